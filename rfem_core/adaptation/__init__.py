@@ -1,0 +1,1 @@
+"""The best mesh for one parameter value."""

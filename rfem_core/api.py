@@ -1,0 +1,68 @@
+"""The public names, as `rfem_core` offers them."""
+
+from rfem_core.adaptation.adapt import adapt
+from rfem_core.assembly.base import Assembler
+from rfem_core.errors import RfemError, RfemWarning, SolverError, ToleranceError
+from rfem_core.hooks import hookimpl
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.box import Box
+from rfem_core.mesh.building import make_mesh, read_mesh
+from rfem_core.mesh_maps.base import MeshMap
+from rfem_core.plots.curves import plot_convergence
+from rfem_core.plots.fields import plot_comparison
+from rfem_core.problem.coefficients import SecondDerivative, Separable
+from rfem_core.problem.forms import Bilinear, Linear
+from rfem_core.problem.parameters import Parameter
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.terms import Diffusion, Elasticity, Neumann, Reaction, Robin, Source
+from rfem_core.registry import backends, get_problem, problems, register
+from rfem_core.ritz.solution import Solution
+from rfem_core.ritz.solve import solve
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
+from rfem_core.solver.pattern import Pattern
+from rfem_core.solver.selection import get_backend
+from rfem_core.training.model import Model, load
+from rfem_core.training.train import train
+
+__all__ = [
+    "Assembler",
+    "Backend",
+    "Bilinear",
+    "Box",
+    "DeviceBackend",
+    "Diffusion",
+    "Elasticity",
+    "HostBackend",
+    "Linear",
+    "Mesh",
+    "MeshMap",
+    "Model",
+    "Neumann",
+    "Parameter",
+    "Pattern",
+    "Problem",
+    "Reaction",
+    "RfemError",
+    "RfemWarning",
+    "Robin",
+    "SecondDerivative",
+    "Separable",
+    "Solution",
+    "SolverError",
+    "Source",
+    "ToleranceError",
+    "adapt",
+    "backends",
+    "get_backend",
+    "get_problem",
+    "hookimpl",
+    "load",
+    "make_mesh",
+    "plot_comparison",
+    "plot_convergence",
+    "problems",
+    "read_mesh",
+    "register",
+    "solve",
+    "train",
+]

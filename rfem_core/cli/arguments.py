@@ -1,0 +1,132 @@
+"""From the text of options to the objects that they name."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from rfem_core.errors import RfemError, unknown
+from rfem_core.problem.problem import Problem
+from rfem_core.registry import get_problem
+from rfem_core.solver.backend import Backend
+from rfem_core.solver.selection import get_backend
+
+
+def problem_named(text: str) -> Problem:
+    """A registered name, `file.py:variable`, or a file that defines just one problem."""
+    match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text)
+    if match is None:
+        return get_problem(text)
+    path, variable = Path(match[1]), match[2]
+    if not path.is_file():
+        raise RfemError(f"Cannot find the problem file {path}. Check the path.")
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            found = {
+                name: value
+                for name, value in runpy.run_path(str(path), run_name=path.stem).items()
+                if isinstance(value, Problem)
+            }
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        kind = "" if isinstance(error, RfemError) else f"{type(error).__name__}: "
+        raise RfemError(f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from error
+    if not variable and len(found) == 1:
+        return next(iter(found.values()))
+    if variable not in found:
+        raise unknown(f"Problem variable in {path}", variable or "", found, f"Write {path}:variable.")
+    return found[variable]
+
+
+def _pairs(texts: list[str] | None, option: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts or []:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not name:
+            raise RfemError(f"{option} takes NAME=VALUE; got {text!r}.")
+        if name in pairs:
+            raise RfemError(f"{option} gives {name!r} twice; keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise RfemError(f"{what} needs a number, such as 0.5 or 1e-3; got {text!r}.") from None
+
+
+def parameter_values(texts: list[str] | None) -> dict[str, float]:
+    return {name: _number(value, f"--set {name}") for name, value in _pairs(texts, "--set").items()}
+
+
+def points_given(texts: list[str] | None, dimension: int) -> list[list[float]] | None:
+    points = [[_number(word, "--point") for word in text.split(",")] for text in texts or []]
+    if any(len(point) != dimension for point in points):
+        raise RfemError(
+            f"Each --point needs {dimension} coordinates, as in --point {','.join(['0.5'] * dimension)}."
+        )
+    return points or None
+
+
+def element_counts(text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\d+([,x]\d+)*", text):
+        raise RfemError(
+            f"--elements takes a positive whole number, or one for each axis as in 16,8; got {text!r}."
+        )
+    counts = [int(word) for word in re.split("[,x]", text)]
+    return counts[0] if len(counts) == 1 else counts
+
+
+def backend_chosen(name: str, texts: list[str] | None) -> Backend | str:
+    def typed(text: str) -> Any:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(text)
+        return {"true": True, "false": False, "": None}.get(text.lower(), text)
+
+    if texts and name == "auto":
+        raise RfemError("--backend-option needs --backend, since options belong to one backend.")
+    return (
+        get_backend(name, **{k: typed(v) for k, v in _pairs(texts, "--backend-option").items()})
+        if texts
+        else name
+    )
+
+
+def join_processes(options: Any) -> None:
+    """Start `jax.distributed`, which finds what is not given from Slurm or Open MPI."""
+    address = options.coordinator
+    if not options.distributed and address is None:
+        if options.processes is not None or options.process_id is not None:
+            raise RfemError("--processes and --process-id need --coordinator HOST:PORT.")
+        return
+    if address is not None and not re.fullmatch(r".+:\d+", address):
+        raise RfemError(f"--coordinator takes HOST:PORT; got {address!r}.")
+    try:
+        # Left alone, the coordinator would listen on every interface.
+        jax.distributed.initialize(
+            address,
+            options.processes,
+            options.process_id,
+            coordinator_bind_address=address,
+            heartbeat_timeout_seconds=30,
+        )
+    except (ValueError, RuntimeError) as error:
+        raise RfemError(
+            f"Cannot join the other processes: {error} Start them with srun or mpirun, or give each --coordinator, "
+            "--processes and --process-id."
+        ) from error

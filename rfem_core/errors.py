@@ -1,0 +1,57 @@
+"""Errors and warnings. Every message names the cause and the cure."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class RfemError(Exception):
+    """The base of every error that rfem raises."""
+
+
+class SolverError(RfemError):
+    """A solver backend raised an exception, or returned something that does not solve the system."""
+
+
+class ToleranceError(RfemError):
+    """`adapt(tolerance=...)` reached its size limit. `best` holds the most accurate solution found."""
+
+    def __init__(self, message: str, best: Any = None) -> None:
+        super().__init__(message)
+        self.best = best
+
+
+class RfemWarning(UserWarning):
+    """A result is usable, but something about it needs attention."""
+
+
+def warn(message: str) -> None:
+    """Issue an `RfemWarning` that points at the caller's own code."""
+    import inspect
+
+    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RfemWarning, stacklevel=level)
+
+
+def unknown(kind: str, name: object, known: Iterable[object], hint: str = "") -> RfemError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    names = {str(k).lower(): str(k) for k in known}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    guess = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    listing = ", ".join(names.values()) or "none"
+    return RfemError(f"Unknown {kind} {name!r}.{guess} Known: {listing}.{' ' + hint if hint else ''}")
+
+
+def whole_number(name: str, value: Any, low: int, high: float = float("inf")) -> int:
+    """`value` as an int, if it is a whole number in the range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
+        raise RfemError(f"`{name}` must be a whole number {span}; got {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Maps from a vector of variables to a valid mesh."""

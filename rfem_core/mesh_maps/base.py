@@ -1,0 +1,98 @@
+"""The mesh map interface."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import Array
+from rfem_core.errors import RfemError
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.problem import Problem
+from rfem_core.registry import entries, look_up
+
+
+class MeshMap(ABC):
+    """Maps `size` unconstrained variables to a valid mesh with the topology of `initial`.
+
+    A subclass sets `name`, sets `size` in its constructor, and writes `supports` and `mesh`. Zero variables
+    should give the initial mesh. The other methods are optional, and help the optimisers.
+    """
+
+    name: str = ""
+    # "adapt" and "train": the tasks for which this map is the default on the problems that it supports.
+    default_for: tuple[str, ...] = ()
+    size: int
+    # The number of real values that `choices` gives.
+    discrete: int = 0
+
+    def __init__(self, problem: Problem, initial: Any, min_quality: float) -> None:
+        self.problem, self.initial, self.min_quality = problem, initial, min_quality
+
+    @classmethod
+    @abstractmethod
+    def supports(cls, problem: Problem) -> bool:
+        """Whether this map can move the meshes of the problem."""
+
+    @abstractmethod
+    def mesh(self, variables: Float[Array, " size"]) -> Mesh:
+        """The mesh, as a JAX function. It must be valid for all finite variables."""
+
+    def penalty(self, variables: Float[Array, " size"]) -> Array:
+        """A term, of order one for a poor mesh, that the optimisers add in units of a typical squared error."""
+        return jnp.zeros(())
+
+    def choices(self, variables: Float[Array, " size"]) -> Float[Array, " discrete"]:
+        """Real values that `mesh` rounds to whole numbers. `train` learns them by comparing both roundings."""
+        return jnp.zeros(0)
+
+    def rounded(self, variables: Float[Array, " size"], choices: Float[Array, " discrete"]) -> Mesh:
+        """The mesh for these whole-numbered choices."""
+        return self.mesh(variables)
+
+    def variables(self, mesh: Any) -> Float[Array, " size"]:
+        """The variables of a mesh, so that `adapt` can start from it."""
+        raise RfemError(f"The mesh map {self.name!r} cannot start from a given mesh; use the default map.")
+
+    def preconditioner(self, variables: Float[Array, " size"]) -> Callable[[Array], Array]:
+        """A symmetric positive map, in NumPy, from a gradient to a good step near these variables."""
+        return lambda gradient: gradient
+
+    def neighbours(self, variables: Float[Array, " size"], reach: int) -> Iterator[Float[Array, " size"]]:
+        """Starts in nearby basins, about `reach` cells away, from which `adapt` tries to do better."""
+        return iter(())
+
+    def basis(self, variables: Float[Array, " size"]) -> Float[Array, "size k"] | None:
+        """Well-scaled directions near these variables, for the network to combine; None for the variables."""
+        return None
+
+
+def map_class(problem: Problem, task: str, chosen: Any, recipe: str | None) -> type[MeshMap]:
+    """The map that was asked for, or else the one that the recipe or the task calls for."""
+    if recipe not in (None, "default", "paper"):
+        raise RfemError(f"Unknown recipe {recipe!r}. Known: 'default' and 'paper'.")
+    if chosen is None and recipe == "paper":
+        chosen = "softmax-sort"
+    if chosen is None:
+        chosen = next(
+            m for m in entries("mesh map").values() if task in m.default_for and m.supports(problem)
+        )
+    if not (isinstance(chosen, type) and issubclass(chosen, MeshMap)):
+        chosen = look_up("mesh map", chosen)
+    if not chosen.supports(problem):
+        raise RfemError(
+            f"The mesh map {chosen.name!r} does not suit the domain of {problem.name!r}. Leave `mesh_map` and "
+            "`recipe` out to get one that does."
+        )
+    return chosen
+
+
+def checked_quality(min_quality: Any) -> float:
+    if not isinstance(min_quality, float | int | np.floating) or not 0 <= min_quality < 1:
+        raise RfemError(f"`min_quality` must be at least 0 and below 1; got {min_quality!r}.")
+    return max(float(min_quality), 1e-6)

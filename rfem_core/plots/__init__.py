@@ -1,0 +1,1 @@
+"""Pictures, each drawn on a matplotlib axis."""

@@ -1,0 +1,1 @@
+"""What is solved: parameters, terms and boundary data."""

@@ -1,0 +1,1 @@
+"""The boundary between the differentiable core and the solver backends."""

@@ -1,0 +1,86 @@
+"""What a solver backend implements. Differentiation and checking belong to the core."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from rfem_core.arrays import Array
+from rfem_core.errors import unknown
+from rfem_core.solver.pattern import Pattern
+
+
+class Backend:
+    """Solves symmetric positive definite systems. Derive from `HostBackend` or `DeviceBackend`.
+
+    `name` selects the backend. `options` holds the options that it takes, with their defaults.
+    """
+
+    name: str = ""
+    options: Mapping[str, Any] = {}
+
+    def with_options(self, **options: Any) -> Self:
+        """A copy with some options changed."""
+        for option in options:
+            if option not in self.options:
+                raise unknown(f"option of the {self.name} backend", option, self.options)
+        changed = copy.copy(self)
+        changed.options = {**self.options, **options}
+        return changed
+
+    def missing(self) -> str | None:
+        """None if the backend can run; otherwise how to install what it lacks."""
+        return None
+
+    def cost(self, pattern: Pattern) -> float | None:
+        """Roughly the seconds that one solve takes. `auto` picks the lowest, and never one that gives None."""
+        return None
+
+    def for_pattern(self, pattern: Pattern) -> Self:
+        """The backend that solves all matrices of one pattern: return a copy that holds its analysis."""
+        return self
+
+    def __repr__(self) -> str:
+        return f"<backend {self.name}{f' {dict(self.options)}' if self.options else ''}>"
+
+
+class HostBackend(Backend, ABC):
+    """A backend that runs outside the compiled program, on NumPy arrays. Only `solve` is required.
+
+    It is called by one thread at a time for each pattern, not always the main one, and must not call JAX.
+    To report a failure, raise any exception.
+    """
+
+    @abstractmethod
+    def solve(self, matrix: sparse.csr_array, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The solution of `matrix @ x = rhs`."""
+
+    def factorize(self, matrix: sparse.csr_array) -> Callable[[Float[Array, " n"]], Float[Array, " n"]]:
+        """A function that solves with `matrix`. The adjoint reuses it; it need only last until the next call."""
+        return lambda rhs: self.solve(matrix.copy(), rhs)
+
+    def factorize_batch(
+        self, pattern: Pattern, values: Float[Array, "batch k"]
+    ) -> Callable[[Float[Array, "batch n"]], Float[Array, "batch n"]]:
+        """As `factorize`, for many matrices at once. Override it to solve them in parallel."""
+        latest = functools.lru_cache(1)(lambda i: self.factorize(pattern.matrix(values[i])))
+        return lambda rhs: np.array([latest(i)(b.copy()) if b.any() else b for i, b in enumerate(rhs)])
+
+
+class DeviceBackend(Backend, ABC):
+    """A backend written in JAX, which runs inside the compiled program. To report a failure, return NaN."""
+
+    @abstractmethod
+    def factor(self, pattern: Pattern, values: Float[Array, " k"]) -> Any:
+        """Any pytree that `substitute` can solve with. The adjoint reuses it."""
+
+    @abstractmethod
+    def substitute(self, pattern: Pattern, factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The solution for one right-hand side."""

@@ -1,0 +1,55 @@
+"""From a backend's name to the backend."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+from rfem_core.errors import RfemError, unknown
+from rfem_core.registry import entries
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
+from rfem_core.solver.pattern import Pattern
+
+
+def get_backend(name: str, /, **options: Any) -> Backend:
+    """The registered backend of this name, with these options."""
+    known = entries("backend")
+    if not isinstance(name, str) or name not in known:
+        raise unknown("backend", name, ["auto", *known])
+    if not options:
+        return known[name]
+    try:
+        return _configured(known[name], tuple(sorted(options.items())))
+    except TypeError:  # an unhashable option
+        return known[name].with_options(**options)
+
+
+@lru_cache(maxsize=64)
+def _configured(backend: Backend, options: Mapping[str, Any]) -> Backend:
+    """Equal options give the same instance, and so the same compiled program."""
+    return backend.with_options(**dict(options))
+
+
+def as_backend(backend: Backend | str) -> Backend | None:
+    """A backend that is ready to run, or None for `auto`."""
+    if isinstance(backend, str):
+        if backend == "auto":
+            return None
+        backend = get_backend(backend)
+    if not isinstance(backend, HostBackend | DeviceBackend):
+        raise RfemError(
+            f"`backend` must be a name, or an instance of HostBackend or DeviceBackend; got {backend!r}."
+        )
+    if (cure := backend.missing()) is not None:
+        raise RfemError(f"The backend {backend.name!r} is not available: {cure}")
+    return backend
+
+
+def cheapest(pattern: Pattern) -> Backend:
+    """What `auto` picks: the available backend that expects to be fastest."""
+    costs = {backend: backend.cost(pattern) for backend in entries("backend").values()}
+    for backend in sorted((b for b in costs if costs[b] is not None), key=lambda b: costs[b] or 0.0):
+        if backend.missing() is None:
+            return backend
+    raise RfemError("No solver backend is registered. Install rfem with pip, so that its entry points exist.")

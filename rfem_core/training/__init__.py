@@ -1,0 +1,1 @@
+"""One network that maps parameters to meshes, and what is done with it."""

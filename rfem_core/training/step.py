@@ -1,0 +1,115 @@
+"""A compiled block of training steps."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from rfem_core.adaptation.objective import balanced_loss, optax_step
+from rfem_core.arrays import Array
+from rfem_core.assembly.quadrature import Rule
+from rfem_core.mesh_maps.base import MeshMap
+from rfem_core.ritz.devices import over_devices
+from rfem_core.ritz.discretisation import Discretisation
+from rfem_core.training.network import Layers, inputs, outputs
+
+import os
+
+TWIN = float(os.environ.get("TWIN", 0.3))
+POWER = float(os.environ.get("POWER", 0.0))
+CG = float(os.environ.get("CG", 1.0))
+
+
+class Draw(NamedTuple):
+    """The random part of a step: its samples with their energy scales, and the choice that each twin alters."""
+
+    values: Float[Array, "... batch p"]
+    scales: Float[Array, "... batch"]
+    altered: Int[Array, "... twins"]
+
+
+class Frame(NamedTuple):
+    """The network's outputs z give the variables `origin + basis @ z`."""
+
+    origin: Float[Array, " size"]
+    basis: Float[Array, "size k"]
+
+
+def twins(mesh_map: MeshMap, batch: int) -> int:
+    """How many samples of a batch are solved a second time, with one discrete choice rounded the other way."""
+    return -(-batch // 4) if mesh_map.discrete else 0
+
+
+def batch_loss(
+    d: Discretisation,
+    mesh_map: MeshMap,
+    rule: Rule,
+    unit: float,
+    frame: Frame | None,
+    draw: Draw,
+    layers: Layers,
+) -> tuple[Array, Array]:
+    """The mean balanced energy in multiples of `unit`, and the worst solver status."""
+    variables = outputs(layers, inputs(d.problem, draw.values))
+    if frame is not None:
+        variables = frame.origin + variables @ frame.basis.T
+    batch, count = len(variables), len(draw.altered)
+    choices = jax.vmap(mesh_map.choices)(variables)
+    nearest = jnp.floor(jax.lax.stop_gradient(choices) + 0.5)
+    towards = (
+        jax.nn.one_hot(draw.altered, mesh_map.discrete) * jnp.where(choices < nearest, -1.0, 1.0)[:count]
+    )
+
+    def with_twins(array: Array) -> Array:
+        return jnp.concatenate([array, array[:count]])
+
+    variables, rounded = with_twins(variables), jnp.concatenate([nearest, nearest[:count] + towards])
+    held = jax.lax.stop_gradient(variables)
+    (losses, statuses), gradients = over_devices(
+        jax.value_and_grad(partial(balanced_loss, d, mesh_map, rule), has_aux=True)
+    )(held, with_twins(draw.values), with_twins(draw.scales), rounded)
+    if POWER:
+        norms = jnp.linalg.norm(gradients, axis=1, keepdims=True) / unit
+        gradients = gradients / (norms + 1e-3) ** POWER
+    # A function with the same slope, so that the gradient does not have to pass back through the devices.
+    weights = np.append(np.ones(batch), np.full(count, TWIN))
+    linear = weights @ (gradients * variables).sum(1) / batch
+    if count:  # along a choice, the slope is the difference between its two roundings
+        linear += (
+            CG
+            * mesh_map.discrete
+            * ((losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
+        )
+    return (losses[:batch].mean() + (linear - jax.lax.stop_gradient(linear))) / unit, statuses.max()
+
+
+def run_block(
+    d: Discretisation,
+    mesh_map: MeshMap,
+    rule: Rule,
+    unit: float,
+    optimizer: Any,
+    frame: Frame | None,
+    layers: Layers,
+    state: Any,
+    draws: Draw,
+    count: Array,
+) -> tuple[Layers, Any, Array]:
+    """`count` steps. Returns the layers, the optimiser's state, and the solver status that ended the block early."""
+
+    def step(carry: Any) -> Any:
+        i, layers, state, _ = carry
+        draw = jax.tree.map(lambda array: array[i], draws)
+        layers, state, _, status = optax_step(
+            optimizer, partial(batch_loss, d, mesh_map, rule, unit, frame, draw), layers, state
+        )
+        return i + 1, layers, state, status
+
+    return jax.lax.while_loop(
+        lambda c: (c[0] < count) & (c[3] == 0), step, (0, layers, state, jnp.zeros(()))
+    )[1:]

@@ -1,0 +1,32 @@
+"""The built-in problems. They reach the core through the entry-point group `rfem`, as any plugin does."""
+
+from __future__ import annotations
+
+import rfem_core as rfem
+from rfem_problems import (
+    boundary_layer,
+    bracket,
+    fichera,
+    lshape,
+    sigmoid_1d,
+    sigmoid_2d,
+    singular_power,
+    thermal_block,
+    two_materials,
+)
+
+
+@rfem.hookimpl
+def rfem_problems() -> list[rfem.Problem]:
+    modules = (
+        sigmoid_1d,
+        singular_power,
+        two_materials,
+        sigmoid_2d,
+        lshape,
+        boundary_layer,
+        thermal_block,
+        bracket,
+        fichera,
+    )
+    return [module.problem for module in modules]

@@ -1,0 +1,19 @@
+"""-eps^2 u'' + u = 1 on (0, 1), with u = 0 at both ends: layers of width eps."""
+
+import jax.numpy as jnp
+
+import rfem_core as rfem
+
+problem = rfem.Problem(
+    name="boundary-layer",
+    description="reaction-diffusion with two thin layers",
+    domain=rfem.Box(x=(0.0, 1.0)),
+    parameters={"eps": rfem.Parameter(1e-4, 1e-1, default=1e-2, scale="log")},
+    requires={"eps must be positive": lambda p: p["eps"] > 0},
+    terms=[rfem.Diffusion(lambda x, p: p["eps"] ** 2), rfem.Reaction(1.0), rfem.Source(1.0)],
+    dirichlet={"boundary": 0.0},
+    exact_solution=lambda x, p: (
+        1 - (jnp.exp(-x[0] / p["eps"]) + jnp.exp((x[0] - 1) / p["eps"])) / (1 + jnp.exp(-1 / p["eps"]))
+    ),
+    exact_energy=lambda p: p["eps"] * jnp.tanh(1 / (2 * p["eps"])) - 0.5,
+)
