@@ -8,8 +8,8 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext, suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,7 @@ class Banded(rfem.HostBackend):
 
     name = "banded"
     options = {"threads": None}
+    _bands: _Bands
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         width = pattern.band[0] + 1
@@ -38,19 +39,10 @@ class Banded(rfem.HostBackend):
 
     def for_pattern(self, pattern: rfem.Pattern) -> Banded:
         if self.cost(pattern) is None:
-            raise MemoryError(
-                f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc' or 'scipy'"
-            )
+            raise MemoryError(f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc' or 'scipy'")
         prepared = self.with_options()
-        width, position = pattern.band
-        index = np.arange(pattern.size) if position is None else position
-        ends = index[pattern.rows], index[pattern.cols]
-        prepared._slots = np.minimum(*ends) * (width + 1) + np.abs(ends[0] - ends[1])
-        prepared._bands = {}
+        prepared._bands = _Bands(pattern)
         return prepared
-
-    _slots: np.ndarray
-    _bands: dict[int, np.ndarray]
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
         lower = sparse.tril(matrix, format="coo")
@@ -58,77 +50,123 @@ class Banded(rfem.HostBackend):
         band[lower.row - lower.col, lower.col] = lower.data
         return solveh_banded(band, rhs, lower=True)
 
-    def factorize_batch(
-        self, pattern: rfem.Pattern, values: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        n, (width, position) = pattern.size, pattern.band
+    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        bands = self._bands
+        worthwhile = len(values) * bands.length * (bands.width + 20) > 1e6
+        threads = min(int(self.options["threads"] or len(_cores())), int(MAX_BYTES / 8 / bands.length)) if worthwhile else 1
         # Small matrices go to LAPACK several at a time, as one block-diagonal band that stays in the cache.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = int(self.options["threads"] or cores) if len(values) * n * (width + 20) * width > 1e6 else 1
-        group = int(np.clip(2**15 // (n * (width + 1)), 1, -(-len(values) // threads)))
-        starts = range(0, len(values), group)
-        threads = min(threads, len(starts), max(1, int(MAX_BYTES // (8 * n * (width + 1)))))
-        factored: dict[int, int] = {}
-
-        def solve_group(start: int, count: int, slot: int, x: np.ndarray) -> None:
-            if slot not in self._bands or self._bands[slot].size < count * n * (width + 1):
-                self._bands[slot] = np.empty((count, n * (width + 1)))
-            band, rows = self._bands[slot][:count], slice(start, start + count)
-            if factored.get(slot) != start or count < min(group, len(values) - start):
-                band.fill(0.0)
-                for matrix, entries in zip(band, values[rows]):
-                    matrix[self._slots] = entries
-                factored[slot] = start
-                if _lapack("dpbtrf", count * n, width, band, width + 1):
-                    factored[slot] = -1
-                    if count == 1:
-                        x[rows] = np.nan
-                    for single in range(start, start + count) if count > 1 else ():
-                        solve_group(single, 1, slot, x)
-                        factored[slot] = -1
-                    return
-            _lapack("dpbtrs", count * n, width, 1, band, width + 1, x[rows], count * n)
+        step = int(np.clip(2**15 // bands.length, 1, -(-len(values) // max(threads, 1))))
+        groups = [slice(start, start + step) for start in range(0, len(values), step)]
+        bands.held.clear()
 
         def solve(rhs: np.ndarray) -> np.ndarray:
-            x = np.empty(rhs.shape)
-            x[:, slice(None) if position is None else position] = rhs
+            x, waiting = rhs.copy(), iter(groups)
 
-            def share(slot: int) -> None:
-                for start in starts[slot::threads]:
-                    solve_group(start, min(group, len(values) - start), slot, x)
+            def work(worker: int) -> None:
+                for rows in waiting:
+                    bands.solve(worker, rows.start, values[rows], x[rows])
 
-            with _one_blas_thread(threads > 1 or width < 400):
-                others = [_pool().submit(share, slot) for slot in range(1, threads)]
-                share(0)
-                for other in others:
-                    other.result()
-            return x if position is None else x[:, position]
+            shared = min(threads, len(groups))
+            with _one_blas_thread() if shared > 1 or 64 < bands.width < 400 else nullcontext():
+                if shared > 1:
+                    for task in [_worker(k % len(_cores())).submit(work, k) for k in range(shared)]:
+                        task.result()
+                else:
+                    work(0)
+            return x
 
         return solve
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "rfem-banded")
+class _Layout(NamedTuple):
+    """Where each value goes in the band, the unknown of each column, and the couplings that must be zero."""
+
+    slots: np.ndarray
+    unknowns: np.ndarray
+    dropped: np.ndarray
+
+
+class _Bands:
+    """One band in LAPACK's storage for each worker, which holds that worker's latest factor."""
+
+    def __init__(self, pattern: rfem.Pattern) -> None:
+        width, position = pattern.band
+        # LAPACK works in blocks only from a width of 65, which is then faster than a slightly narrower band.
+        self.width = 65 if 50 <= width < 65 else width
+        self.length = pattern.size * (self.width + 1)
+        self.size, self.position = pattern.size, np.arange(pattern.size) if position is None else position
+        self.rows, self.cols = self.position[pattern.rows], self.position[pattern.cols]
+        self.layout = functools.lru_cache(max(2, min(256, 2**22 // len(self.rows))))(self._layout)
+        self.buffers: dict[int, np.ndarray] = {}
+        self.held: dict[int, int | None] = {}
+
+    def _layout(self, left_out: bytes) -> _Layout:
+        kept = np.empty(self.size, bool)
+        kept[self.position] = ~np.frombuffer(left_out, bool)
+        index, used = np.cumsum(kept) - 1, kept[self.rows] & kept[self.cols]
+        rows, cols = index[self.rows], index[self.cols]
+        # Entries that are left out land in a spare column, past the last.
+        slots = np.where(used, np.minimum(rows, cols) * (self.width + 1) + np.abs(rows - cols), kept.sum() * (self.width + 1))
+        return _Layout(slots, np.argsort(self.position)[kept], np.flatnonzero(~used[self.size :]) + self.size)
+
+    def _layout_of(self, entries: np.ndarray) -> _Layout:
+        """Rows of the identity, which stand for the nodes in holes, need no elimination."""
+        layout = self.layout((entries[: self.size] == 1.0).tobytes() if self.length > 2**13 else bytes(self.size))
+        return self.layout(bytes(self.size)) if len(layout.dropped) and entries[layout.dropped].any() else layout
+
+    def solve(self, worker: int, label: int | None, values: np.ndarray, x: np.ndarray) -> None:
+        """Overwrite the right-hand sides `x`. A matrix that is not positive definite gives NaN."""
+        stride = self.width + 1
+        if len(self.buffers.get(worker, ())) < len(x) * self.length + stride:
+            self.buffers[worker] = np.empty(len(x) * self.length + stride)
+        band, layouts = self.buffers[worker], [self._layout_of(entries) for entries in values]
+        ends = np.cumsum([0, *(len(layout.unknowns) for layout in layouts)]).tolist()
+        if label is None or self.held.get(worker) != label:
+            for layout, entries, start, end in zip(layouts, values, ends, ends[1:]):
+                matrix = band[start * stride : (end + 1) * stride]
+                matrix.fill(0.0)
+                matrix[layout.slots] = entries
+            failed = _lapack("dpbtrf", ends[-1], self.width, band, stride) or not np.isfinite(band[: ends[-1] * stride : stride]).all()
+            self.held[worker] = None if failed else label
+            if failed and len(x) == 1:
+                x[:] = np.nan
+                return
+            if failed:  # one bad matrix must not spoil those beside it
+                for i in range(len(x)):
+                    self.solve(worker, None, values[i : i + 1], x[i : i + 1])
+                return
+        joined = np.concatenate([row[layout.unknowns] for row, layout in zip(x, layouts)])
+        _lapack("dpbtrs", ends[-1], self.width, 1, band, stride, joined, max(ends[-1], 1))
+        for row, layout, start, end in zip(x, layouts, ends, ends[1:]):
+            row[layout.unknowns] = joined[start:end]
 
 
 @functools.cache
-def _blas() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+@functools.cache
+def _worker(number: int) -> ThreadPoolExecutor:
+    """A thread tied to its core. Left free, it is woken on the caller's, and a batch ends before it is moved."""
+
+    def tie() -> None:
+        with suppress(AttributeError, OSError):
+            os.sched_setaffinity(0, {_cores()[number]})
+
+    return ThreadPoolExecutor(1, "rfem-banded", tie)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
-def _one_blas_thread(wanted: bool) -> Iterator[None]:
+def _one_blas_thread() -> Iterator[None]:
     """BLAS's own threads slow a narrow band down. The setting is global, so one solve at a time changes it."""
-    with _blas_lock:
-        before = [(library, library.num_threads) for library in _blas()] if wanted else []
-        for library, _ in before:
-            library.set_num_threads(1)
-        try:
-            yield
-        finally:
-            for library, count in before:
-                library.set_num_threads(count)
+    with _blas_lock, _blas().limit(limits=1):
+        yield
 
 
 @functools.cache

@@ -97,7 +97,6 @@ class _Objects:
             matrix.shape, csr=(self.indptr, self.indices, matrix.data), comm=petsc.COMM_SELF
         )
         self.matrix.setOption(petsc.Mat.Option.SPD, True)
-        self.matrix.setOption(petsc.Mat.Option.SPD_ETERNAL, True)
         self.x, self.b = self.matrix.createVecs()
         self.ksp = petsc.KSP().create(petsc.COMM_SELF)
         self.prefix, self.options = f"rfem{next(_prefixes)}_", options

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pluggy
 
-import rfem_core
-from rfem_core import hooks
+import rfem_core.hooks
 from rfem_core.errors import RfemError, unknown, warn
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ def _add_plugin(plugin: Any, label: str, replace: bool = False) -> list[str]:
     """Add what a plugin offers, and return what was wrong with it."""
     # One manager for each plugin, so that no fault in one can hide another.
     manager = pluggy.PluginManager("rfem")
-    manager.add_hookspecs(hooks)
+    manager.add_hookspecs(rfem_core.hooks)
     manager.register(plugin, label)
     known = [hook for hook, _ in _KINDS.values()]
     found = [caller.name for caller in manager.get_hookcallers(plugin) or []]

@@ -19,8 +19,9 @@ from rfem_core.assembly.lifting import lift_jets
 from rfem_core.assembly.quadrature import Rule
 from rfem_core.errors import RfemError
 from rfem_core.problem.coefficients import Values
+from rfem_core.problem.forms import Linear
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.terms import Term
+from rfem_core.problem.terms import Neumann, Source, Term
 
 MAX_ENTRIES = 200_000_000
 
@@ -33,6 +34,8 @@ class Piece:
     terms: list[Term]
     # Whether a short, fixed rule integrates them exactly.
     exact: bool
+    # Whether they are all loads, for which that rule can be half as long.
+    loads_only: bool = False
 
 
 class Patch(ABC):
@@ -112,7 +115,8 @@ class CellwiseAssembler(Assembler):
     def _grouped(self, sites: list[tuple[Hashable, Term, bool]]) -> list[Piece]:
         pieces: dict[Any, Piece] = {}
         for site, term, exact in sites:
-            pieces.setdefault((site, exact), Piece(site, [], exact)).terms.append(term)
+            key = site, exact, exact and isinstance(term, Source | Neumann | Linear)
+            pieces.setdefault(key, Piece(site, [], *key[1:])).terms.append(term)
         return list(pieces.values())
 
     def _coefficients(
@@ -137,29 +141,21 @@ class CellwiseAssembler(Assembler):
         """Weighted stored energy and work. Derivatives are formed before they are squared, so nothing cancels."""
         blocks, loads = self._coefficients(piece, patch, p)
         zero, rows = jnp.zeros((1,) * patch.weights.ndim), range(self.problem.components)
-        stored = sum(
-            (
-                patch.weights * jets[a][i] * block[i, j] * jets[b][j] / 2
-                for (a, b), block in blocks.items()
-                for i in rows
-                for j in rows
-            ),
-            zero,
-        )
-        work = sum((patch.weights * jets[a][i] * load[i] for a, load in loads.items() for i in rows), zero)
-        return stored, work
+        stored = sum((patch.weights * k[i, j] / 2 * jets[a][i] * jets[b][j] for (a, b), k in blocks.items() for i in rows for j in rows), zero)
+        return stored, sum((patch.weights * load[i] * jets[a][i] for a, load in loads.items() for i in rows), zero)
+
+    def _integrals(self, piece: Piece, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
+        patch = self._patch(piece, mesh, None if piece.exact and not lifted else rule)
+        stored, work = self._densities(piece, patch, p, self._jets(patch, mesh, p, u, lifted))
+        return stored.sum(), work.sum()
 
     def _jets(self, patch: Patch, mesh: Any, p: Values, u: Array, lifted: bool) -> list[Array]:
         jets = patch.jets(u)
         return [a + b for a, b in zip(jets, lift_jets(self, patch, mesh, p))] if lifted else jets
 
     def energy(self, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
-        stored = work = jnp.zeros(())
-        for piece in self.pieces:
-            patch = self._patch(piece, mesh, None if piece.exact and not lifted else rule)
-            densities = self._densities(piece, patch, p, self._jets(patch, mesh, p, u, lifted))
-            stored, work = stored + densities[0].sum(), work + densities[1].sum()
-        return stored, work
+        stored, work = zip(*(self._integrals(piece, mesh, p, u, rule, lifted) for piece in self.pieces))
+        return sum(stored), sum(work)
 
     def prescribed(self, mesh: Any, p: Values) -> Float[Array, "m nodes"]:
         free = self.free(mesh)

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from rfem_core.arrays import Array
+from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.base import System
-from rfem_core.assembly.reduction import constrained
 from rfem_core.solver.pattern import Pattern
 
 
@@ -22,7 +21,7 @@ class Stencil:
         self.grid, d = candidates.shape, candidates.ndim
         self.window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(candidates))
         self.shape = candidates[self.window].shape
-        self.corners = list(itertools.product((0, 1), repeat=d))
+        self.pairs = list(itertools.product(enumerate(itertools.product((0, 1), repeat=d)), repeat=2))
         strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
         steps = [s for s in itertools.product((-1, 0, 1), repeat=d) if s >= (0,) * d]
         self.offsets = {s: int(strides @ s) for s in steps if (np.abs(s) < self.shape).all()}
@@ -32,26 +31,24 @@ class Stencil:
 
     def system(self, entry: Callable[[int, int], Array], load: Array, free: Array) -> System:
         """`entry(a, b)` is the element matrix entry of two corners, for all cells."""
+        rhs, free = (array.reshape(self.grid)[self.window] for array in (load, free))
+        masked = is_traced(free) or not free.all()
+        bordered = (jnp if is_traced(free) else np).pad(free, 1)
         diagonals = dict.fromkeys(self.pattern._offsets, 0.0)
-        for (i, a), (j, b) in itertools.product(enumerate(self.corners), repeat=2):
-            step = tuple(y - x for x, y in zip(a, b))
-            if step not in self.offsets:
-                continue
-            # The cells whose corners a and b are both unknowns.
-            spans = [
-                (max(w.start - min(x, y), 0), min(w.stop - max(x, y), n - 1))
-                for w, x, y, n in zip(self.window, a, b, self.grid)
-            ]
-            padding = [
-                (low + x - w.start, w.stop - high - x) for (low, high), x, w in zip(spans, a, self.window)
-            ]
-            diagonals[self.offsets[step]] += jnp.pad(
-                entry(i, j)[tuple(slice(*span) for span in spans)], padding
-            )
-        values = jnp.concatenate([jnp.ravel(v)[: self.pattern.size - k] for k, v in diagonals.items()])
-        rhs, free = (array.reshape(self.grid)[self.window].ravel() for array in (load, free))
-        margins = [(w.start, n - w.stop) for w, n in zip(self.window, self.grid)]
-        return System(
-            *constrained(self.pattern, values, rhs, free),
-            lambda x: jnp.pad(x.reshape(self.shape), margins).reshape(1, -1),
-        )
+        for step, offset in self.offsets.items():
+            coupling = sum(self._padded(entry(i, j), a, b) for (i, a), (j, b) in self.pairs if np.array_equal(np.subtract(b, a), step))
+            if masked:  # an unknown that is not free gets the equation x = 0, which keeps the pattern static
+                neighbour = bordered[tuple(slice(1 + s, 1 + s + n) for s, n in zip(step, self.shape))]
+                coupling = jnp.where(free & neighbour, coupling, float(offset == 0))
+            diagonals[offset] += coupling
+        # Stacked before they are flattened: XLA would otherwise divide to find the cell of every entry.
+        flat, n = jnp.stack(list(diagonals.values())).ravel(), self.pattern.size
+        values = jnp.concatenate([flat[i * n : (i + 1) * n - offset] for i, offset in enumerate(diagonals)])
+        margins = [(w.start, count - w.stop) for w, count in zip(self.window, self.grid)]
+        return System(values, jnp.where(free, rhs, 0.0).ravel(), lambda x: jnp.pad(x.reshape(self.shape), margins).reshape(1, -1))
+
+    def _padded(self, entries: Array, a: tuple[int, ...], b: tuple[int, ...]) -> Array:
+        """The entries of the cells whose corners a and b are both unknowns, each at the unknown of its corner a."""
+        spans = [(max(w.start - min(x, y), 0), min(w.stop - max(x, y), n - 1)) for w, x, y, n in zip(self.window, a, b, self.grid)]
+        padding = [(low + x - w.start, w.stop - high - x) for (low, high), x, w in zip(spans, a, self.window)]
+        return jnp.pad(entries[tuple(slice(*span) for span in spans)], padding)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.base import System
 from rfem_core.assembly.cellwise import CellwiseAssembler, Patch, Piece
+from rfem_core.assembly.condensation import Combined, Condensed, Dense
 from rfem_core.assembly.quadrature import Rule, gauss
 from rfem_core.assembly.reduction import Layout, Reduction
 from rfem_core.assembly.separable import SeparableLoad, products_of
@@ -120,10 +121,21 @@ class TensorAssembler(CellwiseAssembler):
         vertices = (np.indices(self.grid) % self.degree == 0).all(0).ravel()
         return jnp.asarray(self._on_nodes(self.box._closure(on), mesh) & vertices, float)
 
-    def _patch(self, piece: Piece, mesh: TensorMesh, rule: Rule | None) -> Patch:
-        return GridPatch(
-            self.basis, mesh, piece.site, gauss(self.degree + 1) if rule is None else rule.points()
-        )
+    def _patch(self, piece: Piece, mesh: TensorMesh, rule: Rule | None) -> GridPatch:
+        count = self.degree // 2 + 1 if piece.loads_only else self.degree + 1
+        return GridPatch(self.basis, mesh, piece.site, gauss(count) if rule is None else rule.points())
+
+    def _integrals(self, piece: Piece, mesh: TensorMesh, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
+        if lifted or not piece.exact:
+            return super()._integrals(piece, mesh, p, u, rule, lifted)
+        # The sums over points do not depend on the mesh, so its gradient passes through one number a cell.
+        patch, rows = self._patch(piece, mesh, None), range(self.problem.components)
+        (blocks, loads), jets = self._coefficients(piece, patch, p), patch.reference_jets(u)
+        stored = [
+            k[i, j] * patch.scale(a, b) * patch.mean(jets[a][i] * jets[b][j]) for (a, b), k in blocks.items() for i in rows for j in rows
+        ]
+        work = [load[i] * patch.scale(a) * patch.mean(jets[a][i]) for a, load in loads.items() for i in rows]
+        return jnp.sum(sum(stored, 0.0)) / 2, jnp.sum(sum(work, 0.0))
 
     def _scattered(self, site: Any, mesh: TensorMesh, cells: Array, xi: Array) -> Patch:
         return ScatteredGridPatch(self.basis, mesh, site, cells, xi)
@@ -143,11 +155,7 @@ class TensorAssembler(CellwiseAssembler):
     def energy(self, mesh: TensorMesh, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
         stored, work = super().energy(mesh, p, u, rule, lifted)
         for piece, load in self.separable:
-            if lifted:
-                patch = self._patch(piece, mesh, rule)
-                work += self._densities(piece, patch, p, self._jets(patch, mesh, p, u, lifted))[1].sum()
-            else:
-                work += load.work(mesh, p, u, rule)
+            work += self._integrals(piece, mesh, p, u, rule, True)[1] if lifted else load.work(mesh, p, u, rule)
         return stored, work
 
     def _reduced(
@@ -160,22 +168,18 @@ class TensorAssembler(CellwiseAssembler):
                 load,
                 self.free(mesh),
             )
+        return self.reduction.system([self._condensed(terms, self.reduction.layouts[0].shared)], load, self.free(mesh))
+
+    def _condensed(self, terms: list[tuple[Array, np.ndarray | None]], shared: int) -> Condensed:
         m, count, size = self.problem.components, int(np.prod(self.cells)), len(self.order)
-        matrices, diagonal = jnp.zeros((count, size, size)), m == 1
+        parts = [f.reshape(m, m, size // m, size // m, count).transpose(4, 0, 2, 1, 3) for f, r in terms if r is None]
         if constant := [(f, r) for f, r in terms if r is not None]:
             factors = jnp.stack([f.reshape(m, m, count) for f, _ in constant], -1)
             references = np.stack([r for _, r in constant])
-            if m == 1:
-                references = references[:, self.order][:, :, self.order]
-                matrices = jnp.tensordot(factors[0, 0], references, 1)
-                interior = np.abs(references[:, (s := self.reduction.layouts[0].shared) :, s:])
-                diagonal = bool((interior * (1 - np.eye(size - s)) <= 1e-13).all())
-            else:
-                matrices = self._ordered(jnp.einsum("ijct,tab->ciajb", factors, references))
-        if varying := [f for f, r in terms if r is None]:
-            summed = sum(varying[1:], varying[0]).reshape(m, m, size // m, size // m, count)
-            matrices, diagonal = matrices + self._ordered(summed.transpose(4, 0, 2, 1, 3)), False
-        return self.reduction.system([matrices], load, self.free(mesh), diagonal)
+            if m == 1 and not parts and Combined.suits(ordered := references[:, self.order][:, :, self.order], shared):
+                return Combined(factors[0, 0], ordered, shared)
+            parts.append(jnp.einsum("ijct,tab->ciajb", factors, references))
+        return Dense(self._ordered(sum(parts[1:], parts[0])), shared)
 
     def _ordered(self, matrices: Float[Array, "cells m local m local"]) -> Float[Array, "cells size size"]:
         size = len(self.order)

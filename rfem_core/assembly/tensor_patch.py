@@ -74,7 +74,21 @@ class GridPatch(Patch):
     def _table(self, axis: int, derivative: int) -> np.ndarray:
         return self.basis.table(self.rules[axis][0], int(derivative == axis + 1))
 
+    def scale(self, *derivatives: int) -> Array:
+        """What takes the mean of a product of reference derivatives to the integral of the true ones."""
+        return self.measure / math.prod(self.widths[k - 1] for k in derivatives if k)
+
+    def mean(self, values: Array) -> Array:
+        """The quadrature sum over the reference cell. An axis of length 1 holds a constant."""
+        for a, (_, weights) in enumerate(self.rules):
+            values = values if values.shape[a] == 1 else contract(weights[None], values, a)
+        return values
+
     def jets(self, u: Float[Array, "m nodes"]) -> list[Array]:
+        value, *slopes = self.reference_jets(u)
+        return [value, *(slope / width for slope, width in zip(slopes, self.widths))]
+
+    def reference_jets(self, u: Float[Array, "m nodes"]) -> list[Array]:
         p, d = self.basis.degree, self.d
         u = u.reshape(len(u), *(n * p + 1 for n in self.mesh._shape))
         u = u[(slice(None), *(slice(s.start * p, s.stop * p + 1) for s in self.window))]
@@ -84,7 +98,7 @@ class GridPatch(Patch):
             order, local = sorted(range(d), key=lambda a: a + 1 != derivative), u[(slice(None), *[None] * d)]
             for a in order:
                 local = self._along(local, a, derivative == a + 1)
-            jets.append(local / self.widths[derivative - 1] if derivative else local)
+            jets.append(local)
         return jets
 
     def _along(self, u: Array, a: int, differentiate: bool) -> Array:
@@ -109,7 +123,7 @@ class GridPatch(Patch):
         """
         d, n, terms = self.d, self.basis.degree + 1, []
         for (i, j), block in blocks.items():
-            scaled = block * (self.measure / math.prod(self.widths[k - 1] for k in (i, j) if k))
+            scaled = block * self.scale(i, j)
             products = [
                 np.einsum("q,qa,qb->abq", self.rules[a][1], self._table(a, i), self._table(a, j))
                 for a in range(d)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Int
 from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.base import System
 from rfem_core.assembly.cellwise import CellwiseAssembler, Patch, Piece
+from rfem_core.assembly.condensation import Condensed, Dense
 from rfem_core.assembly.lagrange import lagrange
 from rfem_core.assembly.mapped_patch import MappedPatch
 from rfem_core.assembly.quadrature import Rule, gauss, product
@@ -186,7 +187,8 @@ class UnstructuredAssembler(CellwiseAssembler):
             total, (cells, faces) = totals[piece.site.kind], self._members(piece.site)
             matrices = patch.matrices(blocks).reshape(-1, *total.shape[1:])
             totals[piece.site.kind] = total + matrices if faces is None else total.at[cells].add(matrices)
-        return self.reduction.system(list(totals.values()), load, self.unknown)
+        condensed: list[Condensed] = [Dense(total, layout.shared) for total, layout in zip(totals.values(), self.reduction.layouts)]
+        return self.reduction.system(condensed, load, self.unknown)
 
     def evaluate(self, mesh: UnstructuredMesh, u: Array, points: Array) -> Array:
         def search(nodes: Array, points: Array) -> np.ndarray:

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import typer
 
-from rfem_core import api
+import rfem_core.api as api
 from rfem_core.cli import arguments
 from rfem_core.cli.output import PICTURES, check_outputs, save_picture, show, summary, summary_rows, title
 from rfem_core.cli.sweep import run_sweep

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Float
 
 from rfem_core.arrays import Array
@@ -27,27 +28,30 @@ class HostCall:
         self._lock = threading.Lock()
         self._latest: tuple[np.ndarray, Callable[[Array], Array]] | None = None
 
-    def __call__(
-        self, values: Float[Array, " k"], rhs: Float[Array, " n"]
-    ) -> tuple[Float[Array, " n"], Array]:
+    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
         """The solution, and a ticket or zero."""
-        # JAX converts a callback's results under the x64 setting of the thread that runs it.
         shape = jax.ShapeDtypeStruct((self.pattern.size + 1,), np.float64)
-        packed = jax.pure_callback(self._solve, shape, values, rhs, vmap_method="broadcast_all")
+        if jax.default_backend() == "cpu":  # works on XLA's own buffers, at a fraction of pure_callback's overhead
+            packed = buffer_callback(self._fill, shape, vmap_method="broadcast_all")(values, rhs)
+        else:
+            packed = jax.pure_callback(self._solve, shape, values, rhs, vmap_method="broadcast_all")
         return packed[:-1], packed[-1]
 
+    def _fill(self, context: object, out: Array, values: Array, rhs: Array) -> None:
+        np.asarray(out)[...] = self._solve(values, rhs)
+
     def _solve(self, values: Array, rhs: Array) -> np.ndarray:
-        n, batch = self.pattern.size, rhs.shape[:-1]
-        values, rhs = np.asarray(values).reshape(-1, values.shape[-1]), np.asarray(rhs).reshape(-1, n)
+        n, values, rhs = self.pattern.size, np.asarray(values), np.asarray(rhs)
+        shape, values, rhs = (*rhs.shape[:-1], n + 1), values.reshape(-1, values.shape[-1]), rhs.reshape(-1, n)
+        # Any entry that is not finite spoils the diagonal too, or else the check that follows the solve.
+        finite = np.isfinite(values[:, :n].sum(1) + rhs.sum(1))
         packed = np.zeros((len(rhs), n + 1))
-        finite = np.isfinite(values.sum(1) + rhs.sum(1))
-        packed[~finite, :n] = np.nan
         if not finite.all():
-            values, rhs = values[finite], rhs[finite]
+            packed[~finite, :n], values, rhs = np.nan, values[finite], rhs[finite]
         if rhs.any():
             with self._lock:
                 packed[finite] = self._attempt(values, rhs)
-        return packed.reshape(*batch, n + 1)
+        return packed.reshape(shape)
 
     def _attempt(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         packed = np.zeros((len(rhs), self.pattern.size + 1))
@@ -55,7 +59,7 @@ class HostCall:
             if self._latest is None or not np.array_equal(self._latest[0], values):
                 self._latest, kept = None, values.copy()
                 self._latest = kept, self.backend.factorize_batch(self.pattern, kept)
-            solution = np.asarray(self._latest[1](rhs), float)
+            solution = np.asarray(self._latest[1](rhs.copy()), float)
             if solution.shape != rhs.shape:
                 raise ValueError(
                     f"it returned shape {solution.shape[1:]} for a system of order {rhs.shape[1]}"

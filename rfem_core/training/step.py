@@ -42,7 +42,7 @@ class Frame(NamedTuple):
 
 def twins(mesh_map: MeshMap, batch: int) -> int:
     """How many samples of a batch are solved a second time, with one discrete choice rounded the other way."""
-    return -(-batch // 4) if mesh_map.discrete else 0
+    return max(1, batch // 8) if mesh_map.discrete else 0
 
 
 def batch_loss(

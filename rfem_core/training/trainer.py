@@ -32,7 +32,7 @@ from rfem_core.training.step import Draw, Frame, run_block, twins
 import os
 
 # The default effort, in the nominal seconds of `Discretisation.seconds`.
-_EFFORT, _MOST_STEPS = 60.0, 4000
+_EFFORT, _MOST_STEPS = 25.0, 3000
 _AUDITS = 6
 
 
@@ -63,7 +63,8 @@ class Trainer:
         for values in samples.train[: 12 if d.assembler.integrands(d.lifts) else 0]:
             self.first_rule = self._judge(d.initial, values, self.first_rule).rule
         seconds = d.seconds(self.first_rule)
-        batch = 64 if seconds < 2e-5 else 16 if seconds < 5e-4 else 8 if seconds < 1e-2 else 4
+        batch = 64 if seconds < 1e-5 else 32 if seconds < 5e-5 else 16 if seconds < 5e-4 else 8 if seconds < 1e-2 else 4
+        batch += twins(mesh_map, batch) % 2  # an even number of solves keeps two cores busy
         if self.paper:
             batch = 10 if d.problem.dimension == 1 else 1
         self.batch = settings["batch_size"] or batch
