@@ -39,7 +39,9 @@ class Banded(rfem.HostBackend):
 
     def for_pattern(self, pattern: rfem.Pattern) -> Banded:
         if self.cost(pattern) is None:
-            raise MemoryError(f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc' or 'scipy'")
+            raise MemoryError(
+                f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc' or 'scipy'"
+            )
         prepared = self.with_options()
         prepared._bands = _Bands(pattern)
         return prepared
@@ -50,10 +52,16 @@ class Banded(rfem.HostBackend):
         band[lower.row - lower.col, lower.col] = lower.data
         return solveh_banded(band, rhs, lower=True)
 
-    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def factorize_batch(
+        self, pattern: rfem.Pattern, values: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
         bands = self._bands
         worthwhile = len(values) * bands.length * (bands.width + 20) > 1e6
-        threads = min(int(self.options["threads"] or len(_cores())), int(MAX_BYTES / 8 / bands.length)) if worthwhile else 1
+        threads = (
+            min(int(self.options["threads"] or len(_cores())), int(MAX_BYTES / 8 / bands.length))
+            if worthwhile
+            else 1
+        )
         # Small matrices go to LAPACK several at a time, as one block-diagonal band that stays in the cache.
         step = int(np.clip(2**15 // bands.length, 1, -(-len(values) // max(threads, 1))))
         groups = [slice(start, start + step) for start in range(0, len(values), step)]
@@ -106,13 +114,21 @@ class _Bands:
         index, used = np.cumsum(kept) - 1, kept[self.rows] & kept[self.cols]
         rows, cols = index[self.rows], index[self.cols]
         # Entries that are left out land in a spare column, past the last.
-        slots = np.where(used, np.minimum(rows, cols) * (self.width + 1) + np.abs(rows - cols), kept.sum() * (self.width + 1))
+        slots = np.where(
+            used,
+            np.minimum(rows, cols) * (self.width + 1) + np.abs(rows - cols),
+            kept.sum() * (self.width + 1),
+        )
         return _Layout(slots, np.argsort(self.position)[kept], np.flatnonzero(~used[self.size :]) + self.size)
 
     def _layout_of(self, entries: np.ndarray) -> _Layout:
         """Rows of the identity, which stand for the nodes in holes, need no elimination."""
-        layout = self.layout((entries[: self.size] == 1.0).tobytes() if self.length > 2**13 else bytes(self.size))
-        return self.layout(bytes(self.size)) if len(layout.dropped) and entries[layout.dropped].any() else layout
+        layout = self.layout(
+            (entries[: self.size] == 1.0).tobytes() if self.length > 2**13 else bytes(self.size)
+        )
+        return (
+            self.layout(bytes(self.size)) if len(layout.dropped) and entries[layout.dropped].any() else layout
+        )
 
     def solve(self, worker: int, label: int | None, values: np.ndarray, x: np.ndarray) -> None:
         """Overwrite the right-hand sides `x`. A matrix that is not positive definite gives NaN."""
@@ -126,7 +142,10 @@ class _Bands:
                 matrix = band[start * stride : (end + 1) * stride]
                 matrix.fill(0.0)
                 matrix[layout.slots] = entries
-            failed = _lapack("dpbtrf", ends[-1], self.width, band, stride) or not np.isfinite(band[: ends[-1] * stride : stride]).all()
+            failed = (
+                _lapack("dpbtrf", ends[-1], self.width, band, stride)
+                or not np.isfinite(band[: ends[-1] * stride : stride]).all()
+            )
             self.held[worker] = None if failed else label
             if failed and len(x) == 1:
                 x[:] = np.nan
@@ -143,7 +162,11 @@ class _Bands:
 
 @functools.cache
 def _cores() -> list[int]:
-    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+    return (
+        sorted(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else list(range(os.cpu_count() or 1))
+    )
 
 
 @functools.cache

@@ -33,14 +33,16 @@ def seconds(*functions, budget=1.0, least=3):
 def training_block(problem, elements):
     """One compiled block of default training steps, from a partly trained network, and the samples in it."""
     d, _ = setting(problem, elements, 1, "auto")
-    settings = {"seed": 0, "recipe": "default", "hidden": None, "batch_size": None, "steps": None}
+    settings = {"seed": 0, "recipe": "default"}
     samples = draw_samples(d.problem, None, np.random.default_rng(0))
     trainer = Trainer(d, mesh_map_for(d, "train", None, None, 0.1), samples, settings, None)
     progress = trainer.advance(trainer.advance(trainer.start()))
     block, draws = trainer.block(progress.rule), trainer.draws(progress.step)
 
     def run():
-        jax.block_until_ready(block(progress.frame, progress.layers, progress.optimizer_state, draws, trainer.length))
+        jax.block_until_ready(
+            block(progress.frame, progress.layers, progress.optimizer_state, draws, trainer.length)
+        )
 
     return run, trainer.length * trainer.batch
 

@@ -36,9 +36,22 @@ def peer(name, n):
 def row(name, n, target):
     block, samples = training_block(name, n)
     ours, theirs = seconds(block, peer(name, n), budget=3.0)
-    return name, n, duration(ours / samples), duration(theirs), f"{theirs * samples / ours:.0f} ×", f"{target} ×"
+    return (
+        name,
+        n,
+        duration(ours / samples),
+        duration(theirs),
+        f"{theirs * samples / ours:.0f} ×",
+        f"{target} ×",
+    )
 
 
 if __name__ == "__main__":
-    cases = [("sigmoid-1d", 16, 300), ("sigmoid-1d", 256, 60), ("lshape", 10, 40), ("lshape", 64, 15), ("sigmoid-2d", 64, 15)]
+    cases = [
+        ("sigmoid-1d", 16, 300),
+        ("sigmoid-1d", 256, 60),
+        ("lshape", 10, 40),
+        ("lshape", 64, 15),
+        ("sigmoid-2d", 64, 15),
+    ]
     table(["problem", "N", "rfem, one sample", "scikit-fem", "ratio", "goal"], (row(*case) for case in cases))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import optax
 
 from rfem_core.adaptation.objective import compiled_mesh, energy_scale, mesh_map_for
 from rfem_core.adaptation.search import OptaxSearch, Search
+from rfem_core.adaptation.starts import equidistributed
 from rfem_core.adaptation.tolerance import to_tolerance
 from rfem_core.arrays import Array, inside_trace, is_traced, to_host
 from rfem_core.errors import RfemError, whole_number
@@ -111,19 +113,33 @@ def _adapted(
     x = np.zeros(mesh_map.size) if start is None else mesh_map.variables(start)
     mesh = d.initial if start is None else start if shape_of(start) == shape_of(d.initial) else mesh_of(x)
     best = latest = judge(mesh, None)
-    # Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on.
-    scale, x_best = energy_scale(best.state.stored), x
-    for stage in (search.descend, search.explore) if mesh_map.size else ():
+    x_best = x
+    # Each stage begins at its origin, or at the best point so far.
+    stages: list[tuple[Any, Array]] = (
+        [(search.descend, None), (search.explore, None)] if mesh_map.size else []
+    )
+    if (
+        start is None
+        and isinstance(search, Search)
+        and (guess := equidistributed(d, values, best.state.u, best.rule))
+    ):
+        with suppress(RfemError):  # not every map can start from a mesh
+            stages[:1] = [(search.descend, mesh_map.variables(guess)), (search.descend, x)]
+    for stage, origin in stages:
         while True:
-            rule = latest.rule
-            x = stage(x_best, rule, values, scale)
+            rule, scale = latest.rule, energy_scale(max(best.state.stored, latest.state.stored))
+            if origin is None:
+                x = stage(x_best, rule, values, scale, np.inf)
+            else:
+                x = stage(origin, rule, values, scale, best.state.energy / scale)
             if x is x_best:
                 break
             candidate = mesh_of(x)
             latest = judge(candidate, latest)
             if latest.state.energy < best.state.energy - 1e-14 * scale:
-                best, mesh, x_best = latest, candidate, x
+                best, mesh, x_best, origin = latest, candidate, x, None
             if latest.rule == rule:
                 break
+    # Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on.
     report(d, best)
     return solution_on(d, mesh, values, latest.rule, quiet=True)

@@ -61,18 +61,18 @@ class Search:
     def _budget(self, rule: Rule) -> int:
         return self.steps or int(max(_EFFORT / (self.d.seconds(rule) + 2e-4), 100))
 
-    def descend(self, x: Array, rule: Rule, values: Array, scale: Array) -> Array:
+    def descend(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
         function, iterations = (
             self._function(rule, values, scale),
             self.steps or min(self._budget(rule), 1500),
         )
-        return minimise(function, x, self.map.preconditioner, iterations, self.tolerance).x
+        return minimise(function, x, self.map.preconditioner, iterations, self.tolerance, rival).x
 
-    def explore(self, x: Array, rule: Rule, values: Array, scale: Array) -> Array:
+    def explore(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
         function, limit = self._function(rule, values, scale), self.evaluations + self._budget(rule)
         best, reach = function(x), max(1, round(self.d.cells ** (1 / self.d.problem.dimension)) // 6)
         while reach:
-            for start in self.map.neighbours(best.x, reach):
+            for start in self.map.neighbours(best.x, reach, lambda x: function(x).value):
                 if self.evaluations >= limit:
                     break
                 trial = minimise(
@@ -82,7 +82,7 @@ class Search:
                     best, reach = trial, 2 * reach
                     break
             reach //= 2
-        return best.x if best.x is x else self.descend(best.x, rule, values, scale)
+        return best.x if best.x is x else self.descend(best.x, rule, values, scale, np.inf)
 
 
 class OptaxSearch:
@@ -127,7 +127,7 @@ class OptaxSearch:
 
         return jax.lax.fori_loop(0, count, step, carry)
 
-    def descend(self, x: Array, rule: Rule, values: Array, scale: Array) -> Array:
+    def descend(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
         block = self.d.kept(
             ("optax", self.map, rule, self.given, self.unit), lambda: jax.jit(partial(self._block, rule))
         )
@@ -150,5 +150,5 @@ class OptaxSearch:
             )
         return np.asarray(carry[2])
 
-    def explore(self, x: Array, rule: Rule, values: Array, scale: Array) -> Array:
+    def explore(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
         return x

@@ -20,6 +20,8 @@ _ROUNDS = 90
 class Integral(NamedTuple):
     by_cell: Float[Array, "outputs cells"]
     uncertainty: Float[Array, " outputs"]
+    # The sum of the sizes of all parts, with no cancellation between them.
+    size: Float[Array, " outputs"]
 
 
 def apply_rule(
@@ -87,4 +89,8 @@ def integrate(
             np.concatenate([old[..., kept], new], axis=-1)
             for old, new in zip((owner, low, size, values, doubts), (*halves, *assess(*halves)))
         )
-    return Integral(np.array([np.bincount(owner, row, len(cells)) for row in values]), doubts.sum((0, 2)))
+    return Integral(
+        np.array([np.bincount(owner, row, len(cells)) for row in values]),
+        doubts.sum((0, 2)),
+        np.abs(values).sum(1),
+    )

@@ -141,10 +141,22 @@ class CellwiseAssembler(Assembler):
         """Weighted stored energy and work. Derivatives are formed before they are squared, so nothing cancels."""
         blocks, loads = self._coefficients(piece, patch, p)
         zero, rows = jnp.zeros((1,) * patch.weights.ndim), range(self.problem.components)
-        stored = sum((patch.weights * k[i, j] / 2 * jets[a][i] * jets[b][j] for (a, b), k in blocks.items() for i in rows for j in rows), zero)
-        return stored, sum((patch.weights * load[i] * jets[a][i] for a, load in loads.items() for i in rows), zero)
+        stored = sum(
+            (
+                patch.weights * k[i, j] / 2 * jets[a][i] * jets[b][j]
+                for (a, b), k in blocks.items()
+                for i in rows
+                for j in rows
+            ),
+            zero,
+        )
+        return stored, sum(
+            (patch.weights * load[i] * jets[a][i] for a, load in loads.items() for i in rows), zero
+        )
 
-    def _integrals(self, piece: Piece, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
+    def _integrals(
+        self, piece: Piece, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool
+    ) -> tuple[Array, Array]:
         patch = self._patch(piece, mesh, None if piece.exact and not lifted else rule)
         stored, work = self._densities(piece, patch, p, self._jets(patch, mesh, p, u, lifted))
         return stored.sum(), work.sum()

@@ -41,7 +41,11 @@ class Dense:
         self.upper = schur.reshape(len(schur), -1)[:, np.ravel_multi_index(np.triu_indices(s), (s, s))]
 
     def _solved(self, columns: Array, trans: int = 0) -> Array:
-        return columns / self.lower if columns.shape[1] == 1 else solve_triangular(self.lower, columns, trans, lower=True)
+        return (
+            columns / self.lower
+            if columns.shape[1] == 1
+            else solve_triangular(self.lower, columns, trans, lower=True)
+        )
 
     def passed_on(self, load: Array) -> Array:
         return (self.coupling * self._solved(load[..., None])).sum(1)
@@ -57,7 +61,9 @@ class Combined:
     They are never formed: the condensed matrices of all cells come from one matrix product.
     """
 
-    def __init__(self, factors: Float[Array, "cells t"], references: Float[Array, "t local local"], s: int) -> None:
+    def __init__(
+        self, factors: Float[Array, "cells t"], references: Float[Array, "t local local"], s: int
+    ) -> None:
         self.factors, self.couplings = factors, references[:, s:, :s]
         pivots = factors @ np.diagonal(references[:, s:, s:], axis1=1, axis2=2)
         self.inverse = 1 / (pivots + (pivots == 0))
@@ -76,7 +82,11 @@ class Combined:
         return small and bool((np.abs(interior) * (1 - np.eye(interior.shape[1])) <= 1e-13).all())
 
     def passed_on(self, load: Array) -> Array:
-        return sum(f[:, None] * ((load * self.inverse) @ table) for f, table in zip(self.factors.T, self.couplings))
+        return sum(
+            f[:, None] * ((load * self.inverse) @ table) for f, table in zip(self.factors.T, self.couplings)
+        )
 
     def interior(self, load: Array, shared: Array) -> Array:
-        return (load - sum(f[:, None] * (shared @ table.T) for f, table in zip(self.factors.T, self.couplings))) * self.inverse
+        return (
+            load - sum(f[:, None] * (shared @ table.T) for f, table in zip(self.factors.T, self.couplings))
+        ) * self.inverse

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -50,8 +49,8 @@ def _tanh_sinh(n: int) -> Points:
 
 def product(axes: Sequence[Points]) -> tuple[Float[Array, "k q"], Float[Array, " q"]]:
     """The tensor product of one rule for each of k axes."""
-    positions = np.array(list(itertools.product(*(t for t, _ in axes))), float)
-    return positions.T, np.array(list(itertools.product(*(w for _, w in axes))), float).prod(1)
+    weights = reduce(np.multiply.outer, (w for _, w in axes), np.ones(1)).ravel()
+    return np.reshape(np.meshgrid(*(t for t, _ in axes), indexing="ij"), (len(axes), len(weights))), weights
 
 
 def ladder(degree: int, largest: float) -> list[Rule]:

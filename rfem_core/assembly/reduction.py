@@ -66,11 +66,12 @@ class Reduction:
 
         def expand(x: Float[Array, " n"]) -> Float[Array, "m nodes"]:
             x0 = jnp.append(x, 0.0)
-            inner = [block.interior(f, take(x0, np.minimum(self.source[dofs], len(x)))) for block, f, dofs in interiors]
+            inner = [
+                block.interior(f, take(x0, np.minimum(self.source[dofs], len(x))))
+                for block, f, dofs in interiors
+            ]
             return take(jnp.concatenate([x, *(v.ravel() for v in inner), jnp.zeros(1)]), self.source).reshape(
                 self.shape
             )
 
         return System(values, rhs, expand)
-
-

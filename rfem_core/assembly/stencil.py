@@ -36,7 +36,11 @@ class Stencil:
         bordered = (jnp if is_traced(free) else np).pad(free, 1)
         diagonals = dict.fromkeys(self.pattern._offsets, 0.0)
         for step, offset in self.offsets.items():
-            coupling = sum(self._padded(entry(i, j), a, b) for (i, a), (j, b) in self.pairs if np.array_equal(np.subtract(b, a), step))
+            coupling = sum(
+                self._padded(entry(i, j), a, b)
+                for (i, a), (j, b) in self.pairs
+                if np.array_equal(np.subtract(b, a), step)
+            )
             if masked:  # an unknown that is not free gets the equation x = 0, which keeps the pattern static
                 neighbour = bordered[tuple(slice(1 + s, 1 + s + n) for s, n in zip(step, self.shape))]
                 coupling = jnp.where(free & neighbour, coupling, float(offset == 0))
@@ -45,10 +49,17 @@ class Stencil:
         flat, n = jnp.stack(list(diagonals.values())).ravel(), self.pattern.size
         values = jnp.concatenate([flat[i * n : (i + 1) * n - offset] for i, offset in enumerate(diagonals)])
         margins = [(w.start, count - w.stop) for w, count in zip(self.window, self.grid)]
-        return System(values, jnp.where(free, rhs, 0.0).ravel(), lambda x: jnp.pad(x.reshape(self.shape), margins).reshape(1, -1))
+        return System(
+            values,
+            jnp.where(free, rhs, 0.0).ravel(),
+            lambda x: jnp.pad(x.reshape(self.shape), margins).reshape(1, -1),
+        )
 
     def _padded(self, entries: Array, a: tuple[int, ...], b: tuple[int, ...]) -> Array:
         """The entries of the cells whose corners a and b are both unknowns, each at the unknown of its corner a."""
-        spans = [(max(w.start - min(x, y), 0), min(w.stop - max(x, y), n - 1)) for w, x, y, n in zip(self.window, a, b, self.grid)]
+        spans = [
+            (max(w.start - min(x, y), 0), min(w.stop - max(x, y), n - 1))
+            for w, x, y, n in zip(self.window, a, b, self.grid)
+        ]
         padding = [(low + x - w.start, w.stop - high - x) for (low, high), x, w in zip(spans, a, self.window)]
         return jnp.pad(entries[tuple(slice(*span) for span in spans)], padding)

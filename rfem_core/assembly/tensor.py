@@ -125,14 +125,19 @@ class TensorAssembler(CellwiseAssembler):
         count = self.degree // 2 + 1 if piece.loads_only else self.degree + 1
         return GridPatch(self.basis, mesh, piece.site, gauss(count) if rule is None else rule.points())
 
-    def _integrals(self, piece: Piece, mesh: TensorMesh, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
+    def _integrals(
+        self, piece: Piece, mesh: TensorMesh, p: Values, u: Array, rule: Rule, lifted: bool
+    ) -> tuple[Array, Array]:
         if lifted or not piece.exact:
             return super()._integrals(piece, mesh, p, u, rule, lifted)
         # The sums over points do not depend on the mesh, so its gradient passes through one number a cell.
         patch, rows = self._patch(piece, mesh, None), range(self.problem.components)
         (blocks, loads), jets = self._coefficients(piece, patch, p), patch.reference_jets(u)
         stored = [
-            k[i, j] * patch.scale(a, b) * patch.mean(jets[a][i] * jets[b][j]) for (a, b), k in blocks.items() for i in rows for j in rows
+            k[i, j] * patch.scale(a, b) * patch.mean(jets[a][i] * jets[b][j])
+            for (a, b), k in blocks.items()
+            for i in rows
+            for j in rows
         ]
         work = [load[i] * patch.scale(a) * patch.mean(jets[a][i]) for a, load in loads.items() for i in rows]
         return jnp.sum(sum(stored, 0.0)) / 2, jnp.sum(sum(work, 0.0))
@@ -155,7 +160,9 @@ class TensorAssembler(CellwiseAssembler):
     def energy(self, mesh: TensorMesh, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
         stored, work = super().energy(mesh, p, u, rule, lifted)
         for piece, load in self.separable:
-            work += self._integrals(piece, mesh, p, u, rule, True)[1] if lifted else load.work(mesh, p, u, rule)
+            work += (
+                self._integrals(piece, mesh, p, u, rule, True)[1] if lifted else load.work(mesh, p, u, rule)
+            )
         return stored, work
 
     def _reduced(
@@ -168,15 +175,25 @@ class TensorAssembler(CellwiseAssembler):
                 load,
                 self.free(mesh),
             )
-        return self.reduction.system([self._condensed(terms, self.reduction.layouts[0].shared)], load, self.free(mesh))
+        return self.reduction.system(
+            [self._condensed(terms, self.reduction.layouts[0].shared)], load, self.free(mesh)
+        )
 
     def _condensed(self, terms: list[tuple[Array, np.ndarray | None]], shared: int) -> Condensed:
         m, count, size = self.problem.components, int(np.prod(self.cells)), len(self.order)
-        parts = [f.reshape(m, m, size // m, size // m, count).transpose(4, 0, 2, 1, 3) for f, r in terms if r is None]
+        parts = [
+            f.reshape(m, m, size // m, size // m, count).transpose(4, 0, 2, 1, 3)
+            for f, r in terms
+            if r is None
+        ]
         if constant := [(f, r) for f, r in terms if r is not None]:
             factors = jnp.stack([f.reshape(m, m, count) for f, _ in constant], -1)
             references = np.stack([r for _, r in constant])
-            if m == 1 and not parts and Combined.suits(ordered := references[:, self.order][:, :, self.order], shared):
+            if (
+                m == 1
+                and not parts
+                and Combined.suits(ordered := references[:, self.order][:, :, self.order], shared)
+            ):
                 return Combined(factors[0, 0], ordered, shared)
             parts.append(jnp.einsum("ijct,tab->ciajb", factors, references))
         return Dense(self._ordered(sum(parts[1:], parts[0])), shared)

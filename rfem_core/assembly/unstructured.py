@@ -187,7 +187,9 @@ class UnstructuredAssembler(CellwiseAssembler):
             total, (cells, faces) = totals[piece.site.kind], self._members(piece.site)
             matrices = patch.matrices(blocks).reshape(-1, *total.shape[1:])
             totals[piece.site.kind] = total + matrices if faces is None else total.at[cells].add(matrices)
-        condensed: list[Condensed] = [Dense(total, layout.shared) for total, layout in zip(totals.values(), self.reduction.layouts)]
+        condensed: list[Condensed] = [
+            Dense(total, layout.shared) for total, layout in zip(totals.values(), self.reduction.layouts)
+        ]
         return self.reduction.system(condensed, load, self.unknown)
 
     def evaluate(self, mesh: UnstructuredMesh, u: Array, points: Array) -> Array:

@@ -34,6 +34,12 @@ class TensorMap(MeshMap):
         return TensorMesh(self.initial.box, axes, widths, tuple(segments))
 
 
+def valid_cuts(cuts: Float[Array, " lines"], cells: int) -> Float[Array, " lines"]:
+    """The node index of each inner line, moved where need be so that every segment keeps a cell."""
+    order = np.arange(1, len(cuts) + 1)
+    return jax.lax.cummax(jnp.clip(cuts - order, 0, cells - len(cuts) - 1)) + order if len(cuts) else cuts
+
+
 def segments_of(cuts: Float[Array, " lines"], cells: int) -> Int[Array, " n"]:
     """The segment of each cell, from the node index of each inner line."""
     return (np.arange(cells)[:, None] + 0.5 > cuts).sum(1) if len(cuts) else np.zeros(cells, int)

@@ -63,7 +63,9 @@ class MeshMap(ABC):
         """A symmetric positive map, in NumPy, from a gradient to a good step near these variables."""
         return lambda gradient: gradient
 
-    def neighbours(self, variables: Float[Array, " size"], reach: int) -> Iterator[Float[Array, " size"]]:
+    def neighbours(
+        self, variables: Float[Array, " size"], reach: int, loss: Callable[[Array], float]
+    ) -> Iterator[Float[Array, " size"]]:
         """Starts in nearby basins, about `reach` cells away, from which `adapt` tries to do better."""
         return iter(())
 

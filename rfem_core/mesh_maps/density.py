@@ -13,14 +13,11 @@ from jaxtyping import Float
 
 from rfem_core.arrays import Array
 from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.mesh_maps.axis import TensorMap, segments_of
+from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
 
-import os
-
-MODES = int(os.environ.get("MODES", 32))
-DECAY = float(os.environ.get("DECAY", 0.5))
-GAIN = float(os.environ.get("GAIN", 1.0))
+# Saved models depend on everything in this file. A different profile needs a map with another name.
+MODES = 32
 GRADINGS = 3
 
 
@@ -29,7 +26,7 @@ def profiles(xi: Float[Array, " n"], modes: int) -> Float[Array, "n k"]:
     xp = np if isinstance(xi, np.ndarray) else jnp
     k = np.arange(1, modes + 1)
     gradings = xp.stack([xp.log(xi), xp.log1p(-xi), 2 * xi], 1) / 2
-    return xp.concatenate([gradings, xp.cos(np.pi * k * xi[:, None]) / k**DECAY], 1)
+    return xp.concatenate([gradings, xp.cos(np.pi * k * xi[:, None]) / np.sqrt(k)], 1)
 
 
 class DensityMap(TensorMap):
@@ -67,14 +64,13 @@ class DensityMap(TensorMap):
             weights = variables[span].reshape(len(split), -1)
             # A strong singularity needs log-widths in the hundreds.
             weights = jnp.where(
-                np.arange(weights.shape[1]) < GRADINGS, jnp.sinh(jnp.clip(GAIN * weights, -9, 9)), weights
+                np.arange(weights.shape[1]) < GRADINGS, jnp.sinh(jnp.clip(weights, -9, 9)), weights
             )
             if len(split) == 1:
                 segments.append(np.zeros(n, int))
                 logits.append(profiles((np.arange(n) + 0.5) / n, modes) @ weights[0])
                 continue
-            order = np.arange(1, len(split))
-            cut = jax.lax.cummax(jnp.clip(cut - order, 0, n - len(split))) + order
+            cut = valid_cuts(cut, n)
             segment, edges = segments_of(cut, n), jnp.concatenate([jnp.zeros(1), cut, jnp.full(1, n)])
             xi = (np.arange(n) + 0.5 - edges[segment]) / jnp.diff(edges)[segment]
             each = weights @ profiles(xi, modes).T

@@ -20,12 +20,10 @@ from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.mesh_maps.sliding import directions
 from rfem_core.problem.problem import Problem
 
-import os
-
-# Below this share of a cell's initial margin of quality, the barrier goes on as a parabola.
-_KNEE = float(os.environ.get("KNEE", 0.05))
-_WEIGHT = float(os.environ.get("WEIGHT", 0.05))
-_MODES = int(os.environ.get("NMODES", 400))
+# Below this share of a cell's initial margin of quality, the barrier goes on as a parabola, so it stays finite.
+_KNEE = 1e-5
+_WEIGHT = 0.5
+_MODES = 768
 
 
 class NodeMap(MeshMap):

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import Array
 from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.mesh_maps.axis import TensorMap, segments_of
+from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
+
+# Up to this many cells an axis, the place of a single node can matter.
+_COARSE = 24
 
 
 class WidthMap(TensorMap):
@@ -34,7 +38,9 @@ class WidthMap(TensorMap):
 
     def mesh(self, variables: Float[Array, " size"]) -> TensorMesh:
         fixed = jax.lax.stop_gradient(variables)
-        segments = [segments_of(self._cuts(fixed, a), n) for a, n in enumerate(self.counts)]
+        segments = [
+            segments_of(valid_cuts(jnp.round(self._cuts(fixed, a)), n), n) for a, n in enumerate(self.counts)
+        ]
         return self._mesh([variables[span] for span in self.logits], segments)
 
     def variables(self, mesh: TensorMesh) -> Float[Array, " size"]:
@@ -80,7 +86,7 @@ class WidthMap(TensorMap):
 
         return step
 
-    def neighbours(self, variables: Array, reach: int) -> Iterator[Array]:
+    def neighbours(self, variables: Array, reach: int, loss: Callable[[Array], float]) -> Iterator[Array]:
         """Hand cells across a fixed line, or across a wide cell: no descent moves a node past either."""
         for a in range(len(self.counts)):
             parts = self._parts(variables, a)
@@ -98,6 +104,31 @@ class WidthMap(TensorMap):
             for s, part in enumerate(parts):
                 for shifted in _shifted(part):
                     yield self._with(variables, a, [*parts[:s], shifted, *parts[s + 1 :]])
+        for a, n in enumerate(self.counts):
+            if n <= _COARSE:
+                yield from self._relocated(variables, a, loss)
+
+    def _relocated(self, variables: Array, axis: int, loss: Callable[[Array], float]) -> Iterator[Array]:
+        """Take out the nodes that are missed least, and put each back where it helps most."""
+        logits = variables[self.logits[axis]]
+        segments = np.concatenate(
+            [np.full(len(part), s) for s, part in enumerate(self._parts(variables, axis))]
+        )
+
+        def moved(node: int, cell: int, share: float) -> Array:
+            merged, owners = np.delete(logits, node), np.delete(segments, node)
+            merged[node - 1] = np.logaddexp(*logits[node - 1 : node + 1])
+            split = np.insert(merged, cell, merged[cell] + np.log(share))
+            split[cell + 1] += np.log1p(-share)
+            counts = np.bincount(np.insert(owners, cell, owners[cell]))
+            return self._with(variables, axis, np.split(split, np.cumsum(counts)[:-1]))
+
+        free = [i for i in range(1, len(logits)) if segments[i - 1] == segments[i]]
+        for node in sorted(free, key=lambda i: loss(moved(i, i - 1, 1e-3)))[:2]:
+            places = [
+                (cell, share) for cell in range(len(logits) - 1) if cell != node - 1 for share in (0.15, 0.85)
+            ]
+            yield from sorted((moved(node, *place) for place in places), key=loss)[:2]
 
 
 def _log_widths(logits: Array, indices: Array) -> Array:

@@ -9,7 +9,7 @@ from rfem_core.arrays import Array
 from rfem_core.errors import RfemError, unknown
 from rfem_core.mesh.base import AXES
 from rfem_core.problem.coefficients import Point, Values, evaluate, field_value
-from rfem_core.problem.tracing import varies
+from rfem_core.problem.tracing import point_cost
 
 
 class Condition(NamedTuple):
@@ -25,7 +25,7 @@ def conditions(dirichlet: Mapping[Any, Any], m: int, dimension: int, names: Iter
     for on, data in dirichlet.items():
         what = f"The Dirichlet data on {on!r}"
         for component, (value, zero) in _by_component(data, m, what).items():
-            found.append(Condition(on, component, value, zero, varies(value, dimension, names, what)))
+            found.append(Condition(on, component, value, zero, point_cost(value, dimension, names, what) > 0))
     return found
 
 

@@ -18,7 +18,7 @@ from rfem_core.problem.coefficients import Point, Values, field_value
 from rfem_core.problem.dirichlet import Condition, conditions
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import Term
-from rfem_core.problem.tracing import Named, varies
+from rfem_core.problem.tracing import Named, point_cost
 from rfem_core.registry import get_problem
 
 
@@ -95,27 +95,27 @@ class Problem:
         return conditions(self.dirichlet, self.components, self.dimension, self.parameters)
 
     @cached_property
-    def _varying(self) -> dict[Term, bool]:
-        """For each term, whether it depends on position."""
+    def _varying(self) -> dict[Term, int]:
+        """For each term, its cost at a point; zero if it does not depend on position."""
         m, d = self.components, self.dimension
         if self.exact_solution is not None:
-            varies(self._exact, d, self.parameters, "The exact solution")
-        varies(
+            point_cost(self._exact, d, self.parameters, "The exact solution")
+        point_cost(
             lambda x, p: [test(p) for test in self.requires.values()],
             d,
             self.parameters,
             "A test in `requires`",
         )
 
-        def reads_position(term: Term) -> bool:
-            return varies(
+        def cost(term: Term) -> int:
+            return point_cost(
                 lambda x, p: (term._blocks(x, p, m), term._loads(x, p, m)),
                 d,
                 self.parameters,
                 f"The term {term!r}",
             )
 
-        return {term: reads_position(term) for term in self.terms}
+        return {term: cost(term) for term in self.terms}
 
     @property
     def _homogeneous(self) -> bool:

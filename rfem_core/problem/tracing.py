@@ -20,8 +20,11 @@ class Named(dict[str, Array]):
         raise unknown("parameter", name, self, "Declare it in Problem(parameters=...).")
 
 
-def varies(function: Callable[[Array, Values], Any], dimension: int, names: Iterable[str], what: str) -> bool:
-    """Whether `function(x, p)` reads x. Raises an `RfemError` if JAX cannot trace it."""
+def point_cost(function: Callable[[Array, Values], Any], dimension: int, names: Iterable[str], what: str) -> int:
+    """The number of operations in `function(x, p)` that depend on x: zero for one that is constant in space.
+
+    Raises an `RfemError` if JAX cannot trace it.
+    """
     names = list(names)
     point, values = np.full(dimension, 0.5), np.ones(len(names))
     try:
@@ -47,9 +50,12 @@ def varies(function: Callable[[Array, Values], Any], dimension: int, names: Iter
         raise RfemError(
             f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`."
         )
-    x = traced.jaxpr.invars[0]
-    used = [*traced.jaxpr.outvars, *(v for equation in traced.jaxpr.eqns for v in equation.invars)]
-    return any(v is x for v in used)
+    tainted, count = {id(traced.jaxpr.invars[0])}, 0
+    for equation in traced.jaxpr.eqns:
+        if any(id(variable) in tainted for variable in equation.invars):
+            tainted.update(map(id, equation.outvars))
+            count += 1
+    return (1 + count) * any(id(variable) in tainted for variable in traced.jaxpr.outvars)
 
 
 def _check_indices(function: Callable[[Array], Any], values: Array) -> None:

@@ -38,7 +38,7 @@ class Batch:
         self.points, lifted = points, lifted and d.lifts
         seconds = d.seconds(rule) + (0 if estimate is None else estimator(d).rich.seconds(estimate))
         seconds += 0 if points is None else 1e-7 * len(points) * d.degree**d.problem.dimension
-        self.size = int(2 ** np.clip(np.floor(np.log2(float(__import__('os').environ.get('BT',0.012)) / seconds)), seconds < 1, 8)) * jax.device_count()
+        self.size = int(2 ** np.clip(np.floor(np.log2(0.012 / seconds)), seconds < 1, 8)) * jax.device_count()
 
         def one(points: Array | None, mesh: Mesh, values: Array) -> dict[str, Array]:
             state = d.state(mesh, values, rule, lifted)

@@ -116,9 +116,8 @@ class Discretisation:
         )
         local = ((self.degree + 1) ** d * self.problem.components) ** 2
         points = rule.size**d * (3 if self.lifts else 1) if self.assembler.integrands(self.lifts) else 0
-        return pattern.size * width * (width + 100) * 3e-11 + self.cells * (
-            4e-8 + 5e-9 * local + 3e-8 * points
-        )
+        at_point = 2e-8 + 2e-9 * sum(cost for term, cost in self.problem._varying.items() if term.on is None)
+        return pattern.size * width * (width + 100) * 3e-11 + self.cells * (4e-8 + 5e-9 * local + at_point * points)
 
 
 def _stationary(energies: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:

@@ -25,9 +25,9 @@ from rfem_core.ritz.discretisation import Discretisation, State
 
 # Relative to the energy: what a reported energy aims for, and beyond which the user is told.
 TIGHT, DOUBTFUL = 1e-10, 1e-6
-# A rule that misses a narrow load gives u = 0, whose energy any rule integrates. So the load on a function
-# that is nowhere zero must agree too, though only roughly.
-_PROBE = 0.02
+# A rule that misses a narrow load gives u = 0, whose energy any rule integrates. So the integral of the
+# load's size must agree too, though only roughly.
+_PROBE = 0.25
 _CHUNK = 4096
 # The most quadrature points in one assembly.
 SOLVE_POINTS, ADAPT_POINTS, TRAIN_POINTS = 2**22, 2**19, 2**17
@@ -125,7 +125,7 @@ def _kernel(
     p = d.problem._named(values)
     stored, work = integrand.density(mesh, p, u, cells, xi)
     probe = integrand.density(mesh, p, jnp.asarray(d.assembler.free(mesh), float), cells, xi)[1]
-    return jnp.stack([stored - work, probe])
+    return jnp.stack([stored - work, jnp.abs(probe)])
 
 
 def _in_chunks(kernel: Callable[..., Array], *fixed: object) -> Function:
@@ -158,11 +158,14 @@ class _Audit:
     def __init__(
         self, d: Discretisation, mesh: Mesh, values: Array, state: State, tolerance: float, lifted: bool
     ) -> None:
-        self.scale = abs(float(state.stored)) + 1e-300
         self.parts = []
 
+        def scale(size: float) -> float:
+            """Where loads nearly cancel, the energy is far smaller than what is summed to get it."""
+            return max(abs(float(state.stored)), 1e-3 * size) + 1e-300
+
         def allowed(sizes: Array) -> Array:
-            return np.array([0.1 * tolerance * self.scale + 1e-14 * sizes[0], 0.1 * _PROBE * sizes[1]])
+            return np.array([0.1 * tolerance * scale(sizes[0]), 0.1 * _PROBE * sizes[1]])
 
         for integrand, function in _functions(d, False, lifted, mesh, values, state.u):
             cells, order = integrand.cells(mesh), d.degree + (7, 7, 4, 3)[integrand.dimension]
@@ -173,6 +176,7 @@ class _Audit:
                     "singular point on a fixed line or a node."
                 )
             self.parts.append((integrand, function, cells, truth))
+        self.scale = scale(sum(truth.size[0] for *_, truth in self.parts))
         self.uncertainty = sum(truth.uncertainty[0] for *_, truth in self.parts) / self.scale
         self.attainable = max(tolerance, min(2 * self.uncertainty, DOUBTFUL))
         self._differences: dict[Rule, list[Array]] = {}
@@ -189,8 +193,8 @@ class _Audit:
     def miss(self, rule: Rule) -> tuple[float, str]:
         misses = {}
         for (integrand, _, _, truth), difference in zip(self.parts, self.differences(rule)):
-            energy, probe = np.abs(difference).sum(1) / [self.scale, np.abs(truth.by_cell[1]).sum() + 1e-300]
-            blind = probe > _PROBE and np.abs(truth.by_cell[1]).sum() > 1e-200
+            energy, probe = np.abs(difference).sum(1) / [self.scale, truth.size[1] + 1e-300]
+            blind = probe > _PROBE and truth.size[1] > 1e-200
             misses[integrand.label] = misses.get(integrand.label, 0.0) + np.nan_to_num(
                 max(energy, probe * blind), nan=np.inf
             )
@@ -199,6 +203,18 @@ class _Audit:
     def correction(self, rule: Rule) -> float:
         """What takes the assembled energy to the true one."""
         return sum(difference[0].sum() for difference in self.differences(rule))
+
+
+def load_densities(d: Discretisation, mesh: Mesh, values: Array, u: Array, xi: Array) -> Array:
+    """Roughly the size of the volume loads, at the same reference points in every cell."""
+    total = np.zeros((d.cells, xi.shape[1]))
+    for integrand, function in _functions(d, False, d.lifts, mesh, values, u):
+        if integrand.dimension == len(xi):
+            cells = integrand.cells(mesh)
+            total[cells] += function(np.repeat(cells, xi.shape[1]), np.tile(xi, len(cells)))[1].reshape(
+                len(cells), -1
+            )
+    return total
 
 
 def squared_error(d: Discretisation, mesh: Mesh, values: Array, u: Array) -> float:

@@ -51,6 +51,11 @@ class Checkpoint:
                 f"{os.fspath(path)} holds an unfinished run. Resume it (resume=True, --resume), or delete it."
             )
 
+    def sizes(self, given: dict[str, Any]) -> dict[str, Any]:
+        """What the saved run chose for the sizes that are not given, since a later version may choose others."""
+        saved = {} if self.saved is None else self.saved[0].get("settings", {})
+        return {name: saved.get(name) for name in ("batch_size", "steps", "hidden", "block") if not given.get(name)}
+
     def restore(self, trainer: Trainer) -> Progress | None:
         if self.saved is None or self.path is None:
             return None

@@ -1,7 +1,7 @@
 """The default optimiser of the network: SOAP (Vyas et al., arXiv:2409.11321).
 
 It runs Adam in the eigenbasis of each layer's gradient covariances. The layers are so small that this costs
-little beside a solve, and it needs several times fewer solves than Adam for the same error.
+little beside a solve.
 """
 
 from __future__ import annotations
@@ -14,22 +14,15 @@ import optax
 
 from rfem_core.arrays import Array
 
-import os
-
-LR = float(os.environ.get("LR", 1e-2))
-_FIRST, _SECOND, _COVARIANCE, _REFRESH = (
-    float(os.environ.get("B1", 0.9)),
-    float(os.environ.get("B2", 0.99)),
-    0.99,
-    int(os.environ.get("REFRESH", 20)),
-)
+_RATE = 1e-2
+# The memories of the running means, and the steps between updates of the bases.
+_FIRST, _SECOND, _COVARIANCE, _REFRESH = 0.9, 0.99, 0.99, 20
+# A wider side of a layer is not rotated.
 _WIDEST = 160
 
 
 def default_optimizer(steps: int) -> optax.GradientTransformation:
-    schedule = optax.warmup_cosine_decay_schedule(0.0, LR, steps // 20, steps + 1, LR / 300)
-    if os.environ.get("ADAM"):
-        return optax.adam(schedule, b2=0.99)
+    schedule = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 20, steps + 1, _RATE / 300)
     return optax.chain(_soap(), optax.scale_by_learning_rate(schedule))
 
 

@@ -11,18 +11,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.adaptation.objective import balanced_loss, optax_step
-from rfem_core.arrays import Array
+from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.ritz.devices import over_devices
 from rfem_core.ritz.discretisation import Discretisation
 from rfem_core.training.network import Layers, inputs, outputs
 
-import os
-
-TWIN = float(os.environ.get("TWIN", 0.3))
-POWER = float(os.environ.get("POWER", 0.0))
-CG = float(os.environ.get("CG", 1.0))
+# A twin also teaches the network the shape that suits its rounding, with this weight.
+_TWIN_WEIGHT = 0.3
 
 
 class Draw(NamedTuple):
@@ -43,6 +40,17 @@ class Frame(NamedTuple):
 def twins(mesh_map: MeshMap, batch: int) -> int:
     """How many samples of a batch are solved a second time, with one discrete choice rounded the other way."""
     return max(1, batch // 8) if mesh_map.discrete else 0
+
+
+def tempered(loss: Array) -> Array:
+    """The balanced energy, or beyond 8 its logarithm.
+
+    Where the initial mesh misses a narrow load, its energy is no fair unit, and that sample would drown the rest.
+    """
+    xp = jnp if is_traced(loss) else np
+    return xp.where(
+        xp.abs(loss) <= 8, loss, 8 * xp.sign(loss) * (1 + xp.log(xp.maximum(xp.abs(loss), 8) / 8))
+    )
 
 
 def batch_loss(
@@ -73,16 +81,17 @@ def batch_loss(
     (losses, statuses), gradients = over_devices(
         jax.value_and_grad(partial(balanced_loss, d, mesh_map, rule), has_aux=True)
     )(held, with_twins(draw.values), with_twins(draw.scales), rounded)
-    if POWER:
-        norms = jnp.linalg.norm(gradients, axis=1, keepdims=True) / unit
-        gradients = gradients / (norms + 1e-3) ** POWER
+    losses, slopes = jax.jvp(tempered, (losses,), (jnp.ones_like(losses),))
+    gradients *= slopes[:, None]
+    if frame is not None:  # one sample at the quality barrier must not drown the others
+        norms = jnp.linalg.norm(gradients @ frame.basis, axis=1)
+        gradients *= jnp.minimum(1, 3 * jnp.sort(norms)[len(norms) // 4] / (norms + 1e-300))[:, None]
     # A function with the same slope, so that the gradient does not have to pass back through the devices.
-    weights = np.append(np.ones(batch), np.full(count, TWIN))
+    weights = np.append(np.ones(batch), np.full(count, _TWIN_WEIGHT))
     linear = weights @ (gradients * variables).sum(1) / batch
     if count:  # along a choice, the slope is the difference between its two roundings
         linear += (
-            CG
-            * mesh_map.discrete
+            mesh_map.discrete
             * ((losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
         )
     return (losses[:batch].mean() + (linear - jax.lax.stop_gradient(linear))) / unit, statuses.max()

@@ -81,7 +81,7 @@ def train(
         raise RfemError(f"{d.problem.name!r} has no parameters, so there is nothing to train. Use adapt.")
     chosen = mesh_map_for(d, "train", mesh_map, recipe, min_quality)
     points = draw_samples(d.problem, settings["samples"], np.random.default_rng([settings["seed"], 0]))
-    trainer = Trainer(d, chosen, points, settings, optimizer)
+    trainer = Trainer(d, chosen, points, {**settings, **store.sizes(settings)}, optimizer)
     with progress_bar(
         f"train {d.problem.name}", trainer.steps, progress if is_writer() else False
     ) as advance:

@@ -27,9 +27,8 @@ from rfem_core.training.model import Model
 from rfem_core.training.network import Layers, initial_layers
 from rfem_core.training.optimizer import default_optimizer
 from rfem_core.training.sampling import Samples
-from rfem_core.training.step import Draw, Frame, run_block, twins
+from rfem_core.training.step import Draw, Frame, run_block, tempered, twins
 
-import os
 
 # The default effort, in the nominal seconds of `Discretisation.seconds`.
 _EFFORT, _MOST_STEPS = 25.0, 3000
@@ -50,8 +49,25 @@ class Progress:
     history: dict[str, list[float]] = field(default_factory=lambda: {"step": [], "train": [], "test": []})
 
 
+def _sizes(given: dict[str, Any], d: Discretisation, mesh_map: MeshMap, seconds: float) -> dict[str, Any]:
+    """The sizes that are not given, from the nominal cost of one sample."""
+    paper, parameters = given["recipe"] == "paper", len(d.problem.parameters)
+    batch = (64, 32, 16, 8, 4)[np.searchsorted([1e-5, 5e-5, 5e-4, 1e-2], seconds)]
+    batch += twins(mesh_map, batch) % 2  # an even number of solves keeps two cores busy
+    batch = given.get("batch_size") or (batch if not paper else 10 if d.problem.dimension == 1 else 1)
+    cost, effort = (batch + twins(mesh_map, batch)) * seconds, max(1, parameters / 4)
+    most = 20_000 if paper else round(_MOST_STEPS * effort, -2)
+    steps = given.get("steps") or int(np.clip(round(effort * _EFFORT / cost, -2), 300, most))
+    return {
+        "batch_size": batch,
+        "steps": steps,
+        "hidden": given.get("hidden") or ([10, 10] if paper else [32, 32] if parameters <= 4 else [64, 64]),
+        "block": given.get("block") or int(np.clip(1.0 / cost, 1, min(-(-steps // 40), 1000))),
+    }
+
+
 class Trainer:
-    """`settings` holds seed, recipe, hidden, batch_size and steps; those that are None get their defaults."""
+    """`settings` holds the seed and the recipe, and those sizes that are not to get their defaults."""
 
     def __init__(
         self, d: Discretisation, mesh_map: MeshMap, samples: Samples, settings: dict[str, Any], optimizer: Any
@@ -62,19 +78,8 @@ class Trainer:
         self.first_rule = first_rule(d)
         for values in samples.train[: 12 if d.assembler.integrands(d.lifts) else 0]:
             self.first_rule = self._judge(d.initial, values, self.first_rule).rule
-        seconds = d.seconds(self.first_rule)
-        batch = 64 if seconds < 1e-5 else 32 if seconds < 5e-5 else 16 if seconds < 5e-4 else 8 if seconds < 1e-2 else 4
-        batch += twins(mesh_map, batch) % 2  # an even number of solves keeps two cores busy
-        if self.paper:
-            batch = 10 if d.problem.dimension == 1 else 1
-        self.batch = settings["batch_size"] or batch
-        cost = (self.batch + twins(mesh_map, self.batch)) * seconds
-        self.steps = settings["steps"] or int(
-            np.clip(round(_EFFORT / cost, -2), 300, 20_000 if self.paper else _MOST_STEPS)
-        )
-        hidden = settings["hidden"] or ((10, 10) if self.paper else (32, 32))
-        self.settings = {**settings, "batch_size": self.batch, "steps": self.steps, "hidden": list(hidden)}
-        self.length = int(np.clip(1.0 / cost, 1, min(-(-self.steps // 40), 1000)))
+        self.settings = {**settings, **_sizes(settings, d, mesh_map, d.seconds(self.first_rule))}
+        self.batch, self.steps, self.length = (self.settings[name] for name in ("batch_size", "steps", "block"))
         self.watched = int(np.clip(self.length * self.batch // 12, 4, 256))
         if optimizer is None:
             optimizer = d.kept(
@@ -88,7 +93,7 @@ class Trainer:
         )
         self.scales, self.test_scales = np.split(energy_scale(uniform["stored"]), [len(samples.train)])
         self.uniform_loss = float(
-            np.mean((uniform["energy"][: len(self.scales)] / self.scales)[: self.watched])
+            np.mean(tempered(uniform["energy"][: len(self.scales)] / self.scales)[: self.watched])
         )
 
     def _judge(self, mesh: Any, values: Array, rule: Rule) -> Verdict:
@@ -139,7 +144,7 @@ class Trainer:
             iterations,
             1e-3 * self.d.typical_error,
         ).x
-        return Frame(origin, np.asarray(self.map.basis(origin)) * float(os.environ.get("BS", 1.0)))
+        return Frame(origin, np.asarray(self.map.basis(origin)))
 
     def _raise_if_backend_failed(self, status: Array) -> None:
         if status >= INACCURATE:
@@ -175,7 +180,7 @@ class Trainer:
         )
         self._raise_if_backend_failed(results["status"].max())
         parts = np.split(
-            results["energy"] / np.append(self.scales[: len(train)], self.test_scales), [len(train)]
+            tempered(results["energy"] / np.append(self.scales[: len(train)], self.test_scales)), [len(train)]
         )
         return [float(part.mean()) if len(part) else np.nan for part in parts]
 

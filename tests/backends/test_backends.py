@@ -1,0 +1,142 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from support import mesh, need, poisson
+
+import rfem_core as rfem
+from rfem_core import testing
+from rfem_core.adaptation.objective import mesh_map_for
+from rfem_core.ritz.setting import setting
+from rfem_core.training.sampling import draw_samples
+from rfem_core.training.trainer import Trainer
+
+GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
+
+
+@pytest.mark.parametrize("name", [*GENERAL, "tridiagonal"])
+def test_conformance(name):
+    testing.check_backend(need(name), 1 if name == "tridiagonal" else 2)
+
+
+def test_the_conformance_suite_can_fail():
+    class Stale(rfem.HostBackend):
+        name, inverse = "stale", None
+
+        def solve(self, matrix, rhs):
+            self.inverse = np.linalg.inv(matrix.toarray()) if self.inverse is None else self.inverse
+            return self.inverse @ rhs
+
+    with pytest.raises(rfem.SolverError, match="'stale'"):
+        testing.check_backend(Stale(), 1)
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_strong_grading_and_an_unstructured_pattern(name):
+    axis = 0.5 + 0.5 * np.linspace(-1, 1, 25) ** 7
+    graded = [rfem.solve("lshape", mesh=(axis, axis), backend=b).energy for b in (need(name), "scipy")]
+    assert graded[0] == pytest.approx(graded[1], rel=1e-10)
+    assert rfem.solve(poisson(mesh("fichera")), backend=name).energy == pytest.approx(
+        -0.16438995205024, rel=1e-11
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", GENERAL)
+def test_adapt_and_train_agree_between_backends(name):
+    assert rfem.adapt("lshape", 32, backend=need(name)).relative_error == pytest.approx(0.055823, rel=1e-3)
+    models = [rfem.train("lshape", 6, steps=10, batch_size=4, backend=b) for b in (name, "auto")]
+    assert models[0].history["train"] == pytest.approx(models[1].history["train"], rel=1e-6)
+    elastic = [rfem.solve("bracket", 12, degree=2, backend=b).energy for b in (name, "auto")]
+    assert elastic[0] == pytest.approx(elastic[1], rel=1e-9)
+
+
+@settings(max_examples=4)
+@given(st.integers(1, 150), st.integers(0, 100))
+def test_any_pattern(size, seed):
+    rng = np.random.default_rng(seed)
+    upper = sparse.triu(sparse.random_array((size, size), density=min(1, 4 / size), rng=rng), 1).tocoo()
+    pattern = rfem.Pattern(
+        np.append(range(size), upper.row),
+        np.append(range(size), upper.col),
+        rng.integers(3, size=(size, 2)) * 1.0,
+    )
+    values, rhs = np.append(1 + (upper + upper.T).sum(0), -upper.data), rng.normal(size=size)
+    expected = np.linalg.solve(pattern.matrix(values).toarray(), rhs)
+    device, host = (rfem.get_backend(name).for_pattern(pattern) for name in ("jax", "banded"))
+    assert jax.jit(lambda a, b: device.substitute(pattern, device.factor(pattern, a), b))(
+        values, rhs
+    ) == pytest.approx(expected)
+    assert host.factorize_batch(pattern, values[None])(rhs[None])[0] == pytest.approx(expected)
+
+
+def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
+    d, _ = setting("lshape", 10, 2, "jax")
+    options = {"seed": 0, "recipe": "default", "hidden": None, "batch_size": 4, "steps": 10}
+    trainer = Trainer(
+        d,
+        mesh_map_for(d, "train", None, None, 0.1),
+        draw_samples(d.problem, 8, np.random.default_rng(0)),
+        options,
+        None,
+    )
+    state = trainer.start()
+    exported = jax.export.export(trainer.block(state.rule), platforms=["cuda"])(
+        None, state.layers, state.optimizer_state, trainer.draws(0), 1
+    )
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+
+
+def test_petsc_options_pass_through_and_divergence_is_loud():
+    weak = rfem.get_backend(need("petsc"), pc_type="none", ksp_max_it=2)
+    with pytest.raises(rfem.SolverError, match="'petsc'.*DIVERGED_(MAX_IT|ITS) after 2"):
+        rfem.solve("lshape", 8, backend=weak)
+    with pytest.raises(rfem.SolverError, match="residual"):
+        rfem.solve("lshape", 8, backend=rfem.get_backend("petsc", pc_type="jacobi", ksp_rtol=0.1))
+    direct = rfem.get_backend("petsc", ksp_type="preonly", pc_type="cholesky")
+    assert rfem.solve("lshape", 8, backend=direct).energy == pytest.approx(rfem.solve("lshape", 8).energy)
+
+
+@pytest.mark.parametrize(("name", "kept"), [("mumps", "_context"), ("petsc", "_objects")])
+def test_the_analysis_is_reused_for_one_pattern_only(name, kept):
+    backend, rhs, held = rfem.get_backend(need(name)).with_options().for_pattern(None), np.arange(6.0), []
+    for diagonal, offset in ((4.0, 1), (3.0, 1), (3.0, 2)):
+        matrix = sparse.diags_array(
+            [-1.0, diagonal, -1.0], offsets=[-offset, 0, offset], shape=(6, 6), format="csr"
+        )
+        assert matrix @ backend.solve(matrix, rhs) == pytest.approx(rhs, abs=1e-8)
+        held.append(getattr(backend, kept))
+    assert held[0] is held[1] is not held[2]
+
+
+def test_options_are_checked():
+    with pytest.raises(rfem.RfemError, match="Did you mean 'ordering'"):
+        rfem.get_backend("scipy", order="COLAMD")
+    with pytest.raises(rfem.SolverError, match="not tridiagonal"):
+        rfem.solve("lshape", 8, backend="tridiagonal")
+
+
+def test_optional_libraries_load_only_when_used():
+    code = "import sys, rfem_core as r; r.solve('lshape', 4); assert not {'petsc4py.PETSc', 'mumps'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads the resident size from /proc")
+@pytest.mark.parametrize("name", GENERAL)
+def test_memory_is_flat_over_ten_thousand_solves(name):
+    def megabytes_after(count):
+        for sigma in np.linspace(1, 2, count):
+            rfem.solve("lshape", 8, parameters={"sigma1": sigma}, backend=need(name))
+        with open("/proc/self/statm") as file:
+            return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+    before = megabytes_after(500)
+    assert megabytes_after(10_000) - before < 10

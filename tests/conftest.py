@@ -1,0 +1,29 @@
+import os
+
+# The test workers already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+from rfem_core import registry  # noqa: E402
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=12,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """Whatever the test registers is forgotten after it."""
+    registry.entries("problem")
+    monkeypatch.setattr(
+        registry, "_entries", {kind: dict(items) for kind, items in registry._entries.items()}
+    )

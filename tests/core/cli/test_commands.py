@@ -1,0 +1,134 @@
+import csv
+import json
+import subprocess
+import sys
+
+import meshio
+import numpy as np
+import pytest
+from support import layer_model, run
+
+import rfem_core as rfem
+from rfem_core.cli.main import main
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    layer_model().save("layer.rfem")
+
+    def call(text, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main(text.split())
+        output = capsys.readouterr()
+        assert ended.value.code == status, output.err
+        return output
+
+    return call
+
+
+def test_listings(command):
+    assert "thermal-block" in command("problems").out
+    assert {entry["name"] for entry in json.loads(command("backends --json").out)} >= {
+        "scipy",
+        "petsc",
+        "mumps",
+        "jax",
+    }
+
+
+def test_adapt(command, tmp_path):
+    output = command(
+        "adapt two-materials --elements 12 --set sigma=4.6e-4 --json --plot a.png --out a.vtu --backend scipy --backend-option ordering=NATURAL"
+    )
+    result = json.loads(output.out)
+    assert (result["uniform"]["relative_error"], result["adapted"]["relative_error"]) == pytest.approx(
+        (0.150461, 0.074775), rel=1e-3
+    )
+    assert result["backend"] == "scipy" and "adapt two-materials" in output.err
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and len(meshio.read("a.vtu").points) == 13
+
+
+def test_a_problem_from_a_file(command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import rfem_core as rfem\nprint('noise')\n"
+        "rod = rfem.get_problem('boundary-layer').replace(name='rod', exact_energy=None, exact_solution=None)\n"
+    )
+    assert (
+        "Estimated relative error"
+        in command("train mine.py:rod --elements 6 --steps 20 --samples 8 --out rod.rfem").out
+    )
+    assert "--problem" in command("solve rod.rfem", 2).err
+    assert "Did you mean 'rod'" in command("solve rod.rfem --problem mine.py:rods", 2).err
+
+
+def test_one_case(command):
+    output = command("solve layer.rfem --set eps=0.5 --point 0.5 --json")
+    result = json.loads(output.out)
+    assert result["energy"] == layer_model().solve({"eps": 0.5}).energy
+    assert result["outside_range"] and "Outside the trained range" in output.err
+    assert result["values"] == pytest.approx([1 - 1 / np.cosh(1)], rel=0.02)
+
+
+def test_a_sweep(command, tmp_path):
+    (tmp_path / "in.csv").write_bytes(
+        "Study\r\n=Note;EPS;energy\r\n=cmd();0,01;1\r\n;;\r\nbad;-1;2\r\nStraße;0,5;3\r\n".encode("utf-16")
+    )
+    errors = command("solve layer.rfem --parameters in.csv --out out.csv --point 0.5 --estimate", 2).err
+    assert "row 5" in errors and "eps must be positive" in errors
+    header, *rows = csv.reader((tmp_path / "out.csv").read_text("utf-8").splitlines())
+    assert header == ["eps", "energy", "u_1", "error_estimate", "outside_range", "'=Note", "input_energy"]
+    assert [row[4:6] for row in rows] == [["0", "'=cmd()"], ["1", "bad"], ["1", "Straße"]]
+    assert float(rows[0][1]) == pytest.approx(layer_model().solve().energy, rel=1e-12) and rows[1][1] == ""
+    (tmp_path / "in.csv").write_text("eps\n0.01\n0.02\n")
+    assert [row["eps"] for row in json.loads(command("solve layer.rfem --parameters in.csv --json").out)] == [
+        0.01,
+        0.02,
+    ]
+    assert len(command("solve layer.rfem --parameters in.csv").out.splitlines()) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("adapt lshap --elements 4", "Did you mean 'lshape'"),
+        ("adapt lshape", "needs `elements`"),
+        ("adapt lshape --elements four", "whole number"),
+        ("adapt lshape --elements 4 --set sigma1", "NAME=VALUE"),
+        ("adapt lshape --elements 4 --set sigma1=1,5", "needs a number"),
+        ("adapt lshape --elements 4 --out u.txt", "must end in .vtu or .msh"),
+        ("adapt absent.py:x --elements 4", "Cannot find"),
+        ("train lshape --elements 4 --steps 99999999 --out absent/model.rfem", "Cannot write"),
+        ("train lshape --elements 4 --steps 99999999 --out .", "folder"),
+        ("train lshape --elements 4 --resume", "needs the `checkpoint`"),
+        ("solve absent.rfem", "Cannot read"),
+        ("solve layer.rfem --parameters a.csv --out a.csv", "overwrite"),
+        ("solve layer.rfem --point 1,2", "needs 1 coordinates"),
+    ],
+)
+def test_a_mistake_gives_one_message(command, text, message):
+    output = command(text, 2)
+    assert message in output.err and not output.out
+
+
+def test_the_real_command():
+    assert "train" in run("--help").stdout
+    result = run("adapt", "nothing", "--elements", 4)
+    assert result.returncode == 2 and len(result.stderr.splitlines()) == 1
+
+
+@pytest.mark.slow
+def test_a_long_sweep_runs_in_flat_memory(tmp_path):
+    layer_model().save(tmp_path / "layer.rfem")
+    code = (
+        "import atexit, re; from rfem_core.cli.main import main;"
+        "atexit.register(lambda: print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]));"
+        "main('solve layer.rfem --parameters in.csv --out out.csv'.split())"
+    )
+    peaks = []
+    for count in (10_000, 300_000):
+        np.savetxt(tmp_path / "in.csv", np.geomspace(1e-4, 0.1, count), header="eps", comments="")
+        peaks.append(int(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split()[-1]))
+    assert len((tmp_path / "out.csv").read_text().splitlines()) == 300_001
+    assert peaks[1] - peaks[0] < 30_000  # kB

@@ -1,0 +1,205 @@
+"""Checkpoints, signals, and several devices and processes."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import optax
+import pytest
+from support import DATA, RFEM, layer_model, run
+
+import rfem_core as rfem
+from rfem_core.training.trainer import Trainer
+
+SHORT = {"elements": 12, "steps": 300, "seed": 1}
+
+
+def test_a_broken_run_resumes_to_the_same_model(tmp_path, monkeypatch):
+    path, advance = tmp_path / "run.ckpt", Trainer.advance
+
+    def interrupted(self, progress):
+        if progress.step > 100:
+            signal.raise_signal(signal.SIGINT)
+        return advance(self, progress)
+
+    with monkeypatch.context() as patch, pytest.warns(rfem.RfemWarning, match="interrupted at step 1"):
+        patch.setattr(Trainer, "advance", interrupted)
+        partial = rfem.train("boundary-layer", **SHORT, checkpoint=path)
+    assert np.array_equal(rfem.load(path).mesh().axes[0], partial.mesh().axes[0])
+    for changes, message in (
+        ({"resume": False}, "unfinished run"),
+        ({"seed": 2}, "seed was 1"),
+        ({"optimizer": optax.adam(0.1)}, "optimizer was"),
+    ):
+        with pytest.raises(rfem.RfemError, match=message):
+            rfem.train("boundary-layer", **{**SHORT, "checkpoint": path, "resume": True, **changes})
+    resumed = rfem.train("boundary-layer", **SHORT, checkpoint=path, resume=True)
+    assert np.array_equal(resumed.mesh().axes[0], layer_model().mesh().axes[0])
+    assert np.array_equal(resumed.history["train"], layer_model().history["train"])
+
+
+def test_a_checkpoint_of_format_1_keeps_resuming(tmp_path):
+    path = shutil.copy(DATA / "format-1" / "checkpoint.rfem", tmp_path)
+    model = rfem.train("boundary-layer", **SHORT, checkpoint=path, resume=True)
+    assert (
+        model.history["step"][-1] == 300
+        and model.history["train"][-1] < rfem.load(DATA / "format-1" / "checkpoint.rfem").history["train"][-1]
+    )
+
+
+def test_failing_writes_do_not_stop_the_run(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    with pytest.raises(rfem.RfemError, match="Create its folder"):
+        rfem.train("boundary-layer", 12, steps=10**8, checkpoint=tmp_path / "absent" / "run.ckpt")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(rfem.RfemWarning, match="goes on without a new checkpoint.*No space"):
+        model = rfem.train("boundary-layer", **SHORT, checkpoint=tmp_path / "run.ckpt")
+    assert model.settings["steps_done"] == 300 and not list(tmp_path.iterdir())
+
+
+@contextmanager
+def started(*commands):
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "env": environment}
+    # A shell leaves SIGINT ignored in what it starts in the background.
+    pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    processes = [subprocess.Popen([*RFEM, *map(str, command)], **pipes) for command in commands]
+    try:
+        yield processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 200
+    while not path.exists():
+        assert process.poll() is None and time.monotonic() < deadline, process.stderr.read()
+        time.sleep(0.01)
+
+
+LONG = ["train", "boundary-layer", "--elements", 12, "--steps", 8000, "--batch-size", 6, "--json"]
+
+
+def test_ctrl_c_keeps_the_best_model(tmp_path):
+    with started(
+        [*LONG, "--steps", 10**7, "--checkpoint", tmp_path / "run.ckpt", "--out", tmp_path / "model.rfem"]
+    ) as (process,):
+        wait_for(tmp_path / "run.ckpt", process)
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 130 and "interrupted" in errors and "Traceback" not in errors
+    assert rfem.load(tmp_path / "model.rfem").settings["steps_done"] > 0
+
+
+def resumes_to_the_unbroken_result(path, tolerance):
+    assert 0 < rfem.load(path).settings["steps_done"] < 8000
+    options = {"elements": 12, "steps": 8000, "batch_size": 6}
+    resumed, unbroken = (
+        rfem.train("boundary-layer", **options, checkpoint=path, resume=True),
+        rfem.train("boundary-layer", **options),
+    )
+    assert resumed.mesh().axes[0] == pytest.approx(unbroken.mesh().axes[0], rel=0, abs=tolerance)
+
+
+@pytest.mark.slow
+def test_a_killed_run_resumes(tmp_path):
+    with started([*LONG, "--checkpoint", tmp_path / "run.ckpt"]) as (process,):
+        wait_for(tmp_path / "run.ckpt", process)
+    resumes_to_the_unbroken_result(tmp_path / "run.ckpt", 0)
+
+
+def pair(command):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    return [[*command(i), "--coordinator", address, "--processes", 2, "--process-id", i] for i in (0, 1)]
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_result_of_one(tmp_path):
+    with started(
+        *pair(
+            lambda i: [
+                "train",
+                "lshape",
+                "--elements",
+                6,
+                "--steps",
+                200,
+                "--out",
+                tmp_path / f"{i}.rfem",
+                "--json",
+            ]
+        )
+    ) as processes:
+        outputs = [process.communicate(timeout=250) for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    assert [path.name for path in tmp_path.iterdir()] == ["0.rfem"] and "adapted" not in outputs[1][0]
+    alone, shared = rfem.train("lshape", 6, steps=200), rfem.load(tmp_path / "0.rfem")
+    assert shared.mesh().points == pytest.approx(alone.mesh().points, abs=1e-9)
+    assert json.loads(outputs[0][0])["test"]["adapted"] == pytest.approx(
+        alone.evaluate()["test"]["adapted"], rel=1e-9
+    )
+
+    cases = np.random.default_rng(0).uniform(0.1, 10, (700, 2))
+    np.savetxt(tmp_path / "in.csv", cases, delimiter=",", header="sigma1,sigma2", comments="")
+    with started(
+        *pair(
+            lambda i: [
+                "solve",
+                tmp_path / "0.rfem",
+                "--parameters",
+                tmp_path / "in.csv",
+                "--out",
+                tmp_path / f"{i}.csv",
+            ]
+        )
+    ) as processes:
+        assert [process.wait(250) for process in processes] == [0, 0]
+    energies = np.loadtxt(tmp_path / "0.csv", delimiter=",", skiprows=1)[:, 2]
+    assert energies == pytest.approx(
+        shared.solve_many({"sigma1": cases[:, 0], "sigma2": cases[:, 1]}).energy, rel=1e-12
+    )
+    assert not (tmp_path / "1.csv").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", [0, 1])
+def test_when_one_process_is_killed_the_other_ends(tmp_path, victim):
+    with started(*pair(lambda i: [*LONG, "--checkpoint", tmp_path / "run.ckpt"])) as processes:
+        wait_for(tmp_path / "run.ckpt", processes[0])
+        processes[victim].kill()
+        processes[1 - victim].communicate(timeout=120)
+        assert processes[1 - victim].returncode != 0
+    resumes_to_the_unbroken_result(tmp_path / "run.ckpt", 1e-6)
+
+
+@pytest.mark.slow
+def test_three_devices_give_the_result_of_one(tmp_path):
+    arguments = [
+        "train",
+        "boundary-layer",
+        "--elements",
+        12,
+        "--steps",
+        300,
+        "--seed",
+        1,
+        "--out",
+        tmp_path / "model.rfem",
+    ]
+    result = run(*arguments, env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"})
+    assert result.returncode == 0, result.stderr
+    assert rfem.load(tmp_path / "model.rfem").mesh().axes[0] == pytest.approx(
+        layer_model().mesh().axes[0], abs=1e-9
+    )

@@ -1,0 +1,153 @@
+import io
+import json
+import os
+import zipfile
+
+import numpy as np
+import optax
+import pytest
+from support import DATA, layer_model, mesh, poisson
+
+import rfem_core as rfem
+from rfem_core.training.sampling import draw_samples
+
+LAYER = rfem.get_problem("boundary-layer")
+
+
+def test_the_seed_decides_the_result():
+    same, other = (rfem.train("boundary-layer", 12, steps=300, seed=seed).mesh().axes[0] for seed in (1, 2))
+    assert np.array_equal(same, layer_model().mesh().axes[0]) and not np.array_equal(same, other)
+
+
+def test_grids_keep_their_corners_in_training_and_many_parameters_get_sobol_points():
+    train, test = draw_samples(rfem.get_problem("lshape"), None, np.random.default_rng(0))
+    assert (len(train), len(test), len(np.unique(np.vstack([train, test]), axis=0))) == (280, 120, 400)
+    assert sorted(train[:4].round(9).tolist()) == [[0.1, 0.1], [0.1, 10], [10, 0.1], [10, 10]]
+    train, test = draw_samples(rfem.get_problem("thermal-block"), None, np.random.default_rng(0))
+    assert train.shape[1] == 9 and np.abs(np.log10(test).mean(0)).max() < 0.05
+
+
+def test_divergence_is_reported_and_the_best_model_kept():
+    with pytest.warns(rfem.RfemWarning, match="diverged"):
+        model = rfem.train("sigmoid-1d", 16, optimizer=optax.sgd(1e5), steps=40)
+    assert model.solve().energy <= rfem.solve("sigmoid-1d", 16).energy * (1 - 1e-12)
+
+
+def test_a_sweep_equals_single_solves():
+    model, eps = layer_model(), np.array([1e-5, 1e-4, 3e-3, 0.1, 0.5])
+    sweep = model.solve_many({"eps": eps}, points=[0.01, 0.5], estimate=True)
+    assert sweep.outside.tolist() == [True, False, False, False, True]
+    for i, value in enumerate(eps):
+        single = model.solve({"eps": value})
+        assert sweep.energy[i] == pytest.approx(single.energy, rel=1e-12)
+        assert sweep.values[i] == pytest.approx(single([0.01, 0.5]))
+        assert sweep.error_estimate[i] == pytest.approx(single.relative_error, rel=0.05)
+    assert "2 outside the trained range" in repr(sweep) and "<table>" in sweep._repr_html_()
+    assert len(model.solve_many({"eps": []})) == 0
+
+
+def test_a_case_that_fails_does_not_lose_the_others():
+    with pytest.warns(rfem.RfemWarning, match="row 1.*eps must be positive"):
+        assert np.isnan(layer_model().solve_many({"eps": [0.01, -1.0, 0.02]}).energy).tolist() == [
+            False,
+            True,
+            False,
+        ]
+    with pytest.raises(rfem.RfemError, match="Did you mean 'eps'"):
+        layer_model().solve_many({"epsilon": [0.01]})
+
+
+def test_errors_are_estimated_without_an_exact_energy():
+    errors = rfem.train(
+        LAYER.replace(exact_energy=None, exact_solution=None), 12, steps=300, seed=1
+    ).evaluate()
+    assert errors["estimated"] and "Estimated" in repr(errors)
+    assert errors["test"]["adapted"] == pytest.approx(layer_model().evaluate()["test"]["adapted"], rel=0.05)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    layer_model().save(path := tmp_path / "layer.rfem")
+    return path
+
+
+def test_a_loaded_model_is_the_same(saved):
+    model, loaded = layer_model(), rfem.load(saved)
+    assert np.array_equal(loaded.mesh({"eps": 0.003}).axes[0], model.mesh({"eps": 0.003}).axes[0])
+    assert (loaded.settings, loaded.evaluate(), repr(loaded)) == (
+        model.settings,
+        model.evaluate(),
+        repr(model),
+    )
+    assert np.array_equal(loaded.history["test"], model.history["test"])
+
+
+def rewritten(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(copy := path.with_name("changed.rfem"), "w") as archive:
+        for member, data in members.items():
+            archive.writestr(member, data)
+    return copy
+
+
+def with_header(path, **changes):
+    return rewritten(path, "header.json", lambda data: json.dumps({**json.loads(data), **changes}))
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+def test_files_that_must_be_refused(saved, tmp_path):
+    np.save(pickled := io.BytesIO(), np.array([Payload(str(tmp_path / "ran"))]), allow_pickle=True)
+    (tmp_path / "cut.rfem").write_bytes(saved.read_bytes()[:-200])
+    faults = {
+        "truncated": lambda: rfem.load(tmp_path / "cut.rfem"),
+        "version 2, newer": lambda: rfem.load(with_header(saved, version=2)),
+        "damaged": lambda: rfem.load(rewritten(saved, "layer/0.npy", lambda data: pickled.getvalue())),
+        "do not fit": lambda: rfem.load(with_header(saved, elements=[5])),
+        "not registered": lambda: rfem.load(with_header(saved, problem={"name": "os:system"})),
+        "Unknown mesh map": lambda: rfem.load(with_header(saved, mesh_map="os.system")),
+        "its parameters were": lambda: rfem.load(saved, "singular-power"),
+        "its domain differs": lambda: rfem.load(saved, LAYER.replace(domain=rfem.Box(x=(0, 2)))),
+        "Source has other values": lambda: rfem.load(
+            saved, LAYER.replace(terms=[*LAYER.terms[:2], rfem.Source(1.01)])
+        ),
+    }
+    for message, fault in faults.items():
+        with pytest.raises(rfem.RfemError, match=message):
+            fault()
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(rfem.RfemError, match="No space left"):
+        layer_model().save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def anisotropic():
+    terms = [rfem.Diffusion(lambda x, p: [[p["k"], 0.0], [0.0, 1.0]]), rfem.Source(1.0)]
+    return poisson(mesh("lshape"), name="anisotropic").replace(
+        terms=terms, parameters={"k": rfem.Parameter(0.1, 10, scale="log")}
+    )
+
+
+@pytest.mark.parametrize("name", ["lshape", "paper", "nodes", "checkpoint"])
+def test_files_of_format_1_keep_opening(name):
+    """These files are never made again: every later version must give the meshes that they gave when saved."""
+    expected = json.loads((DATA / "format-1" / "expected.json").read_text())[name]
+    model = rfem.load(DATA / "format-1" / f"{name}.rfem", anisotropic() if name == "nodes" else None)
+    assert model.mesh(expected["parameters"]).points == pytest.approx(np.array(expected["points"]), abs=1e-12)
+    assert model.settings["steps_done"] == model.history["step"][-1] == expected["steps_done"]

@@ -1,0 +1,101 @@
+"""What the tests share: problems, independent solvers and the command line."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skfem
+from skfem.helpers import dot, grad
+
+import rfem_core as rfem
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+LSHAPE_ENERGY = -0.00668986883
+RFEM = [sys.executable, "-m", "rfem_core"]
+
+
+def need(backend):
+    """Skip a backend that is not installed, unless the CI matrix requires it."""
+    if (cure := rfem.get_backend(backend).missing()) is not None:
+        (pytest.fail if os.environ.get("RFEM_REQUIRE_BACKENDS") else pytest.skip)(
+            f"{backend} is missing: {cure}"
+        )
+    return backend
+
+
+@functools.cache
+def mesh(name):
+    return rfem.read_mesh(DATA / "meshes" / f"{name}.msh")
+
+
+def poisson(domain, wall="boundary", **more):
+    terms = [rfem.Diffusion(1.0), rfem.Source(1.0)]
+    return rfem.Problem(domain=domain, terms=terms, dirichlet={wall: 0.0}, **more)
+
+
+@functools.cache
+def layer_model():
+    return rfem.train("boundary-layer", elements=12, steps=300, seed=1)
+
+
+def run(*arguments, **options):
+    return subprocess.run(
+        [*RFEM, *map(str, arguments)], capture_output=True, text=True, timeout=280, **options
+    )
+
+
+def to_skfem(mesh):
+    points, cells = np.ascontiguousarray(mesh.points.T), np.ascontiguousarray(mesh.cells.T)
+    if len(cells) == 8:  # scikit-fem numbers the corners of a hexahedron in its own way
+        return skfem.MeshHex(points, cells[[0, 4, 3, 1, 7, 5, 2, 6]])
+    kinds = {(1, 2): skfem.MeshLine1, (2, 3): skfem.MeshTri, (2, 4): skfem.MeshQuad, (3, 4): skfem.MeshTet}
+    return kinds[len(points), len(cells)](points, cells)
+
+
+def skfem_energy(basis, stiffness, load, held, data=None):
+    x = basis.zeros() if data is None else data
+    u = skfem.solve(*skfem.condense(stiffness, load, x=x, D=held))
+    return u @ stiffness @ u / 2 - load @ u
+
+
+def skfem_poisson(mesh, element=None, k=lambda x: 1.0, order=None):
+    """The energy of -div(k grad u) = 1 with u = 0 on the boundary."""
+    basis = skfem.Basis(mesh, element or mesh.elem(), intorder=order)
+    stiffness = skfem.BilinearForm(lambda u, v, w: k(w.x) * dot(grad(u), grad(v))).assemble(basis)
+    return skfem_energy(basis, stiffness, skfem.LinearForm(lambda v, w: v).assemble(basis), basis.get_dofs())
+
+
+def gradient_error(solution, exact_gradient, order=24):
+    """The relative H1 error on a tensor mesh, from `solution.gradient` and a Gauss rule of our own."""
+    t, w = np.polynomial.legendre.leggauss(order)
+    axes = solution.mesh.axes
+    nodes = np.meshgrid(
+        *[(a[:-1, None] + np.diff(a)[:, None] * (t + 1) / 2).ravel() for a in axes], indexing="ij"
+    )
+    weights = functools.reduce(
+        np.multiply.outer, [(np.diff(a)[:, None] * w / 2).ravel() for a in axes]
+    ).ravel()
+    points = np.column_stack([x.ravel() for x in nodes])
+    exact = np.column_stack(exact_gradient(*points.T))
+    return np.sqrt(
+        weights @ ((solution.gradient(points) - exact) ** 2).sum(1) / (weights @ (exact**2).sum(1))
+    )
+
+
+def measures(mesh):
+    """The length, area or volume of every group, keyed by name."""
+    found = {}
+    for group in mesh.topology.groups:
+        total = 0.0
+        for kind, cells in group.members.items():
+            for simplex in [[0, 1, 2], [0, 2, 3]] if kind == "quad" else [range(cells.shape[1])]:
+                edges = mesh.points[cells[:, simplex[1:]]] - mesh.points[cells[:, :1]]
+                if kind != "hexahedron":
+                    total += np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))).sum()
+        found[group.name] = total
+    return found
