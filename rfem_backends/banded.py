@@ -31,11 +31,7 @@ class Banded(rfem.HostBackend):
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         width = pattern.band[0] + 1
-        return (
-            2e-5 + pattern.size * width * (width + 200) * 2.5e-11
-            if 8 * pattern.size * width <= MAX_BYTES
-            else None
-        )
+        return 2e-5 + pattern.size * width * (width + 200) * 2.5e-11 if 8 * pattern.size * width <= MAX_BYTES else None
 
     def for_pattern(self, pattern: rfem.Pattern) -> Banded:
         if self.cost(pattern) is None:
@@ -52,15 +48,11 @@ class Banded(rfem.HostBackend):
         band[lower.row - lower.col, lower.col] = lower.data
         return solveh_banded(band, rhs, lower=True)
 
-    def factorize_batch(
-        self, pattern: rfem.Pattern, values: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         bands = self._bands
         worthwhile = len(values) * bands.length * (bands.width + 20) > 1e6
         threads = (
-            min(int(self.options["threads"] or len(_cores())), int(MAX_BYTES / 8 / bands.length))
-            if worthwhile
-            else 1
+            min(int(self.options["threads"] or len(_cores())), int(MAX_BYTES / 8 / bands.length)) if worthwhile else 1
         )
         # Small matrices go to LAPACK several at a time, as one block-diagonal band that stays in the cache.
         step = int(np.clip(2**15 // bands.length, 1, -(-len(values) // max(threads, 1))))
@@ -115,20 +107,14 @@ class _Bands:
         rows, cols = index[self.rows], index[self.cols]
         # Entries that are left out land in a spare column, past the last.
         slots = np.where(
-            used,
-            np.minimum(rows, cols) * (self.width + 1) + np.abs(rows - cols),
-            kept.sum() * (self.width + 1),
+            used, np.minimum(rows, cols) * (self.width + 1) + np.abs(rows - cols), kept.sum() * (self.width + 1)
         )
         return _Layout(slots, np.argsort(self.position)[kept], np.flatnonzero(~used[self.size :]) + self.size)
 
     def _layout_of(self, entries: np.ndarray) -> _Layout:
         """Rows of the identity, which stand for the nodes in holes, need no elimination."""
-        layout = self.layout(
-            (entries[: self.size] == 1.0).tobytes() if self.length > 2**13 else bytes(self.size)
-        )
-        return (
-            self.layout(bytes(self.size)) if len(layout.dropped) and entries[layout.dropped].any() else layout
-        )
+        layout = self.layout((entries[: self.size] == 1.0).tobytes() if self.length > 2**13 else bytes(self.size))
+        return self.layout(bytes(self.size)) if len(layout.dropped) and entries[layout.dropped].any() else layout
 
     def solve(self, worker: int, label: int | None, values: np.ndarray, x: np.ndarray) -> None:
         """Overwrite the right-hand sides `x`. A matrix that is not positive definite gives NaN."""
@@ -162,11 +148,7 @@ class _Bands:
 
 @functools.cache
 def _cores() -> list[int]:
-    return (
-        sorted(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else list(range(os.cpu_count() or 1))
-    )
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
 
 
 @functools.cache
@@ -206,8 +188,6 @@ def _routine(name: str, arguments: int) -> Callable[..., None]:
 def _lapack(name: str, *arguments: int | np.ndarray) -> int:
     """Call a routine on the lower triangle, and return its `info`."""
     info = ctypes.c_int()
-    pointers = [
-        a.ctypes.data if isinstance(a, np.ndarray) else ctypes.byref(ctypes.c_int(a)) for a in arguments
-    ]
+    pointers = [a.ctypes.data if isinstance(a, np.ndarray) else ctypes.byref(ctypes.c_int(a)) for a in arguments]
     _routine(name, len(arguments) + 2)(b"L", *pointers, ctypes.byref(info))
     return info.value

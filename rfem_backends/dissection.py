@@ -27,7 +27,8 @@ def dissect(pattern: rfem.Pattern) -> list[Level]:
     n, count = pattern.size, len(pattern.rows)
     tail, head = np.append(pattern.rows[n:], pattern.cols[n:]), np.append(pattern.cols[n:], pattern.rows[n:])
     value = np.tile(np.arange(n, count, dtype=np.int32), 2)
-    part, levels, members = np.zeros(n, np.int64), [], None
+    part, members = np.zeros(n, np.int64), np.zeros((0, 0), int)
+    levels: list[Level] = []
     while True:
         fronts, nodes = 2 ** len(levels), np.flatnonzero(part >= 0)
         right = np.zeros(n, bool)
@@ -38,21 +39,15 @@ def dissect(pattern: rfem.Pattern) -> list[Level]:
         taken[nodes if last else tail[inner & right[tail] & ~right[head]]] = True
         own = _table(part[taken], np.flatnonzero(taken), fronts, n)
         border = _table(*np.divmod(np.unique(part[tail[~inner]] * n + head[~inner]), n), fronts, n)
-        inherited = (
-            None
-            if members is None
-            else _places(border, np.arange(fronts)[:, None], np.repeat(members, 2, 0), n)
-        )
         if levels:
+            inherited = _places(border, np.arange(fronts)[:, None], np.repeat(members, 2, 0), n)
             levels[-1] = levels[-1]._replace(inherited=inherited)
         members = np.hstack([own, border])
         entries = np.full((*own.shape, members.shape[1]), count, np.int32)
         entries[:, np.arange(own.shape[1]), np.arange(own.shape[1])] = np.where(own < n, own, count + 1)
         here = taken[tail] & (taken[head] | ~inner)
         front = part[tail[here]]
-        entries[front, _places(own, front, tail[here], n), _places(members, front, head[here], n)] = value[
-            here
-        ]
+        entries[front, _places(own, front, tail[here], n), _places(members, front, head[here], n)] = value[here]
         levels.append(Level(own, border, entries, None))
         if last:
             return levels[::-1]
@@ -85,6 +80,6 @@ def _places(table: np.ndarray, rows: np.ndarray, items: np.ndarray, padding: int
     keys = (np.arange(len(table))[:, None] * (padding + 1) + table).ravel()
     order, wanted = np.argsort(keys), rows * (padding + 1) + items
     found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    return np.where(
-        (keys[found] == wanted) & (items < padding), found % table.shape[1], table.shape[1]
-    ).astype(np.int32)
+    return np.where((keys[found] == wanted) & (items < padding), found % table.shape[1], table.shape[1]).astype(
+        np.int32
+    )

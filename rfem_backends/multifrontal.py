@@ -43,9 +43,7 @@ class Multifrontal(rfem.DeviceBackend):
             s, rows = level.own.shape[1], _take(values, level.entries)
             rest: jax.Array | float = 0.0
             if level.inherited is not None:
-                below = jax.vmap(lambda u, i: _take(_take(jnp.pad(u, (0, 1)), i).T, i))(
-                    update, level.inherited
-                )
+                below = jax.vmap(lambda u, i: _take(_take(jnp.pad(u, (0, 1)), i).T, i))(update, level.inherited)
                 below = below[0::2] + below[1::2]
                 rows, rest = rows + below[:, :s], below[:, s:, s:]
             lower = jax.lax.linalg.cholesky(rows[:, :, :s], symmetrize_input=False)

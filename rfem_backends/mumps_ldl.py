@@ -28,7 +28,7 @@ class Mumps(rfem.HostBackend):
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("mumps") is None:
-            return "install MUMPS (Debian: libmumps-seq-dev gfortran pkg-config), then run pip install '.[mumps]' in rfem's folder."
+            return "in rfem's folder, run ci/system.sh (it installs libmumps-seq-dev), then pip install '.[mumps]'."
         return None
 
     def cost(self, pattern: rfem.Pattern) -> float:

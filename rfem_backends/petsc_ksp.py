@@ -57,7 +57,7 @@ class Petsc(rfem.HostBackend):
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("petsc4py") is None:
-            return "install compilers, BLAS and MPI (ci/system.sh lists them), then run pip install '.[petsc]' in rfem's folder."
+            return "in rfem's folder, run ci/system.sh (it installs compilers and MPI), then pip install '.[petsc]'."
         return None
 
     def for_pattern(self, pattern: rfem.Pattern) -> Petsc:
@@ -68,9 +68,7 @@ class Petsc(rfem.HostBackend):
         # A unit diagonal makes PETSc's test of the residual fair to graded meshes, as the core's is.
         diagonal = matrix.diagonal()
         if not (diagonal > 0).all():
-            raise ValueError(
-                "the matrix is singular or not positive definite: a diagonal entry is not positive"
-            )
+            raise ValueError("the matrix is singular or not positive definite: a diagonal entry is not positive")
         weights = np.sqrt(diagonal)
         scaled = matrix.data / weights[matrix.indices] / np.repeat(weights, np.diff(matrix.indptr))
         with _lock:
@@ -136,11 +134,7 @@ class _Objects:
             self.ksp.solve(self.b, self.x)
             # PETSc raises nothing when an iteration fails.
             if (reason := self.ksp.getConvergedReason()) < 0:
-                names = {
-                    value: name
-                    for name, value in vars(_petsc().KSP.ConvergedReason).items()
-                    if name.isupper()
-                }
+                names = {value: name for name, value in vars(_petsc().KSP.ConvergedReason).items() if name.isupper()}
                 raise RuntimeError(
                     f"KSP did not converge: {names.get(reason, reason)} after {self.ksp.getIterationNumber()} "
                     "iterations. Raise ksp_max_it, or choose another pc_type, such as cholesky."

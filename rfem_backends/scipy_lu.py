@@ -24,9 +24,7 @@ class Scipy(rfem.HostBackend):
     def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
         # The matrix is symmetric, so its transpose is the same one in CSC form; and definite, so it needs no pivoting.
         matrix.eliminate_zeros()
-        return splu(
-            matrix.T, self.options["ordering"], diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        ).solve
+        return splu(matrix.T, self.options["ordering"], diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
         return self.factorize(matrix.copy())(rhs)

@@ -19,9 +19,7 @@ class Tridiagonal(rfem.DeviceBackend):
 
     def for_pattern(self, pattern: rfem.Pattern) -> Tridiagonal:
         if self.cost(pattern) is None:
-            raise ValueError(
-                "the matrix is not tridiagonal, as it is for a scalar 1D problem; use backend='auto'"
-            )
+            raise ValueError("the matrix is not tridiagonal, as it is for a scalar 1D problem; use backend='auto'")
         return self
 
     def factor(self, pattern: rfem.Pattern, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -31,17 +29,13 @@ class Tridiagonal(rfem.DeviceBackend):
             return values[:n], jnp.pad(values[n:], (1, 0))
         return values[:n], jnp.zeros(n).at[pattern.cols[n:]].set(values[n:])
 
-    def substitute(
-        self, pattern: rfem.Pattern, factors: tuple[jax.Array, jax.Array], rhs: jax.Array
-    ) -> jax.Array:
+    def substitute(self, pattern: rfem.Pattern, factors: tuple[jax.Array, jax.Array], rhs: jax.Array) -> jax.Array:
         diagonal, left = factors
         right = jnp.append(left[1:], 0.0)
 
         def eliminate(previous: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
             pivot = row[1] - row[0] * previous[0]
-            current = jnp.stack([row[2], row[3] - row[0] * previous[1]]) / jnp.where(
-                pivot > 0, pivot, jnp.nan
-            )
+            current = jnp.stack([row[2], row[3] - row[0] * previous[1]]) / jnp.where(pivot > 0, pivot, jnp.nan)
             return current, current
 
         def substitute(following: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:

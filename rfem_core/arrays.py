@@ -64,9 +64,7 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
 def take(vector: Array, indices: np.ndarray) -> Array:
     """`vector[indices]` for constant, valid indices, without the checks that XLA would fold slowly."""
     numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
-    return jax.lax.gather(
-        vector, indices.astype(np.int32)[..., None], numbers, (1,), mode="promise_in_bounds"
-    )
+    return jax.lax.gather(vector, indices.astype(np.int32)[..., None], numbers, (1,), mode="promise_in_bounds")
 
 
 def add_at(vector: Array, indices: np.ndarray, updates: Array) -> Array:

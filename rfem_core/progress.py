@@ -22,8 +22,6 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[C
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(
-        *columns, console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4
-    ) as bar:
+    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)

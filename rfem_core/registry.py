@@ -39,16 +39,13 @@ def _add(item: Any, replace: bool) -> None:
     kind = _kind_of(item)
     if kind is None:
         raise RfemError(
-            f"Cannot register {item!r}: give a Problem, a backend instance, or a subclass of MeshMap "
-            "or Assembler."
+            f"Cannot register {item!r}: give a Problem, a backend instance, or a subclass of MeshMap or Assembler."
         )
     name = getattr(item, "name", "")
     if not isinstance(name, str) or name in ("", "auto"):
         raise RfemError(f"The {kind} {item!r} needs a `name`: a string other than 'auto'.")
     if _entries[kind].get(name, item) is not item and not replace:
-        raise RfemError(
-            f"Duplicate {kind} name {name!r}: the first one stays. Give the new one another name."
-        )
+        raise RfemError(f"Duplicate {kind} name {name!r}: the first one stays. Give the new one another name.")
     _entries[kind][name] = item
 
 

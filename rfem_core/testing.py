@@ -38,11 +38,7 @@ def _two_materials(dimension: int) -> rfem.Problem:
     return rfem.Problem(
         domain=rfem.Box(*[(0.0, 0.5, 1.0)] * dimension),  # type: ignore[arg-type]
         parameters={"k": rfem.Parameter(0.1, 10, default=3.0)},
-        terms=[
-            rfem.Diffusion(1.0),
-            rfem.Diffusion(lambda x, p: p["k"], region={"x": (0.5, 1.0)}),
-            rfem.Source(1.0),
-        ],
+        terms=[rfem.Diffusion(1.0), rfem.Diffusion(lambda x, p: p["k"], region={"x": (0.5, 1.0)}), rfem.Source(1.0)],
         dirichlet={"xmin": 0.0},
     )
 
@@ -54,11 +50,7 @@ def check_backend(backend: rfem.Backend | str, dimension: int = 2) -> None:
     Give `dimension=1` for a backend that takes tridiagonal matrices only.
     """
     d, uniform = setting(_two_materials(dimension), (24, 10, 4)[dimension - 1], 1, backend)
-    pattern, solver, rule = (
-        d.assembler.pattern,
-        d.solver,
-        rfem.solve(d.problem, mesh=uniform, backend=backend)._rule,
-    )
+    pattern, solver, rule = (d.assembler.pattern, d.solver, rfem.solve(d.problem, mesh=uniform, backend=backend)._rule)
     assemble = jax.jit(lambda mesh, k: d.assembler.system(mesh, {"k": k}, rule, False)[:2])
     graded = uniform.moved([0.5 + 0.5 * (2 * x - 1) ** 5 for x in uniform.axes])  # type: ignore[attr-defined]
     systems = [to_host(assemble(mesh, k)) for mesh, k in ((uniform, 3.0), (graded, 100.0), (uniform, 0.5))]
@@ -71,9 +63,7 @@ def check_backend(backend: rfem.Backend | str, dimension: int = 2) -> None:
         solver.raise_for(status)
         _close(x, exact[i], 1e-6, f"The solution of system {i} (1 is strongly graded)")
     _close(jax.jit(jax.vmap(solver))(values, rhs)[0], exact, 1e-6, "The solutions under vmap")
-    _close(
-        jax.lax.map(lambda system: solver(*system)[0], (values, rhs)), exact, 1e-6, "The solutions under scan"
-    )
+    _close(jax.lax.map(lambda system: solver(*system)[0], (values, rhs)), exact, 1e-6, "The solutions under scan")
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(lambda i: np.asarray(single(values[i % 3], rhs[i % 3])[0]), range(12)))
     _close(np.array(together), np.tile(exact, (4, 1)), 1e-6, "The solutions from two threads")
@@ -89,12 +79,7 @@ def check_backend(backend: rfem.Backend | str, dimension: int = 2) -> None:
 
     change = np.tile(values[0] - 0.5 * values[2], (3, 1))
     by_values, by_rhs = jax.jit(jax.grad(measured, (0, 1)))(values, rhs)
-    _close(
-        (by_values * change).sum() - (by_rhs * rhs).sum(),
-        _slope(dense, 0.0, 1.0),
-        1e-4,
-        "The adjoint gradient",
-    )
+    _close((by_values * change).sum() - (by_rhs * rhs).sum(), _slope(dense, 0.0, 1.0), 1e-4, "The adjoint gradient")
 
     # Rows that sum to zero: the pure Neumann problem.
     singular = values[0].copy()
@@ -111,20 +96,14 @@ def check_problem(problem: rfem.Problem | str, elements: Any = None) -> None:
     """
     problem = as_problem(problem)
     if elements is None and isinstance(problem.domain, rfem.Box):
-        elements = [
-            max((16, 6, 4)[problem.dimension - 1], 2 * (len(lines) - 1)) for lines in problem.domain.lines
-        ]
+        elements = [max((16, 6, 4)[problem.dimension - 1], 2 * (len(lines) - 1)) for lines in problem.domain.lines]
     for end in ("default", "low", "high"):
         parameters = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
-        coarse, fine = (
-            rfem.solve(problem, elements, degree=degree, parameters=parameters) for degree in (1, 2)
-        )
+        coarse, fine = (rfem.solve(problem, elements, degree=degree, parameters=parameters) for degree in (1, 2))
         if problem._homogeneous and not fine.energy <= coarse.energy + 1e-9 * abs(coarse.energy):
             raise AssertionError(f"Degree 2 has a higher energy than degree 1 at {parameters}.")
         if coarse.relative_error is not None and not fine.relative_error <= coarse.relative_error + 1e-6:  # type: ignore[operator]
-            raise AssertionError(
-                f"The error does not fall with the degree at {parameters}: check the exact data."
-            )
+            raise AssertionError(f"The error does not fall with the degree at {parameters}: check the exact data.")
 
 
 def check_mesh_map(
@@ -143,9 +122,4 @@ def check_mesh_map(
             raise AssertionError(f"Variables of size {size:g} give an invalid mesh: {error}") from error
     energy = jax.jit(jax.value_and_grad(lambda x: rfem.solve(problem, mesh=chosen.mesh(x)).energy))
     x, direction = 0.03 * rng.normal(size=(2, chosen.size))
-    _close(
-        energy(x)[1] @ direction,
-        _slope(lambda y: energy(y)[0], x, direction),
-        1e-4,
-        "The gradient of the energy",
-    )
+    _close(energy(x)[1] @ direction, _slope(lambda y: energy(y)[0], x, direction), 1e-4, "The gradient of the energy")

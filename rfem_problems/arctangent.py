@@ -19,9 +19,7 @@ def slope(t: ArrayLike, alpha: Array, s: Array) -> Array:
 def twice_integrated(t: Array, alpha: Array, s: Array) -> Array:
     """A function whose second derivative is the front."""
     z = alpha * (t - s)
-    return ((z**2 - 1) * jnp.arctan(z) - z * jnp.log1p(z**2) + z) / (2 * alpha**2) + jnp.arctan(
-        alpha * s
-    ) * t**2 / 2
+    return ((z**2 - 1) * jnp.arctan(z) - z * jnp.log1p(z**2) + z) / (2 * alpha**2) + jnp.arctan(alpha * s) * t**2 / 2
 
 
 def slope_squared(alpha: Array, s: Array) -> Array:
@@ -31,16 +29,11 @@ def slope_squared(alpha: Array, s: Array) -> Array:
 
 
 def front_squared(alpha: Array, s: Array) -> Array:
-    """The integral of w^2. It has no closed form, but Gauss's rule converges fast in v, where alpha (t - s) = sinh v."""
+    """The integral of w^2. Gauss's rule gives it to rounding error in the variable v, where alpha (t - s) = sinh v."""
     low, high = jnp.arcsinh(-alpha * s), jnp.arcsinh(alpha * (1 - s))
     nodes, weights = np.polynomial.legendre.leggauss(120)
     v = (low + high) / 2 + (high - low) / 2 * nodes
-    return (
-        (high - low)
-        / (2 * alpha)
-        * weights
-        @ ((jnp.arctan(jnp.sinh(v)) + jnp.arctan(alpha * s)) ** 2 * jnp.cosh(v))
-    )
+    return (high - low) / (2 * alpha) * weights @ ((jnp.arctan(jnp.sinh(v)) + jnp.arctan(alpha * s)) ** 2 * jnp.cosh(v))
 
 
 def steepness_grid(high: float, count: int) -> np.ndarray:

@@ -3,14 +3,7 @@
 import numpy as np
 
 import rfem_core as rfem
-from rfem_problems.arctangent import (
-    front,
-    front_squared,
-    slope,
-    slope_squared,
-    steepness_grid,
-    twice_integrated,
-)
+from rfem_problems.arctangent import front, front_squared, slope, slope_squared, steepness_grid, twice_integrated
 
 w1 = rfem.SecondDerivative(lambda t, p: twice_integrated(t, p["alpha"], p["s1"]))
 w2 = rfem.SecondDerivative(lambda t, p: twice_integrated(t, p["alpha"], p["s2"]))
@@ -37,7 +30,6 @@ problem = rfem.Problem(
     dirichlet={"xmin": 0.0, "ymin": 0.0},
     exact_solution=lambda x, p: front(x[0], p["alpha"], p["s1"]) * front(x[1], p["alpha"], p["s2"]),
     exact_energy=lambda p: sum(
-        -slope_squared(p["alpha"], p[a]) * front_squared(p["alpha"], p[b]) / 2
-        for a, b in (("s1", "s2"), ("s2", "s1"))
+        -slope_squared(p["alpha"], p[a]) * front_squared(p["alpha"], p[b]) / 2 for a, b in (("s1", "s2"), ("s2", "s1"))
     ),
 )

@@ -8,9 +8,7 @@ problem = rfem.Problem(
     name="singular-power",
     description="the singular solution x^sigma",
     domain=rfem.Box(x=(0.0, 1.0)),
-    parameters={
-        "sigma": rfem.Parameter(0.51, 5, default=0.7, scale="log", values=np.geomspace(0.51, 5, 200))
-    },
+    parameters={"sigma": rfem.Parameter(0.51, 5, default=0.7, scale="log", values=np.geomspace(0.51, 5, 200))},
     requires={"sigma must be above 0.5, or x^sigma has infinite energy": lambda p: p["sigma"] > 0.5},
     terms=[
         rfem.Diffusion(1.0),

@@ -1,4 +1,7 @@
-"""-div(k grad u) = 1 on a square of 3 x 3 blocks, with u = 0 on its boundary. k1 to k9 run row by row from the origin."""
+"""-div(k grad u) = 1 on a square of 3 x 3 blocks, with u = 0 on its boundary.
+
+The conductivities k1 to k9 run row by row from the origin.
+"""
 
 import rfem_core as rfem
 

@@ -1,4 +1,4 @@
-"""-(k u')' = 4 pi^2 sin(2 pi x) on (0, 1), with k = 1 left of the middle and sigma right of it (Aballay et al., 4.2.3)."""
+"""-(k u')' = 4 pi^2 sin(2 pi x) on (0, 1), with k = 1 for x < 1/2 and sigma beyond (Aballay et al., 4.2.3)."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -10,12 +10,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 from rfem_core import registry  # noqa: E402
 
 settings.register_profile(
-    "quick",
-    derandomize=True,
-    max_examples=12,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "quick", derandomize=True, max_examples=12, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 
@@ -24,6 +19,4 @@ settings.load_profile("quick")
 def own_registry(monkeypatch):
     """Whatever the test registers is forgotten after it."""
     registry.entries("problem")
-    monkeypatch.setattr(
-        registry, "_entries", {kind: dict(items) for kind, items in registry._entries.items()}
-    )
+    monkeypatch.setattr(registry, "_entries", {kind: dict(items) for kind, items in registry._entries.items()})

@@ -22,9 +22,7 @@ RFEM = [sys.executable, "-m", "rfem_core"]
 def need(backend):
     """Skip a backend that is not installed, unless the CI matrix requires it."""
     if (cure := rfem.get_backend(backend).missing()) is not None:
-        (pytest.fail if os.environ.get("RFEM_REQUIRE_BACKENDS") else pytest.skip)(
-            f"{backend} is missing: {cure}"
-        )
+        (pytest.fail if os.environ.get("RFEM_REQUIRE_BACKENDS") else pytest.skip)(f"{backend} is missing: {cure}")
     return backend
 
 
@@ -44,9 +42,7 @@ def layer_model():
 
 
 def run(*arguments, **options):
-    return subprocess.run(
-        [*RFEM, *map(str, arguments)], capture_output=True, text=True, timeout=280, **options
-    )
+    return subprocess.run([*RFEM, *map(str, arguments)], capture_output=True, text=True, timeout=280, **options)
 
 
 def to_skfem(mesh):
@@ -74,17 +70,11 @@ def gradient_error(solution, exact_gradient, order=24):
     """The relative H1 error on a tensor mesh, from `solution.gradient` and a Gauss rule of our own."""
     t, w = np.polynomial.legendre.leggauss(order)
     axes = solution.mesh.axes
-    nodes = np.meshgrid(
-        *[(a[:-1, None] + np.diff(a)[:, None] * (t + 1) / 2).ravel() for a in axes], indexing="ij"
-    )
-    weights = functools.reduce(
-        np.multiply.outer, [(np.diff(a)[:, None] * w / 2).ravel() for a in axes]
-    ).ravel()
+    nodes = np.meshgrid(*[(a[:-1, None] + np.diff(a)[:, None] * (t + 1) / 2).ravel() for a in axes], indexing="ij")
+    weights = functools.reduce(np.multiply.outer, [(np.diff(a)[:, None] * w / 2).ravel() for a in axes]).ravel()
     points = np.column_stack([x.ravel() for x in nodes])
     exact = np.column_stack(exact_gradient(*points.T))
-    return np.sqrt(
-        weights @ ((solution.gradient(points) - exact) ** 2).sum(1) / (weights @ (exact**2).sum(1))
-    )
+    return np.sqrt(weights @ ((solution.gradient(points) - exact) ** 2).sum(1) / (weights @ (exact**2).sum(1)))
 
 
 def measures(mesh):

@@ -55,7 +55,9 @@ misses = []
 def command(*arguments):
     """The result of the whole command, its seconds from start to exit, and its peak megabytes."""
     started, code = time.perf_counter(), f"{PEAK}; from rfem_core.cli.main import main; main()"
-    output = subprocess.check_output([sys.executable, "-c", code, *map(str, arguments), "--json", "--no-progress"], text=True)
+    output = subprocess.check_output(
+        [sys.executable, "-c", code, *map(str, arguments), "--json", "--no-progress"], text=True
+    )
     result, peak = output.strip().rsplit("\n", 1)
     return json.loads(result), time.perf_counter() - started, int(peak) / 1e3
 
@@ -66,7 +68,7 @@ def adapt_row(name, values, n, degree, published, best):
     uniform, error = (result[mesh]["relative_error"] for mesh in ("uniform", "adapted"))
     if error > 1.02 * best:
         misses.append(f"adapt {name} {values}, N = {n}")
-    facts = f"{uniform:.6f}", published, best, f"**{error:.6f}**", result["adapted"]["dofs"], f"{seconds:.0f} s"
+    facts = (f"{uniform:.6f}", published, best, f"**{error:.6f}**", result["adapted"]["dofs"], f"{seconds:.0f} s")
     return name, ", ".join(map(str, values)), n, degree, *facts
 
 
@@ -82,7 +84,7 @@ def train_row(name, n, published, *goal):
     if (worst > goal).any():
         misses.append(f"train {name}, N = {n}")
     uniform, goal, worst = (f"{mean:.4g} / {top:.4g}" for mean, top in (over_grid(results[0], "uniform"), goal, worst))
-    return name, n, uniform, published, goal, f"**{worst}**", f"{max(seconds):.0f} s", f"{max(megabytes):.0f} MB"
+    return (name, n, uniform, published, goal, f"**{worst}**", f"{max(seconds):.0f} s", f"{max(megabytes):.0f} MB")
 
 
 def rate_rows():
@@ -96,14 +98,31 @@ def rate_rows():
         ax.set_title(f"{name} (published slope: -{PUBLISHED_RATES[name]:.2f})")
         if rates[1] < 0.97:
             misses.append(f"the rate of {name}")
-        yield name, f"{sizes[0]} to {sizes[-1]}", f"{rates[0]:.2f}", f"{PUBLISHED_RATES[name]:.2f}", f"**{rates[1]:.3f}**"
+        yield (
+            name,
+            f"{sizes[0]} to {sizes[-1]}",
+            f"{rates[0]:.2f}",
+            f"{PUBLISHED_RATES[name]:.2f}",
+            f"**{rates[1]:.3f}**",
+        )
     figure.savefig(Path(__file__).parents[2] / "docs" / "images" / "convergence.png", dpi=90)
 
 
 if __name__ == "__main__":
     parts = sys.argv[1:] or ["adapt", "train", "rates"]
     if "adapt" in parts:
-        header = ["problem", "parameters", "N", "degree", "uniform", "published", "best known", "rfem", "unknowns", "command"]
+        header = [
+            "problem",
+            "parameters",
+            "N",
+            "degree",
+            "uniform",
+            "published",
+            "best known",
+            "rfem",
+            "unknowns",
+            "command",
+        ]
         table(header, (adapt_row(*row) for row in ADAPT))
     if "train" in parts:
         header = ["problem", "N", "uniform", "published", "goal", "rfem, worst of seeds 0 to 2", "command", "memory"]

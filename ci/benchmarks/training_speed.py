@@ -36,14 +36,7 @@ def peer(name, n):
 def row(name, n, target):
     block, samples = training_block(name, n)
     ours, theirs = seconds(block, peer(name, n), budget=3.0)
-    return (
-        name,
-        n,
-        duration(ours / samples),
-        duration(theirs),
-        f"{theirs * samples / ours:.0f} ×",
-        f"{target} ×",
-    )
+    return (name, n, duration(ours / samples), duration(theirs), f"{theirs * samples / ours:.0f} ×", f"{target} ×")
 
 
 if __name__ == "__main__":

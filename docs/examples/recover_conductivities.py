@@ -12,9 +12,7 @@ TRUTH = np.array([3.0, 0.4])
 
 
 def readings(sigma, **discretisation):
-    return rfem.solve("lshape", parameters={"sigma1": sigma[0], "sigma2": sigma[1]}, **discretisation)(
-        SENSORS
-    )
+    return rfem.solve("lshape", parameters={"sigma1": sigma[0], "sigma2": sigma[1]}, **discretisation)(SENSORS)
 
 
 # The measurements come from a finer discretisation than the one that is fitted.

@@ -14,6 +14,7 @@ from rfem_core.adaptation.search import OptaxSearch, Search
 from rfem_core.adaptation.starts import equidistributed
 from rfem_core.adaptation.tolerance import to_tolerance
 from rfem_core.arrays import Array, inside_trace, is_traced, to_host
+from rfem_core.assembly.quadrature import Rule
 from rfem_core.errors import RfemError, whole_number
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import MeshMap
@@ -61,15 +62,10 @@ def adapt(
     problem = as_problem(problem)
     values = parameter_vector(problem.parameters, parameters)
     if is_traced(values) or inside_trace():
-        raise RfemError(
-            "adapt cannot run inside jit, grad or vmap. Adapt first, and transform solve(mesh=...)."
-        )
+        raise RfemError("adapt cannot run inside jit, grad or vmap. Adapt first, and transform solve(mesh=...).")
     steps = None if steps is None else whole_number("steps", steps, 1)
     if hasattr(start, "solve_many"):
-        start, degree = (
-            start.mesh(parameters),
-            start.degree if degree is None and tolerance is None else degree,
-        )
+        start, degree = (start.mesh(parameters), start.degree if degree is None and tolerance is None else degree)
     problem, start = fitted(problem, start)
 
     def run(elements: Any, degree: int, start: Mesh | None) -> Solution:
@@ -83,20 +79,13 @@ def adapt(
             if optimizer is not None or recipe == "paper":
                 unit = 1.0 if recipe == "paper" else d.typical_error
                 search = OptaxSearch(
-                    d,
-                    chosen,
-                    PAPER_OPTIMIZER if optimizer is None else optimizer,
-                    steps or 2000,
-                    unit,
-                    advance,
+                    d, chosen, PAPER_OPTIMIZER if optimizer is None else optimizer, steps or 2000, unit, advance
                 )
             return _adapted(d, chosen, search, values, start)
 
     if tolerance is None:
         return run(elements, 1 if degree is None else degree, start)
-    return to_tolerance(
-        run, problem, tolerance, whole_number("max_dofs", max_dofs, 1), elements, degree, start
-    )
+    return to_tolerance(run, problem, tolerance, whole_number("max_dofs", max_dofs, 1), elements, degree, start)
 
 
 def _adapted(
@@ -105,24 +94,16 @@ def _adapted(
     def mesh_of(x: Array) -> Mesh:
         return to_host(compiled_mesh(d, mesh_map)(x))
 
-    def judge(mesh: Mesh, before: Verdict | None) -> Verdict:
-        return guarded_state(
-            d, mesh, values, before and before.rule, search_tolerance(d), ADAPT_POINTS, lifted=True
-        )
+    def judge(mesh: Mesh, rule: Rule | None) -> Verdict:
+        return guarded_state(d, mesh, values, rule, search_tolerance(d), ADAPT_POINTS, lifted=True)
 
     x = np.zeros(mesh_map.size) if start is None else mesh_map.variables(start)
     mesh = d.initial if start is None else start if shape_of(start) == shape_of(d.initial) else mesh_of(x)
     best = latest = judge(mesh, None)
     x_best = x
     # Each stage begins at its origin, or at the best point so far.
-    stages: list[tuple[Any, Array]] = (
-        [(search.descend, None), (search.explore, None)] if mesh_map.size else []
-    )
-    if (
-        start is None
-        and isinstance(search, Search)
-        and (guess := equidistributed(d, values, best.state.u, best.rule))
-    ):
+    stages: list[tuple[Any, Array]] = [(search.descend, None), (search.explore, None)] if mesh_map.size else []
+    if start is None and isinstance(search, Search) and (guess := equidistributed(d, values, best.state.u, best.rule)):
         with suppress(RfemError):  # not every map can start from a mesh
             stages[:1] = [(search.descend, mesh_map.variables(guess)), (search.descend, x)]
     for stage, origin in stages:
@@ -135,11 +116,14 @@ def _adapted(
             if x is x_best:
                 break
             candidate = mesh_of(x)
-            latest = judge(candidate, latest)
+            latest = judge(candidate, rule)
             if latest.state.energy < best.state.energy - 1e-14 * scale:
                 best, mesh, x_best, origin = latest, candidate, x, None
+            elif stage == search.explore:  # it found only a flaw of the rule, and would find one of the next
+                latest = best
+                break
             if latest.rule == rule:
                 break
     # Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on.
     report(d, best)
-    return solution_on(d, mesh, values, latest.rule, quiet=True)
+    return solution_on(d, mesh, values, best.rule, quiet=True)

@@ -55,9 +55,7 @@ def minimise(
     return point
 
 
-def _direction(
-    gradient: Array, pairs: deque[tuple[Array, Array, float]], smooth: Callable[[Array], Array]
-) -> Array:
+def _direction(gradient: Array, pairs: deque[tuple[Array, Array, float]], smooth: Callable[[Array], Array]) -> Array:
     if not pairs:
         step = smooth(gradient)
         return -0.3 * step / (np.abs(step).max(initial=0) + 1e-300)

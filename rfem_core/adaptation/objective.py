@@ -15,12 +15,12 @@ from rfem_core.assembly.quadrature import Rule
 from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import MeshMap, checked_quality, map_class
-from rfem_core.ritz.discretisation import Discretisation
+from rfem_core.problem.forms import Bilinear
+from rfem_core.problem.terms import Reaction, Robin
+from rfem_core.ritz.discretisation import Discretisation, State
 
 
-def mesh_map_for(
-    d: Discretisation, task: str, chosen: Any, recipe: str | None, min_quality: float
-) -> MeshMap:
+def mesh_map_for(d: Discretisation, task: str, chosen: Any, recipe: str | None, min_quality: float) -> MeshMap:
     kind, quality = map_class(d.problem, task, chosen, recipe), checked_quality(min_quality)
     return d.kept(("map", kind, quality), lambda: kind(d.problem, d.initial, quality))
 
@@ -41,7 +41,23 @@ def balanced_loss(
     """The energy in units of `scale`, plus the map's penalty; and the solver's status."""
     mesh = mesh_map.mesh(variables) if choices is None else mesh_map.rounded(variables, choices)
     state = d.state(mesh, values, rule, d.lifts)
-    return state.energy / scale + d.typical_error * mesh_map.penalty(variables), state.status
+    if type(mesh_map).penalty is MeshMap.penalty:
+        return state.energy / scale, state.status
+    share = _varying_share(d, rule, *jax.lax.stop_gradient((mesh, values, state)))
+    return state.energy / scale + d.typical_error * share * mesh_map.penalty(variables), state.status
+
+
+def _varying_share(d: Discretisation, rule: Rule, mesh: Mesh, values: Array, state: State) -> Array:
+    """The share of the stored energy that is not due to the mean: an ambient 300 K adds energy, but no error.
+
+    It is rounded to a power of ten, so that it is a constant to the optimiser, as its gradient says.
+    """
+    if not any(isinstance(term, Reaction | Robin | Bilinear) for term in d.problem.terms):
+        return 1.0
+    mean = state.u.mean(1, keepdims=True)
+    constant = d.assembler.interpolate(mesh, lambda points: mean * jnp.ones(len(points)))
+    varying = d.assembler.energy(mesh, d.problem._named(values), state.u - constant, rule, False)[0]
+    return 10 ** jnp.round(jnp.log10(jnp.clip(varying / (state.stored + 1e-300), 1e-12, 1.0)))
 
 
 def energy_scale(stored: Array) -> Array:
@@ -51,9 +67,7 @@ def energy_scale(stored: Array) -> Array:
 
 def checked_optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs:
     if not isinstance(optimizer, optax.GradientTransformation):
-        raise RfemError(
-            f"`optimizer` must be an optax optimiser, such as optax.adam(1e-2); got {optimizer!r}."
-        )
+        raise RfemError(f"`optimizer` must be an optax optimiser, such as optax.adam(1e-2); got {optimizer!r}.")
     return optax.with_extra_args_support(optimizer)
 
 

@@ -23,9 +23,7 @@ from rfem_core.solver.linear import INACCURATE
 _EFFORT = 4.0
 
 
-def energy_and_gradient(
-    d: Discretisation, mesh_map: MeshMap, rule: Rule
-) -> Callable[[Array, Array, Array], Array]:
+def energy_and_gradient(d: Discretisation, mesh_map: MeshMap, rule: Rule) -> Callable[[Array, Array, Array], Array]:
     """One step of `adapt`, compiled. It gives the loss, the status and the gradient in one array."""
 
     def packed(variables: Array, values: Array, scale: Array) -> Array:
@@ -39,11 +37,9 @@ def energy_and_gradient(
 class Search:
     """L-BFGS from the start, then from neighbouring basins for as long as one is better."""
 
-    def __init__(
-        self, d: Discretisation, mesh_map: MeshMap, steps: int | None, advance: Callable[[int], None]
-    ) -> None:
+    def __init__(self, d: Discretisation, mesh_map: MeshMap, steps: int | None, advance: Callable[[int], None]) -> None:
         self.d, self.map, self.steps, self.advance, self.evaluations = d, mesh_map, steps, advance, 0
-        self.tolerance = max(1e-4 * d.typical_error, 1e-15)
+        self.tolerance = max(1e-6 * d.typical_error, 1e-15)
 
     def _function(self, rule: Rule, values: Array, scale: Array) -> Callable[[Array], Point]:
         compiled = energy_and_gradient(self.d, self.map, rule)
@@ -62,10 +58,7 @@ class Search:
         return self.steps or int(max(_EFFORT / (self.d.seconds(rule) + 2e-4), 100))
 
     def descend(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
-        function, iterations = (
-            self._function(rule, values, scale),
-            self.steps or min(self._budget(rule), 1500),
-        )
+        function, iterations = (self._function(rule, values, scale), self.steps or min(self._budget(rule), 1500))
         return minimise(function, x, self.map.preconditioner, iterations, self.tolerance, rival).x
 
     def explore(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
@@ -75,9 +68,7 @@ class Search:
             for start in self.map.neighbours(best.x, reach, lambda x: function(x).value):
                 if self.evaluations >= limit:
                     break
-                trial = minimise(
-                    function, start, self.map.preconditioner, 200, 10 * self.tolerance, best.value
-                )
+                trial = minimise(function, start, self.map.preconditioner, 200, 10 * self.tolerance, best.value)
                 if trial.value < best.value - 10 * self.tolerance:
                     best, reach = trial, 2 * reach
                     break
@@ -145,9 +136,7 @@ class OptaxSearch:
             if not np.isfinite(last):
                 break
         if not last <= first + 0.1 * self.d.typical_error / self.unit:
-            warn(
-                f"adapt diverged by step {done}, and returns the best mesh that it passed. Lower the learning rate."
-            )
+            warn(f"adapt diverged by step {done}, and returns the best mesh that it passed. Lower the learning rate.")
         return np.asarray(carry[2])
 
     def explore(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:

@@ -36,6 +36,7 @@ def to_tolerance(
             f"`tolerance` is a relative error in the energy norm: below 1, and at least the limit of {_FINEST:g} "
             f"that float64 energies resolve. Got {tolerance!r}."
         )
+    target = _MARGIN * float(tolerance)
     box, dimension = problem.domain, problem.dimension
     degree = (2 if isinstance(box, Box) else 1) if fixed_degree is None else fixed_degree
     if isinstance(box, Box):
@@ -47,16 +48,12 @@ def to_tolerance(
         try:
             estimate = solution.estimate_error()
         except RfemError as error:
-            raise ToleranceError(
-                f"Cannot tell whether {tolerance:g} is met. {error}", best or solution
-            ) from error
-        if estimate <= _MARGIN * tolerance:
+            raise ToleranceError(f"Cannot tell whether {tolerance:g} is met. {error}", best or solution) from error
+        if estimate <= target:
             return solution
         best, start = solution if best is None or estimate < best.estimate_error() else best, solution.mesh
-        shortfall = estimate / (_MARGIN * tolerance)
-        higher = (
-            degree if fixed_degree else min(degree + 1 + (shortfall > 30), MAX_DEGREE if dimension < 3 else 4)
-        )
+        shortfall = estimate / target
+        higher = degree if fixed_degree else min(degree + 1 + (shortfall > 30), MAX_DEGREE if dimension < 3 else 4)
         # What the higher degree is not expected to give must come from more cells.
         growth = np.clip(
             (1.3 * shortfall / 2 ** (higher - degree)) ** (1 / higher), 1.0 if higher > degree else 1.2, 2.0
@@ -69,7 +66,8 @@ def to_tolerance(
             cure = "raise `max_dofs`" if elements is not None else "use a finer mesh, or raise `max_dofs`"
             raise ToleranceError(
                 f"The tolerance {tolerance:g} is not met within the limits of {max_dofs:,} unknowns and degree "
-                f"{fixed_degree or higher}: the best estimated error is {best.estimate_error():.3g}, with {best.dofs:,} "
+                f"{fixed_degree or higher}: the best estimated error is {best.estimate_error():.3g}, with "
+                f"{best.dofs:,} "
                 f"unknowns. Loosen the tolerance, or {cure}. The error's `best` attribute holds that solution.",
                 best,
             )

@@ -33,20 +33,13 @@ def apply_rule(
     for start in range(0, len(cells), step):
         part = slice(start, start + step)
         xi = low[:, part, None] + size[:, part, None] * t.reshape(len(axes), 1, len(weights))
-        values = function(
-            np.repeat(cells[part], len(weights)), xi.reshape(len(axes), xi.shape[1] * len(weights))
-        )
+        values = function(np.repeat(cells[part], len(weights)), xi.reshape(len(axes), xi.shape[1] * len(weights)))
         parts.append(values.reshape(len(values), -1, len(weights)) @ weights * size[:, part].prod(0))
     return np.concatenate(parts, axis=1)
 
 
 def integrate(
-    function: Function,
-    cells: Int[Array, " n"],
-    k: int,
-    order: int,
-    allowed: Callable[[Array], Array],
-    budget: int,
+    function: Function, cells: Int[Array, " n"], k: int, order: int, allowed: Callable[[Array], Array], budget: int
 ) -> Integral:
     """Bisect, one axis at a time, until the uncertainty of each output is within `allowed(totals of |values|)`.
 
@@ -90,7 +83,5 @@ def integrate(
             for old, new in zip((owner, low, size, values, doubts), (*halves, *assess(*halves)))
         )
     return Integral(
-        np.array([np.bincount(owner, row, len(cells)) for row in values]),
-        doubts.sum((0, 2)),
-        np.abs(values).sum(1),
+        np.array([np.bincount(owner, row, len(cells)) for row in values]), doubts.sum((0, 2)), np.abs(values).sum(1)
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -52,9 +52,7 @@ class Patch(ABC):
     def mask(self, term: Term) -> Array | None:
         """The cells in which a term acts; None for all."""
 
-    def sample(
-        self, function: Callable[[Array], Any], mask: Array | None, anchor: Array, varies: bool
-    ) -> Any:
+    def sample(self, function: Callable[[Array], Any], mask: Array | None, anchor: Array, varies: bool) -> Any:
         """`function` at every point, and zero where masked. Masked points move to `anchor`, where it is finite."""
         ndim = self.weights.ndim
         if varies:
@@ -112,16 +110,14 @@ class CellwiseAssembler(Assembler):
                 f"of {MAX_ENTRIES:,}. Use fewer elements or a lower degree."
             )
 
-    def _grouped(self, sites: list[tuple[Hashable, Term, bool]]) -> list[Piece]:
+    def _grouped(self, sites: Iterable[tuple[Hashable, Term, bool]]) -> list[Piece]:
         pieces: dict[Any, Piece] = {}
         for site, term, exact in sites:
             key = site, exact, exact and isinstance(term, Source | Neumann | Linear)
             pieces.setdefault(key, Piece(site, [], *key[1:])).terms.append(term)
         return list(pieces.values())
 
-    def _coefficients(
-        self, piece: Piece, patch: Patch, p: Values
-    ) -> tuple[dict[Any, Array], dict[Any, Array]]:
+    def _coefficients(self, piece: Piece, patch: Patch, p: Values) -> tuple[dict[Any, Array], dict[Any, Array]]:
         """The blocks and the loads of a piece, summed over its terms."""
         m, totals = self.problem.components, ({}, {})  # type: ignore[var-annotated]
         for term in piece.terms:
@@ -129,12 +125,10 @@ class CellwiseAssembler(Assembler):
                 lambda x, term=term: (term._blocks(x, p, m), term._loads(x, p, m)),  # type: ignore[misc]
                 patch.mask(term),
                 self.anchors[term],
-                self.problem._varying[term],
+                self.problem._varying[term] > 0,
             )
             for total, part in zip(totals, parts):
-                total.update(
-                    {key: total[key] + value if key in total else value for key, value in part.items()}
-                )
+                total.update({key: total[key] + value if key in total else value for key, value in part.items()})
         return totals
 
     def _densities(self, piece: Piece, patch: Patch, p: Values, jets: list[Array]) -> tuple[Array, Array]:
@@ -150,13 +144,9 @@ class CellwiseAssembler(Assembler):
             ),
             zero,
         )
-        return stored, sum(
-            (patch.weights * load[i] * jets[a][i] for a, load in loads.items() for i in rows), zero
-        )
+        return stored, sum((patch.weights * load[i] * jets[a][i] for a, load in loads.items() for i in rows), zero)
 
-    def _integrals(
-        self, piece: Piece, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool
-    ) -> tuple[Array, Array]:
+    def _integrals(self, piece: Piece, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
         patch = self._patch(piece, mesh, None if piece.exact and not lifted else rule)
         stored, work = self._densities(piece, patch, p, self._jets(patch, mesh, p, u, lifted))
         return stored.sum(), work.sum()
@@ -205,18 +195,14 @@ class CellwiseAssembler(Assembler):
         return self.pieces
 
     def integrands(self, lifted: bool = False) -> list[Integrand]:
-        return [
-            self._integrand(piece, lifted, False) for piece in self._all_pieces() if lifted or not piece.exact
-        ]
+        return [self._integrand(piece, lifted, False) for piece in self._all_pieces() if lifted or not piece.exact]
 
     def error_integrands(self) -> list[Integrand]:
         return [self._integrand(piece, False, True) for piece in self.pieces]
 
     def _integrand(self, piece: Piece, lifted: bool, error: bool) -> Integrand:
         varying = [term for term in piece.terms if self.problem._varying[term]]
-        label = (
-            ", ".join(map(repr, varying or piece.terms)) if varying or not lifted else "the Dirichlet data"
-        )
+        label = ", ".join(map(repr, varying or piece.terms)) if varying or not lifted else "the Dirichlet data"
         return Integrand(label, *self._extent(piece), partial(self._density_at, piece, lifted, error))
 
     def _density_at(
@@ -226,11 +212,7 @@ class CellwiseAssembler(Assembler):
         jets = self._jets(patch, mesh, p, u, lifted)
         if error:
             exact = partial(self.problem._exact, p=p)
-            value, slopes = patch.sample(
-                lambda x: (exact(x), jax.jacfwd(exact)(x).T), None, np.zeros(0), True
-            )
+            value, slopes = patch.sample(lambda x: (exact(x), jax.jacfwd(exact)(x).T), None, np.zeros(0), True)
             jets = [a - b for a, b in zip(jets, [value, *slopes])]
-        stored, work = (
-            jnp.broadcast_to(v.ravel(), cells.shape) for v in self._densities(piece, patch, p, jets)
-        )
+        stored, work = (jnp.broadcast_to(v.ravel(), cells.shape) for v in self._densities(piece, patch, p, jets))
         return stored, 0 * work if error else work

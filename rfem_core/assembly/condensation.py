@@ -42,9 +42,7 @@ class Dense:
 
     def _solved(self, columns: Array, trans: int = 0) -> Array:
         return (
-            columns / self.lower
-            if columns.shape[1] == 1
-            else solve_triangular(self.lower, columns, trans, lower=True)
+            columns / self.lower if columns.shape[1] == 1 else solve_triangular(self.lower, columns, trans, lower=True)
         )
 
     def passed_on(self, load: Array) -> Array:
@@ -61,9 +59,7 @@ class Combined:
     They are never formed: the condensed matrices of all cells come from one matrix product.
     """
 
-    def __init__(
-        self, factors: Float[Array, "cells t"], references: Float[Array, "t local local"], s: int
-    ) -> None:
+    def __init__(self, factors: Float[Array, "cells t"], references: Float[Array, "t local local"], s: int) -> None:
         self.factors, self.couplings = factors, references[:, s:, :s]
         pivots = factors @ np.diagonal(references[:, s:, s:], axis1=1, axis2=2)
         self.inverse = 1 / (pivots + (pivots == 0))
@@ -82,9 +78,7 @@ class Combined:
         return small and bool((np.abs(interior) * (1 - np.eye(interior.shape[1])) <= 1e-13).all())
 
     def passed_on(self, load: Array) -> Array:
-        return sum(
-            f[:, None] * ((load * self.inverse) @ table) for f, table in zip(self.factors.T, self.couplings)
-        )
+        return sum(f[:, None] * ((load * self.inverse) @ table) for f, table in zip(self.factors.T, self.couplings))
 
     def interior(self, load: Array, shared: Array) -> Array:
         return (

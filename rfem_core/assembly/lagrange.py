@@ -35,16 +35,12 @@ class Lagrange:
         interior = (exponents > 0).all(1)
         order = np.argsort(interior, kind="stable")
         lattice, self.exponents, self.shared = lattice[order], exponents[order], int((~interior).sum())
-        self.weights = np.rint(np.array(cell.shape_functions(lattice.T / degree)[0]).T * degree**d).astype(
-            np.uint64
-        )
+        self.weights = np.rint(np.array(cell.shape_functions(lattice.T / degree)[0]).T * degree**d).astype(np.uint64)
         spaced = lobatto(degree + 1)[0]
         self.nodes = spaced[lattice]
         if cell.simplex:  # the grid of Blyth and Pozrikidis, on the face that holds the node
             v, present = spaced[self.exponents], self.exponents > 0
-            self.nodes = (present * (v + (1 - v.sum(1, keepdims=True)) / present.sum(1, keepdims=True)))[
-                :, 1:
-            ]
+            self.nodes = (present * (v + (1 - v.sum(1, keepdims=True)) / present.sum(1, keepdims=True)))[:, 1:]
         self.linear = np.array(cell.shape_functions(self.nodes.T)[0]).T
         self.to_nodal = np.linalg.inv(self._bernstein(self.nodes.T)[0].T).T
 
@@ -56,10 +52,7 @@ class Lagrange:
             powers = xp.stack([factor**k for k in range(self.degree + 1)])
             factors.append(powers[exponent])
             derivatives.append(powers[np.maximum(exponent - 1, 0)] * exponent.reshape(-1, *[1] * factor.ndim))
-        partial = [
-            xp.prod(xp.stack([*factors[:f], derivatives[f], *factors[f + 1 :]]), 0)
-            for f in range(len(factors))
-        ]
+        partial = [xp.prod(xp.stack([*factors[:f], derivatives[f], *factors[f + 1 :]]), 0) for f in range(len(factors))]
         slopes = [sum(s * part for s, part in zip(column, partial) if s) for column in self.slopes.T]
         return xp.stack([xp.prod(xp.stack(factors), 0), *slopes])
 

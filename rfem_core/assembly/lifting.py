@@ -28,8 +28,7 @@ def lift_jets(assembler: CellwiseAssembler, patch: Patch, mesh: Any, p: Values) 
     for i in range(problem.components):
         conditions = [c for c in problem._conditions if c.component == i]
         cutoffs = [
-            jnp.stack(jnp.broadcast_arrays(*patch.jets(assembler._cutoff(mesh, c.on)[None])))
-            for c in conditions
+            jnp.stack(jnp.broadcast_arrays(*patch.jets(assembler._cutoff(mesh, c.on)[None]))) for c in conditions
         ]
         errors = {
             k: _interpolation_error(assembler, patch, mesh, p, condition, cutoffs[k][0, 0] > 1e-13)
@@ -39,9 +38,7 @@ def lift_jets(assembler: CellwiseAssembler, patch: Patch, mesh: Any, p: Values) 
         if not errors:
             components.append(jnp.zeros((1 + problem.dimension, 1, *patch.points.shape[1:])))
             continue
-        values, slopes = (
-            jax.tree.map(lambda jet, s=s: jet[s], (cutoffs, errors)) for s in (0, slice(1, None))
-        )
+        values, slopes = (jax.tree.map(lambda jet, s=s: jet[s], (cutoffs, errors)) for s in (0, slice(1, None)))
         value, slope = jax.vmap(partial(jax.jvp, _blend, values), out_axes=(None, 0))(slopes)
         components.append(jnp.concatenate([value[None], slope]))
     return list(jnp.concatenate(components, axis=1))

@@ -56,8 +56,7 @@ class MappedPatch(Patch):
             ends = (jnp.asarray(ends) if is_traced(faces) else ends)[faces].transpose(1, 2, 0)
             tangents = [ends[1] - ends[0], ends[-1] - ends[0]][: cell.dimension - 1]
             self.xi = [
-                ends[0, r] + sum(s * tangent[r] for s, tangent in zip(self.xi, tangents))
-                for r in range(cell.dimension)
+                ends[0, r] + sum(s * tangent[r] for s, tangent in zip(self.xi, tangents)) for r in range(cell.dimension)
             ]
         slopes = cell.shape_functions(np.zeros((cell.dimension, 1, 1)) if cell.simplex else self.xi)[1]
         matrix = jacobian(corners, slopes)
@@ -72,11 +71,9 @@ class MappedPatch(Patch):
         self.weights = self.rule * self.measure
 
     @cached_property
-    def points(self) -> Float[Array, "d q cells"]:  # type: ignore[override]
+    def points(self) -> Float[Array, "d q cells"]:
         values, origin = self.element.cell.shape_functions(self.xi)[0], self.corners[0][:, None]
-        return origin + sum(
-            value * (corner[:, None] - origin) for value, corner in zip(values[1:], self.corners[1:])
-        )
+        return origin + sum(value * (corner[:, None] - origin) for value, corner in zip(values[1:], self.corners[1:]))
 
     @cached_property
     def tables(self) -> Float[Array, "1+d functions q _"]:
@@ -87,18 +84,13 @@ class MappedPatch(Patch):
 
     def jets(self, u: Float[Array, "m nodes"]) -> list[Array]:
         traced = is_traced(self.nodes)
-        local = jnp.stack(
-            [jnp.asarray(row)[self.nodes.T] if traced else take(row, self.nodes.T) for row in u]
-        )
+        local = jnp.stack([jnp.asarray(row)[self.nodes.T] if traced else take(row, self.nodes.T) for row in u])
         # Derivatives come from differences of coefficients, so that a large mean value costs no digits.
         change, slopes = local[:, 1:] - local[:, :1], self.tables[1:, 1:]
         if self.element.degree == 1 and self.element.cell.simplex:
             slopes = slopes[:, :, :1]
         reference = [_combine(table, change) for table in slopes]
-        return [
-            _combine(self.tables[0], local),
-            *(sum(g * r for g, r in zip(row, reference)) for row in self.inverse),
-        ]
+        return [_combine(self.tables[0], local), *(sum(g * r for g, r in zip(row, reference)) for row in self.inverse)]
 
     def matrices(self, blocks: dict[Any, Array]) -> Float[Array, "cells local m local m"]:
         rows = [{0: 1.0}, *({r + 1: entry for r, entry in enumerate(row)} for row in self.inverse)]

@@ -55,22 +55,6 @@ def product(axes: Sequence[Points]) -> tuple[Float[Array, "k q"], Float[Array, "
 
 def ladder(degree: int, largest: float) -> list[Rule]:
     """Rules in order of cost, up to `largest` points an axis; always at least the first two."""
-    sizes = [
-        degree + 1,
-        degree + 2,
-        degree + 4,
-        degree + 7,
-        16,
-        24,
-        32,
-        48,
-        64,
-        96,
-        128,
-        256,
-        512,
-        1024,
-        2048,
-    ]
+    sizes = [degree + 1, degree + 2, degree + 4, degree + 7, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 2048]
     rules = {Rule(n) for n in sizes if n > degree} | {Rule(n, True) for n in (25, 41, 65, 129, 257, 513)}
     return [rule for i, rule in enumerate(sorted(rules)) if i < 2 or rule.size <= largest]

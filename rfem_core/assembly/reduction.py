@@ -37,9 +37,7 @@ class Reduction:
         self.unknowns = interleaved[kept[interleaved]]
         number = np.full(kept.size, -1, np.int32)
         number[self.unknowns] = np.arange(len(self.unknowns))
-        pairs = [
-            [number[dofs[:, side]].ravel() for side in np.triu_indices(shared)] for dofs, shared in layouts
-        ]
+        pairs = [[number[dofs[:, side]].ravel() for side in np.triu_indices(shared)] for dofs, shared in layouts]
         rows, cols = (np.concatenate(side) for side in zip(*pairs))
         self.pattern, positions = Pattern._of_entries(rows, cols, points[self.unknowns % len(points)])
         self.positions = np.split(positions, np.cumsum([len(pair[0]) for pair in pairs])[:-1])
@@ -66,10 +64,7 @@ class Reduction:
 
         def expand(x: Float[Array, " n"]) -> Float[Array, "m nodes"]:
             x0 = jnp.append(x, 0.0)
-            inner = [
-                block.interior(f, take(x0, np.minimum(self.source[dofs], len(x))))
-                for block, f, dofs in interiors
-            ]
+            inner = [block.interior(f, take(x0, np.minimum(self.source[dofs], len(x)))) for block, f, dofs in interiors]
             return take(jnp.concatenate([x, *(v.ravel() for v in inner), jnp.zeros(1)]), self.source).reshape(
                 self.shape
             )

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import Array, contract
@@ -27,30 +26,15 @@ def products_of(problem: Problem, term: Term) -> Sequence[Sequence[Any]]:
     data = term.f if isinstance(term, Source) else term.g if isinstance(term, Neumann) else None
     if term.region is not None or not problem.domain._solid.all():
         return ()
-    return (
-        data.products
-        if isinstance(data, Separable)
-        else [(data,)]
-        if isinstance(data, SecondDerivative)
-        else ()
-    )
+    return data.products if isinstance(data, Separable) else [(data,)] if isinstance(data, SecondDerivative) else ()
 
 
 class SeparableLoad:
     def __init__(self, problem: Problem, term: Term, face: Any, basis: LineBasis) -> None:
         assert isinstance(problem.domain, Box)
-        self.products, self.face, self.basis, self.box = (
-            products_of(problem, term),
-            face,
-            basis,
-            problem.domain,
-        )
-        along = [
-            f for factors in self.products for a, f in enumerate(factors) if face is None or a != face[0]
-        ]
-        self.exact = all(
-            not callable(f) or (isinstance(f, SecondDerivative) and basis.degree == 1) for f in along
-        )
+        self.products, self.face, self.basis, self.box = (products_of(problem, term), face, basis, problem.domain)
+        along = [f for factors in self.products for a, f in enumerate(factors) if face is None or a != face[0]]
+        self.exact = all(not callable(f) or (isinstance(f, SecondDerivative) and basis.degree == 1) for f in along)
         # Ends where the solution is zero take no load, and that load may be infinite.
         self.zero = {end[:2] for c in problem._conditions if c.zero for end in self.box._faces(c.on)}
 
@@ -61,25 +45,19 @@ class SeparableLoad:
             for a, factor in reversed(list(enumerate(factors))):
                 if self.face is not None and a == self.face[0]:
                     end = -self.face[1]
-                    value = value[..., end] * evaluate(
-                        factor, jnp.asarray(self.box.lines[a][end]), p, "A factor"
-                    )
+                    value = value[..., end] * evaluate(factor, jnp.asarray(self.box.lines[a][end]), p, "A factor")
                 else:
                     value = (value * self._moments(factor, mesh, a, p, rule)).sum(-1)
             total += value
         return total
 
-    def _moments(
-        self, factor: Any, mesh: TensorMesh, a: int, p: Values, rule: Rule
-    ) -> Float[Array, " nodes"]:
+    def _moments(self, factor: Any, mesh: TensorMesh, a: int, p: Values, rule: Rule) -> Float[Array, " nodes"]:
         """The integral of one factor against each basis function of an axis."""
         axis, widths, degree = mesh.axes[a], mesh.widths[a], self.basis.degree
         if self.exact and isinstance(factor, SecondDerivative):
             # By parts, twice. The terms in w' cancel between neighbouring cells.
             ends = [
-                jnp.zeros(1)
-                if (a, side) in self.zero
-                else jax.grad(factor.w)(self.box.lines[a][-side], p)[None]
+                jnp.zeros(1) if (a, side) in self.zero else jax.grad(factor.w)(self.box.lines[a][-side], p)[None]
                 for side in (0, 1)
             ]
             slopes = jnp.diff(jax.vmap(factor.w, (0, None))(axis, p)) / widths

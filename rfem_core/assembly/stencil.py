@@ -50,9 +50,7 @@ class Stencil:
         values = jnp.concatenate([flat[i * n : (i + 1) * n - offset] for i, offset in enumerate(diagonals)])
         margins = [(w.start, count - w.stop) for w, count in zip(self.window, self.grid)]
         return System(
-            values,
-            jnp.where(free, rhs, 0.0).ravel(),
-            lambda x: jnp.pad(x.reshape(self.shape), margins).reshape(1, -1),
+            values, jnp.where(free, rhs, 0.0).ravel(), lambda x: jnp.pad(x.reshape(self.shape), margins).reshape(1, -1)
         )
 
     def _padded(self, entries: Array, a: tuple[int, ...], b: tuple[int, ...]) -> Array:

@@ -59,18 +59,14 @@ class TensorAssembler(CellwiseAssembler):
             self.reduction = Stencil(self.candidates[0])
         else:
             places = np.indices(self.grid, float).reshape(len(self.grid), -1).T // degree
-            self.reduction = Reduction(
-                [self._layout()], self.candidates.reshape(problem.components, -1), places
-            )
+            self.reduction = Reduction([self._layout()], self.candidates.reshape(problem.components, -1), places)
         self.pattern = self.reduction.pattern
 
     def _candidates(self, free: Bool[Array, "*strata"]) -> Bool[Array, "*nodes"]:
         """The nodes that are free on some mesh. Only the two ends of an axis always lie in the same stratum."""
         for axis, n in enumerate(self.grid):
             first, middle, last = np.split(free, [1, -1], axis)
-            free = np.concatenate(
-                [first, np.repeat(middle.any(axis, keepdims=True), n - 2, axis), last], axis
-            )
+            free = np.concatenate([first, np.repeat(middle.any(axis, keepdims=True), n - 2, axis), last], axis)
         return free
 
     def _layout(self) -> Layout:
@@ -79,9 +75,7 @@ class TensorAssembler(CellwiseAssembler):
         interior = np.tile(((local > 0) & (local < p)).all(0), m)
         self.order = np.argsort(interior, kind="stable")
         first = np.ravel_multi_index(tuple(np.indices(self.cells).reshape(d, -1) * p), self.grid)
-        offsets = np.add.outer(
-            np.arange(m) * np.prod(self.grid), np.ravel_multi_index(tuple(local), self.grid)
-        )
+        offsets = np.add.outer(np.arange(m) * np.prod(self.grid), np.ravel_multi_index(tuple(local), self.grid))
         return Layout(np.add.outer(first, offsets.ravel()[self.order]), int((~interior).sum()))
 
     def _on_nodes(self, table: Bool[Array, "*strata"], mesh: TensorMesh) -> Bool[Array, " nodes"]:
@@ -105,9 +99,7 @@ class TensorAssembler(CellwiseAssembler):
 
     def _nodes(self, mesh: TensorMesh, on: Any = None) -> tuple[Array, Array]:
         t = self.basis.nodes[:-1]
-        axes = [
-            jnp.append((x[:-1, None] + w[:, None] * t).ravel(), x[-1]) for x, w in zip(mesh.axes, mesh.widths)
-        ]
+        axes = [jnp.append((x[:-1, None] + w[:, None] * t).ravel(), x[-1]) for x, w in zip(mesh.axes, mesh.widths)]
         points = jnp.stack([grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij")])
         return points, self._on_nodes(self.box._closure(on), mesh)
 
@@ -148,9 +140,7 @@ class TensorAssembler(CellwiseAssembler):
     def _extent(self, piece: Piece) -> tuple[int, Callable[[Any], Array]]:
         def cells(mesh: TensorMesh) -> Array:
             masks = [acting_cells(mesh, piece.site, term) for term in piece.terms]
-            return np.flatnonzero(
-                np.any([np.ones(self.cells) if mask is None else mask for mask in masks], 0)
-            )
+            return np.flatnonzero(np.any([np.ones(self.cells) if mask is None else mask for mask in masks], 0))
 
         return len(self.grid) - (piece.site is not None), cells
 
@@ -160,14 +150,10 @@ class TensorAssembler(CellwiseAssembler):
     def energy(self, mesh: TensorMesh, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
         stored, work = super().energy(mesh, p, u, rule, lifted)
         for piece, load in self.separable:
-            work += (
-                self._integrals(piece, mesh, p, u, rule, True)[1] if lifted else load.work(mesh, p, u, rule)
-            )
+            work += self._integrals(piece, mesh, p, u, rule, True)[1] if lifted else load.work(mesh, p, u, rule)
         return stored, work
 
-    def _reduced(
-        self, mesh: TensorMesh, parts: list[tuple[Piece, Any, dict[Any, Array]]], load: Array
-    ) -> System:
+    def _reduced(self, mesh: TensorMesh, parts: list[tuple[Piece, Any, dict[Any, Array]]], load: Array) -> System:
         terms = [term for _, patch, blocks in parts for term in patch.matrix_terms(blocks)]
         if isinstance(self.reduction, Stencil):
             return self.reduction.system(
@@ -175,25 +161,15 @@ class TensorAssembler(CellwiseAssembler):
                 load,
                 self.free(mesh),
             )
-        return self.reduction.system(
-            [self._condensed(terms, self.reduction.layouts[0].shared)], load, self.free(mesh)
-        )
+        return self.reduction.system([self._condensed(terms, self.reduction.layouts[0].shared)], load, self.free(mesh))
 
     def _condensed(self, terms: list[tuple[Array, np.ndarray | None]], shared: int) -> Condensed:
         m, count, size = self.problem.components, int(np.prod(self.cells)), len(self.order)
-        parts = [
-            f.reshape(m, m, size // m, size // m, count).transpose(4, 0, 2, 1, 3)
-            for f, r in terms
-            if r is None
-        ]
+        parts = [f.reshape(m, m, size // m, size // m, count).transpose(4, 0, 2, 1, 3) for f, r in terms if r is None]
         if constant := [(f, r) for f, r in terms if r is not None]:
             factors = jnp.stack([f.reshape(m, m, count) for f, _ in constant], -1)
             references = np.stack([r for _, r in constant])
-            if (
-                m == 1
-                and not parts
-                and Combined.suits(ordered := references[:, self.order][:, :, self.order], shared)
-            ):
+            if m == 1 and not parts and Combined.suits(ordered := references[:, self.order][:, :, self.order], shared):
                 return Combined(factors[0, 0], ordered, shared)
             parts.append(jnp.einsum("ijct,tab->ciajb", factors, references))
         return Dense(self._ordered(sum(parts[1:], parts[0])), shared)
@@ -212,9 +188,7 @@ class TensorAssembler(CellwiseAssembler):
             slack = 1e-12 * (lines[-1] - lines[0])
             near = [jnp.searchsorted(axis, x + shift, side="right") - 1 for shift in (0.0, -slack, slack)]
             inside = (x >= lines[0] - slack) & (x <= lines[-1] + slack)
-            options.append(
-                [(jnp.clip(i, 0, len(axis) - 2), inside) for i in near[: 3 if self.box._holes else 1]]
-            )
+            options.append([(jnp.clip(i, 0, len(axis) - 2), inside) for i in near[: 3 if self.box._holes else 1]])
         index, found = jnp.zeros((d, len(points)), int), jnp.zeros(len(points), bool)
         for choice in itertools.product(*options):
             cell, within = (jnp.stack(part) for part in zip(*choice))

@@ -55,9 +55,7 @@ class LineBasis:
         if p == 1:
             local = jnp.stack([u[..., :-1], u[..., 1:]])
         else:
-            local = jnp.concatenate(
-                [jnp.moveaxis(u[..., :-1].reshape(*u.shape[:-1], n, p), -1, 0), u[None, ..., p::p]]
-            )
+            local = jnp.concatenate([jnp.moveaxis(u[..., :-1].reshape(*u.shape[:-1], n, p), -1, 0), u[None, ..., p::p]])
         return jnp.moveaxis(jnp.moveaxis(local, -1, axis + 1), 0, to)
 
     def interpolant(self, values: Array, axis: int) -> Array:
@@ -65,12 +63,8 @@ class LineBasis:
         if self.degree == 1:
             return values
         values = jnp.moveaxis(values, axis, -1)
-        local = contract(
-            self.from_nodal[:-1], self.by_cell(values, values.ndim - 1, values.ndim), values.ndim
-        )
-        return jnp.moveaxis(
-            jnp.concatenate([local.reshape(*values.shape[:-1], -1), values[..., -1:]], -1), -1, axis
-        )
+        local = contract(self.from_nodal[:-1], self.by_cell(values, values.ndim - 1, values.ndim), values.ndim)
+        return jnp.moveaxis(jnp.concatenate([local.reshape(*values.shape[:-1], -1), values[..., -1:]], -1), -1, axis)
 
 
 @lru_cache(maxsize=16)

@@ -57,7 +57,7 @@ class GridPatch(Patch):
         self.weights = self.measure * math.prod(along(w, a, 2 * d) for a, (_, w) in enumerate(self.rules))
 
     @cached_property
-    def points(self) -> Float[Array, "d ..."]:  # type: ignore[override]
+    def points(self) -> Float[Array, "d ..."]:
         coordinates = []
         for a, (axis, cells) in enumerate(zip(self.mesh.axes, self.window)):
             low, high = (along(ends[cells], self.d + a, 2 * self.d) for ends in (axis[:-1], axis[1:]))
@@ -125,8 +125,7 @@ class GridPatch(Patch):
         for (i, j), block in blocks.items():
             scaled = block * self.scale(i, j)
             products = [
-                np.einsum("q,qa,qb->abq", self.rules[a][1], self._table(a, i), self._table(a, j))
-                for a in range(d)
+                np.einsum("q,qa,qb->abq", self.rules[a][1], self._table(a, i), self._table(a, j)) for a in range(d)
             ]
             if scaled.shape[2 : 2 + d] == (1,) * d:
                 reference = reduce(np.kron, [product.sum(2) for product in products])
@@ -137,12 +136,7 @@ class GridPatch(Patch):
             m, cells = len(block), scaled.shape[2 + d :]
             order = [0, 1, *range(2, 2 + 2 * d, 2), *range(3, 2 + 2 * d, 2), *range(2 + 2 * d, 2 + 3 * d)]
             terms.append(
-                (
-                    scaled.reshape(m, m, *[n] * 2 * d, *cells)
-                    .transpose(order)
-                    .reshape(m, m, n**d, n**d, *cells),
-                    None,
-                )
+                (scaled.reshape(m, m, *[n] * 2 * d, *cells).transpose(order).reshape(m, m, n**d, n**d, *cells), None)
             )
         margins = [(s.start, count - s.stop) for s, count in zip(self.window, self.mesh._shape)]
         return [(jnp.pad(f, [(0, 0)] * (f.ndim - d) + margins), reference) for f, reference in terms]
@@ -163,9 +157,7 @@ class ScatteredGridPatch(Patch):
         if face is not None:
             points[face[0]] = ends[face[0]][face[1]]
         self.points = jnp.stack(points)
-        self.weights = math.prod(
-            (w for a, w in enumerate(self.widths) if a != normal), start=jnp.ones(cells.shape)
-        )
+        self.weights = math.prod((w for a, w in enumerate(self.widths) if a != normal), start=jnp.ones(cells.shape))
 
     def mask(self, term: Term) -> Array | None:
         cells = acting_cells(self.mesh, self.face, term)
@@ -174,9 +166,7 @@ class ScatteredGridPatch(Patch):
     def jets(self, u: Float[Array, "m nodes"]) -> list[Array]:
         p, d = self.basis.degree, len(self.index)
         u = jnp.asarray(u).reshape(len(u), *(n * p + 1 for n in self.mesh._shape))
-        local = u[
-            (slice(None), *(i * p + along(np.arange(p + 1), a, d + 1) for a, i in enumerate(self.index)))
-        ]
+        local = u[(slice(None), *(i * p + along(np.arange(p + 1), a, d + 1) for a, i in enumerate(self.index)))]
         jets = []
         for derivative in range(1 + d):
             value = local

@@ -20,9 +20,7 @@ def refined(problem: Problem, mesh: TensorMesh) -> TensorMesh:
     for a, lines in enumerate(mesh.box.lines):
         cut = _cut_every_cell if problem.dimension == 1 else _cut_at_lines
         nodes = jnp.asarray(mesh.axes[a])
-        extra = cut(
-            lines, nodes, jnp.asarray(mesh.segments[a]), smallest_width(problem, a), problem.dimension
-        )
+        extra = cut(lines, nodes, jnp.asarray(mesh.segments[a]), smallest_width(problem, a), problem.dimension)
         axis = jnp.sort(jnp.concatenate([nodes, extra.ravel()]))
         parts.append((axis, jnp.diff(axis), (axis[:-1, None] >= lines[1:-1]).sum(1)))
     return TensorMesh(mesh.box, *zip(*parts))
@@ -34,9 +32,7 @@ def _cut_at_lines(lines: np.ndarray, nodes: Array, segments: Array, floor: float
     starts = np.append(lines[:-1], lines[1:])
     spans = jnp.concatenate([nodes[after[:-1] + 1], nodes[after[1:] - 1]]) - starts
     # Cut less deeply where the cell is near the narrowest that the solve can bear.
-    power = jnp.clip(
-        jnp.log((floor + RELATIVE_WIDTH * np.abs(starts)) / 10 / jnp.abs(spans)) / np.log(0.005), 0.4, 1.0
-    )
+    power = jnp.clip(jnp.log((floor + RELATIVE_WIDTH * np.abs(starts)) / 10 / jnp.abs(spans)) / np.log(0.005), 0.4, 1.0)
     return starts + fractions**power * spans
 
 

@@ -67,8 +67,7 @@ class UnstructuredAssembler(CellwiseAssembler):
             self.unknown[condition.component, self._on_boundary(condition.on)] = False
         layouts = [
             Layout(
-                (nodes[:, :, None] + self.count * np.arange(m)).reshape(len(nodes), -1),
-                self.elements[kind].shared * m,
+                (nodes[:, :, None] + self.count * np.arange(m)).reshape(len(nodes), -1), self.elements[kind].shared * m
             )
             for kind, nodes in self.nodes.items()
         ]
@@ -85,9 +84,7 @@ class UnstructuredAssembler(CellwiseAssembler):
         keys = [(vertices[top.blocks[kind]] @ e.weights.T).ravel() for kind, e in self.elements.items()]
         every = np.concatenate([vertices * np.uint64(self.degree**top.dimension), *keys])
         _, first, inverse = np.unique(every, return_index=True, return_inverse=True)
-        numbers = np.split(
-            np.argsort(np.argsort(first))[inverse], np.cumsum([len(vertices), *map(len, keys)])
-        )
+        numbers = np.split(np.argsort(np.argsort(first))[inverse], np.cumsum([len(vertices), *map(len, keys)]))
         self.nodes = {
             kind: part.reshape(len(block), -1) for (kind, block), part in zip(top.blocks.items(), numbers[1:])
         }
@@ -137,32 +134,21 @@ class UnstructuredAssembler(CellwiseAssembler):
     def _cutoff(self, mesh: UnstructuredMesh, on: Any) -> Array:
         return jnp.asarray(self._linear(self._on_boundary(on)[: len(self.top.points)].astype(float)))
 
-    def _mapped(
-        self, site: Site, mesh: UnstructuredMesh, chosen: Any, t: Array, **options: Any
-    ) -> MappedPatch:
+    def _mapped(self, site: Site, mesh: UnstructuredMesh, chosen: Any, t: Array, **options: Any) -> MappedPatch:
         def pick(array: Array, index: Any) -> Array:
             return (jnp.asarray(array) if is_traced(index) else array)[index]
 
         def mask(term: Term) -> Array | None:
-            return (
-                pick(self.regions[term][self.top.ranges[site.kind]], cells)[None]
-                if term in self.regions
-                else None
-            )
+            return pick(self.regions[term][self.top.ranges[site.kind]], cells)[None] if term in self.regions else None
 
         cells, faces = (None if part is None else pick(part, chosen) for part in self._members(site))
-        corners, nodes = (
-            mesh._corners(pick(self.top.blocks[site.kind], cells)),
-            pick(self.nodes[site.kind], cells),
-        )
+        corners, nodes = (mesh._corners(pick(self.top.blocks[site.kind], cells)), pick(self.nodes[site.kind], cells))
         return MappedPatch(self.elements[site.kind], corners, nodes, t, faces=faces, mask=mask, **options)
 
     def _patch(self, piece: Piece, mesh: UnstructuredMesh, rule: Rule | None) -> Patch:
         k = self._extent(piece)[0]
         if rule is None:
-            products = piece.site.boundary or any(
-                isinstance(term, Reaction | Bilinear) for term in piece.terms
-            )
+            products = piece.site.boundary or any(isinstance(term, Reaction | Bilinear) for term in piece.terms)
             axes = [gauss(self.degree + bool(products), k - 1 - a) for a in range(k)]
         else:
             axes = [rule.points()] * k
@@ -176,12 +162,9 @@ class UnstructuredAssembler(CellwiseAssembler):
         members = np.arange(len(self._members(piece.site)[0]))
         return self.top.dimension - (piece.site.boundary is not None), lambda mesh: members
 
-    def _reduced(
-        self, mesh: UnstructuredMesh, parts: list[tuple[Piece, Any, dict[Any, Array]]], load: Array
-    ) -> System:
+    def _reduced(self, mesh: UnstructuredMesh, parts: list[tuple[Piece, Any, dict[Any, Array]]], load: Array) -> System:
         totals = {
-            kind: jnp.zeros((*dofs.shape, dofs.shape[1]))
-            for kind, (dofs, _) in zip(self.nodes, self.reduction.layouts)
+            kind: jnp.zeros((*dofs.shape, dofs.shape[1])) for kind, (dofs, _) in zip(self.nodes, self.reduction.layouts)
         }
         for piece, patch, blocks in parts:
             total, (cells, faces) = totals[piece.site.kind], self._members(piece.site)

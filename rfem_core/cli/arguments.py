@@ -36,9 +36,7 @@ def problem_named(text: str) -> Problem:
                 if isinstance(value, Problem)
             }
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         kind = "" if isinstance(error, RfemError) else f"{type(error).__name__}: "
         raise RfemError(f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from error
     if not variable and len(found) == 1:
@@ -74,9 +72,7 @@ def parameter_values(texts: list[str] | None) -> dict[str, float]:
 def points_given(texts: list[str] | None, dimension: int) -> list[list[float]] | None:
     points = [[_number(word, "--point") for word in text.split(",")] for text in texts or []]
     if any(len(point) != dimension for point in points):
-        raise RfemError(
-            f"Each --point needs {dimension} coordinates, as in --point {','.join(['0.5'] * dimension)}."
-        )
+        raise RfemError(f"Each --point needs {dimension} coordinates, as in --point {','.join(['0.5'] * dimension)}.")
     return points or None
 
 
@@ -84,9 +80,7 @@ def element_counts(text: str | None) -> int | list[int] | None:
     if text is None:
         return None
     if not re.fullmatch(r"\d+([,x]\d+)*", text):
-        raise RfemError(
-            f"--elements takes a positive whole number, or one for each axis as in 16,8; got {text!r}."
-        )
+        raise RfemError(f"--elements takes a positive whole number, or one for each axis as in 16,8; got {text!r}.")
     counts = [int(word) for word in re.split("[,x]", text)]
     return counts[0] if len(counts) == 1 else counts
 
@@ -100,11 +94,7 @@ def backend_chosen(name: str, texts: list[str] | None) -> Backend | str:
 
     if texts and name == "auto":
         raise RfemError("--backend-option needs --backend, since options belong to one backend.")
-    return (
-        get_backend(name, **{k: typed(v) for k, v in _pairs(texts, "--backend-option").items()})
-        if texts
-        else name
-    )
+    return get_backend(name, **{k: typed(v) for k, v in _pairs(texts, "--backend-option").items()}) if texts else name
 
 
 def join_processes(options: Any) -> None:

@@ -27,16 +27,9 @@ def problems(o: SimpleNamespace) -> None:
             for n, p in problem.parameters.items()
         }
         data.append(
-            {
-                "name": name,
-                "dimension": problem.dimension,
-                "parameters": ranges,
-                "description": problem.description,
-            }
+            {"name": name, "dimension": problem.dimension, "parameters": ranges, "description": problem.description}
         )
-        texts = [
-            f"{n} = {p.default:.3g} ({p.low:.3g} to {p.high:.3g})" for n, p in problem.parameters.items()
-        ] or [""]
+        texts = [f"{n} = {p.default:.3g} ({p.low:.3g} to {p.high:.3g})" for n, p in problem.parameters.items()] or [""]
         rows += [
             [name, str(problem.dimension), texts[0], problem.description],
             *(["", "", text, ""] for text in texts[1:]),
@@ -65,12 +58,7 @@ def backends(o: SimpleNamespace) -> None:
     show(
         data,
         "\n".join(
-            [
-                as_text("", rows, 3),
-                "",
-                "The default, auto, picks the fastest available one for the size.",
-                *cures,
-            ]
+            [as_text("", rows, 3), "", "The default, auto, picks the fastest available one for the size.", *cures]
         ),
         o.as_json,
     )
@@ -126,24 +114,16 @@ def adapt(o: SimpleNamespace) -> None:
     if o.out:
         adapted.save(o.out)
     uniform = _uniform(adapted)
-    summaries = {
-        name: summary(s, o.tolerance is not None) for name, s in (("uniform", uniform), ("adapted", adapted))
-    }
+    summaries = {name: summary(s, o.tolerance is not None) for name, s in (("uniform", uniform), ("adapted", adapted))}
     if o.plot:
         save_picture(o.plot, uniform, adapted)
     if failure:
         raise RfemError(
             str(failure).replace(
-                " The error's `best` attribute holds that solution.",
-                f" {o.out} holds that solution." if o.out else "",
+                " The error's `best` attribute holds that solution.", f" {o.out} holds that solution." if o.out else ""
             )
         )
-    data = {
-        **_facts(adapted),
-        "parameters": adapted.parameters,
-        **summaries,
-        "seconds": time.perf_counter() - started,
-    }
+    data = {**_facts(adapted), "parameters": adapted.parameters, **summaries, "seconds": time.perf_counter() - started}
     show(data, as_text(title(adapted), summary_rows(summaries), 1), o.as_json)
 
 
@@ -202,19 +182,14 @@ def solve(o: SimpleNamespace) -> None:
     if o.parameters is not None and o.plot:
         raise RfemError("--plot draws one case. Give it --set NAME=VALUE in place of --parameters.")
     check_outputs(
-        (o.out, (".csv",) if o.parameters else (".csv", *SUFFIXES)),
-        (o.plot, PICTURES),
-        inputs=(o.model, o.parameters),
+        (o.out, (".csv",) if o.parameters else (".csv", *SUFFIXES)), (o.plot, PICTURES), inputs=(o.model, o.parameters)
     )
     model = api.load(
         o.model,
         o.problem and arguments.problem_named(o.problem),
         backend=arguments.backend_chosen(o.backend, o.backend_options),
     )
-    given, points = (
-        arguments.parameter_values(o.values),
-        arguments.points_given(o.points, model.problem.dimension),
-    )
+    given, points = (arguments.parameter_values(o.values), arguments.points_given(o.points, model.problem.dimension))
     solution = None if o.parameters else model.solve(given)
     if as_table:
         run_sweep(model, given, points, o)
@@ -226,13 +201,9 @@ def solve(o: SimpleNamespace) -> None:
         return
     if o.out:
         solution.save(o.out)
-    outside = [
-        name for name, p in model.problem.parameters.items() if not p._covers(solution.parameters[name])
-    ]
+    outside = [name for name, p in model.problem.parameters.items() if not p._covers(solution.parameters[name])]
     if outside:
-        warn(
-            f"Outside the trained range: {', '.join(outside)}. The solution is valid, but its mesh may be poor."
-        )
+        warn(f"Outside the trained range: {', '.join(outside)}. The solution is valid, but its mesh may be poor.")
     facts, values = summary(solution, o.estimate), solution(points).tolist() if points else []
     lines = [f"u{tuple(point)} = {value}" for point, value in zip(points or [], values)]
     data = {
@@ -242,6 +213,4 @@ def solve(o: SimpleNamespace) -> None:
         "outside_range": bool(outside),
         "values": values,
     }
-    show(
-        data, "\n".join([as_text(title(solution), summary_rows({"predicted": facts}), 1), *lines]), o.as_json
-    )
+    show(data, "\n".join([as_text(title(solution), summary_rows({"predicted": facts}), 1), *lines]), o.as_json)

@@ -30,12 +30,10 @@ Values = Annotated[
 ]
 BackendName = Annotated[str, Option(metavar="NAME", help="The solver; see `rfem backends`.")]
 BackendOptions = Annotated[
-    list[str] | None,
-    Option("--backend-option", metavar="NAME=VALUE", help="An option of the solver; repeat for more."),
+    list[str] | None, Option("--backend-option", metavar="NAME=VALUE", help="An option of the solver; repeat for more.")
 ]
 Plot = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Draw the uniform and the adapted solution, as .png, .pdf or .svg."),
+    Path | None, Option(metavar="FILE", help="Draw the uniform and the adapted solution, as .png, .pdf or .svg.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
 Steps = Annotated[int | None, Option(help="The number of optimiser steps.")]
@@ -43,12 +41,8 @@ Recipe = Annotated[str | None, Option(metavar="NAME", help="'paper' for the set-
 MeshMapName = Annotated[str | None, Option(metavar="NAME", help="A registered mesh map.")]
 Quality = Annotated[float, Option(help="The lowest cell quality to accept on an unstructured mesh.")]
 Bar = Annotated[bool, Option(help="Show progress on standard error.")]
-Distributed = Annotated[
-    bool, Option("--distributed", help="Join the other processes that Slurm or mpirun started.")
-]
-Coordinator = Annotated[
-    str | None, Option(metavar="HOST:PORT", help="Where process 0 listens; implies --distributed.")
-]
+Distributed = Annotated[bool, Option("--distributed", help="Join the other processes that Slurm or mpirun started.")]
+Coordinator = Annotated[str | None, Option(metavar="HOST:PORT", help="Where process 0 listens; implies --distributed.")]
 Processes = Annotated[int | None, Option(help="The number of processes, if no launcher gives it.")]
 ProcessId = Annotated[int | None, Option(help="This process's number from 0, if no launcher gives it.")]
 
@@ -91,9 +85,7 @@ def adapt(
     mesh_map: MeshMapName = None,
     min_quality: Quality = 0.1,
     plot: Plot = None,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="Write the mesh and solution, as .vtu or .msh.")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write the mesh and solution, as .vtu or .msh.")] = None,
     as_json: Json = False,
     progress: Bar = True,
 ) -> None:
@@ -147,15 +139,12 @@ def solve(
     decimal: Annotated[
         str | None, Option(metavar="MARK", help="The sweep's decimal mark, where that is ambiguous.")
     ] = None,
-    encoding: Annotated[
-        str | None, Option(metavar="NAME", help="The sweep's code page, if it is not Unicode.")
-    ] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The sweep's code page, if it is not Unicode.")] = None,
     backend: BackendName = "auto",
     backend_options: BackendOptions = None,
     plot: Plot = None,
     out: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Write the results as .csv, or one solution as .vtu or .msh."),
+        Path | None, Option(metavar="FILE", help="Write the results as .csv, or one solution as .vtu or .msh.")
     ] = None,
     as_json: Json = False,
     progress: Bar = True,
@@ -184,11 +173,7 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="rfem")
         except (RfemError, MemoryError) as error:
-            cause = (
-                error
-                if isinstance(error, RfemError)
-                else "Out of memory. Use fewer elements or a lower degree."
-            )
+            cause = error if isinstance(error, RfemError) else "Out of memory. Use fewer elements or a lower degree."
             print(f"Error: {cause}", file=sys.stderr, flush=True)
             if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
                 os._exit(2)  # an orderly exit would wait for the other processes

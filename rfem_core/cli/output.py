@@ -16,9 +16,7 @@ from rfem_core.ritz.solution import Solution
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def check_outputs(
-    *outputs: tuple[Path | None, tuple[str, ...]], inputs: tuple[Path | None, ...] = ()
-) -> None:
+def check_outputs(*outputs: tuple[Path | None, tuple[str, ...]], inputs: tuple[Path | None, ...] = ()) -> None:
     """Refuse, before any work, a path that cannot be written or that would replace an input."""
     taken = [path.resolve() for path in inputs if path is not None]
     for path, suffixes in outputs:

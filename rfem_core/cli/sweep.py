@@ -31,10 +31,7 @@ class _Run:
         self.model, self.points, self.o = model, points, o
         self.names = list(model.problem.parameters)
         self.fixed = parameter_vector(model.problem.parameters, given)
-        self.sheet, self.varied = (
-            None,
-            [name for name in self.names if name not in given] if o.parameters else [],
-        )
+        self.sheet, self.varied = (None, [name for name in self.names if name not in given] if o.parameters else [])
         if o.parameters:
             if not self.varied:
                 raise RfemError(
@@ -51,10 +48,7 @@ class _Run:
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         rows = iter(self.sheet or [Row(1, [], [])])
-        solver, total = (
-            sweeper(self.model, self.points, self.o.estimate),
-            self.sheet.count if self.sheet else 1,
-        )
+        solver, total = (sweeper(self.model, self.points, self.o.estimate), self.sheet.count if self.sheet else 1)
         # Rows that go to the terminal would tear a bar.
         with progress_bar(
             "solve", total, self.o.progress and is_writer() and (self.o.out is not None or total > _CHUNK)
@@ -67,9 +61,7 @@ class _Run:
                     rows=len(chunk), outside_range=int(result.outside.sum()), failed=len(result.failures)
                 )
                 for i, reason in result.failures.items():
-                    self.first_failure = (
-                        self.first_failure or f"{self.o.parameters}, row {chunk[i].line}: {reason}"
-                    )
+                    self.first_failure = self.first_failure or f"{self.o.parameters}, row {chunk[i].line}: {reason}"
                 columns = {name: column.tolist() for name, column in result.parameters.items()}
                 for name, column in {**result._columns(), "outside_range": result.outside}.items():
                     columns[_unused(name, columns)] = column.tolist()
@@ -119,9 +111,11 @@ def run_sweep(model: Model, given: dict[str, float], points: Any, o: SimpleNames
                 )
     if run.counts["outside_range"]:
         warn(
-            f"{run.counts['outside_range']:,} rows are outside the trained range: they are solved, and marked in outside_range."
+            f"{run.counts['outside_range']:,} rows are outside the trained range: they are solved, and marked in "
+            "outside_range."
         )
     if run.counts["failed"]:
         raise RfemError(
-            f"{run.counts['failed']:,} rows could not be solved and have no results; all others do. The first is {run.first_failure}"
+            f"{run.counts['failed']:,} rows could not be solved and have no results; all others do. The first is "
+            f"{run.first_failure}"
         )

@@ -21,8 +21,7 @@ def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: 
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A ZipInfo carries no date, so equal models give equal files.
         archive.writestr(
-            zipfile.ZipInfo("header.json"),
-            json.dumps({"format": "rfem-model", "version": VERSION, **header}, indent=1),
+            zipfile.ZipInfo("header.json"), json.dumps({"format": "rfem-model", "version": VERSION, **header}, indent=1)
         )
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
@@ -44,8 +43,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
                 )
             members = [member for member in archive.namelist() if member.endswith(".npy")]
             return header, {
-                m[:-4]: np.lib.format.read_array(io.BytesIO(archive.read(m)), allow_pickle=False)
-                for m in members
+                m[:-4]: np.lib.format.read_array(io.BytesIO(archive.read(m)), allow_pickle=False) for m in members
             }
     except RfemError:
         raise

@@ -27,9 +27,7 @@ def _target(path: str | os.PathLike[str]) -> Path:
 
 def _failure(path: str | os.PathLike[str], error: OSError) -> RfemError:
     cure = (
-        "Create its folder first"
-        if isinstance(error, FileNotFoundError)
-        else "Choose another path, or free some space"
+        "Create its folder first" if isinstance(error, FileNotFoundError) else "Choose another path, or free some space"
     )
     return RfemError(f"Cannot write {os.fspath(path)}: {error.strerror or error}. {cure}.")
 
@@ -73,11 +71,7 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         raise RfemError(f"Give the path of the file to read; got {path!r}.")
     try:
         if os.path.getsize(path) > limit:
-            raise RfemError(
-                f"{os.fspath(path)} is past the size limit of {limit / 1e6:,.0f} MB; use a smaller file."
-            )
+            raise RfemError(f"{os.fspath(path)} is past the size limit of {limit / 1e6:,.0f} MB; use a smaller file.")
         return Path(path).read_bytes()
     except OSError as error:
-        raise RfemError(
-            f"Cannot read {os.fspath(path)}: {error.strerror or error}. Check the path."
-        ) from error
+        raise RfemError(f"Cannot read {os.fspath(path)}: {error.strerror or error}. Check the path.") from error

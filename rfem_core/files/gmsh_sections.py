@@ -57,7 +57,7 @@ def split_sections(data: bytes) -> Sections:
         body = section("Entities")
         entities = {} if body is None else _entities(_binary(body, int(header[3])) if binary else _text(body))
     kept = [
-        b"$%b\n%b$End%b\n" % (n.encode(), section(n, True), n.encode())
+        b"$%b\n%b$End%b\n" % (n.encode(), section(n, True) or b"", n.encode())
         for n in ("MeshFormat", "Nodes", "Elements")
     ]
     return Sections(b"".join(kept), names, entities)

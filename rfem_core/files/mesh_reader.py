@@ -23,11 +23,7 @@ MAX_BYTES = 500_000_000
 # A VTU file has no groups, so each is a cell array of this name that is 1 on its members.
 GROUP_PREFIX = "group:"
 # The pairs of corners between which the first mid-side nodes of a second-order cell lie.
-_FIRST_EDGES = {
-    "line": [(0, 1)],
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
-}
+_FIRST_EDGES = {"line": [(0, 1)], "triangle": [(0, 1), (1, 2), (2, 0)], "quad": [(0, 1), (1, 2), (2, 3), (3, 0)]}
 _FIRST_EDGES.update(tetra=_FIRST_EDGES["triangle"], hexahedron=_FIRST_EDGES["quad"])
 _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
 
@@ -35,9 +31,7 @@ _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron2
 def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
     data, name = read_bytes(path, MAX_BYTES), os.fspath(path)
     try:
-        sections = (
-            split_sections(data) if name.lower().endswith(".msh") or b"$MeshFormat" in data[:20] else None
-        )
+        sections = split_sections(data) if name.lower().endswith(".msh") or b"$MeshFormat" in data[:20] else None
         # meshio prints its complaints, and ends the process on some files.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             mesh = (
@@ -63,20 +57,17 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
     kinds = [_linear_kind(block.type, name) for block in mesh.cells]
     cells = [np.asarray(block.data[:, : VERTICES[kind]], int) for block, kind in zip(mesh.cells, kinds)]
     if any(_is_curved(mesh.points, block, kind) for block, kind in zip(mesh.cells, kinds)):
-        warn(
-            f"{name} has curved cells, which are read as straight ones. Refine the mesh along its curved boundaries."
-        )
-    members: dict[Any, dict[str, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
+        warn(f"{name} has curved cells, which are read as straight ones. Refine the mesh along its curved boundaries.")
+    members: dict[tuple[str | None, int | None, int], dict[str, list[np.ndarray]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for i, (kind, block) in enumerate(zip(kinds, cells)):
         for label, number, chosen in _memberships(mesh, sections, i, DIMENSIONS[kind]) if len(block) else ():
             members[label, number, DIMENSIONS[kind]][kind].append(block[chosen])
     groups = [
-        Group(*key, {kind: np.concatenate(parts) for kind, parts in found.items()})
-        for key, found in members.items()
+        Group(*key, {kind: np.concatenate(parts) for kind, parts in found.items()}) for key, found in members.items()
     ]
-    blocks = {
-        kind: np.concatenate([c for k, c in zip(kinds, cells) if k == kind]) for kind in dict.fromkeys(kinds)
-    }
+    blocks = {kind: np.concatenate([c for k, c in zip(kinds, cells) if k == kind]) for kind in dict.fromkeys(kinds)}
     return MeshData(mesh.points, blocks, groups)
 
 

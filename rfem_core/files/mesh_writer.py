@@ -31,9 +31,7 @@ def write_mesh(path: str | os.PathLike[str], data: MeshData, field: np.ndarray |
         blocks = data.blocks if field is not None else _all_cells(data)
         groups = [g for g in data.groups if g.members.keys() & blocks.keys()]
         marks = {
-            f"{GROUP_PREFIX}{g.name or g.number}": [
-                _holds(g, *block).astype(np.int8) for block in blocks.items()
-            ]
+            f"{GROUP_PREFIX}{g.name or g.number}": [_holds(g, *block).astype(np.int8) for block in blocks.items()]
             for g in groups
         }
         meshio.vtu.write(
@@ -91,16 +89,10 @@ def _gmsh_lines(points: np.ndarray, data: MeshData, field: np.ndarray | None) ->
     named = [g for g in groups if g.name]
     yield from ("$MeshFormat", "4.1 0 8", "$EndMeshFormat", "$PhysicalNames", str(len(named)))
     yield from (f'{g.dimension} {g.number} "{g.name}"' for g in named)
-    yield from (
-        "$EndPhysicalNames",
-        "$Entities",
-        _words(*(sum(e[0] == d for e in entities) for d in range(4))),
-    )
+    yield from ("$EndPhysicalNames", "$Entities", _words(*(sum(e[0] == d for e in entities) for d in range(4))))
     for tag, (dimension, _, cells, numbers) in enumerate(entities, 1):
         low, high = points[cells].min((0, 1)).tolist(), points[cells].max((0, 1)).tolist()
-        yield _words(
-            tag, *low, *(high if dimension else []), len(numbers), *numbers, *([0] if dimension else [])
-        )
+        yield _words(tag, *low, *(high if dimension else []), len(numbers), *numbers, *([0] if dimension else []))
     count = len(points)
     yield from ("$EndEntities", "$Nodes", _words(1, count, 1, count), _words(top, len(entities), 0, count))
     yield from map(str, range(1, count + 1))

@@ -120,7 +120,8 @@ class Spreadsheet:
 
     def _find_header(self) -> tuple[str, int, list[str]]:
         """The delimiter and the row that name the most parameters."""
-        keys, candidates, first, fault = {_key(name) for name in self.wanted}, [], [], None
+        keys, candidates, fault = {_key(name) for name in self.wanted}, [], None
+        first: list[str] = []
         for delimiter in ",;\t|":
             try:
                 for line, cells in itertools.islice(self._records(delimiter), _HEADER_ROWS):
@@ -147,9 +148,7 @@ class Spreadsheet:
         columns = {}
         for name in self.wanted:
             twins = sum(_key(other) == _key(name) for other in self.wanted) > 1
-            found = [
-                i for i, cell in enumerate(header) if (cell == name if twins else _key(cell) == _key(name))
-            ]
+            found = [i for i, cell in enumerate(header) if (cell == name if twins else _key(cell) == _key(name))]
             if len(found) > 1:
                 raise RfemError(
                     f"{self.path}, row {self.header_line}: {len(found)} columns are named {name!r}. Keep one."
@@ -190,7 +189,8 @@ class Spreadsheet:
         if len(sure) == 2:
             (a, first), (b, second) = sorted(sure.values())
             raise RfemError(
-                f"{self.path}, row {b}: {second!r} has another decimal mark than {first!r} in row {a}. Use one mark throughout."
+                f"{self.path}, row {b}: {second!r} has another decimal mark than {first!r} in row {a}. Use one "
+                "mark throughout."
             )
         if sure:
             return next(iter(sure))
@@ -206,9 +206,7 @@ class Spreadsheet:
 
     def _number(self, line: int, name: str, cell: str) -> float:
         text, group = _trimmed(cell), re.escape("," if self.decimal == "." else ".")
-        if re.fullmatch(
-            rf"[+-]?[1-9][0-9]{{0,2}}([{group} '’][0-9]{{3}})+({re.escape(self.decimal)}[0-9]*)?", text
-        ):
+        if re.fullmatch(rf"[+-]?[1-9][0-9]{{0,2}}([{group} '’][0-9]{{3}})+({re.escape(self.decimal)}[0-9]*)?", text):
             text = re.sub(rf"[{group} '’]", "", text)
         text = text.translate(str.maketrans(",.", ".,")) if self.decimal == "," else text
         if not _NUMBER.fullmatch(text) or not np.isfinite(float(text)):
@@ -217,9 +215,7 @@ class Spreadsheet:
                 if text
                 else "the cell is empty"
             )
-            raise RfemError(
-                f"{self.path}, row {line}, column {name!r}: {cause}. Correct it, or delete the row."
-            )
+            raise RfemError(f"{self.path}, row {line}, column {name!r}: {cause}. Correct it, or delete the row.")
         return float(text)
 
     def __iter__(self) -> Iterator[Row]:

@@ -123,9 +123,7 @@ class Box(Domain):
         parts = {(-1, 0, False): self._solid} if on is None else self._faces(on)
         for (axis, side, _), blocks in parts.items():
             for block in np.argwhere(blocks):
-                span = [
-                    2 * b + 2 * side if a == axis else slice(2 * b, 2 * b + 3) for a, b in enumerate(block)
-                ]
+                span = [2 * b + 2 * side if a == axis else slice(2 * b, 2 * b + 3) for a, b in enumerate(block)]
                 table[tuple(span)] = True
         return table
 
@@ -135,9 +133,7 @@ class Box(Domain):
         points, labels = [], []
         for (axis, side, _), blocks in parts.items():
             # Off-centre, so that no sample meets an integrable singularity at a round number.
-            local = [
-                [side] if a == axis else (np.arange(count) + 0.4871) / count for a in range(self.dimension)
-            ]
+            local = [[side] if a == axis else (np.arange(count) + 0.4871) / count for a in range(self.dimension)]
             lattice = np.array(list(itertools.product(*local)), float)
             for block in np.argwhere(blocks):
                 low, high = np.transpose([lines[b : b + 2] for lines, b in zip(self.lines, block)])
@@ -198,7 +194,6 @@ def _checked_lines(name: str, axis: Any) -> np.ndarray:
         lines = np.zeros(0)
     if lines.ndim != 1 or len(lines) < 2 or not np.isfinite(lines).all() or (np.diff(lines) <= 0).any():
         raise RfemError(
-            f"Box axis `{name}` must list two or more finite, increasing numbers, such as (0, 0.5, 1); "
-            f"got {axis!r}."
+            f"Box axis `{name}` must list two or more finite, increasing numbers, such as (0, 0.5, 1); got {axis!r}."
         )
     return lines

@@ -88,13 +88,7 @@ def _indices(rows: Any, count: int, what: str) -> np.ndarray:
         array = np.asarray(rows)
     except ValueError:
         array = np.zeros(0)
-    if (
-        array.ndim != 2
-        or array.dtype.kind not in "iu"
-        or not array.size
-        or array.min() < 0
-        or array.max() >= count
-    ):
+    if array.ndim != 2 or array.dtype.kind not in "iu" or not array.size or array.min() < 0 or array.max() >= count:
         raise RfemError(f"The {what} must be rows, of equal length, of vertex indices from 0 to {count - 1}.")
     return array.astype(int)
 
@@ -124,9 +118,7 @@ def _built(data: MeshData) -> UnstructuredMesh:
         raise RfemError("Tetrahedra and hexahedra cannot share faces; mesh the part with one kind.")
     used = np.unique(np.concatenate([block.ravel() for block in blocks.values()]))
     if len(used) > MAX_NODES:
-        raise RfemError(
-            f"The mesh has {len(used):,} nodes, past the limit of {MAX_NODES:,}; use a coarser one."
-        )
+        raise RfemError(f"The mesh has {len(used):,} nodes, past the limit of {MAX_NODES:,}; use a coarser one.")
     number = np.full(len(data.points), -1)
     number[used] = np.arange(len(used))
     points = _flattened(np.array(data.points[used], float), dimension)

@@ -41,9 +41,7 @@ class Cell:
                 result = result * (2 * high - 1 if a == skip else xi[a] if high else 1 - xi[a])
             return result
 
-        return [product(v, -1) for v in self.vertices], [
-            [product(v, a) for v in self.vertices] for a in range(d)
-        ]
+        return [product(v, -1) for v in self.vertices], [[product(v, a) for v in self.vertices] for a in range(d)]
 
     def outside(self, xi: Float[Array, "d ..."]) -> Array:
         """How far reference points lie outside the cell; at most zero inside."""
@@ -64,13 +62,7 @@ CELLS = {
         _cell("triangle", "00 10 01", "01 12 20", "line", "021"),
         _cell("quad", "00 10 11 01", "30 12 01 23", "line", "0321"),
         _cell("tetra", "000 100 010 001", "021 013 032 123", "triangle", "0213"),
-        _cell(
-            "hexahedron",
-            "000 100 110 010 001 101 111 011",
-            "0473 1265 0154 3762 0321 4567",
-            "quad",
-            "03214765",
-        ),
+        _cell("hexahedron", "000 100 110 010 001 101 111 011", "0473 1265 0154 3762 0321 4567", "quad", "03214765"),
     )
 }
 CUBES = {1: CELLS["line"], 2: CELLS["quad"], 3: CELLS["hexahedron"]}
@@ -85,15 +77,10 @@ def cofactors(m: list[list[Array]]) -> list[list[Array]]:
     """The determinant times the inverse transpose."""
     if len(m) == 2:
         return [[m[1][1], -m[1][0]], [-m[0][1], m[0][0]]]
-    return [
-        [m[i - 2][j - 2] * m[i - 1][j - 1] - m[i - 2][j - 1] * m[i - 1][j - 2] for j in range(3)]
-        for i in range(3)
-    ]
+    return [[m[i - 2][j - 2] * m[i - 1][j - 1] - m[i - 2][j - 1] * m[i - 1][j - 2] for j in range(3)] for i in range(3)]
 
 
 def jacobian(corners: Float[Array, "vertices d cells"], slopes: list[list[Array]]) -> list[list[Array]]:
     """J[a][r] = dx_a / dxi_r. Built from edge vectors, so that an offset of the mesh costs no digits."""
     edges = [corner - corners[0] for corner in corners[1:]]
-    return [
-        [sum(s * edge[a] for s, edge in zip(row[1:], edges)) for row in slopes] for a in range(len(slopes))
-    ]
+    return [[sum(s * edge[a] for s, edge in zip(row[1:], edges)) for row in slopes] for a in range(len(slopes))]

@@ -45,9 +45,7 @@ def strata(segments: Int[Array, " n"], count: int) -> Int[Array, " n+1"]:
 def spread(table: Array, indices: Sequence[Array]) -> Array:
     """`table[np.ix_(*indices)]`, for indices that may be traced."""
     for axis, index in enumerate(indices):
-        table = (
-            jnp.take(table, index, axis, mode="clip") if is_traced(index, table) else table.take(index, axis)
-        )
+        table = jnp.take(table, index, axis, mode="clip") if is_traced(index, table) else table.take(index, axis)
     return table
 
 
@@ -87,7 +85,7 @@ class TensorMesh(Mesh):
         return np.flatnonzero(spread(self.box._closure(), self._strata()))
 
     @property
-    def points(self) -> Float[Array, "n d"]:  # type: ignore[override]
+    def points(self) -> Float[Array, "n d"]:
         xp = jnp if is_traced(self.axes) else np
         return xp.stack([grid.ravel()[self._kept] for grid in xp.meshgrid(*self.axes, indexing="ij")], -1)
 

@@ -71,11 +71,7 @@ class Topology:
     def region(self, region: Any) -> Bool[Array, " cells"]:
         inside = np.full(len(self.cell_keys), region is None)
         for name in [] if region is None else several(region):
-            inside |= (
-                self._box(name)
-                if isinstance(name, Mapping)
-                else self._find(name, self.dimension, "region", [])
-            )
+            inside |= self._box(name) if isinstance(name, Mapping) else self._find(name, self.dimension, "region", [])
         if not inside.any():
             raise RfemError(f"The region {region!r} holds no cell of the mesh.")
         return inside

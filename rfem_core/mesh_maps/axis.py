@@ -51,9 +51,7 @@ def running_sum(w: Float[Array, "... n"]) -> Float[Array, "... n"]:
     if n <= 32:
         return w @ np.tri(n).T
     rows = -(-n // 16)
-    blocks = running_sum(
-        jnp.pad(w, [(0, 0)] * (w.ndim - 1) + [(0, 16 * rows - n)]).reshape(*w.shape[:-1], rows, 16)
-    )
+    blocks = running_sum(jnp.pad(w, [(0, 0)] * (w.ndim - 1) + [(0, 16 * rows - n)]).reshape(*w.shape[:-1], rows, 16))
     before = jnp.pad(running_sum(blocks[..., :-1, -1]), [(0, 0)] * (w.ndim - 1) + [(1, 0)])
     return (blocks + before[..., None]).reshape(*w.shape[:-1], -1)[..., :n]
 
@@ -72,9 +70,7 @@ def graded_axis(
     def reached(w: Array) -> Array:
         """The position of each cell's far side."""
         onward = low + running_sum(w)
-        return (
-            jnp.where(backward, high - running_sum(w[:, ::-1])[:, ::-1], onward) if backward.any() else onward
-        )
+        return jnp.where(backward, high - running_sum(w[:, ::-1])[:, ::-1], onward) if backward.any() else onward
 
     widths = shares * (lengths / shares.sum(1, keepdims=True))
     bound = RELATIVE_WIDTH * np.maximum(np.abs(low), np.abs(high))

@@ -81,9 +81,7 @@ def map_class(problem: Problem, task: str, chosen: Any, recipe: str | None) -> t
     if chosen is None and recipe == "paper":
         chosen = "softmax-sort"
     if chosen is None:
-        chosen = next(
-            m for m in entries("mesh map").values() if task in m.default_for and m.supports(problem)
-        )
+        chosen = next(m for m in entries("mesh map").values() if task in m.default_for and m.supports(problem))
     if not (isinstance(chosen, type) and issubclass(chosen, MeshMap)):
         chosen = look_up("mesh map", chosen)
     if not chosen.supports(problem):

@@ -36,9 +36,7 @@ class DensityMap(TensorMap):
     def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
         self.splits = [np.bincount(segments) for segments in initial.segments]
-        self.modes = [
-            min(n - len(s), MODES if len(s) == 1 else MODES // 2) for n, s in zip(self.counts, self.splits)
-        ]
+        self.modes = [min(n - len(s), MODES if len(s) == 1 else MODES // 2) for n, s in zip(self.counts, self.splits)]
         sizes = [len(s) * (GRADINGS + k) for s, k in zip(self.splits, self.modes)]
         ends = np.cumsum([0, *sizes, *(len(s) * (len(s) > 1) for s in self.splits)])
         spans = [slice(a, b) for a, b in zip(ends, ends[1:])]
@@ -63,9 +61,7 @@ class DensityMap(TensorMap):
         for n, split, modes, span, cut in zip(self.counts, self.splits, self.modes, self.shapes, cuts):
             weights = variables[span].reshape(len(split), -1)
             # A strong singularity needs log-widths in the hundreds.
-            weights = jnp.where(
-                np.arange(weights.shape[1]) < GRADINGS, jnp.sinh(jnp.clip(weights, -9, 9)), weights
-            )
+            weights = jnp.where(np.arange(weights.shape[1]) < GRADINGS, jnp.sinh(jnp.clip(weights, -9, 9)), weights)
             if len(split) == 1:
                 segments.append(np.zeros(n, int))
                 logits.append(profiles((np.arange(n) + 0.5) / n, modes) @ weights[0])

@@ -57,16 +57,12 @@ class NodeMap(MeshMap):
 
     def _edges(self) -> Array:
         blocks = self.initial._blocks.values()
-        return np.hstack(
-            [b[:, pair].T for b in blocks for pair in itertools.combinations(range(b.shape[1]), 2)]
-        )
+        return np.hstack([b[:, pair].T for b in blocks for pair in itertools.combinations(range(b.shape[1]), 2)])
 
     def _moved(self, variables: Array) -> UnstructuredMesh:
         steps = take(jnp.append(variables, 0.0), self.source)
         shift = sum(steps[:, k, None] * (self.unit * self.frames[:, k]) for k in range(steps.shape[1]))
-        return UnstructuredMesh(
-            self.initial.topology, jnp.where(self.free[:, :1], self.origin + shift, self.origin)
-        )
+        return UnstructuredMesh(self.initial.topology, jnp.where(self.free[:, :1], self.origin + shift, self.origin))
 
     def _margins(self, variables: Array) -> Array:
         """How much of its initial distance from the floor each quality has left."""
@@ -123,9 +119,7 @@ class NodeMap(MeshMap):
         if self.size <= 3000:
             energies, modes = eigh(scaled.toarray(), subset_by_index=(0, min(self.size, _MODES) - 1))
         else:
-            energies, modes = eigsh(
-                scaled, int(np.clip(2e7 // self.size, 16, _MODES)), sigma=0, v0=np.ones(self.size)
-            )
+            energies, modes = eigsh(scaled, int(np.clip(2e7 // self.size, 16, _MODES)), sigma=0, v0=np.ones(self.size))
         return scale @ modes / np.sqrt(energies)
 
 

@@ -13,27 +13,19 @@ from rfem_core.problem.problem import Problem
 _CREASE = np.radians(35)
 
 
-def directions(
-    problem: Problem, mesh: UnstructuredMesh
-) -> tuple[Float[Array, "nodes d d"], Bool[Array, "nodes d"]]:
+def directions(problem: Problem, mesh: UnstructuredMesh) -> tuple[Float[Array, "nodes d d"], Bool[Array, "nodes d"]]:
     """An orthonormal frame at each node, one direction a row, and which of these directions are free."""
     top, points, d = mesh.topology, np.asarray(mesh.points), mesh.dimension
-    regions = [top.members(g) for g in top.groups if g.dimension == d] + [
-        top.region(t.region) for t in problem.terms
-    ]
+    regions = [top.members(g) for g in top.groups if g.dimension == d] + [top.region(t.region) for t in problem.terms]
     material = _labels(regions, len(top.cell_keys))[top.side_cell]
     outer = top.opposite < 0
     beyond = np.where(outer, -1, material[top.opposite])
-    used = [
-        top.boundary(on) for on in [*problem.dirichlet, *(t.on for t in problem.terms if t.on is not None)]
-    ]
+    used = [top.boundary(on) for on in [*problem.dirichlet, *(t.on for t in problem.terms if t.on is not None)]]
     named = [top.members(g) for g in top.groups if g.dimension == d - 1]
     features = np.flatnonzero(
         np.any([material != beyond, *used, *named], axis=0) & (top.opposite < np.arange(len(outer)))
     )
-    group = _labels([np.minimum(material, beyond), np.maximum(material, beyond), *used, *named], len(outer))[
-        features
-    ]
+    group = _labels([np.minimum(material, beyond), np.maximum(material, beyond), *used, *named], len(outer))[features]
 
     # One entry for each corner of each feature face.
     vertices = top.side_vertices[features]
@@ -43,9 +35,7 @@ def directions(
     size = np.linalg.norm(normals, axis=2)
     normals = normals / size[..., None]
     # Rounding of the coordinates tilts a face by about this much.
-    tilt = 1e-13 + 16 * EPSILON * np.abs(points).max() * np.linalg.norm(edges, axis=2).max(1) ** (
-        d - 2
-    ) / size.min(1)
+    tilt = 1e-13 + 16 * EPSILON * np.abs(points).max() * np.linalg.norm(edges, axis=2).max(1) ** (d - 2) / size.min(1)
     warped = _sine(normals, normals[:, :1]).max(1) > tilt
     node, normal = vertices.ravel(), normals.reshape(-1, d)
     tilt, group, warped, is_outer = (np.repeat(a, width) for a in (tilt, group, warped, outer[features]))
@@ -74,7 +64,7 @@ def directions(
 
 
 def _conditions(problem: Problem, used: list[Array], sides: int) -> Array:
-    """A label for each side that differs where the boundary conditions do. Equal Dirichlet numbers are one condition."""
+    """A label for each side, which differs where the boundary conditions do. Equal Dirichlet data count as one."""
     masks: dict[object, Array] = {}
     keys = [data if isinstance(data, int | float) else id(data) for data in problem.dirichlet.values()]
     for k, mask in enumerate(used):

@@ -22,7 +22,8 @@ class SoftmaxSortMap(TensorMap):
         self.size = int(self.ends[-1])
 
     def mesh(self, variables: Float[Array, " size"]) -> TensorMesh:
-        logits, segments = [], []
+        logits: list[Array] = []
+        segments: list[Array] = []
         for lines, own in zip(self.lines, jnp.split(variables, self.ends[:-1])):
             if len(lines) == 2:
                 logits.append(own)

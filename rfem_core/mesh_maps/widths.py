@@ -27,20 +27,14 @@ class WidthMap(TensorMap):
         self.first_cuts = [np.cumsum(np.bincount(segments))[:-1] for segments in initial.segments]
         ends = np.cumsum([0, *self.counts, *map(len, self.first_cuts)])
         spans = [slice(a, b) for a, b in zip(ends, ends[1:])]
-        self.logits, self.shifts, self.size = (
-            spans[: len(self.counts)],
-            spans[len(self.counts) :],
-            int(ends[-1]),
-        )
+        self.logits, self.shifts, self.size = (spans[: len(self.counts)], spans[len(self.counts) :], int(ends[-1]))
 
     def _cuts(self, variables: Array, axis: int) -> Array:
         return self.first_cuts[axis] + variables[self.shifts[axis]]
 
     def mesh(self, variables: Float[Array, " size"]) -> TensorMesh:
         fixed = jax.lax.stop_gradient(variables)
-        segments = [
-            segments_of(valid_cuts(jnp.round(self._cuts(fixed, a)), n), n) for a, n in enumerate(self.counts)
-        ]
+        segments = [segments_of(valid_cuts(jnp.round(self._cuts(fixed, a)), n), n) for a, n in enumerate(self.counts)]
         return self._mesh([variables[span] for span in self.logits], segments)
 
     def variables(self, mesh: TensorMesh) -> Float[Array, " size"]:
@@ -50,12 +44,8 @@ class WidthMap(TensorMap):
             counts = np.bincount(mesh.segments[a])
             parts = np.split(np.log(mesh.widths[a]), np.cumsum(counts)[:-1])
             if counts.sum() != n:
-                counts = 1 + np.diff(
-                    np.rint((n - len(counts)) * np.cumsum([0, *counts]) / counts.sum())
-                ).astype(int)
-            variables = self._with(
-                variables, a, [_resampled(part, count) for part, count in zip(parts, counts)]
-            )
+                counts = 1 + np.diff(np.rint((n - len(counts)) * np.cumsum([0, *counts]) / counts.sum())).astype(int)
+            variables = self._with(variables, a, [_resampled(part, count) for part, count in zip(parts, counts)])
         return variables
 
     def _parts(self, variables: Array, axis: int) -> list[Array]:
@@ -111,9 +101,7 @@ class WidthMap(TensorMap):
     def _relocated(self, variables: Array, axis: int, loss: Callable[[Array], float]) -> Iterator[Array]:
         """Take out the nodes that are missed least, and put each back where it helps most."""
         logits = variables[self.logits[axis]]
-        segments = np.concatenate(
-            [np.full(len(part), s) for s, part in enumerate(self._parts(variables, axis))]
-        )
+        segments = np.concatenate([np.full(len(part), s) for s, part in enumerate(self._parts(variables, axis))])
 
         def moved(node: int, cell: int, share: float) -> Array:
             merged, owners = np.delete(logits, node), np.delete(segments, node)
@@ -125,9 +113,7 @@ class WidthMap(TensorMap):
 
         free = [i for i in range(1, len(logits)) if segments[i - 1] == segments[i]]
         for node in sorted(free, key=lambda i: loss(moved(i, i - 1, 1e-3)))[:2]:
-            places = [
-                (cell, share) for cell in range(len(logits) - 1) if cell != node - 1 for share in (0.15, 0.85)
-            ]
+            places = [(cell, share) for cell in range(len(logits) - 1) if cell != node - 1 for share in (0.15, 0.85)]
             yield from sorted((moved(node, *place) for place in places), key=loss)[:2]
 
 

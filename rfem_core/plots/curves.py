@@ -31,14 +31,9 @@ def plot_convergence(solutions: Sequence[Solution], ax: Axes | None = None, *, l
     slope = np.polyfit(np.log(sizes), np.log(np.maximum(errors, 1e-16)), 1)[0]
     ax = axis_or_new(ax)
     ax.loglog(
-        sizes,
-        errors,
-        "o-",
-        label=", ".join(filter(None, [label, "estimated" * estimated, f"slope {slope:.2f}"])),
+        sizes, errors, "o-", label=", ".join(filter(None, [label, "estimated" * estimated, f"slope {slope:.2f}"]))
     )
-    ax.xaxis.set(
-        major_locator=LogLocator(2), major_formatter=ScalarFormatter(), minor_formatter=NullFormatter()
-    )
+    ax.xaxis.set(major_locator=LogLocator(2), major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     ax.set(xlabel="N, cells along an axis", ylabel="relative error in the energy norm")
     ax.legend()
     return ax
@@ -53,9 +48,7 @@ def draw_history(history: Mapping[str, np.ndarray], ax: Axes | None) -> Axes:
     return ax
 
 
-def draw_mesh_family(
-    name: str, values: np.ndarray, scale: str, meshes: list[Any], axis: str, ax: Axes | None
-) -> Axes:
+def draw_mesh_family(name: str, values: np.ndarray, scale: str, meshes: list[Any], axis: str, ax: Axes | None) -> Axes:
     ax = axis_or_new(ax)
     if hasattr(meshes[0], "axes"):
         nodes = np.array([mesh.axes["xyz".index(axis)] for mesh in meshes])
@@ -68,12 +61,7 @@ def draw_mesh_family(
     paths = np.array([mesh.points for mesh in meshes])[::4]
     colours = np.repeat(values[::4], paths.shape[1])
     dots = ax.scatter(
-        paths[..., 0].ravel(),
-        paths[..., 1].ravel(),
-        1.5,
-        colours,
-        norm=LogNorm() if scale == "log" else None,
-        zorder=3,
+        paths[..., 0].ravel(), paths[..., 1].ravel(), 1.5, colours, norm=LogNorm() if scale == "log" else None, zorder=3
     )
     ax.figure.colorbar(dots, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=name)
     return ax

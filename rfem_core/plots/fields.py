@@ -33,7 +33,7 @@ def axis_or_new(ax: Axes | None) -> Axes:
 
 def _ends(data: MeshData, kind: str) -> np.ndarray:
     """Shape (cells, edges, 2, d)."""
-    return data.points[data.blocks[kind][:, [[int(a), int(b)] for a, b in _EDGES[kind].split()]]]
+    return data.points[data.blocks[kind][:, np.array([list(edge) for edge in _EDGES[kind].split()], int)]]
 
 
 def _draw_lines(ax: Axes, lines: Any, **style: Any) -> None:
@@ -53,9 +53,7 @@ def draw_mesh(data: MeshData, ax: Axes | None, color: str = "black") -> Axes:
         ax.set(xlabel="x", yticks=[])
     else:
         _draw_lines(
-            ax,
-            np.concatenate([_ends(data, kind)[..., :2].reshape(-1, 2, 2) for kind in data.blocks]),
-            colors=color,
+            ax, np.concatenate([_ends(data, kind)[..., :2].reshape(-1, 2, 2) for kind in data.blocks]), colors=color
         )
     return ax
 
@@ -82,9 +80,7 @@ def draw_solution(solution: Solution, ax: Axes | None, z: float | None) -> Axes:
         x = np.interp(np.linspace(0, len(nodes) - 1, 16 * (len(nodes) - 1) + 1), np.arange(len(nodes)), nodes)
         curves = ax.plot(x, solution(x))
         ax.plot(nodes, solution.values, "o", color=curves[0].get_color(), markersize=3)
-        ax.plot(
-            nodes, np.zeros(len(nodes)), "|", color="black", markersize=14, transform=ax.get_xaxis_transform()
-        )
+        ax.plot(nodes, np.zeros(len(nodes)), "|", color="black", markersize=14, transform=ax.get_xaxis_transform())
         ax.set(xlabel="x", ylabel="u")
         return ax
     grid = np.meshgrid(*(a + (b - a) * (np.arange(320) + 0.5) / 320 for a, b in zip(low[:2], high[:2])))
@@ -97,11 +93,7 @@ def draw_solution(solution: Solution, ax: Axes | None, z: float | None) -> Axes:
     values = solution(np.column_stack([g.ravel() for g in grid]))
     values = (values if values.ndim == 1 else np.linalg.norm(values, axis=1)).reshape(grid[0].shape)
     image = ax.imshow(
-        values,
-        origin="lower",
-        extent=(low[0], high[0], low[1], high[1]),
-        cmap="YlGnBu",
-        interpolation="nearest",
+        values, origin="lower", extent=(low[0], high[0], low[1], high[1]), cmap="YlGnBu", interpolation="nearest"
     )
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
     if z is None or len(low) == 2:

@@ -35,19 +35,14 @@ class Checker:
         return (
             [jnp.asarray(test(p)) for test in self.problem.requires.values()],
             [jax.vmap(lambda x, t=t: self._at(t, x, p))(xs) for t, xs in zip(self.problem._varying, terms)],
-            [
-                jnp.isfinite(jax.vmap(c.value, (0, None))(xs, p))
-                for c, xs in zip(self.problem._conditions, conditions)
-            ],
+            [jnp.isfinite(jax.vmap(c.value, (0, None))(xs, p)) for c, xs in zip(self.problem._conditions, conditions)],
         )
 
     def _at(self, term: Term, x: Array, p: Values) -> Any:
         m = self.problem.components
         blocks, loads = term._blocks(x, p, m), term._loads(x, p, m)
         finite = jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((blocks, loads))]).all()
-        stiff = jnp.array(
-            [jnp.trace(block) > 0 for (a, b), block in blocks.items() if a == b > 0], bool
-        ).any()
+        stiff = jnp.array([jnp.trace(block) > 0 for (a, b), block in blocks.items() if a == b > 0], bool).any()
         holds = jnp.diag(blocks[0, 0]) > 0 if (0, 0) in blocks else jnp.zeros(m, bool)
         return finite, term._requirements(x, p, m), stiff, holds
 

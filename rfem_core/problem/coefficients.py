@@ -57,9 +57,7 @@ class SecondDerivative:
 
     def __call__(self, t: Array, p: Values) -> Array:
         if jnp.size(t) != 1:
-            raise RfemError(
-                "SecondDerivative is a function of one variable; in 2D or 3D, put it in a Separable."
-            )
+            raise RfemError("SecondDerivative is a function of one variable; in 2D or 3D, put it in a Separable.")
         return jax.grad(jax.grad(self.w))(jnp.reshape(t, ()), p)
 
 
@@ -77,9 +75,7 @@ class Separable:
         total = jnp.zeros(())
         for factors in self.products:
             if not isinstance(factors, list | tuple) or len(factors) != len(x):
-                raise RfemError(
-                    f"Each product of a Separable must be a tuple of {len(x)} factors, one an axis."
-                )
+                raise RfemError(f"Each product of a Separable must be a tuple of {len(x)} factors, one an axis.")
             values = [evaluate(factor, x[a], p, "A factor of Separable") for a, factor in enumerate(factors)]
             total += jnp.prod(jnp.stack(values))
         return total

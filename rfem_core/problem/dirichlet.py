@@ -37,7 +37,7 @@ def _by_component(data: Any, m: int, what: str) -> dict[int, tuple[Callable[[Poi
         return (lambda x, p: field_value(data, x, p, what, m)[i]), False
 
     if isinstance(data, Mapping):
-        labels = {**{name: i for i, name in enumerate(AXES[:m])}, **{i: i for i in range(m)}}
+        labels: dict[Any, int] = {**{name: i for i, name in enumerate(AXES[:m])}, **{i: i for i in range(m)}}
         for key in data:
             if key not in labels:
                 raise unknown("component", key, labels)

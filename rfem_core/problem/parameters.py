@@ -75,9 +75,7 @@ def check_names(parameters: Mapping[str, Parameter], given: Any) -> None:
             raise unknown("parameter", name, parameters)
 
 
-def parameter_vector(
-    parameters: Mapping[str, Parameter], given: Mapping[str, Any] | None
-) -> Float[Array, " p"]:
+def parameter_vector(parameters: Mapping[str, Parameter], given: Mapping[str, Any] | None) -> Float[Array, " p"]:
     """The values in the problem's order, with defaults for those not given."""
     given = {} if given is None else given
     check_names(parameters, given)

@@ -48,13 +48,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         if not isinstance(self.domain, Domain):
-            raise RfemError(
-                f"`domain` must be a Box, or a mesh from read_mesh or make_mesh; got {self.domain!r}."
-            )
+            raise RfemError(f"`domain` must be a Box, or a mesh from read_mesh or make_mesh; got {self.domain!r}.")
         if not isinstance(self.terms, list | tuple) or not all(isinstance(t, Term) for t in self.terms):
-            raise RfemError(
-                "`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)]."
-            )
+            raise RfemError("`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)].")
         # Compiled programs are cached by problem, so it must not change with its caller's lists.
         object.__setattr__(self, "terms", tuple(self.terms))
         for name in ("dirichlet", "parameters", "requires"):
@@ -64,9 +60,7 @@ class Problem:
             object.__setattr__(self, name, dict(given))
         for name, parameter in self.parameters.items():
             if not isinstance(name, str) or not isinstance(parameter, Parameter):
-                raise RfemError(
-                    f"The parameter {name!r} needs a string name and an rfem.Parameter(low, high)."
-                )
+                raise RfemError(f"The parameter {name!r} needs a string name and an rfem.Parameter(low, high).")
         for term in self.terms:
             self.domain._sample(term.region, term.on)
         for on in self.dirichlet:
@@ -85,9 +79,7 @@ class Problem:
         """The number of components of the solution."""
         counts = {term._components(self.dimension) for term in self.terms} - {0}
         if len(counts) > 1:
-            raise RfemError(
-                f"The terms disagree on the number of components, {sorted(counts)}; make them equal."
-            )
+            raise RfemError(f"The terms disagree on the number of components, {sorted(counts)}; make them equal.")
         return max(counts, default=1)
 
     @cached_property
@@ -101,18 +93,12 @@ class Problem:
         if self.exact_solution is not None:
             point_cost(self._exact, d, self.parameters, "The exact solution")
         point_cost(
-            lambda x, p: [test(p) for test in self.requires.values()],
-            d,
-            self.parameters,
-            "A test in `requires`",
+            lambda x, p: [test(p) for test in self.requires.values()], d, self.parameters, "A test in `requires`"
         )
 
         def cost(term: Term) -> int:
             return point_cost(
-                lambda x, p: (term._blocks(x, p, m), term._loads(x, p, m)),
-                d,
-                self.parameters,
-                f"The term {term!r}",
+                lambda x, p: (term._blocks(x, p, m), term._loads(x, p, m)), d, self.parameters, f"The term {term!r}"
             )
 
         return {term: cost(term) for term in self.terms}

@@ -19,8 +19,6 @@ def smallest_width(problem: Problem, axis: int) -> float:
     box = problem.domain
     assert isinstance(box, Box)
     lines = box.lines[axis]
-    ends = {
-        lines[-side] for c in problem._conditions if c.zero for _, side, outer in box._faces(c.on) if outer
-    }
+    ends = {lines[-side] for c in problem._conditions if c.zero for _, side, outer in box._faces(c.on) if outer}
     held = box.dimension == problem.components == 1 and 0.0 in ends
     return float(lines[-1] - lines[0]) * (1e-100 if held else 1e-12 if box.dimension == 1 else 1e-10)

@@ -40,13 +40,7 @@ class Term:
         return {}
 
     def __repr__(self) -> str:
-        where = (
-            f"on={self.on!r}"
-            if self.on is not None
-            else ""
-            if self.region is None
-            else f"region={self.region!r}"
-        )
+        where = f"on={self.on!r}" if self.on is not None else "" if self.region is None else f"region={self.region!r}"
         return f"{type(self).__name__}({where})" if where else type(self).__name__
 
 

@@ -47,9 +47,7 @@ def point_cost(function: Callable[[Array, Values], Any], dimension: int, names: 
             f"of one point x, of shape ({dimension},), and the dict p; a form takes u and v, or v, before them."
         ) from error
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-        raise RfemError(
-            f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`."
-        )
+        raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")
     tainted, count = {id(traced.jaxpr.invars[0])}, 0
     for equation in traced.jaxpr.eqns:
         if any(id(variable) in tainted for variable in equation.invars):

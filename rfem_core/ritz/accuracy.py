@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,18 +39,15 @@ def exact_energies(problem: Problem, values: Float[Array, "n p"]) -> Float[Array
         return np.full(len(values), np.nan)
     if (function := _vectorised(problem)) is not None:
         return function(values) if is_traced(values) else np.asarray(function(values))
+    given: Any = problem.exact_energy
     try:
-        return np.array(
-            [problem.exact_energy(problem._named(row.tolist())) for row in values], float
-        ).reshape(len(values))  # type: ignore[operator]
+        return np.array([given(problem._named(row.tolist())) for row in values], float).reshape(len(values))
     except Exception as error:
-        raise RfemError(
-            f"`exact_energy(p)` of {problem.name!r} failed with {type(error).__name__}: {error}"
-        ) from error
+        raise RfemError(f"`exact_energy(p)` of {problem.name!r} failed with {type(error).__name__}: {error}") from error
 
 
 def from_energies(problem: Problem, energy: Array, stored: Array, exact: Array) -> Array:
-    """By Galerkin orthogonality, J(u_h) - J(u) is half the squared error. With zero data, |J(u)| is half the squared norm."""
+    """J(u_h) - J(u) is half the squared error. With zero Dirichlet data, |J(u)| is half the squared norm."""
     xp = jnp if is_traced(energy, exact) else np
     ratio = (energy - exact) / ((xp.abs(exact) if problem._homogeneous else stored) + 1e-300)
     return xp.sqrt(xp.where(ratio < -DOUBTFUL, np.nan, xp.maximum(ratio, 0.0)))
@@ -72,7 +70,8 @@ def true_error(d: Discretisation, mesh: Mesh, values: Array, state: State, rule:
     error = float(from_energies(problem, state.energy, state.stored, exact))
     if np.isnan(error):
         warn(
-            f"The energy {state.energy:.10g} is below the `exact_energy` of {problem.name!r}, {exact:.10g}. Check that value."
+            f"The energy {state.energy:.10g} is below the `exact_energy` of {problem.name!r}, {exact:.10g}. Check "
+            "that value."
         )
     return error
 
@@ -96,9 +95,7 @@ class Estimator:
             raise RfemError(f"The error estimate needs a richer space than fits. {error}") from None
         self._compare = jax.jit(self.compare, static_argnums=0)
 
-    def compare(
-        self, rule: Rule, mesh: Mesh, values: Array, state: State, fine: Mesh, better: State
-    ) -> Array:
+    def compare(self, rule: Rule, mesh: Mesh, values: Array, state: State, fine: Mesh, better: State) -> Array:
         gap = state.energy - better.energy
         if self.d.lifts:  # the two take different Dirichlet values, so their energies do not compare
             assembler = self.rich.assembler
@@ -106,9 +103,7 @@ class Estimator:
             gap = assembler.energy(fine, self.d.problem._named(values), better.u - coarse, rule, False)[0]
         return jnp.sqrt(jnp.maximum(gap, 0.0) / (better.stored + 1e-300))
 
-    def guarded(
-        self, mesh: Mesh, values: Array, state: State, rule: Rule | None = None
-    ) -> tuple[float, Rule]:
+    def guarded(self, mesh: Mesh, values: Array, state: State, rule: Rule | None = None) -> tuple[float, Rule]:
         """The estimate, and the quadrature rule that it needed."""
         fine = to_host(self.refine(mesh))
         verdict = guarded_state(self.rich, fine, values, rule, search_tolerance(self.d))

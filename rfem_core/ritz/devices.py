@@ -28,8 +28,8 @@ def over_devices(function: Callable[..., Any]) -> Callable[..., Any]:
         rows = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in leaves]
         gathered = jax.lax.all_gather(jnp.concatenate(rows, 1), "batch", tiled=True)
         parts = jnp.split(gathered, np.cumsum([row.shape[1] for row in rows])[:-1], 1)
-        return structure.unflatten(
-            [part.reshape(len(part), *leaf.shape[1:]) for part, leaf in zip(parts, leaves)]
+        return jax.tree.unflatten(
+            structure, [part.reshape(len(part), *leaf.shape[1:]) for part, leaf in zip(parts, leaves)]
         )
 
     grid = jax.sharding.Mesh(np.array(jax.devices()), ("batch",))

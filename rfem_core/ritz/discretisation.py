@@ -43,9 +43,7 @@ class Discretisation:
         self.problem, self.initial, self.degree, self.backend = problem, mesh, degree, backend
         suitable = [kind for kind in entries("assembler").values() if kind.supports(problem)]
         if not suitable:
-            raise RfemError(
-                "No assembler is registered. Install rfem with pip, so that its entry points exist."
-            )
+            raise RfemError("No assembler is registered. Install rfem with pip, so that its entry points exist.")
         self.assembler: Assembler = suitable[-1](problem, mesh, degree)
         self.solver = LinearSolver(backend or cheapest(self.assembler.pattern), self.assembler.pattern)
         self.lifts = problem.dimension > 1 and any(condition.varies for condition in problem._conditions)
@@ -64,11 +62,7 @@ class Discretisation:
     @cached_property
     def cells(self) -> int:
         mesh = self.initial
-        return (
-            int(np.prod(mesh._shape))
-            if isinstance(mesh, TensorMesh)
-            else sum(map(len, mesh._blocks.values()))
-        )
+        return int(np.prod(mesh._shape)) if isinstance(mesh, TensorMesh) else sum(map(len, mesh._blocks.values()))
 
     @property
     def typical_error(self) -> float:
@@ -98,9 +92,7 @@ class Discretisation:
         u = assembler.prescribed(mesh, named(values)) + free
         return State(u, energy, jax.lax.stop_gradient(stored), jax.lax.stop_gradient(status))
 
-    def compiled_state(
-        self, rule: Rule, lifted: bool = False, adjoint: bool = False
-    ) -> Callable[[Mesh, Array], State]:
+    def compiled_state(self, rule: Rule, lifted: bool = False, adjoint: bool = False) -> Callable[[Mesh, Array], State]:
         lifted = lifted and self.lifts
         return self.kept(
             ("state", rule, lifted, adjoint),
@@ -111,8 +103,7 @@ class Discretisation:
         """A rough cost of one energy and gradient. It sizes the default effort, and is the same on every machine."""
         pattern, d = self.assembler.pattern, self.problem.dimension
         width = min(
-            pattern.band[0],
-            4 * pattern.size ** (0.5 if d == 3 else 0.35) * (self.degree if d == 3 else 1) + 64,
+            pattern.band[0], 4 * pattern.size ** (0.5 if d == 3 else 0.35) * (self.degree if d == 3 else 1) + 64
         )
         local = ((self.degree + 1) ** d * self.problem.components) ** 2
         points = rule.size**d * (3 if self.lifts else 1) if self.assembler.integrands(self.lifts) else 0
@@ -131,14 +122,9 @@ def _stationary(energies: Callable[..., tuple[Array, Array]]) -> Callable[..., t
     return function
 
 
-def discretise(
-    problem: Problem, shape: tuple[int, ...] | None, degree: int, backend: Backend | None
-) -> Discretisation:
+def discretise(problem: Problem, shape: tuple[int, ...] | None, degree: int, backend: Backend | None) -> Discretisation:
     """The discretisation with these cells along each axis of a box, or on the problem's own mesh."""
-    plugins = (
-        tuple(entries("assembler").values()),
-        tuple(entries("backend").values()) if backend is None else (),
-    )
+    plugins = (tuple(entries("assembler").values()), tuple(entries("backend").values()) if backend is None else ())
     return _cached(problem, shape, degree, _Same(backend), tuple(_Same(p) for kind in plugins for p in kind))
 
 

@@ -107,9 +107,7 @@ def report(d: Discretisation, verdict: Verdict) -> None:
     if verdict.miss > DOUBTFUL:
         tensor = isinstance(d.initial, TensorMesh)
         cure = (
-            "put a fixed line there, as in Box(x=(0, 0.3, 1))"
-            if tensor
-            else "mesh that interface and name the regions"
+            "put a fixed line there, as in Box(x=(0, 0.3, 1))" if tensor else "mesh that interface and name the regions"
         )
         warn(
             f"The integrals of {verdict.culprit} in {d.problem.name!r} do not converge: with {verdict.rule.size} "
@@ -143,9 +141,7 @@ def _in_chunks(kernel: Callable[..., Array], *fixed: object) -> Function:
     return function
 
 
-def _functions(
-    d: Discretisation, exact: bool, lifted: bool, *fixed: object
-) -> list[tuple[Integrand, Function]]:
+def _functions(d: Discretisation, exact: bool, lifted: bool, *fixed: object) -> list[tuple[Integrand, Function]]:
     def compiled() -> list[tuple[Integrand, Callable[..., Array]]]:
         parts = d.assembler.error_integrands() if exact else d.assembler.integrands(lifted)
         return [(part, jax.jit(partial(_kernel, d, part))) for part in parts]
@@ -191,7 +187,7 @@ class _Audit:
         return self._differences[rule]
 
     def miss(self, rule: Rule) -> tuple[float, str]:
-        misses = {}
+        misses: dict[str, float] = {}
         for (integrand, _, _, truth), difference in zip(self.parts, self.differences(rule)):
             energy, probe = np.abs(difference).sum(1) / [self.scale, truth.size[1] + 1e-300]
             blind = probe > _PROBE and truth.size[1] > 1e-200
@@ -211,9 +207,7 @@ def load_densities(d: Discretisation, mesh: Mesh, values: Array, u: Array, xi: A
     for integrand, function in _functions(d, False, d.lifts, mesh, values, u):
         if integrand.dimension == len(xi):
             cells = integrand.cells(mesh)
-            total[cells] += function(np.repeat(cells, xi.shape[1]), np.tile(xi, len(cells)))[1].reshape(
-                len(cells), -1
-            )
+            total[cells] += function(np.repeat(cells, xi.shape[1]), np.tile(xi, len(cells)))[1].reshape(len(cells), -1)
     return total
 
 

@@ -57,9 +57,7 @@ def fitted(problem: Problem, mesh: Any) -> tuple[Problem, Any]:
     if isinstance(domain, UnstructuredMesh) and not isinstance(mesh, Mesh):
         return problem, domain.moved(mesh)
     if not isinstance(domain, Box):
-        raise RfemError(
-            f"A tensor mesh does not suit {problem.name!r}, whose domain is an unstructured mesh."
-        )
+        raise RfemError(f"A tensor mesh does not suit {problem.name!r}, whose domain is an unstructured mesh.")
     if isinstance(mesh, TensorMesh):
         return problem, mesh if mesh.box is domain else domain.mesh(mesh.axes)
     if not isinstance(mesh, list | tuple) and not hasattr(mesh, "shape"):
@@ -81,9 +79,7 @@ def check(d: Discretisation, values: Array) -> None:
     # A general form may be negative at points and still coercive, so only the matrix can tell.
     assemble = d.kept(
         "matrix",
-        lambda: jax.jit(
-            lambda mesh, v: d.assembler.system(mesh, problem._named(v), Rule(d.degree + 2), False).values
-        ),
+        lambda: jax.jit(lambda mesh, v: d.assembler.system(mesh, problem._named(v), Rule(d.degree + 2), False).values),
     )
     matrix = d.assembler.pattern.matrix(np.asarray(assemble(d.initial, values))).tocsc()
     try:
@@ -93,7 +89,8 @@ def check(d: Discretisation, values: Array) -> None:
         definite = False
     if not definite:
         raise RfemError(
-            f"The bilinear form of {problem.name!r} is not coercive{' at ' * bool(len(values))}{problem._label(values)}: "
+            f"The bilinear form of {problem.name!r} is not "
+            f"coercive{' at ' * bool(len(values))}{problem._label(values)}: "
             "its matrix is not positive definite, so the Ritz energy has no minimum. Weaken its negative terms, "
             "or add a support."
         )

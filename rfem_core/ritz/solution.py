@@ -101,9 +101,7 @@ class Solution:
         if is_traced(self.mesh, self._state, points) or inside_trace():
             return evaluate(self.mesh, self._state.u, points)
         if np.ndim(self.energy):
-            raise RfemError(
-                "This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps."
-            )
+            raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
         parts = [np.zeros((0, d.problem.components, 1 + d.problem.dimension))]
         # A few sizes only, so that a new number of points rarely compiles.
         size = 256 if len(points) <= 1024 else _CHUNK // d.degree**d.problem.dimension + 256

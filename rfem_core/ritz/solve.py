@@ -19,15 +19,7 @@ from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.progress import progress_bar
 from rfem_core.ritz.discretisation import Discretisation, State
-from rfem_core.ritz.guard import (
-    ADAPT_POINTS,
-    DOUBTFUL,
-    finer_rule,
-    first_rule,
-    guarded_state,
-    quadrature_gap,
-    report,
-)
+from rfem_core.ritz.guard import ADAPT_POINTS, DOUBTFUL, finer_rule, first_rule, guarded_state, quadrature_gap, report
 from rfem_core.ritz.setting import check, fitted, setting
 from rfem_core.ritz.solution import Solution
 from rfem_core.solver.backend import Backend

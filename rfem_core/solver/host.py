@@ -28,14 +28,10 @@ class HostCall:
         self._lock = threading.Lock()
         self._latest: tuple[np.ndarray, Callable[[Array], Array]] | None = None
 
-    def __call__(
-        self, values: Float[Array, " k"], rhs: Float[Array, " n"]
-    ) -> tuple[Float[Array, " n"], Array]:
+    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
         """The solution, and a ticket or zero."""
         shape = jax.ShapeDtypeStruct((self.pattern.size + 1,), np.float64)
-        if (
-            jax.default_backend() == "cpu"
-        ):  # works on XLA's own buffers, at a fraction of pure_callback's overhead
+        if jax.default_backend() == "cpu":  # works on XLA's own buffers, at a fraction of pure_callback's overhead
             packed = buffer_callback(self._fill, shape, vmap_method="broadcast_all")(values, rhs)
         else:
             packed = jax.pure_callback(self._solve, shape, values, rhs, vmap_method="broadcast_all")
@@ -46,11 +42,7 @@ class HostCall:
 
     def _solve(self, values: Array, rhs: Array) -> np.ndarray:
         n, values, rhs = self.pattern.size, np.asarray(values), np.asarray(rhs)
-        shape, values, rhs = (
-            (*rhs.shape[:-1], n + 1),
-            values.reshape(-1, values.shape[-1]),
-            rhs.reshape(-1, n),
-        )
+        shape, values, rhs = ((*rhs.shape[:-1], n + 1), values.reshape(-1, values.shape[-1]), rhs.reshape(-1, n))
         # Any entry that is not finite spoils the diagonal too, or else the check that follows the solve.
         finite = np.isfinite(values[:, :n].sum(1) + rhs.sum(1))
         packed = np.zeros((len(rhs), n + 1))
@@ -69,9 +61,7 @@ class HostCall:
                 self._latest = kept, self.backend.factorize_batch(self.pattern, kept)
             solution = np.asarray(self._latest[1](rhs.copy()), float)
             if solution.shape != rhs.shape:
-                raise ValueError(
-                    f"it returned shape {solution.shape[1:]} for a system of order {rhs.shape[1]}"
-                )
+                raise ValueError(f"it returned shape {solution.shape[1:]} for a system of order {rhs.shape[1]}")
             packed[:, :-1] = solution
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             self._latest = None

@@ -58,9 +58,7 @@ class LinearSolver:
         self._solve = jax.custom_vjp(self._checked)
         self._solve.defvjp(self._forward, self._backward)
 
-    def __call__(
-        self, values: Float[Array, " k"], rhs: Float[Array, " n"]
-    ) -> tuple[Float[Array, " n"], Array]:
+    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
         """The solution and its status. Unless that is `SOLVED`, the solution is NaN."""
         if not self.pattern.size:
             return rhs, jnp.zeros(())
@@ -99,17 +97,13 @@ class LinearSolver:
         except RfemError:
             raise
         except Exception as error:
-            raise SolverError(
-                f"The backend {self.name!r} failed with {type(error).__name__}: {error}"
-            ) from error
+            raise SolverError(f"The backend {self.name!r} failed with {type(error).__name__}: {error}") from error
 
     def raise_for(self, statuses: Array, context: str = "") -> None:
         """Raise a `SolverError` for the worst of these statuses, if it is a failure."""
         status = int(np.max(statuses, initial=SOLVED))
         if status >= FIRST_TICKET and self._host is not None:
-            error = self._host.failures.get(
-                status, RuntimeError("see the message of the process where it ran")
-            )
+            error = self._host.failures.get(status, RuntimeError("see the message of the process where it ran"))
             if isinstance(error, KeyboardInterrupt):
                 raise KeyboardInterrupt
             message = f"The backend {self.name!r} failed{context} with {type(error).__name__}: {error}"

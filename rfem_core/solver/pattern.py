@@ -59,9 +59,7 @@ class Pattern:
     def matrix(self, values: Float[Array, " k"]) -> sparse.csr_array:
         """The full symmetric matrix, in arrays of its own that a solver may overwrite."""
         table = self._csr
-        return sparse.csr_array(
-            (values.take(table.data), table.indices.copy(), table.indptr.copy()), table.shape
-        )
+        return sparse.csr_array((values.take(table.data), table.indices.copy(), table.indptr.copy()), table.shape)
 
     @cached_property
     def band(self) -> tuple[int, Int[Array, " n"] | None]:

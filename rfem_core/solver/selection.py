@@ -38,9 +38,7 @@ def as_backend(backend: Backend | str) -> Backend | None:
             return None
         backend = get_backend(backend)
     if not isinstance(backend, HostBackend | DeviceBackend):
-        raise RfemError(
-            f"`backend` must be a name, or an instance of HostBackend or DeviceBackend; got {backend!r}."
-        )
+        raise RfemError(f"`backend` must be a name, or an instance of HostBackend or DeviceBackend; got {backend!r}.")
     if (cure := backend.missing()) is not None:
         raise RfemError(f"The backend {backend.name!r} is not available: {cure}")
     return backend

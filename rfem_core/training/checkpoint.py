@@ -37,9 +37,7 @@ class Checkpoint:
         self.signature = _signature(optimizer)
         if not os.path.exists(path):
             if resume and is_writer():
-                warn(
-                    f"There is no checkpoint {os.fspath(path)} to resume from, so training starts from the beginning."
-                )
+                warn(f"There is no checkpoint {os.fspath(path)} to resume from, so training starts from the beginning.")
             return
         header, arrays = read_archive(path)
         if "run" not in header:
@@ -63,20 +61,16 @@ class Checkpoint:
         with unpacking(self.path):
             old = Model(*parts_of(self.path, header, arrays, d.problem, d.backend or "auto"))
             then = {**old._description(), **old.settings, "optimizer": header["run"]["optimizer"]}
-            new = Model(
-                d, trainer.map, old._layers, old._rule, trainer.samples, trainer.settings, old.history
-            )
+            new = Model(d, trainer.map, old._layers, old._rule, trainer.samples, trainer.settings, old.history)
             now = {**new._description(), **trainer.settings, "optimizer": self.signature}
-            if changed := [
-                f"{name} was {then[name]}, not {now[name]}" for name in now if then[name] != now[name]
-            ]:
+            if changed := [f"{name} was {then[name]}, not {now[name]}" for name in now if then[name] != now[name]]:
                 raise RfemError(
                     f"{os.fspath(self.path)} is from another run: {'; '.join(changed)}. Resume with the same "
                     "arguments, or name another checkpoint file."
                 )
             layers = numbered(arrays, "run/layer")
-            state = jax.tree.structure(trainer.fresh_state(layers)).unflatten(
-                numbered(arrays, "run/optimizer")
+            state = jax.tree.unflatten(
+                jax.tree.structure(trainer.fresh_state(layers)), numbered(arrays, "run/optimizer")
             )
             frame = Frame(*parts) if (parts := numbered(arrays, "run/frame")) else None
             history = {name: series.tolist() for name, series in old.history.items()}
@@ -103,11 +97,7 @@ class Checkpoint:
         header["run"] = {"optimizer": self.signature, "finished": progress.step >= trainer.steps}
         groups = {"layer": progress.layers, "optimizer": progress.optimizer_state, "frame": progress.frame}
         arrays.update(
-            {
-                f"run/{name}/{i}": leaf
-                for name, tree in groups.items()
-                for i, leaf in enumerate(jax.tree.leaves(tree))
-            }
+            {f"run/{name}/{i}": leaf for name, tree in groups.items() for i, leaf in enumerate(jax.tree.leaves(tree))}
         )
         try:
             write_archive(self.path, header, {**arrays, "run/lowest": np.float64(progress.lowest)})

@@ -27,9 +27,7 @@ class Evaluation(Table, dict[str, Any]):
         rows = [["set", "samples", "uniform mean", "uniform max", "adapted mean", "adapted max"]]
         for name in ("train", "test"):
             if part := self[name]:
-                errors = [
-                    part[mesh][measure] for mesh in ("uniform", "adapted") for measure in ("mean", "max")
-                ]
+                errors = [part[mesh][measure] for mesh in ("uniform", "adapted") for measure in ("mean", "max")]
                 rows.append([name, str(part["samples"]), *(f"{error:#.4g}" for error in errors)])
         return f"{'Estimated r' if self['estimated'] else 'R'}elative error in the energy norm", rows
 
@@ -41,9 +39,7 @@ def evaluate(model: Model) -> Evaluation:
     estimated = not by_energy and problem.exact_solution is None
     if not by_energy:
         seconds = (
-            estimator(d).rich.seconds(first_rule(estimator(d).rich))
-            if estimated
-            else 0.05 + d.seconds(model._rule)
+            estimator(d).rich.seconds(first_rule(estimator(d).rich)) if estimated else 0.05 + d.seconds(model._rule)
         )
         count = int(np.clip(_EFFORT / 4 / seconds, 2, 500))
         sets = {name: part[-count:] for name, part in sets.items()}
@@ -53,27 +49,18 @@ def evaluate(model: Model) -> Evaluation:
         solver = Sweeper(model, meshes, estimate=estimated)
         if not by_energy and not estimated:
             return np.array(
-                [
-                    solution_on(d, solver._mesh(row), row, solver.rule, quiet=True).relative_error
-                    for row in values
-                ]
+                [solution_on(d, solver._mesh(row), row, solver.rule, quiet=True).relative_error for row in values]
             )
         results = solver(values)
         for reason in solver.failures.values():
             raise RfemError(reason)
-        return (
-            results["estimate"]
-            if estimated
-            else from_energies(problem, results["energy"], results["stored"], exact)
-        )
+        return results["estimate"] if estimated else from_energies(problem, results["energy"], results["stored"], exact)
 
     both = {"uniform": errors(copies(d.initial)), "adapted": errors(model._meshes)}
     evaluation = Evaluation(estimated=bool(estimated))
     for name, rows in zip(sets, np.split(np.arange(len(values)), [len(sets["train"])])):
         evaluation[name] = None
         if len(rows):
-            summaries = {
-                mesh: {"mean": float(e[rows].mean()), "max": float(e[rows].max())} for mesh, e in both.items()
-            }
+            summaries = {mesh: {"mean": float(e[rows].mean()), "max": float(e[rows].max())} for mesh, e in both.items()}
             evaluation[name] = {"samples": len(rows), **summaries}
     return evaluation

@@ -65,9 +65,7 @@ class Model:
         self._d, self._map, self._layers, self._rule, self._samples = d, mesh_map, layers, rule, samples
         self._evaluation = None if errors is None else Evaluation(errors)
         self._predict = d.kept(("predict", mesh_map), lambda: jax.jit(partial(_predict, mesh_map)))
-        self._predict_many = d.kept(
-            ("predict many", mesh_map), lambda: jax.jit(jax.vmap(self._predict, (None, 0)))
-        )
+        self._predict_many = d.kept(("predict many", mesh_map), lambda: jax.jit(jax.vmap(self._predict, (None, 0))))
 
     def _description(self) -> dict[str, Any]:
         elements = None if self.elements is None else list(self.elements)
@@ -89,8 +87,7 @@ class Model:
     def samples(self) -> dict[str, dict[str, Array]]:
         """The parameter values of the `"train"` and the `"test"` set, each as `solve_many` takes them."""
         return {
-            name: dict(zip(self.problem.parameters, part.T.copy()))
-            for name, part in self._samples._asdict().items()
+            name: dict(zip(self.problem.parameters, part.T.copy())) for name, part in self._samples._asdict().items()
         }
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
@@ -101,11 +98,7 @@ class Model:
         """The finite element solution on the predicted mesh."""
         backend = self._d.backend or "auto"
         return solve(
-            self.problem,
-            parameters=parameters,
-            mesh=self.mesh(parameters),
-            degree=self.degree,
-            backend=backend,
+            self.problem, parameters=parameters, mesh=self.mesh(parameters), degree=self.degree, backend=backend
         )
 
     def solve_many(
@@ -135,7 +128,7 @@ class Model:
         return self._evaluation
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, with its settings and errors, to one file. An existing file is replaced whole or not at all."""
+        """Write the model, with its settings and errors, to one file. The write is atomic."""
         if is_writer():
             check_writable(path)
         if not self.settings.get("interrupted"):
@@ -151,12 +144,7 @@ class Model:
         return draw_history(self.history, ax)
 
     def plot_meshes(
-        self,
-        parameter: str,
-        ax: Axes | None = None,
-        *,
-        axis: str = "x",
-        parameters: Mapping[str, Any] | None = None,
+        self, parameter: str, ax: Axes | None = None, *, axis: str = "x", parameters: Mapping[str, Any] | None = None
     ) -> Axes:
         """Draw how the nodes move as one parameter crosses its range: along `axis` for a box, else as paths."""
         from rfem_core.plots.curves import draw_mesh_family
@@ -172,9 +160,7 @@ class Model:
 
     def __repr__(self) -> str:
         size = "its own mesh" if self.elements is None else " x ".join(map(str, self.elements)) + " cells"
-        head = (
-            f"Model({self.problem.name!r}, {size}, degree {self.degree}, {self.settings['steps_done']} steps)"
-        )
+        head = f"Model({self.problem.name!r}, {size}, degree {self.degree}, {self.settings['steps_done']} steps)"
         return head if self._evaluation is None else f"{head}\n{self._evaluation!r}"
 
     def _repr_html_(self) -> str:

@@ -49,13 +49,10 @@ def _soap() -> optax.GradientTransformation:
             step = _rotated(mean, old["bases"]) / (1 - _FIRST**count) / (size + 1e-5 * size.max() + 1e-12)
             steps.append(_rotated(step, jax.tree.map(jnp.transpose, old["bases"])))
             covariances = [
-                None if c is None else _COVARIANCE * c + side @ side.T
-                for c, side in zip(old["covariances"], (g, g.T))
+                None if c is None else _COVARIANCE * c + side @ side.T for c, side in zip(old["covariances"], (g, g.T))
             ]
             states.append({**old, "mean": mean, "square": square, "covariances": covariances})
-        states = jax.lax.cond(
-            count % _REFRESH == 1, lambda s: [_refreshed(layer) for layer in s], lambda s: s, states
-        )
+        states = jax.lax.cond(count % _REFRESH == 1, lambda s: [_refreshed(layer) for layer in s], lambda s: s, states)
         return steps, (count, states)
 
     return optax.GradientTransformation(init, update)

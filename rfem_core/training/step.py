@@ -48,19 +48,11 @@ def tempered(loss: Array) -> Array:
     Where the initial mesh misses a narrow load, its energy is no fair unit, and that sample would drown the rest.
     """
     xp = jnp if is_traced(loss) else np
-    return xp.where(
-        xp.abs(loss) <= 8, loss, 8 * xp.sign(loss) * (1 + xp.log(xp.maximum(xp.abs(loss), 8) / 8))
-    )
+    return xp.where(xp.abs(loss) <= 8, loss, 8 * xp.sign(loss) * (1 + xp.log(xp.maximum(xp.abs(loss), 8) / 8)))
 
 
 def batch_loss(
-    d: Discretisation,
-    mesh_map: MeshMap,
-    rule: Rule,
-    unit: float,
-    frame: Frame | None,
-    draw: Draw,
-    layers: Layers,
+    d: Discretisation, mesh_map: MeshMap, rule: Rule, unit: float, frame: Frame | None, draw: Draw, layers: Layers
 ) -> tuple[Array, Array]:
     """The mean balanced energy in multiples of `unit`, and the worst solver status."""
     variables = outputs(layers, inputs(d.problem, draw.values))
@@ -69,9 +61,7 @@ def batch_loss(
     batch, count = len(variables), len(draw.altered)
     choices = jax.vmap(mesh_map.choices)(variables)
     nearest = jnp.floor(jax.lax.stop_gradient(choices) + 0.5)
-    towards = (
-        jax.nn.one_hot(draw.altered, mesh_map.discrete) * jnp.where(choices < nearest, -1.0, 1.0)[:count]
-    )
+    towards = jax.nn.one_hot(draw.altered, mesh_map.discrete) * jnp.where(choices < nearest, -1.0, 1.0)[:count]
 
     def with_twins(array: Array) -> Array:
         return jnp.concatenate([array, array[:count]])
@@ -90,10 +80,7 @@ def batch_loss(
     weights = np.append(np.ones(batch), np.full(count, _TWIN_WEIGHT))
     linear = weights @ (gradients * variables).sum(1) / batch
     if count:  # along a choice, the slope is the difference between its two roundings
-        linear += (
-            mesh_map.discrete
-            * ((losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
-        )
+        linear += mesh_map.discrete * ((losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
     return (losses[:batch].mean() + (linear - jax.lax.stop_gradient(linear))) / unit, statuses.max()
 
 
@@ -119,6 +106,4 @@ def run_block(
         )
         return i + 1, layers, state, status
 
-    return jax.lax.while_loop(
-        lambda c: (c[0] < count) & (c[3] == 0), step, (0, layers, state, jnp.zeros(()))
-    )[1:]
+    return jax.lax.while_loop(lambda c: (c[0] < count) & (c[3] == 0), step, (0, layers, state, jnp.zeros(())))[1:]

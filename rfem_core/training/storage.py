@@ -57,9 +57,7 @@ def _probe_values(problem: Problem, points: list[Array]) -> list[Array]:
         return [jax.vmap(f, (0, None))(x, problem._named(values)) for f, x in zip(functions, points)]
 
     ranges = list(problem.parameters.values())
-    values = np.array(
-        [[p._at((start + 0.618 * i) % 1) for i, p in enumerate(ranges)] for start in (0.23, 0.81)]
-    )
+    values = np.array([[p._at((start + 0.618 * i) % 1) for i, p in enumerate(ranges)] for start in (0.23, 0.81)])
     return [np.asarray(part) for part in jax.jit(jax.vmap(data))(values)]
 
 
@@ -143,9 +141,7 @@ def parts_of(
     mesh_map = mesh_map_for(d, "train", str(header["mesh_map"]), None, header["min_quality"])
     layers = numbered(arrays, "layer")
     sizes = [len(problem.parameters), *(layer.shape[1] for layer in layers)]
-    if sizes[-1] != mesh_map.size or any(
-        len(w) != n + 1 or not np.isfinite(w).all() for w, n in zip(layers, sizes)
-    ):
+    if sizes[-1] != mesh_map.size or any(len(w) != n + 1 or not np.isfinite(w).all() for w, n in zip(layers, sizes)):
         raise ValueError("its layers do not fit its mesh map")
     rule = Rule(int(header["quadrature"][0]), bool(header["quadrature"][1]))
     if not 1 <= rule.size <= 4096:

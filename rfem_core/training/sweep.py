@@ -55,18 +55,14 @@ class Sweep(Table):
         columns = [*self.parameters.items(), *self._columns().items()]
         shown = range(len(self)) if len(self) <= 12 else [*range(5), None, *range(len(self) - 5, len(self))]
         rows = [["..." if i is None else f"{column[i]:.6g}" for _, column in columns] for i in shown]
-        title = (
-            f"{len(self)} cases, {self.outside.sum()} outside the trained range, {len(self.failures)} failed"
-        )
+        title = f"{len(self)} cases, {self.outside.sum()} outside the trained range, {len(self.failures)} failed"
         return title, [[name for name, _ in columns], *rows]
 
 
 class Sweeper:
     """Solves cases on the meshes from `meshes`, with the quadrature that some samples of the model need there."""
 
-    def __init__(
-        self, model: Model, meshes: Meshes, points: Array | None = None, estimate: bool = False
-    ) -> None:
+    def __init__(self, model: Model, meshes: Meshes, points: Array | None = None, estimate: bool = False) -> None:
         self.d, self.meshes, self.points, self.estimate = model._d, meshes, points, estimate
         self.rule, self.estimate_rule, self.noise = self._rules(model._samples.train[:8])
         self.batch = Batch(self.d, self.rule, False, points, self.estimate_rule)
@@ -126,11 +122,7 @@ class Sweeper:
             return dict.fromkeys(("energy", "stored", "values", "estimate"), np.nan)
 
     def __call__(self, values: Float[Array, "n p"], advance: Any = lambda done: None) -> dict[str, Array]:
-        m, count, self.failures = (
-            self.d.problem.components,
-            0 if self.points is None else len(self.points),
-            {},
-        )
+        m, count, self.failures = (self.d.problem.components, 0 if self.points is None else len(self.points), {})
         results = {name: np.empty(len(values)) for name in ("energy", "stored", "estimate")}
         results["values"], done = np.empty((len(values), count, m)), 0
         for chunk in self.chunks(values):
@@ -163,15 +155,14 @@ def solve_many(
     model: Model, parameters: Mapping[str, Any], points: Any, estimate: bool, progress: bool | None
 ) -> Sweep:
     values = _cases(model, parameters)
-    with progress_bar(
-        f"solve {model.problem.name}", len(values), progress if is_writer() else False
-    ) as advance:
+    with progress_bar(f"solve {model.problem.name}", len(values), progress if is_writer() else False) as advance:
         result = sweep(model, sweeper(model, points, estimate), values, advance)
     for row, reason in list(result.failures.items())[:1]:
         if len(result.failures) == len(values):
             raise RfemError(reason)
         warn(
-            f"{len(result.failures)} of {len(values)} cases could not be solved and are NaN. The first is row {row}: {reason}"
+            f"{len(result.failures)} of {len(values)} cases could not be solved and are NaN. The first is row "
+            f"{row}: {reason}"
         )
     return result
 
@@ -189,14 +180,10 @@ def _cases(model: Model, given: Any) -> Float[Array, "n p"]:
         except (TypeError, ValueError) as error:
             raise RfemError(f"The values of {name!r} must be numbers: {error}") from None
         if columns[name].ndim > 1:
-            raise RfemError(
-                f"The values of {name!r} have shape {columns[name].shape}; flatten them with ravel()."
-            )
+            raise RfemError(f"The values of {name!r} have shape {columns[name].shape}; flatten them with ravel().")
         for row in np.flatnonzero(~np.isfinite(columns[name]))[:1]:
             raise RfemError(f"The value of {name!r} in row {row} is not finite; correct it or drop the row.")
     lengths = {name: len(column) for name, column in columns.items() if column.ndim}
     if len(set(lengths.values())) > 1:
-        raise RfemError(
-            f"The parameter arrays differ in length, {lengths}; give one value of each for every case."
-        )
+        raise RfemError(f"The parameter arrays differ in length, {lengths}; give one value of each for every case.")
     return np.column_stack(np.broadcast_arrays(*columns.values()))

@@ -58,20 +58,12 @@ def train(
     The other arguments are those of `adapt`. Ctrl-C, or a run that diverges, gives a warning and the best model
     so far.
     """
-    settings: dict[str, Any] = {
-        "seed": whole_number("seed", seed, 0),
-        "recipe": recipe or "default",
-        "hidden": None,
-    }
+    settings: dict[str, Any] = {"seed": whole_number("seed", seed, 0), "recipe": recipe or "default", "hidden": None}
     for name, value, low in (("steps", steps, 1), ("batch_size", batch_size, 1), ("samples", samples, 2)):
-        settings[name] = (
-            None if value is None else whole_number(name, value, low, 10**9 if name == "steps" else 10**6)
-        )
+        settings[name] = None if value is None else whole_number(name, value, low, 10**9 if name == "steps" else 10**6)
     if hidden is not None:
         if np.ndim(hidden) != 1 or not len(hidden):
-            raise RfemError(
-                f"`hidden` lists the width of each hidden layer, such as (32, 32); got {hidden!r}."
-            )
+            raise RfemError(f"`hidden` lists the width of each hidden layer, such as (32, 32); got {hidden!r}.")
         settings["hidden"] = [whole_number("hidden", width, 1, 4096) for width in hidden]
     if optimizer is not None:
         checked_optimizer(optimizer)
@@ -82,9 +74,7 @@ def train(
     chosen = mesh_map_for(d, "train", mesh_map, recipe, min_quality)
     points = draw_samples(d.problem, settings["samples"], np.random.default_rng([settings["seed"], 0]))
     trainer = Trainer(d, chosen, points, {**settings, **store.sizes(settings)}, optimizer)
-    with progress_bar(
-        f"train {d.problem.name}", trainer.steps, progress if is_writer() else False
-    ) as advance:
+    with progress_bar(f"train {d.problem.name}", trainer.steps, progress if is_writer() else False) as advance:
         return _run(trainer, store.restore(trainer) or trainer.start(), store, advance)
 
 
@@ -109,9 +99,7 @@ def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Calla
         finally:
             store.save(trainer, progress)
     if stopped and progress.step < trainer.steps:
-        warn(
-            f"Training was interrupted at step {progress.step} of {trainer.steps}; this is the best model so far."
-        )
+        warn(f"Training was interrupted at step {progress.step} of {trainer.steps}; this is the best model so far.")
         model = trainer.model(progress)
         model.settings["interrupted"] = True
         return model

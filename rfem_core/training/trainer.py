@@ -29,7 +29,6 @@ from rfem_core.training.optimizer import default_optimizer
 from rfem_core.training.sampling import Samples
 from rfem_core.training.step import Draw, Frame, run_block, tempered, twins
 
-
 # The default effort, in the nominal seconds of `Discretisation.seconds`.
 _EFFORT, _MOST_STEPS = 25.0, 3000
 _AUDITS = 6
@@ -132,17 +131,11 @@ class Trainer:
         def function(x: Array) -> Point:
             packed = np.array([compiled(x, *sample) for sample in chosen])
             self._raise_if_backend_failed(packed[:, 1].max())
-            return Point(
-                x, packed[:, 0].mean() if np.isfinite(packed).all() else np.inf, packed[:, 2:].mean(0)
-            )
+            return Point(x, packed[:, 0].mean() if np.isfinite(packed).all() else np.inf, packed[:, 2:].mean(0))
 
         iterations = min(150, self.steps // 10)
         origin = minimise(
-            function,
-            np.zeros(self.map.size),
-            self.map.preconditioner,
-            iterations,
-            1e-3 * self.d.typical_error,
+            function, np.zeros(self.map.size), self.map.preconditioner, iterations, 1e-3 * self.d.typical_error
         ).x
         return Frame(origin, np.asarray(self.map.basis(origin)))
 
@@ -205,20 +198,12 @@ class Trainer:
 
     def block(self, rule: Rule) -> Any:
         key = ("block", self.map, rule, self.unit, self.given)
-        return self.d.kept(
-            key, lambda: jax.jit(partial(run_block, self.d, self.map, rule, self.unit, self.optimizer))
-        )
+        return self.d.kept(key, lambda: jax.jit(partial(run_block, self.d, self.map, rule, self.unit, self.optimizer)))
 
     def advance(self, progress: Progress) -> Progress | None:
         """The state after one more block, or None if the run has diverged."""
         count = min(self.length, self.steps - progress.step)
-        arguments = (
-            progress.frame,
-            progress.layers,
-            progress.optimizer_state,
-            self.draws(progress.step),
-            count,
-        )
+        arguments = (progress.frame, progress.layers, progress.optimizer_state, self.draws(progress.step), count)
         layers, state, status = to_host(self.block(progress.rule)(*arguments))
         self._raise_if_backend_failed(status)
         if status:  # if the backend fails on a sound mesh too, the mesh is not to blame

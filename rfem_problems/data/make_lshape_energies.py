@@ -17,9 +17,7 @@ def lshape_mesh(maxh: float, levels: int, factor: float, every_corner: bool) -> 
     corners = [(0, 0), (0.5, 0), (0.5, 0.5), (1, 0.5), (1, 1), (0.5, 1), (0, 1), (0, 0.5)]
     points = [geometry.AppendPoint(*c, hpref=int(every_corner or c == (0.5, 0.5))) for c in corners]
     for i, material in enumerate([1, 1, 3, 3, 3, 2, 2, 1]):
-        geometry.Append(
-            ["line", points[i], points[(i + 1) % 8]], leftdomain=material, rightdomain=0, bc="wall"
-        )
+        geometry.Append(["line", points[i], points[(i + 1) % 8]], leftdomain=material, rightdomain=0, bc="wall")
     geometry.Append(["line", points[2], points[7]], leftdomain=1, rightdomain=2, bc="interface")
     geometry.Append(["line", points[2], points[5]], leftdomain=2, rightdomain=3, bc="interface")
     mesh = ng.Mesh(geometry.GenerateMesh(maxh=maxh))
@@ -36,9 +34,7 @@ class Solver:
         u, v = self.space.TnT()
         self.sigma = ng.Parameter(1.0), ng.Parameter(1.0)
         k = ng.CoefficientFunction([self.sigma[0], 1.0, self.sigma[1]])
-        self.stiffness = ng.BilinearForm(
-            k * ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True, condense=condense
-        )
+        self.stiffness = ng.BilinearForm(k * ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True, condense=condense)
         self.load = ng.LinearForm(v * ng.dx).Assemble().vec
         self.u = self.load.CreateVector()
 

@@ -42,9 +42,7 @@ def test_strong_grading_and_an_unstructured_pattern(name):
     axis = 0.5 + 0.5 * np.linspace(-1, 1, 25) ** 7
     graded = [rfem.solve("lshape", mesh=(axis, axis), backend=b).energy for b in (need(name), "scipy")]
     assert graded[0] == pytest.approx(graded[1], rel=1e-10)
-    assert rfem.solve(poisson(mesh("fichera")), backend=name).energy == pytest.approx(
-        -0.16438995205024, rel=1e-11
-    )
+    assert rfem.solve(poisson(mesh("fichera")), backend=name).energy == pytest.approx(-0.16438995205024, rel=1e-11)
 
 
 @pytest.mark.slow
@@ -63,16 +61,14 @@ def test_any_pattern(size, seed):
     rng = np.random.default_rng(seed)
     upper = sparse.triu(sparse.random_array((size, size), density=min(1, 4 / size), rng=rng), 1).tocoo()
     pattern = rfem.Pattern(
-        np.append(range(size), upper.row),
-        np.append(range(size), upper.col),
-        rng.integers(3, size=(size, 2)) * 1.0,
+        np.append(range(size), upper.row), np.append(range(size), upper.col), rng.integers(3, size=(size, 2)) * 1.0
     )
     values, rhs = np.append(1 + (upper + upper.T).sum(0), -upper.data), rng.normal(size=size)
     expected = np.linalg.solve(pattern.matrix(values).toarray(), rhs)
     device, host = (rfem.get_backend(name).for_pattern(pattern) for name in ("jax", "banded"))
-    assert jax.jit(lambda a, b: device.substitute(pattern, device.factor(pattern, a), b))(
-        values, rhs
-    ) == pytest.approx(expected)
+    assert jax.jit(lambda a, b: device.substitute(pattern, device.factor(pattern, a), b))(values, rhs) == pytest.approx(
+        expected
+    )
     assert host.factorize_batch(pattern, values[None])(rhs[None])[0] == pytest.approx(expected)
 
 
@@ -108,9 +104,7 @@ def test_petsc_options_pass_through_and_divergence_is_loud():
 def test_the_analysis_is_reused_for_one_pattern_only(name, kept):
     backend, rhs, held = rfem.get_backend(need(name)).with_options().for_pattern(None), np.arange(6.0), []
     for diagonal, offset in ((4.0, 1), (3.0, 1), (3.0, 2)):
-        matrix = sparse.diags_array(
-            [-1.0, diagonal, -1.0], offsets=[-offset, 0, offset], shape=(6, 6), format="csr"
-        )
+        matrix = sparse.diags_array([-1.0, diagonal, -1.0], offsets=[-offset, 0, offset], shape=(6, 6), format="csr")
         assert matrix @ backend.solve(matrix, rhs) == pytest.approx(rhs, abs=1e-8)
         held.append(getattr(backend, kept))
     assert held[0] is held[1] is not held[2]

@@ -47,12 +47,8 @@ def test_faulty_plugins_are_named_and_all_else_works(tmp_path):
     modules = {
         "broken": "import no_such_library",
         "misspelt": hook.format("rfem_backend", ""),
-        "twin": hook.format(
-            "rfem_problems", "rfem.Problem(name='lshape', domain=rfem.Box((0, 1)), terms=[])"
-        ),
-        "zsound": hook.format(
-            "rfem_problems", "rfem.Problem(name='extra', domain=rfem.Box((0, 1)), terms=[])"
-        ),
+        "twin": hook.format("rfem_problems", "rfem.Problem(name='lshape', domain=rfem.Box((0, 1)), terms=[])"),
+        "zsound": hook.format("rfem_problems", "rfem.Problem(name='extra', domain=rfem.Box((0, 1)), terms=[])"),
     }
     for name, source in modules.items():
         (tmp_path / f"{name}.py").write_text(source)
@@ -62,12 +58,7 @@ def test_faulty_plugins_are_named_and_all_else_works(tmp_path):
     code = "import rfem_core as r; print(r.get_problem('lshape').dimension, 'extra' in r.problems())"
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert result.stdout.split() == ["2", "True"]
-    for report in (
-        "'broken'",
-        "no_such_library",
-        "Did you mean 'rfem_backends'",
-        "Duplicate problem name 'lshape'",
-    ):
+    for report in ("'broken'", "no_such_library", "Did you mean 'rfem_backends'", "Duplicate problem name 'lshape'"):
         assert report in result.stderr
 
 

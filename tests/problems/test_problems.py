@@ -20,9 +20,9 @@ def test_conformance(name):
 def test_the_lshape_energies_match_an_independent_table():
     """tests/data/lshape_energies.csv is NGSolve's on the paper's grid; the package's values are at other points."""
     sigma1, sigma2, energy = np.loadtxt(DATA / "lshape_energies.csv", delimiter=",", skiprows=1).T
-    assert jax.vmap(rfem.get_problem("lshape").exact_energy)(
-        {"sigma1": sigma1, "sigma2": sigma2}
-    ) == pytest.approx(energy, rel=2e-9)
+    assert jax.vmap(rfem.get_problem("lshape").exact_energy)({"sigma1": sigma1, "sigma2": sigma2}) == pytest.approx(
+        energy, rel=2e-9
+    )
     assert rfem.solve("lshape", 10, parameters={"sigma1": 20}).relative_error is None
 
 
@@ -98,6 +98,4 @@ def test_the_network_beats_the_uniform_mesh_and_nears_adapt(name, n):
     cases = [dict(zip(model.samples["test"], row)) for row in zip(*model.samples["test"].values())]
     assert all(model.solve(case).energy < rfem.solve(name, n, parameters=case).energy for case in cases)
     predicted = np.mean([model.solve(case).estimate_error() for case in cases[:8]])
-    assert predicted < 1.1 * np.mean(
-        [rfem.adapt(name, n, parameters=case).estimate_error() for case in cases[:8]]
-    )
+    assert predicted < 1.1 * np.mean([rfem.adapt(name, n, parameters=case).estimate_error() for case in cases[:8]])

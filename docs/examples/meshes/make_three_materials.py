@@ -13,9 +13,7 @@ gmsh.model.occ.fragment(surfaces, [])
 gmsh.model.occ.synchronize()
 for name, tag in squares.items():
     gmsh.model.addPhysicalGroup(2, [tag], name=name)
-gmsh.model.addPhysicalGroup(
-    1, [tag for _, tag in gmsh.model.getBoundary(surfaces, oriented=False)], name="wall"
-)
+gmsh.model.addPhysicalGroup(1, [tag for _, tag in gmsh.model.getBoundary(surfaces, oriented=False)], name="wall")
 gmsh.option.setNumber("Mesh.MeshSizeMin", 0.075)
 gmsh.option.setNumber("Mesh.MeshSizeMax", 0.075)
 gmsh.model.mesh.generate(2)

@@ -11,7 +11,5 @@ def test_conformance():
 
 
 def test_training():
-    errors = rfem.train("cooling-fin", elements=8, backend="dense", mesh_map="stretch", steps=200).evaluate()[
-        "test"
-    ]
+    errors = rfem.train("cooling-fin", elements=8, backend="dense", mesh_map="stretch", steps=200).evaluate()["test"]
     assert errors["adapted"]["mean"] < 0.5 * errors["uniform"]["mean"]

@@ -14,9 +14,7 @@ def test_lbfgs_steps_back_from_where_the_loss_is_undefined():
     def function(x):
         return Point(x, rosen(x) if x.max() < 1.05 else np.inf, rosen_der(x))
 
-    assert minimise(function, np.zeros(6), lambda x: lambda g: g, 500, 1e-20).x == pytest.approx(
-        np.ones(6), abs=1e-4
-    )
+    assert minimise(function, np.zeros(6), lambda x: lambda g: g, 500, 1e-20).x == pytest.approx(np.ones(6), abs=1e-4)
 
 
 @given(st.floats(-4, 4))
@@ -37,9 +35,9 @@ def test_the_papers_recipe_gives_the_published_error():
 
 
 def test_an_optimiser_with_a_line_search():
-    assert rfem.adapt(
-        "singular-power", 16, optimizer=optax.lbfgs(), steps=100
-    ).relative_error == pytest.approx(0.062996, rel=0.02)
+    assert rfem.adapt("singular-power", 16, optimizer=optax.lbfgs(), steps=100).relative_error == pytest.approx(
+        0.062996, rel=0.02
+    )
 
 
 def test_divergence_is_reported_and_the_best_mesh_kept():

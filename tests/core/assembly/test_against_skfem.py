@@ -25,8 +25,7 @@ def warped(dimension, count):
     grid = rfem.Box(*[(0, 1)] * dimension)._initial_mesh(count)
     inner = ((grid.points > 0) & (grid.points < 1)).all(1, keepdims=True)
     return rfem.make_mesh(
-        grid.points + inner * np.random.default_rng(1).uniform(-0.15, 0.15, grid.points.shape) / count,
-        grid.cells,
+        grid.points + inner * np.random.default_rng(1).uniform(-0.15, 0.15, grid.points.shape) / count, grid.cells
     )
 
 
@@ -63,15 +62,13 @@ def test_all_scalar_terms_together(make, degree, element):
         (ux, uy), (vx, vy) = grad(u), grad(v)
         return (2 + w.x[0]) * ux * vx + 0.5 * (ux * vy + uy * vx) + (1 + w.x[1] ** 2) * uy * vy + 3 * u * v
 
-    stiffness = skfem.BilinearForm(inside).assemble(basis) + skfem.BilinearForm(
-        lambda u, v, w: 2 * u * v
-    ).assemble(sides)
+    stiffness = skfem.BilinearForm(inside).assemble(basis) + skfem.BilinearForm(lambda u, v, w: 2 * u * v).assemble(
+        sides
+    )
     right = other.p[0].max() - 1e-9
     load = skfem.LinearForm(lambda v, w: w.x[0] * w.x[1] * v).assemble(basis)
     load += skfem.LinearForm(lambda v, w: (2 * w.x[0] + (1 + w.x[1]) * (w.x[0] > right)) * v).assemble(sides)
-    expected = skfem_energy(
-        basis, stiffness, load, basis.get_dofs(lambda x: x[0] < 1e-9), 1 - 2 * basis.doflocs[1]
-    )
+    expected = skfem_energy(basis, stiffness, load, basis.get_dofs(lambda x: x[0] < 1e-9), 1 - 2 * basis.doflocs[1])
     assert rfem.solve(problem, mesh=grid, degree=degree).energy == pytest.approx(expected, rel=1e-9)
 
 
@@ -89,9 +86,7 @@ def test_poisson_in_three_dimensions(make, degree, element):
 def elastic_energy(other, element, lame, shear, loaded, traction, held):
     basis = skfem.Basis(other, skfem.ElementVector(element))
     form = skfem.BilinearForm(
-        lambda u, v, w: (
-            2 * shear * ddot(sym_grad(u), sym_grad(v)) + lame * trace(sym_grad(u)) * trace(sym_grad(v))
-        )
+        lambda u, v, w: 2 * shear * ddot(sym_grad(u), sym_grad(v)) + lame * trace(sym_grad(u)) * trace(sym_grad(v))
     )
     side = basis.boundary(other.facets_satisfying(loaded))
     load = skfem.LinearForm(lambda v, w: sum(t * part for t, part in zip(traction, v))).assemble(side)
@@ -116,9 +111,7 @@ def test_plane_strain_with_single_components_held():
     )
 
     def held(basis):
-        hole = basis.mesh.facets_satisfying(
-            lambda x: np.hypot(x[0] - 1, x[1] - 0.5) < 0.21, boundaries_only=True
-        )
+        hole = basis.mesh.facets_satisfying(lambda x: np.hypot(x[0] - 1, x[1] - 0.5) < 0.21, boundaries_only=True)
         return np.append(basis.get_dofs(lambda x: x[0] == 0).all("u^1"), basis.get_dofs(hole).all("u^2"))
 
     expected = elastic_energy(
@@ -150,9 +143,7 @@ def test_elastic_cube(unstructured):
             "thermal-block",
             7,
             {"k2": 5.0, "k7": 0.2},
-            lambda x: (
-                1 + 4 * (abs(x[0] - 0.5) < 1 / 6) * (x[1] < 1 / 3) - 0.8 * (x[0] < 1 / 3) * (x[1] > 2 / 3)
-            ),
+            lambda x: 1 + 4 * (abs(x[0] - 0.5) < 1 / 6) * (x[1] < 1 / 3) - 0.8 * (x[0] < 1 / 3) * (x[1] > 2 / 3),
         ),
         ("fichera", 5, {"sigma": 3.0}, lambda x: 1 + 2 * (x[2] < 0)),
         ("lshape", 7, {"sigma1": 4.0, "sigma2": 0.5}, lambda x: 1 + 3 * (x[1] < 0.5) - 0.5 * (x[0] > 0.5)),
@@ -170,9 +161,7 @@ def test_boundary_layer(degree):
     grid = uneven(rfem.get_problem("boundary-layer").domain, 9)
     basis = skfem.Basis(to_skfem(grid), skfem.ElementLinePp(degree) if degree > 2 else skfem.ElementLineP1())
     stiffness = skfem.BilinearForm(lambda u, v, w: 1e-4 * dot(grad(u), grad(v)) + u * v).assemble(basis)
-    expected = skfem_energy(
-        basis, stiffness, skfem.LinearForm(lambda v, w: v).assemble(basis), basis.get_dofs()
-    )
+    expected = skfem_energy(basis, stiffness, skfem.LinearForm(lambda v, w: v).assemble(basis), basis.get_dofs())
     assert rfem.solve("boundary-layer", mesh=grid, degree=degree).energy == pytest.approx(expected, rel=1e-9)
 
 
@@ -186,7 +175,5 @@ def test_general_forms():
     basis = skfem.Basis(to_skfem(grid), skfem.ElementQuad2())
     stiffness = skfem.BilinearForm(lambda u, v, w: dot(grad(u), grad(v)) - 5 * u * v).assemble(basis)
     load = skfem.LinearForm(lambda v, w: w.x[1] * v + w.x[0] ** 2 * grad(v)[0]).assemble(basis)
-    solution = rfem.solve(
-        rfem.Problem(domain=grid.box, terms=terms, dirichlet={"boundary": 0.0}), mesh=grid, degree=2
-    )
+    solution = rfem.solve(rfem.Problem(domain=grid.box, terms=terms, dirichlet={"boundary": 0.0}), mesh=grid, degree=2)
     assert solution.energy == pytest.approx(skfem_energy(basis, stiffness, load, basis.get_dofs()), rel=1e-9)

@@ -48,9 +48,7 @@ def test_a_polynomial_is_reproduced_on_mixed_cells():
         return x[0] ** 3 - 3 * x[0] * x[1] ** 2 + x[1] ** 2
 
     domain = mesh("lshape_triangles_and_quads")
-    problem = rfem.Problem(
-        domain=domain, terms=[rfem.Diffusion(1.0), rfem.Source(-2.0)], dirichlet={"wall": cubic}
-    )
+    problem = rfem.Problem(domain=domain, terms=[rfem.Diffusion(1.0), rfem.Source(-2.0)], dirichlet={"wall": cubic})
     solution, points = rfem.solve(problem, degree=3), np.random.default_rng(0).uniform((0, 0.5), 1, (200, 2))
     x, y = points.T
     assert solution(points) == pytest.approx(cubic(points.T), abs=1e-9)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from support import layer_model, run
 
-import rfem_core as rfem
 from rfem_core.cli.main import main
 
 
@@ -30,17 +29,13 @@ def command(capsys, tmp_path, monkeypatch):
 
 def test_listings(command):
     assert "thermal-block" in command("problems").out
-    assert {entry["name"] for entry in json.loads(command("backends --json").out)} >= {
-        "scipy",
-        "petsc",
-        "mumps",
-        "jax",
-    }
+    assert {entry["name"] for entry in json.loads(command("backends --json").out)} >= {"scipy", "petsc", "mumps", "jax"}
 
 
 def test_adapt(command, tmp_path):
     output = command(
-        "adapt two-materials --elements 12 --set sigma=4.6e-4 --json --plot a.png --out a.vtu --backend scipy --backend-option ordering=NATURAL"
+        "adapt two-materials --elements 12 --set sigma=4.6e-4 --json --plot a.png --out a.vtu --backend scipy "
+        "--backend-option ordering=NATURAL"
     )
     result = json.loads(output.out)
     assert (result["uniform"]["relative_error"], result["adapted"]["relative_error"]) == pytest.approx(

@@ -29,9 +29,7 @@ def same_as_lshape(other, wall="wall"):
     )
 
 
-@pytest.mark.parametrize(
-    "name", ["v22", "binary", "saveall", "unnamed_groups", "overlapping_groups", "second_order"]
-)
+@pytest.mark.parametrize("name", ["v22", "binary", "saveall", "unnamed_groups", "overlapping_groups", "second_order"])
 def test_the_lshape_however_it_was_saved(name):
     other = mesh(f"lshape_{name}")
     assert same_as_lshape(other, 10 if name == "unnamed_groups" else "wall")
@@ -40,11 +38,7 @@ def test_the_lshape_however_it_was_saved(name):
 
 def test_energies():
     assert rfem.solve(poisson(mesh("lshape_clockwise"), "wall")).energy == pytest.approx(ENERGY, rel=1e-11)
-    assert (
-        LSHAPE_ENERGY
-        < rfem.solve(poisson(mesh("lshape_triangles_and_quads"), "wall")).energy
-        < 0.97 * LSHAPE_ENERGY
-    )
+    assert LSHAPE_ENERGY < rfem.solve(poisson(mesh("lshape_triangles_and_quads"), "wall")).energy < 0.97 * LSHAPE_ENERGY
     far = rfem.make_mesh(1000 * mesh("lshape").points + 1e8, mesh("lshape").cells)
     assert rfem.solve(poisson(far)).energy == pytest.approx(1e12 * ENERGY, rel=1e-9)
 
@@ -174,9 +168,7 @@ def test_gmsh_and_scikit_fem_carry_on_from_an_adapted_mesh(session, tmp_path):
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     points = coordinates.reshape(-1, 3)[np.argsort(tags), :2]
     cells = gmsh.model.mesh.getElementsByType(2)[1].reshape(-1, 3).astype(int) - 1
-    assert skfem_poisson(skfem.MeshTri(points.T.copy(), cells.T.copy())) == pytest.approx(
-        solution.energy, rel=1e-10
-    )
+    assert skfem_poisson(skfem.MeshTri(points.T.copy(), cells.T.copy())) == pytest.approx(solution.energy, rel=1e-10)
     assert skfem_poisson(skfem.Mesh.load(path)) == pytest.approx(solution.energy, rel=1e-10)
     assert rfem.solve(problem, mesh=rfem.read_mesh(path)).energy == pytest.approx(solution.energy, rel=1e-10)
     solution.save(tmp_path / "u.vtu")

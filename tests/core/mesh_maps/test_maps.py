@@ -51,9 +51,7 @@ def node_map(name):
 )
 def test_no_variables_invert_a_cell_or_change_a_measure(name, seed, exponent):
     mesh_map, compiled = node_map(name)
-    moved = jax.tree.map(
-        np.asarray, compiled(10**exponent * np.random.default_rng(seed).normal(size=mesh_map.size))
-    )
+    moved = jax.tree.map(np.asarray, compiled(10**exponent * np.random.default_rng(seed).normal(size=mesh_map.size)))
     before = mesh_map.initial
     assert (moved.quality > np.minimum(0.2, 0.9 * before.quality)).all()
     assert measures(moved) == pytest.approx(measures(before), rel=1e-12)
@@ -69,10 +67,7 @@ def test_which_nodes_may_move():
     assert not freedoms(poisson(plate))[np.hypot(*(plate.points - (1, 0.5)).T) < 0.2001].any()
     grid = rfem.Box((0, 1), (0, 1))._initial_mesh(4)
     square = rfem.make_mesh(
-        grid.points,
-        grid.cells,
-        boundaries={"half": [[0, 5], [5, 10]]},
-        regions={"low": np.arange(16) % 4 == 0},
+        grid.points, grid.cells, boundaries={"half": [[0, 5], [5, 10]]}, regions={"low": np.arange(16) % 4 == 0}
     )
     assert freedoms(poisson(square, "half")).reshape(5, 5).T.tolist() == [
         [0, 1, 0, 1, 0],
@@ -122,9 +117,7 @@ def test_a_chosen_quality_floor_holds(name):
 
 def test_a_network_never_inverts_a_cell(tmp_path):
     terms = [rfem.Diffusion(lambda x, p: [[p["k"], 0.0], [0.0, 1.0]]), rfem.Source(1.0)]
-    problem = poisson(mesh("lshape")).replace(
-        terms=terms, parameters={"k": rfem.Parameter(0.1, 10, scale="log")}
-    )
+    problem = poisson(mesh("lshape")).replace(terms=terms, parameters={"k": rfem.Parameter(0.1, 10, scale="log")})
     model = rfem.train(problem, steps=150, samples=32)
     for k in (1e-300, 1e-5, 0.3, 1e4, 1e300, -7.0):
         assert triangle_quality(model.mesh({"k": k})).min() > 0.1

@@ -6,18 +6,7 @@ import pytest
 from support import mesh
 
 import rfem_core as rfem
-from rfem_core import (
-    Bilinear,
-    Box,
-    Diffusion,
-    Elasticity,
-    Linear,
-    Neumann,
-    Parameter,
-    Reaction,
-    Robin,
-    Source,
-)
+from rfem_core import Bilinear, Box, Diffusion, Elasticity, Linear, Neumann, Parameter, Reaction, Robin, Source
 
 LINE, SQUARE = Box(x=(0, 1)), Box(x=(0, 1), y=(0, 1))
 HEAT = Diffusion(1.0)
@@ -34,9 +23,7 @@ CASES = {
     "Did you mean 'sigma1'": lambda: rfem.adapt("lshape", 4, parameters={"Sigma1": 2}),
     "Did you mean 'scipy'": lambda: rfem.train("lshape", 4, backend="scipi"),
     "Did you mean 'xmin'": lambda: attempt(HEAT, dirichlet={"x_min": 0.0}),
-    "Did you mean 'eps'": lambda: attempt(
-        Diffusion(lambda x, p: p["epss"]), parameters={"eps": Parameter(1, 2)}
-    ),
+    "Did you mean 'eps'": lambda: attempt(Diffusion(lambda x, p: p["epss"]), parameters={"eps": Parameter(1, 2)}),
     "Known: wall, boundary": lambda: attempt(HEAT, domain=mesh("lshape"), dirichlet={"side": 0.0}),
     "'plate' is a Physical Surface": lambda: attempt(HEAT, domain=mesh("lshape"), dirichlet={"plate": 0.0}),
     "Too few elements.*elements=3": lambda: rfem.solve("thermal-block", 2),
@@ -68,9 +55,7 @@ CASES = {
     "nothing holds.*rigid motion": lambda: attempt(
         Elasticity(1.0, 0.3), domain=SQUARE, dirichlet={"xmin": {"y": 0}, "ymin": {"x": 0}}
     ),
-    "nothing holds.*on the piece": lambda: attempt(
-        HEAT, domain=Box((0, 1), (0, 1), holes=[{"x": (0.4, 0.6)}])
-    ),
+    "nothing holds.*on the piece": lambda: attempt(HEAT, domain=Box((0, 1), (0, 1), holes=[{"x": (0.4, 0.6)}])),
     "no Diffusion": lambda: attempt(Diffusion(1.0, region={"x": (0, 0.5)}), domain=Box(x=(0, 0.5, 1))),
     "no fixed line. Add it": lambda: attempt(Diffusion(1.0, region={"x": (0, 0.3)})),
     "NaN": lambda: attempt(HEAT, Source(lambda x, p: jnp.sqrt(x[0] - 0.5))),

@@ -18,9 +18,7 @@ PLAIN = EXACT.replace(
     terms=[
         rfem.Diffusion(1.0),
         rfem.Source(
-            lambda x, p: (
-                2 * p["alpha"] ** 3 * (x[0] - p["s"]) / (1 + (p["alpha"] * (x[0] - p["s"])) ** 2) ** 2
-            )
+            lambda x, p: 2 * p["alpha"] ** 3 * (x[0] - p["s"]) / (1 + (p["alpha"] * (x[0] - p["s"])) ** 2) ** 2
         ),
         EXACT.terms[2],
     ]
@@ -32,9 +30,7 @@ def test_the_papers_trap(alpha):
     parameters = {"alpha": alpha, "s": 0.5}
     plain, exact = (rfem.adapt(problem, 10, parameters=parameters) for problem in (PLAIN, EXACT))
     assert plain.energy > float(EXACT.exact_energy(parameters))
-    assert plain.energy == pytest.approx(
-        rfem.solve(EXACT, mesh=plain.mesh, parameters=parameters).energy, rel=1e-9
-    )
+    assert plain.energy == pytest.approx(rfem.solve(EXACT, mesh=plain.mesh, parameters=parameters).energy, rel=1e-9)
     assert plain.relative_error < 1.02 * exact.relative_error
 
 
@@ -61,9 +57,7 @@ def test_a_singular_source_as_a_plain_function(mirrored, n, best):
         rfem.Source(lambda x, p: 0.21 * (1 - x[0] if mirrored else x[0]) ** -1.3),
         rfem.Neumann(0.7, on=loaded),
     ]
-    problem = rfem.Problem(
-        domain=rfem.Box(x=(0, 1)), terms=terms, dirichlet={held: 0.0}, exact_energy=-0.49 / 0.8
-    )
+    problem = rfem.Problem(domain=rfem.Box(x=(0, 1)), terms=terms, dirichlet={held: 0.0}, exact_energy=-0.49 / 0.8)
     assert 0.999 * best < rfem.adapt(problem, n).relative_error < 1.1 * best
 
 
@@ -125,15 +119,11 @@ def wave(x, p):
 
 
 def wave_gradient(x, y):
-    return [
-        2 * np.pi * np.exp(-2 * np.pi * y) * part for part in (np.cos(2 * np.pi * x), -np.sin(2 * np.pi * x))
-    ]
+    return [2 * np.pi * np.exp(-2 * np.pi * y) * part for part in (np.cos(2 * np.pi * x), -np.sin(2 * np.pi * x))]
 
 
 def test_dirichlet_data_cannot_be_hidden_between_nodes():
-    problem = rfem.Problem(
-        domain=rfem.Box((0, 1), (0, 1)), terms=[rfem.Diffusion(1.0)], dirichlet={"boundary": wave}
-    )
+    problem = rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=[rfem.Diffusion(1.0)], dirichlet={"boundary": wave})
     uniform, adapted = rfem.solve(problem, 12), rfem.adapt(problem, 12)
     error = gradient_error(adapted, wave_gradient)
     assert error < 0.8 * gradient_error(uniform, wave_gradient)
@@ -145,9 +135,7 @@ def test_dirichlet_data_on_triangles_and_on_several_boundaries():
     dirichlet = {"xmin": 0.0, "ymin": lambda x, p: jnp.sin(2 * np.pi * x[0]), "ymax": wave, "xmax": 0.0}
     grid = rfem.Box((0, 1), (0, 1))._initial_mesh(12)
     domain = rfem.make_mesh(grid.points, np.vstack([grid.cells[:, :3], grid.cells[:, [0, 2, 3]]]))
-    problem = rfem.Problem(
-        domain=domain, terms=[rfem.Diffusion(1.0)], dirichlet=dirichlet, exact_solution=wave
-    )
+    problem = rfem.Problem(domain=domain, terms=[rfem.Diffusion(1.0)], dirichlet=dirichlet, exact_solution=wave)
     adapted = rfem.adapt(problem)
     assert adapted.relative_error < 0.7 * rfem.solve(problem).relative_error
     assert adapted.estimate_error() == pytest.approx(adapted.relative_error, rel=0.1)

@@ -32,9 +32,7 @@ def test_a_mesh_with_no_unknowns():
 
 def test_a_wrong_exact_energy_is_reported():
     with pytest.warns(rfem.RfemWarning, match="below the `exact_energy`"):
-        assert np.isnan(
-            rfem.solve(poisson(rfem.Box(x=(0, 1)), exact_energy=lambda p: float(-0.01)), 4).relative_error
-        )
+        assert np.isnan(rfem.solve(poisson(rfem.Box(x=(0, 1)), exact_energy=-0.01), 4).relative_error)
 
 
 def test_it_prints_its_facts():

@@ -18,9 +18,7 @@ def test_gradients_match_finite_differences(backend):
 
     def measured(z):
         x = jnp.asarray(AXIS).at[1].add(z[2]).at[4].add(z[3])
-        solution = rfem.solve(
-            "lshape", mesh=(x, AXIS), parameters={"sigma1": z[0], "sigma2": z[1]}, backend=backend
-        )
+        solution = rfem.solve("lshape", mesh=(x, AXIS), parameters={"sigma1": z[0], "sigma2": z[1]}, backend=backend)
         return solution(SENSORS) @ np.array([1.0, -2.0]) + 10 * solution.energy
 
     z, steps = np.array([2.0, 0.5, 0.0, 0.0]), 1e-5 * np.eye(4)
@@ -69,25 +67,14 @@ def test_failures_inside_jit_are_nan():
         return jax.jit(jax.vmap(lambda v: rfem.solve(name, 6, parameters={parameter: v}).energy))
 
     assert np.isnan(energy("singular-power", "sigma")(np.array([0.4, 0.7]))).tolist() == [True, False]
-    assert np.isnan(energy("lshape", "sigma1")(np.array([1.0, -1.0, 0.0, 2.0]))).tolist() == [
-        False,
-        True,
-        True,
-        False,
-    ]
-    assert np.isnan(
-        jax.jit(lambda x: rfem.solve("lshape", mesh=(x, AXIS)).energy)(AXIS[[0, 2, 1, 3, 4, 5, 6]])
-    )
+    assert np.isnan(energy("lshape", "sigma1")(np.array([1.0, -1.0, 0.0, 2.0]))).tolist() == [False, True, True, False]
+    assert np.isnan(jax.jit(lambda x: rfem.solve("lshape", mesh=(x, AXIS)).energy)(AXIS[[0, 2, 1, 3, 4, 5, 6]]))
 
 
 def test_a_second_call_does_not_compile(caplog):
     def work(sigma):
         solution = rfem.adapt("two-materials", 12, parameters={"sigma": sigma})
-        return (
-            solution.relative_error,
-            solution([0.3]),
-            rfem.solve("two-materials", 12, parameters={"sigma": sigma}),
-        )
+        return (solution.relative_error, solution([0.3]), rfem.solve("two-materials", 12, parameters={"sigma": sigma}))
 
     work(3.0)
     with jax.log_compiles():

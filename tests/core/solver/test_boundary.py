@@ -54,9 +54,7 @@ def test_the_adjoint_reuses_the_factorisation():
             return solve
 
     backend = Factorising()
-    jax.grad(lambda s: rfem.solve("two-materials", 8, parameters={"sigma": s}, backend=backend).values[2])(
-        0.4
-    )
+    jax.grad(lambda s: rfem.solve("two-materials", 8, parameters={"sigma": s}, backend=backend).values[2])(0.4)
     assert (backend.factorisations, backend.solves) == (1, 2)
 
 
@@ -91,10 +89,6 @@ def test_a_failure_in_the_middle_of_compiled_work():
 def test_the_residual_test_is_fair_to_graded_meshes():
     """An error in the wide cells is tiny beside the entries of the narrow ones, and must still be seen."""
     axis = np.append(0, np.geomspace(1e-60, 1, 40))
-    assert rfem.solve("singular-power", mesh=[axis], backend="scipy").values == pytest.approx(
-        axis**0.7, rel=1e-9
-    )
+    assert rfem.solve("singular-power", mesh=[axis], backend="scipy").values == pytest.approx(axis**0.7, rel=1e-9)
     with pytest.raises(rfem.SolverError, match="residual"):
-        rfem.solve(
-            "singular-power", mesh=[axis], backend=Scripted(0, lambda x: np.append(x[:-1], 1.001 * x[-1]))
-        )
+        rfem.solve("singular-power", mesh=[axis], backend=Scripted(0, lambda x: np.append(x[:-1], 1.001 * x[-1])))

@@ -128,28 +128,14 @@ def pair(command):
 @pytest.mark.slow
 def test_two_processes_give_the_result_of_one(tmp_path):
     with started(
-        *pair(
-            lambda i: [
-                "train",
-                "lshape",
-                "--elements",
-                6,
-                "--steps",
-                200,
-                "--out",
-                tmp_path / f"{i}.rfem",
-                "--json",
-            ]
-        )
+        *pair(lambda i: ["train", "lshape", "--elements", 6, "--steps", 200, "--out", tmp_path / f"{i}.rfem", "--json"])
     ) as processes:
         outputs = [process.communicate(timeout=250) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
     assert [path.name for path in tmp_path.iterdir()] == ["0.rfem"] and "adapted" not in outputs[1][0]
     alone, shared = rfem.train("lshape", 6, steps=200), rfem.load(tmp_path / "0.rfem")
     assert shared.mesh().points == pytest.approx(alone.mesh().points, abs=1e-9)
-    assert json.loads(outputs[0][0])["test"]["adapted"] == pytest.approx(
-        alone.evaluate()["test"]["adapted"], rel=1e-9
-    )
+    assert json.loads(outputs[0][0])["test"]["adapted"] == pytest.approx(alone.evaluate()["test"]["adapted"], rel=1e-9)
 
     cases = np.random.default_rng(0).uniform(0.1, 10, (700, 2))
     np.savetxt(tmp_path / "in.csv", cases, delimiter=",", header="sigma1,sigma2", comments="")
@@ -200,6 +186,4 @@ def test_three_devices_give_the_result_of_one(tmp_path):
     ]
     result = run(*arguments, env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"})
     assert result.returncode == 0, result.stderr
-    assert rfem.load(tmp_path / "model.rfem").mesh().axes[0] == pytest.approx(
-        layer_model().mesh().axes[0], abs=1e-9
-    )
+    assert rfem.load(tmp_path / "model.rfem").mesh().axes[0] == pytest.approx(layer_model().mesh().axes[0], abs=1e-9)

@@ -48,19 +48,13 @@ def test_a_sweep_equals_single_solves():
 
 def test_a_case_that_fails_does_not_lose_the_others():
     with pytest.warns(rfem.RfemWarning, match="row 1.*eps must be positive"):
-        assert np.isnan(layer_model().solve_many({"eps": [0.01, -1.0, 0.02]}).energy).tolist() == [
-            False,
-            True,
-            False,
-        ]
+        assert np.isnan(layer_model().solve_many({"eps": [0.01, -1.0, 0.02]}).energy).tolist() == [False, True, False]
     with pytest.raises(rfem.RfemError, match="Did you mean 'eps'"):
         layer_model().solve_many({"epsilon": [0.01]})
 
 
 def test_errors_are_estimated_without_an_exact_energy():
-    errors = rfem.train(
-        LAYER.replace(exact_energy=None, exact_solution=None), 12, steps=300, seed=1
-    ).evaluate()
+    errors = rfem.train(LAYER.replace(exact_energy=None, exact_solution=None), 12, steps=300, seed=1).evaluate()
     assert errors["estimated"] and "Estimated" in repr(errors)
     assert errors["test"]["adapted"] == pytest.approx(layer_model().evaluate()["test"]["adapted"], rel=0.05)
 
@@ -74,11 +68,7 @@ def saved(tmp_path):
 def test_a_loaded_model_is_the_same(saved):
     model, loaded = layer_model(), rfem.load(saved)
     assert np.array_equal(loaded.mesh({"eps": 0.003}).axes[0], model.mesh({"eps": 0.003}).axes[0])
-    assert (loaded.settings, loaded.evaluate(), repr(loaded)) == (
-        model.settings,
-        model.evaluate(),
-        repr(model),
-    )
+    assert (loaded.settings, loaded.evaluate(), repr(loaded)) == (model.settings, model.evaluate(), repr(model))
     assert np.array_equal(loaded.history["test"], model.history["test"])
 
 
@@ -116,9 +106,7 @@ def test_files_that_must_be_refused(saved, tmp_path):
         "Unknown mesh map": lambda: rfem.load(with_header(saved, mesh_map="os.system")),
         "its parameters were": lambda: rfem.load(saved, "singular-power"),
         "its domain differs": lambda: rfem.load(saved, LAYER.replace(domain=rfem.Box(x=(0, 2)))),
-        "Source has other values": lambda: rfem.load(
-            saved, LAYER.replace(terms=[*LAYER.terms[:2], rfem.Source(1.01)])
-        ),
+        "Source has other values": lambda: rfem.load(saved, LAYER.replace(terms=[*LAYER.terms[:2], rfem.Source(1.01)])),
     }
     for message, fault in faults.items():
         with pytest.raises(rfem.RfemError, match=message):

@@ -1,0 +1,39 @@
+"""One energy-and-gradient step on a Gmsh mesh of the L-shape, against scikit-fem's assembly and solve."""
+
+from pathlib import Path
+
+import skfem
+from skfem.models.poisson import laplace, unit_load
+from timing import duration, gradient_step, seconds, table
+
+import rfem_core as rfem
+
+
+def row(name, refinements):
+    coarse = rfem.read_mesh(Path(__file__).parents[2] / "tests" / "data" / "meshes" / name)
+    mesh = skfem.MeshTri(coarse.points.T.copy(), coarse.cells.T.copy()).refined(refinements)
+    held, domain = mesh.boundary_nodes(), rfem.make_mesh(mesh.p.T, mesh.t.T)
+    problem = rfem.Problem(domain=domain, terms=[rfem.Diffusion(1.0), rfem.Source(1.0)], dirichlet={"boundary": 0.0})
+    step, d, _ = gradient_step(problem, domain, "auto")
+    step()
+    with open("/proc/self/status") as file:
+        peak = int(file.read().split("VmHWM:")[1].split()[0]) / 1e3
+
+    def peer():
+        basis = skfem.Basis(skfem.MeshTri(mesh.p, mesh.t), skfem.ElementTriP1())
+        skfem.solve(*skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=held))
+
+    ours, theirs = seconds(step, peer, budget=2.0)
+    return (
+        f"{len(domain.points):,}",
+        d.solver.name,
+        duration(ours),
+        duration(theirs),
+        f"{theirs / ours:.1f} ×",
+        f"{peak:.0f} MB",
+    )
+
+
+if __name__ == "__main__":
+    cases = [("lshape.msh", 1), ("lshape_fine.msh", 1), ("lshape_fine.msh", 4)]
+    table(["nodes", "backend", "rfem", "scikit-fem", "ratio", "peak memory"], (row(*case) for case in cases))
