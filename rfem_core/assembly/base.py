@@ -13,6 +13,7 @@ from rfem_core.assembly.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.coefficients import Values
 from rfem_core.problem.problem import Problem
+from rfem_core.registry import look_up
 from rfem_core.solver.pattern import Pattern
 
 
@@ -42,6 +43,8 @@ class Assembler(ABC):
     The constructor does the work that depends on topology, in NumPy, and sets `pattern`. The methods are
     pure JAX functions of the mesh and the parameters `p`. `rule` is the quadrature for what has no exact
     integral. `lifted` asks for the function that takes the Dirichlet data exactly, not just at the nodes.
+
+    To change one part of the assembly, derive from a built-in: `Assembler.registered("tensor")` or `"unstructured"`.
     """
 
     name: str = ""
@@ -49,6 +52,11 @@ class Assembler(ABC):
 
     def __init__(self, problem: Problem, mesh: Any, degree: int) -> None:
         self.problem, self.degree = problem, degree
+
+    @staticmethod
+    def registered(name: str) -> type[Assembler]:
+        """The registered assembler class of this name."""
+        return look_up("assembler", name)
 
     @classmethod
     @abstractmethod
@@ -65,7 +73,7 @@ class Assembler(ABC):
 
     @abstractmethod
     def system(self, mesh: Any, p: Values, rule: Rule, lifted: bool) -> System:
-        """The system whose solution minimises the energy."""
+        """The system that minimises the energy: `values`, `rhs`, and `expand` from its solution to coefficients."""
 
     @abstractmethod
     def energy(self, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:

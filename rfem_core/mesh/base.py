@@ -56,7 +56,7 @@ class Mesh(ABC):
 
     `points` has shape `(n, d)`, and `cells` holds indices into it, in VTK's vertex order. Where triangles
     and quadrilaterals are mixed, a triangle repeats its last vertex. A tensor mesh also has `axes`, one
-    array of node positions for each axis.
+    array of node positions for each axis, and an unstructured one has the `quality` of each cell.
     """
 
     points: Float[Array, "n d"]
@@ -74,6 +74,7 @@ class Mesh(ABC):
 
     @property
     def cells(self) -> Int[Array, "cells vertices"]:
+        """The vertices of each cell."""
         blocks = self._blocks.values()
         width = max(block.shape[1] for block in blocks)
         return np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1])), mode="edge") for b in blocks])

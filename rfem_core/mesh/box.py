@@ -25,7 +25,7 @@ class Box(Domain):
     Each axis lists its ends and, between them, any fixed lines: `x=(0, 0.5, 1)`. Every mesh has nodes on
     the fixed lines, so put one wherever the data jump. `holes=[{"x": (0.5, 1), "y": (0, 0.5)}]` cuts boxes
     out, and their sides become fixed lines. The boundaries are `xmin` to `zmax`, `holes`, and `boundary`
-    for all of them.
+    for all of them. `lines` holds the ends and fixed lines of each axis.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class Box(Domain):
 
     @property
     def dimension(self) -> int:
+        """The number of axes."""
         return len(self.lines)
 
     def __repr__(self) -> str:

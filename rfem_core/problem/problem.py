@@ -33,7 +33,7 @@ class Problem:
     - `parameters`: from name to `Parameter`.
     - `requires`: from a message to a test `f(p)` that the parameters must pass.
     - `exact_energy(p)` and `exact_solution(x, p)`: used to report errors, never to find a mesh.
-      `exact_energy` gets plain floats, and may return None where it has no value.
+      `exact_energy` may be plain Python, and may return None or NaN where it has no value.
     """
 
     name: str = "problem"
@@ -72,6 +72,7 @@ class Problem:
 
     @property
     def dimension(self) -> int:
+        """The number of space dimensions."""
         return self.domain.dimension
 
     @cached_property

@@ -8,7 +8,6 @@ import pytest
 from support import poisson
 
 import rfem_core as rfem
-from rfem_core.assembly.tensor import TensorAssembler
 
 
 class Dense(rfem.HostBackend):
@@ -32,7 +31,7 @@ def test_registering_at_run_time(own_registry):
 
 
 def test_an_assembler_from_a_plugin_takes_over(own_registry):
-    class Doubled(TensorAssembler):
+    class Doubled(rfem.Assembler.registered("tensor")):
         name = "doubled"
 
         def vertex_values(self, mesh, u):

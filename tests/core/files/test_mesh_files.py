@@ -1,4 +1,3 @@
-import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -99,14 +98,18 @@ def test_other_faults(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def session():
+def gmsh():
+    try:
+        import gmsh
+    except OSError as error:
+        pytest.skip(f"the gmsh wheel needs the libraries in ci/system.sh: {error}")
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh
     gmsh.finalize()
 
 
-def two_squares(**options):
+def two_squares(gmsh, **options):
     for x in (0, 1):
         gmsh.model.occ.addRectangle(x, 0, 0, 1, 1)
     gmsh.model.occ.fragment([(2, 1)], [(2, 2)])
@@ -131,13 +134,13 @@ def two_squares(**options):
     ],
     ids=str,
 )
-def test_files_from_gmsh(session, tmp_path, options):
-    two_squares(**options)
+def test_files_from_gmsh(gmsh, tmp_path, options):
+    two_squares(gmsh, **options)
     gmsh.write(path := str(tmp_path / "squares.msh"))
     assert measures(rfem.read_mesh(path)) == pytest.approx({"both": 4, "right side": 2, "wall": 6})
 
 
-def test_unsupported_and_curved_cells(session, tmp_path):
+def test_unsupported_and_curved_cells(gmsh, tmp_path):
     gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.generate(2)
@@ -153,7 +156,7 @@ def test_unsupported_and_curved_cells(session, tmp_path):
         rfem.read_mesh(path)
 
 
-def test_gmsh_and_scikit_fem_carry_on_from_an_adapted_mesh(session, tmp_path):
+def test_gmsh_and_scikit_fem_carry_on_from_an_adapted_mesh(gmsh, tmp_path):
     problem = poisson(mesh("lshape_overlapping_groups"), "wall")
     solution = rfem.adapt(problem, steps=20)
     solution.save(path := str(tmp_path / "adapted.msh"))
