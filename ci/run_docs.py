@@ -37,7 +37,9 @@ def program(path):
 def passes(path):
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(EXAMPLES, Path(folder, "docs", "examples"))
-        done = subprocess.run([sys.executable, "-c", program(path)], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
+        done = subprocess.run(
+            [sys.executable, "-c", program(path)], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True
+        )
     print(f"{'FAILED' if done.returncode else 'ok'}  {path.relative_to(ROOT)}", flush=True)
     if done.returncode or sys.argv[1:]:
         print(done.stdout + done.stderr)

@@ -40,7 +40,9 @@ def training_block(problem, elements):
     block, draws = trainer.block(progress.rule), trainer.draws(progress.step)
 
     def run():
-        jax.block_until_ready(block(progress.frame, progress.layers, progress.optimizer_state, draws, trainer.length))
+        jax.block_until_ready(
+            block(progress.frame, progress.layers, progress.optimizer_state, draws, trainer.length, 1.0)
+        )
 
     return run, trainer.length * trainer.batch
 

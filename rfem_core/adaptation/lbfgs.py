@@ -14,6 +14,8 @@ import numpy as np
 from rfem_core.arrays import Array
 
 _MEMORY, _WINDOW, _REFRESH = 20, 6, 15
+# Losses are of order one, so smaller differences mean nothing.
+ROUNDING = 2e-15
 
 
 class Point(NamedTuple):
@@ -50,7 +52,7 @@ def minimise(
         values.append(point.value)
         if len(values) > _WINDOW:
             gain = values[-1 - _WINDOW] - point.value
-            if gain < max(tolerance, 1e-8 * (values[0] - point.value), (point.value - rival) / 3):
+            if gain < max(min(tolerance, 1e-4 * (values[0] - point.value)), ROUNDING, (point.value - rival) / 3):
                 break
     return point
 

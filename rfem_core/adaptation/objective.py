@@ -48,7 +48,7 @@ def balanced_loss(
 
 
 def _varying_share(d: Discretisation, rule: Rule, mesh: Mesh, values: Array, state: State) -> Array:
-    """The share of the stored energy that is not due to the mean: an ambient 300 K adds energy, but no error.
+    """The share of the stored energy that no constant accounts for: an ambient 300 K adds energy, but no error.
 
     It is rounded to a power of ten, so that it is a constant to the optimiser, as its gradient says.
     """
@@ -56,7 +56,12 @@ def _varying_share(d: Discretisation, rule: Rule, mesh: Mesh, values: Array, sta
         return 1.0
     mean = state.u.mean(1, keepdims=True)
     constant = d.assembler.interpolate(mesh, lambda points: mean * jnp.ones(len(points)))
-    varying = d.assembler.energy(mesh, d.problem._named(values), state.u - constant, rule, False)[0]
+    p = d.problem._named(values)
+    plus, minus = (d.assembler.energy(mesh, p, state.u + sign * constant, rule, False)[0] for sign in (1, -1))
+    # The least value of the parabola through these three.
+    varying = state.stored - (plus - minus) ** 2 / (
+        8 * jnp.maximum(plus + minus - 2 * state.stored, 1e-9 * plus) + 1e-300
+    )
     return 10 ** jnp.round(jnp.log10(jnp.clip(varying / (state.stored + 1e-300), 1e-12, 1.0)))
 
 

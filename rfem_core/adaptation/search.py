@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.adaptation.lbfgs import Point, minimise
+from rfem_core.adaptation.lbfgs import ROUNDING, Point, minimise
 from rfem_core.adaptation.objective import balanced_loss, checked_optimizer, optax_step
 from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule
@@ -39,7 +39,7 @@ class Search:
 
     def __init__(self, d: Discretisation, mesh_map: MeshMap, steps: int | None, advance: Callable[[int], None]) -> None:
         self.d, self.map, self.steps, self.advance, self.evaluations = d, mesh_map, steps, advance, 0
-        self.tolerance = max(1e-6 * d.typical_error, 1e-15)
+        self.tolerance = max(1e-6 * d.typical_error, ROUNDING)
 
     def _function(self, rule: Rule, values: Array, scale: Array) -> Callable[[Array], Point]:
         compiled = energy_and_gradient(self.d, self.map, rule)

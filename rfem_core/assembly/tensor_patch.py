@@ -76,7 +76,9 @@ class GridPatch(Patch):
 
     def scale(self, *derivatives: int) -> Array:
         """What takes the mean of a product of reference derivatives to the integral of the true ones."""
-        return self.measure / math.prod(self.widths[k - 1] for k in derivatives if k)
+        # One power of each width: the derivative of w / w^2 would underflow for the narrowest cells.
+        powers = [(self.face is None or a != self.face[0]) - derivatives.count(a + 1) for a in range(self.d)]
+        return math.prod(width**power for width, power in zip(self.widths, powers))
 
     def mean(self, values: Array) -> Array:
         """The quadrature sum over the reference cell. An axis of length 1 holds a constant."""

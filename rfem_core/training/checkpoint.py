@@ -83,6 +83,7 @@ class Checkpoint:
                 old.settings["steps_done"],
                 float(arrays["run/lowest"]),
                 history,
+                float(header["run"]["damping"]),
             )
 
     def save_if_due(self, trainer: Trainer, progress: Progress) -> None:
@@ -94,7 +95,11 @@ class Checkpoint:
         if self.path is None or not is_writer():
             return
         header, arrays = contents(trainer.model(progress))
-        header["run"] = {"optimizer": self.signature, "finished": progress.step >= trainer.steps}
+        header["run"] = {
+            "optimizer": self.signature,
+            "damping": progress.damping,
+            "finished": progress.step >= trainer.steps,
+        }
         groups = {"layer": progress.layers, "optimizer": progress.optimizer_state, "frame": progress.frame}
         arrays.update(
             {f"run/{name}/{i}": leaf for name, tree in groups.items() for i, leaf in enumerate(jax.tree.leaves(tree))}

@@ -23,10 +23,11 @@ _TWIN_WEIGHT = 0.3
 
 
 class Draw(NamedTuple):
-    """The random part of a step: its samples with their energy scales, and the choice that each twin alters."""
+    """The random part of a step: samples with their scales and initial losses, and the choice each twin alters."""
 
     values: Float[Array, "... batch p"]
     scales: Float[Array, "... batch"]
+    baselines: Float[Array, "... batch"]
     altered: Int[Array, "... twins"]
 
 
@@ -71,8 +72,13 @@ def batch_loss(
     (losses, statuses), gradients = over_devices(
         jax.value_and_grad(partial(balanced_loss, d, mesh_map, rule), has_aux=True)
     )(held, with_twins(draw.values), with_twins(draw.scales), rounded)
+    # The slope of a singular source can overflow in the narrowest cells, where its value does not.
+    gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
     losses, slopes = jax.jvp(tempered, (losses,), (jnp.ones_like(losses),))
-    gradients *= slopes[:, None]
+    # A sample that gains far less than the others weighs more, so that none is left worse than its initial mesh.
+    gain = jnp.maximum(draw.baselines - losses[:batch], 1e-300)
+    urgency = jnp.clip(0.3 * jnp.median(gain) / gain, 1, 8)
+    gradients *= (slopes * with_twins(urgency))[:, None]
     if frame is not None:  # one sample at the quality barrier must not drown the others
         norms = jnp.linalg.norm(gradients @ frame.basis, axis=1)
         gradients *= jnp.minimum(1, 3 * jnp.sort(norms)[len(norms) // 4] / (norms + 1e-300))[:, None]
@@ -80,7 +86,7 @@ def batch_loss(
     weights = np.append(np.ones(batch), np.full(count, _TWIN_WEIGHT))
     linear = weights @ (gradients * variables).sum(1) / batch
     if count:  # along a choice, the slope is the difference between its two roundings
-        linear += mesh_map.discrete * ((losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
+        linear += (urgency[:count] * (losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
     return (losses[:batch].mean() + (linear - jax.lax.stop_gradient(linear))) / unit, statuses.max()
 
 
@@ -95,15 +101,16 @@ def run_block(
     state: Any,
     draws: Draw,
     count: Array,
+    damping: float = 1.0,
 ) -> tuple[Layers, Any, Array]:
     """`count` steps. Returns the layers, the optimiser's state, and the solver status that ended the block early."""
 
     def step(carry: Any) -> Any:
         i, layers, state, _ = carry
         draw = jax.tree.map(lambda array: array[i], draws)
-        layers, state, _, status = optax_step(
+        moved, state, _, status = optax_step(
             optimizer, partial(batch_loss, d, mesh_map, rule, unit, frame, draw), layers, state
         )
-        return i + 1, layers, state, status
+        return i + 1, [old + damping * (new - old) for old, new in zip(layers, moved)], state, status
 
     return jax.lax.while_loop(lambda c: (c[0] < count) & (c[3] == 0), step, (0, layers, state, jnp.zeros(())))[1:]

@@ -46,6 +46,7 @@ class Progress:
     step: int = 0
     lowest: float = np.inf
     history: dict[str, list[float]] = field(default_factory=lambda: {"step": [], "train": [], "test": []})
+    damping: float = 1.0
 
 
 def _sizes(given: dict[str, Any], d: Discretisation, mesh_map: MeshMap, seconds: float) -> dict[str, Any]:
@@ -80,6 +81,7 @@ class Trainer:
         self.settings = {**settings, **_sizes(settings, d, mesh_map, d.seconds(self.first_rule))}
         self.batch, self.steps, self.length = (self.settings[name] for name in ("batch_size", "steps", "block"))
         self.watched = int(np.clip(self.length * self.batch // 12, 4, 256))
+        self.recovers = optimizer is None and not self.paper
         if optimizer is None:
             optimizer = d.kept(
                 ("optimizer", self.paper, self.steps),
@@ -91,9 +93,8 @@ class Trainer:
             copies(d.initial), np.vstack([samples.train, samples.test[: self.watched]]), self.first_rule
         )
         self.scales, self.test_scales = np.split(energy_scale(uniform["stored"]), [len(samples.train)])
-        self.uniform_loss = float(
-            np.mean(tempered(uniform["energy"][: len(self.scales)] / self.scales)[: self.watched])
-        )
+        self.baselines = tempered(uniform["energy"][: len(self.scales)] / self.scales)
+        self.uniform_loss = float(self.baselines[: self.watched].mean())
 
     def _judge(self, mesh: Any, values: Array, rule: Rule) -> Verdict:
         return guarded_state(self.d, mesh, values, rule, search_tolerance(self.d), TRAIN_POINTS, lifted=True)
@@ -194,17 +195,28 @@ class Trainer:
             self.length, -1
         )
         altered = rng.integers(max(self.map.discrete, 1), size=(self.length, twins(self.map, self.batch)))
-        return Draw(self.samples.train[order], self.scales[order], altered)
+        return Draw(self.samples.train[order], self.scales[order], self.baselines[order], altered)
 
     def block(self, rule: Rule) -> Any:
         key = ("block", self.map, rule, self.unit, self.given)
         return self.d.kept(key, lambda: jax.jit(partial(run_block, self.d, self.map, rule, self.unit, self.optimizer)))
 
     def advance(self, progress: Progress) -> Progress | None:
-        """The state after one more block, or None if the run has diverged."""
+        """The state after one more block, or None if the run has diverged.
+
+        With the default optimiser, a block that diverges is taken again from the best layers, in shorter steps.
+        """
+        following = self._attempt(progress)
+        while following is None and self.recovers and progress.damping > 0.02:
+            layers = progress.best if progress.frame is None else progress.layers
+            progress = dataclasses.replace(progress, layers=layers, damping=progress.damping / 3)
+            following = self._attempt(progress)
+        return following
+
+    def _attempt(self, progress: Progress) -> Progress | None:
         count = min(self.length, self.steps - progress.step)
         arguments = (progress.frame, progress.layers, progress.optimizer_state, self.draws(progress.step), count)
-        layers, state, status = to_host(self.block(progress.rule)(*arguments))
+        layers, state, status = to_host(self.block(progress.rule)(*arguments, progress.damping))
         self._raise_if_backend_failed(status)
         if status:  # if the backend fails on a sound mesh too, the mesh is not to blame
             self._measure(copies(self.d.initial), self.samples.train[:1], progress.rule)

@@ -72,6 +72,7 @@ def test_sigmoid_2d_by_direct_integration():
         ("lshape", 10, 0.178, 0.26),
         pytest.param("two-materials", 12, 0.100, 0.140, marks=SLOW),
         pytest.param("singular-power", 10, 0.081, 0.75, marks=SLOW),
+        pytest.param("singular-power", 256, 0.007, 0.25, marks=SLOW),
         pytest.param("sigmoid-2d", 9, 0.118, 0.150, marks=SLOW),
     ],
 )

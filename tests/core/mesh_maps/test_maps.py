@@ -115,6 +115,16 @@ def test_a_chosen_quality_floor_holds(name):
     assert adapted.estimate_error() < 0.9 * rfem.solve(problem).estimate_error()
 
 
+@pytest.mark.slow
+def test_an_ambient_temperature_does_not_change_the_best_mesh():
+    def gain(ambient):
+        terms = [rfem.Diffusion(1.0), rfem.Source(1.0), rfem.Robin(100.0, ambient, on="wall")]
+        problem = rfem.Problem(domain=mesh("lshape"), terms=terms)
+        return rfem.solve(problem).energy - rfem.adapt(problem).energy
+
+    assert gain(293.0) == pytest.approx(gain(0.0), rel=0.15)
+
+
 def test_a_network_never_inverts_a_cell(tmp_path):
     terms = [rfem.Diffusion(lambda x, p: [[p["k"], 0.0], [0.0, 1.0]]), rfem.Source(1.0)]
     problem = poisson(mesh("lshape")).replace(terms=terms, parameters={"k": rfem.Parameter(0.1, 10, scale="log")})

@@ -10,6 +10,7 @@ from support import DATA, layer_model, mesh, poisson
 
 import rfem_core as rfem
 from rfem_core.training.sampling import draw_samples
+from rfem_core.training.trainer import Trainer
 
 LAYER = rfem.get_problem("boundary-layer")
 
@@ -31,6 +32,15 @@ def test_divergence_is_reported_and_the_best_model_kept():
     with pytest.warns(rfem.RfemWarning, match="diverged"):
         model = rfem.train("sigmoid-1d", 16, optimizer=optax.sgd(1e5), steps=40)
     assert model.solve().energy <= rfem.solve("sigmoid-1d", 16).energy * (1 - 1e-12)
+
+
+def test_the_default_optimiser_recovers_from_steps_that_are_too_long(monkeypatch):
+    attempt = Trainer._attempt
+    monkeypatch.setattr(
+        Trainer, "_attempt", lambda self, p: None if p.step > 50 and p.damping == 1 else attempt(self, p)
+    )
+    model = rfem.train("boundary-layer", 12, steps=300, seed=1)
+    assert model.settings["steps_done"] == 300 and model.history["train"][-1] < model.history["train"][7]
 
 
 def test_a_sweep_equals_single_solves():
