@@ -31,7 +31,7 @@ def energy_and_gradient(d: Discretisation, mesh_map: MeshMap, rule: Rule) -> Cal
         (value, status), gradient = jax.value_and_grad(loss, has_aux=True)(variables, values, scale)
         return jnp.concatenate([jnp.stack([value, status]), gradient])
 
-    return d.kept(("gradient", mesh_map, rule), lambda: jax.jit(packed))
+    return d.kept(("gradient", mesh_map, rule), lambda: d.jit(packed))
 
 
 class Search:
@@ -120,7 +120,7 @@ class OptaxSearch:
 
     def descend(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
         block = self.d.kept(
-            ("optax", self.map, rule, self.given, self.unit), lambda: jax.jit(partial(self._block, rule))
+            ("optax", self.map, rule, self.given, self.unit), lambda: self.d.jit(partial(self._block, rule))
         )
         carry = (x, self.optimizer.init(x), x, np.float64(np.inf), np.float64(0), np.float64(0))
         carry = jax.tree.map(lambda leaf: np.asarray(leaf), carry)

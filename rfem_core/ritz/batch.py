@@ -55,7 +55,7 @@ class Batch:
         def many(points: Array | None, meshes: Mesh, values: Array) -> dict[str, Array]:
             return over_devices(lambda *row: one(points, *row))(meshes, values)
 
-        self.compiled = d.kept(("batch", rule, lifted, estimate), lambda: jax.jit(many))
+        self.compiled = d.kept(("batch", rule, lifted, estimate), lambda: d.jit(many))
 
     def chunks(self, meshes: Meshes, values: Float[Array, "n p"]) -> Iterator[dict[str, Array]]:
         for start in range(0, len(values), self.size):

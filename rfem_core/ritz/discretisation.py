@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -92,12 +92,14 @@ class Discretisation:
         u = assembler.prescribed(mesh, named(values)) + free
         return State(u, energy, jax.lax.stop_gradient(stored), jax.lax.stop_gradient(status))
 
-    def compiled_state(self, rule: Rule, lifted: bool = False, adjoint: bool = False) -> Callable[[Mesh, Array], State]:
-        lifted = lifted and self.lifts
-        return self.kept(
-            ("state", rule, lifted, adjoint),
-            lambda: jax.jit(lambda mesh, values: self.state(mesh, values, rule, lifted, adjoint)),
+    def jit(self, function: Callable[..., T]) -> Callable[..., T]:
+        """`jax.jit`, tuned to this problem, for a function that no other compiled function calls."""
+        return jax.jit(
+            function, compiler_options=_quadrature_options() if self.assembler.integrands(self.lifts) else None
         )
+
+    def compiled_state(self, rule: Rule, lifted: bool) -> Callable[[Mesh, Array], State]:
+        return self.kept(("state", rule, lifted), lambda: self.jit(partial(self.state, rule=rule, lifted=lifted)))
 
     def seconds(self, rule: Rule) -> float:
         """A rough cost of one energy and gradient. It sizes the default effort, and is the same on every machine."""
@@ -109,6 +111,17 @@ class Discretisation:
         points = rule.size**d * (3 if self.lifts else 1) if self.assembler.integrands(self.lifts) else 0
         at_point = 2e-8 + 2e-9 * sum(cost for term, cost in self.problem._varying.items() if term.on is None)
         return pattern.size * width * (width + 100) * 3e-11 + self.cells * (4e-8 + 5e-9 * local + at_point * points)
+
+
+@cache
+def _quadrature_options() -> dict[str, str] | None:
+    """XLA hands sums to a library that is several times slower on short axes, such as a point's coordinates."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except Exception:  # this XLA has no such option
+        return None
+    return options
 
 
 def _stationary(energies: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:

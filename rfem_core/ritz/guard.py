@@ -144,7 +144,7 @@ def _in_chunks(kernel: Callable[..., Array], *fixed: object) -> Function:
 def _functions(d: Discretisation, exact: bool, lifted: bool, *fixed: object) -> list[tuple[Integrand, Function]]:
     def compiled() -> list[tuple[Integrand, Callable[..., Array]]]:
         parts = d.assembler.error_integrands() if exact else d.assembler.integrands(lifted)
-        return [(part, jax.jit(partial(_kernel, d, part))) for part in parts]
+        return [(part, d.jit(partial(_kernel, d, part))) for part in parts]
 
     kernels = d.kept(("guard", exact, lifted), compiled)
     return [(integrand, _in_chunks(kernel, *fixed)) for integrand, kernel in kernels]

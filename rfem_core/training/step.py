@@ -76,7 +76,7 @@ def batch_loss(
     gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
     losses, slopes = jax.jvp(tempered, (losses,), (jnp.ones_like(losses),))
     # A sample that gains far less than the others weighs more, so that none is left worse than its initial mesh.
-    gain = jnp.maximum(draw.baselines - losses[:batch], 1e-300)
+    gain = jnp.maximum(draw.baselines - losses[:batch], 1e-10)
     urgency = jnp.clip(0.3 * jnp.median(gain) / gain, 1, 8)
     gradients *= (slopes * with_twins(urgency))[:, None]
     if frame is not None:  # one sample at the quality barrier must not drown the others

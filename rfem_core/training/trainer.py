@@ -199,7 +199,9 @@ class Trainer:
 
     def block(self, rule: Rule) -> Any:
         key = ("block", self.map, rule, self.unit, self.given)
-        return self.d.kept(key, lambda: jax.jit(partial(run_block, self.d, self.map, rule, self.unit, self.optimizer)))
+        return self.d.kept(
+            key, lambda: self.d.jit(partial(run_block, self.d, self.map, rule, self.unit, self.optimizer))
+        )
 
     def advance(self, progress: Progress) -> Progress | None:
         """The state after one more block, or None if the run has diverged.

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -87,7 +88,8 @@ def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
         None, state.layers, state.optimizer_state, trainer.draws(0), 1
     )
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+    called = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
+    assert called and all(name.startswith("cu") for name in called), called
 
 
 def test_petsc_options_pass_through_and_divergence_is_loud():

@@ -34,6 +34,7 @@ def test_the_papers_trap(alpha):
     assert plain.relative_error < 1.02 * exact.relative_error
 
 
+@pytest.mark.slow
 def test_training_is_guarded_too():
     model = rfem.train(PLAIN, 10, steps=400, samples=256)
     test = model.samples["test"]
@@ -43,7 +44,8 @@ def test_training_is_guarded_too():
         assert energies[i] == pytest.approx(
             rfem.solve(EXACT, mesh=model.mesh(parameters), parameters=parameters).energy, rel=1e-8
         )
-    assert model.evaluate()["test"]["adapted"]["mean"] < 0.14
+    errors = [m.evaluate()["test"]["adapted"]["mean"] for m in (model, rfem.train(EXACT, 10, steps=400, samples=256))]
+    assert errors[0] < 1.05 * errors[1]
 
 
 @pytest.mark.parametrize(

@@ -69,8 +69,6 @@ def test_failing_writes_do_not_stop_the_run(tmp_path, monkeypatch):
 def started(*commands):
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "env": environment}
-    # A shell leaves SIGINT ignored in what it starts in the background.
-    pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     processes = [subprocess.Popen([*RFEM, *map(str, command)], **pipes) for command in commands]
     try:
         yield processes
