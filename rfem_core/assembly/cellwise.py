@@ -148,12 +148,15 @@ class CellwiseAssembler(Assembler):
 
     def _integrals(self, piece: Piece, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
         patch = self._patch(piece, mesh, None if piece.exact and not lifted else rule)
-        stored, work = self._densities(piece, patch, p, self._jets(patch, mesh, p, u, lifted))
+        jets = patch.jets(u)
+        stored, work = self._lifted(piece, patch, mesh, p, jets) if lifted else self._densities(piece, patch, p, jets)
         return stored.sum(), work.sum()
 
-    def _jets(self, patch: Patch, mesh: Any, p: Values, u: Array, lifted: bool) -> list[Array]:
-        jets = patch.jets(u)
-        return [a + b for a, b in zip(jets, lift_jets(self, patch, mesh, p))] if lifted else jets
+    def _lifted(self, piece: Piece, patch: Patch, mesh: Any, p: Values, jets: list[Array]) -> tuple[Array, Array]:
+        """The densities of u + w, plus the stored energy of w itself; see `lifting`."""
+        lift = lift_jets(self, patch, mesh, p)
+        stored, work = self._densities(piece, patch, p, [a + b for a, b in zip(jets, lift)])
+        return stored + self._densities(piece, patch, p, lift)[0], work
 
     def energy(self, mesh: Any, p: Values, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
         stored, work = zip(*(self._integrals(piece, mesh, p, u, rule, lifted) for piece in self.pieces))
@@ -209,10 +212,11 @@ class CellwiseAssembler(Assembler):
         self, piece: Piece, lifted: bool, error: bool, mesh: Any, p: Values, u: Array, cells: Array, xi: Array
     ) -> tuple[Array, Array]:
         patch = self._scattered(piece.site, mesh, cells, xi)
-        jets = self._jets(patch, mesh, p, u, lifted)
+        jets = patch.jets(u)
         if error:
             exact = partial(self.problem._exact, p=p)
             value, slopes = patch.sample(lambda x: (exact(x), jax.jacfwd(exact)(x).T), None, np.zeros(0), True)
             jets = [a - b for a, b in zip(jets, [value, *slopes])]
-        stored, work = (jnp.broadcast_to(v.ravel(), cells.shape) for v in self._densities(piece, patch, p, jets))
+        densities = self._lifted(piece, patch, mesh, p, jets) if lifted else self._densities(piece, patch, p, jets)
+        stored, work = (jnp.broadcast_to(v.ravel(), cells.shape) for v in densities)
         return stored, 0 * work if error else work

@@ -3,7 +3,8 @@
 Interpolated data change with the mesh, so an optimiser can lower the plain energy by hiding the data between
 nodes. It minimises the energy of u + w instead, where w = chi (g - I g) is the interpolation error of the data g,
 cut off within one layer of cells. That function is admissible, so its energy exceeds the exact one by half its
-squared error, on every mesh.
+squared error, on every mesh. The energy of w itself is added, or a thick layer would let the data do the work of
+the mesh. The excess is then (|e - w|^2 + |w|^2) / 2, which is at least a quarter of |e|^2 for the error e of u.
 """
 
 from __future__ import annotations

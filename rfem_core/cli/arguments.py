@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import runpy
 import sys
@@ -106,6 +107,10 @@ def join_processes(options: Any) -> None:
         return
     if address is not None and not re.fullmatch(r".+:\d+", address):
         raise RfemError(f"--coordinator takes HOST:PORT; got {address!r}.")
+    # The transport library greets on standard output, which belongs to the results.
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+    os.dup2(2, 1)
     try:
         # Left alone, the coordinator would listen on every interface.
         jax.distributed.initialize(

@@ -38,6 +38,7 @@ def test_the_conformance_suite_can_fail():
         testing.check_backend(Stale(), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GENERAL)
 def test_strong_grading_and_an_unstructured_pattern(name):
     axis = 0.5 + 0.5 * np.linspace(-1, 1, 25) ** 7
@@ -56,6 +57,7 @@ def test_adapt_and_train_agree_between_backends(name):
     assert elastic[0] == pytest.approx(elastic[1], rel=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(1, 150), st.integers(0, 100))
 def test_any_pattern(size, seed):

@@ -35,7 +35,7 @@ def test_the_lshape_energies_match_an_independent_table():
         ("singular-power", (0.7,), 256, 1, None, 0.004362),
         ("two-materials", (4.6e-4,), 12, 1, 0.150461, 0.074775),
         ("lshape", (2.34, 0.1), 10, 1, None, 0.180655),
-        ("lshape", (1, 1), 8, 3, 0.03421, 0.009235),
+        pytest.param("lshape", (1, 1), 8, 3, 0.03421, 0.009235, marks=SLOW),
         pytest.param("sigmoid-1d", (10, 0.5), 32, 1, 0.063565, 0.035407, marks=SLOW),
         pytest.param("singular-power", (0.52,), 10, 1, None, 0.598757, marks=SLOW),
         pytest.param("two-materials", (10,), 16, 1, 0.113072, 0.083921, marks=SLOW),
@@ -52,6 +52,7 @@ def test_adapt_reaches_the_best_known_mesh(name, values, n, degree, uniform, bes
         assert rfem.solve(name, n, **options).relative_error == pytest.approx(uniform, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_sigmoid_2d_by_direct_integration():
     def exact(x, y):
         (wx, wy), (dx, dy) = (

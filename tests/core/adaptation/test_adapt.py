@@ -34,6 +34,7 @@ def test_the_papers_recipe_gives_the_published_error():
     assert rfem.adapt("two-materials", 7, recipe="paper").energy < rfem.solve("two-materials", 7).energy
 
 
+@pytest.mark.slow
 def test_an_optimiser_with_a_line_search():
     assert rfem.adapt("singular-power", 16, optimizer=optax.lbfgs(), steps=100).relative_error == pytest.approx(
         0.062996, rel=0.02
@@ -46,6 +47,7 @@ def test_divergence_is_reported_and_the_best_mesh_kept():
     assert solution.energy <= rfem.solve("two-materials", 7).energy
 
 
+@pytest.mark.slow
 def test_starting_from_a_model():
     model, parameters = layer_model(), {"eps": 3e-4}
     polished = rfem.adapt("boundary-layer", start=model, parameters=parameters, steps=3)

@@ -36,9 +36,9 @@ HOLED = rfem.Box(x=(0, 1), y=(0, 1), holes=[{"x": (0.25, 0.5), "y": (0.5, 0.75)}
     ("make", "degree", "element"),
     [
         (lambda: uneven(HOLED, (7, 6)), 1, skfem.ElementQuad1),
-        (lambda: uneven(HOLED, (5, 4)), 2, skfem.ElementQuad2),
+        pytest.param(lambda: uneven(HOLED, (5, 4)), 2, skfem.ElementQuad2, marks=pytest.mark.slow),
         (lambda: mesh("plate_with_hole"), 3, skfem.ElementTriP3),
-        (lambda: warped(2, 4), 2, skfem.ElementQuad2),
+        pytest.param(lambda: warped(2, 4), 2, skfem.ElementQuad2, marks=pytest.mark.slow),
     ],
     ids=["box-1", "box-2", "triangles-3", "quads-2"],
 )
@@ -72,6 +72,7 @@ def test_all_scalar_terms_together(make, degree, element):
     assert rfem.solve(problem, mesh=grid, degree=degree).energy == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "degree", "element"),
     [(lambda: mesh("fichera"), 2, skfem.ElementTetP2), (lambda: warped(3, 3), 2, skfem.ElementHex2)],
@@ -120,6 +121,7 @@ def test_plane_strain_with_single_components_held():
     assert rfem.solve(problem, degree=2).energy == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unstructured", [False, True])
 def test_elastic_cube(unstructured):
     grid = uneven(rfem.Box((0, 1), (0, 1), (0, 1)), (3, 2, 2))

@@ -32,9 +32,8 @@ SLOW = pytest.mark.slow
         (1, 1),
         (1, 4),
         (2, 2),
-        (2, 5),
-        (3, 3),
-        *(pytest.param(*case, marks=SLOW) for case in [(1, 6), (2, 6), (3, 1), (3, 6)]),
+        (3, 1),
+        *(pytest.param(*case, marks=SLOW) for case in [(1, 6), (2, 5), (2, 6), (3, 3), (3, 6)]),
     ],
 )
 def test_smooth_solutions_converge_at_the_degree(dimension, degree):

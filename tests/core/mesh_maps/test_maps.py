@@ -125,6 +125,7 @@ def test_an_ambient_temperature_does_not_change_the_best_mesh():
     assert gain(293.0) == pytest.approx(gain(0.0), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_network_never_inverts_a_cell(tmp_path):
     terms = [rfem.Diffusion(lambda x, p: [[p["k"], 0.0], [0.0, 1.0]]), rfem.Source(1.0)]
     problem = poisson(mesh("lshape")).replace(terms=terms, parameters={"k": rfem.Parameter(0.1, 10, scale="log")})

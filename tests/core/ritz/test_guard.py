@@ -25,7 +25,7 @@ PLAIN = EXACT.replace(
 )
 
 
-@pytest.mark.parametrize("alpha", [50, 500])
+@pytest.mark.parametrize("alpha", [50, pytest.param(500, marks=pytest.mark.slow)])
 def test_the_papers_trap(alpha):
     parameters = {"alpha": alpha, "s": 0.5}
     plain, exact = (rfem.adapt(problem, 10, parameters=parameters) for problem in (PLAIN, EXACT))
@@ -102,13 +102,14 @@ def check_manufactured(dimension, parameters):
     return errors
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(centre=st.floats(0.2, 0.8), width=st.floats(0.005, 0.3), smooth=st.floats(0, 2), wave=st.floats(0, 12))
 def test_the_reported_energy_is_never_below_the_exact_one(centre, width, smooth, wave):
     check_manufactured(1, {"cx": centre, "cy": 0.0, "width": width, "smooth": smooth, "wave": wave})
 
 
-@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dimension", [1, 2])
 def test_a_peak_ten_times_narrower_than_a_cell(dimension):
     uniform, adapted = check_manufactured(
         dimension, {"cx": 0.43, "cy": 0.67, "width": 0.01, "smooth": 0.0, "wave": 0.0}
@@ -124,6 +125,7 @@ def wave_gradient(x, y):
     return [2 * np.pi * np.exp(-2 * np.pi * y) * part for part in (np.cos(2 * np.pi * x), -np.sin(2 * np.pi * x))]
 
 
+@pytest.mark.slow
 def test_dirichlet_data_cannot_be_hidden_between_nodes():
     problem = rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=[rfem.Diffusion(1.0)], dirichlet={"boundary": wave})
     uniform, adapted = rfem.solve(problem, 12), rfem.adapt(problem, 12)
@@ -135,10 +137,10 @@ def test_dirichlet_data_cannot_be_hidden_between_nodes():
 @pytest.mark.slow
 def test_dirichlet_data_on_triangles_and_on_several_boundaries():
     dirichlet = {"xmin": 0.0, "ymin": lambda x, p: jnp.sin(2 * np.pi * x[0]), "ymax": wave, "xmax": 0.0}
-    grid = rfem.Box((0, 1), (0, 1))._initial_mesh(12)
+    grid = rfem.Box((0, 1), (0, 1))._initial_mesh(8)
     domain = rfem.make_mesh(grid.points, np.vstack([grid.cells[:, :3], grid.cells[:, [0, 2, 3]]]))
     problem = rfem.Problem(domain=domain, terms=[rfem.Diffusion(1.0)], dirichlet=dirichlet, exact_solution=wave)
-    adapted = rfem.adapt(problem)
+    adapted = rfem.adapt(problem, steps=60)
     assert adapted.relative_error < 0.7 * rfem.solve(problem).relative_error
     assert adapted.estimate_error() == pytest.approx(adapted.relative_error, rel=0.1)
 

@@ -12,7 +12,9 @@ SENSORS = np.array([[0.3, 0.7], [0.81, 0.62]])
 AXIS = np.array([0, 0.2, 0.41, 0.5, 0.56, 0.75, 1])
 
 
-@pytest.mark.parametrize("backend", ["scipy", "petsc", "mumps", "jax", "banded"])
+@pytest.mark.parametrize(
+    "backend", ["banded", *(pytest.param(b, marks=pytest.mark.slow) for b in ("scipy", "petsc", "mumps", "jax"))]
+)
 def test_gradients_match_finite_differences(backend):
     need(backend)
 

@@ -63,6 +63,7 @@ def test_a_case_that_fails_does_not_lose_the_others():
         layer_model().solve_many({"epsilon": [0.01]})
 
 
+@pytest.mark.slow
 def test_errors_are_estimated_without_an_exact_energy():
     errors = rfem.train(LAYER.replace(exact_energy=None, exact_solution=None), 12, steps=300, seed=1).evaluate()
     assert errors["estimated"] and "Estimated" in repr(errors)
