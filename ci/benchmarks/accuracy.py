@@ -79,12 +79,13 @@ def over_grid(result, mesh):
 
 
 def train_row(name, n, published, *goal):
-    results, seconds, megabytes = zip(*(command("train", name, "--elements", n, "--seed", seed) for seed in (0, 1, 2)))
+    first, seconds, megabytes = command("train", name, "--elements", n)
+    results = [first, *(rfem.train(name, n, seed=seed, progress=False).evaluate() for seed in (1, 2))]
     worst = np.max([over_grid(result, "adapted") for result in results], axis=0)
     if (worst > goal).any():
         misses.append(f"train {name}, N = {n}")
     uniform, goal, worst = (f"{mean:.4g} / {top:.4g}" for mean, top in (over_grid(results[0], "uniform"), goal, worst))
-    return (name, n, uniform, published, goal, f"**{worst}**", f"{max(seconds):.0f} s", f"{max(megabytes):.0f} MB")
+    return (name, n, uniform, published, goal, f"**{worst}**", f"{seconds:.0f} s", f"{megabytes:.0f} MB")
 
 
 def rate_rows():

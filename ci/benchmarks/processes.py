@@ -34,7 +34,7 @@ def train_seconds(count, steps):
 
 
 if __name__ == "__main__":
-    one, two = (train_seconds(count, 2000) for count in (1, 2))
+    one, two = (train_seconds(count, 1000) for count in (1, 2))
     table(["one process", "two processes", "ratio"], [(f"{one:.0f} s", f"{two:.0f} s", f"{one / two:.2f} ×")])
     _, spent, megabytes = command("train", "fichera", "--elements", 16)
     table(["rfem train fichera --elements 16", "peak memory"], [(f"{spent:.0f} s", f"{megabytes:.0f} MB")])
