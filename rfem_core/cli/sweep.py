@@ -38,6 +38,7 @@ class _Run:
                     "--set fixes every parameter, which leaves none for --parameters to vary. Drop one of them."
                 )
             self.sheet = Spreadsheet(o.parameters, self.varied, o.decimal, o.encoding)
+            self.varied = list(self.sheet.columns)
             for name in given:
                 if name.casefold() in map(str.casefold, self.sheet.header):
                     raise RfemError(

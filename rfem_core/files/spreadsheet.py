@@ -156,7 +156,9 @@ class Spreadsheet:
             if found:
                 columns[name] = found[0]
         for name in self.wanted:
-            if name not in columns:
+            if name not in columns and sum(map(bool, header)) == len(columns):
+                warn(f"{self.path} has no column for {name!r}, which takes its default.")
+            elif name not in columns:  # one of the other columns may be meant for it
                 error = unknown("column", name, [cell for cell in header if cell])
                 raise RfemError(
                     f"{self.path}, row {self.header_line}: the parameter {name!r} has no column. "

@@ -56,6 +56,11 @@ def test_what_is_ambiguous_or_wrong_names_its_row(tmp_path, content, message):
         read(tmp_path, content)
 
 
+def test_a_missing_column_is_left_to_its_default(tmp_path):
+    with pytest.warns(rfem.RfemWarning, match="no column for 'alpha'"):
+        assert read(tmp_path, "s\n0.5\n") == [[0.5]]
+
+
 def test_thousands_are_read_once_the_decimal_mark_is_known(tmp_path):
     assert read(tmp_path, "alpha;s\n1.234;2\n", decimal=".") == [[1.234, 2]]
     assert read(tmp_path, "alpha;s\n1.234,5;2\n") == [[1234.5, 2]]
