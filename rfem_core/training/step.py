@@ -40,7 +40,7 @@ class Frame(NamedTuple):
 
 def twins(mesh_map: MeshMap, batch: int) -> int:
     """How many samples of a batch are solved a second time, with one discrete choice rounded the other way."""
-    return max(1, batch // 8) if mesh_map.discrete else 0
+    return max(1, batch * min(max(mesh_map.discrete, 2), 8) // 16) if mesh_map.discrete else 0
 
 
 def tempered(loss: Array) -> Array:
