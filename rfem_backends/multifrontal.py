@@ -21,15 +21,11 @@ class Multifrontal(rfem.DeviceBackend):
     name = "jax"
     _levels: list[Level]
 
-    def cost(self, pattern: rfem.Pattern) -> float:
+    def cost(self, pattern: rfem.Pattern) -> float | None:
         if jax.default_backend() != "cpu":
             return 1e-8 * pattern.size + 1e-5
-        density = len(pattern.rows) / max(pattern.size, 1)
-        return (
-            1e-3
-            + 2e-7 * density * pattern.size
-            + (2e-9 * pattern.size**1.5 if pattern.dimension < 3 else 6e-10 * pattern.size**2)
-        )
+        # On a CPU in 2D it gains too little on SuperLU to repay its compilation and memory.
+        return None if pattern.dimension < 3 else 1.0 + 6e-10 * pattern.size**2
 
     def for_pattern(self, pattern: rfem.Pattern) -> Multifrontal:
         prepared = self.with_options()

@@ -32,12 +32,8 @@ class Mumps(rfem.HostBackend):
         return None
 
     def cost(self, pattern: rfem.Pattern) -> float:
-        density = len(pattern.rows) / max(pattern.size, 1)
-        return (
-            3e-4
-            + 1.5e-7 * density * pattern.size
-            + (2e-9 * pattern.size**1.5 if pattern.dimension < 3 else 3e-10 * pattern.size**2)
-        )
+        fill = 3.5e-9 * pattern.size**1.5 if pattern.dimension < 3 else 3e-10 * pattern.size**2
+        return 3e-4 + 2e-7 * len(pattern.rows) + fill
 
     def for_pattern(self, pattern: rfem.Pattern) -> Mumps:
         return type(self)().with_options(**self.options)

@@ -18,8 +18,8 @@ class Scipy(rfem.HostBackend):
     options = {"ordering": "MMD_AT_PLUS_A"}
 
     def cost(self, pattern: rfem.Pattern) -> float:
-        fill = 1.6e-9 * pattern.size**1.2 if pattern.dimension < 3 else 2e-11 * pattern.size**2
-        return 1e-4 + 100 * fill * len(pattern.rows) / max(pattern.size, 1) / 5
+        fill = 8e-9 * pattern.size**1.5 if pattern.dimension < 3 else 5e-9 * pattern.size**2
+        return 1e-4 + 4e-7 * len(pattern.rows) + fill
 
     def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
         # The matrix is symmetric, so its transpose is the same one in CSC form; and definite, so it needs no pivoting.
