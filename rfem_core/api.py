@@ -2,7 +2,6 @@
 
 from rfem_core.adaptation.adapt import adapt
 from rfem_core.assembly.base import Assembler
-from rfem_core.errors import RfemError, RfemWarning, SolverError, ToleranceError
 from rfem_core.hooks import hookimpl
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box import Box
@@ -23,6 +22,7 @@ from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.selection import get_backend
 from rfem_core.training.model import Model, load
 from rfem_core.training.train import train
+from rfem_core.util.errors import RfemError, RfemWarning, SolverError, ToleranceError
 
 __all__ = [
     "Assembler",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 import rfem_core.hooks
-from rfem_core.errors import RfemError, unknown, warn
+from rfem_core.util.errors import RfemError, unknown, warn
 
 if TYPE_CHECKING:
     from rfem_core.problem.problem import Problem

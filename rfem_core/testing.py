@@ -15,11 +15,11 @@ import numpy as np
 
 import rfem_core.api as rfem
 from rfem_core.adaptation.objective import mesh_map_for
-from rfem_core.arrays import Array, to_host
 from rfem_core.problem.problem import as_problem
 from rfem_core.ritz.setting import setting
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import as_backend
+from rfem_core.util.arrays import Array, to_host
 
 __all__ = ["check_backend", "check_mesh_map", "check_problem"]
 

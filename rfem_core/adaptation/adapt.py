@@ -13,20 +13,20 @@ from rfem_core.adaptation.objective import compiled_mesh, energy_scale, mesh_map
 from rfem_core.adaptation.search import OptaxSearch, Search
 from rfem_core.adaptation.starts import equidistributed
 from rfem_core.adaptation.tolerance import to_tolerance
-from rfem_core.arrays import Array, inside_trace, is_traced, to_host
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError, whole_number
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.progress import progress_bar
 from rfem_core.ritz.discretisation import Discretisation, shape_of
 from rfem_core.ritz.guard import ADAPT_POINTS, Verdict, guarded_state, report, search_tolerance
 from rfem_core.ritz.setting import check, fitted, setting
 from rfem_core.ritz.solution import Solution
 from rfem_core.ritz.solve import solution_on
 from rfem_core.solver.backend import Backend
+from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host
+from rfem_core.util.errors import RfemError, whole_number
+from rfem_core.util.progress import progress_bar
 
 PAPER_OPTIMIZER = optax.adam(1e-2)
 

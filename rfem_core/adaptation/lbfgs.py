@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.arrays import Array
+from rfem_core.util.arrays import Array
 
 _MEMORY, _WINDOW, _REFRESH = 20, 6, 15
 # Losses are of order one, so smaller differences mean nothing.

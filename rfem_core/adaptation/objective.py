@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import MeshMap, checked_quality, map_class
 from rfem_core.problem.forms import Bilinear
 from rfem_core.problem.terms import Reaction, Robin
 from rfem_core.ritz.discretisation import Discretisation, State
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 
 def mesh_map_for(d: Discretisation, task: str, chosen: Any, recipe: str | None, min_quality: float) -> MeshMap:

@@ -12,12 +12,12 @@ import numpy as np
 
 from rfem_core.adaptation.lbfgs import ROUNDING, Point, minimise
 from rfem_core.adaptation.objective import balanced_loss, checked_optimizer, optax_step
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import warn
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.ritz.discretisation import Discretisation
 from rfem_core.solver.linear import INACCURATE
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import warn
 
 # The default effort, in the nominal seconds of `Discretisation.seconds`.
 _EFFORT = 4.0

@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule, product
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.ritz.discretisation import Discretisation
 from rfem_core.ritz.guard import load_densities
+from rfem_core.util.arrays import Array
 
 
 def equidistributed(d: Discretisation, values: Array, u: Array, rule: Rule) -> TensorMesh | None:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from rfem_core.errors import RfemError, ToleranceError
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box import Box
 from rfem_core.problem.problem import Problem
 from rfem_core.ritz.discretisation import MAX_DEGREE
 from rfem_core.ritz.solution import Solution
+from rfem_core.util.errors import RfemError, ToleranceError
 
 # The estimate comes from below, so it must undercut the tolerance.
 _MARGIN = 0.85

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Points, gauss, lobatto, product
+from rfem_core.util.arrays import Array
 
 # From cell indices of shape (n,) and points of shape (k, n) to values of shape (outputs, n).
 Function: TypeAlias = Callable[[Array, Array], Array]

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.coefficients import Values
 from rfem_core.problem.problem import Problem
 from rfem_core.registry import look_up
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.arrays import Array
 
 
 class System(NamedTuple):

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.base import Assembler, Integrand, System
 from rfem_core.assembly.lifting import lift_jets
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError
 from rfem_core.problem.coefficients import Values
 from rfem_core.problem.forms import Linear
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Neumann, Source, Term
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 MAX_ENTRIES = 200_000_000
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
+from rfem_core.util.arrays import Array
 
 
 class Condensed(Protocol):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.quadrature import lobatto
 from rfem_core.mesh.cells import Cell
+from rfem_core.util.arrays import Array, is_traced
 
 
 class Lagrange:

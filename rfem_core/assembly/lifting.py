@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
-from rfem_core.arrays import Array
 from rfem_core.problem.coefficients import Values
+from rfem_core.util.arrays import Array
 
 if TYPE_CHECKING:
     from rfem_core.assembly.cellwise import CellwiseAssembler, Patch

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, is_traced, take
 from rfem_core.assembly.cellwise import Patch
 from rfem_core.assembly.lagrange import Lagrange
 from rfem_core.mesh.cells import CELLS, Cell, cofactors, determinant, jacobian
 from rfem_core.problem.terms import Term
+from rfem_core.util.arrays import Array, is_traced, take
 
 
 def from_cube(cell: Cell, t: Float[Array, "k ..."]) -> tuple[list[Array], Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import roots_jacobi, roots_legendre
 
-from rfem_core.arrays import Array
+from rfem_core.util.arrays import Array
 
 Points: TypeAlias = tuple[Float[Array, " q"], Float[Array, " q"]]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.arrays import Array, add_at, is_traced, take
 from rfem_core.assembly.base import System
 from rfem_core.assembly.condensation import Condensed
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.arrays import Array, add_at, is_traced, take
 
 
 class Layout(NamedTuple):

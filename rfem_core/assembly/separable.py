@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, contract
 from rfem_core.assembly.quadrature import Rule, gauss
 from rfem_core.assembly.tensor_basis import LineBasis
 from rfem_core.assembly.tensor_patch import inside
@@ -18,6 +17,7 @@ from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.problem.coefficients import SecondDerivative, Separable, Values, evaluate
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Neumann, Source, Term
+from rfem_core.util.arrays import Array, contract
 
 
 def products_of(problem: Problem, term: Term) -> Sequence[Sequence[Any]]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.base import System
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.arrays import Array, is_traced
 
 
 class Stencil:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.base import System
 from rfem_core.assembly.cellwise import CellwiseAssembler, Patch, Piece
 from rfem_core.assembly.condensation import Combined, Condensed, Dense
@@ -25,6 +24,7 @@ from rfem_core.mesh.box import Box
 from rfem_core.mesh.tensor import TensorMesh, spread
 from rfem_core.problem.coefficients import Values
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array, is_traced
 
 
 class TensorAssembler(CellwiseAssembler):

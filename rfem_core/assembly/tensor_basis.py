@@ -10,8 +10,8 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 from scipy.linalg import eigh
 
-from rfem_core.arrays import Array, contract, is_traced
 from rfem_core.assembly.quadrature import gauss, lobatto
+from rfem_core.util.arrays import Array, contract, is_traced
 
 
 class LineBasis:

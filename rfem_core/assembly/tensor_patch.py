@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import EPSILON, Array, along, contract
 from rfem_core.assembly.cellwise import Patch
 from rfem_core.assembly.quadrature import Points
 from rfem_core.assembly.tensor_basis import LineBasis
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.problem.terms import Term
+from rfem_core.util.arrays import EPSILON, Array, along, contract
 
 # A face of the cells: (axis, side, whether on the outside of the box). None stands for the cells themselves.
 Face = tuple[int, int, bool] | None

@@ -9,10 +9,10 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.arrays import Array
 from rfem_core.mesh.tensor import TensorMesh, strata
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_width
+from rfem_core.util.arrays import Array
 
 
 def refined(problem: Problem, mesh: TensorMesh) -> TensorMesh:

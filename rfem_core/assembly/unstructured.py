@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.base import System
 from rfem_core.assembly.cellwise import CellwiseAssembler, Patch, Piece
 from rfem_core.assembly.condensation import Condensed, Dense
@@ -26,6 +25,7 @@ from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.forms import Bilinear
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Reaction, Term
+from rfem_core.util.arrays import Array, is_traced
 
 
 class Site(NamedTuple):

@@ -13,11 +13,11 @@ from typing import Any
 
 import jax
 
-from rfem_core.errors import RfemError, unknown
 from rfem_core.problem.problem import Problem
 from rfem_core.registry import get_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.selection import get_backend
+from rfem_core.util.errors import RfemError, unknown
 
 
 def problem_named(text: str) -> Problem:

@@ -12,11 +12,11 @@ import rfem_core.api as api
 from rfem_core.cli import arguments
 from rfem_core.cli.output import PICTURES, check_outputs, save_picture, show, summary, summary_rows, title
 from rfem_core.cli.sweep import run_sweep
-from rfem_core.errors import RfemError, ToleranceError, warn
 from rfem_core.files.mesh_writer import SUFFIXES
 from rfem_core.ritz.discretisation import shape_of
 from rfem_core.ritz.solution import Solution
-from rfem_core.tables import as_text
+from rfem_core.util.errors import RfemError, ToleranceError, warn
+from rfem_core.util.tables import as_text
 
 
 def problems(o: SimpleNamespace) -> None:

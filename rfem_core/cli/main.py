@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from rfem_core.errors import RfemError, RfemWarning
+from rfem_core.util.errors import RfemError, RfemWarning
 
 app = typer.Typer(
     help="r-adaptive finite elements: the best mesh for every value of a PDE's parameters.",

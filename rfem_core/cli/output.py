@@ -7,11 +7,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-from rfem_core.errors import RfemError, warn
 from rfem_core.files.atomic import check_writable, replacing
 from rfem_core.plots.fields import plot_comparison
 from rfem_core.ritz.devices import is_writer
 from rfem_core.ritz.solution import Solution
+from rfem_core.util.errors import RfemError, warn
 
 PICTURES = (".png", ".pdf", ".svg")
 

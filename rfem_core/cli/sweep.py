@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from rfem_core.cli.output import as_json, show
-from rfem_core.errors import RfemError, warn
 from rfem_core.files.atomic import replacing
 from rfem_core.files.spreadsheet import Row, Spreadsheet, inert
 from rfem_core.problem.parameters import parameter_vector
-from rfem_core.progress import progress_bar
 from rfem_core.ritz.devices import is_writer
 from rfem_core.training.model import Model
 from rfem_core.training.sweep import sweep, sweeper
+from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.progress import progress_bar
 
 _CHUNK = 4096
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rfem_core.errors import RfemError
 from rfem_core.files.atomic import read_bytes, replacing
+from rfem_core.util.errors import RfemError
 
 VERSION = 1
 MAX_BYTES = 2_000_000_000

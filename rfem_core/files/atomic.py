@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rfem_core.errors import RfemError
+from rfem_core.util.errors import RfemError
 
 
 def _beside(path: Path) -> Path:

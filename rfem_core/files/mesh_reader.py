@@ -14,10 +14,10 @@ from typing import Any
 import meshio
 import numpy as np
 
-from rfem_core.errors import RfemError, warn
 from rfem_core.files.atomic import read_bytes
 from rfem_core.files.gmsh_sections import Sections, split_sections
 from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData
+from rfem_core.util.errors import RfemError, warn
 
 MAX_BYTES = 500_000_000
 # A VTU file has no groups, so each is a cell array of this name that is 1 on its members.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.errors import RfemError, unknown, warn
+from rfem_core.util.errors import RfemError, unknown, warn
 
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig")]
 _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError, unknown
 from rfem_core.files.mesh_data import Group, MeshData
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, unknown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

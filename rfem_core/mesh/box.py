@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool
 
-from rfem_core.arrays import Array, along
-from rfem_core.errors import RfemError, unknown, whole_number
 from rfem_core.mesh.base import AXES, Domain, Samples, bounds_of, several
+from rfem_core.util.arrays import Array, along
+from rfem_core.util.errors import RfemError, unknown, whole_number
 
 if TYPE_CHECKING:
     from rfem_core.mesh.tensor import TensorMesh

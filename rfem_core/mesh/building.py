@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import EPSILON, Array
-from rfem_core.errors import RfemError, warn
 from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, vertex_sets
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.util.arrays import EPSILON, Array
+from rfem_core.util.errors import RfemError, warn
 
 MAX_NODES = 2_000_000
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
+from rfem_core.util.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

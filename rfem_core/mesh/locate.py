@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from rfem_core.arrays import EPSILON, Array
 from rfem_core.mesh.cells import CELLS, Cell, cofactors, determinant, jacobian
 from rfem_core.mesh.topology import Topology
+from rfem_core.util.arrays import EPSILON, Array
 
 
 def reference_points(

@@ -7,8 +7,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.mesh.cells import Cell, determinant, jacobian
+from rfem_core.util.arrays import Array
 
 # From the values of a quadratic at 0, 1/2 and 1 to its Bernstein coefficients.
 _BERNSTEIN = np.array([[1.0, 0.0, 0.0], [-0.5, 2.0, -0.5], [0.0, 0.0, 1.0]])

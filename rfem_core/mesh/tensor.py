@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.arrays import Array, is_traced
-from rfem_core.errors import RfemError
 from rfem_core.files.mesh_data import Group
 from rfem_core.mesh.base import AXES, Mesh
 from rfem_core.mesh.cells import CUBES
+from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from rfem_core.mesh.box import Box

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError, unknown
 from rfem_core.files.mesh_data import Group, MeshData, vertex_sets
 from rfem_core.mesh.base import AXES, bounds_of, several
 from rfem_core.mesh.cells import CELLS
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, unknown
 
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, is_traced
-from rfem_core.errors import RfemError
 from rfem_core.files.mesh_data import Group
 from rfem_core.mesh.base import Domain, Mesh, Samples
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
+from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.errors import RfemError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

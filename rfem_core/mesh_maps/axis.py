@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.arrays import Array
 from rfem_core.mesh.box import Box
 from rfem_core.mesh.tensor import TensorMesh, strata
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_width
+from rfem_core.util.arrays import Array
 
 
 class TensorMap(MeshMap):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.problem import Problem
 from rfem_core.registry import entries, look_up
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 
 class MeshMap(ABC):

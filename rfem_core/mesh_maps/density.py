@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array
 
 # Saved models depend on everything in this file. A different profile needs a map with another name.
 MODES = 32

@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh, splu
 
-from rfem_core.arrays import Array, take
-from rfem_core.errors import RfemError
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.mesh_maps.sliding import directions
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array, take
+from rfem_core.util.errors import RfemError
 
 # Below this share of a cell's initial margin of quality, the barrier goes on as a parabola, so it stays finite.
 _KNEE = 1e-5

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.arrays import EPSILON, Array
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import EPSILON, Array
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
 _CREASE = np.radians(35)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array
 
 
 class SoftmaxSortMap(TensorMap):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array
 
 # Up to this many cells an axis, the place of a single node can matter.
 _COARSE = 24

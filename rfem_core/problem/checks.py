@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, to_host
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Samples
 from rfem_core.problem.coefficients import Values
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Elasticity, Term
+from rfem_core.util.arrays import Array, to_host
+from rfem_core.util.errors import RfemError
 
 
 class Checker:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 Values: TypeAlias = Mapping[str, Array]
 Point: TypeAlias = Float[Array, " d"]

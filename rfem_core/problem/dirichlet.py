@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError, unknown
 from rfem_core.mesh.base import AXES
 from rfem_core.problem.coefficients import Point, Values, evaluate, field_value
 from rfem_core.problem.tracing import point_cost
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, unknown
 
 
 class Condition(NamedTuple):

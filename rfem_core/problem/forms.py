@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError, whole_number
 from rfem_core.problem.coefficients import Point, Values, evaluate
 from rfem_core.problem.terms import Blocks, Loads, Term
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, whole_number
 
 
 class Field(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, is_traced
-from rfem_core.errors import RfemError, unknown
+from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.errors import RfemError, unknown
 
 
 class Parameter:

@@ -11,8 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Domain
 from rfem_core.problem.coefficients import Point, Values, field_value
 from rfem_core.problem.dirichlet import Condition, conditions
@@ -20,6 +18,8 @@ from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import Term
 from rfem_core.problem.tracing import Named, point_cost
 from rfem_core.registry import get_problem
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

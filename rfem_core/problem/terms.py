@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError, unknown
 from rfem_core.problem.coefficients import Coefficient, Point, Values, evaluate, field_value
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, unknown
 
 Blocks: TypeAlias = dict[tuple[int, int], Float[Array, "m m"]]
 Loads: TypeAlias = dict[int, Float[Array, " m"]]

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError, unknown
 from rfem_core.problem.coefficients import Values
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, unknown
 
 
 class Named(dict[str, Array]):

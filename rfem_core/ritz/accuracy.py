@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, is_traced, to_host
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError, warn
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.problem import Problem
 from rfem_core.ritz.discretisation import Discretisation, State, discretise, shape_of
 from rfem_core.ritz.guard import DOUBTFUL, guarded_state, search_tolerance, squared_error
+from rfem_core.util.arrays import Array, is_traced, to_host
+from rfem_core.util.errors import RfemError, warn
 
 
 @lru_cache(maxsize=64)

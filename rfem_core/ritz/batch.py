@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, padded, to_host
 from rfem_core.assembly.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.ritz.accuracy import estimator
 from rfem_core.ritz.devices import over_devices
 from rfem_core.ritz.discretisation import Discretisation
 from rfem_core.ritz.guard import quadrature_gap
+from rfem_core.util.arrays import Array, padded, to_host
 
 # From parameter values of shape (batch, p) to as many meshes, stacked.
 Meshes = Callable[[Array], Mesh]

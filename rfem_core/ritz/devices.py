@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from rfem_core.arrays import padded
+from rfem_core.util.arrays import padded
 
 
 def over_devices(function: Callable[..., Any]) -> Callable[..., Any]:

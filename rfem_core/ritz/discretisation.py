@@ -11,10 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.base import Assembler
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.problem.problem import Problem
@@ -22,6 +20,8 @@ from rfem_core.registry import entries
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import cheapest
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 T = TypeVar("T")
 MAX_DEGREE = 6

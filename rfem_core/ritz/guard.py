@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.arrays import Array, padded, to_host
 from rfem_core.assembly.adaptive import Function, apply_rule, integrate
 from rfem_core.assembly.base import Integrand
 from rfem_core.assembly.quadrature import Rule, ladder
-from rfem_core.errors import RfemError, warn
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.ritz.discretisation import Discretisation, State
+from rfem_core.util.arrays import Array, padded, to_host
+from rfem_core.util.errors import RfemError, warn
 
 # Relative to the energy: what a reported energy aims for, and beyond which the user is told.
 TIGHT, DOUBTFUL = 1e-10, 1e-6

@@ -9,9 +9,7 @@ import jax
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError, whole_number
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box import Box
 from rfem_core.mesh.tensor import TensorMesh
@@ -22,6 +20,8 @@ from rfem_core.problem.forms import Bilinear
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.ritz.discretisation import MAX_DEGREE, Discretisation, discretise
 from rfem_core.solver.selection import as_backend
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError, whole_number
 
 
 def setting(

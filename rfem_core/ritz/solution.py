@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, inside_trace, is_traced, padded
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.problem import Problem
 from rfem_core.ritz.accuracy import estimator, true_error
 from rfem_core.ritz.discretisation import Discretisation, State
+from rfem_core.util.arrays import Array, inside_trace, is_traced, padded
+from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.arrays import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.progress import progress_bar
 from rfem_core.ritz.discretisation import Discretisation, State
 from rfem_core.ritz.guard import ADAPT_POINTS, DOUBTFUL, finer_rule, first_rule, guarded_state, quadrature_gap, report
 from rfem_core.ritz.setting import check, fitted, setting
 from rfem_core.ritz.solution import Solution
 from rfem_core.solver.backend import Backend
+from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host, untraced
+from rfem_core.util.errors import RfemError
+from rfem_core.util.progress import progress_bar
 
 
 def solve(

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from rfem_core.arrays import Array
-from rfem_core.errors import unknown
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import unknown
 
 
 class Backend:

@@ -10,9 +10,9 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.solver.backend import HostBackend
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.arrays import Array
 
 FIRST_TICKET = 16
 _REMEMBERED = 32

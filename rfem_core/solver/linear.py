@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import EPSILON, Array
-from rfem_core.errors import RfemError, SolverError
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
 from rfem_core.solver.host import FIRST_TICKET, HostCall
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.arrays import EPSILON, Array
+from rfem_core.util.errors import RfemError, SolverError
 
 # Statuses. From INACCURATE up they blame the backend; below, the matrix, which a wild trial mesh can spoil.
 SOLVED, NOT_FINITE, SINGULAR, INACCURATE = 0, 1, 2, 3

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from rfem_core.arrays import Array, add_at, take
+from rfem_core.util.arrays import Array, add_at, take
 
 
 class Pattern:

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from rfem_core.errors import RfemError, unknown
 from rfem_core.registry import entries
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
 from rfem_core.solver.pattern import Pattern
+from rfem_core.util.errors import RfemError, unknown
 
 
 def get_backend(name: str, /, **options: Any) -> Backend:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.adaptation.objective import checked_optimizer, optax_step
-from rfem_core.errors import RfemError, warn
 from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
 from rfem_core.ritz.devices import is_writer
@@ -19,6 +18,7 @@ from rfem_core.training.model import Model
 from rfem_core.training.step import Frame
 from rfem_core.training.storage import contents, numbered, parts_of, unpacking
 from rfem_core.training.trainer import Progress, Trainer
+from rfem_core.util.errors import RfemError, warn
 
 _SECONDS_BETWEEN = 5.0
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rfem_core.arrays import Array
-from rfem_core.errors import RfemError
 from rfem_core.ritz.accuracy import estimator, exact_energies, from_energies
 from rfem_core.ritz.batch import Meshes, copies
 from rfem_core.ritz.guard import first_rule
 from rfem_core.ritz.solve import solution_on
-from rfem_core.tables import Table
 from rfem_core.training.sweep import Sweeper
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
+from rfem_core.util.tables import Table
 
 if TYPE_CHECKING:
     from rfem_core.training.model import Model

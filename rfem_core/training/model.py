@@ -13,9 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array, is_traced, to_host
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError, unknown
 from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
 from rfem_core.mesh.base import Mesh
@@ -32,6 +30,8 @@ from rfem_core.training.network import Layers, inputs, outputs
 from rfem_core.training.sampling import Samples
 from rfem_core.training.storage import contents, parts_of, unpacking
 from rfem_core.training.sweep import Sweep, solve_many
+from rfem_core.util.arrays import Array, is_traced, to_host
+from rfem_core.util.errors import RfemError, unknown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

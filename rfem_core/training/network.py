@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array
 
 # The last row of each matrix is its bias.
 Layers: TypeAlias = list[Float[Array, "inputs+1 outputs"]]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from rfem_core.arrays import Array
+from rfem_core.util.arrays import Array
 
 _RATE = 1e-2
 # The memories of the running means, and the steps between updates of the bases.

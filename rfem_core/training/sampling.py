@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import Array
 from rfem_core.problem.problem import Problem
+from rfem_core.util.arrays import Array
 
 _GRID_SIDE = {1: 200, 2: 32, 3: 12}
 _LARGEST_GRID, _SOBOL_POINTS = 20_000, 8192

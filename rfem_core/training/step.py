@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.adaptation.objective import balanced_loss, optax_step
-from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.ritz.devices import over_devices
 from rfem_core.ritz.discretisation import Discretisation
 from rfem_core.training.network import Layers, inputs, outputs
+from rfem_core.util.arrays import Array, is_traced
 
 # A twin also teaches the network the shape that suits its rounding, with this weight.
 _TWIN_WEIGHT = 0.3

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.adaptation.objective import mesh_map_for
-from rfem_core.arrays import Array
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.registry import problems
 from rfem_core.ritz.setting import setting
 from rfem_core.training.sampling import Samples
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from rfem_core.training.model import Model

@@ -10,11 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.arrays import Array, is_traced
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import RfemError, warn
 from rfem_core.problem.parameters import check_names
-from rfem_core.progress import progress_bar
 from rfem_core.ritz.accuracy import estimator
 from rfem_core.ritz.batch import Batch, Meshes
 from rfem_core.ritz.devices import is_writer
@@ -23,7 +20,10 @@ from rfem_core.ritz.setting import check
 from rfem_core.ritz.solution import as_points
 from rfem_core.ritz.solve import solution_on
 from rfem_core.solver.linear import INACCURATE
-from rfem_core.tables import Table
+from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.progress import progress_bar
+from rfem_core.util.tables import Table
 
 if TYPE_CHECKING:
     from rfem_core.training.model import Model

@@ -14,10 +14,8 @@ import numpy as np
 import optax
 
 from rfem_core.adaptation.objective import checked_optimizer, mesh_map_for
-from rfem_core.errors import RfemError, warn, whole_number
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.problem.problem import Problem
-from rfem_core.progress import progress_bar
 from rfem_core.ritz.devices import is_writer, on_any_process
 from rfem_core.ritz.setting import setting
 from rfem_core.solver.backend import Backend
@@ -25,6 +23,8 @@ from rfem_core.training.checkpoint import Checkpoint
 from rfem_core.training.model import Model
 from rfem_core.training.sampling import draw_samples
 from rfem_core.training.trainer import Progress, Trainer
+from rfem_core.util.errors import RfemError, warn, whole_number
+from rfem_core.util.progress import progress_bar
 
 
 def train(

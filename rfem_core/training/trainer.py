@@ -14,9 +14,7 @@ import optax
 from rfem_core.adaptation.lbfgs import Point, minimise
 from rfem_core.adaptation.objective import checked_optimizer, energy_scale
 from rfem_core.adaptation.search import energy_and_gradient
-from rfem_core.arrays import Array, to_host
 from rfem_core.assembly.quadrature import Rule
-from rfem_core.errors import SolverError, warn
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.ritz.batch import Batch, copies
 from rfem_core.ritz.discretisation import Discretisation
@@ -28,6 +26,8 @@ from rfem_core.training.network import Layers, initial_layers
 from rfem_core.training.optimizer import default_optimizer
 from rfem_core.training.sampling import Samples
 from rfem_core.training.step import Draw, Frame, run_block, tempered, twins
+from rfem_core.util.arrays import Array, to_host
+from rfem_core.util.errors import SolverError, warn
 
 # The default effort, in the nominal seconds of `Discretisation.seconds`.
 _EFFORT, _MOST_STEPS = 25.0, 3000

@@ -34,7 +34,7 @@ def warn(message: str) -> None:
     """Issue an `RfemWarning` that points at the caller's own code."""
     import inspect
 
-    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RfemWarning, stacklevel=level)
