@@ -1,4 +1,8 @@
-"""Nested dissection of a pattern into a complete binary tree of dense fronts, padded to one shape a level."""
+"""Nested dissection of a pattern into a complete binary tree of dense fronts, padded to one shape a level.
+
+Each part of the unknowns is cut in two halves and a separator. The separator holds the pivots of the part's front,
+and the halves are the parts of the next level. In a leaf, the whole part is pivots.
+"""
 
 from __future__ import annotations
 
@@ -8,78 +12,141 @@ import numpy as np
 
 import rfem_core as rfem
 
-_LEAF = 24
+# Parts of at most this many unknowns are eliminated as dense blocks: another level would cost more than it saves.
+MAX_LEAF_SIZE = 24
+# The part of an unknown that is already a pivot of a front nearer the root.
+_NO_PART = -1
 
 
 class Level(NamedTuple):
-    """A front holds its own unknowns, then those that they couple to higher up. Index `size` is padding."""
+    """The fronts at one depth. The members of a front are its pivots, then its border; `pattern.size` is padding."""
 
-    own: np.ndarray
+    # For each front, the unknowns that it eliminates.
+    pivots: np.ndarray
+    # For each front, the unknowns nearer the root that its part couples to.
     border: np.ndarray
-    # For each front, own unknown and member: the index of that matrix value; past the end, a zero and then a one.
-    entries: np.ndarray
-    # For each front of the level below and each member of its parent: its place in that front's border.
-    inherited: np.ndarray | None
+    # For each front, pivot and member: the index of that matrix value; past the end, a zero and then a one.
+    value_indices: np.ndarray
+    # For each child front and each member of its parent: its column in the child's border. None at the leaves.
+    child_columns: np.ndarray | None
+
+
+class _Edges(NamedTuple):
+    """The graph of the matrix: each off-diagonal value, in both directions."""
+
+    tail: np.ndarray
+    head: np.ndarray
+    value_index: np.ndarray
+
+    def where(self, mask: np.ndarray) -> _Edges:
+        return _Edges(self.tail[mask], self.head[mask], self.value_index[mask])
 
 
 def dissect(pattern: rfem.Pattern) -> list[Level]:
     """The levels, from the leaves to the root."""
-    n, count = pattern.size, len(pattern.rows)
-    tail, head = np.append(pattern.rows[n:], pattern.cols[n:]), np.append(pattern.cols[n:], pattern.rows[n:])
-    value = np.tile(np.arange(n, count, dtype=np.int32), 2)
-    part, members = np.zeros(n, np.int64), np.zeros((0, 0), int)
+    n = pattern.size
+    edges = _edges(pattern)
+    part = np.zeros(n, np.int64)
     levels: list[Level] = []
     while True:
-        fronts, nodes = 2 ** len(levels), np.flatnonzero(part >= 0)
-        right = np.zeros(n, bool)
-        right[nodes] = _right_half(pattern.points[nodes], part[nodes], fronts)
-        last = np.bincount(part[nodes], minlength=1).max() <= _LEAF or not right.any() or fronts > n
-        inner = part[head] >= 0
-        taken = np.zeros(n, bool)
-        taken[nodes if last else tail[inner & right[tail] & ~right[head]]] = True
-        own = _table(part[taken], np.flatnonzero(taken), fronts, n)
-        border = _table(*np.divmod(np.unique(part[tail[~inner]] * n + head[~inner]), n), fronts, n)
+        front_count = 2 ** len(levels)
+        remaining = np.flatnonzero(part != _NO_PART)
+        on_right = np.zeros(n, bool)
+        on_right[remaining] = _right_half(pattern.points[remaining], part[remaining], front_count)
+        largest_part = np.bincount(part[remaining], minlength=1).max()
+        at_leaves = largest_part <= MAX_LEAF_SIZE or not on_right.any() or front_count > n
+
+        is_pivot = np.zeros(n, bool)
+        if at_leaves:
+            is_pivot[remaining] = True
+        else:
+            crosses_cut = (part[edges.head] != _NO_PART) & on_right[edges.tail] & ~on_right[edges.head]
+            is_pivot[edges.tail[crosses_cut]] = True
+
+        level = _level(pattern, edges, part, is_pivot, front_count)
         if levels:
-            inherited = _places(border, np.arange(fronts)[:, None], np.repeat(members, 2, 0), n)
-            levels[-1] = levels[-1]._replace(inherited=inherited)
-        members = np.hstack([own, border])
-        entries = np.full((*own.shape, members.shape[1]), count, np.int32)
-        entries[:, np.arange(own.shape[1]), np.arange(own.shape[1])] = np.where(own < n, own, count + 1)
-        here = taken[tail] & (taken[head] | ~inner)
-        front = part[tail[here]]
-        entries[front, _places(own, front, tail[here], n), _places(members, front, head[here], n)] = value[here]
-        levels.append(Level(own, border, entries, None))
-        if last:
+            levels[-1] = _linked(levels[-1], level, n)
+        levels.append(level)
+        if at_leaves:
             return levels[::-1]
-        part = np.where(taken | (part < 0), -1, 2 * part + right)
-        tail, head, value = (array[part[tail] >= 0] for array in (tail, head, value))
+
+        part = np.where(is_pivot | (part == _NO_PART), _NO_PART, 2 * part + on_right)
+        edges = edges.where(part[edges.tail] != _NO_PART)
 
 
-def _right_half(points: np.ndarray, part: np.ndarray, parts: int) -> np.ndarray:
+def _edges(pattern: rfem.Pattern) -> _Edges:
+    rows = pattern.rows[pattern.size :]
+    cols = pattern.cols[pattern.size :]
+    value_index = np.arange(pattern.size, len(pattern.rows), dtype=np.int32)
+    return _Edges(np.append(rows, cols), np.append(cols, rows), np.tile(value_index, 2))
+
+
+def _right_half(points: np.ndarray, part: np.ndarray, part_count: int) -> np.ndarray:
     """Cut each part at the median of its longest axis."""
-    low, high = np.full((points.shape[1], parts), np.inf), np.full((points.shape[1], parts), -np.inf)
-    for lows, highs, x in zip(low, high, points.T):
-        np.minimum.at(lows, part, x)
-        np.maximum.at(highs, part, x)
-    axis = np.argmax(high - low, axis=0)[part]
-    x, sizes = points[np.arange(len(part)), axis], np.bincount(part, minlength=parts)
-    median = x[np.lexsort((x, part))][(np.cumsum(sizes) - (sizes + 1) // 2)[part]]
-    return (x >= median) & (x > low[axis, part])
+    dimension = points.shape[1]
+    low = np.full((dimension, part_count), np.inf)
+    high = np.full((dimension, part_count), -np.inf)
+    for axis in range(dimension):
+        np.minimum.at(low[axis], part, points[:, axis])
+        np.maximum.at(high[axis], part, points[:, axis])
+    longest_axis = np.argmax(high - low, axis=0)[part]
+    x = points[np.arange(len(part)), longest_axis]
+
+    sizes = np.bincount(part, minlength=part_count)
+    middle = np.cumsum(sizes) - (sizes + 1) // 2
+    median = x[np.lexsort((x, part))][middle[part]]
+    return (x >= median) & (x > low[longest_axis, part])
 
 
-def _table(rows: np.ndarray, items: np.ndarray, count: int, padding: int) -> np.ndarray:
+def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.ndarray, front_count: int) -> Level:
+    """One front for each part, not yet linked to its children."""
+    n = pattern.size
+    pivots = _padded_table(part[is_pivot], np.flatnonzero(is_pivot), front_count, n)
+
+    leaves_part = part[edges.head] == _NO_PART
+    border_keys = np.unique(part[edges.tail[leaves_part]] * n + edges.head[leaves_part])
+    border_fronts, border_unknowns = np.divmod(border_keys, n)
+    border = _padded_table(border_fronts, border_unknowns, front_count, n)
+    members = np.hstack([pivots, border])
+
+    # Padding gets a row of the identity.
+    zero_index = len(pattern.rows)
+    one_index = zero_index + 1
+    value_indices = np.full((*pivots.shape, members.shape[1]), zero_index, np.int32)
+    diagonal = np.arange(pivots.shape[1])
+    value_indices[:, diagonal, diagonal] = np.where(pivots < n, pivots, one_index)
+
+    assembled = edges.where(is_pivot[edges.tail] & (is_pivot[edges.head] | leaves_part))
+    front = part[assembled.tail]
+    row = _find_columns(pivots, front, assembled.tail, n)
+    column = _find_columns(members, front, assembled.head, n)
+    value_indices[front, row, column] = assembled.value_index
+    return Level(pivots, border, value_indices, child_columns=None)
+
+
+def _linked(parents: Level, children: Level, padding: int) -> Level:
+    """`parents` with its `child_columns`. The children of front f are 2 f and 2 f + 1."""
+    parent_members = np.repeat(np.hstack([parents.pivots, parents.border]), 2, axis=0)
+    child = np.arange(len(children.border))[:, None]
+    return parents._replace(child_columns=_find_columns(children.border, child, parent_members, padding))
+
+
+def _padded_table(rows: np.ndarray, items: np.ndarray, row_count: int, padding: int) -> np.ndarray:
     """The items of each row, padded to the longest."""
-    order, sizes = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=count)
-    table = np.full((count, max(sizes.max(), 1)), padding, np.int32)
-    table[np.arange(table.shape[1]) < sizes[:, None]] = items[order]
+    sizes = np.bincount(rows, minlength=row_count)
+    table = np.full((row_count, max(sizes.max(), 1)), padding, np.int32)
+    filled = np.arange(table.shape[1]) < sizes[:, None]
+    table[filled] = items[np.argsort(rows, kind="stable")]
     return table
 
 
-def _places(table: np.ndarray, rows: np.ndarray, items: np.ndarray, padding: int) -> np.ndarray:
+def _find_columns(table: np.ndarray, rows: np.ndarray, items: np.ndarray, padding: int) -> np.ndarray:
     """The column of each item in its row of the table; one past the last where it is absent."""
-    keys = (np.arange(len(table))[:, None] * (padding + 1) + table).ravel()
-    order, wanted = np.argsort(keys), rows * (padding + 1) + items
-    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    return np.where((keys[found] == wanted) & (items < padding), found % table.shape[1], table.shape[1]).astype(
-        np.int32
-    )
+    row_count, width = table.shape
+    table_keys = (np.arange(row_count)[:, None] * (padding + 1) + table).ravel()
+    item_keys = rows * (padding + 1) + items
+    order = np.argsort(table_keys)
+    rank = np.searchsorted(table_keys[order], item_keys)
+    nearest = order[np.minimum(rank, len(order) - 1)]
+    present = (table_keys[nearest] == item_keys) & (items < padding)
+    return np.where(present, nearest % width, width).astype(np.int32)

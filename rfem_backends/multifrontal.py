@@ -1,8 +1,16 @@
-"""Sparse Cholesky in JAX alone: the backend for accelerators."""
+"""Sparse Cholesky in JAX alone: the backend for accelerators.
+
+A front is a dense matrix over its pivots (1) and its border (2), which factorises as
+
+    [F11  F12]   [L    0] [I  0] [L^T  C]
+    [F21  F22] = [C^T  I] [0  U] [0    I],    L L^T = F11,  C = L^-1 F12,  U = F22 - C^T C.
+
+The update matrix U is added into the parent's front. All fronts of a level are worked at once.
+"""
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +19,18 @@ import numpy as np
 import rfem_core as rfem
 from rfem_backends.dissection import Level, dissect
 
-# For each level, the Cholesky factors L of its own blocks, and L^-1 times their couplings to the border.
-Factors: TypeAlias = list[tuple[jax.Array, jax.Array]]
+# Nominal seconds, by which `auto` ranks the backends. On an accelerator, they put this one before those on the host.
+ACCELERATOR_SECONDS_PER_CALL = 1e-5
+ACCELERATOR_SECONDS_PER_UNKNOWN = 1e-8
+CPU_SECONDS_PER_CALL = 1.0  # a small system does not repay the compilation
+CPU_SECONDS_3D = 6e-10  # times n^2, the operations of nested dissection in 3D
+
+
+class LevelFactors(NamedTuple):
+    """L and C, for each front of a level."""
+
+    lower: jax.Array
+    coupling: jax.Array
 
 
 class Multifrontal(rfem.DeviceBackend):
@@ -23,48 +41,68 @@ class Multifrontal(rfem.DeviceBackend):
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         if jax.default_backend() != "cpu":
-            return 1e-8 * pattern.size + 1e-5
-        # On a CPU in 2D it gains too little on SuperLU to repay its compilation and memory.
-        return None if pattern.dimension < 3 else 1.0 + 6e-10 * pattern.size**2
+            return ACCELERATOR_SECONDS_PER_CALL + ACCELERATOR_SECONDS_PER_UNKNOWN * pattern.size
+        if pattern.dimension < 3:
+            # On a CPU in 2D it gains too little on SuperLU to repay its compilation and memory.
+            return None
+        return CPU_SECONDS_PER_CALL + CPU_SECONDS_3D * pattern.size**2
 
     def for_pattern(self, pattern: rfem.Pattern) -> Multifrontal:
         prepared = self.with_options()
         prepared._levels = dissect(pattern)
         return prepared
 
-    def factor(self, pattern: rfem.Pattern, values: jax.Array) -> Factors:
-        values, factors = jnp.concatenate([values, np.array([0.0, 1.0])]), []
+    def factor(self, pattern: rfem.Pattern, values: jax.Array) -> list[LevelFactors]:
+        padded_values = jnp.concatenate([values, np.array([0.0, 1.0])])
+        factors = []
         update = jnp.zeros(())
         for level in self._levels:
-            s, rows = level.own.shape[1], _take(values, level.entries)
-            rest: jax.Array | float = 0.0
-            if level.inherited is not None:
-                below = jax.vmap(lambda u, i: _take(_take(jnp.pad(u, (0, 1)), i).T, i))(update, level.inherited)
-                below = below[0::2] + below[1::2]
-                rows, rest = rows + below[:, :s], below[:, s:, s:]
-            lower = jax.lax.linalg.cholesky(rows[:, :, :s], symmetrize_input=False)
-            coupling = _forward(lower, rows[:, :, s:])
-            update = rest - jnp.einsum("fia,fib->fab", coupling, coupling)
-            factors.append((lower, coupling))
+            pivot_count = level.pivots.shape[1]
+            pivot_rows = _take(padded_values, level.value_indices)  # [F11 F12]
+            border_block: jax.Array | float = 0.0  # F22
+            if level.child_columns is not None:
+                from_children = _extend_add(update, level.child_columns)
+                pivot_rows = pivot_rows + from_children[:, :pivot_count]
+                border_block = from_children[:, pivot_count:, pivot_count:]
+            lower = jax.lax.linalg.cholesky(pivot_rows[:, :, :pivot_count], symmetrize_input=False)
+            coupling = _solve_triangular(lower, pivot_rows[:, :, pivot_count:])
+            update = border_block - jnp.einsum("fia,fib->fab", coupling, coupling)
+            factors.append(LevelFactors(lower, coupling))
         return factors
 
-    def substitute(self, pattern: rfem.Pattern, factors: Factors, rhs: jax.Array) -> jax.Array:
-        x, reduced = jnp.append(rhs, 0.0), []
-        for level, (lower, coupling) in zip(self._levels, factors):
-            reduced.append(_forward(lower, _take(x, level.own)[..., None]))
-            x = x.at[level.border].add(-(coupling * reduced[-1]).sum(1), mode="promise_in_bounds")
-        for level, (lower, coupling), y in reversed(list(zip(self._levels, factors, reduced))):
-            y = y - (coupling * _take(x, level.border)[:, None]).sum(2, keepdims=True)
-            x = x.at[level.own].set(_forward(lower, y, transposed=True)[..., 0], mode="promise_in_bounds")
+    def substitute(self, pattern: rfem.Pattern, factors: list[LevelFactors], rhs: jax.Array) -> jax.Array:
+        """From the leaves up, y = L^-1 b1 and b2 -= C^T y. Then from the root down, x1 = L^-T (y - C x2)."""
+        x = jnp.append(rhs, 0.0)  # b turns into x in place; the last entry is for padding
+        forward_solutions = []
+        for level, factor in zip(self._levels, factors):
+            y = _solve_triangular(factor.lower, _take(x, level.pivots)[..., None])
+            x = x.at[level.border].add(-(factor.coupling * y).sum(1), mode="promise_in_bounds")
+            forward_solutions.append(y)
+        for level, factor, y in reversed(list(zip(self._levels, factors, forward_solutions))):
+            from_border = (factor.coupling * _take(x, level.border)[:, None]).sum(2, keepdims=True)
+            at_pivots = _solve_triangular(factor.lower, y - from_border, transposed=True)
+            x = x.at[level.pivots].set(at_pivots[..., 0], mode="promise_in_bounds")
         return x[:-1]
 
 
-def _take(array: jax.Array, indices: np.ndarray | jax.Array) -> jax.Array:
+def _extend_add(updates: jax.Array, child_columns: np.ndarray) -> jax.Array:
+    """The sum of the update matrices of each pair of children, over the members of their parent."""
+
+    def extend(update: jax.Array, columns: np.ndarray) -> jax.Array:
+        padded = jnp.pad(update, (0, 1))  # zeros, for the members that the child lacks
+        return _take(_take(padded, columns).T, columns)
+
+    extended = jax.vmap(extend)(updates, child_columns)
+    return extended[0::2] + extended[1::2]
+
+
+def _take(array: jax.Array, indices: np.ndarray) -> jax.Array:
     """`array[indices]`, without the checks on constant indices that XLA would fold slowly."""
-    rest = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
-    numbers = jax.lax.GatherDimensionNumbers(rest, (0,), (0,))
-    return jax.lax.gather(array, indices[..., None], numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
+    trailing_axes = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
+    axes = jax.lax.GatherDimensionNumbers(offset_dims=trailing_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
+    return jax.lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def _forward(lower: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:
+def _solve_triangular(lower: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:
+    """L^-1 rhs, or L^-T rhs."""
     return jax.lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True, transpose_a=transposed)

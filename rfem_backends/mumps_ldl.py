@@ -5,12 +5,24 @@ from __future__ import annotations
 import importlib.util
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 import rfem_core as rfem
+
+if TYPE_CHECKING:
+    import mumps
+
+# Nominal seconds, by which `auto` ranks the backends.
+SECONDS_PER_CALL = 3e-4
+SECONDS_PER_VALUE = 2e-7
+SECONDS_2D = 3.5e-9  # times n^1.5, the operations of a sparse factorisation in 2D
+SECONDS_3D = 3e-10  # times n^2, the same in 3D
+
+# MUMPS's indices have 32 bits.
+MAX_ENTRIES = 2**31 - 1
 
 # MUMPS is not thread-safe, and the wrapper locks each context only.
 _lock = threading.RLock()
@@ -23,7 +35,7 @@ class Mumps(rfem.HostBackend):
     options = {"ordering": "auto"}
 
     def __init__(self) -> None:
-        self._context: Any = None
+        self._context: mumps.Context | None = None
         self._analysed: sparse.csr_array | None = None
 
     def missing(self) -> str | None:
@@ -32,8 +44,10 @@ class Mumps(rfem.HostBackend):
         return None
 
     def cost(self, pattern: rfem.Pattern) -> float:
-        fill = 3.5e-9 * pattern.size**1.5 if pattern.dimension < 3 else 3e-10 * pattern.size**2
-        return 3e-4 + 2e-7 * len(pattern.rows) + fill
+        overhead = SECONDS_PER_CALL + SECONDS_PER_VALUE * len(pattern.rows)
+        if pattern.dimension < 3:
+            return overhead + SECONDS_2D * pattern.size**1.5
+        return overhead + SECONDS_3D * pattern.size**2
 
     def for_pattern(self, pattern: rfem.Pattern) -> Mumps:
         return type(self)().with_options(**self.options)
@@ -41,22 +55,16 @@ class Mumps(rfem.HostBackend):
     def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
         import mumps
 
-        if matrix.nnz >= 2**31:
+        if matrix.nnz > MAX_ENTRIES:
             raise OverflowError("the matrix has too many entries for MUMPS's 32-bit indices")
         with _lock:
-            # The wrapper reuses an analysis without checking the pattern.
-            old = self._analysed
-            same = (
-                old is not None
-                and np.array_equal(old.indptr, matrix.indptr)
-                and np.array_equal(old.indices, matrix.indices)
-            )
-            if not same:
-                self._context, self._analysed = mumps.Context(), None
-            # Symmetry is declared with each matrix: passing the matrix to `factor` would drop half of it.
+            if self._context is None or not self._has_analysis_for(matrix):
+                self._context = mumps.Context()
+                self._analysed = None
             context = self._context
+            # Symmetry is declared with each matrix: passing the matrix to `factor` would drop half of it.
             context.set_matrix(matrix, symmetric=True)
-            if not same:
+            if self._analysed is None:
                 context.analyze(ordering=self.options["ordering"])
                 self._analysed = matrix
             context.factor(reuse_analysis=True)
@@ -70,3 +78,11 @@ class Mumps(rfem.HostBackend):
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
         with _lock:
             return self.factorize(matrix.copy())(rhs)
+
+    def _has_analysis_for(self, matrix: sparse.csr_array) -> bool:
+        """The wrapper reuses an analysis without checking the pattern."""
+        return (
+            self._analysed is not None
+            and np.array_equal(self._analysed.indptr, matrix.indptr)
+            and np.array_equal(self._analysed.indices, matrix.indices)
+        )

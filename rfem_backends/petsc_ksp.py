@@ -8,7 +8,7 @@ import itertools
 import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,14 @@ from scipy import sparse
 
 import rfem_core as rfem
 
+# Multigrid keeps its aggregates between matrices, which suits only a mesh that has changed little. They are built
+# again once log(scales / the scales at that time) spreads over more than this.
+MAX_SCALE_DRIFT = 0.3
+
 # PETSc is not thread-safe.
 _lock = threading.RLock()
-_prefixes = itertools.count()
+# PETSc has one database of options, in which each solver gets a prefix of its own.
+_prefix_numbers = itertools.count()
 
 
 @functools.cache
@@ -48,9 +53,9 @@ class Petsc(rfem.HostBackend):
     }
 
     def __init__(self) -> None:
-        self._objects: _Objects | None = None
+        self._objects: _KrylovSolver | None = None
 
-    def with_options(self, **options: Any) -> Petsc:
+    def with_options(self, **options: object) -> Petsc:
         changed = type(self)()
         changed.options = {**self.options, **{name.lstrip("-"): value for name, value in options.items()}}
         return changed
@@ -65,87 +70,102 @@ class Petsc(rfem.HostBackend):
         return self.with_options()
 
     def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        # A unit diagonal makes PETSc's test of the residual fair to graded meshes, as the core's is.
+        """Solves (S^-1 A S^-1) (S x) = S^-1 b, with the scales S = sqrt(diag A).
+
+        The unit diagonal makes PETSc's test of the residual fair to graded meshes, as the core's is.
+        """
         diagonal = matrix.diagonal()
         if not (diagonal > 0).all():
             raise ValueError("the matrix is singular or not positive definite: a diagonal entry is not positive")
-        weights = np.sqrt(diagonal)
-        scaled = matrix.data / weights[matrix.indices] / np.repeat(weights, np.diff(matrix.indptr))
+        scales = np.sqrt(diagonal)
+        row_lengths = np.diff(matrix.indptr)
+        scaled_values = matrix.data / scales[matrix.indices] / np.repeat(scales, row_lengths)
         with _lock:
-            if self._objects is None or not self._objects.fits(matrix):
-                self._objects = _Objects(matrix, dict(self.options))
-            objects = self._objects
-            objects.update(scaled, weights)
-        return lambda rhs: objects.solve(rhs / weights) / weights
+            if self._objects is None or not self._objects.has_pattern_of(matrix):
+                self._objects = _KrylovSolver(matrix, self.options)
+            solver = self._objects
+            solver.set_matrix(scaled_values, scales)
+        return lambda rhs: solver.solve(rhs / scales) / scales
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
         with _lock:
             return self.factorize(matrix)(rhs)
 
 
-class _Objects:
-    """The matrix, vectors and solver of one pattern, which every step reuses."""
+class _KrylovSolver:
+    """PETSc's matrix, vectors and solver for one pattern, which every step reuses."""
 
-    def __init__(self, matrix: sparse.csr_array, options: dict[str, Any]) -> None:
+    def __init__(self, matrix: sparse.csr_array, options: Mapping[str, object]) -> None:
         petsc = _petsc()
-        self.indptr, self.indices = (
-            a.astype(petsc.IntType, casting="same_kind") for a in (matrix.indptr, matrix.indices)
-        )
-        self.matrix = petsc.Mat().createAIJ(
-            matrix.shape, csr=(self.indptr, self.indices, matrix.data), comm=petsc.COMM_SELF
-        )
+        self.indptr = matrix.indptr.astype(petsc.IntType, casting="same_kind")
+        self.indices = matrix.indices.astype(petsc.IntType, casting="same_kind")
+        csr = (self.indptr, self.indices, matrix.data)
+        self.matrix = petsc.Mat().createAIJ(matrix.shape, csr=csr, comm=petsc.COMM_SELF)
         self.matrix.setOption(petsc.Mat.Option.SPD, True)
         self.x, self.b = self.matrix.createVecs()
+        self.scales_at_setup: np.ndarray | None = None
+
+        prefix = f"rfem{next(_prefix_numbers)}_"
         self.ksp = petsc.KSP().create(petsc.COMM_SELF)
-        self.prefix, self.options = f"rfem{next(_prefixes)}_", options
-        self.ksp.setOptionsPrefix(self.prefix)
+        self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(self.matrix)
-        self.weights: np.ndarray | None = None
-        database = petsc.Options(self.prefix)
-        if options["ksp_type"] == "preonly":
-            options.pop("ksp_norm_type")
-        for name, value in options.items():
+
+        self.options = dict(options)
+        if self.options["ksp_type"] == "preonly":
+            del self.options["ksp_norm_type"]
+        database = petsc.Options(prefix)
+        for name, value in self.options.items():
             database[name] = value
-        weakref.finalize(self, _destroy, database, list(options), self.ksp, self.matrix, self.x, self.b)
+        weakref.finalize(self, _destroy, database, list(self.options), self.ksp, self.matrix, self.x, self.b)
         self.ksp.setFromOptions()
 
-    def fits(self, matrix: sparse.csr_array) -> bool:
+    def has_pattern_of(self, matrix: sparse.csr_array) -> bool:
         return np.array_equal(self.indptr, matrix.indptr) and np.array_equal(self.indices, matrix.indices)
 
-    def update(self, values: np.ndarray, weights: np.ndarray) -> None:
-        self.matrix.setValuesCSR(self.indptr, self.indices, values)
+    def set_matrix(self, scaled_values: np.ndarray, scales: np.ndarray) -> None:
+        self.matrix.setValuesCSR(self.indptr, self.indices, scaled_values)
         self.matrix.assemble()
-        # Multigrid keeps its aggregates between matrices, which suits only a mesh that has changed little.
-        if self.weights is None or np.ptp(np.log(weights / self.weights)) > 0.3:
-            self.weights, self.b.array[:] = weights, weights / np.linalg.norm(weights)
-            smooth = self.b.copy()  # the constant function, after scaling
-            space = _petsc().NullSpace().create(vectors=[smooth], comm=self.matrix.comm)
-            self.matrix.setNearNullSpace(space)
-            space.destroy()
-            smooth.destroy()
-            if self.options["pc_type"] == "gamg":
-                self.ksp.pc.setType("none")
-                self.ksp.pc.setFromOptions()
+        if self.scales_at_setup is None or np.ptp(np.log(scales / self.scales_at_setup)) > MAX_SCALE_DRIFT:
+            self._reset_multigrid(scales)
+
+    def _reset_multigrid(self, scales: np.ndarray) -> None:
+        """The near null space is the constant function, which scaling turns into S 1."""
+        self.scales_at_setup = scales
+        self.b.array[:] = scales / np.linalg.norm(scales)
+        constant = self.b.copy()
+        near_null_space = _petsc().NullSpace().create(vectors=[constant], comm=self.matrix.comm)
+        self.matrix.setNearNullSpace(near_null_space)
+        near_null_space.destroy()
+        constant.destroy()
+        if self.options["pc_type"] == "gamg":
+            # A change of type discards the aggregates.
+            self.ksp.pc.setType("none")
+            self.ksp.pc.setFromOptions()
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         with _lock:
-            size = np.abs(rhs).max() or 1.0
-            self.b.array[:] = rhs / size
+            magnitude = np.abs(rhs).max() or 1.0
+            self.b.array[:] = rhs / magnitude
             self.ksp.solve(self.b, self.x)
-            # PETSc raises nothing when an iteration fails.
-            if (reason := self.ksp.getConvergedReason()) < 0:
-                names = {value: name for name, value in vars(_petsc().KSP.ConvergedReason).items() if name.isupper()}
-                raise RuntimeError(
-                    f"KSP did not converge: {names.get(reason, reason)} after {self.ksp.getIterationNumber()} "
-                    "iterations. Raise ksp_max_it, or choose another pc_type, such as cholesky."
-                )
-            return self.x.array * size
+            self._check_convergence()
+            return self.x.array * magnitude
+
+    def _check_convergence(self) -> None:
+        """PETSc raises nothing when an iteration fails."""
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            names = {code: name for name, code in vars(_petsc().KSP.ConvergedReason).items() if name.isupper()}
+            raise RuntimeError(
+                f"KSP did not converge: {names.get(reason, reason)} after {self.ksp.getIterationNumber()} "
+                "iterations. Raise ksp_max_it, or choose another pc_type, such as cholesky."
+            )
 
 
-def _destroy(database: Any, names: list[str], *objects: Any) -> None:
+def _destroy(database: Any, option_names: list[str], *petsc_objects: Any) -> None:
     with _lock:
-        if not _petsc().Sys.isFinalized():
-            for name in names:
-                database.delValue(name)
-            for item in objects:
-                item.destroy()
+        if _petsc().Sys.isFinalized():
+            return
+        for name in option_names:
+            database.delValue(name)
+        for petsc_object in petsc_objects:
+            petsc_object.destroy()

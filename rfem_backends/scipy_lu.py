@@ -10,6 +10,12 @@ from scipy.sparse.linalg import splu
 
 import rfem_core as rfem
 
+# Nominal seconds, by which `auto` ranks the backends.
+SECONDS_PER_CALL = 1e-4
+SECONDS_PER_VALUE = 4e-7
+SECONDS_2D = 8e-9  # times n^1.5, the operations of a sparse factorisation in 2D
+SECONDS_3D = 5e-9  # times n^2, the same in 3D
+
 
 class Scipy(rfem.HostBackend):
     """Sparse LU from SciPy (SuperLU). `ordering` is its `permc_spec`."""
@@ -18,13 +24,20 @@ class Scipy(rfem.HostBackend):
     options = {"ordering": "MMD_AT_PLUS_A"}
 
     def cost(self, pattern: rfem.Pattern) -> float:
-        fill = 8e-9 * pattern.size**1.5 if pattern.dimension < 3 else 5e-9 * pattern.size**2
-        return 1e-4 + 4e-7 * len(pattern.rows) + fill
+        overhead = SECONDS_PER_CALL + SECONDS_PER_VALUE * len(pattern.rows)
+        if pattern.dimension < 3:
+            return overhead + SECONDS_2D * pattern.size**1.5
+        return overhead + SECONDS_3D * pattern.size**2
 
     def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        # The matrix is symmetric, so its transpose is the same one in CSC form; and definite, so it needs no pivoting.
         matrix.eliminate_zeros()
-        return splu(matrix.T, self.options["ordering"], diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+        factors = splu(
+            matrix.T,  # the matrix is symmetric, so this is the same one in CSC form
+            permc_spec=self.options["ordering"],
+            diag_pivot_thresh=0.0,  # it is definite, so it needs no pivoting
+            options={"SymmetricMode": True},
+        )
+        return factors.solve
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
         return self.factorize(matrix.copy())(rhs)

@@ -1,0 +1,57 @@
+"""One worker thread for each core, and a way to keep BLAS's own threads out of their way."""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+# The number of BLAS threads is global, so one solve at a time changes it.
+_blas_lock = threading.Lock()
+
+
+@functools.cache
+def cores() -> list[int]:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def run_on_workers(work: Callable[[int], None], count: int) -> None:
+    """Call `work(0)` to `work(count - 1)` in parallel, and wait for them."""
+    tasks = [_thread(worker % len(cores())).submit(work, worker) for worker in range(count)]
+    for task in tasks:
+        task.result()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    with _blas_lock, _blas_libraries().limit(limits=1):
+        yield
+
+
+@functools.cache
+def _thread(core_index: int) -> ThreadPoolExecutor:
+    """A thread pinned to its core. Left free, it is woken on the caller's, and a batch ends before it is moved."""
+
+    def pin() -> None:
+        with suppress(AttributeError, OSError):
+            os.sched_setaffinity(0, {cores()[core_index]})
+
+    return ThreadPoolExecutor(max_workers=1, thread_name_prefix="rfem-banded", initializer=pin)
+
+
+@functools.cache
+def _blas_libraries() -> ThreadpoolController:
+    """Finding them inspects every loaded library, so it waits for a solve that needs it."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
