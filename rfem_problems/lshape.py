@@ -5,7 +5,8 @@ import numpy as np
 import rfem_core as rfem
 from rfem_problems.lshape_reference import reference_energy
 
-LOW, HIGH = (0.0, 0.5), (0.5, 1.0)
+LOW = (0.0, 0.5)
+HIGH = (0.5, 1.0)
 conductivity = rfem.Parameter(0.1, 10, default=1, scale="log", values=np.logspace(-1, 1, 20))
 
 problem = rfem.Problem(

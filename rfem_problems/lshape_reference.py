@@ -13,22 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# Rounding in log10 must not put the ends of the range outside it.
+RANGE_TOLERANCE = 1e-9
+
 
 @functools.cache
-def _series() -> np.ndarray:
-    """The Chebyshev coefficients of log(-J) in log10(sigma1) and log10(sigma2)."""
+def _chebyshev_coefficients() -> np.ndarray:
+    """C = V^-1 log(-J) V^-T, where V[i, k] = T_k(log10 sigma_i) and J is the table of energies."""
     lines = files("rfem_problems").joinpath("data/lshape_energies.csv").read_text().splitlines()
-    _, sigma, energy = np.loadtxt(lines, delimiter=",", skiprows=1).T
+    _, sigma2, energy = np.loadtxt(lines, delimiter=",", skiprows=1, unpack=True)
     n = round(len(energy) ** 0.5)
-    inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(np.log10(sigma[:n]), n - 1))
+    vandermonde = np.polynomial.chebyshev.chebvander(np.log10(sigma2[:n]), n - 1)
+    inverse = np.linalg.inv(vandermonde)
     return inverse @ np.log(-energy).reshape(n, n) @ inverse.T
 
 
 def reference_energy(sigma1: Array, sigma2: Array) -> Array:
-    """NaN outside the range."""
+    """J = -exp(sum of C[k, l] T_k(t1) T_l(t2)), with t = log10 sigma. NaN outside the range."""
+    coefficients = _chebyshev_coefficients()
     t = jnp.log10(jnp.array([sigma1, sigma2]))
-    terms = [jnp.ones(2), t]
-    while len(terms) < len(_series()):
-        terms.append(2 * t * terms[-1] - terms[-2])
-    first, second = jnp.stack(terms, 1)
-    return jnp.where(jnp.abs(t).max() <= 1 + 1e-9, -jnp.exp(first @ _series() @ second), jnp.nan)
+    polynomials = [jnp.ones(2), t]
+    while len(polynomials) < len(coefficients):
+        polynomials.append(2 * t * polynomials[-1] - polynomials[-2])
+    at_t1, at_t2 = jnp.stack(polynomials, 1)
+    in_range = jnp.abs(t).max() <= 1 + RANGE_TOLERANCE
+    return jnp.where(in_range, -jnp.exp(at_t1 @ coefficients @ at_t2), jnp.nan)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import rfem_core as rfem
-from rfem_problems.arctangent import front, slope, slope_squared, steepness_grid
+from rfem_problems.arctangent import front, integral_of_slope_squared, slope, steepness_grid
 
 problem = rfem.Problem(
     name="sigmoid-1d",
@@ -20,5 +20,5 @@ problem = rfem.Problem(
     ],
     dirichlet={"xmin": 0.0},
     exact_solution=lambda x, p: front(x[0], p["alpha"], p["s"]),
-    exact_energy=lambda p: -slope_squared(p["alpha"], p["s"]) / 2,
+    exact_energy=lambda p: -integral_of_slope_squared(p["alpha"], p["s"]) / 2,
 )

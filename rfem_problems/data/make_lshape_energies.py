@@ -10,14 +10,26 @@ import ngsolve as ng
 import numpy as np
 from netgen.geom2d import SplineGeometry
 
+# With these, the polynomial through the table gives the energy to about 1e-9.
+CHEBYSHEV_POINTS = 21
+ORDER = 9
+MAX_CELL_SIZE = 0.12
+REFINEMENT_LEVELS = 18
+REFINEMENT_FACTOR = 0.2
+
+RE_ENTRANT_CORNER = (0.5, 0.5)
+
 
 def lshape_mesh(maxh: float, levels: int, factor: float, every_corner: bool) -> ng.Mesh:
     """Materials 1, 2 and 3 have the conductivities sigma1, 1 and sigma2."""
     geometry = SplineGeometry()
     corners = [(0, 0), (0.5, 0), (0.5, 0.5), (1, 0.5), (1, 1), (0.5, 1), (0, 1), (0, 0.5)]
-    points = [geometry.AppendPoint(*c, hpref=int(every_corner or c == (0.5, 0.5))) for c in corners]
-    for i, material in enumerate([1, 1, 3, 3, 3, 2, 2, 1]):
-        geometry.Append(["line", points[i], points[(i + 1) % 8]], leftdomain=material, rightdomain=0, bc="wall")
+    points = [
+        geometry.AppendPoint(*corner, hpref=int(every_corner or corner == RE_ENTRANT_CORNER)) for corner in corners
+    ]
+    wall_materials = [1, 1, 3, 3, 3, 2, 2, 1]
+    for start, end, material in zip(points, points[1:] + points[:1], wall_materials):
+        geometry.Append(["line", start, end], leftdomain=material, rightdomain=0, bc="wall")
     geometry.Append(["line", points[2], points[7]], leftdomain=1, rightdomain=2, bc="interface")
     geometry.Append(["line", points[2], points[5]], leftdomain=2, rightdomain=3, bc="interface")
     mesh = ng.Mesh(geometry.GenerateMesh(maxh=maxh))
@@ -30,17 +42,20 @@ class Solver:
     """Assembles, factorises and solves for each pair of conductivities."""
 
     def __init__(self, mesh: ng.Mesh, order: int, condense: bool = False) -> None:
-        self.space, self.condense = ng.H1(mesh, order=order, dirichlet="wall"), condense
+        self.space = ng.H1(mesh, order=order, dirichlet="wall")
+        self.condense = condense
         u, v = self.space.TnT()
-        self.sigma = ng.Parameter(1.0), ng.Parameter(1.0)
-        k = ng.CoefficientFunction([self.sigma[0], 1.0, self.sigma[1]])
+        self.sigma1 = ng.Parameter(1.0)
+        self.sigma2 = ng.Parameter(1.0)
+        k = ng.CoefficientFunction([self.sigma1, 1.0, self.sigma2])
         self.stiffness = ng.BilinearForm(k * ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True, condense=condense)
         self.load = ng.LinearForm(v * ng.dx).Assemble().vec
         self.u = self.load.CreateVector()
 
     def energy(self, sigma1: float, sigma2: float) -> float:
-        self.sigma[0].Set(sigma1)
-        self.sigma[1].Set(sigma2)
+        """J = -l(u) / 2, where a(u, v) = l(v) for all v."""
+        self.sigma1.Set(sigma1)
+        self.sigma2.Set(sigma2)
         a = self.stiffness.Assemble()
         inverse = a.mat.Inverse(self.space.FreeDofs(self.condense), inverse="sparsecholesky")
         if self.condense:
@@ -51,9 +66,19 @@ class Solver:
         return -ng.InnerProduct(self.load, self.u) / 2
 
 
+def main() -> None:
+    mesh = lshape_mesh(MAX_CELL_SIZE, REFINEMENT_LEVELS, REFINEMENT_FACTOR, every_corner=True)
+    energy = functools.cache(Solver(mesh, ORDER, condense=True).energy)
+    angles = np.pi * np.arange(CHEBYSHEV_POINTS) / (CHEBYSHEV_POINTS - 1)
+    sigmas = (10 ** -np.cos(angles)).tolist()
+    lines = ["sigma1,sigma2,energy"]
+    for sigma1 in sigmas:
+        for sigma2 in sigmas:
+            # The problem is symmetric in the two conductivities.
+            low, high = sorted((sigma1, sigma2))
+            lines.append(f"{sigma1!r},{sigma2!r},{energy(low, high):.12e}")
+    Path(__file__).with_name("lshape_energies.csv").write_text("\n".join(lines) + "\n")
+
+
 if __name__ == "__main__":
-    # The problem is symmetric in the two conductivities.
-    energy = functools.cache(Solver(lshape_mesh(0.12, 18, 0.2, True), 9, condense=True).energy)
-    sigmas = (10 ** -np.cos(np.pi * np.arange(21) / 20)).tolist()
-    rows = [f"{a!r},{b!r},{energy(*sorted((a, b))):.12e}" for a in sigmas for b in sigmas]
-    Path(__file__).with_name("lshape_energies.csv").write_text("\n".join(["sigma1,sigma2,energy", *rows, ""]))
+    main()
