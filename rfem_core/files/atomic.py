@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import secrets
 import shutil
@@ -11,12 +12,17 @@ from pathlib import Path
 
 from rfem_core.util.errors import RfemError
 
+# The temporary file takes at most this much of the target's name, so that its own stays within the system's limit.
+MAX_NAME_CHARACTERS = 100
 
-def _beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+
+def _temporary_beside(target: Path) -> Path:
+    """In the same folder, since only a rename within one file system is atomic."""
+    return target.with_name(f".{target.name[:MAX_NAME_CHARACTERS]}.{secrets.token_hex(4)}.part")
 
 
-def _target(path: str | os.PathLike[str]) -> Path:
+def _resolve_target(path: str | os.PathLike[str]) -> Path:
+    """The file to replace, with links followed."""
     if not isinstance(path, str | os.PathLike):
         raise RfemError(f"Give the path of the file to write; got {path!r}.")
     target = Path(os.path.realpath(path))
@@ -25,32 +31,32 @@ def _target(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def _failure(path: str | os.PathLike[str], error: OSError) -> RfemError:
-    cure = (
-        "Create its folder first" if isinstance(error, FileNotFoundError) else "Choose another path, or free some space"
-    )
+def _write_error(path: str | os.PathLike[str], error: OSError) -> RfemError:
+    no_folder = isinstance(error, FileNotFoundError)
+    cure = "Create its folder first" if no_folder else "Choose another path, or free some space"
     return RfemError(f"Cannot write {os.fspath(path)}: {error.strerror or error}. {cure}.")
 
 
 def check_writable(path: str | os.PathLike[str], suffixes: tuple[str, ...] = ()) -> None:
     """Refuse a path now, rather than after the work that it is to hold."""
-    target = _target(path)
+    target = _resolve_target(path)
     if suffixes and Path(path).suffix.lower() not in suffixes:
         raise RfemError(f"Cannot write {os.fspath(path)}: its name must end in {' or '.join(suffixes)}.")
     try:
         if target.exists() and not os.access(target, os.W_OK):
-            raise PermissionError(13, "it is read-only")
-        (trial := _beside(target)).touch(exist_ok=False)
+            raise PermissionError(errno.EACCES, "it is read-only")
+        trial = _temporary_beside(target)
+        trial.touch(exist_ok=False)
         trial.unlink()
     except OSError as error:
-        raise _failure(path, error) from error
+        raise _write_error(path, error) from error
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, whose file takes the place of `path` once it is complete and on disk."""
-    target = _target(path)
-    temporary = _beside(target)
+    target = _resolve_target(path)
+    temporary = _temporary_beside(target)
     try:
         yield temporary
         with open(temporary, "r+b") as file:
@@ -59,7 +65,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
-        raise _failure(path, error) from error
+        raise _write_error(path, error) from error
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()

@@ -7,24 +7,39 @@ import html
 
 def as_text(title: str, rows: list[list[str]], left: int = 0) -> str:
     """The first row is the header. The first `left` columns are aligned left, and the others right."""
+    header, *body = rows
     widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = [
-        "  ".join(cell.ljust(w) if i < left else cell.rjust(w) for i, (cell, w) in enumerate(zip(row, widths))).rstrip()
-        for row in [rows[0], ["-" * w for w in widths], *rows[1:]]
-    ]
-    return "\n".join([title, *lines] if title else lines)
+    rule = ["-" * width for width in widths]
+    lines = [_text_row(row, widths, left) for row in [header, rule, *body]]
+    if title:
+        lines.insert(0, title)
+    return "\n".join(lines)
+
+
+def _text_row(row: list[str], widths: list[int], left: int) -> str:
+    left_cells = [cell.ljust(width) for cell, width in zip(row[:left], widths[:left])]
+    right_cells = [cell.rjust(width) for cell, width in zip(row[left:], widths[left:])]
+    return "  ".join(left_cells + right_cells).rstrip()
+
+
+def _html_row(row: list[str], tag: str) -> str:
+    cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+    return f"<tr>{cells}</tr>"
 
 
 class Table:
+    """A result that prints as the table which its `_table` gives."""
+
     def _table(self) -> tuple[str, list[list[str]]]:
         """A title, and rows with the header first."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return as_text(*self._table())
+        title, rows = self._table()
+        return as_text(title, rows)
 
     def _repr_html_(self) -> str:
         title, rows = self._table()
-        tags = ["th", *["td"] * len(rows)]
-        body = "".join(f"<tr>{''.join(f'<{t}>{html.escape(c)}</{t}>' for c in row)}</tr>" for t, row in zip(tags, rows))
-        return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+        header, *body = rows
+        lines = [_html_row(header, "th"), *(_html_row(row, "td") for row in body)]
+        return f"<table><caption>{html.escape(title)}</caption>{''.join(lines)}</table>"

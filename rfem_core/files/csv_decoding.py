@@ -1,0 +1,88 @@
+"""From the bytes of a CSV file to records of text."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+from rfem_core.util.errors import RfemError, warn
+
+# The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# How .xlsx or .ods, and .xls, begin.
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_DOS_END_OF_FILE = "\x1a"
+
+# Enough of the start to show UTF-16 by its zero bytes.
+SAMPLE_BYTES = 4096
+# Half the bytes of Latin text in UTF-16 are zero, and none in UTF-8.
+UTF16_ZERO_SHARE = 0.25
+# The file is checked in pieces, so that memory stays flat.
+PIECE_BYTES = 2**20
+
+
+class Record(NamedTuple):
+    # A quoted cell can span lines; this is the first, counted from 1.
+    line: int
+    cells: list[str]
+
+
+def detect_encoding(path: str) -> str:
+    with open(path, "rb") as file:
+        sample = file.read(SAMPLE_BYTES)
+        if sample.startswith(_WORKBOOK_SIGNATURES):
+            raise RfemError(f"{path} is a workbook, not a CSV file. Save the sheet as CSV.")
+        for mark, encoding in _BYTE_ORDER_MARKS.items():
+            if sample.startswith(mark):
+                return encoding
+        if sample.count(0) > UTF16_ZERO_SHARE * len(sample):
+            if sample[1::2].count(0) > sample[::2].count(0):
+                return "utf-16-le"
+            return "utf-16-be"
+        if _is_utf8(file):
+            return "utf-8"
+    # Numbers read the same in every code page, so the guess can only affect carried text.
+    warn(f"{path} is not UTF-8, so its text is read as Windows-1252. If that is wrong, give --encoding.")
+    return "cp1252"
+
+
+def _is_utf8(file: BinaryIO) -> bool:
+    file.seek(0)
+    pieces = iter(lambda: file.read(PIECE_BYTES), b"")
+    try:
+        for _ in codecs.iterdecode(pieces, "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def read_records(path: str, encoding: str, delimiter: str) -> Iterator[Record]:
+    with open(path, encoding=encoding, errors="replace", newline="") as file:
+        past_last_line = False
+
+        def lines() -> Iterator[str]:
+            nonlocal past_last_line
+            for text in file:
+                yield text.replace(_DOS_END_OF_FILE, "").rstrip("\0")
+            past_last_line = True
+
+        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+        line = 1
+        try:
+            for cells in reader:
+                # Only inside quotes does the reader look past the end of a record.
+                if past_last_line:
+                    raise csv.Error("a quote is never closed")
+                yield Record(line, cells)
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise RfemError(f"{path}, row {line}: {error}. Check the quotes there.") from None
