@@ -1,94 +1,101 @@
-"""The sections of a Gmsh file that hold its groups.
-
-meshio reads nodes and elements well, but keeps one group an entity and refuses entities that have none. So
-these sections are read here, and cut out of what meshio sees.
-"""
+"""Cuts a Gmsh file into its sections, and reads those that are the same in every format."""
 
 from __future__ import annotations
 
+import codecs
 import re
 import struct
-from collections.abc import Callable
 from typing import NamedTuple
+
+from rfem_core.files.mesh_data import DamagedMeshError
+
+# Comments may come before the header, but a file that is no mesh should not be searched to its end.
+MAX_HEADER_OFFSET = 65536
+
+_HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>\S+)\s+(?P<binary>[01])\s+(?P<size_t_bytes>[48])")
+_GROUP_NAME = re.compile(rb'(\d+)\s+(\d+)\s+"(.*)"')
+# In a binary file, this follows the header, to show the byte order.
+_NATIVE_ONE = struct.pack("=i", 1)
+
+
+class DimTag(NamedTuple):
+    """Gmsh numbers the entities, and the groups, of each dimension separately."""
+
+    dimension: int
+    tag: int
 
 
 class Sections(NamedTuple):
-    # Only the header, the nodes and the elements.
-    rest: bytes
-    # By (dimension, number).
-    names: dict[tuple[int, int], str]
-    # The group numbers of each (dimension, entity); None in format 2, where each element carries its own.
-    entities: dict[tuple[int, int], list[int]] | None
+    version: str
+    binary: bool
+    size_t_bytes: int
+    group_names: dict[DimTag, str]
+    # What lies between $Name and $EndName.
+    entities: bytes | None
+    nodes: bytes
+    elements: bytes
 
 
 def split_sections(data: bytes) -> Sections:
     """Raises ValueError for a file that is not whole."""
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16").encode()
-    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])", data[:65536])
+    header = _HEADER.search(data[:MAX_HEADER_OFFSET])
     if header is None:
         raise ValueError("it has no $MeshFormat section, so it is not a Gmsh mesh")
-    version, binary = header[1].decode("latin-1"), header[2] == b"1"
+    version = header["version"].decode("latin-1")
     if version != "4.1" and not version.startswith("2"):
         raise ValueError(f"its format is {version}, and only 2.2 and 4.1 are read")
-    data = data[header.start() :]
-    if not binary:  # line ends, padding and blank lines as editors leave them
-        data = b"\n".join(filter(None, (line.strip() for line in data.splitlines()))) + b"\n"
 
-    def section(name: str, required: bool = False) -> bytes | None:
-        start = re.search(rb"(?:^|\n)\$" + name.encode() + rb"\r?\n", data)
-        if start is None and not required:
-            return None
-        end = -1 if start is None else data.find(f"$End{name}".encode(), start.end())
-        if start is None or end < 0:
-            raise ValueError(f"it is truncated: the ${name} section is missing or has no end")
-        return data[start.end() : end]
-
-    if section("PartitionedEntities") is not None:
+    binary = header["binary"] == b"1"
+    data = b"\n" + data[header.start() :]  # so that every section follows a line end
+    if not binary:
+        data = _tidied(data)
+    if _optional_section(data, "PartitionedEntities") is not None:
         raise ValueError("it is partitioned")
+    group_names = _group_names(_optional_section(data, "PhysicalNames") or b"")
+    entities = _optional_section(data, "Entities")
+    _, _, after_header = _section(data, "MeshFormat").partition(b"\n")
+    nodes = _section(data, "Nodes")
+    elements = _section(data, "Elements")
+    if binary and not after_header.startswith(_NATIVE_ONE):
+        raise DamagedMeshError
+    return Sections(version, binary, int(header["size_t_bytes"]), group_names, entities, nodes, elements)
+
+
+def _tidied(text: bytes) -> bytes:
+    """Without the line ends, padding and blank lines that editors leave. Each line lies between two line ends."""
+    lines = filter(None, map(bytes.strip, text.splitlines()))
+    return b"\n".join([b"", *lines, b""])
+
+
+def _optional_section(data: bytes, name: str) -> bytes | None:
+    opening = re.search(rb"\n\$" + name.encode() + rb"\r?\n", data)
+    if opening is None:
+        return None
+    end = data.find(f"$End{name}".encode(), opening.end())
+    if end < 0:
+        raise _truncated(name)
+    return data[opening.end() : end]
+
+
+def _section(data: bytes, name: str) -> bytes:
+    body = _optional_section(data, name)
+    if body is None:
+        raise _truncated(name)
+    return body
+
+
+def _truncated(name: str) -> ValueError:
+    return ValueError(f"it is truncated: the ${name} section is missing or has no end")
+
+
+def _group_names(body: bytes) -> dict[DimTag, str]:
     names = {}
-    for dimension, number, name in re.findall(rb'(\d+)\s+(\d+)\s+"(.*)"', section("PhysicalNames") or b""):
+    for dimension, number, name in _GROUP_NAME.findall(body):
+        group = DimTag(int(dimension), int(number))
         try:
-            names[int(dimension), int(number)] = name.decode()
+            names[group] = name.decode()
         except UnicodeDecodeError:
-            names[int(dimension), int(number)] = name.decode("cp1252", "replace")
-    entities = None
-    if version == "4.1":
-        body = section("Entities")
-        entities = {} if body is None else _entities(_binary(body, int(header[3])) if binary else _text(body))
-    kept = [
-        b"$%b\n%b$End%b\n" % (n.encode(), section(n, True) or b"", n.encode())
-        for n in ("MeshFormat", "Nodes", "Elements")
-    ]
-    return Sections(b"".join(kept), names, entities)
-
-
-def _text(body: bytes) -> Callable[[str], float]:
-    words = iter(body.split())
-    return lambda kind: float(next(words))
-
-
-def _binary(body: bytes, size: int) -> Callable[[str], float]:
-    position = 0
-
-    def read(kind: str) -> float:
-        nonlocal position
-        code = "=" + {"count": "Q" if size == 8 else "I", "int": "i", "real": "d"}[kind]
-        position += struct.calcsize(code)
-        return struct.unpack_from(code, body, position - struct.calcsize(code))[0]
-
-    return read
-
-
-def _entities(read: Callable[[str], float]) -> dict[tuple[int, int], list[int]]:
-    groups = {}
-    for dimension, count in enumerate([int(read("count")) for _ in range(4)]):
-        for _ in range(count):
-            tag = int(read("int"))
-            for _ in range(6 if dimension else 3):
-                read("real")
-            # A negative number only reverses the entity.
-            groups[dimension, tag] = [abs(int(read("int"))) for _ in range(int(read("count")))]
-            for _ in range(int(read("count")) if dimension else 0):
-                read("int")
-    return groups
+            names[group] = name.decode("cp1252", "replace")
+    return names

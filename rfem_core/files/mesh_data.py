@@ -8,6 +8,8 @@ import numpy as np
 
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}
 VERTICES = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
+# A VTU file has no groups, so each is a cell array of this name that is 1 on its members.
+GROUP_PREFIX = "group:"
 
 
 class Group(NamedTuple):
@@ -20,9 +22,69 @@ class Group(NamedTuple):
 
 
 class MeshData(NamedTuple):
+    """The points, the vertices of the cells of each kind, and the groups."""
+
     points: np.ndarray
     blocks: dict[str, np.ndarray]
     groups: list[Group]
+
+
+class Membership(NamedTuple):
+    """The cells of a block that are in one group."""
+
+    name: str | None
+    number: int | None
+    rows: np.ndarray | slice
+
+
+class CellBlock(NamedTuple):
+    """Cells of one type, with all their nodes."""
+
+    # The kind, and past the first order the number of nodes: "triangle", "triangle6", "triangle10".
+    cell_type: str
+    # A row of point indices for each cell, corners first. Up to the second order they are in VTK's order of nodes;
+    # past it, in the file's.
+    nodes: np.ndarray
+    memberships: list[Membership]
+
+
+class RawMesh(NamedTuple):
+    """The points and the blocks of cells, in the order of the file."""
+
+    points: np.ndarray
+    blocks: list[CellBlock]
+
+
+class DamagedMeshError(ValueError):
+    """The file does not follow its format, and no more precise cause is known."""
+
+    CAUSE = "it is truncated, damaged or of an unknown format"
+
+    def __init__(self) -> None:
+        super().__init__(self.CAUSE)
+
+
+def linear_kind(cell_type: str) -> str:
+    """The kind of the cell that its corners span: "triangle" for "triangle6"."""
+    return cell_type.rstrip("0123456789")
+
+
+def in_group(group: Group, kind: str, cells: np.ndarray) -> np.ndarray:
+    """Whether each cell is a member."""
+    members = group.members.get(kind, cells[:0])
+    return np.isin(vertex_sets(cells), vertex_sets(members))
+
+
+def all_cells(data: MeshData) -> dict[str, np.ndarray]:
+    """The cells, and once each the faces, edges and points that are in groups."""
+    blocks = dict(data.blocks)
+    for kind in DIMENSIONS:
+        members = [group.members[kind] for group in data.groups if kind in group.members]
+        if members and kind not in blocks:
+            cells = np.concatenate(members)
+            _, first_occurrences = np.unique(vertex_sets(cells), return_index=True)
+            blocks[kind] = cells[np.sort(first_occurrences)]
+    return blocks
 
 
 def vertex_sets(cells: np.ndarray) -> np.ndarray:

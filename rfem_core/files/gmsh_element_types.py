@@ -1,0 +1,87 @@
+"""Gmsh's numbers for the types of element, and the order of their nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.files.mesh_data import DamagedMeshError
+
+
+class ElementType(NamedTuple):
+    # As in `CellBlock.cell_type`.
+    name: str
+    dimension: int
+    node_count: int
+
+
+class _Family(NamedTuple):
+    """The Lagrange elements of one shape."""
+
+    kind: str
+    dimension: int
+    # Of the element of order p.
+    node_count: Callable[[int], int]
+    # For the orders 1, 2, 3 and so on.
+    gmsh_numbers: tuple[int, ...]
+
+
+_FAMILIES = (
+    _Family("vertex", 0, lambda p: 1, (15,)),
+    _Family("line", 1, lambda p: p + 1, (1, 8, 26, 27, 28, 62, 63, 64, 65, 66)),
+    _Family("triangle", 2, lambda p: (p + 1) * (p + 2) // 2, (2, 9, 21, 23, 25, 42, 43, 44, 45, 46)),
+    _Family("quad", 2, lambda p: (p + 1) ** 2, (3, 10, 36, 37, 38, 47, 48, 49, 50, 51)),
+    _Family("tetra", 3, lambda p: (p + 1) * (p + 2) * (p + 3) // 6, (4, 11, 29, 30, 31, 71, 72, 73, 74, 75)),
+    _Family("hexahedron", 3, lambda p: (p + 1) ** 3, (5, 12, 92, 93, 94, 95, 96, 97, 98)),
+    # These two are known only so that they can be refused by name.
+    _Family("wedge", 3, lambda p: (p + 1) ** 2 * (p + 2) // 2, (6, 13, 90, 91, 106, 107, 108, 109, 110)),
+    _Family("pyramid", 3, lambda p: (p + 1) * (p + 2) * (2 * p + 3) // 6, (7, 14)),
+)
+# Second order, with nodes on the edges only.
+_SERENDIPITY_TYPES = {
+    16: ElementType("quad8", 2, 8),
+    17: ElementType("hexahedron20", 3, 20),
+    18: ElementType("wedge15", 3, 15),
+    19: ElementType("pyramid13", 3, 13),
+}
+
+
+def _lagrange_types() -> dict[int, ElementType]:
+    types = {}
+    for family in _FAMILIES:
+        for order, gmsh_number in enumerate(family.gmsh_numbers, start=1):
+            node_count = family.node_count(order)
+            name = family.kind if order == 1 else f"{family.kind}{node_count}"
+            types[gmsh_number] = ElementType(name, family.dimension, node_count)
+    return types
+
+
+ELEMENT_TYPES = _lagrange_types() | _SERENDIPITY_TYPES
+
+# Where the two orders differ, Gmsh's index of each of VTK's nodes.
+_HEXAHEDRON_EDGES = (
+    *(8, 11, 13, 9),  # around the bottom: 0-1, 1-2, 2-3, 3-0
+    *(16, 18, 19, 17),  # around the top: 4-5, 5-6, 6-7, 7-4
+    *(10, 12, 14, 15),  # upright: 0-4, 1-5, 2-6, 3-7
+)
+_HEXAHEDRON_FACES = (22, 23, 21, 24, 20, 25)  # at low and high x, then y, then z
+_VTK_ORDER = {
+    "tetra10": (*range(8), 9, 8),  # the edge 1-3 comes before 2-3
+    "hexahedron20": (*range(8), *_HEXAHEDRON_EDGES),
+    "hexahedron27": (*range(8), *_HEXAHEDRON_EDGES, *_HEXAHEDRON_FACES, 26),
+}
+
+
+def element_type(gmsh_number: int) -> ElementType:
+    if gmsh_number not in ELEMENT_TYPES:
+        raise DamagedMeshError
+    return ELEMENT_TYPES[gmsh_number]
+
+
+def reordered(nodes: np.ndarray, cell_type: str) -> np.ndarray:
+    """From Gmsh's order of nodes to that of `CellBlock`."""
+    if cell_type in _VTK_ORDER:
+        return nodes[:, _VTK_ORDER[cell_type]]
+    return nodes
