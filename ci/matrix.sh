@@ -38,7 +38,7 @@ plugin() {
     "$bin/python" -m pytest --quiet --import-mode=importlib plugin/test_plugin.py
 
     git -C plugin init --quiet
-    git -C plugin add pyproject.toml rfem_example.py
+    git -C plugin add pyproject.toml rfem_example.py rfem_fibres.py
     git -C plugin -c user.name=ci -c user.email=ci@localhost commit --quiet --message "Add the plugin"
     "$python" -m venv from-git
     from-git/bin/pip install "${pinned[@]}" "git+file://$root" "git+file://$work/plugin"

@@ -1,46 +1,79 @@
-"""Tridiagonal elimination inside the compiled program."""
+"""Tridiagonal elimination: inside the compiled program, or by LAPACK for a single system."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
 
 import rfem_core as rfem
 
+# Nominal, and below the cost of every general backend.
+SECONDS_PER_ROW = 1e-8
 
-class Tridiagonal(rfem.DeviceBackend):
-    """The Thomas algorithm in JAX, for scalar problems on an interval, at any degree."""
+
+class Diagonals(NamedTuple):
+    """The main diagonal, and the entry to the left of each. Elimination is too cheap to be worth keeping."""
+
+    main: jax.Array
+    left: jax.Array
+
+
+class Tridiagonal(rfem.DeviceBackend, rfem.HostBackend):
+    """The Thomas algorithm, for scalar problems on an interval, at any degree."""
 
     name = "tridiagonal"
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
-        return 1e-8 * pattern.size if (pattern.cols - pattern.rows <= 1).all() else None
+        return SECONDS_PER_ROW * pattern.size if (pattern.cols - pattern.rows <= 1).all() else None
 
     def for_pattern(self, pattern: rfem.Pattern) -> Tridiagonal:
         if self.cost(pattern) is None:
             raise ValueError("the matrix is not tridiagonal, as it is for a scalar 1D problem; use backend='auto'")
         return self
 
-    def factor(self, pattern: rfem.Pattern, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The diagonal, and the entry to the left of each; elimination is too cheap to be worth keeping."""
+    def factor(self, pattern: rfem.Pattern, values: jax.Array) -> Diagonals:
         n = pattern.size
         if np.array_equal(pattern.cols[n:], np.arange(1, n)):
-            return values[:n], jnp.pad(values[n:], (1, 0))
-        return values[:n], jnp.zeros(n).at[pattern.cols[n:]].set(values[n:])
+            return Diagonals(values[:n], jnp.pad(values[n:], (1, 0)))
+        return Diagonals(values[:n], jnp.zeros(n).at[pattern.cols[n:]].set(values[n:]))
 
-    def substitute(self, pattern: rfem.Pattern, factors: tuple[jax.Array, jax.Array], rhs: jax.Array) -> jax.Array:
-        diagonal, left = factors
-        right = jnp.append(left[1:], 0.0)
+    def substitute(self, pattern: rfem.Pattern, factors: Diagonals, rhs: jax.Array) -> jax.Array:
+        """Row i, a x_(i-1) + b x_i + c x_(i+1) = d, becomes x_i + c' x_(i+1) = d'."""
 
         def eliminate(previous: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            pivot = row[1] - row[0] * previous[0]
-            current = jnp.stack([row[2], row[3] - row[0] * previous[1]]) / jnp.where(pivot > 0, pivot, jnp.nan)
-            return current, current
+            a, b, c, d = row
+            pivot = b - a * previous[0]
+            reduced = jnp.stack([c, d - a * previous[1]]) / jnp.where(pivot > 0, pivot, jnp.nan)
+            return reduced, reduced
 
-        def substitute(following: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            x = row[1] - row[0] * following
+        def back_substitute(following: jax.Array, reduced: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x = reduced[1] - reduced[0] * following
             return x, x
 
-        rows = jax.lax.scan(eliminate, jnp.zeros(2), jnp.stack([left, diagonal, right, rhs], 1))[1]
-        return jax.lax.scan(substitute, jnp.zeros(()), rows, reverse=True)[1]
+        right = jnp.append(factors.left[1:], 0.0)
+        _, reduced = jax.lax.scan(eliminate, jnp.zeros(2), jnp.stack([factors.left, factors.main, right, rhs], 1))
+        _, x = jax.lax.scan(back_substitute, jnp.zeros(()), reduced, reverse=True)
+        return x
+
+    def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
+        return _solved(matrix.diagonal(), matrix.diagonal(1), rhs)
+
+    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        n = pattern.size
+        upper = np.zeros((len(values), n - 1))
+        upper[:, pattern.rows[n:]] = values[:, n:]
+        return lambda rhs: np.array([_solved(*system) for system in zip(values[:, :n], upper, rhs)])
+
+
+def _solved(main: np.ndarray, upper: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """NaN if the matrix is not positive definite."""
+    if len(main) == 1:
+        return rhs / np.where(main > 0, main, np.nan)
+    *_, x, failed_pivot = lapack.dptsv(main, upper, rhs)
+    return np.full(len(rhs), np.nan) if failed_pivot else x

@@ -1,7 +1,8 @@
 """rfem: r-adaptive finite elements for parametric elliptic problems.
 
-`api.py` lists the public names; every other module but `testing` is private. The names load on first use, so
-that the command line starts at once. Importing this package switches JAX to float64 for the whole process.
+`api.py` lists the public names; every other module but `extend` and `testing` is private. The names load on
+first use, so that the command line starts at once.
+Importing this package switches JAX to float64 for the whole process.
 """
 
 from __future__ import annotations

@@ -1,22 +1,21 @@
 """The public names, as `rfem_core` offers them."""
 
 from rfem_core.adaptation.adapt import adapt
-from rfem_core.assembly.base import Assembler
-from rfem_core.hooks import hookimpl
+from rfem_core.fem.assembler import Assembler
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box import Box
 from rfem_core.mesh.building import make_mesh, read_mesh
 from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.plots.curves import plot_convergence
-from rfem_core.plots.fields import plot_comparison
+from rfem_core.plugins.hooks import hookimpl
 from rfem_core.problem.coefficients import SecondDerivative, Separable
 from rfem_core.problem.forms import Bilinear, Linear
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Diffusion, Elasticity, Neumann, Reaction, Robin, Source
 from rfem_core.registry import backends, get_problem, problems, register
-from rfem_core.ritz.solution import Solution
-from rfem_core.ritz.solve import solve
+from rfem_core.solution.pictures import plot_comparison, plot_convergence
+from rfem_core.solution.solution import Solution
+from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.selection import get_backend

@@ -21,5 +21,5 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture
 def own_registry(monkeypatch):
     """Whatever the test registers is forgotten after it."""
-    registry.entries("problem")
-    monkeypatch.setattr(registry, "_entries", {kind: dict(items) for kind, items in registry._entries.items()})
+    for catalogue in registry.CATALOGUES:
+        monkeypatch.setattr(catalogue, "_items", catalogue.entries())

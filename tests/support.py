@@ -1,17 +1,20 @@
 """What the tests share: problems, independent solvers and the command line."""
 
+import contextlib
 import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import skfem
 from skfem.helpers import dot, grad
 
 import rfem_core as rfem
+from rfem_core.mesh.fitting import as_domain
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -29,6 +32,31 @@ def need(backend):
 @functools.cache
 def mesh(name):
     return rfem.read_mesh(DATA / "meshes" / f"{name}.msh")
+
+
+def uniform_mesh(box, elements):
+    return as_domain(box).initial_mesh(elements)
+
+
+def triangulated_square(count):
+    grid = uniform_mesh(rfem.Box((0, 1), (0, 1)), count)
+    return rfem.make_mesh(grid.points, np.vstack([grid.cells[:, :3], grid.cells[:, [0, 2, 3]]]))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that JAX lowers or XLA compiles meanwhile."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            events.append(details.get("fun_name", event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def poisson(domain, wall="boundary", **more):

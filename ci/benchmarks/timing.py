@@ -4,13 +4,13 @@ import time
 
 import jax
 import numpy as np
-
 from rfem_core.adaptation.objective import mesh_map_for
-from rfem_core.adaptation.search import energy_and_gradient
-from rfem_core.problem.parameters import parameter_vector
 from rfem_core.ritz.guard import first_rule
 from rfem_core.ritz.setting import setting
 from rfem_core.training.sampling import draw_samples
+
+from rfem_core.adaptation.search import energy_and_gradient
+from rfem_core.problem.parameters import parameter_vector
 from rfem_core.training.trainer import Trainer
 
 

@@ -2,45 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
-import optax
 
-from rfem_core.adaptation.objective import compiled_mesh, energy_scale, mesh_map_for
-from rfem_core.adaptation.search import OptaxSearch, Search
-from rfem_core.adaptation.starts import equidistributed
-from rfem_core.adaptation.tolerance import to_tolerance
-from rfem_core.assembly.quadrature import Rule
+from rfem_core.adaptation.loss import MeshLoss, mesh_loss
+from rfem_core.adaptation.optax_search import OptaxSearch
+from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.adaptation.search import LocalSearch, Search
+from rfem_core.adaptation.stages import Adaptation
+from rfem_core.adaptation.tolerance import Limits, to_tolerance
+from rfem_core.equations.setting import equation_on
 from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MeshMap
+from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.ritz.discretisation import Discretisation, shape_of
-from rfem_core.ritz.guard import ADAPT_POINTS, Verdict, guarded_state, report, search_tolerance
-from rfem_core.ritz.setting import check, fitted, setting
-from rfem_core.ritz.solution import Solution
-from rfem_core.ritz.solve import solution_on
+from rfem_core.problem.weak_form import fitted, weak_form
+from rfem_core.solution.solution import Solution
 from rfem_core.solver.backend import Backend
-from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host
+from rfem_core.util.arrays import inside_trace, is_traced, to_host
 from rfem_core.util.errors import RfemError, whole_number
 from rfem_core.util.progress import progress_bar
 
-PAPER_OPTIMIZER = optax.adam(1e-2)
+if TYPE_CHECKING:
+    import optax
+
+
+@runtime_checkable
+class MeshPredictor(Protocol):
+    """A trained `Model`."""
+
+    degree: int
+
+    def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh: ...
+
+    def solve_many(self, parameters: Mapping[str, Any]) -> object: ...
 
 
 def adapt(
     problem: Problem | str,
-    elements: int | Sequence[int] | None = None,
+    elements: Elements = None,
     *,
     parameters: Mapping[str, Any] | None = None,
     degree: int | None = None,
     backend: str | Backend = "auto",
     tolerance: float | None = None,
     max_dofs: int = 100_000,
-    start: Any = None,
+    start: Mesh | MeshPredictor | None = None,
     min_quality: float = 0.1,
     mesh_map: str | type[MeshMap] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -60,70 +71,48 @@ def adapt(
     - `progress`: whether to show a bar; by default, on a terminal.
     """
     problem = as_problem(problem)
-    values = parameter_vector(problem.parameters, parameters)
-    if is_traced(values) or inside_trace():
+    vector = parameter_vector(problem.parameters, parameters)
+    if is_traced(vector) or inside_trace():
         raise RfemError("adapt cannot run inside jit, grad or vmap. Adapt first, and transform solve(mesh=...).")
     steps = None if steps is None else whole_number("steps", steps, 1)
-    if hasattr(start, "solve_many"):
-        start, degree = (start.mesh(parameters), start.degree if degree is None and tolerance is None else degree)
-    problem, start = fitted(problem, start)
+    if isinstance(start, MeshPredictor):
+        if degree is None and tolerance is None:
+            degree = start.degree
+        start = start.mesh(parameters)
+    problem, start_mesh = fitted(problem, start)
+    start_mesh = to_host(start_mesh)
+    domain = weak_form(problem).domain
 
-    def run(elements: Any, degree: int, start: Mesh | None) -> Solution:
-        d, _ = setting(
-            problem, shape_of(start) if elements is None and start is not None else elements, degree, backend
-        )
-        chosen = mesh_map_for(d, "adapt", mesh_map, recipe, min_quality)
-        check(d, values)
-        with progress_bar(f"adapt {problem.name}", None, progress) as advance:
-            search: Search | OptaxSearch = Search(d, chosen, steps, advance)
-            if optimizer is not None or recipe == "paper":
-                unit = 1.0 if recipe == "paper" else d.typical_error
-                search = OptaxSearch(
-                    d, chosen, PAPER_OPTIMIZER if optimizer is None else optimizer, steps or 2000, unit, advance
-                )
-            return _adapted(d, chosen, search, values, start)
+    with progress_bar(f"adapt {problem.name}", None, progress) as advance:
 
-    if tolerance is None:
-        return run(elements, 1 if degree is None else degree, start)
-    return to_tolerance(run, problem, tolerance, whole_number("max_dofs", max_dofs, 1), elements, degree, start)
+        def begin(size: Mesh, degree: int, start: Mesh | None) -> Adaptation:
+            """An adaptation on the topology of `size`."""
+            equation = equation_on(problem, size, degree, backend)
+            loss = mesh_loss(ritz_energy(equation), "adapt", mesh_map, recipe, min_quality)
+            equation.check(np.asarray(vector))
+            return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
+
+        if tolerance is not None:
+            size = domain.coarse_mesh() if elements is None else domain.initial_mesh(elements)
+            limits = Limits(whole_number("max_dofs", max_dofs, 1), degree)
+            return to_tolerance(begin, domain, tolerance, limits, size, start_mesh)
+        size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
+        adaptation = begin(size, 1 if degree is None else degree, start_mesh)
+        adaptation.descend()
+        adaptation.explore()
+    adaptation.report()
+    return adaptation.solution()
 
 
-def _adapted(
-    d: Discretisation, mesh_map: MeshMap, search: Search | OptaxSearch, values: Array, start: Mesh | None
-) -> Solution:
-    def mesh_of(x: Array) -> Mesh:
-        return to_host(compiled_mesh(d, mesh_map)(x))
-
-    def judge(mesh: Mesh, rule: Rule | None) -> Verdict:
-        return guarded_state(d, mesh, values, rule, search_tolerance(d), ADAPT_POINTS, lifted=True)
-
-    x = np.zeros(mesh_map.size) if start is None else mesh_map.variables(start)
-    mesh = d.initial if start is None else start if shape_of(start) == shape_of(d.initial) else mesh_of(x)
-    best = latest = judge(mesh, None)
-    x_best = x
-    # Each stage begins at its origin, or at the best point so far.
-    stages: list[tuple[Any, Array]] = [(search.descend, None), (search.explore, None)] if mesh_map.size else []
-    if start is None and isinstance(search, Search) and (guess := equidistributed(d, values, best.state.u, best.rule)):
-        with suppress(RfemError):  # not every map can start from a mesh
-            stages[:1] = [(search.descend, mesh_map.variables(guess)), (search.descend, x)]
-    for stage, origin in stages:
-        while True:
-            rule, scale = latest.rule, energy_scale(max(best.state.stored, latest.state.stored))
-            if origin is None:
-                x = stage(x_best, rule, values, scale, np.inf)
-            else:
-                x = stage(origin, rule, values, scale, best.state.energy / scale)
-            if x is x_best:
-                break
-            candidate = mesh_of(x)
-            latest = judge(candidate, rule)
-            if latest.state.energy < best.state.energy - 1e-14 * scale:
-                best, mesh, x_best, origin = latest, candidate, x, None
-            elif stage == search.explore:  # it found only a flaw of the rule, and would find one of the next
-                latest = best
-                break
-            if latest.rule == rule:
-                break
-    # Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on.
-    report(d, best)
-    return solution_on(d, mesh, values, best.rule, quiet=True)
+def _search(
+    loss: MeshLoss,
+    advance: Callable[[int], None],
+    steps: int | None,
+    optimizer: optax.GradientTransformation | None,
+    recipe: str | None,
+) -> Search:
+    if recipe == "paper":
+        return OptaxSearch(loss, advance, steps, paper_optimizer() if optimizer is None else optimizer, unit=1.0)
+    if optimizer is not None:
+        return OptaxSearch(loss, advance, steps, optimizer, unit=loss.discretisation.typical_error)
+    return LocalSearch(loss, advance, steps)

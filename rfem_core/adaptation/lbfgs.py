@@ -1,96 +1,143 @@
 """Preconditioned L-BFGS that steps back from trial points where the loss is not finite.
 
-SciPy's has neither property, and optax's would put the line search into every compiled program.
+SciPy's has neither property, and optax's would put the line search into a compiled program.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import TINY
 
-_MEMORY, _WINDOW, _REFRESH = 20, 6, 15
+Preconditioner: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+MEMORY = 20
+# The gain is judged over this many iterations, and the preconditioner is made anew after this many.
+WINDOW = 6
+REFRESH = 15
 # Losses are of order one, so smaller differences mean nothing.
 ROUNDING = 2e-15
+# A descent that has gained little so far goes on until a window adds less than this share of that.
+RELATIVE_GAIN = 1e-4
+# A descent gives up once it would need more than this many windows, at its present pace, to catch its rival.
+CATCH_UP_WINDOWS = 3
+# A pair is kept only if the cosine between its step and its change of gradient is above this.
+LEAST_CURVATURE = 1e-10
+# With no curvature known, no variable moves by more than this.
+FIRST_STEP = 0.3
+# A flat loss suggests huge steps, which would collapse cells beyond recovery. So the first trial moves no variable
+# by more than this, or by more than this share of the largest.
+LONGEST_STEP = 2.0
+LONGEST_SHARE = 0.5
+# The weak Wolfe conditions, with the usual constants.
+SUFFICIENT_DECREASE = 1e-4
+CURVATURE = 0.9
+# A line search lengthens its step by a factor, at most so often; and shortens it to within these shares.
+EXPANSION = 3
+EXPANSIONS = 2
+SHORTEST_SHARE, BLIND_SHARE, LARGEST_SHARE = 0.1, 0.2, 0.5
+TRIALS = 12
 
 
 class Point(NamedTuple):
-    x: Array
+    x: np.ndarray
     value: float
-    gradient: Array
+    gradient: np.ndarray
+
+
+class _Pair(NamedTuple):
+    """A step s, the change y of the gradient, and rho = 1 / (s . y)."""
+
+    s: np.ndarray
+    y: np.ndarray
+    rho: float
 
 
 def minimise(
-    function: Callable[[Array], Point],
-    x: Array,
-    preconditioner: Callable[[Array], Callable[[Array], Array]],
+    function: Callable[[np.ndarray], Point],
+    x: np.ndarray,
+    preconditioner_at: Callable[[np.ndarray], Preconditioner],
     iterations: int,
     tolerance: float,
     rival: float = np.inf,
+    relative_gain: float = RELATIVE_GAIN,
 ) -> Point:
     """Descend until a few steps gain less than `tolerance`, or too little ever to beat the value `rival`."""
     point = function(x)
-    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+    if not np.isfinite(point.value):
+        return point
+    pairs: deque[_Pair] = deque(maxlen=MEMORY)
     values = [point.value]
-    for iteration in range(iterations if np.isfinite(point.value) else 0):
-        if iteration % _REFRESH == 0:
-            smooth = preconditioner(point.x)
-        following = _line_search(function, point, _direction(point.gradient, pairs, smooth))
+    for iteration in range(iterations):
+        if iteration % REFRESH == 0:
+            preconditioner = preconditioner_at(point.x)
+        following = _line_search(function, point, _direction(point.gradient, pairs, preconditioner))
         if following is None:
             if not pairs:
                 break
             pairs.clear()
             continue
-        s, y = following.x - point.x, following.gradient - point.gradient
-        if s @ y > 1e-10 * np.sqrt((s @ s) * (y @ y)):
-            pairs.append((s, y, 1 / (s @ y)))
+        s = following.x - point.x
+        y = following.gradient - point.gradient
+        if s @ y > LEAST_CURVATURE * np.sqrt((s @ s) * (y @ y)):
+            pairs.append(_Pair(s, y, 1 / (s @ y)))
         point = following
         values.append(point.value)
-        if len(values) > _WINDOW:
-            gain = values[-1 - _WINDOW] - point.value
-            if gain < max(min(tolerance, 1e-4 * (values[0] - point.value)), ROUNDING, (point.value - rival) / 3):
+        if len(values) > WINDOW:
+            gain = values[-1 - WINDOW] - point.value
+            has_converged = gain < max(min(tolerance, relative_gain * (values[0] - point.value)), ROUNDING)
+            if has_converged or CATCH_UP_WINDOWS * gain < point.value - rival:
                 break
     return point
 
 
-def _direction(gradient: Array, pairs: deque[tuple[Array, Array, float]], smooth: Callable[[Array], Array]) -> Array:
+def _direction(gradient: np.ndarray, pairs: deque[_Pair], preconditioner: Preconditioner) -> np.ndarray:
+    """The two-loop recursion (Nocedal and Wright, algorithm 7.4), from a multiple of the preconditioner."""
     if not pairs:
-        step = smooth(gradient)
-        return -0.3 * step / (np.abs(step).max(initial=0) + 1e-300)
-    q, alphas = gradient.copy(), []
+        step = preconditioner(gradient)
+        return -FIRST_STEP * step / (np.abs(step).max(initial=0) + TINY)
+    q = gradient.copy()
+    alphas = []
     for s, y, rho in reversed(pairs):
         alphas.append(rho * (s @ q))
         q -= alphas[-1] * y
-    _, y, rho = pairs[-1]
-    q = smooth(q) / (rho * (y @ smooth(y)))
+    latest = pairs[-1]
+    r = preconditioner(q) / (latest.rho * (latest.y @ preconditioner(latest.y)))
     for (s, y, rho), alpha in zip(pairs, reversed(alphas)):
-        q += (alpha - rho * (y @ q)) * s
-    return -q
+        r += (alpha - rho * (y @ r)) * s
+    return -r
 
 
-def _line_search(function: Callable[[Array], Point], start: Point, direction: Array) -> Point | None:
+def _line_search(function: Callable[[np.ndarray], Point], start: Point, direction: np.ndarray) -> Point | None:
     """A point that meets the weak Wolfe conditions, or failing that any with enough decrease."""
     slope = start.gradient @ direction
     if not slope < 0:
         return None
-    # A flat loss suggests huge steps, which would collapse cells beyond recovery.
-    t = min(1.0, max(2.0, 0.5 * np.abs(start.x).max()) / np.abs(direction).max())
-    found, shortened = None, False
-    for trial in range(12):
+    longest = max(LONGEST_STEP, LONGEST_SHARE * np.abs(start.x).max())
+    t = min(1.0, longest / np.abs(direction).max())
+    found = None
+    was_shortened = False
+    for trial in range(TRIALS):
         point = function(start.x + t * direction)
-        if point.value <= start.value + 1e-4 * t * slope and point.value < (found or start).value:
+        if point.value <= start.value + SUFFICIENT_DECREASE * t * slope and point.value < (found or start).value:
             found = point
-            if shortened or trial >= 2 or point.gradient @ direction >= 0.9 * slope:
+            if was_shortened or trial >= EXPANSIONS or point.gradient @ direction >= CURVATURE * slope:
                 break
-            t *= 3
+            t *= EXPANSION
         elif found is not None:
             break
         else:
-            excess = point.value - start.value - t * slope
-            t *= np.clip(-slope * t / (2 * excess), 0.1, 0.5) if 0 < excess < np.inf else 0.2
-            shortened = True
+            t *= _shortening(point.value - start.value - t * slope, t * slope)
+            was_shortened = True
     return found
+
+
+def _shortening(excess: float, expected: float) -> float:
+    """The share of a step at which the parabola with this slope, and this excess over it, is least."""
+    if not 0 < excess < np.inf:
+        return BLIND_SHARE
+    return float(np.clip(-expected / (2 * excess), SHORTEST_SHARE, LARGEST_SHARE))

@@ -1,143 +1,113 @@
-"""The two ways to lower the loss of one instance: the default search, and an optax optimiser."""
+"""The default search of `adapt`: L-BFGS from a start, then from neighbouring basins for as long as one is better."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.adaptation.lbfgs import ROUNDING, Point, minimise
-from rfem_core.adaptation.objective import balanced_loss, checked_optimizer, optax_step
-from rfem_core.assembly.quadrature import Rule
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.ritz.discretisation import Discretisation
-from rfem_core.solver.linear import INACCURATE
-from rfem_core.util.arrays import Array
-from rfem_core.util.errors import warn
+from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.equations.cost import gradient_seconds
+from rfem_core.fem.quadrature import Rule
 
-# The default effort, in the nominal seconds of `Discretisation.seconds`.
-_EFFORT = 4.0
-
-
-def energy_and_gradient(d: Discretisation, mesh_map: MeshMap, rule: Rule) -> Callable[[Array, Array, Array], Array]:
-    """One step of `adapt`, compiled. It gives the loss, the status and the gradient in one array."""
-
-    def packed(variables: Array, values: Array, scale: Array) -> Array:
-        loss = partial(balanced_loss, d, mesh_map, rule)
-        (value, status), gradient = jax.value_and_grad(loss, has_aux=True)(variables, values, scale)
-        return jnp.concatenate([jnp.stack([value, status]), gradient])
-
-    return d.kept(("gradient", mesh_map, rule), lambda: d.jit(packed))
+# The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
+# gradients that a stage may take however dear they are.
+EFFORT = 4.0
+GRADIENT_OVERHEAD = 2e-4
+FEWEST_GRADIENTS = 100
+# The most iterations of a descent, and of one that only tries a neighbouring basin.
+DESCENT_ITERATIONS = 1500
+TRIAL_ITERATIONS = 200
+# A descent ends when it gains less than this share of a typical squared error. A trial ends, and must win, by this
+# many times that.
+TOLERANCE_SHARE = 1e-6
+TRIAL_MARGIN = 10
+# The first neighbours lie this many times fewer cells away than an axis has.
+FIRST_REACH = 6
 
 
-class Search:
-    """L-BFGS from the start, then from neighbouring basins for as long as one is better."""
+class Case(NamedTuple):
+    """What is held while the variables change."""
 
-    def __init__(self, d: Discretisation, mesh_map: MeshMap, steps: int | None, advance: Callable[[int], None]) -> None:
-        self.d, self.map, self.steps, self.advance, self.evaluations = d, mesh_map, steps, advance, 0
-        self.tolerance = max(1e-6 * d.typical_error, ROUNDING)
+    rule: Rule
+    parameters: np.ndarray
+    scale: float
 
-    def _function(self, rule: Rule, values: Array, scale: Array) -> Callable[[Array], Point]:
-        compiled = energy_and_gradient(self.d, self.map, rule)
 
-        def function(x: Array) -> Point:
-            packed = np.asarray(compiled(x, values, scale))
+class Search(ABC):
+    """Lowers the loss of one case. `advance` is told how many steps have been taken."""
+
+    # Whether it gains from being run again from another start.
+    takes_other_starts = False
+
+    def __init__(self, loss: MeshLoss, advance: Callable[[int], None]) -> None:
+        self.loss = loss
+        self.advance = advance
+
+    @abstractmethod
+    def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
+        """Better variables. It may give up if it cannot get below the loss `rival`."""
+
+    def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
+        """Better variables in another basin, or else `variables` itself."""
+        return variables
+
+
+class LocalSearch(Search):
+    takes_other_starts = True
+
+    def __init__(self, loss: MeshLoss, advance: Callable[[int], None], steps: int | None) -> None:
+        super().__init__(loss, advance)
+        self.steps = steps
+        self.evaluations = 0
+        self.tolerance = max(TOLERANCE_SHARE * loss.discretisation.typical_error, ROUNDING)
+
+    def _function(self, case: Case) -> Callable[[np.ndarray], Point]:
+        def function(x: np.ndarray) -> Point:
+            slope = self.loss.slope(case.rule, x, case.parameters, case.scale)
             self.evaluations += 1
             self.advance(self.evaluations)
-            if packed[1] >= INACCURATE:
-                self.d.solver.raise_for(packed[1], " during adapt")
-            return Point(x, packed[0] if np.isfinite(packed).all() else np.inf, packed[2:])
+            self.loss.discretisation.solver.raise_for_backend(slope.status, " during adapt")
+            is_finite = np.isfinite(slope.loss) and np.isfinite(slope.gradient).all()
+            return Point(x, slope.loss if is_finite else np.inf, slope.gradient)
 
         return function
 
     def _budget(self, rule: Rule) -> int:
-        return self.steps or int(max(_EFFORT / (self.d.seconds(rule) + 2e-4), 100))
+        seconds = gradient_seconds(self.loss.discretisation, rule) + GRADIENT_OVERHEAD
+        return self.steps or int(max(EFFORT / seconds, FEWEST_GRADIENTS))
 
-    def descend(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
-        function, iterations = (self._function(rule, values, scale), self.steps or min(self._budget(rule), 1500))
-        return minimise(function, x, self.map.preconditioner, iterations, self.tolerance, rival).x
+    def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
+        iterations = self.steps or min(self._budget(case.rule), DESCENT_ITERATIONS)
+        preconditioner = self.loss.mesh_map.preconditioner
+        return minimise(self._function(case), variables, preconditioner, iterations, self.tolerance, rival).x
 
-    def explore(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
-        function, limit = self._function(rule, values, scale), self.evaluations + self._budget(rule)
-        best, reach = function(x), max(1, round(self.d.cells ** (1 / self.d.problem.dimension)) // 6)
+    def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
+        function = self._function(case)
+        limit = self.evaluations + self._budget(case.rule)
+        best = function(variables)
+        initial = self.loss.discretisation.initial
+        reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)
         while reach:
-            for start in self.map.neighbours(best.x, reach, lambda x: function(x).value):
-                if self.evaluations >= limit:
-                    break
-                trial = minimise(function, start, self.map.preconditioner, 200, 10 * self.tolerance, best.value)
-                if trial.value < best.value - 10 * self.tolerance:
-                    best, reach = trial, 2 * reach
-                    break
-            reach //= 2
-        return best.x if best.x is x else self.descend(best.x, rule, values, scale, np.inf)
+            better = self._better_neighbour(function, best, reach, limit)
+            if better is None:
+                reach //= 2
+            else:
+                best = better
+        return variables if best.x is variables else self.descend(best.x, case, np.inf)
 
-
-class OptaxSearch:
-    """A given optimiser, in compiled blocks of steps. It keeps the best point that it passes."""
-
-    def __init__(
-        self,
-        d: Discretisation,
-        mesh_map: MeshMap,
-        optimizer: Any,
-        steps: int,
-        unit: float,
-        advance: Callable[[int], None],
-    ) -> None:
-        self.d, self.map, self.given, self.steps, self.unit, self.advance = (
-            d,
-            mesh_map,
-            optimizer,
-            steps,
-            unit,
-            advance,
-        )
-        self.optimizer = checked_optimizer(optimizer)
-
-    def _block(self, rule: Rule, carry: Any, count: Array, values: Array, scale: Array) -> Any:
-        def loss(x: Array) -> tuple[Array, Array]:
-            value, status = balanced_loss(self.d, self.map, rule, x, values, scale)
-            return value / self.unit, status
-
-        def step(_: Array, carry: Any) -> Any:
-            x, state, best, lowest, _, worst = carry
-            new, state, value, status = optax_step(self.optimizer, loss, x, state)
-            better = value < lowest
-            return (
-                new,
-                state,
-                jnp.where(better, x, best),
-                jnp.where(better, value, lowest),
-                value,
-                jnp.maximum(worst, status),
-            )
-
-        return jax.lax.fori_loop(0, count, step, carry)
-
-    def descend(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
-        block = self.d.kept(
-            ("optax", self.map, rule, self.given, self.unit), lambda: self.d.jit(partial(self._block, rule))
-        )
-        carry = (x, self.optimizer.init(x), x, np.float64(np.inf), np.float64(0), np.float64(0))
-        carry = jax.tree.map(lambda leaf: np.asarray(leaf), carry)
-        length, done, first = int(np.clip(0.3 / self.d.seconds(rule), 1, 500)), 0, np.nan
-        while done < self.steps:
-            count = min(length, self.steps - done) if done else 1
-            carry, done = block(carry, count, values, scale), done + count
-            self.advance(done)
-            last, status = float(carry[4]), float(carry[5])
-            first = last if done == 1 else first
-            if status >= INACCURATE:
-                self.d.solver.raise_for(status, " during adapt")
-            if not np.isfinite(last):
+    def _better_neighbour(
+        self, function: Callable[[np.ndarray], Point], best: Point, reach: int, limit: int
+    ) -> Point | None:
+        mesh_map = self.loss.mesh_map
+        margin = TRIAL_MARGIN * self.tolerance
+        for start in mesh_map.neighbours(best.x, reach, lambda x: function(x).value):
+            if self.evaluations >= limit:
                 break
-        if not last <= first + 0.1 * self.d.typical_error / self.unit:
-            warn(f"adapt diverged by step {done}, and returns the best mesh that it passed. Lower the learning rate.")
-        return np.asarray(carry[2])
-
-    def explore(self, x: Array, rule: Rule, values: Array, scale: Array, rival: float) -> Array:
-        return x
+            trial = minimise(function, start, mesh_map.preconditioner, TRIAL_ITERATIONS, margin, best.value)
+            if trial.value < best.value - margin:
+                return trial
+        return None

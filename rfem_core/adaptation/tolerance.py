@@ -4,74 +4,101 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.adaptation.stages import Adaptation
+from rfem_core.equations.discretisation import MAX_DEGREE
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.box import Box
-from rfem_core.problem.problem import Problem
-from rfem_core.ritz.discretisation import MAX_DEGREE
-from rfem_core.ritz.solution import Solution
+from rfem_core.mesh.domain import Domain
+from rfem_core.solution.solution import Solution
 from rfem_core.util.errors import RfemError, ToleranceError
 
-# The estimate comes from below, so it must undercut the tolerance.
-_MARGIN = 0.85
+# The estimate comes from below, so it must undercut the tolerance by this factor.
+MARGIN = 0.85
 # Errors come from differences of energies, which resolve their squares to about 1e-14.
-_FINEST = 1e-6
+FINEST_TOLERANCE = 1e-6
+FIRST_DEGREE = 2
+HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 4}
+# One degree more is expected to divide the error by this. Beyond this shortfall, the degree rises by two.
+GAIN_PER_DEGREE = 2
+LARGE_SHORTFALL = 30
+# The cells along an axis grow by a factor within these limits, aiming this much below the target.
+LEAST_GROWTH, MOST_GROWTH = 1.2, 2.0
+OVERSHOOT = 1.3
+# Less growth than this is not worth another round.
+WORTHWHILE_GROWTH = 1.15
+
+
+class Limits(NamedTuple):
+    max_dofs: int
+    fixed_degree: int | None
+
+
+class _Space(NamedTuple):
+    """The topology of a mesh, and a degree."""
+
+    size: Mesh
+    degree: int
 
 
 def to_tolerance(
-    run: Callable[[Any, int, Mesh | None], Solution],
-    problem: Problem,
-    tolerance: Any,
-    max_dofs: int,
-    elements: Any,
-    fixed_degree: int | None,
+    begin: Callable[[Mesh, int, Mesh | None], Adaptation],
+    domain: Domain,
+    tolerance: object,
+    limits: Limits,
+    size: Mesh,
     start: Mesh | None,
 ) -> Solution:
     """Adapt in ever richer spaces, each from the mesh of the one before."""
-    if not isinstance(tolerance, numbers.Real) or not _FINEST <= float(tolerance) < 1:
+    if not isinstance(tolerance, numbers.Real) or not FINEST_TOLERANCE <= float(tolerance) < 1:
         raise RfemError(
-            f"`tolerance` is a relative error in the energy norm: below 1, and at least the limit of {_FINEST:g} "
-            f"that float64 energies resolve. Got {tolerance!r}."
+            "`tolerance` is a relative error in the energy norm: below 1, and at least the limit of "
+            f"{FINEST_TOLERANCE:g} that float64 energies resolve. Got {tolerance!r}."
         )
-    target = _MARGIN * float(tolerance)
-    box, dimension = problem.domain, problem.dimension
-    degree = (2 if isinstance(box, Box) else 1) if fixed_degree is None else fixed_degree
-    if isinstance(box, Box):
-        first = [max(6 if dimension < 3 else 4, 2 * (len(lines) - 1)) for lines in box.lines]
-        elements = np.array(box._counts(first if elements is None else elements))
-    best = None
+    target = MARGIN * float(tolerance)
+    space = _Space(size, FIRST_DEGREE if limits.fixed_degree is None else limits.fixed_degree)
+    best, best_error = None, np.inf
     while True:
-        solution = run(elements, degree, start)
+        adaptation = begin(space.size, space.degree, start)
+        adaptation.descend()
+        solution = adaptation.solution()
         try:
-            estimate = solution.estimate_error()
-        except RfemError as error:
-            raise ToleranceError(f"Cannot tell whether {tolerance:g} is met. {error}", best or solution) from error
-        if estimate <= target:
+            error = adaptation.objective.error(solution)
+        except RfemError as failure:
+            raise ToleranceError(f"Cannot tell whether {tolerance:g} is met. {failure}", best or solution) from failure
+        if error <= target:
+            adaptation.report()
             return solution
-        best, start = solution if best is None or estimate < best.estimate_error() else best, solution.mesh
-        shortfall = estimate / target
-        higher = degree if fixed_degree else min(degree + 1 + (shortfall > 30), MAX_DEGREE if dimension < 3 else 4)
-        # What the higher degree is not expected to give must come from more cells.
-        growth = np.clip(
-            (1.3 * shortfall / 2 ** (higher - degree)) ** (1 / higher), 1.0 if higher > degree else 1.2, 2.0
-        )
-        room = (max_dofs / max(solution.dofs, 1)) ** (1 / dimension)
-        if higher > degree * room:
-            higher = degree
-        growth = min(growth, room * degree / higher) if elements is not None else 1.0
-        if higher == degree and growth < 1.15:
-            cure = "raise `max_dofs`" if elements is not None else "use a finer mesh, or raise `max_dofs`"
+        if best is None or error < best_error:
+            best, best_error = solution, error
+        richer = _richer(domain, space, solution.dofs, error / target, limits)
+        if richer is None:
+            adaptation.report()
             raise ToleranceError(
-                f"The tolerance {tolerance:g} is not met within the limits of {max_dofs:,} unknowns and degree "
-                f"{fixed_degree or higher}: the best estimated error is {best.estimate_error():.3g}, with "
-                f"{best.dofs:,} "
-                f"unknowns. Loosen the tolerance, or {cure}. The error's `best` attribute holds that solution.",
+                f"The tolerance {tolerance:g} is not met within the limits of {limits.max_dofs:,} unknowns and degree "
+                f"{space.degree}: the best estimated error is {best_error:.3g}, with {best.dofs:,} unknowns. "
+                f"Loosen the tolerance, or {domain.refinement_advice}. "
+                "The error's `best` attribute holds that solution.",
                 best,
             )
-        degree, elements = (
-            higher,
-            None if elements is None else np.maximum(elements, np.rint(elements * growth)).astype(int),
-        )
+        space, start = richer, solution.mesh
+
+
+def _richer(domain: Domain, space: _Space, dofs: int, shortfall: float, limits: Limits) -> _Space | None:
+    """The space that is expected to divide the error by `shortfall`, or to come nearest within the limits."""
+    degree = space.degree
+    if limits.fixed_degree is None:
+        degree = min(degree + (2 if shortfall > LARGE_SHORTFALL else 1), HIGHEST_DEGREE[domain.dimension])
+    # The factor by which the nodes along an axis may still grow.
+    room = (limits.max_dofs / max(dofs, 1)) ** (1 / domain.dimension)
+    if degree > space.degree * room:
+        degree = space.degree
+    # What the higher degree is not expected to give must come from more cells, at the rate of that degree.
+    remaining = OVERSHOOT * shortfall / GAIN_PER_DEGREE ** (degree - space.degree)
+    least = 1.0 if degree > space.degree else LEAST_GROWTH
+    growth = min(float(np.clip(remaining ** (1 / degree), least, MOST_GROWTH)), room * space.degree / degree)
+    size = domain.scaled_mesh(space.size, max(growth, 1.0))
+    has_grown = growth >= WORTHWHILE_GROWTH and size.cell_count > space.size.cell_count
+    return _Space(size, degree) if degree > space.degree or has_grown else None

@@ -9,42 +9,47 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from rfem_core.problem.problem import Problem
-from rfem_core.registry import get_problem
+from rfem_core.cli.options import ProcessOptions, SolverOptions
+from rfem_core.problem.problem import PROBLEMS, Problem
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.selection import get_backend
 from rfem_core.util.errors import RfemError, unknown
+
+# A process that is silent for this long is taken for dead, and the others end.
+HEARTBEAT_SECONDS = 30
 
 
 def problem_named(text: str) -> Problem:
     """A registered name, `file.py:variable`, or a file that defines just one problem."""
     match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text)
     if match is None:
-        return get_problem(text)
+        return PROBLEMS.get(text)
     path, variable = Path(match[1]), match[2]
     if not path.is_file():
         raise RfemError(f"Cannot find the problem file {path}. Check the path.")
-    sys.path.insert(0, str(path.resolve().parent))
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            found = {
-                name: value
-                for name, value in runpy.run_path(str(path), run_name=path.stem).items()
-                if isinstance(value, Problem)
-            }
-    except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        kind = "" if isinstance(error, RfemError) else f"{type(error).__name__}: "
-        raise RfemError(f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from error
+    found = _problems_in(path)
     if not variable and len(found) == 1:
         return next(iter(found.values()))
     if variable not in found:
         raise unknown(f"Problem variable in {path}", variable or "", found, f"Write {path}:variable.")
     return found[variable]
+
+
+def _problems_in(path: Path) -> dict[str, Problem]:
+    """Run a user's file, with what it prints kept off the results."""
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            variables = runpy.run_path(str(path), run_name=path.stem)
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        place = f"{path}, line {lines[-1]}" if lines else path
+        kind = "" if isinstance(error, RfemError) else f"{type(error).__name__}: "
+        raise RfemError(f"{place}: {kind}{error}") from error
+    return {name: value for name, value in variables.items() if isinstance(value, Problem)}
 
 
 def _pairs(texts: list[str] | None, option: str) -> dict[str, str]:
@@ -86,19 +91,23 @@ def element_counts(text: str | None) -> int | list[int] | None:
     return counts[0] if len(counts) == 1 else counts
 
 
-def backend_chosen(name: str, texts: list[str] | None) -> Backend | str:
-    def typed(text: str) -> Any:
-        for kind in (int, float):
-            with contextlib.suppress(ValueError):
-                return kind(text)
-        return {"true": True, "false": False, "": None}.get(text.lower(), text)
+def _typed(text: str) -> object:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False, "": None}.get(text.lower(), text)
 
-    if texts and name == "auto":
+
+def backend_chosen(options: SolverOptions) -> Backend | str:
+    if not options.backend_options:
+        return options.backend
+    if options.backend == "auto":
         raise RfemError("--backend-option needs --backend, since options belong to one backend.")
-    return get_backend(name, **{k: typed(v) for k, v in _pairs(texts, "--backend-option").items()}) if texts else name
+    pairs = _pairs(options.backend_options, "--backend-option")
+    return get_backend(options.backend, **{name: _typed(text) for name, text in pairs.items()})
 
 
-def join_processes(options: Any) -> None:
+def join_processes(options: ProcessOptions) -> None:
     """Start `jax.distributed`, which finds what is not given from Slurm or Open MPI."""
     address = options.coordinator
     if not options.distributed and address is None:
@@ -118,7 +127,7 @@ def join_processes(options: Any) -> None:
             options.processes,
             options.process_id,
             coordinator_bind_address=address,
-            heartbeat_timeout_seconds=30,
+            heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
         )
     except (ValueError, RuntimeError) as error:
         raise RfemError(

@@ -2,215 +2,211 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
+import numpy as np
 import typer
 
 import rfem_core.api as api
 from rfem_core.cli import arguments
-from rfem_core.cli.output import PICTURES, check_outputs, save_picture, show, summary, summary_rows, title
+from rfem_core.cli.options import AdaptOptions, BackendsOptions, ProblemsOptions, SolveOptions, TrainOptions
+from rfem_core.cli.output import PICTURES, Output, check_outputs, save_picture, show, summary, summary_table
 from rfem_core.cli.sweep import run_sweep
 from rfem_core.files.mesh_writer import SUFFIXES
-from rfem_core.ritz.discretisation import shape_of
-from rfem_core.ritz.solution import Solution
+from rfem_core.problem.parameters import in_range
+from rfem_core.solution.solution import Solution, result_of
+from rfem_core.training.model import Model, record_of
+from rfem_core.training.record import description
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 from rfem_core.util.tables import as_text
 
+INTERRUPTED = 130
 
-def problems(o: SimpleNamespace) -> None:
-    data, rows = [], [["problem", "dimension", "parameters", "description"]]
+
+def problems(options: ProblemsOptions) -> None:
+    data = []
+    rows = [["problem", "dimension", "parameters", "description"]]
     for name, problem in api.problems().items():
-        ranges = {
-            n: {"low": p.low, "high": p.high, "default": p.default, "scale": p.scale}
-            for n, p in problem.parameters.items()
-        }
+        parameters = problem.parameters.items()
+        ranges = {key: {"low": p.low, "high": p.high, "default": p.default, "scale": p.scale} for key, p in parameters}
         data.append(
             {"name": name, "dimension": problem.dimension, "parameters": ranges, "description": problem.description}
         )
-        texts = [f"{n} = {p.default:.3g} ({p.low:.3g} to {p.high:.3g})" for n, p in problem.parameters.items()] or [""]
-        rows += [
-            [name, str(problem.dimension), texts[0], problem.description],
-            *(["", "", text, ""] for text in texts[1:]),
-        ]
-    show(data, as_text("", rows, 4), o.as_json)
+        first, *others = [f"{key} = {p.default:.3g} ({p.low:.3g} to {p.high:.3g})" for key, p in parameters] or [""]
+        rows.append([name, str(problem.dimension), first, problem.description])
+        rows += [["", "", text, ""] for text in others]
+    show(data, as_text("", rows, left=4), options.as_json)
 
 
-def backends(o: SimpleNamespace) -> None:
-    data, rows, cures = [], [["backend", "available", "description"]], []
+def _first_sentence(text: str | None) -> str:
+    return (text or "").strip().split(". ")[0].split("\n")[0].rstrip(".")
+
+
+def backends(options: BackendsOptions) -> None:
+    data = []
+    rows = [["backend", "available", "description"]]
+    notes = ["The default, auto, picks the fastest available one for the size."]
     for name, backend in api.backends().items():
-        cure, description = (
-            backend.missing(),
-            (type(backend).__doc__ or "").strip().split(". ")[0].split("\n")[0].rstrip("."),
-        )
+        cure = backend.missing()
+        text = _first_sentence(type(backend).__doc__)
         data.append(
             {
                 "name": name,
                 "available": cure is None,
                 "install": cure,
                 "options": dict(backend.options),
-                "description": description,
+                "description": text,
             }
         )
-        rows.append([name, "yes" if cure is None else "no", description])
-        cures += [] if cure is None else [f"To use {name}: {cure}"]
-    show(
-        data,
-        "\n".join(
-            [as_text("", rows, 3), "", "The default, auto, picks the fastest available one for the size.", *cures]
-        ),
-        o.as_json,
-    )
+        rows.append([name, "yes" if cure is None else "no", text])
+        if cure is not None:
+            notes.append(f"To use {name}: {cure}")
+    show(data, "\n".join([as_text("", rows, left=3), "", *notes]), options.as_json)
 
 
-def _uniform(solution: Solution) -> Solution:
-    backend = solution._discretisation.backend or "auto"
+def _on_initial_mesh(solution: Solution) -> Solution:
+    discretisation = result_of(solution).discretisation
     return api.solve(
         solution.problem,
-        shape_of(solution.mesh),
+        mesh=discretisation.initial,
         parameters=solution.parameters,
         degree=solution.degree,
-        backend=backend,
+        backend=discretisation.backend or "auto",
     )
 
 
 def _facts(solution: Solution) -> dict[str, object]:
     return {
         "problem": solution.problem.name,
-        "elements": shape_of(solution.mesh),
+        "elements": solution.mesh.elements,
         "degree": solution.degree,
         "backend": solution.backend,
+        "parameters": solution.parameters,
     }
 
 
-def adapt(o: SimpleNamespace) -> None:
+def adapt(options: AdaptOptions) -> None:
     started = time.perf_counter()
-    check_outputs((o.out, SUFFIXES), (o.plot, PICTURES))
-    problem, failure = arguments.problem_named(o.problem), None
+    check_outputs(Output(options.out, SUFFIXES), Output(options.plot, PICTURES))
+    problem = arguments.problem_named(options.problem)
+    failure = None
     try:
         adapted = api.adapt(
             problem,
-            arguments.element_counts(o.elements),
-            parameters=arguments.parameter_values(o.values),
-            backend=arguments.backend_chosen(o.backend, o.backend_options),
-            start=o.start and api.load(o.start, problem),
-            **{
-                name: getattr(o, name)
-                for name in (
-                    "degree",
-                    "tolerance",
-                    "max_dofs",
-                    "steps",
-                    "recipe",
-                    "mesh_map",
-                    "min_quality",
-                    "progress",
-                )
-            },
+            arguments.element_counts(options.elements),
+            parameters=arguments.parameter_values(options.values),
+            degree=options.degree,
+            backend=arguments.backend_chosen(options),
+            tolerance=options.tolerance,
+            max_dofs=options.max_dofs,
+            start=None if options.start is None else api.load(options.start, problem),
+            min_quality=options.min_quality,
+            mesh_map=options.mesh_map,
+            steps=options.steps,
+            recipe=options.recipe,
+            progress=options.progress,
         )
     except ToleranceError as error:
         adapted, failure = error.best, error
-    if o.out:
-        adapted.save(o.out)
-    uniform = _uniform(adapted)
-    summaries = {name: summary(s, o.tolerance is not None) for name, s in (("uniform", uniform), ("adapted", adapted))}
-    if o.plot:
-        save_picture(o.plot, uniform, adapted)
+    if options.out:
+        adapted.save(options.out)
+    uniform = _on_initial_mesh(adapted)
+    wants_estimate = options.tolerance is not None
+    summaries = {"uniform": summary(uniform, wants_estimate), "adapted": summary(adapted, wants_estimate)}
+    if options.plot:
+        save_picture(options.plot, uniform, adapted)
     if failure:
-        raise RfemError(
-            str(failure).replace(
-                " The error's `best` attribute holds that solution.", f" {o.out} holds that solution." if o.out else ""
-            )
-        )
-    data = {**_facts(adapted), "parameters": adapted.parameters, **summaries, "seconds": time.perf_counter() - started}
-    show(data, as_text(title(adapted), summary_rows(summaries), 1), o.as_json)
+        kept = f" {options.out} holds that solution." if options.out else ""
+        raise RfemError(str(failure).replace(" The error's `best` attribute holds that solution.", kept))
+    data = {**_facts(adapted), **{name: row._asdict() for name, row in summaries.items()}}
+    show({**data, "seconds": time.perf_counter() - started}, summary_table(adapted, summaries), options.as_json)
 
 
-def train(o: SimpleNamespace) -> None:
+def train(options: TrainOptions) -> None:
     started = time.perf_counter()
-    arguments.join_processes(o)
-    check_outputs((o.out, ()), (o.plot, PICTURES), (o.checkpoint, ()))
-    passed = (
-        "seed",
-        "steps",
-        "batch_size",
-        "samples",
-        "recipe",
-        "mesh_map",
-        "min_quality",
-        "checkpoint",
-        "resume",
-        "progress",
-    )
+    arguments.join_processes(options)
+    check_outputs(Output(options.out), Output(options.plot, PICTURES), Output(options.checkpoint))
     model = api.train(
-        arguments.problem_named(o.problem),
-        arguments.element_counts(o.elements),
-        degree=1 if o.degree is None else o.degree,
-        backend=arguments.backend_chosen(o.backend, o.backend_options),
-        **{name: getattr(o, name) for name in passed},
+        arguments.problem_named(options.problem),
+        arguments.element_counts(options.elements),
+        degree=1 if options.degree is None else options.degree,
+        backend=arguments.backend_chosen(options),
+        seed=options.seed,
+        steps=options.steps,
+        batch_size=options.batch_size,
+        samples=options.samples,
+        min_quality=options.min_quality,
+        mesh_map=options.mesh_map,
+        recipe=options.recipe,
+        checkpoint=options.checkpoint,
+        resume=options.resume,
+        progress=options.progress,
     )
     if model.settings.get("interrupted"):
-        path = o.out or (None if o.checkpoint else _unused_name())
-        if path:
-            model.save(path)
-        warn(f"The best model so far is in {path or o.checkpoint}.")
-        raise typer.Exit(130)
-    if o.out:
-        model.save(o.out)
+        _keep_interrupted(model, options)
+        raise typer.Exit(INTERRUPTED)
+    if options.out:
+        model.save(options.out)
     errors = model.evaluate()
-    if o.plot:
+    if options.plot:
         adapted = model.solve()
-        save_picture(o.plot, _uniform(adapted), adapted)
+        save_picture(options.plot, _on_initial_mesh(adapted), adapted)
+    record = record_of(model)
     data = {
         "problem": model.problem.name,
-        **model._description(),
-        "backend": model._d.solver.name,
+        **description(record.loss),
+        "backend": record.discretisation.solver.name,
         "settings": model.settings,
+        **errors,
+        "seconds": time.perf_counter() - started,
     }
-    show({**data, **errors, "seconds": time.perf_counter() - started}, repr(model), o.as_json)
+    show(data, repr(model), options.as_json)
 
 
-def _unused_name() -> Path:
-    names = (Path(f"interrupted{f'-{i}' if i else ''}.rfem") for i in range(10**6))
-    return next(name for name in names if not name.exists())
+def _keep_interrupted(model: Model, options: TrainOptions) -> None:
+    path = options.out
+    if path is None and options.checkpoint is None:
+        numbered = (Path(f"interrupted-{i}.rfem") for i in itertools.count(1))
+        path = next(name for name in itertools.chain([Path("interrupted.rfem")], numbered) if not name.exists())
+    if path is not None:
+        model.save(path)
+    warn(f"The best model so far is in {path or options.checkpoint}.")
 
 
-def solve(o: SimpleNamespace) -> None:
-    arguments.join_processes(o)
-    as_table = o.parameters is not None or (o.out is not None and o.out.suffix.lower() == ".csv")
-    if o.parameters is not None and o.plot:
+def solve(options: SolveOptions) -> None:
+    arguments.join_processes(options)
+    is_sweep = options.parameters is not None
+    if is_sweep and options.plot:
         raise RfemError("--plot draws one case. Give it --set NAME=VALUE in place of --parameters.")
-    check_outputs(
-        (o.out, (".csv",) if o.parameters else (".csv", *SUFFIXES)), (o.plot, PICTURES), inputs=(o.model, o.parameters)
-    )
-    model = api.load(
-        o.model,
-        o.problem and arguments.problem_named(o.problem),
-        backend=arguments.backend_chosen(o.backend, o.backend_options),
-    )
-    given, points = (arguments.parameter_values(o.values), arguments.points_given(o.points, model.problem.dimension))
-    solution = None if o.parameters else model.solve(given)
-    if as_table:
-        run_sweep(model, given, points, o)
-    if solution is None:
+    out = Output(options.out, (".csv",) if is_sweep else (".csv", *SUFFIXES))
+    check_outputs(out, Output(options.plot, PICTURES), inputs=(options.model, options.parameters))
+    problem = arguments.problem_named(options.problem) if options.problem else None
+    model = api.load(options.model, problem, backend=arguments.backend_chosen(options))
+    given = arguments.parameter_values(options.values)
+    points = arguments.points_given(options.points, model.problem.dimension)
+    if is_sweep:
+        run_sweep(model, given, points, options)
         return
-    if o.plot:
-        save_picture(o.plot, _uniform(solution), solution)
-    if as_table:
-        return
-    if o.out:
-        solution.save(o.out)
-    outside = [name for name, p in model.problem.parameters.items() if not p._covers(solution.parameters[name])]
+    solution = model.solve(given)
+    if options.plot:
+        save_picture(options.plot, _on_initial_mesh(solution), solution)
+    if options.out is not None and options.out.suffix.lower() == ".csv":
+        run_sweep(model, given, points, options)
+    else:
+        _show_case(solution, points or [], options)
+
+
+def _show_case(solution: Solution, points: list[list[float]], options: SolveOptions) -> None:
+    if options.out:
+        solution.save(options.out)
+    ranges = solution.problem.parameters
+    outside = [name for name, value in solution.parameters.items() if not in_range(ranges[name], value)]
     if outside:
         warn(f"Outside the trained range: {', '.join(outside)}. The solution is valid, but its mesh may be poor.")
-    facts, values = summary(solution, o.estimate), solution(points).tolist() if points else []
-    lines = [f"u{tuple(point)} = {value}" for point, value in zip(points or [], values)]
-    data = {
-        **_facts(solution),
-        "parameters": solution.parameters,
-        **facts,
-        "outside_range": bool(outside),
-        "values": values,
-    }
-    show(data, "\n".join([as_text(title(solution), summary_rows({"predicted": facts}), 1), *lines]), o.as_json)
+    row = summary(solution, options.estimate)
+    values = solution(np.array(points)).tolist() if points else []
+    lines = [f"u{tuple(point)} = {value}" for point, value in zip(points, values)]
+    data = {**_facts(solution), **row._asdict(), "outside_range": bool(outside), "values": values}
+    show(data, "\n".join([summary_table(solution, {"predicted": row}), *lines]), options.as_json)

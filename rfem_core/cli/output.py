@@ -4,84 +4,98 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from rfem_core.files.atomic import check_writable, replacing
-from rfem_core.plots.fields import plot_comparison
-from rfem_core.ritz.devices import is_writer
-from rfem_core.ritz.solution import Solution
+from rfem_core.solution.pictures import plot_comparison
+from rfem_core.solution.solution import Solution, result_of
+from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.tables import as_text
 
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def check_outputs(*outputs: tuple[Path | None, tuple[str, ...]], inputs: tuple[Path | None, ...] = ()) -> None:
+class Output(NamedTuple):
+    """A file to write, if it was asked for, and the endings that it may have; any, if there are none."""
+
+    path: Path | None
+    suffixes: tuple[str, ...] = ()
+
+
+def check_outputs(*outputs: Output, inputs: tuple[Path | None, ...] = ()) -> None:
     """Refuse, before any work, a path that cannot be written or that would replace an input."""
     taken = [path.resolve() for path in inputs if path is not None]
     for path, suffixes in outputs:
-        if path is not None and is_writer():
-            check_writable(path, suffixes)
-            if path.resolve() in taken:
-                raise RfemError(
-                    f"{path} is named twice, so one use would overwrite the other. Choose another output file."
-                )
-            taken.append(path.resolve())
+        if path is None or not is_writer():
+            continue
+        check_writable(path, suffixes)
+        if path.resolve() in taken:
+            raise RfemError(f"{path} is named twice, so one use would overwrite the other. Choose another output file.")
+        taken.append(path.resolve())
 
 
-def as_json(value: Any, indent: int | None = 2) -> str:
+def _without_nan(item: object) -> object:
+    if isinstance(item, dict):
+        return {key: _without_nan(entry) for key, entry in item.items()}
+    if isinstance(item, list | tuple):
+        return [_without_nan(entry) for entry in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else item
+
+
+def as_json(value: object, indent: int | None = 2) -> str:
     """JSON has no NaN, so that becomes null."""
-
-    def clean(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: clean(entry) for key, entry in item.items()}
-        if isinstance(item, list | tuple):
-            return [clean(entry) for entry in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(clean(value), indent=indent, default=str)
+    return json.dumps(_without_nan(value), indent=indent, default=str)
 
 
-def show(data: Any, text: str, json_wanted: bool) -> None:
+def show(data: object, text: str, json_wanted: bool) -> None:
     if is_writer():
         print(as_json(data) if json_wanted else text, flush=True)
 
 
-def summary(solution: Solution, estimate: bool = False) -> dict[str, Any]:
+class Summary(NamedTuple):
+    """Its fields are the keys of `--json`."""
+
+    energy: float
+    dofs: int
+    relative_error: float | None
+    error_estimate: float | None
+
+
+def summary(solution: Solution, estimate: bool) -> Summary:
     """The estimate stands in for the error where that is not known."""
-    facts = {
-        "energy": solution.energy,
-        "dofs": solution.dofs,
-        "relative_error": solution.relative_error,
-        "error_estimate": None,
-    }
+    error_estimate = None
     if estimate or solution.relative_error is None:
         try:
-            facts["error_estimate"] = solution.estimate_error()
+            error_estimate = solution.estimate_error()
         except RfemError as error:
             warn(str(error))
-    return facts
+    return Summary(float(solution.energy), solution.dofs, solution.relative_error, error_estimate)
 
 
-def summary_rows(summaries: dict[str, dict[str, Any]]) -> list[list[str]]:
-    titles = {"relative_error": "relative error", "error_estimate": "estimated error"}
-    shown = [key for key in titles if any(facts[key] is not None for facts in summaries.values())]
-    rows = [["mesh", "unknowns", "energy", *(titles[key] for key in shown)]]
-    for name, facts in summaries.items():
-        errors = ["" if facts[key] is None else f"{facts[key]:#.4g}" for key in shown]
-        rows.append([name, str(facts["dofs"]), f"{facts['energy']:#.10g}", *errors])
-    return rows
+def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
+    """A row for each mesh, and a column for each kind of error that some row has."""
+    columns = {
+        "mesh": list(summaries),
+        "unknowns": [str(row.dofs) for row in summaries.values()],
+        "energy": [f"{row.energy:#.10g}" for row in summaries.values()],
+        "relative error": [_written(row.relative_error) for row in summaries.values()],
+        "estimated error": [_written(row.error_estimate) for row in summaries.values()],
+    }
+    shown = [[name, *cells] for name, cells in columns.items() if any(cells)]
+    return as_text(title(solution), [list(row) for row in zip(*shown)], left=1)
+
+
+def _written(error: float | None) -> str:
+    return "" if error is None else f"{error:#.4g}"
 
 
 def title(solution: Solution) -> str:
-    mesh = solution.mesh
-    size = " x ".join(str(len(axis) - 1) for axis in mesh.axes) if hasattr(mesh, "axes") else len(mesh.cells)
-    facts = [
-        solution.problem.name,
-        solution.problem._label(solution._parameters),
-        f"{size} cells",
-        f"degree {solution.degree}",
-    ]
+    result = result_of(solution)
+    case = result.discretisation.form.label(result.parameters)
+    facts = [solution.problem.name, case, f"{solution.mesh.size_label} cells", f"degree {solution.degree}"]
     return ", ".join(filter(None, facts))
 
 

@@ -4,119 +4,148 @@ from __future__ import annotations
 
 import csv
 import itertools
-from collections import Counter
-from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
+from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
 from rfem_core.files.atomic import replacing
 from rfem_core.files.spreadsheet import Row, Spreadsheet, inert
 from rfem_core.problem.parameters import parameter_vector
-from rfem_core.ritz.devices import is_writer
-from rfem_core.training.model import Model
-from rfem_core.training.sweep import sweep, sweeper
+from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
+from rfem_core.training.model import Model, record_of
+from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.progress import progress_bar
 
-_CHUNK = 4096
+# A row of results, by column name.
+ResultRow: TypeAlias = dict[str, float | bool | str]
+
+# So many rows are held at once, which keeps the memory flat.
+ROWS_AT_ONCE = 4096
+COLUMN_WIDTH = 16
 
 
 class _Run:
-    """Iterates over the rows of results, each a dict from column name to value."""
+    """Iterates over the rows of results. Without a spreadsheet there is one."""
 
-    def __init__(self, model: Model, given: dict[str, float], points: Any, o: SimpleNamespace) -> None:
-        self.model, self.points, self.o = model, points, o
-        self.names = list(model.problem.parameters)
+    def __init__(
+        self, model: Model, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions
+    ) -> None:
+        self.model = model
+        self.points = None if points is None else np.array(points)
+        self.options = options
         self.fixed = parameter_vector(model.problem.parameters, given)
-        self.sheet, self.varied = (None, [name for name in self.names if name not in given] if o.parameters else [])
-        if o.parameters:
-            if not self.varied:
-                raise RfemError(
-                    "--set fixes every parameter, which leaves none for --parameters to vary. Drop one of them."
-                )
-            self.sheet = Spreadsheet(o.parameters, self.varied, o.decimal, o.encoding)
-            self.varied = list(self.sheet.columns)
-            for name in given:
-                if name.casefold() in map(str.casefold, self.sheet.header):
-                    raise RfemError(
-                        f"{name!r} is both a column of {o.parameters} and fixed by --set. Drop one of them."
-                    )
-        self.counts = Counter({"rows": 0, "outside_range": 0, "failed": 0})
+        self.sheet = None if options.parameters is None else _spreadsheet(model, given, options.parameters, options)
+        self.rows = self.outside_range = self.failed = 0
         self.first_failure = ""
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[ResultRow]:
+        parameters = self.model.problem.parameters
         rows = iter(self.sheet or [Row(1, [], [])])
-        solver, total = (sweeper(self.model, self.points, self.o.estimate), self.sheet.count if self.sheet else 1)
+        total = self.sheet.count if self.sheet else 1
+        varied = [list(parameters).index(name) for name in self.sheet.columns] if self.sheet else []
+        sweeper = record_of(self.model).sweeper(self.options.estimate)
+        sweeper.report()
         # Rows that go to the terminal would tear a bar.
-        with progress_bar(
-            "solve", total, self.o.progress and is_writer() and (self.o.out is not None or total > _CHUNK)
-        ) as advance:
-            while chunk := list(itertools.islice(rows, _CHUNK)):
-                values = np.tile(self.fixed, (len(chunk), 1))
-                values[:, [self.names.index(name) for name in self.varied]] = [row.values for row in chunk]
-                result = sweep(self.model, solver, values, lambda done: advance(self.counts["rows"] + done))
-                self.counts.update(
-                    rows=len(chunk), outside_range=int(result.outside.sum()), failed=len(result.failures)
-                )
-                for i, reason in result.failures.items():
-                    self.first_failure = self.first_failure or f"{self.o.parameters}, row {chunk[i].line}: {reason}"
-                columns = {name: column.tolist() for name, column in result.parameters.items()}
-                for name, column in {**result._columns(), "outside_range": result.outside}.items():
-                    columns[_unused(name, columns)] = column.tolist()
-                for k, i in enumerate(self.sheet.others if self.sheet else []):
-                    assert self.sheet is not None
-                    columns[_unused(self.sheet.header[i], columns)] = [row.carried[k] for row in chunk]
-                yield from (dict(zip(columns, cells)) for cells in zip(*columns.values()))
+        has_room = self.options.out is not None or total > ROWS_AT_ONCE
+        with progress_bar("solve", total, self.options.progress and is_writer() and has_room) as advance:
+            while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
+                cases = np.tile(self.fixed, (len(chunk), 1))
+                cases[:, varied] = [row.values for row in chunk]
+                sweep = as_sweep(parameters, cases, sweeper(cases, self.points, lambda done: advance(self.rows + done)))
+                self._count(chunk, sweep)
+                yield from self._results(chunk, sweep)
+
+    def _count(self, chunk: list[Row], sweep: Sweep) -> None:
+        self.rows += len(chunk)
+        self.outside_range += int(sweep.outside.sum())
+        self.failed += len(sweep.failures)
+        for i, reason in sweep.failures.items():
+            self.first_failure = self.first_failure or f"{self.options.parameters}, row {chunk[i].line}: {reason}"
+
+    def _results(self, chunk: list[Row], sweep: Sweep) -> Iterator[ResultRow]:
+        columns = {name: column.tolist() for name, column in sweep.parameters.items()}
+        for name, column in {**result_columns(sweep), "outside_range": sweep.outside}.items():
+            columns[_unused(name, columns)] = column.tolist()
+        carried = [self.sheet.header[i] for i in self.sheet.others] if self.sheet else []
+        for k, name in enumerate(carried):
+            columns[_unused(name, columns)] = [row.carried[k] for row in chunk]
+        return (dict(zip(columns, cells)) for cells in zip(*columns.values()))
 
 
-def _unused(name: str, taken: dict[str, Any]) -> str:
+def _spreadsheet(model: Model, given: dict[str, float], path: Path, options: SolveOptions) -> Spreadsheet:
+    varied = [name for name in model.problem.parameters if name not in given]
+    if not varied:
+        raise RfemError("--set fixes every parameter, which leaves none for --parameters to vary. Drop one of them.")
+    sheet = Spreadsheet(path, varied, options.decimal, options.encoding)
+    for name in given:
+        if name.casefold() in map(str.casefold, sheet.header):
+            raise RfemError(f"{name!r} is both a column of {path} and fixed by --set. Drop one of them.")
+    return sheet
+
+
+def _unused(name: str, taken: Iterable[str]) -> str:
     """Results of an earlier sweep may come back as input, under the names of the new ones."""
     while name in taken:
         name = f"input_{name}"
     return name
 
 
-def _cell(value: Any) -> str:
+def _csv_cell(value: float | bool | str) -> str:
     if isinstance(value, str):
         return inert(value)
-    return str(int(value)) if isinstance(value, bool) else "" if np.isnan(value) else repr(value)
+    if isinstance(value, bool):
+        return str(int(value))
+    return "" if np.isnan(value) else repr(value)
 
 
-def run_sweep(model: Model, given: dict[str, float], points: Any, o: SimpleNamespace) -> None:
-    run = _Run(model, given, points, o)
+def _write_csv(rows: Iterable[ResultRow], path: Path) -> None:
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        for i, row in enumerate(rows):
+            if i == 0:
+                writer.writerow(map(inert, row))
+            writer.writerow(map(_csv_cell, row.values()))
+
+
+def _print_json(rows: Iterable[ResultRow]) -> None:
+    for i, row in enumerate(rows):
+        print("," if i else "[", as_json(row, None))
+    print("]")
+
+
+def _print_table(rows: Iterable[ResultRow]) -> None:
+    def print_line(cells: Iterable[str], names: Iterable[str]) -> None:
+        printable = ("".join(filter(str.isprintable, cell)) for cell in cells)
+        print("  ".join(cell.rjust(max(COLUMN_WIDTH, len(name))) for cell, name in zip(printable, names)))
+
+    for i, row in enumerate(rows):
+        if i == 0:
+            print_line(row, row)
+        print_line((f"{value:.10g}" if isinstance(value, float) else str(value) for value in row.values()), row)
+
+
+def run_sweep(model: Model, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions) -> None:
+    run = _Run(model, given, points, options)
     if not is_writer():
-        for _ in run:
+        for _ in run:  # every process takes part in the solves
             pass
-    elif o.out:
-        with replacing(o.out) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file)
-            for i, row in enumerate(run):
-                writer.writerows([map(inert, row)] * (i == 0) + [map(_cell, row.values())])
-        show({"out": str(o.out), **run.counts}, f"Wrote {run.counts['rows']:,} rows to {o.out}.", o.as_json)
-    elif o.as_json:
-        for i, row in enumerate(run):
-            print("," if i else "[", as_json(row, None))
-        print("]")
+    elif options.out:
+        _write_csv(run, options.out)
+        counts = {"rows": run.rows, "outside_range": run.outside_range, "failed": run.failed}
+        show({"out": str(options.out), **counts}, f"Wrote {run.rows:,} rows to {options.out}.", options.as_json)
+    elif options.as_json:
+        _print_json(run)
     else:
-        for i, row in enumerate(run):
-            cells = [f"{value:.10g}" if isinstance(value, float) else str(value) for value in row.values()]
-            for line in [list(row)] * (i == 0) + [cells]:
-                print(
-                    "  ".join(
-                        "".join(filter(str.isprintable, cell)).rjust(max(16, len(name)))
-                        for cell, name in zip(line, row)
-                    )
-                )
-    if run.counts["outside_range"]:
-        warn(
-            f"{run.counts['outside_range']:,} rows are outside the trained range: they are solved, and marked in "
-            "outside_range."
-        )
-    if run.counts["failed"]:
+        _print_table(run)
+    if run.outside_range:
+        warn(f"{run.outside_range:,} rows are outside the trained range: they are solved, and marked in outside_range.")
+    if run.failed:
         raise RfemError(
-            f"{run.counts['failed']:,} rows could not be solved and have no results; all others do. The first is "
+            f"{run.failed:,} rows could not be solved and have no results; all others do. The first is "
             f"{run.first_failure}"
         )

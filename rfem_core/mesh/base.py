@@ -1,54 +1,23 @@
-"""What all domains, and all meshes, have in common."""
+"""What all meshes have in common."""
 
 from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from rfem_core.files.mesh_data import Group, MeshData
+from rfem_core.files.mesh_data import MeshData
+from rfem_core.files.mesh_writer import write_mesh
+from rfem_core.mesh.names import Place
+from rfem_core.plots.meshes import ParameterAxis, draw_mesh
 from rfem_core.util.arrays import Array
-from rfem_core.util.errors import RfemError, unknown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-AXES = "xyz"
-
-
-class Samples(NamedTuple):
-    """Points in a region or on a boundary, each with the part (block or cell) that it lies in."""
-
-    points: Float[Array, "n d"]
-    parts: Int[Array, " n"]
-
-
-class Domain(ABC):
-    """Where a problem is posed: a `Box`, or an unstructured mesh."""
-
-    @property
-    @abstractmethod
-    def dimension(self) -> int: ...
-
-    @abstractmethod
-    def _sample(self, region: Any = None, on: Any = None) -> Samples:
-        """Points in `region`, or on the boundary `on`. Raises if either is unknown."""
-
-    @abstractmethod
-    def _pieces(self) -> Int[Array, " parts"]:
-        """The connected piece that each part belongs to."""
-
-    @abstractmethod
-    def _initial_mesh(self, elements: Any) -> Mesh:
-        """The uniform mesh of a box, or the input mesh."""
-
-    @abstractmethod
-    def _arrays(self) -> dict[str, np.ndarray]:
-        """The geometry, as a model file stores it."""
 
 
 class Mesh(ABC):
@@ -59,69 +28,100 @@ class Mesh(ABC):
     array of node positions for each axis, and an unstructured one has the `quality` of each cell.
     """
 
-    points: Float[Array, "n d"]
+    if TYPE_CHECKING:
 
-    @property
-    @abstractmethod
-    def _blocks(self) -> dict[str, np.ndarray]: ...
+        @property
+        def points(self) -> Float[Array, "n d"]: ...
+
+        @property
+        def topology(self) -> Hashable:
+            """All that stays when the nodes move. Meshes of equal topology share their numbering and pattern."""
 
     @abstractmethod
-    def _groups(self) -> list[Group]: ...
-
-    @abstractmethod
-    def moved(self, positions: Any) -> Mesh:
+    def moved(self, positions: Any) -> Self:
         """This mesh with other node positions, which may be traced: new `axes`, or else new `points`."""
 
     @property
-    def cells(self) -> Int[Array, "cells vertices"]:
+    def cells(self) -> Int[np.ndarray, "cells vertices"]:
         """The vertices of each cell."""
-        blocks = self._blocks.values()
+        blocks = self.cells_by_kind.values()
         width = max(block.shape[1] for block in blocks)
-        return np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1])), mode="edge") for b in blocks])
-
-    def _data(self) -> MeshData:
-        return MeshData(np.asarray(self.points), self._blocks, self._groups())
+        return np.concatenate([np.pad(block, ((0, 0), (0, width - block.shape[1])), mode="edge") for block in blocks])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh with its groups, as Gmsh 4.1 (`.msh`) or VTU (`.vtu`)."""
-        from rfem_core.files.mesh_writer import write_mesh
-
-        write_mesh(path, self._data())
+        write_mesh(path, self.data())
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the edges of the mesh; in 3D, their projection along z."""
-        from rfem_core.plots.fields import draw_mesh
-
-        return draw_mesh(self._data(), ax)
+        return draw_mesh(self.data(), ax)
 
     def __repr__(self) -> str:
         try:
-            counts = ", ".join(f"{len(block)} {kind} cells" for kind, block in self._blocks.items())
+            counts = ", ".join(f"{len(block)} {kind} cells" for kind, block in self.cells_by_kind.items())
             return f"Mesh({len(self.points)} points, {counts})"
         except Exception:  # traced or batched leaves
             return "Mesh(...)"
 
+    # What follows is for the other stages of the core, so that none need ask what kind of mesh it has.
 
-def bounds_of(box: Any, dimension: int, what: str) -> Float[Array, "d 2"]:
-    """The limits of a box given as `{"x": (low, high), ...}`; an axis that is left out is unlimited."""
-    if not isinstance(box, Mapping) or not box:
-        raise RfemError(f"A {what} of a Box is a dict such as {{'x': (0, 0.5)}}; got {box!r}.")
-    bounds = np.tile([-np.inf, np.inf], (dimension, 1))
-    for name, span in box.items():
-        if name not in list(AXES[:dimension]):
-            raise unknown(f"axis in a {what}", name, AXES[:dimension])
-        try:
-            low, high = (float(end) for end in span)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not low < high:
-            raise RfemError(f"The {what} {box!r} needs a pair (low, high) with low < high for {name}.")
-        bounds[AXES.index(name)] = low, high
-    return bounds
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def cells_by_kind(self) -> dict[str, np.ndarray]:
+        """The vertices of the cells of each kind."""
 
-def several(names: Any) -> list[Any]:
-    """One boundary or region, or a list or tuple of them, as a list."""
-    if isinstance(names, list | tuple) and not names:
-        raise RfemError("An empty list names no boundary or region; name at least one.")
-    return list(names) if isinstance(names, list | tuple) else [names]
+    @property
+    @abstractmethod
+    def cell_count(self) -> int:
+        """The number of cells that are stored, which includes those in the holes of a box."""
+
+    @property
+    @abstractmethod
+    def elements(self) -> tuple[int, ...] | None:
+        """The `elements` argument that asks the domain for a mesh of this size."""
+
+    @property
+    @abstractmethod
+    def positions(self) -> Any:
+        """The node positions, as `moved` takes them."""
+
+    @property
+    @abstractmethod
+    def size_label(self) -> str:
+        """The number of cells, for a title."""
+
+    @abstractmethod
+    def data(self) -> MeshData:
+        """The mesh as files hold it."""
+
+    @abstractmethod
+    def region_cells(self, region: Place) -> Bool[np.ndarray, " cells"]:
+        """Which of `cells` lie in a region."""
+
+    @abstractmethod
+    def boundary_faces(self, on: Place) -> Int[np.ndarray, "faces vertices"]:
+        """The vertices of each face of a boundary."""
+
+    @abstractmethod
+    def centres(self) -> Float[np.ndarray, "cells d"]:
+        """The mean of the vertices of each stored cell."""
+
+    @abstractmethod
+    def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
+        """The stored cell that holds each point; -1 outside the domain. The mesh and the points may be traced."""
+
+    @abstractmethod
+    def plot_family(self, meshes: Sequence[Self], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
+        """Draw how meshes of this kind move with a parameter."""
+
+    def equidistributed(self, load: Callable[[np.ndarray], np.ndarray], samples: int) -> Self | None:
+        """A mesh of this topology that suits a load, if one can be built directly.
+
+        `load(t)` gives the load's size at the products of the fractions t in every cell, as (points, cells).
+        `samples` fractions along an axis resolve it.
+        """
+        return None

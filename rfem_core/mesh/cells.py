@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class ReferenceCell:
+    """The unit simplex or the unit cube. A point `xi` in it is one array for each coordinate."""
+
     name: str
-    vertices: Float[Array, "vertices d"]
+    vertices: Float[np.ndarray, "vertices d"]
     # Outward-oriented. A cube lists its faces as (x low, x high, y low, ...).
     faces: list[list[int]]
     face_kind: str
@@ -25,34 +29,44 @@ class Cell:
         return self.vertices.shape[1]
 
     @property
-    def simplex(self) -> bool:
+    def is_simplex(self) -> bool:
         return len(self.vertices) == self.dimension + 1
 
-    def shape_functions(self, xi: Float[Array, "d ..."]) -> tuple[list[Array], list[list[Array]]]:
-        """The (multi)linear function of each vertex, and its derivative along each reference axis."""
-        d = self.dimension
-        if self.simplex:
-            slopes = np.vstack([-np.ones(d), np.eye(d)])
-            return [1 - sum(xi), *xi], [[slope + 0 * xi[0] for slope in row] for row in slopes.T]
+    def shape_functions(self, xi: Sequence[Array]) -> list[Array]:
+        """N_v(xi), the linear or multilinear function that is 1 at vertex v and 0 at the others."""
+        if self.is_simplex:
+            return [1 - ops.total(xi), *xi]
+        return [ops.product(_line_factors(vertex, xi)) for vertex in self.vertices]
 
-        def product(vertex: Array, skip: int) -> Array:
-            result = 1 + 0 * xi[0]
-            for a, high in enumerate(vertex):
-                result = result * (2 * high - 1 if a == skip else xi[a] if high else 1 - xi[a])
-            return result
+    def shape_derivatives(self, xi: Sequence[Array]) -> list[list[Array]]:
+        """dN_v / dxi_r, as entry [r][v]."""
+        one = 1 + 0 * xi[0]
+        if self.is_simplex:
+            slopes = np.hstack([-np.ones((self.dimension, 1)), np.eye(self.dimension)])
+            return [[slope * one for slope in row] for row in slopes]
 
-        return [product(v, -1) for v in self.vertices], [[product(v, a) for v in self.vertices] for a in range(d)]
+        def derivative(vertex: np.ndarray, axis: int) -> Array:
+            factors = _line_factors(vertex, xi)
+            factors[axis] = (2 * vertex[axis] - 1) * one
+            return ops.product(factors)
 
-    def outside(self, xi: Float[Array, "d ..."]) -> Array:
+        return [[derivative(vertex, axis) for vertex in self.vertices] for axis in range(self.dimension)]
+
+    def distance_outside(self, xi: Float[np.ndarray, "d ..."]) -> np.ndarray:
         """How far reference points lie outside the cell; at most zero inside."""
-        return np.maximum(-np.min(xi, 0), np.sum(xi, 0) - 1 if self.simplex else np.max(xi, 0) - 1)
+        farthest = xi.sum(0) if self.is_simplex else xi.max(0)
+        return np.maximum(-xi.min(0), farthest - 1)
 
 
-def _cell(name: str, vertices: str, faces: str, face_kind: str, mirrored: str) -> Cell:
+def _line_factors(vertex: np.ndarray, xi: Sequence[Array]) -> list[Array]:
+    return [t if is_high else 1 - t for is_high, t in zip(vertex, xi)]
+
+
+def _cell(name: str, vertices: str, faces: str, face_kind: str, mirrored: str) -> ReferenceCell:
     def rows(text: str) -> list[list[int]]:
         return [[int(digit) for digit in word] for word in text.split()]
 
-    return Cell(name, np.array(rows(vertices), float), rows(faces), face_kind, rows(mirrored)[0])
+    return ReferenceCell(name, np.array(rows(vertices), float), rows(faces), face_kind, rows(mirrored)[0])
 
 
 CELLS = {
@@ -66,21 +80,3 @@ CELLS = {
     )
 }
 CUBES = {1: CELLS["line"], 2: CELLS["quad"], 3: CELLS["hexahedron"]}
-
-
-def determinant(matrix: list[list[Array]]) -> Array:
-    """The determinant of a 2 x 2 or 3 x 3 matrix whose entries are arrays."""
-    return sum(entry * cofactor for entry, cofactor in zip(matrix[0], cofactors(matrix)[0]))
-
-
-def cofactors(m: list[list[Array]]) -> list[list[Array]]:
-    """The determinant times the inverse transpose."""
-    if len(m) == 2:
-        return [[m[1][1], -m[1][0]], [-m[0][1], m[0][0]]]
-    return [[m[i - 2][j - 2] * m[i - 1][j - 1] - m[i - 2][j - 1] * m[i - 1][j - 2] for j in range(3)] for i in range(3)]
-
-
-def jacobian(corners: Float[Array, "vertices d cells"], slopes: list[list[Array]]) -> list[list[Array]]:
-    """J[a][r] = dx_a / dxi_r. Built from edge vectors, so that an offset of the mesh costs no digits."""
-    edges = [corner - corners[0] for corner in corners[1:]]
-    return [[sum(s * edge[a] for s, edge in zip(row[1:], edges)) for row in slopes] for a in range(len(slopes))]

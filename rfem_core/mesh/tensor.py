@@ -6,141 +6,233 @@ program therefore serves every split of the cells between the fixed lines.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.files.mesh_data import Group
-from rfem_core.mesh.base import AXES, Mesh
+from rfem_core.files.mesh_data import Group, MeshData
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.blocks import SAME_POSITION, Blocks, Face
 from rfem_core.mesh.cells import CUBES
+from rfem_core.mesh.equidistribution import equidistributed_axes
+from rfem_core.mesh.locate import OUTSIDE
+from rfem_core.mesh.names import AXES, Place
+from rfem_core.plots.meshes import ParameterAxis, draw_node_lines
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array, is_traced
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
-    from rfem_core.mesh.box import Box
+    from matplotlib.axes import Axes
 
 
-def even_split(lines: np.ndarray, cells: int) -> Int[Array, " segments"]:
-    """The number of cells in each segment that makes the widest cell narrowest."""
-    lengths = np.diff(lines)
-    counts = np.maximum(1, ((cells - len(lengths)) * lengths / lengths.sum()).astype(int))
-    for _ in range(cells - counts.sum()):
-        counts[np.argmax(np.round(lengths / counts / lengths.sum(), 14))] += 1
-    return counts
+class Grid(NamedTuple):
+    """The topology of a tensor mesh."""
+
+    blocks: Blocks
+    shape: tuple[int, ...]
 
 
-def strata(segments: Int[Array, " n"], count: int) -> Int[Array, " n+1"]:
+def node_strata(segments: Int[Array, " n"], segment_count: int) -> Int[Array, " n+1"]:
     """For each node, 2s if it lies on fixed line s, and 2s + 1 if it lies inside segment s."""
-    xp = jnp if is_traced(segments) else np
     inner = segments[:-1] + segments[1:] + 1
-    return xp.concatenate([np.zeros(1, int), inner, np.full(1, 2 * count)])
+    return ops.concatenate([np.zeros(1, int), inner, np.full(1, 2 * segment_count)])
 
 
-def spread(table: Array, indices: Sequence[Array]) -> Array:
+def outer_take(table: Array, indices: Sequence[Array]) -> Array:
     """`table[np.ix_(*indices)]`, for indices that may be traced."""
     for axis, index in enumerate(indices):
-        table = jnp.take(table, index, axis, mode="clip") if is_traced(index, table) else table.take(index, axis)
+        if ops.on_jax(table, index):
+            table = jax.numpy.take(table, index, axis, mode="clip")
+        else:
+            table = table.take(index, axis)
     return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TensorMesh(Mesh):
-    box: Box
+    blocks: Blocks
     axes: tuple[Float[Array, " n+1"], ...]
     # Carried beside the positions, since a gradient that passes through differences of positions cancels.
     widths: tuple[Float[Array, " n"], ...]
     segments: tuple[Int[Array, " n"], ...]
 
-    @staticmethod
-    def from_axes(box: Box, axes: Sequence[Array]) -> TensorMesh:
-        if not hasattr(axes, "__len__") or len(axes) != box.dimension:
-            raise RfemError(f"Give one array of node positions for each of the {box.dimension} axes.")
-        parts = [_checked_axis(*axis) for axis in zip(AXES, box.lines, axes)]
-        return TensorMesh(box, *zip(*parts))
-
     def moved(self, positions: Any) -> TensorMesh:
-        return TensorMesh.from_axes(self.box, positions)
+        return tensor_mesh(self.blocks, positions)
 
     @property
-    def _shape(self) -> tuple[int, ...]:
+    def dimension(self) -> int:
+        return self.blocks.dimension
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
         return tuple(width.shape[-1] for width in self.widths)
 
-    def _cells_in(self, blocks: Bool[Array, "*blocks"]) -> Bool[Array, "*cells"]:
-        return np.ones(self._shape, bool) if blocks.all() else spread(blocks, self.segments)
+    @property
+    def elements(self) -> tuple[int, ...]:
+        return self.shape
 
-    def _strata(self) -> list[Array]:
-        return [strata(s, len(lines) - 1) for s, lines in zip(self.segments, self.box.lines)]
+    @property
+    def topology(self) -> Grid:
+        return Grid(self.blocks, self.shape)
+
+    @property
+    def cell_count(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def positions(self) -> tuple[Array, ...]:
+        return self.axes
+
+    @property
+    def size_label(self) -> str:
+        return " x ".join(map(str, self.shape))
+
+    def strata(self, axis: int) -> Int[Array, " n+1"]:
+        return node_strata(self.segments[axis], self.blocks.solid.shape[axis])
+
+    def cells_in(self, blocks: Bool[np.ndarray, "*blocks"]) -> Bool[Array, "*cells"]:
+        """The cells that lie in these blocks."""
+        if blocks.all():
+            return np.ones(self.shape, bool)
+        return outer_take(blocks, self.segments)
+
+    def cells_at(self, face: Face, blocks: Bool[np.ndarray, "*blocks"]) -> Bool[Array, "*cells"]:
+        """The cells that have this face on the same face of one of these blocks."""
+        on_line = self.strata(face.axis) % 2 == 0
+        touching = on_line[1:] if face.side else on_line[:-1]
+        return self.cells_in(blocks) & ops.along(touching, face.axis, self.dimension)
 
     @cached_property
-    def _kept(self) -> Int[Array, " n"]:
+    def domain_nodes(self) -> Int[np.ndarray, " n"]:
         """The grid nodes that lie in the domain; all of them, if a traced split leaves that open."""
         if is_traced(self.segments):
-            return np.arange(np.prod([n + 1 for n in self._shape]))
-        return np.flatnonzero(spread(self.box._closure(), self._strata()))
+            return np.arange(math.prod(n + 1 for n in self.shape))
+        strata = [self.strata(axis) for axis in range(self.dimension)]
+        return np.flatnonzero(outer_take(self.blocks.closure(), strata))
 
     @property
     def points(self) -> Float[Array, "n d"]:
-        xp = jnp if is_traced(self.axes) else np
-        return xp.stack([grid.ravel()[self._kept] for grid in xp.meshgrid(*self.axes, indexing="ij")], -1)
+        xp = ops.namespace(self.axes)
+        return xp.stack([grid.ravel()[self.domain_nodes] for grid in xp.meshgrid(*self.axes, indexing="ij")], -1)
 
     def _vertices(self, cells: Bool[Array, "*cells"]) -> np.ndarray:
-        corners = np.argwhere(cells)[:, None] + CUBES[len(self.axes)].vertices.astype(int)
-        nodes = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), [n + 1 for n in self._shape])
-        return np.searchsorted(self._kept, nodes)
+        corners = np.argwhere(cells)[:, None] + CUBES[self.dimension].vertices.astype(int)
+        nodes = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), [n + 1 for n in self.shape])
+        return np.searchsorted(self.domain_nodes, nodes)
 
     @property
-    def _blocks(self) -> dict[str, np.ndarray]:
-        return {CUBES[len(self.axes)].name: self._vertices(self._cells_in(self.box._solid))}
+    def cells_by_kind(self) -> dict[str, np.ndarray]:
+        return {CUBES[self.dimension].name: self._vertices(self.cells_in(self.blocks.solid))}
 
-    def _face_cells(self, axis: int, side: int, blocks: Array) -> Bool[Array, "*cells"]:
-        """The cells that have their face (axis, side) on that face of one of `blocks`."""
-        on_line = self._strata()[axis] % 2 == 0
-        shape = [-1 if a == axis else 1 for a in range(len(self.axes))]
-        return self._cells_in(blocks) & (on_line[1:] if side else on_line[:-1]).reshape(shape)
+    def region_cells(self, region: Place) -> np.ndarray:
+        return np.asarray(self.cells_in(self.blocks.region(region)))[np.asarray(self.cells_in(self.blocks.solid))]
 
-    def _groups(self) -> list[Group]:
-        d = len(self.axes)
-        groups = [Group("domain", None, d, self._blocks)]
-        for name in self.box._boundary_names()[:-1]:
-            try:
-                faces = self.box._faces(name)
-            except RfemError:  # cut away by a hole
-                continue
-            facets = [
-                self._vertices(self._face_cells(axis, side, blocks))[:, CUBES[d].faces[2 * axis + side]]
-                for (axis, side, _), blocks in faces.items()
-            ]
-            groups.append(Group(name, None, d - 1, {CUBES[d].face_kind: np.concatenate(facets)}))
-        return groups
+    def boundary_faces(self, on: Place) -> np.ndarray:
+        cube = CUBES[self.dimension]
+        parts = [
+            self._vertices(self.cells_at(face, blocks))[:, cube.faces[2 * face.axis + face.side]]
+            for face, blocks in self.blocks.faces(on).items()
+        ]
+        return np.concatenate(parts)
+
+    def data(self) -> MeshData:
+        groups = [Group("domain", None, self.dimension, self.cells_by_kind)]
+        for name in self.blocks.part_names:
+            with suppress(RfemError):  # cut away by a hole
+                faces = {CUBES[self.dimension].face_kind: self.boundary_faces(name)}
+                groups.append(Group(name, None, self.dimension - 1, faces))
+        return MeshData(np.asarray(self.points), self.cells_by_kind, groups)
+
+    def centres(self) -> np.ndarray:
+        middles = [np.asarray(nodes[1:] + nodes[:-1]) / 2 for nodes in self.axes]
+        return np.stack(np.meshgrid(*middles, indexing="ij"), -1).reshape(-1, self.dimension)
+
+    def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
+        xp = ops.namespace(self, points)
+        inside = xp.ones(len(points), bool)
+        candidates = []
+        for x, nodes, lines in zip(points.T, self.axes, self.blocks.lines):
+            slack = SAME_POSITION * (lines[-1] - lines[0])
+            inside &= (x >= lines[0] - slack) & (x <= lines[-1] + slack)
+            # A point on a face of a hole belongs to the cell on its other side, so look both ways.
+            shifts = (0.0, -slack, slack) if self.blocks.has_holes else (0.0,)
+            before = [xp.searchsorted(nodes, x + shift, side="right") - 1 for shift in shifts]
+            candidates.append([xp.clip(index, 0, len(nodes) - 2) for index in before])
+        solid = self.cells_in(self.blocks.solid).ravel()
+        found = xp.full(len(points), OUTSIDE)
+        for index in itertools.product(*candidates):
+            cell = xp.ravel_multi_index(index, self.shape, mode="clip")
+            found = xp.where((found == OUTSIDE) & inside & ops.take(solid, cell), cell, found)
+        return found
+
+    def plot_family(self, meshes: Sequence[TensorMesh], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
+        return draw_node_lines(np.array([mesh.axes[axis] for mesh in meshes]), AXES[axis], parameter, ax)
+
+    def equidistributed(self, load: Callable[[np.ndarray], np.ndarray], samples: int) -> TensorMesh | None:
+        sizes = load((np.arange(samples) + 0.5) / samples).reshape(*[samples] * self.dimension, *self.shape)
+        if not 0 < (sizes**2).sum() < np.inf:
+            return None
+        return self.moved(equidistributed_axes(self.blocks.lines, [np.asarray(x) for x in self.axes], sizes))
 
 
-jax.tree_util.register_dataclass(TensorMesh, ["axes", "widths", "segments"], ["box"])
+jax.tree_util.register_dataclass(TensorMesh, ["axes", "widths", "segments"], ["blocks"])
 
 
-def _checked_axis(name: str, lines: np.ndarray, axis: Any) -> tuple[Array, Array, Array]:
-    """Positions, widths and segments. Traced positions cannot raise: invalid ones become NaN."""
-    xp = jnp if is_traced(axis) else np
-    axis = xp.asarray(axis, float)
-    if axis.ndim != 1 or len(axis) < len(lines):
+def tensor_mesh(blocks: Blocks, axes: Sequence[Array]) -> TensorMesh:
+    """The mesh with these node positions. Traced positions cannot raise: invalid ones become NaN."""
+    if not hasattr(axes, "__len__") or len(axes) != blocks.dimension:
+        raise RfemError(f"Give one array of node positions for each of the {blocks.dimension} axes.")
+    nodes, segments = zip(*map(_checked_axis, AXES, blocks.lines, axes))
+    return TensorMesh(blocks, nodes, tuple(x[1:] - x[:-1] for x in nodes), segments)
+
+
+def _checked_axis(name: str, lines: np.ndarray, given: Any) -> tuple[Array, Array]:
+    """The positions, with those on fixed lines made exact, and the segment of each cell."""
+    xp = jax.numpy if is_traced(given) else np
+    nodes = xp.asarray(given, float)
+    if nodes.ndim != 1 or len(nodes) < len(lines):
         raise RfemError(f"The nodes along {name} must be a flat array with at least {len(lines)} entries.")
-    segments = ((axis[1:] + axis[:-1])[:, None] / 2 > lines[1:-1]).sum(1)
-    stratum = strata(segments, len(lines) - 1)
-    snapped = xp.where(stratum % 2 == 0, xp.asarray(lines)[stratum // 2], axis)
-    valid = (
-        (xp.diff(snapped) > 0).all()
-        & (xp.abs(snapped - axis).max() <= 1e-12 * np.abs(lines).max())
-        & ((stratum % 2 == 0).sum() == len(lines))
-    )
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    segments = (middles[:, None] > lines[1:-1]).sum(1)
+    strata = node_strata(segments, len(lines) - 1)
+    on_line = strata % 2 == 0
+    snapped = xp.where(on_line, ops.take(lines, strata // 2), nodes)
+    increasing = (xp.diff(snapped) > 0).all()
+    close = xp.abs(snapped - nodes).max() <= SAME_POSITION * np.abs(lines).max()
+    valid = increasing & close & (on_line.sum() == len(lines))
     if xp is np and not valid:
         raise RfemError(
             f"The nodes along {name} must increase strictly and include the ends and fixed lines "
             f"{tuple(lines.tolist())}."
         )
-    snapped = snapped * xp.where(valid, 1.0, np.nan)
-    return snapped, xp.diff(snapped), segments
+    return snapped * xp.where(valid, 1.0, np.nan), segments
+
+
+def uniform_mesh(grid: Grid) -> TensorMesh:
+    """The mesh whose widest cell is narrowest."""
+    axes = []
+    for lines, count in zip(grid.blocks.lines, grid.shape):
+        spans = zip(lines, lines[1:], _even_split(lines, count))
+        axes.append(np.concatenate([*(np.linspace(low, high, n + 1)[:-1] for low, high, n in spans), lines[-1:]]))
+    return tensor_mesh(grid.blocks, axes)
+
+
+def _even_split(lines: np.ndarray, cells: int) -> Int[np.ndarray, " segments"]:
+    """The number of cells in each segment."""
+    lengths = np.diff(lines)
+    counts = np.maximum(1, ((cells - len(lengths)) * lengths / lengths.sum()).astype(int))
+    for _ in range(cells - counts.sum()):
+        # Rounded, so that of equal segments the first gets the cell.
+        widths = np.round(lengths / counts / lengths.sum(), 14)
+        counts[np.argmax(widths)] += 1
+    return counts

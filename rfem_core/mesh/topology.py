@@ -4,108 +4,148 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
 from rfem_core.files.mesh_data import Group, MeshData, vertex_sets
-from rfem_core.mesh.base import AXES, bounds_of, several
 from rfem_core.mesh.cells import CELLS
-from rfem_core.util.arrays import Array
+from rfem_core.mesh.names import AXES, Place, as_list, bounds_of, side_names
+from rfem_core.util.arrays import consecutive_slices
 from rfem_core.util.errors import RfemError, unknown
 
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
+NO_NEIGHBOUR = -1
+# Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
+EXTENT_SLACK = 1e-9
+ROUNDING_SLACK = 1e-15
 
 
 class Topology:
-    """Cells are numbered through the blocks in turn. A side is one face of one cell."""
+    """Cells are numbered through the blocks in turn. A side is one face of one cell.
+
+    `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select.
+    """
 
     def __init__(self, data: MeshData) -> None:
-        self.points, self.blocks, self.groups = data
+        self.points = data.points
+        self.blocks = data.blocks
+        self.groups = data.groups
         self.dimension = self.points.shape[1]
-        ends = np.cumsum([0, *(len(block) for block in self.blocks.values())])
-        self.ranges = {kind: slice(a, b) for kind, a, b in zip(self.blocks, ends, ends[1:])}
+        self.ranges = dict(zip(self.blocks, consecutive_slices([len(block) for block in self.blocks.values()])))
         self.cell_keys = np.concatenate([vertex_sets(block) for block in self.blocks.values()])
-        sides, cells, faces = [], [], []
-        for (kind, block), first in zip(self.blocks.items(), ends):
+        self.cell_count = len(self.cell_keys)
+
+        vertices, cells, faces = [], [], []
+        for kind, block in self.blocks.items():
             for number, face in enumerate(CELLS[kind].faces):
-                sides.append(block[:, face])
-                cells.append(first + np.arange(len(block)))
+                vertices.append(block[:, face])
+                cells.append(self.ranges[kind].start + np.arange(len(block)))
                 faces.append(np.full(len(block), number))
-        self.side_vertices, self.side_cell, self.side_face = map(np.concatenate, (sides, cells, faces))
+        self.side_vertices = np.concatenate(vertices)
+        self.side_cell = np.concatenate(cells)
+        self.side_face = np.concatenate(faces)
         self.side_keys = vertex_sets(self.side_vertices)
+
         order = np.argsort(self.side_keys, kind="stable")
         paired = self.side_keys[order[1:]] == self.side_keys[order[:-1]]
+        # Sides whose face belongs to three cells or more, which no valid mesh has.
         self.branching = order[1:-1][paired[1:] & paired[:-1]]
-        # The same face seen from the neighbouring cell, or -1 on the boundary.
-        self.opposite = np.full(len(order), -1)
+        # The same face seen from the neighbouring cell.
+        self.opposite = np.full(len(order), NO_NEIGHBOUR)
         self.opposite[order[1:][paired]] = order[:-1][paired]
         self.opposite[order[:-1][paired]] = order[1:][paired]
 
+    @property
+    def is_outer(self) -> Bool[np.ndarray, " sides"]:
+        return self.opposite == NO_NEIGHBOUR
+
+    @property
+    def is_counted(self) -> Bool[np.ndarray, " sides"]:
+        """True for one side of each face."""
+        return self.opposite < np.arange(len(self.opposite))
+
     @cached_property
-    def pieces(self) -> Int[Array, " cells"]:
-        inner = np.flatnonzero(self.opposite >= 0)
-        pairs = (self.side_cell[inner], self.side_cell[self.opposite[inner]])
-        graph = sparse.coo_array((np.ones(len(inner)), pairs), shape=(len(self.cell_keys),) * 2)
+    def slack(self) -> float:
+        """The distance within which two points are the same."""
+        return EXTENT_SLACK * np.ptp(self.points, axis=0).max() + ROUNDING_SLACK * np.abs(self.points).max()
+
+    @cached_property
+    def components(self) -> Int[np.ndarray, " cells"]:
+        """A label for each cell, which cells share if they are joined through faces."""
+        inner = np.flatnonzero(~self.is_outer)
+        neighbours = (self.side_cell[inner], self.side_cell[self.opposite[inner]])
+        graph = sparse.coo_array((np.ones(len(inner)), neighbours), shape=(self.cell_count,) * 2)
         return sparse.csgraph.connected_components(graph, directed=False)[1]
 
-    def members(self, group: Group) -> Bool[Array, " n"]:
+    def members(self, group: Group) -> Bool[np.ndarray, " n"]:
         """The cells, or the sides, that a group of their dimension holds."""
         keys = np.concatenate([vertex_sets(cells) for cells in group.members.values()])
         return np.isin(self.cell_keys if group.dimension == self.dimension else self.side_keys, keys)
 
-    def _find(self, name: Any, dimension: int, what: str, extra: list[str]) -> Bool[Array, " n"] | None:
-        matches = [g for g in self.groups if str(name) == g.name]
-        matches = matches or [g for g in self.groups if g.number is not None and str(name) == str(g.number)]
-        if found := [self.members(g) for g in matches if g.dimension == dimension]:
-            return np.any(found, axis=0)
-        if name in extra:
-            return None
-        known = [g.name or g.number for g in self.groups if g.dimension == dimension]
-        hint = f"In Gmsh, a {what} is a Physical {GMSH_GROUPS[dimension]}"
-        hint += f", and {name!r} is a Physical {GMSH_GROUPS[matches[0].dimension]}." if matches else "."
-        raise unknown(what, name, [*known, *extra], hint)
+    def _groups_named(self, name: Place) -> list[Group]:
+        by_name = [group for group in self.groups if str(name) == group.name]
+        return by_name or [
+            group for group in self.groups if group.number is not None and str(name) == str(group.number)
+        ]
 
-    def region(self, region: Any) -> Bool[Array, " cells"]:
-        inside = np.full(len(self.cell_keys), region is None)
-        for name in [] if region is None else several(region):
-            inside |= self._box(name) if isinstance(name, Mapping) else self._find(name, self.dimension, "region", [])
+    def _named(self, name: Place, dimension: int) -> Bool[np.ndarray, " n"] | None:
+        """The members of the groups of this name or number and this dimension, if there are any."""
+        members = [self.members(group) for group in self._groups_named(name) if group.dimension == dimension]
+        return np.any(members, axis=0) if members else None
+
+    def _unknown(self, what: str, name: Place, dimension: int, built_in: list[str]) -> RfemError:
+        known = [group.name or group.number for group in self.groups if group.dimension == dimension]
+        hint = f"In Gmsh, a {what} is a Physical {GMSH_GROUPS[dimension]}"
+        for namesake in self._groups_named(name)[:1]:
+            hint += f", and {name!r} is a Physical {GMSH_GROUPS[namesake.dimension]}"
+        return unknown(what, name, [*known, *built_in], hint + ".")
+
+    def region(self, region: Place) -> Bool[np.ndarray, " cells"]:
+        """The cells in a region; all of them for None."""
+        if region is None:
+            return np.ones(self.cell_count, bool)
+        inside = np.zeros(self.cell_count, bool)
+        for name in as_list(region):
+            cells = self._cells_in_box(name) if isinstance(name, Mapping) else self._named(name, self.dimension)
+            if cells is None:
+                raise self._unknown("region", name, self.dimension, [])
+            inside |= cells
         if not inside.any():
             raise RfemError(f"The region {region!r} holds no cell of the mesh.")
         return inside
 
-    def _box(self, box: Mapping[str, Any]) -> Bool[Array, " cells"]:
+    def _cells_in_box(self, box: Mapping[str, tuple[float, float]]) -> Bool[np.ndarray, " cells"]:
         low, high = bounds_of(box, self.dimension, "region").T
-        inside = []
-        for block in self.blocks.values():
-            first, last = self.points[block].min(1) + self._slack, self.points[block].max(1) - self._slack
-            inside.append(((low <= first) & (last <= high)).all(1))
-            if (((first < high) & (low < last)).all(1) & ~inside[-1]).any():
-                raise RfemError(
-                    f"The region {box!r} cuts through cells. Mesh the interface, and name the region by its "
-                    "physical group."
-                )
-        return np.concatenate(inside)
+        cell_low = np.concatenate([self.points[block].min(1) for block in self.blocks.values()]) + self.slack
+        cell_high = np.concatenate([self.points[block].max(1) for block in self.blocks.values()]) - self.slack
+        inside = ((low <= cell_low) & (cell_high <= high)).all(1)
+        overlapping = ((cell_low < high) & (low < cell_high)).all(1)
+        if (overlapping & ~inside).any():
+            raise RfemError(
+                f"The region {box!r} cuts through cells. Mesh the interface, and name the region by its physical group."
+            )
+        return inside
 
-    @cached_property
-    def _slack(self) -> float:
-        return 1e-9 * np.ptp(self.points, axis=0).max() + 1e-15 * np.abs(self.points).max()
-
-    def boundary(self, on: Any) -> Bool[Array, " sides"]:
+    def boundary(self, on: Place) -> Bool[np.ndarray, " sides"]:
         """The sides that make up `on`. A face between two cells counts once."""
-        extremes = [name + end for name in AXES[: self.dimension] for end in ("min", "max")]
         chosen = np.zeros(len(self.side_keys), bool)
-        for name in several(on):
-            sides = self._find(name, self.dimension - 1, "boundary", ["boundary", *extremes])
+        for name in as_list(on):
+            sides = self._named(name, self.dimension - 1)
             if sides is None:
-                sides = self.opposite < 0
-                if name != "boundary":
-                    position = self.points[:, AXES.index(name[0])]
-                    end = position.min() if name.endswith("min") else position.max()
-                    sides &= (np.abs(position - end) <= self._slack)[self.side_vertices].all(1)
+                sides = self._built_in_boundary(name)
             if not sides.any():
                 raise RfemError(f"The boundary {name!r} holds no face of any cell; name another.")
             chosen |= sides
-        return chosen & (self.opposite < np.arange(len(chosen)))
+        return chosen & self.is_counted
+
+    def _built_in_boundary(self, name: Place) -> Bool[np.ndarray, " sides"]:
+        built_in = ["boundary", *side_names(self.dimension)]
+        if name not in built_in:
+            raise self._unknown("boundary", name, self.dimension - 1, built_in)
+        if name == "boundary":
+            return self.is_outer
+        position = self.points[:, AXES.index(name[0])]
+        end = position.min() if name.endswith("min") else position.max()
+        return self.is_outer & (np.abs(position - end) <= self.slack)[self.side_vertices].all(1)

@@ -1,85 +1,164 @@
-"""Unstructured meshes, which serve as domains too."""
+"""Unstructured meshes, and the domain that one of them stands for."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from rfem_core.files.mesh_data import Group
-from rfem_core.mesh.base import Domain, Mesh, Samples
+from rfem_core.files.mesh_data import MeshData
+from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples
+from rfem_core.mesh.geometry import Geometry, geometry_of
+from rfem_core.mesh.locate import locate
+from rfem_core.mesh.names import Place
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
+from rfem_core.plots.meshes import ParameterAxis, draw_node_paths
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array, is_traced
 from rfem_core.util.errors import RfemError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class UnstructuredMesh(Mesh, Domain):
+class UnstructuredMesh(Mesh):
     topology: Topology
     points: Float[Array, "n d"]
+
+    def moved(self, positions: Any) -> UnstructuredMesh:
+        xp = jax.numpy if is_traced(positions) else np
+        points = xp.asarray(positions, float)
+        if points.shape != self.points.shape:
+            raise RfemError(f"The new points have shape {points.shape}; give {self.points.shape}.")
+        valid = UnstructuredMesh(self.topology, points).quality > 0
+        if xp is np and not valid.all():
+            raise RfemError(f"The new points invert or flatten {(~valid).sum()} cells; move the nodes less.")
+        return UnstructuredMesh(self.topology, points * xp.where(valid.all(), 1.0, np.nan))
+
+    @property
+    def quality(self) -> Float[Array, " cells"]:
+        """The quality of each cell, from 1 for a regular one to 0 for a flat one."""
+        with np.errstate(all="ignore"):
+            return ops.concatenate([checks.min(0) for checks in self.quality_checks()])
+
+    def quality_checks(self) -> list[Float[Array, "checks cells"]]:
+        """For each kind of cell, the values whose least is the quality."""
+        return [qualities(self.geometry(kind)) for kind in self.cells_by_kind]
+
+    def geometry(self, kind: str, cells: Int[Array, " n"] | None = None) -> Geometry:
+        """The map onto the cells of one kind, or onto these among them."""
+        block = self.cells_by_kind[kind]
+        return geometry_of(CELLS[kind], self.points, block if cells is None else ops.take(block, cells))
 
     @property
     def dimension(self) -> int:
         return self.topology.dimension
 
     @property
-    def _blocks(self) -> dict[str, np.ndarray]:
+    def cells_by_kind(self) -> dict[str, np.ndarray]:
         return self.topology.blocks
 
-    def _groups(self) -> list[Group]:
-        return self.topology.groups
-
-    def _corners(self, vertices: Array) -> Float[Array, "vertices d cells"]:
-        points = jnp.asarray(self.points) if is_traced(vertices) else self.points
-        return points[vertices.T].transpose(0, 2, 1)
-
-    def _qualities(self) -> list[Float[Array, "checks cells"]]:
-        return [qualities(CELLS[kind], self._corners(block)) for kind, block in self._blocks.items()]
+    @property
+    def cell_count(self) -> int:
+        return self.topology.cell_count
 
     @property
-    def quality(self) -> Float[Array, " cells"]:
-        """The quality of each cell, from 1 for a regular one to 0 for a flat one."""
-        xp = jnp if is_traced(self.points) else np
-        with np.errstate(all="ignore"):
-            return xp.concatenate([values.min(0) for values in self._qualities()])
+    def elements(self) -> None:
+        return None
 
-    def moved(self, positions: Any) -> UnstructuredMesh:
-        xp = jnp if is_traced(positions) else np
-        mesh = UnstructuredMesh(self.topology, xp.asarray(positions, float))
-        if mesh.points.shape != self.points.shape:
-            raise RfemError(f"The new points have shape {mesh.points.shape}; give {self.points.shape}.")
-        valid = mesh.quality > 0
-        if xp is np and not valid.all():
-            raise RfemError(f"The new points invert or flatten {(~valid).sum()} cells; move the nodes less.")
-        return UnstructuredMesh(self.topology, mesh.points * xp.where(valid.all(), 1.0, np.nan))
+    @property
+    def positions(self) -> Array:
+        return self.points
 
-    def _sample(self, region: Any = None, on: Any = None) -> Samples:
-        top = self.topology
-        if on is None:
-            cells = np.flatnonzero(top.region(region))
-            centres = np.concatenate([self.points[block].mean(1) for block in top.blocks.values()])
-            return Samples(centres[cells], cells)
-        sides = top.boundary(on)
-        corners = self.points[top.side_vertices[sides]]
-        points = 0.4871 * corners + 0.5129 * corners.mean(1, keepdims=True)
-        return Samples(points.reshape(-1, self.dimension), np.repeat(top.side_cell[sides], corners.shape[1]))
+    @property
+    def size_label(self) -> str:
+        return str(self.cell_count)
 
-    def _pieces(self) -> Array:
-        return self.topology.pieces
+    def data(self) -> MeshData:
+        return MeshData(np.asarray(self.points), self.topology.blocks, self.topology.groups)
 
-    def _initial_mesh(self, elements: Any) -> UnstructuredMesh:
-        if elements is not None:
-            raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
-        return self
+    def region_cells(self, region: Place) -> np.ndarray:
+        return self.topology.region(region)
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {"points": self.points, **self._blocks}
+    def boundary_faces(self, on: Place) -> np.ndarray:
+        return self.topology.side_vertices[self.topology.boundary(on)]
+
+    def centres(self) -> np.ndarray:
+        return np.concatenate([np.asarray(self.points)[block].mean(1) for block in self.cells_by_kind.values()])
+
+    def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
+        def search(nodes: Array, points: Array) -> np.ndarray:
+            return locate(self.topology, np.asarray(nodes), np.asarray(points)).astype(np.int32)
+
+        if not is_traced(self.points, points):
+            return search(self.points, points)
+        shape = jax.ShapeDtypeStruct((len(points),), np.int32)
+        return jax.pure_callback(search, shape, *ops.stop_gradient((self.points, points)), vmap_method="sequential")
+
+    def plot_family(
+        self, meshes: Sequence[UnstructuredMesh], parameter: ParameterAxis, axis: int, ax: Axes | None
+    ) -> Axes:
+        middle = meshes[len(meshes) // 2]
+        return draw_node_paths(middle.data(), np.array([mesh.points for mesh in meshes]), parameter, ax)
 
 
 jax.tree_util.register_dataclass(UnstructuredMesh, ["points"], ["topology"])
+
+
+class MeshDomain(Domain):
+    initial_mesh_name = "input mesh"
+    interface_advice = "mesh that interface and name the regions"
+    refinement_advice = "use a finer mesh, or raise `max_dofs`"
+
+    def __init__(self, mesh: UnstructuredMesh) -> None:
+        self.mesh = mesh
+        self.topology = mesh.topology
+        self.dimension = mesh.dimension
+
+    def check_place(self, region: Place = None, on: Place = None) -> None:
+        if on is None:
+            self.topology.region(region)
+        else:
+            self.topology.boundary(on)
+
+    def sample(self, region: Place = None, on: Place = None) -> Samples:
+        """The centre of each cell, or a point towards each corner of each face."""
+        topology, points = self.topology, np.asarray(self.mesh.points)
+        if on is None:
+            cells = np.flatnonzero(topology.region(region))
+            return Samples(self.mesh.centres()[cells], cells)
+        sides = topology.boundary(on)
+        corners = points[topology.side_vertices[sides]]
+        inward = OFF_CENTRE * corners + (1 - OFF_CENTRE) * corners.mean(1, keepdims=True)
+        return Samples(inward.reshape(-1, self.dimension), np.repeat(topology.side_cell[sides], corners.shape[1]))
+
+    def components(self) -> np.ndarray:
+        return self.topology.components
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"points": np.asarray(self.mesh.points), **self.topology.blocks}
+
+    def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
+        if elements is not None:
+            raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
+        return self.mesh
+
+    def mesh_of(self, topology: Topology) -> UnstructuredMesh:
+        return self.mesh if topology is self.topology else UnstructuredMesh(topology, topology.points)
+
+    def mesh_at(self, positions: Any) -> UnstructuredMesh:
+        return self.mesh.moved(positions)
+
+    def coarse_mesh(self) -> UnstructuredMesh:
+        return self.mesh
+
+    def scaled_mesh(self, mesh: Mesh, factor: float) -> UnstructuredMesh:
+        return self.mesh

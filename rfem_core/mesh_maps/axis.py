@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.box import Box
-from rfem_core.mesh.tensor import TensorMesh, strata
+from rfem_core.mesh.tensor import TensorMesh, node_strata
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_width
+from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_widths
+from rfem_core.problem.weak_form import weak_form
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
 
@@ -22,66 +24,79 @@ class TensorMap(MeshMap):
 
     def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
-        self.lines, self.counts = initial.box.lines, initial._shape
+        self.lines = initial.blocks.lines
+        self.counts = initial.shape
+        self._smallest_widths = smallest_widths(weak_form(problem), initial.blocks)
 
     @classmethod
     def supports(cls, problem: Problem) -> bool:
         return isinstance(problem.domain, Box)
 
     def _mesh(self, logits: Sequence[Array], segments: Sequence[Array]) -> TensorMesh:
-        floors = [smallest_width(self.problem, a) for a in range(len(self.lines))]
-        axes, widths = zip(*map(graded_axis, self.lines, logits, segments, floors))
-        return TensorMesh(self.initial.box, axes, widths, tuple(segments))
+        nodes, widths = zip(*map(graded_axis, self.lines, logits, segments, self._smallest_widths))
+        return TensorMesh(self.initial.blocks, nodes, widths, tuple(segments))
 
 
 def valid_cuts(cuts: Float[Array, " lines"], cells: int) -> Float[Array, " lines"]:
     """The node index of each inner line, moved where need be so that every segment keeps a cell."""
-    order = np.arange(1, len(cuts) + 1)
-    return jax.lax.cummax(jnp.clip(cuts - order, 0, cells - len(cuts) - 1)) + order if len(cuts) else cuts
+    if not len(cuts):
+        return cuts
+    least = np.arange(1, len(cuts) + 1)
+    spare_before = (cuts - least).clip(0, cells - len(cuts) - 1)
+    if isinstance(spare_before, np.ndarray):
+        return np.maximum.accumulate(spare_before) + least
+    return jax.lax.cummax(spare_before) + least
 
 
 def segments_of(cuts: Float[Array, " lines"], cells: int) -> Int[Array, " n"]:
     """The segment of each cell, from the node index of each inner line."""
-    return (np.arange(cells)[:, None] + 0.5 > cuts).sum(1) if len(cuts) else np.zeros(cells, int)
+    if not len(cuts):
+        return np.zeros(cells, int)
+    return (np.arange(cells)[:, None] + 0.5 > cuts).sum(1)
 
 
-def running_sum(w: Float[Array, "... n"]) -> Float[Array, "... n"]:
-    """`cumsum` by small triangular products, which XLA runs and differentiates several times faster."""
-    n = w.shape[-1]
-    if n <= 32:
-        return w @ np.tri(n).T
-    rows = -(-n // 16)
-    blocks = running_sum(jnp.pad(w, [(0, 0)] * (w.ndim - 1) + [(0, 16 * rows - n)]).reshape(*w.shape[:-1], rows, 16))
-    before = jnp.pad(running_sum(blocks[..., :-1, -1]), [(0, 0)] * (w.ndim - 1) + [(1, 0)])
-    return (blocks + before[..., None]).reshape(*w.shape[:-1], -1)[..., :n]
+class GradedAxis(NamedTuple):
+    nodes: Float[Array, " n+1"]
+    widths: Float[Array, " n"]
 
 
 def graded_axis(
-    lines: np.ndarray, logits: Float[Array, " n"], segments: Int[Array, " n"], floor: float
-) -> tuple[Array, Array]:
-    """The positions and the widths."""
-    member = segments == np.arange(len(lines) - 1)[:, None]
-    lengths, low, high = np.diff(lines)[:, None], lines[:-1, None], lines[1:, None]
-    logits = jnp.where(member, logits, -jnp.inf)
-    shares = jnp.exp(logits - jax.lax.stop_gradient(logits.max(1, keepdims=True)))
+    lines: np.ndarray, logits: Float[Array, " n"], segments: Int[Array, " n"], smallest: float
+) -> GradedAxis:
+    """Cell i of a segment of length L gets the width L exp(logit_i) / sum_j exp(logit_j), kept above a bound.
+
+    Arrays with two axes have a row for each segment, which is zero outside its own cells.
+    """
+    xp = ops.namespace(logits, segments)
+    is_member = segments == np.arange(len(lines) - 1)[:, None]
+    low, high = lines[:-1, None], lines[1:, None]
+    lengths = high - low
     # Sums start at the end nearer the origin, where a position resolves the narrowest cells.
-    backward = np.abs(high) < np.abs(low)
+    is_backward = np.abs(high) < np.abs(low)
 
-    def reached(w: Array) -> Array:
-        """The position of each cell's far side."""
-        onward = low + running_sum(w)
-        return jnp.where(backward, high - running_sum(w[:, ::-1])[:, ::-1], onward) if backward.any() else onward
+    def far_sides(widths: Array) -> Array:
+        """The position of each cell's side that is farther from the start of the sums."""
+        forward = low + ops.cumsum(widths)
+        if not is_backward.any():
+            return forward
+        return ops.where(is_backward, high - ops.cumsum(widths[:, ::-1])[:, ::-1], forward)
 
+    logits = ops.where(is_member, logits, -np.inf)
+    shares = ops.exp(logits - ops.stop_gradient(logits).max(1, keepdims=True))
     widths = shares * (lengths / shares.sum(1, keepdims=True))
-    bound = RELATIVE_WIDTH * np.maximum(np.abs(low), np.abs(high))
-    if (bound > floor).any() and floor < RELATIVE_WIDTH * lengths.min():
-        bound = RELATIVE_WIDTH * jnp.abs(reached(jax.lax.stop_gradient(widths)))
-    least = jnp.where(member, jnp.minimum(floor + bound, lengths / len(segments) / 2), 0.0)
+
+    resolution = RELATIVE_WIDTH * np.maximum(np.abs(low), np.abs(high))
+    if (resolution > smallest).any() and smallest < RELATIVE_WIDTH * lengths.min():
+        resolution = RELATIVE_WIDTH * ops.absolute(far_sides(ops.stop_gradient(widths)))
+    least = xp.where(is_member, xp.minimum(smallest + resolution, lengths / len(segments) / 2), 0.0)
     widths = least + widths * (1 - least.sum(1, keepdims=True) / lengths)
-    far = jnp.where(member, reached(widths), 0.0).sum(0)
-    inner = jnp.where(backward[:, 0] @ member[:, 1:], far[1:], far[:-1]) if backward.any() else far[:-1]
-    stratum = strata(segments, len(lines) - 1)
-    axis = jnp.where(stratum % 2 == 0, jnp.asarray(lines)[stratum // 2], jnp.pad(inner, 1))
+
+    sides = ops.where(is_member, far_sides(widths), 0.0).sum(0)
+    inner_nodes = sides[:-1]
+    if is_backward.any():
+        inner_nodes = ops.where(is_backward[:, 0] @ is_member[:, 1:], sides[1:], inner_nodes)
+    strata = node_strata(segments, len(lines) - 1)
+    nodes = ops.where(strata % 2 == 0, ops.take(lines, strata // 2), ops.pad(inner_nodes, [(1, 1)]))
     # Each width equals the difference of its ends exactly, but takes its gradient directly.
-    widths = widths.sum(0)
-    return axis, jax.lax.stop_gradient(jnp.diff(axis)) + (widths - jax.lax.stop_gradient(widths))
+    held = ops.stop_gradient(nodes)
+    return GradedAxis(nodes, ops.with_value(held[1:] - held[:-1], widths.sum(0)))

@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.mesh.base import Mesh
+from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.problem.problem import Problem
-from rfem_core.registry import entries, look_up
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
+
+# A floor of zero would allow flat cells.
+LOWEST_QUALITY = 1e-6
 
 
 class MeshMap(ABC):
@@ -32,7 +35,9 @@ class MeshMap(ABC):
     discrete: int = 0
 
     def __init__(self, problem: Problem, initial: Any, min_quality: float) -> None:
-        self.problem, self.initial, self.min_quality = problem, initial, min_quality
+        self.problem = problem
+        self.initial = initial
+        self.min_quality = min_quality
 
     @classmethod
     @abstractmethod
@@ -55,44 +60,53 @@ class MeshMap(ABC):
         """The mesh for these whole-numbered choices."""
         return self.mesh(variables)
 
-    def variables(self, mesh: Any) -> Float[Array, " size"]:
+    def variables(self, mesh: Any) -> Float[np.ndarray, " size"]:
         """The variables of a mesh, so that `adapt` can start from it."""
         raise RfemError(f"The mesh map {self.name!r} cannot start from a given mesh; use the default map.")
 
-    def preconditioner(self, variables: Float[Array, " size"]) -> Callable[[Array], Array]:
+    def preconditioner(self, variables: Float[np.ndarray, " size"]) -> Callable[[np.ndarray], np.ndarray]:
         """A symmetric positive map, in NumPy, from a gradient to a good step near these variables."""
         return lambda gradient: gradient
 
     def neighbours(
-        self, variables: Float[Array, " size"], reach: int, loss: Callable[[Array], float]
-    ) -> Iterator[Float[Array, " size"]]:
+        self, variables: Float[np.ndarray, " size"], reach: int, loss: Callable[[np.ndarray], float]
+    ) -> Iterator[Float[np.ndarray, " size"]]:
         """Starts in nearby basins, about `reach` cells away, from which `adapt` tries to do better."""
         return iter(())
 
-    def basis(self, variables: Float[Array, " size"]) -> Float[Array, "size k"] | None:
+    def basis(self, variables: Float[np.ndarray, " size"]) -> Float[np.ndarray, "size k"] | None:
         """Well-scaled directions near these variables, for the network to combine; None for the variables."""
         return None
 
 
-def map_class(problem: Problem, task: str, chosen: Any, recipe: str | None) -> type[MeshMap]:
+MESH_MAPS: Catalogue[type[MeshMap]] = Catalogue(
+    "mesh map", "rfem_mesh_maps", lambda item: isinstance(item, type) and issubclass(item, MeshMap)
+)
+
+
+def overrides(mesh_map: MeshMap, method: str) -> bool:
+    """Whether the map has its own version of an optional method."""
+    return getattr(type(mesh_map), method) is not getattr(MeshMap, method)
+
+
+def map_class(problem: Problem, task: str, chosen: str | type[MeshMap] | None, recipe: str | None) -> type[MeshMap]:
     """The map that was asked for, or else the one that the recipe or the task calls for."""
     if recipe not in (None, "default", "paper"):
         raise RfemError(f"Unknown recipe {recipe!r}. Known: 'default' and 'paper'.")
     if chosen is None and recipe == "paper":
         chosen = "softmax-sort"
     if chosen is None:
-        chosen = next(m for m in entries("mesh map").values() if task in m.default_for and m.supports(problem))
-    if not (isinstance(chosen, type) and issubclass(chosen, MeshMap)):
-        chosen = look_up("mesh map", chosen)
-    if not chosen.supports(problem):
+        chosen = next(m for m in MESH_MAPS.entries().values() if task in m.default_for and m.supports(problem))
+    kind = chosen if isinstance(chosen, type) and issubclass(chosen, MeshMap) else MESH_MAPS.get(chosen)
+    if not kind.supports(problem):
         raise RfemError(
-            f"The mesh map {chosen.name!r} does not suit the domain of {problem.name!r}. Leave `mesh_map` and "
+            f"The mesh map {kind.name!r} does not suit the domain of {problem.name!r}. Leave `mesh_map` and "
             "`recipe` out to get one that does."
         )
-    return chosen
+    return kind
 
 
-def checked_quality(min_quality: Any) -> float:
+def checked_quality(min_quality: object) -> float:
     if not isinstance(min_quality, float | int | np.floating) or not 0 <= min_quality < 1:
         raise RfemError(f"`min_quality` must be at least 0 and below 1; got {min_quality!r}.")
-    return max(float(min_quality), 1e-6)
+    return max(float(min_quality), LOWEST_QUALITY)

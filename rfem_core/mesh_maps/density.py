@@ -2,9 +2,13 @@
 
 The profile is a function of the cell's relative place in its segment. It therefore keeps its meaning when the
 split changes, and one network can serve splits from 1 + 11 to 11 + 1.
+
+Saved models depend on everything in this file. A different profile needs a map with another name.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +18,34 @@ from jaxtyping import Float
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
-from rfem_core.util.arrays import Array
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array, consecutive_slices
 
-# Saved models depend on everything in this file. A different profile needs a map with another name.
+# The cosines of an axis with one segment. Where there are more, each gets half as many.
 MODES = 32
 GRADINGS = 3
+# A strong singularity needs log-widths in the hundreds, so a grading's weight is the sinh of a variable up to this.
+STRONGEST_GRADING = 9
+# Each segment keeps one cell. A little less is taken off its count, so that it has a share of the rest.
+KEPT_CELL = 0.999
 
 
 def profiles(xi: Float[Array, " n"], modes: int) -> Float[Array, "n k"]:
     """Power-law gradings towards each end, a geometric one, and cosines that fade with their frequency."""
-    xp = np if isinstance(xi, np.ndarray) else jnp
+    xp = ops.namespace(xi)
     k = np.arange(1, modes + 1)
     gradings = xp.stack([xp.log(xi), xp.log1p(-xi), 2 * xi], 1) / 2
     return xp.concatenate([gradings, xp.cos(np.pi * k * xi[:, None]) / np.sqrt(k)], 1)
+
+
+class _Axis(NamedTuple):
+    """The cells in each segment of the initial mesh, and where the variables and the choices of the axis stand."""
+
+    split: np.ndarray
+    modes: int
+    weights: slice
+    shares: slice
+    cuts: slice
 
 
 class DensityMap(TensorMap):
@@ -35,41 +54,47 @@ class DensityMap(TensorMap):
 
     def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
-        self.splits = [np.bincount(segments) for segments in initial.segments]
-        self.modes = [min(n - len(s), MODES if len(s) == 1 else MODES // 2) for n, s in zip(self.counts, self.splits)]
-        sizes = [len(s) * (GRADINGS + k) for s, k in zip(self.splits, self.modes)]
-        ends = np.cumsum([0, *sizes, *(len(s) * (len(s) > 1) for s in self.splits)])
-        spans = [slice(a, b) for a, b in zip(ends, ends[1:])]
-        self.shapes, self.shares, self.size = spans[: len(sizes)], spans[len(sizes) :], int(ends[-1])
-        self.discrete = sum(len(s) - 1 for s in self.splits)
+        splits = [np.bincount(segments) for segments in initial.segments]
+        modes = [int(min(split.sum() - len(split), MODES if len(split) == 1 else MODES // 2)) for split in splits]
+        weight_counts = [len(split) * (GRADINGS + count) for split, count in zip(splits, modes)]
+        share_counts = [len(split) if len(split) > 1 else 0 for split in splits]
+        spans = consecutive_slices(weight_counts + share_counts)
+        cuts = consecutive_slices([len(split) - 1 for split in splits])
+        self._axes = [_Axis(*axis) for axis in zip(splits, modes, spans, spans[len(splits) :], cuts)]
+        self.size = spans[-1].stop
+        self.discrete = cuts[-1].stop
 
     def choices(self, variables: Array) -> Float[Array, " discrete"]:
         """The node index of each inner line. Every segment keeps one cell, and shares the rest by a softmax."""
         cuts = [jnp.zeros(0)]
-        for split, span in zip(self.splits, self.shares):
-            if len(split) > 1:
-                shares = jax.nn.softmax(variables[span] + np.log(split - 0.999))
-                cuts.append(jnp.cumsum(1 + (split.sum() - len(split)) * shares)[:-1])
+        for axis in self._axes:
+            if len(axis.split) > 1:
+                shares = jax.nn.softmax(variables[axis.shares] + np.log(axis.split - KEPT_CELL))
+                spare_cells = axis.split.sum() - len(axis.split)
+                cuts.append(jnp.cumsum(1 + spare_cells * shares)[:-1])
         return jnp.concatenate(cuts)
 
     def mesh(self, variables: Array) -> TensorMesh:
         return self.rounded(variables, jnp.floor(self.choices(variables) + 0.5))
 
     def rounded(self, variables: Array, choices: Array) -> TensorMesh:
-        logits, segments = [], []
-        cuts = jnp.split(jax.lax.stop_gradient(choices), np.cumsum([len(s) - 1 for s in self.splits])[:-1])
-        for n, split, modes, span, cut in zip(self.counts, self.splits, self.modes, self.shapes, cuts):
-            weights = variables[span].reshape(len(split), -1)
-            # A strong singularity needs log-widths in the hundreds.
-            weights = jnp.where(np.arange(weights.shape[1]) < GRADINGS, jnp.sinh(jnp.clip(weights, -9, 9)), weights)
-            if len(split) == 1:
-                segments.append(np.zeros(n, int))
-                logits.append(profiles((np.arange(n) + 0.5) / n, modes) @ weights[0])
-                continue
-            cut = valid_cuts(cut, n)
-            segment, edges = segments_of(cut, n), jnp.concatenate([jnp.zeros(1), cut, jnp.full(1, n)])
-            xi = (np.arange(n) + 0.5 - edges[segment]) / jnp.diff(edges)[segment]
-            each = weights @ profiles(xi, modes).T
-            segments.append(segment)
-            logits.append(jnp.where(segment == np.arange(len(split))[:, None], each, 0.0).sum(0))
+        choices = jax.lax.stop_gradient(choices)
+        logits, segments = zip(*(_log_widths(axis, variables[axis.weights], choices[axis.cuts]) for axis in self._axes))
         return self._mesh(logits, segments)
+
+
+def _log_widths(axis: _Axis, variables: Array, cuts: Array) -> tuple[Array, Array]:
+    """The logit and the segment of each cell."""
+    segment_count, cells = len(axis.split), int(axis.split.sum())
+    weights = variables.reshape(segment_count, -1)
+    is_grading = np.arange(weights.shape[1]) < GRADINGS
+    weights = jnp.where(is_grading, jnp.sinh(jnp.clip(weights, -STRONGEST_GRADING, STRONGEST_GRADING)), weights)
+    middles = np.arange(cells) + 0.5
+    if segment_count == 1:
+        return profiles(middles / cells, axis.modes) @ weights[0], np.zeros(cells, int)
+    cuts = valid_cuts(cuts, cells)
+    segments = segments_of(cuts, cells)
+    ends = jnp.concatenate([jnp.zeros(1), cuts, jnp.full(1, cells)])
+    xi = (middles - ends[segments]) / jnp.diff(ends)[segments]
+    by_segment = weights @ profiles(xi, axis.modes).T
+    return jnp.where(segments == np.arange(segment_count)[:, None], by_segment, 0.0).sum(0), segments

@@ -1,12 +1,10 @@
-"""The map for unstructured meshes: each node moves in its free directions."""
+"""The map for unstructured meshes: each node moves in its free directions. Saved models depend on `mesh`."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
@@ -15,19 +13,39 @@ from scipy.sparse.linalg import eigsh, splu
 
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.mesh_maps.sliding import directions
+from rfem_core.mesh_maps.sliding import free_directions
 from rfem_core.problem.problem import Problem
-from rfem_core.util.arrays import Array, take
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.compiler import host_capable
 from rfem_core.util.errors import RfemError
 
-# Below this share of a cell's initial margin of quality, the barrier goes on as a parabola, so it stays finite.
-_KNEE = 1e-5
-_WEIGHT = 0.5
-_MODES = 768
+# A cell that starts below the floor keeps this share of its quality.
+KEPT_QUALITY = 0.9
+# A mesh is valid while every cell has this share of its initial margin over the floor.
+LEAST_MARGIN = 1e-6
+# An invalid displacement is scaled back in steps of this size to a half, then by halves to the last scale, then to 0.
+SCALE_STEP = 1 / 32
+LAST_SCALE = 1e-3
+# Below this share of the margin the barrier goes on as a parabola, so that it stays finite.
+BARRIER_KNEE = 1e-5
+BARRIER_WEIGHT = 0.5
+# A starting mesh may be this far off the free directions, in mean edges.
+STRAY = 1e-6
+# No spring is shorter than this, in mean edges, and each node is tied to its place by this share of its springs.
+SHORTEST_SPRING = 1e-6
+GROUNDING = 1e-6
+# The network combines at most so many modes, with at most so many entries in all, and at least so many.
+MOST_MODES = 768
+MODE_ENTRIES = 2e7
+FEWEST_MODES = 16
+# Up to this many variables, a dense eigensolver is the faster.
+DENSE_SIZE = 3000
 
 
+@host_capable
 class NodeMap(MeshMap):
-    """The variables are displacements, in units of the mean cell size.
+    """The variables are displacements, in units of the mean edge.
 
     A displacement that takes any cell below its quality floor is scaled back, towards the input mesh, until
     none is. So every mesh is valid, whatever the variables.
@@ -42,95 +60,96 @@ class NodeMap(MeshMap):
 
     def __init__(self, problem: Problem, initial: UnstructuredMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
-        self.origin, d = np.asarray(initial.points), initial.dimension
-        frames, free = directions(problem, initial)
-        self.size = int(free.sum())
-        edges = self._edges()
-        self.unit = np.linalg.norm(self.origin[edges[0]] - self.origin[edges[1]], axis=1).mean()
-        # In the global frame wherever possible, so that a stored model does not depend on an eigensolver's signs.
-        self.frames = _canonical(frames, free)
-        self.free = np.arange(d) < free.sum(1)[:, None]
-        self.source = np.where(self.free, np.cumsum(self.free).reshape(free.shape) - 1, self.size)
-        self.first = initial._qualities()
-        # A cell that starts below the floor may lose a tenth of its quality, and no more.
-        self.floors = [np.where(q.min(0) > min_quality, min_quality, 0.9 * q.min(0)) for q in self.first]
+        self._origin = np.asarray(initial.points)
+        self._directions = free_directions(problem, initial)
+        self._is_free = np.abs(self._directions).sum(2) > 0
+        self.size = int(self._is_free.sum())
+        # The variable of each direction; one past the end for none.
+        self._variable = np.where(self._is_free, np.cumsum(self._is_free).reshape(self._origin.shape) - 1, self.size)
+        # Every pair of vertices of every cell.
+        self._edges = np.hstack(
+            [
+                block[:, pair].T
+                for block in initial.cells_by_kind.values()
+                for pair in itertools.combinations(range(block.shape[1]), 2)
+            ]
+        )
+        self._unit = self._edge_lengths(self._origin).mean()
+        self._initial_qualities = [np.asarray(checks) for checks in initial.quality_checks()]
+        lowest = [checks.min(0) for checks in self._initial_qualities]
+        self._floors = [np.where(quality > min_quality, min_quality, KEPT_QUALITY * quality) for quality in lowest]
 
-    def _edges(self) -> Array:
-        blocks = self.initial._blocks.values()
-        return np.hstack([b[:, pair].T for b in blocks for pair in itertools.combinations(range(b.shape[1]), 2)])
+    def _edge_lengths(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(points[self._edges[0]] - points[self._edges[1]], axis=1)
 
     def _moved(self, variables: Array) -> UnstructuredMesh:
-        steps = take(jnp.append(variables, 0.0), self.source)
-        shift = sum(steps[:, k, None] * (self.unit * self.frames[:, k]) for k in range(steps.shape[1]))
-        return UnstructuredMesh(self.initial.topology, jnp.where(self.free[:, :1], self.origin + shift, self.origin))
+        steps = ops.take(ops.pad(variables, [(0, 1)]), self._variable)
+        shift = ops.total(steps[:, k, None] * (self._unit * self._directions[:, k]) for k in range(steps.shape[1]))
+        # A pinned node takes no part in the gradient, where a singular point would put NaN.
+        points = ops.where(self._is_free[:, :1], self._origin + shift, self._origin)
+        return UnstructuredMesh(self.initial.topology, points)
 
     def _margins(self, variables: Array) -> Array:
-        """How much of its initial distance from the floor each quality has left."""
-        parts = zip(self._moved(variables)._qualities(), self.first, self.floors)
-        return jnp.concatenate([((q - floor) / (first - floor)).ravel() for q, first, floor in parts])
+        """The share of its initial distance from the floor that each quality has left."""
+        parts = zip(self._moved(variables).quality_checks(), self._initial_qualities, self._floors)
+        return ops.concatenate([((quality - floor) / (initial - floor)).ravel() for quality, initial, floor in parts])
 
     def mesh(self, variables: Float[Array, " size"]) -> UnstructuredMesh:
-        variables = jnp.where(jnp.isfinite(variables).all(), variables, 0.0)
-        fixed = jax.lax.stop_gradient(variables)
-        scale = jax.lax.while_loop(
-            lambda t: (t > 0) & ~(self._margins(t * fixed).min() > 1e-6),
-            lambda t: jnp.where(t > 0.5, t - 1 / 32, jnp.where(t > 1e-3, t / 2, 0.0)),
-            1.0 + 0 * fixed.sum(),
-        )
-        return self._moved(scale * variables)
+        xp = ops.namespace(variables)
+        variables = ops.where(xp.isfinite(ops.stop_gradient(variables)).all(), variables, 0.0)
+        held = ops.stop_gradient(variables)
+
+        def is_invalid(scale: Array) -> Array:
+            return (scale > 0) & ~(self._margins(scale * held).min() > LEAST_MARGIN)
+
+        def smaller(scale: Array) -> Array:
+            return xp.where(scale > 0.5, scale - SCALE_STEP, xp.where(scale > LAST_SCALE, scale / 2, 0.0))
+
+        return self._moved(ops.while_loop(is_invalid, smaller, 1.0 + 0 * held.sum()) * variables)
 
     def penalty(self, variables: Array) -> Array:
-        margin = jnp.minimum(self._margins(variables), 1.0)
-        above, below = jnp.maximum(margin, _KNEE), jnp.minimum(margin - _KNEE, 0.0) / _KNEE
-        return _WEIGHT * (above - 1 - jnp.log(above) - (1 - _KNEE) * below + below**2).mean()
+        """The mean of the barrier s - 1 - log s over the margins s that are below 1."""
+        margin = ops.at_most(self._margins(variables), 1.0)
+        above = ops.at_least(margin, BARRIER_KNEE)
+        below = ops.at_most(margin - BARRIER_KNEE, 0.0) / BARRIER_KNEE
+        barrier = above - 1 - ops.log(above)
+        parabola = below**2 - (1 - BARRIER_KNEE) * below
+        return BARRIER_WEIGHT * (barrier + parabola).mean()
 
-    def variables(self, mesh: UnstructuredMesh) -> Float[Array, " size"]:
-        shift = (np.asarray(mesh.points) - self.origin) / self.unit
-        steps = np.einsum("nkd,nd->nk", self.frames, shift) * self.free
-        if np.abs(np.einsum("nkd,nk->nd", self.frames, steps) - shift).max() > 1e-6:
+    def variables(self, mesh: UnstructuredMesh) -> Float[np.ndarray, " size"]:
+        shift = (np.asarray(mesh.points) - self._origin) / self._unit
+        steps = np.einsum("nkd,nd->nk", self._directions, shift)
+        if np.abs(np.einsum("nkd,nk->nd", self._directions, steps) - shift).max() > STRAY:
             raise RfemError(
                 "The starting mesh has moved nodes off their boundaries; start from a mesh of this problem."
             )
-        return steps[self.free]
+        return steps[self._is_free]
 
-    def _stiffness(self, variables: Array) -> sparse.csc_array:
+    def _stiffness(self, variables: np.ndarray) -> sparse.csc_array:
         """Springs along the edges, stiffer as they shorten, so that small cells take small steps."""
-        n, d = self.origin.shape
-        node, k = np.nonzero(self.free)
-        where = ((node[:, None] * d + np.arange(d)).ravel(), np.repeat(np.arange(self.size), d))
-        moves = sparse.csr_array((self.frames[node, k].ravel(), where), shape=(n * d, self.size))
-        points = self.origin + self.unit * (moves @ variables).reshape(n, d)
-        i, j = self._edges()
-        lengths = np.linalg.norm(points[i] - points[j], axis=1) / self.unit
-        springs = sparse.coo_array((1 / np.maximum(lengths, 1e-6) ** 2, (i, j)), shape=(n, n)).tocsr()
+        n, d = self._origin.shape
+        nodes, _ = np.nonzero(self._is_free)
+        coordinates = (nodes[:, None] * d + np.arange(d)).ravel()
+        entries = self._directions[self._is_free].ravel()
+        displacement = sparse.csr_array((entries, (coordinates, np.arange(self.size).repeat(d))), (n * d, self.size))
+        lengths = self._edge_lengths(np.asarray(self._moved(variables).points)) / self._unit
+        springs = sparse.coo_array((np.maximum(lengths, SHORTEST_SPRING) ** -2, tuple(self._edges)), (n, n)).tocsr()
         laplacian = sparse.csgraph.laplacian(springs + springs.T)
-        stiffness = moves.T @ sparse.kron(laplacian, sparse.eye_array(d)) @ moves
-        return sparse.csc_array(stiffness + 1e-6 * sparse.diags_array(stiffness.diagonal()))
+        stiffness = displacement.T @ sparse.kron(laplacian, sparse.eye_array(d)) @ displacement
+        return sparse.csc_array(stiffness + GROUNDING * sparse.diags_array(stiffness.diagonal()))
 
-    def preconditioner(self, variables: Array) -> Callable[[Array], Array]:
+    def preconditioner(self, variables: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         options = {"SymmetricMode": True}
         return splu(self._stiffness(variables), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
 
-    def basis(self, variables: Array) -> Float[Array, "size k"]:
+    def basis(self, variables: np.ndarray) -> Float[np.ndarray, "size k"]:
         """The softest modes of the springs, each with unit strain energy."""
         stiffness = self._stiffness(variables)
-        scale = sparse.diags_array(1 / np.sqrt(stiffness.diagonal()))
-        scaled = scale @ stiffness @ scale
-        if self.size <= 3000:
-            energies, modes = eigh(scaled.toarray(), subset_by_index=(0, min(self.size, _MODES) - 1))
+        scaling = sparse.diags_array(1 / np.sqrt(stiffness.diagonal()))
+        scaled = scaling @ stiffness @ scaling
+        if self.size <= DENSE_SIZE:
+            energies, modes = eigh(scaled.toarray(), subset_by_index=(0, min(self.size, MOST_MODES) - 1))
         else:
-            energies, modes = eigsh(scaled, int(np.clip(2e7 // self.size, 16, _MODES)), sigma=0, v0=np.ones(self.size))
-        return scale @ modes / np.sqrt(energies)
-
-
-def _canonical(frames: Array, free: Array) -> Float[Array, "nodes d d"]:
-    """Frames with the same free span, in the first rows: Gram-Schmidt on the projections of the coordinate axes."""
-    projector = np.einsum("nk,nka,nkb->nab", free, frames, frames)
-    result, nodes = np.zeros_like(frames), np.arange(len(frames))
-    for k in range(frames.shape[1]):
-        weights = np.einsum("naa->na", projector)
-        axis = (weights > 0.2871).argmax(1)
-        row = projector[nodes, axis] / np.sqrt(np.maximum(weights[nodes, axis], 0.1))[:, None]
-        result[:, k] = row * (free.sum(1) > k)[:, None]
-        projector = projector - result[:, k, :, None] * result[:, k, None, :]
-    return result
+            count = int(np.clip(MODE_ENTRIES // self.size, FEWEST_MODES, MOST_MODES))
+            energies, modes = eigsh(scaled, count, sigma=0, v0=np.ones(self.size))
+        return scaling @ modes / np.sqrt(energies)

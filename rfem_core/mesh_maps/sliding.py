@@ -1,97 +1,158 @@
-"""The directions in which each node of an unstructured mesh may move without changing the problem."""
+"""The directions in which each node of an unstructured mesh may move without changing the problem.
+
+Saved models depend on these directions.
+"""
 
 from __future__ import annotations
 
-import numpy as np
-from jaxtyping import Bool, Float
+from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.problem import Problem
-from rfem_core.util.arrays import EPSILON, Array
+from rfem_core.util.arrays import EPSILON
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
-_CREASE = np.radians(35)
+CREASE = np.radians(35)
+# Rounding tilts a face by at most this angle, plus what so many roundings of its coordinates do.
+LEAST_TILT = 1e-13
+ROUNDINGS = 16
+# A direction is free if the squares of the normals along it sum to less than this, and none exceeds so many tilts.
+FREE_WEIGHT = 1e-3
+FREE_TILTS = 4
+# A coordinate axis gives the next direction if this much of it is free. Some axis always has a third.
+AXIS_WEIGHT = 0.2871
 
 
-def directions(problem: Problem, mesh: UnstructuredMesh) -> tuple[Float[Array, "nodes d d"], Bool[Array, "nodes d"]]:
-    """An orthonormal frame at each node, one direction a row, and which of these directions are free."""
-    top, points, d = mesh.topology, np.asarray(mesh.points), mesh.dimension
-    regions = [top.members(g) for g in top.groups if g.dimension == d] + [top.region(t.region) for t in problem.terms]
-    material = _labels(regions, len(top.cell_keys))[top.side_cell]
-    outer = top.opposite < 0
-    beyond = np.where(outer, -1, material[top.opposite])
-    used = [top.boundary(on) for on in [*problem.dirichlet, *(t.on for t in problem.terms if t.on is not None)]]
-    named = [top.members(g) for g in top.groups if g.dimension == d - 1]
-    features = np.flatnonzero(
-        np.any([material != beyond, *used, *named], axis=0) & (top.opposite < np.arange(len(outer)))
-    )
-    group = _labels([np.minimum(material, beyond), np.maximum(material, beyond), *used, *named], len(outer))[features]
+class _Corners(NamedTuple):
+    """One entry for each corner of each face that must keep its shape: a boundary or an interface."""
 
-    # One entry for each corner of each feature face.
-    vertices = top.side_vertices[features]
-    corners, width = points[vertices], vertices.shape[1]
-    edges = np.roll(corners, -1, axis=1) - corners
-    normals = edges[..., ::-1] * [1, -1] if d == 2 else np.cross(edges, np.roll(edges, 1, axis=1))
-    size = np.linalg.norm(normals, axis=2)
-    normals = normals / size[..., None]
-    # Rounding of the coordinates tilts a face by about this much.
-    tilt = 1e-13 + 16 * EPSILON * np.abs(points).max() * np.linalg.norm(edges, axis=2).max(1) ** (d - 2) / size.min(1)
-    warped = _sine(normals, normals[:, :1]).max(1) > tilt
-    node, normal = vertices.ravel(), normals.reshape(-1, d)
-    tilt, group, warped, is_outer = (np.repeat(a, width) for a in (tilt, group, warped, outer[features]))
-    condition = np.repeat(_conditions(problem, used, len(outer))[features], width)
+    node: Int[np.ndarray, " n"]
+    normal: Float[np.ndarray, "n d"]
+    # The angle by which rounding may have tilted the face.
+    tilt: Float[np.ndarray, " n"]
+    is_warped: Bool[np.ndarray, " n"]
+    is_outer: Bool[np.ndarray, " n"]
+    # Labels that differ where the groups and materials do, and where the boundary conditions do.
+    group: Int[np.ndarray, " n"]
+    condition: Int[np.ndarray, " n"]
 
-    i, j = _pairs(node)
-    sine = _sine(normal[i], normal[j])
-    parallel = sine <= tilt[i] + tilt[j]
-    pinned = np.zeros(len(points), bool)
-    pinned[node[warped]] = True
-    pinned[node[i[parallel & (group[i] != group[j])]]] = True
-    pinned[node[i[is_outer[i] & is_outer[j] & (condition[i] != condition[j])]]] = True
-    pinned[node[i[~parallel & ((d == 2) | (sine < np.sin(_CREASE)))]]] = True
-    for g in top.groups:
-        if g.dimension < d - 1:
-            pinned[np.concatenate([cells.ravel() for cells in g.members.values()])] = True
 
-    spread = np.zeros((len(points), d, d))
-    np.add.at(spread, node, normal[:, :, None] * normal[:, None, :])
+def free_directions(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarray, "nodes d d"]:
+    """For each node of an unstructured mesh, the directions in which it may move, as orthonormal rows.
+
+    The rows after those are zero. Such moves keep the shape of every boundary, group and region.
+    """
+    topology, d = mesh.topology, mesh.dimension
+    corners = _feature_corners(problem, topology, np.asarray(mesh.points))
+    is_pinned = _pinned(topology, corners)
+    spread = np.zeros((len(is_pinned), d, d))
+    np.add.at(spread, corners.node, corners.normal[:, :, None] * corners.normal[:, None, :])
     weights, frames = np.linalg.eigh(spread)
-    frames, free = frames.transpose(0, 2, 1), weights < 1e-3
+    is_free = weights < FREE_WEIGHT
     # Three planes that nearly share a line leave a direction that is almost free, but not quite.
-    crossing = np.abs(np.einsum("nkd,nd->nk", frames[node], normal)) > 4 * tilt[:, None]
-    pinned[node[(crossing & free[node]).any(1)]] = True
-    return frames, free & ~pinned[:, None]
+    leaves_face = (
+        np.abs(np.einsum("ndk,nd->nk", frames[corners.node], corners.normal)) > FREE_TILTS * corners.tilt[:, None]
+    )
+    is_pinned[corners.node[(leaves_face & is_free[corners.node]).any(1)]] = True
+    is_free &= ~is_pinned[:, None]
+    return _along_axes(np.einsum("nk,nak,nbk->nab", is_free, frames, frames), is_free.sum(1))
 
 
-def _conditions(problem: Problem, used: list[Array], sides: int) -> Array:
-    """A label for each side, which differs where the boundary conditions do. Equal Dirichlet data count as one."""
-    masks: dict[object, Array] = {}
-    keys = [data if isinstance(data, int | float) else id(data) for data in problem.dirichlet.values()]
-    for k, mask in enumerate(used):
-        key = ("dirichlet", keys[k]) if k < len(keys) else k
-        masks[key] = masks.get(key, False) | mask
-    return _labels(list(masks.values()), sides)
+def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -> _Corners:
+    d, side_count = topology.dimension, len(topology.side_cell)
+    regions = [topology.members(group) for group in topology.groups if group.dimension == d]
+    regions += [topology.region(term.region) for term in problem.terms]
+    material = _labels(regions, topology.cell_count)[topology.side_cell]
+    material_beyond = np.where(topology.is_outer, -1, material[topology.opposite])
+    conditions = _condition_sides(problem, topology)
+    used = [topology.boundary(on) for on in problem.dirichlet]
+    used += [topology.boundary(term.on) for term in problem.terms if term.on is not None]
+    named = [topology.members(group) for group in topology.groups if group.dimension == d - 1]
+    features = np.flatnonzero(np.any([material != material_beyond, *used, *named], axis=0) & topology.is_counted)
+    materials = [np.minimum(material, material_beyond), np.maximum(material, material_beyond)]
+
+    vertices = topology.side_vertices[features]
+    edges = np.roll(points[vertices], -1, axis=1) - points[vertices]
+    normals = edges[..., ::-1] * [1, -1] if d == 2 else np.cross(edges, np.roll(edges, 1, axis=1))
+    sizes = np.linalg.norm(normals, axis=2)
+    normals = normals / sizes[..., None]
+    heights = sizes.min(1) / np.linalg.norm(edges, axis=2).max(1) ** (d - 2)
+    tilt = LEAST_TILT + ROUNDINGS * EPSILON * np.abs(points).max() / heights
+
+    def at_corners(by_face: np.ndarray) -> np.ndarray:
+        return np.repeat(by_face, vertices.shape[1])
+
+    return _Corners(
+        node=vertices.ravel(),
+        normal=normals.reshape(-1, d),
+        tilt=at_corners(tilt),
+        is_warped=at_corners(_sine(normals, normals[:, :1]).max(1) > tilt),
+        is_outer=at_corners(topology.is_outer[features]),
+        group=at_corners(_labels([*materials, *used, *named], side_count)[features]),
+        condition=at_corners(_labels(conditions, side_count)[features]),
+    )
 
 
-def _labels(columns: list[Array], rows: int) -> Array:
-    """Equal numbers for the rows that agree in every column."""
+def _condition_sides(problem: Problem, topology: Topology) -> list[np.ndarray]:
+    """The sides of each boundary condition. Equal Dirichlet data count as one."""
+    by_data: dict[object, np.ndarray] = {}
+    for on, data in problem.dirichlet.items():
+        key = data if isinstance(data, int | float) else id(data)
+        by_data[key] = by_data.get(key, False) | topology.boundary(on)
+    return [*by_data.values(), *(topology.boundary(term.on) for term in problem.terms if term.on is not None)]
+
+
+def _pinned(topology: Topology, corners: _Corners) -> Bool[np.ndarray, " nodes"]:
+    i, j = _pairs(corners.node)
+    sine = _sine(corners.normal[i], corners.normal[j])
+    is_parallel = sine <= corners.tilt[i] + corners.tilt[j]
+    group_changes = is_parallel & (corners.group[i] != corners.group[j])
+    condition_changes = corners.is_outer[i] & corners.is_outer[j] & (corners.condition[i] != corners.condition[j])
+    is_corner_or_curve = ~is_parallel & ((topology.dimension == 2) | (sine < np.sin(CREASE)))
+    is_pinned = np.zeros(len(topology.points), bool)
+    is_pinned[corners.node[corners.is_warped]] = True
+    is_pinned[corners.node[i[group_changes | condition_changes | is_corner_or_curve]]] = True
+    for group in topology.groups:
+        if group.dimension < topology.dimension - 1:
+            is_pinned[np.concatenate([cells.ravel() for cells in group.members.values()])] = True
+    return is_pinned
+
+
+def _along_axes(projectors: Float[np.ndarray, "nodes d d"], ranks: np.ndarray) -> Float[np.ndarray, "nodes d d"]:
+    """Gram-Schmidt on the projections of the coordinate axes, so that no sign depends on an eigensolver."""
+    directions = np.zeros_like(projectors)
+    for k in range(projectors.shape[1]):
+        nodes = np.flatnonzero(ranks > k)
+        weights = np.einsum("naa->na", projectors[nodes])
+        axis = (weights > AXIS_WEIGHT).argmax(1)
+        directions[nodes, k] = projectors[nodes, axis] / np.sqrt(weights[np.arange(len(nodes)), axis])[:, None]
+        projectors = projectors - directions[:, k, :, None] * directions[:, k, None, :]
+    return directions
+
+
+def _labels(columns: list[np.ndarray], rows: int) -> Int[np.ndarray, " rows"]:
+    """Equal numbers for the rows that agree in every column. No entry is below -1."""
     labels = np.zeros(rows, np.int64)
     for column in columns:
         labels = np.unique(labels * (int(column.max()) + 2) + column + 1, return_inverse=True)[1]
     return labels
 
 
-def _pairs(node: Array) -> tuple[Array, Array]:
+def _pairs(node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs of entries that belong to the same node."""
     order = np.argsort(node, kind="stable")
     first, second = [np.zeros(0, int)], [np.zeros(0, int)]
     for gap in range(1, np.bincount(node).max()):
-        same = node[order[gap:]] == node[order[:-gap]]
-        first.append(order[gap:][same])
-        second.append(order[:-gap][same])
+        is_same = node[order[gap:]] == node[order[:-gap]]
+        first.append(order[gap:][is_same])
+        second.append(order[:-gap][is_same])
     return np.concatenate(first), np.concatenate(second)
 
 
-def _sine(a: Array, b: Array) -> Array:
+def _sine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The sine of the angle between unit vectors, accurate when it is small."""
     return np.linalg.norm(a - (a * b).sum(-1, keepdims=True) * b, axis=-1)

@@ -10,7 +10,10 @@ from jaxtyping import Float
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap
 from rfem_core.problem.problem import Problem
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import Array, consecutive_slices
+
+# A free node can land on a fixed one, as it does at the start for odd N. This share of the axis keeps them apart.
+LEAST_WIDTH = 1e-8
 
 
 class SoftmaxSortMap(TensorMap):
@@ -18,22 +21,21 @@ class SoftmaxSortMap(TensorMap):
 
     def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
-        self.ends = np.cumsum([n - (len(lines) - 2) for n, lines in zip(self.counts, self.lines)])
-        self.size = int(self.ends[-1])
+        self._spans = consecutive_slices([count - (len(lines) - 2) for count, lines in zip(self.counts, self.lines)])
+        self.size = self._spans[-1].stop
 
     def mesh(self, variables: Float[Array, " size"]) -> TensorMesh:
-        logits: list[Array] = []
-        segments: list[Array] = []
-        for lines, own in zip(self.lines, jnp.split(variables, self.ends[:-1])):
-            if len(lines) == 2:
-                logits.append(own)
-                segments.append(np.zeros(len(own), int))
-                continue
-            length = lines[-1] - lines[0]
-            free = lines[0] + length * jnp.cumsum(jax.nn.softmax(own))[:-1]
-            nodes = jnp.concatenate([lines[:1], jnp.clip(free, lines[0], lines[-1]), lines[1:]])
-            order = jnp.argsort(nodes, stable=True)
-            segments.append(jnp.cumsum(order >= len(own))[:-1])
-            # A free node can land on a fixed one, as it does at the start for odd N.
-            logits.append(jnp.log(jnp.diff(nodes[order]) + 1e-8 * length))
+        logits, segments = zip(*(_sorted_in(lines, variables[span]) for lines, span in zip(self.lines, self._spans)))
         return self._mesh(logits, segments)
+
+
+def _sorted_in(lines: np.ndarray, variables: Array) -> tuple[Array, Array]:
+    """The logit and the segment of each cell."""
+    if len(lines) == 2:
+        return variables, np.zeros(len(variables), int)
+    length = lines[-1] - lines[0]
+    free_nodes = lines[0] + length * jnp.cumsum(jax.nn.softmax(variables))[:-1]
+    nodes = jnp.concatenate([lines[:1], jnp.clip(free_nodes, lines[0], lines[-1]), lines[1:]])
+    order = jnp.argsort(nodes, stable=True)
+    segments = jnp.cumsum(order >= len(variables))[:-1]
+    return jnp.log(jnp.diff(nodes[order]) + LEAST_WIDTH * length), segments

@@ -2,138 +2,164 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
-from rfem_core.util.arrays import Array
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array, consecutive_slices
+from rfem_core.util.compiler import host_capable
 
 # Up to this many cells an axis, the place of a single node can matter.
-_COARSE = 24
+COARSE_CELLS = 24
+# Up to this many segments, any one may hand cells to any other; beyond, only to its neighbours.
+FEW_SEGMENTS = 4
+# So many nodes are taken out, and each is tried in so many places.
+RELOCATED_NODES = 2
+RELOCATIONS = 2
+# A node this near its neighbour, as a share of the cell, is as good as gone.
+VANISHING_SHARE = 1e-3
+# A node is put back near one end of a cell or the other, where a layer would need it.
+INSERTION_SHARES = (0.15, 0.85)
+# Nodes slide by these numbers of cells, about so many wide cells.
+SLIDES = (1.0, -1.0, 0.5, -0.5)
+PIVOTS = 3
 
 
+@host_capable
 class WidthMap(TensorMap):
     name = "widths"
     default_for = ("adapt",)
 
     def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
-        self.first_cuts = [np.cumsum(np.bincount(segments))[:-1] for segments in initial.segments]
-        ends = np.cumsum([0, *self.counts, *map(len, self.first_cuts)])
-        spans = [slice(a, b) for a, b in zip(ends, ends[1:])]
-        self.logits, self.shifts, self.size = (spans[: len(self.counts)], spans[len(self.counts) :], int(ends[-1]))
+        self._initial_cuts = [np.cumsum(np.bincount(segments))[:-1] for segments in initial.segments]
+        spans = consecutive_slices([*self.counts, *map(len, self._initial_cuts)])
+        self._logits = spans[: len(self.counts)]
+        self._cut_shifts = spans[len(self.counts) :]
+        self.size = spans[-1].stop
 
     def _cuts(self, variables: Array, axis: int) -> Array:
-        return self.first_cuts[axis] + variables[self.shifts[axis]]
+        return (self._initial_cuts[axis] + variables[self._cut_shifts[axis]]).round()
 
     def mesh(self, variables: Float[Array, " size"]) -> TensorMesh:
-        fixed = jax.lax.stop_gradient(variables)
-        segments = [segments_of(valid_cuts(jnp.round(self._cuts(fixed, a)), n), n) for a, n in enumerate(self.counts)]
-        return self._mesh([variables[span] for span in self.logits], segments)
+        held = ops.stop_gradient(variables)
+        segments = [segments_of(valid_cuts(self._cuts(held, axis), n), n) for axis, n in enumerate(self.counts)]
+        return self._mesh([variables[span] for span in self._logits], segments)
 
-    def variables(self, mesh: TensorMesh) -> Float[Array, " size"]:
+    def _segment_logits(self, variables: np.ndarray, axis: int) -> list[np.ndarray]:
+        return np.split(variables[self._logits[axis]], self._cuts(variables, axis).astype(int))
+
+    def _with_logits(self, variables: np.ndarray, axis: int, by_segment: list[np.ndarray]) -> np.ndarray:
+        variables = variables.copy()
+        variables[self._logits[axis]] = np.concatenate(by_segment)
+        cuts = np.cumsum([len(logits) for logits in by_segment])[:-1]
+        variables[self._cut_shifts[axis]] = cuts - self._initial_cuts[axis]
+        return variables
+
+    def variables(self, mesh: TensorMesh) -> Float[np.ndarray, " size"]:
         """A mesh with other numbers of cells is resampled."""
         variables = np.zeros(self.size)
-        for a, n in enumerate(self.counts):
-            counts = np.bincount(mesh.segments[a])
-            parts = np.split(np.log(mesh.widths[a]), np.cumsum(counts)[:-1])
-            if counts.sum() != n:
-                counts = 1 + np.diff(np.rint((n - len(counts)) * np.cumsum([0, *counts]) / counts.sum())).astype(int)
-            variables = self._with(variables, a, [_resampled(part, count) for part, count in zip(parts, counts)])
+        for axis, cells in enumerate(self.counts):
+            split = np.bincount(mesh.segments[axis])
+            by_segment = np.split(np.log(mesh.widths[axis]), np.cumsum(split)[:-1])
+            if split.sum() != cells:
+                spare_before = np.rint((cells - len(split)) * np.cumsum([0, *split]) / split.sum())
+                split = 1 + np.diff(spare_before).astype(int)
+            variables = self._with_logits(variables, axis, list(map(_resampled, by_segment, split)))
         return variables
 
-    def _parts(self, variables: Array, axis: int) -> list[Array]:
-        return np.split(variables[self.logits[axis]], np.rint(self._cuts(variables, axis)).astype(int))
-
-    def _with(self, variables: Array, axis: int, parts: list[Array]) -> Array:
-        variables = variables.copy()
-        variables[self.logits[axis]] = np.concatenate(parts)
-        variables[self.shifts[axis]] = np.cumsum([len(part) for part in parts])[:-1] - self.first_cuts[axis]
-        return variables
-
-    def preconditioner(self, variables: Array) -> Callable[[Array], Array]:
+    def preconditioner(self, variables: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Where the mesh is graded, many log-widths must change together; favour the directions that do so."""
-        spans, directions = [], []
-        for a, span in enumerate(self.logits):
-            start = span.start
-            for part in self._parts(variables, a):
-                xi = (np.arange(len(part)) + 0.5) / len(part)
-                modes = np.stack([np.log(xi), np.log1p(-xi), part])
-                spans.append(slice(start, start := start + len(part)))
-                directions.append(modes - modes.mean(1, keepdims=True))
+        by_segment = [logits for axis in range(len(self.counts)) for logits in self._segment_logits(variables, axis)]
+        spans = consecutive_slices([len(logits) for logits in by_segment])
+        directions = []
+        for logits in by_segment:
+            xi = (np.arange(len(logits)) + 0.5) / len(logits)
+            gradings = np.stack([np.log(xi), np.log1p(-xi), logits])
+            directions.append(gradings - gradings.mean(1, keepdims=True))
 
-        def step(gradient: Array) -> Array:
+        def step(gradient: np.ndarray) -> np.ndarray:
             result = gradient.copy()
-            for span, modes in zip(spans, directions):
-                result[span] += modes @ gradient[span] @ modes / modes.shape[1]
+            for span, gradings in zip(spans, directions):
+                result[span] += gradings @ gradient[span] @ gradings / gradings.shape[1]
             return result
 
         return step
 
-    def neighbours(self, variables: Array, reach: int, loss: Callable[[Array], float]) -> Iterator[Array]:
+    def neighbours(
+        self, variables: np.ndarray, reach: int, loss: Callable[[np.ndarray], float]
+    ) -> Iterator[np.ndarray]:
         """Hand cells across a fixed line, or across a wide cell: no descent moves a node past either."""
-        for a in range(len(self.counts)):
-            parts = self._parts(variables, a)
-            for i in range(len(parts)):
-                for j in range(len(parts)):
-                    if i != j and len(parts[i]) > reach and (abs(i - j) == 1 or len(parts) <= 4):
-                        moved = list(parts)
-                        moved[i] = _resampled(parts[i], len(parts[i]) - reach)
-                        moved[j] = _resampled(parts[j], len(parts[j]) + reach)
-                        yield self._with(variables, a, moved)
+        axes = range(len(self.counts))
+        for axis in axes:
+            yield from self._other_splits(variables, axis, reach)
         if reach > 1:
             return
-        for a in range(len(self.counts)):
-            parts = self._parts(variables, a)
-            for s, part in enumerate(parts):
-                for shifted in _shifted(part):
-                    yield self._with(variables, a, [*parts[:s], shifted, *parts[s + 1 :]])
-        for a, n in enumerate(self.counts):
-            if n <= _COARSE:
-                yield from self._relocated(variables, a, loss)
+        for axis in axes:
+            by_segment = self._segment_logits(variables, axis)
+            for segment, logits in enumerate(by_segment):
+                for slid in _slid(logits):
+                    yield self._with_logits(variables, axis, [*by_segment[:segment], slid, *by_segment[segment + 1 :]])
+        for axis in axes:
+            if self.counts[axis] <= COARSE_CELLS:
+                yield from self._relocated(variables, axis, loss)
 
-    def _relocated(self, variables: Array, axis: int, loss: Callable[[Array], float]) -> Iterator[Array]:
+    def _other_splits(self, variables: np.ndarray, axis: int, cells: int) -> Iterator[np.ndarray]:
+        by_segment = self._segment_logits(variables, axis)
+        for giver, taker in itertools.permutations(range(len(by_segment)), 2):
+            is_within_reach = abs(giver - taker) == 1 or len(by_segment) <= FEW_SEGMENTS
+            if is_within_reach and len(by_segment[giver]) > cells:
+                changed = list(by_segment)
+                changed[giver] = _resampled(by_segment[giver], len(by_segment[giver]) - cells)
+                changed[taker] = _resampled(by_segment[taker], len(by_segment[taker]) + cells)
+                yield self._with_logits(variables, axis, changed)
+
+    def _relocated(self, variables: np.ndarray, axis: int, loss: Callable[[np.ndarray], float]) -> Iterator[np.ndarray]:
         """Take out the nodes that are missed least, and put each back where it helps most."""
-        logits = variables[self.logits[axis]]
-        segments = np.concatenate([np.full(len(part), s) for s, part in enumerate(self._parts(variables, axis))])
+        logits = variables[self._logits[axis]]
+        segments = np.asarray(segments_of(self._cuts(variables, axis), len(logits)))
 
-        def moved(node: int, cell: int, share: float) -> Array:
-            merged, owners = np.delete(logits, node), np.delete(segments, node)
-            merged[node - 1] = np.logaddexp(*logits[node - 1 : node + 1])
-            split = np.insert(merged, cell, merged[cell] + np.log(share))
-            split[cell + 1] += np.log1p(-share)
-            counts = np.bincount(np.insert(owners, cell, owners[cell]))
-            return self._with(variables, axis, np.split(split, np.cumsum(counts)[:-1]))
+        def moved(node: int, cell: int, share: float) -> np.ndarray:
+            """With the node taken out, and put back at this share of a cell of what remains."""
+            merged = np.delete(logits, node)
+            merged[node - 1] = np.logaddexp(logits[node - 1], logits[node])
+            divided = np.insert(merged, cell, merged[cell] + np.log(share))
+            divided[cell + 1] += np.log1p(-share)
+            owners = np.delete(segments, node)
+            split = np.bincount(np.append(owners, owners[cell]))
+            return self._with_logits(variables, axis, np.split(divided, np.cumsum(split)[:-1]))
 
-        free = [i for i in range(1, len(logits)) if segments[i - 1] == segments[i]]
-        for node in sorted(free, key=lambda i: loss(moved(i, i - 1, 1e-3)))[:2]:
-            places = [(cell, share) for cell in range(len(logits) - 1) if cell != node - 1 for share in (0.15, 0.85)]
-            yield from sorted((moved(node, *place) for place in places), key=loss)[:2]
+        free_nodes = [node for node in range(1, len(logits)) if segments[node - 1] == segments[node]]
+        free_nodes.sort(key=lambda node: loss(moved(node, node - 1, VANISHING_SHARE)))
+        for node in free_nodes[:RELOCATED_NODES]:
+            cells = [cell for cell in range(len(logits) - 1) if cell != node - 1]
+            candidates = [moved(node, cell, share) for cell in cells for share in INSERTION_SHARES]
+            yield from sorted(candidates, key=loss)[:RELOCATIONS]
 
 
-def _log_widths(logits: Array, indices: Array) -> Array:
+def _log_widths(logits: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """The log-widths between nodes at these fractional indices, with log-widths linear in between."""
     centres = np.arange(len(logits)) + 0.5
     return np.interp((indices[1:] + indices[:-1]) / 2, centres, logits) + np.log(np.diff(indices))
 
 
-def _resampled(logits: Array, count: int) -> Array:
+def _resampled(logits: np.ndarray, count: int) -> np.ndarray:
     return _log_widths(logits, np.linspace(0, len(logits), count + 1))
 
 
-def _shifted(logits: Array) -> Iterator[Array]:
-    """Slide the nodes by half a cell or a whole one, most near a wide cell, or near the middle."""
+def _slid(logits: np.ndarray) -> Iterator[np.ndarray]:
+    """Slide the nodes, most near a cell that is wider than both its neighbours, or else near the middle."""
     n = len(logits)
     if n < 3:
         return
     excess = logits[1:-1] - np.maximum(logits[:-2], logits[2:])
-    pivots = [i + 1.5 for i in np.argsort(-excess)[:3] if excess[i] > 0] or [n / 2]
-    for pivot in pivots:
-        for shift in (1.0, -1.0, 0.5, -0.5):
-            yield _log_widths(logits, np.interp(np.arange(n + 1), [0, pivot + shift, n], [0, pivot, n]))
+    wide_cells = [i + 1 for i in np.argsort(-excess)[:PIVOTS] if excess[i] > 0]
+    pivots = [cell + 0.5 for cell in wide_cells] or [n / 2]
+    for pivot, slide in itertools.product(pivots, SLIDES):
+        yield _log_widths(logits, np.interp(np.arange(n + 1), [0, pivot + slide, n], [0, pivot, n]))

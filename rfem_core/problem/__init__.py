@@ -1,1 +1,1 @@
-"""What is solved: parameters, terms and boundary data."""
+"""What is solved: parameters, terms and boundary data, and their checked weak form."""

@@ -7,25 +7,38 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
 
-Values: TypeAlias = Mapping[str, Array]
 Point: TypeAlias = Float[Array, " d"]
-Coefficient: TypeAlias = float | Sequence[Any] | Callable[[Point, Values], Any]
+# A user's f(x, p). Its arguments are tracers, which it may declare as any kind of array.
+PointFunction: TypeAlias = Callable[[Any, Mapping[str, Any]], Any]
+Coefficient: TypeAlias = float | Array | Sequence[Any] | PointFunction
 
 
-def evaluate(coefficient: Any, x: Array, p: Values, what: str, *shapes: tuple[int, ...]) -> Array:
-    """The value at one point, which must have one of `shapes` (by default, a scalar)."""
+def coefficient_value(
+    coefficient: Coefficient, x: Point, p: ParameterDict, what: str, *shapes: tuple[int, ...]
+) -> Array:
+    """The value at one point of a number, an array or a function `f(x, p)`.
+
+    It must have one of `shapes`, or else be a scalar. `what` names the coefficient in the error if it does not.
+    """
+    raw: Any
     if isinstance(coefficient, list | tuple):
         raw = [entry(x, p) if callable(entry) else entry for entry in coefficient]
     else:
         raw = coefficient(x, p) if callable(coefficient) else coefficient
-    if raw is None or isinstance(raw, str) or jnp.iscomplexobj(jnp.asarray(raw)):
+    # Numbers stay with NumPy, so that a constant needs no compiled code.
+    xp = ops.namespace(raw)
+    given = xp.asarray(raw)
+    if not any(jnp.issubdtype(given.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise RfemError(f"{what} must give real numbers; got {raw!r}.")
-    value = jnp.asarray(raw, float)
+    value = given.astype(float)
     shapes = shapes or ((),)
     if value.size == 1 and () in shapes:
         return value.reshape(())
@@ -38,11 +51,16 @@ def evaluate(coefficient: Any, x: Array, p: Values, what: str, *shapes: tuple[in
     return value
 
 
-def field_value(coefficient: Any, x: Array, p: Values, what: str, components: int) -> Float[Array, " m"]:
+def is_plain_zero(coefficient: object) -> bool:
+    return isinstance(coefficient, int | float) and coefficient == 0
+
+
+def field_value(coefficient: Coefficient, x: Point, p: ParameterDict, what: str, components: int) -> Float[Array, " m"]:
     """A value with one entry for each component of the solution. A plain zero suits any field."""
-    if isinstance(coefficient, int | float) and coefficient == 0:
-        return jnp.zeros(components)
-    return evaluate(coefficient, x, p, what, (components,) if components > 1 else ()).reshape(components)
+    if is_plain_zero(coefficient):
+        return np.zeros(components)
+    shape = (components,) if components > 1 else ()
+    return coefficient_value(coefficient, x, p, what, shape).reshape(components)
 
 
 class SecondDerivative:
@@ -52,10 +70,10 @@ class SecondDerivative:
     may be infinite at a Dirichlet end.
     """
 
-    def __init__(self, w: Callable[[Array, Values], Array]) -> None:
+    def __init__(self, w: PointFunction) -> None:
         self.w = w
 
-    def __call__(self, t: Array, p: Values) -> Array:
+    def __call__(self, t: Array, p: ParameterDict) -> Array:
         if jnp.size(t) != 1:
             raise RfemError("SecondDerivative is a function of one variable; in 2D or 3D, put it in a Separable.")
         return jax.grad(jax.grad(self.w))(jnp.reshape(t, ()), p)
@@ -71,11 +89,14 @@ class Separable:
     def __init__(self, *products: Sequence[Any]) -> None:
         self.products = products
 
-    def __call__(self, x: Point, p: Values) -> Array:
+    def __call__(self, x: Point, p: ParameterDict) -> Array:
         total = jnp.zeros(())
         for factors in self.products:
             if not isinstance(factors, list | tuple) or len(factors) != len(x):
                 raise RfemError(f"Each product of a Separable must be a tuple of {len(x)} factors, one an axis.")
-            values = [evaluate(factor, x[a], p, "A factor of Separable") for a, factor in enumerate(factors)]
-            total += jnp.prod(jnp.stack(values))
+            total += ops.product(factor_value(factor, x[axis], p) for axis, factor in enumerate(factors))
         return total
+
+
+def factor_value(factor: Coefficient, t: Array, p: ParameterDict) -> Array:
+    return coefficient_value(factor, t, p, "A factor of Separable")

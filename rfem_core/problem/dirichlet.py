@@ -2,48 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-from rfem_core.mesh.base import AXES
-from rfem_core.problem.coefficients import Point, Values, evaluate, field_value
-from rfem_core.problem.tracing import point_cost
+from rfem_core.mesh.names import AXES, Place
+from rfem_core.problem.coefficients import Point, coefficient_value, field_value, is_plain_zero
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.pointwise import Pointwise
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, unknown
 
 
-class Condition(NamedTuple):
-    on: Any
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The value of one `component` of the solution `on` a boundary. `data(points, p)` gives it, for points (d, n)."""
+
+    on: Place
     component: int
-    value: Callable[[Point, Values], Array]
-    zero: bool
-    varies: bool
+    data: Pointwise[Array]
+    is_zero: bool
+
+    @property
+    def label(self) -> str:
+        """Its name in messages."""
+        return f"the Dirichlet data on {self.on!r}"
 
 
-def conditions(dirichlet: Mapping[Any, Any], m: int, dimension: int, names: Iterable[str]) -> list[Condition]:
-    found = []
-    for on, data in dirichlet.items():
+class _Entry(NamedTuple):
+    component: int
+    function: Callable[[Point, ParameterDict], Array]
+    is_zero: bool
+
+
+def conditions_of(
+    dirichlet: Mapping[Place, Any], m: int, dimension: int, names: Sequence[str]
+) -> tuple[Condition, ...]:
+    conditions = []
+    for on, given in dirichlet.items():
         what = f"The Dirichlet data on {on!r}"
-        for component, (value, zero) in _by_component(data, m, what).items():
-            found.append(Condition(on, component, value, zero, point_cost(value, dimension, names, what) > 0))
-    return found
+        for entry in _entries(given, m, what):
+            data = Pointwise(entry.function, dimension, names, what)
+            conditions.append(Condition(on, entry.component, data, entry.is_zero))
+    return tuple(conditions)
 
 
-def _by_component(data: Any, m: int, what: str) -> dict[int, tuple[Callable[[Point, Values], Array], bool]]:
-    def scalar(entry: Any) -> tuple[Callable[[Point, Values], Array], bool]:
-        return (lambda x, p: evaluate(entry, x, p, what)), isinstance(entry, int | float) and entry == 0
+def _entries(given: Any, m: int, what: str) -> Iterator[_Entry]:
+    def of_field(x: Point, p: ParameterDict, component: int) -> Array:
+        return field_value(given, x, p, what, m)[component]
 
-    def component(i: int) -> tuple[Callable[[Point, Values], Array], bool]:
-        return (lambda x, p: field_value(data, x, p, what, m)[i]), False
+    scalars = _scalars(given, m, what)
+    if scalars is None:
+        yield from (_Entry(i, partial(of_field, component=i), False) for i in range(m))
+    else:
+        for i, scalar in scalars.items():
+            yield _Entry(i, partial(coefficient_value, scalar, what=what), is_plain_zero(scalar))
 
-    if isinstance(data, Mapping):
-        labels: dict[Any, int] = {**{name: i for i, name in enumerate(AXES[:m])}, **{i: i for i in range(m)}}
-        for key in data:
-            if key not in labels:
-                raise unknown("component", key, labels)
-        return {labels[key]: scalar(entry) for key, entry in data.items()}
-    if isinstance(data, list | tuple):
-        if len(data) != m:
-            raise RfemError(f"{what} has {len(data)} entries; give {m}, with None for a free component.")
-        return {i: scalar(entry) for i, entry in enumerate(data) if entry is not None}
-    return {i: scalar(data) if isinstance(data, int | float) else component(i) for i in range(m)}
+
+def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
+    """The coefficient of each component that is held; None if one function or array gives them all."""
+    if isinstance(given, Mapping):
+        components: dict[str | int, int] = {name: i for i, name in enumerate(AXES[:m])}
+        components.update({i: i for i in range(m)})
+        for key in given:
+            if key not in components:
+                raise unknown("component", key, components)
+        return {components[key]: scalar for key, scalar in given.items()}
+    if isinstance(given, list | tuple):
+        if len(given) != m:
+            raise RfemError(f"{what} has {len(given)} entries; give {m}, with None for a free component.")
+        return {i: scalar for i, scalar in enumerate(given) if scalar is not None}
+    if isinstance(given, int | float):
+        return dict.fromkeys(range(m), given)
+    return None

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.arrays import TINY, Array, is_traced
 from rfem_core.util.errors import RfemError, unknown
+
+# The `p` of a coefficient f(x, p): each parameter's value, by name.
+ParameterDict: TypeAlias = Mapping[str, Array]
+# The same values, in the problem's order.
+ParameterVector: TypeAlias = Float[Array, " p"]
+
+SCALES = ("linear", "log")
+# A value this little beyond an end, relative to that end, is only rounded and counts as in range.
+RANGE_SLACK = 1e-12
 
 
 class Parameter:
@@ -29,12 +38,14 @@ class Parameter:
         scale: str = "linear",
         values: Sequence[float] | Array | None = None,
     ) -> None:
-        if scale not in ("linear", "log"):
-            raise unknown("parameter scale", scale, ("linear", "log"))
+        if scale not in SCALES:
+            raise unknown("parameter scale", scale, SCALES)
+        self.scale = scale
         try:
-            self.low, self.high, self.scale = float(low), float(high), scale
+            self.low = float(low)
+            self.high = float(high)
             self.values = None if values is None else np.unique(np.asarray(values, float))
-            chosen = None if default is None else float(default)
+            given_default = None if default is None else float(default)
         except (TypeError, ValueError) as error:
             raise RfemError(f"A Parameter's range, default and values must be numbers: {error}") from None
         if not -np.inf < self.low < self.high < np.inf:
@@ -42,32 +53,45 @@ class Parameter:
         if scale == "log" and self.low <= 0:
             raise RfemError(f"A log-scaled Parameter needs low > 0; got {low}. Use scale='linear'.")
         if self.values is not None:
-            if not len(self.values) or not self._covers(self.values).all():
+            if not len(self.values) or not in_range(self, self.values).all():
                 raise RfemError(f"A Parameter's `values` must lie between {low} and {high}; widen the range.")
             self.values = self.values.clip(self.low, self.high)
-        self.default = float(self._at(0.5)) if chosen is None else chosen
+        self.default = float(value_at(self, 0.5)) if given_default is None else given_default
         if not np.isfinite(self.default):
             raise RfemError(f"A Parameter's default must be finite; got {default}.")
-
-    def _covers(self, values: Array) -> Array:
-        return (values >= self.low - 1e-12 * abs(self.low)) & (values <= self.high + 1e-12 * abs(self.high))
-
-    def _at(self, fraction: Array) -> Array:
-        """The value at a fraction of the range, on this parameter's scale."""
-        if self.scale == "log":
-            return self.low ** (1 - fraction) * self.high**fraction
-        return self.low * (1 - fraction) + self.high * fraction
-
-    def _fraction(self, value: Array) -> Array:
-        if self.scale == "log":
-            return jnp.log(jnp.maximum(value, 1e-300) / self.low) / np.log(self.high / self.low)
-        return (value - self.low) / (self.high - self.low)
 
     def __repr__(self) -> str:
         return f"Parameter({self.low:g}, {self.high:g}, default={self.default:g}, scale={self.scale!r})"
 
 
-def check_names(parameters: Mapping[str, Parameter], given: Any) -> None:
+def in_range(parameter: Parameter, value: float | np.ndarray) -> np.ndarray:
+    low = parameter.low - RANGE_SLACK * abs(parameter.low)
+    high = parameter.high + RANGE_SLACK * abs(parameter.high)
+    return np.logical_and(low <= value, value <= high)
+
+
+def value_at(parameter: Parameter, fraction: float | np.ndarray) -> np.ndarray:
+    """The value at a fraction of the range, on the parameter's scale."""
+    if parameter.scale == "log":
+        return np.asarray(parameter.low ** (1 - fraction) * parameter.high**fraction)
+    return np.asarray(parameter.low * (1 - fraction) + parameter.high * fraction)
+
+
+def fraction_of(parameter: Parameter, value: Array) -> Array:
+    """The inverse of `value_at`."""
+    if parameter.scale == "log":
+        return jnp.log(jnp.maximum(value, TINY) / parameter.low) / np.log(parameter.high / parameter.low)
+    return (value - parameter.low) / (parameter.high - parameter.low)
+
+
+class NamedValues(dict[str, Array]):
+    """A `ParameterDict` with a helpful error for a misspelt name."""
+
+    def __missing__(self, name: str) -> Array:
+        raise unknown("parameter", name, self, "Declare it in Problem(parameters=...).")
+
+
+def check_names(parameters: Mapping[str, Parameter], given: object) -> None:
     if not isinstance(given, Mapping):
         raise RfemError(f"Give the parameters as a dict from name to value; got {type(given).__name__}.")
     for name in given:
@@ -75,22 +99,23 @@ def check_names(parameters: Mapping[str, Parameter], given: Any) -> None:
             raise unknown("parameter", name, parameters)
 
 
-def parameter_vector(parameters: Mapping[str, Parameter], given: Mapping[str, Any] | None) -> Float[Array, " p"]:
+def parameter_vector(parameters: Mapping[str, Parameter], given: Mapping[str, Any] | None) -> ParameterVector:
     """The values in the problem's order, with defaults for those not given."""
     given = {} if given is None else given
     check_names(parameters, given)
-    xp = jnp if is_traced(dict(given)) else np
-    values = []
-    for name, parameter in parameters.items():
-        value = given.get(name, parameter.default)
-        try:
-            valid = np.ndim(value) == 0 and (is_traced(value) or np.isfinite(float(value)))
-        except (TypeError, ValueError):
-            valid = False
-        if not valid:
-            raise RfemError(
-                f"The parameter {name!r} must be one finite number; got {value!r}. For many values use "
-                "model.solve_many or jax.vmap."
-            )
-        values.append(value if is_traced(value) else float(value))
-    return xp.array(values, float)
+    vector = [_checked_value(name, given.get(name, parameter.default)) for name, parameter in parameters.items()]
+    return jnp.array(vector, float) if is_traced(vector) else np.array(vector, float)
+
+
+def _checked_value(name: str, value: Any) -> Any:
+    try:
+        if np.ndim(value) == 0 and is_traced(value):
+            return value
+        if np.ndim(value) == 0 and np.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise RfemError(
+        f"The parameter {name!r} must be one finite number; got {value!r}. For many values use "
+        "model.solve_many or jax.vmap."
+    )

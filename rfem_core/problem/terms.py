@@ -1,47 +1,76 @@
-"""The terms of a weak form a(u, v) = l(v).
-
-Every term reduces to the same pointwise form. With derivative 0 the value and derivative a the one along
-axis a, it adds `D_a v . blocks[a, b] D_b u` to the bilinear form and `loads[a] . D_a v` to the linear one.
-"""
+"""The terms of a weak form a(u, v) = l(v)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import ClassVar, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.problem.coefficients import Coefficient, Point, Values, evaluate, field_value
+from rfem_core.mesh.names import Place
+from rfem_core.problem.coefficients import Coefficient, Point, coefficient_value, field_value
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, unknown
 
 Blocks: TypeAlias = dict[tuple[int, int], Float[Array, "m m"]]
 Loads: TypeAlias = dict[int, Float[Array, " m"]]
+Requirements: TypeAlias = dict[str, Array]
+
+# Entries that differ by this share of the largest are equal but for rounding.
+ROUNDING = 1e-12
 
 
 class Term:
-    region: Any = None
-    on: Any = None
+    """One term of the weak form, given point by point. Derive from it to add a kind of term.
 
-    def _components(self, dimension: int) -> int:
-        """The number of components that this term requires of the solution, or 0 if any will do."""
-        return 0
+    Let D_0 be the value, and D_1 to D_d the derivatives along the axes. For a solution with m components, the
+    term adds the integrals of `D_a v . blocks[a, b] D_b u` to a(u, v), and of `loads[a] . D_a v` to l(v).
+    JAX traces the methods once, at one point `x` with the parameters `p`.
 
-    def _blocks(self, x: Point, p: Values, m: int) -> Blocks:
+    - `region`, `on`: where it acts; by default, in the whole domain.
+    - `coercive`: true if the blocks are symmetric and never negative where the requirements hold. Otherwise
+      rfem checks the symmetry at sample points, and the assembled matrix for definiteness.
+    """
+
+    region: Place = None
+    on: Place = None
+    coercive: ClassVar[bool] = False
+
+    def required_components(self, dimension: int) -> int | None:
+        """The number of components that the solution must have, or None if any will do."""
+        return None
+
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        """The m x m blocks that are not zero, by (a, b). A scalar stands for that multiple of the identity."""
         return {}
 
-    def _loads(self, x: Point, p: Values, m: int) -> Loads:
+    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+        """The vectors of m loads that are not zero, by a."""
         return {}
 
-    def _requirements(self, x: Point, p: Values, m: int) -> dict[str, Array]:
+    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
         """What must hold at every point, keyed by the message for when it does not."""
         return {}
 
     def __repr__(self) -> str:
-        where = f"on={self.on!r}" if self.on is not None else "" if self.region is None else f"region={self.region!r}"
-        return f"{type(self).__name__}({where})" if where else type(self).__name__
+        name = type(self).__name__
+        if self.on is not None:
+            return f"{name}(on={self.on!r})"
+        if self.region is not None:
+            return f"{name}(region={self.region!r})"
+        return name
+
+
+def is_positive_definite(matrix: Float[Array, "n n"]) -> Array:
+    """Whether every pivot of Gaussian elimination is positive. For small matrices, this is cheap at many points."""
+    pivot = matrix[0, 0]
+    if len(matrix) == 1:
+        return pivot > 0
+    schur_complement = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / pivot)
+    return (pivot > 0) & is_positive_definite(schur_complement)
 
 
 @dataclass(eq=False, repr=False)
@@ -49,24 +78,26 @@ class Diffusion(Term):
     """The term -div(k grad u). `k` is a positive scalar, or a symmetric positive definite d x d matrix."""
 
     k: Coefficient
-    region: Any = field(default=None, kw_only=True)
+    region: Place = field(default=None, kw_only=True)
+    coercive = True
 
-    def _value(self, x: Point, p: Values) -> Array:
-        return evaluate(self.k, x, p, "The Diffusion coefficient", (), (len(x), len(x)))
+    def _conductivity(self, x: Point, p: ParameterDict) -> Array:
+        return coefficient_value(self.k, x, p, "The Diffusion coefficient", (), (len(x), len(x)))
 
-    def _blocks(self, x: Point, p: Values, m: int) -> Blocks:
-        k, axes = self._value(x, p), range(len(x))
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        k = self._conductivity(x, p)
+        axes = range(len(x))
         if k.ndim == 0:
-            return {(a + 1, a + 1): k * np.eye(m) for a in axes}
-        return {(a + 1, b + 1): k[a, b] * np.eye(m) for a in axes for b in axes}
+            return {(a + 1, a + 1): k for a in axes}
+        return {(a + 1, b + 1): k[a, b] for a in axes for b in axes}
 
-    def _requirements(self, x: Point, p: Values, m: int) -> dict[str, Array]:
-        k = self._value(x, p)
+    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+        k = self._conductivity(x, p)
         if k.ndim == 0:
             return {"the diffusion coefficient must be positive": k > 0}
         return {
-            "the diffusion matrix must be symmetric": jnp.abs(k - k.T).max() <= 1e-12 * jnp.abs(k).max(),
-            "the diffusion matrix must be positive definite": jnp.linalg.eigvalsh(k)[0] > 0,
+            "the diffusion matrix must be symmetric": ops.absolute(k - k.T).max() <= ROUNDING * ops.absolute(k).max(),
+            "the diffusion matrix must be positive definite": is_positive_definite((k + k.T) / 2),
         }
 
 
@@ -75,14 +106,18 @@ class Reaction(Term):
     """The term c u, with c >= 0."""
 
     c: Coefficient
-    region: Any = field(default=None, kw_only=True)
+    region: Place = field(default=None, kw_only=True)
+    coercive = True
 
-    def _blocks(self, x: Point, p: Values, m: int) -> Blocks:
-        return {(0, 0): evaluate(self.c, x, p, "The Reaction coefficient") * np.eye(m)}
+    def _rate(self, x: Point, p: ParameterDict) -> Array:
+        return coefficient_value(self.c, x, p, "The Reaction coefficient")
 
-    def _requirements(self, x: Point, p: Values, m: int) -> dict[str, Array]:
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        return {(0, 0): self._rate(x, p)}
+
+    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
         message = "the reaction coefficient must be positive or zero (a negative one may not be coercive)"
-        return {message: self._blocks(x, p, 1)[0, 0][0, 0] >= 0}
+        return {message: self._rate(x, p) >= 0}
 
 
 @dataclass(eq=False, repr=False)
@@ -90,9 +125,9 @@ class Source(Term):
     """The right-hand side f; for elasticity, the body force vector."""
 
     f: Coefficient
-    region: Any = field(default=None, kw_only=True)
+    region: Place = field(default=None, kw_only=True)
 
-    def _loads(self, x: Point, p: Values, m: int) -> Loads:
+    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
         return {0: field_value(self.f, x, p, "The Source", m)}
 
 
@@ -101,12 +136,12 @@ class Neumann(Term):
     """The flux k du/dn = g, with n the outward normal; for elasticity, the traction vector."""
 
     g: Coefficient
-    on: Any = None
+    on: Place = None
 
     def __post_init__(self) -> None:
-        _check_boundary(self)
+        _require_boundary(self)
 
-    def _loads(self, x: Point, p: Values, m: int) -> Loads:
+    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
         return {0: field_value(self.g, x, p, "The Neumann data", m)}
 
 
@@ -116,22 +151,23 @@ class Robin(Term):
 
     h: Coefficient
     ambient: Coefficient = 0.0
-    on: Any = None
+    on: Place = None
+    coercive = True
 
     def __post_init__(self) -> None:
-        _check_boundary(self)
+        _require_boundary(self)
 
-    def _value(self, x: Point, p: Values) -> Array:
-        return evaluate(self.h, x, p, "The Robin coefficient")
+    def _transfer(self, x: Point, p: ParameterDict) -> Array:
+        return coefficient_value(self.h, x, p, "The Robin coefficient")
 
-    def _blocks(self, x: Point, p: Values, m: int) -> Blocks:
-        return {(0, 0): self._value(x, p) * np.eye(m)}
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        return {(0, 0): self._transfer(x, p)}
 
-    def _loads(self, x: Point, p: Values, m: int) -> Loads:
-        return {0: self._value(x, p) * field_value(self.ambient, x, p, "The Robin ambient value", m)}
+    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+        return {0: self._transfer(x, p) * field_value(self.ambient, x, p, "The Robin ambient value", m)}
 
-    def _requirements(self, x: Point, p: Values, m: int) -> dict[str, Array]:
-        return {"the Robin coefficient must be positive or zero": self._value(x, p) >= 0}
+    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+        return {"the Robin coefficient must be positive or zero": self._transfer(x, p) >= 0}
 
 
 @dataclass(eq=False, repr=False)
@@ -141,42 +177,49 @@ class Elasticity(Term):
     young: Coefficient
     poisson: Coefficient
     plane: str = field(default="strain", kw_only=True)
-    region: Any = field(default=None, kw_only=True)
+    region: Place = field(default=None, kw_only=True)
+    coercive = True
 
     def __post_init__(self) -> None:
         if self.plane not in ("strain", "stress"):
             raise unknown("value of `plane`", self.plane, ("strain", "stress"))
 
-    def _components(self, dimension: int) -> int:
+    def required_components(self, dimension: int) -> int:
         if dimension == 1 or (dimension == 3 and self.plane == "stress"):
             raise RfemError(
                 "Elasticity needs a 2D or 3D domain, and plane='stress' a 2D one. For a bar, use Diffusion."
             )
         return dimension
 
-    def _moduli(self, x: Point, p: Values) -> tuple[Array, Array]:
-        return evaluate(self.young, x, p, "Young's modulus"), evaluate(self.poisson, x, p, "Poisson's ratio")
+    def _constants(self, x: Point, p: ParameterDict) -> tuple[Array, Array]:
+        young = coefficient_value(self.young, x, p, "Young's modulus")
+        poisson = coefficient_value(self.poisson, x, p, "Poisson's ratio")
+        return young, poisson
 
-    def _blocks(self, x: Point, p: Values, m: int) -> Blocks:
-        young, poisson = self._moduli(x, p)
-        shear = young / (2 * (1 + poisson))
-        lame = 2 * shear * poisson / (1 - (1 if self.plane == "stress" else 2) * poisson)
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        """C_iajb = lambda d_ia d_jb + mu (d_ib d_ja + d_ij d_ab), as block (a, b) with entries (i, j)."""
+        young, poisson = self._constants(x, p)
+        mu = young / (2 * (1 + poisson))
+        if self.plane == "stress":
+            lame_lambda = 2 * mu * poisson / (1 - poisson)
+        else:
+            lame_lambda = 2 * mu * poisson / (1 - 2 * poisson)
         e = np.eye(m)
         return {
-            (a + 1, b + 1): lame * np.outer(e[a], e[b]) + shear * (np.outer(e[b], e[a]) + e[a, b] * e)
+            (a + 1, b + 1): lame_lambda * np.outer(e[a], e[b]) + mu * (np.outer(e[b], e[a]) + e[a, b] * e)
             for a in range(m)
             for b in range(m)
         }
 
-    def _requirements(self, x: Point, p: Values, m: int) -> dict[str, Array]:
-        young, poisson = self._moduli(x, p)
-        below = poisson <= 0.5 if self.plane == "stress" else poisson < 0.5
+    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+        young, poisson = self._constants(x, p)
+        is_compressible = poisson <= 0.5 if self.plane == "stress" else poisson < 0.5
         return {
             "Young's modulus must be positive": young > 0,
-            "Poisson's ratio must lie between -1 and 0.5": (poisson > -1) & below,
+            "Poisson's ratio must lie between -1 and 0.5": (poisson > -1) & is_compressible,
         }
 
 
-def _check_boundary(term: Term) -> None:
+def _require_boundary(term: Term) -> None:
     if term.on is None:
         raise RfemError(f"{term!r} needs the boundary that it acts on, such as on='xmax'.")

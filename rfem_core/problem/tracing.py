@@ -1,35 +1,40 @@
-"""Traces a user's function once: to see whether it varies in space, and to explain why it cannot be traced."""
+"""Traces a user's function, explains why it cannot be traced, and reads the result."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
 
-from rfem_core.problem.coefficients import Values
-from rfem_core.util.arrays import Array
-from rfem_core.util.errors import RfemError, unknown
-
-
-class Named(dict[str, Array]):
-    """Parameter values, with a helpful error for a misspelt name."""
-
-    def __missing__(self, name: str) -> Array:
-        raise unknown("parameter", name, self, "Declare it in Problem(parameters=...).")
+from rfem_core.problem.parameters import NamedValues, ParameterDict
+from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.caching import ByIdentity
+from rfem_core.util.errors import RfemError
 
 
-def point_cost(function: Callable[[Array, Values], Any], dimension: int, names: Iterable[str], what: str) -> int:
-    """The number of operations in `function(x, p)` that depend on x: zero for one that is constant in space.
+class Trace(NamedTuple):
+    """A program whose inputs are the point and then each parameter, and the shapes of its outputs as a tree."""
 
-    Raises an `RfemError` if JAX cannot trace it.
-    """
-    names = list(names)
-    point, values = np.full(dimension, 0.5), np.ones(len(names))
+    program: ClosedJaxpr
+    shapes: Any
+
+
+def trace(function: Callable[[Array, ParameterDict], Any], dimension: int, names: Sequence[str], what: str) -> Trace:
+    """Raises an `RfemError` that names `what` if JAX cannot trace `function(x, p)`."""
+
+    def of_arrays(x: Array, *values: Array) -> Any:
+        return function(x, NamedValues(zip(names, values)))
+
+    point = np.full(dimension, 0.5)
+    values = np.ones(len(names))
     try:
-        traced = jax.make_jaxpr(lambda x, v: function(x, Named(zip(names, v))))(point, values)
-        _check_indices(lambda v: function(point, Named(zip(names, v))), values)
+        with np.errstate(all="ignore"):
+            traced = Trace(*jax.make_jaxpr(of_arrays, return_shape=True)(point, *values))
+            if cost_at_a_point(traced.program):
+                _check_indices(lambda *values: of_arrays(point, *values), values)
     except RfemError:
         raise
     except jax.errors.TracerBoolConversionError as error:
@@ -46,22 +51,78 @@ def point_cost(function: Callable[[Array, Values], Any], dimension: int, names: 
             f"{what} failed with {type(error).__name__}: {error}. A coefficient is a number or a function f(x, p) "
             f"of one point x, of shape ({dimension},), and the dict p; a form takes u and v, or v, before them."
         ) from error
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+    if is_traced(traced.program.consts):
         raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")
-    tainted, count = {id(traced.jaxpr.invars[0])}, 0
-    for equation in traced.jaxpr.eqns:
-        if any(id(variable) in tainted for variable in equation.invars):
-            tainted.update(map(id, equation.outvars))
-            count += 1
-    return (1 + count) * any(id(variable) in tainted for variable in traced.jaxpr.outvars)
+    return traced
 
 
-def _check_indices(function: Callable[[Array], Any], values: Array) -> None:
+def _check_indices(at_numpy_point: Callable[..., Any], values: np.ndarray) -> None:
     """JAX clamps an index that is out of range, so x[1] on an interval would pass; NumPy raises."""
     try:
-        with np.errstate(all="ignore"):
-            jax.eval_shape(function, values)
+        jax.eval_shape(at_numpy_point, *values)
     except IndexError:
         raise
     except Exception:  # the function may use what only JAX arrays have
         return
+
+
+def _operations_after(program: ClosedJaxpr, source: Any) -> int | None:
+    """The number of operations that depend on an input; None if no output does."""
+    dependent = {id(source)}
+    count = 0
+    for equation in program.jaxpr.eqns:
+        if any(id(variable) in dependent for variable in equation.invars):
+            dependent.update(map(id, equation.outvars))
+            count += 1
+    return count if any(id(variable) in dependent for variable in program.jaxpr.outvars) else None
+
+
+def cost_at_a_point(program: ClosedJaxpr) -> int:
+    """One more than the operations that depend on the point; zero for a function that is constant in space."""
+    count = _operations_after(program, program.jaxpr.invars[0])
+    return 0 if count is None else 1 + count
+
+
+def used_parameters(program: ClosedJaxpr) -> list[int]:
+    """The indices of the parameters that the outputs depend on."""
+    inputs = program.jaxpr.invars[1:]
+    return [i for i, variable in enumerate(inputs) if _operations_after(program, variable) is not None]
+
+
+def fingerprint(program: Any, inputs: Iterable[Any] | None = None) -> Hashable:
+    """A key that two programs share only if they compute the same from their `inputs`, which are all by default."""
+    body = getattr(program, "jaxpr", program)
+    numbers = {id(v): i for i, v in enumerate([*body.constvars, *(body.invars if inputs is None else inputs)])}
+    input_count = len(numbers)
+
+    def key(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return _array_key(atom.val), atom.aval
+        return numbers.setdefault(id(atom), len(numbers)), atom.aval
+
+    equations = tuple(
+        (e.primitive, tuple(map(key, e.invars)), _setting_key(sorted(e.params.items())), tuple(map(key, e.outvars)))
+        for e in body.eqns
+    )
+    constants = tuple(map(_array_key, getattr(program, "consts", ())))
+    return input_count, constants, equations, tuple(map(key, body.outvars))
+
+
+def _array_key(value: Any) -> Hashable:
+    try:
+        array = np.asarray(value)
+    except TypeError:  # such as a random key
+        return ByIdentity(value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _setting_key(setting: Any) -> Hashable:
+    if hasattr(setting, "eqns"):
+        return fingerprint(setting)
+    if isinstance(setting, list | tuple):
+        return tuple(map(_setting_key, setting))
+    try:
+        hash(setting)
+    except TypeError:
+        return ByIdentity(setting)
+    return setting

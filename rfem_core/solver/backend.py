@@ -8,12 +8,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
 from rfem_core.solver.pattern import Pattern
-from rfem_core.util.arrays import Array
 from rfem_core.util.errors import unknown
 
 
@@ -48,7 +48,8 @@ class Backend:
         return self
 
     def __repr__(self) -> str:
-        return f"<backend {self.name}{f' {dict(self.options)}' if self.options else ''}>"
+        options = f" {dict(self.options)}" if self.options else ""
+        return f"<backend {self.name}{options}>"
 
 
 class HostBackend(Backend, ABC):
@@ -59,28 +60,38 @@ class HostBackend(Backend, ABC):
     """
 
     @abstractmethod
-    def solve(self, matrix: sparse.csr_array, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    def solve(self, matrix: sparse.csr_array, rhs: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The solution of `matrix @ x = rhs`."""
 
-    def factorize(self, matrix: sparse.csr_array) -> Callable[[Float[Array, " n"]], Float[Array, " n"]]:
+    def factorize(self, matrix: sparse.csr_array) -> Callable[[Float[np.ndarray, " n"]], Float[np.ndarray, " n"]]:
         """A function that solves with `matrix`. The adjoint reuses it; it need only last until the next call."""
         return lambda rhs: self.solve(matrix.copy(), rhs)
 
     def factorize_batch(
-        self, pattern: Pattern, values: Float[Array, "batch k"]
-    ) -> Callable[[Float[Array, "batch n"]], Float[Array, "batch n"]]:
+        self, pattern: Pattern, values: Float[np.ndarray, "batch k"]
+    ) -> Callable[[Float[np.ndarray, "batch n"]], Float[np.ndarray, "batch n"]]:
         """As `factorize`, for many matrices at once. Override it to solve them in parallel."""
-        latest = functools.lru_cache(1)(lambda i: self.factorize(pattern.matrix(values[i])))
-        return lambda rhs: np.array([latest(i)(b.copy()) if b.any() else b for i, b in enumerate(rhs)])
+
+        @functools.lru_cache(maxsize=1)
+        def factorization(index: int) -> Callable[[np.ndarray], np.ndarray]:
+            return self.factorize(pattern.matrix(values[index]))
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            return np.array([factorization(i)(b.copy()) if b.any() else b for i, b in enumerate(rhs)])
+
+        return solve
 
 
 class DeviceBackend(Backend, ABC):
-    """A backend written in JAX, which runs inside the compiled program. To report a failure, return NaN."""
+    """A backend written in JAX, which runs inside the compiled program. To report a failure, return NaN.
+
+    One that is a `HostBackend` too solves single systems as such, and so compiles nothing for them.
+    """
 
     @abstractmethod
-    def factor(self, pattern: Pattern, values: Float[Array, " k"]) -> Any:
+    def factor(self, pattern: Pattern, values: Float[jax.Array, " k"]) -> Any:
         """Any pytree that `substitute` can solve with. The adjoint reuses it."""
 
     @abstractmethod
-    def substitute(self, pattern: Pattern, factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    def substitute(self, pattern: Pattern, factors: Any, rhs: Float[jax.Array, " n"]) -> Float[jax.Array, " n"]:
         """The solution for one right-hand side."""

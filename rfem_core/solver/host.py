@@ -1,72 +1,106 @@
-"""The call from a compiled program to a backend on the host."""
+"""The call to a backend on the host, from NumPy code or from a compiled program."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Float
 
 from rfem_core.solver.backend import HostBackend
 from rfem_core.solver.pattern import Pattern
+from rfem_core.solver.status import FIRST_TICKET
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
-FIRST_TICKET = 16
-_REMEMBERED = 32
+FAILURES_KEPT = 32
+
+
+class _Factorisation(NamedTuple):
+    values: Float[np.ndarray, "batch k"]
+    solve: Callable[[np.ndarray], np.ndarray]
 
 
 class HostCall:
-    """An exception cannot cross a compiled program, so it stays here and its ticket travels instead."""
+    """An exception cannot cross a compiled program, so it stays in `failures` and its ticket travels instead."""
 
     def __init__(self, backend: HostBackend, pattern: Pattern) -> None:
-        self.backend, self.pattern = backend, pattern
+        self.backend = backend
+        self.pattern = pattern
         self.failures: dict[int, BaseException] = {}
         self._ticket = FIRST_TICKET
         self._lock = threading.Lock()
-        self._latest: tuple[np.ndarray, Callable[[Array], Array]] | None = None
+        self._latest: _Factorisation | None = None
 
-    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
-        """The solution, and a ticket or zero."""
-        shape = jax.ShapeDtypeStruct((self.pattern.size + 1,), np.float64)
-        if jax.default_backend() == "cpu":  # works on XLA's own buffers, at a fraction of pure_callback's overhead
-            packed = buffer_callback(self._fill, shape, vmap_method="broadcast_all")(values, rhs)
+    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, "loads n"]) -> tuple[Array, Array]:
+        """The solution for each load, and a ticket or zero."""
+        if ops.on_jax(values, rhs):
+            packed = self._from_program(values, rhs)
         else:
-            packed = jax.pure_callback(self._solve, shape, values, rhs, vmap_method="broadcast_all")
-        return packed[:-1], packed[-1]
+            packed = self._solve(values, rhs)
+        return packed[:, :-1], packed[0, -1]
+
+    def _from_program(self, values: Array, rhs: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((len(rhs), self.pattern.size + 1), np.float64)
+        if jax.default_backend() != "cpu":
+            return jax.pure_callback(self._solve, shape, values, rhs, vmap_method="broadcast_all")
+        # This works on XLA's own buffers, at a fraction of pure_callback's overhead.
+        from jax.experimental.buffer_callback import buffer_callback
+
+        return buffer_callback(self._fill, shape, vmap_method="broadcast_all")(values, rhs)
 
     def _fill(self, context: object, out: Array, values: Array, rhs: Array) -> None:
         np.asarray(out)[...] = self._solve(values, rhs)
 
-    def _solve(self, values: Array, rhs: Array) -> np.ndarray:
-        n, values, rhs = self.pattern.size, np.asarray(values), np.asarray(rhs)
-        shape, values, rhs = ((*rhs.shape[:-1], n + 1), values.reshape(-1, values.shape[-1]), rhs.reshape(-1, n))
+    def _solve(self, given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]) -> np.ndarray:
+        """Each solution, followed by the ticket."""
+        n = self.pattern.size
+        values = np.asarray(given_values).reshape(-1, len(self.pattern.rows))
+        rhs = np.asarray(given_rhs).reshape(len(values), -1, n)
+        packed = np.zeros((*rhs.shape[:2], n + 1))
         # Any entry that is not finite spoils the diagonal too, or else the check that follows the solve.
-        finite = np.isfinite(values[:, :n].sum(1) + rhs.sum(1))
-        packed = np.zeros((len(rhs), n + 1))
-        if not finite.all():
-            packed[~finite, :n], values, rhs = np.nan, values[finite], rhs[finite]
+        is_finite = np.isfinite(values[:, :n].sum(1) + rhs.sum((1, 2)))
+        if not is_finite.all():
+            packed[~is_finite, :, :n] = np.nan
+            values, rhs = values[is_finite], rhs[is_finite]
         if rhs.any():
             with self._lock:
-                packed[finite] = self._attempt(values, rhs)
-        return packed.reshape(shape)
+                packed[is_finite] = self._attempt(values, rhs)
+        return packed.reshape(*np.shape(given_rhs)[:-1], n + 1)
 
     def _attempt(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        packed = np.zeros((len(rhs), self.pattern.size + 1))
+        packed = np.zeros((*rhs.shape[:2], self.pattern.size + 1))
+        load_count = rhs.shape[1]
+        # A factorisation lasts only until the next, so with several loads each matrix is taken alone.
+        batches = [slice(None)] if load_count == 1 else [slice(i, i + 1) for i in range(len(values))]
         try:
-            if self._latest is None or not np.array_equal(self._latest[0], values):
-                self._latest, kept = None, values.copy()
-                self._latest = kept, self.backend.factorize_batch(self.pattern, kept)
-            solution = np.asarray(self._latest[1](rhs.copy()), float)
-            if solution.shape != rhs.shape:
-                raise ValueError(f"it returned shape {solution.shape[1:]} for a system of order {rhs.shape[1]}")
-            packed[:, :-1] = solution
+            for batch in batches:
+                solve = self._factorised(values[batch])
+                for load in range(load_count):
+                    packed[batch, load, :-1] = _checked_shape(solve(rhs[batch, load].copy()), rhs[batch, load].shape)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             self._latest = None
             self._ticket += 1
-            self.failures.pop(self._ticket - _REMEMBERED, None)
+            self.failures.pop(self._ticket - FAILURES_KEPT, None)
             self.failures[self._ticket] = error
-            packed[:, :-1], packed[:, -1] = np.nan, self._ticket
+            packed[..., :-1] = np.nan
+            packed[..., -1] = self._ticket
         return packed
+
+    def _factorised(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The latest factorisation serves again for the same matrices, as for an adjoint solve."""
+        if self._latest is None or not np.array_equal(self._latest.values, values):
+            self._latest = None  # frees its memory before the next is made
+            own_values = values.copy()
+            self._latest = _Factorisation(own_values, self.backend.factorize_batch(self.pattern, own_values))
+        return self._latest.solve
+
+
+def _checked_shape(returned: object, shape: tuple[int, ...]) -> np.ndarray:
+    solution = np.asarray(returned, float)
+    if solution.shape != shape:
+        raise ValueError(f"it returned shape {solution.shape[1:]} for a system of order {shape[1]}")
+    return solution

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from rfem_core.util.arrays import Array, add_at, take
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array, consecutive_slices
+
+# A grid whose band is within this factor of one layer of its nodes gains nothing from reordering.
+NATURAL_BAND = 1.5
 
 
 class Pattern:
@@ -20,75 +26,115 @@ class Pattern:
     neighbours close together, for solvers that order by geometry.
     """
 
-    def __init__(self, rows: Int[Array, " k"], cols: Int[Array, " k"], points: Float[Array, "n d"]) -> None:
-        (self.size, self.dimension), self.points = points.shape, points
-        self.rows, self.cols = rows.astype(np.int32), cols.astype(np.int32)
+    def __init__(
+        self, rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
+    ) -> None:
+        self.size, self.dimension = points.shape
+        self.points = points
+        self.rows = rows.astype(np.int32)
+        self.cols = cols.astype(np.int32)
         # Set where the positions are whole diagonals, one after another, so that slices replace indexing.
         self._offsets: tuple[int, ...] = ()
 
-    @classmethod
-    def _of_diagonals(cls, offsets: list[int], points: Array) -> Pattern:
-        rows = [np.arange(len(points) - offset) for offset in offsets]
-        pattern = cls(np.concatenate(rows), np.concatenate([r + k for r, k in zip(rows, offsets)]), points)
-        pattern._offsets = tuple(offsets)
-        return pattern
-
-    @classmethod
-    def _of_entries(cls, rows: Array, cols: Array, points: Array) -> tuple[Pattern, Int[Array, " k"]]:
-        """The pattern of these entries, and the position of each; one past the end if an index is negative."""
-        size = len(points)
-        low, high = np.minimum(rows, cols).astype(np.int64), np.maximum(rows, cols)
-        off = (low >= 0) & (low < high)
-        keys, inverse = np.unique((low * size + high)[off], return_inverse=True)
-        positions = np.where(low >= 0, low, size + len(keys))
-        positions[off] = size + inverse
-        diagonal, order = np.arange(size), max(size, 1)
-        pattern = cls(np.append(diagonal, keys // order), np.append(diagonal, keys % order), points)
-        return pattern, positions.astype(np.int32)
-
     @cached_property
     def _csr(self) -> sparse.csr_array:
-        """The full matrix whose entries are the indices, plus one, of their values."""
-        index, n = np.arange(1, len(self.rows) + 1, dtype=np.int32), self.size
-        where = (np.append(self.rows, self.cols[n:]), np.append(self.cols, self.rows[n:]))
-        table = sparse.csr_array((np.append(index, index[n:]), where), shape=(n, n))
+        """The full matrix whose entries are the indices of their values."""
+        n = self.size
+        # Counted from one while it is built, since SciPy may drop a zero.
+        index = np.arange(1, len(self.rows) + 1, dtype=np.int32)
+        positions = (np.append(self.rows, self.cols[n:]), np.append(self.cols, self.rows[n:]))
+        table = sparse.csr_array((np.append(index, index[n:]), positions), shape=(n, n))
         table.sort_indices()
         table.data -= 1
         return table
 
-    def matrix(self, values: Float[Array, " k"]) -> sparse.csr_array:
+    def matrix(self, values: Float[np.ndarray, " k"]) -> sparse.csr_array:
         """The full symmetric matrix, in arrays of its own that a solver may overwrite."""
         table = self._csr
         return sparse.csr_array((values.take(table.data), table.indices.copy(), table.indptr.copy()), table.shape)
 
     @cached_property
-    def band(self) -> tuple[int, Int[Array, " n"] | None]:
+    def band(self) -> tuple[int, Int[np.ndarray, " n"] | None]:
         """A small bandwidth, and the new index of each unknown that gives it (None for the present order)."""
         natural = int((self.cols - self.rows).max(initial=0))
-        if natural <= 1 or (self._offsets and natural <= 1.5 * self.size ** (1 - 1 / self.dimension) + 2):
+        layer = self.size ** (1 - 1 / self.dimension)
+        if natural <= 1 or (self._offsets and natural <= NATURAL_BAND * layer + 2):
             return natural, None
         position = np.argsort(sparse.csgraph.reverse_cuthill_mckee(self._csr, symmetric_mode=True))
-        width = int(np.abs(position[self.cols] - position[self.rows]).max())
-        return (width, position) if width < natural else (natural, None)
+        reordered = int(np.abs(position[self.cols] - position[self.rows]).max())
+        return (reordered, position) if reordered < natural else (natural, None)
 
-    def _at_ends(self, x: Float[Array, " n"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-        """`x[rows]` and `x[cols]`."""
-        if not self._offsets:
-            return take(x, self.rows), take(x, self.cols)
-        return (
-            jnp.concatenate([x[: self.size - k] for k in self._offsets]),
-            jnp.concatenate([x[k:] for k in self._offsets]),
-        )
-
-    def multiply(self, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, " n"]:
+    def multiply(self, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[jax.Array, " n"]:
         """The product of the matrix and a vector, in JAX."""
-        n = self.size
-        result = values[:n] * x
-        if not self._offsets:
-            rows, cols, off = self.rows[n:], self.cols[n:], values[n:]
-            return add_at(add_at(result, rows, off * take(x, cols)), cols, off * take(x, rows))
-        start = n
-        for k in self._offsets[1:]:
-            off, start = values[start : start + n - k], start + n - k
-            result += jnp.pad(off * x[k:], (0, k)) + jnp.pad(off * x[:-k], (k, 0))
-        return result
+        return jnp.asarray(matrix_product(self, jnp.asarray(values), jnp.asarray(x)))
+
+
+def diagonal_pattern(offsets: list[int], points: np.ndarray) -> Pattern:
+    """The pattern of these whole diagonals, which start with the main one."""
+    rows = [np.arange(len(points) - offset) for offset in offsets]
+    cols = [row + offset for row, offset in zip(rows, offsets)]
+    pattern = Pattern(np.concatenate(rows), np.concatenate(cols), points)
+    pattern._offsets = tuple(offsets)
+    return pattern
+
+
+class Scatter(NamedTuple):
+    pattern: Pattern
+    positions: Int[np.ndarray, " k"]
+
+
+def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]) -> Scatter:
+    """The `pattern` that holds these entries of a symmetric matrix, and the `positions` of the entries in it.
+
+    Entries may repeat, and (i, j) is the same as (j, i). One with a negative index is left out: its position is
+    one past the end.
+    """
+    size = len(points)
+    low = np.minimum(rows, cols).astype(np.int64)
+    high = np.maximum(rows, cols)
+    is_off_diagonal = (low >= 0) & (low < high)
+    keys, key_index = np.unique((low * size + high)[is_off_diagonal], return_inverse=True)
+    positions = np.where(low >= 0, low, size + len(keys))
+    positions[is_off_diagonal] = size + key_index
+    diagonal = np.arange(size)
+    key_rows, key_cols = np.divmod(keys, max(size, 1))
+    pattern = Pattern(np.append(diagonal, key_rows), np.append(diagonal, key_cols), points)
+    return Scatter(pattern, positions.astype(np.int32))
+
+
+def at_rows_and_cols(pattern: Pattern, x: Float[Array, " n"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """`x[rows]` and `x[cols]`."""
+    if not pattern._offsets:
+        return ops.take(x, pattern.rows), ops.take(x, pattern.cols)
+    at_rows = ops.concatenate([x[: pattern.size - offset] for offset in pattern._offsets])
+    at_cols = ops.concatenate([x[offset:] for offset in pattern._offsets])
+    return at_rows, at_cols
+
+
+def matrix_product(pattern: Pattern, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, " n"]:
+    n = pattern.size
+    result = values[:n] * x
+    if not pattern._offsets:
+        rows, cols, upper = pattern.rows[n:], pattern.cols[n:], values[n:]
+        result = ops.add_at(result, rows, upper * ops.take(x, cols))
+        return ops.add_at(result, cols, upper * ops.take(x, rows))
+    spans = consecutive_slices([n - offset for offset in pattern._offsets])
+    for offset, span in zip(pattern._offsets[1:], spans[1:]):
+        from_upper = ops.pad(values[span] * x[offset:], [(0, offset)])
+        from_lower = ops.pad(values[span] * x[:-offset], [(offset, 0)])
+        result = result + (from_upper + from_lower)
+    return result
+
+
+def with_identity_rows(pattern: Pattern, values: Float[Array, " k"], is_kept: Array) -> Float[Array, " k"]:
+    """The matrix with the rows and columns of the identity in place of those that are not kept."""
+    n = pattern.size
+    parts = [ops.where(is_kept, values[:n], 1.0)]
+    if pattern._offsets:
+        spans = consecutive_slices([n - offset for offset in pattern._offsets])
+        for offset, span in zip(pattern._offsets[1:], spans[1:]):
+            parts.append(ops.where(is_kept[:-offset] & is_kept[offset:], values[span], 0.0))
+    else:
+        both_kept = ops.take(is_kept, pattern.rows[n:]) & ops.take(is_kept, pattern.cols[n:])
+        parts.append(ops.where(both_kept, values[n:], 0.0))
+    return ops.concatenate(parts)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from rfem_core.registry import entries
+from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
 from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError, unknown
 
+BACKENDS: Catalogue[Backend] = Catalogue("backend", "rfem_backends", lambda item: isinstance(item, Backend))
+
 
 def get_backend(name: str, /, **options: Any) -> Backend:
     """The registered backend of this name, with these options."""
-    known = entries("backend")
+    known = BACKENDS.entries()
     if not isinstance(name, str) or name not in known:
         raise unknown("backend", name, ["auto", *known])
     if not options:
@@ -26,7 +27,7 @@ def get_backend(name: str, /, **options: Any) -> Backend:
 
 
 @lru_cache(maxsize=64)
-def _configured(backend: Backend, options: Mapping[str, Any]) -> Backend:
+def _configured(backend: Backend, options: tuple[tuple[str, Any], ...]) -> Backend:
     """Equal options give the same instance, and so the same compiled program."""
     return backend.with_options(**dict(options))
 
@@ -39,15 +40,17 @@ def as_backend(backend: Backend | str) -> Backend | None:
         backend = get_backend(backend)
     if not isinstance(backend, HostBackend | DeviceBackend):
         raise RfemError(f"`backend` must be a name, or an instance of HostBackend or DeviceBackend; got {backend!r}.")
-    if (cure := backend.missing()) is not None:
+    cure = backend.missing()
+    if cure is not None:
         raise RfemError(f"The backend {backend.name!r} is not available: {cure}")
     return backend
 
 
 def cheapest(pattern: Pattern) -> Backend:
     """What `auto` picks: the available backend that expects to be fastest."""
-    costs = {backend: backend.cost(pattern) for backend in entries("backend").values()}
-    for backend in sorted((b for b in costs if costs[b] is not None), key=lambda b: costs[b] or 0.0):
+    offers = [(backend.cost(pattern), backend) for backend in BACKENDS.entries().values()]
+    bids = [(cost, backend) for cost, backend in offers if cost is not None]
+    for _, backend in sorted(bids, key=lambda bid: bid[0]):
         if backend.missing() is None:
             return backend
     raise RfemError("No solver backend is registered. Install rfem with pip, so that its entry points exist.")

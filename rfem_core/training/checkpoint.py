@@ -2,130 +2,152 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.adaptation.objective import checked_optimizer, optax_step
+from rfem_core.adaptation.optimizers import optimizer_step
 from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
-from rfem_core.ritz.devices import is_writer
-from rfem_core.training.model import Model
-from rfem_core.training.step import Frame
-from rfem_core.training.storage import contents, numbered, parts_of, unpacking
-from rfem_core.training.trainer import Progress, Trainer
+from rfem_core.training.network import Frame
+from rfem_core.training.record import description
+from rfem_core.training.settings import Request
+from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_record, unpacking
+from rfem_core.training.trainer import Observation, Progress, Trainer
+from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, warn
 
-_SECONDS_BETWEEN = 5.0
+if TYPE_CHECKING:
+    import optax
+
+SECONDS_BETWEEN = 5.0
+# The sizes that a run chooses for itself unless it is given them.
+CHOSEN_SIZES = ("batch_size", "steps", "hidden", "block")
+# Checkpoints hold the signature of their optimiser, so this cannot change.
+SIGNATURE_STEPS = 3
 
 
 class Checkpoint:
     """Without a path it does nothing."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, resume: bool, optimizer: Any) -> None:
-        self.path, self.saved, self.due, self.warned = path, None, 0.0, False
+    def __init__(
+        self, path: str | os.PathLike[str] | None, resume: bool, optimizer: optax.GradientTransformation | None
+    ) -> None:
+        self.path = path
+        self._saved: Contents | None = None
+        self._due = 0.0
+        self._has_warned = False
         if path is None:
             if resume:
                 raise RfemError("`resume` needs the `checkpoint` file to resume from.")
             return
         if is_writer():
             check_writable(path)
-        self.signature = _signature(optimizer)
-        if not os.path.exists(path):
-            if resume and is_writer():
-                warn(f"There is no checkpoint {os.fspath(path)} to resume from, so training starts from the beginning.")
-            return
-        header, arrays = read_archive(path)
-        if "run" not in header:
-            raise RfemError(f"{os.fspath(path)} is a model, not a checkpoint. Name another checkpoint file.")
-        if resume:
-            self.saved = header, arrays
-        elif not header["run"].get("finished"):
-            raise RfemError(
-                f"{os.fspath(path)} holds an unfinished run. Resume it (resume=True, --resume), or delete it."
-            )
+        self._signature = _signature(optimizer)
+        self._saved = _saved_run(path, resume)
 
-    def sizes(self, given: dict[str, Any]) -> dict[str, Any]:
-        """What the saved run chose for the sizes that are not given, since a later version may choose others."""
-        saved = {} if self.saved is None else self.saved[0].get("settings", {})
-        return {name: saved.get(name) for name in ("batch_size", "steps", "hidden", "block") if not given.get(name)}
+    def with_saved_sizes(self, request: Request) -> Request:
+        """What the saved run chose fills the sizes that are not given, since a later version may choose others."""
+        if self._saved is None:
+            return request
+        saved = self._saved.header.get("settings", {})
+        return dataclasses.replace(
+            request, **{name: getattr(request, name) or saved.get(name) for name in CHOSEN_SIZES}
+        )
 
     def restore(self, trainer: Trainer) -> Progress | None:
-        if self.saved is None or self.path is None:
+        if self._saved is None or self.path is None:
             return None
-        (header, arrays), d = self.saved, trainer.d
+        saved, discretisation = self._saved, trainer.discretisation
         with unpacking(self.path):
-            old = Model(*parts_of(self.path, header, arrays, d.problem, d.backend or "auto"))
-            then = {**old._description(), **old.settings, "optimizer": header["run"]["optimizer"]}
-            new = Model(d, trainer.map, old._layers, old._rule, trainer.samples, trainer.settings, old.history)
-            now = {**new._description(), **trainer.settings, "optimizer": self.signature}
-            if changed := [f"{name} was {then[name]}, not {now[name]}" for name in now if then[name] != now[name]]:
-                raise RfemError(
-                    f"{os.fspath(self.path)} is from another run: {'; '.join(changed)}. Resume with the same "
-                    "arguments, or name another checkpoint file."
-                )
-            layers = numbered(arrays, "run/layer")
-            state = jax.tree.unflatten(
-                jax.tree.structure(trainer.fresh_state(layers)), numbered(arrays, "run/optimizer")
+            record = stored_record(self.path, saved, discretisation.problem, discretisation.backend or "auto")
+            run = saved.header["run"]
+            self._check_same_run(
+                then={**description(record.loss), **record.settings, "optimizer": run["optimizer"]},
+                now={**description(trainer.loss), **dataclasses.asdict(trainer.settings), "optimizer": self._signature},
             )
-            frame = Frame(*parts) if (parts := numbered(arrays, "run/frame")) else None
-            history = {name: series.tolist() for name, series in old.history.items()}
+            layers = saved.numbered("run/layer")
+            structure = jax.tree.structure(trainer.fresh_state(layers))
+            frame = saved.numbered("run/frame")
             return Progress(
-                layers,
-                state,
-                old._layers,
-                frame,
-                old._rule,
-                old.settings["steps_done"],
-                float(arrays["run/lowest"]),
-                history,
-                float(header["run"]["damping"]),
+                layers=layers,
+                optimizer_state=jax.tree.unflatten(structure, saved.numbered("run/optimizer")),
+                frame=Frame(*frame) if frame else None,
+                rule=record.rule,
+                best_layers=record.layers,
+                best_loss=float(saved.arrays["run/lowest"]),
+                step=record.settings["steps_done"],
+                history=tuple(map(Observation, *(record.history[name].tolist() for name in HISTORY))),
+                damping=float(run["damping"]),
+            )
+
+    def _check_same_run(self, then: dict[str, Any], now: dict[str, Any]) -> None:
+        changes = [f"{name} was {then[name]}, not {now[name]}" for name in now if then[name] != now[name]]
+        if changes:
+            raise RfemError(
+                f"{self.path} is from another run: {'; '.join(changes)}. Resume with the same arguments, or name "
+                "another checkpoint file."
             )
 
     def save_if_due(self, trainer: Trainer, progress: Progress) -> None:
-        if time.monotonic() >= self.due:
+        if time.monotonic() >= self._due:
             self.save(trainer, progress)
 
     def save(self, trainer: Trainer, progress: Progress) -> None:
         """A write that fails leaves the last checkpoint whole, and does not stop the run."""
         if self.path is None or not is_writer():
             return
-        header, arrays = contents(trainer.model(progress))
-        header["run"] = {
-            "optimizer": self.signature,
-            "damping": progress.damping,
-            "finished": progress.step >= trainer.steps,
-        }
-        groups = {"layer": progress.layers, "optimizer": progress.optimizer_state, "frame": progress.frame}
-        arrays.update(
-            {f"run/{name}/{i}": leaf for name, tree in groups.items() for i, leaf in enumerate(jax.tree.leaves(tree))}
-        )
+        contents = contents_of(trainer.record(progress))
+        is_finished = progress.step >= trainer.settings.steps
+        contents.header["run"] = {"optimizer": self._signature, "damping": progress.damping, "finished": is_finished}
+        contents.add_numbered("run/layer", progress.layers)
+        contents.add_numbered("run/optimizer", jax.tree.leaves(progress.optimizer_state))
+        contents.add_numbered("run/frame", progress.frame or ())
+        contents.arrays["run/lowest"] = np.asarray(progress.best_loss, float)
         try:
-            write_archive(self.path, header, {**arrays, "run/lowest": np.float64(progress.lowest)})
+            write_archive(self.path, *contents)
         except RfemError as error:
-            if not self.warned:
+            if not self._has_warned:
                 warn(f"Training goes on without a new checkpoint. {error}")
-            self.warned = True
-        self.due = time.monotonic() + _SECONDS_BETWEEN
+            self._has_warned = True
+        self._due = time.monotonic() + SECONDS_BETWEEN
 
 
-def _signature(optimizer: Any) -> str:
-    """Tells optimisers apart by where their first steps lead on a parabola."""
+def _saved_run(path: str | os.PathLike[str], resume: bool) -> Contents | None:
+    """The checkpoint to resume from, if there is one. Raises if the file is one that must not be overwritten."""
+    name = os.fspath(path)
+    if not os.path.exists(path):
+        if resume and is_writer():
+            warn(f"There is no checkpoint {name} to resume from, so training starts from the beginning.")
+        return None
+    contents = Contents(*read_archive(path))
+    if "run" not in contents.header:
+        raise RfemError(f"{name} is a model, not a checkpoint. Name another checkpoint file.")
+    if not resume and not contents.header["run"].get("finished"):
+        raise RfemError(f"{name} holds an unfinished run. Resume it (resume=True, --resume), or delete it.")
+    return contents if resume else None
+
+
+def _signature(optimizer: optax.GradientTransformation | None) -> str:
+    """Tells optimisers apart by how far their first steps move the entries of a layer on a parabola."""
     if optimizer is None:
         return "the default"
-    optimizer, x = checked_optimizer(optimizer), [np.full((2, 2), 1.0)]
+    start = [np.ones((2, 2))]
 
-    def steps() -> Any:
-        def step(_: Any, carry: Any) -> Any:
-            return optax_step(optimizer, lambda y: ((y[0] ** 2).sum(), jnp.zeros(())), *carry)[:2]
+    def following(_: int, carried: tuple[list[jax.Array], optax.OptState]) -> tuple[list[jax.Array], optax.OptState]:
+        step = optimizer_step(optimizer, lambda layers: ((layers[0] ** 2).sum(), jnp.zeros(())), *carried)
+        return step.unknowns, step.optimizer_state
 
-        return jax.lax.fori_loop(0, 3, step, (x, optimizer.init(x)))[0][0].sum()
+    def end() -> jax.Array:
+        layers, _ = jax.lax.fori_loop(0, SIGNATURE_STEPS, following, (start, optimizer.init(start)))
+        return layers[0].sum()
 
     try:
-        return f"one with signature {float(jax.jit(steps)()) - 4:.6g}"
+        return f"one with signature {float(jax.jit(end)()) - start[0].sum():.6g}"
     except Exception:  # it insists on the structure of the real layers
         return "a given one"

@@ -6,39 +6,36 @@ import html
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jax.typing import ArrayLike
 
-from rfem_core.assembly.quadrature import Rule
 from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.problem.parameters import parameter_vector
+from rfem_core.mesh.names import AXES
+from rfem_core.plots.curves import draw_history
+from rfem_core.plots.meshes import ParameterAxis
+from rfem_core.problem.parameters import parameter_vector, value_at
 from rfem_core.problem.problem import Problem
-from rfem_core.ritz.devices import is_writer
-from rfem_core.ritz.discretisation import Discretisation, shape_of
-from rfem_core.ritz.solution import Solution
-from rfem_core.ritz.solve import solve
+from rfem_core.solution.result import as_points
+from rfem_core.solution.solution import Solution
+from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend
-from rfem_core.training.evaluation import Evaluation, evaluate
-from rfem_core.training.network import Layers, inputs, outputs
-from rfem_core.training.sampling import Samples
-from rfem_core.training.storage import contents, parts_of, unpacking
-from rfem_core.training.sweep import Sweep, solve_many
-from rfem_core.util.arrays import Array, is_traced, to_host
+from rfem_core.studies.evaluation import Evaluation, evaluate
+from rfem_core.studies.sampling import SampleSets
+from rfem_core.studies.sweep import Sweep, as_sweep, cases_of, report_failures
+from rfem_core.training.record import ModelRecord
+from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
+from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, unknown
+from rfem_core.util.progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-def _predict(mesh_map: MeshMap, layers: Layers, values: Array) -> Mesh:
-    return mesh_map.mesh(outputs(layers, inputs(mesh_map.problem, values)))
+PLOTTED_MESHES = 101
 
 
 class Model:
@@ -49,54 +46,27 @@ class Model:
     - `settings`: the seed, the number of steps and the other settings of its training.
     """
 
-    def __init__(
-        self,
-        d: Discretisation,
-        mesh_map: MeshMap,
-        layers: Layers,
-        rule: Rule,
-        samples: Samples,
-        settings: dict[str, Any],
-        history: dict[str, Array],
-        errors: dict[str, Any] | None = None,
-    ) -> None:
-        self.problem, self.degree, self.elements = d.problem, d.degree, shape_of(d.initial)
-        self.settings, self.history = settings, history
-        self._d, self._map, self._layers, self._rule, self._samples = d, mesh_map, layers, rule, samples
-        self._evaluation = None if errors is None else Evaluation(errors)
-        self._predict = d.kept(("predict", mesh_map), lambda: jax.jit(partial(_predict, mesh_map)))
-        self._predict_many = d.kept(("predict many", mesh_map), lambda: jax.jit(jax.vmap(self._predict, (None, 0))))
-
-    def _description(self) -> dict[str, Any]:
-        elements = None if self.elements is None else list(self.elements)
-        return {
-            "elements": elements,
-            "degree": self.degree,
-            "mesh_map": self._map.name,
-            "min_quality": self._map.min_quality,
-        }
-
-    def _mesh(self, values: Float[Array, " p"]) -> Mesh:
-        mesh = self._predict(self._layers, values)
-        return mesh if is_traced(mesh) else to_host(mesh)
-
-    def _meshes(self, values: Float[Array, "batch p"]) -> Mesh:
-        return self._predict_many(self._layers, values)
+    def __init__(self, record: ModelRecord) -> None:
+        self._record = record
+        self.problem = record.discretisation.problem
+        self.degree = record.discretisation.degree
+        self.elements = record.discretisation.initial.elements
+        self.settings = record.settings
+        self.history = record.history
 
     @property
-    def samples(self) -> dict[str, dict[str, Array]]:
+    def samples(self) -> dict[str, dict[str, np.ndarray]]:
         """The parameter values of the `"train"` and the `"test"` set, each as `solve_many` takes them."""
-        return {
-            name: dict(zip(self.problem.parameters, part.T.copy())) for name, part in self._samples._asdict().items()
-        }
+        sets = zip(SampleSets._fields, self._record.samples)
+        return {name: dict(zip(self.problem.parameters, cases.T.copy())) for name, cases in sets}
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
         """The predicted mesh. It is valid for any parameter values, though only good near the trained range."""
-        return self._mesh(parameter_vector(self.problem.parameters, parameters))
+        return self._record.meshes.one(parameter_vector(self.problem.parameters, parameters))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
         """The finite element solution on the predicted mesh."""
-        backend = self._d.backend or "auto"
+        backend = self._record.discretisation.backend or "auto"
         return solve(
             self.problem, parameters=parameters, mesh=self.mesh(parameters), degree=self.degree, backend=backend
         )
@@ -105,7 +75,7 @@ class Model:
         self,
         parameters: Mapping[str, Any],
         *,
-        points: Float[Array, "k d"] | None = None,
+        points: ArrayLike | None = None,
         estimate: bool = False,
         progress: bool | None = None,
     ) -> Sweep:
@@ -115,7 +85,14 @@ class Model:
         trained range), `values` (at `points`) and `error_estimate` (with `estimate`). A case that cannot be
         solved does not stop the others: it gives NaN, a warning, and its reason in `failures`.
         """
-        return solve_many(self, parameters, points, estimate, progress)
+        cases = cases_of(self.problem.parameters, parameters)
+        probes = None if points is None else as_points(points, self.problem.dimension)
+        with progress_bar(f"solve {self.problem.name}", len(cases), progress if is_writer() else False) as advance:
+            sweeper = self._record.sweeper(bool(estimate))
+            sweeper.report()
+            sweep = as_sweep(self.problem.parameters, cases, sweeper(cases, probes, advance))
+        report_failures(sweep)
+        return sweep
 
     def evaluate(self) -> Evaluation:
         """The relative errors on the initial and the predicted meshes, as a dict that prints as a table.
@@ -123,9 +100,10 @@ class Model:
         `result["test"]["adapted"]["mean"]` is one entry; likewise `"train"`, `"uniform"` and `"max"`. Without an
         exact energy they are estimates, on as many samples as is affordable, and `result["estimated"]` is true.
         """
-        if self._evaluation is None:
-            self._evaluation = evaluate(self)
-        return self._evaluation
+        record = self._record
+        if record.evaluation is None:
+            record.evaluation = evaluate(record.loss.objective.equation, record.meshes, record.samples, record.rule)
+        return record.evaluation
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its settings and errors, to one file. The write is atomic."""
@@ -135,43 +113,48 @@ class Model:
             with suppress(RfemError):  # a model without its errors is better than none
                 self.evaluate()
         if is_writer():
-            write_archive(path, *contents(self))
+            write_archive(path, *contents_of(self._record))
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
         """Draw the balanced energy against the training step."""
-        from rfem_core.plots.curves import draw_history
-
         return draw_history(self.history, ax)
 
     def plot_meshes(
         self, parameter: str, ax: Axes | None = None, *, axis: str = "x", parameters: Mapping[str, Any] | None = None
     ) -> Axes:
         """Draw how the nodes move as one parameter crosses its range: along `axis` for a box, else as paths."""
-        from rfem_core.plots.curves import draw_mesh_family
-
+        axes = list(AXES[: self.problem.dimension])
         if parameter not in self.problem.parameters:
             raise unknown("parameter", parameter, self.problem.parameters)
-        if axis not in list("xyz"[: self.problem.dimension]):
-            raise unknown("axis", axis, "xyz"[: self.problem.dimension])
+        if axis not in axes:
+            raise unknown("axis", axis, axes)
         varied = self.problem.parameters[parameter]
-        values = varied._at(np.linspace(0, 1, 101))
+        values = value_at(varied, np.linspace(0, 1, PLOTTED_MESHES))
         meshes = [self.mesh({**(parameters or {}), parameter: value}) for value in values]
-        return draw_mesh_family(parameter, values, varied.scale, meshes, axis, ax)
+        return meshes[0].plot_family(meshes, ParameterAxis(parameter, values, varied.scale), axes.index(axis), ax)
+
+    def _headline(self) -> str:
+        size = "its own mesh" if self.elements is None else " x ".join(map(str, self.elements)) + " cells"
+        return f"Model({self.problem.name!r}, {size}, degree {self.degree}, {self.settings['steps_done']} steps)"
 
     def __repr__(self) -> str:
-        size = "its own mesh" if self.elements is None else " x ".join(map(str, self.elements)) + " cells"
-        head = f"Model({self.problem.name!r}, {size}, degree {self.degree}, {self.settings['steps_done']} steps)"
-        return head if self._evaluation is None else f"{head}\n{self._evaluation!r}"
+        evaluation = self._record.evaluation
+        return self._headline() if evaluation is None else f"{self._headline()}\n{evaluation!r}"
 
     def _repr_html_(self) -> str:
-        table = "" if self._evaluation is None else self._evaluation._repr_html_()
-        return f"<code>{html.escape(repr(self).splitlines()[0])}</code>{table}"
+        evaluation = self._record.evaluation
+        table = "" if evaluation is None else evaluation._repr_html_()
+        return f"<code>{html.escape(self._headline())}</code>{table}"
+
+
+def record_of(model: Model) -> ModelRecord:
+    return model._record
 
 
 def load(
     path: str | os.PathLike[str], problem: Problem | str | None = None, *, backend: str | Backend = "auto"
 ) -> Model:
     """Open a saved model or a checkpoint. No code is run from it, so pass `problem` unless that is registered."""
-    header, arrays = read_archive(path)
+    contents = Contents(*read_archive(path))
     with unpacking(path):
-        return Model(*parts_of(path, header, arrays, problem, backend))
+        return Model(stored_record(path, contents, problem, backend))

@@ -1,37 +1,60 @@
-"""The network: tanh layers from the parameters to the variables of a mesh map."""
+"""The network: tanh layers from the parameters to the variables of a mesh map. Saved models depend on it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.problem.problem import Problem
+from rfem_core.problem.parameters import Parameter, fraction_of
 from rfem_core.util.arrays import Array
 
 # The last row of each matrix is its bias.
 Layers: TypeAlias = list[Float[Array, "inputs+1 outputs"]]
 
+# Far outside the range an input stops growing, so that the mesh stays finite.
+LARGEST_INPUT = 1e3
 
-def initial_layers(sizes: Sequence[int], rng: np.random.Generator, paper: bool) -> Layers:
+
+class Frame(NamedTuple):
+    """During training, the network's outputs z give the variables `origin + basis @ z`."""
+
+    origin: Float[Array, " size"]
+    basis: Float[Array, "size k"]
+
+
+def initial_layers(sizes: Sequence[int], rng: np.random.Generator, as_in_paper: bool) -> Layers:
     """LeCun weights. By default the last layer is zero, so that training starts from the initial mesh."""
-    layers = [np.vstack([rng.normal(size=(a, b)) / np.sqrt(a), np.zeros(b)]) for a, b in zip(sizes, sizes[1:])]
-    if not paper:
+    layers = []
+    for fan_in, fan_out in zip(sizes, sizes[1:]):
+        layers.append(np.vstack([rng.normal(size=(fan_in, fan_out)) / np.sqrt(fan_in), np.zeros(fan_out)]))
+    if not as_in_paper:
         # Spread the first layer's transitions over the range of the inputs.
-        layers[0][-1], layers[-1] = rng.uniform(-1, 1, sizes[1]), 0 * layers[-1]
-    return layers
+        layers[0][-1] = rng.uniform(-1, 1, sizes[1])
+        layers[-1] = 0 * layers[-1]
+    return list(layers)
 
 
-def inputs(problem: Problem, values: Float[Array, "... p"]) -> Float[Array, "... p"]:
-    """Each parameter on its own scale, with zero mean and unit variance over its range."""
-    fractions = [parameter._fraction(values[..., i]) for i, parameter in enumerate(problem.parameters.values())]
-    return jnp.clip((jnp.stack(fractions, -1) - 0.5) * np.sqrt(12), -1e3, 1e3)
-
-
-def outputs(layers: Layers, z: Float[Array, "... p"]) -> Float[Array, "... size"]:
+def outputs(
+    parameters: Mapping[str, Parameter], layers: Layers, cases: Float[Array, "... p"]
+) -> Float[Array, "... size"]:
+    """Each parameter enters on its own scale, with zero mean and unit variance over its range."""
+    fractions = jnp.stack(
+        [fraction_of(parameter, cases[..., i]) for i, parameter in enumerate(parameters.values())], -1
+    )
+    z = jnp.clip((fractions - 0.5) * np.sqrt(12), -LARGEST_INPUT, LARGEST_INPUT)
     for layer in layers[:-1]:
         z = jnp.tanh(z @ layer[:-1] + layer[-1])
     return z @ layers[-1][:-1] + layers[-1][-1]
+
+
+def folded(layers: Layers, frame: Frame | None) -> Layers:
+    """The layers with the frame multiplied into the last."""
+    if frame is None:
+        return layers
+    last = np.array(layers[-1] @ frame.basis.T)
+    last[-1] += frame.origin
+    return [*layers[:-1], last]

@@ -1,74 +1,110 @@
 """The default optimiser of the network: SOAP (Vyas et al., arXiv:2409.11321).
 
 It runs Adam in the eigenbasis of each layer's gradient covariances. The layers are so small that this costs
-little beside a solve.
+little beside a solve. Checkpoints hold the leaves of its state, in their order.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 
+from rfem_core.training.network import Layers
 from rfem_core.util.arrays import Array
 
-_RATE = 1e-2
+if TYPE_CHECKING:
+    import optax
+
+# The learning rate warms up over one step in so many, and then decays as a cosine by this factor.
+PEAK_RATE = 1e-2
+WARM_UP = 20
+DECAY = 300
 # The memories of the running means, and the steps between updates of the bases.
-_FIRST, _SECOND, _COVARIANCE, _REFRESH = 0.9, 0.99, 0.99, 20
+MEAN_MEMORY = 0.9
+SQUARE_MEMORY = 0.99
+COVARIANCE_MEMORY = 0.99
+REFRESH = 20
 # A wider side of a layer is not rotated.
-_WIDEST = 160
+WIDEST_SIDE = 160
+# Directions that the gradients do not span hold only rounding errors, which must not be amplified. So Adam's
+# epsilon is this share of the largest direction, plus a floor.
+RELATIVE_EPSILON = 1e-5
+EPSILON = 1e-12
+# A covariance is shifted by this share of its trace, plus a floor, so that it has full rank.
+RELATIVE_SHIFT = 1e-6
+SHIFT = 1e-200
 
 
+class LayerState(NamedTuple):
+    """`bases` and `covariances` have one entry for each side of the layer. `square` is in the rotated basis."""
+
+    bases: list[Array | None]
+    covariances: list[Array | None]
+    mean: Array
+    square: Array
+
+
+class SoapState(NamedTuple):
+    step: Array
+    layers: list[LayerState]
+
+
+@lru_cache(maxsize=16)
 def default_optimizer(steps: int) -> optax.GradientTransformation:
-    schedule = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 20, steps + 1, _RATE / 300)
-    return optax.chain(_soap(), optax.scale_by_learning_rate(schedule))
+    import optax
+
+    schedule = optax.warmup_cosine_decay_schedule(0.0, PEAK_RATE, steps // WARM_UP, steps + 1, PEAK_RATE / DECAY)
+    return optax.chain(optax.GradientTransformation(_init, _update), optax.scale_by_learning_rate(schedule))
 
 
-def _soap() -> optax.GradientTransformation:
-    def init(layers: list[Array]) -> Any:
-        def of(layer: Array) -> dict[str, Any]:
-            sides = [jnp.eye(n) if n <= _WIDEST else None for n in layer.shape]
-            return {
-                "mean": 0 * layer,
-                "square": 0 * layer,
-                "bases": sides,
-                "covariances": jax.tree.map(jnp.zeros_like, sides),
-            }
+def _init(layers: Layers) -> SoapState:
+    def of(layer: Array) -> LayerState:
+        bases: list[Array | None] = [np.eye(n) if n <= WIDEST_SIDE else None for n in layer.shape]
+        return LayerState(bases, jax.tree.map(np.zeros_like, bases), np.zeros(layer.shape), np.zeros(layer.shape))
 
-        return jnp.zeros((), int), [of(layer) for layer in layers]
+    return SoapState(np.zeros((), int), [of(layer) for layer in layers])
 
-    def update(gradients: list[Array], state: Any, params: Any = None) -> Any:
-        count, steps, states = state[0] + 1, [], []
-        for g, old in zip(gradients, state[1]):
-            mean = _FIRST * old["mean"] + (1 - _FIRST) * g
-            square = _SECOND * old["square"] + (1 - _SECOND) * _rotated(g, old["bases"]) ** 2
-            size = jnp.sqrt(square / (1 - _SECOND**count))
-            # Directions that the gradients do not span hold only rounding errors, which must not be amplified.
-            step = _rotated(mean, old["bases"]) / (1 - _FIRST**count) / (size + 1e-5 * size.max() + 1e-12)
-            steps.append(_rotated(step, jax.tree.map(jnp.transpose, old["bases"])))
-            covariances = [
-                None if c is None else _COVARIANCE * c + side @ side.T for c, side in zip(old["covariances"], (g, g.T))
-            ]
-            states.append({**old, "mean": mean, "square": square, "covariances": covariances})
-        states = jax.lax.cond(count % _REFRESH == 1, lambda s: [_refreshed(layer) for layer in s], lambda s: s, states)
-        return steps, (count, states)
 
-    return optax.GradientTransformation(init, update)
+def _update(gradients: Layers, state: SoapState, params: object = None) -> tuple[Layers, SoapState]:
+    step = state.step + 1
+    updates, layers = zip(*(_update_layer(gradient, layer, step) for gradient, layer in zip(gradients, state.layers)))
+    refreshed = jax.lax.cond(step % REFRESH == 1, lambda all: list(map(_refreshed, all)), list, layers)
+    return list(updates), SoapState(step, refreshed)
+
+
+def _update_layer(gradient: Array, state: LayerState, step: Array) -> tuple[Array, LayerState]:
+    mean = MEAN_MEMORY * state.mean + (1 - MEAN_MEMORY) * gradient
+    square = SQUARE_MEMORY * state.square + (1 - SQUARE_MEMORY) * _rotated(gradient, state.bases) ** 2
+    size = jnp.sqrt(square / (1 - SQUARE_MEMORY**step))
+    adam = _rotated(mean, state.bases) / (1 - MEAN_MEMORY**step) / (size + RELATIVE_EPSILON * size.max() + EPSILON)
+    covariances = [
+        None if covariance is None else COVARIANCE_MEMORY * covariance + side @ side.T
+        for covariance, side in zip(state.covariances, (gradient, gradient.T))
+    ]
+    return _rotated(adam, jax.tree.map(jnp.transpose, state.bases)), LayerState(state.bases, covariances, mean, square)
 
 
 def _rotated(matrix: Array, bases: list[Array | None]) -> Array:
-    matrix = matrix if bases[0] is None else bases[0].T @ matrix
-    return matrix if bases[1] is None else matrix @ bases[1]
+    """L^T matrix R, for the bases L and R of the two sides."""
+    left, right = bases
+    if left is not None:
+        matrix = left.T @ matrix
+    if right is not None:
+        matrix = matrix @ right
+    return matrix
 
 
-def _refreshed(state: dict[str, Any]) -> dict[str, Any]:
+def _refreshed(state: LayerState) -> LayerState:
     """One step of orthogonal iteration: unlike a full decomposition, it moves each basis continuously."""
 
     def iterated(covariance: Array, basis: Array) -> Array:
-        return jnp.linalg.qr(covariance @ basis + (1e-6 * jnp.trace(covariance) + 1e-200) * basis)[0]
+        shift = RELATIVE_SHIFT * jnp.trace(covariance) + SHIFT
+        return jnp.linalg.qr(covariance @ basis + shift * basis).Q
 
-    bases = jax.tree.map(iterated, state["covariances"], state["bases"])
-    overlaps = jax.tree.map(lambda old, new: (old.T @ new) ** 2, state["bases"], bases)
-    return {**state, "bases": bases, "square": _rotated(state["square"], overlaps)}
+    bases = jax.tree.map(iterated, state.covariances, state.bases)
+    overlaps = jax.tree.map(lambda old, new: (old.T @ new) ** 2, state.bases, bases)
+    return state._replace(bases=bases, square=_rotated(state.square, overlaps))

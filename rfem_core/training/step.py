@@ -2,115 +2,164 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.adaptation.objective import balanced_loss, optax_step
-from rfem_core.assembly.quadrature import Rule
+from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.adaptation.optimizers import optimizer_step
+from rfem_core.equations.discretisation import compiled
+from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.ritz.devices import over_devices
-from rfem_core.ritz.discretisation import Discretisation
-from rfem_core.training.network import Layers, inputs, outputs
-from rfem_core.util.arrays import Array, is_traced
+from rfem_core.solver.status import SOLVED
+from rfem_core.training.network import Frame, Layers, outputs
+from rfem_core.util import ops
+from rfem_core.util.arrays import TINY, Array
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.devices import over_devices
 
-# A twin also teaches the network the shape that suits its rounding, with this weight.
-_TWIN_WEIGHT = 0.3
+if TYPE_CHECKING:
+    import optax
+
+# In so many samples there is one alternative for each discrete choice, counting between so few and so many choices.
+SAMPLES_PER_ALTERNATIVE = 16
+FEWEST_CHOICES, MOST_CHOICES = 2, 8
+# An alternative also teaches the network the shape that suits its rounding, with this weight.
+ALTERNATIVE_WEIGHT = 0.3
+# A balanced loss enters as it is up to this size, and beyond by its logarithm.
+LINEAR_RANGE = 8
+# A sample that gains less than this share of the median weighs more, up to this factor. No gain counts as less
+# than the last.
+LOW_GAIN_SHARE = 0.3
+MOST_WEIGHT = 8
+LEAST_GAIN = 1e-10
+# With a frame, no sample's gradient may exceed the lower quartile by more than this factor.
+CLIP_FACTOR = 3
 
 
-class Draw(NamedTuple):
-    """The random part of a step: samples with their scales and initial losses, and the choice each twin alters."""
+class Minibatch(NamedTuple):
+    """The random part of a step: samples with their scales and initial losses, and the choice of each alternative."""
 
-    values: Float[Array, "... batch p"]
+    cases: Float[Array, "... batch p"]
     scales: Float[Array, "... batch"]
-    baselines: Float[Array, "... batch"]
-    altered: Int[Array, "... twins"]
+    initial_losses: Float[Array, "... batch"]
+    altered_choices: Int[Array, "... alternatives"]
 
 
-class Frame(NamedTuple):
-    """The network's outputs z give the variables `origin + basis @ z`."""
+class BlockState(NamedTuple):
+    """`status` is that of the solves of the last step. Any but `SOLVED` ends the block."""
 
-    origin: Float[Array, " size"]
-    basis: Float[Array, "size k"]
+    step: Array
+    layers: Layers
+    optimizer_state: optax.OptState
+    status: Array
 
 
-def twins(mesh_map: MeshMap, batch: int) -> int:
+def alternative_count(mesh_map: MeshMap, batch_size: int) -> int:
     """How many samples of a batch are solved a second time, with one discrete choice rounded the other way."""
-    return max(1, batch * min(max(mesh_map.discrete, 2), 8) // 16) if mesh_map.discrete else 0
+    if not mesh_map.discrete:
+        return 0
+    choices = min(max(mesh_map.discrete, FEWEST_CHOICES), MOST_CHOICES)
+    return max(1, batch_size * choices // SAMPLES_PER_ALTERNATIVE)
 
 
-def tempered(loss: Array) -> Array:
-    """The balanced energy, or beyond 8 its logarithm.
+def compressed(loss: Array) -> Array:
+    """L up to the linear range R, and sign(L) R (1 + log(|L| / R)) beyond.
 
     Where the initial mesh misses a narrow load, its energy is no fair unit, and that sample would drown the rest.
     """
-    xp = jnp if is_traced(loss) else np
-    return xp.where(xp.abs(loss) <= 8, loss, 8 * xp.sign(loss) * (1 + xp.log(xp.maximum(xp.abs(loss), 8) / 8)))
+    xp = ops.namespace(loss)
+    logarithmic = (
+        LINEAR_RANGE * xp.sign(loss) * (1 + xp.log(xp.maximum(ops.absolute(loss), LINEAR_RANGE) / LINEAR_RANGE))
+    )
+    return xp.where(ops.absolute(loss) <= LINEAR_RANGE, loss, logarithmic)
+
+
+def _sample_weights(gains: Array) -> Array:
+    """A sample that gains far less than the others weighs more, which keeps most from ending worse than they began."""
+    gains = jnp.maximum(gains, LEAST_GAIN)
+    return jnp.clip(LOW_GAIN_SHARE * jnp.median(gains) / gains, 1, MOST_WEIGHT)
+
+
+def _clipped(gradients: Array, frame: Frame) -> Array:
+    """One sample at the quality barrier must not drown the others."""
+    norms = jnp.linalg.norm(gradients @ frame.basis, axis=1)
+    lower_quartile = jnp.sort(norms)[len(norms) // 4]
+    return gradients * jnp.minimum(1, CLIP_FACTOR * lower_quartile / (norms + TINY))[:, None]
 
 
 def batch_loss(
-    d: Discretisation, mesh_map: MeshMap, rule: Rule, unit: float, frame: Frame | None, draw: Draw, layers: Layers
+    loss: MeshLoss, rule: Rule, unit: float, frame: Frame | None, batch: Minibatch, layers: Layers
 ) -> tuple[Array, Array]:
-    """The mean balanced energy in multiples of `unit`, and the worst solver status."""
-    variables = outputs(layers, inputs(d.problem, draw.values))
+    """The mean balanced loss in multiples of `unit`, and the worst solver status."""
+    mesh_map = loss.mesh_map
+    size, alternatives = len(batch.cases), len(batch.altered_choices)
+
+    def with_alternatives(array: Array) -> Array:
+        return jnp.concatenate([array, array[:alternatives]])
+
+    variables = outputs(loss.discretisation.form.parameters, layers, batch.cases)
     if frame is not None:
         variables = frame.origin + variables @ frame.basis.T
-    batch, count = len(variables), len(draw.altered)
     choices = jax.vmap(mesh_map.choices)(variables)
     nearest = jnp.floor(jax.lax.stop_gradient(choices) + 0.5)
-    towards = jax.nn.one_hot(draw.altered, mesh_map.discrete) * jnp.where(choices < nearest, -1.0, 1.0)[:count]
+    other_way = jnp.where(choices < nearest, -1.0, 1.0)[:alternatives]
+    alteration = jax.nn.one_hot(batch.altered_choices, mesh_map.discrete) * other_way
+    rounded = jnp.concatenate([nearest, nearest[:alternatives] + alteration])
+    variables = with_alternatives(variables)
 
-    def with_twins(array: Array) -> Array:
-        return jnp.concatenate([array, array[:count]])
-
-    variables, rounded = with_twins(variables), jnp.concatenate([nearest, nearest[:count] + towards])
-    held = jax.lax.stop_gradient(variables)
-    (losses, statuses), gradients = over_devices(
-        jax.value_and_grad(partial(balanced_loss, d, mesh_map, rule), has_aux=True)
-    )(held, with_twins(draw.values), with_twins(draw.scales), rounded)
+    solve_all = over_devices(jax.value_and_grad(partial(loss, rule), has_aux=True))
+    (losses, statuses), gradients = solve_all(
+        jax.lax.stop_gradient(variables), with_alternatives(batch.cases), with_alternatives(batch.scales), rounded
+    )
     # The slope of a singular source can overflow in the narrowest cells, where its value does not.
     gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
-    losses, slopes = jax.jvp(tempered, (losses,), (jnp.ones_like(losses),))
-    # A sample that gains far less than the others weighs more, so that none is left worse than its initial mesh.
-    gain = jnp.maximum(draw.baselines - losses[:batch], 1e-10)
-    urgency = jnp.clip(0.3 * jnp.median(gain) / gain, 1, 8)
-    gradients *= (slopes * with_twins(urgency))[:, None]
-    if frame is not None:  # one sample at the quality barrier must not drown the others
-        norms = jnp.linalg.norm(gradients @ frame.basis, axis=1)
-        gradients *= jnp.minimum(1, 3 * jnp.sort(norms)[len(norms) // 4] / (norms + 1e-300))[:, None]
-    # A function with the same slope, so that the gradient does not have to pass back through the devices.
-    weights = np.append(np.ones(batch), np.full(count, _TWIN_WEIGHT))
-    linear = weights @ (gradients * variables).sum(1) / batch
-    if count:  # along a choice, the slope is the difference between its two roundings
-        linear += (urgency[:count] * (losses[batch:] - losses[:count]) * (towards * choices[:count]).sum(1)).mean()
-    return (losses[:batch].mean() + (linear - jax.lax.stop_gradient(linear))) / unit, statuses.max()
+    losses, compression = jax.jvp(compressed, (losses,), (jnp.ones_like(losses),))
+    weights = _sample_weights(batch.initial_losses - losses[:size])
+    gradients *= (compression * with_alternatives(weights))[:, None]
+    if frame is not None:
+        gradients = _clipped(gradients, frame)
+
+    # A linear function with the same slope, so that the gradient does not have to pass back through the devices.
+    shares = np.append(np.ones(size), np.full(alternatives, ALTERNATIVE_WEIGHT))
+    linear = shares @ (gradients * variables).sum(1) / size
+    if alternatives:  # along a choice, the slope is the difference between its two roundings
+        differences = losses[size:] - losses[:alternatives]
+        linear += (weights[:alternatives] * differences * (alteration * choices[:alternatives]).sum(1)).mean()
+    return ops.with_value(losses[:size].mean(), linear) / unit, statuses.max()
 
 
-def run_block(
-    d: Discretisation,
-    mesh_map: MeshMap,
-    rule: Rule,
-    unit: float,
-    optimizer: Any,
-    frame: Frame | None,
-    layers: Layers,
-    state: Any,
-    draws: Draw,
-    count: Array,
-    damping: float = 1.0,
-) -> tuple[Layers, Any, Array]:
-    """`count` steps. Returns the layers, the optimiser's state, and the solver status that ended the block early."""
+@cached_on_owner
+def training_block(
+    loss: MeshLoss, rule: Rule, unit: float, optimizer: optax.GradientTransformation
+) -> Callable[[Frame | None, Layers, optax.OptState, Minibatch, int, float], BlockState]:
+    """Takes `count` steps, one for each minibatch, each shortened by the factor `damping`."""
 
-    def step(carry: Any) -> Any:
-        i, layers, state, _ = carry
-        draw = jax.tree.map(lambda array: array[i], draws)
-        moved, state, _, status = optax_step(
-            optimizer, partial(batch_loss, d, mesh_map, rule, unit, frame, draw), layers, state
+    def block(
+        frame: Frame | None,
+        layers: Layers,
+        optimizer_state: optax.OptState,
+        batches: Minibatch,
+        count: int,
+        damping: float,
+    ) -> BlockState:
+        def goes_on(state: BlockState) -> Array:
+            return (state.step < count) & (state.status == SOLVED)
+
+        def following(state: BlockState) -> BlockState:
+            batch = jax.tree.map(lambda array: array[state.step], batches)
+            function = partial(batch_loss, loss, rule, unit, frame, batch)
+            step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
+            damped = [old + damping * (new - old) for old, new in zip(state.layers, step.unknowns)]
+            return BlockState(state.step + 1, damped, step.optimizer_state, step.status)
+
+        return jax.lax.while_loop(
+            goes_on, following, BlockState(jnp.zeros((), int), layers, optimizer_state, jnp.zeros(()))
         )
-        return i + 1, [old + damping * (new - old) for old, new in zip(layers, moved)], state, status
 
-    return jax.lax.while_loop(lambda c: (c[0] < count) & (c[3] == 0), step, (0, layers, state, jnp.zeros(())))[1:]
+    return compiled(loss.discretisation, block)

@@ -3,84 +3,58 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.adaptation.objective import mesh_map_for
-from rfem_core.assembly.quadrature import Rule
-from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.registry import problems
-from rfem_core.ritz.setting import setting
-from rfem_core.training.sampling import Samples
+from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.equations.setting import equation_for
+from rfem_core.fem.quadrature import Rule
+from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
+from rfem_core.solver.backend import Backend
+from rfem_core.studies.evaluation import Evaluation
+from rfem_core.studies.sampling import SampleSets
+from rfem_core.training.identity import difference, outline, problem_arrays
+from rfem_core.training.record import ModelRecord, description
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
 
-if TYPE_CHECKING:
-    from rfem_core.training.model import Model
+HISTORY = ("step", "train", "test")
+# No rule that rfem chooses is longer.
+LONGEST_RULE = 4096
 
 
-def _outline(problem: Problem) -> dict[str, Any]:
-    return {
-        "name": problem.name,
-        "parameters": [[name, p.low, p.high, p.scale] for name, p in problem.parameters.items()],
-        "terms": [type(term).__name__ for term in problem.terms],
-        "dirichlet": [[str(c.on), c.component] for c in problem._conditions],
+class Contents(NamedTuple):
+    """A model file: its JSON header, and its arrays by name."""
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def numbered(self, prefix: str) -> list[Array]:
+        count = sum(name.startswith(prefix + "/") for name in self.arrays)
+        return [self.arrays[f"{prefix}/{i}"] for i in range(count)]
+
+    def add_numbered(self, prefix: str, arrays: Sequence[Array]) -> None:
+        self.arrays.update({f"{prefix}/{i}": np.asarray(array) for i, array in enumerate(arrays)})
+
+
+def contents_of(record: ModelRecord) -> Contents:
+    header = {
+        "problem": outline(record.discretisation.problem),
+        **description(record.loss),
+        "quadrature": list(record.rule),
+        "settings": record.settings,
+        "errors": record.evaluation,
     }
-
-
-def _probe_points(problem: Problem) -> list[Array]:
-    """Up to 64 points in the region of each term, then on the boundary of each Dirichlet condition."""
-    sites = [(t.region, t.on) for t in problem.terms] + [(None, c.on) for c in problem._conditions]
-    samples = [problem.domain._sample(*site).points for site in sites]
-    return [points[np.unique(np.linspace(0, len(points) - 1, 64).astype(int))] for points in samples]
-
-
-def _probe_values(problem: Problem, points: list[Array]) -> list[Array]:
-    """The data at these points, for two parameter values: functions cannot be stored, but can be recognised."""
-    m = problem.components
-
-    def term_data(term: Any, x: Array, p: Any) -> Array:
-        blocks, loads = term._blocks(x, p, m), term._loads(x, p, m)
-        return jnp.concatenate([part[key].ravel() for part in (blocks, loads) for key in sorted(part)])
-
-    functions = [lambda x, p, t=t: term_data(t, x, p) for t in problem._varying] + [
-        c.value for c in problem._conditions
-    ]
-
-    def data(values: Array) -> list[Array]:
-        return [jax.vmap(f, (0, None))(x, problem._named(values)) for f, x in zip(functions, points)]
-
-    ranges = list(problem.parameters.values())
-    values = np.array([[p._at((start + 0.618 * i) % 1) for i, p in enumerate(ranges)] for start in (0.23, 0.81)])
-    return [np.asarray(part) for part in jax.jit(jax.vmap(data))(values)]
-
-
-@lru_cache(maxsize=16)
-def _problem_arrays(problem: Problem) -> dict[str, Array]:
-    points = _probe_points(problem)
-    arrays = {f"domain/{name}": array for name, array in problem.domain._arrays().items()}
-    for i, (x, values) in enumerate(zip(points, _probe_values(problem, points))):
-        arrays[f"probe/points/{i}"], arrays[f"probe/values/{i}"] = x, values
-    return arrays
-
-
-def contents(model: Model) -> tuple[dict[str, Any], dict[str, Array]]:
-    header = {"problem": _outline(model.problem), **model._description(), "quadrature": list(model._rule)}
-    header.update(settings=model.settings, errors=model._evaluation)
-    arrays = {f"layer/{i}": layer for i, layer in enumerate(model._layers)}
-    arrays.update({f"samples/{name}": values for name, values in model._samples._asdict().items()})
-    arrays.update({f"history/{name}": series for name, series in model.history.items()})
-    return header, {**arrays, **_problem_arrays(model.problem)}
-
-
-def numbered(arrays: dict[str, Array], prefix: str) -> list[Array]:
-    return [arrays[f"{prefix}/{i}"] for i in range(sum(name.startswith(prefix + "/") for name in arrays))]
+    contents = Contents(header, {})
+    contents.add_numbered("layer", record.layers)
+    contents.arrays.update({f"samples/{name}": cases for name, cases in zip(SampleSets._fields, record.samples)})
+    contents.arrays.update({f"history/{name}": series for name, series in record.history.items()})
+    contents.arrays.update(problem_arrays(record.discretisation.form))
+    return contents
 
 
 @contextmanager
@@ -93,67 +67,45 @@ def unpacking(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from error
 
 
-def _difference(problem: Problem, outline: dict[str, Any], arrays: dict[str, Array]) -> str | None:
-    """How a problem differs from the stored one. Its name may differ."""
-    for key, value in _outline(problem).items():
-        if key != "name" and value != outline[key]:
-            return f"its {key} were {outline[key]}, and are now {value}"
-
-    def same(a: Array, b: Array, scale: float) -> bool:
-        return a.shape == b.shape and np.allclose(a, b, 0, 1e-9 * scale, equal_nan=True)
-
-    geometry = problem.domain._arrays()
-    if {f"domain/{name}" for name in geometry} != {name for name in arrays if name.startswith("domain/")}:
-        return "its domain differs"
-    if not all(
-        same(1.0 * a, 1.0 * arrays[f"domain/{name}"], np.ptp(a) if a.dtype == float else 0)
-        for name, a in geometry.items()
-    ):
-        return "its domain differs"
-    labels = [*map(repr, problem.terms), *(f"the Dirichlet data on {c.on!r}" for c in problem._conditions)]
-    points = numbered(arrays, "probe/points")
-    for label, here, there in zip(labels, _probe_points(problem), points):
-        if not same(here, there, np.abs(there).max()):
-            return f"{label} acts elsewhere"
-    for label, now, then in zip(labels, _probe_values(problem, points), numbered(arrays, "probe/values")):
-        if not same(now, then, np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max()):
-            return f"{label} has other values"
-    return None
-
-
-def parts_of(
-    path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Array], problem: Any, backend: Any
-) -> tuple[Any, ...]:
-    """The arguments of `Model`."""
-    name = header["problem"]["name"]
-    if problem is None and name not in problems():
+def _stored_problem(path: str | os.PathLike[str], contents: Contents, given: Problem | str | None) -> Problem:
+    name = contents.header["problem"]["name"]
+    if given is None and name not in PROBLEMS.entries():
         raise RfemError(
             f"{os.fspath(path)} was trained on {name!r}, which is not registered, and a model file holds no code. "
             "Pass that problem: rfem.load(path, problem=...), or --problem file.py:variable."
         )
-    problem = as_problem(name if problem is None else problem)
-    if difference := _difference(problem, header["problem"], arrays):
+    problem = as_problem(name if given is None else given)
+    mismatch = difference(problem, contents.header["problem"], contents.arrays)
+    if mismatch:
         raise RfemError(
             f"{os.fspath(path)} was trained on another problem, named {name!r}, than this {problem.name!r}: "
-            f"{difference}. Pass the problem that it was trained on, or train again."
+            f"{mismatch}. Pass the problem that it was trained on, or train again."
         )
-    d, _ = setting(problem, header["elements"], header["degree"], backend)
-    mesh_map = mesh_map_for(d, "train", str(header["mesh_map"]), None, header["min_quality"])
-    layers = numbered(arrays, "layer")
+    return problem
+
+
+def stored_record(
+    path: str | os.PathLike[str], contents: Contents, problem: Problem | str | None, backend: Backend | str
+) -> ModelRecord:
+    """Call it inside `unpacking`."""
+    header, arrays = contents
+    problem = _stored_problem(path, contents, problem)
+    equation = equation_for(problem, header["elements"], header["degree"], backend)
+    loss = mesh_loss(ritz_energy(equation), "train", str(header["mesh_map"]), None, header["min_quality"])
+    layers = contents.numbered("layer")
     sizes = [len(problem.parameters), *(layer.shape[1] for layer in layers)]
-    if sizes[-1] != mesh_map.size or any(len(w) != n + 1 or not np.isfinite(w).all() for w, n in zip(layers, sizes)):
+    is_sound = all(len(layer) == inputs + 1 and np.isfinite(layer).all() for layer, inputs in zip(layers, sizes))
+    if not is_sound or sizes[-1] != loss.mesh_map.size:
         raise ValueError("its layers do not fit its mesh map")
-    rule = Rule(int(header["quadrature"][0]), bool(header["quadrature"][1]))
-    if not 1 <= rule.size <= 4096:
+    size, graded = header["quadrature"]
+    if not 1 <= int(size) <= LONGEST_RULE:
         raise ValueError("its quadrature rule does not exist")
-    history = {name: arrays[f"history/{name}"] for name in ("step", "train", "test")}
-    return (
-        d,
-        mesh_map,
-        layers,
-        rule,
-        Samples(arrays["samples/train"], arrays["samples/test"]),
-        dict(header["settings"]),
-        history,
-        header["errors"],
+    return ModelRecord(
+        loss=loss,
+        layers=layers,
+        rule=Rule(int(size), bool(graded)),
+        samples=SampleSets(arrays["samples/train"], arrays["samples/test"]),
+        settings=dict(header["settings"]),
+        history={name: arrays[f"history/{name}"] for name in HISTORY},
+        evaluation=None if header["errors"] is None else Evaluation(header["errors"]),
     )

@@ -3,33 +3,37 @@
 from __future__ import annotations
 
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import optax
 
-from rfem_core.adaptation.objective import checked_optimizer, mesh_map_for
+from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.adaptation.optimizers import check_optimizer
+from rfem_core.equations.setting import equation_for
+from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MeshMap
+from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.problem import Problem
-from rfem_core.ritz.devices import is_writer, on_any_process
-from rfem_core.ritz.setting import setting
 from rfem_core.solver.backend import Backend
+from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.checkpoint import Checkpoint
+from rfem_core.training.interrupts import noting_interrupts
 from rfem_core.training.model import Model
-from rfem_core.training.sampling import draw_samples
-from rfem_core.training.trainer import Progress, Trainer
-from rfem_core.util.errors import RfemError, warn, whole_number
+from rfem_core.training.settings import checked_request
+from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer
+from rfem_core.util.devices import is_writer, on_any_process
+from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.progress import progress_bar
+
+if TYPE_CHECKING:
+    import optax
 
 
 def train(
     problem: Problem | str,
-    elements: int | Sequence[int] | None = None,
+    elements: Elements = None,
     *,
     degree: int = 1,
     backend: str | Backend = "auto",
@@ -58,38 +62,36 @@ def train(
     The other arguments are those of `adapt`. Ctrl-C, or a run that diverges, gives a warning and the best model
     so far.
     """
-    settings: dict[str, Any] = {"seed": whole_number("seed", seed, 0), "recipe": recipe or "default", "hidden": None}
-    for name, value, low in (("steps", steps, 1), ("batch_size", batch_size, 1), ("samples", samples, 2)):
-        settings[name] = None if value is None else whole_number(name, value, low, 10**9 if name == "steps" else 10**6)
-    if hidden is not None:
-        if np.ndim(hidden) != 1 or not len(hidden):
-            raise RfemError(f"`hidden` lists the width of each hidden layer, such as (32, 32); got {hidden!r}.")
-        settings["hidden"] = [whole_number("hidden", width, 1, 4096) for width in hidden]
+    request = checked_request(seed, recipe, samples, steps, batch_size, hidden)
     if optimizer is not None:
-        checked_optimizer(optimizer)
+        check_optimizer(optimizer)
     store = Checkpoint(checkpoint, resume, optimizer)
-    d, _ = setting(problem, elements, degree, backend)
-    if not d.problem.parameters:
-        raise RfemError(f"{d.problem.name!r} has no parameters, so there is nothing to train. Use adapt.")
-    chosen = mesh_map_for(d, "train", mesh_map, recipe, min_quality)
-    points = draw_samples(d.problem, settings["samples"], np.random.default_rng([settings["seed"], 0]))
-    trainer = Trainer(d, chosen, points, {**settings, **store.sizes(settings)}, optimizer)
-    with progress_bar(f"train {d.problem.name}", trainer.steps, progress if is_writer() else False) as advance:
+    equation = equation_for(problem, elements, degree, backend)
+    form = equation.discretisation.form
+    if not form.parameters:
+        raise RfemError(f"{form.name!r} has no parameters, so there is nothing to train. Use adapt.")
+    loss = mesh_loss(ritz_energy(equation), "train", mesh_map, recipe, min_quality)
+    rng = np.random.default_rng([request.seed, SAMPLE_STREAM])
+    sets = draw_samples(list(form.parameters.values()), request.samples, rng)
+    trainer = Trainer(loss, sets, store.with_saved_sizes(request), optimizer)
+    with progress_bar(f"train {form.name}", trainer.settings.steps, progress if is_writer() else False) as advance:
         return _run(trainer, store.restore(trainer) or trainer.start(), store, advance)
 
 
 def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Callable[[int], None]) -> Model:
-    diverged = stopped = False
-    with _noting_interrupts() as interrupted:
+    steps = trainer.settings.steps
+    has_diverged = is_stopped = False
+    with noting_interrupts() as interrupted:
         try:
-            while progress.step < trainer.steps and not (diverged or stopped):
+            while progress.step < steps and not has_diverged and not is_stopped:
                 following = trainer.advance(progress)
-                progress, diverged = following or progress, following is None
+                has_diverged = following is None
+                progress = following or progress
                 store.save_if_due(trainer, progress)
                 advance(progress.step)
-                stopped = on_any_process(interrupted.is_set())
+                is_stopped = on_any_process(interrupted.is_set())
         except KeyboardInterrupt:
-            stopped = True
+            is_stopped = True
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if jax.process_count() == 1:
                 raise
@@ -98,29 +100,9 @@ def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Calla
             ) from error
         finally:
             store.save(trainer, progress)
-    if stopped and progress.step < trainer.steps:
-        warn(f"Training was interrupted at step {progress.step} of {trainer.steps}; this is the best model so far.")
-        model = trainer.model(progress)
+    if is_stopped and progress.step < steps:
+        warn(f"Training was interrupted at step {progress.step} of {steps}; this is the best model so far.")
+        model = Model(trainer.record(progress))
         model.settings["interrupted"] = True
         return model
-    return trainer.finish(progress, diverged)
-
-
-@contextmanager
-def _noting_interrupts() -> Iterator[threading.Event]:
-    """The first Ctrl-C lets the running block end, since it cannot be raised through a compiled program."""
-    event = threading.Event()
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield event
-        return
-
-    def note(*_: object) -> None:
-        event.set()
-        signal.signal(signal.SIGINT, previous)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield event
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    return Model(trainer.finish(progress, has_diverged))

@@ -3,204 +3,170 @@
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
-import optax
 
 from rfem_core.adaptation.lbfgs import Point, minimise
-from rfem_core.adaptation.objective import checked_optimizer, energy_scale
-from rfem_core.adaptation.search import energy_and_gradient
-from rfem_core.assembly.quadrature import Rule
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.ritz.batch import Batch, copies
-from rfem_core.ritz.discretisation import Discretisation
-from rfem_core.ritz.guard import TRAIN_POINTS, Verdict, first_rule, guarded_state, report, search_tolerance
-from rfem_core.ritz.setting import check
-from rfem_core.solver.linear import INACCURATE
-from rfem_core.training.model import Model
-from rfem_core.training.network import Layers, initial_layers
+from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.guard import TRAIN_POINTS, Choice, report
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh_maps.base import overrides
+from rfem_core.solver.status import SOLVED
+from rfem_core.studies.sampling import SampleSets
+from rfem_core.training.monitor import Monitor
+from rfem_core.training.network import Frame, Layers, folded, initial_layers
 from rfem_core.training.optimizer import default_optimizer
-from rfem_core.training.sampling import Samples
-from rfem_core.training.step import Draw, Frame, run_block, tempered, twins
-from rfem_core.util.arrays import Array, to_host
+from rfem_core.training.record import ModelRecord, predicted_meshes
+from rfem_core.training.settings import Request, completed
+from rfem_core.training.step import BlockState, Minibatch, alternative_count, training_block
+from rfem_core.training.storage import HISTORY
+from rfem_core.util.arrays import to_host
+from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import SolverError, warn
 
-# The default effort, in the nominal seconds of `Discretisation.seconds`.
-_EFFORT, _MOST_STEPS = 25.0, 3000
-_AUDITS = 6
+if TYPE_CHECKING:
+    import optax
+
+# Each use of the seed has a random stream of its own.
+SAMPLE_STREAM, LAYER_STREAM, BATCH_STREAM, AUDIT_STREAM = range(4)
+# Before the run, so many samples are checked for being well posed, and so many choose the rule.
+CHECKED_SAMPLES = 48
+RULE_SAMPLES = 12
+# The quadrature is audited at these shares of the run, which leaves steps to undo what a weak rule allowed. Each
+# audit takes the first samples, which are corners, and some random ones.
+AUDIT_SHARES = np.array([0.04, 0.1, 0.25, 0.5, 0.75])
+AUDITED_CORNERS = 4
+AUDITED_AT_RANDOM = 6
+# A frame is centred on the mesh that is best for so many samples. The descent to it takes at most so many
+# iterations, or one for so many steps of the run, and ends at this share of a typical squared error.
+FRAME_SAMPLES = 8
+FRAME_ITERATIONS = 150
+STEPS_PER_FRAME_ITERATION = 10
+FRAME_TOLERANCE = 1e-3
+# A block that diverges is taken again with steps this many times shorter, down to this share.
+DAMPING_FACTOR = 3
+LEAST_DAMPING = 0.02
+# A run that ends this share of a typical squared error above its start has diverged.
+DIVERGED_SHARE = 0.1
 
 
-@dataclass
+class Observation(NamedTuple):
+    """The mean balanced loss on the watched part of each set, after some steps."""
+
+    step: int
+    train: float
+    test: float
+
+
+@dataclass(frozen=True)
 class Progress:
     """All that a checkpoint must hold, beside the settings, for the run to go on as if unbroken."""
 
     layers: Layers
-    optimizer_state: Any
-    best: Layers
+    optimizer_state: optax.OptState
     frame: Frame | None
     rule: Rule
+    # The layers with the lowest watched loss so far, with the frame folded in.
+    best_layers: Layers
+    best_loss: float = np.inf
     step: int = 0
-    lowest: float = np.inf
-    history: dict[str, list[float]] = field(default_factory=lambda: {"step": [], "train": [], "test": []})
+    history: tuple[Observation, ...] = ()
     damping: float = 1.0
 
 
-def _sizes(given: dict[str, Any], d: Discretisation, mesh_map: MeshMap, seconds: float) -> dict[str, Any]:
-    """The sizes that are not given, from the nominal cost of one sample."""
-    paper, parameters = given["recipe"] == "paper", len(d.problem.parameters)
-    batch = (64, 32, 16, 8, 4)[np.searchsorted([1e-5, 5e-5, 5e-4, 1e-2], seconds)]
-    batch += twins(mesh_map, batch) % 2  # an even number of solves keeps two cores busy
-    batch = given.get("batch_size") or (batch if not paper else 10 if d.problem.dimension == 1 else 1)
-    cost, effort = (batch + twins(mesh_map, batch)) * seconds, max(1, parameters / 4)
-    most = 20_000 if paper else round(_MOST_STEPS * effort, -2)
-    steps = given.get("steps") or int(np.clip(round(effort * _EFFORT / cost, -2), 300, most))
-    return {
-        "batch_size": batch,
-        "steps": steps,
-        "hidden": given.get("hidden") or ([10, 10] if paper else [32, 32] if parameters <= 4 else [64, 64]),
-        "block": given.get("block") or int(np.clip(1.0 / cost, 1, min(-(-steps // 40), 1000))),
-    }
-
-
 class Trainer:
-    """`settings` holds the seed and the recipe, and those sizes that are not to get their defaults."""
-
     def __init__(
-        self, d: Discretisation, mesh_map: MeshMap, samples: Samples, settings: dict[str, Any], optimizer: Any
+        self, loss: MeshLoss, samples: SampleSets, request: Request, optimizer: optax.GradientTransformation | None
     ) -> None:
-        self.d, self.map, self.samples, self.paper = d, mesh_map, samples, settings["recipe"] == "paper"
-        for values in samples.train[:48]:
-            check(d, values)
-        self.first_rule = first_rule(d)
-        for values in samples.train[: 12 if d.assembler.integrands(d.lifts) else 0]:
-            self.first_rule = self._judge(d.initial, values, self.first_rule).rule
-        self.settings = {**settings, **_sizes(settings, d, mesh_map, d.seconds(self.first_rule))}
-        self.batch, self.steps, self.length = (self.settings[name] for name in ("batch_size", "steps", "block"))
-        self.watched = int(np.clip(self.length * self.batch // 12, 4, 256))
-        self.recovers = optimizer is None and not self.paper
+        self.loss = loss
+        self.samples = samples
+        self.discretisation = discretisation = loss.discretisation
+        for parameters in samples.train[:CHECKED_SAMPLES]:
+            loss.objective.equation.check(parameters)
+        cases = [(discretisation.initial, parameters) for parameters in samples.train[:RULE_SAMPLES]]
+        self.first_rule = loss.objective.rule_for_cases(cases, None, TRAIN_POINTS).rule
+        self.settings = completed(request, loss, gradient_seconds(discretisation, self.first_rule))
+        is_paper = self.settings.is_paper
+        self.recovers = optimizer is None and not is_paper
         if optimizer is None:
-            optimizer = d.kept(
-                ("optimizer", self.paper, self.steps),
-                lambda: optax.adam(1e-2) if self.paper else default_optimizer(self.steps),
-            )
-        self.given, self.optimizer = optimizer, checked_optimizer(optimizer)
-        self.unit = 1.0 if self.paper else d.typical_error
-        uniform = self._measure(
-            copies(d.initial), np.vstack([samples.train, samples.test[: self.watched]]), self.first_rule
-        )
-        self.scales, self.test_scales = np.split(energy_scale(uniform["stored"]), [len(samples.train)])
-        self.baselines = tempered(uniform["energy"][: len(self.scales)] / self.scales)
-        self.uniform_loss = float(self.baselines[: self.watched].mean())
+            optimizer = paper_optimizer() if is_paper else default_optimizer(self.settings.steps)
+        self.optimizer = optimizer
+        self.unit = 1.0 if is_paper else discretisation.typical_error
+        self.monitor = Monitor(loss, samples, self.settings.block * self.settings.batch_size, self.first_rule)
 
-    def _judge(self, mesh: Any, values: Array, rule: Rule) -> Verdict:
-        return guarded_state(self.d, mesh, values, rule, search_tolerance(self.d), TRAIN_POINTS, lifted=True)
-
-    def _measure(self, meshes: Any, values: Array, rule: Rule) -> dict[str, Array]:
-        results = Batch(self.d, rule, lifted=True)(meshes, values)
-        for i in np.flatnonzero((results["status"] > 0) | (results["admitted"] == 0))[:1]:
-            check(self.d, values[i])
-            self.d.solver.raise_for(results["status"][i], f" at {self.d.problem._label(values[i])}")
-        return results
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, *stream])
 
     def start(self) -> Progress:
-        frame = self._frame() if type(self.map).basis is not MeshMap.basis and self.map.size else None
-        sizes = [
-            len(self.d.problem.parameters),
-            *self.settings["hidden"],
-            self.map.size if frame is None else frame.basis.shape[1],
-        ]
-        layers = initial_layers(sizes, np.random.default_rng([self.settings["seed"], 1]), self.paper)
-        progress = Progress(layers, self.fresh_state(layers), layers, frame, self.first_rule)
+        mesh_map = self.loss.mesh_map
+        frame = self._frame() if overrides(mesh_map, "basis") and mesh_map.size else None
+        output_count = mesh_map.size if frame is None else frame.basis.shape[1]
+        sizes = [len(self.discretisation.form.parameters), *self.settings.hidden, output_count]
+        layers = initial_layers(sizes, self._rng(LAYER_STREAM), self.settings.is_paper)
+        progress = Progress(layers, self.fresh_state(layers), frame, self.first_rule, best_layers=layers)
         if frame is not None:  # the input mesh is the one to beat
-            progress.best = [*layers[:-1], np.zeros((sizes[-2] + 1, self.map.size))]
-            progress.lowest = self.uniform_loss
-        self._record(progress)
+            unmoved = [*layers[:-1], np.zeros((len(layers[-1]), mesh_map.size))]
+            progress = dataclasses.replace(progress, best_layers=unmoved, best_loss=self.monitor.initial_loss)
+        return self._observed(progress)
+
+    def fresh_state(self, layers: Layers) -> optax.OptState:
+        return to_host(_initialiser(self.loss, self.optimizer)(layers))
+
+    def _frame(self) -> Frame | None:
+        """Centre the network on the one mesh that is best for several samples together."""
+        mesh_map = self.loss.mesh_map
+        cases = list(zip(self.samples.train[-FRAME_SAMPLES:], self.monitor.scales[-FRAME_SAMPLES:]))
+
+        def function(x: np.ndarray) -> Point:
+            losses, statuses, gradients = zip(*(self.loss.slope(self.first_rule, x, *case) for case in cases))
+            self.discretisation.solver.raise_for_backend(np.array(statuses), " during training")
+            is_finite = np.isfinite(losses).all() and np.isfinite(gradients).all()
+            return Point(x, float(np.mean(losses)) if is_finite else np.inf, np.mean(gradients, 0))
+
+        iterations = min(FRAME_ITERATIONS, self.settings.steps // STEPS_PER_FRAME_ITERATION)
+        tolerance = FRAME_TOLERANCE * self.discretisation.typical_error
+        origin = minimise(function, np.zeros(mesh_map.size), mesh_map.preconditioner, iterations, tolerance).x
+        basis = mesh_map.basis(origin)
+        return None if basis is None else Frame(origin, np.asarray(basis))
+
+    def record(self, progress: Progress) -> ModelRecord:
+        """The model of the best layers so far."""
+        history = {name: np.array(series) for name, series in zip(HISTORY, zip(*progress.history))}
+        settings = {**dataclasses.asdict(self.settings), "steps_done": progress.step}
+        return ModelRecord(self.loss, progress.best_layers, progress.rule, self.samples, settings, history)
+
+    def _observed(self, progress: Progress) -> Progress:
+        layers = folded(progress.layers, progress.frame)
+        observation = Observation(progress.step, *self.monitor.losses(layers, progress.rule))
+        progress = dataclasses.replace(progress, history=(*progress.history, observation))
+        if observation.train <= progress.best_loss:
+            return dataclasses.replace(progress, best_layers=layers, best_loss=observation.train)
         return progress
 
-    def fresh_state(self, layers: Layers) -> Any:
-        return to_host(self.d.kept(("init", self.given), lambda: jax.jit(self.optimizer.init))(layers))
-
-    def _frame(self) -> Frame:
-        """Centre the network on the one mesh that is best for several samples together."""
-        compiled = energy_and_gradient(self.d, self.map, self.first_rule)
-        chosen = list(zip(self.samples.train[-8:], self.scales[-8:]))
-
-        def function(x: Array) -> Point:
-            packed = np.array([compiled(x, *sample) for sample in chosen])
-            self._raise_if_backend_failed(packed[:, 1].max())
-            return Point(x, packed[:, 0].mean() if np.isfinite(packed).all() else np.inf, packed[:, 2:].mean(0))
-
-        iterations = min(150, self.steps // 10)
-        origin = minimise(
-            function, np.zeros(self.map.size), self.map.preconditioner, iterations, 1e-3 * self.d.typical_error
-        ).x
-        return Frame(origin, np.asarray(self.map.basis(origin)))
-
-    def _raise_if_backend_failed(self, status: Array) -> None:
-        if status >= INACCURATE:
-            self.d.solver.raise_for(status, " during training")
-
-    def model(self, progress: Progress, layers: Layers | None = None) -> Model:
-        """The model of the best layers so far, or of these."""
-        history = {name: np.array(series) for name, series in progress.history.items()}
-        settings = {**self.settings, "steps_done": progress.step}
-        return Model(
-            self.d,
-            self.map,
-            progress.best if layers is None else layers,
-            progress.rule,
-            self.samples,
-            settings,
-            history,
-        )
-
-    def _folded(self, progress: Progress) -> Layers:
-        """The layers with the frame multiplied into the last."""
-        if progress.frame is None:
-            return progress.layers
-        last = progress.layers[-1] @ progress.frame.basis.T
-        last[-1] += progress.frame.origin
-        return [*progress.layers[:-1], last]
-
-    def _losses(self, progress: Progress, layers: Layers) -> list[float]:
-        """The mean balanced energy on the first training and test samples."""
-        train, test = self.samples.train[: self.watched], self.samples.test[: self.watched]
-        results = Batch(self.d, progress.rule, lifted=True)(
-            self.model(progress, layers)._meshes, np.vstack([train, test])
-        )
-        self._raise_if_backend_failed(results["status"].max())
-        parts = np.split(
-            tempered(results["energy"] / np.append(self.scales[: len(train)], self.test_scales)), [len(train)]
-        )
-        return [float(part.mean()) if len(part) else np.nan for part in parts]
-
-    def _record(self, progress: Progress) -> float:
-        layers = self._folded(progress)
-        train, test = self._losses(progress, layers)
-        for series, value in zip(progress.history.values(), (progress.step, train, test)):
-            series.append(value)
-        if train <= progress.lowest:
-            progress.best, progress.lowest = layers, train
-        return train
-
-    def draws(self, step: int) -> Draw:
-        """The batches of the block that starts at a step. They sweep the training set, in a new order each time."""
-        rng, size = np.random.default_rng([self.settings["seed"], 2, step]), self.length * self.batch
+    def minibatches(self, step: int) -> Minibatch:
+        """Those of the block that starts at a step. They sweep the training set, in a new order each time."""
+        rng = self._rng(BATCH_STREAM, step)
+        mesh_map, block, batch_size = self.loss.mesh_map, self.settings.block, self.settings.batch_size
         count = len(self.samples.train)
-        order = np.concatenate([rng.permutation(count) for _ in range(-(-size // count))])[:size].reshape(
-            self.length, -1
+        epochs = [rng.permutation(count) for _ in range(math.ceil(block * batch_size / count))]
+        order = np.concatenate(epochs)[: block * batch_size].reshape(block, batch_size)
+        altered = rng.integers(max(mesh_map.discrete, 1), size=(block, alternative_count(mesh_map, batch_size)))
+        return Minibatch(
+            self.samples.train[order], self.monitor.scales[order], self.monitor.initial_losses[order], altered
         )
-        altered = rng.integers(max(self.map.discrete, 1), size=(self.length, twins(self.map, self.batch)))
-        return Draw(self.samples.train[order], self.scales[order], self.baselines[order], altered)
 
-    def block(self, rule: Rule) -> Any:
-        key = ("block", self.map, rule, self.unit, self.given)
-        return self.d.kept(
-            key, lambda: self.d.jit(partial(run_block, self.d, self.map, rule, self.unit, self.optimizer))
+    def run_block(self, progress: Progress) -> BlockState:
+        count = min(self.settings.block, self.settings.steps - progress.step)
+        block = training_block(self.loss, progress.rule, self.unit, self.optimizer)
+        batches = self.minibatches(progress.step)
+        return to_host(
+            block(progress.frame, progress.layers, progress.optimizer_state, batches, count, progress.damping)
         )
 
     def advance(self, progress: Progress) -> Progress | None:
@@ -209,55 +175,56 @@ class Trainer:
         With the default optimiser, a block that diverges is taken again from the best layers, in shorter steps.
         """
         following = self._attempt(progress)
-        while following is None and self.recovers and progress.damping > 0.02:
-            layers = progress.best if progress.frame is None else progress.layers
-            progress = dataclasses.replace(progress, layers=layers, damping=progress.damping / 3)
+        while following is None and self.recovers and progress.damping > LEAST_DAMPING:
+            layers = progress.best_layers if progress.frame is None else progress.layers
+            progress = dataclasses.replace(progress, layers=layers, damping=progress.damping / DAMPING_FACTOR)
             following = self._attempt(progress)
         return following
 
     def _attempt(self, progress: Progress) -> Progress | None:
-        count = min(self.length, self.steps - progress.step)
-        arguments = (progress.frame, progress.layers, progress.optimizer_state, self.draws(progress.step), count)
-        layers, state, status = to_host(self.block(progress.rule)(*arguments, progress.damping))
-        self._raise_if_backend_failed(status)
-        if status:  # if the backend fails on a sound mesh too, the mesh is not to blame
-            self._measure(copies(self.d.initial), self.samples.train[:1], progress.rule)
-        if status or not all(np.isfinite(layer).all() for layer in layers):
+        block = self.run_block(progress)
+        self.discretisation.solver.raise_for_backend(block.status, " during training")
+        if block.status != SOLVED:
+            self.monitor.check_initial_mesh(progress.rule)
             return None
-        history = {name: list(series) for name, series in progress.history.items()}
-        new = dataclasses.replace(
-            progress, layers=layers, optimizer_state=state, step=progress.step + count, history=history
-        )
-        # The audits end before the run does, which leaves steps to undo what a weak rule allowed.
-        marks = self.steps * np.array([0.04, 0.1, 0.25, 0.5, 0.75])
-        if ((progress.step < marks) & (marks <= new.step)).any():
-            self.audit(new, self._folded(new))
-        return new if np.isfinite(self._record(new)) else None
-
-    def audit(self, progress: Progress, layers: Layers, final: bool = False) -> None:
-        """Check the quadrature on predicted meshes, and tighten it if need be."""
-        if not self.d.assembler.integrands(self.d.lifts):
-            return
-        model, rule, verdicts = self.model(progress, layers), progress.rule, []
-        rng = np.random.default_rng([self.settings["seed"], 3, progress.step])
-        for values in np.vstack([self.samples.train[:4], rng.choice(self.samples.train, _AUDITS)]):
-            try:
-                verdicts.append(self._judge(model._mesh(values), values, rule))
-            except SolverError:  # a diverged mesh, which the next block meets too
-                continue
-            rule = verdicts[-1].rule
-        if rule != progress.rule:
-            progress.rule = rule
-            progress.lowest = self._losses(progress, progress.best)[0]
-        if final and verdicts:
-            report(self.d, max(verdicts, key=lambda verdict: verdict.miss))
-
-    def finish(self, progress: Progress, diverged: bool) -> Model:
-        self.audit(progress, progress.best, final=True)
-        losses = progress.history["train"]
-        if diverged or losses[-1] > max(self.uniform_loss, losses[0]) + 0.1 * self.d.typical_error:
-            warn(
-                f"Training diverged{f' after step {progress.step}' if diverged else ''}; the model is the best one "
-                "that it passed. Lower the optimiser's learning rate."
+        if not all(np.isfinite(layer).all() for layer in block.layers):
+            return None
+        step = progress.step + int(block.step)
+        following = dataclasses.replace(progress, layers=block.layers, optimizer_state=block.optimizer_state, step=step)
+        audit_steps = self.settings.steps * AUDIT_SHARES
+        if ((progress.step < audit_steps) & (audit_steps <= step)).any():
+            following = self._with_rule(
+                following, self._audit(following, folded(following.layers, following.frame)).rule
             )
-        return self.model(progress)
+        following = self._observed(following)
+        return following if np.isfinite(following.history[-1].train) else None
+
+    def _audit(self, progress: Progress, layers: Layers) -> Choice:
+        """The rule that predicted meshes need. One that has diverged is left to the next block, which meets it too."""
+        meshes = predicted_meshes(self.loss, layers)
+        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.samples.train, AUDITED_AT_RANDOM)
+        audited = np.vstack([self.samples.train[:AUDITED_CORNERS], at_random])
+        cases = ((meshes.one(parameters), parameters) for parameters in audited)
+        return self.loss.objective.rule_for_cases(cases, progress.rule, TRAIN_POINTS, (SolverError,))
+
+    def _with_rule(self, progress: Progress, rule: Rule) -> Progress:
+        if rule == progress.rule:
+            return progress
+        return dataclasses.replace(progress, rule=rule, best_loss=self.monitor.losses(progress.best_layers, rule).train)
+
+    def finish(self, progress: Progress, has_diverged: bool) -> ModelRecord:
+        choice = self._audit(progress, progress.best_layers)
+        report(self.discretisation, *choice)
+        first_loss = max(self.monitor.initial_loss, progress.history[0].train)
+        if has_diverged or progress.history[-1].train > first_loss + DIVERGED_SHARE * self.discretisation.typical_error:
+            when = f" after step {progress.step}" if has_diverged else ""
+            warn(
+                f"Training diverged{when}; the model is the best one that it passed. Lower the optimiser's "
+                "learning rate."
+            )
+        return self.record(dataclasses.replace(progress, rule=choice.rule))
+
+
+@cached_on_owner
+def _initialiser(loss: MeshLoss, optimizer: optax.GradientTransformation) -> optax.TransformInitFn:
+    return jax.jit(optimizer.init)

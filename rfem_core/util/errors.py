@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import numbers
 import os
 import warnings
 from collections.abc import Iterable
 from typing import Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+# How alike, from 0 to 1, a known name must be to be offered in place of an unknown one.
+_LIKENESS = 0.5
 
 
 class RfemError(Exception):
@@ -32,24 +37,24 @@ class RfemWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `RfemWarning` that points at the caller's own code."""
-    import inspect
-
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, RfemWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, known: Iterable[object], hint: str = "") -> RfemError:
     """The error for a name that is not among `known`, with the nearest one."""
     names = {str(k).lower(): str(k) for k in known}
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=_LIKENESS)
     guess = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
     listing = ", ".join(names.values()) or "none"
-    return RfemError(f"Unknown {kind} {name!r}.{guess} Known: {listing}.{' ' + hint if hint else ''}")
+    return RfemError(f"Unknown {kind} {name!r}.{guess} Known: {listing}. {hint}".rstrip())
 
 
-def whole_number(name: str, value: Any, low: int, high: float = float("inf")) -> int:
+def whole_number(name: str, value: object, low: int, high: float = float("inf")) -> int:
     """`value` as an int, if it is a whole number in the range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"

@@ -28,18 +28,18 @@ def _html_row(row: list[str], tag: str) -> str:
 
 
 class Table:
-    """A result that prints as the table which its `_table` gives."""
+    """A result that prints as the table which its `title_and_rows` gives."""
 
-    def _table(self) -> tuple[str, list[list[str]]]:
+    def title_and_rows(self) -> tuple[str, list[list[str]]]:
         """A title, and rows with the header first."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        title, rows = self._table()
+        title, rows = self.title_and_rows()
         return as_text(title, rows)
 
     def _repr_html_(self) -> str:
-        title, rows = self._table()
+        title, rows = self.title_and_rows()
         header, *body = rows
         lines = [_html_row(header, "th"), *(_html_row(row, "td") for row in body)]
         return f"<table><caption>{html.escape(title)}</caption>{''.join(lines)}</table>"

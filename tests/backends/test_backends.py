@@ -13,9 +13,12 @@ from support import mesh, need, poisson
 
 import rfem_core as rfem
 from rfem_core import testing
-from rfem_core.adaptation.objective import mesh_map_for
-from rfem_core.ritz.setting import setting
-from rfem_core.training.sampling import draw_samples
+from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.equations.setting import equation_for
+from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.studies.sampling import draw_samples
+from rfem_core.training.settings import Request
+from rfem_core.training.step import training_block
 from rfem_core.training.trainer import Trainer
 
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
@@ -76,19 +79,13 @@ def test_any_pattern(size, seed):
 
 
 def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
-    d, _ = setting("lshape", 10, 2, "jax")
-    options = {"seed": 0, "recipe": "default", "hidden": None, "batch_size": 4, "steps": 10}
-    trainer = Trainer(
-        d,
-        mesh_map_for(d, "train", None, None, 0.1),
-        draw_samples(d.problem, 8, np.random.default_rng(0)),
-        options,
-        None,
-    )
+    loss = mesh_loss(ritz_energy(equation_for("lshape", 10, 2, "jax")), "train", None, None, 0.1)
+    samples = draw_samples(list(loss.discretisation.form.parameters.values()), 8, np.random.default_rng(0))
+    trainer = Trainer(loss, samples, Request(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()
-    exported = jax.export.export(trainer.block(state.rule), platforms=["cuda"])(
-        None, state.layers, state.optimizer_state, trainer.draws(0), 1
-    )
+    block = training_block(loss, state.rule, trainer.unit, trainer.optimizer)
+    arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, 1.0)
+    exported = jax.export.export(block, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     called = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert called and all(name.startswith("cu") for name in called), called

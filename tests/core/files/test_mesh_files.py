@@ -4,7 +4,7 @@ import pytest
 import skfem
 from hypothesis import given
 from hypothesis import strategies as st
-from support import DATA, LSHAPE_ENERGY, measures, mesh, poisson, skfem_poisson
+from support import DATA, LSHAPE_ENERGY, measures, mesh, poisson, skfem_poisson, uniform_mesh
 
 import rfem_core as rfem
 from rfem_core.files import mesh_reader
@@ -186,7 +186,7 @@ def test_groups_survive_a_round_trip(tmp_path, name, suffix):
 
 
 def test_a_tensor_mesh_is_saved_with_its_boundaries(tmp_path):
-    rfem.get_problem("lshape").domain._initial_mesh(6).save(path := tmp_path / "box.msh")
+    uniform_mesh(rfem.get_problem("lshape").domain, 6).save(path := tmp_path / "box.msh")
     assert measures(rfem.read_mesh(path)) == pytest.approx(
         {"domain": 1.5, "xmin": 1, "xmax": 0.5, "ymin": 0.5, "ymax": 1, "holes": 1}
     )

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import LSHAPE_ENERGY, measures, mesh, poisson
+from support import LSHAPE_ENERGY, measures, mesh, poisson, uniform_mesh
 
 import rfem_core as rfem
 from rfem_core import testing
 from rfem_core.mesh_maps.density import DensityMap
 from rfem_core.mesh_maps.nodes import NodeMap
-from rfem_core.mesh_maps.sliding import directions
+from rfem_core.mesh_maps.sliding import free_directions
 from rfem_core.mesh_maps.widths import WidthMap
 
 
@@ -23,7 +23,7 @@ def test_conformance(name):
 @functools.cache
 def awkward(kind):
     problem = poisson(rfem.Box(x=(-3, -1e-3, 0, 2, 1e3)), "xmin")
-    mesh_map = kind(problem, problem.domain._initial_mesh(41), 0.1)
+    mesh_map = kind(problem, uniform_mesh(problem.domain, 41), 0.1)
     return mesh_map, jax.jit(mesh_map.mesh)
 
 
@@ -58,14 +58,14 @@ def test_no_variables_invert_a_cell_or_change_a_measure(name, seed, exponent):
 
 
 def freedoms(problem):
-    return directions(problem, problem.domain)[1].sum(1)
+    return free_directions(problem, problem.domain).any(2).sum(1)
 
 
 def test_which_nodes_may_move():
     assert np.bincount(freedoms(node_map("lshape")[0].problem)).tolist() == [6, 48, 143]
     plate = mesh("plate_with_hole")
     assert not freedoms(poisson(plate))[np.hypot(*(plate.points - (1, 0.5)).T) < 0.2001].any()
-    grid = rfem.Box((0, 1), (0, 1))._initial_mesh(4)
+    grid = uniform_mesh(rfem.Box((0, 1), (0, 1)), 4)
     square = rfem.make_mesh(
         grid.points, grid.cells, boundaries={"half": [[0, 5], [5, 10]]}, regions={"low": np.arange(16) % 4 == 0}
     )
@@ -76,7 +76,7 @@ def test_which_nodes_may_move():
         [1, 2, 2, 2, 1],
         [0, 1, 1, 1, 0],
     ]
-    grid = rfem.Box((0, 1), (0, 1), (0, 1))._initial_mesh(2)
+    grid = uniform_mesh(rfem.Box((0, 1), (0, 1), (0, 1)), 2)
     cube = rfem.make_mesh(grid.points, grid.cells)
     assert np.bincount(freedoms(poisson(cube))).tolist() == [8, 12, 6, 1]
     assert np.bincount(freedoms(poisson(cube, "xmin"))).tolist() == [12, 8, 6, 1]

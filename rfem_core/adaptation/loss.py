@@ -1,0 +1,87 @@
+"""An objective as a function of the variables of a mesh map."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.discretisation import compiled
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh_maps.base import MeshMap, checked_quality, map_class, overrides
+from rfem_core.objectives.base import Objective
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.util import ops, tape
+from rfem_core.util.arrays import Array, Scalar, to_host
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.compiler import runs_on_host
+
+
+class Slope(NamedTuple):
+    """The loss, the solver's status, and the gradient of the loss."""
+
+    loss: float
+    status: float
+    gradient: Float[np.ndarray, " size"]
+
+
+class MeshLoss:
+    def __init__(self, objective: Objective, mesh_map: MeshMap) -> None:
+        self.objective = objective
+        self.mesh_map = mesh_map
+        self.discretisation = objective.discretisation
+        self.runs_on_host = runs_on_host(mesh_map) and runs_on_host(self.discretisation.assembler)
+
+    def __call__(
+        self, rule: Rule, variables: Array, parameters: ParameterVector, scale: Scalar, choices: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
+        mesh = self.mesh_map.mesh(variables) if choices is None else self.mesh_map.rounded(variables, choices)
+        measurement = self.objective.measure(mesh, parameters, rule)
+        loss = measurement.loss / scale
+        if overrides(self.mesh_map, "penalty"):
+            mesh, parameters, state = ops.stop_gradient((mesh, parameters, measurement.state))
+            loss = loss + self.objective.penalty_weight(mesh, parameters, rule, state) * self.mesh_map.penalty(
+                variables
+            )
+        return loss, measurement.state.status
+
+    def slope(self, rule: Rule, variables: np.ndarray, parameters: np.ndarray, scale: float) -> Slope:
+        """One step of `adapt`. It is compiled only if the mesh map or the assembler needs that."""
+        if not self.runs_on_host:
+            (loss, status), gradient = to_host(self._compiled_slope(rule)(variables, parameters, np.float64(scale)))
+            return Slope(float(loss), float(status), gradient)
+        with np.errstate(all="ignore"):
+            loss, status, gradient = tape.value_and_gradient(lambda x: self(rule, x, parameters, scale), variables)
+        return Slope(loss, float(status), gradient)
+
+    @cached_on_owner
+    def _compiled_slope(self, rule: Rule) -> Callable[..., tuple[tuple[float, Array], np.ndarray]]:
+        return compiled(self.discretisation, jax.value_and_grad(partial(self, rule), has_aux=True))
+
+    def mesh(self, variables: np.ndarray) -> Mesh:
+        with np.errstate(all="ignore"):
+            return to_host(self._mesh(variables))
+
+    @cached_property
+    def _mesh(self) -> Callable[[np.ndarray], Mesh]:
+        return self.mesh_map.mesh if runs_on_host(self.mesh_map) else jax.jit(self.mesh_map.mesh)
+
+
+def mesh_loss(
+    objective: Objective, task: str, mesh_map: str | type[MeshMap] | None, recipe: str | None, min_quality: float
+) -> MeshLoss:
+    """The loss for the arguments of `adapt` or `train`, which is the `task`."""
+    kind = map_class(objective.discretisation.problem, task, mesh_map, recipe)
+    return _mesh_loss(objective, kind, checked_quality(min_quality))
+
+
+@cached_on_owner
+def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float) -> MeshLoss:
+    discretisation = objective.discretisation
+    return MeshLoss(objective, kind(discretisation.problem, discretisation.initial, min_quality))

@@ -1,0 +1,132 @@
+"""The stages of one `adapt`, each followed by the quadrature guard."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.adaptation.search import Case, Search
+from rfem_core.equations.guard import ADAPT_POINTS, report
+from rfem_core.fem.integrands import LOAD_SIZE
+from rfem_core.fem.quadrature import LineRule
+from rfem_core.mesh.base import Mesh
+from rfem_core.objectives.base import Assessment, usable_scale
+from rfem_core.solution.solution import Solution
+from rfem_core.solution.solve import solution_on
+from rfem_core.util.errors import RfemError
+
+# A mesh is better only if it gains this share of the scale, which is more than rounding.
+LEAST_GAIN = 1e-14
+# A load that needs this many points more than the degree varies fast within the cells.
+FAST_LOAD_POINTS = 7
+
+
+class Candidate(NamedTuple):
+    variables: np.ndarray
+    mesh: Mesh
+    assessment: Assessment
+
+
+class Adaptation:
+    """Holds the best mesh so far. The first is `start`, or else the initial one."""
+
+    def __init__(self, search: Search, parameters: np.ndarray, start: Mesh | None) -> None:
+        self.search = search
+        self.parameters = parameters
+        self.loss = search.loss
+        self.objective = self.loss.objective
+        self.discretisation = self.loss.discretisation
+        self.is_fresh = start is None
+        if start is None:
+            variables, mesh = np.zeros(self.loss.mesh_map.size), self.discretisation.initial
+        else:
+            variables = self.loss.mesh_map.variables(start)
+            mesh = start if start.topology == self.discretisation.initial.topology else self.loss.mesh(variables)
+        self.best = Candidate(variables, mesh, self.objective.assess(mesh, parameters, None, ADAPT_POINTS))
+        # The latest mesh decides the rule, since the search goes on near it.
+        self.latest = self.best.assessment
+
+    def descend(self) -> None:
+        if not self.loss.mesh_map.size:
+            return
+        guess = self._equidistributed() if self.is_fresh and self.search.takes_other_starts else None
+        if guess is None:
+            self._run(self.search.descend)
+            return
+        for origin in (guess, self.best.variables.copy()):
+            self._run(self.search.descend, origin)
+
+    def explore(self) -> None:
+        if self.loss.mesh_map.size:
+            self._run(self.search.explore, retries=False)
+
+    def solution(self) -> Solution:
+        return solution_on(self.objective.equation, self.best.mesh, self.parameters, self.best.assessment.rule, True)
+
+    def report(self) -> None:
+        """Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on."""
+        checked = self.best.assessment.checked
+        report(self.discretisation, checked.rule, checked.miss)
+
+    def _run(
+        self,
+        stage: Callable[[np.ndarray, Case, float], np.ndarray],
+        origin: np.ndarray | None = None,
+        retries: bool = True,
+    ) -> None:
+        """Run a stage from `origin`, or from the best mesh, and again for as long as its result needs a longer rule.
+
+        Without `retries`, a result that is no better ends it: it found only a flaw of the rule, and would find one
+        of the next.
+        """
+        while True:
+            rule = self.latest.rule
+            scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
+            case = Case(rule, self.parameters, scale)
+            if origin is None:
+                variables = stage(self.best.variables, case, np.inf)
+            else:
+                variables = stage(origin, case, self.best.assessment.loss / scale)
+            if variables is self.best.variables:
+                return
+            mesh = self.loss.mesh(variables)
+            assessment = self.objective.assess(mesh, self.parameters, rule, ADAPT_POINTS)
+            is_better = assessment.loss < self.best.assessment.loss - LEAST_GAIN * scale
+            if is_better:
+                self.best = Candidate(variables, mesh, assessment)
+                origin = None
+            elif not retries:
+                self.latest = self.best.assessment
+                return
+            self.latest = assessment
+            if assessment.rule == rule:
+                return
+
+    def _equidistributed(self) -> np.ndarray | None:
+        """A second start, from the data alone, if the load varies fast.
+
+        A narrow source between the nodes leaves almost no trace in the solution, and so none in the gradient.
+        """
+        rule = self.best.assessment.rule
+        if rule.size < self.discretisation.degree + FAST_LOAD_POINTS:
+            return None
+        mesh = self.discretisation.initial.equidistributed(self._load_sizes, rule.size)
+        try:
+            return None if mesh is None else self.loss.mesh_map.variables(mesh)
+        except RfemError:  # not every map can start from a mesh
+            return None
+
+    def _load_sizes(self, fractions: np.ndarray) -> np.ndarray:
+        """Roughly the size of the volume loads on the initial mesh, as (points, cells)."""
+        form, mesh = self.discretisation.form, self.discretisation.initial
+        rules = [LineRule(fractions, np.ones(len(fractions))).for_all_cells()] * form.dimension
+        sizes = np.zeros((len(fractions) ** form.dimension, mesh.cell_count))
+        u = np.asarray(self.best.assessment.checked.state.u)
+        for integrand in self.discretisation.assembler.integrands():
+            if integrand.dimension == form.dimension:
+                cells = integrand.cells(mesh)
+                with np.errstate(all="ignore"):
+                    sizes[:, cells] += integrand.density(mesh, form.named(self.parameters), u)(cells, rules)[LOAD_SIZE]
+        return sizes

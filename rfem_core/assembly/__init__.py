@@ -1,1 +1,0 @@
-"""From a mesh to a sparse system, and from coefficients to an energy."""

@@ -1,0 +1,108 @@
+"""The true integrals of one finite element function, beside those of each quadrature rule."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.equations.base import State
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate
+from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.util.arrays import TINY
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
+
+# A rule that misses a narrow load gives u = 0, whose energy any rule integrates. So the size of the load must
+# agree too, though only to this share. A load below the second bound has underflowed.
+LOAD_AGREEMENT = 0.25
+LEAST_LOAD = 1e-200
+# The adaptive integrals aim at this share of what they are to judge.
+SAFETY = 0.1
+# Where loads nearly cancel, errors are measured against at least this share of what is summed.
+LEAST_SCALE = 1e-3
+# The Gauss points along an axis of a box, beyond the degree, by dimension; and the points that bisection may spend.
+EXTRA_POINTS = {0: 7, 1: 7, 2: 4, 3: 3}
+BISECTION_POINTS = 2**21
+
+
+class Miss(NamedTuple):
+    """How far a rule is from the true energy, relative to its size, and the term most to blame."""
+
+    size: float
+    culprit: str
+
+
+class _Part(NamedTuple):
+    integrand: Integrand
+    density: Density
+    cells: np.ndarray
+    truth: Integral
+
+
+class Audit:
+    """`uncertainty` is that of the adaptive integrals themselves, relative to the energy."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        mesh: Mesh,
+        parameters: np.ndarray,
+        state: State,
+        tolerance: float,
+        lifted: bool,
+    ) -> None:
+        self._stored = abs(float(state.stored))
+        self._parts = []
+        form = discretisation.form
+
+        def allowed(sizes: np.ndarray) -> np.ndarray:
+            return SAFETY * np.array([tolerance * self._scale_for(sizes[ENERGY]), LOAD_AGREEMENT * sizes[LOAD_SIZE]])
+
+        for integrand in discretisation.assembler.integrands(lifted):
+            cells = integrand.cells(mesh)
+            if not len(cells):
+                continue
+            order = discretisation.degree + EXTRA_POINTS[integrand.dimension]
+            density = integrand.density(mesh, form.named(parameters), np.asarray(state.u))
+            truth = integrate(density, cells, integrand.dimension, order, allowed, BISECTION_POINTS)
+            if not np.isfinite(truth.by_cell).all():
+                raise RfemError(
+                    f"In {form.name!r}, {integrand.label} gives NaN or infinity inside the domain. Put any "
+                    "singular point on a fixed line or a node."
+                )
+            self._parts.append(_Part(integrand, density, cells, truth))
+        self._scale = self._scale_for(sum(part.truth.size[ENERGY] for part in self._parts))
+        self.uncertainty = sum(part.truth.uncertainty[ENERGY] for part in self._parts) / self._scale
+
+    def _scale_for(self, summed: float) -> float:
+        return max(self._stored, LEAST_SCALE * summed) + TINY
+
+    @cached_on_owner
+    def _errors(self, rule: Rule) -> list[np.ndarray]:
+        """For each part, the true integrals less those of the rule, cell by cell."""
+        line = rule.points().for_all_cells()
+        return [
+            part.truth.by_cell - apply_rule(part.density, part.cells, [line] * part.integrand.dimension)
+            for part in self._parts
+        ]
+
+    def miss(self, rule: Rule) -> Miss:
+        """Errors add up by their sizes: an optimiser could undo any cancellation between cells."""
+        by_label: dict[str, float] = defaultdict(float)
+        for part, errors in zip(self._parts, self._errors(rule)):
+            miss = np.abs(errors[ENERGY]).sum() / self._scale
+            load_size = part.truth.size[LOAD_SIZE]
+            load_miss = np.abs(errors[LOAD_SIZE]).sum() / (load_size + TINY)
+            if load_miss > LOAD_AGREEMENT and load_size > LEAST_LOAD:
+                miss = max(miss, load_miss)
+            by_label[part.integrand.label] += np.inf if np.isnan(miss) else miss
+        return Miss(sum(by_label.values()), max(by_label, key=by_label.__getitem__, default=""))
+
+    def correction(self, rule: Rule) -> float:
+        """What takes the energy by this rule to the true one."""
+        return sum(errors[ENERGY].sum() for errors in self._errors(rule))

@@ -1,0 +1,43 @@
+"""Nominal seconds, which size the default effort.
+
+They are fixed, not timed, so that a seed gives the same run on every machine.
+"""
+
+from __future__ import annotations
+
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.fem.quadrature import Rule
+
+SECONDS_PER_FLOP = 3e-11
+# The fixed cost of a row, in units of bandwidth.
+ROW_OVERHEAD = 100
+# Past the band of FILL n^exponent + LEAST_BAND, a sparse solver takes over, and costs about as much as that band.
+FILL = 4
+FILL_EXPONENT = {1: 0.35, 2: 0.35, 3: 0.5}
+LEAST_BAND = 64
+
+SECONDS_PER_CELL = 4e-8
+SECONDS_PER_ENTRY = 5e-9
+SECONDS_PER_POINT = 2e-8
+SECONDS_PER_OPERATION = 2e-9
+# The lift of varying Dirichlet data makes quadrature this many times dearer.
+LIFT_FACTOR = 3
+
+
+def factorisation_seconds(unknowns: int, bandwidth: float) -> float:
+    """A banded Cholesky factorisation takes about n b^2 operations."""
+    return SECONDS_PER_FLOP * unknowns * bandwidth * (bandwidth + ROW_OVERHEAD)
+
+
+def gradient_seconds(discretisation: Discretisation, rule: Rule) -> float:
+    """One energy with its gradient, in a compiled program."""
+    form, pattern, degree = discretisation.form, discretisation.assembler.pattern, discretisation.degree
+    d = form.dimension
+    sparse_band = FILL * pattern.size ** FILL_EXPONENT[d] * (degree if d == 3 else 1) + LEAST_BAND
+    per_cell = SECONDS_PER_CELL + SECONDS_PER_ENTRY * ((degree + 1) ** d * form.components) ** 2
+    if discretisation.depends_on_rule:
+        points = rule.size**d * (LIFT_FACTOR if form.needs_lifting else 1)
+        operations = sum(term.coefficients.cost for term in form.terms if term.on is None)
+        per_cell += points * (SECONDS_PER_POINT + SECONDS_PER_OPERATION * operations)
+    bandwidth = min(pattern.band[0], sparse_band)
+    return factorisation_seconds(pattern.size, bandwidth) + discretisation.initial.cell_count * per_cell

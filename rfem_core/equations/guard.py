@@ -1,0 +1,168 @@
+"""The quadrature guard, which alone chooses the rule.
+
+An optimiser steers quadrature points wherever they flatter the energy. So each result is integrated again,
+adaptively, and the rule is tightened until it agrees cell by cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.equations.audit import Audit, Miss
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.fem.quadrature import Rule, ladder
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.util import ops
+from rfem_core.util.arrays import TINY, Array
+from rfem_core.util.errors import RfemError, warn
+
+# Relative to the energy: what a reported energy aims for, and beyond which the user is told.
+TIGHT = 1e-10
+DOUBTFUL = 1e-6
+# An optimiser may work with a quadrature error of this share of a typical squared error.
+SEARCH_SHARE = 1e-4
+# The most quadrature points in an assembly that runs once, hundreds of times, and at each step of training.
+SOLVE_POINTS = 2**22
+ADAPT_POINTS = 2**19
+TRAIN_POINTS = 2**17
+# Of rules that cannot meet the tolerance, the shortest within this factor of the best is good enough.
+NEARLY_BEST = 2
+
+
+class Demand(NamedTuple):
+    """A relative error of the quadrature, with at most so many points, for the plain or the lifted energy."""
+
+    tolerance: float = TIGHT
+    max_points: int = SOLVE_POINTS
+    lifted: bool = False
+
+
+# For a result that is reported, and for each of many such results.
+REPORTED = Demand()
+REPORTED_MANY = Demand(max_points=ADAPT_POINTS)
+
+
+def search_demand(discretisation: Discretisation, max_points: int, lifted: bool = True) -> Demand:
+    """An error far below the differences that an optimiser compares."""
+    tolerance = np.clip(SEARCH_SHARE * discretisation.typical_error, TIGHT, DOUBTFUL)
+    return Demand(float(tolerance), max_points, lifted)
+
+
+class Checked(NamedTuple):
+    """A solution by `rule`, whose `state` has its true energy. `miss` is how far the rule is from that."""
+
+    state: State
+    rule: Rule
+    miss: Miss
+
+
+def first_rule(discretisation: Discretisation) -> Rule:
+    return ladder(discretisation.degree, 0)[0]
+
+
+def _rules_after(discretisation: Discretisation, rule: Rule, max_points: int) -> list[Rule]:
+    form = discretisation.form
+    dimension = max(integrand.dimension for integrand in discretisation.assembler.integrands(form.needs_lifting))
+    cells = discretisation.initial.cell_count ** (dimension / form.dimension)
+    largest = (max_points / cells / form.components) ** (1 / max(dimension, 1))
+    return [longer for longer in ladder(discretisation.degree, largest) if longer > rule]
+
+
+def checked_solve(
+    equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None = None, demand: Demand = REPORTED
+) -> Checked:
+    """Solve with `rule`, and with longer ones until the demand is met, or as nearly as it can be."""
+    discretisation = equation.discretisation
+    rule = rule or first_rule(discretisation)
+    lifted = demand.lifted and discretisation.form.needs_lifting
+    while True:
+        state = equation.solve_on_host(mesh, parameters, rule, lifted)
+        if not discretisation.assembler.integrands(lifted):
+            return Checked(state, rule, Miss(0.0, ""))
+        with np.errstate(all="ignore"):
+            audit = Audit(discretisation, mesh, parameters, state, demand.tolerance, lifted)
+            needed = _needed_rule(audit, [rule, *_rules_after(discretisation, rule, demand.max_points)], demand)
+        if needed == rule:
+            miss = audit.miss(rule)
+            true_state = state._replace(energy=state.energy + audit.correction(rule))
+            return Checked(true_state, rule, miss._replace(size=max(miss.size, audit.uncertainty)))
+        rule = needed
+
+
+def _needed_rule(audit: Audit, rules: list[Rule], demand: Demand) -> Rule:
+    attainable = max(demand.tolerance, min(NEARLY_BEST * audit.uncertainty, DOUBTFUL))
+    misses = {}
+    for rule in rules:
+        misses[rule] = audit.miss(rule).size
+        if misses[rule] <= attainable:
+            break
+    good_enough = max(attainable, NEARLY_BEST * min(misses.values()))
+    return next(rule for rule, miss in misses.items() if miss <= good_enough)
+
+
+class Choice(NamedTuple):
+    """One rule for many cases, and its worst miss among those that were tried."""
+
+    rule: Rule
+    miss: Miss
+
+
+def rule_for_cases(
+    equation: Equation,
+    cases: Iterable[tuple[Mesh, np.ndarray]],
+    demand: Demand,
+    rule: Rule | None = None,
+    skipped: tuple[type[RfemError], ...] = (),
+) -> Choice:
+    """The shortest rule, from `rule` on, that meets the demand for each mesh with its parameters.
+
+    A case that raises one of the `skipped` errors has no say. No case is read if the rule does not matter.
+    """
+    discretisation = equation.discretisation
+    rule = rule or first_rule(discretisation)
+    worst = Miss(0.0, "")
+    if discretisation.assembler.integrands(demand.lifted and discretisation.form.needs_lifting):
+        for mesh, parameters in cases:
+            with suppress(*skipped):
+                _, rule, miss = checked_solve(equation, mesh, parameters, rule, demand)
+                worst = max(worst, miss)
+    return Choice(rule, worst)
+
+
+def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, np.ndarray]]) -> Rule:
+    """A rule for traced values, which the guard cannot see: one rung more than some stand-ins for them need."""
+    discretisation = equation.discretisation
+    rule = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,)).rule
+    if not discretisation.assembler.integrands():
+        return rule
+    longer = [other for other in ladder(discretisation.degree, np.inf) if other > rule and other.graded == rule.graded]
+    return min(longer, default=rule)
+
+
+def quadrature_gap(
+    discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, state: State, rule: Rule
+) -> Array:
+    """The guard inside a compiled program: the relative change of the energy under a rule half as long again."""
+    if not discretisation.assembler.integrands():
+        return np.zeros(())
+    longer = Rule(rule.size + max(2, rule.size // 2), rule.graded)
+    stored, work = discretisation.assembler.energy(mesh, discretisation.form.named(parameters), state.u, longer, False)
+    return ops.absolute(stored - work - state.energy) / (ops.absolute(state.stored) + TINY)
+
+
+def report(discretisation: Discretisation, rule: Rule, miss: Miss) -> None:
+    """Tell the user if the integrals did not converge."""
+    if miss.size > DOUBTFUL:
+        form = discretisation.form
+        warn(
+            f"The integrals of {miss.culprit} in {form.name!r} do not converge: with {rule.size} quadrature points "
+            f"along each axis of a cell, the energy is uncertain by {miss.size:.1e} of its size. If the data jump, "
+            f"kink or are singular inside cells, {form.domain.interface_advice}. If they have a very narrow peak, "
+            "use more elements."
+        )

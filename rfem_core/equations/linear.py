@@ -1,0 +1,101 @@
+"""The linear equation a(u, v) = l(v), for a symmetric, coercive form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse.linalg import splu
+
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.discretisation import executable
+from rfem_core.fem.assembler import systems
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.admissibility import check_admissible, is_admissible
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
+
+# A pivot below this share of its diagonal entry is zero but for rounding.
+LEAST_PIVOT = 1e-11
+
+
+class LinearEquation(Equation):
+    def solve(
+        self,
+        mesh: Mesh,
+        parameters: ParameterVector,
+        rule: Rule,
+        *,
+        lifted: bool = False,
+        adjoint: bool = False,
+        other_loads: Sequence[Float[Array, "m nodes"]] = (),
+    ) -> State:
+        """The energy is stationary in the unknowns, so its gradient needs no adjoint solve.
+
+        The same factorisation gives the response to each of `other_loads`.
+        """
+        assembler, form = self.discretisation.assembler, self.discretisation.form
+        inputs = (mesh, parameters, list(other_loads))
+        held_mesh, held_parameters, loads = inputs if adjoint else ops.stop_gradient(inputs)
+        reduced = systems(assembler, held_mesh, form.named(held_parameters), rule, lifted, loads)
+        x, status = self.discretisation.solver(reduced[0].values, ops.stack([system.rhs for system in reduced]))
+        homogeneous_part, *responses = (system.expand(x[i]) for i, system in enumerate(reduced))
+
+        def energies(mesh: Mesh, parameters: ParameterVector, homogeneous_part: Array) -> tuple[Array, Array]:
+            p = form.named(parameters)
+            stored, work = assembler.energy(mesh, p, assembler.prescribed(mesh, p) + homogeneous_part, rule, lifted)
+            return stored - work, stored
+
+        energy, stored = (_stationary(energies) if adjoint else energies)(mesh, parameters, homogeneous_part)
+        u = assembler.prescribed(held_mesh, form.named(held_parameters)) + homogeneous_part
+        return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
+
+    def is_admissible(self, parameters: ParameterVector) -> Array:
+        return is_admissible(self.discretisation.form, parameters)
+
+    def check(self, parameters: np.ndarray) -> None:
+        form = self.discretisation.form
+        check_admissible(form, parameters)
+        # A general form may be negative at points and still coercive, so only the matrix can tell.
+        if any(term.may_be_indefinite for term in form.terms) and not self._is_definite(parameters):
+            raise RfemError(
+                f"The bilinear form of {form.name!r} is not coercive{form.at_label(parameters)}: its matrix is not "
+                "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
+            )
+
+    @cached_property
+    def _matrix_values(self) -> Callable[[Mesh, np.ndarray], Any]:
+        assembler, form = self.discretisation.assembler, self.discretisation.form
+        rule = Rule(self.discretisation.degree + 2)
+        return executable(self.discretisation, lambda mesh, v: assembler.system(mesh, form.named(v), rule, False)[0])
+
+    def _is_definite(self, parameters: np.ndarray) -> bool:
+        """Whether elimination without pivoting meets only positive pivots."""
+        pattern = self.discretisation.assembler.pattern
+        if not pattern.size:
+            return True
+        matrix = pattern.matrix(self._matrix_values(self.discretisation.initial, parameters)).tocsc()
+        try:
+            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return False
+        return bool((factors.U.diagonal()[factors.perm_c] > LEAST_PIVOT * np.abs(matrix.diagonal())).all())
+
+
+def _stationary(energies: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:
+    """Drop the first derivative in the unknowns, which is zero. Higher derivatives still see them."""
+    function = jax.custom_jvp(energies)
+
+    @function.defjvp
+    def _(primals: tuple[Mesh, Array, Array], tangents: tuple[Mesh, Array, Array]) -> Any:
+        *inputs, unknowns = primals
+        return jax.jvp(lambda mesh, parameters: energies(mesh, parameters, unknowns), tuple(inputs), tangents[:2])
+
+    return function

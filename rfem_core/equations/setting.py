@@ -1,0 +1,32 @@
+"""From the arguments that `solve`, `adapt` and `train` share to the equation that they solve."""
+
+from __future__ import annotations
+
+from rfem_core.equations.base import Equation
+from rfem_core.equations.discretisation import MAX_DEGREE, Discretisation, discretise
+from rfem_core.equations.linear import LinearEquation
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import Elements
+from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.weak_form import weak_form
+from rfem_core.solver.backend import Backend
+from rfem_core.solver.selection import as_backend
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import whole_number
+
+
+@cached_on_owner
+def equation_of(discretisation: Discretisation) -> Equation:
+    return LinearEquation(discretisation)
+
+
+def equation_on(problem: Problem, mesh: Mesh, degree: int, backend: Backend | str) -> Equation:
+    """The equation on all meshes with the topology of one."""
+    degree = whole_number("degree", degree, 1, MAX_DEGREE)
+    return equation_of(discretise(problem, mesh.topology, degree, as_backend(backend)))
+
+
+def equation_for(problem: Problem | str, elements: Elements, degree: int, backend: Backend | str) -> Equation:
+    """The equation on the domain's initial mesh."""
+    problem = as_problem(problem)
+    return equation_on(problem, weak_form(problem).domain.initial_mesh(elements), degree, backend)

@@ -1,0 +1,43 @@
+"""What only the authors of plugins need. The interfaces to derive from are in `rfem_core` itself, but for `Term`."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.system import System
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import Place
+from rfem_core.mesh_maps.sliding import free_directions
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.coefficients import coefficient_value
+from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.terms import Term
+from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.solver.pattern import pattern_of
+
+__all__ = [
+    "CheckedTerm",
+    "Condition",
+    "Rule",
+    "System",
+    "Term",
+    "WeakForm",
+    "cells_in",
+    "coefficient_value",
+    "faces_on",
+    "free_directions",
+    "pattern_of",
+    "weak_form",
+]
+
+
+def cells_in(mesh: Mesh, region: Place) -> Bool[np.ndarray, " cells"]:
+    """Which rows of `mesh.cells` lie in a term's `region`; all of them for None."""
+    return mesh.region_cells(region)
+
+
+def faces_on(mesh: Mesh, on: Place) -> Int[np.ndarray, "faces vertices"]:
+    """The vertices of each face of a boundary, in the order that points its normal out of a cell that holds it."""
+    return mesh.boundary_faces(on)

@@ -1,0 +1,1 @@
+"""Finite element spaces, and the functions that assemble and integrate on them."""

@@ -1,0 +1,132 @@
+"""Adaptive integration over many unit cubes at once, on the host."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from rfem_core.fem.quadrature import LineRule, gauss, lobatto
+from rfem_core.util.arrays import TINY
+
+# From cells, and a rule for each axis with an axis of those cells, to weighted values as (outputs, points, cells).
+Density: TypeAlias = Callable[[Int[np.ndarray, " n"], Sequence[LineRule]], Float[np.ndarray, "outputs q n"]]
+
+# The first pass has at least this many points in all, by dimension, so that it meets a narrow peak.
+FIRST_POINTS = {0: 1, 1: 2**12, 2: 2**14, 3: 2**15}
+# Enough bisections to follow a singularity at an end, one for each round.
+MAX_ROUNDS = 90
+# The points of one call, few enough to stay in the cache.
+POINTS_AT_ONCE = 2**15
+# Lobatto's points keep this far from the sides of a box, where the data may be infinite.
+SIDE_GAP = 1e-13
+# A box this narrow, relative to its position, is not split again.
+NARROWEST_BOX = 1e-14
+
+
+class Integral(NamedTuple):
+    by_cell: Float[np.ndarray, "outputs cells"]
+    uncertainty: Float[np.ndarray, " outputs"]
+    # The sum of the sizes of all parts, with no cancellation between them.
+    size: Float[np.ndarray, " outputs"]
+
+
+class _Boxes(NamedTuple):
+    """Parts of unit cubes. `owner` is the position of each one's cube in the list of cells."""
+
+    owner: Int[np.ndarray, " n"]
+    low: Float[np.ndarray, "k n"]
+    sides: Float[np.ndarray, "k n"]
+
+
+def apply_rule(density: Density, cells: np.ndarray, rules: Sequence[LineRule]) -> Float[np.ndarray, "outputs n"]:
+    """One product rule in each cell. Each line rule has an axis of cells, or of length 1."""
+    step = max(1, POINTS_AT_ONCE // math.prod(len(rule.nodes) for rule in rules))
+
+    def part(array: np.ndarray, start: int) -> np.ndarray:
+        return array if array.shape[1] == 1 else array[:, start : start + step]
+
+    sums = []
+    for start in range(0, len(cells), step):
+        own_rules = [LineRule(*(part(np.asarray(array), start) for array in rule)) for rule in rules]
+        sums.append(density(cells[start : start + step], own_rules).sum(1))
+    return np.concatenate(sums, axis=1)
+
+
+def _in_boxes(rule: LineRule, boxes: _Boxes, axis: int) -> LineRule:
+    low, side = boxes.low[axis], boxes.sides[axis]
+    if (side == 1).all():
+        return rule.for_all_cells()
+    return LineRule(low + side * rule.nodes[:, None], side * rule.weights[:, None])
+
+
+def _assess(density: Density, cells: np.ndarray, boxes: _Boxes, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule, as (outputs, boxes); and its change when Lobatto's replaces it along each axis in turn.
+
+    Lobatto's points reach the sides of the box, so no jump can hide in a sliver.
+    """
+    axes = range(len(boxes.low))
+    closed = lobatto(order + 1)
+    closed = LineRule(np.clip(closed.nodes, SIDE_GAP, 1 - SIDE_GAP), closed.weights)
+    open_rules = [_in_boxes(gauss(order), boxes, axis) for axis in axes]
+    values = apply_rule(density, cells[boxes.owner], open_rules)
+    changes = np.zeros((len(axes), *values.shape))
+    for axis in axes:
+        rules = [*open_rules[:axis], _in_boxes(closed, boxes, axis), *open_rules[axis + 1 :]]
+        changes[axis] = np.abs(apply_rule(density, cells[boxes.owner], rules) - values)
+    return values, changes
+
+
+def _first_boxes(cell_count: int, dimension: int, order: int) -> _Boxes:
+    cuts = math.ceil((FIRST_POINTS[dimension] / cell_count) ** (1 / max(dimension, 1)) / order)
+    per_cell = cuts**dimension
+    low = np.tile(np.indices([cuts] * dimension).reshape(dimension, per_cell) / cuts, cell_count)
+    return _Boxes(np.repeat(np.arange(cell_count), per_cell), low, np.full(low.shape, 1 / cuts))
+
+
+def _halves(boxes: _Boxes, chosen: np.ndarray, axis: np.ndarray) -> _Boxes:
+    low, sides = boxes.low[:, chosen], boxes.sides[:, chosen]
+    half = sides / 2 * (np.arange(len(low))[:, None] == axis)
+    return _Boxes(np.tile(boxes.owner[chosen], 2), np.hstack([low, low + half]), np.tile(sides - half, 2))
+
+
+def integrate(
+    density: Density,
+    cells: Int[np.ndarray, " n"],
+    dimension: int,
+    order: int,
+    allowed: Callable[[np.ndarray], np.ndarray],
+    budget: int,
+) -> Integral:
+    """Bisect, one axis at a time, until the uncertainty of each output is within `allowed(size)`.
+
+    `order` is the number of Gauss points along an axis of a box, and `budget` the points that bisection may spend.
+    """
+    boxes = _first_boxes(len(cells), dimension, order)
+    values, changes = _assess(density, cells, boxes, order)
+    points_per_split = 2 * (dimension + 1) * order**dimension
+    for _ in range(MAX_ROUNDS):
+        shares = changes / (allowed(np.abs(values).sum(1))[:, None] + TINY)
+        blame = shares.max(1, initial=0)
+        blame[boxes.sides < NARROWEST_BOX * boxes.low] = 0
+        box_blame = blame.sum(0)
+        if budget <= 0 or not shares.sum((0, 2)).max() > 1 or not box_blame.sum() > 0.5:
+            break
+        # Split as many of the worst boxes as leave the others within half of what is allowed, at half the budget.
+        ranked = np.argsort(box_blame)
+        chosen = ranked[np.cumsum(box_blame[ranked]) > 0.5][-max(1, budget // (2 * points_per_split)) :]
+        budget -= len(chosen) * points_per_split
+        halves = _halves(boxes, chosen, blame[:, chosen].argmax(0))
+        new_values, new_changes = _assess(density, cells, halves, order)
+        boxes = _Boxes(*(_replaced(old, chosen, new) for old, new in zip(boxes, halves)))
+        values = _replaced(values, chosen, new_values)
+        changes = _replaced(changes, chosen, new_changes)
+    by_cell = np.array([np.bincount(boxes.owner, row, len(cells)) for row in values])
+    return Integral(by_cell, changes.sum((0, 2)), np.abs(values).sum(1))
+
+
+def _replaced(array: np.ndarray, removed: np.ndarray, added: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.delete(array, removed, axis=-1), added], axis=-1)

@@ -1,0 +1,190 @@
+"""The assembler interface: all that the later stages, and plugins, see of a discretisation in space."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rfem_core.fem import assembly
+from rfem_core.fem.integrands import Integrand, cell_energies, energy_integrands, error_integrands
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import Space
+from rfem_core.fem.system import System
+from rfem_core.fem.tensor.space import TensorSpace
+from rfem_core.fem.unstructured.space import LagrangeSpace
+from rfem_core.mesh.base import Mesh
+from rfem_core.plugins.catalogue import Catalogue
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.weak_form import weak_form
+from rfem_core.solver.pattern import Pattern
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.compiler import host_capable, runs_on_host
+from rfem_core.util.errors import RfemError
+
+SPACES: tuple[type[Space], ...] = (TensorSpace, LagrangeSpace)
+
+
+class Assembler(ABC):
+    """Discretises one problem on all meshes with the topology of `mesh`.
+
+    The constructor does the work that depends on topology, in NumPy, and may set `pattern`. The methods are
+    pure JAX functions of the mesh and the parameters `p`. `rule` is the quadrature for what has no exact
+    integral. `lifted` asks for the function that takes the Dirichlet data exactly, not just at the nodes.
+
+    A subclass sets `name` and writes `supports`. What it leaves out is done by rfem's own elements; on an
+    unstructured mesh, their first coefficients are the values at `mesh.points`. `Assembler.registered("tensor")`
+    and `"unstructured"` are the built-in subclasses.
+    """
+
+    name: str = ""
+
+    def __init__(self, problem: Problem, mesh: Any, degree: int) -> None:
+        self.problem = problem
+        self.degree = degree
+        self._initial_mesh = mesh
+
+    @staticmethod
+    def registered(name: str) -> type[Assembler]:
+        """The registered assembler class of this name."""
+        return ASSEMBLERS.get(name)
+
+    @classmethod
+    @abstractmethod
+    def supports(cls, problem: Problem) -> bool:
+        """Whether this assembler can discretise the problem."""
+
+    @cached_property
+    def _standard_space(self) -> Space:
+        kind = next(kind for kind in SPACES if kind.supports(self.problem))
+        return kind(weak_form(self.problem), self._initial_mesh, self.degree)
+
+    def _returned(self, array: Array) -> Array:
+        """A subclass may go on in `jax.numpy`, so it gets JAX's arrays."""
+        return array if runs_on_host(self) else jnp.asarray(array)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The pattern of every matrix that `system` gives."""
+        return self._standard_space.pattern
+
+    def prescribed(self, mesh: Any, p: ParameterDict) -> Float[Array, "m nodes"]:
+        """The coefficients that interpolate the Dirichlet data, and are zero elsewhere."""
+        return self._returned(assembly.prescribed(self._standard_space, mesh, p, self.free(mesh)))
+
+    def free(self, mesh: Any) -> Bool[Array, "m nodes"]:
+        """Which coefficients are unknowns, as a boolean array of shape (m, nodes)."""
+        return self._standard_space.free(mesh)
+
+    def system(self, mesh: Any, p: ParameterDict, rule: Rule, lifted: bool) -> System:
+        """The system that minimises the energy: `values`, `rhs`, and `expand` from its solution to coefficients."""
+        return _standard_systems(self, mesh, p, rule, lifted, [])[0]
+
+    def energy(self, mesh: Any, p: ParameterDict, u: Array, rule: Rule, lifted: bool) -> tuple[Array, Array]:
+        """The stored energy a(u, u) / 2, and the work l(u)."""
+        stored, work = assembly.energy(self._standard_space, mesh, p, u, rule, lifted)
+        return self._returned(stored), self._returned(work)
+
+    def evaluate(self, mesh: Any, u: Array, points: Float[Array, "n d"]) -> Float[Array, "1+d m n"]:
+        """The value and the derivatives at points; NaN outside the domain."""
+        return self._returned(self._standard_space.evaluate(mesh, u, points))
+
+    def vertex_values(self, mesh: Any, u: Array) -> Float[Array, "m vertices"]:
+        """The values at `mesh.points`."""
+        return self._standard_space.vertex_values(mesh, u)
+
+    def interpolate(self, mesh: Any, function: Callable[[Array], Array]) -> Float[Array, "m nodes"]:
+        """The coefficients that interpolate a function from points of shape (n, d) to values of shape (m, n)."""
+        space = self._standard_space
+        values = ops.where(space.nodes_on(mesh, None), function(space.node_positions(mesh).T), 0.0)
+        return self._returned(space.interpolant(values))
+
+    def integrands(self, lifted: bool = False) -> list[Integrand]:
+        """The parts of the energy that depend on `rule`."""
+        return list(energy_integrands(self._standard_space, lifted))
+
+    def error_integrands(self) -> list[Integrand]:
+        """All parts of the stored energy, for the difference from the problem's exact solution."""
+        return error_integrands(self._standard_space)
+
+    def enriched(self, mesh: Any) -> tuple[Mesh, int]:
+        """A mesh and a degree whose space holds this one and removes most of its error."""
+        return self._standard_space.enriched(mesh)
+
+
+def _is_standard(assembler: Assembler, method: str) -> bool:
+    return getattr(type(assembler), method) is getattr(Assembler, method)
+
+
+def _require_standard(assembler: Assembler, method: str, task: str) -> None:
+    if not _is_standard(assembler, method):
+        raise RfemError(
+            f"The assembler {assembler.name!r} has its own `{method}`, so rfem cannot {task} with it. Let its "
+            "`supports` refuse this problem."
+        )
+
+
+def _standard_systems(
+    assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, lifted: bool, other_loads: Sequence[Array]
+) -> list[System]:
+    space = assembler._standard_space
+
+    def potential(u: Array) -> Array:
+        """-J(u), without the stored energy where its gradient is zero."""
+        if space.form.is_homogeneous and _is_standard(assembler, "energy"):
+            return assembly.work(space, mesh, p, u, rule)
+        stored, work = assembler.energy(mesh, p, u, rule, lifted)
+        return work if space.form.is_homogeneous else work - stored
+
+    load = ops.gradient(potential, assembler.prescribed(mesh, p), mesh, dict(p))
+    parts = assembly.element_blocks(space, mesh, p, rule)
+    return [
+        System(assembler._returned(values), assembler._returned(rhs), expand)
+        for values, rhs, expand in space.systems(parts, [load, *other_loads], assembler.free(mesh))
+    ]
+
+
+def systems(
+    assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, lifted: bool, other_loads: Sequence[Array]
+) -> list[System]:
+    """The problem's own system, and with the same matrix one for each other load, of shape (m, nodes)."""
+    if not other_loads:
+        return [System(*assembler.system(mesh, p, rule, lifted))]
+    _require_standard(assembler, "system", "solve for other loads")
+    return _standard_systems(assembler, mesh, p, rule, lifted, other_loads)
+
+
+def stored_by_cell(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule: Rule) -> np.ndarray:
+    """The share of each cell in a(u, u) / 2."""
+    _require_standard(assembler, "energy", "share the energy out to cells")
+    return cell_energies(assembler._standard_space, mesh, p, u, rule.points())
+
+
+@host_capable
+class TensorAssembler(Assembler):
+    name = "tensor"
+
+    @classmethod
+    def supports(cls, problem: Problem) -> bool:
+        return TensorSpace.supports(problem)
+
+
+@host_capable
+class UnstructuredAssembler(Assembler):
+    name = "unstructured"
+
+    @classmethod
+    def supports(cls, problem: Problem) -> bool:
+        return LagrangeSpace.supports(problem)
+
+
+ASSEMBLERS: Catalogue[type[Assembler]] = Catalogue(
+    "assembler", "rfem_assemblers", lambda item: isinstance(item, type) and issubclass(item, Assembler)
+)

@@ -1,0 +1,110 @@
+"""The energy and the matrix of a weak form on a space. The load vector is the gradient of the energy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rfem_core.fem.lifting import Lift, data_at_nodes
+from rfem_core.fem.patch import Energy, Patch, bilinear_density, linear_density, orders_in
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import ElementBlocks, Piece, Space
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+
+def coefficients_at(form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, p: ParameterDict) -> Coefficients:
+    """The blocks and the loads at the points of a patch, summed over some terms."""
+    parts = [patch.sample(term.coefficients, p, patch.mask(term), form.anchor(term)) for term in terms]
+    return Coefficients(_summed([part.blocks for part in parts]), _summed([part.loads for part in parts]))
+
+
+def _summed(parts: list[dict[Any, Array]]) -> dict[Any, Array]:
+    keys = dict.fromkeys(key for part in parts for key in part)
+    return {key: ops.total(part[key] for part in parts if key in part) for key in keys}
+
+
+def prescribed(space: Space, mesh: Mesh, p: ParameterDict, free: Bool[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+    """The interpolant of the Dirichlet data, with its free coefficients set to zero."""
+    if space.form.is_homogeneous:
+        return ops.namespace(mesh).zeros(free.shape)
+    components: list[Array] = list(np.zeros(free.shape))
+    for condition in space.form.conditions:
+        is_on = space.nodes_on(mesh, condition)
+        data = data_at_nodes(space, mesh, p, condition, is_on)
+        components[condition.component] = ops.where(is_on, data, components[condition.component])
+    return ops.where(free, 0.0, space.interpolant(ops.stack(components)))
+
+
+def energy(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lifted: bool) -> Energy:
+    parts = []
+    for piece in space.pieces:
+        patch = space.patch(piece, mesh, rule)
+        parts.append(patch.energy(coefficients_at(space.form, piece.terms, patch, p), u))
+    parts += [Energy(np.zeros(()), load.work(mesh, p, u, rule)) for load in space.fast_loads]
+    if lifted and space.form.needs_lifting:
+        parts += _lift_energies(space, mesh, p, u, rule)
+    return Energy(ops.total(part.stored for part in parts), ops.total(part.work for part in parts))
+
+
+def work(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> Array:
+    """l(u) alone."""
+    parts = [load.work(mesh, p, u, rule) for load in space.fast_loads]
+    for piece in space.pieces:
+        if piece.has_loads:
+            patch = space.patch(piece, mesh, rule)
+            loads = coefficients_at(space.form, [term for term in piece.terms if term.has_loads], patch, p).loads
+            parts.append(patch.energy(Coefficients({}, loads), u).work)
+    return ops.total(parts)
+
+
+def element_blocks(space: Space, mesh: Mesh, p: ParameterDict, rule: Rule) -> list[ElementBlocks]:
+    """What the element matrices are made of."""
+    parts = []
+    for piece in space.pieces:
+        if piece.has_blocks:
+            patch = space.patch(piece, mesh, rule)
+            blocks = coefficients_at(space.form, [term for term in piece.terms if term.has_blocks], patch, p).blocks
+            parts.append(ElementBlocks(piece, patch, blocks))
+    return parts
+
+
+def all_pieces(space: Space) -> list[Piece]:
+    return [*space.pieces, *(load.piece for load in space.fast_loads)]
+
+
+@cached_on_owner
+def lift_pieces(space: Space) -> list[Piece]:
+    """All terms, with one piece for each site."""
+    terms: dict[Any, list[CheckedTerm]] = {}
+    for piece in all_pieces(space):
+        terms.setdefault(piece.site, []).extend(piece.terms)
+    return [Piece(site, tuple(own), is_exact=False) for site, own in terms.items()]
+
+
+def lift_densities(piece: Piece, patch: Patch, lift: Lift, u: Array) -> Energy:
+    """The integrands of a(u + w, w) and of l(w)."""
+    coefficients = coefficients_at(lift.form, piece.terms, patch, lift.p)
+    w = lift.derivatives(patch)
+    own = patch.derivatives(u, orders_in(Coefficients(coefficients.blocks, {})))
+    lifted = {a: derivative + w[a] for a, derivative in own.items()}
+    return Energy(bilinear_density(coefficients.blocks, lifted, w), linear_density(coefficients.loads, w))
+
+
+def _lift_energies(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> list[Energy]:
+    lift = Lift(space, mesh, p)
+    parts = []
+    for piece in lift_pieces(space):
+        patch = space.layer_patch(piece, mesh, rule)
+        if patch is not None:
+            densities = lift_densities(piece, patch, lift, u)
+            parts.append(Energy(patch.integral(densities.stored), patch.integral(densities.work)))
+    return parts

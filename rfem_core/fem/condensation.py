@@ -1,0 +1,123 @@
+"""Static condensation: the interior coefficients of each cell, eliminated before assembly.
+
+With s the shared and i the interior coefficients, the cell keeps K_ss - K_si K_ii^-1 K_is. Cells in a hole have
+a zero matrix, so a zero pivot is replaced by one.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+# Entries of a reference matrix this small are zero but for rounding.
+REFERENCE_ROUNDING = 1e-13
+# The most entries in the tables that stand in for the element matrices.
+MAX_TABLE_ENTRIES = 2e7
+
+
+class Condensed(Protocol):
+    # The upper triangle of each condensed matrix.
+    upper: Float[Array, "cells pairs"]
+
+    def passed_on(self, load: Float[Array, "cells interior"]) -> Float[Array, "cells shared"]:
+        """K_si K_ii^-1 f_i."""
+
+    def interior(self, load: Float[Array, "cells interior"], shared: Float[Array, "cells shared"]) -> Array:
+        """K_ii^-1 (f_i - K_is u_s)."""
+
+
+class CondensedMatrices:
+    """Any element matrices. With K_ii = L L^T and C = L^-1 K_is, the condensed matrix is K_ss - C^T C."""
+
+    def __init__(self, matrices: Float[Array, "cells local local"], shared: int) -> None:
+        schur_complement = matrices[:, :shared, :shared]
+        if shared < matrices.shape[1]:
+            self._factor = _CholeskyFactor(matrices[:, shared:, shared:])
+            self._coupling = self._factor.solve(matrices[:, shared:, :shared])
+            schur_complement = schur_complement - self._coupling.transpose(0, 2, 1) @ self._coupling
+        upper = np.ravel_multi_index(np.triu_indices(shared), (shared, shared))
+        self.upper: Array = schur_complement.reshape(len(matrices), -1)[:, upper]
+
+    def passed_on(self, load: Array) -> Array:
+        return (self._coupling * self._factor.solve(load[..., None])).sum(1)
+
+    def interior(self, load: Array, shared: Array) -> Array:
+        rest = self._factor.solve(load[..., None]) - (self._coupling * shared[:, None]).sum(2, keepdims=True)
+        return self._factor.solve(rest, transposed=True)[..., 0]
+
+
+class _CholeskyFactor:
+    """L with L L^T = K, for a stack of small matrices. It is NaN unless they are positive definite."""
+
+    def __init__(self, matrices: Float[Array, "cells n n"]) -> None:
+        is_in_hole = matrices.diagonal(0, 1, 2) == 0
+        matrices = matrices + is_in_hole[..., None] * np.eye(matrices.shape[1])
+        self._lower = jnp.linalg.cholesky(matrices) if ops.on_jax(matrices) else None
+        if self._lower is None:  # NumPy has no triangular solve for a stack
+            try:
+                self._inverse = np.linalg.inv(np.linalg.cholesky(matrices))
+            except np.linalg.LinAlgError:
+                self._inverse = np.full(matrices.shape, np.nan)
+
+    def solve(self, columns: Float[Array, "cells n k"], transposed: bool = False) -> Array:
+        """L^-1 columns, or L^-T columns."""
+        if self._lower is None:
+            return (self._inverse.transpose(0, 2, 1) if transposed else self._inverse) @ columns
+        if columns.shape[1] == 1:
+            return columns / self._lower
+        return solve_triangular(self._lower, columns, int(transposed), lower=True)
+
+
+class CondensationTables:
+    """What condenses the element matrices sum_t c_t R_t without forming them, if each interior block is diagonal.
+
+    The condensed matrix is sum_t c_t R_t,ss - sum_tr c_t c_r R_t,si D^-1 R_r,is, with D = sum_t c_t R_t,ii. So
+    those of all cells come from one matrix product with `upper`.
+    """
+
+    def __init__(self, references: Float[np.ndarray, "t local local"], shared: int) -> None:
+        self.couplings = references[:, shared:, :shared]
+        self.pivots = np.diagonal(references[:, shared:, shared:], axis1=1, axis2=2)
+        self.pairs = list(itertools.combinations_with_replacement(range(len(references)), 2))
+        rows, cols = np.triu_indices(shared)
+        tables = [references[:, rows, cols]]
+        for t, r in self.pairs:
+            first, second = self.couplings[t], self.couplings[r]
+            both_orders = first[:, rows] * second[:, cols] + second[:, rows] * first[:, cols]
+            tables.append(-both_orders / (2 if t == r else 1))
+        self.upper = np.concatenate(tables)
+
+    @staticmethod
+    def suit(references: Float[np.ndarray, "t local local"], shared: int) -> bool:
+        interior = references[:, shared:, shared:]
+        off_diagonal = interior * (1 - np.eye(interior.shape[1]))
+        entries = len(references) ** 2 * interior.shape[1] * shared**2
+        return entries < MAX_TABLE_ENTRIES and bool((np.abs(off_diagonal) <= REFERENCE_ROUNDING).all())
+
+
+class CondensedCombination:
+    """The element matrices of `CondensationTables`, with the factors c_t of each cell."""
+
+    def __init__(self, tables: CondensationTables, factors: Float[Array, "cells t"]) -> None:
+        self._couplings = tables.couplings
+        self._factors = factors
+        pivots = factors @ tables.pivots
+        self._inverse_pivots = 1 / (pivots + (pivots == 0))
+        products = [(factors[:, t] * factors[:, r])[:, None] * self._inverse_pivots for t, r in tables.pairs]
+        self.upper: Array = ops.concatenate([factors, *products], 1) @ tables.upper
+
+    def passed_on(self, load: Array) -> Array:
+        scaled = load * self._inverse_pivots
+        return ops.total(c[:, None] * (scaled @ coupling) for c, coupling in zip(self._factors.T, self._couplings))
+
+    def interior(self, load: Array, shared: Array) -> Array:
+        pull = ops.total(c[:, None] * (shared @ coupling.T) for c, coupling in zip(self._factors.T, self._couplings))
+        return (load - pull) * self._inverse_pivots

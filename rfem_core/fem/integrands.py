@@ -1,0 +1,136 @@
+"""Parts of the energy as integrals over unit cubes, for adaptive integration on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.fem.adaptive import Density, apply_rule
+from rfem_core.fem.assembly import all_pieces, coefficients_at, lift_densities, lift_pieces
+from rfem_core.fem.lifting import Lift
+from rfem_core.fem.patch import Patch, bilinear_density, linear_density, orders_in
+from rfem_core.fem.quadrature import LineRule
+from rfem_core.fem.space import Piece, Space
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.checked_terms import Coefficients
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+# The rows of the density of an integrand.
+ENERGY = 0
+LOAD_SIZE = 1
+
+
+class Integrand(NamedTuple):
+    """An integral over one unit cube, of some `dimension`, for each of `cells(mesh)`.
+
+    `density(mesh, p, u)` has two rows: the energy J, and the size of the load. The latter is |l(v)|, for the
+    function v whose free coefficients are all 1.
+    """
+
+    label: str
+    dimension: int
+    cells: Callable[[Mesh], np.ndarray]
+    density: Callable[[Mesh, ParameterDict, np.ndarray], Density]
+
+
+def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray:
+    weights = np.asarray(patch.weights)
+    return np.stack(np.broadcast_arrays(*(weights * row for row in rows))).reshape(len(rows), -1, cell_count)
+
+
+def _energy_density(space: Space, piece: Piece, mesh: Mesh, p: ParameterDict, u: np.ndarray) -> Density:
+    ones = np.asarray(space.free(mesh), float)
+
+    def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
+        patch = space.cell_patch(piece, mesh, cells, rules)
+        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, p)
+        own = patch.derivatives(u, orders_in(coefficients))
+        energy = bilinear_density(blocks, own, own) / 2 - linear_density(loads, own)
+        return _weighted(patch, len(cells), energy, ops.absolute(linear_density(loads, patch.derivatives(ones, loads))))
+
+    return density
+
+
+def _lift_density(space: Space, piece: Piece, mesh: Mesh, p: ParameterDict, u: np.ndarray) -> Density:
+    lift = Lift(space, mesh, p)
+
+    def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
+        patch = space.cell_patch(piece, mesh, cells, rules)
+        stored, work = lift_densities(piece, patch, lift, u)
+        return _weighted(patch, len(cells), stored - work, 0.0)
+
+    return density
+
+
+def _stored_density(
+    space: Space, piece: Piece, less_exact: bool, mesh: Mesh, p: ParameterDict, u: np.ndarray
+) -> Density:
+    """That of a(e, e) / 2, where e is u, or its difference from the exact solution."""
+
+    def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
+        patch = space.cell_patch(piece, mesh, cells, rules)
+        blocks = coefficients_at(space.form, [term for term in piece.terms if term.has_blocks], patch, p).blocks
+        e = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
+        if less_exact:
+            assert space.form.exact_solution is not None
+            value, slopes = space.form.exact_solution.with_gradient(patch.points, p)
+            exact = [value, *slopes]
+            e = {a: derivative - exact[a] for a, derivative in e.items()}
+        return _weighted(patch, len(cells), bilinear_density(blocks, e, e) / 2, 0.0)
+
+    return density
+
+
+def _label(piece: Piece) -> str:
+    """The terms most likely to be hard to integrate."""
+    varying = [term for term in piece.terms if term.coefficients.varies]
+    return ", ".join(term.label for term in varying or piece.terms)
+
+
+@cached_on_owner
+def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
+    """The parts of the energy that depend on the rule."""
+    integrands = []
+    for piece in all_pieces(space):
+        if not piece.is_exact:
+            density = partial(_energy_density, space, piece)
+            integrands.append(
+                Integrand(_label(piece), space.site_dimension(piece), partial(space.cells_of, piece), density)
+            )
+    for piece in lift_pieces(space) if lifted and space.form.needs_lifting else []:
+        cells = partial(space.layer_cells, piece)
+        density = partial(_lift_density, space, piece)
+        integrands.append(Integrand("the Dirichlet data", space.site_dimension(piece), cells, density))
+    return integrands
+
+
+def error_integrands(space: Space) -> list[Integrand]:
+    """The parts of a(e, e) / 2, for the difference e from the exact solution."""
+    return [
+        Integrand(
+            _label(piece),
+            space.site_dimension(piece),
+            partial(space.cells_of, piece),
+            partial(_stored_density, space, piece, True),
+        )
+        for piece in space.pieces
+        if piece.has_blocks
+    ]
+
+
+def cell_energies(space: Space, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule: LineRule) -> np.ndarray:
+    """The share of each cell of the mesh in a(u, u) / 2, with that of its faces."""
+    energies = np.zeros(mesh.cell_count)
+    for piece in space.pieces:
+        if piece.has_blocks:
+            cells = space.cells_of(piece, mesh)
+            rules = [rule.for_all_cells()] * space.site_dimension(piece)
+            by_cell = apply_rule(_stored_density(space, piece, False, mesh, p, u), cells, rules)[ENERGY]
+            np.add.at(energies, space.mesh_cells(piece, cells), by_cell)
+    return energies

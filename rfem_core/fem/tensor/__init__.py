@@ -1,0 +1,1 @@
+"""The space on tensor meshes of a box, with its fast paths."""

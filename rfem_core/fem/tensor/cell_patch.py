@@ -1,0 +1,124 @@
+"""Quadrature in chosen cells of a tensor mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from rfem_core.fem.patch import Derivatives, Patch
+from rfem_core.fem.quadrature import LineRule
+from rfem_core.fem.tensor.basis import LineBasis
+from rfem_core.fem.tensor.places import acting_cells, position_in_cell
+from rfem_core.mesh.blocks import Face
+from rfem_core.mesh.tensor import TensorMesh
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+
+class CellPatch(Patch):
+    """A product of `rules`, one for each axis along the face. Arrays end in d axes of points and one of cells.
+
+    Cells for which `is_used` is false only fill a list of fixed length.
+    """
+
+    def __init__(
+        self,
+        basis: LineBasis,
+        mesh: TensorMesh,
+        face: Face | None,
+        cells: Int[Array, " n"],
+        rules: Sequence[LineRule],
+        is_used: Bool[Array, " n"] | None = None,
+    ) -> None:
+        self.basis = basis
+        self.mesh = mesh
+        self.face = face
+        self.cells = cells
+        self.is_used = is_used
+        self.dimension = mesh.dimension
+        self.ndim = self.dimension + 1
+        self.index = ops.namespace(cells).unravel_index(cells, mesh.shape)
+        self.widths = [ops.take(widths, index) for widths, index in zip(mesh.widths, self.index)]
+        self.rules = list(rules)
+        if face is not None:
+            self.rules.insert(face.axis, LineRule(np.full((1, 1), float(face.side)), np.ones((1, 1))))
+        self._tables: dict[tuple[int, bool], Array] = {}
+
+    def _over_points(self, array: Float[Array, "q n"], axis: int) -> Array:
+        shape = [1] * self.dimension
+        shape[axis] = len(array)
+        return array.reshape(*shape, array.shape[-1])
+
+    @cached_property
+    def weights(self) -> Array:
+        factors = []
+        for axis, (rule, width) in enumerate(zip(self.rules, self.widths)):
+            is_normal = self.face is not None and axis == self.face.axis
+            factors.append(self._over_points(rule.weights * (np.ones(len(self.cells)) if is_normal else width), axis))
+        return ops.product(factors)
+
+    @cached_property
+    def points(self) -> Float[Array, "d ..."]:
+        coordinates = []
+        for axis, (nodes, index) in enumerate(zip(self.mesh.axes, self.index)):
+            if self.face is not None and axis == self.face.axis:
+                x = ops.take(nodes, index + self.face.side)[None]
+            else:
+                low, high = ops.take(nodes, index), ops.take(nodes, index + 1)
+                x = position_in_cell(low, high, self.widths[axis], self.rules[axis].nodes)
+            coordinates.append(self._over_points(x, axis))
+        return ops.stack(coordinates)
+
+    def mask(self, term: CheckedTerm) -> Array | None:
+        acting = acting_cells(self.mesh, self.face, term)
+        if acting is None:
+            return self.is_used
+        is_acting = ops.take(acting.ravel(), self.cells)
+        return is_acting if self.is_used is None else is_acting & self.is_used
+
+    @cached_property
+    def _nodes(self) -> Int[Array, "*local n"]:
+        p = self.basis.degree
+        nodes: Array = np.zeros((), int)
+        for axis, (index, count) in enumerate(zip(self.index, self.mesh.shape)):
+            nodes = nodes * (count * p + 1) + index * p + ops.along(np.arange(p + 1), axis, self.ndim)
+        return nodes
+
+    def derivatives(self, u: Float[Array, "m nodes"], orders: Iterable[int]) -> Derivatives:
+        local = ops.stack([ops.take(component, self._nodes) for component in u])
+        derivatives = {}
+        for a in orders:
+            result = self._slopes(local, a - 1) / self.widths[a - 1] if a else local
+            for axis in range(self.dimension):
+                if axis + 1 != a:
+                    result = self._combined(self._table(axis, False), result, axis)
+            derivatives[a] = result
+        return derivatives
+
+    def _slopes(self, local: Array, axis: int) -> Array:
+        """The two vertex values cancel before the bubbles are added, and before any other axis is summed."""
+        p = self.basis.degree
+        rise = ops.sliced(local, 1 + axis, p, p + 1) - ops.sliced(local, 1 + axis, 0, 1)
+        if p == 1:
+            return rise
+        coefficients = ops.concatenate([ops.sliced(local, 1 + axis, 1, p), rise], 1 + axis)
+        return self._combined(self._table(axis, True)[..., 1:], coefficients, axis)
+
+    def _table(self, axis: int, differentiated: bool) -> Float[Array, "q n functions"]:
+        if (axis, differentiated) not in self._tables:
+            tabulate = self.basis.slopes if differentiated else self.basis.values
+            self._tables[axis, differentiated] = tabulate(self.rules[axis].nodes)
+        return self._tables[axis, differentiated]
+
+    def _combined(self, table: Float[Array, "q n functions"], local: Array, axis: int) -> Array:
+        """Turn one axis of functions into an axis of points."""
+        if table.shape[1] == 1 and isinstance(table, np.ndarray):
+            return ops.contract(table[:, 0], local, 1 + axis)
+        return ops.total(
+            self._over_points(table[..., k], axis) * ops.sliced(local, 1 + axis, k, k + 1)
+            for k in range(table.shape[2])
+        )

@@ -1,0 +1,208 @@
+"""Quadrature in all cells of a tensor mesh, by sum factorisation: one axis at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property, lru_cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.fem.patch import Derivatives, Energy, Patch, orders_in
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.tensor.basis import Tabulation, tabulated, tabulated_at_end
+from rfem_core.fem.tensor.places import acting_cells, position_in_cell
+from rfem_core.mesh.blocks import Face
+from rfem_core.mesh.tensor import TensorMesh
+from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
+from rfem_core.problem.terms import Blocks
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+
+class Reference(NamedTuple):
+    """Names the matrix of the products D_a v D_b u on the reference cell."""
+
+    axes: tuple[Tabulation, ...]
+    a: int
+    b: int
+
+    def products(self, axis: int) -> Float[np.ndarray, "functions functions q"]:
+        """Its weighted factor along one axis."""
+        line = self.axes[axis]
+        return np.einsum("q,qa,qb->abq", line.weights, line.table(self.a == axis + 1), line.table(self.b == axis + 1))
+
+
+@lru_cache(maxsize=64)
+def reference_matrix(reference: Reference) -> Float[np.ndarray, "local local"]:
+    return reduce(np.kron, [reference.products(axis).sum(2) for axis in range(len(reference.axes))])
+
+
+class MatrixTerm(NamedTuple):
+    """One term of the element matrices: `factor`, of shape (m, m, *cells), times a reference matrix.
+
+    A coefficient that varies within cells has no reference matrix, and `factor`, of shape
+    (m, m, local, local, *cells), is the term itself.
+    """
+
+    factor: Array
+    reference: Reference | None
+
+
+class GridPatch(Patch):
+    """The same points in every cell, or on one face of every cell. Arrays end in d axes of points and d of cells."""
+
+    def __init__(self, degree: int, mesh: TensorMesh, face: Face | None, rule: Rule) -> None:
+        self.degree = degree
+        self.mesh = mesh
+        self.face = face
+        self.dimension = d = mesh.dimension
+        self.ndim = 2 * d
+        lines = [tabulated(degree, rule)] * d
+        # The cells that the patch covers. An outer face lies on the first or the last layer of them.
+        window = [slice(0, count) for count in mesh.shape]
+        if face is not None:
+            lines[face.axis] = tabulated_at_end(degree, face.side)
+            if face.is_outer:
+                layer = face.side * (mesh.shape[face.axis] - 1)
+                window[face.axis] = slice(layer, layer + 1)
+        self.lines = tuple(lines)
+        self.window = tuple(window)
+        self.widths = [self._over_cells(widths, axis) for axis, widths in enumerate(mesh.widths)]
+
+    def _over_cells(self, array: Array, axis: int) -> Array:
+        return ops.along(array[self.window[axis]], self.dimension + axis, self.ndim)
+
+    def _is_normal(self, axis: int) -> bool:
+        return self.face is not None and axis == self.face.axis
+
+    @cached_property
+    def weights(self) -> Array:
+        in_cell = ops.product(ops.along(line.weights, axis, self.ndim) for axis, line in enumerate(self.lines))
+        return self.scale() * in_cell
+
+    @cached_property
+    def points(self) -> Float[Array, "d ..."]:
+        coordinates = []
+        for axis, nodes in enumerate(self.mesh.axes):
+            low, high = self._over_cells(nodes[:-1], axis), self._over_cells(nodes[1:], axis)
+            if self.face is not None and axis == self.face.axis:
+                coordinates.append(high if self.face.side else low)
+            else:
+                t = ops.along(self.lines[axis].nodes, axis, self.ndim)
+                coordinates.append(position_in_cell(low, high, self.widths[axis], t))
+        return ops.stack(coordinates)
+
+    def mask(self, term: CheckedTerm) -> Array | None:
+        cells = acting_cells(self.mesh, self.face, term)
+        return None if cells is None else cells[self.window][(None,) * self.dimension]
+
+    def scale(self, *orders: int) -> Array:
+        """What takes the mean of a product of reference derivatives to the integral of the true ones."""
+        factors = []
+        for axis, width in enumerate(self.widths):
+            # One power of each width: the derivative of w / w^2 would underflow for the narrowest cells.
+            power = (not self._is_normal(axis)) - orders.count(axis + 1)
+            factors.append(width**power if power else np.ones(width.shape))
+        return ops.product(factors)
+
+    def _mean(self, values: Array) -> Array:
+        """The quadrature sum over the reference cell. An axis of length 1 holds a constant."""
+        for axis, line in enumerate(self.lines):
+            if values.shape[axis] > 1:
+                values = ops.contract(line.weights[None], values, axis)
+        return values
+
+    def energy(self, coefficients: Coefficients, u: Float[Array, "m nodes"]) -> Energy:
+        """Sums over points come first, so that the mesh's gradient passes through one number a cell."""
+        reference = self._reference_derivatives(u, orders_in(coefficients))
+        components = range(len(u))
+        stored = [
+            self._cell_integrals(block[i, j], reference[a][i] * reference[b][j], a, b)
+            for (a, b), block in coefficients.blocks.items()
+            for i in components
+            for j in components
+        ]
+        work = [
+            self._cell_integrals(load[i], reference[a][i], a)
+            for a, load in coefficients.loads.items()
+            for i in components
+        ]
+        return Energy(_sum(stored) / 2, _sum(work))
+
+    def _cell_integrals(self, coefficient: Array, product: Array, *orders: int) -> Array:
+        if self._is_constant_in_cells(coefficient):
+            return coefficient * self.scale(*orders) * self._mean(product)
+        return self.scale(*orders) * self._mean(coefficient * product)
+
+    def _is_constant_in_cells(self, array: Array) -> bool:
+        return array.shape[-self.ndim : -self.dimension] == (1,) * self.dimension
+
+    def derivatives(self, u: Float[Array, "m nodes"], orders: Iterable[int]) -> Derivatives:
+        reference = self._reference_derivatives(u, orders)
+        return {a: derivative / self.widths[a - 1] if a else derivative for a, derivative in reference.items()}
+
+    def _reference_derivatives(self, u: Float[Array, "m nodes"], orders: Iterable[int]) -> Derivatives:
+        p = self.degree
+        grid = u.reshape(len(u), *(count * p + 1 for count in self.mesh.shape))
+        nodes = [slice(cells.start * p, cells.stop * p + 1) for cells in self.window]
+        grid = grid[(slice(None), *[None] * self.dimension, *nodes)]
+        derivatives = {}
+        for a in orders:
+            # Differentiate first: a thin cell must not amplify the rounding of the other axes.
+            derivatives[a] = grid
+            for axis in sorted(range(self.dimension), key=lambda axis: axis + 1 != a):
+                derivatives[a] = self._at_points(derivatives[a], axis, differentiated=axis + 1 == a)
+        return derivatives
+
+    def _at_points(self, u: Array, axis: int, differentiated: bool) -> Array:
+        """Turn one axis of nodes into an axis of points and an axis of cells."""
+        p = self.degree
+        point_axis, cell_axis = 1 + axis, 1 + self.dimension + axis
+        node_count = u.shape[cell_axis]
+        low = ops.sliced(u, cell_axis, 0, node_count - p, p)
+        high = ops.sliced(u, cell_axis, p, node_count, p)
+        t = ops.along(self.lines[axis].nodes, point_axis, u.ndim)
+        linear = high - low if differentiated else low * (1 - t) + high * t
+        if p == 1:
+            return linear
+        by_cell = ops.sliced(u, cell_axis, 0, node_count - 1).reshape(
+            *low.shape[: cell_axis + 1], p, *low.shape[cell_axis + 1 :]
+        )
+        bubbles = ops.moveaxis(ops.sliced(by_cell, cell_axis + 1, 1, p), cell_axis + 1, point_axis)
+        bubbles = bubbles.reshape(*low.shape[:point_axis], p - 1, *low.shape[point_axis + 1 :])
+        return linear + ops.contract(self.lines[axis].table(differentiated)[:, 1:-1], bubbles, point_axis)
+
+    def matrix_terms(self, blocks: Blocks) -> list[MatrixTerm]:
+        """The element matrices of all cells of the mesh, as terms to be summed."""
+        terms = []
+        for (a, b), block in blocks.items():
+            reference = Reference(self.lines, a, b)
+            scaled = block * self.scale(a, b)
+            if self._is_constant_in_cells(scaled):
+                factor = scaled.reshape(*scaled.shape[:2], *scaled.shape[-self.dimension :])
+                terms.append(MatrixTerm(self._on_all_cells(factor), reference))
+            else:
+                terms.append(MatrixTerm(self._on_all_cells(self._integrated(scaled, reference)), None))
+        return terms
+
+    def _integrated(self, block: Array, reference: Reference) -> Float[Array, "m m local local *cells"]:
+        d, m, n = self.dimension, len(block), self.degree + 1
+        cells = block.shape[-d:]
+        for axis in range(d):
+            block = ops.contract(reference.products(axis).reshape(n * n, -1), block, 2 + axis)
+        # Each axis of points has become a pair (test function, trial function).
+        tests, trials, cell_axes = range(2, 2 + 2 * d, 2), range(3, 2 + 2 * d, 2), range(2 + 2 * d, 2 + 3 * d)
+        pairs = block.reshape(m, m, *[n] * 2 * d, *cells)
+        return pairs.transpose(0, 1, *tests, *trials, *cell_axes).reshape(m, m, n**d, n**d, *cells)
+
+    def _on_all_cells(self, array: Array) -> Array:
+        if self.face is None:
+            return array
+        margins = [(cells.start, count - cells.stop) for cells, count in zip(self.window, self.mesh.shape)]
+        return ops.pad(array, [(0, 0)] * (array.ndim - self.dimension) + margins)
+
+
+def _sum(parts: list[Array]) -> Array:
+    return ops.total(parts).sum() if parts else np.zeros(())

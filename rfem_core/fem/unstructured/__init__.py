@@ -1,0 +1,1 @@
+"""The Lagrange space on triangles, quadrilaterals, tetrahedra and hexahedra."""

@@ -1,0 +1,142 @@
+"""Quadrature on cells that are images of a reference cell."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+from jaxtyping import Float, Int
+
+from rfem_core.fem.patch import Derivatives, Patch
+from rfem_core.fem.unstructured.reference_points import ReferencePoints
+from rfem_core.mesh.geometry import Geometry, Matrix, cross, determinant, inverse_transpose
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.terms import Blocks
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+# Up to this many products of functions at points are tabulated; beyond, each term is summed on its own.
+MAX_PRODUCTS = 2**20
+# Sums over no more functions than these are spelt out, for points that cells share and for their own: XLA then
+# fuses them.
+FUSED_SHARED = 4
+FUSED_OWN = 8
+
+
+class MappedPatch(Patch):
+    """Arrays end in an axis of points and an axis of cells. `nodes` holds the global numbers of each cell."""
+
+    ndim = 2
+
+    def __init__(
+        self,
+        reference: ReferencePoints,
+        geometry: Geometry,
+        nodes: Int[Array, "cells functions"],
+        mask: Callable[[CheckedTerm], Array | None],
+    ) -> None:
+        self.reference = reference
+        self.geometry = geometry
+        self.nodes = nodes
+        self._mask = mask
+        self._jacobian = geometry.jacobian(reference.xi)
+
+    @cached_property
+    def _determinant(self) -> Array:
+        return determinant(self._jacobian)
+
+    @cached_property
+    def _inverse(self) -> Matrix:
+        """Entry [a][r] is dxi_r / dx_a."""
+        return inverse_transpose(self._jacobian, self._determinant)
+
+    @cached_property
+    def measure(self) -> Array:
+        """The ratio of the true volume, area or length to the reference one."""
+        if not self.reference.tangents:
+            return self._determinant
+        tangents = [
+            [ops.total(entry * t for entry, t in zip(row, tangent)) for row in self._jacobian]
+            for tangent in self.reference.tangents
+        ]
+        spanned = tangents[0] if len(tangents) == 1 else cross(*tangents)
+        return ops.total(component**2 for component in spanned) ** 0.5
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.reference.weights * self.measure
+
+    @cached_property
+    def points(self) -> Float[Array, "d q cells"]:
+        return self.geometry.position(self.reference.xi)
+
+    def mask(self, term: CheckedTerm) -> Array | None:
+        return self._mask(term)
+
+    def derivatives(self, u: Float[Array, "m nodes"], orders: Iterable[int]) -> Derivatives:
+        local = ops.stack([ops.take(component, self.nodes.T) for component in u])
+        derivatives = {}
+        gradient: list[Array] = []
+        for a in orders:
+            if a == 0:
+                derivatives[a] = self._combined(self.reference.table(0), local)
+            else:
+                gradient = gradient or self._reference_gradient(local)
+                derivatives[a] = ops.total(entry * slope for entry, slope in zip(self._inverse[a - 1], gradient))
+        return derivatives
+
+    def _reference_gradient(self, local: Float[Array, "m functions cells"]) -> list[Array]:
+        """It comes from differences of coefficients, so that a large mean value costs no digits."""
+        element = self.reference.element
+        differences = local[:, 1:] - local[:, :1]
+        points = slice(1) if element.degree == 1 and element.cell.is_simplex else slice(None)
+        axes = range(1, 1 + element.cell.dimension)
+        return [self._combined(self.reference.table(r)[1:, points], differences) for r in axes]
+
+    def _combined(self, table: Array, local: Float[Array, "m functions cells"]) -> Float[Array, "m q cells"]:
+        fused = FUSED_SHARED if self.reference.is_shared else FUSED_OWN
+        if ops.on_jax(local) and len(table) <= fused:
+            return ops.total(row * local[:, k, None] for k, row in enumerate(table))
+        if self.reference.is_shared:
+            return ops.contract(table[..., 0].T, local, 1)  # type: ignore[arg-type]
+        return (table * local[:, :, None]).sum(1)
+
+    def matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
+        """The element matrices."""
+        pulled_back = self._pulled_back(blocks)
+        pairs = tuple(pulled_back)
+        factors = ops.stack(list(pulled_back.values()))
+        terms, m, _, points, cells = factors.shape
+        functions = self.nodes.shape[1]
+        if self.reference.is_shared and (points == 1 or terms * points * functions**2 <= MAX_PRODUCTS):
+            by_cell = factors.transpose(4, 1, 2, 0, 3).reshape(cells * m * m, terms * points)
+            entries = by_cell @ self.reference.products(pairs, points == 1)
+            return entries.reshape(cells, m, m, functions, functions).transpose(0, 3, 1, 4, 2)
+        parts = []
+        for (r, s), factor in zip(pairs, factors):
+            tests = self.reference.table(r) * self.reference.weights
+            parts.append(_element_products(tests, factor, self.reference.table(s)))
+        return ops.total(parts)
+
+    def _pulled_back(self, blocks: Blocks) -> Blocks:
+        """The blocks for the reference derivatives, times the measure."""
+
+        def chain_rule(a: int) -> dict[int, Array | float]:
+            return {0: 1.0} if a == 0 else {r + 1: entry for r, entry in enumerate(self._inverse[a - 1])}
+
+        parts: dict[tuple[int, int], list[Array]] = {}
+        for (a, b), block in blocks.items():
+            for (r, left), (s, right) in itertools.product(chain_rule(a).items(), chain_rule(b).items()):
+                parts.setdefault((r, s), []).append(block * (left * right * self.measure))
+        return {pair: ops.total(terms) for pair, terms in parts.items()}
+
+
+def _element_products(
+    tests: Float[Array, "functions q _"], factor: Float[Array, "m m _ cells"], trials: Float[Array, "functions q _"]
+) -> Float[Array, "cells functions m functions m"]:
+    """sum_q tests[a, q] factor[i, j, q] trials[b, q], as one matrix product for each cell."""
+    m, functions = len(factor), len(tests)
+    left = tests.transpose(2, 0, 1)[:, :, None, None] * factor.transpose(3, 0, 1, 2)[:, None]
+    products = left.reshape(len(left), functions * m * m, -1) @ trials.transpose(2, 1, 0)
+    return products.reshape(-1, functions, m, m, functions).transpose(0, 1, 2, 4, 3)

@@ -1,0 +1,211 @@
+"""The Lagrange space on an unstructured mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from rfem_core.fem.condensation import CondensedMatrices
+from rfem_core.fem.quadrature import LineRule, Rule, gauss
+from rfem_core.fem.reduction import CellDofs, Reduction, skeleton_constraints
+from rfem_core.fem.space import ElementBlocks, Piece, Placement, Space, grouped
+from rfem_core.fem.system import System
+from rfem_core.fem.unstructured.lagrange import lagrange
+from rfem_core.fem.unstructured.numbering import Numbering
+from rfem_core.fem.unstructured.patch import MappedPatch
+from rfem_core.fem.unstructured.reference_points import ReferencePoints, mapped_rule
+from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Cells of one kind, numbered within it; and if the site is a boundary, one face of each."""
+
+    kind: str
+    cells: Int[np.ndarray, " n"]
+    faces: Int[np.ndarray, " n"] | None = None
+
+    def part(self, chosen: np.ndarray) -> Site:
+        return Site(self.kind, self.cells[chosen], None if self.faces is None else self.faces[chosen])
+
+
+class LagrangeSpace(Space):
+    @staticmethod
+    def supports(problem: Problem) -> bool:
+        return isinstance(problem.domain, UnstructuredMesh)
+
+    def __init__(self, form: WeakForm, mesh: UnstructuredMesh, degree: int) -> None:
+        super().__init__(form, mesh, degree)
+        self.topology = topology = mesh.topology
+        self.check_size(mesh.cell_count, max(len(lagrange(CELLS[kind], degree).nodes) for kind in topology.blocks))
+        self.numbering = Numbering(topology, degree)
+        self.node_count = self.numbering.count
+        self._volumes = [Site(kind, np.arange(len(block))) for kind, block in topology.blocks.items()]
+        self.pieces = grouped(
+            Placement(site, term, self._is_polynomial(site, term, mesh))
+            for term in form.terms
+            for site in self._sites(term)
+        )
+        self._regions = {term: topology.region(term.region) for term in form.terms if term.region is not None}
+
+        self._boundaries = {condition: self.numbering.on_boundary(condition.on) for condition in form.conditions}
+        self._free = np.ones((form.components, self.node_count), bool)
+        for condition, is_on in self._boundaries.items():
+            self._free[condition.component, is_on] = False
+        cell_dofs = [self._cell_dofs(kind) for kind in topology.blocks]
+        positions = np.asarray(self.numbering.linear(topology.points))
+        self._reduction = Reduction(cell_dofs, skeleton_constraints(cell_dofs, self._free), positions)
+        self.pattern = self._reduction.pattern
+
+    def _sites(self, term: CheckedTerm) -> list[Site]:
+        if term.on is None:
+            return self._volumes
+        sites = [Site(kind, *self.numbering.sides(kind, term.on)) for kind in self.topology.blocks]
+        return [site for site in sites if len(site.cells)]
+
+    def _is_polynomial(self, site: Site, term: CheckedTerm, mesh: UnstructuredMesh) -> bool:
+        """On a distorted cube the Jacobian varies, and its inverse is no polynomial. A straight edge needs none."""
+        is_value_on_edge = site.faces is not None and mesh.dimension == 2 and term.derivatives <= {0}
+        is_affine = mesh.geometry(site.kind, site.cells[:1]).is_affine
+        return not term.coefficients.varies and (is_affine or is_value_on_edge)
+
+    def _cell_dofs(self, kind: str) -> CellDofs:
+        """In the local order (function, component)."""
+        m = self.form.components
+        nodes = self.numbering.nodes[kind]
+        dofs = (nodes[:, :, None] + self.node_count * np.arange(m)).reshape(len(nodes), -1)
+        shared = self.numbering.elements[kind].shared * m
+        return CellDofs(dofs[:, :shared], dofs[:, shared:])
+
+    def free(self, mesh: UnstructuredMesh) -> Array:
+        return self._free
+
+    def node_positions(self, mesh: UnstructuredMesh) -> Array:
+        return self.numbering.linear(mesh.points).T
+
+    def nodes_on(self, mesh: UnstructuredMesh, condition: Condition | None) -> Array:
+        return np.ones(self.node_count, bool) if condition is None else self._boundaries[condition]
+
+    def interpolant(self, values: Array) -> Array:
+        return values
+
+    def cutoff(self, mesh: UnstructuredMesh, condition: Condition) -> Array:
+        at_vertices = self._boundaries[condition][: self.numbering.vertex_count, None]
+        return self.numbering.linear(at_vertices.astype(float))[:, 0]
+
+    def _patch(self, kind: str, cells: Array, mesh: UnstructuredMesh, reference: ReferencePoints) -> MappedPatch:
+        def mask(term: CheckedTerm) -> Array | None:
+            if term not in self._regions:
+                return None
+            return ops.take(self._regions[term][self.topology.ranges[kind]], cells)
+
+        return MappedPatch(reference, mesh.geometry(kind, cells), ops.take(self.numbering.nodes[kind], cells), mask)
+
+    def _reference_points(self, site: Site, rules: Sequence[LineRule]) -> ReferencePoints:
+        return mapped_rule(self.numbering.elements[site.kind], rules, site.faces)
+
+    def _exact_rules(self, piece: Piece) -> list[LineRule]:
+        """Products of two values have degree 2 p, and all else in a cell at most 2 p - 1."""
+        has_value_products = any((0, 0) in term.coefficients.shapes.blocks for term in piece.terms)
+        size = self.degree + (has_value_products or piece.site.faces is not None)
+        dimension = self.site_dimension(piece)
+        return [gauss(size, dimension - 1 - axis).for_all_cells() for axis in range(dimension)]
+
+    def patch(self, piece: Piece, mesh: UnstructuredMesh, rule: Rule) -> MappedPatch:
+        reference = _piece_points(piece, self, None if piece.is_exact else rule)
+        return self._patch(piece.site.kind, piece.site.cells, mesh, reference)
+
+    def site_dimension(self, piece: Piece) -> int:
+        return self.form.dimension - (piece.site.faces is not None)
+
+    def cells_of(self, piece: Piece, mesh: UnstructuredMesh) -> np.ndarray:
+        return np.arange(len(piece.site.cells))
+
+    def cell_patch(
+        self, piece: Piece, mesh: UnstructuredMesh, cells: np.ndarray, rules: Sequence[LineRule]
+    ) -> MappedPatch:
+        site = piece.site.part(cells)
+        return self._patch(site.kind, site.cells, mesh, self._reference_points(site, rules))
+
+    def mesh_cells(self, piece: Piece, cells: np.ndarray) -> np.ndarray:
+        return self.topology.ranges[piece.site.kind].start + piece.site.cells[cells]
+
+    def layer_cells(self, piece: Piece, mesh: UnstructuredMesh) -> np.ndarray:
+        return _layer_cells(piece, self)
+
+    def layer_patch(self, piece: Piece, mesh: UnstructuredMesh, rule: Rule) -> MappedPatch | None:
+        layer = _layer_piece(piece, self)
+        return self.patch(layer, mesh, rule) if len(layer.site.cells) else None
+
+    def systems(self, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
+        condensed = []
+        for volume, dofs in zip(self._volumes, self._reduction.cell_dofs):
+            size = dofs.shared.shape[1] + dofs.interior.shape[1]
+            own = [part for part in parts if part.piece.site.kind == volume.kind]
+            matrices = ops.total(_on_all_cells(part, len(volume.cells), size) for part in own)
+            condensed.append(CondensedMatrices(matrices, dofs.shared.shape[1]))
+        return self._reduction.systems(condensed, loads)
+
+    def evaluate(self, mesh: UnstructuredMesh, u: Array, points: Array) -> Array:
+        found = mesh.locate(points)
+        result: Array = np.full((1, 1, 1), np.nan)
+        for kind, span in self.topology.ranges.items():
+            is_here = (span.start <= found) & (found < span.stop)
+            cells = ops.where(is_here, found - span.start, 0)
+            geometry = mesh.geometry(kind, cells)
+            xi = geometry.reference_point(ops.where(is_here, points.T, geometry.origin))
+            reference = ReferencePoints(self.numbering.elements[kind], [t[None] for t in xi], np.ones((1, 1)))
+            derivatives = self._patch(kind, cells, mesh, reference).derivatives(u, range(1 + mesh.dimension))
+            result = ops.where(is_here, ops.stack(list(derivatives.values()))[:, :, 0], result)
+        return result
+
+    def vertex_values(self, mesh: UnstructuredMesh, u: Array) -> Array:
+        return u[:, : self.numbering.vertex_count]
+
+    def enriched(self, mesh: UnstructuredMesh) -> tuple[UnstructuredMesh, int]:
+        """With no finer mesh, the degree alone must reach the error at a corner. In 3D one more is all that fits."""
+        if mesh.dimension == 3:
+            return mesh, self.degree + 1
+        return mesh, self.degree + (2 if self.degree == 1 else 3)
+
+
+@cached_on_owner
+def _piece_points(piece: Piece, space: LagrangeSpace, rule: Rule | None) -> ReferencePoints:
+    if rule is None:
+        return space._reference_points(piece.site, space._exact_rules(piece))
+    return space._reference_points(piece.site, [rule.points().for_all_cells()] * space.site_dimension(piece))
+
+
+@cached_on_owner
+def _layer_cells(piece: Piece, space: LagrangeSpace) -> np.ndarray:
+    is_on = np.any([is_on for condition, is_on in space._boundaries.items() if condition.data.varies], axis=0)
+    return np.flatnonzero(is_on[space.topology.blocks[piece.site.kind][piece.site.cells]].any(1))
+
+
+@cached_on_owner
+def _layer_piece(piece: Piece, space: LagrangeSpace) -> Piece:
+    return Piece(piece.site.part(_layer_cells(piece, space)), piece.terms, is_exact=False)
+
+
+def _on_all_cells(part: ElementBlocks, cell_count: int, size: int) -> Array:
+    """The element matrices of one piece, with those of faces added to their cells."""
+    matrices = part.patch.matrices(part.blocks).reshape(-1, size, size)
+    site = part.piece.site
+    if site.faces is None:
+        return matrices
+    if ops.on_jax(matrices):
+        return ops.namespace(matrices).zeros((cell_count, size, size)).at[site.cells].add(matrices)
+    total = np.zeros((cell_count, size, size))
+    np.add.at(total, site.cells, matrices)
+    return total

@@ -1,0 +1,126 @@
+"""The blocks into which fixed lines cut a box, and which of them make up a region or a boundary."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy import sparse
+
+from rfem_core.mesh.names import AXES, Place, as_list, bounds_of, side_names
+from rfem_core.util import ops
+from rfem_core.util.errors import RfemError, unknown
+
+# Positions this close, as a share of the box, are the same line.
+SAME_POSITION = 1e-12
+
+
+class Face(NamedTuple):
+    """One face of a block or a cell. `side` is 0 or 1, and an outer face lies on the outside of the box."""
+
+    axis: int
+    side: int
+    is_outer: bool
+
+
+def is_line(lines: np.ndarray, position: float) -> bool:
+    return bool(np.abs(lines - position).min() <= SAME_POSITION * (lines[-1] - lines[0]))
+
+
+class Blocks:
+    """`lines` holds the ends and fixed lines of each axis, and `solid` the blocks that lie in no hole.
+
+    Along an axis, stratum 2s is fixed line s, and stratum 2s + 1 is the open segment after it.
+    """
+
+    def __init__(self, lines: Sequence[np.ndarray], holes: Sequence[np.ndarray]) -> None:
+        self.lines = tuple(lines)
+        self.dimension = len(lines)
+        self.has_holes = bool(holes)
+        self.solid = np.ones([len(axis) - 1 for axis in lines], bool)
+        for bounds in holes:
+            self.solid &= ~self._within(bounds)
+
+    def _within(self, bounds: np.ndarray) -> Bool[np.ndarray, "*blocks"]:
+        inside = np.ones(self.solid.shape, bool)
+        for axis, (lines, (low, high)) in enumerate(zip(self.lines, bounds)):
+            middles = (lines[1:] + lines[:-1]) / 2
+            inside &= ops.along((low < middles) & (middles < high), axis, self.dimension)
+        return inside
+
+    def region(self, region: Place) -> Bool[np.ndarray, "*blocks"]:
+        """The solid blocks in a region; all of them for None."""
+        if region is None:
+            return self.solid
+        inside = np.zeros_like(self.solid)
+        for box in as_list(region):
+            inside |= self._within(self._region_bounds(box)) & self.solid
+        if not inside.any():
+            extent = ", ".join(f"{name} from {x[0]:g} to {x[-1]:g}" for name, x in zip(AXES, self.lines))
+            raise RfemError(f"The region {region!r} lies outside the domain, which has {extent}, or in a hole.")
+        return inside
+
+    def _region_bounds(self, box: Place) -> np.ndarray:
+        if not isinstance(box, Mapping) and hasattr(box, "lines"):  # a Box stands for its extent
+            box = {name: (lines[0], lines[-1]) for name, lines in zip(AXES, box.lines)}
+        bounds = bounds_of(box, self.dimension, "region")
+        for name, lines, ends in zip(AXES, self.lines, bounds):
+            for end in ends:
+                if lines[0] < end < lines[-1] and not is_line(lines, end):
+                    raise RfemError(
+                        f"The region {box!r} ends at {name} = {end:g}, which is no fixed line. Add it: "
+                        f"Box({name}={tuple(sorted([*lines.tolist(), float(end)]))}, ...)."
+                    )
+        return bounds
+
+    @property
+    def part_names(self) -> list[str]:
+        """The names of the boundaries that together make up `boundary`."""
+        return side_names(self.dimension) + ["holes"] * self.has_holes
+
+    def faces(self, on: Place) -> dict[Face, Bool[np.ndarray, "*blocks"]]:
+        """For each face, the blocks that have it on the boundary `on`."""
+        names = as_list(on)
+        known = [*self.part_names, "boundary"]
+        for name in names:
+            if name not in known:
+                raise unknown("boundary", name, known)
+        if "boundary" in names:
+            names = known
+        faces = {}
+        for axis, side in itertools.product(range(self.dimension), (0, 1)):
+            count = self.solid.shape[axis]
+            outermost = ops.along(np.arange(count) == side * (count - 1), axis, self.dimension)
+            if known[2 * axis + side] in names:
+                faces[Face(axis, side, True)] = self.solid & np.asarray(outermost)
+            if "holes" in names:
+                solid_beyond = np.roll(self.solid, 1 - 2 * side, axis)
+                faces[Face(axis, side, False)] = self.solid & ~np.asarray(outermost) & ~solid_beyond
+        faces = {face: blocks for face, blocks in faces.items() if blocks.any()}
+        if not faces:
+            raise RfemError(f"The holes leave nothing of the boundary {on!r}; name another.")
+        return faces
+
+    def closure(self, on: Place = None) -> Bool[np.ndarray, "*strata"]:
+        """Which strata lie in the closed domain, or on the boundary `on`."""
+        table = np.zeros([2 * count + 1 for count in self.solid.shape], bool)
+        parts = [(None, self.solid)] if on is None else self.faces(on).items()
+        for face, blocks in parts:
+            for block in np.argwhere(blocks):
+                span = [slice(2 * b, 2 * b + 3) for b in block]
+                if face is not None:
+                    span[face.axis] = 2 * (block[face.axis] + face.side)
+                table[tuple(span)] = True
+        return table
+
+    def components(self) -> Int[np.ndarray, " blocks"]:
+        """A label for each block, which solid blocks share if they are joined through faces."""
+        index = np.arange(self.solid.size).reshape(self.solid.shape)
+        first = np.concatenate([np.delete(index, -1, axis).ravel() for axis in range(self.dimension)])
+        second = np.concatenate([np.delete(index, 0, axis).ravel() for axis in range(self.dimension)])
+        joined = self.solid.flat[first] & self.solid.flat[second]
+        graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), shape=(index.size,) * 2)
+        return sparse.csgraph.connected_components(graph, directed=False)[1]

@@ -1,0 +1,95 @@
+"""The map from a reference cell to the cells of a mesh, and its Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.mesh.cells import ReferenceCell
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+# A small matrix whose entries are arrays over points and cells. Spelt out like this, its algebra fuses in XLA.
+Matrix: TypeAlias = list[list[Array]]
+
+# Enough for a valid quadrilateral or hexahedron, starting from its centre.
+NEWTON_STEPS = 9
+
+
+class Geometry:
+    """x(xi) = sum_v N_v(xi) X_v, for cells of one kind. Arrays end in an axis of cells.
+
+    All is computed from X_v - X_0, so that a mesh far from the origin costs no digits.
+    """
+
+    def __init__(self, cell: ReferenceCell, nodes: Float[Array, "nodes d cells"]) -> None:
+        self.cell = cell
+        self.origin = nodes[0]
+        offsets = nodes[1:] - nodes[:1]
+        # Entry [v - 1][a] is coordinate a of X_v - X_0.
+        self.offsets: Matrix = [[offsets[v, a] for a in range(cell.dimension)] for v in range(len(offsets))]
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is constant in each cell."""
+        return self.cell.is_simplex
+
+    def _combined(self, weights: Sequence[Array], axis: int) -> Array:
+        return ops.total(weight * offset[axis] for weight, offset in zip(weights[1:], self.offsets))
+
+    def displacement(self, xi: Sequence[Array]) -> list[Array]:
+        """x(xi) - X_0."""
+        weights = self.cell.shape_functions(xi)
+        return [self._combined(weights, axis) for axis in range(self.cell.dimension)]
+
+    def position(self, xi: Sequence[Array]) -> Float[Array, "d ... cells"]:
+        """x(xi)."""
+        return ops.stack([self.origin[axis] + shift for axis, shift in enumerate(self.displacement(xi))])
+
+    def jacobian(self, xi: Sequence[Array]) -> Matrix:
+        """J[a][r] = dx_a / dxi_r."""
+        axes = range(self.cell.dimension)
+        if self.is_affine:
+            return [[self.offsets[r][a] for r in axes] for a in axes]
+        slopes = self.cell.shape_derivatives(xi)
+        return [[self._combined(slopes[r], a) for r in axes] for a in axes]
+
+    def reference_point(self, x: Float[Array, "d cells"]) -> list[Array]:
+        """The xi with x(xi) = x, for one point in each cell, by Newton's method."""
+        axes = range(self.cell.dimension)
+        target = x - self.origin
+        xi = [centre + 0 * target[0] for centre in self.cell.vertices.mean(0)]
+        for _ in range(1 if self.is_affine else NEWTON_STEPS):
+            residual = [target[a] - shift for a, shift in enumerate(self.displacement(xi))]
+            gradients = inverse_transpose(self.jacobian(xi))
+            xi = [xi[r] + ops.total(gradients[a][r] * residual[a] for a in axes) for r in axes]
+        return xi
+
+
+def cross(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+
+def determinant(matrix: Matrix) -> Array:
+    """Of a 2 x 2 or 3 x 3 matrix."""
+    if len(matrix) == 2:
+        return matrix[0][0] * matrix[1][1] - matrix[0][1] * matrix[1][0]
+    return ops.total(entry * cofactor for entry, cofactor in zip(matrix[0], cross(matrix[1], matrix[2])))
+
+
+def inverse_transpose(matrix: Matrix, known_determinant: Array | None = None) -> Matrix:
+    """The cofactors over the determinant. For the Jacobian, entry [a][r] is dxi_r / dx_a."""
+    volume = determinant(matrix) if known_determinant is None else known_determinant
+    if len(matrix) == 2:
+        cofactors = [[matrix[1][1], -matrix[1][0]], [-matrix[0][1], matrix[0][0]]]
+    else:
+        cofactors = [cross(matrix[i - 2], matrix[i - 1]) for i in range(3)]
+    return [[cofactor / volume for cofactor in row] for row in cofactors]
+
+
+def geometry_of(cell: ReferenceCell, points: Float[Array, "n d"], vertices: Array | np.ndarray) -> Geometry:
+    """The geometry of the cells with these rows of vertex indices."""
+    return Geometry(cell, ops.take(points, vertices.T).transpose(0, 2, 1))

@@ -1,0 +1,1 @@
+"""What a mesh is chosen to minimise."""

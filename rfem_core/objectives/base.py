@@ -1,0 +1,82 @@
+"""The objective interface: all that `adapt` and `train` know of what they minimise."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.guard import Checked, Choice
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solution.solution import Solution
+from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
+
+# A scale below this has underflowed, as it does for a problem with no load.
+LEAST_SCALE = 1e-280
+
+
+class Measurement(NamedTuple):
+    """The difference of two losses, over the scale, is a difference of squared relative errors."""
+
+    loss: Array
+    scale: Array
+    state: State
+
+
+class Assessment(NamedTuple):
+    """A measurement on the host, whose loss no quadrature flatters."""
+
+    loss: float
+    scale: float
+    checked: Checked
+
+    @property
+    def rule(self) -> Rule:
+        return self.checked.rule
+
+
+class Objective(ABC):
+    def __init__(self, equation: Equation) -> None:
+        self.equation = equation
+        self.discretisation = equation.discretisation
+
+    @abstractmethod
+    def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
+        """The loss is differentiable in the mesh, on the host and in JAX."""
+
+    @abstractmethod
+    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, max_points: int) -> Assessment:
+        """The true loss, and the rule from `rule` on that an optimiser needs near this mesh."""
+
+    @abstractmethod
+    def rule_for_cases(
+        self,
+        cases: Iterable[tuple[Mesh, np.ndarray]],
+        rule: Rule | None,
+        max_points: int,
+        skipped: tuple[type[RfemError], ...] = (),
+    ) -> Choice:
+        """The rule that `assess` finds for all of several meshes, each with its parameters."""
+
+    @abstractmethod
+    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State) -> Array:
+        """A typical squared relative error, in units of the scale. It is a constant to the optimiser."""
+
+    @abstractmethod
+    def error(self, solution: Solution) -> float:
+        """An estimate of the relative error that the loss stands for."""
+
+    @abstractmethod
+    def indicators(self, solution: Solution) -> Float[np.ndarray, " cells"]:
+        """The share of each cell in the square of that error."""
+
+
+def usable_scale(scale: Array | float) -> np.ndarray:
+    return np.where(scale > LEAST_SCALE, scale, 1.0)

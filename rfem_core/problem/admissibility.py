@@ -1,0 +1,152 @@
+"""Whether a problem is well posed for some parameter values, judged at sample points before any long work."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from rfem_core.mesh.domain import Samples
+from rfem_core.problem.checked_terms import CheckedTerm, Coefficients, all_true
+from rfem_core.problem.parameters import ParameterDict, ParameterVector
+from rfem_core.problem.terms import Requirements
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
+
+# Supports whose singular values differ by more than this leave a motion free.
+RANK_TOLERANCE = 1e-9
+_NOT_FINITE = "it gives NaN or infinity; look for a root, logarithm or division outside its range"
+
+
+def _requirements(form: WeakForm, term: CheckedTerm, p: ParameterDict) -> Requirements:
+    return term.requirements(form.samples[term].points.T, p)
+
+
+def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
+    """The tests of `check_admissible` that the parameters can change, for a compiled program.
+
+    Data that are not finite and a missing support need no test there, since the solve then fails.
+    """
+    p = form.named(parameters)
+    tests = [test.constant(p) for _, test in form.requires]
+    for term in form.terms:
+        if term.requirements.used_names:
+            tests += [all_true(passed) for passed in _requirements(form, term, p).values()]
+    return ops.namespace(tests).array(tests, bool).all()
+
+
+def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
+    """Raise an `RfemError` that says why, if the problem is ill posed."""
+    p = form.named(parameters)
+    case = repr(form.name) + (f" with {form.label(parameters)}" if len(parameters) else "")
+    for message, test in form.requires:
+        if not test.constant(p):
+            raise RfemError(f"The problem {case} is not well posed: {message}.")
+    actions = []
+    for term in form.terms:
+        samples = form.samples[term]
+        coefficients = term.coefficients(samples.points.T, p)
+        is_finite = _is_finite(coefficients)
+        requirements = _requirements(form, term, p)
+        for message, passed in requirements.items():
+            _require(passed | ~is_finite, samples, case, term.label, message)
+        _require(is_finite, samples, case, term.label, ", or ".join([_NOT_FINITE, *requirements]))
+        actions.append(_action(coefficients, form.components))
+    for condition in form.conditions:
+        samples = form.samples[condition]
+        _require(_is_finite(condition.data(samples.points.T, p)), samples, case, condition.label, _NOT_FINITE)
+    # What follows depends only on where the terms act, which rarely changes with the parameters.
+    signature = b"".join(np.packbits(mask).tobytes() for action in actions for mask in action)
+    if signature not in _sound_signatures(form):
+        _check_ellipticity(form, case, actions)
+        _check_support(form, case, actions)
+        _sound_signatures(form)[:] = [signature]
+
+
+@cached_on_owner
+def _sound_signatures(form: WeakForm) -> list[bytes]:
+    return []
+
+
+def _is_finite(arrays: object) -> Bool[np.ndarray, " n"]:
+    is_finite = np.ones(1, bool)
+    for array in jax.tree.leaves(arrays):
+        is_finite = is_finite & np.isfinite(array).reshape(-1, array.shape[-1]).all(0)
+    return is_finite
+
+
+def _written(point: np.ndarray) -> str:
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
+
+
+def _require(passed: Array, samples: Samples, case: str, what: str, message: str) -> None:
+    if not passed.all():
+        raise RfemError(f"In {case}, {what} fails at x = {_written(samples.points[np.argmin(passed)])}: {message}.")
+
+
+class _Action(NamedTuple):
+    """Where a term resists a gradient, and where it resists the value of each component. n is 1 if it is constant."""
+
+    on_gradient: Bool[np.ndarray, " n"]
+    on_value: Bool[np.ndarray, "n m"]
+
+
+def _action(coefficients: Coefficients, m: int) -> _Action:
+    on_gradient = np.zeros(1, bool)
+    on_value = np.zeros((1, m), bool)
+    for (a, b), block in coefficients.blocks.items():
+        if a == b == 0:
+            on_value = np.diagonal(block) > 0
+        elif a == b:
+            on_gradient = on_gradient | (np.trace(block) > 0)
+    return _Action(on_gradient, on_value)
+
+
+def _selected(samples: Samples, mask: np.ndarray) -> Samples:
+    mask = np.broadcast_to(mask, samples.parts.shape)
+    return Samples(samples.points[mask], samples.parts[mask])
+
+
+def _check_ellipticity(form: WeakForm, case: str, actions: list[_Action]) -> None:
+    is_stiff = np.zeros(len(form.domain.components()), bool)
+    for term, action in zip(form.terms, actions):
+        if term.on is None:
+            is_stiff[_selected(form.samples[term], action.on_gradient).parts] = True
+    everywhere = form.domain.sample()
+    message = "no Diffusion, Elasticity or coercive Bilinear term acts there; give every region one"
+    _require(is_stiff[everywhere.parts], everywhere, case, "ellipticity", message)
+
+
+def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
+    """Every connected piece must be held against each motion that costs no energy."""
+    m = form.components
+    supports = [(form.samples[condition], condition.component) for condition in form.conditions]
+    for term, action in zip(form.terms, actions):
+        supports += [(_selected(form.samples[term], action.on_value[:, i]), i) for i in range(m)]
+    can_rotate = any(term.ignores_rotations for term in form.terms)
+    planes = list(itertools.combinations(range(m), 2)) if can_rotate else []
+    piece_of = form.domain.components()
+    everywhere = form.domain.sample()
+    size = np.ptp(everywhere.points, axis=0).max() or 1.0
+    pieces, first_samples = np.unique(piece_of[everywhere.parts], return_index=True)
+    for piece, centre in zip(pieces, everywhere.points[first_samples]):
+        # One row for each support, with the displacement that each motion gives it.
+        rows = [np.zeros((1, m + len(planes)))]
+        for samples, i in supports:
+            x = (samples.points[piece_of[samples.parts] == piece] - centre) / size
+            translations = np.tile(np.eye(m)[i], (len(x), 1))
+            rotations = [x[:, b] * (i == a) - x[:, a] * (i == b) for a, b in planes]
+            rows.append(np.column_stack([translations, *rotations]))
+        if np.linalg.matrix_rank(np.concatenate(rows), rtol=RANK_TOLERANCE) < m + len(planes):
+            where = f" on the piece of the domain at {_written(centre)}" if len(pieces) > 1 else ""
+            motion = "a rigid motion" if can_rotate else "a constant"
+            raise RfemError(
+                f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "
+                "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term."
+            )

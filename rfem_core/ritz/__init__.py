@@ -1,1 +1,0 @@
-"""The finite element solution on one mesh, its energy and its error."""

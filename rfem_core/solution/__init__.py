@@ -1,0 +1,1 @@
+"""The finite element solution on one mesh, and its error."""

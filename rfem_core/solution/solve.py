@@ -1,0 +1,105 @@
+"""`solve`: the finite element solution on a given mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.guard import DOUBTFUL, checked_solve, quadrature_gap, report, rule_in_advance
+from rfem_core.equations.setting import equation_for, equation_on
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import Elements
+from rfem_core.problem.parameters import ParameterVector, parameter_vector
+from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.weak_form import fitted, weak_form
+from rfem_core.solution.result import Result
+from rfem_core.solution.solution import Solution, solution_of
+from rfem_core.solver.backend import Backend
+from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host, untraced
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
+from rfem_core.util.progress import progress_bar
+
+
+def solve(
+    problem: Problem | str,
+    elements: Elements = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    mesh: Mesh | Sequence[Array] | Array | None = None,
+    degree: int = 1,
+    backend: str | Backend = "auto",
+    progress: bool | None = False,
+) -> Solution:
+    """Solve on the uniform mesh with `elements` cells an axis, on the problem's own mesh, or on `mesh`.
+
+    `mesh` is a `Mesh` or its node positions: one array an axis for a box, and points of shape `(n, d)`
+    otherwise. Parameters that are left out take their defaults. The parameters and the positions may be traced,
+    so `jax.grad`, `jax.vmap` and `jax.jit` work; a failure there gives NaN, since it cannot raise.
+    """
+    problem, given_mesh = fitted(as_problem(problem), mesh)
+    is_staged = inside_trace()
+    set_up = partial(_equation, problem, elements, given_mesh, degree, backend)
+    equation = untraced(set_up) if is_staged else set_up()
+    mesh = equation.discretisation.initial if given_mesh is None else given_mesh
+    vector = parameter_vector(problem.parameters, parameters)
+    if is_staged or is_traced(mesh, vector):
+        known = {name: value for name, value in (parameters or {}).items() if not is_traced(value)}
+        rule = untraced(partial(_rule_for_traced_values, equation, mesh, known))
+        return solution_of(Result(mesh, vector, _transformable(equation, rule)(mesh, vector), equation, rule))
+    with progress_bar(f"solve {problem.name}", 1, progress) as advance:
+        equation.check(np.asarray(vector))
+        solution = solution_on(equation, mesh, np.asarray(vector))
+        advance(1)
+    return solution
+
+
+def _equation(problem: Problem, elements: Elements, mesh: Mesh | None, degree: int, backend: str | Backend) -> Equation:
+    if mesh is None:
+        return equation_for(problem, elements, degree, backend)
+    if elements is not None and weak_form(problem).domain.initial_mesh(elements).elements != mesh.elements:
+        raise RfemError(f"elements={elements} disagrees with the mesh, which has {mesh.elements} cells; leave it out.")
+    return equation_on(problem, mesh, degree, backend)
+
+
+def solution_on(
+    equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None = None, quiet: bool = False
+) -> Solution:
+    """The solution with its true energy. Unless `quiet`, the user is told if that is in doubt."""
+    mesh = to_host(mesh)
+    checked = checked_solve(equation, mesh, parameters, rule)
+    if not quiet:
+        report(equation.discretisation, checked.rule, checked.miss)
+    return solution_of(Result(mesh, parameters, checked.state, equation, checked.rule))
+
+
+def _rule_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rule:
+    """The defaults and the ends of the ranges stand in for traced values, and the initial mesh for a traced one."""
+    parameters = equation.discretisation.form.parameters
+    stand_in = equation.discretisation.initial if is_traced(mesh) else to_host(mesh)
+    vectors = []
+    for end in ("default", "low", "high"):
+        at_end = {name: getattr(parameter, end) for name, parameter in parameters.items()}
+        vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
+    equation.check(vectors[0])
+    return rule_in_advance(equation, [(stand_in, vector) for vector in vectors])
+
+
+@cached_on_owner
+def _transformable(equation: Equation, rule: Rule) -> Callable[[Mesh, ParameterVector], State]:
+    def solve_or_nan(mesh: Mesh, parameters: ParameterVector) -> State:
+        state = equation.solve(mesh, parameters, rule, adjoint=True)
+        mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
+        gap = quadrature_gap(equation.discretisation, mesh, parameters, held, rule)
+        # A factor, so that derivatives become NaN too.
+        validity = jnp.where(equation.is_admissible(parameters) & (gap <= DOUBTFUL), 1.0, np.nan)
+        return state._replace(u=state.u * validity, energy=state.energy * validity)
+
+    return jax.jit(solve_or_nan)

@@ -1,0 +1,56 @@
+"""Whether a solve succeeded. Nothing can be raised from a compiled program, so a number travels instead."""
+
+from __future__ import annotations
+
+from jaxtyping import Float
+
+from rfem_core.solver.pattern import Pattern, matrix_product
+from rfem_core.util import ops
+from rfem_core.util.arrays import EPSILON, Array
+
+# From INACCURATE up, a status blames the backend. Below, it blames the matrix, which a wild trial mesh can spoil.
+SOLVED = 0
+NOT_FINITE = 1
+SINGULAR = 2
+INACCURATE = 3
+# Higher numbers stand for exceptions that a backend raised on the host.
+FIRST_TICKET = 16
+
+# The residual may be this share of the load, plus this many roundings of the solution.
+RELATIVE_RESIDUAL = 1e-6
+RESIDUAL_ROUNDINGS = 1e3
+# The energy of a regular system stands at least this many roundings clear of zero.
+ENERGY_ROUNDINGS = 4
+
+CAUSES = {
+    NOT_FINITE: "got a system with NaN or infinite entries. Check the coefficients, and the mesh.",
+    SINGULAR: (
+        "found the matrix singular or not positive definite, or returned NaN. Check that the solution is held "
+        "in place and that the coefficients are positive; if they are, try another backend."
+    ),
+    INACCURATE: (
+        f"returned a vector that does not solve the system: its scaled residual is above {RELATIVE_RESIDUAL:g}. If "
+        "it iterates, it did not converge: tighten its tolerance, or use a direct backend such as 'scipy'."
+    ),
+}
+
+
+def solution_status(
+    pattern: Pattern, values: Float[Array, " k"], b: Float[Array, " n"], x: Float[Array, " n"]
+) -> Array:
+    """Judge x for A x = b on the system scaled to a unit diagonal D, where tiny and large cells count alike.
+
+    The squared norms are r . D^-1 r for the residual, b . D^-1 b for the load, and x . D x for the solution.
+    """
+    xp = ops.namespace(values, b, x)
+    diagonal = values[: pattern.size]
+    residual = ((b - matrix_product(pattern, values, x)) ** 2 / diagonal).sum()
+    load = (b**2 / diagonal).sum()
+    size = (x**2 * diagonal).sum()
+    is_accurate = residual <= RELATIVE_RESIDUAL**2 * load + (RESIDUAL_ROUNDINGS * EPSILON) ** 2 * size
+    # A singular matrix yields a huge vector with a small residual, but its energy is lost in rounding.
+    is_regular = (x * b).sum() >= ENERGY_ROUNDINGS * EPSILON * size
+    status = xp.where(is_regular, SOLVED, SINGULAR)
+    status = xp.where(is_accurate, status, INACCURATE)
+    status = xp.where(xp.isfinite(size) & (diagonal > 0).all(), status, SINGULAR)
+    return xp.where(xp.isfinite(values.sum() + b.sum()), status, NOT_FINITE)

@@ -1,0 +1,69 @@
+"""Many cases in one compiled call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.discretisation import Discretisation, compiled
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.util.arrays import padded, to_host
+from rfem_core.util.devices import over_devices
+
+Row = TypeVar("Row")
+
+# A call takes about this many nominal seconds on each device, which repays its overhead and stays in the cache.
+BATCH_SECONDS = 0.012
+LARGEST_BATCH = 256
+# Cases that take less than this come at least in pairs, one for each of two cores.
+PAIRED_SECONDS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class MeshFamily:
+    """A mesh for each parameter vector: for `one`, and stacked for `many`."""
+
+    one: Callable[[ParameterVector], Mesh]
+    many: Callable[[Float[np.ndarray, "batch p"]], Mesh]
+
+
+def constant_family(mesh: Mesh) -> MeshFamily:
+    def copies(cases: np.ndarray) -> Mesh:
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(cases), *leaf.shape)), mesh)
+
+    return MeshFamily(lambda parameters: mesh, copies)
+
+
+class Batch(Generic[Row]):
+    """Compiles `row(shared, mesh, parameters)`, a tree of floats that takes these nominal `seconds`, for many cases."""
+
+    def __init__(
+        self, discretisation: Discretisation, row: Callable[[Any, Mesh, ParameterVector], Row], seconds: float
+    ) -> None:
+        fitting = 2 ** np.floor(np.log2(BATCH_SECONDS / seconds))
+        least = 2 if seconds < PAIRED_SECONDS else 1
+        self.size = int(np.clip(fitting, least, LARGEST_BATCH)) * jax.device_count()
+
+        def rows(shared: Any, meshes: Mesh, cases: jax.Array) -> Row:
+            return over_devices(partial(row, shared))(meshes, cases)
+
+        self._program = compiled(discretisation, rows)
+
+    def chunks(self, meshes: MeshFamily, cases: Float[np.ndarray, "n p"], shared: Any = None) -> Iterator[Row]:
+        """The rows of each batch in turn."""
+        for start in range(0, len(cases), self.size):
+            own = cases[start : start + self.size]
+            full = padded(own, self.size)
+            rows = self._program(shared, to_host(meshes.many(full)), full)
+            yield jax.tree.map(itemgetter(slice(len(own))), to_host(rows))
+
+    def __call__(self, meshes: MeshFamily, cases: Float[np.ndarray, "n p"]) -> Row:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks(meshes, cases))

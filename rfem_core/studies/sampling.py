@@ -1,0 +1,67 @@
+"""The parameter values to train and to test on. A checkpoint resumes only if they are drawn as before."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.problem.parameters import Parameter, value_at
+
+# The values of each parameter in the grid, by their number.
+GRID_SIDE = {1: 200, 2: 32, 3: 12}
+# In place of a larger grid than this come so many Sobol points.
+LARGEST_GRID = 20_000
+SOBOL_POINTS = 8192
+# The corners join Sobol points if that many points remain for each corner.
+POINTS_PER_CORNER = 8
+TRAINING_SHARE = 0.7
+# From this many values of a single parameter, the neighbours of its ends are trained on too.
+MANY_VALUES = 20
+
+
+class SampleSets(NamedTuple):
+    """Each in random order, except that `train` starts with the corners."""
+
+    train: Float[np.ndarray, "n p"]
+    test: Float[np.ndarray, "k p"]
+
+
+def draw_samples(parameters: Sequence[Parameter], count: int | None, rng: np.random.Generator) -> SampleSets:
+    """A grid, or Sobol points where that would be too large or `count` is given."""
+    fractions = np.linspace(0, 1, GRID_SIDE.get(len(parameters), LARGEST_GRID))
+    axes = [value_at(p, fractions) if p.values is None else p.values for p in parameters]
+    if count is None and math.prod(map(len, axes)) <= LARGEST_GRID:
+        points = np.array(list(itertools.product(*axes)))
+    else:
+        points = _sobol_points(parameters, axes, count or SOBOL_POINTS, rng)
+    points = points[rng.permutation(len(points))]
+    is_corner = np.all([(x == axis[0]) | (x == axis[-1]) for x, axis in zip(points.T, axes)], axis=0)
+    if len(axes) == 1 and len(points) >= MANY_VALUES:  # the family often changes fastest near its ends
+        is_corner |= np.isin(points[:, 0], np.sort(points[:, 0])[[1, -2]])
+    points = points[np.argsort(~is_corner, kind="stable")]
+    cut = max(round(TRAINING_SHARE * len(points)), int(is_corner.sum()))
+    return SampleSets(points[:cut], points[cut:])
+
+
+def _sobol_points(
+    parameters: Sequence[Parameter], axes: list[np.ndarray], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "n p"]:
+    from scipy.stats import qmc
+
+    fractions = qmc.Sobol(len(axes), rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
+    columns = []
+    for parameter, fraction in zip(parameters, fractions.T):
+        if parameter.values is None:
+            columns.append(value_at(parameter, fraction))
+        else:
+            columns.append(parameter.values[(len(parameter.values) * fraction).astype(int)])
+    points = np.column_stack(columns)
+    corner_count = 2 ** len(axes)
+    if corner_count <= count // POINTS_PER_CORNER:
+        points[:corner_count] = list(itertools.product(*(axis[[0, -1]] for axis in axes)))
+    return np.unique(points, axis=0)

@@ -1,0 +1,115 @@
+"""The cases of a sweep, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rfem_core.problem.parameters import Parameter, check_names, in_range
+from rfem_core.studies.sweeper import Outcome
+from rfem_core.util.arrays import is_traced
+from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.tables import Table
+
+# A table shows up to this many rows; of a longer sweep, so many from each end.
+ROWS_SHOWN = 12
+END_ROWS = 5
+
+
+@dataclass(repr=False)
+class Sweep(Table):
+    parameters: dict[str, Float[np.ndarray, " n"]]
+    energy: Float[np.ndarray, " n"]
+    outside: Bool[np.ndarray, " n"]
+    values: Float[np.ndarray, "n k ..."] | None
+    error_estimate: Float[np.ndarray, " n"] | None
+    failures: dict[int, str]
+
+    def __len__(self) -> int:
+        return len(self.energy)
+
+    def title_and_rows(self) -> tuple[str, list[list[str]]]:
+        columns = [*self.parameters.items(), *result_columns(self).items()]
+
+        def written(rows: range) -> list[list[str]]:
+            return [[f"{column[i]:.6g}" for _, column in columns] for i in rows]
+
+        every = range(len(self))
+        if len(self) <= ROWS_SHOWN:
+            body = written(every)
+        else:
+            body = [*written(every[:END_ROWS]), ["..."] * len(columns), *written(every[-END_ROWS:])]
+        title = f"{len(self)} cases, {self.outside.sum()} outside the trained range, {len(self.failures)} failed"
+        return title, [[name for name, _ in columns], *body]
+
+
+def result_columns(sweep: Sweep) -> dict[str, np.ndarray]:
+    columns = {"energy": sweep.energy}
+    if sweep.values is not None:
+        for k, at_point in enumerate(sweep.values.swapaxes(0, 1), 1):
+            if at_point.ndim == 1:
+                columns[f"u_{k}"] = at_point
+            else:
+                columns.update({f"u{i}_{k}": component for i, component in enumerate(at_point.T, 1)})
+    if sweep.error_estimate is not None:
+        columns["error_estimate"] = sweep.error_estimate
+    return columns
+
+
+def as_sweep(parameters: Mapping[str, Parameter], cases: Float[np.ndarray, "n p"], outcome: Outcome) -> Sweep:
+    rows = outcome.rows
+    values = None if rows.values is None else np.asarray(rows.values)
+    if values is not None and values.shape[2] == 1:
+        values = values[..., 0]
+    is_in_range = [in_range(parameter, column) for parameter, column in zip(parameters.values(), cases.T)]
+    return Sweep(
+        parameters=dict(zip(parameters, cases.T)),
+        energy=np.asarray(rows.energy),
+        outside=~np.all(is_in_range, axis=0),
+        values=values,
+        error_estimate=None if rows.estimate is None else np.asarray(rows.estimate),
+        failures=outcome.failures,
+    )
+
+
+def report_failures(sweep: Sweep) -> None:
+    """Warn if some cases failed, and raise if all did."""
+    if not sweep.failures:
+        return
+    row, reason = next(iter(sweep.failures.items()))
+    if len(sweep.failures) == len(sweep):
+        raise RfemError(reason)
+    warn(
+        f"{len(sweep.failures)} of {len(sweep)} cases could not be solved and are NaN. The first is row {row}: {reason}"
+    )
+
+
+def cases_of(parameters: Mapping[str, Parameter], given: Any) -> Float[np.ndarray, "n p"]:
+    """One row for each case, from a dict of arrays and numbers, or a data frame."""
+    if hasattr(given, "columns"):
+        given = {name: given[name] for name in given.columns}
+    check_names(parameters, given)
+    if is_traced(dict(given)):
+        raise RfemError("solve_many cannot run inside jit, grad or vmap; transform model.solve.")
+    columns = {name: _column(name, given.get(name, parameter.default)) for name, parameter in parameters.items()}
+    lengths = {name: len(column) for name, column in columns.items() if column.ndim}
+    if len(set(lengths.values())) > 1:
+        raise RfemError(f"The parameter arrays differ in length, {lengths}; give one value of each for every case.")
+    return np.column_stack(np.broadcast_arrays(*columns.values()))
+
+
+def _column(name: str, given: object) -> np.ndarray:
+    try:
+        column = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise RfemError(f"The values of {name!r} must be numbers: {error}") from None
+    if column.ndim > 1:
+        raise RfemError(f"The values of {name!r} have shape {column.shape}; flatten them with ravel().")
+    not_finite = np.flatnonzero(~np.isfinite(column))
+    if len(not_finite):
+        raise RfemError(f"The value of {name!r} in row {not_finite[0]} is not finite; correct it or drop the row.")
+    return column

@@ -1,0 +1,163 @@
+"""Solves many cases, each on its own mesh, in compiled batches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.base import Equation
+from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.guard import DOUBTFUL, REPORTED_MANY, TIGHT, quadrature_gap, report, rule_for_cases
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solution.estimate import estimator_of
+from rfem_core.solution.solution import Solution, result_of
+from rfem_core.solution.solve import solution_on
+from rfem_core.solver.status import INACCURATE, SOLVED
+from rfem_core.studies.batch import Batch, MeshFamily
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
+
+# So many trial cases choose the rule of the solution, and so many that of the estimate.
+TRIALS = 8
+ESTIMATE_TRIALS = 4
+# A row stands if its gap is within this factor of the trials' own misses, or this factor below doubt.
+GAP_MARGIN = 100
+# The nominal seconds to evaluate at one point, for each interior node of a cell.
+SECONDS_PER_POINT = 1e-7
+
+
+class Rows(NamedTuple):
+    """The results of cases. `values` at the points, and the `estimate`, are there only on request."""
+
+    energy: Float[Array, " n"]
+    stored: Float[Array, " n"]
+    values: Float[Array, "n points m"] | None
+    estimate: Float[Array, " n"] | None
+
+
+class _CheckedRows(NamedTuple):
+    rows: Rows
+    status: Array
+    # 1 or 0, since only floats travel between devices.
+    is_admissible: Array
+    gap: Array
+
+
+class Outcome(NamedTuple):
+    """A case that failed has NaN in `rows`, and its reason in `failures`."""
+
+    rows: Rows
+    failures: dict[int, str]
+
+
+@cached_on_owner
+def _batch(equation: Equation, rule: Rule, estimate_rule: Rule | None, point_count: int) -> Batch[_CheckedRows]:
+    discretisation = equation.discretisation
+    seconds = gradient_seconds(discretisation, rule)
+    seconds += SECONDS_PER_POINT * point_count * discretisation.degree**discretisation.form.dimension
+    if estimate_rule is not None:
+        seconds += gradient_seconds(estimator_of(equation).rich.discretisation, estimate_rule)
+
+    def row(points: Array | None, mesh: Mesh, parameters: ParameterVector) -> _CheckedRows:
+        state = equation.solve(mesh, parameters, rule)
+        values = estimate = None
+        if points is not None:
+            values = discretisation.assembler.evaluate(mesh, state.u, points)[0].T
+        if estimate_rule is not None:
+            estimate = estimator_of(equation).in_program(mesh, parameters, state, estimate_rule)
+        return _CheckedRows(
+            Rows(state.energy, state.stored, values, estimate),
+            state.status,
+            equation.is_admissible(parameters).astype(float),
+            quadrature_gap(discretisation, mesh, parameters, state, rule),
+        )
+
+    return Batch(discretisation, row, seconds)
+
+
+class Sweeper:
+    """It uses the quadrature that the first of the `trials`, which are typical parameter vectors, need."""
+
+    def __init__(
+        self, equation: Equation, meshes: MeshFamily, trials: Float[np.ndarray, "n p"], estimate: bool
+    ) -> None:
+        self.equation = equation
+        self.meshes = meshes
+        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), REPORTED_MANY)
+        self._estimate_rule = None
+        if estimate:
+            cases = ((meshes.one(t), t) for t in trials[:ESTIMATE_TRIALS])
+            self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
+
+    def report(self) -> None:
+        """Tell the user if the integrals of the trials did not converge."""
+        report(self.equation.discretisation, *self._choice)
+
+    def solution(self, parameters: np.ndarray) -> Solution:
+        """One case alone, under the full guard. What `report` says is not said again."""
+        self.equation.check(parameters)
+        is_reported = self._choice.miss.size > DOUBTFUL
+        return solution_on(self.equation, self.meshes.one(parameters), parameters, self._choice.rule, is_reported)
+
+    def __call__(
+        self,
+        cases: Float[np.ndarray, "n p"],
+        points: Float[Array, "k d"] | None = None,
+        advance: Callable[[int], None] = lambda done: None,
+    ) -> Outcome:
+        """Cases that fail, or whose integrals are in doubt, are solved again one by one."""
+        count, point_count = len(cases), 0 if points is None else len(points)
+        components = self.equation.discretisation.form.components
+        values = None if points is None else np.empty((count, point_count, components))
+        estimate = None if self._estimate_rule is None else np.empty(count)
+        outcome = Outcome(Rows(np.empty(count), np.empty(count), values, estimate), {})
+        batch = _batch(self.equation, self._choice.rule, self._estimate_rule, point_count)
+        done = 0
+        for chunk in batch.chunks(self.meshes, cases, points):
+            span = slice(done, done + len(chunk.status))
+            self._blame_backend(cases[span], chunk)
+            _store(outcome.rows, span, chunk.rows)
+            for i in done + np.flatnonzero(~self._stands(chunk)):
+                self._solve_alone(int(i), cases[i], points, outcome)
+            done = span.stop
+            advance(done)
+        return outcome
+
+    def _stands(self, chunk: _CheckedRows) -> Array:
+        allowed_gap = max(GAP_MARGIN * max(TIGHT, self._choice.miss.size), DOUBTFUL / GAP_MARGIN)
+        stands = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
+        return stands if chunk.rows.estimate is None else stands & ~np.isnan(chunk.rows.estimate)
+
+    def _blame_backend(self, cases: np.ndarray, chunk: _CheckedRows) -> None:
+        """A backend that fails on well-posed cases stops the sweep."""
+        if chunk.status.max() < INACCURATE or not (chunk.is_admissible > 0).all():
+            return
+        try:
+            for parameters in cases[chunk.status != SOLVED]:
+                self.equation.check(parameters)
+        except RfemError:
+            return
+        self.equation.discretisation.solver.raise_for(chunk.status, " during a sweep")
+
+    def _solve_alone(self, row: int, parameters: np.ndarray, points: Array | None, outcome: Outcome) -> None:
+        try:
+            solution = self.solution(parameters)
+            result = result_of(solution)
+            values = None if points is None else result.derivatives(points)[..., 0]
+            estimate = None if self._estimate_rule is None else np.asarray(solution.estimate_error())
+            _store(outcome.rows, row, Rows(result.state.energy, result.state.stored, values, estimate))
+        except RfemError as error:
+            outcome.failures[row] = str(error)
+            _store(outcome.rows, row, Rows(*[np.full((), np.nan)] * len(Rows._fields)))
+
+
+def _store(rows: Rows, where: int | slice, new: Rows) -> None:
+    for column, entries in zip(rows, new):
+        if isinstance(column, np.ndarray):
+            column[where] = entries

@@ -1,0 +1,128 @@
+"""The check of an assembler."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.linear import LinearEquation
+from rfem_core.fem.assembler import ASSEMBLERS, Assembler
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import Elements
+from rfem_core.mesh_maps.base import map_class
+from rfem_core.problem.parameters import parameter_vector
+from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.weak_form import weak_form
+from rfem_core.solver.linear import LinearSolver
+from rfem_core.solver.selection import cheapest
+from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
+from rfem_core.testing.mesh_maps import MIN_QUALITY, SMALL
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array, to_host
+
+# Two ways to the same number may differ by this much.
+AGREEMENT = 1e-7
+# The checks use rules with so many points more than the degree, and with so many.
+EXTRA_POINTS = 3
+MORE_POINTS = 5
+
+
+def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, elements: Elements = None) -> None:
+    """Check that the methods of an assembler agree with each other, at degrees 1 and 2, on a mesh with moved nodes.
+
+    Its system must minimise its energy, and that must have the right gradient in the nodes. It must reproduce linear
+    functions, own up to quadrature in `integrands`, and lower the energy in its enriched space.
+    """
+    kind = ASSEMBLERS.get(assembler) if isinstance(assembler, str) else assembler
+    problem = as_problem(problem)
+    if not kind.supports(problem):
+        raise AssertionError(f"The assembler {kind.name!r} does not support {problem.name!r}.")
+    for degree in (1, 2):
+        trial = _Trial(kind, problem, small_mesh(problem, elements), degree)
+        trial.check_minimum()
+        trial.check_gradient()
+        trial.check_linear_functions()
+        trial.check_quadrature()
+        trial.check_enrichment()
+
+
+def _equation(kind: type[Assembler], problem: Problem, mesh: Mesh, degree: int) -> LinearEquation:
+    """With this assembler, whichever is registered."""
+    assembler = kind(problem, mesh, degree)
+    solver = LinearSolver(cheapest(assembler.pattern), assembler.pattern)
+    return LinearEquation(Discretisation(problem, weak_form(problem), mesh, degree, None, assembler, solver))
+
+
+class _Trial:
+    def __init__(self, kind: type[Assembler], problem: Problem, initial: Mesh, degree: int) -> None:
+        self.equation = _equation(kind, problem, initial, degree)
+        self.discretisation = self.equation.discretisation
+        self.assembler = self.discretisation.assembler
+        self.rng = np.random.default_rng(0)
+        self.rule = Rule(degree + EXTRA_POINTS)
+        self.parameters = np.asarray(parameter_vector(problem.parameters, None))
+        self.mesh_map = map_class(problem, "adapt", None, None)(problem, initial, MIN_QUALITY)
+        self.variables = SMALL * self.rng.normal(size=self.mesh_map.size)
+        self.mesh = to_host(self.mesh_map.mesh(self.variables))
+        self.state = self.equation.solve_on_host(self.mesh, self.parameters, self.rule, False)
+        self.at_degree = f"at degree {degree}"
+
+    def _energy(self, u: Array, rule: Rule) -> Array:
+        p = self.discretisation.form.named(jnp.asarray(self.parameters))
+        stored, work = self.assembler.energy(jax.device_put(self.mesh), p, u, rule, False)
+        return stored - work
+
+    def check_minimum(self) -> None:
+        gradient = jax.jit(jax.grad(lambda u: self._energy(u, self.rule)))
+        is_free = np.asarray(self.assembler.free(self.mesh))
+        at_solution = np.abs(gradient(self.state.u))[is_free].max(initial=0)
+        at_data = np.abs(gradient(np.where(is_free, 0.0, self.state.u)))[is_free].max(initial=0)
+        if not at_solution <= AGREEMENT * at_data:
+            raise AssertionError(
+                f"The solution of `system` does not minimise `energy` {self.at_degree}: it leaves "
+                f"{at_solution / at_data:.1e} of the gradient."
+            )
+
+    def check_gradient(self) -> None:
+        direction = SMALL * self.rng.normal(size=self.mesh_map.size)
+
+        def energy(t: Array) -> Array:
+            mesh = self.mesh_map.mesh(self.variables + t * direction)
+            return self.equation.solve(mesh, jnp.asarray(self.parameters), self.rule).energy
+
+        both = jax.jit(jax.value_and_grad(energy))
+        what = f"The gradient of the energy in the nodes {self.at_degree}"
+        require_close(both(0.0)[1], central_difference(lambda t: both(t)[0]), DERIVATIVE_TOLERANCE, what)
+
+    def check_linear_functions(self) -> None:
+        form = self.discretisation.form
+        slopes = self.rng.normal(size=(form.components, form.dimension))
+        points = form.domain.sample().points
+        u = jax.jit(lambda mesh: self.assembler.interpolate(mesh, lambda x: slopes @ x.T))(self.mesh)
+        derivatives = np.asarray(jax.jit(self.assembler.evaluate)(self.mesh, u, points))
+        what = f"of an interpolated linear function {self.at_degree}"
+        require_close(derivatives[0], slopes @ points.T, AGREEMENT, f"The values {what}")
+        require_close(derivatives[1:], slopes.T[..., None], AGREEMENT, f"The derivatives {what}")
+        at_vertices = self.assembler.vertex_values(self.mesh, np.asarray(u))
+        require_close(at_vertices, slopes @ self.mesh.points.T, AGREEMENT, f"The vertex values {what}")
+
+    def check_quadrature(self) -> None:
+        if not self.assembler.integrands():
+            longer = jax.jit(lambda u: self._energy(u, Rule(self.rule.size + MORE_POINTS)))(self.state.u)
+            what = f"With no `integrands`, the energy by a longer rule {self.at_degree}"
+            require_close(longer, self.state.energy, AGREEMENT, what)
+
+    def check_enrichment(self) -> None:
+        form = self.discretisation.form
+        fine, degree = to_host(jax.jit(self.assembler.enriched)(self.mesh))
+        rich = _equation(
+            type(self.assembler), self.discretisation.problem, form.domain.mesh_of(fine.topology), int(degree)
+        )
+        better = rich.solve_on_host(fine, self.parameters, Rule(int(degree) + EXTRA_POINTS), False)
+        if not form.needs_lifting and not better.energy <= self.state.energy + AGREEMENT * ops.absolute(
+            self.state.stored
+        ):
+            raise AssertionError(f"The enriched space has a higher energy than the one {self.at_degree}.")

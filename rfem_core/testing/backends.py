@@ -1,0 +1,100 @@
+"""The check of a solver backend."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rfem_core.equations.guard import first_rule
+from rfem_core.equations.setting import equation_for
+from rfem_core.mesh.box import Box
+from rfem_core.problem.parameters import Parameter
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.terms import Diffusion, Source
+from rfem_core.solver.backend import Backend
+from rfem_core.solver.linear import LinearSolver
+from rfem_core.solver.pattern import Pattern
+from rfem_core.solver.selection import as_backend
+from rfem_core.solver.status import RELATIVE_RESIDUAL
+from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close
+from rfem_core.util.arrays import Array, to_host
+
+ELEMENTS = {1: 24, 2: 10, 3: 4}
+
+
+def _two_materials(dimension: int) -> Problem:
+    return Problem(
+        domain=Box(*[(0.0, 0.5, 1.0)] * dimension),  # type: ignore[arg-type]
+        parameters={"k": Parameter(0.1, 10, default=3.0)},
+        terms=[Diffusion(1.0), Diffusion(lambda x, p: p["k"], region={"x": (0.5, 1.0)}), Source(1.0)],
+        dirichlet={"xmin": 0.0},
+    )
+
+
+def _dense_solutions(pattern: Pattern, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    return np.array([np.linalg.solve(pattern.matrix(a).toarray(), b) for a, b in zip(values, rhs)])
+
+
+def check_backend(backend: Backend | str, dimension: int = 2) -> None:
+    """Check a backend against dense solves and finite differences.
+
+    It covers uniform and graded meshes, several loads, `jit`, `vmap`, `scan` and `grad`, two threads, and a
+    singular matrix. Give `dimension=1` for a backend that takes tridiagonal matrices only.
+    """
+    discretisation = equation_for(_two_materials(dimension), ELEMENTS[dimension], 1, backend).discretisation
+    uniform, solver = discretisation.initial, discretisation.solver
+    graded = uniform.moved([0.5 + 0.5 * (2 * x - 1) ** 5 for x in uniform.positions])
+    systems = [
+        discretisation.assembler.system(mesh, {"k": np.array(k)}, first_rule(discretisation), False)
+        for mesh, k in ((uniform, 3.0), (graded, 100.0), (uniform, 0.5))
+    ]
+    values = np.stack([system.values for system in systems])
+    rhs = np.stack([system.rhs for system in systems])
+    _check_solutions(solver, values, rhs)
+    _check_adjoint(solver, values, rhs)
+    _check_singular(LinearSolver(as_backend(backend) or solver.backend, solver.pattern), values[0], rhs[0])
+
+
+def _check_solutions(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) -> None:
+    exact = _dense_solutions(solver.pattern, values, rhs)
+    compiled = jax.jit(solver)
+    for i in (0, 1, 0, 2):
+        for solve in (solver, compiled):
+            x, status = solve(values[i], rhs[i])
+            solver.raise_for(status)
+            require_close(x, exact[i], RELATIVE_RESIDUAL, f"The solution of system {i} (1 is strongly graded)")
+    for_all_loads = _dense_solutions(solver.pattern, values[[0, 0, 0]], rhs)
+    require_close(solver(values[0], rhs).x, for_all_loads, RELATIVE_RESIDUAL, "The solutions for several loads")
+    require_close(jax.jit(jax.vmap(solver))(values, rhs).x, exact, RELATIVE_RESIDUAL, "The solutions under vmap")
+    scanned = jax.lax.map(lambda system: solver(*system).x, (values, rhs))
+    require_close(scanned, exact, RELATIVE_RESIDUAL, "The solutions under scan")
+    order = np.tile(np.arange(len(values)), 4)
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(lambda i: np.asarray(compiled(values[i], rhs[i]).x), order))
+    require_close(np.array(together), exact[order], RELATIVE_RESIDUAL, "The solutions from two threads")
+
+
+def _check_adjoint(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) -> None:
+    weights = np.random.default_rng(0).random(rhs.shape)
+    change = np.tile(values[0] - 0.5 * values[2], (len(values), 1))
+
+    def measured(t: Array) -> Array:
+        return (jnp.sin(jax.vmap(solver)(values + t * change, rhs * (1 - t)).x) * weights).sum()
+
+    def dense(t: float) -> float:
+        return (np.sin(_dense_solutions(solver.pattern, values + t * change, rhs * (1 - t))) * weights).sum()
+
+    slope = jax.jit(jax.grad(measured))(0.0)
+    require_close(slope, central_difference(dense), DERIVATIVE_TOLERANCE, "The adjoint gradient")
+
+
+def _check_singular(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) -> None:
+    """Rows that sum to zero make the pure Neumann problem."""
+    singular = values.copy()
+    singular[: len(rhs)] -= solver.pattern.matrix(values) @ np.ones(len(rhs))
+    x, status = to_host(jax.jit(solver)(singular, rhs))
+    if not status or not np.isnan(x).all():
+        raise AssertionError("A singular matrix gave a solution that passed for right.")

@@ -1,0 +1,35 @@
+"""The check of a problem."""
+
+from __future__ import annotations
+
+from rfem_core.mesh.domain import Elements
+from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.weak_form import weak_form
+from rfem_core.solution.solve import solve
+from rfem_core.testing.comparison import small_mesh
+from rfem_core.util import ops
+
+# What rounding and quadrature may add to an energy, relative to it, and to a relative error.
+ENERGY_SLACK = 1e-9
+ERROR_SLACK = 1e-6
+
+
+def check_problem(problem: Problem | str, elements: Elements = None) -> None:
+    """Check that a problem is well posed at its defaults and at both ends of its ranges.
+
+    A higher degree must lower the energy towards the exact one, where that is given, and never below it.
+    """
+    problem = as_problem(problem)
+    mesh = small_mesh(problem, elements)
+    if elements is None and problem.dimension == 1:  # cells are cheap, and layers need them
+        mesh = weak_form(problem).domain.scaled_mesh(mesh, 3)
+    for end in ("default", "low", "high"):
+        parameters = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
+        coarse, fine = (solve(problem, mesh=mesh, degree=degree, parameters=parameters) for degree in (1, 2))
+        if weak_form(problem).is_homogeneous and not fine.energy <= coarse.energy + ENERGY_SLACK * ops.absolute(
+            coarse.energy
+        ):
+            raise AssertionError(f"Degree 2 has a higher energy than degree 1 at {parameters}.")
+        coarse_error, fine_error = coarse.relative_error, fine.relative_error
+        if coarse_error is not None and fine_error is not None and not fine_error <= coarse_error + ERROR_SLACK:
+            raise AssertionError(f"The error does not fall with the degree at {parameters}: check the exact data.")

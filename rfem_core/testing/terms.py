@@ -1,0 +1,72 @@
+"""The check of a term."""
+
+from __future__ import annotations
+
+import itertools
+
+import jax
+import numpy as np
+
+from rfem_core.mesh.domain import Elements
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.parameters import ParameterDict, parameter_vector
+from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.terms import Term
+from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.solution.solve import solve
+from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
+from rfem_core.testing.problems import check_problem
+
+# What rounding may leave, relative to the largest entry or to the energy.
+ROUNDING = 1e-9
+
+
+def check_term(term: Term, problem: Problem | str, elements: Elements = None) -> None:
+    """Check a term in a problem that holds it, at the defaults and at both ends of the ranges.
+
+    Its blocks must be symmetric, and never negative if it says that it is `coercive`. The energy must have the right
+    derivative in each parameter, and the problem must pass `check_problem`.
+    """
+    problem = as_problem(problem)
+    if not any(term is own for own in problem.terms):
+        raise AssertionError(f"{term!r} is not among the terms of {problem.name!r}.")
+    form = weak_form(problem)
+    checked = next(checked for own, checked in zip(problem.terms, form.terms) if own is term)
+    for end in ("default", "low", "high"):
+        at_end = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
+        matrices = _matrices(form, checked, form.named(parameter_vector(problem.parameters, at_end)))
+        require_close(
+            matrices.swapaxes(1, 2), matrices, ROUNDING, f"The symmetry of the blocks of {term!r} at {at_end}"
+        )
+        if term.coercive and np.linalg.eigvalsh(matrices).min() < -ROUNDING * np.abs(matrices).max():
+            raise AssertionError(f"{term!r} says that it is coercive, but its blocks are negative at {at_end}.")
+    check_problem(problem, elements)
+    for name in checked.coefficients.used_names:
+        _check_derivative(problem, elements, name)
+
+
+def _matrices(form: WeakForm, term: CheckedTerm, p: ParameterDict) -> np.ndarray:
+    """All blocks as one matrix, at each sample point."""
+    points = form.samples[term].points
+    blocks = term.coefficients(points.T, p).blocks
+    orders, m = 1 + form.dimension, form.components
+    matrices = np.zeros((len(points), orders, m, orders, m))
+    for a, b in itertools.product(range(orders), repeat=2):
+        if (a, b) in blocks:
+            matrices[:, a, :, b] = blocks[a, b].transpose(2, 0, 1)
+    return matrices.reshape(len(points), orders * m, orders * m)
+
+
+def _check_derivative(problem: Problem, elements: Elements, name: str) -> None:
+    mesh = small_mesh(problem, elements)
+    parameter = problem.parameters[name]
+    unit = parameter.default if parameter.scale == "log" else parameter.high - parameter.low
+
+    def energy(t: float) -> float:
+        return solve(problem, mesh=mesh, parameters={name: parameter.default + t * unit}).energy  # type: ignore[return-value]
+
+    # Beside the energy itself, so that a derivative of zero is not compared with rounding.
+    size = abs(energy(0.0))
+    found = np.array([jax.grad(energy)(0.0), size])
+    expected = np.array([central_difference(energy), size])
+    require_close(found, expected, DERIVATIVE_TOLERANCE, f"The derivative of the energy in {name!r}")

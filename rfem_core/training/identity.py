@@ -1,0 +1,98 @@
+"""What a model file holds of its problem. Functions cannot be stored, but can be recognised by their values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.parameters import ParameterDict, value_at
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.util.caching import cached_on_owner
+
+# Saved models depend on these. Each term and condition is probed at up to so many points, for two cases. In a case,
+# the first parameter lies at one of these fractions of its range, and each later one this much further round.
+PROBE_POINTS = 64
+PROBE_FRACTIONS = (0.23, 0.81)
+PROBE_STRIDE = 0.618
+# Stored numbers match if they are this close, relative to the largest.
+MATCH = 1e-9
+
+
+def outline(problem: Problem) -> dict[str, Any]:
+    form = weak_form(problem)
+    return {
+        "name": problem.name,
+        "parameters": [[name, p.low, p.high, p.scale] for name, p in form.parameters.items()],
+        "terms": [type(term).__name__ for term in problem.terms],
+        "dirichlet": [[str(condition.on), condition.component] for condition in form.conditions],
+    }
+
+
+def _parts(form: WeakForm) -> list[CheckedTerm | Condition]:
+    return [*form.terms, *form.conditions]
+
+
+def _probe_points(form: WeakForm, part: CheckedTerm | Condition) -> np.ndarray:
+    points = form.samples[part].points
+    return points[np.unique(np.linspace(0, len(points) - 1, PROBE_POINTS).astype(int))]
+
+
+def _data(part: CheckedTerm | Condition, points: np.ndarray, p: ParameterDict) -> np.ndarray:
+    """A condition's value at each point, or all entries of a term's blocks and loads as a row for each point."""
+    if isinstance(part, Condition):
+        return np.broadcast_to(part.data(points.T, p), len(points))
+    blocks, loads = part.coefficients(points.T, p)
+    arrays = [blocks[key] for key in sorted(blocks)] + [loads[key] for key in sorted(loads)]
+    rows = [np.broadcast_to(array, (*array.shape[:-1], len(points))).reshape(-1, len(points)) for array in arrays]
+    return np.concatenate([np.zeros((0, len(points))), *rows]).T
+
+
+def _probe_values(form: WeakForm, part: CheckedTerm | Condition, points: np.ndarray) -> np.ndarray:
+    cases = [
+        np.array([value_at(p, (first + PROBE_STRIDE * i) % 1) for i, p in enumerate(form.parameters.values())])
+        for first in PROBE_FRACTIONS
+    ]
+    return np.stack([_data(part, points, form.named(parameters)) for parameters in cases])
+
+
+@cached_on_owner
+def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
+    arrays = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
+    for i, part in enumerate(_parts(form)):
+        arrays[f"probe/points/{i}"] = _probe_points(form, part)
+        arrays[f"probe/values/{i}"] = _probe_values(form, part, arrays[f"probe/points/{i}"])
+    return arrays
+
+
+def _match(a: np.ndarray, b: np.ndarray, scale: float) -> bool:
+    return a.shape == b.shape and np.allclose(1.0 * a, 1.0 * b, rtol=0, atol=MATCH * scale, equal_nan=True)
+
+
+def _has_same_domain(form: WeakForm, arrays: Mapping[str, np.ndarray]) -> bool:
+    own = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
+    if own.keys() != {name for name in arrays if name.startswith("domain/")}:
+        return False
+    return all(_match(array, arrays[name], np.ptp(array) if array.dtype == float else 0) for name, array in own.items())
+
+
+def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str | None:
+    """How a problem differs from the stored one. Its name may differ."""
+    for key, value in outline(problem).items():
+        if key != "name" and value != stored_outline[key]:
+            return f"its {key} were {stored_outline[key]}, and are now {value}"
+    form = weak_form(problem)
+    if not _has_same_domain(form, arrays):
+        return "its domain differs"
+    for i, part in enumerate(_parts(form)):
+        points, values = arrays[f"probe/points/{i}"], arrays[f"probe/values/{i}"]
+        if not _match(_probe_points(form, part), points, np.abs(points).max()):
+            return f"{part.label} acts elsewhere"
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+        if not _match(_probe_values(form, part, points), values, largest):
+            return f"{part.label} has other values"
+    return None

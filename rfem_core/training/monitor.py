@@ -1,0 +1,85 @@
+"""The loss of many samples, with no gradient: their scales, and the history of a run."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.equations.cost import gradient_seconds
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.objectives.base import Objective, usable_scale
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solver.status import SOLVED
+from rfem_core.studies.batch import Batch, constant_family
+from rfem_core.studies.sampling import SampleSets
+from rfem_core.training.network import Layers
+from rfem_core.training.record import predicted_meshes
+from rfem_core.training.step import compressed
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+# After each block, one sample of each set is watched for so many that the block solved, within these limits.
+SOLVES_PER_WATCHED = 12
+FEWEST_WATCHED, MOST_WATCHED = 4, 256
+
+
+class _Rows(NamedTuple):
+    loss: Array
+    scale: Array
+    status: Array
+    # 1 or 0, since only floats travel between devices.
+    is_admissible: Array
+
+
+class MeanLosses(NamedTuple):
+    train: float
+    test: float
+
+
+@cached_on_owner
+def _batch(objective: Objective, rule: Rule) -> Batch[_Rows]:
+    def row(shared: None, mesh: Mesh, parameters: ParameterVector) -> _Rows:
+        loss, scale, state = objective.measure(mesh, parameters, rule)
+        return _Rows(loss, scale, state.status, objective.equation.is_admissible(parameters).astype(float))
+
+    return Batch(objective.discretisation, row, gradient_seconds(objective.discretisation, rule))
+
+
+class Monitor:
+    """A sample's balanced loss is its loss over its scale on the initial mesh.
+
+    `scales` and `initial_losses` hold those of the training set, and `initial_loss` the mean of its watched part.
+    """
+
+    def __init__(self, loss: MeshLoss, samples: SampleSets, solves_per_block: int, rule: Rule) -> None:
+        self.loss = loss
+        count = int(np.clip(solves_per_block // SOLVES_PER_WATCHED, FEWEST_WATCHED, MOST_WATCHED))
+        self.watched = SampleSets(samples.train[:count], samples.test[:count])
+        initial = self._on_initial_mesh(np.vstack([samples.train, self.watched.test]), rule)
+        self.scales, test_scales = np.split(usable_scale(initial.scale), [len(samples.train)])
+        self._watched_scales = np.append(self.scales[:count], test_scales)
+        self.initial_losses = np.asarray(compressed(initial.loss[: len(self.scales)] / self.scales))
+        self.initial_loss = float(self.initial_losses[:count].mean())
+
+    def _on_initial_mesh(self, cases: np.ndarray, rule: Rule) -> _Rows:
+        """Raises if any case is ill posed or cannot be solved."""
+        objective, discretisation = self.loss.objective, self.loss.discretisation
+        rows = _batch(objective, rule)(constant_family(discretisation.initial), cases)
+        for i in np.flatnonzero((rows.status != SOLVED) | (rows.is_admissible == 0))[:1]:
+            objective.equation.check(cases[i])
+            discretisation.solver.raise_for(rows.status[i], discretisation.form.at_label(cases[i]))
+        return rows
+
+    def check_initial_mesh(self, rule: Rule) -> None:
+        """Raise if the backend fails on a sound mesh too, so that a predicted one is not to blame."""
+        self._on_initial_mesh(self.watched.train[:1], rule)
+
+    def losses(self, layers: Layers, rule: Rule) -> MeanLosses:
+        """The mean balanced loss on the watched part of each set; NaN for an empty one."""
+        rows = _batch(self.loss.objective, rule)(predicted_meshes(self.loss, layers), np.vstack(self.watched))
+        self.loss.discretisation.solver.raise_for_backend(rows.status, " during training")
+        by_set = np.split(np.asarray(compressed(rows.loss / self._watched_scales)), [len(self.watched.train)])
+        return MeanLosses(*(float(losses.mean()) if len(losses) else np.nan for losses in by_set))

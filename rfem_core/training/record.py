@@ -1,0 +1,76 @@
+"""A trained network, as the core holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.studies.batch import MeshFamily
+from rfem_core.studies.evaluation import Evaluation
+from rfem_core.studies.sampling import SampleSets
+from rfem_core.studies.sweeper import Sweeper
+from rfem_core.training.network import Layers, outputs
+from rfem_core.util.arrays import is_traced, to_host
+from rfem_core.util.caching import cached_on_owner
+
+
+@cached_on_owner
+def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVector], Mesh]:
+    def predict(layers: Layers, parameters: ParameterVector) -> Mesh:
+        return loss.mesh_map.mesh(outputs(loss.discretisation.form.parameters, layers, parameters))
+
+    return jax.jit(jax.vmap(predict, (None, 0)) if stacked else predict)
+
+
+def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:
+    def one(parameters: ParameterVector) -> Mesh:
+        mesh = _prediction(loss, False)(layers, parameters)
+        return mesh if is_traced(mesh) else to_host(mesh)
+
+    return MeshFamily(one, partial(_prediction(loss, True), layers))
+
+
+def description(loss: MeshLoss) -> dict[str, Any]:
+    """The discretisation, as the model file and `--json` give it."""
+    elements = loss.discretisation.initial.elements
+    return {
+        "elements": None if elements is None else list(elements),
+        "degree": loss.discretisation.degree,
+        "mesh_map": loss.mesh_map.name,
+        "min_quality": loss.mesh_map.min_quality,
+    }
+
+
+@dataclass(eq=False)
+class ModelRecord:
+    """`settings` and `history` are the dicts that users see. `evaluation` is filled in when it is first needed."""
+
+    loss: MeshLoss
+    layers: Layers
+    rule: Rule
+    samples: SampleSets
+    settings: dict[str, Any]
+    history: dict[str, np.ndarray]
+    evaluation: Evaluation | None = None
+
+    @property
+    def discretisation(self) -> Discretisation:
+        return self.loss.discretisation
+
+    @cached_property
+    def meshes(self) -> MeshFamily:
+        return predicted_meshes(self.loss, self.layers)
+
+    @cached_on_owner
+    def sweeper(self, estimate: bool) -> Sweeper:
+        return Sweeper(self.loss.objective.equation, self.meshes, self.samples.train, estimate)

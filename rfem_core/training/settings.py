@@ -1,0 +1,117 @@
+"""The settings of a training run, and their defaults."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.training.step import alternative_count
+from rfem_core.util.errors import RfemError, whole_number
+
+MAX_STEPS = 10**9
+MAX_SAMPLES = 10**6
+MAX_WIDTH = 4096
+
+# The batch size for samples that take up to so many nominal seconds.
+BATCH_SIZES = ((1e-5, 64), (5e-5, 32), (5e-4, 16), (1e-2, 8), (np.inf, 4))
+# The default effort, in nominal seconds, within these numbers of steps. It grows with the parameters past so many.
+EFFORT = 25.0
+FEWEST_STEPS, MOST_STEPS = 300, 3000
+FEW_PARAMETERS = 4
+HIDDEN, HIDDEN_FOR_MANY = [32, 32], [64, 64]
+# A block of steps takes about this many nominal seconds, so that Ctrl-C responds. It has at most so many steps,
+# and a run has at least so many blocks, each of which ends with a point of the history.
+BLOCK_SECONDS = 1.0
+LONGEST_BLOCK = 1000
+FEWEST_BLOCKS = 40
+# The set-up of Aballay et al.
+PAPER_BATCH_IN_1D, PAPER_BATCH = 10, 1
+PAPER_HIDDEN = [10, 10]
+PAPER_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What users asked for. None leaves a size to its default."""
+
+    seed: int
+    recipe: str
+    samples: int | None = None
+    steps: int | None = None
+    batch_size: int | None = None
+    hidden: list[int] | None = None
+    block: int | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that decides a run, as `model.settings` shows it. `block` is the number of steps between checks."""
+
+    seed: int
+    recipe: str
+    samples: int | None
+    steps: int
+    batch_size: int
+    hidden: list[int]
+    block: int
+
+    @property
+    def is_paper(self) -> bool:
+        return self.recipe == "paper"
+
+
+def checked_request(
+    seed: int,
+    recipe: str | None,
+    samples: int | None,
+    steps: int | None,
+    batch_size: int | None,
+    hidden: Sequence[int] | None,
+) -> Request:
+    def optional(name: str, value: int | None, low: int, high: int) -> int | None:
+        return None if value is None else whole_number(name, value, low, high)
+
+    if hidden is not None and (np.ndim(hidden) != 1 or not len(hidden)):
+        raise RfemError(f"`hidden` lists the width of each hidden layer, such as (32, 32); got {hidden!r}.")
+    return Request(
+        seed=whole_number("seed", seed, 0),
+        recipe=recipe or "default",
+        steps=optional("steps", steps, 1, MAX_STEPS),
+        batch_size=optional("batch_size", batch_size, 1, MAX_SAMPLES),
+        samples=optional("samples", samples, 2, MAX_SAMPLES),
+        hidden=None if hidden is None else [whole_number("hidden", width, 1, MAX_WIDTH) for width in hidden],
+    )
+
+
+def completed(request: Request, loss: MeshLoss, seconds: float) -> Settings:
+    """The settings, with the sizes that were not asked for chosen from the nominal `seconds` of one sample."""
+    form = loss.discretisation.form
+    is_paper = request.recipe == "paper"
+    batch_size = request.batch_size or _batch_size(loss, seconds, is_paper)
+    step_seconds = (batch_size + alternative_count(loss.mesh_map, batch_size)) * seconds
+    effort = max(1, len(form.parameters) / FEW_PARAMETERS)
+    most_steps = PAPER_STEPS if is_paper else round(MOST_STEPS * effort, -2)
+    steps = request.steps or int(np.clip(round(effort * EFFORT / step_seconds, -2), FEWEST_STEPS, most_steps))
+    hidden = HIDDEN if len(form.parameters) <= FEW_PARAMETERS else HIDDEN_FOR_MANY
+    longest_block = min(math.ceil(steps / FEWEST_BLOCKS), LONGEST_BLOCK)
+    sizes = dataclasses.replace(
+        request,
+        steps=steps,
+        batch_size=batch_size,
+        hidden=list(request.hidden or (PAPER_HIDDEN if is_paper else hidden)),
+        block=request.block or int(np.clip(BLOCK_SECONDS / step_seconds, 1, longest_block)),
+    )
+    return Settings(**dataclasses.asdict(sizes))
+
+
+def _batch_size(loss: MeshLoss, seconds: float, is_paper: bool) -> int:
+    if is_paper:
+        return PAPER_BATCH_IN_1D if loss.discretisation.form.dimension == 1 else PAPER_BATCH
+    size = next(size for limit, size in BATCH_SIZES if seconds <= limit)
+    # An even number of solves keeps two cores busy.
+    return size + alternative_count(loss.mesh_map, size) % 2

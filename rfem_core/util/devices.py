@@ -1,0 +1,64 @@
+"""Spreads a batch over all JAX devices, in this process and in those joined by `jax.distributed`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from rfem_core.util.arrays import consecutive_slices, padded
+
+
+def over_devices(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `jax.vmap(function)` for float64 results, which every device then holds in full.
+
+    Only these results travel, in one message a call. All that follows them is repeated on each device, so
+    that the outcome does not depend on the number of devices.
+    """
+    devices = jax.device_count()
+    if devices == 1:
+        return jax.vmap(function)
+
+    def on_one_device(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(jax.vmap(function)(*arguments))
+        widths = [math.prod(leaf.shape[1:]) for leaf in leaves]
+        message = jnp.concatenate([leaf.reshape(len(leaf), width) for leaf, width in zip(leaves, widths)], 1)
+        gathered = jax.lax.all_gather(message, "batch", tiled=True)
+        spans = consecutive_slices(widths)
+        parts = [gathered[:, span].reshape(len(gathered), *leaf.shape[1:]) for span, leaf in zip(spans, leaves)]
+        return jax.tree.unflatten(structure, parts)
+
+    sharded = jax.shard_map(
+        on_one_device,
+        mesh=jax.sharding.Mesh(np.array(jax.devices()), ("batch",)),
+        in_specs=PartitionSpec("batch"),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+
+    def on_all_devices(*arguments: Any) -> Any:
+        size = len(jax.tree.leaves(arguments)[0])
+        divisible = math.ceil(size / devices) * devices
+        results = sharded(*jax.tree.map(lambda leaf: padded(leaf, divisible), arguments))
+        return jax.tree.map(lambda leaf: leaf[:size], results)
+
+    return on_all_devices
+
+
+def is_writer() -> bool:
+    """Whether this is the one process that writes files and shows progress."""
+    return jax.process_index() == 0
+
+
+def on_any_process(flag: bool) -> bool:
+    """Whether the flag is set in any process. All must call this together."""
+    if jax.process_count() == 1:
+        return flag
+    from jax.experimental.multihost_utils import process_allgather
+
+    return bool(process_allgather(np.array(flag)).any())

@@ -1,0 +1,85 @@
+"""Several loads on one factorisation, constraints as a map, and the cell indicators of an objective."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.sparse.linalg import splu
+from support import mesh, poisson
+
+import rfem_core as rfem
+from rfem_core.equations.setting import equation_for
+from rfem_core.fem.condensation import CondensedMatrices
+from rfem_core.fem.constraints import NO_UNKNOWN, Constraints
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.reduction import CellDofs, Reduction
+from rfem_core.objectives.ritz import ritz_energy
+
+ROD = poisson(rfem.Box(x=(0, 1)))
+NO_PARAMETERS = np.zeros(0)
+
+
+class Counting(rfem.HostBackend):
+    name = "counting"
+    factorisations = 0
+
+    def solve(self, matrix, rhs):
+        raise NotImplementedError
+
+    def factorize(self, matrix):
+        self.factorisations += 1
+        return splu(matrix.tocsc()).solve
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "jit"])
+def test_point_loads_give_greens_function_from_one_factorisation(transform, degree):
+    backend = Counting()
+    equation = equation_for(ROD, 4, degree, backend)
+    unit_loads = [np.eye(4 * degree + 1)[None, vertex * degree] for vertex in (1, 2)]
+    solve = transform(lambda m: equation.solve(m, NO_PARAMETERS, Rule(2), other_loads=unit_loads))
+    state = solve(equation.discretisation.initial)
+    x = np.linspace(0, 1, 5)
+    for response, s in zip(state.responses, (0.25, 0.5)):
+        assert response[0, ::degree] == pytest.approx(np.minimum(x, s) * (1 - np.maximum(x, s)))
+    assert state.u[0, ::degree] == pytest.approx(x * (1 - x) / 2)
+    assert backend.factorisations == 1
+
+
+def test_a_load_on_interior_coefficients_obeys_reciprocity():
+    equation = equation_for(poisson(mesh("lshape")), None, 3, "auto")
+    free = equation.discretisation.assembler.free(None)
+    first, second = np.random.default_rng(0).normal(size=(2, *free.shape)) * free
+    state = equation.solve(equation.discretisation.initial, NO_PARAMETERS, Rule(4), other_loads=[first, second])
+    stored, _ = equation.discretisation.assembler.energy(
+        equation.discretisation.initial, {}, state.responses[0], Rule(4), False
+    )
+    assert (first * state.responses[1]).sum() == pytest.approx((second * state.responses[0]).sum())
+    assert (first * state.responses[0]).sum() == pytest.approx(2 * stored)
+
+
+def test_shared_unknowns_make_a_periodic_matrix():
+    """Five nodes on a ring: the last is the first, and the middle one is held."""
+    constraints = Constraints(np.array([0, 1, NO_UNKNOWN, 2, 0]))
+    cells = np.array([[0, 1], [1, 2], [2, 3], [3, 4]])
+    reduction = Reduction([CellDofs(cells, cells[:, :0])], constraints, np.arange(5.0)[:, None])
+    springs = CondensedMatrices(np.tile([[1.0, -1.0], [-1.0, 1.0]], (4, 1, 1)), 2)
+    (system,) = reduction.systems([springs], [np.array([[1.0, 2.0, 4.0, 8.0, 16.0]])])
+    assert reduction.pattern.matrix(system.values).toarray().tolist() == [[2, -1, -1], [-1, 2, 0], [-1, 0, 2]]
+    assert system.rhs.tolist() == [17, 2, 8]
+    assert system.expand(np.array([1.0, 2.0, 3.0])).tolist() == [[1, 2, 0, 3, 1]]
+
+
+def test_the_indicators_of_a_rod_are_the_cubes_of_its_widths():
+    """For -u'' = 1, a cell's squared error is h^3 / 12, and the squared norm is 1 / 12."""
+    nodes = np.array([0, 0.1, 0.5, 0.7, 1])
+    indicators = ritz_energy(equation_for(ROD, 4, 1, "auto")).indicators(rfem.solve(ROD, mesh=[nodes]))
+    assert indicators == pytest.approx(np.diff(nodes) ** 3)
+
+
+@pytest.mark.parametrize(("make", "elements"), [(lambda: "lshape", 16), (lambda: poisson(mesh("lshape")), None)])
+def test_the_indicators_sum_to_the_estimate_and_peak_at_the_corner(make, elements):
+    problem = make()
+    solution = rfem.solve(problem, elements, degree=2)
+    indicators = ritz_energy(equation_for(problem, elements, 2, "auto")).indicators(solution)
+    assert indicators.sum() == pytest.approx(solution.estimate_error() ** 2, rel=1e-6)
+    assert np.abs(solution.mesh.centres()[indicators.argmax()] - 0.5).max() < 0.07

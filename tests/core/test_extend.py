@@ -1,0 +1,108 @@
+"""Terms, assemblers and mesh maps written with public names, and the conformance suite that checks them."""
+
+import ast
+import runpy
+import types
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import skfem
+from support import ROOT, mesh, poisson, skfem_energy, to_skfem
+
+import rfem_core as rfem
+from rfem_core import extend, testing
+
+PLUGIN = ROOT / "docs" / "examples" / "plugin" / "rfem_fibres.py"
+example = types.SimpleNamespace(**runpy.run_path(str(PLUGIN)))
+SLOW = pytest.mark.slow
+
+
+def test_the_example_imports_public_names_only():
+    modules = set()
+    for node in ast.walk(ast.parse(PLUGIN.read_text())):
+        if isinstance(node, ast.Import):
+            modules |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            modules |= {f"{node.module}.{alias.name}" for alias in node.names}
+    assert {name for name in modules if name.startswith("rfem")} == {"rfem_core", "rfem_core.extend"}
+
+
+@pytest.mark.parametrize("with_own_assembler", [False, True])
+def test_the_fibres_agree_with_scikit_fem(own_registry, with_own_assembler):
+    if with_own_assembler:
+        rfem.register(example.LinearTriangles, replace=True)
+    basis = skfem.Basis(to_skfem(example.sheet.domain), skfem.ElementTriP1())
+    e = np.array([np.cos(0.7), np.sin(0.7)])[:, None, None]
+    form = skfem.BilinearForm(lambda u, v, w: (u.grad * v.grad).sum(0) + 20 * (e * u.grad).sum(0) * (e * v.grad).sum(0))
+    load = skfem.LinearForm(lambda v, w: v).assemble(basis)
+    expected = skfem_energy(basis, form.assemble(basis), load, basis.get_dofs())
+    assert rfem.solve(example.sheet, parameters={"angle": 0.7}).energy == pytest.approx(expected, rel=1e-11)
+
+
+def test_the_requirements_of_a_term_are_checked():
+    with pytest.raises(rfem.RfemError, match="Fibres fails.*must not be negative"):
+        rfem.solve(example.sheet.replace(terms=[rfem.Diffusion(1.0), example.Fibres(-0.1, 0.0)]))
+
+
+@SLOW
+def test_the_example_conforms():
+    testing.check_term(example.fibres, example.sheet)
+    testing.check_assembler(example.LinearTriangles, example.sheet)
+    testing.check_mesh_map(example.Waves, example.sheet)
+
+
+@SLOW
+@pytest.mark.parametrize(("name", "make"), [("tensor", lambda: "bracket"), ("unstructured", lambda: example.sheet)])
+def test_the_built_in_assemblers_conform(name, make):
+    testing.check_assembler(name, make())
+
+
+@SLOW
+def test_a_built_in_term_conforms():
+    testing.check_term(rfem.get_problem("bracket").terms[0], "bracket")
+
+
+def test_an_assembler_whose_system_is_not_that_of_its_energy_fails():
+    class Stiff(example.LinearTriangles):
+        def system(self, *arguments):
+            system = super().system(*arguments)
+            return system._replace(values=1.01 * system.values)
+
+    with pytest.raises(AssertionError, match="does not minimise"):
+        testing.check_assembler(Stiff, example.sheet)
+
+
+def with_blocks(blocks, coercive=False):
+    kind = type("Own", (extend.Term,), {"blocks": lambda self, x, p, m: blocks, "coercive": coercive})
+    return poisson(rfem.Box((0, 1), (0, 1))).replace(terms=[kind(), rfem.Diffusion(1.0), rfem.Source(1.0)])
+
+
+@pytest.mark.parametrize(("blocks", "message"), [({(0, 0): -1.0}, "blocks are negative"), ({(1, 2): 0.1}, "symmetry")])
+def test_a_term_that_is_not_as_coercive_as_it_says_fails(blocks, message):
+    problem = with_blocks(blocks, coercive=True)
+    with pytest.raises(AssertionError, match=message):
+        testing.check_term(problem.terms[0], problem)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        ({(0, 1): 1.0}, "not symmetric"),
+        ({(0, 0): -30.0}, "not coercive"),
+        ({(1, 3): 1.0}, r"keys from \(0, 0\) to \(2, 2\)"),
+        (None, "must return a dict"),
+        ({(1, 1): jnp.ones(3)}, r"Block \(1, 1\) of Own gives shape \(3,\)"),
+    ],
+)
+def test_a_faulty_term_is_refused(blocks, message):
+    with pytest.raises(rfem.RfemError, match=message):
+        rfem.solve(with_blocks(blocks), 4)
+
+
+@pytest.mark.parametrize("make", [lambda: mesh("lshape"), lambda: rfem.solve("lshape", 6).mesh])
+def test_the_faces_of_the_boundary_enclose_the_cells(make):
+    domain = make()
+    start, end = domain.points[extend.faces_on(domain, "boundary")].transpose(1, 2, 0)
+    assert (start[0] * end[1] - start[1] * end[0]).sum() / 2 == pytest.approx(0.75)
+    assert extend.cells_in(domain, None).tolist() == [True] * len(domain.cells)
