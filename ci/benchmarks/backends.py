@@ -7,27 +7,22 @@ import json
 import subprocess
 import sys
 
-import numpy as np
-from timing import duration, gradient_step, seconds, table
+from steps import GradientStep
+from timing import duration, peak_megabytes, seconds, table
 
 import rfem_core as rfem
+from rfem_core.solver.selection import cheapest
 
 NAMES = ["banded", "scipy", "mumps", "petsc", "jax"]
 
 
 def measure(name, n, axes):
     """The mesh is the adapted one of 32 cells, resampled."""
-    from rfem_core.adaptation.objective import mesh_map_for
-    from rfem_core.ritz.setting import setting
-
-    box = rfem.get_problem("lshape").domain
-    mesh_map = mesh_map_for(setting("lshape", n, 1, name)[0], "adapt", None, None, 0.1)
-    nodes = mesh_map.mesh(mesh_map.variables(box.mesh(axes))).axes
-    step, d, system = gradient_step("lshape", box.mesh([np.array(axis) for axis in nodes]), name)
+    step = GradientStep("lshape", rfem.get_problem("lshape").domain.mesh(axes), name, n)
     step()
-    with open("/proc/self/status") as file:
-        peak = int(file.read().split("VmHWM:")[1].split()[0]) / 1e3
-    (values, rhs), backend, pattern = system(), d.solver.backend, d.assembler.pattern
+    peak = peak_megabytes()
+    values, rhs, _ = step.system()
+    backend, pattern = step.discretisation.solver.backend, step.discretisation.assembler.pattern
     if isinstance(backend, rfem.DeviceBackend):
         import jax
 
@@ -39,8 +34,6 @@ def measure(name, n, axes):
         matrix = pattern.matrix(values)
         bare = lambda: backend.factorize(matrix)(rhs)  # noqa: E731
     whole, library = seconds(step, bare, least=2 if n > 300 else 5)
-    from rfem_core.solver.selection import cheapest
-
     return {"step": whole, "bare": library, "peak": peak, "auto": cheapest(pattern).name}
 
 

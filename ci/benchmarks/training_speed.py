@@ -3,7 +3,8 @@
 import numpy as np
 import skfem
 from skfem.helpers import dot, grad
-from timing import duration, seconds, table, training_block
+from steps import training_block
+from timing import duration, seconds, table
 
 
 def front(t, alpha=10.0, s=0.5):

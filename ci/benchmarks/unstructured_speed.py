@@ -4,7 +4,8 @@ from pathlib import Path
 
 import skfem
 from skfem.models.poisson import laplace, unit_load
-from timing import duration, gradient_step, seconds, table
+from steps import GradientStep
+from timing import duration, peak_megabytes, seconds, table
 
 import rfem_core as rfem
 
@@ -14,10 +15,9 @@ def row(name, refinements):
     mesh = skfem.MeshTri(coarse.points.T.copy(), coarse.cells.T.copy()).refined(refinements)
     held, domain = mesh.boundary_nodes(), rfem.make_mesh(mesh.p.T, mesh.t.T)
     problem = rfem.Problem(domain=domain, terms=[rfem.Diffusion(1.0), rfem.Source(1.0)], dirichlet={"boundary": 0.0})
-    step, d, _ = gradient_step(problem, domain, "auto")
+    step = GradientStep(problem, domain, "auto")
     step()
-    with open("/proc/self/status") as file:
-        peak = int(file.read().split("VmHWM:")[1].split()[0]) / 1e3
+    peak = peak_megabytes()
 
     def peer():
         basis = skfem.Basis(skfem.MeshTri(mesh.p, mesh.t), skfem.ElementTriP1())
@@ -26,7 +26,7 @@ def row(name, refinements):
     ours, theirs = seconds(step, peer, budget=2.0)
     return (
         f"{len(domain.points):,}",
-        d.solver.name,
+        step.discretisation.solver.name,
         duration(ours),
         duration(theirs),
         f"{theirs / ours:.1f} ×",

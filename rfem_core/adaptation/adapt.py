@@ -100,6 +100,7 @@ def adapt(
         adaptation = begin(size, 1 if degree is None else degree, start_mesh)
         adaptation.descend()
         adaptation.explore()
+        adaptation.polish()
     adaptation.report()
     return adaptation.solution()
 

@@ -57,22 +57,40 @@ class _Pair(NamedTuple):
     rho: float
 
 
+class Stopping(NamedTuple):
+    """A descent ends after `iterations`, or once a window gains less than `tolerance`.
+
+    It also ends if it gains too little ever to beat the value `rival`, and as soon as it is below `goal`.
+    """
+
+    iterations: int
+    tolerance: float
+    rival: float = np.inf
+    goal: float = -np.inf
+    relative_gain: float = RELATIVE_GAIN
+
+    def is_met(self, values: list[float]) -> bool:
+        if values[-1] < self.goal:
+            return True
+        if len(values) <= WINDOW:
+            return False
+        gain = values[-1 - WINDOW] - values[-1]
+        has_converged = gain < max(min(self.tolerance, self.relative_gain * (values[0] - values[-1])), ROUNDING)
+        return has_converged or CATCH_UP_WINDOWS * gain < values[-1] - self.rival
+
+
 def minimise(
     function: Callable[[np.ndarray], Point],
     x: np.ndarray,
     preconditioner_at: Callable[[np.ndarray], Preconditioner],
-    iterations: int,
-    tolerance: float,
-    rival: float = np.inf,
-    relative_gain: float = RELATIVE_GAIN,
+    stopping: Stopping,
 ) -> Point:
-    """Descend until a few steps gain less than `tolerance`, or too little ever to beat the value `rival`."""
     point = function(x)
     if not np.isfinite(point.value):
         return point
     pairs: deque[_Pair] = deque(maxlen=MEMORY)
     values = [point.value]
-    for iteration in range(iterations):
+    for iteration in range(stopping.iterations):
         if iteration % REFRESH == 0:
             preconditioner = preconditioner_at(point.x)
         following = _line_search(function, point, _direction(point.gradient, pairs, preconditioner))
@@ -87,11 +105,8 @@ def minimise(
             pairs.append(_Pair(s, y, 1 / (s @ y)))
         point = following
         values.append(point.value)
-        if len(values) > WINDOW:
-            gain = values[-1 - WINDOW] - point.value
-            has_converged = gain < max(min(tolerance, relative_gain * (values[0] - point.value)), ROUNDING)
-            if has_converged or CATCH_UP_WINDOWS * gain < point.value - rival:
-                break
+        if stopping.is_met(values):
+            break
     return point
 
 

@@ -60,6 +60,14 @@ class MeshLoss:
             loss, status, gradient = tape.value_and_gradient(lambda x: self(rule, x, parameters, scale), variables)
         return Slope(loss, float(status), gradient)
 
+    def value(self, rule: Rule, variables: np.ndarray, parameters: np.ndarray, scale: float) -> Slope:
+        """As `slope`, but where that saves work, with an empty gradient."""
+        if not self.runs_on_host:
+            return self.slope(rule, variables, parameters, scale)
+        with np.errstate(all="ignore"):
+            loss, status = self(rule, variables, parameters, scale)
+        return Slope(float(loss), float(status), np.zeros(0))
+
     @cached_on_owner
     def _compiled_slope(self, rule: Rule) -> Callable[..., tuple[tuple[float, Array], np.ndarray]]:
         return compiled(self.discretisation, jax.value_and_grad(partial(self, rule), has_aux=True))

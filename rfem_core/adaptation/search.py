@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.adaptation.lbfgs import ROUNDING, Point, minimise
+from rfem_core.adaptation.lbfgs import ROUNDING, Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.quadrature import Rule
@@ -16,32 +17,39 @@ from rfem_core.fem.quadrature import Rule
 # The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
 # gradients that a stage may take however dear they are.
 EFFORT = 4.0
-GRADIENT_OVERHEAD = 2e-4
+GRADIENT_OVERHEAD = 1e-3
 FEWEST_GRADIENTS = 100
+# On the host a quadrature point costs this many times what it does in a compiled program, and an audit of the
+# quadrature as much as so many gradients.
+POINT_FACTOR = 5
+GRADIENTS_PER_AUDIT = 4
+# A loss alone costs this share of one with its gradient.
+VALUE_SHARE = 0.6
 # The most iterations of a descent, and of one that only tries a neighbouring basin.
 DESCENT_ITERATIONS = 1500
 TRIAL_ITERATIONS = 200
 # A descent ends when it gains less than this share of a typical squared error. A trial ends, and must win, by this
 # many times that.
-TOLERANCE_SHARE = 1e-6
-TRIAL_MARGIN = 10
+TOLERANCE_SHARE = 1e-4
+TRIAL_MARGIN = 3
 # The first neighbours lie this many times fewer cells away than an axis has.
 FIRST_REACH = 6
 
 
 class Case(NamedTuple):
-    """What is held while the variables change."""
+    """What is held while the variables change. A gain below `resolution`, if there is one, is not worth having."""
 
     rule: Rule
     parameters: np.ndarray
     scale: float
+    resolution: float | None = None
 
 
 class Search(ABC):
     """Lowers the loss of one case. `advance` is told how many steps have been taken."""
 
-    # Whether it gains from being run again from another start.
-    takes_other_starts = False
+    # Whether it is cheap to run again: from another start, or with another rule.
+    is_repeatable = False
 
     def __init__(self, loss: MeshLoss, advance: Callable[[int], None]) -> None:
         self.loss = loss
@@ -57,57 +65,81 @@ class Search(ABC):
 
 
 class LocalSearch(Search):
-    takes_other_starts = True
+    """With `steps`, no descent has more iterations than that, and no exploration more gradients."""
+
+    is_repeatable = True
 
     def __init__(self, loss: MeshLoss, advance: Callable[[int], None], steps: int | None) -> None:
         super().__init__(loss, advance)
         self.steps = steps
-        self.evaluations = 0
+        self.evaluations = 0.0
         self.tolerance = max(TOLERANCE_SHARE * loss.discretisation.typical_error, ROUNDING)
 
-    def _function(self, case: Case) -> Callable[[np.ndarray], Point]:
-        def function(x: np.ndarray) -> Point:
-            slope = self.loss.slope(case.rule, x, case.parameters, case.scale)
-            self.evaluations += 1
-            self.advance(self.evaluations)
-            self.loss.discretisation.solver.raise_for_backend(slope.status, " during adapt")
-            is_finite = np.isfinite(slope.loss) and np.isfinite(slope.gradient).all()
-            return Point(x, slope.loss if is_finite else np.inf, slope.gradient)
+    def _point(self, case: Case, x: np.ndarray, with_gradient: bool = True) -> Point:
+        slope = (self.loss.slope if with_gradient else self.loss.value)(case.rule, x, case.parameters, case.scale)
+        self.evaluations += 1 if with_gradient else VALUE_SHARE
+        self.advance(round(self.evaluations))
+        self.loss.discretisation.solver.raise_for_backend(slope.status, " during adapt")
+        is_finite = np.isfinite(slope.loss) and np.isfinite(slope.gradient).all()
+        return Point(x, slope.loss if is_finite else np.inf, slope.gradient)
 
-        return function
+    def _minimum(self, case: Case, start: np.ndarray, stopping: Stopping) -> Point:
+        return minimise(partial(self._point, case), start, self.loss.mesh_map.preconditioner, stopping)
 
     def _budget(self, rule: Rule) -> int:
-        seconds = gradient_seconds(self.loss.discretisation, rule) + GRADIENT_OVERHEAD
+        seconds = gradient_seconds(self.loss.discretisation, rule, POINT_FACTOR) + GRADIENT_OVERHEAD
         return self.steps or int(max(EFFORT / seconds, FEWEST_GRADIENTS))
 
     def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        iterations = self.steps or min(self._budget(case.rule), DESCENT_ITERATIONS)
-        preconditioner = self.loss.mesh_map.preconditioner
-        return minimise(self._function(case), variables, preconditioner, iterations, self.tolerance, rival).x
+        stopping = Stopping(self.steps or min(self._budget(case.rule), DESCENT_ITERATIONS), self.tolerance, rival)
+        if case.resolution is not None:
+            stopping = stopping._replace(tolerance=case.resolution, relative_gain=np.inf)
+        return self._minimum(case, variables, stopping).x
 
     def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        function = self._function(case)
         limit = self.evaluations + self._budget(case.rule)
-        best = function(variables)
+        best = self._point(case, variables, with_gradient=False)
         initial = self.loss.discretisation.initial
         reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)
         while reach:
-            better = self._better_neighbour(function, best, reach, limit)
+            better = self._better_neighbour(case, best, reach, limit)
             if better is None:
                 reach //= 2
             else:
                 best = better
-        return variables if best.x is variables else self.descend(best.x, case, np.inf)
+        if best.x is variables:
+            return variables
+        final = self._confirmed(case, self._point(case, self.descend(best.x, case, np.inf), with_gradient=False))
+        return final.x if final.value < best.value else best.x
 
-    def _better_neighbour(
-        self, function: Callable[[np.ndarray], Point], best: Point, reach: int, limit: int
-    ) -> Point | None:
-        mesh_map = self.loss.mesh_map
+    def _better_neighbour(self, case: Case, best: Point, reach: int, limit: float) -> Point | None:
+        def loss(x: np.ndarray) -> float:
+            return self._point(case, x, with_gradient=False).value if self.evaluations < limit else np.inf
+
         margin = TRIAL_MARGIN * self.tolerance
-        for start in mesh_map.neighbours(best.x, reach, lambda x: function(x).value):
+        to_beat = best.value - margin
+        stopping = Stopping(TRIAL_ITERATIONS, margin, rival=best.value)
+        # A flaw of the rule leads down without end, so a trial that may have found one is confirmed early.
+        goals = [to_beat, -np.inf] if self.loss.discretisation.depends_on_rule else [-np.inf]
+        for start in self.loss.mesh_map.neighbours(best.x, reach, loss):
             if self.evaluations >= limit:
                 break
-            trial = minimise(function, start, mesh_map.preconditioner, TRIAL_ITERATIONS, margin, best.value)
-            if trial.value < best.value - margin:
-                return trial
+            found = None
+            for goal in goals:
+                trial = self._minimum(case, start if found is None else found.x, stopping._replace(goal=goal))
+                if trial.value < to_beat:
+                    trial = self._confirmed(case, trial)
+                if not trial.value < (to_beat if found is None else found.value):
+                    break
+                found = trial
+            if found is not None:
+                return found
         return None
+
+    def _confirmed(self, case: Case, point: Point) -> Point:
+        """The point without what the rule flatters it by."""
+        if not self.loss.discretisation.depends_on_rule:
+            return point
+        self.evaluations += GRADIENTS_PER_AUDIT
+        flattery = self.loss.objective.flattery(self.loss.mesh(point.x), case.parameters, case.rule)
+        return point._replace(value=point.value + max(flattery, 0.0) / case.scale)

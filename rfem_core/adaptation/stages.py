@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from rfem_core.adaptation.search import Case, Search
-from rfem_core.equations.guard import ADAPT_POINTS, report
+from rfem_core.equations.guard import POLISHING, SEARCHING, report
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import Solution
 from rfem_core.solution.solve import solution_on
+from rfem_core.util.blas import one_blas_thread
 from rfem_core.util.errors import RfemError
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.
 LEAST_GAIN = 1e-14
 # A load that needs this many points more than the degree varies fast within the cells.
 FAST_LOAD_POINTS = 7
+# Polishing only undoes small flaws, so it ends at gains of this share of a typical squared error.
+POLISH_RESOLUTION = 3e-3
+# With fewer unknowns than this, BLAS's own threads cost more than they give.
+THREADED_UNKNOWNS = 20_000
 
 
 class Candidate(NamedTuple):
@@ -39,19 +45,23 @@ class Adaptation:
         self.objective = self.loss.objective
         self.discretisation = self.loss.discretisation
         self.is_fresh = start is None
+        self.resolution: float | None = None
+        self.effort = SEARCHING if search.is_repeatable else POLISHING
         if start is None:
             variables, mesh = np.zeros(self.loss.mesh_map.size), self.discretisation.initial
         else:
             variables = self.loss.mesh_map.variables(start)
             mesh = start if start.topology == self.discretisation.initial.topology else self.loss.mesh(variables)
-        self.best = Candidate(variables, mesh, self.objective.assess(mesh, parameters, None, ADAPT_POINTS))
+        self.best = Candidate(variables, mesh, self.objective.assess(mesh, parameters, None, self.effort))
         # The latest mesh decides the rule, since the search goes on near it.
         self.latest = self.best.assessment
 
-    def descend(self) -> None:
+    def descend(self, resolution: float | None = None) -> None:
+        """With a `resolution`, it stops once it gains less than that in the squared relative error."""
+        self.resolution = resolution
         if not self.loss.mesh_map.size:
             return
-        guess = self._equidistributed() if self.is_fresh and self.search.takes_other_starts else None
+        guess = self._equidistributed() if self.is_fresh and self.search.is_repeatable else None
         if guess is None:
             self._run(self.search.descend)
             return
@@ -60,7 +70,22 @@ class Adaptation:
 
     def explore(self) -> None:
         if self.loss.mesh_map.size:
+            # What the first meshes needed may be far more than the best one does.
+            shortening = self.effort._replace(may_shorten=True)
+            self.latest = self.objective.assess(self.best.mesh, self.parameters, self.best.assessment.rule, shortening)
             self._run(self.search.explore, retries=False)
+
+    def polish(self) -> None:
+        """Descend once more, if the best mesh needs a longer rule than the search was content with."""
+        if self.effort == POLISHING or not self.discretisation.depends_on_rule:
+            return
+        self.effort = POLISHING
+        rule = self.best.assessment.rule
+        self.latest = self.objective.assess(self.best.mesh, self.parameters, rule, self.effort)
+        self.best = self.best._replace(assessment=self.latest)
+        if self.latest.rule != rule and self.loss.mesh_map.size:
+            self.resolution = self.resolution or POLISH_RESOLUTION * self.discretisation.typical_error
+            self._run(self.search.descend)
 
     def solution(self) -> Solution:
         return solution_on(self.objective.equation, self.best.mesh, self.parameters, self.best.assessment.rule, True)
@@ -84,15 +109,14 @@ class Adaptation:
         while True:
             rule = self.latest.rule
             scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
-            case = Case(rule, self.parameters, scale)
-            if origin is None:
-                variables = stage(self.best.variables, case, np.inf)
-            else:
-                variables = stage(origin, case, self.best.assessment.loss / scale)
+            case = Case(rule, self.parameters, scale, self.resolution)
+            rival = np.inf if origin is None else self.best.assessment.loss / scale
+            with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
+                variables = stage(self.best.variables if origin is None else origin, case, rival)
             if variables is self.best.variables:
                 return
             mesh = self.loss.mesh(variables)
-            assessment = self.objective.assess(mesh, self.parameters, rule, ADAPT_POINTS)
+            assessment = self.objective.assess(mesh, self.parameters, rule, self.effort)
             is_better = assessment.loss < self.best.assessment.loss - LEAST_GAIN * scale
             if is_better:
                 self.best = Candidate(variables, mesh, assessment)

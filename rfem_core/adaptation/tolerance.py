@@ -27,6 +27,10 @@ LARGE_SHORTFALL = 30
 # The cells along an axis grow by a factor within these limits, aiming this much below the target.
 LEAST_GROWTH, MOST_GROWTH = 1.2, 2.0
 OVERSHOOT = 1.3
+# A descent ends when a few steps gain less than this share of the squared error that it is expected to reach. That
+# is the target, unless it is more than this factor below the error of the space before.
+RESOLUTION = 1e-2
+EXPECTED_GAIN = 30
 # Less growth than this is not worth another round.
 WORTHWHILE_GROWTH = 1.15
 
@@ -62,7 +66,8 @@ def to_tolerance(
     best, best_error = None, np.inf
     while True:
         adaptation = begin(space.size, space.degree, start)
-        adaptation.descend()
+        adaptation.descend(RESOLUTION * max(target, min(best_error, 1.0) / EXPECTED_GAIN) ** 2)
+        adaptation.polish()
         solution = adaptation.solution()
         try:
             error = adaptation.objective.error(solution)

@@ -29,8 +29,8 @@ def factorisation_seconds(unknowns: int, bandwidth: float) -> float:
     return SECONDS_PER_FLOP * unknowns * bandwidth * (bandwidth + ROW_OVERHEAD)
 
 
-def gradient_seconds(discretisation: Discretisation, rule: Rule) -> float:
-    """One energy with its gradient, in a compiled program."""
+def gradient_seconds(discretisation: Discretisation, rule: Rule, point_factor: float = 1.0) -> float:
+    """One energy with its gradient, in a compiled program; or with each quadrature point so many times dearer."""
     form, pattern, degree = discretisation.form, discretisation.assembler.pattern, discretisation.degree
     d = form.dimension
     sparse_band = FILL * pattern.size ** FILL_EXPONENT[d] * (degree if d == 3 else 1) + LEAST_BAND
@@ -38,6 +38,6 @@ def gradient_seconds(discretisation: Discretisation, rule: Rule) -> float:
     if discretisation.depends_on_rule:
         points = rule.size**d * (LIFT_FACTOR if form.needs_lifting else 1)
         operations = sum(term.coefficients.cost for term in form.terms if term.on is None)
-        per_cell += points * (SECONDS_PER_POINT + SECONDS_PER_OPERATION * operations)
+        per_cell += point_factor * points * (SECONDS_PER_POINT + SECONDS_PER_OPERATION * operations)
     bandwidth = min(pattern.band[0], sparse_band)
     return factorisation_seconds(pattern.size, bandwidth) + discretisation.initial.cell_count * per_cell

@@ -25,8 +25,10 @@ from rfem_core.util.errors import RfemError, warn
 # Relative to the energy: what a reported energy aims for, and beyond which the user is told.
 TIGHT = 1e-10
 DOUBTFUL = 1e-6
-# An optimiser may work with a quadrature error of this share of a typical squared error.
+# An optimiser may work with a quadrature error of this share of a typical squared error. While it only looks for
+# the best basin, the larger share will do.
 SEARCH_SHARE = 1e-4
+ROUGH_SHARE = 3e-2
 # The most quadrature points in an assembly that runs once, hundreds of times, and at each step of training.
 SOLVE_POINTS = 2**22
 ADAPT_POINTS = 2**19
@@ -41,6 +43,8 @@ class Demand(NamedTuple):
     tolerance: float = TIGHT
     max_points: int = SOLVE_POINTS
     lifted: bool = False
+    # Whether the rule may also become shorter than the one that is given.
+    may_shorten: bool = False
 
 
 # For a result that is reported, and for each of many such results.
@@ -48,10 +52,24 @@ REPORTED = Demand()
 REPORTED_MANY = Demand(max_points=ADAPT_POINTS)
 
 
-def search_demand(discretisation: Discretisation, max_points: int, lifted: bool = True) -> Demand:
+class Effort(NamedTuple):
+    """The share of a typical squared error that quadrature may miss, and the most points that it may take."""
+
+    share: float
+    max_points: int
+    may_shorten: bool = False
+
+
+ESTIMATING = Effort(SEARCH_SHARE, SOLVE_POINTS)
+SEARCHING = Effort(ROUGH_SHARE, ADAPT_POINTS)
+POLISHING = Effort(SEARCH_SHARE, ADAPT_POINTS)
+TRAINING = Effort(SEARCH_SHARE, TRAIN_POINTS)
+
+
+def search_demand(discretisation: Discretisation, effort: Effort, lifted: bool = True) -> Demand:
     """An error far below the differences that an optimiser compares."""
-    tolerance = np.clip(SEARCH_SHARE * discretisation.typical_error, TIGHT, DOUBTFUL)
-    return Demand(float(tolerance), max_points, lifted)
+    tolerance = np.clip(effort.share * discretisation.typical_error, TIGHT, DOUBTFUL)
+    return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
 
 
 class Checked(NamedTuple):
@@ -66,12 +84,14 @@ def first_rule(discretisation: Discretisation) -> Rule:
     return ladder(discretisation.degree, 0)[0]
 
 
-def _rules_after(discretisation: Discretisation, rule: Rule, max_points: int) -> list[Rule]:
+def _candidates(discretisation: Discretisation, rule: Rule, demand: Demand) -> list[Rule]:
     form = discretisation.form
     dimension = max(integrand.dimension for integrand in discretisation.assembler.integrands(form.needs_lifting))
     cells = discretisation.initial.cell_count ** (dimension / form.dimension)
-    largest = (max_points / cells / form.components) ** (1 / max(dimension, 1))
-    return [longer for longer in ladder(discretisation.degree, largest) if longer > rule]
+    largest = (demand.max_points / cells / form.components) ** (1 / max(dimension, 1))
+    return sorted(
+        {rule, *(other for other in ladder(discretisation.degree, largest) if other > rule or demand.may_shorten)}
+    )
 
 
 def checked_solve(
@@ -87,12 +107,23 @@ def checked_solve(
             return Checked(state, rule, Miss(0.0, ""))
         with np.errstate(all="ignore"):
             audit = Audit(discretisation, mesh, parameters, state, demand.tolerance, lifted)
-            needed = _needed_rule(audit, [rule, *_rules_after(discretisation, rule, demand.max_points)], demand)
+            needed = _needed_rule(audit, _candidates(discretisation, rule, demand), demand)
         if needed == rule:
             miss = audit.miss(rule)
             true_state = state._replace(energy=state.energy + audit.correction(rule))
             return Checked(true_state, rule, miss._replace(size=max(miss.size, audit.uncertainty)))
-        rule = needed
+        rule, demand = needed, demand._replace(may_shorten=False)
+
+
+def quadrature_error(equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule, demand: Demand) -> float:
+    """The true energy of the solution by a rule, less its energy by that rule. It is infinite if either fails."""
+    lifted = demand.lifted and equation.discretisation.form.needs_lifting
+    try:
+        state = equation.solve_on_host(mesh, parameters, rule, lifted)
+        with np.errstate(all="ignore"):
+            return Audit(equation.discretisation, mesh, parameters, state, demand.tolerance, lifted).correction(rule)
+    except RfemError:
+        return np.inf
 
 
 def _needed_rule(audit: Audit, rules: list[Rule], demand: Demand) -> Rule:

@@ -48,13 +48,17 @@ class LinearEquation(Equation):
         x, status = self.discretisation.solver(reduced[0].values, ops.stack([system.rhs for system in reduced]))
         homogeneous_part, *responses = (system.expand(x[i]) for i, system in enumerate(reduced))
 
-        def energies(mesh: Mesh, parameters: ParameterVector, homogeneous_part: Array) -> tuple[Array, Array]:
+        def completed(mesh: Mesh, parameters: ParameterVector, homogeneous_part: Array) -> tuple[Array, Array, Array]:
             p = form.named(parameters)
-            stored, work = assembler.energy(mesh, p, assembler.prescribed(mesh, p) + homogeneous_part, rule, lifted)
-            return stored - work, stored
+            u = assembler.prescribed(mesh, p) + homogeneous_part
+            stored, work = assembler.energy(mesh, p, u, rule, lifted)
+            return u, stored - work, stored
 
-        energy, stored = (_stationary(energies) if adjoint else energies)(mesh, parameters, homogeneous_part)
-        u = assembler.prescribed(held_mesh, form.named(held_parameters)) + homogeneous_part
+        u, energy, stored = completed(mesh, parameters, homogeneous_part)
+        if adjoint:
+            energy = _stationary(lambda *inputs: completed(*inputs)[1])(mesh, parameters, homogeneous_part)
+        else:
+            u = ops.stop_gradient(u)
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
 
     def is_admissible(self, parameters: ParameterVector) -> Array:
@@ -89,13 +93,13 @@ class LinearEquation(Equation):
         return bool((factors.U.diagonal()[factors.perm_c] > LEAST_PIVOT * np.abs(matrix.diagonal())).all())
 
 
-def _stationary(energies: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:
+def _stationary(energy: Callable[..., Array]) -> Callable[..., Array]:
     """Drop the first derivative in the unknowns, which is zero. Higher derivatives still see them."""
-    function = jax.custom_jvp(energies)
+    function = jax.custom_jvp(energy)
 
     @function.defjvp
     def _(primals: tuple[Mesh, Array, Array], tangents: tuple[Mesh, Array, Array]) -> Any:
         *inputs, unknowns = primals
-        return jax.jvp(lambda mesh, parameters: energies(mesh, parameters, unknowns), tuple(inputs), tangents[:2])
+        return jax.jvp(lambda mesh, parameters: energy(mesh, parameters, unknowns), tuple(inputs), tangents[:2])
 
     return function

@@ -9,6 +9,9 @@ from jaxtyping import Float
 
 # This share of the mean density is added everywhere, so that some cells stay where there is no load.
 BACKGROUND = 0.1
+# The middle nodes slide by this share of a cell. For a symmetric load, the symmetric mesh is often a saddle, which
+# a descent is slow to leave.
+ASYMMETRY = 0.25
 
 
 def equidistributed_axes(
@@ -35,6 +38,7 @@ def _equidistributed_axis(
     # Each segment keeps one cell, and the others are shared out by mass.
     spare_cells = cells - (len(lines) - 1)
     line_indices = np.arange(len(lines)) + np.rint(spare_cells * mass_at_lines / mass_before[-1]).astype(int)
-    new_nodes = np.interp(np.interp(indices, line_indices, mass_at_lines), mass_before, positions)
+    slid = indices + ASYMMETRY * np.sin(np.pi * indices / cells)
+    new_nodes = np.interp(np.interp(slid, line_indices, mass_at_lines), mass_before, positions)
     new_nodes[line_indices] = lines
     return new_nodes

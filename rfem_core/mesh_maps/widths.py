@@ -101,11 +101,7 @@ class WidthMap(TensorMap):
             yield from self._other_splits(variables, axis, reach)
         if reach > 1:
             return
-        for axis in axes:
-            by_segment = self._segment_logits(variables, axis)
-            for segment, logits in enumerate(by_segment):
-                for slid in _slid(logits):
-                    yield self._with_logits(variables, axis, [*by_segment[:segment], slid, *by_segment[segment + 1 :]])
+        yield from sorted((slid for axis in axes for slid in self._slid(variables, axis)), key=loss)
         for axis in axes:
             if self.counts[axis] <= COARSE_CELLS:
                 yield from self._relocated(variables, axis, loss)
@@ -119,6 +115,12 @@ class WidthMap(TensorMap):
                 changed[giver] = _resampled(by_segment[giver], len(by_segment[giver]) - cells)
                 changed[taker] = _resampled(by_segment[taker], len(by_segment[taker]) + cells)
                 yield self._with_logits(variables, axis, changed)
+
+    def _slid(self, variables: np.ndarray, axis: int) -> Iterator[np.ndarray]:
+        by_segment = self._segment_logits(variables, axis)
+        for segment, logits in enumerate(by_segment):
+            for slid in _slid(logits):
+                yield self._with_logits(variables, axis, [*by_segment[:segment], slid, *by_segment[segment + 1 :]])
 
     def _relocated(self, variables: np.ndarray, axis: int, loss: Callable[[np.ndarray], float]) -> Iterator[np.ndarray]:
         """Take out the nodes that are missed least, and put each back where it helps most."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import Checked, Choice
+from rfem_core.equations.guard import Checked, Choice, Effort
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
@@ -52,15 +52,19 @@ class Objective(ABC):
         """The loss is differentiable in the mesh, on the host and in JAX."""
 
     @abstractmethod
-    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, max_points: int) -> Assessment:
+    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
         """The true loss, and the rule from `rule` on that an optimiser needs near this mesh."""
+
+    @abstractmethod
+    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+        """The true loss of the solution by this rule, less the loss that the rule gives; infinite if there is none."""
 
     @abstractmethod
     def rule_for_cases(
         self,
         cases: Iterable[tuple[Mesh, np.ndarray]],
         rule: Rule | None,
-        max_points: int,
+        effort: Effort,
         skipped: tuple[type[RfemError], ...] = (),
     ) -> Choice:
         """The rule that `assess` finds for all of several meshes, each with its parameters."""

@@ -7,7 +7,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import Choice, checked_solve, rule_for_cases, search_demand
+from rfem_core.equations.guard import (
+    SEARCHING,
+    Choice,
+    Effort,
+    checked_solve,
+    quadrature_error,
+    rule_for_cases,
+    search_demand,
+)
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
@@ -31,18 +39,21 @@ class RitzEnergy(Objective):
         state = self.equation.solve(mesh, parameters, rule, lifted=self.discretisation.form.needs_lifting)
         return Measurement(state.energy, state.stored, state)
 
-    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, max_points: int) -> Assessment:
-        checked = checked_solve(self.equation, mesh, parameters, rule, search_demand(self.discretisation, max_points))
+    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
+        checked = checked_solve(self.equation, mesh, parameters, rule, search_demand(self.discretisation, effort))
         return Assessment(float(checked.state.energy), float(checked.state.stored), checked)
+
+    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+        return quadrature_error(self.equation, mesh, parameters, rule, search_demand(self.discretisation, SEARCHING))
 
     def rule_for_cases(
         self,
         cases: Iterable[tuple[Mesh, np.ndarray]],
         rule: Rule | None,
-        max_points: int,
+        effort: Effort,
         skipped: tuple[type[RfemError], ...] = (),
     ) -> Choice:
-        return rule_for_cases(self.equation, cases, search_demand(self.discretisation, max_points), rule, skipped)
+        return rule_for_cases(self.equation, cases, search_demand(self.discretisation, effort), rule, skipped)
 
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State) -> Array:
         """Only the energy that no constant accounts for counts: an ambient 300 K adds energy, but no error.

@@ -1,12 +1,13 @@
-"""A traced function, compiled for a fixed number of points and called from the host for any number.
+"""A traced function of one point, evaluated from the host at any number of points.
 
-These kernels are all that `solve`, `adapt` and `estimate_error` compile, and no mesh enters their shapes.
+Most functions run as a `ScalarProgram` in NumPy. The others are all that `solve`, `adapt` and `estimate_error`
+compile, and they are compiled for a fixed number of points, so no mesh enters their shapes.
 """
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,92 +17,87 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Float
 
-from rfem_core.problem.tracing import fingerprint, used_parameters
+from rfem_core.problem.scalars import scalar_program
+from rfem_core.problem.tracing import cost_at_a_point, fingerprint, used_parameters
 from rfem_core.util import compiler
+from rfem_core.util.arrays import Array
 
-# Large enough to repay the cost of a call, and small enough for a mesh of a few cells.
+# So many points repay the cost of a call, and stay in the cache.
 CHUNK = 4096
 KERNELS_KEPT = 256
 
 
 class Kernel:
-    """Its outputs are all those of the program, flattened into one vector. It takes the used parameters only."""
+    """The inputs of its program are the point and each parameter. Its methods take the used parameters only."""
 
     def __init__(self, program: ClosedJaxpr) -> None:
         self.program = program
         self.dimension = program.in_avals[0].shape[0]
         self.used = used_parameters(program)
         self.output_count = sum(shape.size for shape in program.out_avals)
+        self._varies = cost_at_a_point(program) > 0
+        self._scalar_program = scalar_program(program)
 
-    def _outputs(self, x: Any, parameters: Any) -> list[Any]:
-        values = [np.float64(1.0)] * (len(self.program.in_avals) - 1)
+    def _all_parameters(self, used: Sequence[Array] | Array) -> list[Any]:
+        parameters: list[Any] = [np.float64(1.0)] * (len(self.program.in_avals) - 1)
         for position, index in enumerate(self.used):
-            values[index] = parameters[position]
-        return jaxpr_as_fun(self.program)(x, *values)
+            parameters[index] = used[position]
+        return parameters
 
-    def _at_point(self, x: jax.Array, parameters: jax.Array) -> jax.Array:
-        return jnp.concatenate([jnp.ravel(output).astype(float) for output in self._outputs(x, parameters)])
+    def at(self, x: Array, parameters: Sequence[Array] | Array) -> list[Array]:
+        """The outputs at one point, each with its own shape, in JAX."""
+        function = self._scalar_program if self._varies and self._scalar_program else jaxpr_as_fun(self.program)
+        return function(x, *self._all_parameters(parameters))
 
-    def _at_chunk(self, points: jax.Array, parameters: jax.Array) -> jax.Array:
-        return jax.vmap(self._at_point, (1, None), 1)(points, parameters)
+    def _flat(self, x: Array, parameters: Sequence[Array] | Array) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(output).astype(float) for output in self.at(x, parameters)])
 
-    def _compiled(self, function: Callable[..., jax.Array], pointwise: bool, *shapes: tuple[int, ...]) -> Any:
+    @cached_property
+    def _compiled(self) -> Callable[[np.ndarray, np.ndarray], jax.Array]:
         """Compiled ahead of time, so that a call runs at once even inside a trace."""
-        arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in (*shapes, (len(self.used),))]
-        return compiler.jit(function, pointwise).lower(*arguments).compile()
-
-    @cached_property
-    def _constant(self) -> Callable[[np.ndarray], Any]:
-        point = np.zeros(self.dimension)
-        if self.program.eqns:
-            return self._compiled(lambda parameters: self._at_point(point, parameters), False)  # type: ignore[arg-type]
-        return lambda parameters: np.concatenate([[], *map(np.ravel, self._outputs(point, parameters))])
-
-    @cached_property
-    def _values(self) -> Callable[..., jax.Array]:
-        return self._compiled(self._at_chunk, True, (self.dimension, CHUNK))
-
-    @cached_property
-    def _pullback(self) -> Callable[..., jax.Array]:
-        def pullback(points: jax.Array, cotangent: jax.Array, parameters: jax.Array) -> jax.Array:
-            return jax.vjp(lambda x: self._at_chunk(x, parameters), points)[1](cotangent)[0]
-
-        return self._compiled(pullback, True, (self.dimension, CHUNK), (self.output_count, CHUNK))
-
-    def constant(self, parameters: np.ndarray) -> Float[np.ndarray, " outputs"]:
-        """The outputs of a function that does not depend on the point."""
-        return np.asarray(self._constant(parameters))
+        points = np.zeros((self.dimension, CHUNK if self._varies else 1))
+        function = compiler.jit(jax.vmap(self._flat, (1, None), 1), pointwise=self._varies)
+        return function.lower(points, np.zeros(len(self.used))).compile()
 
     def values(self, points: Float[np.ndarray, "d n"], parameters: np.ndarray) -> Float[np.ndarray, "outputs n"]:
-        return _in_chunks(self._values, [points], parameters, self.output_count)
+        """All entries of the outputs. A function that does not vary takes one point."""
+        result = np.empty((self.output_count, points.shape[1]))
+        if not self.output_count:
+            return result
+        for start in range(0, points.shape[1], CHUNK):
+            self._fill(result[:, start : start + CHUNK], points[:, start : start + CHUNK], parameters)
+        return result
+
+    def _fill(self, result: np.ndarray, points: np.ndarray, parameters: np.ndarray) -> None:
+        if self._scalar_program is not None:
+            with np.errstate(all="ignore"):
+                outputs = self._scalar_program.on_host([*points, *self._all_parameters(parameters)])
+            for row, output in zip(result, outputs):
+                row[:] = output
+            return
+        count = points.shape[1]
+        if self._varies:
+            points = np.pad(points, [(0, 0), (0, CHUNK - count)], mode="edge")
+        result[:] = np.asarray(self._compiled(points, parameters))[:, :count]
+
+    @cached_property
+    def _pullback(self) -> Kernel:
+        """A kernel whose point is the point and the cotangent together."""
+
+        def pullback(both: jax.Array, *parameters: jax.Array) -> jax.Array:
+            x, cotangent = both[: self.dimension], both[self.dimension :]
+            return jax.vjp(lambda y: self._flat(y, parameters), x)[1](cotangent)[0]
+
+        return Kernel(jax.make_jaxpr(pullback)(np.zeros(self.dimension + self.output_count), *np.ones(len(self.used))))
 
     def pullback(
         self, points: Float[np.ndarray, "d n"], cotangent: Float[np.ndarray, "outputs n"], parameters: np.ndarray
     ) -> Float[np.ndarray, "d n"]:
         """At each point, the gradient of cotangent . outputs."""
-        return _in_chunks(self._pullback, [points, cotangent], parameters, self.dimension)
-
-
-def _in_chunks(
-    compiled: Callable[..., jax.Array], arrays: list[np.ndarray], parameters: np.ndarray, rows: int
-) -> np.ndarray:
-    count = arrays[0].shape[1]
-    starts = range(0, count, CHUNK)
-    # All calls are made before the first result is read, so that they run while the next is prepared.
-    pending = [compiled(*(_chunk(array, start) for array in arrays), parameters) for start in starts]
-    result = np.empty((rows, len(starts) * CHUNK))
-    for start, part in zip(starts, pending):
-        result[:, start : start + CHUNK] = part
-    return result[:, :count]
-
-
-def _chunk(array: np.ndarray, start: int) -> np.ndarray:
-    """`CHUNK` columns from `start` on. Past the end, the last one is repeated."""
-    part = array[:, start : start + CHUNK]
-    chunk = np.empty((len(array), CHUNK))
-    chunk[:, : part.shape[1]] = part
-    chunk[:, part.shape[1] :] = part[:, -1:]
-    return chunk
+        kernel = self._pullback
+        if not kernel._varies:  # the function is piecewise constant
+            return np.zeros(points.shape)
+        return kernel.values(np.concatenate([points, cotangent]), parameters[kernel.used])
 
 
 _kernels: dict[Hashable, Kernel] = {}

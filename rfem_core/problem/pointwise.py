@@ -8,7 +8,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
 from rfem_core.problem.coefficients import Point
@@ -56,7 +55,7 @@ class Pointwise(Generic[Output]):
 
     def at(self, x: Point, p: ParameterDict) -> Output:
         """The result at one point, in JAX."""
-        return jax.tree.unflatten(self._structure, jaxpr_as_fun(self._program)(x, *(p[name] for name in self.names)))
+        return jax.tree.unflatten(self._structure, self._kernel.at(x, [p[name] for name in self.used_names]))
 
     def constant(self, p: ParameterDict) -> Output:
         """The result of a function that does not vary."""
@@ -65,7 +64,7 @@ class Pointwise(Generic[Output]):
             return self.at(np.zeros(self.dimension), p)
         latest = self._latest_constant
         if latest is None or latest[0] != values:
-            outputs = self._kernel.constant(np.array(values, float))
+            outputs = self._kernel.values(np.zeros((self.dimension, 1)), np.array(values, float))
             latest = self._latest_constant = [float(value) for value in values], self._unpacked(outputs, ())
         return latest[1]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import discretise, executable
-from rfem_core.equations.guard import SOLVE_POINTS, checked_solve, rule_for_cases, search_demand
+from rfem_core.equations.guard import ESTIMATING, checked_solve, rule_for_cases, search_demand
 from rfem_core.equations.setting import equation_of
 from rfem_core.fem.assembler import stored_by_cell
 from rfem_core.fem.quadrature import Rule
@@ -29,7 +29,7 @@ class Estimator:
     def __init__(self, equation: Equation) -> None:
         self.discretisation = discretisation = equation.discretisation
         self._enriched = executable(discretisation, discretisation.assembler.enriched)
-        self._demand = search_demand(discretisation, SOLVE_POINTS, lifted=False)
+        self._demand = search_demand(discretisation, ESTIMATING, lifted=False)
         fine, degree = self._enriched(discretisation.initial)
         try:
             self.rich = equation_of(discretise(discretisation.problem, fine.topology, int(degree), None))

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from rfem_core.adaptation.lbfgs import Point, minimise
+from rfem_core.adaptation.lbfgs import Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.adaptation.optimizers import paper_optimizer
 from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.guard import TRAIN_POINTS, Choice, report
+from rfem_core.equations.guard import TRAINING, Choice, report
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh_maps.base import overrides
 from rfem_core.solver.status import SOLVED
@@ -90,7 +90,7 @@ class Trainer:
         for parameters in samples.train[:CHECKED_SAMPLES]:
             loss.objective.equation.check(parameters)
         cases = [(discretisation.initial, parameters) for parameters in samples.train[:RULE_SAMPLES]]
-        self.first_rule = loss.objective.rule_for_cases(cases, None, TRAIN_POINTS).rule
+        self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
         self.settings = completed(request, loss, gradient_seconds(discretisation, self.first_rule))
         is_paper = self.settings.is_paper
         self.recovers = optimizer is None and not is_paper
@@ -131,7 +131,7 @@ class Trainer:
 
         iterations = min(FRAME_ITERATIONS, self.settings.steps // STEPS_PER_FRAME_ITERATION)
         tolerance = FRAME_TOLERANCE * self.discretisation.typical_error
-        origin = minimise(function, np.zeros(mesh_map.size), mesh_map.preconditioner, iterations, tolerance).x
+        origin = minimise(function, np.zeros(mesh_map.size), mesh_map.preconditioner, Stopping(iterations, tolerance)).x
         basis = mesh_map.basis(origin)
         return None if basis is None else Frame(origin, np.asarray(basis))
 
@@ -205,7 +205,7 @@ class Trainer:
         at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.samples.train, AUDITED_AT_RANDOM)
         audited = np.vstack([self.samples.train[:AUDITED_CORNERS], at_random])
         cases = ((meshes.one(parameters), parameters) for parameters in audited)
-        return self.loss.objective.rule_for_cases(cases, progress.rule, TRAIN_POINTS, (SolverError,))
+        return self.loss.objective.rule_for_cases(cases, progress.rule, TRAINING, (SolverError,))
 
     def _with_rule(self, progress: Progress, rule: Rule) -> Progress:
         if rule == progress.rule:

@@ -108,10 +108,13 @@ class Taped:
         return self.value < value_of(other)
 
     def __getitem__(self, index: Any) -> Taped:
-        entries = index if isinstance(index, tuple) else (index,)
-        if not all(isinstance(entry, _BASIC_INDICES) for entry in entries):
-            raise TypeError("Index a taped array with `ops.take`, which adds up the cotangents of repeated entries.")
-        return self.unary(self.value[index], lambda g: Part(index, g))
+        for entry in index if type(index) is tuple else (index,):
+            if not isinstance(entry, _BASIC_INDICES):
+                raise TypeError("Index a taped array with `ops.take`, which adds up the cotangents of repeats.")
+        shape, part = self.shape, self.value[index]
+        if part.size == self.value.size and part.flags.c_contiguous and self.value.flags.c_contiguous:
+            return self.unary(part, lambda g: g.reshape(shape))  # only axes of length 1 have come or gone
+        return self.unary(part, lambda g: Part(index, g))
 
     def reshape(self, *shape: Any) -> Taped:
         before = self.shape
@@ -163,10 +166,11 @@ def value_of(array: Any) -> Any:
 
 def record(value: np.ndarray, *operands: tuple[Any, Pullback]) -> Any:
     """`value`, as the result of an operation with these pullbacks. It is taped if any operand is."""
-    taped = [pair for pair in operands if type(pair[0]) is Taped]
-    if not taped:
-        return value
-    return Taped(value, taped[0][0].tape, taped)
+    taped = []
+    for pair in operands:
+        if type(pair[0]) is Taped:
+            taped.append(pair)
+    return Taped(value, taped[0][0].tape, taped) if taped else value
 
 
 def value_and_gradient(function: Callable[[Any], tuple[Any, Extra]], x: np.ndarray) -> tuple[float, Extra, np.ndarray]:

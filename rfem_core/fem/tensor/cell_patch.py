@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from rfem_core.fem.patch import Derivatives, Patch
 from rfem_core.fem.quadrature import LineRule
-from rfem_core.fem.tensor.basis import LineBasis
+from rfem_core.fem.tensor.basis import LineBasis, Tabulation
 from rfem_core.fem.tensor.places import acting_cells, position_in_cell
 from rfem_core.mesh.blocks import Face
 from rfem_core.mesh.tensor import TensorMesh
@@ -22,7 +22,8 @@ from rfem_core.util.arrays import Array
 class CellPatch(Patch):
     """A product of `rules`, one for each axis along the face. Arrays end in d axes of points and one of cells.
 
-    Cells for which `is_used` is false only fill a list of fixed length.
+    Cells for which `is_used` is false only fill a list of fixed length. `shared` is the basis at the points, if
+    all axes of all cells have the same.
     """
 
     def __init__(
@@ -33,7 +34,9 @@ class CellPatch(Patch):
         cells: Int[Array, " n"],
         rules: Sequence[LineRule],
         is_used: Bool[Array, " n"] | None = None,
+        shared: Tabulation | None = None,
     ) -> None:
+        self.shared = shared
         self.basis = basis
         self.mesh = mesh
         self.face = face
@@ -109,6 +112,8 @@ class CellPatch(Patch):
         return self._combined(self._table(axis, True)[..., 1:], coefficients, axis)
 
     def _table(self, axis: int, differentiated: bool) -> Float[Array, "q n functions"]:
+        if self.shared is not None:
+            return self.shared.table(differentiated)[:, None]
         if (axis, differentiated) not in self._tables:
             tabulate = self.basis.slopes if differentiated else self.basis.values
             self._tables[axis, differentiated] = tabulate(self.rules[axis].nodes)

@@ -13,7 +13,7 @@ from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.fem.space import ElementBlocks, Piece, Placement, Space, grouped
 from rfem_core.fem.system import System, deactivated
-from rfem_core.fem.tensor.basis import line_basis
+from rfem_core.fem.tensor.basis import line_basis, tabulated
 from rfem_core.fem.tensor.cell_patch import CellPatch
 from rfem_core.fem.tensor.elements import CondensedElements, StencilElements
 from rfem_core.fem.tensor.grid_patch import GridPatch
@@ -163,13 +163,16 @@ class TensorSpace(Space):
             return GridPatch(self.degree, mesh, piece.site, rule)
         is_in_layer = self._layer(mesh).ravel()
         rules = [rule.points().for_all_cells()] * mesh.dimension
+        shared = tabulated(self.degree, rule)
         if not ops.on_jax(is_in_layer):
-            return CellPatch(self.basis, mesh, None, np.flatnonzero(is_in_layer), rules)
+            return CellPatch(self.basis, mesh, None, np.flatnonzero(is_in_layer), rules, shared=shared)
         # The layer changes with the split, but each segment of an axis gives it at most two slabs of cells.
         slabs = [2 * segments * mesh.cell_count // n for segments, n in zip(self.blocks.solid.shape, self.shape)]
         length = min(sum(slabs), mesh.cell_count)
         cells = jnp.flatnonzero(is_in_layer, size=length, fill_value=jnp.argmax(is_in_layer))
-        return CellPatch(self.basis, mesh, None, cells, rules, is_used=np.arange(length) < is_in_layer.sum())
+        return CellPatch(
+            self.basis, mesh, None, cells, rules, is_used=np.arange(length) < is_in_layer.sum(), shared=shared
+        )
 
     def systems(self, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
         terms = [term for part in parts for term in part.patch.matrix_terms(part.blocks)]
