@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfem_core.mesh_maps.base import overrides
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.training.step import alternative_count
 from rfem_core.util.errors import RfemError, whole_number
@@ -23,6 +24,12 @@ BATCH_SIZES = ((1e-5, 64), (5e-5, 32), (5e-4, 16), (1e-2, 8), (np.inf, 4))
 EFFORT = 25.0
 FEWEST_STEPS, MOST_STEPS = 300, 3000
 FEW_PARAMETERS = 4
+# A map with no basis has few, smooth variables, and the gain is spent sooner. For two parameters, so many steps of
+# so many nominal seconds come within 1 % of the error of thrice as many. The steps grow with the square of the
+# number of parameters, and slowly as they get cheaper.
+SMOOTH_STEPS, SMOOTH_STEP_SECONDS = 500, 0.017
+SMOOTH_PARAMETERS = 2
+CHEAPNESS_EXPONENT = 0.25
 HIDDEN, HIDDEN_FOR_MANY = [32, 32], [64, 64]
 # A block of steps takes about this many nominal seconds, so that Ctrl-C responds. It has at most so many steps,
 # and a run has at least so many blocks, each of which ends with a point of the history.
@@ -94,9 +101,7 @@ def completed(request: Request, loss: MeshLoss, seconds: float) -> Settings:
     is_paper = request.recipe == "paper"
     batch_size = request.batch_size or _batch_size(loss, seconds, is_paper)
     step_seconds = (batch_size + alternative_count(loss.mesh_map, batch_size)) * seconds
-    effort = max(1, len(form.parameters) / FEW_PARAMETERS)
-    most_steps = PAPER_STEPS if is_paper else round(MOST_STEPS * effort, -2)
-    steps = request.steps or int(np.clip(round(effort * EFFORT / step_seconds, -2), FEWEST_STEPS, most_steps))
+    steps = request.steps or _steps(loss, step_seconds, is_paper)
     hidden = HIDDEN if len(form.parameters) <= FEW_PARAMETERS else HIDDEN_FOR_MANY
     longest_block = min(math.ceil(steps / FEWEST_BLOCKS), LONGEST_BLOCK)
     sizes = dataclasses.replace(
@@ -107,6 +112,18 @@ def completed(request: Request, loss: MeshLoss, seconds: float) -> Settings:
         block=request.block or int(np.clip(BLOCK_SECONDS / step_seconds, 1, longest_block)),
     )
     return Settings(**dataclasses.asdict(sizes))
+
+
+def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
+    parameter_count = len(loss.discretisation.form.parameters)
+    effort = max(1, parameter_count / FEW_PARAMETERS)
+    affordable = effort * EFFORT / step_seconds
+    useful = PAPER_STEPS if is_paper else effort * MOST_STEPS
+    if not is_paper and not overrides(loss.mesh_map, "basis"):
+        breadth = max(1, parameter_count / SMOOTH_PARAMETERS) ** 2
+        cheapness = (SMOOTH_STEP_SECONDS / step_seconds) ** CHEAPNESS_EXPONENT
+        useful = min(useful, SMOOTH_STEPS * breadth * cheapness)
+    return max(int(round(min(affordable, useful), -2)), FEWEST_STEPS)
 
 
 def _batch_size(loss: MeshLoss, seconds: float, is_paper: bool) -> int:

@@ -93,7 +93,7 @@ class Trainer:
         self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
         self.settings = completed(request, loss, gradient_seconds(discretisation, self.first_rule))
         is_paper = self.settings.is_paper
-        self.recovers = optimizer is None and not is_paper
+        self.is_default = optimizer is None and not is_paper
         if optimizer is None:
             optimizer = paper_optimizer() if is_paper else default_optimizer(self.settings.steps)
         self.optimizer = optimizer
@@ -116,7 +116,8 @@ class Trainer:
         return self._observed(progress)
 
     def fresh_state(self, layers: Layers) -> optax.OptState:
-        return to_host(_initialiser(self.loss, self.optimizer)(layers))
+        """optax's optimisers would compile each operation of their start apart. The default one starts in NumPy."""
+        return to_host((self.optimizer.init if self.is_default else _initialiser(self.loss, self.optimizer))(layers))
 
     def _frame(self) -> Frame | None:
         """Centre the network on the one mesh that is best for several samples together."""
@@ -175,7 +176,7 @@ class Trainer:
         With the default optimiser, a block that diverges is taken again from the best layers, in shorter steps.
         """
         following = self._attempt(progress)
-        while following is None and self.recovers and progress.damping > LEAST_DAMPING:
+        while following is None and self.is_default and progress.damping > LEAST_DAMPING:
             layers = progress.best_layers if progress.frame is None else progress.layers
             progress = dataclasses.replace(progress, layers=layers, damping=progress.damping / DAMPING_FACTOR)
             following = self._attempt(progress)

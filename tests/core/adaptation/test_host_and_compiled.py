@@ -46,7 +46,7 @@ def hexahedra():
     [
         pytest.param(lambda: "lshape", 5, 1, id="stencil"),
         pytest.param(lambda: "two-materials", 6, 3, id="separable"),
-        pytest.param(lambda: heat(HOLED), 5, 2, id="lifted-box"),
+        pytest.param(lambda: heat(HOLED), 5, 2, id="lifted-box", marks=SLOW),
         pytest.param(lambda: heat(triangulated_square(3)), None, 2, id="lifted-triangles", marks=SLOW),
         pytest.param(lambda: poisson(mesh("lshape")), None, 1, id="triangles"),
         pytest.param(lambda: "sigmoid-2d", 4, 1, id="exact-loads", marks=SLOW),
@@ -64,7 +64,8 @@ def test_the_gradient_on_the_host_is_the_one_of_jax_and_of_differences(make, ele
     x, direction = 0.02 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))
     assert loss.runs_on_host
     on_host = loss.slope(rule, x, parameters, 1.0)
-    (value, _), gradient = jax.jit(jax.value_and_grad(lambda y: loss(rule, y, parameters, 1.0), has_aux=True))(x)
+    in_jax = jax.jit(jax.value_and_grad(lambda y: loss(rule, y, parameters, 1.0)[0]))
+    value, gradient = jax.device_get(in_jax(x))
     assert on_host.loss == pytest.approx(value, rel=1e-11)
     assert on_host.gradient == pytest.approx(gradient, abs=1e-9 * np.abs(gradient).max())
     ahead, behind = (loss.slope(rule, x + t * direction, parameters, 1.0).loss for t in (1e-4, -1e-4))
@@ -111,5 +112,5 @@ def test_constant_coefficients_and_a_tolerance_compile_nothing_at_all():
 
 def test_compilations_are_counted():
     with compilations() as compiled:
-        rfem.solve(poisson(HOLED).replace(terms=[rfem.Diffusion(1.0), rfem.Source(lambda x, p: 0.12345 * x[0])]), 3)
+        jax.jit(lambda x: 0.12345 * x)(1.0)
     assert compiled

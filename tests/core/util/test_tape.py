@@ -37,7 +37,7 @@ def test_each_operation_has_the_derivative_that_jax_gives(name):
     @given(st.integers(0, 1000))
     def check(seed):
         x = np.random.default_rng(seed).uniform(1, 2, (3, 4))
-        (expected, _), expected_gradient = in_jax(x)
+        (expected, _), expected_gradient = jax.device_get(in_jax(x))
         value, _, gradient = tape.value_and_gradient(measured, x)
         assert value == pytest.approx(expected, rel=1e-11)
         assert gradient == pytest.approx(expected_gradient, rel=1e-10, abs=1e-12)
