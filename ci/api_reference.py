@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import rfem_core as rfem
-from rfem_core import testing
+from rfem_core import extend, testing
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
@@ -18,7 +18,30 @@ SECTIONS = {
     "Errors": "RfemError SolverError ToleranceError RfemWarning",
 }
 # Results and abstract classes, whose constructors users do not call.
-NOT_CALLED = {"Solution", "Model", "Mesh", "Backend", "HostBackend", "DeviceBackend", *SECTIONS["Errors"].split()}
+NOT_CALLED = {
+    *[
+        "Solution",
+        "Model",
+        "Mesh",
+        "Backend",
+        "HostBackend",
+        "DeviceBackend",
+        "Term",
+        "WeakForm",
+        "CheckedTerm",
+        "Condition",
+        "Rule",
+    ],
+    *SECTIONS["Errors"].split(),
+}
+# These classes have further members, which only the core uses.
+PUBLIC_MEMBERS = {
+    "Mesh": "moved cells save plot",
+    "WeakForm": "is_homogeneous",
+    "CheckedTerm": "",
+    "Condition": "",
+    "Rule": "",
+}
 
 
 def signature(item):
@@ -27,11 +50,20 @@ def signature(item):
     return text.replace("<factory>", "{}")
 
 
+def members(name, item):
+    """The methods of the built-in terms are those of `Term`."""
+    if not inspect.isclass(item) or extend.Term in item.__mro__[1:]:
+        return {}
+    if name in PUBLIC_MEMBERS:
+        return {member: vars(item)[member] for member in PUBLIC_MEMBERS[name].split()}
+    return vars(item)
+
+
 def entry(name, item):
     if name == "hookimpl":
         return "### `hookimpl`\n\nMarks a function as a plugin's hook; see [Writing plugins](plugins.md).\n"
     lines = [f"### `{name}{'' if name in NOT_CALLED else signature(item)}`\n", f"{inspect.cleandoc(item.__doc__)}\n"]
-    for member, value in vars(item).items() if inspect.isclass(item) else ():
+    for member, value in members(name, item).items():
         attribute = isinstance(value, property | functools.cached_property)
         if not member.startswith("_") and (attribute or inspect.isroutine(value)):
             assert value.__doc__, f"{name}.{member} has no docstring"
@@ -45,7 +77,8 @@ def page():
     parts = ["# API reference\n", "Made from the docstrings by `ci/api_reference.py`. What is not here is private.\n"]
     for title, names in SECTIONS.items():
         parts += [f"## {title}\n", *(entry(name, getattr(rfem, name)) for name in names.split())]
-    parts += ["## `rfem_core.testing`\n", *(entry(name, getattr(testing, name)) for name in testing.__all__)]
+    for module in (extend, testing):
+        parts += [f"## `{module.__name__}`\n", *(entry(name, getattr(module, name)) for name in module.__all__)]
     return "\n".join(parts)
 
 

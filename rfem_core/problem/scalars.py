@@ -12,6 +12,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,7 +25,7 @@ from rfem_core.util.arrays import Array
 LARGEST_ARRAY = 256
 MOST_OPERATIONS = 2000
 
-REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_prod": lax.mul_p, "reduce_max": lax.max_p, "reduce_min": lax.min_p}
+REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
 
 
 class _Unsupported(Exception):
@@ -41,6 +42,7 @@ class _Node:
 
 
 Entry: TypeAlias = _Node | np.generic
+Binary: TypeAlias = Callable[[Any, Any], Any]
 
 
 class _Instruction(NamedTuple):
@@ -65,6 +67,12 @@ def _mapped(function: Callable[..., Entry], *arrays: np.ndarray) -> np.ndarray:
     for index in np.ndindex(result.shape):
         result[index] = function(*(operand[index] for operand in operands))
     return result
+
+
+@functools.cache
+def _equation_of(operation: Binary) -> Any:
+    """The settings of a primitive differ between versions of JAX, so JAX is asked for them."""
+    return jax.make_jaxpr(operation)(np.float64(1), np.float64(1)).eqns[-1]
 
 
 def _equals(entry: Entry, number: int) -> bool:
@@ -147,9 +155,10 @@ class ScalarProgram:
         dtype = equation.outvars[0].aval.dtype
         if dtype.kind not in "fib" or (name == "div" and dtype.kind != "f") or settings.get("out_dtype") is not None:
             raise _Unsupported
-        if name in ENTRYWISE or name == "add_any":
-            primitive = lax.add_p if name == "add_any" else equation.primitive
-            return _mapped(lambda *entries: self._applied(primitive, entries, settings), *operands)
+        if name in ENTRYWISE:
+            return _mapped(lambda *entries: self._applied(equation.primitive, entries, settings), *operands)
+        if name == "add_any":
+            return _mapped(functools.partial(self._binary, lax.add), *operands)
         if name in REDUCTIONS:
             return self._reduced(REDUCTIONS[name], operands[0], settings["axes"])
         if name == "dot_general":
@@ -164,11 +173,15 @@ class ScalarProgram:
         names = tuple(entry if isinstance(entry, _Node) else (entry.dtype, entry.tobytes()) for entry in operands)
         return self._nodes.setdefault((primitive, names, node.settings), node)
 
-    def _reduced(self, primitive: Primitive, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    def _binary(self, operation: Binary, first: Entry, second: Entry) -> Entry:
+        equation = _equation_of(operation)
+        return self._applied(equation.primitive, (first, second), equation.params)
+
+    def _reduced(self, operation: Binary, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         parts = np.moveaxis(array, axes, range(len(axes))).reshape(-1, *np.delete(array.shape, axes))
 
         def combined(*entries: Entry) -> Entry:
-            return functools.reduce(lambda a, b: self._applied(primitive, (a, b), {}), entries)
+            return functools.reduce(functools.partial(self._binary, operation), entries)
 
         return _mapped(combined, *(parts[i, ...] for i in range(len(parts))))
 
@@ -180,7 +193,7 @@ class ScalarProgram:
         left, right = np.moveaxis(operands[0], left_axes, summed), np.moveaxis(operands[1], right_axes, summed)
         left = left.reshape(left.shape + (1,) * (right.ndim - len(summed)))
         right = np.expand_dims(right, tuple(range(len(summed), operands[0].ndim)))
-        return self._reduced(lax.add_p, _mapped(lambda *pair: self._applied(lax.mul_p, pair, {}), left, right), summed)
+        return self._reduced(lax.add, _mapped(functools.partial(self._binary, lax.mul), left, right), summed)
 
 
 def _simplified(name: str, operands: Sequence[Entry], settings: dict[str, Any]) -> Entry | None:
@@ -231,10 +244,7 @@ def scalar_program(program: ClosedJaxpr) -> ScalarProgram | None:
     try:
         with np.errstate(all="ignore"):
             return ScalarProgram(program)
-    except (
-        _Unsupported,
-        AttributeError,
-        KeyError,
-        TypeError,
-    ):  # the others, for a kind of array or setting unknown here
+    except _Unsupported:
+        return None
+    except (AttributeError, KeyError, TypeError):  # a kind of array, or a setting, that is unknown here
         return None

@@ -28,7 +28,11 @@ from rfem_core.util.errors import RfemError
 
 @dataclass(frozen=True, eq=False)
 class WeakForm:
-    """A problem whose functions have been traced. `terms` and `conditions` are in the order that users gave."""
+    """A problem whose functions have been traced.
+
+    `terms` holds a `CheckedTerm` for each term, and `conditions` a `Condition` for each boundary and component of
+    the Dirichlet data, in the order given. `components` is the number of components of the solution.
+    """
 
     name: str
     domain: Domain

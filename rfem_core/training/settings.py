@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfem_core.mesh_maps.base import overrides
 from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.mesh_maps.base import overrides
 from rfem_core.training.step import alternative_count
 from rfem_core.util.errors import RfemError, whole_number
 

@@ -1,0 +1,56 @@
+"""Users' functions run in NumPy, as operations on scalars. JAX's own evaluation of them is the reference."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import special
+
+from rfem_core.problem.kernels import CHUNK, Kernel
+from rfem_core.problem.scalars import scalar_program
+
+MATRIX = np.array([[2.0, 0.0], [0.5, 1.0], [1.0, -3.0]])
+
+
+def each(names, argument):
+    return jnp.stack([getattr(jnp, name)(argument) for name in names.split()])
+
+
+SPELT_OUT = {
+    "circular": lambda x, k: each("sin cos tan arcsin arccos arctan", x[0] * x[1]) + jnp.arctan2(x[0] - 0.5, -x[1]),
+    "hyperbolic": lambda x, k: each("sinh cosh tanh arcsinh arctanh", x[0]) * jnp.arccosh(k + x[1]),
+    "powers": lambda x, k: each("exp exp2 expm1 log log1p sqrt cbrt square", x[0]) * x[1] ** k * jax.lax.rsqrt(x[1]),
+    "whole powers": lambda x, k: jnp.stack([(x[0] - 1) ** n for n in (-3, 0, 1, 2, 5)]),
+    "special": lambda x, k: special.erf(x[0]) * special.erfc(k * x[1]) + jax.nn.sigmoid(x[0] - x[1]),
+    "steps": lambda x, k: each("floor ceil sign abs", 7 * x[0] - 3) * x[1] + (x[0] - 0.5) % 0.3,
+    "tests": lambda x, k: jnp.where(((x[0] < 0.5) & ~(x[1] >= 0.3)) | (x[0] > 0.9), x, -k * x) * (x[0] <= x[1]),
+    "limits": lambda x, k: jnp.clip(x, 0.3, 0.6) * x.max() - jnp.minimum(x.min(), 0.4) + x.prod(),
+    "matrices": lambda x, k: MATRIX @ jnp.outer(x, x**2).T @ (jnp.eye(2) + k) + jnp.linalg.norm(x),
+    "joins": lambda x, k: jnp.pad(jnp.concatenate([x, k * x])[::3], (1, 2), constant_values=k) * jnp.arange(5),
+    "derivatives": lambda x, k: jnp.trace(jax.hessian(lambda y: jnp.exp(-k * y @ y) * y[0])(x)),
+}
+LEFT_TO_XLA = {
+    "table": lambda x, k: jnp.interp(x[0], np.linspace(0, 1, 5), np.arange(5.0) ** 2) * x[1],
+    "branch": lambda x, k: jax.lax.cond(x[0] > 0.5, jnp.sin, lambda y: k * y, x),
+    "whole division": lambda x, k: (10 * x[0]).astype(int) // 3 * x[1],
+}
+
+
+@pytest.mark.parametrize("name", [*SPELT_OUT, *LEFT_TO_XLA])
+def test_values_and_derivatives_are_those_of_jax(name):
+    function = {**SPELT_OUT, **LEFT_TO_XLA}[name]
+    program = jax.make_jaxpr(function)(np.zeros(2), 1.0)
+    assert (scalar_program(program) is not None) == (name in SPELT_OUT)
+    kernel, k = Kernel(program), 1.7
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0.05, 0.95, (2, CHUNK + 5))
+    cotangent = rng.normal(size=(kernel.output_count, CHUNK + 5))
+
+    def reference(x, weights):
+        values, pullback = jax.vjp(lambda y: function(y, k).ravel(), x)
+        return values, pullback(weights)[0]
+
+    values, gradients = jax.device_get(jax.jit(jax.vmap(reference, 1, 1))(points, cotangent))
+    parameters = np.full(len(kernel.used), k)
+    np.testing.assert_allclose(kernel.values(points, parameters), values, rtol=1e-11, atol=1e-13)
+    np.testing.assert_allclose(kernel.pullback(points, cotangent, parameters), gradients, rtol=1e-9, atol=1e-11)
