@@ -1,36 +1,11 @@
 #!/usr/bin/env bash
-# Every backend on each Python: 3.11 gets the oldest JAX that rfem supports, and 3.13 the newest.
-# Usage: ci/matrix.sh [VERSION]...
+# Every backend on each Python. Usage: ci/matrix.sh [VERSION]...
 # Each run installs rfem's wheel outside the checkout. The first version also runs the slow tests and installs
-# the example plugin. The PETSc build is kept in $RFEM_CACHE.
+# the example plugin.
 set -euo pipefail
-root=$(cd "$(dirname "$0")/.." && pwd)
-cache=${RFEM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rfem-ci}
-versions=("$@")
-[ $# -gt 0 ] || versions=(3.11 3.13)
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-"$root/ci/system.sh"
-mkdir -p "$cache"
-cd "$work"
-export PIP_DISABLE_PIP_VERSION_CHECK=1 RFEM_REQUIRE_BACKENDS=1
-export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-debugging=0"
-pinned=(--quiet --constraint "$root/ci/constraints.txt")
-
-interpreter() {
-    for candidate in "python$1" "${PYENV_ROOT:-$HOME/.pyenv}"/versions/"$1".*/bin/python; do
-        if "$candidate" -c "" 2>/dev/null; then echo "$candidate" && return; fi
-    done
-    echo "Python $1 is not installed. Install it, or name the versions to run." >&2
-    return 1
-}
-
-# Installs a package that has no wheel, building it only if the cache lacks it.
-built() {
-    "$bin/pip" install "${pinned[@]}" --no-deps --no-index --find-links "$cache" "$1" 2>/dev/null && return
-    "$bin/pip" wheel "${pinned[@]}" --no-deps --wheel-dir "$cache" "$@"
-    "$bin/pip" install "${pinned[@]}" --no-deps --no-index --find-links "$cache" "$1"
-}
+"$(dirname "$0")/wheels.sh" "$@"
+source "$(dirname "$0")/pythons.sh"
+export RFEM_REQUIRE_BACKENDS=1
 
 plugin() {
     cp -r "$root/docs/examples/plugin" plugin
@@ -50,10 +25,8 @@ for version in "${versions[@]}"; do
     bin=$work/$version/bin
     "$python" -m venv "$version"
     [ -d dist ] || "$bin/pip" wheel --quiet --no-deps --wheel-dir dist "$root"
-    "$bin/pip" install "${pinned[@]}" "$(echo dist/*.whl)[test]" cython setuptools wheel
-    built petsc
-    built petsc4py --no-build-isolation
-    built python-mumps
+    "$bin/pip" install "${pinned[@]}" "$(echo dist/*.whl)[test]"
+    "$bin/pip" install "${pinned[@]}" "${cached[@]}" petsc petsc4py python-mumps
     "$bin/python" -c "import sys, jax; print('Python', sys.version.split()[0], 'with JAX', jax.__version__)"
     tests=("$bin/pytest" --numprocesses 2 --dist worksteal --quiet -p no:cacheprovider)
     if [ "$version" = "${versions[0]}" ]; then

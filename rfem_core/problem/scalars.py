@@ -50,7 +50,7 @@ class _Instruction(NamedTuple):
 
     node: _Node
     function: Callable[..., Any]
-    finished: set[Entry]
+    finished: set[_Node]
 
 
 def _entries(values: Any, dtype: Any) -> np.ndarray:
@@ -96,7 +96,7 @@ class ScalarProgram:
             raise _Unsupported
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        results: dict[_Node, Any] = {}
+        results: dict[Any, Any] = {}
         for entries, array in zip(self._inputs, inputs):
             results.update({entries[index]: array[index] if index else array for index in np.ndindex(entries.shape)})
 
@@ -114,7 +114,7 @@ class ScalarProgram:
         instructions = []
         for node in reversed(self._steps):
             assert node.primitive is not None
-            finished: set[Entry] = {operand for operand in node.operands if isinstance(operand, _Node)} - needed_later
+            finished = {operand for operand in node.operands if isinstance(operand, _Node)} - needed_later
             needed_later |= finished
             instructions.append(_Instruction(node, in_numpy(node.primitive.name, dict(node.settings)), finished))
         return instructions[::-1]
@@ -128,7 +128,7 @@ class ScalarProgram:
                 del results[entry]
         return [results[entry] if type(entry) is _Node else entry for output in self._outputs for entry in output.flat]
 
-    def _expanded(self, program: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _expanded(self, program: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         body = program.jaxpr
         arrays = dict(zip(body.invars, inputs))
         arrays.update({v: _entries(constant, v.aval.dtype) for v, constant in zip(body.constvars, program.consts)})
@@ -200,7 +200,7 @@ def _simplified(name: str, operands: Sequence[Entry], settings: dict[str, Any]) 
     """The result, if it needs no operation. A constant zero wins over a factor that may be infinite."""
     first, last = operands[0], operands[-1]
     if not any(isinstance(operand, _Node) for operand in operands):
-        return np.asarray(in_numpy(name, settings)(*operands))[()]
+        return np.ravel(in_numpy(name, settings)(*operands))[0]
     if name == "select_n" and not isinstance(first, _Node):
         return operands[1 + int(first.item())]
     if (name in ("add", "sub") and _equals(last, 0)) or (name in ("mul", "div") and _equals(last, 1)):
@@ -230,7 +230,8 @@ def _rearranged(name: str, operands: list[np.ndarray], settings: dict[str, Any],
         return np.broadcast_to(array.reshape([lengths.get(axis, 1) for axis in range(result.ndim)]), result.shape)
     if name == "slice":
         strides = settings["strides"] or [1] * array.ndim
-        return array[(*map(slice, settings["start_indices"], settings["limit_indices"], strides), ...)]
+        spans = tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))
+        return array[spans] if spans else array
     if name == "pad" and all(min(margins) >= 0 for margins in settings["padding_config"]):
         padded = np.array(np.broadcast_to(operands[1], result.shape))
         margins = zip(settings["padding_config"], result.shape)
