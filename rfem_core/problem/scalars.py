@@ -75,6 +75,10 @@ def _equation_of(operation: Binary) -> Any:
     return jax.make_jaxpr(operation)(np.float64(1), np.float64(1)).eqns[-1]
 
 
+def _is_literal(atom: object) -> bool:
+    return isinstance(atom, Literal)
+
+
 def _equals(entry: Entry, number: int) -> bool:
     return not isinstance(entry, _Node) and entry == number
 
@@ -128,13 +132,13 @@ class ScalarProgram:
                 del results[entry]
         return [results[entry] if type(entry) is _Node else entry for output in self._outputs for entry in output.flat]
 
-    def _expanded(self, program: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        body = program.jaxpr
+    def _expanded(self, program: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        body: Any = program.jaxpr
         arrays = dict(zip(body.invars, inputs))
         arrays.update({v: _entries(constant, v.aval.dtype) for v, constant in zip(body.constvars, program.consts)})
 
         def read(atom: Any) -> np.ndarray:
-            return _entries(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else arrays[atom]
+            return _entries(atom.val, atom.aval.dtype) if _is_literal(atom) else arrays[atom]
 
         for equation in body.eqns:
             operands = [read(atom) for atom in equation.invars]

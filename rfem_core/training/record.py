@@ -20,6 +20,7 @@ from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweeper import Sweeper
 from rfem_core.training.network import Layers, outputs
+from rfem_core.util import compiler
 from rfem_core.util.arrays import is_traced, to_host
 from rfem_core.util.caching import cached_on_owner
 
@@ -29,7 +30,7 @@ def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVec
     def predict(layers: Layers, parameters: ParameterVector) -> Mesh:
         return loss.mesh_map.mesh(outputs(loss.discretisation.form.parameters, layers, parameters))
 
-    return jax.jit(jax.vmap(predict, (None, 0)) if stacked else predict)
+    return compiler.jit(jax.vmap(predict, (None, 0)), pointwise=False) if stacked else jax.jit(predict)
 
 
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:

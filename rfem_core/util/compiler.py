@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 
+Option: TypeAlias = str | int | bool
+
+# A program has hundreds of small loops. These halve the time to compile them, and change their speed by a few per cent.
+_QUICK_OPTIONS: dict[str, Option] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 # By default XLA hands sums to a library that is several times slower on short axes, such as a point's coordinates.
 _POINTWISE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 
@@ -31,13 +35,15 @@ def jit(function: Callable[..., Any], pointwise: bool) -> Any:
 
     `pointwise` tunes it for evaluating users' functions at many points.
     """
-    return jax.jit(function, compiler_options=_pointwise_options() if pointwise else None)
+    wanted = {**_QUICK_OPTIONS, **(_POINTWISE_OPTIONS if pointwise else {})}
+    return jax.jit(function, compiler_options={name: value for name, value in wanted.items() if _is_known(name, value)})
 
 
 @cache
-def _pointwise_options() -> dict[str, str] | None:
+def _is_known(name: str, value: Option) -> bool:
+    """XLA's options come and go between versions."""
     try:
-        jax.jit(lambda x: x, compiler_options=_POINTWISE_OPTIONS).lower(0.0).compile()
-    except Exception:  # this XLA has no such option
-        return None
-    return _POINTWISE_OPTIONS
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except Exception:
+        return False
+    return True
