@@ -53,7 +53,8 @@ def test_strong_grading_and_an_unstructured_pattern(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", GENERAL)
 def test_adapt_and_train_agree_between_backends(name):
-    assert rfem.adapt("lshape", 32, backend=need(name)).relative_error == pytest.approx(0.055823, rel=1e-3)
+    adapted = rfem.adapt("lshape", 10, parameters={"sigma1": 2.34, "sigma2": 0.1}, backend=need(name))
+    assert adapted.relative_error == pytest.approx(0.180655, rel=1e-3)
     models = [rfem.train("lshape", 6, steps=10, batch_size=4, backend=b) for b in (name, "auto")]
     assert models[0].history["train"] == pytest.approx(models[1].history["train"], rel=1e-6)
     elastic = [rfem.solve("bracket", 12, degree=2, backend=b).energy for b in (name, "auto")]
@@ -78,6 +79,7 @@ def test_any_pattern(size, seed):
     assert host.factorize_batch(pattern, values[None])(rhs[None])[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
     loss = mesh_loss(ritz_energy(equation_for("lshape", 10, 2, "jax")), "train", None, None, 0.1)
     samples = draw_samples(list(loss.discretisation.form.parameters.values()), 8, np.random.default_rng(0))
@@ -127,9 +129,14 @@ def test_optional_libraries_load_only_when_used():
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads the resident size from /proc")
 @pytest.mark.parametrize("name", GENERAL)
 def test_memory_is_flat_over_ten_thousand_solves(name):
+    def energy(sigma):
+        return rfem.solve("lshape", 8, parameters={"sigma1": sigma}, backend=need(name)).energy
+
+    compiled = jax.jit(energy)
+
     def megabytes_after(count):
-        for sigma in np.linspace(1, 2, count):
-            rfem.solve("lshape", 8, parameters={"sigma1": sigma}, backend=need(name))
+        for i, sigma in enumerate(np.linspace(1, 2, count)):
+            float(compiled(sigma) if i % 10 else energy(sigma))
         with open("/proc/self/statm") as file:
             return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 

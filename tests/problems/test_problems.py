@@ -70,7 +70,7 @@ def test_sigmoid_2d_by_direct_integration():
     ("name", "n", "mean", "worst"),
     [
         ("sigmoid-1d", 16, 0.084, 0.095),
-        ("lshape", 10, 0.178, 0.26),
+        pytest.param("lshape", 10, 0.178, 0.26, marks=SLOW),
         pytest.param("two-materials", 12, 0.100, 0.140, marks=SLOW),
         pytest.param("singular-power", 10, 0.081, 0.75, marks=SLOW),
         pytest.param("singular-power", 256, 0.007, 0.25, marks=SLOW),

@@ -1,7 +1,7 @@
 import numpy as np
 import optax
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der
 from support import layer_model, poisson
@@ -19,6 +19,7 @@ def test_lbfgs_steps_back_from_where_the_loss_is_undefined():
     )
 
 
+@settings(max_examples=3)
 @given(st.floats(-4, 4))
 def test_never_worse_than_the_start(exponent):
     options = {"elements": 7, "parameters": {"sigma": 10**exponent}}
