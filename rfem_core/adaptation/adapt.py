@@ -59,13 +59,14 @@ def adapt(
     recipe: str | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Move the nodes to minimise the Ritz energy, and solve there. The result is never worse than the start.
+    """Move the nodes to minimise the Ritz energy, and solve there. The minimised energy is never above the start's.
 
     - `degree`: 1 to 6; by default 1, or whatever `tolerance` needs.
     - `tolerance`: raise the number of cells and the degree until the estimated relative error is below this.
       `elements` then sets the first mesh. Past `max_dofs` unknowns it raises `ToleranceError`.
     - `start`: a `Mesh`, or a `Model` whose prediction is the first mesh.
     - `min_quality`: on an unstructured mesh, the lowest cell quality to accept.
+    - `mesh_map`: a registered name, or a `MeshMap` class.
     - `optimizer`: an optax optimiser, run for `steps` steps (2,000) in place of the default L-BFGS search.
     - `recipe="paper"`: the softmax-and-sort map of Aballay et al., and Adam.
     - `progress`: whether to show a bar; by default, on a terminal.

@@ -13,6 +13,7 @@ from rfem_core.adaptation.lbfgs import ROUNDING, Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.quadrature import Rule
+from rfem_core.util.errors import warn
 
 # The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
 # gradients that a stage may take however dear they are.
@@ -94,7 +95,13 @@ class LocalSearch(Search):
         stopping = Stopping(self.steps or min(self._budget(case.rule), DESCENT_ITERATIONS), self.tolerance, rival)
         if case.resolution is not None:
             stopping = stopping._replace(tolerance=case.resolution, relative_gain=np.inf)
-        return self._minimum(case, variables, stopping).x
+        end = self._minimum(case, variables, stopping)
+        if not np.isfinite(end.value) and not variables.any():
+            warn(
+                "The search could not start, since the loss or its gradient in the nodes is not finite on the initial "
+                "mesh. Look for a singularity in the data, or in a plugin's mesh map or assembler."
+            )
+        return end.x
 
     def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
         limit = self.evaluations + self._budget(case.rule)

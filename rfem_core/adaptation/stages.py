@@ -13,11 +13,13 @@ from rfem_core.equations.guard import POLISHING, SEARCHING, report
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.mesh.base import Mesh
+from rfem_core.mesh_maps.breaches import domain_breach, quality_breach
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import Solution
 from rfem_core.solution.solve import solution_on
 from rfem_core.util.blas import one_blas_thread
-from rfem_core.util.errors import RfemError
+from rfem_core.util.compiler import runs_on_host
+from rfem_core.util.errors import RfemError, warn
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.
 LEAST_GAIN = 1e-14
@@ -94,6 +96,10 @@ class Adaptation:
         """Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on."""
         checked = self.best.assessment.checked
         report(self.discretisation, checked.rule, checked.miss)
+        mesh_map = self.loss.mesh_map
+        if not runs_on_host(mesh_map):
+            for breach in filter(None, (check(mesh_map, self.best.mesh) for check in (domain_breach, quality_breach))):
+                warn(breach)
 
     def _run(
         self,

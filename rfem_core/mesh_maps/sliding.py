@@ -42,9 +42,10 @@ class _Corners(NamedTuple):
 
 
 def free_directions(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarray, "nodes d d"]:
-    """For each node of an unstructured mesh, the directions in which it may move, as orthonormal rows.
+    """The directions in which each node of an unstructured mesh may move.
 
-    The rows after those are zero. Such moves keep the shape of every boundary, group and region.
+    They are the first rows, orthonormal, of an array of shape (nodes, d, d); the other rows are zero.
+    Such moves keep the shape of every boundary, group and region.
     """
     topology, d = mesh.topology, mesh.dimension
     corners = _feature_corners(problem, topology, np.asarray(mesh.points))

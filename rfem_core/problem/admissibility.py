@@ -56,7 +56,7 @@ def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
         requirements = _requirements(form, term, p)
         for message, passed in requirements.items():
             _require(passed | ~is_finite, samples, case, term.label, message)
-        _require(is_finite, samples, case, term.label, ", or ".join([_NOT_FINITE, *requirements]))
+        _require(is_finite, samples, case, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
         actions.append(_action(coefficients, form.components))
     for condition in form.conditions:
         samples = form.samples[condition]
@@ -72,6 +72,10 @@ def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
 @cached_on_owner
 def _sound_signatures(form: WeakForm) -> list[bytes]:
     return []
+
+
+def _failed(requirements: Requirements) -> list[str]:
+    return [message for message, passed in requirements.items() if not passed.all()]
 
 
 def _is_finite(arrays: object) -> Bool[np.ndarray, " n"]:

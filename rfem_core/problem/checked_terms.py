@@ -73,6 +73,8 @@ class CheckedTerm:
 
 def checked_term(term: Term, m: int, dimension: int, names: Sequence[str]) -> CheckedTerm:
     what = f"The term {term!r}"
+    if type(term).blocks is Term.blocks and type(term).loads is Term.loads:
+        raise RfemError(f"{what} adds nothing. Give its class a method `blocks` or `loads`, with just that name.")
     coefficients = Pointwise(lambda x, p: _coefficients(term, x, p, m), dimension, names, what)
     may_be_indefinite = bool(coefficients.shapes.blocks) and not term.coercive
 

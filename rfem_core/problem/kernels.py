@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -25,6 +25,10 @@ from rfem_core.util.arrays import Array
 # So many points repay the cost of a call, and stay in the cache.
 CHUNK = 4096
 KERNELS_KEPT = 256
+# With these, reverse mode can give NaN where the value is finite: in the branch that `where` drops, or at the tip of
+# a root. Forward mode drops the branch's slope too. What is then still not finite counts as zero, since a tip lies
+# at a node that cannot move, or at the edge of a piece that is flat.
+ROUGH_OPERATIONS = frozenset(["select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"])
 
 
 class Kernel:
@@ -52,6 +56,29 @@ class Kernel:
     def _flat(self, x: Array, parameters: Sequence[Array] | Array) -> jax.Array:
         return jnp.concatenate([jnp.ravel(output).astype(float) for output in self.at(x, parameters)])
 
+    def _slopes(self, x: Array, parameters: Sequence[Array] | Array) -> Float[jax.Array, "d outputs"]:
+        """By forward mode, and finite."""
+        axes = np.eye(self.dimension)
+        slopes = jnp.stack([jax.jvp(lambda y: self._flat(y, parameters), (x,), (axis,))[1] for axis in axes])
+        return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+    @property
+    def is_rough(self) -> bool:
+        return self._scalar_program is None or bool(self._scalar_program.operations & ROUGH_OPERATIONS)
+
+    @cached_property
+    def with_finite_slopes(self) -> Callable[[Array, Array], Float[jax.Array, " outputs"]]:
+        """All entries of the outputs at one point, in JAX, for a function that is rough."""
+        function: Any = jax.custom_jvp(self._flat)
+
+        @function.defjvp
+        def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+            (x, parameters), (dx, dp) = primals, tangents
+            values, change = jax.jvp(partial(self._flat, x), (parameters,), (dp,))
+            return values, change + (dx[:, None] * self._slopes(x, parameters)).sum(0)
+
+        return function
+
     @cached_property
     def _compiled(self) -> Callable[[np.ndarray, np.ndarray], jax.Array]:
         """Compiled ahead of time, so that a call runs at once even inside a trace."""
@@ -60,7 +87,7 @@ class Kernel:
         return function.lower(points, np.zeros(len(self.used))).compile()
 
     def values(self, points: Float[np.ndarray, "d n"], parameters: np.ndarray) -> Float[np.ndarray, "outputs n"]:
-        """All entries of the outputs. A function that does not vary takes one point."""
+        """All entries of the outputs."""
         result = np.empty((self.output_count, points.shape[1]))
         if not self.output_count:
             return result
@@ -76,8 +103,7 @@ class Kernel:
                 row[:] = output
             return
         count = points.shape[1]
-        if self._varies:
-            points = np.pad(points, [(0, 0), (0, CHUNK - count)], mode="edge")
+        points = np.pad(points, [(0, 0), (0, CHUNK - count)], mode="edge") if self._varies else points[:, :1]
         result[:] = np.asarray(self._compiled(points, parameters))[:, :count]
 
     @cached_property
@@ -97,7 +123,19 @@ class Kernel:
         kernel = self._pullback
         if not kernel._varies:  # the function is piecewise constant
             return np.zeros(points.shape)
-        return kernel.values(np.concatenate([points, cotangent]), parameters[kernel.used])
+        gradients = kernel.values(np.concatenate([points, cotangent]), parameters[kernel.used])
+        if not np.isfinite(gradients).all():
+            rough = ~np.isfinite(gradients).all(0)
+            slopes = self._slope_kernel.values(points[:, rough], parameters[self._slope_kernel.used])
+            gradients[:, rough] = (slopes.reshape(self.dimension, self.output_count, -1) * cotangent[:, rough]).sum(1)
+        return gradients
+
+    @cached_property
+    def _slope_kernel(self) -> Kernel:
+        def slopes(x: jax.Array, *parameters: jax.Array) -> jax.Array:
+            return self._slopes(x, parameters)
+
+        return Kernel(jax.make_jaxpr(slopes)(np.zeros(self.dimension), *np.ones(len(self.used))))
 
 
 _kernels: dict[Hashable, Kernel] = {}

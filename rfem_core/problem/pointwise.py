@@ -76,6 +76,9 @@ class Pointwise(Generic[Output]):
         flat = points.reshape(self.dimension, -1)
         values = [p[name] for name in self.used_names]
         if ops.on_jax(points, *values):
+            if self._kernel.is_rough:
+                outputs = jax.vmap(self._kernel.with_finite_slopes, (1, None), 1)(flat, jax.numpy.array(values, float))
+                return self._unpacked(outputs, shape)
             result = jax.vmap(lambda x: self.at(x, p), 1, -1)(flat)
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + shape), result)
         return self._unpacked(self._on_host(flat, np.array(values, float)), shape)

@@ -99,6 +99,10 @@ class ScalarProgram:
         if len(self._steps) > MOST_OPERATIONS:
             raise _Unsupported
 
+    @property
+    def operations(self) -> set[str]:
+        return {node.primitive.name for node in self._steps if node.primitive}
+
     def __call__(self, *inputs: Array) -> list[Array]:
         results: dict[Any, Any] = {}
         for entries, array in zip(self._inputs, inputs):

@@ -42,6 +42,11 @@ def trace(function: Callable[[Array, ParameterDict], Any], dimension: int, names
             f"{what} uses `if`, `and`, `or`, `min` or `max` on a traced value. Use jnp.where(condition, a, b), "
             "& and |, jnp.minimum and jnp.maximum."
         ) from error
+    except jax.errors.TracerIntegerConversionError as error:
+        raise RfemError(
+            f"{what} uses a traced value as a length or as an index into a list. Parameters are real numbers: use a "
+            "loop of fixed length with jnp.where."
+        ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise RfemError(
             f"{what} passes a traced value to NumPy, `math` or `float`. Use jax.numpy: jnp.sin(x[0]), say."

@@ -8,7 +8,7 @@ import numpy as np
 
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.linear import LinearEquation
-from rfem_core.fem.assembler import ASSEMBLERS, Assembler
+from rfem_core.fem.assembler import ASSEMBLERS, Assembler, TensorAssembler, UnstructuredAssembler
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
@@ -25,6 +25,8 @@ from rfem_core.util.arrays import Array, to_host
 
 # Two ways to the same number may differ by this much.
 AGREEMENT = 1e-7
+# And by this much if each has its own quadrature.
+QUADRATURE_AGREEMENT = 1e-4
 # The checks use rules with so many points more than the degree, and with so many.
 EXTRA_POINTS = 3
 MORE_POINTS = 5
@@ -34,7 +36,8 @@ def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, el
     """Check that the methods of an assembler agree with each other, at degrees 1 and 2, on a mesh with moved nodes.
 
     Its system must minimise its energy, and that must have the right gradient in the nodes. It must reproduce linear
-    functions, own up to quadrature in `integrands`, and lower the energy in its enriched space.
+    functions and give them the energy that rfem's own elements do, heed `lifted`, own up to quadrature in
+    `integrands`, and lower the energy in its enriched space.
     """
     kind = ASSEMBLERS.get(assembler) if isinstance(assembler, str) else assembler
     problem = as_problem(problem)
@@ -45,6 +48,8 @@ def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, el
         trial.check_minimum()
         trial.check_gradient()
         trial.check_linear_functions()
+        trial.check_linear_energy()
+        trial.check_lift()
         trial.check_quadrature()
         trial.check_enrichment()
 
@@ -61,6 +66,9 @@ class _Trial:
         self.equation = _equation(kind, problem, initial, degree)
         self.discretisation = self.equation.discretisation
         self.assembler = self.discretisation.assembler
+        built_in = next(kind for kind in (TensorAssembler, UnstructuredAssembler) if kind.supports(problem))
+        self.standard_equation = _equation(built_in, problem, initial, degree)
+        self.standard = self.standard_equation.discretisation.assembler
         self.rng = np.random.default_rng(0)
         self.rule = Rule(degree + EXTRA_POINTS)
         self.parameters = np.asarray(parameter_vector(problem.parameters, None))
@@ -70,9 +78,12 @@ class _Trial:
         self.state = self.equation.solve_on_host(self.mesh, self.parameters, self.rule, False)
         self.at_degree = f"at degree {degree}"
 
-    def _energy(self, u: Array, rule: Rule) -> Array:
+    def _parts(self, assembler: Assembler, u: Array, rule: Rule) -> tuple[Array, Array]:
         p = self.discretisation.form.named(jnp.asarray(self.parameters))
-        stored, work = self.assembler.energy(jax.device_put(self.mesh), p, u, rule, False)
+        return assembler.energy(jax.device_put(self.mesh), p, u, rule, False)
+
+    def _energy(self, u: Array, rule: Rule) -> Array:
+        stored, work = self._parts(self.assembler, u, rule)
         return stored - work
 
     def check_minimum(self) -> None:
@@ -108,6 +119,34 @@ class _Trial:
         require_close(derivatives[1:], slopes.T[..., None], AGREEMENT, f"The derivatives {what}")
         at_vertices = self.assembler.vertex_values(self.mesh, np.asarray(u))
         require_close(at_vertices, slopes @ self.mesh.points.T, AGREEMENT, f"The vertex values {what}")
+
+    def check_linear_energy(self) -> None:
+        """Every space holds the linear functions, so their energy does not depend on the assembler."""
+        form = self.discretisation.form
+        slopes = self.rng.normal(size=(form.components, form.dimension))
+
+        def parts(assembler: Assembler) -> tuple[Array, Array]:
+            u = assembler.interpolate(jax.device_put(self.mesh), lambda x: 1 + slopes @ x.T)
+            return self._parts(assembler, u, self.rule)
+
+        found, expected = jax.jit(lambda: (parts(self.assembler), parts(self.standard)))()
+        for name, own, standard in zip(("stored energy", "work"), found, expected):
+            require_close(own, standard, QUADRATURE_AGREEMENT, f"The {name} of a linear function {self.at_degree}")
+
+    def check_lift(self) -> None:
+        if not self.discretisation.form.needs_lifting:
+            return
+        plain, lifted = (
+            self.standard_equation.solve_on_host(self.mesh, self.parameters, self.rule, flag) for flag in (False, True)
+        )
+        if np.abs(lifted.energy - plain.energy) <= QUADRATURE_AGREEMENT * plain.stored:
+            return
+        own = self.equation.solve_on_host(self.mesh, self.parameters, self.rule, True)
+        if np.abs(own.energy - self.state.energy) <= AGREEMENT * plain.stored:
+            raise AssertionError(
+                f"The assembler ignores `lifted` {self.at_degree}, so `adapt` would hide the Dirichlet data between "
+                "the nodes. Where `lifted` is true, leave `system` and `energy` to `super()`."
+            )
 
     def check_quadrature(self) -> None:
         if not self.assembler.integrands():

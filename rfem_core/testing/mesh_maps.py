@@ -8,7 +8,8 @@ import numpy as np
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.setting import equation_on
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import MeshMap
+from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
+from rfem_core.mesh_maps.breaches import domain_breach
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solve import solve
@@ -23,11 +24,14 @@ SMALL = 0.03
 
 
 def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lshape", elements: Elements = 7) -> None:
-    """Check that a mesh map gives valid meshes for small and for wild variables, and has the right gradient.
+    """Check that a mesh map gives valid meshes of the domain for small and wild variables, and the right gradient.
 
     `elements` is ignored for a problem with its own mesh.
     """
     problem = as_problem(problem)
+    kind = MESH_MAPS.get(mesh_map) if isinstance(mesh_map, str) else mesh_map
+    if not kind.supports(problem):
+        raise RfemError(f"The mesh map {kind.name!r} does not support {problem.name!r}. Pass a `problem` that it does.")
     initial = small_mesh(problem, None)
     if initial.elements is not None:
         initial = small_mesh(problem, elements)
@@ -37,9 +41,13 @@ def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lsha
     compiled = jax.jit(instance.mesh)
     for size in SIZES:
         try:
-            initial.moved(to_host(compiled(size * rng.normal(size=instance.size))).positions)
+            mesh = initial.moved(to_host(compiled(size * rng.normal(size=instance.size))).positions)
         except RfemError as error:
             raise AssertionError(f"Variables of size {size:g} give an invalid mesh: {error}") from error
+        except jax.errors.TracerArrayConversionError as error:
+            raise AssertionError("`mesh` passes its variables to NumPy. Use jax.numpy.") from error
+        if breach := domain_breach(instance, mesh):
+            raise AssertionError(breach)
     start, direction = SMALL * rng.normal(size=(2, instance.size))
     energy = jax.jit(jax.value_and_grad(lambda t: solve(problem, mesh=instance.mesh(start + t * direction)).energy))
     expected = central_difference(lambda t: energy(t)[0])

@@ -73,6 +73,50 @@ def test_an_assembler_whose_system_is_not_that_of_its_energy_fails():
         testing.check_assembler(Stiff, example.sheet)
 
 
+@SLOW
+def test_an_assembler_that_is_wrong_in_both_fails():
+    class Doubled(example.LinearTriangles):
+        def _elements(self, *arguments):
+            matrices, loads = super()._elements(*arguments)
+            return 2 * matrices, loads
+
+    with pytest.raises(AssertionError, match="stored energy of a linear function"):
+        testing.check_assembler(Doubled, example.sheet)
+
+
+@SLOW
+def test_an_assembler_that_ignores_the_lift_fails():
+    class Plain(rfem.Assembler.registered("unstructured")):
+        def energy(self, mesh, p, u, rule, lifted):
+            return super().energy(mesh, p, u, rule, False)
+
+    problem = poisson(example.square(2)).replace(dirichlet={"boundary": lambda x, p: jnp.sin(5 * x[0])})
+    with pytest.raises(AssertionError, match="ignores `lifted`"):
+        testing.check_assembler(Plain, problem)
+
+
+class Leaking(example.Waves):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.projectors = np.broadcast_to(np.eye(2), self.projectors.shape)
+
+
+def test_a_mesh_map_that_changes_the_domain_is_found_out():
+    problem = poisson(example.square(3))
+    with pytest.raises(AssertionError, match="changes the domain"):
+        testing.check_mesh_map(Leaking, problem)
+    with pytest.warns(rfem.RfemWarning) as caught:
+        rfem.adapt(problem, mesh_map=Leaking, min_quality=0.85)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "changes the domain" in messages and "below `min_quality`" in messages
+
+
+def test_a_term_with_a_misspelt_method_is_refused():
+    kind = type("Own", (extend.Term,), {"block": lambda self, x, p, m: {(0, 0): 1.0}})
+    with pytest.raises(rfem.RfemError, match="Own adds nothing"):
+        rfem.solve(example.sheet.replace(terms=[rfem.Diffusion(1.0), kind()]))
+
+
 def with_blocks(blocks, coercive=False):
     kind = type("Own", (extend.Term,), {"blocks": lambda self, x, p, m: blocks, "coercive": coercive})
     return poisson(rfem.Box((0, 1), (0, 1))).replace(terms=[kind(), rfem.Diffusion(1.0), rfem.Source(1.0)])

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -74,3 +75,45 @@ def test_a_tolerance_stops_at_the_size_limit():
     with pytest.raises(rfem.ToleranceError, match="limits of 12 unknowns") as caught:
         rfem.adapt("boundary-layer", tolerance=1e-5, max_dofs=12)
     assert caught.value.best.dofs <= 12
+
+
+def ramp(source):
+    terms = [rfem.Diffusion(1.0), rfem.Source(source)]
+    parameters = {"a": rfem.Parameter(2, 3)}
+    return rfem.Problem(domain=rfem.Box(x=(0, 0.5, 1)), parameters=parameters, terms=terms, dirichlet={"boundary": 0.0})
+
+
+WITH_WHERE = ramp(lambda x, p: jnp.where(x[0] > 0.5, (x[0] - 0.5) ** p["a"], 0.0))
+
+
+def test_a_branch_that_is_not_taken_may_be_undefined():
+    with_maximum = ramp(lambda x, p: jnp.maximum(x[0] - 0.5, 0.0) ** p["a"])
+    error = rfem.adapt(WITH_WHERE, 4).estimate_error()
+    assert error == pytest.approx(rfem.adapt(with_maximum, 4).estimate_error(), rel=1e-3)
+    assert error < 0.6 * rfem.solve(WITH_WHERE, 4).estimate_error()
+
+
+@pytest.mark.slow
+def test_training_passes_such_a_branch_too():
+    predicted = rfem.train(WITH_WHERE, 8, steps=300).solve()
+    assert predicted.estimate_error() < 1.05 * rfem.adapt(WITH_WHERE, 8).estimate_error()
+
+
+def test_dirichlet_data_may_have_their_tip_at_a_node():
+    def corner(x, p):
+        return jnp.linalg.norm(x) ** (2 / 3) * jnp.sin(2 / 3 * jnp.arctan2(x[1], x[0]))
+
+    problem = rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=[rfem.Diffusion(1.0)], dirichlet={"boundary": corner})
+    assert rfem.adapt(problem, 4, steps=20).estimate_error() < 0.8 * rfem.solve(problem, 4).estimate_error()
+
+
+def test_a_search_that_cannot_start_says_so():
+    class Cusp(rfem.MeshMap):
+        name, size = "cusp", 1
+        supports = classmethod(lambda cls, problem: True)
+
+        def mesh(self, variables):
+            return self.initial.moved([jnp.array([0.0, 0.5 + 0.1 * jnp.tanh(jnp.cbrt(variables[0])), 1.0])])
+
+    with pytest.warns(rfem.RfemWarning, match="could not start"):
+        rfem.adapt(poisson(rfem.Box(x=(0, 1))), 2, mesh_map=Cusp)

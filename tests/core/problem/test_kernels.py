@@ -54,3 +54,19 @@ def test_values_and_derivatives_are_those_of_jax(name):
     parameters = np.full(len(kernel.used), k)
     np.testing.assert_allclose(kernel.values(points, parameters), values, rtol=1e-11, atol=1e-13)
     np.testing.assert_allclose(kernel.pullback(points, cotangent, parameters), gradients, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("rough", "slope"),
+    [
+        (lambda x, k: jnp.where(x[0] > 0.5, k * (x[0] - 0.5) ** 2.5, x[1]), [[0, 0, 5], [1, 1, 0]]),
+        (lambda x, k: k * jnp.linalg.norm(x) ** 2, [[0, 1, 6], [0, 4, 0]]),
+    ],
+)
+def test_slopes_are_right_where_reverse_mode_gives_nan(rough, slope):
+    kernel, k = Kernel(jax.make_jaxpr(rough)(np.zeros(2), 1.0)), np.array([2.0])
+    points = np.array([[0, 0.25, 1.5], [0, 1, 0]])
+    assert np.isnan(jax.grad(rough)(points[:, 0], 2.0)).any()
+    assert kernel.pullback(points, np.ones((1, 3)), k) == pytest.approx(np.array(slope))
+    in_jax = jax.jit(jax.vmap(jax.grad(lambda x: kernel.with_finite_slopes(x, k)[0]), 1, 1))
+    assert np.asarray(in_jax(points)) == pytest.approx(np.array(slope))
