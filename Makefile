@@ -25,7 +25,7 @@ lint: $(VENV)/.has-lint
 
 examples: $(VENV)/.has-test
 	$(BIN)/python ci/api_reference.py --check
-	$(BIN)/python ci/run_docs.py
+	$(BIN)/python ci/run_docs.py $(DOCS)
 
 accuracy: $(VENV)/.has-bench
 	$(BIN)/python ci/benchmarks/accuracy.py

@@ -3,8 +3,11 @@
 The blocks of one page run in order, in one scratch folder that holds a copy of docs/examples. A Python block that
 starts with `# name.py` is saved under that name too. A `text` block is output, or a command that installs software
 or needs a cluster, and is not run.
+
+Usage: run_docs.py [--changed | PATH...]. `--changed` leaves out the code that the slow tests run as a release's.
 """
 
+import argparse
 import os
 import re
 import shutil
@@ -16,6 +19,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "docs" / "examples"
+RELEASED = ROOT / "tests" / "released"
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 ENVIRONMENT = {**os.environ, "PATH": PATH, "MPLBACKEND": "Agg", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -34,21 +38,34 @@ def program(path):
     return "\n".join(lines)
 
 
-def passes(path):
+def is_released(path):
+    if path.suffix == ".py":
+        frozen = RELEASED / "examples" / f"{path.name}.txt"
+        return frozen.exists() and frozen.read_text() == path.read_text()
+    frozen = RELEASED / "manual" / f"{path.stem.lower()}.txt"
+    return frozen.exists() and program(frozen) == program(path)
+
+
+def passes(path, shows_output):
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(EXAMPLES, Path(folder, "docs", "examples"))
         done = subprocess.run(
             [sys.executable, "-c", program(path)], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True
         )
     print(f"{'FAILED' if done.returncode else 'ok'}  {path.relative_to(ROOT)}", flush=True)
-    if done.returncode or sys.argv[1:]:
+    if done.returncode or shows_output:
         print(done.stdout + done.stderr)
     return done.returncode == 0
 
 
 if __name__ == "__main__":
-    paths = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(EXAMPLES.glob("*.py"))]
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--changed", action="store_true")
+    parser.add_argument("paths", nargs="*", type=lambda name: Path(name).resolve())
+    options = parser.parse_args()
+    paths = options.paths or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(EXAMPLES.glob("*.py"))]
+    paths = [path for path in paths if program(path) and not (options.changed and is_released(path))]
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(passes, [Path(name).resolve() for name in sys.argv[1:]] or filter(program, paths)))
+        results = list(pool.map(lambda path: passes(path, bool(options.paths)), paths))
     print(f"docs: {sum(results)} passed, {len(results) - sum(results)} failed")
     sys.exit(not all(results))
