@@ -10,8 +10,8 @@ import jax
 
 Option: TypeAlias = str | int | bool
 
-# A program has hundreds of small loops. These halve the time to compile them, and change their speed by a few per cent.
-_QUICK_OPTIONS: dict[str, Option] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
+# A program has hundreds of small loops. At this level they compile in a quarter less time, and run as fast.
+_QUICK_OPTIONS: dict[str, Option] = {"xla_backend_optimization_level": 2}
 # By default XLA hands sums to a library that is several times slower on short axes, such as a point's coordinates.
 _POINTWISE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 
