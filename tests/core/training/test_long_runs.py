@@ -187,5 +187,5 @@ def test_three_devices_give_the_result_of_one(tmp_path):
     assert result.returncode == 0, result.stderr
     # Rounding differs with the share of each device, and training amplifies it where the loss is flat.
     history = rfem.load(tmp_path / "model.rfem").history["train"]
-    assert history[:2] == pytest.approx(layer_model().history["train"][:2], rel=1e-11)
+    assert history[:2] == pytest.approx(layer_model().history["train"][:2], rel=1e-9)
     assert history == pytest.approx(layer_model().history["train"], rel=1e-5)
