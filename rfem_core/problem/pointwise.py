@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -77,8 +78,8 @@ class Pointwise(Generic[Output]):
         values = [p[name] for name in self.used_names]
         if ops.on_jax(points, *values):
             if self._kernel.is_rough:
-                outputs = jax.vmap(self._kernel.with_finite_slopes, (1, None), 1)(flat, jax.numpy.array(values, float))
-                return self._unpacked(outputs, shape)
+                function = jax.vmap(self._kernel.with_finite_slopes, (1, None), 1)
+                return self._unpacked(function(jnp.asarray(flat), jnp.array(values, float)), shape)
             result = jax.vmap(lambda x: self.at(x, p), 1, -1)(flat)
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + shape), result)
         return self._unpacked(self._on_host(flat, np.array(values, float)), shape)
@@ -92,7 +93,7 @@ class Pointwise(Generic[Output]):
                 return jax.jvp(lambda y: self.at(y, p), (x,), (direction,))
 
             values, slopes = zip(*map(along, np.eye(self.dimension)))
-            return values[0], jax.tree.map(lambda *parts: jax.numpy.stack(parts), *slopes)
+            return values[0], jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)
 
         return Pointwise(both, self.dimension, self.names, self.what)
 
