@@ -24,9 +24,9 @@ BATCH_SIZES = ((1e-5, 64), (5e-5, 32), (5e-4, 16), (1e-2, 8), (np.inf, 4))
 EFFORT = 25.0
 FEWEST_STEPS, MOST_STEPS = 300, 3000
 FEW_PARAMETERS = 4
-# A map with no basis has few, smooth variables, and the gain is spent sooner. For two parameters, so many steps of
-# so many nominal seconds come within 1 % of the error of thrice as many. The steps grow with the square of the
-# number of parameters, and slowly as they get cheaper.
+# A map with no basis has few, smooth variables, and the gain is spent sooner: for two parameters, after so many
+# steps of so many nominal seconds. The steps grow with the square of the number of parameters, and slowly as they get
+# cheaper. This does not hold in 1D, where the grading towards a singularity goes on deepening.
 SMOOTH_STEPS, SMOOTH_STEP_SECONDS = 500, 0.017
 SMOOTH_PARAMETERS = 2
 CHEAPNESS_EXPONENT = 0.25
@@ -115,11 +115,12 @@ def completed(request: Request, loss: MeshLoss, seconds: float) -> Settings:
 
 
 def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
-    parameter_count = len(loss.discretisation.form.parameters)
+    form = loss.discretisation.form
+    parameter_count = len(form.parameters)
     effort = max(1, parameter_count / FEW_PARAMETERS)
     affordable = effort * EFFORT / step_seconds
     useful = PAPER_STEPS if is_paper else effort * MOST_STEPS
-    if not is_paper and not overrides(loss.mesh_map, "basis"):
+    if not is_paper and form.dimension > 1 and not overrides(loss.mesh_map, "basis"):
         breadth = max(1, parameter_count / SMOOTH_PARAMETERS) ** 2
         cheapness = (SMOOTH_STEP_SECONDS / step_seconds) ** CHEAPNESS_EXPONENT
         useful = min(useful, SMOOTH_STEPS * breadth * cheapness)
