@@ -23,3 +23,15 @@ def own_registry(monkeypatch):
     """Whatever the test registers is forgotten after it."""
     for catalogue in registry.CATALOGUES:
         monkeypatch.setattr(catalogue, "_items", catalogue.entries())
+
+
+@pytest.fixture
+def gmsh():
+    try:
+        import gmsh
+    except OSError as error:
+        pytest.skip(f"the gmsh wheel needs the libraries in ci/system.sh: {error}")
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()

@@ -58,18 +58,6 @@ def read(tmp_path, text):
     return read_mesh_data(path)
 
 
-@pytest.fixture
-def gmsh():
-    try:
-        import gmsh
-    except OSError as error:
-        pytest.skip(f"the gmsh wheel needs the libraries in ci/system.sh: {error}")
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
 @pytest.mark.parametrize("hexahedra", [False, True])
 @pytest.mark.parametrize(("order", "incomplete"), [(1, 0), (2, 0), (2, 1), (3, 0), (4, 0)])
 def test_all_nodes_of_all_cells_match_meshio(gmsh, tmp_path, hexahedra, order, incomplete):

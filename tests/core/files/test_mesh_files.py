@@ -97,18 +97,6 @@ def test_other_faults(tmp_path, monkeypatch):
         rfem.read_mesh(MESHES / "lshape.msh")
 
 
-@pytest.fixture
-def gmsh():
-    try:
-        import gmsh
-    except OSError as error:
-        pytest.skip(f"the gmsh wheel needs the libraries in ci/system.sh: {error}")
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
 def two_squares(gmsh, **options):
     for x in (0, 1):
         gmsh.model.occ.addRectangle(x, 0, 0, 1, 1)
