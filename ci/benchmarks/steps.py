@@ -4,8 +4,8 @@ import numpy as np
 
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.guard import first_rule
-from rfem_core.equations.setting import equation_for, equation_on
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.studies.sampling import draw_samples

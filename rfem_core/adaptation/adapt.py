@@ -13,7 +13,7 @@ from rfem_core.adaptation.optimizers import paper_optimizer
 from rfem_core.adaptation.search import LocalSearch, Search
 from rfem_core.adaptation.stages import Adaptation
 from rfem_core.adaptation.tolerance import Limits, to_tolerance
-from rfem_core.equations.setting import equation_on
+from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MeshMap

@@ -13,7 +13,7 @@ import numpy as np
 from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
 from rfem_core.files.atomic import replacing
-from rfem_core.files.spreadsheet import Row, Spreadsheet, inert
+from rfem_core.files.csv.spreadsheet import Row, Spreadsheet, inert
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
 from rfem_core.training.model import Model, record_of

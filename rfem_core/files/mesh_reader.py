@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.files.atomic import read_bytes
-from rfem_core.files.gmsh_reader import read_gmsh
+from rfem_core.files.gmsh.reader import read_gmsh
 from rfem_core.files.mesh_data import (
     DIMENSIONS,
     VERTICES,

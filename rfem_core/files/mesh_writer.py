@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rfem_core.files.atomic import check_writable, replacing
-from rfem_core.files.gmsh_writer import write_gmsh
+from rfem_core.files.gmsh.writer import write_gmsh
 from rfem_core.files.mesh_data import GROUP_PREFIX, MeshData, all_cells, in_group
 
 SUFFIXES = (".vtu", ".msh")

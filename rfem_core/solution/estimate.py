@@ -8,10 +8,10 @@ from functools import partial
 import jax
 import numpy as np
 
+from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import discretise, executable
 from rfem_core.equations.guard import ESTIMATING, checked_solve, rule_for_cases, search_demand
-from rfem_core.equations.setting import equation_of
 from rfem_core.fem.assembler import stored_by_cell
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh

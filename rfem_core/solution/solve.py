@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.guard import DOUBTFUL, checked_solve, quadrature_gap, report, rule_in_advance
-from rfem_core.equations.setting import equation_for, equation_on
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rfem_core.equations.arguments import equation_for
 from rfem_core.equations.guard import first_rule
-from rfem_core.equations.setting import equation_for
 from rfem_core.mesh.box import Box
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.setting import equation_on
+from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.mesh_maps.breaches import domain_breach

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.setting import equation_for
+from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.quadrature import Rule
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem

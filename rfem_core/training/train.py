@@ -11,7 +11,7 @@ import numpy as np
 
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.adaptation.optimizers import check_optimizer
-from rfem_core.equations.setting import equation_for
+from rfem_core.equations.arguments import equation_for
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.objectives.ritz import ritz_energy

@@ -14,7 +14,7 @@ from support import mesh, need, poisson
 import rfem_core as rfem
 from rfem_core import testing
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.setting import equation_for
+from rfem_core.equations.arguments import equation_for
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.settings import Request

@@ -8,7 +8,7 @@ from support import compilations, mesh, poisson, triangulated_square, uniform_me
 
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.setting import equation_for
+from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.quadrature import Rule
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.parameters import parameter_vector

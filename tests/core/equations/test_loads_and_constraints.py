@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from support import mesh, poisson
 
 import rfem_core as rfem
-from rfem_core.equations.setting import equation_for
+from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.condensation import CondensedMatrices
 from rfem_core.fem.constraints import NO_UNKNOWN, Constraints
 from rfem_core.fem.quadrature import Rule

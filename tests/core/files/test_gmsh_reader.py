@@ -7,7 +7,7 @@ import pytest
 from support import DATA
 
 import rfem_core as rfem
-from rfem_core.files.gmsh_reader import read_gmsh
+from rfem_core.files.gmsh.reader import read_gmsh
 from rfem_core.files.mesh_reader import read_mesh_data
 
 SQUARE_2 = """$MeshFormat

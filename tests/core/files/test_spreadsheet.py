@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rfem_core as rfem
-from rfem_core.files.spreadsheet import Spreadsheet, inert
+from rfem_core.files.csv.spreadsheet import Spreadsheet, inert
 
 CLEAN = "alpha,s\n1.5,0.25\n20,0.125\n"
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from rfem_core.files.gmsh_format2 import read_format2
-from rfem_core.files.gmsh_format4 import read_format4
-from rfem_core.files.gmsh_sections import split_sections
+from rfem_core.files.gmsh.format2 import read_format2
+from rfem_core.files.gmsh.format4 import read_format4
+from rfem_core.files.gmsh.sections import split_sections
 from rfem_core.files.mesh_data import RawMesh
 
 

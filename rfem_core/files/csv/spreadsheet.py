@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from rfem_core.files.csv_decoding import Record, detect_encoding, read_records
-from rfem_core.files.csv_header import find_header, match_columns
-from rfem_core.files.csv_numbers import DECIMAL_MARKS, Cell, detect_decimal_mark, looks_like_number, parse_number
+from rfem_core.files.csv.decoding import Record, detect_encoding, read_records
+from rfem_core.files.csv.header import find_header, match_columns
+from rfem_core.files.csv.numbers import DECIMAL_MARKS, Cell, detect_decimal_mark, looks_like_number, parse_number
 from rfem_core.util.errors import RfemError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")

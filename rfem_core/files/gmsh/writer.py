@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.files.gmsh_element_types import ELEMENT_TYPES
+from rfem_core.files.gmsh.element_types import ELEMENT_TYPES
 from rfem_core.files.mesh_data import DIMENSIONS, Group, MeshData, all_cells, in_group
 
 _TYPE_NUMBERS = {element.name: number for number, element in ELEMENT_TYPES.items()}

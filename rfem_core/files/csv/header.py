@@ -7,8 +7,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from rfem_core.files.csv_decoding import Record, read_records
-from rfem_core.files.csv_numbers import looks_like_number
+from rfem_core.files.csv.decoding import Record, read_records
+from rfem_core.files.csv.numbers import looks_like_number
 from rfem_core.util.errors import RfemError, unknown, warn
 
 DELIMITERS = ",;\t|"

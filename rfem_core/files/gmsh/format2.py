@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.files.gmsh_element_types import ElementType, element_type, reordered
-from rfem_core.files.gmsh_nodes import Nodes
-from rfem_core.files.gmsh_numbers import BinaryNumbers, TextNumbers, as_integers, parse_text
-from rfem_core.files.gmsh_sections import DimTag, Sections
+from rfem_core.files.gmsh.element_types import ElementType, element_type, reordered
+from rfem_core.files.gmsh.nodes import Nodes
+from rfem_core.files.gmsh.numbers import BinaryNumbers, TextNumbers, as_integers, parse_text
+from rfem_core.files.gmsh.sections import DimTag, Sections
 from rfem_core.files.mesh_data import CellBlock, DamagedMeshError, Membership, RawMesh
 
 _BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfem_core.files.gmsh_element_types import element_type, reordered
-from rfem_core.files.gmsh_nodes import Nodes
-from rfem_core.files.gmsh_numbers import BinaryNumbers, Numbers, TextNumbers
-from rfem_core.files.gmsh_sections import DimTag, Sections
+from rfem_core.files.gmsh.element_types import element_type, reordered
+from rfem_core.files.gmsh.nodes import Nodes
+from rfem_core.files.gmsh.numbers import BinaryNumbers, Numbers, TextNumbers
+from rfem_core.files.gmsh.sections import DimTag, Sections
 from rfem_core.files.mesh_data import CellBlock, Membership, RawMesh
 
 
