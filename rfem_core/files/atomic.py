@@ -71,12 +71,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
-    """The contents of a user's file."""
+def checked_path(path: object) -> str:
     if not isinstance(path, str | os.PathLike):
         raise RfemError(f"Give the path of the file to read; got {path!r}.")
+    return os.fspath(path)
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    """The contents of a user's file."""
     try:
-        if os.path.getsize(path) > limit:
+        if os.path.getsize(checked_path(path)) > limit:
             raise RfemError(f"{os.fspath(path)} is past the size limit of {limit / 1e6:,.0f} MB; use a smaller file.")
         return Path(path).read_bytes()
     except OSError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,73 @@ VERTICES = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexah
 GROUP_PREFIX = "group:"
 
 
+def corner_lists(text: str) -> list[list[int]]:
+    """From "01 12" to [[0, 1], [1, 2]]."""
+    return [[int(digit) for digit in word] for word in text.split()]
+
+
+# In the order of the mid-side nodes of VTK's second-order cells.
+EDGES = {
+    "line": corner_lists("01"),
+    "triangle": corner_lists("01 12 20"),
+    "quad": corner_lists("01 12 23 30"),
+    "tetra": corner_lists("01 12 20 03 13 23"),
+    "hexahedron": corner_lists("01 12 23 30 45 56 67 74 04 15 26 37"),
+}
+# Outward-oriented. A cube lists its faces as (x low, x high, y low, ...).
+FACES = {
+    "line": corner_lists("0 1"),
+    "triangle": corner_lists("01 12 20"),
+    "quad": corner_lists("30 12 01 23"),
+    "tetra": corner_lists("021 013 032 123"),
+    "hexahedron": corner_lists("0473 1265 0154 3762 0321 4567"),
+}
+FACE_KINDS = {"line": "vertex", "triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
+
+
+class Origin(NamedTuple):
+    """What a group was in its file. Messages show the `title`."""
+
+    title: str = ""
+    ignores_case: bool = False
+    # Whether release 0.1 read such groups. The models that it saved know of no others.
+    is_in_first_release: bool = False
+
+
+PHYSICAL_GROUP = Origin(is_in_first_release=True)
+
+
 class Group(NamedTuple):
-    """A physical group: for each kind of cell, the vertices of its members."""
+    """A named or numbered part of a mesh: for each kind of cell, the vertices of its members."""
 
     name: str | None
     number: int | None
     dimension: int
     members: dict[str, np.ndarray]
+    origin: Origin = PHYSICAL_GROUP
+
+    @property
+    def title(self) -> str:
+        return self.name or str(self.number)
+
+
+class Label(NamedTuple):
+    """How users address a group."""
+
+    name: str | None
+    number: int | None = None
+    origin: Origin = PHYSICAL_GROUP
+
+    def group(self, kind: str, nodes: np.ndarray) -> Group:
+        """The group of these cells, or a part of it. Nodes past the corners are dropped."""
+        return Group(self.name, self.number, DIMENSIONS[kind], {kind: nodes[:, : VERTICES[kind]]}, self.origin)
+
+
+class NodeSet(NamedTuple):
+    """Points, which stand for the faces or the cells that they span."""
+
+    label: Label
+    nodes: np.ndarray
 
 
 class MeshData(NamedTuple):
@@ -27,14 +88,9 @@ class MeshData(NamedTuple):
     points: np.ndarray
     blocks: dict[str, np.ndarray]
     groups: list[Group]
-
-
-class Membership(NamedTuple):
-    """The cells of a block that are in one group."""
-
-    name: str | None
-    number: int | None
-    rows: np.ndarray | slice
+    node_sets: Sequence[NodeSet] = ()
+    # For each periodic link that the file declares, the nodes of both its sides.
+    periodic: Sequence[np.ndarray] = ()
 
 
 class CellBlock(NamedTuple):
@@ -45,28 +101,52 @@ class CellBlock(NamedTuple):
     # A row of point indices for each cell, corners first. Up to the second order they are in VTK's order of nodes;
     # past it, in the file's.
     nodes: np.ndarray
-    memberships: list[Membership]
+    # Given for elements that bear load, such as beams: their name and place in the file. They may not be left out.
+    source: str = ""
+
+    @property
+    def kind(self) -> str:
+        """That of the cell which the corners span: "triangle" for "triangle6"."""
+        kind = self.cell_type.rstrip("0123456789")
+        if kind not in VERTICES:
+            raise FormatError(unsupported_cells(self.cell_type))
+        return kind
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : VERTICES[self.kind]]
 
 
 class RawMesh(NamedTuple):
-    """The points and the blocks of cells, in the order of the file."""
+    """The points and the blocks of cells, in the order of the file. A group may come in several parts."""
 
     points: np.ndarray
     blocks: list[CellBlock]
+    groups: list[Group]
+    node_sets: Sequence[NodeSet] = ()
+    periodic: Sequence[np.ndarray] = ()
 
 
-class DamagedMeshError(ValueError):
-    """The file does not follow its format, and no more precise cause is known."""
-
-    CAUSE = "it is truncated, damaged or of an unknown format"
-
-    def __init__(self) -> None:
-        super().__init__(self.CAUSE)
+class FormatError(ValueError):
+    """Why a mesh file is refused, and the cure."""
 
 
-def linear_kind(cell_type: str) -> str:
-    """The kind of the cell that its corners span: "triangle" for "triangle6"."""
-    return cell_type.rstrip("0123456789")
+class DamagedMeshError(FormatError):
+    """The file does not follow its format."""
+
+    def __init__(self, fault: str = "its counts and its numbers do not agree") -> None:
+        super().__init__(f"it is truncated or damaged: {fault}. Copy it, or export it, again.")
+
+
+def unsupported_cells(name: str) -> str:
+    return (
+        f"it has {name} cells, which are unsupported. Mesh it with triangles, quadrilaterals, tetrahedra or "
+        "hexahedra only."
+    )
+
+
+def cell_type_of(kind: str, node_count: int) -> str:
+    return kind if node_count == VERTICES[kind] else f"{kind}{node_count}"
 
 
 def in_group(group: Group, kind: str, cells: np.ndarray) -> np.ndarray:
@@ -81,10 +161,14 @@ def all_cells(data: MeshData) -> dict[str, np.ndarray]:
     for kind in DIMENSIONS:
         members = [group.members[kind] for group in data.groups if kind in group.members]
         if members and kind not in blocks:
-            cells = np.concatenate(members)
-            _, first_occurrences = np.unique(vertex_sets(cells), return_index=True)
-            blocks[kind] = cells[np.sort(first_occurrences)]
+            blocks[kind] = without_repeats(np.concatenate(members))
     return blocks
+
+
+def without_repeats(cells: np.ndarray) -> np.ndarray:
+    """The first of all cells with the same vertices."""
+    _, first_occurrences = np.unique(vertex_sets(cells), return_index=True)
+    return cells[np.sort(first_occurrences)]
 
 
 def vertex_sets(cells: np.ndarray) -> np.ndarray:

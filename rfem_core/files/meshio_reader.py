@@ -1,69 +1,45 @@
-"""Reads the formats other than Gmsh's, through meshio."""
+"""Reads the formats that rfem has no reader of its own for, through meshio."""
 
 from __future__ import annotations
 
 import contextlib
 import io
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rfem_core.files.mesh_data import DIMENSIONS, GROUP_PREFIX, CellBlock, Membership, RawMesh, linear_kind
+from rfem_core.files.cell_arrays import groups_from_arrays
+from rfem_core.files.libraries import missing_library
+from rfem_core.files.mesh_data import CellBlock, FormatError, Label, Origin, RawMesh
+from rfem_core.files.numbering import CellList
+from rfem_core.files.text import MeshFile
 
-if TYPE_CHECKING:
+CELL_SET = Origin("set", is_in_first_release=True)
+
+
+def read_with_meshio(file: MeshFile, file_format: str | None = None) -> RawMesh:
     import meshio
 
-# The cell arrays in which other programs store the number of a group.
-_GROUP_NUMBER_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref")
-
-
-def read_with_meshio(path: str) -> RawMesh:
-    """Raises ValueError where meshio names a cause. On other files it raises anything, even SystemExit."""
-    import meshio
-
-    read = meshio.vtu.read if path.lower().endswith(".vtu") else meshio.read
+    complaints = io.StringIO()
     try:
-        # meshio prints its complaints.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            mesh = read(path)
-    except meshio.ReadError as error:
-        raise ValueError(str(error)) from error
+        with contextlib.redirect_stdout(complaints), contextlib.redirect_stderr(complaints):
+            mesh = meshio.read(file.path, file_format)
+    except ImportError as error:
+        raise missing_library(error.name or str(error)) from error
+    except (meshio.ReadError, SystemExit) as error:  # it prints some causes, and then exits
+        cause = " ".join((complaints.getvalue() if isinstance(error, SystemExit) else str(error)).split())
+        raise FormatError(
+            f"meshio says: {cause.rstrip('.')}. Check the ending of its name, or export it as Gmsh or VTU."
+        ) from error
 
-    blocks = []
-    for index, block in enumerate(mesh.cells):
-        has_nodes = isinstance(block.data, np.ndarray) and block.data.size > 0
-        if has_nodes and not 0 <= block.data.min() <= block.data.max() < len(mesh.points):
-            raise ValueError("an element refers to a node that does not exist")
-        kind = linear_kind(block.type)
-        memberships = []
-        if has_nodes and kind in DIMENSIONS:
-            memberships = _memberships(mesh, index, DIMENSIONS[kind])
-        blocks.append(CellBlock(block.type, block.data, memberships))
-    return RawMesh(mesh.points, blocks)
-
-
-def _memberships(mesh: meshio.Mesh, block_index: int, dimension: int) -> list[Membership]:
-    names = _group_names(mesh, dimension)
-    memberships = []
-    for array_name, arrays in mesh.cell_data.items():
-        labels = np.ravel(arrays[block_index])
-        if array_name in _GROUP_NUMBER_ARRAYS:
-            for number in np.unique(labels[labels > 0]):
-                memberships.append(Membership(names.get(int(number)), int(number), labels == number))
-        elif array_name.startswith(GROUP_PREFIX):
-            memberships.append(Membership(array_name.removeprefix(GROUP_PREFIX), None, labels != 0))
-    for set_name, rows in mesh.cell_sets.items():
-        if not set_name.startswith("gmsh:") and rows[block_index] is not None:
-            memberships.append(Membership(set_name, None, np.asarray(rows[block_index], int)))
-    return memberships
-
-
-def _group_names(mesh: meshio.Mesh, dimension: int) -> dict[int, str]:
-    """The names of the groups of one dimension, by number."""
-    names = {}
-    for name, field in mesh.field_data.items():
-        if np.shape(field) == (2,):
-            number, group_dimension = field
-            if int(group_dimension) == dimension:
-                names[int(number)] = name
-    return names
+    cells = CellList([CellBlock(block.type, block.data) for block in mesh.cells])
+    kinds = [block.kind for block in cells.blocks]
+    names = {(int(field[1]), int(field[0])): name for name, field in mesh.field_data.items() if np.shape(field) == (2,)}
+    arrays = {
+        name: np.concatenate([np.ravel(part) for part in parts]) for name, parts in mesh.cell_data.items() if parts
+    }
+    groups = groups_from_arrays(cells, arrays, names)
+    for name, parts in mesh.cell_sets.items():
+        for kind, block, rows in zip(kinds, cells.blocks, parts):
+            if not name.startswith("gmsh:") and rows is not None:
+                groups.append(Label(name, None, CELL_SET).group(kind, block.nodes[np.asarray(rows, int)]))
+    return RawMesh(mesh.points, list(cells.blocks), groups)

@@ -59,7 +59,7 @@ class Mesh(ABC):
     def __repr__(self) -> str:
         try:
             counts = ", ".join(f"{len(block)} {kind} cells" for kind, block in self.cells_by_kind.items())
-            return f"Mesh({len(self.points)} points, {counts})"
+            return f"Mesh({len(self.points)} points, {counts}{self.group_label})"
         except Exception:  # traced or batched leaves
             return "Mesh(...)"
 
@@ -93,6 +93,18 @@ class Mesh(ABC):
     @abstractmethod
     def size_label(self) -> str:
         """The number of cells, for a title."""
+
+    @property
+    def group_label(self) -> str:
+        """The names of its groups, to follow its size."""
+        return ""
+
+    def facet_weights(self, regions: Sequence[Place]) -> Float[np.ndarray, " cells"]:
+        """For each cell, the squared error from flat faces that stand for a curve, over the cell's squared norm.
+
+        The faces are those of the boundary, and those between these regions.
+        """
+        return np.zeros(self.cell_count)
 
     @abstractmethod
     def data(self) -> MeshData:

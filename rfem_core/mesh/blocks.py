@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from rfem_core.mesh.names import AXES, Place, as_list, bounds_of, side_names
+from rfem_core.mesh.names import AXES, Place, Without, as_list, bounds_of, side_names
 from rfem_core.util import ops
 from rfem_core.util.errors import RfemError, unknown
 
@@ -83,6 +83,11 @@ class Blocks:
 
     def faces(self, on: Place) -> dict[Face, Bool[np.ndarray, "*blocks"]]:
         """For each face, the blocks that have it on the boundary `on`."""
+        if isinstance(on, Without):
+            faces = self.faces(on.on)
+            for other in map(self.faces, on.others):
+                faces = {face: blocks & ~other[face] if face in other else blocks for face, blocks in faces.items()}
+            return {face: blocks for face, blocks in faces.items() if blocks.any()}
         names = as_list(on)
         known = [*self.part_names, "boundary"]
         for name in names:

@@ -11,7 +11,7 @@ import numpy as np
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.blocks import Blocks, Face, is_line
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples
-from rfem_core.mesh.names import AXES, Place, bounds_of
+from rfem_core.mesh.names import AXES, Place, Without, bounds_of
 from rfem_core.mesh.tensor import Grid, TensorMesh, tensor_mesh, uniform_mesh
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, whole_number
@@ -46,7 +46,7 @@ class Box:
         hole_bounds = [bounds_of(hole, len(lines), "hole") for hole in self._holes]
         for hole, bounds in zip(self._holes, hole_bounds):
             lines = [_with_sides(hole, *axis) for axis in zip(AXES, lines, bounds)]
-        self.lines = tuple(lines)
+        self.lines = tuple(axis.copy() for axis in lines)
         self._domain = BoxDomain(Blocks(lines, hole_bounds))
         if not self._domain.blocks.solid.any():
             raise RfemError("The holes cover the whole box; make them smaller.")
@@ -106,6 +106,9 @@ class BoxDomain(Domain):
 
     def check_place(self, region: Place = None, on: Place = None) -> None:
         self._parts(region, on)
+
+    def has_faces(self, on: Without) -> bool:
+        return bool(self.blocks.faces(on))
 
     def sample(self, region: Place = None, on: Place = None) -> Samples:
         count = max(2, round((SAMPLE_COUNT / self.blocks.solid.size) ** (1 / self.dimension)))

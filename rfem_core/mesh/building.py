@@ -8,11 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 from jax.typing import ArrayLike
 
-from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, vertex_sets
+from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, NodeSet, without_repeats
 from rfem_core.files.mesh_reader import read_mesh_data
+from rfem_core.mesh.contacts import check_contacts
+from rfem_core.mesh.node_sets import spanned_groups
 from rfem_core.mesh.topology import EXTENT_SLACK, Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
-from rfem_core.mesh.validity import check_joined, check_untangled, oriented
+from rfem_core.mesh.validity import check_untangled, oriented
 from rfem_core.util.arrays import EPSILON, consecutive_slices
 from rfem_core.util.errors import RfemError
 
@@ -23,9 +25,9 @@ _SUPPORTED = "triangle, quad, tetra or hexahedron cells"
 
 
 def read_mesh(path: str | os.PathLike[str]) -> UnstructuredMesh:
-    """Read a mesh, for `Problem(domain=...)`, from Gmsh (2.2 or 4.1, text or binary), VTU or another meshio format.
+    """Read a mesh, for `Problem(domain=...)`, from Gmsh, Abaqus, Nastran, MED, Exodus, VTK and other formats.
 
-    Physical groups, by name or number, are its boundaries and regions. `boundary` is the whole boundary,
+    Its groups and sets, by name or number, are its boundaries and regions. `boundary` is the whole boundary,
     and `xmin` to `zmax` are the faces on its bounding box.
     """
     data = read_mesh_data(path)
@@ -73,13 +75,20 @@ def _checked_points(given: ArrayLike) -> np.ndarray:
 def _checked_cells(given: ArrayLike | Mapping[str, ArrayLike], points: np.ndarray) -> dict[str, np.ndarray]:
     if not isinstance(given, Mapping):
         block = _checked_indices(given, len(points), "`cells`")
-        is_solid = points.shape[1] == 3 and np.ptp(points[:, 2]) > 0 and block.shape[1] != 3
+        is_solid = points.shape[1] == 3 and block.shape[1] != 3 and not _is_planar(points[np.unique(block)])
         return {_kind_of(block, 3 if is_solid else 2): block}
     blocks = {kind: _checked_indices(block, len(points), f"{kind} cells") for kind, block in given.items()}
     for kind, block in blocks.items():
         if block.shape[1] != VERTICES.get(kind):
             raise RfemError(f"Unsupported cells {kind!r} with {block.shape[1]} vertices; use {_SUPPORTED}.")
     return blocks
+
+
+def _is_planar(points: np.ndarray) -> bool:
+    if not np.isfinite(points).all():
+        return False
+    extents = np.linalg.svd(points - points.mean(0), compute_uv=False) / np.sqrt(len(points))
+    return bool(extents[-1] <= EXTENT_SLACK * extents[0] + ROUNDINGS * EPSILON * np.abs(points).max())
 
 
 def _checked_indices(given: ArrayLike, count: int, what: str) -> np.ndarray:
@@ -119,11 +128,29 @@ def _built(data: MeshData) -> UnstructuredMesh:
     new_index[used] = np.arange(len(used))
     points = _flattened(np.array(data.points[used], float), dimension)
     blocks = {kind: oriented(kind, new_index[block], points) for kind, block in blocks.items()}
-    groups = [_renumbered(group, new_index) for group in data.groups]
-    topology = Topology(MeshData(points, blocks, [group for group in groups if group.members]))
+    groups = [group for group in (_renumbered(group, new_index) for group in data.groups) if group.members]
+    topology = Topology(MeshData(points, blocks, groups, periodic=[_kept(new_index[link]) for link in data.periodic]))
     check_untangled(topology)
-    check_joined(topology)
-    return UnstructuredMesh(topology, points)
+    check_contacts(topology)
+    node_sets = [NodeSet(label, _kept(new_index[nodes])) for label, nodes in data.node_sets]
+    groups += spanned_groups(topology, [node_set for node_set in node_sets if len(node_set.nodes)])
+    return UnstructuredMesh(topology.with_groups(groups), points.copy())
+
+
+def _kept(indices: np.ndarray) -> np.ndarray:
+    return indices[indices >= 0]
+
+
+def _uncollapsed(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A quadrilateral that has one vertex twice in a row is a triangle, as in `mesh.cells` and in many files."""
+    parts = []
+    for kind, block in blocks.items():
+        is_new = block != np.roll(block, 1, axis=1)
+        is_triangle = (is_new.sum(1) == 3) & (kind == "quad")
+        own = [(kind, block[~is_triangle]), ("triangle", block[is_new & is_triangle[:, None]].reshape(-1, 3))]
+        parts += own[::-1] if is_triangle[:1].any() else own
+    kinds = dict.fromkeys(kind for kind, block in parts if len(block))
+    return {kind: np.concatenate([block for own, block in parts if own == kind]) for kind in kinds}
 
 
 def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
@@ -135,11 +162,8 @@ def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
             "cells in groups: add a Physical Surface (or Physical Volume), and mesh with -2 (or -3). For an "
             "interval, use Box."
         )
-    blocks = {}
-    for kind, block in data.blocks.items():
-        if DIMENSIONS[kind] == dimension and len(block):
-            first_copies = np.unique(vertex_sets(block), return_index=True)[1]
-            blocks[kind] = block[np.sort(first_copies)]
+    highest = {kind: block for kind, block in data.blocks.items() if DIMENSIONS[kind] == dimension}
+    blocks = {kind: without_repeats(block) for kind, block in _uncollapsed(highest).items()}
     if dimension == 3 and len(blocks) > 1:
         raise RfemError("Tetrahedra and hexahedra cannot share faces; mesh the part with one kind.")
     return blocks
@@ -148,7 +172,7 @@ def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
 def _renumbered(group: Group, new_index: np.ndarray) -> Group:
     """The group without the members that have a vertex in no cell."""
     members = {}
-    for kind, cells in group.members.items():
+    for kind, cells in _uncollapsed(group.members).items():
         in_mesh = (new_index[cells] >= 0).all(1)
         if in_mesh.any():
             members[kind] = new_index[cells[in_mesh]]

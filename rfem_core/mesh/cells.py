@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.files.mesh_data import FACE_KINDS, FACES, corner_lists
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
@@ -18,7 +19,6 @@ class ReferenceCell:
 
     name: str
     vertices: Float[np.ndarray, "vertices d"]
-    # Outward-oriented. A cube lists its faces as (x low, x high, y low, ...).
     faces: list[list[int]]
     face_kind: str
     # The order of the vertices that reverses the orientation.
@@ -62,21 +62,19 @@ def _line_factors(vertex: np.ndarray, xi: Sequence[Array]) -> list[Array]:
     return [t if is_high else 1 - t for is_high, t in zip(vertex, xi)]
 
 
-def _cell(name: str, vertices: str, faces: str, face_kind: str, mirrored: str) -> ReferenceCell:
-    def rows(text: str) -> list[list[int]]:
-        return [[int(digit) for digit in word] for word in text.split()]
-
-    return ReferenceCell(name, np.array(rows(vertices), float), rows(faces), face_kind, rows(mirrored)[0])
+def _cell(name: str, vertices: str, mirrored: str) -> ReferenceCell:
+    corners = np.array(corner_lists(vertices), float)
+    return ReferenceCell(name, corners, FACES[name], FACE_KINDS[name], corner_lists(mirrored)[0])
 
 
 CELLS = {
     cell.name: cell
     for cell in (
-        _cell("line", "0 1", "0 1", "vertex", "10"),
-        _cell("triangle", "00 10 01", "01 12 20", "line", "021"),
-        _cell("quad", "00 10 11 01", "30 12 01 23", "line", "0321"),
-        _cell("tetra", "000 100 010 001", "021 013 032 123", "triangle", "0213"),
-        _cell("hexahedron", "000 100 110 010 001 101 111 011", "0473 1265 0154 3762 0321 4567", "quad", "03214765"),
+        _cell("line", "0 1", "10"),
+        _cell("triangle", "00 10 01", "021"),
+        _cell("quad", "00 10 11 01", "0321"),
+        _cell("tetra", "000 100 010 001", "0213"),
+        _cell("hexahedron", "000 100 110 010 001 101 111 011", "03214765"),
     )
 }
 CUBES = {1: CELLS["line"], 2: CELLS["quad"], 3: CELLS["hexahedron"]}

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.names import Place
+from rfem_core.mesh.names import Place, Without
 
 Elements: TypeAlias = int | Sequence[int] | None
 
@@ -40,12 +40,20 @@ class Domain(ABC):
         """Raise an `RfemError` if the region, or the boundary `on`, is unknown or empty."""
 
     @abstractmethod
+    def has_faces(self, on: Without) -> bool:
+        """Whether anything is left of a boundary."""
+
+    @abstractmethod
     def sample(self, region: Place = None, on: Place = None) -> Samples:
         """Points in `region`, or on the boundary `on`."""
 
     @abstractmethod
     def components(self) -> Int[np.ndarray, " parts"]:
         """The connected component that each part belongs to."""
+
+    def unheeded_periodic(self, boundaries: Sequence[Place]) -> Float[np.ndarray, " d"] | None:
+        """A point on a face that the mesh's file declares periodic, and that none of these boundaries holds."""
+        return None
 
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,24 @@ from jaxtyping import Float
 from rfem_core.util.errors import RfemError, unknown
 
 AXES = "xyz"
+# Beside the largest coordinate of a point, this share is zero.
+NEGLIGIBLE = 1e-9
 # A group's name or number, a box such as {"x": (0, 0.5)}, or a list of these. Users give it, and domains check it.
 Place: TypeAlias = Any
+
+
+@dataclass(frozen=True, eq=False)
+class Without:
+    """The part of the boundary `on` that lies on none of the `others`."""
+
+    on: Place
+    others: tuple[Place, ...]
+
+
+def written(point: np.ndarray) -> str:
+    """A point, for a message. What rounding leaves of a zero is dropped."""
+    cleaned = np.where(np.abs(point) > NEGLIGIBLE * np.abs(point).max(), point, 0.0)
+    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in cleaned) + ")"
 
 
 def side_names(dimension: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -9,13 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from rfem_core.files.mesh_data import Group, MeshData, vertex_sets
+from rfem_core.files.cell_arrays import MEDIT_REFERENCE
+from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, MeshData, vertex_sets
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.names import AXES, Place, as_list, bounds_of, side_names
+from rfem_core.mesh.names import AXES, Place, Without, as_list, bounds_of, side_names
 from rfem_core.util.arrays import consecutive_slices
-from rfem_core.util.errors import RfemError, unknown
+from rfem_core.util.errors import RfemError, listed, unknown
 
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
+# By the dimension, less that of the mesh.
+_MEMBERS = {0: "cells", -1: "faces", -2: "edges"}
 NO_NEIGHBOUR = -1
 # Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
 EXTENT_SLACK = 1e-9
@@ -32,6 +36,7 @@ class Topology:
         self.points = data.points
         self.blocks = data.blocks
         self.groups = data.groups
+        self.periodic = data.periodic
         self.dimension = self.points.shape[1]
         self.ranges = dict(zip(self.blocks, consecutive_slices([len(block) for block in self.blocks.values()])))
         self.cell_keys = np.concatenate([vertex_sets(block) for block in self.blocks.values()])
@@ -57,6 +62,17 @@ class Topology:
         self.opposite[order[1:][paired]] = order[:-1][paired]
         self.opposite[order[:-1][paired]] = order[1:][paired]
 
+    def with_groups(self, groups: list[Group]) -> Topology:
+        changed = copy.copy(self)
+        changed.groups = groups
+        return changed
+
+    def at(self, points: np.ndarray) -> Topology:
+        """As if it had been built at these positions."""
+        changed = copy.copy(self)
+        changed.points = np.array(points)
+        return changed
+
     @property
     def is_outer(self) -> Bool[np.ndarray, " sides"]:
         return self.opposite == NO_NEIGHBOUR
@@ -66,7 +82,7 @@ class Topology:
         """True for one side of each face."""
         return self.opposite < np.arange(len(self.opposite))
 
-    @cached_property
+    @property
     def slack(self) -> float:
         """The distance within which two points are the same."""
         return EXTENT_SLACK * np.ptp(self.points, axis=0).max() + ROUNDING_SLACK * np.abs(self.points).max()
@@ -84,23 +100,47 @@ class Topology:
         keys = np.concatenate([vertex_sets(cells) for cells in group.members.values()])
         return np.isin(self.cell_keys if group.dimension == self.dimension else self.side_keys, keys)
 
-    def _groups_named(self, name: Place) -> list[Group]:
-        by_name = [group for group in self.groups if str(name) == group.name]
-        return by_name or [
-            group for group in self.groups if group.number is not None and str(name) == str(group.number)
-        ]
+    def _groups_named(self, name: Place, dimension: int) -> list[Group]:
+        """By name; by number, among the first groups that have it; or in another case, where the format allows that."""
+        groups = [group for group in self.groups if group.dimension == dimension]
+        if by_name := [group for group in groups if str(name) == group.name]:
+            return by_name
+        if by_number := [group for group in groups if group.number is not None and str(name) == str(group.number)]:
+            return [group for group in by_number if group.origin == by_number[0].origin]
+        if name in self._built_in_names(dimension):
+            return []
+        return [group for group in groups if group.origin.ignores_case and group.title.upper() == str(name).upper()]
+
+    def _built_in_names(self, dimension: int) -> list[str]:
+        return ["boundary", *side_names(self.dimension)] if dimension == self.dimension - 1 else []
 
     def _named(self, name: Place, dimension: int) -> Bool[np.ndarray, " n"] | None:
         """The members of the groups of this name or number and this dimension, if there are any."""
-        members = [self.members(group) for group in self._groups_named(name) if group.dimension == dimension]
+        members = [self.members(group) for group in self._groups_named(name, dimension)]
         return np.any(members, axis=0) if members else None
 
-    def _unknown(self, what: str, name: Place, dimension: int, built_in: list[str]) -> RfemError:
-        known = [group.name or group.number for group in self.groups if group.dimension == dimension]
-        hint = f"In Gmsh, a {what} is a Physical {GMSH_GROUPS[dimension]}"
-        for namesake in self._groups_named(name)[:1]:
-            hint += f", and {name!r} is a Physical {GMSH_GROUPS[namesake.dimension]}"
-        return unknown(what, name, [*known, *built_in], hint + ".")
+    def titles(self, dimension: int) -> list[str]:
+        """The groups of one dimension, as lists show them. A bare number says what it is the number of."""
+        groups = [group for group in self.groups if group.dimension == dimension]
+        titles = [g.title if g.name or not g.origin.title else f"{g.number} ({g.origin.title})" for g in groups]
+        return list(dict.fromkeys(titles))
+
+    def _unknown(self, what: str, name: Place, dimension: int) -> RfemError:
+        known = [*self.titles(dimension), *self._built_in_names(dimension)]
+        hints = []
+        if all(group.origin == PHYSICAL_GROUP for group in self.groups):
+            hints.append(f"In Gmsh, a {what} is a Physical {GMSH_GROUPS[dimension]}.")
+        if any(group.origin == MEDIT_REFERENCE for group in self.groups):
+            hints.append("A Medit file from Gmsh holds the numbers of its entities, not of its physical groups.")
+        for other in range(self.dimension + 1):
+            for namesake in self._groups_named(name, other)[:1]:
+                nature = f"a Physical {GMSH_GROUPS[other]}"
+                if namesake.origin != PHYSICAL_GROUP:
+                    nature = f"a set of {_MEMBERS[other - self.dimension] if other else 'single points'}"
+                return RfemError(
+                    f"{name!r} is {nature}, not a {what}. Known: {listed(known)}. {' '.join(hints)}".rstrip()
+                )
+        return unknown(what, name, known, " ".join(hints))
 
     def region(self, region: Place) -> Bool[np.ndarray, " cells"]:
         """The cells in a region; all of them for None."""
@@ -110,7 +150,7 @@ class Topology:
         for name in as_list(region):
             cells = self._cells_in_box(name) if isinstance(name, Mapping) else self._named(name, self.dimension)
             if cells is None:
-                raise self._unknown("region", name, self.dimension, [])
+                raise self._unknown("region", name, self.dimension)
             inside |= cells
         if not inside.any():
             raise RfemError(f"The region {region!r} holds no cell of the mesh.")
@@ -130,6 +170,8 @@ class Topology:
 
     def boundary(self, on: Place) -> Bool[np.ndarray, " sides"]:
         """The sides that make up `on`. A face between two cells counts once."""
+        if isinstance(on, Without):
+            return self.boundary(on.on) & ~np.any([self.boundary(other) for other in on.others], axis=0)
         chosen = np.zeros(len(self.side_keys), bool)
         for name in as_list(on):
             sides = self._named(name, self.dimension - 1)
@@ -141,9 +183,8 @@ class Topology:
         return chosen & self.is_counted
 
     def _built_in_boundary(self, name: Place) -> Bool[np.ndarray, " sides"]:
-        built_in = ["boundary", *side_names(self.dimension)]
-        if name not in built_in:
-            raise self._unknown("boundary", name, self.dimension - 1, built_in)
+        if name not in self._built_in_names(self.dimension - 1):
+            raise self._unknown("boundary", name, self.dimension - 1)
         if name == "boundary":
             return self.is_outer
         position = self.points[:, AXES.index(name[0])]

@@ -14,15 +14,16 @@ from rfem_core.files.mesh_data import MeshData
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples
+from rfem_core.mesh.facets import facet_weights
 from rfem_core.mesh.geometry import Geometry, geometry_of
 from rfem_core.mesh.locate import locate
-from rfem_core.mesh.names import Place
+from rfem_core.mesh.names import Place, Without
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
 from rfem_core.plots.meshes import ParameterAxis, draw_node_paths
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, is_traced
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,6 +83,18 @@ class UnstructuredMesh(Mesh):
     def size_label(self) -> str:
         return str(self.cell_count)
 
+    @property
+    def group_label(self) -> str:
+        kinds = {"regions": self.dimension, "boundaries": self.dimension - 1}
+        return "".join(
+            f"; {kind}: {listed(titles)}" for kind, d in kinds.items() if (titles := self.topology.titles(d))
+        )
+
+    def facet_weights(self, regions: Sequence[Place]) -> np.ndarray:
+        membership = np.column_stack([self.region_cells(region) for region in (None, *regions)])
+        materials = np.unique(membership, axis=0, return_inverse=True)[1].ravel()
+        return facet_weights(self.topology, np.asarray(self.points), materials)
+
     def data(self) -> MeshData:
         return MeshData(np.asarray(self.points), self.topology.blocks, self.topology.groups)
 
@@ -118,16 +131,19 @@ class MeshDomain(Domain):
     interface_advice = "mesh that interface and name the regions"
     refinement_advice = "use a finer mesh, or raise `max_dofs`"
 
-    def __init__(self, mesh: UnstructuredMesh) -> None:
-        self.mesh = mesh
-        self.topology = mesh.topology
-        self.dimension = mesh.dimension
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.mesh = UnstructuredMesh(topology, topology.points)
+        self.dimension = topology.dimension
 
     def check_place(self, region: Place = None, on: Place = None) -> None:
         if on is None:
             self.topology.region(region)
         else:
             self.topology.boundary(on)
+
+    def has_faces(self, on: Without) -> bool:
+        return bool(self.topology.boundary(on).any())
 
     def sample(self, region: Place = None, on: Place = None) -> Samples:
         """The centre of each cell, or a point towards each corner of each face."""
@@ -142,6 +158,17 @@ class MeshDomain(Domain):
 
     def components(self) -> np.ndarray:
         return self.topology.components
+
+    def unheeded_periodic(self, boundaries: Sequence[Place]) -> np.ndarray | None:
+        topology = self.topology
+        if not topology.periodic:
+            return None
+        is_bare = topology.is_outer & ~np.any([topology.boundary(on) for on in boundaries], axis=0)
+        faces = topology.side_vertices[is_bare]
+        for link in topology.periodic:
+            for face in faces[np.isin(faces, link).all(1)][:1]:
+                return topology.points[face].mean(0)
+        return None
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"points": np.asarray(self.mesh.points), **self.topology.blocks}

@@ -7,24 +7,11 @@ import csv
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+from rfem_core.files.text import DOS_END_OF_FILE, SAMPLE_BYTES, marked_encoding
 from rfem_core.util.errors import RfemError, warn
 
-# The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # How .xlsx or .ods, and .xls, begin.
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_DOS_END_OF_FILE = "\x1a"
-
-# Enough of the start to show UTF-16 by its zero bytes.
-SAMPLE_BYTES = 4096
-# Half the bytes of Latin text in UTF-16 are zero, and none in UTF-8.
-UTF16_ZERO_SHARE = 0.25
 # The file is checked in pieces, so that memory stays flat.
 PIECE_BYTES = 2**20
 
@@ -40,13 +27,8 @@ def detect_encoding(path: str) -> str:
         sample = file.read(SAMPLE_BYTES)
         if sample.startswith(_WORKBOOK_SIGNATURES):
             raise RfemError(f"{path} is a workbook, not a CSV file. Save the sheet as CSV.")
-        for mark, encoding in _BYTE_ORDER_MARKS.items():
-            if sample.startswith(mark):
-                return encoding
-        if sample.count(0) > UTF16_ZERO_SHARE * len(sample):
-            if sample[1::2].count(0) > sample[::2].count(0):
-                return "utf-16-le"
-            return "utf-16-be"
+        if encoding := marked_encoding(sample):
+            return encoding
         if _is_utf8(file):
             return "utf-8"
     # Numbers read the same in every code page, so the guess can only affect carried text.
@@ -72,7 +54,7 @@ def read_records(path: str, encoding: str, delimiter: str) -> Iterator[Record]:
         def lines() -> Iterator[str]:
             nonlocal past_last_line
             for text in file:
-                yield text.replace(_DOS_END_OF_FILE, "").rstrip("\0")
+                yield text.replace(DOS_END_OF_FILE, "").rstrip("\0")
             past_last_line = True
 
         reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.files.mesh_data import DamagedMeshError
+from rfem_core.files.mesh_data import FormatError
 
 
 class ElementType(NamedTuple):
@@ -76,7 +76,10 @@ _VTK_ORDER = {
 
 def element_type(gmsh_number: int) -> ElementType:
     if gmsh_number not in ELEMENT_TYPES:
-        raise DamagedMeshError
+        raise FormatError(
+            f"it has elements of Gmsh's type {gmsh_number}, which is unknown, or else it is damaged. Past the second "
+            "order, mesh with Mesh.SecondOrderIncomplete = 0."
+        )
     return ELEMENT_TYPES[gmsh_number]
 
 

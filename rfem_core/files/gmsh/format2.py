@@ -13,9 +13,11 @@ import numpy as np
 
 from rfem_core.files.gmsh.element_types import ElementType, element_type, reordered
 from rfem_core.files.gmsh.nodes import Nodes
-from rfem_core.files.gmsh.numbers import BinaryNumbers, TextNumbers, as_integers, parse_text
+from rfem_core.files.gmsh.numbers import BinaryNumbers, TextNumbers, as_integers
 from rfem_core.files.gmsh.sections import DimTag, Sections
-from rfem_core.files.mesh_data import CellBlock, DamagedMeshError, Membership, RawMesh
+from rfem_core.files.mesh_data import CellBlock, DamagedMeshError, Label, RawMesh
+from rfem_core.files.numbering import split_by
+from rfem_core.files.text import parse_numbers
 
 _BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
 # A record of elements starts with three integers, in text and in binary.
@@ -41,8 +43,16 @@ class _Run(NamedTuple):
 def read_format2(sections: Sections) -> RawMesh:
     nodes = _read_nodes(sections)
     runs_by_type = itertools.groupby(_read_runs(sections), key=lambda run: run.element)
-    blocks = [_block(element, list(runs), nodes, sections.group_names) for element, runs in runs_by_type]
-    return RawMesh(nodes.points, blocks)
+    blocks, groups = [], []
+    for element, same_type in runs_by_type:
+        runs = list(same_type)
+        cells = reordered(nodes.indices(np.concatenate([run.node_tags() for run in runs])), element.name)
+        blocks.append(CellBlock(element.name, cells))
+        for number, rows in split_by(np.concatenate([run.groups() for run in runs])):
+            if number > 0:
+                label = Label(sections.group_names.get(DimTag(element.dimension, number)), number)
+                groups.append(label.group(blocks[-1].kind, cells[rows]))
+    return RawMesh(nodes.points, blocks, groups, periodic=_read_periodic(sections.periodic, nodes))
 
 
 def _split_count(body: bytes) -> tuple[int, bytes]:
@@ -73,7 +83,7 @@ def _read_runs(sections: Sections) -> list[_Run]:
         # The line end after the last integer is shorter than one.
         runs = list(_binary_runs(np.frombuffer(body, np.int32, len(body) // np.int32().itemsize)))
     else:
-        runs = list(_text_runs(parse_text(body, int)))
+        runs = list(_text_runs(parse_numbers(body, int)))
     if sum(len(run.rows) for run in runs) != count:
         raise DamagedMeshError
     return runs
@@ -135,14 +145,12 @@ def _leading_records(integers: np.ndarray, width: int, equal_columns: slice) -> 
     return rows
 
 
-def _block(element: ElementType, runs: list[_Run], nodes: Nodes, group_names: dict[DimTag, str]) -> CellBlock:
-    cells = nodes.indices(np.concatenate([run.node_tags() for run in runs]))
-    groups = np.concatenate([run.groups() for run in runs])
-    order = np.argsort(groups, kind="stable")
-    numbers, starts = np.unique(groups[order], return_index=True)
-    memberships = [
-        Membership(group_names.get(DimTag(element.dimension, number)), number, rows)
-        for number, rows in zip(numbers.tolist(), np.split(order, starts[1:]))
-        if number > 0
-    ]
-    return CellBlock(element.name, reordered(cells, element.name), memberships)
+def _read_periodic(body: bytes | None, nodes: Nodes) -> list[np.ndarray]:
+    """It is text even in a binary file. Each link has a line of three numbers, and then one for each pair of nodes."""
+    links: list[list[bytes]] = []
+    for words in map(bytes.split, (body or b"").splitlines()):
+        if len(words) == 3:
+            links.append([])
+        elif len(words) == 2 and links:
+            links[-1] += words
+    return [nodes.tags.present(np.array(link, int)) for link in links]

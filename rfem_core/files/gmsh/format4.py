@@ -8,7 +8,7 @@ from rfem_core.files.gmsh.element_types import element_type, reordered
 from rfem_core.files.gmsh.nodes import Nodes
 from rfem_core.files.gmsh.numbers import BinaryNumbers, Numbers, TextNumbers
 from rfem_core.files.gmsh.sections import DimTag, Sections
-from rfem_core.files.mesh_data import CellBlock, Membership, RawMesh
+from rfem_core.files.mesh_data import CellBlock, FormatError, Group, Label, RawMesh
 
 
 def read_format4(sections: Sections) -> RawMesh:
@@ -16,8 +16,10 @@ def read_format4(sections: Sections) -> RawMesh:
     if sections.entities is not None:
         entity_groups = _read_entities(_numbers(sections, sections.entities, float))
     nodes = _read_nodes(_numbers(sections, sections.nodes, float))
-    blocks = _read_elements(_numbers(sections, sections.elements, int), nodes, entity_groups, sections.group_names)
-    return RawMesh(nodes.points, blocks)
+    elements = _numbers(sections, sections.elements, int)
+    blocks, groups = _read_elements(elements, nodes, entity_groups, sections.group_names)
+    periodic = [] if sections.periodic is None else _read_periodic(_numbers(sections, sections.periodic, float), nodes)
+    return RawMesh(nodes.points, blocks, groups, periodic=periodic)
 
 
 def _numbers(sections: Sections, body: bytes, text_dtype: type[float]) -> Numbers:
@@ -55,7 +57,7 @@ def _read_nodes(numbers: Numbers) -> Nodes:
     for _ in range(_read_block_count(numbers)):
         _dimension, _entity_tag, parametric = numbers.integers(3, "int").tolist()
         if parametric:
-            raise ValueError("parametric nodes not implemented")
+            raise FormatError("it has parametric nodes. Save it with Mesh.SaveParametric = 0.")
         count = numbers.integer("size_t")
         tags.append(numbers.integers(count, "size_t"))
         coordinates.append(numbers.doubles(3 * count))
@@ -65,9 +67,9 @@ def _read_nodes(numbers: Numbers) -> Nodes:
 
 def _read_elements(
     numbers: Numbers, nodes: Nodes, entity_groups: dict[DimTag, list[int]], group_names: dict[DimTag, str]
-) -> list[CellBlock]:
+) -> tuple[list[CellBlock], list[Group]]:
     """A block is a header, and then a row for each element: its own tag, and those of its nodes."""
-    blocks = []
+    blocks, groups = [], []
     for _ in range(_read_block_count(numbers)):
         _dimension, entity_tag, type_number = numbers.integers(3, "int").tolist()
         element = element_type(type_number)
@@ -76,11 +78,20 @@ def _read_elements(
         rows = numbers.integers(count * width, "size_t").reshape(count, width)
         if count == 0:
             continue
-        memberships = [
-            Membership(group_names.get(DimTag(element.dimension, group)), group, rows=slice(None))
-            for group in entity_groups.get(DimTag(element.dimension, entity_tag), [])
-        ]
         cells = reordered(nodes.indices(rows[:, 1:]), element.name)
-        blocks.append(CellBlock(element.name, cells, memberships))
+        blocks.append(CellBlock(element.name, cells))
+        for number in entity_groups.get(DimTag(element.dimension, entity_tag), []):
+            label = Label(group_names.get(DimTag(element.dimension, number)), number)
+            groups.append(label.group(blocks[-1].kind, cells))
     numbers.check_end()
-    return blocks
+    return blocks, groups
+
+
+def _read_periodic(numbers: Numbers, nodes: Nodes) -> list[np.ndarray]:
+    """A link is a dimension and two entities, an affine map, and pairs of nodes."""
+    links = []
+    for _ in range(numbers.integer("size_t")):
+        numbers.integers(3, "int")
+        numbers.doubles(numbers.integer("size_t"))
+        links.append(nodes.tags.present(numbers.integers(2 * numbers.integer("size_t"), "size_t")))
+    return links

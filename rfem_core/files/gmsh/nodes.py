@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-# A table over all tags is used while it is at most this many times as long as the list of nodes. Past that, a few
-# large tags could take any amount of memory.
-MAX_TABLE_RATIO = 8
-_ABSENT = -1
+from rfem_core.files.mesh_data import DamagedMeshError
+from rfem_core.files.numbering import ABSENT, Numbers
 
 
 class Nodes:
@@ -15,24 +13,13 @@ class Nodes:
 
     def __init__(self, tags: np.ndarray, points: np.ndarray) -> None:
         self.points = points
-        self._table: np.ndarray | None = None
-        if len(tags) == 0 or (tags.min() >= 0 and tags.max() <= MAX_TABLE_RATIO * len(tags)):
-            self._table = np.full(tags.max(initial=0) + 1, _ABSENT)
-            self._table[tags] = np.arange(len(tags))
-        else:
-            self._order = np.argsort(tags, kind="stable")
-            self._sorted_tags = tags[self._order]
-        if not np.array_equal(points[self.indices(tags)], points, equal_nan=True):
-            raise ValueError("two different nodes have the same number")
+        self.tags = Numbers(tags)
+        if self.tags.first_conflict(points) is not None:
+            raise DamagedMeshError("two different nodes have the same number")
 
     def indices(self, tags: np.ndarray) -> np.ndarray:
         """The row of `points` for each tag."""
-        if self._table is None:
-            rank = np.searchsorted(self._sorted_tags, tags, side="right") - 1
-            if (self._sorted_tags[rank] == tags).all():
-                return self._order[rank]
-        elif tags.min(initial=0) >= 0 and tags.max(initial=0) < len(self._table):
-            indices = self._table[tags]
-            if (indices != _ABSENT).all():
-                return indices
-        raise ValueError("an element refers to a node that does not exist")
+        indices = self.tags.find(tags)
+        if (indices == ABSENT).any():
+            raise DamagedMeshError("an element refers to a node that does not exist")
+        return indices

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from rfem_core.files.mesh_data import DamagedMeshError
+from rfem_core.files.text import parse_numbers
 
 # The types in the Gmsh manual. They differ in width in a binary file only.
 IntegerType: TypeAlias = Literal["int", "size_t"]
@@ -37,7 +38,7 @@ class TextNumbers(Numbers):
     """Parses the whole section at once. For one that holds only integers, `dtype=int` is faster."""
 
     def __init__(self, body: bytes, dtype: type[float] = float) -> None:
-        self._numbers = parse_text(body, dtype)
+        self._numbers = parse_numbers(body, dtype)
         self._position = 0
 
     def integers(self, count: int, integer_type: IntegerType) -> np.ndarray:
@@ -81,17 +82,6 @@ class BinaryNumbers(Numbers):
             raise DamagedMeshError
         self._position += count * dtype.itemsize
         return np.frombuffer(self._body, dtype, count, start)
-
-
-def parse_text(body: bytes, dtype: type[float]) -> np.ndarray:
-    # NumPy before 2.3 stops at a word that is no number and only warns. A last number shows that it reached the end.
-    try:
-        numbers = np.fromstring(body + b" -1", dtype, sep=" ")
-    except (ValueError, DeprecationWarning):
-        raise DamagedMeshError from None
-    if len(numbers) == 0 or numbers[-1] != -1:
-        raise DamagedMeshError
-    return numbers[:-1]
 
 
 def as_integers(numbers: np.ndarray) -> np.ndarray:

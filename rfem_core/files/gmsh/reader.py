@@ -9,7 +9,7 @@ from rfem_core.files.mesh_data import RawMesh
 
 
 def read_gmsh(data: bytes) -> RawMesh:
-    """The cells keep all their nodes, at any order. Raises ValueError, with the cause, for a file that is refused."""
+    """The cells keep all their nodes, at any order."""
     sections = split_sections(data)
     if sections.version == "4.1":
         return read_format4(sections)

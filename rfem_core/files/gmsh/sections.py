@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import struct
 from typing import NamedTuple
 
-from rfem_core.files.mesh_data import DamagedMeshError
+from rfem_core.files.mesh_data import DamagedMeshError, FormatError
+from rfem_core.files.text import SAMPLE_BYTES, decoded, marked_encoding
 
 # Comments may come before the header, but a file that is no mesh should not be searched to its end.
 MAX_HEADER_OFFSET = 65536
@@ -34,33 +34,38 @@ class Sections(NamedTuple):
     entities: bytes | None
     nodes: bytes
     elements: bytes
+    periodic: bytes | None
 
 
 def split_sections(data: bytes) -> Sections:
-    """Raises ValueError for a file that is not whole."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
+    if b"$MeshFormat" not in data[:MAX_HEADER_OFFSET] and marked_encoding(data[:SAMPLE_BYTES]):
+        data = decoded(data).encode()
     header = _HEADER.search(data[:MAX_HEADER_OFFSET])
     if header is None:
-        raise ValueError("it has no $MeshFormat section, so it is not a Gmsh mesh")
+        raise FormatError(
+            "it has no $MeshFormat section, so it is not a Gmsh mesh of format 4.1 or 2.2. Save it as one."
+        )
     version = header["version"].decode("latin-1")
     if version != "4.1" and not version.startswith("2"):
-        raise ValueError(f"its format is {version}, and only 2.2 and 4.1 are read")
+        raise FormatError(
+            f"its format is {version}, and only 2.2 and 4.1 are read. Save it with Mesh.MshFileVersion = 4.1."
+        )
 
     binary = header["binary"] == b"1"
     data = b"\n" + data[header.start() :]  # so that every section follows a line end
     if not binary:
         data = _tidied(data)
     if _optional_section(data, "PartitionedEntities") is not None:
-        raise ValueError("it is partitioned")
+        raise FormatError("it is partitioned. Save it whole.")
     group_names = _group_names(_optional_section(data, "PhysicalNames") or b"")
     entities = _optional_section(data, "Entities")
     _, _, after_header = _section(data, "MeshFormat").partition(b"\n")
     nodes = _section(data, "Nodes")
     elements = _section(data, "Elements")
     if binary and not after_header.startswith(_NATIVE_ONE):
-        raise DamagedMeshError
-    return Sections(version, binary, int(header["size_t_bytes"]), group_names, entities, nodes, elements)
+        raise DamagedMeshError("its byte order is not this machine's")
+    periodic = _optional_section(data, "Periodic")
+    return Sections(version, binary, int(header["size_t_bytes"]), group_names, entities, nodes, elements, periodic)
 
 
 def _tidied(text: bytes) -> bytes:
@@ -73,7 +78,9 @@ def _optional_section(data: bytes, name: str) -> bytes | None:
     opening = re.search(rb"\n\$" + name.encode() + rb"\r?\n", data)
     if opening is None:
         return None
-    end = data.find(f"$End{name}".encode(), opening.end())
+    # A group's name may hold any text, so only there must the end start a line.
+    closing = f"\n$End{name}" if name == "PhysicalNames" else f"$End{name}"
+    end = data.find(closing.encode(), opening.end() - 1)
     if end < 0:
         raise _truncated(name)
     return data[opening.end() : end]
@@ -86,8 +93,8 @@ def _section(data: bytes, name: str) -> bytes:
     return body
 
 
-def _truncated(name: str) -> ValueError:
-    return ValueError(f"it is truncated: the ${name} section is missing or has no end")
+def _truncated(name: str) -> FormatError:
+    return DamagedMeshError(f"the ${name} section is missing or has no end")
 
 
 def _group_names(body: bytes) -> dict[DimTag, str]:

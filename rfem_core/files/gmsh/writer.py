@@ -14,6 +14,7 @@ import numpy as np
 
 from rfem_core.files.gmsh.element_types import ELEMENT_TYPES
 from rfem_core.files.mesh_data import DIMENSIONS, Group, MeshData, all_cells, in_group
+from rfem_core.files.text import printable
 
 _TYPE_NUMBERS = {element.name: number for number, element in ELEMENT_TYPES.items()}
 
@@ -63,9 +64,16 @@ def _covering_groups(data: MeshData, dimension: int) -> list[Group]:
 
 
 def _numbered(groups: list[Group]) -> list[Group]:
-    highest = max((group.number or 0 for group in groups), default=0)
-    free_numbers = itertools.count(highest + 1)
-    return [group._replace(number=group.number or next(free_numbers)) for group in groups]
+    """Gmsh needs a positive number for each group, and no two alike in a dimension."""
+    free_numbers = itertools.count(max([0, *(group.number or 0 for group in groups)]) + 1)
+    numbered: dict[tuple[int, int], Group] = {}
+    for group in groups:
+        number = group.number or 0
+        if number <= 0 or (group.dimension, number) in numbered:
+            number = next(free_numbers)
+            group = group._replace(name=None if group.number is None and not group.name else group.title)
+        numbered[group.dimension, number] = group._replace(number=number)
+    return list(numbered.values())
 
 
 def _entities(data: MeshData, groups: list[Group]) -> list[_Entity]:
@@ -97,7 +105,8 @@ def _name_lines(groups: list[Group]) -> Iterator[str]:
     named = [group for group in groups if group.name]
     yield _line(len(named))
     for group in named:
-        yield _line(group.dimension, group.number, f'"{group.name}"')
+        name = printable(group.title).replace('"', "'")  # the format has no way to escape a quote
+        yield _line(group.dimension, group.number, f'"{name}"')
 
 
 def _entity_lines(entities: list[_Entity], points: np.ndarray) -> Iterator[str]:
