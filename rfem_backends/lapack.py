@@ -9,12 +9,15 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import sys
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cython_lapack
 
 _LOWER_TRIANGLE = b"L"
+# LAPACK may be built for 32 or 64 bits. With the low bytes first, the wider one serves both for sizes and for `info`.
+_INTEGER = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
 
 
 def factorize_band(band: np.ndarray, size: int, bandwidth: int) -> bool:
@@ -33,7 +36,7 @@ def substitute_band(factor: np.ndarray, size: int, bandwidth: int, rhs: np.ndarr
 
 def _call(name: str, *arguments: int | np.ndarray) -> int:
     """Call `name(uplo, *arguments, info)` on the lower triangle, and return `info`."""
-    info = ctypes.c_int()
+    info = _INTEGER()
     pointers = [_LOWER_TRIANGLE, *map(_pointer, arguments), ctypes.byref(info)]
     _routine(name, len(pointers))(*pointers)
     return info.value
@@ -42,7 +45,7 @@ def _call(name: str, *arguments: int | np.ndarray) -> int:
 def _pointer(argument: int | np.ndarray) -> object:
     if isinstance(argument, np.ndarray):
         return argument.ctypes.data
-    return ctypes.byref(ctypes.c_int(argument))
+    return ctypes.byref(_INTEGER(argument))
 
 
 @functools.cache

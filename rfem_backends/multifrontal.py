@@ -10,6 +10,8 @@ The update matrix U is added into the parent's front. All fronts of a level are 
 
 from __future__ import annotations
 
+import math
+import os
 from typing import NamedTuple
 
 import jax
@@ -24,6 +26,11 @@ ACCELERATOR_SECONDS_PER_CALL = 1e-5
 ACCELERATOR_SECONDS_PER_UNKNOWN = 1e-8
 CPU_SECONDS_PER_CALL = 1.0  # a small system does not repay the compilation
 CPU_SECONDS_3D = 6e-10  # times n^2, the operations of nested dissection in 3D
+# The factors, the tables of indices and the largest level together, for each entry of the fill.
+BYTES_2D = 350
+BYTES_3D = 900
+# One system may take this share of the device's memory.
+MEMORY_SHARE = 0.5
 
 
 class LevelFactors(NamedTuple):
@@ -40,6 +47,8 @@ class Multifrontal(rfem.DeviceBackend):
     _levels: list[Level]
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
+        if _nominal_bytes(pattern) > _memory():
+            return None
         if jax.default_backend() != "cpu":
             return ACCELERATOR_SECONDS_PER_CALL + ACCELERATOR_SECONDS_PER_UNKNOWN * pattern.size
         if pattern.dimension < 3:
@@ -48,6 +57,11 @@ class Multifrontal(rfem.DeviceBackend):
         return CPU_SECONDS_PER_CALL + CPU_SECONDS_3D * pattern.size**2
 
     def for_pattern(self, pattern: rfem.Pattern) -> Multifrontal:
+        if _nominal_bytes(pattern) > _memory():
+            raise MemoryError(
+                f"one system would take about {_nominal_bytes(pattern) / 1e9:.2g} GB, past the limit of "
+                f"{_memory() / 1e9:.2g} GB on this device; use 'mumps' or 'petsc'"
+            )
         prepared = self.with_options()
         prepared._levels = dissect(pattern)
         return prepared
@@ -71,18 +85,43 @@ class Multifrontal(rfem.DeviceBackend):
         return factors
 
     def substitute(self, pattern: rfem.Pattern, factors: list[LevelFactors], rhs: jax.Array) -> jax.Array:
-        """From the leaves up, y = L^-1 b1 and b2 -= C^T y. Then from the root down, x1 = L^-T (y - C x2)."""
+        """From the leaves up, y = L^-1 b1 and b2 -= C^T y. Then from the root down, x1 = L^-T (y - C x2).
+
+        Each b2 is gathered into the parent's front, as U is. Adding it in place would not be repeatable on a GPU.
+        """
         x = jnp.append(rhs, 0.0)  # b turns into x in place; the last entry is for padding
         forward_solutions = []
+        update = jnp.zeros(())
         for level, factor in zip(self._levels, factors):
-            y = _solve_triangular(factor.lower, _take(x, level.pivots)[..., None])
-            x = x.at[level.border].add(-(factor.coupling * y).sum(1), mode="promise_in_bounds")
+            front = jnp.pad(_take(x, level.pivots), [(0, 0), (0, level.border.shape[1])])
+            if level.child_columns is not None:
+                extended = jax.vmap(_take)(jnp.pad(update, [(0, 0), (0, 1)]), level.child_columns)
+                front = front + extended[0::2] + extended[1::2]
+            at_pivots, at_border = jnp.split(front, [level.pivots.shape[1]], axis=1)
+            y = _solve_triangular(factor.lower, at_pivots[..., None])
+            update = at_border - (factor.coupling * y).sum(1)
             forward_solutions.append(y)
         for level, factor, y in reversed(list(zip(self._levels, factors, forward_solutions))):
             from_border = (factor.coupling * _take(x, level.border)[:, None]).sum(2, keepdims=True)
             at_pivots = _solve_triangular(factor.lower, y - from_border, transposed=True)
             x = x.at[level.pivots].set(at_pivots[..., 0], mode="promise_in_bounds")
         return x[:-1]
+
+
+def _nominal_bytes(pattern: rfem.Pattern) -> float:
+    """Nested dissection fills n^(4/3) entries in 3D, and n log n in 2D."""
+    n = pattern.size
+    return BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
+
+
+def _memory() -> float:
+    """The bytes that one system may take."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return MEMORY_SHARE * statistics["bytes_limit"]
+    if hasattr(os, "sysconf"):
+        return MEMORY_SHARE * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf
 
 
 def _extend_add(updates: jax.Array, child_columns: np.ndarray) -> jax.Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import inspect
 import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -41,6 +42,12 @@ class Mumps(rfem.HostBackend):
     def missing(self) -> str | None:
         if importlib.util.find_spec("mumps") is None:
             return "in rfem's folder, run ci/system.sh (it installs libmumps-seq-dev), then pip install '.[mumps]'."
+        try:
+            import mumps
+        except ImportError as error:
+            return f"its module fails to load ({error}); install python-mumps again."
+        if not hasattr(mumps, "Context"):
+            return "the module `mumps` is another package's, such as PyMUMPS; uninstall that, and install python-mumps."
         return None
 
     def cost(self, pattern: rfem.Pattern) -> float:
@@ -50,16 +57,20 @@ class Mumps(rfem.HostBackend):
         return overhead + SECONDS_3D * pattern.size**2
 
     def for_pattern(self, pattern: rfem.Pattern) -> Mumps:
+        import mumps
+
+        ordering = self.options["ordering"]
+        with _lock:
+            if ordering != "auto" and ordering not in mumps.possible_orderings():  # it would silently use another
+                raise ValueError(f"this MUMPS lacks the ordering {ordering!r}; use one of {mumps.possible_orderings()}")
         return type(self)().with_options(**self.options)
 
     def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        import mumps
-
         if matrix.nnz > MAX_ENTRIES:
             raise OverflowError("the matrix has too many entries for MUMPS's 32-bit indices")
         with _lock:
             if self._context is None or not self._has_analysis_for(matrix):
-                self._context = mumps.Context()
+                self._context = _own_context()
                 self._analysed = None
             context = self._context
             # Symmetry is declared with each matrix: passing the matrix to `factor` would drop half of it.
@@ -86,3 +97,14 @@ class Mumps(rfem.HostBackend):
             and np.array_equal(self._analysed.indptr, matrix.indptr)
             and np.array_equal(self._analysed.indices, matrix.indices)
         )
+
+
+def _own_context() -> mumps.Context:
+    """Under mpirun, later versions would spread each solve over all processes, which each have their own systems."""
+    import mumps
+
+    if "comm" in inspect.signature(mumps.Context).parameters and importlib.util.find_spec("mpi4py") is not None:
+        from mpi4py import MPI
+
+        return mumps.Context(comm=MPI.COMM_SELF)
+    return mumps.Context()

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import importlib.util
 import itertools
 import sys
 import threading
+import warnings
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,8 @@ import rfem_core as rfem
 # again once log(scales / the scales at that time) spreads over more than this.
 MAX_SCALE_DRIFT = 0.3
 
+# Its value in both Open MPI and MPICH.
+MPI_THREAD_SERIALIZED = 2
 # PETSc is not thread-safe.
 _lock = threading.RLock()
 # PETSc has one database of options, in which each solver gets a prefix of its own.
@@ -29,9 +34,13 @@ _prefix_numbers = itertools.count()
 @functools.cache
 def _petsc() -> Any:
     """Importing PETSc starts MPI and takes over signals, so it waits until the backend is used."""
-    import petsc4py
+    import petsc4py.lib
 
     if "petsc4py.PETSc" not in sys.modules:
+        # Solves come one at a time, but from XLA's threads, and PETSc would promise MPI that they use the first only.
+        with suppress(OSError, ValueError):
+            library = ctypes.CDLL(petsc4py.lib.ImportPETSc().__file__)
+            ctypes.c_int.in_dll(library, "PETSC_MPI_THREAD_REQUIRED").value = MPI_THREAD_SERIALIZED
         petsc4py.init(["rfem", "-no_signal_handler"])
     from petsc4py import PETSc
 
@@ -113,7 +122,8 @@ class _KrylovSolver:
         self.options = dict(options)
         if self.options["ksp_type"] == "preonly":
             del self.options["ksp_norm_type"]
-        database = petsc.Options(prefix)
+        self.unchecked = [name for name in self.options if name not in Petsc.options]
+        self.database = database = petsc.Options(prefix)
         for name, value in self.options.items():
             database[name] = value
         weakref.finalize(self, _destroy, database, list(self.options), self.ksp, self.matrix, self.x, self.b)
@@ -147,8 +157,18 @@ class _KrylovSolver:
             magnitude = np.abs(rhs).max() or 1.0
             self.b.array[:] = rhs / magnitude
             self.ksp.solve(self.b, self.x)
+            self._check_options()
             self._check_convergence()
             return self.x.array * magnitude
+
+    def _check_options(self) -> None:
+        """PETSc passes over an option that it does not know. Some are read only by the first solve."""
+        unused = [name for name in self.unchecked if not self.database.used(name)]
+        self.unchecked = []
+        if unused:
+            warnings.warn(
+                f"PETSc did not use the options {unused}. Check their spelling.", rfem.RfemWarning, stacklevel=2
+            )
 
     def _check_convergence(self) -> None:
         """PETSc raises nothing when an iteration fails."""

@@ -57,6 +57,8 @@ class Tridiagonal(rfem.DeviceBackend, rfem.HostBackend):
             return x, x
 
         right = jnp.append(factors.left[1:], 0.0)
+        if jax.default_backend() != "cpu" and pattern.size > 2:  # there a loop starts a kernel for each row
+            return jax.lax.linalg.tridiagonal_solve(factors.left, factors.main, right, rhs[:, None])[:, 0]
         _, reduced = jax.lax.scan(eliminate, jnp.zeros(2), jnp.stack([factors.left, factors.main, right, rhs], 1))
         _, x = jax.lax.scan(back_substitute, jnp.zeros(()), reduced, reverse=True)
         return x

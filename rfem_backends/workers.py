@@ -1,4 +1,4 @@
-"""One worker thread for each core, and a way to keep BLAS's own threads out of their way."""
+"""Worker threads on cores of their own, and a way to keep BLAS's own threads out of their way."""
 
 from __future__ import annotations
 
@@ -26,8 +26,9 @@ def cores() -> list[int]:
 
 
 def run_on_workers(work: Callable[[int], None], count: int) -> None:
-    """Call `work(0)` to `work(count - 1)` in parallel, and wait for them."""
-    tasks = [_thread(worker % len(cores())).submit(work, worker) for worker in range(count)]
+    """Call `work(0)` to `work(count - 1)` in parallel, and wait for them. Call it within `one_blas_thread`."""
+    threads = min(count, len(cores()))
+    tasks = [_thread(worker % threads, threads).submit(work, worker) for worker in range(count)]
     for task in tasks:
         task.result()
 
@@ -39,14 +40,18 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _thread(core_index: int) -> ThreadPoolExecutor:
-    """A thread pinned to its core. Left free, it is woken on the caller's, and a batch ends before it is moved."""
+def _thread(index: int, count: int) -> ThreadPoolExecutor:
+    """One of `count` threads, which share the cores out. The system moves it among its own, away from other jobs.
 
-    def pin() -> None:
+    Left free, it is woken on the caller's core, and a batch ends before it is moved.
+    """
+
+    def set_up() -> None:
         with suppress(AttributeError, OSError):
-            os.sched_setaffinity(0, {cores()[core_index]})
+            os.sched_setaffinity(0, cores()[index::count])
+        _blas_libraries().limit(limits=1)  # MKL and OpenMP keep their limit for each thread
 
-    return ThreadPoolExecutor(max_workers=1, thread_name_prefix="rfem-banded", initializer=pin)
+    return ThreadPoolExecutor(max_workers=1, thread_name_prefix="rfem-banded", initializer=set_up)
 
 
 @functools.cache

@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import re
 import runpy
 import sys
 import traceback
 from pathlib import Path
 
-import jax
-
-from rfem_core.cli.options import ProcessOptions, SolverOptions
+from rfem_core.cli.options import SolverOptions
 from rfem_core.problem.problem import PROBLEMS, Problem
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.selection import get_backend
 from rfem_core.util.errors import RfemError, unknown
-
-# A process that is silent for this long is taken for dead, and the others end.
-HEARTBEAT_SECONDS = 30
 
 
 def problem_named(text: str) -> Problem:
@@ -105,32 +99,3 @@ def backend_chosen(options: SolverOptions) -> Backend | str:
         raise RfemError("--backend-option needs --backend, since options belong to one backend.")
     pairs = _pairs(options.backend_options, "--backend-option")
     return get_backend(options.backend, **{name: _typed(text) for name, text in pairs.items()})
-
-
-def join_processes(options: ProcessOptions) -> None:
-    """Start `jax.distributed`, which finds what is not given from Slurm or Open MPI."""
-    address = options.coordinator
-    if not options.distributed and address is None:
-        if options.processes is not None or options.process_id is not None:
-            raise RfemError("--processes and --process-id need --coordinator HOST:PORT.")
-        return
-    if address is not None and not re.fullmatch(r".+:\d+", address):
-        raise RfemError(f"--coordinator takes HOST:PORT; got {address!r}.")
-    # The transport library greets on standard output, which belongs to the results.
-    sys.stdout.flush()
-    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
-    os.dup2(2, 1)
-    try:
-        # Left alone, the coordinator would listen on every interface.
-        jax.distributed.initialize(
-            address,
-            options.processes,
-            options.process_id,
-            coordinator_bind_address=address,
-            heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
-        )
-    except (ValueError, RuntimeError) as error:
-        raise RfemError(
-            f"Cannot join the other processes: {error} Start them with srun or mpirun, or give each --coordinator, "
-            "--processes and --process-id."
-        ) from error

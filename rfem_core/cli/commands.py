@@ -11,8 +11,16 @@ import typer
 
 import rfem_core.api as api
 from rfem_core.cli import arguments
-from rfem_core.cli.options import AdaptOptions, BackendsOptions, ProblemsOptions, SolveOptions, TrainOptions
+from rfem_core.cli.options import (
+    INTERRUPTED,
+    AdaptOptions,
+    BackendsOptions,
+    ProblemsOptions,
+    SolveOptions,
+    TrainOptions,
+)
 from rfem_core.cli.output import PICTURES, Output, check_outputs, save_picture, show, summary, summary_table
+from rfem_core.cli.processes import join_processes
 from rfem_core.cli.sweep import run_sweep
 from rfem_core.files.mesh_writer import SUFFIXES
 from rfem_core.problem.parameters import in_range
@@ -21,8 +29,6 @@ from rfem_core.training.model import Model, record_of
 from rfem_core.training.record import description
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 from rfem_core.util.tables import as_text
-
-INTERRUPTED = 130
 
 
 def problems(options: ProblemsOptions) -> None:
@@ -126,7 +132,7 @@ def adapt(options: AdaptOptions) -> None:
 
 def train(options: TrainOptions) -> None:
     started = time.perf_counter()
-    arguments.join_processes(options)
+    join_processes(options)
     check_outputs(Output(options.out), Output(options.plot, PICTURES), Output(options.checkpoint))
     model = api.train(
         arguments.problem_named(options.problem),
@@ -176,7 +182,7 @@ def _keep_interrupted(model: Model, options: TrainOptions) -> None:
 
 
 def solve(options: SolveOptions) -> None:
-    arguments.join_processes(options)
+    join_processes(options)
     is_sweep = options.parameters is not None
     if is_sweep and options.plot:
         raise RfemError("--plot draws one case. Give it --set NAME=VALUE in place of --parameters.")

@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import inspect
+import io
 import os
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import typer
 
-from rfem_core.cli.options import AdaptOptions, BackendsOptions, ProblemsOptions, SolveOptions, TrainOptions
+from rfem_core.cli.options import (
+    INPUT_MISTAKE,
+    INTERRUPTED,
+    AdaptOptions,
+    BackendsOptions,
+    ProblemsOptions,
+    SolveOptions,
+    TrainOptions,
+)
 from rfem_core.util.errors import RfemError, RfemWarning
-
-INPUT_MISTAKE = 2
 
 app = typer.Typer(
     help="r-adaptive finite elements: the best mesh for every value of a PDE's parameters.",
@@ -31,7 +42,10 @@ def _add_command(name: str, options: type) -> None:
     def run(**given: Any) -> None:
         from rfem_core.cli import commands
 
-        getattr(commands, name)(options(**given))
+        try:
+            getattr(commands, name)(options(**given))
+        except KeyboardInterrupt:
+            _leave(INTERRUPTED)
 
     signature = inspect.signature(options)
     run.__signature__ = signature  # type: ignore[attr-defined]
@@ -47,7 +61,10 @@ _add_command("solve", SolveOptions)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status 2 is a mistake in the input, and 130 is Ctrl-C."""
+    """Exit status 2 is a mistake in the input, and 130 is Ctrl-C or SIGTERM."""
+    for stream in (sys.stdout, sys.stderr):  # a terminal's code page may lack the letters of a name
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
@@ -56,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
         else:
             usual(message, category, *rest, **more)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _terminating_as_interrupt():
         warnings.simplefilter("default", RfemWarning)
         warnings.showwarning = show
         try:
@@ -67,8 +84,25 @@ def main(arguments: list[str] | None = None) -> None:
             _fail("Out of memory. Use fewer elements or a lower degree.")
 
 
+@contextmanager
+def _terminating_as_interrupt() -> Iterator[None]:
+    """So that a job which is stopped leaves no half-written file."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def _fail(message: str) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr, flush=True)
+    _leave(INPUT_MISTAKE)
+
+
+def _leave(status: int) -> NoReturn:
     if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
-        os._exit(INPUT_MISTAKE)  # an orderly exit would wait for the other processes
-    sys.exit(INPUT_MISTAKE)
+        os._exit(status)  # an orderly exit would wait for the other processes
+    sys.exit(status)

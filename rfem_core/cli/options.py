@@ -6,6 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+# Exit statuses.
+INPUT_MISTAKE = 2
+INTERRUPTED = 130
+
 ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A registered name, or file.py:variable.")]
 Values = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value; repeat for more.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,31 +45,33 @@ class HostCall:
 
     def _from_program(self, values: Array, rhs: Array) -> Array:
         shape = jax.ShapeDtypeStruct((len(rhs), self.pattern.size + 1), np.float64)
-        if jax.default_backend() != "cpu":
-            return jax.pure_callback(self._solve, shape, values, rhs, vmap_method="broadcast_all")
-        # This works on XLA's own buffers, at a fraction of pure_callback's overhead.
-        from jax.experimental.buffer_callback import buffer_callback
-
-        return buffer_callback(self._fill, shape, vmap_method="broadcast_all")(values, rhs)
+        buffer_callback = _buffer_callback() if jax.default_backend() == "cpu" else None
+        if buffer_callback is None:
+            return jax.pure_callback(self._solve, shape, values, rhs, vmap_method="expand_dims")
+        return buffer_callback(self._fill, shape, vmap_method="expand_dims")(values, rhs)
 
     def _fill(self, context: object, out: Array, values: Array, rhs: Array) -> None:
         np.asarray(out)[...] = self._solve(values, rhs)
 
     def _solve(self, given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]) -> np.ndarray:
-        """Each solution, followed by the ticket."""
-        n = self.pattern.size
-        values = np.asarray(given_values).reshape(-1, len(self.pattern.rows))
-        rhs = np.asarray(given_rhs).reshape(len(values), -1, n)
+        """Each solution, followed by the ticket. One matrix with a batch of loads is factorised once."""
+        n, k = self.pattern.size, len(self.pattern.rows)
+        values, rhs = np.asarray(given_values), np.asarray(given_rhs)
+        batch = np.broadcast_shapes(values.shape[:-1], rhs.shape[:-2])
+        shape = (*batch, rhs.shape[-2])
+        values = (values if values.size == k else np.broadcast_to(values, (*batch, k))).reshape(-1, k)
+        rhs = np.broadcast_to(rhs, (*shape, n)).reshape(len(values), -1, n)
         packed = np.zeros((*rhs.shape[:2], n + 1))
         # Any entry that is not finite spoils the diagonal too, or else the check that follows the solve.
-        is_finite = np.isfinite(values[:, :n].sum(1) + rhs.sum((1, 2)))
-        if not is_finite.all():
-            packed[~is_finite, :, :n] = np.nan
-            values, rhs = values[is_finite], rhs[is_finite]
+        is_finite = np.isfinite(values[:, :n].sum(1))
+        is_sound = is_finite[:, None] & np.isfinite(rhs.sum(2))
+        if not is_sound.all():
+            values, rhs = values[is_finite], np.where(is_sound[..., None], rhs, 0.0)[is_finite]
         if rhs.any():
             with self._lock:
                 packed[is_finite] = self._attempt(values, rhs)
-        return packed.reshape(*np.shape(given_rhs)[:-1], n + 1)
+        packed[~is_sound, :n] = np.nan
+        return packed.reshape(*shape, n + 1)
 
     def _attempt(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         packed = np.zeros((*rhs.shape[:2], self.pattern.size + 1))
@@ -97,6 +99,15 @@ class HostCall:
             own_values = values.copy()
             self._latest = _Factorisation(own_values, self.backend.factorize_batch(self.pattern, own_values))
         return self._latest.solve
+
+
+def _buffer_callback() -> Any:
+    """It works on XLA's own buffers, at a fraction of pure_callback's overhead. None once JAX drops it."""
+    try:
+        from jax.experimental.buffer_callback import buffer_callback
+    except ImportError:
+        return None
+    return buffer_callback
 
 
 def _checked_shape(returned: object, shape: tuple[int, ...]) -> np.ndarray:

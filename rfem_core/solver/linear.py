@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
 from rfem_core.solver.host import HostCall
-from rfem_core.solver.pattern import Pattern, at_rows_and_cols
+from rfem_core.solver.pattern import Pattern, matrix_product
 from rfem_core.solver.status import CAUSES, FIRST_TICKET, INACCURATE, SOLVED, solution_status
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, Scalar, to_host
@@ -28,7 +28,7 @@ class Solved(NamedTuple):
 
 
 class LinearSolver:
-    """Solves matrices of one pattern: on NumPy arrays, and under `jit`, `vmap`, `scan` and `grad`."""
+    """Solves matrices of one pattern: on NumPy arrays, and under `jit`, `vmap`, `scan` and derivatives."""
 
     def __init__(self, backend: Backend, pattern: Pattern) -> None:
         self.name = backend.name or type(backend).__name__
@@ -37,8 +37,6 @@ class LinearSolver:
             self.backend = backend.for_pattern(pattern) if pattern.size else backend
         self._host_call = HostCall(self.backend, pattern) if isinstance(self.backend, HostBackend) else None
         self._compiled = jax.jit(self._in_program)
-        self._differentiable = jax.custom_vjp(self._substitute)
-        self._differentiable.defvjp(self._forward, self._backward)
 
     def __call__(self, values: Float[Array, " k"], rhs: Float[Array, "... n"]) -> Solved:
         """Solve for one right-hand side, or for each row of `rhs` with one factorisation."""
@@ -54,11 +52,21 @@ class LinearSolver:
         return Solved(solved.x.reshape(rhs.shape), solved.status)
 
     def _in_program(self, values: jax.Array, loads: jax.Array) -> Solved:
+        """Each derivative of A x = b is another solve with A, such as A dx = db - dA x, so one factor serves all."""
+        held = jax.lax.stop_gradient(values)
         factors = None
         if isinstance(self.backend, DeviceBackend):
             with self._blaming_backend():
-                factors = self.backend.factor(self.pattern, jax.lax.stop_gradient(values))
-        return self._differentiable(factors, values, loads)
+                factors = self.backend.factor(self.pattern, held)
+
+        def product(x: jax.Array) -> jax.Array:
+            return jnp.stack([matrix_product(self.pattern, values, row) for row in x])
+
+        def solve(_: object, rhs: jax.Array) -> tuple[Array, Array]:
+            x, status = self._substitute(factors, held, rhs)
+            return x, status
+
+        return Solved(*jax.lax.custom_linear_solve(product, loads, solve, symmetric=True, has_aux=True))
 
     def _substitute(self, factors: Any, values: jax.Array, loads: jax.Array) -> Solved:
         if not isinstance(self.backend, DeviceBackend):
@@ -74,22 +82,6 @@ class LinearSolver:
         for i in range(len(loads)):
             status = xp.maximum(status, solution_status(self.pattern, values, loads[i], x[i]))
         return Solved(xp.where(status == SOLVED, x, np.nan), status)
-
-    def _forward(self, factors: Any, values: jax.Array, loads: jax.Array) -> tuple[Solved, tuple[Any, Array, Array]]:
-        solved = self._differentiable(factors, values, loads)
-        return solved, (factors, values, solved.x)
-
-    def _backward(self, saved: tuple[Any, Array, Array], cotangent: Solved) -> tuple[None, Array, Array]:
-        """With A symmetric, the adjoint solves A y = g, and the cotangent of A is -y x^T."""
-        factors, values, solutions = saved
-        adjoints = self._differentiable(factors, values, cotangent.x).x
-        products = []
-        for x, y in zip(solutions, adjoints):
-            x_at_rows, x_at_cols = at_rows_and_cols(self.pattern, x)
-            y_at_rows, y_at_cols = at_rows_and_cols(self.pattern, y)
-            products.append(y_at_rows * x_at_cols + y_at_cols * x_at_rows)
-        # A value off the diagonal stands for two entries, and one on it for a single entry.
-        return None, -ops.total(products).at[: self.pattern.size].multiply(0.5), adjoints
 
     @contextmanager
     def _blaming_backend(self) -> Iterator[None]:

@@ -102,15 +102,6 @@ def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points:
     return Scatter(pattern, positions.astype(np.int32))
 
 
-def at_rows_and_cols(pattern: Pattern, x: Float[Array, " n"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    """`x[rows]` and `x[cols]`."""
-    if not pattern._offsets:
-        return ops.take(x, pattern.rows), ops.take(x, pattern.cols)
-    at_rows = ops.concatenate([x[: pattern.size - offset] for offset in pattern._offsets])
-    at_cols = ops.concatenate([x[offset:] for offset in pattern._offsets])
-    return at_rows, at_cols
-
-
 def matrix_product(pattern: Pattern, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, " n"]:
     n = pattern.size
     result = values[:n] * x

@@ -1,4 +1,4 @@
-"""Ctrl-C during a run."""
+"""Ctrl-C during a run, and SIGTERM, by which schedulers stop a job."""
 
 from __future__ import annotations
 
@@ -10,19 +10,25 @@ from contextlib import contextmanager
 
 @contextmanager
 def noting_interrupts() -> Iterator[threading.Event]:
-    """The first Ctrl-C lets the running block end, since it cannot be raised through a compiled program."""
+    """Either signal lets the running block end, since nothing can be raised through a compiled program.
+
+    A second Ctrl-C acts as usual. A launcher may pass SIGTERM on several times, so that is only ever noted.
+    """
     event = threading.Event()
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield event
-        return
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        previous = {number: handler for number, handler in handlers.items() if handler not in (None, signal.SIG_IGN)}
 
-    def note(*_: object) -> None:
+    def note(number: int, frame: object) -> None:
         event.set()
-        signal.signal(signal.SIGINT, previous)
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, previous[signal.SIGINT])
 
-    signal.signal(signal.SIGINT, note)
+    for number in previous:
+        signal.signal(number, note)
     try:
         yield event
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
