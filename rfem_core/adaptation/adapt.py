@@ -16,7 +16,7 @@ from rfem_core.adaptation.tolerance import Limits, to_tolerance
 from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import MeshMap
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
@@ -52,7 +52,7 @@ def adapt(
     tolerance: float | None = None,
     max_dofs: int = 100_000,
     start: Mesh | MeshPredictor | None = None,
-    min_quality: float = 0.1,
+    min_quality: float = DEFAULT_QUALITY,
     mesh_map: str | type[MeshMap] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
@@ -89,8 +89,8 @@ def adapt(
         def begin(size: Mesh, degree: int, start: Mesh | None) -> Adaptation:
             """An adaptation on the topology of `size`."""
             equation = equation_on(problem, size, degree, backend)
-            loss = mesh_loss(ritz_energy(equation), "adapt", mesh_map, recipe, min_quality)
             equation.check(np.asarray(vector))
+            loss = mesh_loss(ritz_energy(equation, [np.asarray(vector)]), "adapt", mesh_map, recipe, min_quality)
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
 
         if tolerance is not None:
@@ -102,8 +102,9 @@ def adapt(
         adaptation.descend()
         adaptation.explore()
         adaptation.polish()
+    solution = adaptation.solution()
     adaptation.report()
-    return adaptation.solution()
+    return solution
 
 
 def _search(

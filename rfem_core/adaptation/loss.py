@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.adaptation.quality import with_raised_quality
 from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -46,9 +47,8 @@ class MeshLoss:
         loss = measurement.loss / scale
         if overrides(self.mesh_map, "penalty"):
             mesh, parameters, state = ops.stop_gradient((mesh, parameters, measurement.state))
-            loss = loss + self.objective.penalty_weight(mesh, parameters, rule, state) * self.mesh_map.penalty(
-                variables
-            )
+            weight = self.objective.penalty_weight(mesh, parameters, rule, state, scale)
+            loss = loss + weight * self.mesh_map.penalty(variables)
         return loss, measurement.state.status
 
     def slope(self, rule: Rule, variables: np.ndarray, parameters: np.ndarray, scale: float) -> Slope:
@@ -85,11 +85,13 @@ def mesh_loss(
     objective: Objective, task: str, mesh_map: str | type[MeshMap] | None, recipe: str | None, min_quality: float
 ) -> MeshLoss:
     """The loss for the arguments of `adapt` or `train`, which is the `task`."""
-    kind = map_class(objective.discretisation.problem, task, mesh_map, recipe)
-    return _mesh_loss(objective, kind, checked_quality(min_quality))
+    kind = map_class(objective.equation.discretisation.problem, task, mesh_map, recipe)
+    return _mesh_loss(objective, kind, checked_quality(min_quality), task)
 
 
 @cached_on_owner
-def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float) -> MeshLoss:
-    discretisation = objective.discretisation
-    return MeshLoss(objective, kind(discretisation.problem, discretisation.initial, min_quality))
+def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float, task: str) -> MeshLoss:
+    """A model's meshes must follow from the input mesh alone, so only `adapt` starts from a better one."""
+    discretisation = objective.equation.discretisation
+    mesh_map = kind(discretisation.problem, discretisation.initial, min_quality)
+    return MeshLoss(objective, with_raised_quality(mesh_map) if task == "adapt" else mesh_map)

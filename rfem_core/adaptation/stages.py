@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.search import Case, Search
-from rfem_core.equations.guard import POLISHING, SEARCHING, report
+from rfem_core.equations.guard import DOUBTFUL, POLISHING, SEARCHING, checked_solve, report
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.breaches import domain_breach, quality_breach
+from rfem_core.mesh_maps.base import overrides
+from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
-from rfem_core.solution.solution import Solution
-from rfem_core.solution.solve import solution_on
+from rfem_core.solution.cautions import caution
+from rfem_core.solution.result import Result
+from rfem_core.solution.solution import Solution, solution_of
 from rfem_core.util.blas import one_blas_thread
-from rfem_core.util.compiler import runs_on_host
-from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.errors import RfemError
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.
 LEAST_GAIN = 1e-14
@@ -27,6 +28,8 @@ LEAST_GAIN = 1e-14
 FAST_LOAD_POINTS = 7
 # Polishing only undoes small flaws, so it ends at gains of this share of a typical squared error.
 POLISH_RESOLUTION = 3e-3
+# The user is told if the search's own quadrature may miss this share of what it gained.
+DOUBTFUL_GAIN_SHARE = 0.1
 # With fewer unknowns than this, BLAS's own threads cost more than they give.
 THREADED_UNKNOWNS = 20_000
 
@@ -50,13 +53,15 @@ class Adaptation:
         self.resolution: float | None = None
         self.effort = SEARCHING if search.is_repeatable else POLISHING
         if start is None:
-            variables, mesh = np.zeros(self.loss.mesh_map.size), self.discretisation.initial
+            variables, mesh = np.zeros(self.loss.mesh_map.size), self.loss.mesh_map.initial
         else:
             variables = self.loss.mesh_map.variables(start)
-            mesh = start if start.topology == self.discretisation.initial.topology else self.loss.mesh(variables)
+            is_fit = start.topology == self.discretisation.initial.topology and keeps_floor(self.loss.mesh_map, start)
+            mesh = start if is_fit else self.loss.mesh(variables)
         self.best = Candidate(variables, mesh, self.objective.assess(mesh, parameters, None, self.effort))
         # The latest mesh decides the rule, since the search goes on near it.
         self.latest = self.best.assessment
+        self.first_loss = self.latest.loss
 
     def descend(self, resolution: float | None = None) -> None:
         """With a `resolution`, it stops once it gains less than that in the squared relative error."""
@@ -90,16 +95,24 @@ class Adaptation:
             self._run(self.search.descend)
 
     def solution(self) -> Solution:
-        return solution_on(self.objective.equation, self.best.mesh, self.parameters, self.best.assessment.rule, True)
+        equation, mesh = self.objective.equation, self.best.mesh
+        self._reported = checked_solve(equation, mesh, self.parameters, self.best.assessment.rule)
+        return solution_of(Result(mesh, self.parameters, self._reported.state, equation, self._reported.rule))
 
     def report(self) -> None:
-        """Cells that are too coarse for a peak may shrink around it, so only the final mesh is reported on."""
-        checked = self.best.assessment.checked
-        report(self.discretisation, checked.rule, checked.miss)
-        mesh_map = self.loss.mesh_map
-        if not runs_on_host(mesh_map):
-            for breach in filter(None, (check(mesh_map, self.best.mesh) for check in (domain_breach, quality_breach))):
-                warn(breach)
+        """Cells that are too coarse for a peak may shrink around it, so only the last `solution` is reported on."""
+        result, searched = self._reported, self.best.assessment.checked
+        gain = (self.first_loss - self.best.assessment.loss) / float(usable_scale(self.best.assessment.scale))
+        if result.miss.size > DOUBTFUL or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
+            report(self.objective.equation.discretisation, result.rule, result.miss)
+        else:
+            report(self.discretisation, searched.rule, searched.miss)
+        warn_of_breaches(self.loss.mesh_map, self.best.mesh)
+        caution(self.objective.equation, [self.parameters], (self.best.mesh, result.state.u))
+
+    @property
+    def can_take_start(self) -> bool:
+        return overrides(self.loss.mesh_map, "variables")
 
     def _run(
         self,

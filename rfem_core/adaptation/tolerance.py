@@ -13,7 +13,7 @@ from rfem_core.equations.discretisation import MAX_DEGREE
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain
 from rfem_core.solution.solution import Solution
-from rfem_core.util.errors import RfemError, ToleranceError
+from rfem_core.util.errors import RfemError, ToleranceError, warn
 
 # The estimate comes from below, so it must undercut the tolerance by this factor.
 MARGIN = 0.85
@@ -33,6 +33,7 @@ RESOLUTION = 1e-2
 EXPECTED_GAIN = 30
 # Less growth than this is not worth another round.
 WORTHWHILE_GROWTH = 1.15
+_BEST = " The error's `best` attribute holds that solution."
 
 
 class Limits(NamedTuple):
@@ -70,11 +71,21 @@ def to_tolerance(
         adaptation.polish()
         solution = adaptation.solution()
         try:
-            error = adaptation.objective.error(solution)
+            estimate = adaptation.objective.error(solution)
         except RfemError as failure:
             raise ToleranceError(f"Cannot tell whether {tolerance:g} is met. {failure}", best or solution) from failure
+        error = estimate.value
+        if estimate.is_unbounded:
+            adaptation.report()
+            raise ToleranceError(
+                f"No mesh meets the tolerance {tolerance:g}. {estimate.warnings()[0]} A solution was still "
+                f"found.{_BEST}",
+                solution,
+            )
         if error <= target:
             adaptation.report()
+            for message in estimate.warnings(float(tolerance)):
+                warn(message)
             return solution
         if best is None or error < best_error:
             best, best_error = solution, error
@@ -84,11 +95,10 @@ def to_tolerance(
             raise ToleranceError(
                 f"The tolerance {tolerance:g} is not met within the limits of {limits.max_dofs:,} unknowns and degree "
                 f"{space.degree}: the best estimated error is {best_error:.3g}, with {best.dofs:,} unknowns. "
-                f"Loosen the tolerance, or {domain.refinement_advice}. "
-                "The error's `best` attribute holds that solution.",
+                f"Loosen the tolerance, or {domain.refinement_advice}.{_BEST}",
                 best,
             )
-        space, start = richer, solution.mesh
+        space, start = richer, solution.mesh if adaptation.can_take_start else None
 
 
 def _richer(domain: Domain, space: _Space, dofs: int, shortfall: float, limits: Limits) -> _Space | None:

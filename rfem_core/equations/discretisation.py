@@ -52,7 +52,6 @@ class Discretisation:
 
 
 def discretise(problem: Problem, topology: Hashable, degree: int, backend: Backend | None) -> Discretisation:
-    weak_form(problem)  # raises if a term has changed
     # What is registered decides the assembler and what `auto` picks, so it is part of the key.
     plugins = [*ASSEMBLERS.entries().values(), *(BACKENDS.entries().values() if backend is None else ())]
     return _discretise(problem, topology, degree, ByIdentity(backend), tuple(map(ByIdentity, plugins)))

@@ -16,7 +16,7 @@ from rfem_core.equations.discretisation import executable
 from rfem_core.fem.assembler import systems
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.admissibility import check_admissible, is_admissible
+from rfem_core.problem.admissibility import check_admissible, has_semidefinite_blocks, is_admissible
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -62,30 +62,46 @@ class LinearEquation(Equation):
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
 
     def is_admissible(self, parameters: ParameterVector) -> Array:
-        return is_admissible(self.discretisation.form, parameters)
+        form = self.discretisation.form
+        passed = is_admissible(form, parameters)
+        if not form.may_be_indefinite:
+            return passed
+        # The matrix is factorised on the host, and only if the blocks are negative at some point.
+        values = self._initial_matrix(jax.device_put(self.discretisation.initial), parameters)
+        is_surely_definite = has_semidefinite_blocks(form, parameters)
+
+        def is_definite(values: Array, is_sure: Array) -> np.ndarray:
+            return np.array(bool(np.asarray(is_sure)) or self._is_definite(np.asarray(values)))
+
+        result = jax.ShapeDtypeStruct((), bool)
+        return passed & jax.pure_callback(is_definite, result, values, is_surely_definite, vmap_method="sequential")
 
     def check(self, parameters: np.ndarray) -> None:
         form = self.discretisation.form
         check_admissible(form, parameters)
         # A general form may be negative at points and still coercive, so only the matrix can tell.
-        if any(term.may_be_indefinite for term in form.terms) and not self._is_definite(parameters):
+        if form.may_be_indefinite and not self._is_definite(
+            self._matrix_on_host(self.discretisation.initial, parameters)
+        ):
             raise RfemError(
                 f"The bilinear form of {form.name!r} is not coercive{form.at_label(parameters)}: its matrix is not "
                 "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
             )
 
-    @cached_property
-    def _matrix_values(self) -> Callable[[Mesh, np.ndarray], Any]:
-        assembler, form = self.discretisation.assembler, self.discretisation.form
-        rule = Rule(self.discretisation.degree + 2)
-        return executable(self.discretisation, lambda mesh, v: assembler.system(mesh, form.named(v), rule, False)[0])
+    def _initial_matrix(self, mesh: Mesh, parameters: ParameterVector) -> Array:
+        p = self.discretisation.form.named(parameters)
+        return self.discretisation.assembler.system(mesh, p, Rule(self.discretisation.degree + 2), False)[0]
 
-    def _is_definite(self, parameters: np.ndarray) -> bool:
+    @cached_property
+    def _matrix_on_host(self) -> Callable[[Mesh, np.ndarray], Any]:
+        return executable(self.discretisation, self._initial_matrix)
+
+    def _is_definite(self, values: np.ndarray) -> bool:
         """Whether elimination without pivoting meets only positive pivots."""
         pattern = self.discretisation.assembler.pattern
-        if not pattern.size:
-            return True
-        matrix = pattern.matrix(self._matrix_values(self.discretisation.initial, parameters)).tocsc()
+        if not pattern.size or not np.isfinite(values).all():
+            return not pattern.size
+        matrix = pattern.matrix(values).tocsc()
         try:
             factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:

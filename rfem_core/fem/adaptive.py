@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from rfem_core.fem.quadrature import LineRule, gauss, lobatto
 from rfem_core.util.arrays import TINY
@@ -23,8 +23,15 @@ MAX_ROUNDS = 90
 POINTS_AT_ONCE = 2**15
 # Lobatto's points keep this far from the sides of a box, where the data may be infinite.
 SIDE_GAP = 1e-13
+# At a side where the data are infinite, that rule overshoots without limit. Once a box is this narrow, it is taken to
+# miss no more than so many times its own value, as it does for x^-0.97, and is cut at this share of its width.
+SINGULAR_WIDTH = 2**-6
+MOST_MISSED = 10
+SINGULAR_CUT = 1 / 16
 # A box this narrow, relative to its position, is not split again.
 NARROWEST_BOX = 1e-14
+# Nor is one this narrow, before a singular power overflows.
+NARROWEST_AT_ORIGIN = 1e-60
 
 
 class Integral(NamedTuple):
@@ -87,10 +94,20 @@ def _first_boxes(cell_count: int, dimension: int, order: int) -> _Boxes:
     return _Boxes(np.repeat(np.arange(cell_count), per_cell), low, np.full(low.shape, 1 / cuts))
 
 
-def _halves(boxes: _Boxes, chosen: np.ndarray, axis: np.ndarray) -> _Boxes:
+def _is_singular(boxes: _Boxes, values: np.ndarray, changes: np.ndarray) -> Bool[np.ndarray, "k outputs n"]:
+    """A jump in a sliver may look so too, and is then found all the sooner."""
+    is_at_side = ((boxes.low == 0) | (boxes.low + boxes.sides >= 1)) & (boxes.sides <= SINGULAR_WIDTH)
+    return is_at_side[:, None] & (values != 0) & ~(changes <= MOST_MISSED * np.abs(values))
+
+
+def _parts(boxes: _Boxes, chosen: np.ndarray, axis: np.ndarray, is_singular: np.ndarray) -> _Boxes:
+    """Each chosen box, cut along its axis: in half, or near its singular side."""
     low, sides = boxes.low[:, chosen], boxes.sides[:, chosen]
-    half = sides / 2 * (np.arange(len(low))[:, None] == axis)
-    return _Boxes(np.tile(boxes.owner[chosen], 2), np.hstack([low, low + half]), np.tile(sides - half, 2))
+    share = np.where(is_singular, np.where(low == 0, SINGULAR_CUT, 1 - SINGULAR_CUT), 1 / 2)
+    is_cut = np.arange(len(low))[:, None] == axis
+    first = sides * share * is_cut
+    new_sides = np.hstack([np.where(is_cut, first, sides), sides - first])
+    return _Boxes(np.tile(boxes.owner[chosen], 2), np.hstack([low, low + first]), new_sides)
 
 
 def integrate(
@@ -108,24 +125,26 @@ def integrate(
     boxes = _first_boxes(len(cells), dimension, order)
     values, changes = _assess(density, cells, boxes, order)
     points_per_split = 2 * (dimension + 1) * order**dimension
-    for _ in range(MAX_ROUNDS):
-        shares = changes / (allowed(np.abs(values).sum(1))[:, None] + TINY)
+    for round_number in range(MAX_ROUNDS + 1):
+        is_singular = _is_singular(boxes, values, changes)
+        misses = np.where(is_singular, MOST_MISSED * np.abs(values), changes)
+        shares = misses / (allowed(np.abs(values).sum(1))[:, None] + TINY)
         blame = shares.max(1, initial=0)
-        blame[boxes.sides < NARROWEST_BOX * boxes.low] = 0
+        blame[boxes.sides < NARROWEST_BOX * boxes.low + NARROWEST_AT_ORIGIN] = 0
         box_blame = blame.sum(0)
-        if budget <= 0 or not shares.sum((0, 2)).max() > 1 or not box_blame.sum() > 0.5:
+        if round_number == MAX_ROUNDS or budget <= 0 or not shares.sum((0, 2)).max() > 1 or not box_blame.sum() > 0.5:
             break
         # Split as many of the worst boxes as leave the others within half of what is allowed, at half the budget.
         ranked = np.argsort(box_blame)
         chosen = ranked[np.cumsum(box_blame[ranked]) > 0.5][-max(1, budget // (2 * points_per_split)) :]
         budget -= len(chosen) * points_per_split
-        halves = _halves(boxes, chosen, blame[:, chosen].argmax(0))
+        halves = _parts(boxes, chosen, blame[:, chosen].argmax(0), is_singular.any(1)[:, chosen])
         new_values, new_changes = _assess(density, cells, halves, order)
         boxes = _Boxes(*(_replaced(old, chosen, new) for old, new in zip(boxes, halves)))
         values = _replaced(values, chosen, new_values)
         changes = _replaced(changes, chosen, new_changes)
     by_cell = np.array([np.bincount(boxes.owner, row, len(cells)) for row in values])
-    return Integral(by_cell, changes.sum((0, 2)), np.abs(values).sum(1))
+    return Integral(by_cell, misses.sum((0, 2)), np.abs(values).sum(1))
 
 
 def _replaced(array: np.ndarray, removed: np.ndarray, added: np.ndarray) -> np.ndarray:

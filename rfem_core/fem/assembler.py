@@ -161,6 +161,28 @@ def systems(
     return _standard_systems(assembler, mesh, p, rule, lifted, other_loads)
 
 
+def has_standard_energy(assembler: Assembler) -> bool:
+    return _is_standard(assembler, "energy")
+
+
+def _has_standard_coefficients(assembler: Assembler) -> bool:
+    return _is_standard(assembler, "evaluate") and _is_standard(assembler, "interpolate")
+
+
+def embedded(assembler: Assembler, mesh: Mesh, u: Array, rich: Assembler, fine: Mesh) -> Array:
+    """The coefficients of u in the enriched space."""
+    if _has_standard_coefficients(assembler) and _is_standard(assembler, "enriched"):
+        return rich._standard_space.embedded(fine, assembler._standard_space, mesh, u)
+    return rich.interpolate(fine, lambda x: assembler.evaluate(mesh, u, x)[0])
+
+
+def ambient_savings(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: Array, level: Array, rule: Rule) -> Array:
+    """See `assembly.ambient_savings`. There are none for coefficients that only a plugin can read."""
+    if not _has_standard_coefficients(assembler):
+        return np.zeros(())
+    return assembly.ambient_savings(assembler._standard_space, mesh, p, u, level, rule)
+
+
 def stored_by_cell(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule: Rule) -> np.ndarray:
     """The share of each cell in a(u, u) / 2."""
     _require_standard(assembler, "energy", "share the energy out to cells")

@@ -77,6 +77,24 @@ def element_blocks(space: Space, mesh: Mesh, p: ParameterDict, rule: Rule) -> li
     return parts
 
 
+def ambient_savings(
+    space: Space, mesh: Mesh, p: ParameterDict, u: Array, level: Float[Array, " m"], rule: Rule
+) -> Array:
+    """The integral of h ((u - level)^2 - (u - ambient)^2) / 2, summed over the Robin terms where it is positive."""
+    savings: dict[CheckedTerm, list[Array]] = {}
+    for piece in space.pieces:
+        for term in (term for term in piece.terms if term.ambient):
+            patch = space.patch(piece, mesh, rule)
+            h = coefficients_at(space.form, [term], patch, p).blocks[0, 0]
+            values = patch.derivatives(u, [0])[0]
+            for datum in term.ambient:
+                i = datum.component
+                ambient = patch.sample(datum.data, p, patch.mask(term), space.form.anchor(term))
+                density = h[i, i] * ((values[i] - level[i]) ** 2 - (values[i] - ambient) ** 2) / 2
+                savings.setdefault(term, []).append(patch.integral(density))
+    return ops.total([np.zeros(()), *(ops.at_least(ops.total(parts), 0.0) for parts in savings.values())])
+
+
 def all_pieces(space: Space) -> list[Piece]:
     return [*space.pieces, *(load.piece for load in space.fast_loads)]
 

@@ -110,7 +110,7 @@ class CondensedCombination:
         self._couplings = tables.couplings
         self._factors = factors
         pivots = factors @ tables.pivots
-        self._inverse_pivots = 1 / (pivots + (pivots == 0))
+        self._inverse_pivots = 1 / ops.where(pivots < 0, np.nan, pivots + (pivots == 0))
         products = [(factors[:, t] * factors[:, r])[:, None] * self._inverse_pivots for t, r in tables.pairs]
         self.upper: Array = ops.concatenate([factors, *products], 1) @ tables.upper
 

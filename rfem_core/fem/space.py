@@ -173,3 +173,7 @@ class Space(ABC):
     @abstractmethod
     def enriched(self, mesh: Any) -> tuple[Mesh, int]:
         """A mesh and a degree whose space holds this one and removes most of its error."""
+
+    @abstractmethod
+    def embedded(self, mesh: Any, coarse: Any, coarse_mesh: Any, u: Array) -> Float[Array, "m nodes"]:
+        """The coefficients here of a function of the space `coarse`, which `enriched` made this one from."""

@@ -18,6 +18,7 @@ from rfem_core.util.errors import RfemError
 
 # A floor of zero would allow flat cells.
 LOWEST_QUALITY = 1e-6
+DEFAULT_QUALITY = 0.1
 
 
 class MeshMap(ABC):
@@ -28,7 +29,8 @@ class MeshMap(ABC):
     """
 
     name: str = ""
-    # "adapt" and "train": the tasks for which this map is the default on the problems that it supports.
+    # "adapt" and "train": the tasks for which this map is the default on the problems that it supports. The
+    # last one registered wins.
     default_for: tuple[str, ...] = ()
     size: int
     # The number of real values that `choices` gives.
@@ -61,7 +63,7 @@ class MeshMap(ABC):
         return self.mesh(variables)
 
     def variables(self, mesh: Any) -> Float[np.ndarray, " size"]:
-        """The variables of a mesh, so that `adapt` can start from it."""
+        """The variables of a mesh, so that `adapt` can start from it. With `tolerance`, it may be of another size."""
         raise RfemError(f"The mesh map {self.name!r} cannot start from a given mesh; use the default map.")
 
     def preconditioner(self, variables: Float[np.ndarray, " size"]) -> Callable[[np.ndarray], np.ndarray]:
@@ -96,7 +98,7 @@ def map_class(problem: Problem, task: str, chosen: str | type[MeshMap] | None, r
     if chosen is None and recipe == "paper":
         chosen = "softmax-sort"
     if chosen is None:
-        chosen = next(m for m in MESH_MAPS.entries().values() if task in m.default_for and m.supports(problem))
+        chosen = [m for m in MESH_MAPS.entries().values() if task in m.default_for and m.supports(problem)][-1]
     kind = chosen if isinstance(chosen, type) and issubclass(chosen, MeshMap) else MESH_MAPS.get(chosen)
     if not kind.supports(problem):
         raise RfemError(

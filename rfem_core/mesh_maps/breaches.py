@@ -1,4 +1,4 @@
-"""What a plugin's mesh map can get wrong while its meshes stay valid. The built-in maps cannot."""
+"""How a mesh that is valid can still fall short: by changing the domain, or by a cell below the floor of quality."""
 
 from __future__ import annotations
 
@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.mesh_maps.nodes import KEPT_QUALITY, NodeMap
+from rfem_core.mesh.names import written
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
+from rfem_core.mesh_maps.nodes import NodeMap, quality_floors
 from rfem_core.mesh_maps.sliding import free_directions
+from rfem_core.util.errors import warn
 
 # A node may leave its free directions by this share of the size of the domain, which allows for rounding in a file.
 STRAY_SHARE = 1e-6
 
 
 def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
-    """How one of the map's meshes changes the domain, if it does. A valid mesh of a box cannot."""
-    if not NodeMap.supports(mesh_map.problem):
+    """How one of the map's meshes changes the domain, if it does. One of a box, or of the built-in map, cannot."""
+    if not NodeMap.supports(mesh_map.problem) or type(mesh_map) is NodeMap:
         return None
     points = np.asarray(mesh_map.initial.points)
     directions = free_directions(mesh_map.problem, mesh_map.initial)
@@ -31,14 +33,30 @@ def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
     )
 
 
-def quality_breach(mesh_map: MeshMap, mesh: Any) -> str | None:
-    """How one of the map's meshes falls below the floor that the built-in map keeps, if it does."""
+def keeps_floor(mesh_map: MeshMap, mesh: Any) -> bool:
+    if not NodeMap.supports(mesh_map.problem):
+        return True
+    return bool((mesh.quality >= quality_floors(mesh_map.initial.quality, mesh_map.min_quality)).all())
+
+
+def _quality_breach(mesh_map: MeshMap, mesh: Any) -> str | None:
     if not NodeMap.supports(mesh_map.problem):
         return None
-    is_poor = mesh.quality < np.minimum(mesh_map.min_quality, KEPT_QUALITY * mesh_map.initial.quality)
-    if not is_poor.any():
-        return None
-    return (
-        f"The mesh map {mesh_map.name!r} gave a cell of quality {mesh.quality[is_poor].min():.2g}, below `min_quality` "
-        f"= {mesh_map.min_quality:g}. Limit its moves, or give it a `penalty`."
-    )
+    quality, floor = mesh.quality, mesh_map.min_quality
+    worst = f"a cell of quality {quality.min():.2g} near {written(mesh.centres()[quality.argmin()])}"
+    if not keeps_floor(mesh_map, mesh):
+        return (
+            f"The mesh map {mesh_map.name!r} gave {worst}, below `min_quality` = {floor:g}. Limit its moves, or give "
+            "it a `penalty`."
+        )
+    if floor > DEFAULT_QUALITY and quality.min() < floor:
+        return (
+            f"The mesh has {worst}, below `min_quality` = {floor:g}, since the input mesh is as poor there. Mesh that "
+            "place again, or ask for less."
+        )
+    return None
+
+
+def warn_of_breaches(mesh_map: MeshMap, mesh: Mesh) -> None:
+    for breach in filter(None, (domain_breach(mesh_map, mesh), _quality_breach(mesh_map, mesh))):
+        warn(breach)

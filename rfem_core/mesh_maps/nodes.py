@@ -43,6 +43,11 @@ FEWEST_MODES = 16
 DENSE_SIZE = 3000
 
 
+def quality_floors(initial: np.ndarray, min_quality: float) -> np.ndarray:
+    """What each cell of this initial quality must keep."""
+    return np.where(initial > min_quality, min_quality, KEPT_QUALITY * initial)
+
+
 @host_capable
 class NodeMap(MeshMap):
     """The variables are displacements, in units of the mean edge.
@@ -76,13 +81,13 @@ class NodeMap(MeshMap):
         )
         self._unit = self._edge_lengths(self._origin).mean()
         self._initial_qualities = [np.asarray(checks) for checks in initial.quality_checks()]
-        lowest = [checks.min(0) for checks in self._initial_qualities]
-        self._floors = [np.where(quality > min_quality, min_quality, KEPT_QUALITY * quality) for quality in lowest]
+        self._floors = [quality_floors(checks.min(0), min_quality) for checks in self._initial_qualities]
 
     def _edge_lengths(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(points[self._edges[0]] - points[self._edges[1]], axis=1)
 
-    def _moved(self, variables: Array) -> UnstructuredMesh:
+    def moved(self, variables: Array) -> UnstructuredMesh:
+        """With no regard to quality."""
         steps = ops.take(ops.pad(variables, [(0, 1)]), self._variable)
         shift = ops.total(steps[:, k, None] * (self._unit * self._directions[:, k]) for k in range(steps.shape[1]))
         # A pinned node takes no part in the gradient, where a singular point would put NaN.
@@ -91,10 +96,13 @@ class NodeMap(MeshMap):
 
     def _margins(self, variables: Array) -> Array:
         """The share of its initial distance from the floor that each quality has left."""
-        parts = zip(self._moved(variables).quality_checks(), self._initial_qualities, self._floors)
+        parts = zip(self.moved(variables).quality_checks(), self._initial_qualities, self._floors)
         return ops.concatenate([((quality - floor) / (initial - floor)).ravel() for quality, initial, floor in parts])
 
     def mesh(self, variables: Float[Array, " size"]) -> UnstructuredMesh:
+        return self.moved(self._scaled_back(variables))
+
+    def _scaled_back(self, variables: Array) -> Array:
         xp = ops.namespace(variables)
         variables = ops.where(xp.isfinite(ops.stop_gradient(variables)).all(), variables, 0.0)
         held = ops.stop_gradient(variables)
@@ -105,7 +113,7 @@ class NodeMap(MeshMap):
         def smaller(scale: Array) -> Array:
             return xp.where(scale > 0.5, scale - SCALE_STEP, xp.where(scale > LAST_SCALE, scale / 2, 0.0))
 
-        return self._moved(ops.while_loop(is_invalid, smaller, 1.0 + 0 * held.sum()) * variables)
+        return ops.while_loop(is_invalid, smaller, 1.0 + 0 * held.sum()) * variables
 
     def penalty(self, variables: Array) -> Array:
         """The mean of the barrier s - 1 - log s over the margins s that are below 1."""
@@ -123,7 +131,8 @@ class NodeMap(MeshMap):
             raise RfemError(
                 "The starting mesh has moved nodes off their boundaries; start from a mesh of this problem."
             )
-        return steps[self._is_free]
+        with np.errstate(all="ignore"):
+            return np.asarray(self._scaled_back(steps[self._is_free]))
 
     def _stiffness(self, variables: np.ndarray) -> sparse.csc_array:
         """Springs along the edges, stiffer as they shorten, so that small cells take small steps."""
@@ -132,7 +141,7 @@ class NodeMap(MeshMap):
         coordinates = (nodes[:, None] * d + np.arange(d)).ravel()
         entries = self._directions[self._is_free].ravel()
         displacement = sparse.csr_array((entries, (coordinates, np.arange(self.size).repeat(d))), (n * d, self.size))
-        lengths = self._edge_lengths(np.asarray(self._moved(variables).points)) / self._unit
+        lengths = self._edge_lengths(np.asarray(self.moved(variables).points)) / self._unit
         springs = sparse.coo_array((np.maximum(lengths, SHORTEST_SPRING) ** -2, tuple(self._edges)), (n, n)).tocsr()
         laplacian = sparse.csgraph.laplacian(springs + springs.T)
         stiffness = displacement.T @ sparse.kron(laplacian, sparse.eye_array(d)) @ displacement

@@ -14,8 +14,9 @@ from rfem_core.equations.guard import Checked, Choice, Effort
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solution.estimate import Estimate
 from rfem_core.solution.solution import Solution
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import Array, Scalar
 from rfem_core.util.errors import RfemError
 
 # A scale below this has underflowed, as it does for a problem with no load.
@@ -23,10 +24,7 @@ LEAST_SCALE = 1e-280
 
 
 class Measurement(NamedTuple):
-    """The difference of two losses, over the scale, is a difference of squared relative errors."""
-
     loss: Array
-    scale: Array
     state: State
 
 
@@ -43,13 +41,20 @@ class Assessment(NamedTuple):
 
 
 class Objective(ABC):
-    def __init__(self, equation: Equation) -> None:
+    """It chooses the mesh for `equation`, by solving `minimised`. That may be a surrogate, and has `discretisation`."""
+
+    def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation
-        self.discretisation = equation.discretisation
+        self.minimised = minimised
+        self.discretisation = minimised.discretisation
 
     @abstractmethod
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
         """The loss is differentiable in the mesh, on the host and in JAX."""
+
+    @abstractmethod
+    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
+        """The difference of two losses, over this, is a difference of squared relative errors."""
 
     @abstractmethod
     def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
@@ -70,11 +75,11 @@ class Objective(ABC):
         """The rule that `assess` finds for all of several meshes, each with its parameters."""
 
     @abstractmethod
-    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State) -> Array:
+    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
         """A typical squared relative error, in units of the scale. It is a constant to the optimiser."""
 
     @abstractmethod
-    def error(self, solution: Solution) -> float:
+    def error(self, solution: Solution) -> Estimate:
         """An estimate of the relative error that the loss stands for."""
 
     @abstractmethod

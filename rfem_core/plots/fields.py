@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -69,3 +69,14 @@ def _draw_slice(mesh: MeshData, field: Callable[[np.ndarray], np.ndarray], ax: A
 
     _draw_image(mesh, in_plane, ax, f" at z = {height:.3g}")
     draw_section(mesh, max(height, np.nextafter(low, np.inf)), ax, MESH_COLOUR)
+
+
+def share_scale(panels: Sequence[Axes]) -> None:
+    """Give the fields that were last drawn on these axes one range of colours, or of heights."""
+    images = [panel.images[-1] for panel in panels if panel.images]
+    limits = [image.get_clim() for image in images] or [panel.get_ylim() for panel in panels]
+    low, high = np.min(limits), np.max(limits)
+    for image in images:
+        image.set_clim(low, high)
+    for panel in [] if images else panels:
+        panel.set_ylim(low, high)

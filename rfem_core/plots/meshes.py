@@ -7,18 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.files.mesh_data import MeshData
+from rfem_core.files.mesh_data import EDGES, MeshData
 from rfem_core.plots.axes import COLOUR_BAR, axis_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_EDGES = {
-    "triangle": "01 12 20",
-    "quad": "01 12 23 30",
-    "tetra": "01 02 03 12 13 23",
-    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37",
-}
 # Lines get thinner, in points, as there are more of them, so that they cover a like share of the picture.
 INK = 18
 THINNEST, THICKEST = 0.15, 0.7
@@ -35,8 +29,7 @@ class ParameterAxis(NamedTuple):
 
 
 def _edge_ends(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges 2 d"]:
-    edges = np.array([list(edge) for edge in _EDGES[kind].split()], int)
-    return mesh.points[mesh.blocks[kind][:, edges]]
+    return mesh.points[mesh.blocks[kind][:, EDGES[kind]]]
 
 
 def _draw_lines(ax: Axes, lines: Any, color: str) -> None:

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from rfem_core.mesh.domain import Samples
+from rfem_core.mesh.names import written
 from rfem_core.problem.checked_terms import CheckedTerm, Coefficients, all_true
 from rfem_core.problem.parameters import ParameterDict, ParameterVector
-from rfem_core.problem.terms import Requirements
+from rfem_core.problem.terms import ROUNDING, Requirements, is_positive_definite
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import TINY, Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -39,6 +40,20 @@ def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
         if term.requirements.used_names:
             tests += [all_true(passed) for passed in _requirements(form, term, p).values()]
     return ops.namespace(tests).array(tests, bool).all()
+
+
+def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Array:
+    """Whether no term is negative at any sample point, in which case the form cannot be indefinite."""
+    tests = []
+    for term in (term for term in form.terms if term.may_be_indefinite):
+        blocks = term.coefficients(form.samples[term].points.T, form.named(parameters)).blocks
+        xp = ops.namespace(blocks)
+        orders = sorted({a for pair in blocks for a in pair})
+        zero = 0 * next(iter(blocks.values()))
+        matrix = xp.concatenate([xp.concatenate([blocks.get((a, b), zero) for b in orders], 1) for a in orders])
+        shift = ROUNDING * ops.absolute(matrix).max((0, 1)) + TINY
+        tests.append(is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]).all())
+    return ops.stack(tests).all()
 
 
 def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
@@ -85,13 +100,9 @@ def _is_finite(arrays: object) -> Bool[np.ndarray, " n"]:
     return is_finite
 
 
-def _written(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
-
-
 def _require(passed: Array, samples: Samples, case: str, what: str, message: str) -> None:
     if not passed.all():
-        raise RfemError(f"In {case}, {what} fails at x = {_written(samples.points[np.argmin(passed)])}: {message}.")
+        raise RfemError(f"In {case}, {what} fails at x = {written(samples.points[np.argmin(passed)])}: {message}.")
 
 
 class _Action(NamedTuple):
@@ -148,7 +159,7 @@ def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
             rotations = [x[:, b] * (i == a) - x[:, a] * (i == b) for a, b in planes]
             rows.append(np.column_stack([translations, *rotations]))
         if np.linalg.matrix_rank(np.concatenate(rows), rtol=RANK_TOLERANCE) < m + len(planes):
-            where = f" on the piece of the domain at {_written(centre)}" if len(pieces) > 1 else ""
+            where = f" on the piece of the domain at {written(centre)}" if len(pieces) > 1 else ""
             motion = "a rigid motion" if can_rotate else "a constant"
             raise RfemError(
                 f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "

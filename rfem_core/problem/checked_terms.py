@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,10 @@ import numpy as np
 
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import Point, SecondDerivative, Separable, coefficient_value, factor_value
+from rfem_core.problem.dirichlet import Condition, conditions_on
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.terms import Blocks, Elasticity, Loads, Neumann, Requirements, Source, Term
+from rfem_core.problem.terms import Blocks, Elasticity, Loads, Neumann, Requirements, Robin, Source, Term
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
@@ -55,6 +57,14 @@ class CheckedTerm:
     ignores_rotations: bool
     # The load as a sum of products, with one factor for each axis; empty if it is not given so.
     products: tuple[tuple[Factor, ...], ...]
+    # For a Robin term, the value of each component at which it lets nothing through.
+    ambient: tuple[Condition, ...] = ()
+
+    @cached_property
+    def acts_on_value(self) -> bool:
+        """Whether adding a constant to u can change its part of a(u, v)."""
+        blocks = [key for key in self.coefficients.shapes.blocks if key[1] == 0]
+        return any(not self.coefficients.is_always_zero.blocks[key].all() for key in blocks)
 
     @property
     def has_blocks(self) -> bool:
@@ -94,6 +104,7 @@ def checked_term(term: Term, m: int, dimension: int, names: Sequence[str]) -> Ch
         may_be_indefinite=may_be_indefinite,
         ignores_rotations=isinstance(term, Elasticity),
         products=tuple(tuple(_factor(f, names, what) for f in factors) for factors in _products(term)),
+        ambient=conditions_on(term.on, term.ambient, m, dimension, names) if isinstance(term, Robin) else (),
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from rfem_core.mesh.names import AXES, Place
+from rfem_core.mesh.names import AXES, Place, Without
 from rfem_core.problem.coefficients import Point, coefficient_value, field_value, is_plain_zero
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
@@ -27,7 +27,14 @@ class Condition:
     @property
     def label(self) -> str:
         """Its name in messages."""
-        return f"the Dirichlet data on {self.on!r}"
+        return f"the Dirichlet data on {self.on.on if isinstance(self.on, Without) else self.on!r}"
+
+    @property
+    def fixed_value(self) -> float | None:
+        """Its value, if that depends on neither the point nor the parameters."""
+        if self.is_zero:
+            return 0.0
+        return None if self.data.varies or self.data.used_names else float(self.data.constant({}))
 
 
 class _Entry(NamedTuple):
@@ -36,16 +43,12 @@ class _Entry(NamedTuple):
     is_zero: bool
 
 
-def conditions_of(
-    dirichlet: Mapping[Place, Any], m: int, dimension: int, names: Sequence[str]
-) -> tuple[Condition, ...]:
-    conditions = []
-    for on, given in dirichlet.items():
-        what = f"The Dirichlet data on {on!r}"
-        for entry in _entries(given, m, what):
-            data = Pointwise(entry.function, dimension, names, what)
-            conditions.append(Condition(on, entry.component, data, entry.is_zero))
-    return tuple(conditions)
+def conditions_on(on: Place, given: Any, m: int, dimension: int, names: Sequence[str]) -> tuple[Condition, ...]:
+    what = f"The Dirichlet data on {on!r}"
+    return tuple(
+        Condition(on, entry.component, Pointwise(entry.function, dimension, names, what), entry.is_zero)
+        for entry in _entries(given, m, what)
+    )
 
 
 def _entries(given: Any, m: int, what: str) -> Iterator[_Entry]:

@@ -62,6 +62,13 @@ class Kernel:
         slopes = jnp.stack([jax.jvp(lambda y: self._flat(y, parameters), (x,), (axis,))[1] for axis in axes])
         return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
 
+    @cached_property
+    def zeros(self) -> np.ndarray:
+        """Which entries of the outputs are known to be zero for all inputs."""
+        if self._scalar_program is None:
+            return np.zeros(self.output_count, bool)
+        return np.array(self._scalar_program.zeros, bool)
+
     @property
     def is_rough(self) -> bool:
         return self._scalar_program is None or bool(self._scalar_program.operations & ROUGH_OPERATIONS)

@@ -115,7 +115,5 @@ def _checked_value(name: str, value: Any) -> Any:
             return float(value)
     except (TypeError, ValueError):
         pass
-    raise RfemError(
-        f"The parameter {name!r} must be one finite number; got {value!r}. For many values use "
-        "model.solve_many or jax.vmap."
-    )
+    cure = " For many values use model.solve_many or jax.vmap." if hasattr(value, "__len__") else ""
+    raise RfemError(f"The parameter {name!r} must be one finite number; got {value!r}.{cure}")

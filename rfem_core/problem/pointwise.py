@@ -98,6 +98,14 @@ class Pointwise(Generic[Output]):
         return Pointwise(both, self.dimension, self.names, self.what)
 
     @cached_property
+    def is_always_zero(self) -> Output:
+        """For each entry of the result, whether its formula shows that."""
+        pairs = zip(self._leaves, self._spans)
+        return jax.tree.unflatten(
+            self._structure, [self._kernel.zeros[span].reshape(leaf.shape) for leaf, span in pairs]
+        )
+
+    @cached_property
     def _kernel(self) -> Kernel:
         return kernel_of(self._program)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from rfem_core.mesh.fitting import GivenDomain, as_domain
+from rfem_core.mesh.fitting import GivenDomain, as_domain, settled
 from rfem_core.mesh.names import Place
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.problem.coefficients import PointFunction
@@ -41,6 +41,7 @@ class Problem:
     description: str = ""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "domain", settled(self.domain))
         domain = as_domain(self.domain)
         if not isinstance(self.terms, list | tuple) or not all(isinstance(term, Term) for term in self.terms):
             raise RfemError("`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)].")

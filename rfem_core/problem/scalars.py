@@ -75,10 +75,6 @@ def _equation_of(operation: Binary) -> Any:
     return jax.make_jaxpr(operation)(np.float64(1), np.float64(1)).eqns[-1]
 
 
-def _is_literal(atom: object) -> bool:
-    return isinstance(atom, Literal)
-
-
 def _equals(entry: Entry, number: int) -> bool:
     return not isinstance(entry, _Node) and entry == number
 
@@ -102,6 +98,10 @@ class ScalarProgram:
     @property
     def operations(self) -> set[str]:
         return {node.primitive.name for node in self._steps if node.primitive}
+
+    @property
+    def zeros(self) -> list[bool]:
+        return [_equals(entry, 0) for output in self._outputs for entry in output.flat]
 
     def __call__(self, *inputs: Array) -> list[Array]:
         results: dict[Any, Any] = {}
@@ -142,7 +142,7 @@ class ScalarProgram:
         arrays.update({v: _entries(constant, v.aval.dtype) for v, constant in zip(body.constvars, program.consts)})
 
         def read(atom: Any) -> np.ndarray:
-            return _entries(atom.val, atom.aval.dtype) if _is_literal(atom) else arrays[atom]
+            return _entries(atom.val, atom.aval.dtype) if type(atom) is Literal else arrays[atom]
 
         for equation in body.eqns:
             operands = [read(atom) for atom in equation.invars]

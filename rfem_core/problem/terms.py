@@ -64,7 +64,7 @@ class Term:
         return name
 
 
-def is_positive_definite(matrix: Float[Array, "n n"]) -> Array:
+def is_positive_definite(matrix: Float[Array, "n n ..."]) -> Array:
     """Whether every pivot of Gaussian elimination is positive. For small matrices, this is cheap at many points."""
     pivot = matrix[0, 0]
     if len(matrix) == 1:

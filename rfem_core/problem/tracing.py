@@ -58,7 +58,9 @@ def trace(function: Callable[[Array, ParameterDict], Any], dimension: int, names
         ) from error
     if is_traced(traced.program.consts):
         raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")
-    return traced
+    # Copies, so that the function does not change with the arrays that it closes over.
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.program.consts]
+    return traced._replace(program=ClosedJaxpr(traced.program.jaxpr, constants))
 
 
 def _check_indices(at_numpy_point: Callable[..., Any], values: np.ndarray) -> None:

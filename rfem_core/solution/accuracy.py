@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.equations.guard import DOUBTFUL, Demand, checked_solve
+from rfem_core.equations.norm import Norm, constant, norm_of
 from rfem_core.fem.adaptive import integrate
 from rfem_core.fem.integrands import ENERGY
+from rfem_core.fem.quadrature import Rule
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.weak_form import WeakForm, weak_form
 from rfem_core.solution.result import Result
 from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array, is_traced, padded
+from rfem_core.util.arrays import TINY, Array, is_traced, padded, to_host
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -27,6 +30,8 @@ CASES_AT_ONCE = 64
 ERROR_ACCURACY = 1e-7
 EXTRA_POINTS = 4
 BISECTION_POINTS = 2**21
+# As a share of the squared norm.
+NEGLIGIBLE_SAVINGS = 1e-6
 
 
 @cached_on_owner
@@ -66,36 +71,61 @@ def _concrete(array: Array) -> Array:
     return array if is_traced(array) else np.asarray(array)
 
 
-def error_from_energies(form: WeakForm, energy: Array, stored: Array, exact: Array) -> Array:
-    """J(u_h) - J(u) is half the squared error. With zero Dirichlet data, |J(u)| is half the squared norm."""
+def error_from_energies(form: WeakForm, energy: Array, exact: Array, size: Array, is_homogeneous: Array) -> Array:
+    """J(u_h) - J(u) is half the squared error. `size` and `is_homogeneous` are those of the `Norm` of u_h."""
     xp = jnp if is_traced(energy, exact) else np
-    squared = (energy - exact) / ((ops.absolute(exact) if form.is_homogeneous else stored) + TINY)
-    return xp.sqrt(xp.where(squared < -DOUBTFUL, np.nan, xp.maximum(squared, 0.0)))
+    gap = energy - exact
+    exact_size = ops.absolute(exact) if form.is_zero_level else xp.where(is_homogeneous, size + gap, size)
+    is_below = gap < -DOUBTFUL * xp.maximum(ops.absolute(exact), size)
+    return xp.sqrt(xp.where(is_below, np.nan, xp.maximum(gap, 0.0) / (ops.absolute(exact_size) + TINY)))
+
+
+@cached_on_owner
+def _norm_on_host(discretisation: Discretisation, rule: Rule) -> Callable[..., Norm]:
+    return executable(
+        discretisation, lambda mesh, parameters, state: norm_of(discretisation, mesh, parameters, rule, state)
+    )
+
+
+def result_norm(result: Result) -> Norm:
+    if is_traced(result):
+        return norm_of(result.discretisation, result.mesh, result.parameters, result.rule, result.state)
+    return _norm_on_host(result.discretisation, result.rule)(*to_host((result.mesh, result.parameters, result.state)))
 
 
 def true_error(result: Result) -> Any:
     """A float, or under a transformation an array; None if the problem has no exact data for this case."""
     problem, form, state = result.discretisation.problem, result.discretisation.form, result.state
     if form.exact_solution is not None and (form.needs_lifting or problem.exact_energy is None):
-        u = np.asarray(state.u)
-        return float(np.sqrt(_squared_distance(result, u) / (_squared_distance(result, 0 * u) + TINY)))
+        return _error_from_solution(result)
     if problem.exact_energy is None:
         return None
     exact = exact_energies(problem, result.parameters[None])[0]
-    if is_traced(result):
-        return error_from_energies(form, state.energy, state.stored, exact)
-    if np.isnan(exact):
+    if not is_traced(result) and np.isnan(exact):
         return None
+    norm = result_norm(result)
+    if is_traced(result):
+        return error_from_energies(form, state.energy, exact, norm.size, norm.is_homogeneous)
     if form.needs_lifting:
-        mesh, parameters = jax.tree.map(np.asarray, (result.mesh, result.parameters))
-        state = checked_solve(result.equation, mesh, parameters, result.rule, Demand(lifted=True)).state
-    error = float(error_from_energies(form, state.energy, state.stored, exact))
+        mesh, parameters = to_host((result.mesh, result.parameters))
+        state = checked_solve(result.equation, mesh, np.asarray(parameters), result.rule, Demand(lifted=True)).state
+    error = float(error_from_energies(form, state.energy, exact, norm.size, norm.is_homogeneous))
     if np.isnan(error):
         warn(
             f"The energy {state.energy:.10g} is below the `exact_energy` of {problem.name!r}, {exact:.10g}. Check "
             "that value."
         )
     return error
+
+
+def _error_from_solution(result: Result) -> float:
+    """Where Robin terms measure u from their ambient values, the computed solution gives the norm."""
+    norm = result_norm(result)
+    size = norm.size
+    if norm.savings <= NEGLIGIBLE_SAVINGS * size:
+        level = constant(result.discretisation.assembler, to_host(result.mesh), norm.level)
+        size = np.asarray(_squared_distance(result, np.asarray(level)))
+    return float(np.sqrt(_squared_distance(result, np.asarray(result.state.u)) / (size + TINY)))
 
 
 def _squared_distance(result: Result, u: np.ndarray) -> float:

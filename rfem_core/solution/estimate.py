@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,69 +12,148 @@ import numpy as np
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import discretise, executable
-from rfem_core.equations.guard import ESTIMATING, checked_solve, rule_for_cases, search_demand
-from rfem_core.fem.assembler import stored_by_cell
+from rfem_core.equations.guard import ESTIMATING, TIGHT, Checked, checked_solve, rule_for_cases, search_demand
+from rfem_core.equations.norm import Norm, constant, norm_of
+from rfem_core.equations.surrogates import jumps_of, levelled_problem
+from rfem_core.fem.assembler import embedded, has_standard_energy, stored_by_cell
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import written
 from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.surrogates import level_of
+from rfem_core.solution.cautions import jump_message
 from rfem_core.solution.result import Result
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array, to_host
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
+# Coefficients that differ by less than this share of the offset of the solution differ by rounding.
+ROUNDING = 1e-12
+# Data that quadrature misses can hide as much squared error as they have energy. That may be this share of the squared
+# estimate, or anything below the second bound.
+HIDDEN_SHARE = 0.3
+LEAST_HIDDEN = 10 * TIGHT
+
+
+class Doubt(NamedTuple):
+    """A relative error that the estimate does not see, and what to tell the user where that matters."""
+
+    size: float
+    message: str
+
+
+class Estimate(NamedTuple):
+    value: float
+    doubts: list[Doubt]
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the error is one that no mesh brings down."""
+        return any(np.isinf(doubt.size) for doubt in self.doubts)
+
+    def warnings(self, tolerance: float = 0.0) -> list[str]:
+        return [doubt.message for doubt in self.doubts if doubt.size > max(self.value, tolerance)]
+
+
+class _Comparison(NamedTuple):
+    """`difference` holds the rich coefficients of the better solution less the given one."""
+
+    error: Array
+    difference: Array
+    norm: Norm
+
 
 class Estimator:
-    """`rich` is the equation in the richer space."""
+    """`rich` is the equation in the richer space, for the solution less the level of its boundary data."""
 
     def __init__(self, equation: Equation) -> None:
         self.discretisation = discretisation = equation.discretisation
         self._enriched = executable(discretisation, discretisation.assembler.enriched)
         self._demand = search_demand(discretisation, ESTIMATING, lifted=False)
         fine, degree = self._enriched(discretisation.initial)
+        problem = levelled_problem(discretisation)
+        self._is_levelled = problem is not discretisation.problem
         try:
-            self.rich = equation_of(discretise(discretisation.problem, fine.topology, int(degree), None))
+            self.rich = equation_of(discretise(problem, fine.topology, int(degree), None))
         except RfemError as error:
             raise RfemError(f"The error estimate needs a richer space than fits. {error}") from None
 
-    def _difference(self, mesh: Mesh, u: Array, fine: Mesh, better: Array) -> Array:
-        """The rich coefficients of the better solution less u."""
-        evaluate = self.discretisation.assembler.evaluate
-        return better - self.rich.discretisation.assembler.interpolate(fine, lambda x: evaluate(mesh, u, x)[0])
-
     def _compare(
-        self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State, fine: Mesh, better: State
-    ) -> Array:
-        """|u_rich - u| / |u_rich|. In nested spaces, J(u) - J(u_rich) is half the square of the former."""
-        form = self.discretisation.form
-        gap = state.energy - better.energy
-        if form.needs_lifting:  # the two take different Dirichlet values, so their energies do not compare
-            difference = self._difference(mesh, state.u, fine, better.u)
-            gap, _ = self.rich.discretisation.assembler.energy(fine, form.named(parameters), difference, rule, False)
-        return (ops.at_least(gap, 0.0) / (better.stored + TINY)) ** 0.5
+        self, rule: Rule, mesh: Mesh, parameters: ParameterVector, u: Array, fine: Mesh, better: State
+    ) -> _Comparison:
+        """|u_rich - u| / |u_rich|. The difference is integrated itself, since one of energies would cancel."""
+        assembler, form, rich = self.discretisation.assembler, self.discretisation.form, self.rich.discretisation
+        p = form.named(parameters)
+        ones = constant(assembler, mesh, np.ones(form.components))
+        offset = ops.where(ones > 1 / 2, ops.absolute(u), np.inf).min(1, keepdims=True)
+        if self._is_levelled:
+            u = u - level_of(form).values.constant(p)[:, None] * ones
+        difference = better.u - embedded(assembler, mesh, u, rich.assembler, fine)
+        difference = ops.where(ops.absolute(difference) <= ROUNDING * offset, 0.0, difference)
+        gap, _ = rich.assembler.energy(fine, p, difference, rule, False)
+        norm = norm_of(rich, fine, parameters, rule, better)
+        return _Comparison((ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)) ** 0.5, difference, norm)
 
     @cached_on_owner
-    def _comparison(self, rule: Rule) -> Callable[..., Array]:
+    def _comparison(self, rule: Rule) -> Callable[..., _Comparison]:
         return executable(self.discretisation, partial(self._compare, rule))
 
-    def estimate(self, result: Result) -> float:
-        mesh, parameters, state = to_host((result.mesh, result.parameters, result.state))
+    def _solved(self, result: Result) -> tuple[Mesh, Checked, _Comparison]:
+        """The quadrature is tightened if the estimate turns out too small for it."""
+        mesh, parameters, u = to_host((result.mesh, result.parameters, result.state.u))
         fine, _ = self._enriched(mesh)
-        better = checked_solve(self.rich, fine, np.asarray(parameters), demand=self._demand)
-        return float(self._comparison(better.rule)(mesh, parameters, state, fine, better.state))
+        rule = None
+        for demand in (self._demand, self._demand._replace(tolerance=TIGHT)):
+            better = checked_solve(self.rich, fine, np.asarray(parameters), rule, demand)
+            rule = better.rule
+            comparison = self._comparison(rule)(mesh, parameters, u, fine, better.state)
+            if _hidden_error(better, comparison) <= comparison.error or better.miss.size > demand.tolerance:
+                break
+        return fine, better, comparison
+
+    def estimate(self, result: Result) -> Estimate:
+        fine, better, comparison = self._solved(result)
+        form, parameters = self.discretisation.form, np.asarray(result.parameters)
+        value = float(comparison.error)
+        jumps = jumps_of(result.equation, parameters, to_host((result.mesh, result.state.u)))
+        if len(jumps.sizes):
+            return Estimate(value, [Doubt(np.inf, jump_message(form, jumps))])
+        hidden = Doubt(
+            _hidden_error(better, comparison),
+            f"The error estimate of {form.name!r} cannot be trusted, since the cells do not resolve "
+            f"{better.miss.culprit}. If the data jump, kink or are singular inside cells, "
+            f"{form.domain.interface_advice}.",
+        )
+        return Estimate(value, [hidden, *self._facet_doubts(fine, parameters, better, comparison.norm)])
+
+    def _facet_doubts(self, fine: Mesh, parameters: np.ndarray, better: Checked, norm: Norm) -> list[Doubt]:
+        form, assembler = self.discretisation.form, self.rich.discretisation.assembler
+        weights = fine.facet_weights([term.region for term in form.terms])
+        if not weights.any() or not has_standard_energy(assembler):
+            return []
+        u = np.asarray(better.state.u - constant(assembler, fine, norm.level))
+        shares = weights * stored_by_cell(assembler, fine, form.named(parameters), u, better.rule) / (norm.size + TINY)
+        size = float(np.sqrt(max(shares.sum(), 0.0)))
+        message = (
+            f"The straight facets near {written(fine.centres()[shares.argmax()])} seem to stand for a curved boundary. "
+            f"If so, they limit the accuracy to about {size:.2g}, which the error estimate leaves out, and stresses "
+            "and fluxes at their corners grow without limit as the degree rises. Mesh the curve more finely: in Gmsh, "
+            "raise Mesh.MeshSizeFromCurvature."
+        )
+        return [Doubt(size, message)]
 
     def by_cell(self, result: Result) -> np.ndarray:
         """The share of each cell in the square of the estimate."""
-        mesh, parameters, state = to_host((result.mesh, result.parameters, result.state))
-        fine, _ = self._enriched(mesh)
-        better = checked_solve(self.rich, fine, np.asarray(parameters), demand=self._demand)
-        difference = executable(self.discretisation, self._difference)(mesh, state.u, fine, better.state.u)
-        p = self.discretisation.form.named(parameters)
-        energies = stored_by_cell(self.rich.discretisation.assembler, fine, p, np.asarray(difference), better.rule)
+        fine, better, comparison = self._solved(result)
+        mesh, p = to_host(result.mesh), self.discretisation.form.named(np.asarray(result.parameters))
+        energies = stored_by_cell(
+            self.rich.discretisation.assembler, fine, p, np.asarray(comparison.difference), better.rule
+        )
         parents = np.asarray(mesh.locate(fine.centres()))
         is_in_domain = parents >= 0
         by_parent = np.bincount(parents[is_in_domain], energies[is_in_domain], mesh.cell_count)
-        return by_parent / (better.state.stored + TINY)
+        return by_parent / (comparison.norm.size + TINY)
 
     def rule_for_cases(self, cases: Iterable[tuple[Mesh, np.ndarray]]) -> Rule:
         """The rule for `in_program` that these meshes and parameters need."""
@@ -84,7 +164,14 @@ class Estimator:
         """The estimate as a JAX function."""
         fine, _ = self.discretisation.assembler.enriched(mesh)
         better = self.rich.solve(fine, parameters, rule)
-        return jax.numpy.asarray(self._compare(rule, mesh, parameters, state, fine, better))
+        return jax.numpy.asarray(self._compare(rule, mesh, parameters, state.u, fine, better).error)
+
+
+def _hidden_error(better: Checked, comparison: _Comparison) -> float:
+    """The estimate below which the miss of the quadrature matters."""
+    if better.miss.size <= LEAST_HIDDEN or not comparison.norm.size > 0:
+        return 0.0
+    return float(np.sqrt(better.miss.size / HIDDEN_SHARE))
 
 
 @cached_on_owner

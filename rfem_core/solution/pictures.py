@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rfem_core.plots.curves import draw_convergence
+from rfem_core.plots.fields import share_scale
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.util.errors import RfemError
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 def plot_comparison(
     uniform: Solution, adapted: Solution, ax: Sequence[Axes] | None = None, *, z: float | None = None
 ) -> Sequence[Axes]:
-    """Draw two solutions side by side, on a pair of axes, with their errors where those are known."""
+    """Draw two solutions side by side, on a pair of axes and to one scale, with their errors where those are known."""
     pair: Any = ax
     if pair is None:
         import matplotlib.pyplot as plt
@@ -31,6 +32,7 @@ def plot_comparison(
         error = solution.relative_error
         measure = f"energy {solution.energy:.6g}" if error is None else f"error {error:.3g}"
         solution.plot(panel, z=z).set_title(f"{name}: {measure}, {solution.dofs} unknowns")
+    share_scale(pair)
     return pair
 
 

@@ -18,10 +18,10 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.plots.fields import draw_field
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.accuracy import true_error
-from rfem_core.solution.estimate import estimator_of
+from rfem_core.solution.estimate import Estimate, estimator_of
 from rfem_core.solution.result import Result, as_points
-from rfem_core.util.arrays import Array, is_traced
-from rfem_core.util.errors import RfemError
+from rfem_core.util.arrays import Array, is_traced, owned
+from rfem_core.util.errors import RfemError, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ class Solution:
     @property
     def dofs(self) -> int:
         """The number of unknowns: coefficients that no Dirichlet condition fixes."""
-        count: Any = self._result.discretisation.assembler.free(self.mesh).sum()
+        count: Any = self._result.discretisation.assembler.free(self._result.mesh).sum()
         return count if is_traced(count) else int(count)
 
     @cached_property
@@ -76,11 +76,16 @@ class Solution:
         return true_error(self._result)
 
     def estimate_error(self) -> float:
-        """An estimate of the relative error in the energy norm, from a second solve in a richer space."""
-        return self._estimate
+        """An estimate of the relative error in the energy norm, from a second solve in a richer space.
+
+        It warns if a larger error may be hidden from it.
+        """
+        for message in self._estimate.warnings():
+            warn(message)
+        return self._estimate.value
 
     @cached_property
-    def _estimate(self) -> float:
+    def _estimate(self) -> Estimate:
         if is_traced(self._result):
             raise RfemError(
                 "estimate_error() cannot run inside jit, grad or vmap. Use model.solve_many(estimate=True)."
@@ -103,7 +108,7 @@ class Solution:
 
     def plot(self, ax: Axes | None = None, *, z: float | None = None) -> Axes:
         """Draw the solution with its mesh: the magnitude of a vector field, and in 3D the slice at `z`."""
-        return draw_field(self.mesh.data(), lambda points: np.asarray(self(points)), ax, z)
+        return draw_field(self._result.mesh.data(), lambda points: np.asarray(self(points)), ax, z)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh with `values` as the field `u`, as VTU (`.vtu`) or Gmsh 4.1 (`.msh`)."""
@@ -134,8 +139,14 @@ def solution_of(result: Result) -> Solution:
     state = result.state
     components = result.discretisation.assembler.vertex_values(result.mesh, state.u)
     energy = state.energy if is_traced(state.energy) else float(state.energy)
-    return Solution(energy, result.mesh, components[0] if len(components) == 1 else components.T, result)
+    values = components[0] if len(components) == 1 else components.T
+    return Solution(energy, owned(result.mesh), owned(values), result)
 
 
 def result_of(solution: Solution) -> Result:
     return solution._result
+
+
+def estimate_of(solution: Solution) -> Estimate:
+    """With its doubts, which are left to the caller to tell."""
+    return solution._estimate

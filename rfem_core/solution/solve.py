@@ -19,8 +19,9 @@ from rfem_core.mesh.domain import Elements
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.weak_form import fitted, weak_form
+from rfem_core.solution.cautions import caution
 from rfem_core.solution.result import Result
-from rfem_core.solution.solution import Solution, solution_of
+from rfem_core.solution.solution import Solution, result_of, solution_of
 from rfem_core.solver.backend import Backend
 from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.util.caching import cached_on_owner
@@ -57,6 +58,7 @@ def solve(
     with progress_bar(f"solve {problem.name}", 1, progress) as advance:
         equation.check(np.asarray(vector))
         solution = solution_on(equation, mesh, np.asarray(vector))
+        caution(equation, [np.asarray(vector)], (result_of(solution).mesh, result_of(solution).state.u))
         advance(1)
     return solution
 
@@ -89,6 +91,7 @@ def _rule_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any
         at_end = {name: getattr(parameter, end) for name, parameter in parameters.items()}
         vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
     equation.check(vectors[0])
+    caution(equation, vectors[:1])
     return rule_in_advance(equation, [(stand_in, vector) for vector in vectors])
 
 

@@ -1,4 +1,4 @@
-"""The errors of a family of meshes, beside those of the initial mesh."""
+"""The errors of a family of meshes, beside those of the initial mesh and of the best single one."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
 from rfem_core.solution.accuracy import error_from_energies, exact_energies
 from rfem_core.solution.estimate import estimator_of
 from rfem_core.studies.batch import MeshFamily, constant_family
@@ -19,7 +20,7 @@ from rfem_core.studies.sweeper import Sweeper
 from rfem_core.util.errors import RfemError
 from rfem_core.util.tables import Table
 
-MESHES = ("uniform", "adapted")
+MESHES = ("uniform", "fixed", "adapted")
 # Without exact energies, each set and mesh gets these nominal seconds, for a number of samples within these limits.
 EFFORT = 3.0
 FEWEST_SAMPLES, MOST_SAMPLES = 2, 500
@@ -31,16 +32,24 @@ class Evaluation(Table, dict[str, Any]):
     """A dict, as the model file holds it."""
 
     def title_and_rows(self) -> tuple[str, list[list[str]]]:
-        rows = [["set", "samples", "uniform mean", "uniform max", "adapted mean", "adapted max"]]
+        """A model of release 0.1 has no fixed mesh, and no count of unknowns."""
+        meshes = [mesh for mesh in MESHES if mesh in self["train"]]
+        rows = [["set", "samples", *(f"{mesh} {measure}" for mesh in meshes for measure in ("mean", "max"))]]
         for name in SampleSets._fields:
             if self[name]:
-                errors = [self[name][mesh][measure] for mesh in MESHES for measure in ("mean", "max")]
+                errors = [self[name][mesh][measure] for mesh in meshes for measure in ("mean", "max")]
                 rows.append([name, str(self[name]["samples"]), *(f"{error:#.4g}" for error in errors)])
-        kind = "Estimated relative" if self["estimated"] else "Relative"
-        return f"{kind} error in the energy norm", rows
+        title = (
+            "Estimated relative error in the energy norm" if self["estimated"] else "Relative error in the energy norm"
+        )
+        if "fixed" not in meshes:
+            return title, rows
+        last = self["test"] or self["train"]
+        rows.append(["dofs", "", *(cell for mesh in meshes for cell in (f"{last[mesh]['dofs']:.0f}", ""))])
+        return f"{title}; fixed is the one best mesh for all cases", rows
 
 
-def evaluate(equation: Equation, adapted: MeshFamily, samples: SampleSets, rule: Rule) -> Evaluation:
+def evaluate(equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule) -> Evaluation:
     """`rule` is the one that the adapted meshes were trained with."""
     discretisation = equation.discretisation
     form = discretisation.form
@@ -50,17 +59,24 @@ def evaluate(equation: Equation, adapted: MeshFamily, samples: SampleSets, rule:
     chosen = samples if has_energies else _affordable(equation, samples, rule, is_estimated)
     cases = np.vstack(chosen)
 
-    def errors_on(meshes: MeshFamily) -> Float[np.ndarray, " n"]:
-        sweeper = Sweeper(equation, meshes, samples.train, is_estimated)
-        sweeper.report()
+    def errors_on(meshes: MeshFamily) -> Float[np.ndarray, "n 2"]:
+        """The error and the unknowns of each case."""
+        sweeper = Sweeper(equation, meshes, samples.train, is_estimated, measured=True)
+        if meshes is adapted:
+            sweeper.report()
         if not has_energies and not is_estimated:
-            return np.array([sweeper.solution(parameters).relative_error for parameters in cases])
+            return np.array([(solution.relative_error, solution.dofs) for solution in map(sweeper.solution, cases)])
         rows, failures = sweeper(cases)
         for reason in failures.values():
             raise RfemError(reason)
-        return np.asarray(rows.estimate if is_estimated else error_from_energies(form, rows.energy, rows.stored, exact))
+        dofs, size, is_homogeneous = np.transpose(np.asarray(rows.measures))
+        if rows.estimate is not None:
+            return np.column_stack([rows.estimate, dofs])
+        return np.column_stack([error_from_energies(form, rows.energy, exact, size, is_homogeneous > 0), dofs])
 
-    errors = dict(zip(MESHES, map(errors_on, (constant_family(discretisation.initial), adapted))))
+    errors = dict(
+        zip(MESHES, map(errors_on, (constant_family(discretisation.initial), constant_family(fixed), adapted)))
+    )
     evaluation = Evaluation(estimated=is_estimated)
     cut = len(chosen.train)
     for name, span in zip(SampleSets._fields, (slice(None, cut), slice(cut, None))):
@@ -82,4 +98,7 @@ def _summary(errors: dict[str, np.ndarray]) -> dict[str, Any] | None:
     count = len(errors["adapted"])
     if not count:
         return None
-    return {"samples": count, **{mesh: {"mean": float(e.mean()), "max": float(e.max())} for mesh, e in errors.items()}}
+    summary: dict[str, Any] = {"samples": count}
+    for mesh, (error, dofs) in ((mesh, table.T) for mesh, table in errors.items()):
+        summary[mesh] = {"mean": float(error.mean()), "max": float(error.max()), "dofs": float(dofs.mean())}
+    return summary

@@ -109,7 +109,4 @@ def _column(name: str, given: object) -> np.ndarray:
         raise RfemError(f"The values of {name!r} must be numbers: {error}") from None
     if column.ndim > 1:
         raise RfemError(f"The values of {name!r} have shape {column.shape}; flatten them with ravel().")
-    not_finite = np.flatnonzero(~np.isfinite(column))
-    if len(not_finite):
-        raise RfemError(f"The value of {name!r} in row {not_finite[0]} is not finite; correct it or drop the row.")
     return column

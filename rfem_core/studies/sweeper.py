@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import DOUBTFUL, REPORTED_MANY, TIGHT, quadrature_gap, report, rule_for_cases
+from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.parameters import ParameterVector, parameter_vector
+from rfem_core.solution.accuracy import result_norm
+from rfem_core.solution.cautions import cautions
 from rfem_core.solution.estimate import estimator_of
-from rfem_core.solution.solution import Solution, result_of
+from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import solution_on
 from rfem_core.solver.status import INACCURATE, SOLVED
 from rfem_core.studies.batch import Batch, MeshFamily
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 
 # So many trial cases choose the rule of the solution, and so many that of the estimate.
 TRIALS = 8
@@ -33,12 +40,13 @@ SECONDS_PER_POINT = 1e-7
 
 
 class Rows(NamedTuple):
-    """The results of cases. `values` at the points, and the `estimate`, are there only on request."""
+    """The results of cases. All but the energy are there only on request."""
 
     energy: Float[Array, " n"]
-    stored: Float[Array, " n"]
     values: Float[Array, "n points m"] | None
     estimate: Float[Array, " n"] | None
+    # The unknowns, and the `size` and `is_homogeneous` of the norm.
+    measures: Float[Array, "n 3"] | None
 
 
 class _CheckedRows(NamedTuple):
@@ -56,8 +64,14 @@ class Outcome(NamedTuple):
     failures: dict[int, str]
 
 
+def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
+    return ops.stack([discretisation.assembler.free(mesh).sum(), norm.size, norm.is_homogeneous]).astype(float)
+
+
 @cached_on_owner
-def _batch(equation: Equation, rule: Rule, estimate_rule: Rule | None, point_count: int) -> Batch[_CheckedRows]:
+def _batch(
+    equation: Equation, rule: Rule, estimate_rule: Rule | None, point_count: int, measured: bool
+) -> Batch[_CheckedRows]:
     discretisation = equation.discretisation
     seconds = gradient_seconds(discretisation, rule)
     seconds += SECONDS_PER_POINT * point_count * discretisation.degree**discretisation.form.dimension
@@ -66,15 +80,17 @@ def _batch(equation: Equation, rule: Rule, estimate_rule: Rule | None, point_cou
 
     def row(points: Array | None, mesh: Mesh, parameters: ParameterVector) -> _CheckedRows:
         state = equation.solve(mesh, parameters, rule)
-        values = estimate = None
+        values = estimate = measures = None
+        if measured:
+            measures = _measures(discretisation, mesh, norm_of(discretisation, mesh, parameters, rule, state))
         if points is not None:
             values = discretisation.assembler.evaluate(mesh, state.u, points)[0].T
         if estimate_rule is not None:
             estimate = estimator_of(equation).in_program(mesh, parameters, state, estimate_rule)
         return _CheckedRows(
-            Rows(state.energy, state.stored, values, estimate),
+            Rows(state.energy, values, estimate, measures),
             state.status,
-            equation.is_admissible(parameters).astype(float),
+            (equation.is_admissible(parameters) & jnp.isfinite(parameters).all()).astype(float),
             quadrature_gap(discretisation, mesh, parameters, state, rule),
         )
 
@@ -85,8 +101,15 @@ class Sweeper:
     """It uses the quadrature that the first of the `trials`, which are typical parameter vectors, need."""
 
     def __init__(
-        self, equation: Equation, meshes: MeshFamily, trials: Float[np.ndarray, "n p"], estimate: bool
+        self,
+        equation: Equation,
+        meshes: MeshFamily,
+        trials: Float[np.ndarray, "n p"],
+        estimate: bool,
+        measured: bool = False,
     ) -> None:
+        self._measured = measured
+        self._trials = trials[:TRIALS]
         self.equation = equation
         self.meshes = meshes
         self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), REPORTED_MANY)
@@ -96,11 +119,22 @@ class Sweeper:
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
 
     def report(self) -> None:
-        """Tell the user if the integrals of the trials did not converge."""
+        """Tell the user what the trials showed."""
         report(self.equation.discretisation, *self._choice)
+        for message in self._cautions:
+            warn(message)
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        messages = cautions(self.equation, self._trials)
+        if self._estimate_rule is not None:
+            messages += estimate_of(self.solution(self._trials[0])).warnings()
+        return list(dict.fromkeys(messages))
 
     def solution(self, parameters: np.ndarray) -> Solution:
         """One case alone, under the full guard. What `report` says is not said again."""
+        form = self.equation.discretisation.form
+        parameter_vector(form.parameters, dict(zip(form.parameters, parameters.tolist())))  # raises unless finite
         self.equation.check(parameters)
         is_reported = self._choice.miss.size > DOUBTFUL
         return solution_on(self.equation, self.meshes.one(parameters), parameters, self._choice.rule, is_reported)
@@ -116,8 +150,8 @@ class Sweeper:
         components = self.equation.discretisation.form.components
         values = None if points is None else np.empty((count, point_count, components))
         estimate = None if self._estimate_rule is None else np.empty(count)
-        outcome = Outcome(Rows(np.empty(count), np.empty(count), values, estimate), {})
-        batch = _batch(self.equation, self._choice.rule, self._estimate_rule, point_count)
+        outcome = Outcome(Rows(np.empty(count), values, estimate, np.empty((count, 3)) if self._measured else None), {})
+        batch = _batch(self.equation, self._choice.rule, self._estimate_rule, point_count, self._measured)
         done = 0
         for chunk in batch.chunks(self.meshes, cases, points):
             span = slice(done, done + len(chunk.status))
@@ -150,8 +184,9 @@ class Sweeper:
             solution = self.solution(parameters)
             result = result_of(solution)
             values = None if points is None else result.derivatives(points)[..., 0]
-            estimate = None if self._estimate_rule is None else np.asarray(solution.estimate_error())
-            _store(outcome.rows, row, Rows(result.state.energy, result.state.stored, values, estimate))
+            estimate = None if self._estimate_rule is None else np.asarray(estimate_of(solution).value)
+            measures = _measures(result.discretisation, result.mesh, result_norm(result)) if self._measured else None
+            _store(outcome.rows, row, Rows(result.state.energy, values, estimate, measures))
         except RfemError as error:
             outcome.failures[row] = str(error)
             _store(outcome.rows, row, Rows(*[np.full((), np.nan)] * len(Rows._fields)))

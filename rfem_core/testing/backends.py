@@ -41,7 +41,7 @@ def _dense_solutions(pattern: Pattern, values: np.ndarray, rhs: np.ndarray) -> n
 def check_backend(backend: Backend | str, dimension: int = 2) -> None:
     """Check a backend against dense solves and finite differences.
 
-    It covers uniform and graded meshes, several loads, `jit`, `vmap`, `scan` and `grad`, two threads, and a
+    It covers uniform and graded meshes, several loads, `jit`, `vmap`, `scan`, derivatives, two threads, and a
     singular matrix. Give `dimension=1` for a backend that takes tridiagonal matrices only.
     """
     discretisation = equation_for(_two_materials(dimension), ELEMENTS[dimension], 1, backend).discretisation
@@ -89,6 +89,7 @@ def _check_adjoint(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) ->
 
     slope = jax.jit(jax.grad(measured))(0.0)
     require_close(slope, central_difference(dense), DERIVATIVE_TOLERANCE, "The adjoint gradient")
+    require_close(jax.jit(jax.jacfwd(measured))(0.0), slope, DERIVATIVE_TOLERANCE, "The derivative by forward mode")
 
 
 def _check_singular(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.weak_form import weak_form
+from rfem_core.solution.solution import estimate_of
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import small_mesh
 from rfem_core.util import ops
@@ -12,12 +13,15 @@ from rfem_core.util import ops
 # What rounding and quadrature may add to an energy, relative to it, and to a relative error.
 ENERGY_SLACK = 1e-9
 ERROR_SLACK = 1e-6
+# Even on a coarse mesh at a strong singularity, the true error is within this factor of its estimate.
+ESTIMATE_FACTOR = 5
 
 
 def check_problem(problem: Problem | str, elements: Elements = None) -> None:
     """Check that a problem is well posed at its defaults and at both ends of its ranges.
 
-    A higher degree must lower the energy towards the exact one, where that is given, and never below it.
+    A higher degree must lower the energy towards the exact one, where that is given, and never below it. The
+    error that remains must be near its estimate.
     """
     problem = as_problem(problem)
     mesh = small_mesh(problem, elements)
@@ -33,3 +37,8 @@ def check_problem(problem: Problem | str, elements: Elements = None) -> None:
         coarse_error, fine_error = coarse.relative_error, fine.relative_error
         if coarse_error is not None and fine_error is not None and not fine_error <= coarse_error + ERROR_SLACK:
             raise AssertionError(f"The error does not fall with the degree at {parameters}: check the exact data.")
+        if fine_error is not None and fine_error > ESTIMATE_FACTOR * estimate_of(fine).value + ERROR_SLACK:
+            raise AssertionError(
+                f"The error from the exact data is {fine_error:.2g} at {parameters}, but its estimate is only "
+                f"{estimate_of(fine).value:.2g}: check the exact data."
+            )

@@ -63,9 +63,13 @@ class Checkpoint:
     def restore(self, trainer: Trainer) -> Progress | None:
         if self._saved is None or self.path is None:
             return None
-        saved, discretisation = self._saved, trainer.discretisation
+        saved, discretisation = self._saved, trainer.loss.objective.equation.discretisation
+        mesh_map = trainer.loss.mesh_map
         with unpacking(self.path):
-            record = stored_record(self.path, saved, discretisation.problem, discretisation.backend or "auto")
+            given_map = type(mesh_map) if saved.header["mesh_map"] == mesh_map.name else None
+            record = stored_record(
+                self.path, saved, discretisation.problem, discretisation.backend or "auto", given_map
+            )
             run = saved.header["run"]
             self._check_same_run(
                 then={**description(record.loss), **record.settings, "optimizer": run["optimizer"]},
@@ -74,13 +78,20 @@ class Checkpoint:
             layers = saved.numbered("run/layer")
             structure = jax.tree.structure(trainer.fresh_state(layers))
             frame = saved.numbered("run/frame")
+            if record.loss.mesh_map.size != mesh_map.size:
+                raise RfemError(
+                    f"{self.path} was trained on a mesh with fewer groups. Open it with load, or train again."
+                )
+            best_loss = float(saved.arrays["run/lowest"])
+            if not trainer.discretisation.form.is_zero_level:  # release 0.1 scaled such losses in another way
+                best_loss = trainer.monitor.losses(record.layers, record.rule).train
             return Progress(
                 layers=layers,
                 optimizer_state=jax.tree.unflatten(structure, saved.numbered("run/optimizer")),
                 frame=Frame(*frame) if frame else None,
                 rule=record.rule,
                 best_layers=record.layers,
-                best_loss=float(saved.arrays["run/lowest"]),
+                best_loss=best_loss,
                 step=record.settings["steps_done"],
                 history=tuple(map(Observation, *(record.history[name].tolist() for name in HISTORY))),
                 damping=float(run["damping"]),

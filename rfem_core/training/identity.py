@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +21,9 @@ from rfem_core.util.caching import cached_on_owner
 PROBE_POINTS = 64
 PROBE_FRACTIONS = (0.23, 0.81)
 PROBE_STRIDE = 0.618
+# A digest sums the data at up to so many points, for the ends of each range and for so many more cases.
+DIGEST_POINTS = 1024
+DIGEST_CASES = 96
 # Stored numbers match if they are this close, relative to the largest.
 MATCH = 1e-9
 
@@ -60,12 +65,39 @@ def _probe_values(form: WeakForm, part: CheckedTerm | Condition, points: np.ndar
     return np.stack([_data(part, points, form.named(parameters)) for parameters in cases])
 
 
+def _digest_cases(form: WeakForm) -> np.ndarray:
+    """The steps are the roots of different primes, so the cases fill the ranges evenly."""
+    count = len(form.parameters)
+    numbers = itertools.count(2)
+    primes = itertools.islice((n for n in numbers if all(n % k for k in range(2, math.isqrt(n) + 1))), count)
+    spread = np.arange(1, DIGEST_CASES + 1)[:, None] * np.sqrt(list(primes)) % 1
+    fractions = np.vstack([np.zeros(count), np.ones(count), np.eye(count), 1 - np.eye(count), spread])
+    return np.column_stack([value_at(p, column) for p, column in zip(form.parameters.values(), fractions.T)])
+
+
+def _digest(form: WeakForm, part: CheckedTerm | Condition) -> np.ndarray:
+    """For each case: a sum of all data with uneven weights, and the sum of their sizes."""
+    points = form.samples[part].points
+    points = points[:: math.ceil(len(points) / DIGEST_POINTS)]
+    sums = []
+    for parameters in _digest_cases(form):
+        data = np.nan_to_num(_data(part, points, form.named(parameters)).ravel(), posinf=0.0, neginf=0.0)
+        sums.append((data @ (1 + PROBE_STRIDE * np.arange(len(data)) % 1), np.abs(data).sum()))
+    return np.array(sums)
+
+
+def _has_digest(form: WeakForm, part: CheckedTerm | Condition, stored: np.ndarray) -> bool:
+    own = _digest(form, part)
+    return own.shape == stored.shape and bool((np.abs(own - stored) <= MATCH * stored[:, 1:]).all())
+
+
 @cached_on_owner
 def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
     arrays = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
     for i, part in enumerate(_parts(form)):
         arrays[f"probe/points/{i}"] = _probe_points(form, part)
         arrays[f"probe/values/{i}"] = _probe_values(form, part, arrays[f"probe/points/{i}"])
+        arrays[f"probe/digest/{i}"] = _digest(form, part)
     return arrays
 
 
@@ -93,6 +125,8 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
         if not _match(_probe_points(form, part), points, np.abs(points).max()):
             return f"{part.label} acts elsewhere"
         largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-        if not _match(_probe_values(form, part, points), values, largest):
+        digest = arrays.get(f"probe/digest/{i}")  # release 0.1 wrote none
+        is_same = _match(_probe_values(form, part, points), values, largest)
+        if not is_same or (digest is not None and not _has_digest(form, part, digest)):
             return f"{part.label} has other values"
     return None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import html
 import os
 from collections.abc import Mapping
@@ -26,8 +28,12 @@ from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweep import Sweep, as_sweep, cases_of, report_failures
+from rfem_core.training.control import best_fixed_mesh
 from rfem_core.training.record import ModelRecord
+from rfem_core.training.settings import Request
 from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
+from rfem_core.training.trainer import Trainer, training_loss
+from rfem_core.util.arrays import owned
 from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, unknown
 from rfem_core.util.progress import progress_bar
@@ -46,8 +52,9 @@ class Model:
     - `settings`: the seed, the number of steps and the other settings of its training.
     """
 
-    def __init__(self, record: ModelRecord) -> None:
+    def __init__(self, record: ModelRecord, trainer: Trainer | None = None) -> None:
         self._record = record
+        self._trainer = trainer
         self.problem = record.discretisation.problem
         self.degree = record.discretisation.degree
         self.elements = record.discretisation.initial.elements
@@ -62,7 +69,7 @@ class Model:
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
         """The predicted mesh. It is valid for any parameter values, though only good near the trained range."""
-        return self._record.meshes.one(parameter_vector(self.problem.parameters, parameters))
+        return owned(self._record.meshes.one(parameter_vector(self.problem.parameters, parameters)))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
         """The finite element solution on the predicted mesh."""
@@ -95,15 +102,21 @@ class Model:
         return sweep
 
     def evaluate(self) -> Evaluation:
-        """The relative errors on the initial and the predicted meshes, as a dict that prints as a table.
+        """The relative errors on three kinds of mesh, as a dict that prints as a table.
 
-        `result["test"]["adapted"]["mean"]` is one entry; likewise `"train"`, `"uniform"` and `"max"`. Without an
-        exact energy they are estimates, on as many samples as is affordable, and `result["estimated"]` is true.
+        They are `"uniform"`, the initial mesh; `"fixed"`, the one best mesh for all cases; and `"adapted"`, the
+        predicted ones. Training paid if the last beats the second. `result["test"]["adapted"]["mean"]` is one entry;
+        likewise `"train"`, `"max"`, and `"dofs"` for the mean number of unknowns. Without an exact energy the errors
+        are estimates, on as many samples as is affordable, and `result["estimated"]` is true.
         """
         record = self._record
         if record.evaluation is None:
-            record.evaluation = evaluate(record.loss.objective.equation, record.meshes, record.samples, record.rule)
-        return record.evaluation
+            fixed = best_fixed_mesh(self._trainer or _trainer_of(record), record.layers, record.rule)
+            record.evaluation = evaluate(
+                record.loss.objective.equation, record.meshes, fixed, record.samples, record.rule
+            )
+            self._trainer = None
+        return copy.deepcopy(record.evaluation)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its settings and errors, to one file. The write is atomic."""
@@ -145,6 +158,14 @@ class Model:
         evaluation = self._record.evaluation
         table = "" if evaluation is None else evaluation._repr_html_()
         return f"<code>{html.escape(self._headline())}</code>{table}"
+
+
+def _trainer_of(record: ModelRecord) -> Trainer:
+    """One like that which made a saved model."""
+    mesh_map = record.loss.mesh_map
+    loss = training_loss(record.loss.objective.equation, record.samples, type(mesh_map), None, mesh_map.min_quality)
+    request = Request(**{field.name: record.settings[field.name] for field in dataclasses.fields(Request)})
+    return Trainer(loss, record.samples, request, None)
 
 
 def record_of(model: Model) -> ModelRecord:

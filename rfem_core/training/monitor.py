@@ -42,16 +42,19 @@ class MeanLosses(NamedTuple):
 @cached_on_owner
 def _batch(objective: Objective, rule: Rule) -> Batch[_Rows]:
     def row(shared: None, mesh: Mesh, parameters: ParameterVector) -> _Rows:
-        loss, scale, state = objective.measure(mesh, parameters, rule)
+        loss, state = objective.measure(mesh, parameters, rule)
+        scale = objective.scale(rule, mesh, parameters, state)
         return _Rows(loss, scale, state.status, objective.equation.is_admissible(parameters).astype(float))
 
     return Batch(objective.discretisation, row, gradient_seconds(objective.discretisation, rule))
 
 
 class Monitor:
-    """A sample's balanced loss is its loss over its scale on the initial mesh.
+    """A sample's balanced loss is its loss over its scale on the initial mesh, less an offset.
 
-    `scales` and `initial_losses` hold those of the training set, and `initial_loss` the mean of its watched part.
+    The offset takes out a constant in the energy, such as a Robin term has, so that no sample starts beyond 1 in size.
+    `scales`, `offsets` and `initial_losses` hold those of the training set, and `initial_loss` the mean of its
+    watched part.
     """
 
     def __init__(self, loss: MeshLoss, samples: SampleSets, solves_per_block: int, rule: Rule) -> None:
@@ -61,7 +64,10 @@ class Monitor:
         initial = self._on_initial_mesh(np.vstack([samples.train, self.watched.test]), rule)
         self.scales, test_scales = np.split(usable_scale(initial.scale), [len(samples.train)])
         self._watched_scales = np.append(self.scales[:count], test_scales)
-        self.initial_losses = np.asarray(compressed(initial.loss[: len(self.scales)] / self.scales))
+        balanced = initial.loss / usable_scale(initial.scale)
+        self.offsets, test_offsets = np.split(balanced - balanced.clip(-1, 1), [len(samples.train)])
+        self._watched_offsets = np.append(self.offsets[:count], test_offsets)
+        self.initial_losses = np.asarray(balanced[: len(self.scales)] - self.offsets)
         self.initial_loss = float(self.initial_losses[:count].mean())
 
     def _on_initial_mesh(self, cases: np.ndarray, rule: Rule) -> _Rows:
@@ -81,5 +87,6 @@ class Monitor:
         """The mean balanced loss on the watched part of each set; NaN for an empty one."""
         rows = _batch(self.loss.objective, rule)(predicted_meshes(self.loss, layers), np.vstack(self.watched))
         self.loss.discretisation.solver.raise_for_backend(rows.status, " during training")
-        by_set = np.split(np.asarray(compressed(rows.loss / self._watched_scales)), [len(self.watched.train)])
+        balanced = compressed(rows.loss / self._watched_scales - self._watched_offsets)
+        by_set = np.split(np.asarray(balanced), [len(self.watched.train)])
         return MeanLosses(*(float(losses.mean()) if len(losses) else np.nan for losses in by_set))

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.problem.parameters import Parameter, fraction_of
-from rfem_core.util.arrays import Array
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array, Scalar
 
 # The last row of each matrix is its bias.
 Layers: TypeAlias = list[Float[Array, "inputs+1 outputs"]]
@@ -49,6 +50,12 @@ def outputs(
     for layer in layers[:-1]:
         z = jnp.tanh(z @ layer[:-1] + layer[-1])
     return z @ layers[-1][:-1] + layers[-1][-1]
+
+
+def blinded(layers: Layers, sight: Scalar = 0.0) -> Layers:
+    """The network with its inputs multiplied by `sight`. At zero it gives one mesh for all parameter values."""
+    is_bias = np.arange(len(layers[0]))[:, None] == len(layers[0]) - 1
+    return [layers[0] * ops.where(is_bias, 1.0, sight), *layers[1:]]
 
 
 def folded(layers: Layers, frame: Frame | None) -> Layers:

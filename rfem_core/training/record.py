@@ -66,7 +66,7 @@ class ModelRecord:
 
     @property
     def discretisation(self) -> Discretisation:
-        return self.loss.discretisation
+        return self.loss.objective.equation.discretisation
 
     @cached_property
     def meshes(self) -> MeshFamily:

@@ -17,7 +17,7 @@ from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.solver.status import SOLVED
-from rfem_core.training.network import Frame, Layers, outputs
+from rfem_core.training.network import Frame, Layers, blinded, outputs
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array
 from rfem_core.util.caching import cached_on_owner
@@ -43,10 +43,11 @@ CLIP_FACTOR = 3
 
 
 class Minibatch(NamedTuple):
-    """The random part of a step: samples with their scales and initial losses, and the choice of each alternative."""
+    """The random part of a step: samples as the `Monitor` knows them, and the choice of each alternative."""
 
     cases: Float[Array, "... batch p"]
     scales: Float[Array, "... batch"]
+    offsets: Float[Array, "... batch"]
     initial_losses: Float[Array, "... batch"]
     altered_choices: Int[Array, "... alternatives"]
 
@@ -119,7 +120,7 @@ def batch_loss(
     )
     # The slope of a singular source can overflow in the narrowest cells, where its value does not.
     gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
-    losses, compression = jax.jvp(compressed, (losses,), (jnp.ones_like(losses),))
+    losses, compression = jax.jvp(compressed, (losses - with_alternatives(batch.offsets),), (jnp.ones_like(losses),))
     weights = _sample_weights(batch.initial_losses - losses[:size])
     gradients *= (compression * with_alternatives(weights))[:, None]
     if frame is not None:
@@ -137,8 +138,8 @@ def batch_loss(
 @cached_on_owner
 def training_block(
     loss: MeshLoss, rule: Rule, unit: float, optimizer: optax.GradientTransformation
-) -> Callable[[Frame | None, Layers, optax.OptState, Minibatch, int, float], BlockState]:
-    """Takes `count` steps, one for each minibatch, each shortened by the factor `damping`."""
+) -> Callable[[Frame | None, Layers, optax.OptState, Minibatch, int, float, float], BlockState]:
+    """Takes `count` steps, one for each minibatch, each shortened by `damping`. See `blinded` for `sight`."""
 
     def block(
         frame: Frame | None,
@@ -147,13 +148,17 @@ def training_block(
         batches: Minibatch,
         count: int,
         damping: float,
+        sight: float,
     ) -> BlockState:
         def goes_on(state: BlockState) -> Array:
             return (state.step < count) & (state.status == SOLVED)
 
         def following(state: BlockState) -> BlockState:
             batch = jax.tree.map(lambda array: array[state.step], batches)
-            function = partial(batch_loss, loss, rule, unit, frame, batch)
+
+            def function(layers: Layers) -> tuple[Array, Array]:
+                return batch_loss(loss, rule, unit, frame, batch, blinded(layers, sight))
+
             step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
             damped = [old + damping * (new - old) for old, new in zip(state.layers, step.unknowns)]
             return BlockState(state.step + 1, damped, step.optimizer_state, step.status)

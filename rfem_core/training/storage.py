@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.fitting import as_first_released
+from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
 from rfem_core.solver.backend import Backend
@@ -20,7 +22,7 @@ from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.identity import difference, outline, problem_arrays
 from rfem_core.training.record import ModelRecord, description
 from rfem_core.util.arrays import Array
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, unknown
 
 HISTORY = ("step", "train", "test")
 # No rule that rfem chooses is longer.
@@ -85,14 +87,28 @@ def _stored_problem(path: str | os.PathLike[str], contents: Contents, given: Pro
 
 
 def stored_record(
-    path: str | os.PathLike[str], contents: Contents, problem: Problem | str | None, backend: Backend | str
+    path: str | os.PathLike[str],
+    contents: Contents,
+    problem: Problem | str | None,
+    backend: Backend | str,
+    mesh_map: type[MeshMap] | None = None,
 ) -> ModelRecord:
-    """Call it inside `unpacking`."""
+    """Call it inside `unpacking`. Without a `mesh_map`, the registered one of the stored name is taken."""
     header, arrays = contents
     problem = _stored_problem(path, contents, problem)
-    equation = equation_for(problem, header["elements"], header["degree"], backend)
-    loss = mesh_loss(ritz_energy(equation), "train", str(header["mesh_map"]), None, header["min_quality"])
     layers = contents.numbered("layer")
+    hint = "A model file holds no code, so pass its class to rfem.register first."
+    if mesh_map is None and header["mesh_map"] not in MESH_MAPS.entries():
+        raise unknown("mesh map", header["mesh_map"], MESH_MAPS.entries(), hint)
+
+    def loss_for(problem: Problem) -> MeshLoss:
+        equation = equation_for(problem, header["elements"], header["degree"], backend)
+        return mesh_loss(ritz_energy(equation), "train", mesh_map or header["mesh_map"], None, header["min_quality"])
+
+    loss = loss_for(problem)
+    if layers[-1].shape[1] != loss.mesh_map.size:  # the nodes on groups that its release did not read were free
+        with suppress(RfemError):
+            loss = loss_for(problem.replace(domain=as_first_released(problem.domain)))
     sizes = [len(problem.parameters), *(layer.shape[1] for layer in layers)]
     is_sound = all(len(layer) == inputs + 1 and np.isfinite(layer).all() for layer, inputs in zip(layers, sizes))
     if not is_sound or sizes[-1] != loss.mesh_map.size:

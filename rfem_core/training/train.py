@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.adaptation.optimizers import check_optimizer
 from rfem_core.equations.arguments import equation_for
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.problem.problem import Problem
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import draw_samples
@@ -22,7 +20,7 @@ from rfem_core.training.checkpoint import Checkpoint
 from rfem_core.training.interrupts import noting_interrupts
 from rfem_core.training.model import Model
 from rfem_core.training.settings import checked_request
-from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer
+from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
 from rfem_core.util.devices import is_writer, on_any_process
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.progress import progress_bar
@@ -42,7 +40,7 @@ def train(
     batch_size: int | None = None,
     hidden: Sequence[int] | None = None,
     samples: int | None = None,
-    min_quality: float = 0.1,
+    min_quality: float = DEFAULT_QUALITY,
     mesh_map: str | type[MeshMap] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     recipe: str | None = None,
@@ -59,8 +57,8 @@ def train(
     - `checkpoint`: a file that is rewritten every few seconds; `load` opens it too. With `resume`, the run goes
       on from it, to the same result as an unbroken one.
 
-    The other arguments are those of `adapt`. Ctrl-C, or a run that diverges, gives a warning and the best model
-    so far.
+    The other arguments are those of `adapt`. Ctrl-C, SIGTERM, or a run that diverges, gives a warning and the best
+    model so far.
     """
     request = checked_request(seed, recipe, samples, steps, batch_size, hidden)
     if optimizer is not None:
@@ -70,9 +68,9 @@ def train(
     form = equation.discretisation.form
     if not form.parameters:
         raise RfemError(f"{form.name!r} has no parameters, so there is nothing to train. Use adapt.")
-    loss = mesh_loss(ritz_energy(equation), "train", mesh_map, recipe, min_quality)
     rng = np.random.default_rng([request.seed, SAMPLE_STREAM])
     sets = draw_samples(list(form.parameters.values()), request.samples, rng)
+    loss = training_loss(equation, sets, mesh_map, recipe, min_quality)
     trainer = Trainer(loss, sets, store.with_saved_sizes(request), optimizer)
     with progress_bar(f"train {form.name}", trainer.settings.steps, progress if is_writer() else False) as advance:
         return _run(trainer, store.restore(trainer) or trainer.start(), store, advance)
@@ -102,7 +100,7 @@ def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Calla
             store.save(trainer, progress)
     if is_stopped and progress.step < steps:
         warn(f"Training was interrupted at step {progress.step} of {steps}; this is the best model so far.")
-        model = Model(trainer.record(progress))
+        model = Model(trainer.record(progress), trainer)
         model.settings["interrupted"] = True
         return model
-    return Model(trainer.finish(progress, has_diverged))
+    return Model(trainer.finish(progress, has_diverged), trainer)

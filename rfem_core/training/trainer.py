@@ -5,18 +5,24 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from rfem_core.adaptation.lbfgs import Point, Stopping, minimise
-from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import TRAINING, Choice, report
 from rfem_core.fem.quadrature import Rule
-from rfem_core.mesh_maps.base import overrides
+from rfem_core.mesh_maps.base import MeshMap, overrides
+from rfem_core.mesh_maps.breaches import warn_of_breaches
+from rfem_core.mesh_maps.nodes import NodeMap
+from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.solution.cautions import caution
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.monitor import Monitor
@@ -80,6 +86,20 @@ class Progress:
     damping: float = 1.0
 
 
+def training_loss(
+    equation: Equation,
+    samples: SampleSets,
+    mesh_map: str | type[MeshMap] | None,
+    recipe: str | None,
+    min_quality: float,
+) -> MeshLoss:
+    """Raises if the first samples, among which are the corners, are not all well posed."""
+    for parameters in samples.train[:CHECKED_SAMPLES]:
+        equation.check(parameters)
+    caution(equation, samples.train[:RULE_SAMPLES])
+    return mesh_loss(ritz_energy(equation, samples.train[:RULE_SAMPLES]), "train", mesh_map, recipe, min_quality)
+
+
 class Trainer:
     def __init__(
         self, loss: MeshLoss, samples: SampleSets, request: Request, optimizer: optax.GradientTransformation | None
@@ -87,8 +107,6 @@ class Trainer:
         self.loss = loss
         self.samples = samples
         self.discretisation = discretisation = loss.discretisation
-        for parameters in samples.train[:CHECKED_SAMPLES]:
-            loss.objective.equation.check(parameters)
         cases = [(discretisation.initial, parameters) for parameters in samples.train[:RULE_SAMPLES]]
         self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
         self.settings = completed(request, loss, gradient_seconds(discretisation, self.first_rule))
@@ -103,12 +121,14 @@ class Trainer:
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, *stream])
 
-    def start(self) -> Progress:
-        mesh_map = self.loss.mesh_map
-        frame = self._frame() if overrides(mesh_map, "basis") and mesh_map.size else None
-        output_count = mesh_map.size if frame is None else frame.basis.shape[1]
+    def first_layers(self, as_in_paper: bool) -> Layers:
+        output_count = self.loss.mesh_map.size if self.frame is None else self.frame.basis.shape[1]
         sizes = [len(self.discretisation.form.parameters), *self.settings.hidden, output_count]
-        layers = initial_layers(sizes, self._rng(LAYER_STREAM), self.settings.is_paper)
+        return initial_layers(sizes, self._rng(LAYER_STREAM), as_in_paper)
+
+    def start(self) -> Progress:
+        mesh_map, frame = self.loss.mesh_map, self.frame
+        layers = self.first_layers(self.settings.is_paper)
         progress = Progress(layers, self.fresh_state(layers), frame, self.first_rule, best_layers=layers)
         if frame is not None:  # the input mesh is the one to beat
             unmoved = [*layers[:-1], np.zeros((len(layers[-1]), mesh_map.size))]
@@ -119,9 +139,12 @@ class Trainer:
         """optax's optimisers would compile each operation of their start apart. The default one starts in NumPy."""
         return to_host((self.optimizer.init if self.is_default else _initialiser(self.loss, self.optimizer))(layers))
 
-    def _frame(self) -> Frame | None:
+    @cached_property
+    def frame(self) -> Frame | None:
         """Centre the network on the one mesh that is best for several samples together."""
         mesh_map = self.loss.mesh_map
+        if not overrides(mesh_map, "basis") or not mesh_map.size:
+            return None
         cases = list(zip(self.samples.train[-FRAME_SAMPLES:], self.monitor.scales[-FRAME_SAMPLES:]))
 
         def function(x: np.ndarray) -> Point:
@@ -158,16 +181,17 @@ class Trainer:
         epochs = [rng.permutation(count) for _ in range(math.ceil(block * batch_size / count))]
         order = np.concatenate(epochs)[: block * batch_size].reshape(block, batch_size)
         altered = rng.integers(max(mesh_map.discrete, 1), size=(block, alternative_count(mesh_map, batch_size)))
-        return Minibatch(
-            self.samples.train[order], self.monitor.scales[order], self.monitor.initial_losses[order], altered
-        )
+        monitor = self.monitor
+        known = (self.samples.train, monitor.scales, monitor.offsets, monitor.initial_losses)
+        cases, scales, offsets, initial_losses = (array[order] for array in known)
+        return Minibatch(cases, scales, offsets, initial_losses, altered)
 
     def run_block(self, progress: Progress) -> BlockState:
         count = min(self.settings.block, self.settings.steps - progress.step)
         block = training_block(self.loss, progress.rule, self.unit, self.optimizer)
         batches = self.minibatches(progress.step)
         return to_host(
-            block(progress.frame, progress.layers, progress.optimizer_state, batches, count, progress.damping)
+            block(progress.frame, progress.layers, progress.optimizer_state, batches, count, progress.damping, 1.0)
         )
 
     def advance(self, progress: Progress) -> Progress | None:
@@ -216,6 +240,9 @@ class Trainer:
     def finish(self, progress: Progress, has_diverged: bool) -> ModelRecord:
         choice = self._audit(progress, progress.best_layers)
         report(self.discretisation, *choice)
+        if NodeMap.supports(self.loss.mesh_map.problem):
+            mesh = predicted_meshes(self.loss, progress.best_layers).one(self.samples.train[0])
+            warn_of_breaches(self.loss.mesh_map, mesh)
         first_loss = max(self.monitor.initial_loss, progress.history[0].train)
         if has_diverged or progress.history[-1].train > first_loss + DIVERGED_SHARE * self.discretisation.typical_error:
             when = f" after step {progress.step}" if has_diverged else ""

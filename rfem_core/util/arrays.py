@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -32,14 +31,19 @@ def inside_trace() -> bool:
 
 
 def untraced(function: Callable[[], Tree]) -> Tree:
-    """Call `function` outside any running transformation. JAX keeps its traces for each thread."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function).result()
+    """Call `function` outside any running transformation."""
+    with jax.core.eval_context():
+        return function()
 
 
 def to_host(tree: Tree) -> Tree:
     """The same tree with NumPy leaves."""
     return jax.tree.map(np.asarray, tree)
+
+
+def owned(tree: Tree) -> Tree:
+    """A copy for users, who may change its arrays. Tracers stay as they are."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), tree)
 
 
 def padded(array: np.ndarray, length: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 # How alike, from 0 to 1, a known name must be to be offered in place of an unknown one.
 _LIKENESS = 0.5
+_MOST_LISTED = 60
 
 
 class RfemError(Exception):
@@ -45,13 +46,18 @@ def warn(message: str) -> None:
     warnings.warn(message, RfemWarning, stacklevel=level)
 
 
+def listed(names: Iterable[str]) -> str:
+    every = list(names)
+    more = f" and {len(every) - _MOST_LISTED} more" if len(every) > _MOST_LISTED else ""
+    return (", ".join(every[:_MOST_LISTED]) or "none") + more
+
+
 def unknown(kind: str, name: object, known: Iterable[object], hint: str = "") -> RfemError:
     """The error for a name that is not among `known`, with the nearest one."""
     names = {str(k).lower(): str(k) for k in known}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=_LIKENESS)
     guess = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
-    listing = ", ".join(names.values()) or "none"
-    return RfemError(f"Unknown {kind} {name!r}.{guess} Known: {listing}. {hint}".rstrip())
+    return RfemError(f"Unknown {kind} {name!r}.{guess} Known: {listed(names.values())}. {hint}".rstrip())
 
 
 def whole_number(name: str, value: object, low: int, high: float = float("inf")) -> int:

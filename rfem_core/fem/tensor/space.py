@@ -197,3 +197,21 @@ class TensorSpace(Space):
 
     def enriched(self, mesh: TensorMesh) -> tuple[TensorMesh, int]:
         return refined(self.form, mesh), self.degree + ENRICHMENT[mesh.dimension]
+
+    def embedded(self, mesh: TensorMesh, coarse: TensorSpace, coarse_mesh: TensorMesh, u: Array) -> Array:
+        """One axis at a time, to the values at the interpolation points."""
+        xp = ops.namespace(mesh, coarse_mesh, u)
+        grid = xp.asarray(u).reshape(len(u), *coarse.grid)
+        for axis, (nodes, coarse_nodes) in enumerate(zip(mesh.axes, coarse_mesh.axes)):
+            # For each interpolation point: its cell here, its place in that, and its coarse cell.
+            cell = np.minimum(np.arange(self.grid[axis]) // self.degree, self.shape[axis] - 1)
+            place = self.basis.nodes[np.arange(self.grid[axis]) - self.degree * cell]
+            start = ops.take(nodes, cell)
+            parent = xp.minimum(xp.searchsorted(coarse_nodes, start, side="right") - 1, coarse.shape[axis] - 1)
+            distance = start - ops.take(coarse_nodes, parent) + place * ops.take(mesh.widths[axis], cell)
+            table = coarse.basis.values(distance / ops.take(coarse_mesh.widths[axis], parent))
+            grid = ops.total(
+                ops.along(table[:, k], 1 + axis, grid.ndim) * xp.take(grid, parent * coarse.degree + k, 1 + axis)
+                for k in range(coarse.degree + 1)
+            )
+        return self.interpolant(grid.reshape(len(u), -1))

@@ -179,6 +179,17 @@ class LagrangeSpace(Space):
             return mesh, self.degree + 1
         return mesh, self.degree + (2 if self.degree == 1 else 3)
 
+    def embedded(self, mesh: UnstructuredMesh, coarse: LagrangeSpace, coarse_mesh: UnstructuredMesh, u: Array) -> Array:
+        """The cells are the same, so one table gives the values at the nodes of each."""
+        by_cell = []
+        for kind, element in self.numbering.elements.items():
+            table = np.asarray(coarse.numbering.elements[kind].table(list(element.nodes.T), 0))
+            by_cell.append((ops.take(u.T, coarse.numbering.nodes[kind]).transpose(2, 0, 1) @ table).reshape(len(u), -1))
+        nodes = np.concatenate([own.ravel() for own in self.numbering.nodes.values()])
+        source = np.empty(self.node_count, int)
+        source[nodes] = np.arange(len(nodes))
+        return ops.take(ops.concatenate(by_cell, 1).T, source).T
+
 
 @cached_on_owner
 def _piece_points(piece: Piece, space: LagrangeSpace, rule: Rule | None) -> ReferencePoints:

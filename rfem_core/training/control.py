@@ -1,0 +1,65 @@
+"""The control for a network: the one mesh that is best for its whole family.
+
+It is the same network with its inputs held at zero, trained on the same loss by the same compiled steps.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.solver.status import SOLVED
+from rfem_core.training.network import Frame, Layers, blinded, folded
+from rfem_core.training.optimizer import default_optimizer
+from rfem_core.training.record import predicted_meshes
+from rfem_core.training.step import training_block
+from rfem_core.training.trainer import Trainer
+from rfem_core.util.arrays import to_host
+
+# One mesh is learnt far sooner than a family of them: in this share of the steps, and at least in so many.
+STEP_SHARE = 0.12
+FEWEST_STEPS = 40
+# The steps shrink in this many stages, and the loss is watched after each.
+STAGES = 4
+
+
+def best_fixed_mesh(trainer: Trainer, trained: Layers, rule: Rule) -> Mesh:
+    """It starts from the better of two meshes: training's first, and its last for the middle of the ranges."""
+    frame = trainer.frame
+    starts = [blinded(trainer.first_layers(as_in_paper=False))]
+    if frame is None:
+        starts.append(blinded(trained))
+
+    def watched_loss(layers: Layers) -> float:
+        loss = trainer.monitor.losses(folded(layers, frame), rule).train
+        return loss if np.isfinite(loss) else np.inf
+
+    candidates = [(watched_loss(layers), layers) for layers in starts]
+    _, layers = min(candidates, key=lambda candidate: candidate[0])
+    for following in _stages(trainer, frame, layers, rule):
+        candidates.append((watched_loss(following), following))
+    _, best = min(candidates[::-1], key=lambda candidate: candidate[0])
+    return to_host(predicted_meshes(trainer.loss, folded(best, frame)).one(trainer.samples.train[0]))
+
+
+def _stages(trainer: Trainer, frame: Frame | None, layers: Layers, rule: Rule) -> list[Layers]:
+    """The layers after each stage, for as long as the solves succeed."""
+    settings = trainer.settings
+    optimizer = default_optimizer(settings.steps)
+    block = training_block(trainer.loss, rule, trainer.discretisation.typical_error, optimizer)
+    state = to_host(optimizer.init(layers))
+    stage_steps = math.ceil(min(max(STEP_SHARE * settings.steps, FEWEST_STEPS), settings.steps) / STAGES)
+    results = []
+    for stage in range(STAGES):
+        for done in range(0, stage_steps, settings.block):
+            count = min(settings.block, stage_steps - done)
+            batches = trainer.minibatches(stage * stage_steps + done)
+            result = to_host(block(frame, layers, state, batches, count, 0.5**stage, 0.0))
+            if result.status != SOLVED or not all(np.isfinite(layer).all() for layer in result.layers):
+                return results
+            layers, state = blinded(result.layers), result.optimizer_state
+        results.append(layers)
+    return results
