@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -105,15 +106,37 @@ def gradient_error(solution, exact_gradient, order=24):
     return np.sqrt(weights @ ((solution.gradient(points) - exact) ** 2).sum(1) / (weights @ (exact**2).sum(1)))
 
 
+SIMPLICES = {
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
+}
+
+
+def measure(points, blocks):
+    """The length, area or volume of cells with flat faces, or the number of points."""
+    total = 0.0
+    for kind, cells in blocks.items():
+        for simplex in SIMPLICES.get(kind, [range(cells.shape[1])]):
+            edges = points[cells[:, simplex[1:]]] - points[cells[:, :1]]
+            total += np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))).sum() / math.factorial(len(simplex) - 1)
+    return total
+
+
+def volume(mesh):
+    return measure(mesh.points, mesh.topology.blocks)
+
+
 def measures(mesh):
-    """The length, area or volume of every group, keyed by name."""
-    found = {}
-    for group in mesh.topology.groups:
-        total = 0.0
-        for kind, cells in group.members.items():
-            for simplex in [[0, 1, 2], [0, 2, 3]] if kind == "quad" else [range(cells.shape[1])]:
-                edges = mesh.points[cells[:, simplex[1:]]] - mesh.points[cells[:, :1]]
-                if kind != "hexahedron":
-                    total += np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))).sum()
-        found[group.name] = total
-    return found
+    """That of every group, keyed by name."""
+    return {group.title: measure(mesh.points, group.members) for group in mesh.topology.groups}
+
+
+def bar(mesh, region):
+    """u at xmax, for u = 0 on xmin, a unit flux through xmax, and a conductivity of 10 in the region and 1 elsewhere."""
+    terms = [rfem.Diffusion(1.0), rfem.Diffusion(9.0, region=region), rfem.Neumann(1.0, on="xmax")]
+    return rfem.solve(rfem.Problem(domain=mesh, terms=terms, dirichlet={"xmin": 0.0})).values.max()
+
+
+def drop_energy(mesh, low="xmin", high="xmax"):
+    """That of Laplace's equation, with u = 0 on one boundary and 1 on another."""
+    return rfem.solve(rfem.Problem(domain=mesh, terms=[rfem.Diffusion(1.0)], dirichlet={low: 0.0, high: 1.0})).energy

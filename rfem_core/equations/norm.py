@@ -64,7 +64,8 @@ def _common_level(form: WeakForm, p: ParameterDict) -> tuple[Array, Float[Array,
         return np.zeros((), bool), np.zeros(form.components)
     values = [[d.data.constant(p) for d in form.boundary_data if d.component == i] for i in range(form.components)]
     arrays = [ops.stack(own or [np.zeros(())]) for own in values]
-    return ops.stack([(own == own[0]).all() for own in arrays]).all(), ops.stack([own[0] for own in arrays])
+    spread = ops.stack([own.max() - own.min() for own in arrays]).max()
+    return spread == 0, ops.stack([own[0] for own in arrays])
 
 
 def _best_level(assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, u: Array) -> Float[Array, " m"]:

@@ -100,7 +100,7 @@ def _is_singular(boxes: _Boxes, values: np.ndarray, changes: np.ndarray) -> Bool
     return is_at_side[:, None] & (values != 0) & ~(changes <= MOST_MISSED * np.abs(values))
 
 
-def _parts(boxes: _Boxes, chosen: np.ndarray, axis: np.ndarray, is_singular: np.ndarray) -> _Boxes:
+def _parts(boxes: _Boxes, chosen: np.ndarray, axis: np.ndarray, is_singular: np.ndarray | np.bool) -> _Boxes:
     """Each chosen box, cut along its axis: in half, or near its singular side."""
     low, sides = boxes.low[:, chosen], boxes.sides[:, chosen]
     share = np.where(is_singular, np.where(low == 0, SINGULAR_CUT, 1 - SINGULAR_CUT), 1 / 2)
@@ -138,7 +138,7 @@ def integrate(
         ranked = np.argsort(box_blame)
         chosen = ranked[np.cumsum(box_blame[ranked]) > 0.5][-max(1, budget // (2 * points_per_split)) :]
         budget -= len(chosen) * points_per_split
-        halves = _parts(boxes, chosen, blame[:, chosen].argmax(0), is_singular.any(1)[:, chosen])
+        halves = _parts(boxes, chosen, blame[:, chosen].argmax(0), is_singular[..., chosen].any(1))
         new_values, new_changes = _assess(density, cells, halves, order)
         boxes = _Boxes(*(_replaced(old, chosen, new) for old, new in zip(boxes, halves)))
         values = _replaced(values, chosen, new_values)

@@ -35,7 +35,7 @@ _CELL_KINDS = {(2, 3): "triangle", (2, 4): "quad", (3, 4): "tetra", (4, 6): "hex
 
 
 class _Section(NamedTuple):
-    index: int
+    kind: int
     header: list[int]
     body: bytes
     # The bytes of a real number, or None for text.
@@ -111,29 +111,29 @@ def _blocks(tables: list[np.ndarray]) -> tuple[list[CellBlock], np.ndarray]:
 def read_fluent(file: MeshFile) -> RawMesh | None:
     """None for a file that lists no faces, as some converters write."""
     sections = [section for section in _sections(file.data) if section.header[0]]  # zone 0 only declares the totals
-    if not any(section.index == FACES for section in sections):
+    if not any(section.kind == FACES for section in sections):
         return None
     names = {int(zone): decoded_name(name) for zone, name in _ZONE_NAME.findall(file.data)}
     parts, tables, groups = [], [], []
     for section in sorted(sections, key=lambda section: section.header[1]):
         zone, first, last, condition = section.header[:4]
-        if section.index == NODES:
+        if section.kind == NODES:
             size = section.precision
             reals = np.frombuffer(section.body, f"<f{size}") if size else parse_numbers(section.body, float)
             parts.append(reals.reshape(last - first + 1, -1).astype(float))
-        elif section.index == FACES:
+        elif section.kind == FACES:
             tables.append(_face_table(section))
             if condition != _INTERIOR:
                 faces = tables[-1][:, :-2] - 1
                 groups.append(Label(names.get(zone), zone, ZONE).group(_FACE_KINDS[faces.shape[1]], faces))
-        elif section.index != CELLS:
+        elif section.kind != CELLS:
             raise FormatError(
                 "it has a tree of refined cells, and so hanging nodes. Export the mesh before it is adapted."
             )
 
     blocks, numbers = _blocks(tables)
     cells = CellList(blocks)
-    for zone, first, last, *_ in (section.header for section in sections if section.index == CELLS):
+    for zone, first, last, *_ in (section.header for section in sections if section.kind == CELLS):
         groups += cells.groups(
             Label(names.get(zone), zone, ZONE), np.flatnonzero((first <= numbers) & (numbers <= last))
         )

@@ -57,7 +57,7 @@ def read_med(file: MeshFile) -> RawMesh:
 
 
 def _labels_by_family(file: MeshFile, families: Any) -> dict[int, list[Label]]:
-    labels = defaultdict(list)
+    labels: dict[int, list[Label]] = defaultdict(list)
     for family in (family for part in ("ELEME", "NOEUD") for family in families.get(part, {}).values()):
         if "GRO" in family:
             text = hdf5_values(file, family["GRO/NOM"]).tobytes()

@@ -82,7 +82,7 @@ def _whole_node_sets(mesh: RawMesh) -> list[NodeSet]:
 
 def _check_indices(mesh: RawMesh) -> None:
     members = [cells for group in mesh.groups for cells in group.members.values()]
-    for nodes in [*(part.nodes for part in (*mesh.blocks, *mesh.node_sets)), *members]:
+    for nodes in [*(block.nodes for block in mesh.blocks), *(nodes for _, nodes in mesh.node_sets), *members]:
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(mesh.points):
             raise DamagedMeshError("an element or a set refers to a node that does not exist")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,7 +44,7 @@ def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
 
 def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Array:
     """Whether no term is negative at any sample point, in which case the form cannot be indefinite."""
-    tests = []
+    tests: list[Any] = []
     for term in (term for term in form.terms if term.may_be_indefinite):
         blocks = term.coefficients(form.samples[term].points.T, form.named(parameters)).blocks
         xp = ops.namespace(blocks)
@@ -53,7 +53,7 @@ def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Arra
         matrix = xp.concatenate([xp.concatenate([blocks.get((a, b), zero) for b in orders], 1) for a in orders])
         shift = ROUNDING * ops.absolute(matrix).max((0, 1)) + TINY
         tests.append(is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]).all())
-    return ops.stack(tests).all()
+    return all_true(ops.stack(tests))
 
 
 def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:

@@ -142,7 +142,8 @@ class ScalarProgram:
         arrays.update({v: _entries(constant, v.aval.dtype) for v, constant in zip(body.constvars, program.consts)})
 
         def read(atom: Any) -> np.ndarray:
-            return _entries(atom.val, atom.aval.dtype) if type(atom) is Literal else arrays[atom]
+            is_literal = isinstance(atom, Literal)
+            return _entries(atom.val, atom.aval.dtype) if is_literal else arrays[atom]
 
         for equation in body.eqns:
             operands = [read(atom) for atom in equation.invars]

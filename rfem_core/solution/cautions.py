@@ -35,7 +35,7 @@ def _standing_cautions(form: WeakForm) -> list[str]:
     """Those that hold for all parameter values."""
     cautions = []
     on_boundary = [term for term in form.terms if term.on is not None]
-    point = form.domain.unheeded_periodic([part.on for part in (*on_boundary, *form.conditions)])
+    point = form.domain.unheeded_periodic([term.on for term in on_boundary] + [c.on for c in form.conditions])
     if point is not None:
         cautions.append(
             f"The mesh's file declares periodic boundaries, but {form.name!r} has no condition on the one near "

@@ -63,7 +63,8 @@ def _check_derivative(problem: Problem, elements: Elements, name: str) -> None:
     unit = parameter.default if parameter.scale == "log" else parameter.high - parameter.low
 
     def energy(t: float) -> float:
-        return solve(problem, mesh=mesh, parameters={name: parameter.default + t * unit}).energy  # type: ignore[return-value]
+        moved = {name: parameter.default + t * unit}
+        return solve(problem, mesh=mesh, parameters=moved).energy  # type: ignore[return-value]
 
     # Beside the energy itself, so that a derivative of zero is not compared with rounding.
     size = abs(energy(0.0))

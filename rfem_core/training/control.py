@@ -52,7 +52,7 @@ def _stages(trainer: Trainer, frame: Frame | None, layers: Layers, rule: Rule) -
     block = training_block(trainer.loss, rule, trainer.discretisation.typical_error, optimizer)
     state = to_host(optimizer.init(layers))
     stage_steps = math.ceil(min(max(STEP_SHARE * settings.steps, FEWEST_STEPS), settings.steps) / STAGES)
-    results = []
+    results: list[Layers] = []
     for stage in range(STAGES):
         for done in range(0, stage_steps, settings.block):
             count = min(settings.block, stage_steps - done)

@@ -76,7 +76,7 @@ class Scope:
     def selected(self, kind: SetKind, entries: list[tuple[str, Line]]) -> list[Selection]:
         """Each entry is a number or the name of a set, perhaps after that of an instance."""
         numbers: dict[Scope, list[int]] = {}
-        selections = []
+        selections: list[Selection] = []
         for word, line in entries:
             scope, name = self.owner_of(word)
             if name.isdecimal():

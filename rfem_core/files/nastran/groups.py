@@ -45,7 +45,7 @@ class _Listed:
         self.singles = np.array(singles, int)
 
     def among(self, numbers: Numbers) -> np.ndarray:
-        return np.concatenate([numbers.present(part) for part in (self.singles, *self.ranges)])
+        return np.concatenate([numbers.present(self.singles), *map(numbers.present, self.ranges)])
 
     def could_be(self, numbers: Numbers) -> bool:
         return bool((numbers.find(self.singles) != ABSENT).all())

@@ -60,7 +60,7 @@ class _Document:
         self.size_type = self._dtype(self.root.get("header_type", "UInt32"))
 
     def _dtype(self, name: str) -> np.dtype:
-        return np.dtype(name.lower()).newbyteorder(self.byte_order)  # type: ignore[call-overload]
+        return np.dtype(name.lower()).newbyteorder(self.byte_order)  # type: ignore[arg-type]
 
     def array(self, element: Element | None, name: str) -> np.ndarray:
         if element is None or not _NUMBER_TYPE.fullmatch(element.get("type", "")):

@@ -125,7 +125,7 @@ def two_squares(gmsh, **options):
 def test_files_from_gmsh(gmsh, tmp_path, options):
     two_squares(gmsh, **options)
     gmsh.write(path := str(tmp_path / "squares.msh"))
-    assert measures(rfem.read_mesh(path)) == pytest.approx({"both": 4, "right side": 2, "wall": 6})
+    assert measures(rfem.read_mesh(path)) == pytest.approx({"both": 2, "right side": 1, "wall": 6})
 
 
 def test_unsupported_and_curved_cells(gmsh, tmp_path):
@@ -176,5 +176,5 @@ def test_groups_survive_a_round_trip(tmp_path, name, suffix):
 def test_a_tensor_mesh_is_saved_with_its_boundaries(tmp_path):
     uniform_mesh(rfem.get_problem("lshape").domain, 6).save(path := tmp_path / "box.msh")
     assert measures(rfem.read_mesh(path)) == pytest.approx(
-        {"domain": 1.5, "xmin": 1, "xmax": 0.5, "ymin": 0.5, "ymax": 1, "holes": 1}
+        {"domain": 0.75, "xmin": 1, "xmax": 0.5, "ymin": 0.5, "ymax": 1, "holes": 1}
     )

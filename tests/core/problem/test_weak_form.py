@@ -29,8 +29,9 @@ def test_a_closure_keeps_its_first_value_at_every_size_and_under_jit():
     problem = rod(rfem.Diffusion(lambda x, p: conductivity[0]), rfem.Source(1.0))
     assert middle(problem) == pytest.approx(1 / 8)
     conductivity[0] = 2.0
-    assert middle(problem, 4) == pytest.approx(1 / 8)
-    assert jax.jit(lambda: middle(problem, 6))() == pytest.approx(1 / 8)
+    with pytest.warns(rfem.RfemWarning, match="keeps their first values"):
+        assert middle(problem, 4) == pytest.approx(1 / 8)
+        assert jax.jit(lambda: middle(problem, 6))() == pytest.approx(1 / 8)
     assert middle(problem.replace()) == pytest.approx(1 / 16)
 
 
