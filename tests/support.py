@@ -132,7 +132,7 @@ def measures(mesh):
 
 
 def bar(mesh, region):
-    """u at xmax, for u = 0 on xmin, a unit flux through xmax, and a conductivity of 10 in the region and 1 elsewhere."""
+    """u at xmax, for u = 0 on xmin, a unit flux at xmax, and a conductivity of 10 in the region, else 1."""
     terms = [rfem.Diffusion(1.0), rfem.Diffusion(9.0, region=region), rfem.Neumann(1.0, on="xmax")]
     return rfem.solve(rfem.Problem(domain=mesh, terms=terms, dirichlet={"xmin": 0.0})).values.max()
 

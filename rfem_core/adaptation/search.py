@@ -12,14 +12,21 @@ import numpy as np
 from rfem_core.adaptation.lbfgs import ROUNDING, Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
 from rfem_core.util.errors import warn
 
 # The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
-# gradients that a stage may take however dear they are.
+# gradients that a descent and an exploration may take however dear they are.
 EFFORT = 4.0
 GRADIENT_OVERHEAD = 1e-3
 FEWEST_GRADIENTS = 100
+FEWEST_EXPLORING = 60
+# A rule is dear if it makes a gradient this many times dearer than the shortest rule does, and the effort then
+# buys no more gradients than this. A descent with it takes just so many iterations.
+DEAR_FACTOR = 10
+DEAR_GRADIENTS = 25
+LEG_ITERATIONS = 8
 # On the host a quadrature point costs this many times what it does in a compiled program, and an audit of the
 # quadrature as much as so many gradients.
 POINT_FACTOR = 5
@@ -64,6 +71,10 @@ class Search(ABC):
         """Better variables in another basin, or else `variables` itself."""
         return variables
 
+    def is_dear(self, rule: Rule) -> bool:
+        """Whether a descent with this rule stops after a short leg, so that a shorter one can be tried."""
+        return False
+
 
 class LocalSearch(Search):
     """With `steps`, no descent has more iterations than that, and no exploration more gradients."""
@@ -87,24 +98,32 @@ class LocalSearch(Search):
     def _minimum(self, case: Case, start: np.ndarray, stopping: Stopping) -> Point:
         return minimise(partial(self._point, case), start, self.loss.mesh_map.preconditioner, stopping)
 
-    def _budget(self, rule: Rule) -> int:
-        seconds = gradient_seconds(self.loss.discretisation, rule, POINT_FACTOR) + GRADIENT_OVERHEAD
-        return self.steps or int(max(EFFORT / seconds, FEWEST_GRADIENTS))
+    def _affordable(self, rule: Rule) -> int:
+        """The gradients that the effort of one stage buys."""
+        return int(EFFORT / (gradient_seconds(self.loss.discretisation, rule, POINT_FACTOR) + GRADIENT_OVERHEAD))
+
+    def is_dear(self, rule: Rule) -> bool:
+        discretisation = self.loss.discretisation
+        own, least = (gradient_seconds(discretisation, r, POINT_FACTOR) for r in (rule, first_rule(discretisation)))
+        return self.steps is None and own > DEAR_FACTOR * least and self._affordable(rule) <= DEAR_GRADIENTS
 
     def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        stopping = Stopping(self.steps or min(self._budget(case.rule), DESCENT_ITERATIONS), self.tolerance, rival)
+        iterations = self.steps or min(max(self._affordable(case.rule), FEWEST_GRADIENTS), DESCENT_ITERATIONS)
+        stopping = Stopping(LEG_ITERATIONS if self.is_dear(case.rule) else iterations, self.tolerance, rival)
         if case.resolution is not None:
             stopping = stopping._replace(tolerance=case.resolution, relative_gain=np.inf)
         end = self._minimum(case, variables, stopping)
-        if not np.isfinite(end.value) and not variables.any():
+        if not np.isfinite(end.value) and (np.isinf(rival) or not variables.any()):
             warn(
-                "The search could not start, since the loss or its gradient in the nodes is not finite on the initial "
+                "The search could not start, since the loss or its gradient in the nodes is not finite on its first "
                 "mesh. Look for a singularity in the data, or in a plugin's mesh map or assembler."
             )
         return end.x
 
     def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        limit = self.evaluations + self._budget(case.rule)
+        if self.is_dear(case.rule):
+            return variables
+        limit = self.evaluations + (self.steps or max(self._affordable(case.rule), FEWEST_EXPLORING))
         best = self._point(case, variables, with_gradient=False)
         initial = self.loss.discretisation.initial
         reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
@@ -9,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.search import Case, Search
-from rfem_core.equations.guard import DOUBTFUL, POLISHING, SEARCHING, checked_solve, report
+from rfem_core.equations.guard import DOUBTFUL, POLISHING, SEARCHING, Effort, checked_solve, report
 from rfem_core.fem.integrands import LOAD_SIZE
-from rfem_core.fem.quadrature import LineRule
+from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
@@ -19,6 +20,7 @@ from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.cautions import caution
 from rfem_core.solution.result import Result
 from rfem_core.solution.solution import Solution, solution_of
+from rfem_core.solution.solve import report_quadrature
 from rfem_core.util.blas import one_blas_thread
 from rfem_core.util.errors import RfemError
 
@@ -28,6 +30,11 @@ LEAST_GAIN = 1e-14
 FAST_LOAD_POINTS = 7
 # Polishing only undoes small flaws, so it ends at gains of this share of a typical squared error.
 POLISH_RESOLUTION = 3e-3
+# With a dear rule, a descent has at most so many legs, each gaining this share of a typical squared error. It
+# returns to no rule that has proved too short, but to one that is longer by this factor.
+MOST_LEGS = 10
+LEG_RESOLUTION = 3e-2
+RULE_GROWTH = 1.4
 # The user is told if the search's own quadrature may miss this share of what it gained.
 DOUBTFUL_GAIN_SHARE = 0.1
 # With fewer unknowns than this, BLAS's own threads cost more than they give.
@@ -72,6 +79,11 @@ class Adaptation:
         if guess is None:
             self._run(self.search.descend)
             return
+        if self.search.is_dear(self.latest.rule):  # the first mesh is far too coarse for the load
+            self._try(guess, self.latest.rule, self.effort._replace(may_shorten=True))
+            self.latest = self.best.assessment
+            self._run(self.search.descend)
+            return
         for origin in (guess, self.best.variables.copy()):
             self._run(self.search.descend, origin)
 
@@ -96,15 +108,18 @@ class Adaptation:
 
     def solution(self) -> Solution:
         equation, mesh = self.objective.equation, self.best.mesh
-        self._reported = checked_solve(equation, mesh, self.parameters, self.best.assessment.rule)
-        return solution_of(Result(mesh, self.parameters, self._reported.state, equation, self._reported.rule))
+        checked = checked_solve(equation, mesh, self.parameters, self.best.assessment.rule)
+        solution = solution_of(Result(mesh, self.parameters, checked.state, equation, checked.rule))
+        self._reported = solution, checked
+        return solution
 
     def report(self) -> None:
         """Cells that are too coarse for a peak may shrink around it, so only the last `solution` is reported on."""
-        result, searched = self._reported, self.best.assessment.checked
+        solution, result = self._reported
+        searched = self.best.assessment.checked
         gain = (self.first_loss - self.best.assessment.loss) / float(usable_scale(self.best.assessment.scale))
         if result.miss.size > DOUBTFUL or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
-            report(self.objective.equation.discretisation, result.rule, result.miss)
+            report_quadrature(solution, result)
         else:
             report(self.discretisation, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, self.best.mesh)
@@ -123,29 +138,43 @@ class Adaptation:
         """Run a stage from `origin`, or from the best mesh, and again for as long as its result needs a longer rule.
 
         Without `retries`, a result that is no better ends it: it found only a flaw of the rule, and would find one
-        of the next.
+        of the next. After each leg with a dear rule, the cells may have shrunk enough for a shorter one.
         """
+        legs = 0
+        least_rule = None
         while True:
-            rule = self.latest.rule
-            scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
+            rule, before = self.latest.rule, self.best
+            scale = float(usable_scale(max(before.assessment.scale, self.latest.scale)))
             case = Case(rule, self.parameters, scale, self.resolution)
-            rival = np.inf if origin is None else self.best.assessment.loss / scale
+            rival = np.inf if origin is None else before.assessment.loss / scale
             with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
-                variables = stage(self.best.variables if origin is None else origin, case, rival)
-            if variables is self.best.variables:
+                variables = stage(before.variables if origin is None else origin, case, rival)
+            if variables is before.variables:
                 return
-            mesh = self.loss.mesh(variables)
-            assessment = self.objective.assess(mesh, self.parameters, rule, self.effort)
-            is_better = assessment.loss < self.best.assessment.loss - LEAST_GAIN * scale
-            if is_better:
-                self.best = Candidate(variables, mesh, assessment)
+            is_leg = self.search.is_dear(rule)
+            self._try(variables, least_rule if is_leg else rule, self.effort)
+            if self.best is not before:
                 origin = None
-            elif not retries:
-                self.latest = self.best.assessment
+            elif not retries or is_leg:
+                self.latest = before.assessment
                 return
-            self.latest = assessment
-            if assessment.rule == rule:
+            if is_leg:
+                legs += 1
+                gain = (before.assessment.loss - self.best.assessment.loss) / scale
+                if legs == MOST_LEGS or gain < LEG_RESOLUTION * self.discretisation.typical_error:
+                    return
+            elif self.latest.rule == rule:
                 return
+            else:
+                least_rule = rule._replace(size=math.ceil(RULE_GROWTH * rule.size))
+
+    def _try(self, variables: np.ndarray, rule: Rule | None, effort: Effort) -> None:
+        """Assess their mesh, with rules from this one on, and keep it if it is the best so far."""
+        mesh = self.loss.mesh(variables)
+        self.latest = self.objective.assess(mesh, self.parameters, rule, effort)
+        scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
+        if self.latest.loss < self.best.assessment.loss - LEAST_GAIN * scale:
+            self.best = Candidate(variables, mesh, self.latest)
 
     def _equidistributed(self) -> np.ndarray | None:
         """A second start, from the data alone, if the load varies fast.

@@ -31,10 +31,14 @@ BISECTION_POINTS = 2**21
 
 
 class Miss(NamedTuple):
-    """How far a rule is from the true energy, relative to its size, and the term most to blame."""
+    """How far a rule is from the true energy, relative to its size, and the term most to blame.
+
+    If it `only_disturbs`, the true energy of the solution is known, and that solution is exact for a load near by.
+    """
 
     size: float
     culprit: str
+    only_disturbs: bool = False
 
 
 class _Part(NamedTuple):
@@ -102,6 +106,12 @@ class Audit:
                 miss = max(miss, load_miss)
             by_label[part.integrand.label] += np.inf if np.isnan(miss) else miss
         return Miss(sum(by_label.values()), max(by_label, key=by_label.__getitem__, default=""))
+
+    def is_in_loads(self, rule: Rule, negligible: float) -> bool:
+        """Whether the rule misses no more than this share of the energy in any part with a varying stiffness."""
+        parts = zip(self._parts, self._errors(rule))
+        missed = sum(np.abs(errors[ENERGY]).sum() for part, errors in parts if not part.integrand.is_load)
+        return bool(missed <= negligible * self._scale)
 
     def correction(self, rule: Rule) -> float:
         """What takes the energy by this rule to the true one."""

@@ -111,7 +111,8 @@ def checked_solve(
         if needed == rule:
             miss = audit.miss(rule)
             true_state = state._replace(energy=state.energy + audit.correction(rule))
-            return Checked(true_state, rule, miss._replace(size=max(miss.size, audit.uncertainty)))
+            only_disturbs = audit.uncertainty <= DOUBTFUL and audit.is_in_loads(rule, DOUBTFUL)
+            return Checked(true_state, rule, Miss(max(miss.size, audit.uncertainty), miss.culprit, only_disturbs))
         rule, demand = needed, demand._replace(may_shorten=False)
 
 
@@ -193,7 +194,7 @@ def report(discretisation: Discretisation, rule: Rule, miss: Miss) -> None:
         form = discretisation.form
         warn(
             f"The integrals of {miss.culprit} in {form.name!r} do not converge: with {rule.size} quadrature points "
-            f"along each axis of a cell, the energy is uncertain by {miss.size:.1e} of its size. If the data jump, "
+            f"along each axis of a cell, they are off by {miss.size:.1e} of the energy. If the data jump, "
             f"kink or are singular inside cells, {form.domain.interface_advice}. If they have a very narrow peak, "
             "use more elements."
         )

@@ -30,13 +30,14 @@ class Integrand(NamedTuple):
     """An integral over one unit cube, of some `dimension`, for each of `cells(mesh)`.
 
     `density(mesh, p, u)` has two rows: the energy J, and the size of the load. The latter is |l(v)|, for the
-    function v whose free coefficients are all 1.
+    function v whose free coefficients are all 1. `is_load` says that only loads vary in it, and no stiffness.
     """
 
     label: str
     dimension: int
     cells: Callable[[Mesh], np.ndarray]
     density: Callable[[Mesh, ParameterDict, np.ndarray], Density]
+    is_load: bool = False
 
 
 def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray:
@@ -100,9 +101,9 @@ def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
     for piece in all_pieces(space):
         if not piece.is_exact:
             density = partial(_energy_density, space, piece)
-            integrands.append(
-                Integrand(_label(piece), space.site_dimension(piece), partial(space.cells_of, piece), density)
-            )
+            cells = partial(space.cells_of, piece)
+            is_load = not any(term.has_blocks and term.coefficients.varies for term in piece.terms)
+            integrands.append(Integrand(_label(piece), space.site_dimension(piece), cells, density, is_load))
     for piece in lift_pieces(space) if lifted and space.form.needs_lifting else []:
         cells = partial(space.layer_cells, piece)
         density = partial(_lift_density, space, piece)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import DOUBTFUL, checked_solve, quadrature_gap, report, rule_in_advance
+from rfem_core.equations.guard import DOUBTFUL, Checked, checked_solve, quadrature_gap, report, rule_in_advance
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
@@ -21,12 +22,15 @@ from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.weak_form import fitted, weak_form
 from rfem_core.solution.cautions import caution
 from rfem_core.solution.result import Result
-from rfem_core.solution.solution import Solution, result_of, solution_of
+from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
 from rfem_core.solver.backend import Backend
 from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 from rfem_core.util.progress import progress_bar
+
+# Quadrature may miss this share of the squared error in a load.
+HARMLESS_SHARE = 0.1
 
 
 def solve(
@@ -77,9 +81,19 @@ def solution_on(
     """The solution with its true energy. Unless `quiet`, the user is told if that is in doubt."""
     mesh = to_host(mesh)
     checked = checked_solve(equation, mesh, parameters, rule)
+    solution = solution_of(Result(mesh, parameters, checked.state, equation, checked.rule))
     if not quiet:
-        report(equation.discretisation, checked.rule, checked.miss)
-    return solution_of(Result(mesh, parameters, checked.state, equation, checked.rule))
+        report_quadrature(solution, checked)
+    return solution
+
+
+def report_quadrature(solution: Solution, checked: Checked) -> None:
+    """A load that is a little off is not worth a word if the error of the mesh is far larger."""
+    if checked.miss.size > DOUBTFUL and checked.miss.only_disturbs:
+        with suppress(RfemError):
+            if checked.miss.size < HARMLESS_SHARE * min(estimate_of(solution).value, 1.0) ** 2:
+                return
+    report(result_of(solution).discretisation, checked.rule, checked.miss)
 
 
 def _rule_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rule:
