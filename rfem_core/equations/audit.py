@@ -33,12 +33,13 @@ BISECTION_POINTS = 2**21
 class Miss(NamedTuple):
     """How far a rule is from the true energy, relative to its size, and the term most to blame.
 
-    If it `only_disturbs`, the true energy of the solution is known, and that solution is exact for a load near by.
+    `uncertainty` is that of the true energy itself. `is_in_loads` says that the rule misses next to no stiffness.
     """
 
     size: float
     culprit: str
-    only_disturbs: bool = False
+    uncertainty: float = 0.0
+    is_in_loads: bool = False
 
 
 class _Part(NamedTuple):

@@ -111,8 +111,8 @@ def checked_solve(
         if needed == rule:
             miss = audit.miss(rule)
             true_state = state._replace(energy=state.energy + audit.correction(rule))
-            only_disturbs = audit.uncertainty <= DOUBTFUL and audit.is_in_loads(rule, DOUBTFUL)
-            return Checked(true_state, rule, Miss(max(miss.size, audit.uncertainty), miss.culprit, only_disturbs))
+            size, is_in_loads = max(miss.size, audit.uncertainty), audit.is_in_loads(rule, DOUBTFUL)
+            return Checked(true_state, rule, Miss(size, miss.culprit, audit.uncertainty, is_in_loads))
         rule, demand = needed, demand._replace(may_shorten=False)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array, is_traced
 from rfem_core.util.errors import RfemError, unknown
 
@@ -80,7 +81,8 @@ def value_at(parameter: Parameter, fraction: float | np.ndarray) -> np.ndarray:
 def fraction_of(parameter: Parameter, value: Array) -> Array:
     """The inverse of `value_at`."""
     if parameter.scale == "log":
-        return jnp.log(jnp.maximum(value, TINY) / parameter.low) / np.log(parameter.high / parameter.low)
+        xp = ops.namespace(value)
+        return xp.log(xp.maximum(value, TINY) / parameter.low) / np.log(parameter.high / parameter.low)
     return (value - parameter.low) / (parameter.high - parameter.low)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import discretise, executable
-from rfem_core.equations.guard import ESTIMATING, TIGHT, Checked, checked_solve, rule_for_cases, search_demand
+from rfem_core.equations.guard import DOUBTFUL, ESTIMATING, TIGHT, Checked, checked_solve, rule_for_cases, search_demand
 from rfem_core.equations.norm import Norm, constant, norm_of
 from rfem_core.equations.surrogates import jumps_of, levelled_problem
 from rfem_core.fem.assembler import embedded, has_standard_energy, stored_by_cell
@@ -34,6 +34,8 @@ ROUNDING = 1e-12
 # estimate, or anything below the second bound.
 HIDDEN_SHARE = 0.3
 LEAST_HIDDEN = 10 * TIGHT
+# Where a stiffness jumps inside cells the richer space gains little, and the error may be this many times the estimate.
+ROUGH_STIFFNESS_FACTOR = 2.5
 
 
 class Doubt(NamedTuple):
@@ -119,8 +121,9 @@ class Estimator:
         jumps = jumps_of(result.equation, parameters, to_host((result.mesh, result.state.u)))
         if len(jumps.sizes):
             return Estimate(value, [Doubt(np.inf, jump_message(form, jumps))])
+        is_stiffness_rough = better.miss.size > DOUBTFUL and not better.miss.is_in_loads
         hidden = Doubt(
-            _hidden_error(better, comparison),
+            max(_hidden_error(better, comparison), ROUGH_STIFFNESS_FACTOR * value * is_stiffness_rough),
             f"The error estimate of {form.name!r} cannot be trusted, since the cells do not resolve "
             f"{better.miss.culprit}. If the data jump, kink or are singular inside cells, "
             f"{form.domain.interface_advice}.",

@@ -89,7 +89,7 @@ def solution_on(
 
 def report_quadrature(solution: Solution, checked: Checked) -> None:
     """A load that is a little off is not worth a word if the error of the mesh is far larger."""
-    if checked.miss.size > DOUBTFUL and checked.miss.only_disturbs:
+    if checked.miss.is_in_loads and checked.miss.uncertainty <= DOUBTFUL < checked.miss.size:
         with suppress(RfemError):
             if checked.miss.size < HARMLESS_SHARE * min(estimate_of(solution).value, 1.0) ** 2:
                 return

@@ -9,21 +9,27 @@ import math
 
 import numpy as np
 
+from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.status import SOLVED
 from rfem_core.training.network import Frame, Layers, blinded, folded
-from rfem_core.training.optimizer import default_optimizer
+from rfem_core.training.optimizer import at_peak_rate, default_optimizer
 from rfem_core.training.record import predicted_meshes
 from rfem_core.training.step import training_block
 from rfem_core.training.trainer import Trainer
 from rfem_core.util.arrays import to_host
 
-# One mesh is learnt far sooner than a family of them: in this share of the steps, and at least in so many.
+# One mesh is learnt far sooner than a family of them: in this share of the steps, and at least in so many. Cheap
+# steps go on for these nominal seconds, up to the last number.
 STEP_SHARE = 0.12
 FEWEST_STEPS = 40
-# The steps shrink in this many stages, and the loss is watched after each.
-STAGES = 4
+EFFORT = 0.1
+MOST_STEPS = 1000
+# The shares of the peak learning rate in each stage. The loss is watched after each.
+RATES = (1.0, 0.6, 0.2, 0.04)
+# Training favours samples that gain little. From so high a loss all gain alike, so that the plain mean is minimised.
+COMMON_START = 1e6
 
 
 def best_fixed_mesh(trainer: Trainer, trained: Layers, rule: Rule) -> Mesh:
@@ -51,13 +57,16 @@ def _stages(trainer: Trainer, frame: Frame | None, layers: Layers, rule: Rule) -
     optimizer = default_optimizer(settings.steps)
     block = training_block(trainer.loss, rule, trainer.discretisation.typical_error, optimizer)
     state = to_host(optimizer.init(layers))
-    stage_steps = math.ceil(min(max(STEP_SHARE * settings.steps, FEWEST_STEPS), settings.steps) / STAGES)
+    affordable = EFFORT / (settings.batch_size * gradient_seconds(trainer.discretisation, rule))
+    steps = max(STEP_SHARE * settings.steps, FEWEST_STEPS, min(affordable, MOST_STEPS))
+    stage_steps = math.ceil(steps / len(RATES))
     results: list[Layers] = []
-    for stage in range(STAGES):
+    for stage, rate in enumerate(RATES):
         for done in range(0, stage_steps, settings.block):
             count = min(settings.block, stage_steps - done)
             batches = trainer.minibatches(stage * stage_steps + done)
-            result = to_host(block(frame, layers, state, batches, count, 0.5**stage, 0.0))
+            batches = batches._replace(initial_losses=np.full(batches.scales.shape, COMMON_START))
+            result = to_host(block(frame, layers, at_peak_rate(state, settings.steps), batches, count, rate, 0.0))
             if result.status != SOLVED or not all(np.isfinite(layer).all() for layer in result.layers):
                 return results
             layers, state = blinded(result.layers), result.optimizer_state

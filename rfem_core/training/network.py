@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -43,12 +42,11 @@ def outputs(
     parameters: Mapping[str, Parameter], layers: Layers, cases: Float[Array, "... p"]
 ) -> Float[Array, "... size"]:
     """Each parameter enters on its own scale, with zero mean and unit variance over its range."""
-    fractions = jnp.stack(
-        [fraction_of(parameter, cases[..., i]) for i, parameter in enumerate(parameters.values())], -1
-    )
-    z = jnp.clip((fractions - 0.5) * np.sqrt(12), -LARGEST_INPUT, LARGEST_INPUT)
+    xp = ops.namespace(layers, cases)
+    fractions = xp.stack([fraction_of(parameter, cases[..., i]) for i, parameter in enumerate(parameters.values())], -1)
+    z = xp.clip((fractions - 0.5) * np.sqrt(12), -LARGEST_INPUT, LARGEST_INPUT)
     for layer in layers[:-1]:
-        z = jnp.tanh(z @ layer[:-1] + layer[-1])
+        z = xp.tanh(z @ layer[:-1] + layer[-1])
     return z @ layers[-1][:-1] + layers[-1][-1]
 
 

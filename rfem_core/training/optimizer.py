@@ -7,7 +7,7 @@ little beside a solve. Checkpoints hold the leaves of its state, in their order.
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,12 @@ def default_optimizer(steps: int) -> optax.GradientTransformation:
 
     schedule = optax.warmup_cosine_decay_schedule(0.0, PEAK_RATE, steps // WARM_UP, steps + 1, PEAK_RATE / DECAY)
     return optax.chain(optax.GradientTransformation(_init, _update), optax.scale_by_learning_rate(schedule))
+
+
+def at_peak_rate(state: Any, steps: int) -> optax.OptState:
+    """The state of `default_optimizer(steps)`, with its schedule put back to the end of the warm-up."""
+    soap, schedule = state
+    return soap, schedule._replace(count=np.full_like(schedule.count, steps // WARM_UP))
 
 
 def _init(layers: Layers) -> SoapState:

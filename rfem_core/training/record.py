@@ -35,6 +35,8 @@ def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVec
 
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:
     def one(parameters: ParameterVector) -> Mesh:
+        if not is_traced(parameters) and compiler.runs_on_host(loss.mesh_map):
+            return loss.mesh(np.asarray(outputs(loss.discretisation.form.parameters, layers, np.asarray(parameters))))
         mesh = _prediction(loss, False)(layers, parameters)
         return mesh if is_traced(mesh) else to_host(mesh)
 

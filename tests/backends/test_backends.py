@@ -1,7 +1,9 @@
+import importlib.machinery
 import os
 import re
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import sparse
 from support import mesh, need, poisson
 
 import rfem_core as rfem
+from rfem_backends import workers
 from rfem_core import testing
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
@@ -142,3 +145,48 @@ def test_memory_is_flat_over_ten_thousand_solves(name):
 
     before = megabytes_after(500)
     assert megabytes_after(10_000) - before < 10
+
+
+def test_another_package_called_mumps_is_passed_over(monkeypatch):
+    stand_in = types.ModuleType("mumps")
+    stand_in.__spec__ = importlib.machinery.ModuleSpec("mumps", None)
+    monkeypatch.setitem(sys.modules, "mumps", stand_in)
+    assert "PyMUMPS" in rfem.get_backend("mumps").with_options().missing()
+
+
+def test_an_ordering_that_mumps_lacks_is_refused(monkeypatch):
+    backend = rfem.get_backend(need("mumps"), ordering="metis")
+    monkeypatch.setattr("mumps.possible_orderings", lambda: ["amd", "auto"])
+    with pytest.raises(rfem.SolverError, match="lacks the ordering 'metis'"):
+        rfem.solve("lshape", 8, backend=backend)
+
+
+def test_a_misspelt_petsc_option_is_named():
+    with pytest.warns(rfem.RfemWarning, match=r"did not use the options \['ksp_rtoll'\]"):
+        rfem.solve("lshape", 8, backend=rfem.get_backend(need("petsc"), ksp_rtoll=1e-3, ksp_max_it=500))
+
+
+def test_the_jax_backend_refuses_what_would_not_fit(monkeypatch):
+    monkeypatch.setattr("rfem_backends.multifrontal.MEMORY_SHARE", 1e-9)
+    with pytest.raises(rfem.RfemError, match="past the limit.*use 'mumps' or 'petsc'"):
+        rfem.solve("lshape", 14, backend="jax")
+
+
+def test_the_native_tridiagonal_kernel_agrees_with_the_scans(monkeypatch):
+    expected = rfem.solve("boundary-layer", 9, backend="scipy").values
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def values(eps):
+        return rfem.solve("boundary-layer", 9, parameters={"eps": eps}, backend="tridiagonal").values
+
+    eps = rfem.get_problem("boundary-layer").parameters["eps"].default
+    assert "tridiagonal_solve" in str(jax.make_jaxpr(values)(eps))
+    assert jax.jit(values)(eps) == pytest.approx(expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
+def test_workers_share_out_all_the_cores():
+    held = {}
+    with workers.one_blas_thread():
+        workers.run_on_workers(lambda worker: held.update({worker: os.sched_getaffinity(0)}), 1)
+    assert held == {0: os.sched_getaffinity(0)}

@@ -150,3 +150,40 @@ def test_the_faces_of_the_boundary_enclose_the_cells(make):
     start, end = domain.points[extend.faces_on(domain, "boundary")].transpose(1, 2, 0)
     assert (start[0] * end[1] - start[1] * end[0]).sum() / 2 == pytest.approx(0.75)
     assert extend.cells_in(domain, None).tolist() == [True] * len(domain.cells)
+
+
+class Power(rfem.MeshMap):
+    """The least that a map can be: it has no `variables`."""
+
+    name = "power"
+    default_for = ("adapt", "train")
+
+    @classmethod
+    def supports(cls, problem):
+        return problem.name == "rod"
+
+    def __init__(self, problem, initial, min_quality):
+        super().__init__(problem, initial, min_quality)
+        self.size = 1
+
+    def mesh(self, variables):
+        x = self.initial.axes[0]
+        return self.initial.moved([jnp.append(0.0, x[1:] ** jnp.exp(jnp.tanh(variables[0])))])
+
+
+def rod():
+    terms = [rfem.Diffusion(1.0), rfem.Source(lambda x, p: jnp.exp(-p["a"] * x[0]))]
+    return poisson(rfem.Box((0, 1)), name="rod").replace(terms=terms, parameters={"a": rfem.Parameter(5, 20)})
+
+
+def test_a_registered_map_is_the_default_that_it_says_and_serves_a_tolerance(own_registry):
+    rfem.register(Power)
+    nodes = rfem.adapt(rod(), tolerance=0.02, degree=2).mesh.axes[0]
+    powers = np.log(nodes[1:-1]) / np.log(np.linspace(0, 1, len(nodes))[1:-1])
+    assert powers == pytest.approx(powers[0]) and powers[0] > 1.2
+
+
+def test_a_map_that_is_passed_as_a_class_resumes(tmp_path):
+    options = {"steps": 4, "samples": 8, "mesh_map": Power, "checkpoint": tmp_path / "run.ckpt"}
+    first, again = (rfem.train(problem, 4, resume=resume, **options) for problem in [rod()] for resume in (False, True))
+    assert np.array_equal(first.mesh().points, again.mesh().points)

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 
@@ -127,3 +128,9 @@ def test_a_long_sweep_runs_in_flat_memory(tmp_path):
         peaks.append(int(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split()[-1]))
     assert len((tmp_path / "out.csv").read_text().splitlines()) == 300_001
     assert peaks[1] - peaks[0] < 30_000  # kB
+
+
+def test_a_sweep_survives_a_terminal_that_lacks_its_letters(command, tmp_path):
+    (tmp_path / "in.csv").write_text("eps,σ\n0.01,σ1\n", encoding="utf-8")
+    result = run("solve", "layer.rfem", "--parameters", "in.csv", env={**os.environ, "PYTHONIOENCODING": "cp1252"})
+    assert result.returncode == 0 and "\\u03c31" in result.stdout, result.stderr

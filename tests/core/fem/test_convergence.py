@@ -28,7 +28,13 @@ SLOW = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("dimension", "degree"),
-    [(1, 1), (1, 4), (2, 2), (3, 1), *(pytest.param(*case, marks=SLOW) for case in [(1, 6), (2, 5), (2, 6), (3, 3)])],
+    [
+        (1, 1),
+        (1, 4),
+        (2, 2),
+        (3, 1),
+        *(pytest.param(*case, marks=SLOW) for case in [(1, 6), (2, 5), (2, 6), (3, 3), (3, 6)]),
+    ],
 )
 def test_smooth_solutions_converge_at_the_degree(dimension, degree):
     sizes = (2, 3) if degree > 3 else (3, 5)

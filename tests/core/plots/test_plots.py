@@ -42,3 +42,10 @@ def test_model_pictures(ax):
     family = model.plot_meshes("eps")
     assert len(family.lines) == 13 and family.get_yscale() == "log"
     assert "adapted: error" in rfem.plot_comparison(rfem.solve("boundary-layer", 12), model.solve())[1].get_title()
+
+
+def test_panels_that_are_compared_share_their_scale():
+    weak, strong = (rfem.solve("lshape", 4, parameters={"sigma1": sigma, "sigma2": sigma}) for sigma in (3.0, 0.3))
+    left, right = rfem.plot_comparison(weak, strong, Figure().subplots(1, 2))
+    assert left.images[0].get_clim() == right.images[0].get_clim()
+    assert left.images[0].get_clim()[1] == pytest.approx(strong.values.max(), rel=0.02)

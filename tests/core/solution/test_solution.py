@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from support import poisson
+from support import mesh, poisson
 
 import rfem_core as rfem
+from rfem_core import testing
 
 
 def test_values_points_and_cells_leave_out_the_hole():
@@ -39,3 +40,23 @@ def test_it_prints_its_facts():
     solution = rfem.solve("lshape", (7, 4), parameters={"sigma1": 2})
     assert "sigma1 = 2" in repr(solution) and "relative error" in solution._repr_html_()
     assert solution.parameters == {"sigma1": 2.0, "sigma2": 1.0}
+
+
+@pytest.mark.parametrize("make", [lambda: rfem.get_problem("lshape"), lambda: poisson(mesh("lshape"))])
+def test_results_own_their_arrays(make):
+    problem = make()
+    elements = 4 if isinstance(problem.domain, rfem.Box) else None
+    first = rfem.solve(problem, elements)
+    points, value = first.mesh.points.copy(), first([0.3, 0.7])
+    for array in (first.mesh.points, first.mesh.cells, first.values, *(first.mesh.axes if elements else ())):
+        array[...] = array[::-1] ** 2
+    again = rfem.solve(problem, elements)
+    assert again.energy == first.energy and np.array_equal(again.mesh.points, points)
+    assert again([0.3, 0.7]) == first([0.3, 0.7]) == value
+
+
+def test_an_exact_energy_that_is_far_too_large_fails_the_check():
+    rod = poisson(rfem.Box((0, 1)), exact_energy=-1 / 24)
+    testing.check_problem(rod)
+    with pytest.raises(AssertionError, match="check the exact data"):
+        testing.check_problem(rod.replace(exact_energy=-100 / 24))

@@ -1,5 +1,7 @@
 """`solve` under jit, grad and vmap, on every backend."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +84,36 @@ def test_a_second_call_does_not_compile():
     with compilations() as compiled:
         work(0.01)
     assert not compiled
+
+
+@pytest.mark.parametrize(
+    "backend",
+    ["banded", *(pytest.param(b, marks=pytest.mark.slow) for b in ("scipy", "petsc", "mumps", "jax", "tridiagonal"))],
+)
+def test_forward_mode_and_hessians_in_closed_form(backend):
+    """For -k u'' = f with u = 0 at both ends, u(1/2) = f / (8 k) at a node."""
+    problem = rfem.Problem(
+        domain=rfem.Box(x=(0, 1)),
+        parameters={"k": rfem.Parameter(1, 3), "f": rfem.Parameter(1, 5)},
+        terms=[rfem.Diffusion(lambda x, p: p["k"]), rfem.Source(lambda x, p: p["f"])],
+        dirichlet={"boundary": 0.0},
+    )
+
+    def middle(z):
+        return 8 * rfem.solve(problem, 4, parameters={"k": z[0], "f": z[1]}, backend=need(backend)).values[2]
+
+    z = np.array([2.0, 3.0])
+    slopes, curvatures = jax.jit(lambda z: (jax.jacfwd(middle)(z), jax.hessian(middle)(z)))(z)
+    assert slopes == pytest.approx(np.array([-3 / 4, 1 / 2]))
+    assert curvatures == pytest.approx(np.array([[3 / 4, -1 / 4], [-1 / 4, 0]]), abs=1e-9)
+
+
+def test_compiled_solves_outlive_buffer_callback(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
+
+    def energy(sigma):
+        return rfem.solve(problem, 4, parameters={"sigma1": sigma}, backend="scipy").energy
+
+    problem, sigmas = rfem.get_problem("lshape").replace(), np.array([0.5, 2.0])
+    assert "pure_callback" in str(jax.make_jaxpr(energy)(1.0))
+    assert jax.jit(jax.vmap(energy))(sigmas) == pytest.approx(np.array([energy(sigma) for sigma in sigmas]))

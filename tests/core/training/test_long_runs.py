@@ -20,12 +20,13 @@ from rfem_core.training.trainer import Trainer
 SHORT = {"elements": 12, "steps": 300, "seed": 1}
 
 
-def test_a_broken_run_resumes_to_the_same_model(tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_broken_run_resumes_to_the_same_model(tmp_path, monkeypatch, number):
     path, advance = tmp_path / "run.ckpt", Trainer.advance
 
     def interrupted(self, progress):
         if progress.step > 100:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(number)
         return advance(self, progress)
 
     with monkeypatch.context() as patch, pytest.warns(rfem.RfemWarning, match="interrupted at step 1"):
@@ -89,32 +90,27 @@ LONG = ["train", "boundary-layer", "--elements", 12, "--steps", 8000, "--batch-s
 
 
 @pytest.mark.slow
-def test_ctrl_c_keeps_the_best_model(tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_keeps_the_best_model(tmp_path, number):
     with started(
         [*LONG, "--steps", 10**7, "--checkpoint", tmp_path / "run.ckpt", "--out", tmp_path / "model.rfem"]
     ) as (process,):
         wait_for(tmp_path / "run.ckpt", process)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(number)
         errors = process.communicate(timeout=60)[1]
     assert process.returncode == 130 and "interrupted" in errors and "Traceback" not in errors
     assert rfem.load(tmp_path / "model.rfem").settings["steps_done"] > 0
-
-
-def resumes_to_the_unbroken_result(path, tolerance):
-    assert 0 < rfem.load(path).settings["steps_done"] < 8000
-    options = {"elements": 12, "steps": 8000, "batch_size": 6}
-    resumed, unbroken = (
-        rfem.train("boundary-layer", **options, checkpoint=path, resume=True),
-        rfem.train("boundary-layer", **options),
-    )
-    assert resumed.mesh().axes[0] == pytest.approx(unbroken.mesh().axes[0], rel=0, abs=tolerance)
 
 
 @pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path):
     with started([*LONG, "--checkpoint", tmp_path / "run.ckpt"]) as (process,):
         wait_for(tmp_path / "run.ckpt", process)
-    resumes_to_the_unbroken_result(tmp_path / "run.ckpt", 0)
+    assert 0 < rfem.load(tmp_path / "run.ckpt").settings["steps_done"] < 8000
+    options = {"elements": 12, "steps": 8000, "batch_size": 6}
+    resumed = rfem.train("boundary-layer", **options, checkpoint=tmp_path / "run.ckpt", resume=True)
+    unbroken = rfem.train("boundary-layer", **options)
+    assert np.array_equal(resumed.mesh().axes[0], unbroken.mesh().axes[0])
 
 
 def pair(command):
@@ -161,31 +157,34 @@ def test_two_processes_give_the_result_of_one(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("victim", [0, 1])
 def test_when_one_process_is_killed_the_other_ends(tmp_path, victim):
-    with started(*pair(lambda i: [*LONG, "--checkpoint", tmp_path / "run.ckpt"])) as processes:
+    command = ["train", "lshape", "--elements", 6, "--steps", 400, "--checkpoint", tmp_path / "run.ckpt"]
+    with started(*pair(lambda i: command)) as processes:
         wait_for(tmp_path / "run.ckpt", processes[0])
         processes[victim].kill()
         processes[1 - victim].communicate(timeout=120)
         assert processes[1 - victim].returncode != 0
-    resumes_to_the_unbroken_result(tmp_path / "run.ckpt", 1e-3)
+    assert 0 < rfem.load(tmp_path / "run.ckpt").settings["steps_done"] < 400
+    resumed = rfem.train("lshape", 6, steps=400, checkpoint=tmp_path / "run.ckpt", resume=True)
+    assert resumed.mesh().points == pytest.approx(rfem.train("lshape", 6, steps=400).mesh().points, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_sigterm_ends_all_processes_with_a_fresh_checkpoint(tmp_path):
+    path = tmp_path / "run.ckpt"
+    with started(*pair(lambda i: [*LONG, "--steps", 10**7, "--checkpoint", path])) as processes:
+        wait_for(path, processes[0])
+        processes[1].terminate()
+        errors = [process.communicate(timeout=60)[1] for process in processes]
+    assert [process.returncode for process in processes] == [130, 130], errors
+    assert f"interrupted at step {rfem.load(path).settings['steps_done']} of" in errors[0]
 
 
 @pytest.mark.slow
 def test_three_devices_give_the_result_of_one(tmp_path):
-    arguments = [
-        "train",
-        "boundary-layer",
-        "--elements",
-        12,
-        "--steps",
-        300,
-        "--seed",
-        1,
-        "--out",
-        tmp_path / "model.rfem",
-    ]
+    """Rounding differs with the share of each device, and training amplifies it, so the run is short."""
+    arguments = ["train", "lshape", "--elements", 6, "--steps", 20, "--out", tmp_path / "model.rfem"]
     result = run(*arguments, env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"})
     assert result.returncode == 0, result.stderr
-    # Rounding differs with the share of each device, and training amplifies it where the loss is flat.
-    history = rfem.load(tmp_path / "model.rfem").history["train"]
-    assert history[:2] == pytest.approx(layer_model().history["train"][:2], rel=1e-9)
-    assert history == pytest.approx(layer_model().history["train"], rel=1e-5)
+    shared, alone = rfem.load(tmp_path / "model.rfem"), rfem.train("lshape", 6, steps=20)
+    assert shared.history["train"] == pytest.approx(alone.history["train"], rel=1e-12)
+    assert shared.mesh().points == pytest.approx(alone.mesh().points, abs=1e-10)

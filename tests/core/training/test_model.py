@@ -3,9 +3,12 @@ import json
 import os
 import zipfile
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import minimize
 from support import DATA, layer_model, mesh, poisson
 
 import rfem_core as rfem
@@ -152,3 +155,61 @@ def test_files_of_format_1_keep_opening(name):
     model = rfem.load(DATA / "format-1" / f"{name}.rfem", anisotropic() if name == "nodes" else None)
     assert model.mesh(expected["parameters"]).points == pytest.approx(np.array(expected["points"]), abs=1e-12)
     assert model.settings["steps_done"] == model.history["step"][-1] == expected["steps_done"]
+
+
+def rod_family(k, **more):
+    terms = [rfem.Diffusion(k), rfem.Source(lambda x, p: jnp.exp(-100 * (x[0] - p["a"]) ** 2)), *more.pop("terms", [])]
+    parameters = {"a": rfem.Parameter(0.1, 0.9), **more}
+    return rfem.Problem(domain=rfem.Box((0, 1)), parameters=parameters, terms=terms, dirichlet={"xmin": 0.0})
+
+
+def test_a_problem_that_differs_in_a_ninth_of_the_range_is_another(tmp_path):
+    rfem.train(rod_family(1.0), 4, steps=2, samples=8).save(path := tmp_path / "rod.rfem")
+    assert rfem.load(path, rod_family(1.0)).elements == (4,)
+    with pytest.raises(rfem.RfemError, match="Diffusion has other values"):
+        rfem.load(path, rod_family(lambda x, p: jnp.where(p["a"] > 0.9 - 0.8 / 9, 2.0, 1.0)))
+
+
+def test_ill_posed_rows_fail_alone_and_say_why():
+    terms = [rfem.Reaction(lambda x, p: p["c"]), rfem.Robin(lambda x, p: p["h"], on="xmax")]
+    family = rod_family(1.0, terms=terms, c=rfem.Parameter(0, 1), h=rfem.Parameter(0, 1))
+    model = rfem.train(family, 4, steps=2, samples=8)
+    with pytest.warns(rfem.RfemWarning, match="row 1"):
+        sweep = model.solve_many({"c": [0.5, -0.1, 0.5, np.nan, 0.2], "h": [0.5, 0.5, -0.1, 0.5, 0.2]})
+    assert np.isnan(sweep.energy).tolist() == [False, True, True, True, False]
+    assert "Reaction" in sweep.failures[1] and "Robin" in sweep.failures[2] and "finite" in sweep.failures[3]
+    assert sweep.energy[4] == pytest.approx(model.solve({"c": 0.2, "h": 0.2}).energy)
+
+
+@pytest.mark.slow
+def test_an_impossible_material_fails_in_a_sweep_and_under_jit():
+    model = rfem.train("bracket", 6, steps=2, samples=8)
+    with pytest.warns(rfem.RfemWarning, match="row 1.*Poisson"):
+        assert np.isnan(model.solve_many({"poisson": [0.3, 0.7]}).energy).tolist() == [False, True]
+    assert np.isnan(jax.jit(lambda nu: rfem.solve("bracket", 6, parameters={"poisson": nu}).energy)(0.7))
+
+
+@pytest.mark.slow
+def test_the_control_is_as_good_as_the_best_single_mesh_that_scipy_finds():
+    model = layer_model()
+    errors = model.evaluate()["train"]
+    assert errors["adapted"]["mean"] < errors["fixed"]["mean"] < errors["uniform"]["mean"]
+    assert {errors[mesh]["dofs"] for mesh in ("uniform", "fixed", "adapted")} == {11}
+
+    @jax.jit
+    @jax.value_and_grad
+    def mean_square(logits):
+        nodes = jnp.append(0.0, jnp.cumsum(jax.nn.softmax(logits))).at[-1].set(1.0)
+        return squared_errors(nodes).mean()
+
+    def squared_errors(nodes):
+        def one(eps):
+            return 1 - rfem.solve(LAYER, mesh=[nodes], parameters={"eps": eps}).energy / LAYER.exact_energy(
+                {"eps": eps}
+            )
+
+        return jax.vmap(one)(model.samples["train"]["eps"])
+
+    best = minimize(lambda x: tuple(map(np.asarray, mean_square(x))), np.zeros(12), jac=True, tol=1e-9).x
+    nodes = np.append(0.0, np.cumsum(jax.nn.softmax(best)))
+    assert errors["fixed"]["mean"] == pytest.approx(np.sqrt(squared_errors(nodes / nodes[-1])).mean(), rel=0.05)
