@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Every backend on each Python. Usage: ci/matrix.sh [VERSION]...
 # Each run installs rfem's wheel outside the checkout. The first version also runs the slow tests and installs
-# the example plugin.
+# the example plugin. The oldest Python gets the lower bounds of the dependencies, as pyproject.toml gives them.
 set -euo pipefail
 "$(dirname "$0")/wheels.sh" "$@"
 source "$(dirname "$0")/pythons.sh"
@@ -20,7 +20,18 @@ plugin() {
     from-git/bin/rfem train cooling-fin --elements 8 --backend dense --mesh-map stretch --steps 100
 }
 
+lower_bounds() {
+    grep -oP '"\K[\w-]+>=[\d.]+(?=")' "$root/pyproject.toml" | grep -v ^setuptools | sed 's/>=/==/' > bounds.txt
+    cat bounds.txt
+    grep -v -i -f <(sed 's/^/^/; s/==.*/==/' bounds.txt) "$root/ci/constraints.txt"
+}
+
 for version in "${versions[@]}"; do
+    pinned=(--quiet --constraint "$root/ci/constraints.txt")
+    if [ "$version" = "$oldest" ]; then
+        lower_bounds > lowest.txt
+        pinned=(--quiet --constraint "$work/lowest.txt")
+    fi
     python=$(interpreter "$version")
     bin=$work/$version/bin
     "$python" -m venv "$version"
@@ -30,7 +41,7 @@ for version in "${versions[@]}"; do
     "$bin/python" -c "import sys, jax; print('Python', sys.version.split()[0], 'with JAX', jax.__version__)"
     tests=("$bin/pytest" --numprocesses 2 --dist worksteal --quiet -p no:cacheprovider)
     if [ "$version" = "${versions[0]}" ]; then
-        "${tests[@]}" "$root/tests" -k "slow or petsc or mumps"
+        "${tests[@]}" "$root/tests" -k "slow or petsc or mumps or files or cli or plots or contacts or kernels or registry"
         plugin
     else
         "${tests[@]}" "$root/tests" -m "not slow"

@@ -1,10 +1,10 @@
 # Sourced by the scripts that work with several Pythons, which they take as arguments.
-# 3.11 gets the oldest JAX that rfem supports, and 3.13 the newest. Wheels that take long to build are kept in
-# $RFEM_CACHE.
+# Wheels that take long to build are kept in $RFEM_CACHE.
 root=$(cd "$(dirname "$0")/.." && pwd)
 cache=${RFEM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rfem-ci}
 versions=("$@")
-[ $# -gt 0 ] || versions=(3.11 3.13)
+oldest=3.11
+[ $# -gt 0 ] || versions=("$oldest" 3.13)
 pinned=(--quiet --constraint "$root/ci/constraints.txt")
 cached=(--no-deps --no-index --find-links "$cache")
 export PIP_DISABLE_PIP_VERSION_CHECK=1
