@@ -1,12 +1,9 @@
 """The errors of default `adapt` and `train` beside the published figures, and the convergence plots.
 
-Usage: accuracy.py [adapt] [train] [rates]. The published figures are from Aballay et al., arXiv:2504.21160.
+Usage: accuracy.py [adapt] [meshes] [train] [rates]. The published figures are from Aballay et al., arXiv:2504.21160.
 """
 
-import json
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -48,44 +45,59 @@ TRAIN = [
     ("lshape", 64, "0.032 / 0.054", 0.0305, 0.050),
 ]
 PUBLISHED_RATES = {"singular-power": 0.98, "lshape": 1.00}
-PEAK = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))"
+MESHES = Path(__file__).parents[2] / "tests" / "data" / "meshes"
 misses = []
 
 
-def command(*arguments):
-    """The result of the whole command, its seconds from start to exit, and its peak megabytes."""
-    started, code = time.perf_counter(), f"{PEAK}; from rfem_core.cli.main import main; main()"
-    output = subprocess.check_output(
-        [sys.executable, "-c", code, *map(str, arguments), "--json", "--no-progress"], text=True
-    )
-    result, peak = output.strip().rsplit("\n", 1)
-    return json.loads(result), time.perf_counter() - started, int(peak) / 1e3
+def uniform_error(name, n, degree, cases, dofs):
+    """The mean error of uniform meshes with so many unknowns, between two even sizes. With a hole, moving adds some."""
+    sizes = []
+    while len(sizes) < 2 or sizes[-1][0] < dofs:
+        solutions = [rfem.solve(name, n + 2 * len(sizes), degree=degree, parameters=case) for case in cases]
+        sizes.append((solutions[0].dofs, np.mean([solution.relative_error for solution in solutions])))
+    return np.exp(np.interp(np.log(dofs), *np.log(sizes).T))
 
 
 def adapt_row(name, values, n, degree, published, best):
-    settings = [f"--set={key}={value}" for key, value in zip(rfem.get_problem(name).parameters, values)]
-    result, seconds, _ = command("adapt", name, "--elements", n, "--degree", degree, *settings)
-    uniform, error = (result[mesh]["relative_error"] for mesh in ("uniform", "adapted"))
-    if error > 1.02 * best:
+    case = dict(zip(rfem.get_problem(name).parameters, values))
+    solution = rfem.adapt(name, n, degree=degree, parameters=case, progress=False)
+    if solution.relative_error > 1.02 * best:
         misses.append(f"adapt {name} {values}, N = {n}")
-    facts = (f"{uniform:.6f}", published, best, f"**{error:.6f}**", result["adapted"]["dofs"], f"{seconds:.0f} s")
-    return name, ", ".join(map(str, values)), n, degree, *facts
+    uniform = uniform_error(name, n, degree, [case], solution.dofs)
+    errors = f"{uniform:.6f}", published, best, f"**{solution.relative_error:.6f}**"
+    return name, ", ".join(map(str, values)), n, degree, solution.dofs, *errors
+
+
+def mesh_row(name, exact_energy):
+    domain, terms = rfem.read_mesh(MESHES / name), [rfem.Diffusion(1.0), rfem.Source(1.0)]
+    problem = rfem.Problem(domain=domain, terms=terms, dirichlet={"boundary": 0.0}, exact_energy=exact_energy)
+    errors = (s.relative_error or s.estimate_error() for s in (rfem.solve(problem), rfem.adapt(problem)))
+    return f"`{name}`", "true" if exact_energy else "estimated", *(f"{error:.3f}" for error in errors)
 
 
 def over_grid(result, mesh):
+    """The mean error, the largest, and the mean number of unknowns."""
     parts = [result["train"], result["test"]]
-    mean = np.average([part[mesh]["mean"] for part in parts], weights=[part["samples"] for part in parts])
-    return mean, max(part[mesh]["max"] for part in parts)
+    weights = [part["samples"] for part in parts]
+    mean, dofs = (np.average([part[mesh][key] for part in parts], weights=weights) for key in ("mean", "dofs"))
+    return mean, max(part[mesh]["max"] for part in parts), dofs
 
 
 def train_row(name, n, published, *goal):
-    first, seconds, megabytes = command("train", name, "--elements", n)
-    results = [first, *(rfem.train(name, n, seed=seed, progress=False).evaluate() for seed in (1, 2))]
-    worst = np.max([over_grid(result, "adapted") for result in results], axis=0)
-    if (worst > goal).any():
+    models = [rfem.train(name, n, seed=seed, progress=False) for seed in range(3)]
+    results = [model.evaluate() for model in models]
+    *worst, dofs = np.max([over_grid(result, "adapted") for result in results], axis=0)
+    if (np.array(worst) > goal).any():
         misses.append(f"train {name}, N = {n}")
-    uniform, goal, worst = (f"{mean:.4g} / {top:.4g}" for mean, top in (over_grid(results[0], "uniform"), goal, worst))
-    return (name, n, uniform, published, goal, f"**{worst}**", f"{seconds:.0f} s", f"{megabytes:.0f} MB")
+    uniform, _, uniform_dofs = over_grid(results[0], "uniform")
+    fixed, _, fixed_dofs = min(over_grid(result, "fixed") for result in results)
+    fixed = f"{fixed:.4g}"
+    if dofs > uniform_dofs:
+        sets = models[0].samples.values()
+        cases = [dict(zip(part, values)) for part in sets for values in zip(*part.values())]
+        uniform, fixed = uniform_error(name, n, 1, cases, dofs), f"{fixed}, with {fixed_dofs:.0f} unknowns"
+    goal, worst = (f"{mean:.4g} / {top:.4g}" for mean, top in (goal, worst))
+    return name, n, f"{dofs:.0f}", f"{uniform:.4g}", fixed, f"**{worst}**", published, goal
 
 
 def rate_rows():
@@ -110,23 +122,15 @@ def rate_rows():
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["adapt", "train", "rates"]
+    parts = sys.argv[1:] or ["adapt", "meshes", "train", "rates"]
     if "adapt" in parts:
-        header = [
-            "problem",
-            "parameters",
-            "N",
-            "degree",
-            "uniform",
-            "published",
-            "best known",
-            "rfem",
-            "unknowns",
-            "command",
-        ]
+        header = ["problem", "parameters", "N", "degree", "unknowns", "uniform", "published", "best known", "rfem"]
         table(header, (adapt_row(*row) for row in ADAPT))
+    if "meshes" in parts:
+        files = {"lshape.msh": -0.00668986883, "lshape_fine.msh": -0.00668986883, "fichera.msh": None}
+        table(["mesh", "errors", "input mesh", "adapted"], (mesh_row(*item) for item in files.items()))
     if "train" in parts:
-        header = ["problem", "N", "uniform", "published", "goal", "rfem, worst of seeds 0 to 2", "command", "memory"]
+        header = ["problem", "N", "unknowns", "uniform", "best fixed mesh", "network", "published", "goal"]
         table(header, (train_row(*row) for row in TRAIN))
     if "rates" in parts:
         table(["problem", "N", "uniform", "published", "rfem"], rate_rows())

@@ -59,5 +59,5 @@ if __name__ == "__main__":
         print(json.dumps(measure(*json.loads(sys.argv[2]))))
     else:
         adapted = [axis.tolist() for axis in rfem.adapt("lshape", 32).mesh.axes]
-        sizes = [int(word) for word in sys.argv[1:]] or [16, 64, 128, 324, 1024]
+        sizes = [int(word) for word in sys.argv[1:]] or [16, 64, 128, 324]
         table(["N", *NAMES, "`auto`, against the best"], (row(n, adapted) for n in sizes))

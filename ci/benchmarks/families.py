@@ -4,13 +4,13 @@ Usage: families.py [NAME]... Errors are estimates where there is no exact energy
 """
 
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
-from timing import seconds, table
+from timing import table
 
 import rfem_core as rfem
+from rfem_core.training.model import control_of
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "examples"))
 import gmsh_problems  # noqa: E402
@@ -18,35 +18,31 @@ import gmsh_problems  # noqa: E402
 CASES = [("boundary-layer", 16), ("thermal-block", 12), ("bracket", 10), ("fichera", 8)]
 CASES = [(rfem.get_problem(name), n) for name, n in CASES]
 CASES += [(gmsh_problems.heated_plate, None), (gmsh_problems.three_materials, None)]
-COMPARED = 12
+COMPARED = 6
 
 
 def row(problem, n):
-    started = time.perf_counter()
     model = rfem.train(problem, n)
-    training, test = time.perf_counter() - started, model.samples["test"]
+    test, fixed_mesh = model.samples["test"], control_of(model)
     cases = [dict(zip(test, values)) for values in zip(*test.values())]
     uniform = [rfem.solve(problem, n, parameters=case) for case in cases]
     wins = (model.solve_many(test).energy < [solution.energy for solution in uniform]).sum()
-    adapted, times = [], []
-    for case in cases[:COMPARED]:
-        started = time.perf_counter()
-        adapted.append(rfem.adapt(problem, n, parameters=case))
-        times.append(time.perf_counter() - started)
-    # One reference energy for all three meshes of a case, from the best of them.
+    compared = cases[:COMPARED]
+    adapted = [rfem.adapt(problem, n, parameters=case) for case in compared]
+    fixed = [rfem.solve(problem, mesh=fixed_mesh, parameters=case) for case in compared]
+    # One reference energy for all meshes of a case, from the best of them.
     errors = np.array([s.relative_error or s.estimate_error() for s in adapted])
     exact = np.array([s.energy for s in adapted]) / (1 - errors**2)
-    plain, network = (
-        np.sqrt(1 - np.array([s.energy for s in solutions]) / exact).mean()
-        for solutions in (uniform[:COMPARED], map(model.solve, cases[:COMPARED]))
-    )
-    best, speed = errors.mean(), np.median(times) / seconds(model.mesh, budget=0.2)[0]
-    means = (f"{error:.4f}" for error in (plain, best, network))
-    ratios = f"{network / best:.3f}", f"{(plain - network) / (plain - best):.0%}", f"{speed:.0f} ×"
-    return problem.name, n or "", f"{wins} of {len(cases)}", *means, *ratios, f"{training:.0f} s"
+
+    def cell(solutions):
+        error = np.sqrt(1 - np.array([s.energy for s in solutions]) / exact).mean()
+        return f"{error:.4f} ({np.mean([s.dofs for s in solutions]):.0f})"
+
+    columns = map(cell, (uniform[:COMPARED], fixed, list(map(model.solve, compared)), adapted))
+    kind = "estimated" if adapted[0].relative_error is None else "true"
+    return problem.name, n or "", kind, *columns, f"{wins} of {len(cases)}"
 
 
 if __name__ == "__main__":
-    header = ["problem", "N", "beats uniform", "uniform", "`adapt`", "network", "network / `adapt`", "gain kept"]
-    chosen = [case for case in CASES if case[0].name in sys.argv[1:] or not sys.argv[1:]]
-    table([*header, "mesh faster by", "training"], (row(*case) for case in chosen))
+    header = ["problem", "N", "errors", "initial mesh", "best fixed mesh", "network", "`adapt`", "beats initial"]
+    table(header, (row(*case) for case in CASES if case[0].name in sys.argv[1:] or not sys.argv[1:]))

@@ -1,6 +1,6 @@
-"""`model.solve_many` against NGSolve on a mesh graded towards the corner, on the L-shape family.
+"""`model.solve_many` on the L-shape family, against NGSolve on one graded mesh and against a reduced basis.
 
-Both run on one core. Each side gets the fastest of its settings that meets the mean error.
+All run on one core. Each side gets the fastest of its settings that meets the mean error.
 """
 
 import itertools
@@ -12,14 +12,16 @@ os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 import ngsolve  # noqa: E402
 import numpy as np  # noqa: E402
+from lshape_peers import Affine, ReducedBasis  # noqa: E402
 from timing import duration, seconds, table  # noqa: E402
 
 import rfem_core as rfem  # noqa: E402
-from rfem_problems.data.make_lshape_energies import Solver, lshape_mesh  # noqa: E402
+from rfem_problems.data.make_lshape_energies import lshape_mesh  # noqa: E402
 
 SIGMAS = np.array(list(itertools.product(np.logspace(-1, 1, 20), repeat=2)))
 CASES = {"sigma1": SIGMAS[:, 0], "sigma2": SIGMAS[:, 1]}
 EXACT = np.array([rfem.get_problem("lshape").exact_energy(dict(zip(CASES, pair))) for pair in SIGMAS])
+SNAPSHOTS = list(itertools.product(np.logspace(-1, 1, 6), repeat=2))
 # For each mean error, the settings (N, degree) of rfem to try, cheapest first.
 OURS = {3e-2: [(5, 3), (6, 3)], 1e-2: [(6, 4), (7, 4), (8, 4)], 3e-3: [(8, 5), (9, 5), (10, 4)]}
 
@@ -40,7 +42,7 @@ def their_settings():
             continue
         mesh = lshape_mesh(maxh, levels, 0.25, corners)
         for order, condense in itertools.product(range(3, 8), (False, True)):
-            solver = Solver(mesh, order, condense)
+            solver = Affine(mesh, order, condense)
             error, spent = (
                 mean_error(sweep(solver, 23), 23),
                 seconds(partial(sweep, solver, 100), budget=0, least=2)[0],
@@ -51,29 +53,47 @@ def their_settings():
     return sorted(found, key=lambda setting: setting[0])
 
 
-def row(goal, settings):
-    _, _, label, solver = next(s for s in settings if s[1] < 1.3 * goal and mean_error(sweep(s[3])) <= goal)
+def reduced_basis(goal):
+    """The smallest that meets the goal, and the seconds to make it from nothing."""
+    for size in range(2, len(SNAPSHOTS)):
+        started = time.perf_counter()
+        basis = ReducedBasis(Affine(lshape_mesh(0.25, 10, 0.25, False), 7, True), SNAPSHOTS, size)
+        spent = time.perf_counter() - started
+        if mean_error(basis.energies(SIGMAS)) <= goal:
+            return basis, spent
+    raise AssertionError(f"No reduced basis meets {goal}")
+
+
+def trained(goal):
     for n, degree in OURS[goal]:
         started = time.perf_counter()
         model = rfem.train("lshape", n, degree=degree, steps=600)
-        training, error = time.perf_counter() - started, mean_error(model.solve_many(CASES).energy)
-        if error <= goal:
-            break
-    ours, theirs = (t / len(SIGMAS) for t in seconds(partial(model.solve_many, CASES), partial(sweep, solver), least=5))
-    payoff = f"{training / (theirs - ours):,.0f}" if ours < theirs else "never"
-    facts = (
-        f"N = {n}, degree {degree}",
-        f"{error:.2e}",
-        duration(ours),
-        f"{ours / theirs:.2f}",
-        f"{training:.0f} s",
-        payoff,
-    )
-    return f"{goal:.0e}", label, duration(theirs), *facts
+        spent = time.perf_counter() - started
+        if mean_error(model.solve_many(CASES).energy) <= goal:
+            return model, spent
+    raise AssertionError(f"No model meets {goal}")
+
+
+def rows(goal, settings):
+    _, _, label, solver = next(s for s in settings if s[1] < 1.3 * goal and mean_error(sweep(s[3])) <= goal)
+    (model, training), (basis, offline) = trained(goal), reduced_basis(goal)
+    runs = [partial(sweep, solver), lambda: model.solve_many(CASES).energy, partial(basis.energies, SIGMAS)]
+    times = [spent / len(SIGMAS) for spent in seconds(*runs, least=5)]
+    errors = model.evaluate()["test"]
+    ours = f"rfem: N = {model.elements[0]}, degree {model.degree}; one fixed mesh gives {errors['fixed']['mean']:.1e}"
+    methods = [
+        (f"NGSolve: {label}", solver.dofs, ""),
+        (ours, round(errors["adapted"]["dofs"]), duration(training)),
+        ("reduced basis", len(basis.load), duration(offline)),
+    ]
+    for (method, dofs, set_up), run, spent in zip(methods, runs, times):
+        error = f"{mean_error(run()):.1e}"
+        yield f"{goal:.0e}", method, dofs, error, duration(spent), f"{spent / times[0]:.2g}", set_up
 
 
 if __name__ == "__main__":
     ngsolve.SetNumThreads(1)
     tried = their_settings()
-    header = ["mean error", f"NGSolve, best of {len(tried)}", "time", "rfem", "its error", "time", "ratio", "training"]
-    table([*header, "solves to pay off"], (row(goal, tried) for goal in OURS))
+    print(f"NGSolve's setting is the best of {len(tried)}.")
+    header = ["goal", "method", "unknowns", "mean error", "one case", "over NGSolve's", "set-up"]
+    table(header, (row for goal in OURS for row in rows(goal, tried)))

@@ -2,12 +2,13 @@
 
 import json
 import os
+import resource
 import socket
 import subprocess
 import sys
+import time
 from functools import partial
 
-from accuracy import command
 from timing import table
 
 
@@ -36,5 +37,9 @@ def train_seconds(count, steps):
 if __name__ == "__main__":
     one, two = (train_seconds(count, 1000) for count in (1, 2))
     table(["one process", "two processes", "ratio"], [(f"{one:.0f} s", f"{two:.0f} s", f"{one / two:.2f} ×")])
-    _, spent, megabytes = command("train", "fichera", "--elements", 16)
+    started = time.perf_counter()
+    subprocess.run(
+        [sys.executable, *["-m", "rfem_core", "train", "fichera", "--elements", "16"]], check=True, capture_output=True
+    )
+    spent, megabytes = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
     table(["rfem train fichera --elements 16", "peak memory"], [(f"{spent:.0f} s", f"{megabytes:.0f} MB")])

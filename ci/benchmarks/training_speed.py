@@ -3,6 +3,7 @@
 import numpy as np
 import skfem
 from skfem.helpers import dot, grad
+from skfem_peer import skfem_solve
 from steps import training_block
 from timing import duration, seconds, table
 
@@ -27,11 +28,7 @@ def peer(name, n):
     stiffness = skfem.BilinearForm(lambda u, v, w: dot(grad(u), grad(v)))
     load = skfem.LinearForm((lambda v, w: v) if name == "lshape" else lambda v, w: source(w.x) * v)
 
-    def run():
-        basis = skfem.Basis(type(mesh)(mesh.p, mesh.t), mesh.elem())
-        skfem.solve(*skfem.condense(stiffness.assemble(basis), load.assemble(basis), D=held))
-
-    return run
+    return skfem_solve(mesh, stiffness, load, held)
 
 
 def row(name, n, target):

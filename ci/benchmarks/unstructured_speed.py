@@ -4,6 +4,7 @@ from pathlib import Path
 
 import skfem
 from skfem.models.poisson import laplace, unit_load
+from skfem_peer import skfem_solve
 from steps import GradientStep
 from timing import duration, peak_megabytes, seconds, table
 
@@ -19,11 +20,7 @@ def row(name, refinements):
     step()
     peak = peak_megabytes()
 
-    def peer():
-        basis = skfem.Basis(skfem.MeshTri(mesh.p, mesh.t), skfem.ElementTriP1())
-        skfem.solve(*skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=held))
-
-    ours, theirs = seconds(step, peer, budget=2.0)
+    ours, theirs = seconds(step, skfem_solve(mesh, laplace, unit_load, held), budget=2.0)
     return (
         f"{len(domain.points):,}",
         step.discretisation.solver.name,

@@ -56,6 +56,8 @@ def _format_of(file: MeshFile) -> str | None:
 
 def read_any_format(file: MeshFile) -> RawMesh:
     """Raises a `FormatError` with the cause, whatever went wrong."""
+    if not file.data.strip():
+        raise FormatError("it is empty, as a failed export leaves a file. Export it again.")
     name = _format_of(file)
     try:
         mesh = None if name is None else _FORMATS[name][1](file)

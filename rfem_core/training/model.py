@@ -111,10 +111,8 @@ class Model:
         """
         record = self._record
         if record.evaluation is None:
-            fixed = best_fixed_mesh(self._trainer or _trainer_of(record), record.layers, record.rule)
-            record.evaluation = evaluate(
-                record.loss.objective.equation, record.meshes, fixed, record.samples, record.rule
-            )
+            equation = record.loss.objective.equation
+            record.evaluation = evaluate(equation, record.meshes, control_of(self), record.samples, record.rule)
             self._trainer = None
         return copy.deepcopy(record.evaluation)
 
@@ -166,6 +164,12 @@ def _trainer_of(record: ModelRecord) -> Trainer:
     loss = training_loss(record.loss.objective.equation, record.samples, type(mesh_map), None, mesh_map.min_quality)
     request = Request(**{field.name: record.settings[field.name] for field in dataclasses.fields(Request)})
     return Trainer(loss, record.samples, request, None)
+
+
+def control_of(model: Model) -> Mesh:
+    """The one best mesh for its whole family."""
+    record = model._record
+    return best_fixed_mesh(model._trainer or _trainer_of(record), record.layers, record.rule)
 
 
 def record_of(model: Model) -> ModelRecord:
