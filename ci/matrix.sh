@@ -44,6 +44,6 @@ for version in "${versions[@]}"; do
         "${tests[@]}" "$root/tests" -k "slow or petsc or mumps or files or cli or plots or contacts or kernels or registry"
         plugin
     else
-        "${tests[@]}" "$root/tests" -m "not slow"
+        "${tests[@]}" "$root/tests" -k "not slow or (test_backends and conformance)"
     fi
 done

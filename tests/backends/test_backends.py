@@ -27,7 +27,9 @@ from rfem_core.training.trainer import Trainer
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
 
 
-@pytest.mark.parametrize("name", [*GENERAL, "tridiagonal"])
+@pytest.mark.parametrize(
+    "name", ["scipy", "petsc", "mumps", "banded", "tridiagonal", pytest.param("jax", marks=pytest.mark.slow)]
+)
 def test_conformance(name):
     testing.check_backend(need(name), 1 if name == "tridiagonal" else 2)
 

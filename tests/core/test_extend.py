@@ -183,6 +183,7 @@ def test_a_registered_map_is_the_default_that_it_says_and_serves_a_tolerance(own
     assert powers == pytest.approx(powers[0]) and powers[0] > 1.2
 
 
+@pytest.mark.slow
 def test_a_map_that_is_passed_as_a_class_resumes(tmp_path):
     options = {"steps": 4, "samples": 8, "mesh_map": Power, "checkpoint": tmp_path / "run.ckpt"}
     first, again = (rfem.train(problem, 4, resume=resume, **options) for problem in [rod()] for resume in (False, True))

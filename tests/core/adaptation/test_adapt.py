@@ -20,6 +20,7 @@ def test_lbfgs_steps_back_from_where_the_loss_is_undefined():
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.floats(-4, 4))
 def test_never_worse_than_the_start(exponent):
@@ -33,6 +34,7 @@ def test_a_uniform_mesh_that_is_best_stays():
     assert rfem.adapt(poisson(rfem.Box(x=(0, 1))), 5).mesh.axes[0] == pytest.approx(np.linspace(0, 1, 6))
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_gives_the_published_error():
     assert rfem.adapt("sigmoid-1d", 32, recipe="paper").relative_error == pytest.approx(0.035408, rel=1e-3)
     assert rfem.adapt("two-materials", 7, recipe="paper").energy < rfem.solve("two-materials", 7).energy

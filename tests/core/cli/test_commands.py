@@ -46,6 +46,7 @@ def test_adapt(command, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and len(meshio.read("a.vtu").points) == 13
 
 
+@pytest.mark.slow
 def test_a_problem_from_a_file(command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import rfem_core as rfem\nprint('noise')\n"
@@ -130,6 +131,7 @@ def test_a_long_sweep_runs_in_flat_memory(tmp_path):
     assert peaks[1] - peaks[0] < 30_000  # kB
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_terminal_that_lacks_its_letters(command, tmp_path):
     (tmp_path / "in.csv").write_text("eps,σ\n0.01,σ1\n", encoding="utf-8")
     result = run("solve", "layer.rfem", "--parameters", "in.csv", env={**os.environ, "PYTHONIOENCODING": "cp1252"})

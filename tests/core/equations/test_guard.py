@@ -102,6 +102,7 @@ def check_manufactured(dimension, parameters):
     return errors
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(centre=st.floats(0.2, 0.8), width=st.floats(0.005, 0.3), smooth=st.floats(0, 2), wave=st.floats(0, 12))
 def test_the_reported_energy_is_never_below_the_exact_one(centre, width, smooth, wave):
@@ -145,12 +146,10 @@ def test_dirichlet_data_on_triangles_and_on_several_boundaries():
     assert adapted.estimate_error() == pytest.approx(adapted.relative_error, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "elements", "cure"),
-    [
-        (lambda: rfem.Box(x=(0, 1)), 8, "fixed line"),
-        pytest.param(lambda: mesh("lshape"), None, "interface", marks=pytest.mark.slow),
-    ],
+    [(lambda: rfem.Box(x=(0, 1)), 8, "fixed line"), (lambda: mesh("lshape"), None, "interface")],
 )
 def test_a_jump_inside_cells_is_reported_with_its_cure(domain, elements, cure):
     terms = [rfem.Diffusion(lambda x, p: jnp.where(x[0] < 0.3, 1.0, 10.0)), rfem.Source(1.0)]

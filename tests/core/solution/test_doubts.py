@@ -54,6 +54,7 @@ def test_a_step_within_one_boundary_is_found_and_a_ramp_is_not():
     assert rfem.solve(heated(lambda x, p: jnp.clip(100 * (x[0] - 0.3), 0, 1)), 4).values.max() == 1
 
 
+@pytest.mark.slow
 def test_facets_that_stand_for_a_curve_limit_a_tolerance():
     """NAFEMS LE1, on straight cells."""
 

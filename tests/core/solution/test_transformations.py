@@ -32,6 +32,7 @@ def test_gradients_match_finite_differences(backend):
     assert values[0] == pytest.approx(plain(SENSORS) @ [1, -2] + 10 * plain.energy, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_points_of_an_unstructured_mesh():
     problem = poisson(mesh("lshape"))
     direction = np.random.default_rng(0).normal(size=problem.domain.points.shape)

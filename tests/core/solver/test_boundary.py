@@ -72,6 +72,7 @@ def test_a_faulty_backend_is_named(fault, message):
         rfem.solve("two-materials", 8, backend=Scripted(0, fault))
 
 
+@pytest.mark.slow
 def test_a_failure_in_the_middle_of_compiled_work():
     backend = Scripted(5, burn)
     with pytest.raises(rfem.SolverError, match="during adapt.*on fire"):

@@ -163,6 +163,7 @@ def rod_family(k, **more):
     return rfem.Problem(domain=rfem.Box((0, 1)), parameters=parameters, terms=terms, dirichlet={"xmin": 0.0})
 
 
+@pytest.mark.slow
 def test_a_problem_that_differs_in_a_ninth_of_the_range_is_another(tmp_path):
     rfem.train(rod_family(1.0), 4, steps=2, samples=8).save(path := tmp_path / "rod.rfem")
     assert rfem.load(path, rod_family(1.0)).elements == (4,)
@@ -170,6 +171,7 @@ def test_a_problem_that_differs_in_a_ninth_of_the_range_is_another(tmp_path):
         rfem.load(path, rod_family(lambda x, p: jnp.where(p["a"] > 0.9 - 0.8 / 9, 2.0, 1.0)))
 
 
+@pytest.mark.slow
 def test_ill_posed_rows_fail_alone_and_say_why():
     terms = [rfem.Reaction(lambda x, p: p["c"]), rfem.Robin(lambda x, p: p["h"], on="xmax")]
     family = rod_family(1.0, terms=terms, c=rfem.Parameter(0, 1), h=rfem.Parameter(0, 1))
