@@ -118,7 +118,7 @@ class Space(ABC):
 
     @abstractmethod
     def nodes_on(self, mesh: Any, condition: Condition | None) -> Bool[Array, " nodes"]:
-        """The interpolation points on the boundary of a condition, or in the domain."""
+        """The interpolation points on the faces where a condition holds, or in the domain."""
 
     @abstractmethod
     def interpolant(self, values: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:

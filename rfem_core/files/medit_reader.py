@@ -16,6 +16,8 @@ _TYPES = {
     **{"quadrilaterals": ("quad", 4), "quadrilateralsq2": ("quad", 9), "tetrahedra": ("tetra", 4)},
     **{"tetrahedrap2": ("tetra", 10), "hexahedra": ("hexahedron", 8), "hexaedra": ("hexahedron", 8)},
 }
+# Gmsh writes these second-order cells under the keyword of the first order.
+_GMSH_COUNTS = {"quad": (8, 9), "hexahedron": (20, 27)}
 _OTHER_CELLS = re.compile(
     r"(prisms|pyramids|polygons|polyhedra|pentahedra)\w*|(triangles|quadrilaterals|\w+hedra)[pq]\d"
 )
@@ -43,8 +45,8 @@ def read_medit(file: MeshFile) -> RawMesh:
     for keyword, text in sections:
         if keyword in _TYPES:
             kind, count = _TYPES[keyword]
-            table = _table(keyword, text, (count + 1,)).astype(int)
-            blocks.append(CellBlock(cell_type_of(kind, count), table[:, :-1] - 1))
+            table = _table(keyword, text, (count + 1, *(n + 1 for n in _GMSH_COUNTS.get(kind, ())))).astype(int)
+            blocks.append(CellBlock(cell_type_of(kind, table.shape[1] - 1), table[:, :-1] - 1))
             references.append(table[:, -1])
         elif _OTHER_CELLS.fullmatch(keyword) and text.split() != ["0"]:
             raise FormatError(unsupported_cells(keyword.capitalize()))

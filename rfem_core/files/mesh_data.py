@@ -141,7 +141,7 @@ class DamagedMeshError(FormatError):
 def unsupported_cells(name: str) -> str:
     return (
         f"it has {name} cells, which are unsupported. Mesh it with triangles, quadrilaterals, tetrahedra or "
-        "hexahedra only."
+        "hexahedra only, and of the first order if the format has no others."
     )
 
 

@@ -7,6 +7,7 @@ lip of a crack. Just inside it there should be its own cell alone.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from rfem_core.mesh.locate import holders
 from rfem_core.mesh.topology import Topology
@@ -48,23 +49,33 @@ def check_contacts(topology: Topology) -> None:
         _check_touching(topology, sides[found.point[is_outer_probe]], found.cell[is_outer_probe])
 
 
+def _share_nodes(topology: Topology, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each pair of cells, whether the pieces that they belong to have any node in common."""
+    pieces = topology.components
+    vertices = topology.side_vertices[topology.is_outer]
+    owners = pieces[topology.side_cell[topology.is_outer]].repeat(vertices.shape[1])
+    holds = sparse.csr_array((np.ones(vertices.size), (owners, vertices.ravel())))
+    return (holds @ holds.T)[pieces[first], pieces[second]] > 0
+
+
 def _check_touching(topology: Topology, sides: np.ndarray, beyond: np.ndarray) -> None:
     """Each of these sides has a cell beyond it. Across a crack, that cell has a face with the same corners."""
     from scipy.spatial import KDTree
 
     sides, first = np.unique(sides, return_index=True)
-    is_apart = topology.components[topology.side_cell[sides]] != topology.components[beyond[first]]
+    own, beyond = topology.side_cell[sides], beyond[first]
+    is_apart = topology.components[own] != topology.components[beyond]
     corners = topology.points[topology.side_vertices[sides]]
     middles = corners.mean(1)
     sizes = np.linalg.norm(corners - middles[:, None], axis=2).max(1)
     gaps, nearest = KDTree(middles).query(middles, k=[2])
     has_twin = (gaps[:, 0] <= DEPTH * sizes) & (np.abs(sizes[nearest[:, 0] % len(sizes)] - sizes) <= DEPTH * sizes)
 
+    is_apart &= has_twin | ~_share_nodes(topology, own, beyond)
     if is_apart.any():
         worst = np.argmax(is_apart * sizes)
-        hanging = "" if has_twin[worst] else " where one has hanging nodes on the faces of the other"
         warn(
-            f"Two pieces of the mesh touch {near(corners[worst])} but share no nodes{hanging}, so nothing passes "
+            f"Two pieces of the mesh touch {near(corners[worst])} but share no nodes there, so nothing passes "
             "between them. To join them, use Coherence or BooleanFragments in Gmsh, and mesh again."
         )
     elif not has_twin.all():

@@ -13,9 +13,9 @@ from scipy import sparse
 from rfem_core.files.cell_arrays import MEDIT_REFERENCE
 from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, MeshData, vertex_sets
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.names import AXES, Place, Without, as_list, bounds_of, side_names
+from rfem_core.mesh.names import AXES, Place, Without, as_list, bounds_of, side_names, written
 from rfem_core.util.arrays import consecutive_slices
-from rfem_core.util.errors import RfemError, listed, unknown
+from rfem_core.util.errors import RfemError, listed, unknown, warn
 
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
 # By the dimension, less that of the mesh.
@@ -24,6 +24,9 @@ NO_NEIGHBOUR = -1
 # Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
 EXTENT_SLACK = 1e-9
 ROUNDING_SLACK = 1e-15
+# A face lies on the bounding box if it is off by no more than a file's six digits, and this share of its own width.
+FILE_ROUNDING = 5e-6
+ROUNDED_FACE = 2e-3
 
 
 class Topology:
@@ -178,7 +181,9 @@ class Topology:
             if sides is None:
                 sides = self._built_in_boundary(name)
             if not sides.any():
-                raise RfemError(f"The boundary {name!r} holds no face of any cell; name another.")
+                is_side = name in side_names(self.dimension)
+                cure = "No side of the mesh is flat there; name it by a group." if is_side else "Name another."
+                raise RfemError(f"The boundary {name!r} holds no face of any cell. {cure}")
             chosen |= sides
         return chosen & self.is_counted
 
@@ -187,6 +192,28 @@ class Topology:
             raise self._unknown("boundary", name, self.dimension - 1)
         if name == "boundary":
             return self.is_outer
-        position = self.points[:, AXES.index(name[0])]
-        end = position.min() if name.endswith("min") else position.max()
-        return self.is_outer & (np.abs(position - end) <= self.slack)[self.side_vertices].all(1)
+        gaps, widths = self._gaps_to_box(name)
+        rounding = np.minimum(FILE_ROUNDING * np.abs(self.points).max(), ROUNDED_FACE * widths)
+        chosen = self.is_outer
+        chosen[chosen] = gaps <= self.slack + rounding
+        return chosen
+
+    def _gaps_to_box(self, side: str) -> tuple[np.ndarray, np.ndarray]:
+        """For each outer face, its largest distance from this side of the bounding box, and its width."""
+        position = self.points[:, AXES.index(side[0])]
+        end = position.min() if side.endswith("min") else position.max()
+        vertices = self.side_vertices[self.is_outer]
+        return np.abs(position - end)[vertices].max(1), np.ptp(self.points[vertices], axis=1).max(1)
+
+    def check_near_misses(self, on: Place) -> None:
+        """Tell the user of faces that `xmin` to `zmax` leave out by a hair."""
+        for name in as_list(on):
+            if name in side_names(self.dimension) and not self._groups_named(name, self.dimension - 1):
+                gaps, widths = self._gaps_to_box(name)
+                is_missed = (gaps <= ROUNDED_FACE * widths) & ~self._built_in_boundary(name)[self.is_outer]
+                for face in self.side_vertices[self.is_outer][is_missed][:1]:
+                    warn(
+                        f"{name!r} leaves out faces near {written(self.points[face].mean(0))}, which lie "
+                        f"{gaps[is_missed][0]:.1g} off the bounding box. If they belong to it, make that side flat, or "
+                        "name it by a group."
+                    )

@@ -85,7 +85,9 @@ class UnstructuredMesh(Mesh):
 
     @property
     def group_label(self) -> str:
-        kinds = {"regions": self.dimension, "boundaries": self.dimension - 1}
+        kinds = {"regions": self.dimension, "boundaries": self.dimension - 1, "points": 0}
+        if self.dimension == 3:
+            kinds["curves"] = 1
         return "".join(
             f"; {kind}: {listed(titles)}" for kind, d in kinds.items() if (titles := self.topology.titles(d))
         )
@@ -140,6 +142,7 @@ class MeshDomain(Domain):
         if on is None:
             self.topology.region(region)
         else:
+            self.topology.check_near_misses(on)
             self.topology.boundary(on)
 
     def has_faces(self, on: Without) -> bool:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import eigsh, splu
 
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.mesh_maps.sliding import free_directions
+from rfem_core.mesh_maps.sliding import crack_tips, directions_along_faces
 from rfem_core.problem.problem import Problem
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -66,9 +66,11 @@ class NodeMap(MeshMap):
     def __init__(self, problem: Problem, initial: UnstructuredMesh, min_quality: float) -> None:
         super().__init__(problem, initial, min_quality)
         self._origin = np.asarray(initial.points)
-        self._directions = free_directions(problem, initial)
+        self._directions = directions_along_faces(problem, initial)
         self._is_free = np.abs(self._directions).sum(2) > 0
         self.size = int(self._is_free.sum())
+        # The tip of a crack has variables in saved models, so it keeps them, with no effect.
+        self._moves = self._is_free[:, :1] & ~crack_tips(initial)[:, None]
         # The variable of each direction; one past the end for none.
         self._variable = np.where(self._is_free, np.cumsum(self._is_free).reshape(self._origin.shape) - 1, self.size)
         # Every pair of vertices of every cell.
@@ -91,7 +93,7 @@ class NodeMap(MeshMap):
         steps = ops.take(ops.pad(variables, [(0, 1)]), self._variable)
         shift = ops.total(steps[:, k, None] * (self._unit * self._directions[:, k]) for k in range(steps.shape[1]))
         # A pinned node takes no part in the gradient, where a singular point would put NaN.
-        points = ops.where(self._is_free[:, :1], self._origin + shift, self._origin)
+        points = ops.where(self._moves, self._origin + shift, self._origin)
         return UnstructuredMesh(self.initial.topology, points)
 
     def _margins(self, variables: Array) -> Array:
@@ -126,7 +128,7 @@ class NodeMap(MeshMap):
 
     def variables(self, mesh: UnstructuredMesh) -> Float[np.ndarray, " size"]:
         shift = (np.asarray(mesh.points) - self._origin) / self._unit
-        steps = np.einsum("nkd,nd->nk", self._directions, shift)
+        steps = np.einsum("nkd,nd->nk", self._directions, shift) * self._moves
         if np.abs(np.einsum("nkd,nk->nd", self._directions, steps) - shift).max() > STRAY:
             raise RfemError(
                 "The starting mesh has moved nodes off their boundaries; start from a mesh of this problem."

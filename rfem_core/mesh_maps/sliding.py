@@ -47,6 +47,30 @@ def free_directions(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarra
     They are the first rows, orthonormal, of an array of shape (nodes, d, d); the other rows are zero.
     Such moves keep the shape of every boundary, group and region.
     """
+    return directions_along_faces(problem, mesh) * ~crack_tips(mesh)[:, None, None]
+
+
+def crack_tips(mesh: UnstructuredMesh) -> Bool[np.ndarray, " nodes"]:
+    """Where the boundary folds back. Its faces lie in one plane there, yet a move would lengthen the crack."""
+    vertices = mesh.topology.side_vertices[mesh.topology.is_outer]
+    normals = _normals(np.asarray(mesh.points)[vertices]).reshape(vertices.size, -1)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    i, j = _pairs(vertices.ravel())
+    is_tip = np.zeros(len(mesh.points), bool)
+    is_tip[vertices.ravel()[i[(normals[i] * normals[j]).sum(1) < -np.cos(CREASE)]]] = True
+    return is_tip
+
+
+def _normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v d"]:
+    """At each corner of each face, and not of unit length."""
+    edges = np.roll(corners, -1, axis=1) - corners
+    if corners.shape[2] == 2:
+        return edges[:, [0, 0], ::-1] * [1, -1]
+    return np.cross(edges, np.roll(edges, 1, axis=1))
+
+
+def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarray, "nodes d d"]:
+    """As `free_directions`, but with the tips of cracks free."""
     topology, d = mesh.topology, mesh.dimension
     corners = _feature_corners(problem, topology, np.asarray(mesh.points))
     is_pinned = _pinned(topology, corners)
@@ -78,7 +102,7 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
 
     vertices = topology.side_vertices[features]
     edges = np.roll(points[vertices], -1, axis=1) - points[vertices]
-    normals = edges[..., ::-1] * [1, -1] if d == 2 else np.cross(edges, np.roll(edges, 1, axis=1))
+    normals = _normals(points[vertices])
     sizes = np.linalg.norm(normals, axis=2)
     normals = normals / sizes[..., None]
     heights = sizes.min(1) / np.linalg.norm(edges, axis=2).max(1) ** (d - 2)

@@ -19,6 +19,8 @@ POINTS_PER_CELL = 16
 PIXELS = 320
 # The default slice, as a share of the height. The middle is often a face of a hole.
 SLICE_HEIGHT = 0.6
+ROUNDING = 1e-11
+EVEN_RANGE = 0.01
 MESH_COLOUR = "0.15"
 
 
@@ -55,6 +57,9 @@ def _draw_image(mesh: MeshData, field: Callable[[np.ndarray], np.ndarray], ax: A
         values, label = np.linalg.norm(values, axis=1), "|u|"
     extent = (low[0], high[0], low[1], high[1])
     image = ax.imshow(values.reshape(x.shape), origin="lower", extent=extent, cmap="YlGnBu", interpolation="nearest")
+    least, most = image.get_clim()
+    if most - least <= ROUNDING * abs(most):  # an even field, whose rounding must not fill the scale
+        image.set_clim(least - EVEN_RANGE * abs(least), most + EVEN_RANGE * abs(most))
     ax.figure.colorbar(image, cax=ax.inset_axes(COLOUR_BAR), label=label + where)
 
 

@@ -44,10 +44,8 @@ def coefficient_value(
         return value.reshape(())
     if value.shape not in shapes:
         wanted = " or ".join(f"shape {shape}" if shape else "a scalar" for shape in shapes)
-        raise RfemError(
-            f"{what} gives shape {value.shape}, but must give {wanted}. It is called with one point x at a "
-            "time, whose coordinates are x[0], x[1], ..."
-        )
+        hint = " It is called with one point x at a time, whose coordinates are x[0], x[1], ..." * callable(coefficient)
+        raise RfemError(f"{what} gives shape {value.shape}, but must give {wanted}.{hint}")
     return value
 
 

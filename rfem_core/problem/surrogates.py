@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfem_core.mesh.names import Without
 from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
 from rfem_core.problem.coefficients import Point
 from rfem_core.problem.dirichlet import Condition
@@ -125,9 +124,8 @@ def softened(form: WeakForm, jumps: np.ndarray, length: float) -> WeakForm:
     """
     springs = []
     stiffness = _stiffness_near(form, jumps[:MOST_JUMPS])
-    for index, condition in enumerate(form.conditions):
-        later = [other.on for other in form.conditions[index + 1 :] if other.component == condition.component]
-        own = dataclasses.replace(condition, on=Without(condition.on, tuple(later)))
+    for condition in form.conditions:
+        own = dataclasses.replace(condition, on=form.holding_place(condition))
         if form.domain.has_faces(own.on):
             springs.append(_spring(form, own, lambda p: stiffness(p) / length))
     return dataclasses.replace(form, terms=(*form.terms, *springs), conditions=())

@@ -15,6 +15,7 @@ import numpy as np
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.fitting import GivenDomain, as_domain, fit
+from rfem_core.mesh.names import Without
 from rfem_core.problem.checked_terms import CheckedTerm, all_true, checked_term
 from rfem_core.problem.closures import summary
 from rfem_core.problem.coefficients import Point, field_value
@@ -78,6 +79,11 @@ class WeakForm:
         samples.update({term: self.domain.sample(term.region, term.on) for term in self.terms})
         samples.update({datum: self.domain.sample(on=datum.on) for datum in self.boundary_data})
         return samples
+
+    def holding_place(self, condition: Condition) -> Without:
+        """The part of a condition's boundary that no later condition takes over."""
+        later = self.conditions[self.conditions.index(condition) + 1 :]
+        return Without(condition.on, tuple(other.on for other in later if other.component == condition.component))
 
     def anchor(self, part: CheckedTerm | Condition) -> np.ndarray:
         """A point at which the data of a term or a condition are finite."""

@@ -26,7 +26,8 @@ CAUSES = {
     NOT_FINITE: "got a system with NaN or infinite entries. Check the coefficients, and the mesh.",
     SINGULAR: (
         "found the matrix singular or not positive definite, or returned NaN. Check that the solution is held "
-        "in place and that the coefficients are positive; if they are, try another backend."
+        "in place and that the coefficients are positive. If so, rounding is to blame, as in a part that is a "
+        "thousand times longer than thick: use fewer or squarer cells, or a lower degree."
     ),
     INACCURATE: (
         f"returned a vector that does not solve the system: its scaled residual is above {RELATIVE_RESIDUAL:g}. If "

@@ -45,8 +45,8 @@ class Evaluation(Table, dict[str, Any]):
         if "fixed" not in meshes:
             return title, rows
         last = self["test"] or self["train"]
-        rows.append(["dofs", "", *(cell for mesh in meshes for cell in (f"{last[mesh]['dofs']:.0f}", ""))])
-        return f"{title}; fixed is the one best mesh for all cases", rows
+        unknowns = ", ".join(f"{mesh} {last[mesh]['dofs']:.0f}" for mesh in meshes)
+        return f"{title}. Fixed is the one best mesh for all cases. Unknowns: {unknowns}", rows
 
 
 def evaluate(equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule) -> Evaluation:

@@ -51,7 +51,9 @@ class TensorSpace(Space):
         self._place_terms()
 
         # Tables over the strata of the box.
-        self._closures = {condition: self.blocks.closure(condition.on) for condition in form.conditions}
+        self._closures = {
+            condition: self.blocks.closure(form.holding_place(condition)) for condition in form.conditions
+        }
         self._domain = self.blocks.closure()
         self._free = np.stack([self._domain] * form.components)
         self._varying_data = np.zeros_like(self._domain)

@@ -59,7 +59,7 @@ class LagrangeSpace(Space):
         )
         self._regions = {term: topology.region(term.region) for term in form.terms if term.region is not None}
 
-        self._boundaries = {condition: self.numbering.on_boundary(condition.on) for condition in form.conditions}
+        self._boundaries = {c: self.numbering.on_boundary(form.holding_place(c)) for c in form.conditions}
         self._free = np.ones((form.components, self.node_count), bool)
         for condition, is_on in self._boundaries.items():
             self._free[condition.component, is_on] = False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from rfem_core.files.abaqus.elements import element_type, is_link, is_point, read_elements
 from rfem_core.files.abaqus.groups import groups_of
@@ -22,6 +22,8 @@ _REFUSED = (
 )
 # These join nodes that the elements leave apart.
 _JOINING = ("TIE", "EQUATION", "MPC", "EMBEDDEDELEMENT")
+# Rigid shells are tools beside the body. In a file with no other cells they are the body, as meshio writes it.
+_RIGID_SHELLS = {"R3D3": "S3", "R3D4": "S4"}
 # A keyword may be cut to this many letters.
 SHORTEST_NAME = 3
 
@@ -37,7 +39,8 @@ def _full_name(keyword: Keyword) -> str:
 class _Reader:
     """A part is kept as its keywords, which are read anew into each of its instances."""
 
-    def __init__(self, file: MeshFile) -> None:
+    def __init__(self, file: MeshFile, shell_names: Mapping[str, str]) -> None:
+        self.shell_names = shell_names
         self.file = file
         self.root = self.scope = Scope()
         self.parts: dict[str, tuple[Keyword, list[Keyword]]] = {}
@@ -99,6 +102,7 @@ class _Reader:
     def _read_elements(self, keyword: Keyword) -> None:
         keyword.allow_only("TYPE", "ELSET", "INPUT")
         name = keyword.choice("TYPE", keyword.required("TYPE"))
+        name = self.shell_names.get(name, name)
         selections = []
         if is_link(name):
             self.left_out.setdefault(f"{name} elements", keyword)
@@ -110,14 +114,26 @@ class _Reader:
 
 
 def read_abaqus(file: MeshFile) -> RawMesh:
-    reader = _Reader(file)
+    reader = _read(file, {})
+    scopes = (reader.root, *reader.root.instances.values())
+    has_cells = any(own.type.kind != "line" for scope in scopes for _, own in scope.elements)
+    if not has_cells and any(title.split()[0] in _RIGID_SHELLS for title in reader.left_out):
+        reader = _read(file, _RIGID_SHELLS)
+    return _mesh_of(reader)
+
+
+def _read(file: MeshFile, shell_names: Mapping[str, str]) -> _Reader:
+    reader = _Reader(file, shell_names)
     reader.read(keywords(file))
     if reader.open_part is not None or reader.scope is not reader.root:
         raise FormatError("it is truncated: its last *Part or *Instance has no end. Copy it again.")
     if not reader.root.instances and not reader.root.elements:  # parts that were exported with no assembly
         for keyword, _ in reader.parts.values():
             reader.place(keyword.required("NAME"), keyword.required("NAME"), keyword)
+    return reader
 
+
+def _mesh_of(reader: _Reader) -> RawMesh:
     model = Model(reader.root)
     groups, node_sets = groups_of(model)
     if reader.left_out:

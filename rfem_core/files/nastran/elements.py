@@ -37,7 +37,7 @@ LAYOUTS = {
     "CTRIAX6": _Layout("triangle", (2, 4, 6, 3, 5, 7)),
     **dict.fromkeys(("CQUAD4", "CQUADR", "CSHEAR", "CPLSTN4", "CPLSTS4", "CQUADX4"), _in_order("quad", 4)),
     **dict.fromkeys(("CQUAD8", "CPLSTN8", "CPLSTS8", "CQUADX8"), _in_order("quad", 8)),
-    **dict.fromkeys(("CQUAD", "CQUADX"), _in_order("quad", 9)),
+    **dict.fromkeys(("CQUAD", "CQUAD9", "CQUADX"), _in_order("quad", 9)),
     "CTETRA": _in_order("tetra", 10),
     # The upright edges come before those of the top.
     "CHEXA": _Layout("hexahedron", (*range(2, 14), *range(18, 22), *range(14, 18))),

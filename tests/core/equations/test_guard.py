@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import gradient_error, mesh, uniform_mesh
+from support import gradient_error, mesh, triangulated_square, uniform_mesh
 
 import rfem_core as rfem
 
@@ -163,3 +163,17 @@ def test_a_jump_on_a_fixed_line_is_exact():
     terms = [rfem.Diffusion(lambda x, p: jnp.where(x[0] < 0.3, 1.0, 10.0)), rfem.Neumann(1.0, on="xmax")]
     problem = rfem.Problem(domain=rfem.Box(x=(0, 0.3, 1)), terms=terms, dirichlet={"xmin": 0.0})
     assert rfem.solve(problem, 5).energy == pytest.approx(-(0.3 + 0.07) / 2, rel=1e-12)
+
+
+@pytest.mark.parametrize(("domain", "elements"), [(rfem.Box((0, 1), (0, 1)), 6), (triangulated_square(5), None)])
+def test_data_that_a_later_boundary_takes_over_have_no_say(domain, elements):
+    def top(x, p):
+        return jnp.sin(np.pi * x[0])
+
+    def adapted(dirichlet):
+        problem = rfem.Problem(domain=domain, terms=[rfem.Diffusion(1.0)], dirichlet={**dirichlet, "ymax": top})
+        return rfem.adapt(problem, elements, steps=20)
+
+    overlapping, apart = adapted({"boundary": 0.0}), adapted(dict.fromkeys(("xmin", "xmax", "ymin"), 0.0))
+    assert overlapping([0.5, 0.5]) == pytest.approx(np.sinh(np.pi / 2) / np.sinh(np.pi), rel=0.1)
+    assert overlapping.estimate_error() == pytest.approx(apart.estimate_error(), rel=0.02)

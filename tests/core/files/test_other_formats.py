@@ -107,6 +107,24 @@ def test_a_format_that_is_left_to_meshio(tmp_path):
     assert volume(rfem.read_mesh(tmp_path / "two.off")) == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize("suffix", [".inp", ".bdf", ".vtk", ".mesh"])
+def test_triangles_as_meshio_writes_them(tmp_path, suffix):
+    data = meshio.Mesh(np.pad(POINTS, [(0, 0), (0, 1)]), [("triangle", [[0, 1, 4], [1, 5, 4]])])
+    meshio.write(tmp_path / f"square{suffix}", data)
+    assert volume(rfem.read_mesh(tmp_path / f"square{suffix}")) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("suffix", [".inp", ".bdf", ".vtk", ".mesh"])
+def test_second_order_quadrilaterals_as_gmsh_writes_them(gmsh, tmp_path, suffix):
+    gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.option.setNumber("Mesh.RecombineAll", 1)
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(2)
+    gmsh.write(path := str(tmp_path / f"plate{suffix}"))
+    assert volume(rfem.read_mesh(path)) == pytest.approx(2)
+
+
 def test_a_missing_library_is_named_with_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(rfem.RfemError, match=r"h5py.*\[formats\]"):

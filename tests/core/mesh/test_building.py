@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import bar, mesh, poisson, triangulated_square, volume
+from support import bar, drop_energy, mesh, poisson, triangulated_square, volume
 
 import rfem_core as rfem
 
@@ -44,3 +44,16 @@ def test_a_poor_start_is_brought_up_to_the_quality_that_is_asked():
     assert start.quality.min() < 0.15
     for problem in (poisson(square), poisson(start)):
         assert rfem.adapt(problem, start=start, min_quality=0.6).mesh.quality.min() >= 0.6
+
+
+def test_a_side_of_the_box_holds_what_a_file_rounds_and_tells_of_a_near_miss():
+    square = triangulated_square(4)
+
+    def with_step(size):
+        points = square.points.copy()
+        points[(points[:, 0] == 0) & (points[:, 1] > 0.5), 0] += size
+        return rfem.make_mesh(points, square.cells)
+
+    assert drop_energy(with_step(1e-6)) == pytest.approx(0.5, rel=1e-5)
+    with pytest.warns(rfem.RfemWarning, match="'xmin' leaves out faces near"):
+        assert drop_energy(with_step(1e-4)) < 0.49

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from support import DATA, drop_energy, triangulated_square, uniform_mesh
 
 import rfem_core as rfem
+from rfem_core import extend
 
 
 def together(first, second, move):
@@ -41,11 +42,24 @@ def test_faults_are_found_at_any_angle_and_size(dimension, other_count, angle, e
     assert len(rfem.make_mesh(points @ turn, cells).cells) == len(cells)
 
 
-def test_a_crack_with_doubled_nodes_solves_with_no_warning():
+def test_a_crack_with_doubled_nodes_solves_and_keeps_its_tip():
     square = triangulated_square(4)
     points, cells = square.points, square.cells.copy()
     lip = np.flatnonzero((points[:, 0] == 0.5) & (points[:, 1] > 0.5))
     is_right = points[cells].mean(1)[:, 0] > 0.5
     for twin, node in enumerate(lip, len(points)):
         cells[is_right[:, None] & (cells == node)] = twin
-    assert 0.3 < drop_energy(rfem.make_mesh(np.vstack([points, points[lip]]), cells)) < 0.45
+    cracked = rfem.make_mesh(np.vstack([points, points[lip]]), cells)
+    assert 0.3 < drop_energy(cracked) < 0.45
+
+    problem = rfem.Problem(domain=cracked, terms=[rfem.Diffusion(1.0)], dirichlet={"xmin": 0.0, "xmax": 1.0})
+    adapted, (tip,) = rfem.adapt(problem), np.flatnonzero((points == 0.5).all(1))
+    assert adapted.mesh.points[tip].tolist() == [0.5, 0.5]
+    assert not extend.free_directions(problem, cracked)[tip].any()
+    assert rfem.solve(problem, degree=6).energy < adapted.energy < 0.98 * drop_energy(cracked)
+
+
+def test_hanging_nodes_between_pieces_that_share_others_are_called_so():
+    points = [[0, 0], [1, 0], [1, 1], [0, 1], [1, 0.5], [2, 0], [2, 0.5], [2, 1]]
+    with pytest.warns(rfem.RfemWarning, match="has a hanging node"):
+        rfem.make_mesh(points, [[0, 1, 2, 3], [1, 5, 6, 4], [4, 6, 7, 2]])
