@@ -10,8 +10,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -20,6 +18,7 @@ from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, consecutive_slices
+from rfem_core.util.compiler import host_capable
 
 # The cosines of an axis with one segment. Where there are more, each gets half as many.
 MODES = 32
@@ -48,6 +47,7 @@ class _Axis(NamedTuple):
     cuts: slice
 
 
+@host_capable
 class DensityMap(TensorMap):
     name = "density"
     default_for = ("train",)
@@ -66,19 +66,21 @@ class DensityMap(TensorMap):
 
     def choices(self, variables: Array) -> Float[Array, " discrete"]:
         """The node index of each inner line. Every segment keeps one cell, and shares the rest by a softmax."""
-        cuts = [jnp.zeros(0)]
+        cuts: list[Array] = [np.zeros(0)]
         for axis in self._axes:
             if len(axis.split) > 1:
-                shares = jax.nn.softmax(variables[axis.shares] + np.log(axis.split - KEPT_CELL))
+                logits = variables[axis.shares] + np.log(axis.split - KEPT_CELL)
+                weights = ops.exp(logits - ops.stop_gradient(logits).max())
                 spare_cells = axis.split.sum() - len(axis.split)
-                cuts.append(jnp.cumsum(1 + spare_cells * shares)[:-1])
-        return jnp.concatenate(cuts)
+                cuts.append(ops.cumsum(1 + spare_cells * (weights / weights.sum()))[:-1])
+        return ops.concatenate(cuts)
 
     def mesh(self, variables: Array) -> TensorMesh:
-        return self.rounded(variables, jnp.floor(self.choices(variables) + 0.5))
+        choices = self.choices(ops.stop_gradient(variables))
+        return self.rounded(variables, ops.namespace(choices).floor(choices + 0.5))
 
     def rounded(self, variables: Array, choices: Array) -> TensorMesh:
-        choices = jax.lax.stop_gradient(choices)
+        choices = ops.stop_gradient(choices)
         logits, segments = zip(*(_log_widths(axis, variables[axis.weights], choices[axis.cuts]) for axis in self._axes))
         return self._mesh(logits, segments)
 
@@ -88,13 +90,14 @@ def _log_widths(axis: _Axis, variables: Array, cuts: Array) -> tuple[Array, Arra
     segment_count, cells = len(axis.split), int(axis.split.sum())
     weights = variables.reshape(segment_count, -1)
     is_grading = np.arange(weights.shape[1]) < GRADINGS
-    weights = jnp.where(is_grading, jnp.sinh(jnp.clip(weights, -STRONGEST_GRADING, STRONGEST_GRADING)), weights)
+    bounded = ops.at_most(ops.at_least(weights, -STRONGEST_GRADING), STRONGEST_GRADING)
+    weights = ops.where(is_grading, ops.sinh(bounded), weights)
     middles = np.arange(cells) + 0.5
     if segment_count == 1:
-        return profiles(middles / cells, axis.modes) @ weights[0], np.zeros(cells, int)
+        return ops.einsum("nk,k->n", profiles(middles / cells, axis.modes), weights[0]), np.zeros(cells, int)
     cuts = valid_cuts(cuts, cells)
     segments = segments_of(cuts, cells)
-    ends = jnp.concatenate([jnp.zeros(1), cuts, jnp.full(1, cells)])
-    xi = (middles - ends[segments]) / jnp.diff(ends)[segments]
-    by_segment = weights @ profiles(xi, axis.modes).T
-    return jnp.where(segments == np.arange(segment_count)[:, None], by_segment, 0.0).sum(0), segments
+    ends = ops.concatenate([np.zeros(1), cuts, np.full(1, float(cells))])
+    xi = (middles - ends[segments]) / (ends[1:] - ends[:-1])[segments]
+    by_segment = ops.einsum("sk,kn->sn", weights, profiles(xi, axis.modes).T)
+    return ops.where(segments == np.arange(segment_count)[:, None], by_segment, 0.0).sum(0), segments

@@ -11,6 +11,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -77,6 +78,12 @@ def exp(x: Array) -> Array:
         return jnp.exp(x)
     result = np.exp(value_of(x))
     return record(result, (x, lambda g: g * result))
+
+
+def sinh(x: Array) -> Array:
+    if on_jax(x):
+        return jnp.sinh(x)
+    return record(np.sinh(value_of(x)), (x, lambda g: g * np.cosh(value_of(x))))
 
 
 def log(x: Array) -> Array:
@@ -238,10 +245,19 @@ def _blocked_cumsum(array: Array, block: int = 16) -> Array:
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
-    """Einstein's sum. It is not taped."""
+    """Einstein's sum. Each index of a taped operand must also be in another, or in the result."""
     if on_jax(*operands):
         return jnp.einsum(subscripts, *operands)
-    return np.einsum(subscripts, *operands, optimize=True)
+    values = [value_of(operand) for operand in operands]
+
+    def pullback(i: int, g: np.ndarray) -> np.ndarray:
+        inputs, output = subscripts.split("->")
+        indices = inputs.split(",")
+        swapped = ",".join([*indices[:i], output, *indices[i + 1 :]]) + "->" + indices[i]
+        return np.einsum(swapped, *values[:i], g, *values[i + 1 :])
+
+    result = np.einsum(subscripts, *values, optimize=True)
+    return record(result, *((operand, partial(pullback, i)) for i, operand in enumerate(operands)))
 
 
 def while_loop(goes_on: Callable[[Array], Array], step: Callable[[Array], Array], start: Array) -> Array:

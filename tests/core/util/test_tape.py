@@ -12,7 +12,8 @@ TABLE = np.arange(20.0).reshape(5, 4) / 7
 MASK = np.arange(12).reshape(3, 4) % 3 == 0
 FUNCTIONS = {
     "arithmetic": lambda x: (2 - x) * x[0] / (1 + x[:, :1]) - 3 / x + x**0.5 * -x,
-    "functions": lambda x: ops.exp(x) * ops.log(x) + ops.at_least(x, 1.2) * ops.at_most(x, 1.7),
+    "einsum": lambda x: ops.einsum("ij,kj->ik", x.reshape(2, -1), x.reshape(2, -1) ** 2),
+    "functions": lambda x: ops.exp(x) * ops.log(x) * ops.sinh(x) + ops.at_least(x, 1.2) * ops.at_most(x, 1.7),
     "where": lambda x: ops.where(MASK, x[0], x * x),
     "shapes": lambda x: ops.moveaxis(x.reshape(2, 3, 2), 0, -1).ravel() * x.T.ravel(),
     "slices": lambda x: x[::-1, None, 1:] * ops.sliced(x, 1, 0, -1) * x[1, 2],
