@@ -27,9 +27,9 @@ FEW_PARAMETERS = 4
 # A map with no basis has few, smooth variables, and the gain is spent sooner: for two parameters, after so many
 # steps of so many nominal seconds. The steps grow with the square of the number of parameters, and slowly as they get
 # cheaper. This does not hold in 1D, where the grading towards a singularity goes on deepening.
-SMOOTH_STEPS, SMOOTH_STEP_SECONDS = 500, 0.017
+SMOOTH_STEPS, SMOOTH_STEP_SECONDS = 400, 0.017
 SMOOTH_PARAMETERS = 2
-CHEAPNESS_EXPONENT = 0.25
+CHEAPNESS_EXPONENT = 0.2
 HIDDEN, HIDDEN_FOR_MANY = [32, 32], [64, 64]
 # A block of steps takes about this many nominal seconds, so that Ctrl-C responds. It has at most so many steps,
 # and a run has at least so many blocks, each of which ends with a point of the history.
