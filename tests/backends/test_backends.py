@@ -91,7 +91,7 @@ def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
     trainer = Trainer(loss, samples, Request(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()
     block = training_block(loss, state.rule, trainer.unit, trainer.optimizer)
-    arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, 1.0)
+    arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, 1.0, 1.0)
     exported = jax.export.export(block, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     called = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
