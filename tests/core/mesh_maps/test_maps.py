@@ -110,7 +110,7 @@ def test_adapt_in_other_units_and_far_from_the_origin(scale, shift):
 @pytest.mark.parametrize("name", ["fichera", "lshape_triangles_and_quads"])
 def test_a_chosen_quality_floor_holds(name):
     problem = poisson(mesh(name))
-    adapted = rfem.adapt(problem, min_quality=0.15)
+    adapted = rfem.adapt(problem, min_quality=0.15, steps=40)
     assert adapted.mesh.quality.min() > 0.15
     assert adapted.estimate_error() < 0.9 * rfem.solve(problem).estimate_error()
 
