@@ -21,6 +21,8 @@ from rfem_problems.data.make_lshape_energies import lshape_mesh  # noqa: E402
 SIGMAS = np.array(list(itertools.product(np.logspace(-1, 1, 20), repeat=2)))
 CASES = {"sigma1": SIGMAS[:, 0], "sigma2": SIGMAS[:, 1]}
 EXACT = np.array([rfem.get_problem("lshape").exact_energy(dict(zip(CASES, pair))) for pair in SIGMAS])
+# So many of NGSolve's fastest settings are timed again, in turns.
+FINALISTS = 10
 SNAPSHOTS = list(itertools.product(np.logspace(-1, 1, 6), repeat=2))
 # For each mean error, the settings (N, degree) of rfem to try, cheapest first.
 OURS = {3e-2: [(5, 3), (6, 3)], 1e-2: [(6, 4), (7, 4), (8, 4)], 3e-3: [(8, 5), (9, 5), (10, 4)]}
@@ -75,7 +77,9 @@ def trained(goal):
 
 
 def rows(goal, settings):
-    _, _, label, solver = next(s for s in settings if s[1] < 1.3 * goal and mean_error(sweep(s[3])) <= goal)
+    good = (s[2:] for s in settings if s[1] < 1.3 * goal and mean_error(sweep(s[3])) <= goal)
+    finalists = list(itertools.islice(good, FINALISTS))
+    label, solver = finalists[np.argmin(seconds(*(partial(sweep, solver, 20) for _, solver in finalists), budget=3))]
     (model, training), (basis, offline) = trained(goal), reduced_basis(goal)
     runs = [partial(sweep, solver), lambda: model.solve_many(CASES).energy, partial(basis.energies, SIGMAS)]
     times = [spent / len(SIGMAS) for spent in seconds(*runs, least=5)]
