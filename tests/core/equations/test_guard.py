@@ -2,7 +2,6 @@
 
 import functools
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -155,7 +154,7 @@ def test_dirichlet_data_on_triangles_and_on_several_boundaries():
 def test_a_jump_inside_cells_is_reported_with_its_cure(domain, elements, cure):
     terms = [rfem.Diffusion(lambda x, p: jnp.where(x[0] < 0.3, 1.0, 10.0)), rfem.Source(1.0)]
     problem = rfem.Problem(domain=domain(), terms=terms, dirichlet={"boundary": 0.0})
-    for how in (rfem.solve, partial(rfem.adapt, steps=5)):
+    for how in (rfem.solve, rfem.adapt):
         with pytest.warns(rfem.RfemWarning, match=f"Diffusion.*do not converge.*{cure}"):
             how(problem, elements)
 
