@@ -73,7 +73,7 @@ def _discretise(
 
 def compiled(discretisation: Discretisation, function: Callable[..., Any]) -> Any:
     """A whole program for this discretisation alone, as training and sweeps use."""
-    return compiler.jit(function, pointwise=discretisation.depends_on_rule)
+    return compiler.jit(function, discretisation.depends_on_rule, long_vectors=discretisation.form.dimension == 1)
 
 
 def executable(discretisation: Discretisation, function: Callable[..., Result]) -> Callable[..., Result]:

@@ -46,11 +46,11 @@ class Batch(Generic[Row]):
     """Compiles `row(shared, mesh, parameters)`, a tree of floats that takes these nominal `seconds`, for many cases."""
 
     def __init__(
-        self, discretisation: Discretisation, row: Callable[[Any, Mesh, ParameterVector], Row], seconds: float
+        self, discretisation: Discretisation, row: Callable[[Any, Mesh, ParameterVector], Row], seconds: float, largest: int = LARGEST_BATCH
     ) -> None:
         fitting = 2 ** np.floor(np.log2(BATCH_SECONDS / seconds))
         least = 2 if seconds < PAIRED_SECONDS else 1
-        self.size = int(np.clip(fitting, least, LARGEST_BATCH)) * jax.device_count()
+        self.size = int(np.clip(fitting, least, min(largest, LARGEST_BATCH))) * jax.device_count()
 
         def rows(shared: Any, meshes: Mesh, cases: jax.Array) -> Row:
             return over_devices(partial(row, shared))(meshes, cases)

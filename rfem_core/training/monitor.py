@@ -40,13 +40,13 @@ class MeanLosses(NamedTuple):
 
 
 @cached_on_owner
-def _batch(objective: Objective, rule: Rule) -> Batch[_Rows]:
+def _batch(objective: Objective, rule: Rule, largest: int) -> Batch[_Rows]:
     def row(shared: None, mesh: Mesh, parameters: ParameterVector) -> _Rows:
         loss, state = objective.measure(mesh, parameters, rule)
         scale = objective.scale(rule, mesh, parameters, state)
         return _Rows(loss, scale, state.status, objective.equation.is_admissible(parameters).astype(float))
 
-    return Batch(objective.discretisation, row, gradient_seconds(objective.discretisation, rule))
+    return Batch(objective.discretisation, row, gradient_seconds(objective.discretisation, rule), largest)
 
 
 class Monitor:
@@ -61,6 +61,8 @@ class Monitor:
         self.loss = loss
         count = int(np.clip(solves_per_block // SOLVES_PER_WATCHED, FEWEST_WATCHED, MOST_WATCHED))
         self.watched = SampleSets(samples.train[:count], samples.test[:count])
+        # The power of two that holds both sets: a longer batch would be mostly padding.
+        self._batch_size = 1 << (2 * count - 1).bit_length()
         initial = self._on_initial_mesh(np.vstack([samples.train, self.watched.test]), rule)
         self.scales, test_scales = np.split(usable_scale(initial.scale), [len(samples.train)])
         self._watched_scales = np.append(self.scales[:count], test_scales)
@@ -73,7 +75,7 @@ class Monitor:
     def _on_initial_mesh(self, cases: np.ndarray, rule: Rule) -> _Rows:
         """Raises if any case is ill posed or cannot be solved."""
         objective, discretisation = self.loss.objective, self.loss.discretisation
-        rows = _batch(objective, rule)(constant_family(discretisation.initial), cases)
+        rows = _batch(objective, rule, self._batch_size)(constant_family(discretisation.initial), cases)
         for i in np.flatnonzero((rows.status != SOLVED) | (rows.is_admissible == 0))[:1]:
             objective.equation.check(cases[i])
             discretisation.solver.raise_for(rows.status[i], discretisation.form.at_label(cases[i]))
@@ -85,7 +87,7 @@ class Monitor:
 
     def losses(self, layers: Layers, rule: Rule) -> MeanLosses:
         """The mean balanced loss on the watched part of each set; NaN for an empty one."""
-        rows = _batch(self.loss.objective, rule)(predicted_meshes(self.loss, layers), np.vstack(self.watched))
+        rows = _batch(self.loss.objective, rule, self._batch_size)(predicted_meshes(self.loss, layers), np.vstack(self.watched))
         self.loss.discretisation.solver.raise_for_backend(rows.status, " during training")
         balanced = compressed(rows.loss / self._watched_scales - self._watched_offsets)
         by_set = np.split(np.asarray(balanced), [len(self.watched.train)])

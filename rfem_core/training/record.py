@@ -30,7 +30,9 @@ def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVec
     def predict(layers: Layers, parameters: ParameterVector) -> Mesh:
         return loss.mesh_map.mesh(outputs(loss.discretisation.form.parameters, layers, parameters))
 
-    return compiler.jit(jax.vmap(predict, (None, 0)), pointwise=False) if stacked else jax.jit(predict)
+    if not stacked:
+        return jax.jit(predict)
+    return compiler.jit(jax.vmap(predict, (None, 0)), False, long_vectors=loss.discretisation.form.dimension == 1)
 
 
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:

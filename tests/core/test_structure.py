@@ -1,6 +1,7 @@
 """Rules of the architecture that import-linter cannot state."""
 
 import ast
+import functools
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ KIND_ATTRIBUTES = {"axes", "lines", "quality", "widths", "topology"}
 NOT_PRIVATE = {"_replace", "_asdict", "_fields", "_repr_html_", "_exit"}
 
 
+@functools.cache
 def packages():
     """The syntax trees of each sub-package of the core, of each of its single modules, and of each plugin."""
     found = {}
