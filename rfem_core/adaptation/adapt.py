@@ -102,9 +102,9 @@ def adapt(
         adaptation.descend()
         adaptation.explore()
         adaptation.polish()
-    solution = adaptation.solution()
-    adaptation.report()
-    return solution
+    result = adaptation.result()
+    adaptation.report(result)
+    return result.solution
 
 
 def _search(

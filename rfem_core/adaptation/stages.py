@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.search import Case, Search
-from rfem_core.equations.guard import DOUBTFUL, POLISHING, SEARCHING, Effort, checked_solve, report
+from rfem_core.equations.guard import DOUBTFUL, POLISHING, SEARCHING, Effort, report
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.mesh.base import Mesh
@@ -18,9 +18,7 @@ from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.cautions import caution
-from rfem_core.solution.result import Result
-from rfem_core.solution.solution import Solution, solution_of
-from rfem_core.solution.solve import report_quadrature
+from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
 from rfem_core.util.blas import one_blas_thread
 from rfem_core.util.errors import RfemError
 
@@ -77,22 +75,28 @@ class Adaptation:
             return
         guess = self._equidistributed() if self.is_fresh and self.search.is_repeatable else None
         if guess is None:
-            self._run(self.search.descend)
+            self._descend_from()
             return
         if self.search.is_dear(self.latest.rule):  # the first mesh is far too coarse for the load
             self._try(guess, self.latest.rule, self.effort._replace(may_shorten=True))
             self.latest = self.best.assessment
-            self._run(self.search.descend)
+            self._descend_from()
             return
         for origin in (guess, self.best.variables.copy()):
-            self._run(self.search.descend, origin)
+            self._descend_from(origin)
 
     def explore(self) -> None:
-        if self.loss.mesh_map.size:
-            # What the first meshes needed may be far more than the best one does.
-            shortening = self.effort._replace(may_shorten=True)
-            self.latest = self.objective.assess(self.best.mesh, self.parameters, self.best.assessment.rule, shortening)
-            self._run(self.search.explore, retries=False)
+        """A result that is no better ends it: it found only a flaw of the rule, and would find one of the next."""
+        if not self.loss.mesh_map.size:
+            return
+        # What the first meshes needed may be far more than the best one does.
+        shortening = self.effort._replace(may_shorten=True)
+        self.latest = self.objective.assess(self.best.mesh, self.parameters, self.best.assessment.rule, shortening)
+        rule = None
+        while self.latest.rule != rule:
+            rule = self.latest.rule
+            if not self._attempt(self.search.explore, None, rule):
+                return
 
     def polish(self) -> None:
         """Descend once more, if the best mesh needs a longer rule than the search was content with."""
@@ -104,18 +108,15 @@ class Adaptation:
         self.best = self.best._replace(assessment=self.latest)
         if self.latest.rule != rule and self.loss.mesh_map.size:
             self.resolution = self.resolution or POLISH_RESOLUTION * self.discretisation.typical_error
-            self._run(self.search.descend)
+            self._descend_from()
 
-    def solution(self) -> Solution:
-        equation, mesh = self.objective.equation, self.best.mesh
-        checked = checked_solve(equation, mesh, self.parameters, self.best.assessment.rule)
-        solution = solution_of(Result(mesh, self.parameters, checked.state, equation, checked.rule))
-        self._reported = solution, checked
-        return solution
+    def result(self) -> CheckedSolution:
+        """The solution of the user's own problem on the best mesh."""
+        return checked_solution(self.objective.equation, self.best.mesh, self.parameters, self.best.assessment.rule)
 
-    def report(self) -> None:
-        """Cells that are too coarse for a peak may shrink around it, so only the last `solution` is reported on."""
-        solution, result = self._reported
+    def report(self, final: CheckedSolution) -> None:
+        """Cells that are too coarse for a peak may shrink around it, so only the last `result` is reported on."""
+        solution, result = final
         searched = self.best.assessment.checked
         gain = (self.first_loss - self.best.assessment.loss) / float(usable_scale(self.best.assessment.scale))
         if result.miss.size > DOUBTFUL or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
@@ -129,44 +130,46 @@ class Adaptation:
     def can_take_start(self) -> bool:
         return overrides(self.loss.mesh_map, "variables")
 
-    def _run(
-        self,
-        stage: Callable[[np.ndarray, Case, float], np.ndarray],
-        origin: np.ndarray | None = None,
-        retries: bool = True,
-    ) -> None:
-        """Run a stage from `origin`, or from the best mesh, and again for as long as its result needs a longer rule.
+    def _descend_from(self, origin: np.ndarray | None = None) -> None:
+        """Descend from `origin`, or from the best mesh, and again for as long as the result needs a longer rule.
 
-        Without `retries`, a result that is no better ends it: it found only a flaw of the rule, and would find one
-        of the next. After each leg with a dear rule, the cells may have shrunk enough for a shorter one.
+        After each leg with a dear rule, the cells may have shrunk enough for a shorter one.
         """
         legs = 0
         least_rule = None
         while True:
-            rule, before = self.latest.rule, self.best
-            scale = float(usable_scale(max(before.assessment.scale, self.latest.scale)))
-            case = Case(rule, self.parameters, scale, self.resolution)
-            rival = np.inf if origin is None else before.assessment.loss / scale
-            with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
-                variables = stage(before.variables if origin is None else origin, case, rival)
-            if variables is before.variables:
-                return
+            rule = self.latest.rule
             is_leg = self.search.is_dear(rule)
-            self._try(variables, least_rule if is_leg else rule, self.effort)
-            if self.best is not before:
-                origin = None
-            elif not retries or is_leg:
-                self.latest = before.assessment
+            gain = self._attempt(self.search.descend, origin, least_rule if is_leg else rule)
+            if gain is None:
                 return
+            if gain > 0:
+                origin = None
             if is_leg:
                 legs += 1
-                gain = (before.assessment.loss - self.best.assessment.loss) / scale
+                if not gain:
+                    self.latest = self.best.assessment
                 if legs == MOST_LEGS or gain < LEG_RESOLUTION * self.discretisation.typical_error:
                     return
             elif self.latest.rule == rule:
                 return
             else:
                 least_rule = rule._replace(size=math.ceil(RULE_GROWTH * rule.size))
+
+    def _attempt(
+        self, stage: Callable[[np.ndarray, Case, float], np.ndarray], origin: np.ndarray | None, least_rule: Rule | None
+    ) -> float | None:
+        """Run a stage with the latest rule. The result is what it truly gained; None if it found no other mesh."""
+        before = self.best
+        scale = float(usable_scale(max(before.assessment.scale, self.latest.scale)))
+        case = Case(self.latest.rule, self.parameters, scale, self.resolution)
+        rival = np.inf if origin is None else before.assessment.loss / scale
+        with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
+            variables = stage(before.variables if origin is None else origin, case, rival)
+        if variables is before.variables:
+            return None
+        self._try(variables, least_rule, self.effort)
+        return (before.assessment.loss - self.best.assessment.loss) / scale
 
     def _try(self, variables: np.ndarray, rule: Rule | None, effort: Effort) -> None:
         """Assess their mesh, with rules from this one on, and keep it if it is the best so far."""

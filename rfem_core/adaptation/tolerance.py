@@ -69,21 +69,22 @@ def to_tolerance(
         adaptation = begin(space.size, space.degree, start)
         adaptation.descend(RESOLUTION * max(target, min(best_error, 1.0) / EXPECTED_GAIN) ** 2)
         adaptation.polish()
-        solution = adaptation.solution()
+        result = adaptation.result()
+        solution = result.solution
         try:
             estimate = adaptation.objective.error(solution)
         except RfemError as failure:
             raise ToleranceError(f"Cannot tell whether {tolerance:g} is met. {failure}", best or solution) from failure
         error = estimate.value
         if estimate.is_unbounded:
-            adaptation.report()
+            adaptation.report(result)
             raise ToleranceError(
                 f"No mesh meets the tolerance {tolerance:g}. {estimate.warnings()[0]} A solution was still "
                 f"found.{_BEST}",
                 solution,
             )
         if error <= target:
-            adaptation.report()
+            adaptation.report(result)
             for message in estimate.warnings(float(tolerance)):
                 warn(message)
             return solution
@@ -91,7 +92,7 @@ def to_tolerance(
             best, best_error = solution, error
         richer = _richer(domain, space, solution.dofs, error / target, limits)
         if richer is None:
-            adaptation.report()
+            adaptation.report(result)
             raise ToleranceError(
                 f"The tolerance {tolerance:g} is not met within the limits of {limits.max_dofs:,} unknowns and degree "
                 f"{space.degree}: the best estimated error is {best_error:.3g}, with {best.dofs:,} unknowns. "

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from rfem_core.files.atomic import read_bytes
 from rfem_core.files.mesh_data import DamagedMeshError, FormatError
+from rfem_core.util.errors import warn
 
 # The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
 BYTE_ORDER_MARKS = {
@@ -146,3 +147,10 @@ def _in_any_case(path: str) -> str | None:
         return None
     matches = [other for other in os.listdir(folder or ".") if other.casefold() == name.casefold()]
     return os.path.join(folder, matches[0]) if len(matches) == 1 else None
+
+
+def warn_of_links(links: Mapping[str, Line]) -> None:
+    """Name the first spring, tie or rigid link of each kind in a file."""
+    if links:
+        listing = "; ".join(f"{title} in {line.place}" for title, line in links.items())
+        warn(f"Only the mesh is read, so these join nothing: {listing}. Cells are joined by the nodes that they share.")

@@ -26,7 +26,7 @@ def check_contacts(topology: Topology) -> None:
     cells = topology.side_cell[sides]
     corners = topology.points[topology.side_vertices[sides]]
     middles = corners.mean(1)
-    centres = np.concatenate([topology.points[block].mean(1) for block in topology.blocks.values()])[cells]
+    centres = topology.centres(topology.points)[cells]
 
     # The inner probes are at the middle of each face, and at each vertex of the boundary.
     _, first = np.unique(topology.side_vertices[sides], return_index=True)

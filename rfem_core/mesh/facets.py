@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.files.mesh_data import EDGES, FACE_KINDS, vertex_sets
+from rfem_core.mesh.normals import face_normals
 from rfem_core.mesh.topology import Topology
 
 ENERGY_FACTOR = 0.0097
@@ -29,12 +30,10 @@ def facet_weights(
     vertices = topology.side_vertices[sides]
     corners = points[vertices]
     if topology.dimension == 2:
-        normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)
         joints = vertices[..., None]
     else:
-        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
         joints = vertices[:, EDGES[FACE_KINDS[next(iter(topology.blocks))]]]
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    normals = face_normals(corners)
 
     # The pairs of faces that meet at a joint: a vertex in 2D, an edge in 3D.
     keys = vertex_sets(joints).ravel()
@@ -60,7 +59,7 @@ def facet_weights(
     for own in faces[:, is_facet]:
         np.maximum.at(turn, own, turns[is_facet])
     cells = topology.side_cell[sides]
-    centres = np.concatenate([points[block].mean(1) for block in topology.blocks.values()])[cells]
+    centres = topology.centres(points)[cells]
     centre_depth = np.abs(((corners.mean(1) - centres) * normals).sum(1))
     depth = (
         centre_depth

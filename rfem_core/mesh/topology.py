@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from rfem_core.files.cell_arrays import MEDIT_REFERENCE
@@ -97,6 +97,10 @@ class Topology:
         neighbours = (self.side_cell[inner], self.side_cell[self.opposite[inner]])
         graph = sparse.coo_array((np.ones(len(inner)), neighbours), shape=(self.cell_count,) * 2)
         return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    def centres(self, points: np.ndarray) -> Float[np.ndarray, "cells d"]:
+        """The mean of the vertices of each cell, with the nodes at these points."""
+        return np.concatenate([points[block].mean(1) for block in self.blocks.values()])
 
     def members(self, group: Group) -> Bool[np.ndarray, " n"]:
         """The cells, or the sides, that a group of their dimension holds."""
@@ -192,11 +196,12 @@ class Topology:
             raise self._unknown("boundary", name, self.dimension - 1)
         if name == "boundary":
             return self.is_outer
-        gaps, widths = self._gaps_to_box(name)
-        rounding = np.minimum(FILE_ROUNDING * np.abs(self.points).max(), ROUNDED_FACE * widths)
-        chosen = self.is_outer
-        chosen[chosen] = gaps <= self.slack + rounding
+        chosen = np.zeros(len(self.side_keys), bool)
+        chosen[self.is_outer] = self._is_on_box(*self._gaps_to_box(name))
         return chosen
+
+    def _is_on_box(self, gaps: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        return gaps <= self.slack + np.minimum(FILE_ROUNDING * np.abs(self.points).max(), ROUNDED_FACE * widths)
 
     def _gaps_to_box(self, side: str) -> tuple[np.ndarray, np.ndarray]:
         """For each outer face, its largest distance from this side of the bounding box, and its width."""
@@ -210,7 +215,7 @@ class Topology:
         for name in as_list(on):
             if name in side_names(self.dimension) and not self._groups_named(name, self.dimension - 1):
                 gaps, widths = self._gaps_to_box(name)
-                is_missed = (gaps <= ROUNDED_FACE * widths) & ~self._built_in_boundary(name)[self.is_outer]
+                is_missed = (gaps <= ROUNDED_FACE * widths) & ~self._is_on_box(gaps, widths)
                 for face in self.side_vertices[self.is_outer][is_missed][:1]:
                     warn(
                         f"{name!r} leaves out faces near {written(self.points[face].mean(0))}, which lie "

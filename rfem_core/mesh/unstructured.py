@@ -107,7 +107,7 @@ class UnstructuredMesh(Mesh):
         return self.topology.side_vertices[self.topology.boundary(on)]
 
     def centres(self) -> np.ndarray:
-        return np.concatenate([np.asarray(self.points)[block].mean(1) for block in self.cells_by_kind.values()])
+        return self.topology.centres(np.asarray(self.points))
 
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
         def search(nodes: Array, points: Array) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.geometry import geometry_of
 from rfem_core.mesh.names import written
+from rfem_core.mesh.normals import face_normals
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
 from rfem_core.util.errors import RfemError
@@ -43,11 +44,8 @@ def oriented(kind: str, block: np.ndarray, points: np.ndarray) -> np.ndarray:
 def check_untangled(topology: Topology) -> None:
     """With every cell positive, two neighbours must run through their common face in opposite directions."""
     corners = topology.points[topology.side_vertices]
-    if topology.dimension == 2:
-        direction = corners[:, 1] - corners[:, 0]
-    else:
-        direction = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
-    is_folded = ~topology.is_outer & ((direction * direction[topology.opposite]).sum(1) > 0)
+    normals = face_normals(corners)
+    is_folded = ~topology.is_outer & ((normals * normals[topology.opposite]).sum(1) > 0)
     invalid = np.concatenate([np.flatnonzero(is_folded), topology.branching])
     if len(invalid):
         raise RfemError(

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.mesh.normals import CREASE, face_normals, pairs_at_nodes
 from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.problem import Problem
 from rfem_core.util.arrays import EPSILON
 
-# Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
-CREASE = np.radians(35)
 # Rounding tilts a face by at most this angle, plus what so many roundings of its coordinates do.
 LEAST_TILT = 1e-13
 ROUNDINGS = 16
@@ -53,15 +52,14 @@ def free_directions(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarra
 def crack_tips(mesh: UnstructuredMesh) -> Bool[np.ndarray, " nodes"]:
     """Where the boundary folds back. Its faces lie in one plane there, yet a move would lengthen the crack."""
     vertices = mesh.topology.side_vertices[mesh.topology.is_outer]
-    normals = _normals(np.asarray(mesh.points)[vertices]).reshape(vertices.size, -1)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    i, j = _pairs(vertices.ravel())
+    normals = face_normals(np.asarray(mesh.points)[vertices]).repeat(vertices.shape[1], axis=0)
+    i, j = pairs_at_nodes(vertices.ravel())
     is_tip = np.zeros(len(mesh.points), bool)
     is_tip[vertices.ravel()[i[(normals[i] * normals[j]).sum(1) < -np.cos(CREASE)]]] = True
     return is_tip
 
 
-def _normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v d"]:
+def _corner_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v d"]:
     """At each corner of each face, and not of unit length."""
     edges = np.roll(corners, -1, axis=1) - corners
     if corners.shape[2] == 2:
@@ -102,7 +100,7 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
 
     vertices = topology.side_vertices[features]
     edges = np.roll(points[vertices], -1, axis=1) - points[vertices]
-    normals = _normals(points[vertices])
+    normals = _corner_normals(points[vertices])
     sizes = np.linalg.norm(normals, axis=2)
     normals = normals / sizes[..., None]
     heights = sizes.min(1) / np.linalg.norm(edges, axis=2).max(1) ** (d - 2)
@@ -132,7 +130,7 @@ def _condition_sides(problem: Problem, topology: Topology) -> list[np.ndarray]:
 
 
 def _pinned(topology: Topology, corners: _Corners) -> Bool[np.ndarray, " nodes"]:
-    i, j = _pairs(corners.node)
+    i, j = pairs_at_nodes(corners.node)
     sine = _sine(corners.normal[i], corners.normal[j])
     is_parallel = sine <= corners.tilt[i] + corners.tilt[j]
     group_changes = is_parallel & (corners.group[i] != corners.group[j])
@@ -165,17 +163,6 @@ def _labels(columns: list[np.ndarray], rows: int) -> Int[np.ndarray, " rows"]:
     for column in columns:
         labels = np.unique(labels * (int(column.max()) + 2) + column + 1, return_inverse=True)[1]
     return labels
-
-
-def _pairs(node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs of entries that belong to the same node."""
-    order = np.argsort(node, kind="stable")
-    first, second = [np.zeros(0, int)], [np.zeros(0, int)]
-    for gap in range(1, np.bincount(node).max()):
-        is_same = node[order[gap:]] == node[order[:-gap]]
-        first.append(order[gap:][is_same])
-        second.append(order[:-gap][is_same])
-    return np.concatenate(first), np.concatenate(second)
 
 
 def _sine(a: np.ndarray, b: np.ndarray) -> np.ndarray:

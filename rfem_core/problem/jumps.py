@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.files.mesh_data import vertex_sets
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.parameters import ParameterDict
@@ -110,14 +109,10 @@ class JumpFinder:
 
 
 def _held_faces(form: WeakForm, mesh: Mesh, component: int) -> Iterator[_Faces]:
-    taken = np.zeros(0, np.uint64)
-    for condition in reversed(form.conditions):
-        if condition.component == component:
-            faces = mesh.boundary_faces(condition.on)
-            is_own = ~np.isin(vertex_sets(faces), taken)
-            taken = np.append(taken, vertex_sets(faces))
-            if is_own.any():
-                yield _Faces(condition, faces[is_own])
+    for condition in form.conditions:
+        place = form.holding_place(condition)
+        if condition.component == component and form.domain.has_faces(place):
+            yield _Faces(condition, mesh.boundary_faces(place))
 
 
 def _values(condition: Condition, points: Float[np.ndarray, "... d"], p: ParameterDict) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,12 +79,21 @@ def solution_on(
     equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None = None, quiet: bool = False
 ) -> Solution:
     """The solution with its true energy. Unless `quiet`, the user is told if that is in doubt."""
-    mesh = to_host(mesh)
-    checked = checked_solve(equation, mesh, parameters, rule)
-    solution = solution_of(Result(mesh, parameters, checked.state, equation, checked.rule))
+    solution, checked = checked_solution(equation, mesh, parameters, rule)
     if not quiet:
         report_quadrature(solution, checked)
     return solution
+
+
+class CheckedSolution(NamedTuple):
+    solution: Solution
+    checked: Checked
+
+
+def checked_solution(equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None) -> CheckedSolution:
+    mesh = to_host(mesh)
+    checked = checked_solve(equation, mesh, parameters, rule)
+    return CheckedSolution(solution_of(Result(mesh, parameters, checked.state, equation, checked.rule)), checked)
 
 
 def report_quadrature(solution: Solution, checked: Checked) -> None:

@@ -46,7 +46,11 @@ class Batch(Generic[Row]):
     """Compiles `row(shared, mesh, parameters)`, a tree of floats that takes these nominal `seconds`, for many cases."""
 
     def __init__(
-        self, discretisation: Discretisation, row: Callable[[Any, Mesh, ParameterVector], Row], seconds: float, largest: int = LARGEST_BATCH
+        self,
+        discretisation: Discretisation,
+        row: Callable[[Any, Mesh, ParameterVector], Row],
+        seconds: float,
+        largest: int = LARGEST_BATCH,
     ) -> None:
         fitting = 2 ** np.floor(np.log2(BATCH_SECONDS / seconds))
         least = 2 if seconds < PAIRED_SECONDS else 1

@@ -87,7 +87,9 @@ class Monitor:
 
     def losses(self, layers: Layers, rule: Rule) -> MeanLosses:
         """The mean balanced loss on the watched part of each set; NaN for an empty one."""
-        rows = _batch(self.loss.objective, rule, self._batch_size)(predicted_meshes(self.loss, layers), np.vstack(self.watched))
+        rows = _batch(self.loss.objective, rule, self._batch_size)(
+            predicted_meshes(self.loss, layers), np.vstack(self.watched)
+        )
         self.loss.discretisation.solver.raise_for_backend(rows.status, " during training")
         balanced = compressed(rows.loss / self._watched_scales - self._watched_offsets)
         by_set = np.split(np.asarray(balanced), [len(self.watched.train)])

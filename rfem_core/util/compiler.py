@@ -38,7 +38,11 @@ def jit(function: Callable[..., Any], pointwise: bool, long_vectors: bool = Fals
 
     `pointwise` tunes it for evaluating users' functions at many points, and `long_vectors` for meshes of an interval.
     """
-    wanted = {**_QUICK_OPTIONS, **(_POINTWISE_OPTIONS if pointwise else {}), **({} if long_vectors else _OLDER_GENERATOR)}
+    wanted = {
+        **_QUICK_OPTIONS,
+        **(_POINTWISE_OPTIONS if pointwise else {}),
+        **({} if long_vectors else _OLDER_GENERATOR),
+    }
     return jax.jit(function, compiler_options={name: value for name, value in wanted.items() if _is_known(name, value)})
 
 

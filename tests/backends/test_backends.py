@@ -1,3 +1,4 @@
+import ctypes
 import importlib.machinery
 import os
 import re
@@ -14,7 +15,7 @@ from scipy import sparse
 from support import mesh, need, poisson
 
 import rfem_core as rfem
-from rfem_backends import workers
+from rfem_backends import mumps_ldl, petsc_ksp, workers
 from rfem_core import testing
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
@@ -192,3 +193,21 @@ def test_workers_share_out_all_the_cores():
     with workers.one_blas_thread():
         workers.run_on_workers(lambda worker: held.update({worker: os.sched_getaffinity(0)}), 1)
     assert held == {0: os.sched_getaffinity(0)}
+
+
+def test_a_mumps_that_knows_mpi_keeps_each_solve_in_its_own_process(monkeypatch):
+    """Stand-ins for python-mumps 0.0.6 and mpi4py, whose default is all processes."""
+    mumps, mpi4py = types.ModuleType("mumps"), types.ModuleType("mpi4py")
+    mumps.Context = lambda comm="world": comm
+    mpi4py.MPI = types.SimpleNamespace(COMM_SELF="self")
+    mpi4py.__spec__ = importlib.machinery.ModuleSpec("mpi4py", None)
+    monkeypatch.setitem(sys.modules, "mumps", mumps)
+    monkeypatch.setitem(sys.modules, "mpi4py", mpi4py)
+    assert mumps_ldl._own_context() == "self"
+
+
+def test_petsc_tells_mpi_that_other_threads_may_call_it():
+    rfem.solve("lshape", 4, backend=need("petsc"))
+    level = ctypes.c_int()
+    ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__).MPI_Query_thread(ctypes.byref(level))
+    assert level.value >= petsc_ksp.MPI_THREAD_SERIALIZED

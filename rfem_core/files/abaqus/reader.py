@@ -10,8 +10,7 @@ from rfem_core.files.abaqus.model import Model
 from rfem_core.files.abaqus.scope import Placed, Scope, Selection, placement_of, read_nodes, read_set, read_system
 from rfem_core.files.abaqus.syntax import EXPORT_AGAIN, Keyword, keywords
 from rfem_core.files.mesh_data import FormatError, RawMesh
-from rfem_core.files.text import MeshFile
-from rfem_core.util.errors import warn
+from rfem_core.files.text import MeshFile, warn_of_links
 
 _STRUCTURE = ("PART", "ENDPART", "INSTANCE", "ENDINSTANCE")
 _MESH = ("NODE", "ELEMENT", "NSET", "ELSET", "SYSTEM", "SURFACE")
@@ -136,7 +135,5 @@ def _read(file: MeshFile, shell_names: Mapping[str, str]) -> _Reader:
 def _mesh_of(reader: _Reader) -> RawMesh:
     model = Model(reader.root)
     groups, node_sets = groups_of(model)
-    if reader.left_out:
-        listing = "; ".join(f"{title} in {keyword.line.place}" for title, keyword in reader.left_out.items())
-        warn(f"Only the mesh is read, so these join nothing: {listing}. Cells are joined by the nodes that they share.")
+    warn_of_links({title: keyword.line for title, keyword in reader.left_out.items()})
     return RawMesh(model.points, list(model.cells.blocks), groups, node_sets)

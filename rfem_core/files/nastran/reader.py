@@ -11,7 +11,7 @@ from rfem_core.files.nastran.cards import Card, cards, expanded
 from rfem_core.files.nastran.elements import LAYOUTS, Elements
 from rfem_core.files.nastran.grids import SYSTEM_CARDS, Grids
 from rfem_core.files.nastran.groups import GROUP_CARDS, Groups
-from rfem_core.files.text import Line, MeshFile
+from rfem_core.files.text import Line, MeshFile, warn_of_links
 from rfem_core.util.errors import warn
 
 _SECTION = re.compile(r"\s*(CEND|BEGIN|ENDDATA)\b\s*(.*)", re.IGNORECASE)
@@ -108,7 +108,5 @@ def read_nastran(file: MeshFile) -> RawMesh:
     cells = elements.resolved(numbers, points)
     groups = Groups(numbers, cells, comments)
     groups.read(group_cards)
-    if left_out:
-        listing = "; ".join(f"{name} in {line.place}" for name, line in left_out.items())
-        warn(f"Only the mesh is read, so these join nothing: {listing}. Cells are joined by the nodes that they share.")
+    warn_of_links(left_out)
     return RawMesh(cells.points, list(cells.cells.blocks), groups.groups, groups.node_sets)
