@@ -9,9 +9,10 @@ from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.plugins.hooks import hookimpl
 from rfem_core.problem.coefficients import SecondDerivative, Separable
 from rfem_core.problem.forms import Bilinear, Linear
+from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Integral, Maximum, Mean
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.terms import Diffusion, Elasticity, Neumann, Reaction, Robin, Source
+from rfem_core.problem.terms import Diffusion, Elasticity, Neumann, PointLoad, Pressure, Reaction, Robin, Source
 from rfem_core.registry import backends, get_problem, problems, register
 from rfem_core.solution.pictures import plot_comparison, plot_convergence
 from rfem_core.solution.solution import Solution
@@ -25,20 +26,27 @@ from rfem_core.util.errors import RfemError, RfemWarning, SolverError, Tolerance
 
 __all__ = [
     "Assembler",
+    "AtPoint",
     "Backend",
     "Bilinear",
+    "BoundaryReaction",
     "Box",
     "DeviceBackend",
     "Diffusion",
     "Elasticity",
     "HostBackend",
+    "Integral",
     "Linear",
+    "Maximum",
+    "Mean",
     "Mesh",
     "MeshMap",
     "Model",
     "Neumann",
     "Parameter",
     "Pattern",
+    "PointLoad",
+    "Pressure",
     "Problem",
     "Reaction",
     "RfemError",

@@ -13,8 +13,9 @@ from rfem_core.mesh_maps.sliding import free_directions
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.problem.terms import Term
-from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.pattern import pattern_of
 
 __all__ = [

@@ -7,6 +7,7 @@ from rfem_problems import (
     boundary_layer,
     bracket,
     fichera,
+    fin,
     lshape,
     sigmoid_1d,
     sigmoid_2d,
@@ -28,5 +29,6 @@ def rfem_problems() -> list[rfem.Problem]:
         thermal_block,
         bracket,
         fichera,
+        fin,
     )
     return [module.problem for module in modules]

@@ -16,6 +16,7 @@ from skfem.helpers import dot, grad
 
 import rfem_core as rfem
 from rfem_core.mesh.fitting import as_domain
+from rfem_core.mesh.names import side_names
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -140,3 +141,27 @@ def bar(mesh, region):
 def drop_energy(mesh, low="xmin", high="xmax"):
     """That of Laplace's equation, with u = 0 on one boundary and 1 on another."""
     return rfem.solve(rfem.Problem(domain=mesh, terms=[rfem.Diffusion(1.0)], dirichlet={low: 0.0, high: 1.0})).energy
+
+
+def split(grid):
+    """The cells of a tensor mesh, as triangles or tetrahedra."""
+    return np.vstack([grid.cells[:, simplex] for simplex in SIMPLICES["quad" if grid.dimension == 2 else "hexahedron"]])
+
+
+def block(counts, simplices=False, mapped=lambda x: x, **groups):
+    """The unit square or cube as an unstructured mesh, after a map of its points. Its sides keep their first names,
+    as `left`, `right`, `bottom`, `top`, `back` and `front`. Each other group is the nodes that pass a test."""
+    grid = uniform_mesh(rfem.Box(*[(0, 1)] * len(counts)), counts)
+    plain = rfem.make_mesh(grid.points, split(grid) if simplices else grid.cells)
+    sides = dict(zip(["left", "right", "bottom", "top", "back", "front"], side_names(len(counts))))
+    boundaries = {name: plain.boundary_faces(side) for name, side in sides.items()}
+    boundaries.update({name: np.flatnonzero(test(*plain.points.T))[:, None] for name, test in groups.items()})
+    return rfem.make_mesh(mapped(plain.points), plain.cells, boundaries=boundaries)
+
+
+def rotation(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def value(u, x, p):
+    return u.value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -17,10 +17,10 @@ from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.goal import goal_names, objective_for
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.weak_form import fitted, weak_form
+from rfem_core.problem.snapshots import fitted, weak_form
 from rfem_core.solution.solution import Solution
 from rfem_core.solver.backend import Backend
 from rfem_core.util.arrays import inside_trace, is_traced, to_host
@@ -58,12 +58,15 @@ def adapt(
     steps: int | None = None,
     recipe: str | None = None,
     progress: bool | None = None,
+    goal: str | Sequence[str] | None = None,
 ) -> Solution:
     """Move the nodes to minimise the Ritz energy, and solve there. The minimised energy is never above the start's.
 
     - `degree`: 1 to 6; by default 1, or whatever `tolerance` needs.
-    - `tolerance`: raise the number of cells and the degree until the estimated relative error is below this.
-      `elements` then sets the first mesh. Past `max_dofs` unknowns it raises `ToleranceError`.
+    - `goal`: the name of an output, or a list of them. The mesh is then chosen for their errors.
+    - `tolerance`: raise the number of cells and the degree until the estimated relative error is below this:
+      in the energy norm, or of each goal. `elements` then sets the first mesh. Past `max_dofs` unknowns it
+      raises `ToleranceError`.
     - `start`: a `Mesh`, or a `Model` whose prediction is the first mesh.
     - `min_quality`: on an unstructured mesh, the lowest cell quality to accept.
     - `mesh_map`: a registered name, or a `MeshMap` class.
@@ -72,6 +75,7 @@ def adapt(
     - `progress`: whether to show a bar; by default, on a terminal.
     """
     problem = as_problem(problem)
+    names = goal_names(problem, goal)
     vector = parameter_vector(problem.parameters, parameters)
     if is_traced(vector) or inside_trace():
         raise RfemError("adapt cannot run inside jit, grad or vmap. Adapt first, and transform solve(mesh=...).")
@@ -90,7 +94,9 @@ def adapt(
             """An adaptation on the topology of `size`."""
             equation = equation_on(problem, size, degree, backend)
             equation.check(np.asarray(vector))
-            loss = mesh_loss(ritz_energy(equation, [np.asarray(vector)]), "adapt", mesh_map, recipe, min_quality)
+            loss = mesh_loss(
+                objective_for(equation, [np.asarray(vector)], names), "adapt", mesh_map, recipe, min_quality
+            )
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
 
         if tolerance is not None:
@@ -99,10 +105,11 @@ def adapt(
             return to_tolerance(begin, domain, tolerance, limits, size, start_mesh)
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
         adaptation = begin(size, 1 if degree is None else degree, start_mesh)
+        adaptation.aim()
         adaptation.descend()
         adaptation.explore()
         adaptation.polish()
-    result = adaptation.result()
+    result = adaptation.no_worse_than_start(adaptation.result())
     adaptation.report(result)
     return result.solution
 

@@ -12,7 +12,6 @@ import numpy as np
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.adaptation.optimizers import check_optimizer, optimizer_step
 from rfem_core.adaptation.search import Case, Search
-from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
 from rfem_core.util.arrays import Array, to_host
@@ -59,7 +58,7 @@ class OptaxSearch(Search):
     def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
         discretisation = self.loss.discretisation
         block = _block(self.loss, case.rule, self.optimizer, self.unit)
-        length = int(np.clip(BLOCK_SECONDS / gradient_seconds(discretisation, case.rule), 1, LONGEST_BLOCK))
+        length = int(np.clip(BLOCK_SECONDS / self.loss.objective.gradient_seconds(case.rule), 1, LONGEST_BLOCK))
         zero = np.zeros(())
         state = to_host(DescentState(variables, self.optimizer.init(variables), variables, zero + np.inf, zero, zero))
         done = 0

@@ -11,7 +11,6 @@ import numpy as np
 
 from rfem_core.adaptation.lbfgs import ROUNDING, Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
-from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
 from rfem_core.util.errors import warn
@@ -100,11 +99,11 @@ class LocalSearch(Search):
 
     def _affordable(self, rule: Rule) -> int:
         """The gradients that the effort of one stage buys."""
-        return int(EFFORT / (gradient_seconds(self.loss.discretisation, rule, POINT_FACTOR) + GRADIENT_OVERHEAD))
+        return int(EFFORT / (self.loss.objective.gradient_seconds(rule, POINT_FACTOR) + GRADIENT_OVERHEAD))
 
     def is_dear(self, rule: Rule) -> bool:
         discretisation = self.loss.discretisation
-        own, least = (gradient_seconds(discretisation, r, POINT_FACTOR) for r in (rule, first_rule(discretisation)))
+        own, least = (self.loss.objective.gradient_seconds(r, POINT_FACTOR) for r in (rule, first_rule(discretisation)))
         return self.steps is None and own > DEAR_FACTOR * least and self._affordable(rule) <= DEAR_GRADIENTS
 
     def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
@@ -146,7 +145,7 @@ class LocalSearch(Search):
         to_beat = best.value - margin
         stopping = Stopping(TRIAL_ITERATIONS, margin, rival=best.value)
         # A flaw of the rule leads down without end, so a trial that may have found one is confirmed early.
-        goals = [to_beat, -np.inf] if self.loss.discretisation.depends_on_rule else [-np.inf]
+        goals = [to_beat, -np.inf] if self.loss.objective.depends_on_rule else [-np.inf]
         for start in self.loss.mesh_map.neighbours(best.x, reach, loss):
             if self.evaluations >= limit:
                 break
@@ -164,7 +163,7 @@ class LocalSearch(Search):
 
     def _confirmed(self, case: Case, point: Point) -> Point:
         """The point without what the rule flatters it by."""
-        if not self.loss.discretisation.depends_on_rule:
+        if not self.loss.objective.depends_on_rule:
             return point
         self.evaluations += GRADIENTS_PER_AUDIT
         flattery = self.loss.objective.flattery(self.loss.mesh(point.x), case.parameters, case.rule)

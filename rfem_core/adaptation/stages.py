@@ -18,9 +18,10 @@ from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.cautions import caution
+from rfem_core.solution.solution import largest_change, with_goal
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
 from rfem_core.util.blas import one_blas_thread
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.
 LEAST_GAIN = 1e-14
@@ -28,6 +29,8 @@ LEAST_GAIN = 1e-14
 FAST_LOAD_POINTS = 7
 # Polishing only undoes small flaws, so it ends at gains of this share of a typical squared error.
 POLISH_RESOLUTION = 3e-3
+# A descent that only serves to aim at a goal ends at this share of the squared error.
+ROUGH_RESOLUTION = 3e-3
 # With a dear rule, a descent has at most so many legs, each gaining this share of a typical squared error. It
 # returns to no rule that has proved too short, but to one that is longer by this factor.
 MOST_LEGS = 10
@@ -63,10 +66,29 @@ class Adaptation:
             variables = self.loss.mesh_map.variables(start)
             is_fit = start.topology == self.discretisation.initial.topology and keeps_floor(self.loss.mesh_map, start)
             mesh = start if is_fit else self.loss.mesh(variables)
-        self.best = Candidate(variables, mesh, self.objective.assess(mesh, parameters, None, self.effort))
+        self.start = mesh
+        self._aim_from(variables, mesh)
+
+    def _aim_from(self, variables: np.ndarray, mesh: Mesh) -> None:
+        self.case = self.objective.aimed(mesh, self.parameters)
+        self.best = Candidate(variables, mesh, self.objective.assess(mesh, self.case, None, self.effort))
         # The latest mesh decides the rule, since the search goes on near it.
         self.latest = self.best.assessment
         self.first_loss = self.latest.loss
+
+    def aim(self) -> None:
+        """A goal's weights depend on the mesh. So they are set again after a rough descent."""
+        if self.objective.is_aimed and self.search.is_repeatable:
+            self.descend_roughly()
+            self._aim_from(self.best.variables, self.best.mesh)
+            self.is_fresh = False
+
+    def descend_roughly(self) -> None:
+        self.descend(ROUGH_RESOLUTION * self.squared_error())
+
+    def squared_error(self) -> float:
+        """The size of what a goal's loss can gain."""
+        return self.objective.squared_error(self.case)
 
     def descend(self, resolution: float | None = None) -> None:
         """With a `resolution`, it stops once it gains less than that in the squared relative error."""
@@ -91,7 +113,7 @@ class Adaptation:
             return
         # What the first meshes needed may be far more than the best one does.
         shortening = self.effort._replace(may_shorten=True)
-        self.latest = self.objective.assess(self.best.mesh, self.parameters, self.best.assessment.rule, shortening)
+        self.latest = self.objective.assess(self.best.mesh, self.case, self.best.assessment.rule, shortening)
         rule = None
         while self.latest.rule != rule:
             rule = self.latest.rule
@@ -100,11 +122,11 @@ class Adaptation:
 
     def polish(self) -> None:
         """Descend once more, if the best mesh needs a longer rule than the search was content with."""
-        if self.effort == POLISHING or not self.discretisation.depends_on_rule:
+        if self.effort == POLISHING or not self.objective.depends_on_rule:
             return
         self.effort = POLISHING
         rule = self.best.assessment.rule
-        self.latest = self.objective.assess(self.best.mesh, self.parameters, rule, self.effort)
+        self.latest = self.objective.assess(self.best.mesh, self.case, rule, self.effort)
         self.best = self.best._replace(assessment=self.latest)
         if self.latest.rule != rule and self.loss.mesh_map.size:
             self.resolution = self.resolution or POLISH_RESOLUTION * self.discretisation.typical_error
@@ -112,19 +134,37 @@ class Adaptation:
 
     def result(self) -> CheckedSolution:
         """The solution of the user's own problem on the best mesh."""
-        return checked_solution(self.objective.equation, self.best.mesh, self.parameters, self.best.assessment.rule)
+        return self._solved(self.best.mesh)
+
+    def _solved(self, mesh: Mesh) -> CheckedSolution:
+        result = checked_solution(self.objective.equation, mesh, self.parameters, self.best.assessment.rule)
+        return result._replace(solution=with_goal(result.solution, self.objective.goal))
+
+    def no_worse_than_start(self, result: CheckedSolution) -> CheckedSolution:
+        """The loss of a goal bounds its error. On the first mesh, the error's own parts may happen to cancel."""
+        if not self.objective.goal:
+            return result
+        estimate = self.objective.error(result.solution)
+        if estimate.is_unbounded:
+            for message in estimate.warnings():
+                warn(message)
+            return result
+        first = self._solved(self.start)
+        return first if largest_change(first.solution, self.objective.goal) < estimate.value else result
 
     def report(self, final: CheckedSolution) -> None:
         """Cells that are too coarse for a peak may shrink around it, so only the last `result` is reported on."""
-        solution, result = final
+        solution, result, messages = final
+        for message in messages:
+            warn(message)
         searched = self.best.assessment.checked
         gain = (self.first_loss - self.best.assessment.loss) / float(usable_scale(self.best.assessment.scale))
         if result.miss.size > DOUBTFUL or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
             report_quadrature(solution, result)
         else:
             report(self.discretisation, searched.rule, searched.miss)
-        warn_of_breaches(self.loss.mesh_map, self.best.mesh)
-        caution(self.objective.equation, [self.parameters], (self.best.mesh, result.state.u))
+        warn_of_breaches(self.loss.mesh_map, solution.mesh)
+        caution(self.objective.equation, [self.parameters], (solution.mesh, result.state.u))
 
     @property
     def can_take_start(self) -> bool:
@@ -162,7 +202,7 @@ class Adaptation:
         """Run a stage with the latest rule. The result is what it truly gained; None if it found no other mesh."""
         before = self.best
         scale = float(usable_scale(max(before.assessment.scale, self.latest.scale)))
-        case = Case(self.latest.rule, self.parameters, scale, self.resolution)
+        case = Case(self.latest.rule, self.case, scale, self.resolution)
         rival = np.inf if origin is None else before.assessment.loss / scale
         with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
             variables = stage(before.variables if origin is None else origin, case, rival)
@@ -174,7 +214,7 @@ class Adaptation:
     def _try(self, variables: np.ndarray, rule: Rule | None, effort: Effort) -> None:
         """Assess their mesh, with rules from this one on, and keep it if it is the best so far."""
         mesh = self.loss.mesh(variables)
-        self.latest = self.objective.assess(mesh, self.parameters, rule, effort)
+        self.latest = self.objective.assess(mesh, self.case, rule, effort)
         scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
         if self.latest.loss < self.best.assessment.loss - LEAST_GAIN * scale:
             self.best = Candidate(variables, mesh, self.latest)

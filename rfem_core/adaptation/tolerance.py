@@ -17,6 +17,8 @@ from rfem_core.util.errors import RfemError, ToleranceError, warn
 
 # The estimate comes from below, so it must undercut the tolerance by this factor.
 MARGIN = 0.85
+# That of an output must undercut it by more, since the errors of two spaces may happen to be alike.
+GOAL_MARGIN = 0.5
 # Errors come from differences of energies, which resolve their squares to about 1e-14.
 FINEST_TOLERANCE = 1e-6
 FIRST_DEGREE = 2
@@ -33,6 +35,7 @@ RESOLUTION = 1e-2
 EXPECTED_GAIN = 30
 # Less growth than this is not worth another round.
 WORTHWHILE_GROWTH = 1.15
+_ZERO_GOAL = " A goal whose true value is zero has no relative error."
 _BEST = " The error's `best` attribute holds that solution."
 
 
@@ -41,33 +44,44 @@ class Limits(NamedTuple):
     fixed_degree: int | None
 
 
-class _Space(NamedTuple):
+class SpaceSize(NamedTuple):
     """The topology of a mesh, and a degree."""
 
     size: Mesh
     degree: int
 
 
+def checked_tolerance(tolerance: object) -> float:
+    if not isinstance(tolerance, numbers.Real) or not FINEST_TOLERANCE <= float(tolerance) < 1:
+        raise RfemError(
+            "`tolerance` is a relative error, in the energy norm or of a goal: below 1, and at least the limit of "
+            f"{FINEST_TOLERANCE:g} that float64 energies resolve. Got {tolerance!r}."
+        )
+    return float(tolerance)
+
+
 def to_tolerance(
     begin: Callable[[Mesh, int, Mesh | None], Adaptation],
     domain: Domain,
-    tolerance: object,
+    tolerance: float,
     limits: Limits,
     size: Mesh,
     start: Mesh | None,
 ) -> Solution:
     """Adapt in ever richer spaces, each from the mesh of the one before."""
-    if not isinstance(tolerance, numbers.Real) or not FINEST_TOLERANCE <= float(tolerance) < 1:
-        raise RfemError(
-            "`tolerance` is a relative error in the energy norm: below 1, and at least the limit of "
-            f"{FINEST_TOLERANCE:g} that float64 energies resolve. Got {tolerance!r}."
-        )
-    target = MARGIN * float(tolerance)
-    space = _Space(size, FIRST_DEGREE if limits.fixed_degree is None else limits.fixed_degree)
+    tolerance = checked_tolerance(tolerance)
+    space = SpaceSize(size, FIRST_DEGREE if limits.fixed_degree is None else limits.fixed_degree)
     best, best_error = None, np.inf
     while True:
         adaptation = begin(space.size, space.degree, start)
-        adaptation.descend(RESOLUTION * max(target, min(best_error, 1.0) / EXPECTED_GAIN) ** 2)
+        has_goal = bool(adaptation.objective.goal)
+        target = (GOAL_MARGIN if has_goal else MARGIN) * tolerance
+        if start is None:
+            adaptation.aim()
+        if has_goal:  # its error is not that of the loss
+            adaptation.descend(RESOLUTION * adaptation.squared_error())
+        else:
+            adaptation.descend(RESOLUTION * max(target, min(best_error, 1.0) / EXPECTED_GAIN) ** 2)
         adaptation.polish()
         result = adaptation.result()
         solution = result.solution
@@ -85,24 +99,24 @@ def to_tolerance(
             )
         if error <= target:
             adaptation.report(result)
-            for message in estimate.warnings(float(tolerance)):
+            for message in estimate.warnings(tolerance):
                 warn(message)
             return solution
         if best is None or error < best_error:
             best, best_error = solution, error
-        richer = _richer(domain, space, solution.dofs, error / target, limits)
+        richer = richer_space(domain, space, solution.dofs, error / target, limits)
         if richer is None:
             adaptation.report(result)
             raise ToleranceError(
                 f"The tolerance {tolerance:g} is not met within the limits of {limits.max_dofs:,} unknowns and degree "
                 f"{space.degree}: the best estimated error is {best_error:.3g}, with {best.dofs:,} unknowns. "
-                f"Loosen the tolerance, or {domain.refinement_advice}.{_BEST}",
+                f"Loosen the tolerance, or {domain.refinement_advice}.{_ZERO_GOAL * has_goal}{_BEST}",
                 best,
             )
         space, start = richer, solution.mesh if adaptation.can_take_start else None
 
 
-def _richer(domain: Domain, space: _Space, dofs: int, shortfall: float, limits: Limits) -> _Space | None:
+def richer_space(domain: Domain, space: SpaceSize, dofs: int, shortfall: float, limits: Limits) -> SpaceSize | None:
     """The space that is expected to divide the error by `shortfall`, or to come nearest within the limits."""
     degree = space.degree
     if limits.fixed_degree is None:
@@ -117,4 +131,4 @@ def _richer(domain: Domain, space: _Space, dofs: int, shortfall: float, limits: 
     growth = min(float(np.clip(remaining ** (1 / degree), least, MOST_GROWTH)), room * space.degree / degree)
     size = domain.scaled_mesh(space.size, max(growth, 1.0))
     has_grown = growth >= WORTHWHILE_GROWTH and size.cell_count > space.size.cell_count
-    return _Space(size, degree) if degree > space.degree or has_grown else None
+    return SpaceSize(size, degree) if degree > space.degree or has_grown else None

@@ -24,9 +24,13 @@ from rfem_core.cli.processes import join_processes
 from rfem_core.cli.sweep import run_sweep
 from rfem_core.files.mesh_writer import SUFFIXES
 from rfem_core.problem.parameters import in_range
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.snapshots import weak_form
+from rfem_core.solution.drawing import check_field
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.training.model import Model, record_of
 from rfem_core.training.record import description
+from rfem_core.training.train import UNSET_DEGREE
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 from rfem_core.util.tables import as_text
 
@@ -38,7 +42,13 @@ def problems(options: ProblemsOptions) -> None:
         parameters = problem.parameters.items()
         ranges = {key: {"low": p.low, "high": p.high, "default": p.default, "scale": p.scale} for key, p in parameters}
         data.append(
-            {"name": name, "dimension": problem.dimension, "parameters": ranges, "description": problem.description}
+            {
+                "name": name,
+                "dimension": problem.dimension,
+                "parameters": ranges,
+                "description": problem.description,
+                "outputs": list(problem.outputs),
+            }
         )
         first, *others = [f"{key} = {p.default:.3g} ({p.low:.3g} to {p.high:.3g})" for key, p in parameters] or [""]
         rows.append([name, str(problem.dimension), first, problem.description])
@@ -97,6 +107,7 @@ def adapt(options: AdaptOptions) -> None:
     started = time.perf_counter()
     check_outputs(Output(options.out, SUFFIXES), Output(options.plot, PICTURES))
     problem = arguments.problem_named(options.problem)
+    check_field(weak_form(problem), options.field)
     failure = None
     try:
         adapted = api.adapt(
@@ -113,16 +124,17 @@ def adapt(options: AdaptOptions) -> None:
             steps=options.steps,
             recipe=options.recipe,
             progress=options.progress,
+            goal=options.goal,
         )
     except ToleranceError as error:
         adapted, failure = error.best, error
     if options.out:
         adapted.save(options.out)
     uniform = _on_initial_mesh(adapted)
-    wants_estimate = options.tolerance is not None
+    wants_estimate = options.tolerance is not None and not options.goal
     summaries = {"uniform": summary(uniform, wants_estimate), "adapted": summary(adapted, wants_estimate)}
     if options.plot:
-        save_picture(options.plot, uniform, adapted)
+        save_picture(options.plot, uniform, adapted, options.field)
     if failure:
         kept = f" {options.out} holds that solution." if options.out else ""
         raise RfemError(str(failure).replace(" The error's `best` attribute holds that solution.", kept))
@@ -134,10 +146,41 @@ def train(options: TrainOptions) -> None:
     started = time.perf_counter()
     join_processes(options)
     check_outputs(Output(options.out), Output(options.plot, PICTURES), Output(options.checkpoint))
-    model = api.train(
-        arguments.problem_named(options.problem),
+    problem = arguments.problem_named(options.problem)
+    check_field(weak_form(problem), options.field)
+    try:
+        model = _trained(problem, options)
+    except ToleranceError as error:
+        if options.out:
+            error.best.save(options.out)
+        kept = f" {options.out} holds that model." if options.out else ""
+        raise RfemError(str(error).replace(" The error's `best` attribute holds that model.", kept)) from None
+    if model.settings.get("interrupted"):
+        _keep_interrupted(model, options)
+        raise typer.Exit(INTERRUPTED)
+    if options.out:
+        model.save(options.out)
+    errors = model.evaluate()
+    if options.plot:
+        adapted = model.solve()
+        save_picture(options.plot, _on_initial_mesh(adapted), adapted, options.field)
+    record = record_of(model)
+    data = {
+        "problem": model.problem.name,
+        **description(record.loss),
+        "backend": record.discretisation.solver.name,
+        "settings": model.settings,
+        **errors,
+        "seconds": time.perf_counter() - started,
+    }
+    show(data, repr(model), options.as_json)
+
+
+def _trained(problem: Problem, options: TrainOptions) -> Model:
+    return api.train(
+        problem,
         arguments.element_counts(options.elements),
-        degree=1 if options.degree is None else options.degree,
+        degree=UNSET_DEGREE if options.degree is None else options.degree,
         backend=arguments.backend_chosen(options),
         seed=options.seed,
         steps=options.steps,
@@ -149,26 +192,10 @@ def train(options: TrainOptions) -> None:
         checkpoint=options.checkpoint,
         resume=options.resume,
         progress=options.progress,
+        goal=options.goal,
+        tolerance=options.tolerance,
+        max_dofs=options.max_dofs,
     )
-    if model.settings.get("interrupted"):
-        _keep_interrupted(model, options)
-        raise typer.Exit(INTERRUPTED)
-    if options.out:
-        model.save(options.out)
-    errors = model.evaluate()
-    if options.plot:
-        adapted = model.solve()
-        save_picture(options.plot, _on_initial_mesh(adapted), adapted)
-    record = record_of(model)
-    data = {
-        "problem": model.problem.name,
-        **description(record.loss),
-        "backend": record.discretisation.solver.name,
-        "settings": model.settings,
-        **errors,
-        "seconds": time.perf_counter() - started,
-    }
-    show(data, repr(model), options.as_json)
 
 
 def _keep_interrupted(model: Model, options: TrainOptions) -> None:
@@ -190,6 +217,7 @@ def solve(options: SolveOptions) -> None:
     check_outputs(out, Output(options.plot, PICTURES), inputs=(options.model, options.parameters))
     problem = arguments.problem_named(options.problem) if options.problem else None
     model = api.load(options.model, problem, backend=arguments.backend_chosen(options))
+    check_field(weak_form(model.problem), options.field)
     given = arguments.parameter_values(options.values)
     points = arguments.points_given(options.points, model.problem.dimension)
     if is_sweep:
@@ -197,7 +225,7 @@ def solve(options: SolveOptions) -> None:
         return
     solution = model.solve(given)
     if options.plot:
-        save_picture(options.plot, _on_initial_mesh(solution), solution)
+        save_picture(options.plot, _on_initial_mesh(solution), solution, options.field)
     if options.out is not None and options.out.suffix.lower() == ".csv":
         run_sweep(model, given, points, options)
     else:

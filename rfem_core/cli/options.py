@@ -39,6 +39,7 @@ class SolverOptions(OutputOptions):
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the uniform and the adapted solution, as .png, .pdf or .svg.")
     ] = None
+    field: Annotated[str, Option(metavar="NAME", help="What --plot draws, such as flux, von_mises or deformed.")] = "u"
     progress: Annotated[bool, Option(help="Show progress on standard error.")] = True
 
 
@@ -51,6 +52,11 @@ class MeshOptions:
     recipe: Annotated[str | None, Option(metavar="NAME", help="'paper' for the set-up of Aballay et al.")] = None
     mesh_map: Annotated[str | None, Option(metavar="NAME", help="A registered mesh map.")] = None
     min_quality: Annotated[float, Option(help="The lowest cell quality to accept on an unstructured mesh.")] = 0.1
+    goal: Annotated[
+        list[str] | None, Option(metavar="OUTPUT", help="Choose the mesh for this output; repeat for more.")
+    ] = None
+    tolerance: Annotated[float | None, Option(help="Choose N and the degree for this estimated relative error.")] = None
+    max_dofs: Annotated[int, Option(help="The most unknowns that --tolerance may use.")] = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +76,6 @@ class AdaptOptions(SolverOptions, MeshOptions):
     """Find the best mesh for one parameter value."""
 
     values: Values = None
-    tolerance: Annotated[float | None, Option(help="Choose N and the degree for this estimated relative error.")] = None
-    max_dofs: Annotated[int, Option(help="The most unknowns that --tolerance may use.")] = 100_000
     start: Annotated[Path | None, Option(metavar="MODEL", help="Start from this model's mesh.")] = None
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the mesh and solution, as .vtu or .msh.")] = None
 

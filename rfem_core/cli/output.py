@@ -62,17 +62,24 @@ class Summary(NamedTuple):
     dofs: int
     relative_error: float | None
     error_estimate: float | None
+    outputs: dict[str, float]
+    # Their estimated relative errors, and the names of those that have none since they are singular.
+    output_errors: dict[str, float]
+    singular: list[str]
 
 
 def summary(solution: Solution, estimate: bool) -> Summary:
     """The estimate stands in for the error where that is not known."""
-    error_estimate = None
-    if estimate or solution.relative_error is None:
-        try:
+    error_estimate, output_errors = None, {}
+    try:
+        if estimate or solution.relative_error is None:
             error_estimate = solution.estimate_error()
-        except RfemError as error:
-            warn(str(error))
-    return Summary(float(solution.energy), solution.dofs, solution.relative_error, error_estimate)
+        output_errors = {name: solution.estimate_error(name) for name in solution.outputs}
+    except RfemError as error:
+        warn(str(error))
+    singular = [name for name, error in output_errors.items() if math.isinf(error)]
+    errors = solution.relative_error, error_estimate
+    return Summary(float(solution.energy), solution.dofs, *errors, dict(solution.outputs), output_errors, singular)
 
 
 def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
@@ -85,7 +92,16 @@ def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
         "estimated error": [_written(row.error_estimate) for row in summaries.values()],
     }
     shown = [[name, *cells] for name, cells in columns.items() if any(cells)]
-    return as_text(title(solution), [list(row) for row in zip(*shown)], left=1)
+    table = as_text(title(solution), [list(row) for row in zip(*shown)], left=1)
+    if not solution.outputs:
+        return table
+    rows = [["output", *(cell for mesh in summaries for cell in (mesh, "estimated error"))]]
+    for name in solution.outputs:
+        rows.append([name])
+        for row in summaries.values():
+            error = "singular" if name in row.singular else _written(row.output_errors.get(name))
+            rows[-1] += [f"{row.outputs[name]:#.8g}", error]
+    return "\n\n".join([table, as_text("", rows, left=1)])
 
 
 def _written(error: float | None) -> str:
@@ -99,12 +115,12 @@ def title(solution: Solution) -> str:
     return ", ".join(filter(None, facts))
 
 
-def save_picture(path: Path, uniform: Solution, adapted: Solution) -> None:
+def save_picture(path: Path, uniform: Solution, adapted: Solution, field: str) -> None:
     from matplotlib.figure import Figure
 
     if is_writer():
         figure = Figure(figsize=(10, 4.4), layout="constrained")
-        plot_comparison(uniform, adapted, figure.subplots(1, 2))
+        plot_comparison(uniform, adapted, figure.subplots(1, 2), field=field)
         figure.suptitle(title(adapted))
         with replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)

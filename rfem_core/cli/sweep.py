@@ -15,6 +15,7 @@ from rfem_core.cli.output import as_json, show
 from rfem_core.files.atomic import replacing
 from rfem_core.files.csv.spreadsheet import Row, Spreadsheet, inert
 from rfem_core.problem.parameters import parameter_vector
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
 from rfem_core.training.model import Model, record_of
 from rfem_core.util.devices import is_writer
@@ -56,7 +57,11 @@ class _Run:
             while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
                 cases = np.tile(self.fixed, (len(chunk), 1))
                 cases[:, varied] = [row.values for row in chunk]
-                sweep = as_sweep(parameters, cases, sweeper(cases, self.points, lambda done: advance(self.rows + done)))
+                sweep = as_sweep(
+                    weak_form(self.model.problem),
+                    cases,
+                    sweeper(cases, self.points, lambda done: advance(self.rows + done)),
+                )
                 self._count(chunk, sweep)
                 yield from self._results(chunk, sweep)
 

@@ -8,7 +8,7 @@ from rfem_core.equations.linear import LinearEquation
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.weak_form import check_unchanged, weak_form
+from rfem_core.problem.snapshots import check_unchanged, weak_form
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.selection import as_backend
 from rfem_core.util.caching import cached_on_owner

@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rfem_core.fem.assembler import ASSEMBLERS, Assembler
+from rfem_core.fem.assembler import ASSEMBLERS, Assembler, check_capable
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.problem.snapshots import weak_form
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import BACKENDS, cheapest
@@ -67,6 +68,7 @@ def _discretise(
     if not suitable:
         raise RfemError("No assembler is registered. Install rfem with pip, so that its entry points exist.")
     assembler = suitable[-1](problem, initial, degree)
+    check_capable(assembler)
     solver = LinearSolver(backend.item or cheapest(assembler.pattern), assembler.pattern)
     return Discretisation(problem, form, initial, degree, backend.item, assembler, solver)
 

@@ -15,7 +15,7 @@ import numpy as np
 from rfem_core.equations.audit import Audit, Miss
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import Discretisation
-from rfem_core.fem.quadrature import Rule, ladder
+from rfem_core.fem.quadrature import Rule, ladder, longer
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
@@ -173,8 +173,8 @@ def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, np.ndarr
     rule = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,)).rule
     if not discretisation.assembler.integrands():
         return rule
-    longer = [other for other in ladder(discretisation.degree, np.inf) if other > rule and other.graded == rule.graded]
-    return min(longer, default=rule)
+    higher = [other for other in ladder(discretisation.degree, np.inf) if other > rule and other.graded == rule.graded]
+    return min(higher, default=rule)
 
 
 def quadrature_gap(
@@ -183,8 +183,9 @@ def quadrature_gap(
     """The guard inside a compiled program: the relative change of the energy under a rule half as long again."""
     if not discretisation.assembler.integrands():
         return np.zeros(())
-    longer = Rule(rule.size + max(2, rule.size // 2), rule.graded)
-    stored, work = discretisation.assembler.energy(mesh, discretisation.form.named(parameters), state.u, longer, False)
+    stored, work = discretisation.assembler.energy(
+        mesh, discretisation.form.named(parameters), state.u, longer(rule), False
+    )
     return ops.absolute(stored - work - state.energy) / (ops.absolute(state.stored) + TINY)
 
 

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from scipy.sparse.linalg import splu
 
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.consistency import check_consistent, is_consistent
 from rfem_core.equations.discretisation import executable
-from rfem_core.fem.assembler import systems
+from rfem_core.fem.assembler import completed, load_vector, systems
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.admissibility import check_admissible, has_semidefinite_blocks, is_admissible
@@ -48,22 +49,30 @@ class LinearEquation(Equation):
         x, status = self.discretisation.solver(reduced[0].values, ops.stack([system.rhs for system in reduced]))
         homogeneous_part, *responses = (system.expand(x[i]) for i, system in enumerate(reduced))
 
-        def completed(mesh: Mesh, parameters: ParameterVector, homogeneous_part: Array) -> tuple[Array, Array, Array]:
-            p = form.named(parameters)
-            u = assembler.prescribed(mesh, p) + homogeneous_part
-            stored, work = assembler.energy(mesh, p, u, rule, lifted)
-            return u, stored - work, stored
-
-        u, energy, stored = completed(mesh, parameters, homogeneous_part)
+        u, energy, stored = self.completed(rule, lifted, mesh, parameters, homogeneous_part)
         if adjoint:
-            energy = _stationary(lambda *inputs: completed(*inputs)[1])(mesh, parameters, homogeneous_part)
+            stationary = _stationary(lambda *inputs: self.completed(rule, lifted, *inputs)[1])
+            energy = stationary(mesh, parameters, homogeneous_part)
         else:
             u = ops.stop_gradient(u)
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
 
+    def load(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Float[Array, "m nodes"]:
+        """As one of the `other_loads` of an equation with the same matrix."""
+        return load_vector(self.discretisation.assembler, mesh, self.discretisation.form.named(parameters), rule, False)
+
+    def completed(
+        self, rule: Rule, lifted: bool, mesh: Mesh, parameters: ParameterVector, homogeneous_part: Array
+    ) -> tuple[Array, Array, Array]:
+        """The coefficients, the energy and the stored energy, from the response to the load."""
+        assembler, p = self.discretisation.assembler, self.discretisation.form.named(parameters)
+        u = completed(assembler, mesh, p, homogeneous_part)
+        stored, work = assembler.energy(mesh, p, u, rule, lifted)
+        return u, stored - work, stored
+
     def is_admissible(self, parameters: ParameterVector) -> Array:
         form = self.discretisation.form
-        passed = is_admissible(form, parameters)
+        passed = is_admissible(form, parameters) & is_consistent(self.discretisation, parameters)
         if not form.may_be_indefinite:
             return passed
         # The matrix is factorised on the host, and only if the blocks are negative at some point.
@@ -79,6 +88,7 @@ class LinearEquation(Equation):
     def check(self, parameters: np.ndarray) -> None:
         form = self.discretisation.form
         check_admissible(form, parameters)
+        check_consistent(self.discretisation, parameters)
         # A general form may be negative at points and still coercive, so only the matrix can tell.
         if form.may_be_indefinite and not self._is_definite(
             self._matrix_on_host(self.discretisation.initial, parameters)

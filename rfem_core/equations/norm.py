@@ -83,8 +83,9 @@ def _best_level(assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, 
 
 def norm_of(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State) -> Norm:
     form, assembler = discretisation.form, discretisation.assembler
-    if form.is_zero_level:
-        return Norm(state.stored, np.zeros(form.components), np.zeros(()), np.ones((), bool))
+    if form.is_zero_level or not form.has_level:
+        is_homogeneous = form.is_zero_level or not (form.boundary_data or form.rollers)
+        return Norm(state.stored, np.zeros(form.components), np.zeros(()), np.array(is_homogeneous))
     p = form.named(parameters)
     is_common, level = _common_level(form, p)
     on_value = [term for term in form.terms if term.acts_on_value]

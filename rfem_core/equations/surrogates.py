@@ -2,25 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation
+from rfem_core.equations.concentration import Cases, concentrations, concentrations_for
 from rfem_core.equations.discretisation import Discretisation, discretise
 from rfem_core.equations.guard import first_rule
+from rfem_core.fem.assembler import space_of
+from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
+from rfem_core.problem.checked_terms import place_marker
+from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.jumps import JumpFinder, Jumps
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.smearing import Spread, smeared
+from rfem_core.problem.snapshots import weak_form, with_form
 from rfem_core.problem.surrogates import levelled, softened
-from rfem_core.problem.weak_form import weak_form, with_form
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.compiler import runs_on_host
 
 # A jump is spread over this share of the face beside it on the initial mesh, divided by the square of the degree.
 SOFT_SHARE = 0.1
+# The points along an axis of a cell that integrate a bell of its size.
+SPREAD_POINTS = 6
 
 
 @cached_on_owner
@@ -47,10 +58,15 @@ def levelled_problem(discretisation: Discretisation) -> Problem:
     return with_form(discretisation.problem, levelled(discretisation.form))
 
 
-def minimised_equation(equation: Equation, cases: Iterable[np.ndarray]) -> Equation:
-    """The one whose energy is fit to choose the mesh for these parameter values."""
+def minimised_equation(
+    equation: Equation, cases: Iterable[np.ndarray], loaded_for: Sequence[np.ndarray] | None = None
+) -> Equation:
+    """The one whose energy is fit to choose the mesh for these parameter values.
+
+    `loaded_for` holds those that show which pins carry a force, if the defaults and the ends of the ranges do not.
+    """
     discretisation = equation.discretisation
-    problem = levelled_problem(discretisation)
+    problem = _smeared_problem(equation, None if loaded_for is None else tuple(map(tuple, loaded_for)))
     for parameters in cases:
         jumps = jumps_of(equation, parameters)
         if len(jumps.sizes):
@@ -67,3 +83,40 @@ def minimised_equation(equation: Equation, cases: Iterable[np.ndarray]) -> Equat
 @cached_on_owner
 def _softened_problem(problem: Problem, jumps: tuple[tuple[float, ...], ...], length: float) -> Problem:
     return with_form(problem, softened(weak_form(problem), np.array(jumps), length))
+
+
+@cached_on_owner
+def _smeared_problem(equation: Equation, cases: Cases | None) -> Problem:
+    """The levelled problem, with each force in a point spread over about the cells there."""
+    discretisation = equation.discretisation
+    problem = levelled_problem(discretisation)
+    form, original = weak_form(problem), discretisation.form
+    counterparts: dict[object, Any] = dict(
+        zip((*original.point_loads, *original.pins), (*form.point_loads, *form.pins))
+    )
+    spreads = {
+        counterparts[part]: [_spread(discretisation, *at_point) for at_point in zip(points, cell_sizes)]
+        for part, points, cell_sizes in (
+            concentrations(equation) if cases is None else concentrations_for(equation, cases)
+        )
+        if not isinstance(part, Condition) or form.domain.is_few_points(part.on)
+    }
+    return with_form(problem, smeared(form, spreads)) if spreads else problem
+
+
+def _spread(discretisation: Discretisation, centre: np.ndarray, cell_size: float) -> Spread:
+    form, mesh = discretisation.form, discretisation.initial
+    space = space_of(discretisation.assembler, "spread a force")
+    radius = cell_size / np.sqrt(discretisation.degree)
+    volume = 0.0
+    for piece in space.pieces_at(place_marker("", None, None, form.dimension)):
+        patch = space.patch(piece, mesh, Rule(SPREAD_POINTS))
+        squares = ops.total((x - c) ** 2 for x, c in zip(patch.points, centre))
+        is_inside = patch.mask(piece.terms[0])
+        volume += float(patch.integral(np.exp(-squares / radius**2) * (1 if is_inside is None else is_inside)))
+    return Spread(centre, radius, volume)
+
+
+def has_same_matrix(surrogate: WeakForm, form: WeakForm) -> bool:
+    """Springs are all that a surrogate adds to the matrix."""
+    return sum(term.has_blocks for term in surrogate.terms) == sum(term.has_blocks for term in form.terms)

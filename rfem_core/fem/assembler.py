@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from rfem_core.fem import assembly
 from rfem_core.fem.integrands import Integrand, cell_energies, energy_integrands, error_integrands
+from rfem_core.fem.mean import balanced
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
 from rfem_core.fem.system import System
@@ -22,7 +24,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import weak_form
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.pattern import Pattern
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -135,6 +137,21 @@ def _standard_systems(
     assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, lifted: bool, other_loads: Sequence[Array]
 ) -> list[System]:
     space = assembler._standard_space
+    loads = [load_vector(assembler, mesh, p, rule, lifted), *other_loads]
+    if space.form.motions is not None:
+        loads = [balanced(space, mesh, load) for load in loads]
+    parts = assembly.element_blocks(space, mesh, p, rule)
+    return [
+        System(assembler._returned(values), assembler._returned(rhs), expand)
+        for values, rhs, expand in space.systems(mesh, parts, loads, assembler.free(mesh))
+    ]
+
+
+def load_vector(
+    assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, lifted: bool
+) -> Float[Array, "m nodes"]:
+    """The gradient of -J at the prescribed coefficients."""
+    space = assembler._standard_space
 
     def potential(u: Array) -> Array:
         """-J(u), without the stored energy where its gradient is zero."""
@@ -143,12 +160,33 @@ def _standard_systems(
         stored, work = assembler.energy(mesh, p, u, rule, lifted)
         return work if space.form.is_homogeneous else work - stored
 
-    load = ops.gradient(potential, assembler.prescribed(mesh, p), mesh, dict(p))
-    parts = assembly.element_blocks(space, mesh, p, rule)
-    return [
-        System(assembler._returned(values), assembler._returned(rhs), expand)
-        for values, rhs, expand in space.systems(parts, [load, *other_loads], assembler.free(mesh))
-    ]
+    return ops.gradient(potential, assembler.prescribed(mesh, p), mesh, dict(p))
+
+
+def residual(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> Float[Array, "m nodes"]:
+    """a(u, v) - l(v) for each basis function v: the forces of the supports."""
+    return ops.gradient(lambda v: operator.sub(*assembler.energy(mesh, p, v, rule, False)), u, mesh, dict(p))
+
+
+def completed(assembler: Assembler, mesh: Mesh, p: ParameterDict, homogeneous_part: Array) -> Float[Array, "m nodes"]:
+    """The coefficients, from what the system's `expand` gave."""
+    if not weak_form(assembler.problem).extras:
+        return assembler.prescribed(mesh, p) + homogeneous_part
+    return assembly.completed(assembler._standard_space, mesh, assembler.prescribed(mesh, p), homogeneous_part)
+
+
+def check_capable(assembler: Assembler) -> None:
+    """A plugin that builds its own system would leave out what it does not know, without a word."""
+    for extra in weak_form(assembler.problem).extras:
+        for method in ("pattern", "system", "free", "prescribed"):
+            _require_standard(assembler, method, f"solve a problem with {extra}")
+
+
+def space_of(assembler: Assembler, task: str) -> Space:
+    """The space whose coefficients the assembler uses."""
+    for method in ("evaluate", "interpolate"):
+        _require_standard(assembler, method, task)
+    return assembler._standard_space
 
 
 def systems(
@@ -165,20 +203,20 @@ def has_standard_energy(assembler: Assembler) -> bool:
     return _is_standard(assembler, "energy")
 
 
-def _has_standard_coefficients(assembler: Assembler) -> bool:
+def has_standard_coefficients(assembler: Assembler) -> bool:
     return _is_standard(assembler, "evaluate") and _is_standard(assembler, "interpolate")
 
 
 def embedded(assembler: Assembler, mesh: Mesh, u: Array, rich: Assembler, fine: Mesh) -> Array:
     """The coefficients of u in the enriched space."""
-    if _has_standard_coefficients(assembler) and _is_standard(assembler, "enriched"):
+    if has_standard_coefficients(assembler) and _is_standard(assembler, "enriched"):
         return rich._standard_space.embedded(fine, assembler._standard_space, mesh, u)
     return rich.interpolate(fine, lambda x: assembler.evaluate(mesh, u, x)[0])
 
 
 def ambient_savings(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: Array, level: Array, rule: Rule) -> Array:
     """See `assembly.ambient_savings`. There are none for coefficients that only a plugin can read."""
-    if not _has_standard_coefficients(assembler):
+    if not has_standard_coefficients(assembler):
         return np.zeros(())
     return assembly.ambient_savings(assembler._standard_space, mesh, p, u, level, rule)
 

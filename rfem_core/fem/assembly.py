@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from rfem_core.fem.lifting import Lift, data_at_nodes
+from rfem_core.fem.mean import without_motions
 from rfem_core.fem.patch import Energy, Patch, bilinear_density, linear_density, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import ElementBlocks, Piece, Space
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
+from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.terms import Coefficients
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -23,7 +25,10 @@ from rfem_core.util.caching import cached_on_owner
 
 def coefficients_at(form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, p: ParameterDict) -> Coefficients:
     """The blocks and the loads at the points of a patch, summed over some terms."""
-    parts = [patch.sample(term.coefficients, p, patch.mask(term), form.anchor(term)) for term in terms]
+    parts = []
+    for term in terms:
+        more = patch.surroundings(term.uses_normal, term.masks)
+        parts.append(patch.sample(term.coefficients, p, patch.mask(term), form.anchor(term), more))
     return Coefficients(_summed([part.blocks for part in parts]), _summed([part.loads for part in parts]))
 
 
@@ -37,11 +42,12 @@ def prescribed(space: Space, mesh: Mesh, p: ParameterDict, free: Bool[Array, "m 
     if space.form.is_homogeneous:
         return ops.namespace(mesh).zeros(free.shape)
     components: list[Array] = list(np.zeros(free.shape))
-    for condition in space.form.conditions:
+    for condition in (*space.form.conditions, *space.form.pins):
         is_on = space.nodes_on(mesh, condition)
         data = data_at_nodes(space, mesh, p, condition, is_on)
         components[condition.component] = ops.where(is_on, data, components[condition.component])
-    return ops.where(free, 0.0, space.interpolant(ops.stack(components)))
+    data = ops.where(free, 0.0, space.interpolant(ops.stack(components)))
+    return data if space.rollers is None else space.rollers.prescribed(mesh, p, data)
 
 
 def energy(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lifted: bool) -> Energy:
@@ -50,6 +56,7 @@ def energy(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lif
         patch = space.patch(piece, mesh, rule)
         parts.append(patch.energy(coefficients_at(space.form, piece.terms, patch, p), u))
     parts += [Energy(np.zeros(()), load.work(mesh, p, u, rule)) for load in space.fast_loads]
+    parts += [Energy(np.zeros(()), _point_work(space, mesh, p, u, load)) for load in space.form.point_loads]
     if lifted and space.form.needs_lifting:
         parts += _lift_energies(space, mesh, p, u, rule)
     return Energy(ops.total(part.stored for part in parts), ops.total(part.work for part in parts))
@@ -58,12 +65,34 @@ def energy(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lif
 def work(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> Array:
     """l(u) alone."""
     parts = [load.work(mesh, p, u, rule) for load in space.fast_loads]
+    parts += [_point_work(space, mesh, p, u, load) for load in space.form.point_loads]
     for piece in space.pieces:
         if piece.has_loads:
             patch = space.patch(piece, mesh, rule)
             loads = coefficients_at(space.form, [term for term in piece.terms if term.has_loads], patch, p).loads
             parts.append(patch.energy(Coefficients({}, loads), u).work)
     return ops.total(parts)
+
+
+def _point_work(space: Space, mesh: Mesh, p: ParameterDict, u: Array, load: CheckedTerm) -> Array:
+    points = mesh.points_at(load.at)
+    holding = ops.stop_gradient(mesh).holding(ops.stop_gradient(points))
+    own_points = ops.take(points, holding.point)
+    forces = load.coefficients(own_points.T, p).loads[0] * holding.share
+    parts = [
+        (patch.derivatives(u, [0])[0].reshape(len(u), -1) * ops.where(is_here, forces, 0.0)).sum()
+        for patch, is_here in space.patches_at(mesh, holding.cell, own_points)
+    ]
+    # On a moved mesh the point may lie outside.
+    return ops.total(parts) * ops.where(holding.share.sum() > len(points) - 1 / 2, 1.0, np.nan)
+
+
+def completed(space: Space, mesh: Mesh, prescribed: Array, homogeneous_part: Array) -> Float[Array, "m nodes"]:
+    """The sum. Rollers and a zero mean are imposed here, so that its derivative in the mesh obeys them too."""
+    if space.rollers is not None:
+        homogeneous_part = space.rollers.projected(mesh, homogeneous_part)
+    u = prescribed + homogeneous_part
+    return u if space.form.motions is None else without_motions(space, mesh, u)
 
 
 def element_blocks(space: Space, mesh: Mesh, p: ParameterDict, rule: Rule) -> list[ElementBlocks]:

@@ -44,7 +44,13 @@ class Constraints:
         return ops.take(array, self.representatives)
 
 
-def numbered(is_unknown: Bool[np.ndarray, "m nodes"]) -> Constraints:
-    """An unknown for each of these coefficients. Components alternate, which keeps the band narrow."""
-    by_node = np.cumsum(is_unknown.T).reshape(is_unknown.T.shape) - 1
-    return Constraints(np.where(is_unknown, by_node.T, NO_UNKNOWN).ravel())
+def numbered(is_unknown: Bool[np.ndarray, "m nodes"], representatives: np.ndarray | None = None) -> Constraints:
+    """An unknown for each of these coefficients, which nodes that are tied share.
+
+    Components alternate, which keeps the band narrow.
+    """
+    nodes = np.arange(is_unknown.shape[1])
+    if representatives is None:
+        representatives = nodes
+    by_node = np.cumsum((is_unknown & (representatives == nodes)).T).reshape(is_unknown.T.shape) - 1
+    return Constraints(np.where(is_unknown, by_node[representatives].T, NO_UNKNOWN).ravel())

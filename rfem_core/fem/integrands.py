@@ -15,8 +15,8 @@ from rfem_core.fem.patch import Patch, bilinear_density, linear_density, orders_
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.fem.space import Piece, Space
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.checked_terms import Coefficients
 from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.terms import Coefficients
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
@@ -90,7 +90,7 @@ def _stored_density(
 
 def _label(piece: Piece) -> str:
     """The terms most likely to be hard to integrate."""
-    varying = [term for term in piece.terms if term.coefficients.varies]
+    varying = [term for term in piece.terms if term.varies]
     return ", ".join(term.label for term in varying or piece.terms)
 
 
@@ -102,7 +102,7 @@ def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
         if not piece.is_exact:
             density = partial(_energy_density, space, piece)
             cells = partial(space.cells_of, piece)
-            is_load = not any(term.has_blocks and term.coefficients.varies for term in piece.terms)
+            is_load = not any(term.has_blocks and term.varies for term in piece.terms)
             integrands.append(Integrand(_label(piece), space.site_dimension(piece), cells, density, is_load))
     for piece in lift_pieces(space) if lifted and space.form.needs_lifting else []:
         cells = partial(space.layer_cells, piece)

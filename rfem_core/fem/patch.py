@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
+from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.terms import Blocks, Loads
+from rfem_core.problem.terms import Blocks, Coefficients, Loads
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
@@ -42,6 +43,11 @@ class Patch(ABC):
     @abstractmethod
     def weights(self) -> Float[Array, "..."]: ...
 
+    @property
+    @abstractmethod
+    def normals(self) -> Sequence[Array]:
+        """On faces, each component of the outward normal."""
+
     @abstractmethod
     def derivatives(self, u: Float[Array, "m nodes"], orders: Iterable[int]) -> Derivatives:
         """D_a u for each a in `orders`."""
@@ -50,13 +56,34 @@ class Patch(ABC):
     def mask(self, term: CheckedTerm) -> Bool[Array, "..."] | None:
         """The cells in which a term acts; None for all."""
 
-    def sample(self, function: Pointwise[Output], p: ParameterDict, mask: Array | None, anchor: np.ndarray) -> Output:
-        """`function` at every point, and zero where masked. Masked points move to `anchor`, where it is finite."""
+    def surroundings(self, uses_normal: bool, masks: Sequence[CheckedTerm]) -> list[Array]:
+        """The inputs that follow the coordinates; see `CheckedTerm`."""
+        acting = [self.mask(term) for term in masks]
+        return [
+            *(self.normals if uses_normal else ()),
+            *(np.ones(()) if mask is None else 1.0 * mask for mask in acting),
+        ]
+
+    def sample(
+        self,
+        function: Pointwise[Output],
+        p: ParameterDict,
+        mask: Array | None,
+        anchor: np.ndarray,
+        more: Sequence[Array] = (),
+    ) -> Output:
+        """`function` at every point, and zero where masked. Masked points move to `anchor`, where it is finite.
+
+        `more` holds its inputs after the coordinates.
+        """
         if isinstance(mask, np.ndarray) and mask.all():
             mask = None
+        if more:
+            anchor = np.append(anchor, np.ones(len(more)))
         points: Array = anchor.reshape(-1, *[1] * self.ndim)
         if function.varies:
-            points = self.points if mask is None else ops.where(mask, self.points, points)
+            own = ops.stack([*self.points, *more]) if more else self.points
+            points = own if mask is None else ops.where(mask, own, points)
         values = function(points, p)
         if mask is None:
             return values
@@ -90,3 +117,11 @@ def bilinear_density(blocks: Blocks, u: Derivatives, v: Derivatives) -> Array:
 def linear_density(loads: Loads, v: Derivatives) -> Array:
     """sum_a loads[a] . D_a v."""
     return ops.total(load[i] * v[a][i] for a, load in loads.items() for i in range(len(load)))
+
+
+def true_weights(form: WeakForm, patch: Patch, place: CheckedTerm) -> Array:
+    """The weights of an integral over a place: zero outside it, and on a body of revolution with 2 pi r."""
+    weights, mask = patch.weights, patch.mask(place)
+    if form.is_axisymmetric:
+        weights = 2 * np.pi * patch.points[0] * weights
+    return weights if mask is None else ops.where(mask, weights, 0.0)

@@ -96,3 +96,8 @@ def ladder(degree: int, largest: float) -> list[Rule]:
     sizes = {degree + extra for extra in EXTRA_POINTS} | {size for size in GAUSS_SIZES if size > degree}
     rules = sorted([*map(Rule, sizes), *(Rule(size, graded=True) for size in GRADED_SIZES)])
     return rules[:2] + [rule for rule in rules[2:] if rule.size <= largest]
+
+
+def longer(rule: Rule) -> Rule:
+    """Half as long again, for a check of the rule inside a compiled program."""
+    return Rule(rule.size + max(2, rule.size // 2), rule.graded)

@@ -26,12 +26,14 @@ class CellDofs(NamedTuple):
     interior: Int[np.ndarray, "cells interior"]
 
 
-def skeleton_constraints(cell_dofs: Sequence[CellDofs], is_free: Bool[np.ndarray, "m nodes"]) -> Constraints:
+def skeleton_constraints(
+    cell_dofs: Sequence[CellDofs], is_free: Bool[np.ndarray, "m nodes"], representatives: np.ndarray | None
+) -> Constraints:
     """An unknown for each free coefficient that condensation leaves."""
     is_unknown = is_free.copy()
     for dofs in cell_dofs:
         is_unknown.flat[dofs.interior] = False
-    return numbered(is_unknown)
+    return numbered(is_unknown, representatives)
 
 
 class Reduction:
@@ -42,11 +44,15 @@ class Reduction:
         self.constraints = constraints
         self.node_count = len(points)
         rows, cols = [], []
+        # Where a cell spans a period, an entry off its diagonal and its mirror image both lie on the matrix's.
+        self._doubled = []
         for dofs in cell_dofs:
             unknowns = constraints.unknown_of[dofs.shared]
             local_rows, local_cols = np.triu_indices(unknowns.shape[1])
             rows.append(unknowns[:, local_rows].ravel())
             cols.append(unknowns[:, local_cols].ravel())
+            is_off_diagonal = np.tile(local_rows != local_cols, len(unknowns))
+            self._doubled.append(np.flatnonzero(is_off_diagonal & (rows[-1] == cols[-1]) & (rows[-1] >= 0)))
         unknown_points = points[constraints.representatives % self.node_count]
         self.pattern, positions = pattern_of(np.concatenate(rows), np.concatenate(cols), unknown_points)
         self._positions = [positions[span] for span in consecutive_slices([len(part) for part in rows])]
@@ -59,8 +65,10 @@ class Reduction:
     def systems(self, matrices: Sequence[Condensed], loads: Sequence[Float[Array, "m nodes"]]) -> list[System]:
         """`matrices` holds the element matrices of each kind of cell."""
         values: Array = ops.namespace([matrix.upper for matrix in matrices]).zeros(len(self.pattern.rows))
-        for matrix, positions in zip(matrices, self._positions):
+        for matrix, positions, doubled in zip(matrices, self._positions, self._doubled):
             values = ops.add_at(values, positions, matrix.upper.ravel())
+            if len(doubled):
+                values = ops.add_at(values, positions[doubled], ops.take(matrix.upper.ravel(), doubled))
         return [self._system(values, matrices, load.ravel()) for load in loads]
 
     def _system(self, values: Array, matrices: Sequence[Condensed], load: Array) -> System:

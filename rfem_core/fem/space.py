@@ -12,8 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule, Rule
+from rfem_core.fem.rollers import Rollers
 from rfem_core.fem.system import System
 from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import Place
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.parameters import ParameterDict
@@ -78,6 +80,13 @@ class ElementBlocks(NamedTuple):
     blocks: Blocks
 
 
+class PointPatch(NamedTuple):
+    """A patch with one point in each cell, of which only some are meant."""
+
+    patch: Patch
+    is_here: Bool[Array, " n"]
+
+
 class Space(ABC):
     """The elements of one degree on all meshes of one topology, with their numbering and their constraints.
 
@@ -89,10 +98,14 @@ class Space(ABC):
     pattern: Pattern
     pieces: list[Piece]
     fast_loads: Sequence[FastLoad] = ()
+    rollers: Rollers | None = None
+    # With periodic boundaries, the first node that each is tied to.
+    representatives: Int[np.ndarray, " nodes"] | None = None
 
     def __init__(self, form: WeakForm, mesh: Any, degree: int) -> None:
         self.form = form
         self.degree = degree
+        self.topology = mesh.topology
 
     @staticmethod
     @abstractmethod
@@ -121,6 +134,10 @@ class Space(ABC):
         """The interpolation points on the faces where a condition holds, or in the domain."""
 
     @abstractmethod
+    def face_counts(self, mesh: Any, on: Place) -> Float[Array, " nodes"]:
+        """How many parts of a boundary hold each interpolation point. It adds up over boundaries that are disjoint."""
+
+    @abstractmethod
     def interpolant(self, values: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """The coefficients of the function with these values at the interpolation points."""
 
@@ -135,6 +152,18 @@ class Space(ABC):
         """All quadrature points of a piece. An exact piece has a rule of its own."""
 
     @abstractmethod
+    def pieces_at(self, place: CheckedTerm) -> list[Piece]:
+        """Pieces that cover the place of a term, with that term alone, for any rule."""
+
+    @abstractmethod
+    def patches_at(self, mesh: Any, cells: Int[Array, " n"], points: Float[Array, "n d"]) -> list[PointPatch]:
+        """One point in each of these stored cells."""
+
+    @abstractmethod
+    def possible_cells(self, piece: Piece) -> Int[np.ndarray, " n"]:
+        """All that are among `cells_of` on some mesh."""
+
+    @abstractmethod
     def site_dimension(self, piece: Piece) -> int: ...
 
     @abstractmethod
@@ -142,7 +171,7 @@ class Space(ABC):
         """The cells in which a piece acts, as `cell_patch` takes them."""
 
     @abstractmethod
-    def cell_patch(self, piece: Piece, mesh: Any, cells: np.ndarray, rules: Sequence[LineRule]) -> Patch:
+    def cell_patch(self, piece: Piece, mesh: Any, cells: Array, rules: Sequence[LineRule]) -> Patch:
         """The product of rules on the unit cube, mapped to some cells of a piece. Its last axis runs over those."""
 
     @abstractmethod
@@ -160,7 +189,7 @@ class Space(ABC):
     # Systems and functions
 
     @abstractmethod
-    def systems(self, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
+    def systems(self, mesh: Any, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
         """The system for each load, with one matrix."""
 
     @abstractmethod

@@ -91,6 +91,8 @@ class MeshData(NamedTuple):
     node_sets: Sequence[NodeSet] = ()
     # For each periodic link that the file declares, the nodes of both its sides.
     periodic: Sequence[np.ndarray] = ()
+    # Whether the types of its cells are those of a body of revolution.
+    is_axisymmetric: bool = False
 
 
 class CellBlock(NamedTuple):
@@ -125,6 +127,8 @@ class RawMesh(NamedTuple):
     groups: list[Group]
     node_sets: Sequence[NodeSet] = ()
     periodic: Sequence[np.ndarray] = ()
+    # Whether the types of its cells are those of a body of revolution.
+    is_axisymmetric: bool = False
 
 
 class FormatError(ValueError):

@@ -55,7 +55,9 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
         raise RfemError(f"Cannot read the mesh {name}: {error}") from error
     if any(_is_curved(mesh.points, block) for block in mesh.blocks):
         warn(f"{name} has curved cells, which are read as straight ones. Refine the mesh along its curved boundaries.")
-    return MeshData(mesh.points, blocks, _whole_groups(mesh), _whole_node_sets(mesh), mesh.periodic)
+    return MeshData(
+        mesh.points, blocks, _whole_groups(mesh), _whole_node_sets(mesh), mesh.periodic, mesh.is_axisymmetric
+    )
 
 
 def _joined(parts: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:

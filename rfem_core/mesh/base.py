@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,11 +13,32 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.files.mesh_data import MeshData
 from rfem_core.files.mesh_writer import write_mesh
 from rfem_core.mesh.names import Place
+from rfem_core.mesh.periodic import Link
 from rfem_core.plots.meshes import ParameterAxis, draw_mesh
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
+from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class Holding(NamedTuple):
+    """Pairs of a point and a stored cell that holds it. A point's shares are equal and sum to 1, or else are 0."""
+
+    point: Int[np.ndarray, " k"]
+    cell: Int[Array, " k"]
+    share: Float[Array, " k"]
+
+
+def holding_of(cells: Int[Array, "n width"], holds: Bool[Array, "n width"]) -> Holding:
+    """From some candidates for each point. Those that do not hold it are dropped, unless that is traced."""
+    shares = holds / ops.namespace(holds).maximum(holds.sum(1, keepdims=True), 1)
+    holding = Holding(np.arange(len(cells)).repeat(cells.shape[1]), cells.ravel(), shares.ravel())
+    if ops.on_jax(holds):
+        return holding
+    point, cell, share = (np.asarray(array)[holds.ravel()] for array in holding)
+    return Holding(point, cell, share)
 
 
 class Mesh(ABC):
@@ -125,6 +146,34 @@ class Mesh(ABC):
     @abstractmethod
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
         """The stored cell that holds each point; -1 outside the domain. The mesh and the points may be traced."""
+
+    @abstractmethod
+    def holding(self, points: Float[Array, "n d"]) -> Holding:
+        """All cells that hold each point: several, on a face or at a vertex. The mesh and the points may be traced."""
+
+    @abstractmethod
+    def sizes(self) -> Float[np.ndarray, " cells"]:
+        """A typical length of each stored cell."""
+
+    @property
+    def stored_cells(self) -> Int[np.ndarray, " cells"]:
+        """The stored cell that each row of `cells` is."""
+        return np.arange(self.cell_count)
+
+    @abstractmethod
+    def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> Float[np.ndarray, "n d"]:
+        """Points where the boundary or an interface of the regions bends, or one of the boundaries ends."""
+
+    def named_points(self, name: Place) -> Float[Array, "n d"]:
+        raise RfemError(f"A Box has no named points, so give coordinates in place of {name!r}.")
+
+    def points_at(self, at: Place | np.ndarray) -> Float[Array, "n d"]:
+        """A point, which is an array; or the nodes of a physical point."""
+        return at[None] if isinstance(at, np.ndarray) else self.named_points(at)
+
+    def periodic_gap(self, link: Link) -> Array:
+        """How far the two sides of a link are from being translates, as a share of their distance."""
+        return np.zeros(())
 
     @abstractmethod
     def plot_family(self, meshes: Sequence[Self], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from rfem_core.mesh.names import AXES, Place, Without, as_list, bounds_of, side_names
+from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, as_list, bounds_of, side_names
 from rfem_core.util import ops
 from rfem_core.util.errors import RfemError, unknown
 
@@ -24,6 +24,9 @@ class Face(NamedTuple):
     axis: int
     side: int
     is_outer: bool
+
+    def normal(self, dimension: int) -> np.ndarray:
+        return (2 * self.side - 1) * np.eye(dimension)[self.axis]
 
 
 def is_line(lines: np.ndarray, position: float) -> bool:
@@ -88,6 +91,10 @@ class Blocks:
             for other in map(self.faces, on.others):
                 faces = {face: blocks & ~other[face] if face in other else blocks for face, blocks in faces.items()}
             return {face: blocks for face, blocks in faces.items() if blocks.any()}
+        if isinstance(on, Facing):
+            return {face: blocks for face, blocks in self.faces(on.on).items() if face[:2] == (on.axis, on.side)}
+        if isinstance(on, OnAxis):
+            return self.faces("xmin") if self.lines[0][0] == 0 and self.solid[0].any() else {}
         names = as_list(on)
         known = [*self.part_names, "boundary"]
         for name in names:
@@ -111,15 +118,27 @@ class Blocks:
 
     def closure(self, on: Place = None) -> Bool[np.ndarray, "*strata"]:
         """Which strata lie in the closed domain, or on the boundary `on`."""
-        table = np.zeros([2 * count + 1 for count in self.solid.shape], bool)
+        return self.incidence(on) > 0
+
+    def incidence(self, on: Place = None) -> Int[np.ndarray, "*strata"]:
+        """For each stratum, the number of solid blocks, or of their faces on the boundary `on`, that hold it."""
+        table = np.zeros([2 * count + 1 for count in self.solid.shape], int)
+        if isinstance(on, Spot):
+            table[tuple(2 * np.abs(lines - x).argmin() for lines, x in zip(self.lines, on.point))] = 1
+            return table
         parts = [(None, self.solid)] if on is None else self.faces(on).items()
         for face, blocks in parts:
             for block in np.argwhere(blocks):
                 span = [slice(2 * b, 2 * b + 3) for b in block]
                 if face is not None:
                     span[face.axis] = 2 * (block[face.axis] + face.side)
-                table[tuple(span)] = True
+                table[tuple(span)] += 1
         return table
+
+    def crossings(self) -> Float[np.ndarray, "n d"]:
+        """The points of the domain at which a line of each axis crosses."""
+        indices = np.nonzero(self.closure()[(slice(None, None, 2),) * self.dimension])
+        return np.column_stack([lines[index] for lines, index in zip(self.lines, indices)])
 
     def components(self) -> Int[np.ndarray, " blocks"]:
         """A label for each block, which solid blocks share if they are joined through faces."""

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.blocks import Blocks, Face, is_line
-from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples
-from rfem_core.mesh.names import AXES, Place, Without, bounds_of
+from rfem_core.mesh.blocks import SAME_POSITION, Blocks, Face, is_line
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples, Separated, spot_at
+from rfem_core.mesh.names import AXES, Facing, Place, Spot, Without, bounds_of, side_names
 from rfem_core.mesh.tensor import Grid, TensorMesh, tensor_mesh, uniform_mesh
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, whole_number
@@ -107,12 +109,46 @@ class BoxDomain(Domain):
     def check_place(self, region: Place = None, on: Place = None) -> None:
         self._parts(region, on)
 
+    def separated(self, on: Place) -> Separated:
+        if isinstance(on, tuple) and on and all(isinstance(x, numbers.Real) for x in on):
+            slack = SAME_POSITION * max(np.ptp(lines) for lines in self.blocks.lines)
+            cure = "Put fixed lines through the point, as in Box(x=(0, 0.3, 1))."
+            return Separated(None, [spot_at(on, self, slack, cure)])
+        self.check_place(on=on)
+        return Separated(on, [])
+
+    def fixed_points(self) -> np.ndarray:
+        return self.blocks.crossings()
+
+    def translation(self, first: Place, second: Place) -> np.ndarray:
+        sides = side_names(self.dimension)
+        indices = [sides.index(name) if name in sides else -1 for name in (first, second)]
+        axis = indices[0] // 2
+        if sorted(indices) != [2 * axis, 2 * axis + 1]:
+            raise RfemError(
+                f"The periodic boundaries {first!r} and {second!r} do not match. On a Box, pair opposite sides, as in "
+                "periodic=[('xmin', 'xmax')]."
+            )
+        if not np.array_equal(self.blocks.solid.take(0, axis), self.blocks.solid.take(-1, axis)):
+            raise RfemError(
+                f"The periodic boundaries {first!r} and {second!r} do not match, since a hole cuts one of them. Let it "
+                "cut both alike."
+            )
+        return (indices[1] - indices[0]) * np.ptp(self.blocks.lines[axis]) * np.eye(self.dimension)[axis]
+
+    def facings(self, on: Place) -> list[Facing]:
+        return list(dict.fromkeys(Facing(on, face.axis, face.side) for face in self.blocks.faces(on)))
+
     def has_faces(self, on: Without) -> bool:
         return bool(self.blocks.faces(on))
 
     def sample(self, region: Place = None, on: Place = None) -> Samples:
+        if isinstance(on, Spot):
+            beside = [(lines[:-1] <= x) & (x <= lines[1:]) for lines, x in zip(self.blocks.lines, on.point)]
+            is_holder = functools.reduce(np.logical_and.outer, beside) & self.blocks.solid
+            return Samples(np.array([on.point]), np.flatnonzero(is_holder)[:1])
         count = max(2, round((SAMPLE_COUNT / self.blocks.solid.size) ** (1 / self.dimension)))
-        points, parts = [], []
+        points, parts, normals = [], [], []
         for face, blocks in self._parts(region, on):
             fractions = [(np.arange(count) + OFF_CENTRE) / count] * self.dimension
             if face is not None:
@@ -122,7 +158,9 @@ class BoxDomain(Domain):
                 low, high = np.transpose([lines[b : b + 2] for lines, b in zip(self.blocks.lines, block)])
                 points.append(low * (1 - lattice) + high * lattice)
                 parts.append(np.full(len(lattice), np.ravel_multi_index(tuple(block), blocks.shape)))
-        return Samples(np.concatenate(points), np.concatenate(parts))
+                if face is not None:
+                    normals.append(np.tile(face.normal(self.dimension), (len(lattice), 1)))
+        return Samples(np.concatenate(points), np.concatenate(parts), np.concatenate(normals) if normals else None)
 
     def components(self) -> np.ndarray:
         return self.blocks.components()

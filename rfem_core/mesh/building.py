@@ -47,8 +47,8 @@ def make_mesh(
     """A mesh from arrays, for `Problem(domain=...)`.
 
     `cells` has one row of vertex indices a cell, in VTK's order; for mixed cells give a dict such as
-    `{"triangle": ..., "quad": ...}`. Each boundary lists its faces as rows of vertex indices. Each region
-    lists cell indices, or is a boolean mask.
+    `{"triangle": ..., "quad": ...}`. Each boundary lists its faces as rows of vertex indices; rows of one
+    vertex name points, and in 3D rows of two a curve. Each region lists cell indices, or is a boolean mask.
     """
     coordinates = _checked_points(points)
     blocks = _checked_cells(cells, coordinates)
@@ -56,7 +56,8 @@ def make_mesh(
     groups = []
     for name, given in (boundaries or {}).items():
         faces = _checked_indices(given, len(coordinates), f"boundary {name!r}")
-        groups.append(Group(str(name), None, dimension - 1, {_kind_of(faces, dimension - 1): faces}))
+        own_dimension = min(faces.shape[1], dimension) - 1
+        groups.append(Group(str(name), None, own_dimension, {_kind_of(faces, own_dimension): faces}))
     for name, given in (regions or {}).items():
         groups.append(Group(str(name), None, dimension, _region_members(name, given, blocks)))
     return _built(MeshData(coordinates, blocks, groups))
@@ -129,7 +130,8 @@ def _built(data: MeshData) -> UnstructuredMesh:
     points = _flattened(np.array(data.points[used], float), dimension)
     blocks = {kind: oriented(kind, new_index[block], points) for kind, block in blocks.items()}
     groups = [group for group in (_renumbered(group, new_index) for group in data.groups) if group.members]
-    topology = Topology(MeshData(points, blocks, groups, periodic=[_kept(new_index[link]) for link in data.periodic]))
+    periodic = [_kept(new_index[link]) for link in data.periodic]
+    topology = Topology(MeshData(points, blocks, groups, (), periodic, data.is_axisymmetric))
     check_untangled(topology)
     check_contacts(topology)
     node_sets = [NodeSet(label, _kept(new_index[nodes])) for label, nodes in data.node_sets]

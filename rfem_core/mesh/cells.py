@@ -52,10 +52,10 @@ class ReferenceCell:
 
         return [[derivative(vertex, axis) for vertex in self.vertices] for axis in range(self.dimension)]
 
-    def distance_outside(self, xi: Float[np.ndarray, "d ..."]) -> np.ndarray:
+    def distance_outside(self, xi: Float[Array, "d ..."]) -> Array:
         """How far reference points lie outside the cell; at most zero inside."""
         farthest = xi.sum(0) if self.is_simplex else xi.max(0)
-        return np.maximum(-xi.min(0), farthest - 1)
+        return ops.namespace(xi).maximum(-xi.min(0), farthest - 1)
 
 
 def _line_factors(vertex: np.ndarray, xi: Sequence[Array]) -> list[Array]:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.names import Place, Without
+from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without, written
+from rfem_core.util.errors import RfemError
 
 Elements: TypeAlias = int | Sequence[int] | None
 
@@ -24,6 +25,15 @@ class Samples(NamedTuple):
 
     points: Float[np.ndarray, "n d"]
     parts: Int[np.ndarray, " n"]
+    # On a boundary, the outward normal at each.
+    normals: Float[np.ndarray, "n d"] | None = None
+
+
+class Separated(NamedTuple):
+    """A place of Dirichlet data, as its `faces` (None if it has none) and its points and curves."""
+
+    faces: Place
+    pins: list[Spot | Thin]
 
 
 class Domain(ABC):
@@ -38,6 +48,50 @@ class Domain(ABC):
     @abstractmethod
     def check_place(self, region: Place = None, on: Place = None) -> None:
         """Raise an `RfemError` if the region, or the boundary `on`, is unknown or empty."""
+
+    @abstractmethod
+    def separated(self, on: Place) -> Separated:
+        """Raises an `RfemError` if nothing there can be held."""
+
+    @abstractmethod
+    def fixed_points(self) -> Float[np.ndarray, "n d"]:
+        """The points that can be a `Spot`."""
+
+    @abstractmethod
+    def translation(self, first: Place, second: Place) -> Float[np.ndarray, " d"]:
+        """What takes one periodic boundary onto the other. Raises an `RfemError` unless they match."""
+
+    @property
+    def is_declared_axisymmetric(self) -> bool:
+        """Whether the mesh's file says that it is the section of a body of revolution."""
+        return False
+
+    def check_point(self, at: Place | np.ndarray, owner: str) -> None:
+        """Raise an `RfemError` if a point lies outside, or no physical point has this name."""
+        mesh = self.coarse_mesh()
+        points = np.asarray(mesh.points_at(at))
+        if not len(mesh.holding(points).cell):
+            extent = " to ".join(written(end) for end in (np.min(mesh.points, 0), np.max(mesh.points, 0)))
+            raise RfemError(
+                f"The point of {owner} lies outside the domain, which reaches from {extent}, or in a hole. Check its "
+                "coordinates and their unit. A point on a curve may miss the straight faces: name it in the mesh."
+            )
+
+    def is_few_points(self, place: Spot | Thin) -> bool:
+        """Whether a pin holds a few single points, and no curve or larger set of nodes."""
+        return True
+
+    def is_outer(self, on: Place) -> bool:
+        """Whether no face of a boundary lies between two cells."""
+        return True
+
+    def facings(self, on: Place) -> list[Facing] | None:
+        """The parts of a boundary by their normals, if on every mesh those run along the axes."""
+        return None
+
+    def roller_samples(self, boundaries: Sequence[Place]) -> Samples:
+        """Points with the normals that rollers on these boundaries hold."""
+        return self.sample(on=list(boundaries))
 
     @abstractmethod
     def has_faces(self, on: Without) -> bool:
@@ -78,3 +132,15 @@ class Domain(ABC):
     @abstractmethod
     def scaled_mesh(self, mesh: Mesh, factor: float) -> Mesh:
         """An initial mesh with about `factor` times the cells along each axis; `mesh`'s own, if there is no other."""
+
+
+def spot_at(point: Sequence[float], domain: Domain, slack: float, cure: str) -> Spot:
+    """The fixed point within `slack` of these coordinates."""
+    if len(point) != domain.dimension:
+        raise RfemError(f"The point {tuple(point)} needs {domain.dimension} coordinates.")
+    candidates = domain.fixed_points()
+    gaps = np.linalg.norm(candidates - point, axis=1)
+    nearest = Spot(tuple(candidates[gaps.argmin()].tolist()))
+    if not gaps.min() <= slack:
+        raise RfemError(f"Dirichlet data need a node at {tuple(point)}, but the nearest is at {nearest}. {cure}")
+    return nearest

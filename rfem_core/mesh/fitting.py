@@ -9,8 +9,9 @@ import numpy as np
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box import Box
 from rfem_core.mesh.domain import Domain
+from rfem_core.mesh.mesh_domain import MeshDomain
 from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.mesh.unstructured import MeshDomain, UnstructuredMesh
+from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.util.arrays import is_traced
 from rfem_core.util.errors import RfemError
 

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.mesh.base import Holding, holding_of
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.geometry import geometry_of
 from rfem_core.mesh.point_tree import PointTree
 from rfem_core.mesh.topology import Topology
-from rfem_core.util.arrays import EPSILON
+from rfem_core.util import ops
+from rfem_core.util.arrays import EPSILON, Array
 
 OUTSIDE = -1
 # A point this far outside a cell, as a share of its size, is still in it; so is one within this many roundings.
 RELATIVE_SLACK = 1e-9
 ROUNDINGS = 64
+# A compiled program compares so many points at once with all cells.
+POINTS_AT_ONCE = 16
 
 
 class Holders(NamedTuple):
@@ -46,7 +52,7 @@ def holders(topology: Topology, nodes: Float[np.ndarray, "nodes d"], points: Flo
     for kind, block in topology.blocks.items():
         low, high = nodes[block].min(1), nodes[block].max(1)
         sizes = (high - low).max(1)
-        slack = RELATIVE_SLACK + ROUNDINGS * EPSILON * np.abs(nodes).max() / sizes
+        slack = _slack(nodes, sizes)
         margin = (2 * slack * sizes)[:, None]
         for cells, nearby in tree.pairs(low - margin, high + margin):
             which = finite[nearby]
@@ -56,10 +62,38 @@ def holders(topology: Topology, nodes: Float[np.ndarray, "nodes d"], points: Flo
     return Holders(*map(np.concatenate, zip(*parts)))
 
 
-def _distances(kind: str, nodes: np.ndarray, vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distances(kind: str, nodes: Array, vertices: np.ndarray, points: Array) -> tuple[Any, Any]:
     """How far each point lies outside its reference cell, and the residual that Newton's method left."""
     geometry = geometry_of(CELLS[kind], nodes, vertices)
     with np.errstate(all="ignore"):
         xi = geometry.reference_point(points.T)
-        residual = np.array(geometry.displacement(xi)) - (points.T - geometry.origin)
-        return geometry.cell.distance_outside(np.array(xi)), np.abs(residual).max(0)
+        residual = ops.stack(geometry.displacement(xi)) - (points.T - geometry.origin)
+        return geometry.cell.distance_outside(ops.stack(xi)), ops.absolute(residual).max(0)
+
+
+def holding(topology: Topology, nodes: Float[Array, "nodes d"], points: Float[Array, "n d"]) -> Holding:
+    if not ops.on_jax(nodes, points):
+        point, cell, _ = holders(topology, np.asarray(nodes), np.asarray(points))
+        return Holding(point, cell, 1 / np.bincount(point)[point])
+    # A compiled program tries every cell, which for a few points costs less than a call to the host.
+    most = min(
+        int(np.bincount(np.concatenate([b.ravel() for b in topology.blocks.values()])).max()), topology.cell_count
+    )
+
+    def of_one(point: Array) -> tuple[Array, Array]:
+        holds = jnp.concatenate([_holds(kind, nodes, block, point) for kind, block in topology.blocks.items()])
+        cells = jnp.flatnonzero(holds, size=most, fill_value=jnp.argmax(holds))
+        return cells, np.arange(most) < holds.sum()
+
+    return holding_of(*jax.lax.map(of_one, jnp.asarray(points), batch_size=POINTS_AT_ONCE))
+
+
+def _holds(kind: str, nodes: Array, block: np.ndarray, point: Array) -> Array:
+    corners = ops.take(nodes, block)
+    sizes = (corners.max(1) - corners.min(1)).max(1)
+    distance, residual = _distances(kind, nodes, block, point[None])
+    return jnp.maximum(distance, residual / sizes) <= _slack(nodes, sizes)
+
+
+def _slack(nodes: Array, sizes: Array) -> Array:
+    return RELATIVE_SLACK + ROUNDINGS * EPSILON * ops.absolute(nodes).max() / sizes

@@ -26,6 +26,56 @@ class Without:
     others: tuple[Place, ...]
 
 
+@dataclass(frozen=True)
+class Facing:
+    """The faces of a box's boundary `on` whose outward normal runs along an axis: upwards if `side` is 1."""
+
+    on: Place
+    axis: int
+    side: int
+
+
+@dataclass(frozen=True)
+class OnAxis:
+    """The faces at x = 0, which lie on the axis of a body of revolution. There may be none."""
+
+
+@dataclass(frozen=True)
+class Spot:
+    """One node, by its coordinates."""
+
+    point: tuple[float, ...]
+
+    def __repr__(self) -> str:
+        return written(np.array(self.point))
+
+
+@dataclass(frozen=True)
+class Thin:
+    """A group that has no faces: points, curves in 3D, or a set of nodes."""
+
+    name: Place
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """Cells or sides of one unstructured mesh, by a mask. There may be none."""
+
+    mask: np.ndarray
+
+
+def common_part(on: Place, other: Place) -> Without:
+    return Without(on, (Without(on, (other,)),))
+
+
+def as_given(place: Place) -> Place:
+    """The name that the user gave to the boundary of which this is a part."""
+    return as_given(place.on) if isinstance(place, Without | Facing) else place
+
+
 def written(point: np.ndarray) -> str:
     """A point, for a message. What rounding leaves of a zero is dropped."""
     cleaned = np.where(np.abs(point) > NEGLIGIBLE * np.abs(point).max(), point, 0.0)

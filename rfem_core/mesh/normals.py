@@ -4,6 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
+
+from rfem_core.mesh.geometry import cross
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
 CREASE = np.radians(35)
@@ -27,3 +32,53 @@ def pairs_at_nodes(node: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]
         first.append(order[gap:][is_same])
         second.append(order[:-gap][is_same])
     return np.concatenate(first), np.concatenate(second)
+
+
+class SmoothNormals:
+    """The normal, at each corner of some faces, of the surface that they stand for.
+
+    It is a mean over the faces that meet there with no crease between them. The weights are those of Max (Journal of
+    Graphics Tools 4, 1999), which give the true normal of a circle or a sphere however its nodes are spaced.
+    """
+
+    def __init__(self, points: np.ndarray, faces: Int[np.ndarray, "faces v"]) -> None:
+        self.faces = faces
+        corners = points[faces]
+        face = np.arange(faces.size) // faces.shape[1]
+        normals = face_normals(corners)[face]
+        i, j = pairs_at_nodes(faces.ravel())
+        is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(CREASE)
+        graph = sparse.coo_array((np.ones(is_smooth.sum()), (i[is_smooth], j[is_smooth])), shape=(faces.size,) * 2)
+        self._fan = sparse.csgraph.connected_components(graph, directed=False)[1]
+
+        # Each fan of corners gets a row, filled up with zero weights.
+        order = np.argsort(self._fan, kind="stable")
+        fans = self._fan[order]
+        slots = np.arange(faces.size) - np.searchsorted(fans, fans)
+        self._members = np.zeros((fans[-1] + 1, slots.max() + 1), int)
+        self._weights = np.zeros(self._members.shape)
+        self._members[fans, slots] = face[order]
+        self._weights[fans, slots] = _corner_weights(corners).ravel()[order]
+
+    def __call__(self, points: Float[Array, "n d"]) -> Float[Array, "faces v d"]:
+        """With the nodes at these points."""
+        corners = ops.take(points, self.faces.T).transpose(0, 2, 1)
+        if len(corners) == 2:
+            across = [corners[1, 1] - corners[0, 1], corners[0, 0] - corners[1, 0]]
+        else:
+            across = cross(list(corners[2] - corners[0]), list(corners[-1] - corners[1]))
+        normals = unit(ops.stack(across).T)
+        means = unit((ops.take(normals, self._members) * self._weights[..., None]).sum(1))
+        return ops.take(means, self._fan.reshape(self.faces.shape))
+
+
+def _corner_weights(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v"]:
+    """1 / |a| for an edge a, and |a x b| / (|a|^2 |b|^2) between the edges a and b of a face."""
+    a, b = (np.roll(corners, step, axis=1) - corners for step in (1, -1))
+    if corners.shape[2] == 2:
+        return 1 / np.linalg.norm(a, axis=2)
+    return np.linalg.norm(np.cross(a, b), axis=2) / (a**2).sum(2) / (b**2).sum(2)
+
+
+def unit(vectors: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    return vectors / (vectors**2).sum(1, keepdims=True) ** 0.5

@@ -6,6 +6,7 @@ program therefore serves every split of the cells between the fixed lines.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.files.mesh_data import Group, MeshData
-from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.base import Holding, Mesh, holding_of
 from rfem_core.mesh.blocks import SAME_POSITION, Blocks, Face
 from rfem_core.mesh.cells import CUBES
 from rfem_core.mesh.equidistribution import equidistributed_axes
@@ -32,6 +33,9 @@ from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A point this near a node, as a share of its cell, may lie on it.
+SAME_IN_CELL = 1e-6
 
 
 class Grid(NamedTuple):
@@ -174,6 +178,38 @@ class TensorMesh(Mesh):
             cell = xp.ravel_multi_index(index, self.shape, mode="clip")
             found = xp.where((found == OUTSIDE) & inside & ops.take(solid, cell), cell, found)
         return found
+
+    def holding(self, points: Float[Array, "n d"]) -> Holding:
+        xp = ops.namespace(self, points)
+        candidates = []
+        for x, nodes, widths, lines in zip(points.T, self.axes, self.widths, self.blocks.lines):
+            own = xp.clip(xp.searchsorted(nodes, x, side="right") - 1, 0, len(widths) - 1)
+            slack = xp.minimum(SAME_POSITION * np.ptp(lines), SAME_IN_CELL * ops.take(widths, own))
+            is_inside = (lines[0] - SAME_POSITION * np.ptp(lines) <= x) & (
+                x <= lines[-1] + SAME_POSITION * np.ptp(lines)
+            )
+            step = (ops.take(nodes, own + 1) - x <= slack).astype(int) - (x - ops.take(nodes, own) <= slack)
+            neighbour = xp.clip(own + step, 0, len(widths) - 1)
+            candidates.append([(own, is_inside), (neighbour, is_inside & (neighbour != own))])
+        cells, holds = [], []
+        for choice in itertools.product(*candidates):
+            index, is_valid = zip(*choice)
+            cells.append(xp.ravel_multi_index(index, self.shape, mode="clip"))
+            holds.append(xp.stack(is_valid).all(0) & ops.take(self.cells_in(self.blocks.solid).ravel(), cells[-1]))
+        return holding_of(xp.stack(cells, 1), xp.stack(holds, 1))
+
+    def sizes(self) -> np.ndarray:
+        return np.ravel(functools.reduce(np.multiply.outer, self.widths)) ** (1 / self.dimension)
+
+    def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> np.ndarray:
+        """Where fixed lines cross; and in 3D, the middles of the edges between."""
+        strata = np.argwhere(self.blocks.closure())
+        strata = strata[(strata % 2).sum(1) <= max(self.dimension - 2, 0)]
+        return np.column_stack([np.interp(own / 2, range(len(x)), x) for own, x in zip(strata.T, self.blocks.lines)])
+
+    @property
+    def stored_cells(self) -> np.ndarray:
+        return np.flatnonzero(self.cells_in(self.blocks.solid))
 
     def plot_family(self, meshes: Sequence[TensorMesh], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
         return draw_node_lines(np.array([mesh.axes[axis] for mesh in meshes]), AXES[axis], parameter, ax)

@@ -13,7 +13,19 @@ from scipy import sparse
 from rfem_core.files.cell_arrays import MEDIT_REFERENCE
 from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, MeshData, vertex_sets
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.names import AXES, Place, Without, as_list, bounds_of, side_names, written
+from rfem_core.mesh.names import (
+    AXES,
+    Chosen,
+    OnAxis,
+    Place,
+    Spot,
+    Thin,
+    Without,
+    as_list,
+    bounds_of,
+    side_names,
+    written,
+)
 from rfem_core.util.arrays import consecutive_slices
 from rfem_core.util.errors import RfemError, listed, unknown, warn
 
@@ -27,6 +39,8 @@ ROUNDING_SLACK = 1e-15
 # A face lies on the bounding box if it is off by no more than a file's six digits, and this share of its own width.
 FILE_ROUNDING = 5e-6
 ROUNDED_FACE = 2e-3
+# As a share of the radius. Geometry kernels work to about this.
+AXIS_SLACK = 1e-7
 
 
 class Topology:
@@ -40,6 +54,7 @@ class Topology:
         self.blocks = data.blocks
         self.groups = data.groups
         self.periodic = data.periodic
+        self.is_axisymmetric = data.is_axisymmetric
         self.dimension = self.points.shape[1]
         self.ranges = dict(zip(self.blocks, consecutive_slices([len(block) for block in self.blocks.values()])))
         self.cell_keys = np.concatenate([vertex_sets(block) for block in self.blocks.values()])
@@ -89,6 +104,11 @@ class Topology:
     def slack(self) -> float:
         """The distance within which two points are the same."""
         return EXTENT_SLACK * np.ptp(self.points, axis=0).max() + ROUNDING_SLACK * np.abs(self.points).max()
+
+    @property
+    def axis_slack(self) -> float:
+        """The radius within which a node lies on the axis of a body of revolution."""
+        return AXIS_SLACK * np.ptp(self.points[:, 0])
 
     @cached_property
     def components(self) -> Int[np.ndarray, " cells"]:
@@ -153,6 +173,8 @@ class Topology:
         """The cells in a region; all of them for None."""
         if region is None:
             return np.ones(self.cell_count, bool)
+        if isinstance(region, Chosen):
+            return region.mask
         inside = np.zeros(self.cell_count, bool)
         for name in as_list(region):
             cells = self._cells_in_box(name) if isinstance(name, Mapping) else self._named(name, self.dimension)
@@ -179,6 +201,10 @@ class Topology:
         """The sides that make up `on`. A face between two cells counts once."""
         if isinstance(on, Without):
             return self.boundary(on.on) & ~np.any([self.boundary(other) for other in on.others], axis=0)
+        if isinstance(on, Chosen):
+            return on.mask & self.is_counted
+        if isinstance(on, OnAxis):
+            return (np.abs(self.points[self.side_vertices, 0]) <= self.axis_slack).all(1)
         chosen = np.zeros(len(self.side_keys), bool)
         for name in as_list(on):
             sides = self._named(name, self.dimension - 1)
@@ -190,6 +216,26 @@ class Topology:
                 raise RfemError(f"The boundary {name!r} holds no face of any cell. {cure}")
             chosen |= sides
         return chosen & self.is_counted
+
+    def thin_groups(self, name: Place) -> list[Group]:
+        """The points, curves and node sets of this name, unless it is that of a boundary."""
+        if self._groups_named(name, self.dimension - 1) or name in self._built_in_names(self.dimension - 1):
+            return []
+        by_dimension = (self._groups_named(name, dimension) for dimension in range(self.dimension - 1)[::-1])
+        return next(filter(None, by_dimension), [])
+
+    def vertices_at(self, place: Spot | Thin) -> Int[np.ndarray, " n"]:
+        if isinstance(place, Spot):
+            return np.linalg.norm(self.points - place.point, axis=1).argmin(keepdims=True)
+        members = [cells.ravel() for group in self.thin_groups(place.name) for cells in group.members.values()]
+        return np.unique(np.concatenate(members))
+
+    def named_points(self, name: Place) -> Int[np.ndarray, " n"]:
+        """The vertices of a physical point, or of a set of single nodes."""
+        groups = self._groups_named(name, 0)
+        if not groups:
+            raise self._unknown("point", name, 0)
+        return np.unique(np.concatenate([group.members["vertex"] for group in groups]))
 
     def _built_in_boundary(self, name: Place) -> Bool[np.ndarray, " sides"]:
         if name not in self._built_in_names(self.dimension - 1):

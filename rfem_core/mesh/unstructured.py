@@ -1,4 +1,4 @@
-"""Unstructured meshes, and the domain that one of them stands for."""
+"""Unstructured meshes."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.files.mesh_data import MeshData
-from rfem_core.mesh.base import Mesh
+from rfem_core.files.mesh_data import EDGES, MeshData
+from rfem_core.mesh.base import Holding, Mesh
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples
-from rfem_core.mesh.facets import facet_weights
+from rfem_core.mesh.facets import LEAST_TURN, facet_weights
 from rfem_core.mesh.geometry import Geometry, geometry_of
-from rfem_core.mesh.locate import locate
-from rfem_core.mesh.names import Place, Without
+from rfem_core.mesh.locate import holding, locate
+from rfem_core.mesh.names import Place
+from rfem_core.mesh.normals import face_normals, pairs_at_nodes
+from rfem_core.mesh.periodic import Link, paired_vertices
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
 from rfem_core.plots.meshes import ParameterAxis, draw_node_paths
@@ -93,9 +94,23 @@ class UnstructuredMesh(Mesh):
         )
 
     def facet_weights(self, regions: Sequence[Place]) -> np.ndarray:
+        return facet_weights(self.topology, np.asarray(self.points), self._materials(regions))
+
+    def _materials(self, regions: Sequence[Place]) -> Int[np.ndarray, " cells"]:
         membership = np.column_stack([self.region_cells(region) for region in (None, *regions)])
-        materials = np.unique(membership, axis=0, return_inverse=True)[1].ravel()
-        return facet_weights(self.topology, np.asarray(self.points), materials)
+        return np.unique(membership, axis=0, return_inverse=True)[1].ravel()
+
+    def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> np.ndarray:
+        topology, points = self.topology, np.asarray(self.points)
+        material = self._materials(regions)[topology.side_cell]
+        kinds = np.column_stack([material, *(topology.boundary(on) for on in boundaries)])
+        sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]) | kinds[:, 1:].any(1))
+        vertices = topology.side_vertices[sides]
+        normals = face_normals(points[vertices])
+        i, j = pairs_at_nodes(vertices.ravel())
+        first, second = i // vertices.shape[1], j // vertices.shape[1]
+        is_bent = np.linalg.norm(normals[first] - normals[second], axis=1) > LEAST_TURN
+        return points[np.unique(vertices.ravel()[i[is_bent | (kinds[sides[first]] != kinds[sides[second]]).any(1)]])]
 
     def data(self) -> MeshData:
         return MeshData(np.asarray(self.points), self.topology.blocks, self.topology.groups)
@@ -118,6 +133,23 @@ class UnstructuredMesh(Mesh):
         shape = jax.ShapeDtypeStruct((len(points),), np.int32)
         return jax.pure_callback(search, shape, *ops.stop_gradient((self.points, points)), vmap_method="sequential")
 
+    def holding(self, points: Float[Array, "n d"]) -> Holding:
+        return holding(self.topology, *ops.stop_gradient((self.points, points)))
+
+    def sizes(self) -> np.ndarray:
+        """The mean length of its edges."""
+        ends = [np.asarray(self.points)[block[:, EDGES[kind]]] for kind, block in self.cells_by_kind.items()]
+        return np.concatenate([np.linalg.norm(own[:, :, 1] - own[:, :, 0], axis=2).mean(1) for own in ends])
+
+    def named_points(self, name: Place) -> Array:
+        return ops.take(self.points, self.topology.named_points(name))
+
+    def periodic_gap(self, link: Link) -> Array:
+        first, second = paired_vertices(self.topology, link)
+        shifts = ops.take(self.points, second) - ops.take(self.points, first)
+        change = shifts - (self.topology.points[second] - self.topology.points[first])
+        return ops.absolute(change - change[:1]).max() / ops.absolute(shifts).max()
+
     def plot_family(
         self, meshes: Sequence[UnstructuredMesh], parameter: ParameterAxis, axis: int, ax: Axes | None
     ) -> Axes:
@@ -126,69 +158,3 @@ class UnstructuredMesh(Mesh):
 
 
 jax.tree_util.register_dataclass(UnstructuredMesh, ["points"], ["topology"])
-
-
-class MeshDomain(Domain):
-    initial_mesh_name = "input mesh"
-    interface_advice = "mesh that interface and name the regions"
-    refinement_advice = "use a finer mesh, or raise `max_dofs`"
-
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
-        self.mesh = UnstructuredMesh(topology, topology.points)
-        self.dimension = topology.dimension
-
-    def check_place(self, region: Place = None, on: Place = None) -> None:
-        if on is None:
-            self.topology.region(region)
-        else:
-            self.topology.check_near_misses(on)
-            self.topology.boundary(on)
-
-    def has_faces(self, on: Without) -> bool:
-        return bool(self.topology.boundary(on).any())
-
-    def sample(self, region: Place = None, on: Place = None) -> Samples:
-        """The centre of each cell, or a point towards each corner of each face."""
-        topology, points = self.topology, np.asarray(self.mesh.points)
-        if on is None:
-            cells = np.flatnonzero(topology.region(region))
-            return Samples(self.mesh.centres()[cells], cells)
-        sides = topology.boundary(on)
-        corners = points[topology.side_vertices[sides]]
-        inward = OFF_CENTRE * corners + (1 - OFF_CENTRE) * corners.mean(1, keepdims=True)
-        return Samples(inward.reshape(-1, self.dimension), np.repeat(topology.side_cell[sides], corners.shape[1]))
-
-    def components(self) -> np.ndarray:
-        return self.topology.components
-
-    def unheeded_periodic(self, boundaries: Sequence[Place]) -> np.ndarray | None:
-        topology = self.topology
-        if not topology.periodic:
-            return None
-        is_bare = topology.is_outer & ~np.any([topology.boundary(on) for on in boundaries], axis=0)
-        faces = topology.side_vertices[is_bare]
-        for link in topology.periodic:
-            for face in faces[np.isin(faces, link).all(1)][:1]:
-                return topology.points[face].mean(0)
-        return None
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"points": np.asarray(self.mesh.points), **self.topology.blocks}
-
-    def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
-        if elements is not None:
-            raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
-        return self.mesh
-
-    def mesh_of(self, topology: Topology) -> UnstructuredMesh:
-        return self.mesh if topology is self.topology else UnstructuredMesh(topology, topology.points)
-
-    def mesh_at(self, positions: Any) -> UnstructuredMesh:
-        return self.mesh.moved(positions)
-
-    def coarse_mesh(self) -> UnstructuredMesh:
-        return self.mesh
-
-    def scaled_mesh(self, mesh: Mesh, factor: float) -> UnstructuredMesh:
-        return self.mesh

@@ -14,7 +14,7 @@ from rfem_core.mesh.tensor import TensorMesh, node_strata
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_widths
-from rfem_core.problem.weak_form import weak_form
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 

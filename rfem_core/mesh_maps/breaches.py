@@ -11,6 +11,7 @@ from rfem_core.mesh.names import written
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.mesh_maps.nodes import NodeMap, quality_floors
 from rfem_core.mesh_maps.sliding import free_directions
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.util.errors import warn
 
 # A node may leave its free directions by this share of the size of the domain, which allows for rounding in a file.
@@ -21,6 +22,8 @@ def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
     """How one of the map's meshes changes the domain, if it does. One of a box, or of the built-in map, cannot."""
     if not NodeMap.supports(mesh_map.problem) or type(mesh_map) is NodeMap:
         return None
+    if not weak_form(mesh_map.problem).is_periodic_on(mesh):
+        return f"The mesh map {mesh_map.name!r} moves periodic partners apart. Let it move them alike."
     points = np.asarray(mesh_map.initial.points)
     directions = free_directions(mesh_map.problem, mesh_map.initial)
     shift = np.asarray(mesh.points) - points

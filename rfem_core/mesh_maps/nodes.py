@@ -13,7 +13,7 @@ from scipy.sparse.linalg import eigsh, splu
 
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.mesh_maps.sliding import crack_tips, directions_along_faces
+from rfem_core.mesh_maps.sliding import crack_tips, directions_along_faces, tied_vertices
 from rfem_core.problem.problem import Problem
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -67,12 +67,16 @@ class NodeMap(MeshMap):
         super().__init__(problem, initial, min_quality)
         self._origin = np.asarray(initial.points)
         self._directions = directions_along_faces(problem, initial)
-        self._is_free = np.abs(self._directions).sum(2) > 0
+        tied = tied_vertices(problem, initial.topology)
+        can_move = np.abs(self._directions).sum(2) > 0
+        # Periodic partners share the variables of the first.
+        self._is_free = can_move & (tied == np.arange(len(tied)))[:, None]
         self.size = int(self._is_free.sum())
         # The tip of a crack has variables in saved models, so it keeps them, with no effect.
-        self._moves = self._is_free[:, :1] & ~crack_tips(initial)[:, None]
+        self._moves = can_move[:, :1] & ~np.isin(tied, tied[crack_tips(initial)])[:, None]
         # The variable of each direction; one past the end for none.
-        self._variable = np.where(self._is_free, np.cumsum(self._is_free).reshape(self._origin.shape) - 1, self.size)
+        numbers = np.cumsum(self._is_free).reshape(self._origin.shape) - 1
+        self._variable = np.where(can_move, numbers[tied], self.size)
         # Every pair of vertices of every cell.
         self._edges = np.hstack(
             [
@@ -139,10 +143,13 @@ class NodeMap(MeshMap):
     def _stiffness(self, variables: np.ndarray) -> sparse.csc_array:
         """Springs along the edges, stiffer as they shorten, so that small cells take small steps."""
         n, d = self._origin.shape
-        nodes, _ = np.nonzero(self._is_free)
+        can_move = self._variable < self.size
+        nodes, _ = np.nonzero(can_move)
         coordinates = (nodes[:, None] * d + np.arange(d)).ravel()
-        entries = self._directions[self._is_free].ravel()
-        displacement = sparse.csr_array((entries, (coordinates, np.arange(self.size).repeat(d))), (n * d, self.size))
+        entries = self._directions[can_move].ravel()
+        displacement = sparse.csr_array(
+            (entries, (coordinates, self._variable[can_move].repeat(d))), (n * d, self.size)
+        )
         lengths = self._edge_lengths(np.asarray(self.moved(variables).points)) / self._unit
         springs = sparse.coo_array((np.maximum(lengths, SHORTEST_SPRING) ** -2, tuple(self._edges)), (n, n)).tocsr()
         laplacian = sparse.csgraph.laplacian(springs + springs.T)

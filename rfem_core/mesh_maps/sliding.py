@@ -5,15 +5,18 @@ Saved models depend on these directions.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.mesh.normals import CREASE, face_normals, pairs_at_nodes
+from rfem_core.mesh.periodic import paired_vertices, representatives
 from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.problem.outputs import OverPlace
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.util.arrays import EPSILON
 
 # Rounding tilts a face by at most this angle, plus what so many roundings of its coordinates do.
@@ -44,7 +47,8 @@ def free_directions(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarra
     """The directions in which each node of an unstructured mesh may move.
 
     They are the first rows, orthonormal, of an array of shape (nodes, d, d); the other rows are zero.
-    Such moves keep the shape of every boundary, group and region.
+    Such moves keep the shape of every boundary, group and region. Periodic partners have the same directions, and
+    must move alike.
     """
     return directions_along_faces(problem, mesh) * ~crack_tips(mesh)[:, None, None]
 
@@ -71,7 +75,10 @@ def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np
     """As `free_directions`, but with the tips of cracks free."""
     topology, d = mesh.topology, mesh.dimension
     corners = _feature_corners(problem, topology, np.asarray(mesh.points))
-    is_pinned = _pinned(topology, corners)
+    tied = tied_vertices(problem, topology)
+    is_pinned = np.zeros(len(tied), bool)
+    is_pinned[tied[_pinned(topology, corners) | _held_in_place(problem, topology)]] = True
+    corners = corners._replace(node=tied[corners.node])
     spread = np.zeros((len(is_pinned), d, d))
     np.add.at(spread, corners.node, corners.normal[:, :, None] * corners.normal[:, None, :])
     weights, frames = np.linalg.eigh(spread)
@@ -82,17 +89,38 @@ def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np
     )
     is_pinned[corners.node[(leaves_face & is_free[corners.node]).any(1)]] = True
     is_free &= ~is_pinned[:, None]
-    return _along_axes(np.einsum("nk,nak,nbk->nab", is_free, frames, frames), is_free.sum(1))
+    return _along_axes(np.einsum("nk,nak,nbk->nab", is_free, frames, frames), is_free.sum(1))[tied]
+
+
+def tied_vertices(problem: Problem, topology: Topology) -> Int[np.ndarray, " nodes"]:
+    """For each node, the first that it moves with: itself, unless it lies on a periodic boundary."""
+    return representatives(len(topology.points), [paired_vertices(topology, link) for link in weak_form(problem).links])
+
+
+def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " nodes"]:
+    """Pins; and what an optimiser would misuse: the cells along a curve that is held, and rollers whose data vary."""
+    form = weak_form(problem)
+    is_held = np.zeros(len(topology.points), bool)
+    for pin in form.pins:
+        vertices = topology.vertices_at(pin.on)
+        is_held[vertices] = True
+        if not form.domain.is_few_points(pin.on):
+            for block in topology.blocks.values():
+                is_held[block[np.isin(block, vertices).any(1)]] = True
+    for roller in form.rollers:
+        is_held[topology.side_vertices[topology.boundary(roller.on)]] |= roller.data.varies
+    return is_held
 
 
 def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -> _Corners:
     d, side_count = topology.dimension, len(topology.side_cell)
     regions = [topology.members(group) for group in topology.groups if group.dimension == d]
-    regions += [topology.region(term.region) for term in problem.terms]
+    parts: list[Any] = [*problem.terms, *(o for o in problem.outputs.values() if isinstance(o, OverPlace))]
+    regions += [topology.region(part.region) for part in parts]
     material = _labels(regions, topology.cell_count)[topology.side_cell]
     material_beyond = np.where(topology.is_outer, -1, material[topology.opposite])
     conditions = _condition_sides(problem, topology)
-    used = [topology.boundary(on) for on in problem.dirichlet]
+    used = [sides for sides, _ in _dirichlet_sides(problem, topology)]
     used += [topology.boundary(term.on) for term in problem.terms if term.on is not None]
     named = [topology.members(group) for group in topology.groups if group.dimension == d - 1]
     features = np.flatnonzero(np.any([material != material_beyond, *used, *named], axis=0) & topology.is_counted)
@@ -120,12 +148,19 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
     )
 
 
+def _dirichlet_sides(problem: Problem, topology: Topology) -> list[tuple[np.ndarray, Any]]:
+    """The sides of each boundary in `dirichlet` that has faces, with its data."""
+    domain = weak_form(problem).domain
+    faces = [(domain.separated(on).faces, data) for on, data in problem.dirichlet.items()]
+    return [(topology.boundary(on), data) for on, data in faces if on is not None]
+
+
 def _condition_sides(problem: Problem, topology: Topology) -> list[np.ndarray]:
     """The sides of each boundary condition. Equal Dirichlet data count as one."""
     by_data: dict[object, np.ndarray] = {}
-    for on, data in problem.dirichlet.items():
+    for sides, data in _dirichlet_sides(problem, topology):
         key = data if isinstance(data, int | float) else id(data)
-        by_data[key] = by_data.get(key, False) | topology.boundary(on)
+        by_data[key] = by_data.get(key, False) | sides
     return [*by_data.values(), *(topology.boundary(term.on) for term in problem.terms if term.on is not None)]
 
 

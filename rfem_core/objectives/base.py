@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import Checked, Choice, Effort
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -21,6 +23,8 @@ from rfem_core.util.errors import RfemError
 
 # A scale below this has underflowed, as it does for a problem with no load.
 LEAST_SCALE = 1e-280
+# A further problem with the same matrix costs this share of the first.
+OTHER_PROBLEM_SHARE = 0.5
 
 
 class Measurement(NamedTuple):
@@ -41,12 +45,45 @@ class Assessment(NamedTuple):
 
 
 class Objective(ABC):
-    """It chooses the mesh for `equation`, by solving `minimised`. That may be a surrogate, and has `discretisation`."""
+    """It chooses the mesh for `equation`, by solving `minimised`. That may be a surrogate, and has `discretisation`.
+
+    Its methods take a case as their `parameters`: the problem's, followed by whatever else `aimed` holds fixed.
+    """
+
+    # The outputs that it serves, and whether a case holds more than the parameters.
+    goal: tuple[str, ...] = ()
+    is_aimed = False
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation
         self.minimised = minimised
         self.discretisation = minimised.discretisation
+
+    @property
+    def discretisations(self) -> list[Discretisation]:
+        """Those of all problems that a measurement solves."""
+        return [self.discretisation]
+
+    @property
+    def depends_on_rule(self) -> bool:
+        return any(discretisation.depends_on_rule for discretisation in self.discretisations)
+
+    def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
+        """The nominal cost of a measurement with its gradient."""
+        own, *others = (gradient_seconds(each, rule, point_factor) for each in self.discretisations)
+        return own + OTHER_PROBLEM_SHARE * sum(others)
+
+    def aimed(self, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
+        """The case for a search near this mesh."""
+        return parameters
+
+    def squared_error(self, case: np.ndarray) -> float:
+        """The squared relative error in the energy norm on the mesh that the case was aimed from, or a typical one."""
+        return self.discretisation.typical_error
+
+    def aimed_many(self, cases: np.ndarray, examples: Sequence[tuple[Mesh, np.ndarray]]) -> np.ndarray:
+        """A case for each row of parameters. The examples are good meshes, each with its parameters."""
+        return cases
 
     @abstractmethod
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Where a colour bar stands, as (left, bottom, width, height) in shares of its axis.
 COLOUR_BAR = (1.03, 0, 0.04, 1)
+# Beside a picture that is this many times wider than high a bar would be too short, so it goes below.
+SLENDER = 2.5
+GAP_BELOW = 0.16
 
 
 def axis_or_new(ax: Axes | None) -> Axes:
@@ -17,3 +20,17 @@ def axis_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def add_colour_bar(ax: Axes, colours: Any, label: str) -> None:
+    """For a picture whose axes have equal scales. The thickness and the gap are shares of its longer side."""
+    aspect = ax.dataLim.width / ax.dataLim.height
+    left, _, thickness, _ = COLOUR_BAR
+    if aspect > SLENDER:
+        bar = ax.inset_axes((0, -GAP_BELOW * aspect, 1, thickness * aspect / 2))
+        ax.figure.colorbar(colours, cax=bar, label=label, orientation="horizontal")
+    else:
+        stretch = max(1, 1 / aspect)
+        ax.figure.colorbar(
+            colours, cax=ax.inset_axes((1 + (left - 1) * stretch, 0, thickness * stretch, 1)), label=label
+        )

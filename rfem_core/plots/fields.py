@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rfem_core.files.mesh_data import MeshData
-from rfem_core.plots.axes import COLOUR_BAR, axis_or_new
-from rfem_core.plots.meshes import draw_mesh, draw_section
+from rfem_core.plots.axes import add_colour_bar, axis_or_new
+from rfem_core.plots.meshes import cell_outlines, draw_lines
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
@@ -22,63 +22,120 @@ SLICE_HEIGHT = 0.6
 ROUNDING = 1e-11
 EVEN_RANGE = 0.01
 MESH_COLOUR = "0.15"
+UNDEFORMED_COLOUR = "0.8"
+COLOURS = "YlGnBu"
+# A deformed body has about so many points, which keep this share of their cell away from its edges.
+DEFORMED_POINTS = 100_000
+INSET = 1e-5
 
 
-def draw_field(mesh: MeshData, field: Callable[[np.ndarray], np.ndarray], ax: Axes | None, z: float | None) -> Axes:
+class Drawn(NamedTuple):
+    """A function of points, and its name."""
+
+    values: Callable[[np.ndarray], np.ndarray]
+    label: str
+
+
+class Motion(NamedTuple):
+    """The displacement at points, the factor by which it is drawn, and its degree."""
+
+    displacement: Callable[[np.ndarray], np.ndarray]
+    factor: float
+    degree: int
+
+
+def draw_field(mesh: MeshData, field: Drawn, ax: Axes | None, z: float | None, motion: Motion | None = None) -> Axes:
     """Draw a function of points with its mesh: the magnitude of a vector, and in 3D the slice at `z`."""
     ax = axis_or_new(ax)
     dimension = mesh.points.shape[1]
     if dimension == 1:
         _draw_curve(mesh.points[:, 0], field, ax)
-    elif dimension == 2:
-        _draw_image(mesh, field, ax, "")
-        draw_mesh(mesh, ax, MESH_COLOUR)
+        return ax
+    height = _slice_height(mesh, z) if dimension == 3 else None
+    where = "" if height is None else f" at z = {height:.3g}"
+    outlines = cell_outlines(mesh, height)
+
+    def in_space(points: np.ndarray) -> np.ndarray:
+        return points if height is None else np.column_stack([points, np.full(len(points), height)])
+
+    def scalar(points: np.ndarray) -> np.ndarray:
+        values = field.values(in_space(points))
+        return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
+
+    label = field.label if field.values(mesh.points[:1]).ndim == 1 else f"|{field.label}|"
+    if motion is None:
+        colours = _draw_image(mesh, scalar, ax)
+        draw_lines(ax, outlines, MESH_COLOUR)
     else:
-        _draw_slice(mesh, field, ax, z)
+        colours = _draw_deformed(
+            outlines, scalar, lambda x: x + motion.factor * motion.displacement(in_space(x))[:, :2], motion.degree, ax
+        )
+        ax.set_xlabel(f"x, with displacements drawn {motion.factor:g} times their size")
+    least, most = colours.get_clim()
+    if most - least <= ROUNDING * abs(most):  # an even field, whose rounding must not fill the scale
+        colours.set_clim(least - EVEN_RANGE * abs(least), most + EVEN_RANGE * abs(most))
+    add_colour_bar(ax, colours, label + where)
     return ax
 
 
-def _draw_curve(nodes: np.ndarray, field: Callable[[np.ndarray], np.ndarray], ax: Axes) -> None:
+def _draw_curve(nodes: np.ndarray, field: Drawn, ax: Axes) -> None:
     cells = len(nodes) - 1
     x = np.interp(np.linspace(0, cells, POINTS_PER_CELL * cells + 1), np.arange(len(nodes)), nodes)
-    curves = ax.plot(x, field(x))
-    ax.plot(nodes, field(nodes), "o", color=curves[0].get_color(), markersize=3)
+    curves = ax.plot(x, field.values(x[:, None]).reshape(len(x), -1))
+    ax.plot(nodes, field.values(nodes[:, None]).reshape(len(nodes), -1), "o", color=curves[0].get_color(), markersize=3)
     ax.plot(nodes, np.zeros(len(nodes)), "|", color="black", markersize=14, transform=ax.get_xaxis_transform())
-    ax.set(xlabel="x", ylabel="u")
+    ax.set(xlabel="x", ylabel=field.label)
 
 
-def _draw_image(mesh: MeshData, field: Callable[[np.ndarray], np.ndarray], ax: Axes, where: str) -> None:
+def _draw_image(mesh: MeshData, scalar: Callable[[np.ndarray], np.ndarray], ax: Axes) -> Any:
     low, high = mesh.points.min(0), mesh.points.max(0)
     fractions = (np.arange(PIXELS) + 0.5) / PIXELS
     x, y = np.meshgrid(*(low[axis] + (high[axis] - low[axis]) * fractions for axis in (0, 1)))
-    values = field(np.column_stack([x.ravel(), y.ravel()]))
-    label = "u"
-    if values.ndim == 2:
-        values, label = np.linalg.norm(values, axis=1), "|u|"
+    values = scalar(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
     extent = (low[0], high[0], low[1], high[1])
-    image = ax.imshow(values.reshape(x.shape), origin="lower", extent=extent, cmap="YlGnBu", interpolation="nearest")
-    least, most = image.get_clim()
-    if most - least <= ROUNDING * abs(most):  # an even field, whose rounding must not fill the scale
-        image.set_clim(least - EVEN_RANGE * abs(least), most + EVEN_RANGE * abs(most))
-    ax.figure.colorbar(image, cax=ax.inset_axes(COLOUR_BAR), label=label + where)
+    return ax.imshow(values, origin="lower", extent=extent, cmap=COLOURS, interpolation="nearest")
 
 
-def _draw_slice(mesh: MeshData, field: Callable[[np.ndarray], np.ndarray], ax: Axes, z: float | None) -> None:
+def _draw_deformed(
+    outlines: list[np.ndarray],
+    scalar: Callable[[np.ndarray], np.ndarray],
+    moved: Callable[[np.ndarray], np.ndarray],
+    degree: int,
+    ax: Axes,
+) -> Any:
+    """Each cell is a fan of triangles about its centre, and each of those a grid, whose last row is an edge."""
+    ends = np.concatenate([np.stack([outline[:-1], outline[1:]], 1) for outline in outlines])
+    centres = np.concatenate([np.tile(outline[:-1].mean(0), (len(outline) - 1, 1)) for outline in outlines])
+    count = 1 + int(np.clip(np.sqrt(DEFORMED_POINTS / len(ends)), 1, 2 * degree))
+    t = np.linspace(0, 1, count)
+    edges = ends[:, :1] + t[:, None] * (ends[:, 1:] - ends[:, :1])
+    grids = centres[:, None, None] + (1 - INSET) * t[:, None, None] * (edges - centres[:, None])[:, None]
+    index = np.arange(grids.size // 2).reshape(grids.shape[:3])
+    corners = [index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]]
+    triangles = np.concatenate(
+        [np.stack([corners[k] for k in own], -1).reshape(-1, 3) for own in ([0, 1, 2], [0, 2, 3])]
+    )
+    points = moved(grids.reshape(-1, 2))
+    draw_lines(ax, outlines, UNDEFORMED_COLOUR).set_zorder(0)
+    colours = ax.tripcolor(
+        *points.T, triangles, scalar(grids.reshape(-1, 2)), shading="gouraud", cmap=COLOURS, rasterized=True
+    )
+    draw_lines(ax, points[index[:, -1]], MESH_COLOUR)
+    return colours
+
+
+def _slice_height(mesh: MeshData, z: float | None) -> float:
     low, high = mesh.points[:, 2].min(), mesh.points[:, 2].max()
     height = low + SLICE_HEIGHT * (high - low) if z is None else z
     if not low <= height <= high:
         raise RfemError(f"The slice z = {height} misses the domain; choose z from {low:g} to {high:g}.")
-
-    def in_plane(points: np.ndarray) -> np.ndarray:
-        return field(np.column_stack([points, np.full(len(points), height)]))
-
-    _draw_image(mesh, in_plane, ax, f" at z = {height:.3g}")
-    draw_section(mesh, max(height, np.nextafter(low, np.inf)), ax, MESH_COLOUR)
+    return max(height, np.nextafter(low, np.inf))
 
 
 def share_scale(panels: Sequence[Axes]) -> None:
     """Give the fields that were last drawn on these axes one range of colours, or of heights."""
-    images = [panel.images[-1] for panel in panels if panel.images]
+    fields = [[*panel.images, *(own for own in panel.collections if own.get_array() is not None)] for panel in panels]
+    images: list[Any] = [own[-1] for own in fields if own]
     limits = [image.get_clim() for image in images] or [panel.get_ylim() for panel in panels]
     low, high = np.min(limits), np.max(limits)
     for image in images:

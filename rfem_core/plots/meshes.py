@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.files.mesh_data import EDGES, MeshData
-from rfem_core.plots.axes import COLOUR_BAR, axis_or_new
+from rfem_core.plots.axes import add_colour_bar, axis_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,13 +32,14 @@ def _edge_ends(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges 2 d"
     return mesh.points[mesh.blocks[kind][:, EDGES[kind]]]
 
 
-def _draw_lines(ax: Axes, lines: Any, color: str) -> None:
+def draw_lines(ax: Axes, lines: Any, color: str) -> Any:
     from matplotlib.collections import LineCollection
 
     width = np.clip(INK / np.sqrt(max(len(lines), 1)), THINNEST, THICKEST)
-    ax.add_collection(LineCollection(lines, linewidths=float(width), colors=color))
+    collection = ax.add_collection(LineCollection(lines, linewidths=float(width), colors=color))
     ax.autoscale_view()
     ax.set(aspect="equal", xlabel="x", ylabel="y")
+    return collection
 
 
 def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black") -> Axes:
@@ -48,12 +49,14 @@ def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black") -> Axes:
         ax.set(xlabel="x", yticks=[])
         return ax
     edges = [_edge_ends(mesh, kind)[..., :2].reshape(-1, 2, 2) for kind in mesh.blocks]
-    _draw_lines(ax, np.concatenate(edges), color)
+    draw_lines(ax, np.concatenate(edges), color)
     return ax
 
 
-def draw_section(mesh: MeshData, z: float, ax: Axes, color: str) -> None:
-    """Draw the polygons in which the plane at height z cuts the cells."""
+def cell_outlines(mesh: MeshData, z: float | None) -> list[np.ndarray]:
+    """A closed polygon for each cell; in 3D, for each that the plane at height z cuts."""
+    if z is None:
+        return [outline for block in mesh.blocks.values() for outline in mesh.points[np.hstack([block, block[:, :1]])]]
     polygons = []
     for kind in mesh.blocks:
         ends = _edge_ends(mesh, kind)
@@ -64,7 +67,7 @@ def draw_section(mesh: MeshData, z: float, ax: Axes, color: str) -> None:
             corners = (start + fraction[:, None] * (end - start))[:, :2]
             corners = corners[np.argsort(np.arctan2(*(corners - corners.mean(0)).T))]
             polygons.append(np.vstack([corners, corners[:1]]))
-    _draw_lines(ax, polygons, color)
+    return polygons
 
 
 def draw_node_lines(nodes: Float[np.ndarray, "meshes n"], axis: str, parameter: ParameterAxis, ax: Axes | None) -> Axes:
@@ -86,5 +89,5 @@ def draw_node_paths(
     colours = np.repeat(parameter.values[::PATH_STRIDE], paths.shape[1])
     norm = LogNorm() if parameter.scale == "log" else None
     dots = ax.scatter(paths[..., 0].ravel(), paths[..., 1].ravel(), 1.5, colours, norm=norm, zorder=3)
-    ax.figure.colorbar(dots, cax=ax.inset_axes(COLOUR_BAR), label=parameter.name)
+    add_colour_bar(ax, dots, parameter.name)
     return ax

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,10 @@ from jaxtyping import Bool
 
 from rfem_core.mesh.domain import Samples
 from rfem_core.mesh.names import written
-from rfem_core.problem.checked_terms import CheckedTerm, Coefficients, all_true
+from rfem_core.problem.checked_terms import CheckedTerm, all_true
+from rfem_core.problem.motions import Motions, rigid_motions
 from rfem_core.problem.parameters import ParameterDict, ParameterVector
-from rfem_core.problem.terms import ROUNDING, Requirements, is_positive_definite
+from rfem_core.problem.terms import ROUNDING, Coefficients, Requirements, is_positive_definite
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array
@@ -22,11 +22,13 @@ from rfem_core.util.errors import RfemError
 
 # Supports whose singular values differ by more than this leave a motion free.
 RANK_TOLERANCE = 1e-9
+# With rollers it is this, since the normals of a curve are known less exactly than positions.
+ROLLER_RANK_TOLERANCE = 1e-4
 _NOT_FINITE = "it gives NaN or infinity; look for a root, logarithm or division outside its range"
 
 
 def _requirements(form: WeakForm, term: CheckedTerm, p: ParameterDict) -> Requirements:
-    return term.requirements(form.samples[term].points.T, p)
+    return term.requirements(form.inputs(term), p)
 
 
 def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
@@ -46,7 +48,7 @@ def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Arra
     """Whether no term is negative at any sample point, in which case the form cannot be indefinite."""
     tests: list[Any] = []
     for term in (term for term in form.terms if term.may_be_indefinite):
-        blocks = term.coefficients(form.samples[term].points.T, form.named(parameters)).blocks
+        blocks = term.coefficients(form.inputs(term), form.named(parameters)).blocks
         xp = ops.namespace(blocks)
         orders = sorted({a for pair in blocks for a in pair})
         zero = 0 * next(iter(blocks.values()))
@@ -64,17 +66,17 @@ def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
         if not test.constant(p):
             raise RfemError(f"The problem {case} is not well posed: {message}.")
     actions = []
-    for term in form.terms:
-        samples = form.samples[term]
-        coefficients = term.coefficients(samples.points.T, p)
+    for term in form.all_terms:
+        samples = form.samples(term)
+        coefficients = term.coefficients(form.inputs(term), p)
         is_finite = _is_finite(coefficients)
         requirements = _requirements(form, term, p)
         for message, passed in requirements.items():
             _require(passed | ~is_finite, samples, case, term.label, message)
         _require(is_finite, samples, case, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
         actions.append(_action(coefficients, form.components))
-    for condition in form.conditions:
-        samples = form.samples[condition]
+    for condition in form.supports:
+        samples = form.samples(condition)
         _require(_is_finite(condition.data(samples.points.T, p)), samples, case, condition.label, _NOT_FINITE)
     # What follows depends only on where the terms act, which rarely changes with the parameters.
     signature = b"".join(np.packbits(mask).tobytes() for action in actions for mask in action)
@@ -132,7 +134,7 @@ def _check_ellipticity(form: WeakForm, case: str, actions: list[_Action]) -> Non
     is_stiff = np.zeros(len(form.domain.components()), bool)
     for term, action in zip(form.terms, actions):
         if term.on is None:
-            is_stiff[_selected(form.samples[term], action.on_gradient).parts] = True
+            is_stiff[_selected(form.samples(term), action.on_gradient).parts] = True
     everywhere = form.domain.sample()
     message = "no Diffusion, Elasticity or coercive Bilinear term acts there; give every region one"
     _require(is_stiff[everywhere.parts], everywhere, case, "ellipticity", message)
@@ -140,28 +142,52 @@ def _check_ellipticity(form: WeakForm, case: str, actions: list[_Action]) -> Non
 
 def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
     """Every connected piece must be held against each motion that costs no energy."""
+    pieces = _free_motions(form, actions)
+    for motions in pieces:
+        if len(motions.coefficients):
+            where = f" on the piece of the domain at {written(motions.centre)}" if len(pieces) > 1 else ""
+            motion = "a rigid motion" if any(term.plane for term in form.terms) else "a constant"
+            raise RfemError(
+                f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "
+                "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term. If the "
+                "loads balance, zero_mean=True will do."
+            )
+
+
+def free_motions(form: WeakForm) -> list[Motions]:
+    """For each connected piece, those that nothing resists at the default parameters."""
+    p = form.named(form.defaults)
+    return _free_motions(
+        form, [_action(term.coefficients(form.inputs(term), p), form.components) for term in form.terms]
+    )
+
+
+def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:
     m = form.components
-    supports = [(form.samples[condition], condition.component) for condition in form.conditions]
+    axes = np.eye(m)
+    # Points, each with the direction that is held there.
+    supports = [(form.samples(condition), axes[condition.component]) for condition in form.held]
     for term, action in zip(form.terms, actions):
-        supports += [(_selected(form.samples[term], action.on_value[:, i]), i) for i in range(m)]
-    can_rotate = any(term.ignores_rotations for term in form.terms)
-    planes = list(itertools.combinations(range(m), 2)) if can_rotate else []
+        supports += [(_selected(form.samples(term), action.on_value[:, i]), axes[i]) for i in range(m)]
+    if form.rollers:
+        rolling = form.domain.roller_samples([roller.on for roller in form.rollers])
+        supports.append((rolling, rolling.normals))
     piece_of = form.domain.components()
     everywhere = form.domain.sample()
     size = np.ptp(everywhere.points, axis=0).max() or 1.0
+
+    found = []
     pieces, first_samples = np.unique(piece_of[everywhere.parts], return_index=True)
     for piece, centre in zip(pieces, everywhere.points[first_samples]):
+        motions = rigid_motions(m, any(term.plane for term in form.terms), centre, size)
+        count = len(motions.coefficients)
         # One row for each support, with the displacement that each motion gives it.
-        rows = [np.zeros((1, m + len(planes)))]
-        for samples, i in supports:
-            x = (samples.points[piece_of[samples.parts] == piece] - centre) / size
-            translations = np.tile(np.eye(m)[i], (len(x), 1))
-            rotations = [x[:, b] * (i == a) - x[:, a] * (i == b) for a, b in planes]
-            rows.append(np.column_stack([translations, *rotations]))
-        if np.linalg.matrix_rank(np.concatenate(rows), rtol=RANK_TOLERANCE) < m + len(planes):
-            where = f" on the piece of the domain at {written(centre)}" if len(pieces) > 1 else ""
-            motion = "a rigid motion" if can_rotate else "a constant"
-            raise RfemError(
-                f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "
-                "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term."
-            )
+        rows = [np.zeros((count, count))]
+        for samples, direction in supports:
+            displacements = (np.asarray(motions.at(samples.points.T)).T * direction[..., None]).sum(1)
+            rows.append(displacements[piece_of[samples.parts] == piece])
+        rows += [(motions.coefficients[:, :, 1:] @ link.shift).T for link in form.links]
+        _, strengths, combinations = np.linalg.svd(np.concatenate(rows), full_matrices=False)
+        tolerance = ROLLER_RANK_TOLERANCE if form.rollers else RANK_TOLERANCE
+        found.append(motions.combined(combinations[strengths <= tolerance * strengths[0]]))
+    return found

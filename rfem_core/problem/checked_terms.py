@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.mesh.names import Place
@@ -15,7 +16,18 @@ from rfem_core.problem.coefficients import Point, SecondDerivative, Separable, c
 from rfem_core.problem.dirichlet import Condition, conditions_on
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.terms import Blocks, Elasticity, Loads, Neumann, Requirements, Robin, Source, Term
+from rfem_core.problem.revolution import revolved, with_hoop_strain
+from rfem_core.problem.terms import (
+    Blocks,
+    Coefficients,
+    Elasticity,
+    Neumann,
+    PointLoad,
+    Requirements,
+    Robin,
+    Source,
+    Term,
+)
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
@@ -23,13 +35,6 @@ from rfem_core.util.errors import RfemError
 # Mirrored entries may differ by this share of their own size, and by this share of the largest entry.
 ASYMMETRY = 1e-10
 ASYMMETRY_FLOOR = 1e-15
-
-
-class Coefficients(NamedTuple):
-    """The `blocks` and the `loads` of a `Term`, with their full shapes."""
-
-    blocks: Blocks
-    loads: Loads
 
 
 class Factor(NamedTuple):
@@ -44,7 +49,8 @@ class Factor(NamedTuple):
 class CheckedTerm:
     """A term with its `region` and `on`. `coefficients(points, p)` gives its `blocks` and `loads` at points (d, n).
 
-    Each array then ends in an axis of points, which has length 1 unless `coefficients.varies`.
+    Each array then ends in an axis of points, which has length 1 unless `coefficients.varies`. If it `uses_normal`,
+    the outward normals follow the points, in an array of shape (2 d, n).
     """
 
     label: str
@@ -54,11 +60,26 @@ class CheckedTerm:
     requirements: Pointwise[Requirements]
     # Whether only the assembled matrix can show that the term leaves the problem coercive.
     may_be_indefinite: bool
-    ignores_rotations: bool
+    # For elasticity, "strain" or "stress".
+    plane: str | None
     # The load as a sum of products, with one factor for each axis; empty if it is not given so.
     products: tuple[tuple[Factor, ...], ...]
     # For a Robin term, the value of each component at which it lets nothing through.
     ambient: tuple[Condition, ...] = ()
+    # After the coordinates, its functions may take the outward normal, and then 1 or 0 for whether each of some other
+    # terms acts. It `is_uniform` if they depend on those alone.
+    uses_normal: bool = False
+    masks: tuple[CheckedTerm, ...] = ()
+    is_uniform: bool = False
+    # On a body of revolution, the coefficients without their factor 2 pi r.
+    unweighted: Pointwise[Coefficients] | None = None
+    # For a load in points: their coordinates, or their name.
+    at: np.ndarray | Place = None
+
+    @property
+    def varies(self) -> bool:
+        """Whether its coefficients vary within a straight cell, or a flat face."""
+        return self.coefficients.varies and not self.is_uniform
 
     @cached_property
     def acts_on_value(self) -> bool:
@@ -81,31 +102,96 @@ class CheckedTerm:
         return {a for pair in blocks for a in pair} | set(loads)
 
 
-def checked_term(term: Term, m: int, dimension: int, names: Sequence[str]) -> CheckedTerm:
+class Setting(NamedTuple):
+    """What tracing a function needs to know of its problem."""
+
+    components: int
+    dimension: int
+    names: Sequence[str]
+    is_axisymmetric: bool = False
+
+
+def checked_term(term: Term, setting: Setting) -> CheckedTerm:
+    m, d, names, _ = setting
     what = f"The term {term!r}"
-    if type(term).blocks is Term.blocks and type(term).loads is Term.loads:
+    kind = type(term.facing(np.eye(d)[0]))
+    if kind.blocks is Term.blocks and kind.loads is Term.loads:
         raise RfemError(f"{what} adds nothing. Give its class a method `blocks` or `loads`, with just that name.")
-    coefficients = Pointwise(lambda x, p: _coefficients(term, x, p, m), dimension, names, what)
+    uses_normal = _uses_normal(term, setting, what)
+    inputs = 2 * d if uses_normal else d
+
+    def placed(z: Array) -> tuple[Term, Point]:
+        if uses_normal:
+            return term.facing(z[d:]), z[:d]
+        return (term if term.on is None else term.facing(np.eye(d)[0])), z
+
+    unweighted = coefficients = Pointwise(lambda z, p: _coefficients(*placed(z), p, m), inputs, names, what, d)
+    is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
+    if is_revolved:
+        if isinstance(term, Elasticity):
+            unweighted = with_hoop_strain(unweighted, term.plane)
+        coefficients = revolved(unweighted)
     may_be_indefinite = bool(coefficients.shapes.blocks) and not term.coercive
 
-    def requirements(x: Point, p: ParameterDict) -> Requirements:
-        tests = {message: all_true(passed) for message, passed in term.requirements(x, p, m).items()}
+    def requirements(z: Array, p: ParameterDict) -> Requirements:
+        own, x = placed(z)
+        tests = {message: all_true(passed) for message, passed in own.requirements(x, p, m).items()}
         if may_be_indefinite:
             message = "the form is not symmetric, so it has no Ritz energy; it must not change when u and v are swapped"
-            tests[message] = _is_symmetric(coefficients.at(x, p).blocks)
+            tests[message] = _is_symmetric(coefficients.at(z, p).blocks)
         return tests
 
+    products = () if is_revolved else _products(term)
     return CheckedTerm(
         label=repr(term),
         region=term.region,
         on=term.on,
         coefficients=coefficients,
-        requirements=Pointwise(requirements, dimension, names, what),
+        requirements=Pointwise(requirements, inputs, names, what),
         may_be_indefinite=may_be_indefinite,
-        ignores_rotations=isinstance(term, Elasticity),
-        products=tuple(tuple(_factor(f, names, what) for f in factors) for factors in _products(term)),
-        ambient=conditions_on(term.on, term.ambient, m, dimension, names) if isinstance(term, Robin) else (),
+        plane=term.plane if isinstance(term, Elasticity) else None,
+        products=tuple(tuple(_factor(f, names, what) for f in factors) for factors in products),
+        ambient=conditions_on(term.on, term.ambient, m, d, names) if isinstance(term, Robin) else (),
+        uses_normal=uses_normal,
+        is_uniform=uses_normal and not coefficients.depends_on(slice(d)),
+        unweighted=unweighted if is_revolved else None,
+        at=point_or_name(term.at, d, repr(term)) if isinstance(term, PointLoad) else None,
     )
+
+
+def _uses_normal(term: Term, setting: Setting, what: str) -> bool:
+    if term.on is None or type(term).facing is Term.facing:
+        return False
+    m, d, names, _ = setting
+
+    def of_normal(normal: Array, p: ParameterDict) -> Coefficients:
+        return _coefficients(term.facing(normal), jnp.full(d, 0.5), p, m)
+
+    return Pointwise(of_normal, d, names, what).varies
+
+
+def point_or_name(given: Any, dimension: int, owner: str) -> np.ndarray | Place:
+    """In 2D and 3D, a whole number is that of a physical point."""
+    if isinstance(given, str) or (isinstance(given, int) and dimension > 1):
+        return given
+    try:
+        point = np.array(given, float).reshape(dimension)
+    except (TypeError, ValueError):
+        point = np.full(1, np.nan)
+    if not np.isfinite(point).all():
+        raise RfemError(f"{owner} needs a point with {dimension} coordinates, or the name of a physical point.")
+    return point
+
+
+def added_term(label: str, region: Place, on: Place, coefficients: Pointwise[Coefficients], **more: Any) -> CheckedTerm:
+    """A term that the core adds, and that needs no check."""
+    none: Pointwise[Requirements] = Pointwise(lambda x, p: {}, coefficients.dimension, coefficients.names, label)
+    return CheckedTerm(label, region, on, coefficients, none, may_be_indefinite=False, plane=None, products=(), **more)
+
+
+def place_marker(label: str, region: Place, on: Place, dimension: int) -> CheckedTerm:
+    """A term that adds nothing, by which a space finds the quadrature points of a place."""
+    return added_term(label, region, on, Pointwise(lambda x, p: Coefficients({}, {}), dimension, (), label))
 
 
 def all_true(passed: Any) -> Array:

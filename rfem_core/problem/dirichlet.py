@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from rfem_core.mesh.names import AXES, Place, Without
+import numpy as np
+
+from rfem_core.mesh.names import AXES, Place, as_given
 from rfem_core.problem.coefficients import Point, coefficient_value, field_value, is_plain_zero
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
@@ -27,7 +29,7 @@ class Condition:
     @property
     def label(self) -> str:
         """Its name in messages."""
-        return f"the Dirichlet data on {self.on.on if isinstance(self.on, Without) else self.on!r}"
+        return f"the Dirichlet data on {as_given(self.on)!r}"
 
     @property
     def fixed_value(self) -> float | None:
@@ -35,6 +37,20 @@ class Condition:
         if self.is_zero:
             return 0.0
         return None if self.data.varies or self.data.used_names else float(self.data.constant({}))
+
+
+@dataclass(frozen=True, eq=False)
+class Roller:
+    """The outward normal component of a vector field `on` a boundary: `data`, plus that of a constant `translation`."""
+
+    on: Place
+    data: Pointwise[Array]
+    is_zero: bool
+    translation: np.ndarray | None = None
+
+    @property
+    def label(self) -> str:
+        return f"the roller on {as_given(self.on)!r}"
 
 
 class _Entry(NamedTuple):
@@ -70,7 +86,7 @@ def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
         components.update({i: i for i in range(m)})
         for key in given:
             if key not in components:
-                raise unknown("component", key, components)
+                raise unknown("component", key, [*components, "normal"])
         return {components[key]: scalar for key, scalar in given.items()}
     if isinstance(given, list | tuple):
         if len(given) != m:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +30,30 @@ class Field(NamedTuple):
     value: Array
     grad: Array
 
+    @property
+    def normal(self) -> Array:
+        raise RfemError("Only a form on a boundary has a normal. Give it one, such as on='xmax'.")
 
-def _as_field(derivatives: Float[Array, "1+d m"]) -> Field:
+
+class BoundaryField(Field):
+    """It has the outward `normal` too, and still unpacks as a pair."""
+
+    outward: Array
+
+    @property
+    def normal(self) -> Array:
+        return self.outward
+
+
+def as_field(derivatives: Float[Array, "1+d m"], normal: Array | None = None) -> Field:
     if derivatives.shape[1] == 1:
-        return Field(derivatives[0, 0], derivatives[1:, 0])
-    return Field(derivatives[0], derivatives[1:].T)
+        field = Field(derivatives[0, 0], derivatives[1:, 0])
+    else:
+        field = Field(derivatives[0], derivatives[1:].T)
+    if normal is not None:
+        field = BoundaryField(*field)
+        field.outward = normal
+    return field
 
 
 def _arbitrary_functions(x: Point, m: int) -> Float[np.ndarray, "2 1+d m"]:
@@ -47,6 +67,7 @@ class GeneralForm(Term):
     region: Place = field(default=None, kw_only=True)
     on: Place = field(default=None, kw_only=True)
     components: int | None = field(default=None, kw_only=True)
+    _normal = None
 
     def __post_init__(self) -> None:
         if not callable(self.form):
@@ -57,15 +78,21 @@ class GeneralForm(Term):
     def required_components(self, dimension: int) -> int | None:
         return None if self.components is None else whole_number("components", self.components, 1)
 
+    def facing(self, normal: Any) -> Term:
+        faced = copy.copy(self)
+        faced._normal = normal
+        return faced
+
     def _integrand(self, x: Point, p: ParameterDict, *functions: Array) -> Array:
-        fields = [_as_field(jnp.asarray(derivatives)) for derivatives in functions]
+        fields = [as_field(jnp.asarray(derivatives), self._normal) for derivatives in functions]
         return coefficient_value(lambda x, p: self.form(*fields, x, p), x, p, f"The {type(self).__name__} form")
 
 
 class Bilinear(GeneralForm):
     """The integrand `form(u, v, x, p)` of a symmetric bilinear form; `u` and `v` have `.value` and `.grad`.
 
-    It acts in the domain, in a `region`, or `on` a boundary. `components` makes the solution a vector field.
+    It acts in the domain, in a `region`, or `on` a boundary, where `u` and `v` have the outward `.normal` too.
+    `components` makes the solution a vector field.
     """
 
     def _matrix(self, x: Point, p: ParameterDict, m: int) -> Float[Array, "1+d m 1+d m"]:

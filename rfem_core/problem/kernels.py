@@ -69,6 +69,13 @@ class Kernel:
             return np.zeros(self.output_count, bool)
         return np.array(self._scalar_program.zeros, bool)
 
+    @cached_property
+    def used_entries(self) -> np.ndarray:
+        """Which entries of the point may change the outputs."""
+        if self._scalar_program is None:
+            return np.ones(self.dimension, bool)
+        return np.array(self._scalar_program.used_inputs[: self.dimension])
+
     @property
     def is_rough(self) -> bool:
         return self._scalar_program is None or bool(self._scalar_program.operations & ROUGH_OPERATIONS)

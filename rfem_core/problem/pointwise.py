@@ -19,6 +19,7 @@ from rfem_core.util import ops, tape
 from rfem_core.util.arrays import Array, consecutive_slices
 
 Output = TypeVar("Output")
+Other = TypeVar("Other")
 
 # The system and then the energy need the same values, so the latest are kept: so many sets, up to this size each.
 REMEMBERED_SETS = 4
@@ -36,15 +37,22 @@ class Pointwise(Generic[Output]):
 
     - `varies`: whether it depends on x.
     - `shapes`: its result, with the shape of each array in the array's place.
+
+    Other inputs may follow the coordinates in x, of which there are then `point_size`.
     """
 
     def __init__(
-        self, function: Callable[[Point, ParameterDict], Output], dimension: int, names: Sequence[str], what: str
+        self,
+        function: Callable[[Point, ParameterDict], Output],
+        dimension: int,
+        names: Sequence[str],
+        what: str,
+        point_size: int | None = None,
     ) -> None:
         self.dimension = dimension
         self.names = tuple(names)
         self.what = what
-        self._program, shapes = trace(function, dimension, self.names, what)
+        self._program, shapes = trace(function, dimension, self.names, what, point_size or dimension)
         self.shapes: Output = shapes
         self.cost = cost_at_a_point(self._program)
         self.varies = self.cost > 0
@@ -57,6 +65,19 @@ class Pointwise(Generic[Output]):
     def at(self, x: Point, p: ParameterDict) -> Output:
         """The result at one point, in JAX."""
         return jax.tree.unflatten(self._structure, self._kernel.at(x, [p[name] for name in self.used_names]))
+
+    def derived(self, function: Callable[[Point, ParameterDict], Other]) -> Pointwise[Other]:
+        """Another function of the same inputs."""
+        return Pointwise(function, self.dimension, self.names, self.what)
+
+    def depends_on(self, inputs: slice) -> bool:
+        """Whether some of these entries of x may change the result."""
+        return self.varies and bool(self._kernel.used_entries[inputs].any())
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether its formula has a branch or a root."""
+        return self._kernel.is_rough
 
     def constant(self, p: ParameterDict) -> Output:
         """The result of a function that does not vary."""
@@ -95,7 +116,7 @@ class Pointwise(Generic[Output]):
             values, slopes = zip(*map(along, np.eye(self.dimension)))
             return values[0], jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)
 
-        return Pointwise(both, self.dimension, self.names, self.what)
+        return self.derived(both)
 
     @cached_property
     def is_always_zero(self) -> Output:

@@ -7,12 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import GivenDomain, as_domain, settled
 from rfem_core.mesh.names import Place
 from rfem_core.plugins.catalogue import Catalogue
+from rfem_core.problem.checked_terms import point_or_name
 from rfem_core.problem.coefficients import PointFunction
+from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Output
 from rfem_core.problem.parameters import Parameter
-from rfem_core.problem.terms import Term
+from rfem_core.problem.terms import PointLoad, Term
 from rfem_core.util.errors import RfemError
 
 
@@ -24,6 +27,11 @@ class Problem:
     - `terms`: the terms of a and l. A boundary with no condition has zero flux.
     - `dirichlet`: from boundary name to coefficient. For single components of a vector field, write
       `{"xmin": {"x": 0.0}}` or `{"xmin": (0.0, None)}`. Where two boundaries meet, the later one wins.
+      `{"normal": 0.0}` is a roller. A key may also name points, curves or a node set, or be a node's coordinates.
+    - `periodic`: pairs of boundaries that match by a translation, such as `[("xmin", "xmax")]`.
+    - `zero_mean`: for a problem that nothing else holds in place. Its loads must balance.
+    - `axisymmetric`: x is the radius of a body of revolution, and integrals are over all of it.
+    - `outputs`: from name to `Integral`, `Mean`, `Maximum`, `AtPoint` or `BoundaryReaction`.
     - `parameters`: from name to `Parameter`.
     - `requires`: from a message to a test `f(p)` that the parameters must pass.
     - `exact_energy(p)` and `exact_solution(x, p)`: used to report errors, never to find a mesh.
@@ -39,6 +47,10 @@ class Problem:
     exact_energy: float | Callable[[Mapping[str, Any]], Any] | None = None
     exact_solution: PointFunction | None = None
     description: str = ""
+    outputs: Mapping[str, Output] = field(default_factory=dict)
+    periodic: Sequence[tuple[Place, Place]] = ()
+    zero_mean: bool = False
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "domain", settled(self.domain))
@@ -47,7 +59,7 @@ class Problem:
             raise RfemError("`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)].")
         # Copies, so that the problem does not change with its caller's lists.
         object.__setattr__(self, "terms", tuple(self.terms))
-        for name in ("dirichlet", "parameters", "requires"):
+        for name in ("dirichlet", "parameters", "requires", "outputs"):
             given = getattr(self, name) or {}
             if not isinstance(given, Mapping):
                 raise RfemError(f"`{name}` must be a dict; got {given!r}.")
@@ -55,10 +67,30 @@ class Problem:
         for name, parameter in self.parameters.items():
             if not isinstance(name, str) or not isinstance(parameter, Parameter):
                 raise RfemError(f"The parameter {name!r} needs a string name and an rfem.Parameter(low, high).")
-        for term in self.terms:
-            domain.check_place(term.region, term.on)
+        for name, output in self.outputs.items():
+            if not isinstance(name, str) or not isinstance(output, Output):
+                raise RfemError(
+                    f"The output {name!r} needs a string name, and an Integral, Mean, Maximum, AtPoint or "
+                    "BoundaryReaction, such as rfem.Mean(lambda u, x, p: u.value)."
+                )
+        object.__setattr__(self, "periodic", _pairs(self.periodic))
+        self._check_places(domain)
+
+    def _check_places(self, domain: Domain) -> None:
+        parts: list[Term | Output] = [*self.terms, *self.outputs.values()]
+        for part in parts:
+            if isinstance(part, BoundaryReaction):
+                domain.separated(part.on)
+            else:
+                domain.check_place(part.region, part.on)
+            if isinstance(part, PointLoad | AtPoint):
+                domain.check_point(point_or_name(part.at, self.dimension, repr(part)), repr(part))
         for on in self.dirichlet:
-            domain.check_place(on=on)
+            domain.separated(on)
+        for first, second in self.periodic:
+            domain.check_place(on=first)
+            domain.check_place(on=second)
+            domain.translation(first, second)
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some fields changed."""
@@ -80,6 +112,13 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, {self.domain!r}, terms={list(self.terms)}, parameters={list(self.parameters)})"
+
+
+def _pairs(periodic: object) -> tuple[tuple[Place, Place], ...]:
+    given = periodic or ()
+    if not isinstance(given, list | tuple) or not all(isinstance(p, list | tuple) and len(p) == 2 for p in given):
+        raise RfemError(f"`periodic` is a list of pairs of boundaries, such as [('xmin', 'xmax')]; got {periodic!r}.")
+    return tuple((first, second) for first, second in given)
 
 
 PROBLEMS: Catalogue[Problem] = Catalogue("problem", "rfem_problems", lambda item: isinstance(item, Problem))

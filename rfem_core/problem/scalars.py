@@ -92,6 +92,7 @@ class ScalarProgram:
             if node in needed:
                 needed.update(operand for operand in node.operands if isinstance(operand, _Node))
         self._steps = [node for node in self._nodes.values() if node in needed]
+        self.used_inputs = [entry in needed for entries in self._inputs for entry in entries.flat]
         if len(self._steps) > MOST_OPERATIONS:
             raise _Unsupported
 

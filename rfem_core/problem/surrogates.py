@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
+from rfem_core.mesh.names import OnAxis
+from rfem_core.problem.checked_terms import CheckedTerm, added_term
 from rfem_core.problem.coefficients import Point
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
+from rfem_core.problem.terms import Coefficients
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -36,7 +38,7 @@ class _Sample(NamedTuple):
 
 
 def _median(form: WeakForm, datum: Condition, p: ParameterDict) -> _Sample:
-    points = form.samples[datum].points
+    points = form.samples(datum).points
     is_singular = np.zeros(len(points), bool)
     for term in form.terms:
         if term.on is None and term.has_loads:
@@ -55,7 +57,7 @@ class Level:
     """
 
     def __init__(self, form: WeakForm) -> None:
-        defaults = form.named(np.array([parameter.default for parameter in form.parameters.values()]))
+        defaults = form.named(form.defaults)
         self._medians: dict[int, _Sample] = {}
         for i in range(form.components):
             samples = [_median(form, datum, defaults) for datum in form.boundary_data if datum.component == i]
@@ -96,7 +98,7 @@ def levelled(form: WeakForm) -> WeakForm:
     Its energy differs from that of u by a constant. That can be so large, for temperatures in kelvin, that its
     rounding and its quadrature error would drown what the mesh changes.
     """
-    if form.is_zero_level or not form.boundary_data or level_of(form).is_zero:
+    if form.is_zero_level or not form.has_level or not form.boundary_data or level_of(form).is_zero:
         return form
     level = level_of(form)
 
@@ -107,14 +109,17 @@ def levelled(form: WeakForm) -> WeakForm:
     def loaded(term: CheckedTerm) -> CheckedTerm:
         def coefficients(x: Point, p: ParameterDict) -> Coefficients:
             blocks, loads = term.coefficients.at(x, p)
-            pulls = {a: block @ level.values.at(x, p) for (a, b), block in blocks.items() if b == 0}
+            pulls = {a: block @ level.values.at(x[: form.dimension], p) for (a, b), block in blocks.items() if b == 0}
             return Coefficients(blocks, {**loads, **{a: loads.get(a, 0.0) - pull for a, pull in pulls.items()}})
 
         ambient = tuple(map(lowered, term.ambient))
-        return dataclasses.replace(term, coefficients=_traced(form, coefficients), ambient=ambient, products=())
+        return dataclasses.replace(
+            term, coefficients=term.coefficients.derived(coefficients), ambient=ambient, products=()
+        )
 
     terms = tuple(loaded(term) if term.acts_on_value else term for term in form.terms)
-    return dataclasses.replace(form, terms=terms, conditions=tuple(map(lowered, form.conditions)))
+    conditions, pins = (tuple(map(lowered, data)) for data in (form.conditions, form.pins))
+    return dataclasses.replace(form, terms=terms, conditions=conditions, pins=pins, offset=level.values)
 
 
 def softened(form: WeakForm, jumps: np.ndarray, length: float) -> WeakForm:
@@ -123,23 +128,24 @@ def softened(form: WeakForm, jumps: np.ndarray, length: float) -> WeakForm:
     It spreads a jump of g over about that length, so its energy is finite. Farther off, the solutions are alike.
     """
     springs = []
-    stiffness = _stiffness_near(form, jumps[:MOST_JUMPS])
+    on_axis = tuple(condition for condition in form.conditions if isinstance(condition.on, OnAxis))
+    stiffness = stiffness_near(form, jumps[:MOST_JUMPS])
     for condition in form.conditions:
         own = dataclasses.replace(condition, on=form.holding_place(condition))
-        if form.domain.has_faces(own.on):
+        if condition not in on_axis and form.domain.has_faces(own.on):
             springs.append(_spring(form, own, lambda p: stiffness(p) / length))
-    return dataclasses.replace(form, terms=(*form.terms, *springs), conditions=())
+    return dataclasses.replace(form, terms=(*form.terms, *springs), conditions=on_axis, outputs={})
 
 
-def _stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[ParameterDict], Array]:
+def stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[ParameterDict], Array]:
     """The least, over the jumps, of the largest coefficient of a squared derivative there."""
     terms = [term for term in form.terms if term.on is None and term.has_blocks]
     places = []
     for jump in jumps:
-        distances = [np.linalg.norm(form.samples[term].points - jump, axis=1) for term in terms]
+        distances = [np.linalg.norm(form.samples(term).points - jump, axis=1) for term in terms]
         least = min(own.min() for own in distances)
         nearest = zip(terms, distances)
-        places.append([(term, form.samples[term].points[own.argmin()]) for term, own in nearest if own.min() == least])
+        places.append([(term, form.samples(term).points[own.argmin()]) for term, own in nearest if own.min() == least])
 
     def largest(term: CheckedTerm, x: np.ndarray, p: ParameterDict) -> Array:
         blocks = term.coefficients.at(x, p).blocks
@@ -155,14 +161,4 @@ def _spring(form: WeakForm, condition: Condition, rate: Callable[[ParameterDict]
         h = rate(p)
         return Coefficients({(0, 0): h * np.diag(direction)}, {0: h * condition.data.at(x, p) * direction})
 
-    return CheckedTerm(
-        label=condition.label,
-        region=None,
-        on=condition.on,
-        coefficients=_traced(form, coefficients),
-        requirements=_traced(form, lambda x, p: {}),
-        may_be_indefinite=False,
-        ignores_rotations=False,
-        products=(),
-        ambient=(condition,),
-    )
+    return added_term(condition.label, None, condition.on, _traced(form, coefficients), ambient=(condition,))

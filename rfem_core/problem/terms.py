@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -21,6 +22,13 @@ Requirements: TypeAlias = dict[str, Array]
 
 # Entries that differ by this share of the largest are equal but for rounding.
 ROUNDING = 1e-12
+
+
+class Coefficients(NamedTuple):
+    """The `blocks` and the `loads` of a `Term`, with their full shapes."""
+
+    blocks: Blocks
+    loads: Loads
 
 
 class Term:
@@ -54,6 +62,10 @@ class Term:
     def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
         """What must hold at every point, keyed by the message for when it does not."""
         return {}
+
+    def facing(self, normal: Float[Array, " d"]) -> Term:
+        """The term on a face with this outward normal. Only one that depends on the normal needs this method."""
+        return self
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -146,6 +158,52 @@ class Neumann(Term):
 
 
 @dataclass(eq=False, repr=False)
+class Pressure(Term):
+    """The traction -p n, with n the outward normal: a positive `p` pushes on the boundary."""
+
+    p: Coefficient
+    on: Place = None
+
+    def __post_init__(self) -> None:
+        _require_boundary(self)
+
+    def facing(self, normal: Array) -> Term:
+        return _PressureOnFace(self.p, normal)
+
+
+@dataclass(eq=False, repr=False)
+class _PressureOnFace(Term):
+    pressure: Coefficient
+    normal: Array
+
+    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+        if m != len(x):
+            raise RfemError("Pressure acts on a displacement, so it needs Elasticity. For a heat flux, use Neumann.")
+        return {0: -coefficient_value(self.pressure, x, p, "The Pressure") * self.normal}
+
+
+@dataclass(eq=False, repr=False)
+class PointLoad(Term):
+    """A force, or a source of heat, in one point. `at` is the point, or the name of a physical one.
+
+    A name that stands for several points puts `value` on each. On a body of revolution it is the total on the ring.
+    """
+
+    value: Coefficient
+    at: Sequence[float] | Array | float | str | None = None
+
+    def __post_init__(self) -> None:
+        if self.at is None:
+            raise RfemError("PointLoad needs the point that it acts in, such as at=(0.5, 1.0).")
+
+    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+        return {0: field_value(self.value, x, p, "The PointLoad", m)}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(at={self.at!r})"
+
+
+@dataclass(eq=False, repr=False)
 class Robin(Term):
     """The condition k du/dn = h (ambient - u), with h >= 0. It adds h u^2 / 2 - h ambient u to the energy."""
 
@@ -218,6 +276,11 @@ class Elasticity(Term):
             "Young's modulus must be positive": young > 0,
             "Poisson's ratio must lie between -1 and 0.5": (poisson > -1) & is_compressible,
         }
+
+
+def lame_constants(blocks: Blocks) -> tuple[Array, Array]:
+    """lambda and mu, from the blocks of an `Elasticity` term."""
+    return blocks[1, 2][0, 1], blocks[1, 2][1, 0]
 
 
 def _require_boundary(term: Term) -> None:

@@ -22,7 +22,9 @@ class Trace(NamedTuple):
     shapes: Any
 
 
-def trace(function: Callable[[Array, ParameterDict], Any], dimension: int, names: Sequence[str], what: str) -> Trace:
+def trace(
+    function: Callable[[Array, ParameterDict], Any], dimension: int, names: Sequence[str], what: str, point_size: int
+) -> Trace:
     """Raises an `RfemError` that names `what` if JAX cannot trace `function(x, p)`."""
 
     def of_arrays(x: Array, *values: Array) -> Any:
@@ -54,7 +56,8 @@ def trace(function: Callable[[Array, ParameterDict], Any], dimension: int, names
     except Exception as error:
         raise RfemError(
             f"{what} failed with {type(error).__name__}: {error}. A coefficient is a number or a function f(x, p) "
-            f"of one point x, of shape ({dimension},), and the dict p; a form takes u and v, or v, before them."
+            f"of one point x, of shape ({point_size},), and the dict p; a form takes u and v, or v, before them, and "
+            "an output u."
         ) from error
     if is_traced(traced.program.consts):
         raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")

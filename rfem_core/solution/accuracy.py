@@ -17,7 +17,8 @@ from rfem_core.fem.adaptive import integrate
 from rfem_core.fem.integrands import ENERGY
 from rfem_core.fem.quadrature import Rule
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.problem.snapshots import weak_form
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.result import Result
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array, is_traced, padded, to_host

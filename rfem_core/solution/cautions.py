@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -35,12 +36,19 @@ def _standing_cautions(form: WeakForm) -> list[str]:
     """Those that hold for all parameter values."""
     cautions = []
     on_boundary = [term for term in form.terms if term.on is not None]
-    point = form.domain.unheeded_periodic([term.on for term in on_boundary] + [c.on for c in form.conditions])
+    on_faces: list[Any] = [*on_boundary, *form.conditions, *form.rollers]
+    linked = [on for link in form.links for on in (link.first, link.second)]
+    point = form.domain.unheeded_periodic([part.on for part in on_faces] + linked)
     if point is not None:
         cautions.append(
             f"The mesh's file declares periodic boundaries, but {form.name!r} has no condition on the one near "
-            f"{written(point)}, so it is solved with zero flux there, and not as periodic. If that is meant, say so "
-            "with Neumann(0.0, on=...)."
+            f"{written(point)}, so it is solved with zero flux there, and not as periodic. Pair it in `periodic`, or "
+            "say that this is meant with Neumann(0.0, on=...)."
+        )
+    if form.domain.is_declared_axisymmetric and not form.is_axisymmetric:
+        cautions.append(
+            f"The mesh's file has axisymmetric elements, but {form.name!r} is solved as a plane problem. Give it "
+            "axisymmetric=True, unless its terms hold the radius themselves."
         )
     held = [tuple(c.on for c in form.conditions if c.component == i) for i in range(form.components)]
     for term in on_boundary:

@@ -11,11 +11,12 @@ import numpy as np
 
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.concentration import left_out, left_out_message, stored_outside
 from rfem_core.equations.discretisation import discretise, executable
 from rfem_core.equations.guard import DOUBTFUL, ESTIMATING, TIGHT, Checked, checked_solve, rule_for_cases, search_demand
 from rfem_core.equations.norm import Norm, constant, norm_of
 from rfem_core.equations.surrogates import jumps_of, levelled_problem
-from rfem_core.fem.assembler import embedded, has_standard_energy, stored_by_cell
+from rfem_core.fem.assembler import embedded, has_standard_energy, space_of, stored_by_cell
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
@@ -48,6 +49,8 @@ class Doubt(NamedTuple):
 class Estimate(NamedTuple):
     value: float
     doubts: list[Doubt]
+    # What it leaves out, which the user is always told.
+    notes: tuple[str, ...] = ()
 
     @property
     def is_unbounded(self) -> bool:
@@ -55,10 +58,12 @@ class Estimate(NamedTuple):
         return any(np.isinf(doubt.size) for doubt in self.doubts)
 
     def warnings(self, tolerance: float = 0.0) -> list[str]:
-        return [doubt.message for doubt in self.doubts if doubt.size > max(self.value, tolerance)]
+        return [
+            doubt.message for doubt in self.doubts if doubt.size > max(self.value, tolerance) or np.isinf(doubt.size)
+        ] + list(self.notes)
 
 
-class _Comparison(NamedTuple):
+class Comparison(NamedTuple):
     """`difference` holds the rich coefficients of the better solution less the given one."""
 
     error: Array
@@ -66,11 +71,20 @@ class _Comparison(NamedTuple):
     norm: Norm
 
 
+class Richer(NamedTuple):
+    """The solution in the richer space."""
+
+    mesh: Mesh
+    better: Checked
+    comparison: Comparison
+
+
 class Estimator:
     """`rich` is the equation in the richer space, for the solution less the level of its boundary data."""
 
     def __init__(self, equation: Equation) -> None:
         self.discretisation = discretisation = equation.discretisation
+        self._left_out = left_out(equation)
         self._enriched = executable(discretisation, discretisation.assembler.enriched)
         self._demand = search_demand(discretisation, ESTIMATING, lifted=False)
         fine, degree = self._enriched(discretisation.initial)
@@ -83,7 +97,7 @@ class Estimator:
 
     def _compare(
         self, rule: Rule, mesh: Mesh, parameters: ParameterVector, u: Array, fine: Mesh, better: State
-    ) -> _Comparison:
+    ) -> Comparison:
         """|u_rich - u| / |u_rich|. The difference is integrated itself, since one of energies would cancel."""
         assembler, form, rich = self.discretisation.assembler, self.discretisation.form, self.rich.discretisation
         p = form.named(parameters)
@@ -95,13 +109,17 @@ class Estimator:
         difference = ops.where(ops.absolute(difference) <= ROUNDING * offset, 0.0, difference)
         gap, _ = rich.assembler.energy(fine, p, difference, rule, False)
         norm = norm_of(rich, fine, parameters, rule, better)
-        return _Comparison((ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)) ** 0.5, difference, norm)
+        if self._left_out is not None:
+            space, varying = space_of(rich.assembler, ""), better.u - constant(rich.assembler, fine, norm.level)
+            gap, size = (stored_outside(space, fine, p, v, self._left_out) for v in (difference, varying))
+            norm = norm._replace(size=ops.where(size > 2 * norm.savings, size - norm.savings, size))
+        return Comparison((ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)) ** 0.5, difference, norm)
 
     @cached_on_owner
-    def _comparison(self, rule: Rule) -> Callable[..., _Comparison]:
+    def _comparison(self, rule: Rule) -> Callable[..., Comparison]:
         return executable(self.discretisation, partial(self._compare, rule))
 
-    def _solved(self, result: Result) -> tuple[Mesh, Checked, _Comparison]:
+    def solved(self, result: Result) -> Richer:
         """The quadrature is tightened if the estimate turns out too small for it."""
         mesh, parameters, u = to_host((result.mesh, result.parameters, result.state.u))
         fine, _ = self._enriched(mesh)
@@ -110,25 +128,30 @@ class Estimator:
             better = checked_solve(self.rich, fine, np.asarray(parameters), rule, demand)
             rule = better.rule
             comparison = self._comparison(rule)(mesh, parameters, u, fine, better.state)
-            if _hidden_error(better, comparison) <= comparison.error or better.miss.size > demand.tolerance:
+            if hidden_error(better, comparison) <= comparison.error or better.miss.size > demand.tolerance:
                 break
-        return fine, better, comparison
+        return Richer(fine, better, comparison)
 
     def estimate(self, result: Result) -> Estimate:
-        fine, better, comparison = self._solved(result)
+        fine, better, comparison = richer_of(result)
         form, parameters = self.discretisation.form, np.asarray(result.parameters)
         value = float(comparison.error)
         jumps = jumps_of(result.equation, parameters, to_host((result.mesh, result.state.u)))
         if len(jumps.sizes):
             return Estimate(value, [Doubt(np.inf, jump_message(form, jumps))])
+        notes = () if self._left_out is None else (left_out_message(result.equation),)
+        hidden = self.quadrature_doubt(better, value, hidden_error(better, comparison))
+        return Estimate(value, [hidden, *self._facet_doubts(fine, parameters, better, comparison.norm)], notes)
+
+    def quadrature_doubt(self, better: Checked, estimate: float, hidden: float) -> Doubt:
+        form = self.discretisation.form
         is_stiffness_rough = better.miss.size > DOUBTFUL and not better.miss.is_in_loads
-        hidden = Doubt(
-            max(_hidden_error(better, comparison), ROUGH_STIFFNESS_FACTOR * value * is_stiffness_rough),
+        return Doubt(
+            max(hidden, ROUGH_STIFFNESS_FACTOR * estimate * is_stiffness_rough),
             f"The error estimate of {form.name!r} cannot be trusted, since the cells do not resolve "
             f"{better.miss.culprit}. If the data jump, kink or are singular inside cells, "
             f"{form.domain.interface_advice}.",
         )
-        return Estimate(value, [hidden, *self._facet_doubts(fine, parameters, better, comparison.norm)])
 
     def _facet_doubts(self, fine: Mesh, parameters: np.ndarray, better: Checked, norm: Norm) -> list[Doubt]:
         form, assembler = self.discretisation.form, self.rich.discretisation.assembler
@@ -138,17 +161,11 @@ class Estimator:
         u = np.asarray(better.state.u - constant(assembler, fine, norm.level))
         shares = weights * stored_by_cell(assembler, fine, form.named(parameters), u, better.rule) / (norm.size + TINY)
         size = float(np.sqrt(max(shares.sum(), 0.0)))
-        message = (
-            f"The straight facets near {written(fine.centres()[shares.argmax()])} seem to stand for a curved boundary. "
-            f"If so, they limit the accuracy to about {size:.2g}, which the error estimate leaves out, and stresses "
-            "and fluxes at their corners grow without limit as the degree rises. Mesh the curve more finely: in Gmsh, "
-            "raise Mesh.MeshSizeFromCurvature."
-        )
-        return [Doubt(size, message)]
+        return [facet_doubt(fine.centres()[shares.argmax()], size)]
 
     def by_cell(self, result: Result) -> np.ndarray:
         """The share of each cell in the square of the estimate."""
-        fine, better, comparison = self._solved(result)
+        fine, better, comparison = richer_of(result)
         mesh, p = to_host(result.mesh), self.discretisation.form.named(np.asarray(result.parameters))
         energies = stored_by_cell(
             self.rich.discretisation.assembler, fine, p, np.asarray(comparison.difference), better.rule
@@ -163,14 +180,26 @@ class Estimator:
         enriched = ((self._enriched(mesh)[0], parameters) for mesh, parameters in cases)
         return rule_for_cases(self.rich, enriched, self._demand).rule
 
-    def in_program(self, mesh: Mesh, parameters: ParameterVector, state: State, rule: Rule) -> jax.Array:
-        """The estimate as a JAX function."""
+    def in_program(
+        self, mesh: Mesh, parameters: ParameterVector, state: State, rule: Rule
+    ) -> tuple[Array, Mesh, State]:
+        """The estimate as a JAX function, with the richer mesh and solution."""
         fine, _ = self.discretisation.assembler.enriched(mesh)
         better = self.rich.solve(fine, parameters, rule)
-        return jax.numpy.asarray(self._compare(rule, mesh, parameters, state.u, fine, better).error)
+        return jax.numpy.asarray(self._compare(rule, mesh, parameters, state.u, fine, better).error), fine, better
 
 
-def _hidden_error(better: Checked, comparison: _Comparison) -> float:
+def facet_doubt(point: np.ndarray, size: float) -> Doubt:
+    return Doubt(
+        size,
+        f"The straight facets near {written(point)} seem to stand for a curved boundary. "
+        f"If so, they limit the accuracy to about {size:.2g}, which the error estimate leaves out, and stresses "
+        "and fluxes at their corners grow without limit as the degree rises. Mesh the curve more finely: in Gmsh, "
+        "raise Mesh.MeshSizeFromCurvature.",
+    )
+
+
+def hidden_error(better: Checked, comparison: Comparison) -> float:
     """The estimate below which the miss of the quadrature matters."""
     if better.miss.size <= LEAST_HIDDEN or not comparison.norm.size > 0:
         return 0.0
@@ -180,3 +209,9 @@ def _hidden_error(better: Checked, comparison: _Comparison) -> float:
 @cached_on_owner
 def estimator_of(equation: Equation) -> Estimator:
     return Estimator(equation)
+
+
+@cached_on_owner
+def richer_of(result: Result) -> Richer:
+    """It is kept, since the estimate of each output needs it too."""
+    return estimator_of(result.equation).solved(result)

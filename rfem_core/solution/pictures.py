@@ -9,7 +9,9 @@ import numpy as np
 
 from rfem_core.plots.curves import draw_convergence
 from rfem_core.plots.fields import share_scale
-from rfem_core.solution.solution import Solution, result_of
+from rfem_core.problem.outputs import OutputFunction
+from rfem_core.solution.drawing import deformation_factor
+from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
@@ -17,9 +19,18 @@ if TYPE_CHECKING:
 
 
 def plot_comparison(
-    uniform: Solution, adapted: Solution, ax: Sequence[Axes] | None = None, *, z: float | None = None
+    uniform: Solution,
+    adapted: Solution,
+    ax: Sequence[Axes] | None = None,
+    *,
+    z: float | None = None,
+    field: str | OutputFunction = "u",
+    deformed: bool | float = False,
 ) -> Sequence[Axes]:
-    """Draw two solutions side by side, on a pair of axes and to one scale, with their errors where those are known."""
+    """Draw two solutions side by side, on a pair of axes and to one scale, with their errors.
+
+    If the second has a goal, the titles give that. The other arguments are those of `Solution.plot`.
+    """
     pair: Any = ax
     if pair is None:
         import matplotlib.pyplot as plt
@@ -28,12 +39,25 @@ def plot_comparison(
     if np.shape(pair) != (2,):
         raise RfemError("plot_comparison draws on a pair of axes, as plt.subplots(1, 2) gives.")
     names = (result_of(uniform).discretisation.form.domain.initial_mesh_name, "adapted")
+    factor = deformation_factor([result_of(uniform), result_of(adapted)], deformed or field == "deformed")
     for panel, name, solution in zip(pair, names, (uniform, adapted)):
-        error = solution.relative_error
-        measure = f"energy {solution.energy:.6g}" if error is None else f"error {error:.3g}"
-        solution.plot(panel, z=z).set_title(f"{name}: {measure}, {solution.dofs} unknowns")
+        title = f"{name}, {solution.dofs} unknowns\n{_measure(solution, result_of(adapted).goal)}"
+        solution.plot(panel, z=z, field=field, deformed=factor).set_title(title)
     share_scale(pair)
     return pair
+
+
+def _measure(solution: Solution, goal: Sequence[str]) -> str:
+    def error(name: str | None) -> str:
+        try:
+            estimate = estimate_of(solution, name)
+        except RfemError:
+            return "no estimate of the error"
+        return "singular" if estimate.is_unbounded else f"estimated error {estimate.value:.2g}"
+
+    if shown := [name for name in goal if name in solution.outputs]:
+        return "\n".join(f"{name} = {solution.outputs[name]:.6g}, {error(name)}" for name in shown)
+    return error(None) if solution.relative_error is None else f"error {solution.relative_error:.3g}"
 
 
 def plot_convergence(solutions: Sequence[Solution], ax: Axes | None = None, *, label: str = "") -> Axes:

@@ -13,8 +13,10 @@ from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.sampling import function_of, quantity_at
+from rfem_core.problem.checked_outputs import Quantity
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util.arrays import Array, inside_trace, is_traced, padded
+from rfem_core.util.arrays import Array, inside_trace, is_traced, padded, to_host
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.compiler import runs_on_host
 from rfem_core.util.errors import RfemError
@@ -32,6 +34,8 @@ class Result:
     state: State
     equation: Equation
     rule: Rule
+    # The outputs that its mesh was chosen for.
+    goal: tuple[str, ...] = ()
 
     @property
     def discretisation(self) -> Discretisation:
@@ -42,8 +46,7 @@ class Result:
         discretisation = self.discretisation
         if is_traced(self, points) or inside_trace():
             return _traced_evaluation(discretisation)(self.mesh, self.state.u, points).transpose(2, 1, 0)
-        if np.ndim(self.state.energy):
-            raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
+        self._require_single()
         form = discretisation.form
         is_compiled = not runs_on_host(discretisation.assembler)
         size = COMPILED_POINTS if is_compiled else COEFFICIENTS_AT_ONCE // (discretisation.degree + 1) ** form.dimension
@@ -54,8 +57,25 @@ class Result:
             parts.append(_evaluation(discretisation)(mesh, u, padded(group, size) if is_compiled else group).T)
         return np.concatenate(parts)[: len(points)]
 
+    def quantity(self, quantity: Quantity, points: Float[Array, "n d"]) -> Float[Array, "n ..."]:
+        """The mean over the cells that hold each point."""
+        discretisation = self.discretisation
+        if is_traced(self, points) or inside_trace():
+            mesh, parameters, u, points = jax.device_put((self.mesh, self.parameters, self.state.u, points))
+            return quantity_at(points, quantity, function_of(discretisation, mesh, parameters, u))
+        self._require_single()
+        function = function_of(discretisation, *to_host((self.mesh, self.parameters, self.state.u)))
+        size = COEFFICIENTS_AT_ONCE // (discretisation.degree + 1) ** discretisation.form.dimension
+        groups = np.array_split(np.asarray(points), 1 + len(points) // size)
+        with np.errstate(all="ignore"):
+            return np.concatenate([quantity_at(group, quantity, function) for group in groups])
 
-jax.tree_util.register_dataclass(Result, ["mesh", "parameters", "state"], ["equation", "rule"])
+    def _require_single(self) -> None:
+        if np.ndim(self.state.energy):
+            raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
+
+
+jax.tree_util.register_dataclass(Result, ["mesh", "parameters", "state"], ["equation", "rule", "goal"])
 
 
 @cached_on_owner

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import html
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +15,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from rfem_core.files.mesh_writer import write_mesh
 from rfem_core.mesh.base import Mesh
-from rfem_core.plots.fields import draw_field
+from rfem_core.outputs.values import Outputs, unknown_output
+from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.accuracy import true_error
+from rfem_core.solution.drawing import draw_result
 from rfem_core.solution.estimate import Estimate, estimator_of
+from rfem_core.solution.export import save_result
+from rfem_core.solution.named_fields import named_field
+from rfem_core.solution.output_estimate import output_change, output_estimate
 from rfem_core.solution.result import Result, as_points
 from rfem_core.util.arrays import Array, is_traced, owned
 from rfem_core.util.errors import RfemError, warn
@@ -34,12 +40,14 @@ class Solution:
     - `energy`: the Ritz energy J(u) = a(u, u) / 2 - l(u) of this very function.
     - `mesh`: the `Mesh` that it lives on.
     - `values`: its values at `mesh.points`, of shape `(n,)`, or `(n, m)` for a vector field.
+    - `outputs`: the value of each of the problem's outputs, by name.
     """
 
     energy: float | Array
     mesh: Mesh
     values: Float[Array, "n ..."]
     _result: Result
+    outputs: Mapping[str, Any] = field(default_factory=Outputs)
 
     @property
     def problem(self) -> Problem:
@@ -75,21 +83,18 @@ class Solution:
         """The true relative error in the energy norm, or None if the problem has no exact energy or solution."""
         return true_error(self._result)
 
-    def estimate_error(self) -> float:
-        """An estimate of the relative error in the energy norm, from a second solve in a richer space.
+    def estimate_error(self, name: str | None = None) -> float:
+        """An estimate of the relative error in the energy norm, or of an output, from a solve in a richer space.
 
-        It warns if a larger error may be hidden from it.
+        It warns if a larger error may be hidden from it. For an output that is singular it warns, and is infinite.
         """
-        for message in self._estimate.warnings():
+        estimate = estimate_of(self, name)
+        for message in estimate.warnings():
             warn(message)
-        return self._estimate.value
+        return estimate.value
 
     @cached_property
     def _estimate(self) -> Estimate:
-        if is_traced(self._result):
-            raise RfemError(
-                "estimate_error() cannot run inside jit, grad or vmap. Use model.solve_many(estimate=True)."
-            )
         return estimator_of(self._result.equation).estimate(self._result)
 
     def _derivatives(self, points: ArrayLike) -> Float[Array, "n ... 1+d"]:
@@ -106,13 +111,45 @@ class Solution:
         """The gradient at points: shape `(n, d)`, or `(n, m, d)` for a vector field. NaN outside the domain."""
         return self._derivatives(points)[..., 1:]
 
-    def plot(self, ax: Axes | None = None, *, z: float | None = None) -> Axes:
-        """Draw the solution with its mesh: the magnitude of a vector field, and in 3D the slice at `z`."""
-        return draw_field(self._result.mesh.data(), lambda points: np.asarray(self(points)), ax, z)
+    def _field(self, name: str, points: ArrayLike) -> Array:
+        quantity = named_field(self._result.discretisation.form, name)
+        return self._result.quantity(quantity, as_points(points, self.problem.dimension))
+
+    def flux(self, points: ArrayLike) -> Float[Array, "n ... d"]:
+        """-k grad u at points, of shape `(n, d)`. Where cells meet it is their mean, and outside the domain NaN."""
+        return self._field("flux", points)
+
+    def stress(self, points: ArrayLike) -> Float[Array, "n 3 3"]:
+        """As `flux`, of shape `(n, 3, 3)`. In 2D, the last entry is the stress out of the plane, or the hoop stress."""
+        return self._field("stress", points)
+
+    def von_mises(self, points: ArrayLike) -> Float[Array, " n"]:
+        """As `flux`, of shape `(n,)`."""
+        return self._field("von_mises", points)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        z: float | None = None,
+        field: str | OutputFunction = "u",
+        deformed: bool | float = False,
+    ) -> Axes:
+        """Draw a field with the mesh; in 3D, the slice at `z`.
+
+        `field` is `"u"`, `"flux"` or `"von_mises"`; a component, such as `"x"`, `"flux_y"`, `"stress_xy"` or
+        `"strain_zz"`; or a function `f(u, x, p)`, as of an output. Of a vector, the magnitude is drawn. `deformed`
+        draws it on the displaced body: by this factor, or if true by one that shows the shape. `field="deformed"`
+        is short for that.
+        """
+        return draw_result(self._result, ax, z, field, deformed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the mesh with `values` as the field `u`, as VTU (`.vtu`) or Gmsh 4.1 (`.msh`)."""
-        write_mesh(path, self.mesh.data(), np.asarray(self.values))
+        """Write the mesh with the field `u`, as VTU (`.vtu`) or Gmsh 4.1 (`.msh`).
+
+        A VTU file has cells of the solution's degree, and the `flux`, or the `stress` and `von_mises`.
+        """
+        save_result(self._result, path, np.asarray(self.values))
 
     def __repr__(self) -> str:
         if is_traced(self.energy) or np.ndim(self.energy):
@@ -126,27 +163,47 @@ class Solution:
         ]
         if self.relative_error is not None:
             facts.append(f"relative error {self.relative_error:.4g}")
+        facts += [f"{name} = {value:.6g}" for name, value in self.outputs.items()]
         return f"Solution({', '.join(filter(None, facts))})"
 
     def _repr_html_(self) -> str:
         return f"<code>{html.escape(repr(self))}</code>"
 
 
-jax.tree_util.register_dataclass(Solution, ["energy", "mesh", "values", "_result"], [])
+jax.tree_util.register_dataclass(Solution, ["energy", "mesh", "values", "_result", "outputs"], [])
 
 
-def solution_of(result: Result) -> Solution:
+def solution_of(result: Result, outputs: Outputs) -> Solution:
     state = result.state
     components = result.discretisation.assembler.vertex_values(result.mesh, state.u)
     energy = state.energy if is_traced(state.energy) else float(state.energy)
     values = components[0] if len(components) == 1 else components.T
-    return Solution(energy, owned(result.mesh), owned(values), result)
+    return Solution(energy, owned(result.mesh), owned(values), result, outputs)
 
 
 def result_of(solution: Solution) -> Result:
     return solution._result
 
 
-def estimate_of(solution: Solution) -> Estimate:
+def estimate_of(solution: Solution, name: str | None = None) -> Estimate:
     """With its doubts, which are left to the caller to tell."""
-    return solution._estimate
+    result = solution._result
+    if is_traced(result) or np.ndim(solution.energy):
+        raise RfemError("estimate_error() cannot run inside jit, grad or vmap. Use model.solve_many(estimate=True).")
+    if name is None:
+        return solution._estimate
+    if not isinstance(name, str):
+        raise unknown_output(name, solution.outputs)
+    return output_estimate(result, name, float(solution.outputs[name]))
+
+
+def with_goal(solution: Solution, goal: Sequence[str]) -> Solution:
+    """The same solution, marked as being on a mesh for these outputs."""
+    if not goal:
+        return solution
+    return dataclasses.replace(solution, _result=dataclasses.replace(solution._result, goal=tuple(goal)))
+
+
+def largest_change(solution: Solution, names: Sequence[str]) -> float:
+    """The largest estimated error of some outputs that are known not to be singular."""
+    return max(output_change(solution._result, name, solution.outputs[name]) for name in names)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,16 +17,18 @@ from rfem_core.equations.guard import DOUBTFUL, Checked, checked_solve, quadratu
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
+from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL
+from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, rule_for_integrals
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.weak_form import fitted, weak_form
+from rfem_core.problem.snapshots import fitted, weak_form
 from rfem_core.solution.cautions import caution
 from rfem_core.solution.result import Result
 from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
 from rfem_core.solver.backend import Backend
 from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.progress import progress_bar
 
 # Quadrature may miss this share of the squared error in a load.
@@ -55,10 +57,13 @@ def solve(
     equation = untraced(set_up) if is_staged else set_up()
     mesh = equation.discretisation.initial if given_mesh is None else given_mesh
     vector = parameter_vector(problem.parameters, parameters)
+    if not is_traced(mesh) and not equation.discretisation.form.is_periodic_on(to_host(mesh)):
+        raise RfemError("The periodic boundaries of the moved mesh do not match. Move each node and its partner alike.")
     if is_staged or is_traced(mesh, vector):
         known = {name: value for name, value in (parameters or {}).items() if not is_traced(value)}
-        rule = untraced(partial(_rule_for_traced_values, equation, mesh, known))
-        return solution_of(Result(mesh, vector, _transformable(equation, rule)(mesh, vector), equation, rule))
+        rules = untraced(partial(_rules_for_traced_values, equation, mesh, known))
+        state, outputs = _transformable(equation, rules)(mesh, vector)
+        return solution_of(Result(mesh, vector, state, equation, rules.solution), outputs)
     with progress_bar(f"solve {problem.name}", 1, progress) as advance:
         equation.check(np.asarray(vector))
         solution = solution_on(equation, mesh, np.asarray(vector))
@@ -79,21 +84,27 @@ def solution_on(
     equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None = None, quiet: bool = False
 ) -> Solution:
     """The solution with its true energy. Unless `quiet`, the user is told if that is in doubt."""
-    solution, checked = checked_solution(equation, mesh, parameters, rule)
+    solution, checked, messages = checked_solution(equation, mesh, parameters, rule)
     if not quiet:
         report_quadrature(solution, checked)
+    for message in messages:
+        warn(message)
     return solution
 
 
 class CheckedSolution(NamedTuple):
     solution: Solution
     checked: Checked
+    # What is wrong with its outputs.
+    messages: list[str]
 
 
 def checked_solution(equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None) -> CheckedSolution:
     mesh = to_host(mesh)
     checked = checked_solve(equation, mesh, parameters, rule)
-    return CheckedSolution(solution_of(Result(mesh, parameters, checked.state, equation, checked.rule)), checked)
+    outputs, messages = outputs_on_host(equation.discretisation, mesh, parameters, checked.state.u, checked.rule)
+    solution = solution_of(Result(mesh, parameters, checked.state, equation, checked.rule), outputs)
+    return CheckedSolution(solution, checked, messages)
 
 
 def report_quadrature(solution: Solution, checked: Checked) -> None:
@@ -105,7 +116,7 @@ def report_quadrature(solution: Solution, checked: Checked) -> None:
     report(result_of(solution).discretisation, checked.rule, checked.miss)
 
 
-def _rule_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rule:
+def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rules:
     """The defaults and the ends of the ranges stand in for traced values, and the initial mesh for a traced one."""
     parameters = equation.discretisation.form.parameters
     stand_in = equation.discretisation.initial if is_traced(mesh) else to_host(mesh)
@@ -115,17 +126,30 @@ def _rule_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any
         vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
     equation.check(vectors[0])
     caution(equation, vectors[:1])
-    return rule_in_advance(equation, [(stand_in, vector) for vector in vectors])
+    rule = rule_in_advance(equation, [(stand_in, vector) for vector in vectors])
+
+    def solutions() -> Iterator[tuple[Mesh, np.ndarray, Array]]:
+        for vector in vectors:
+            with suppress(RfemError):
+                yield stand_in, vector, equation.solve_on_host(stand_in, vector, rule, False).u
+
+    return Rules(rule, rule_for_integrals(equation.discretisation, solutions()).rule)
 
 
 @cached_on_owner
-def _transformable(equation: Equation, rule: Rule) -> Callable[[Mesh, ParameterVector], State]:
-    def solve_or_nan(mesh: Mesh, parameters: ParameterVector) -> State:
-        state = equation.solve(mesh, parameters, rule, adjoint=True)
+def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, ParameterVector], tuple[State, Outputs]]:
+    discretisation = equation.discretisation
+
+    def solve_or_nan(mesh: Mesh, parameters: ParameterVector) -> tuple[State, Outputs]:
+        state = equation.solve(mesh, parameters, rules.solution, adjoint=True)
+        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state.u, rules)
         mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
-        gap = quadrature_gap(equation.discretisation, mesh, parameters, held, rule)
-        # A factor, so that derivatives become NaN too.
-        validity = jnp.where(equation.is_admissible(parameters) & (gap <= DOUBTFUL), 1.0, np.nan)
-        return state._replace(u=state.u * validity, energy=state.energy * validity)
+        gap = quadrature_gap(discretisation, mesh, parameters, held, rules.solution)
+        is_valid = equation.is_admissible(parameters) & (gap <= DOUBTFUL) & discretisation.form.is_periodic_on(mesh)
+        # Factors, so that derivatives become NaN too.
+        validity = jnp.where(is_valid, 1.0, np.nan)
+        output_validity = jnp.where(output_gap > DOUBTFUL_INTEGRAL, np.nan, validity)
+        state = state._replace(u=state.u * validity, energy=state.energy * validity)
+        return state, jax.tree.map(lambda output: output * output_validity, outputs)
 
     return jax.jit(solve_or_nan)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class Evaluation(Table, dict[str, Any]):
         title = (
             "Estimated relative error in the energy norm" if self["estimated"] else "Relative error in the energy norm"
         )
+        if "goal" in self:
+            title = f"Estimated relative error of {' or '.join(self['goal'])}"
         if "fixed" not in meshes:
             return title, rows
         last = self["test"] or self["train"]
@@ -49,13 +52,15 @@ class Evaluation(Table, dict[str, Any]):
         return f"{title}. Fixed is the one best mesh for all cases. Unknowns: {unknowns}", rows
 
 
-def evaluate(equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule) -> Evaluation:
+def evaluate(
+    equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule, goal: Sequence[str] = ()
+) -> Evaluation:
     """`rule` is the one that the adapted meshes were trained with."""
     discretisation = equation.discretisation
     form = discretisation.form
     exact = np.asarray(exact_energies(discretisation.problem, np.vstack(samples)))
-    has_energies = bool(np.isfinite(exact).all()) and not form.needs_lifting
-    is_estimated = not has_energies and form.exact_solution is None
+    has_energies = bool(np.isfinite(exact).all()) and not form.needs_lifting and not goal
+    is_estimated = bool(goal) or (not has_energies and form.exact_solution is None)
     chosen = samples if has_energies else _affordable(equation, samples, rule, is_estimated)
     cases = np.vstack(chosen)
 
@@ -70,6 +75,9 @@ def evaluate(equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: Samp
         for reason in failures.values():
             raise RfemError(reason)
         dofs, size, is_homogeneous = np.transpose(np.asarray(rows.measures))
+        if goal and rows.output_estimates is not None:
+            is_goal = np.isin(list(form.outputs), goal)
+            return np.column_stack([rows.output_estimates[:, is_goal].max(1), dofs])
         if rows.estimate is not None:
             return np.column_stack([rows.estimate, dofs])
         return np.column_stack([error_from_energies(form, rows.energy, exact, size, is_homogeneous > 0), dofs])
@@ -78,6 +86,8 @@ def evaluate(equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: Samp
         zip(MESHES, map(errors_on, (constant_family(discretisation.initial), constant_family(fixed), adapted)))
     )
     evaluation = Evaluation(estimated=is_estimated)
+    if goal:
+        evaluation["goal"] = list(goal)
     cut = len(chosen.train)
     for name, span in zip(SampleSets._fields, (slice(None, cut), slice(cut, None))):
         evaluation[name] = _summary({mesh: of_mesh[span] for mesh, of_mesh in errors.items()})

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rfem_core.outputs.values import Outputs
 from rfem_core.problem.parameters import Parameter, check_names, in_range
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.studies.sweeper import Outcome
 from rfem_core.util.arrays import is_traced
 from rfem_core.util.errors import RfemError, warn
@@ -28,6 +30,8 @@ class Sweep(Table):
     values: Float[np.ndarray, "n k ..."] | None
     error_estimate: Float[np.ndarray, " n"] | None
     failures: dict[int, str]
+    outputs: Mapping[str, Float[np.ndarray, " n"]]
+    output_errors: Mapping[str, Float[np.ndarray, " n"]] | None
 
     def __len__(self) -> int:
         return len(self.energy)
@@ -57,11 +61,18 @@ def result_columns(sweep: Sweep) -> dict[str, np.ndarray]:
                 columns.update({f"u{i}_{k}": component for i, component in enumerate(at_point.T, 1)})
     if sweep.error_estimate is not None:
         columns["error_estimate"] = sweep.error_estimate
+    for name, column in sweep.outputs.items():
+        header = name
+        while header in (*columns, *sweep.parameters, "outside_range"):
+            header = f"output_{header}"
+        columns[header] = column
+        if sweep.output_errors is not None:
+            columns[f"{header}_error"] = sweep.output_errors[name]
     return columns
 
 
-def as_sweep(parameters: Mapping[str, Parameter], cases: Float[np.ndarray, "n p"], outcome: Outcome) -> Sweep:
-    rows = outcome.rows
+def as_sweep(form: WeakForm, cases: Float[np.ndarray, "n p"], outcome: Outcome) -> Sweep:
+    parameters, rows = form.parameters, outcome.rows
     values = None if rows.values is None else np.asarray(rows.values)
     if values is not None and values.shape[2] == 1:
         values = values[..., 0]
@@ -73,6 +84,8 @@ def as_sweep(parameters: Mapping[str, Parameter], cases: Float[np.ndarray, "n p"
         values=values,
         error_estimate=None if rows.estimate is None else np.asarray(rows.estimate),
         failures=outcome.failures,
+        outputs=Outputs(zip(form.outputs, rows.outputs.T)),
+        output_errors=None if rows.output_estimates is None else Outputs(zip(form.outputs, rows.output_estimates.T)),
     )
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,13 @@ from rfem_core.equations.guard import DOUBTFUL, REPORTED_MANY, TIGHT, quadrature
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL
+from rfem_core.outputs.values import Rules, outputs_in_program, rule_for_integrals
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
 from rfem_core.solution.accuracy import result_norm
 from rfem_core.solution.cautions import cautions
-from rfem_core.solution.estimate import estimator_of
+from rfem_core.solution.estimate import Estimate, estimator_of
+from rfem_core.solution.output_estimate import output_change, relative_change
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import solution_on
 from rfem_core.solver.status import INACCURATE, SOLVED
@@ -40,13 +43,15 @@ SECONDS_PER_POINT = 1e-7
 
 
 class Rows(NamedTuple):
-    """The results of cases. All but the energy are there only on request."""
+    """The results of cases. All but the energy and the outputs are there only on request."""
 
     energy: Float[Array, " n"]
     values: Float[Array, "n points m"] | None
     estimate: Float[Array, " n"] | None
     # The unknowns, and the `size` and `is_homogeneous` of the norm.
     measures: Float[Array, "n 3"] | None
+    outputs: Float[Array, "n outputs"]
+    output_estimates: Float[Array, "n outputs"] | None
 
 
 class _CheckedRows(NamedTuple):
@@ -55,6 +60,7 @@ class _CheckedRows(NamedTuple):
     # 1 or 0, since only floats travel between devices.
     is_admissible: Array
     gap: Array
+    output_gap: Array
 
 
 class Outcome(NamedTuple):
@@ -68,11 +74,15 @@ def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
     return ops.stack([discretisation.assembler.free(mesh).sum(), norm.size, norm.is_homogeneous]).astype(float)
 
 
+def _as_row(outputs: Mapping[str, Any]) -> Array:
+    return ops.stack(list(outputs.values())) if outputs else np.zeros(0)
+
+
 @cached_on_owner
 def _batch(
-    equation: Equation, rule: Rule, estimate_rule: Rule | None, point_count: int, measured: bool
+    equation: Equation, rules: Rules, estimate_rule: Rule | None, point_count: int, measured: bool
 ) -> Batch[_CheckedRows]:
-    discretisation = equation.discretisation
+    discretisation, rule = equation.discretisation, rules.solution
     seconds = gradient_seconds(discretisation, rule)
     seconds += SECONDS_PER_POINT * point_count * discretisation.degree**discretisation.form.dimension
     if estimate_rule is not None:
@@ -80,18 +90,24 @@ def _batch(
 
     def row(points: Array | None, mesh: Mesh, parameters: ParameterVector) -> _CheckedRows:
         state = equation.solve(mesh, parameters, rule)
-        values = estimate = measures = None
+        values = estimate = measures = output_estimates = None
+        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state.u, rules)
         if measured:
             measures = _measures(discretisation, mesh, norm_of(discretisation, mesh, parameters, rule, state))
         if points is not None:
             values = discretisation.assembler.evaluate(mesh, state.u, points)[0].T
         if estimate_rule is not None:
-            estimate = estimator_of(equation).in_program(mesh, parameters, state, estimate_rule)
+            estimate, fine, better = estimator_of(equation).in_program(mesh, parameters, state, estimate_rule)
+            rich = estimator_of(equation).rich.discretisation
+            rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - discretisation.degree))
+            better_outputs, _ = outputs_in_program(rich, fine, parameters, better.u, rich_rules)
+            output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
         return _CheckedRows(
-            Rows(state.energy, values, estimate, measures),
+            Rows(state.energy, values, estimate, measures, _as_row(outputs), output_estimates),
             state.status,
             (equation.is_admissible(parameters) & jnp.isfinite(parameters).all()).astype(float),
             quadrature_gap(discretisation, mesh, parameters, state, rule),
+            output_gap,
         )
 
     return Batch(discretisation, row, seconds)
@@ -113,10 +129,22 @@ class Sweeper:
         self.equation = equation
         self.meshes = meshes
         self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), REPORTED_MANY)
+        self._integral_rule = rule_for_integrals(equation.discretisation, map(self._coefficients, self._trials))
         self._estimate_rule = None
         if estimate:
             cases = ((meshes.one(t), t) for t in trials[:ESTIMATE_TRIALS])
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
+
+    def _coefficients(self, parameters: np.ndarray) -> tuple[Mesh, np.ndarray, Array]:
+        mesh = self.meshes.one(parameters)
+        return mesh, parameters, self.equation.solve_on_host(mesh, parameters, self._choice.rule, False).u
+
+    @cached_property
+    def _estimates(self) -> list[list[Estimate]]:
+        """For the first trials, that of the energy norm and that of each output."""
+        names = [None, *self.equation.discretisation.form.outputs]
+        solutions = map(self.solution, self._trials[: ESTIMATE_TRIALS if len(names) > 1 else 1])
+        return [[estimate_of(solution, name) for name in names] for solution in solutions]
 
     def report(self) -> None:
         """Tell the user what the trials showed."""
@@ -128,7 +156,8 @@ class Sweeper:
     def _cautions(self) -> list[str]:
         messages = cautions(self.equation, self._trials)
         if self._estimate_rule is not None:
-            messages += estimate_of(self.solution(self._trials[0])).warnings()
+            for estimates in zip(*self._estimates):
+                messages += max(estimates, key=lambda estimate: estimate.is_unbounded).warnings()
         return list(dict.fromkeys(messages))
 
     def solution(self, parameters: np.ndarray) -> Solution:
@@ -150,8 +179,17 @@ class Sweeper:
         components = self.equation.discretisation.form.components
         values = None if points is None else np.empty((count, point_count, components))
         estimate = None if self._estimate_rule is None else np.empty(count)
-        outcome = Outcome(Rows(np.empty(count), values, estimate, np.empty((count, 3)) if self._measured else None), {})
-        batch = _batch(self.equation, self._choice.rule, self._estimate_rule, point_count, self._measured)
+        measures = np.empty((count, 3)) if self._measured else None
+        outputs = np.empty((count, len(self.equation.discretisation.form.outputs)))
+        output_estimates = None if estimate is None else np.empty(outputs.shape)
+        outcome = Outcome(Rows(np.empty(count), values, estimate, measures, outputs, output_estimates), {})
+        batch = _batch(
+            self.equation,
+            Rules(self._choice.rule, self._integral_rule.rule),
+            self._estimate_rule,
+            point_count,
+            self._measured,
+        )
         done = 0
         for chunk in batch.chunks(self.meshes, cases, points):
             span = slice(done, done + len(chunk.status))
@@ -161,11 +199,16 @@ class Sweeper:
                 self._solve_alone(int(i), cases[i], points, outcome)
             done = span.stop
             advance(done)
+        if output_estimates is not None and output_estimates.size:
+            is_singular = np.any([[estimate.is_unbounded for estimate in own[1:]] for own in self._estimates], axis=0)
+            output_estimates[is_singular & ~np.isnan(outputs)] = np.inf
         return outcome
 
     def _stands(self, chunk: _CheckedRows) -> Array:
         allowed_gap = max(GAP_MARGIN * max(TIGHT, self._choice.miss.size), DOUBTFUL / GAP_MARGIN)
         stands = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
+        allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, DOUBTFUL, DOUBTFUL_INTEGRAL)
+        stands &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
         return stands if chunk.rows.estimate is None else stands & ~np.isnan(chunk.rows.estimate)
 
     def _blame_backend(self, cases: np.ndarray, chunk: _CheckedRows) -> None:
@@ -186,7 +229,9 @@ class Sweeper:
             values = None if points is None else result.derivatives(points)[..., 0]
             estimate = None if self._estimate_rule is None else np.asarray(estimate_of(solution).value)
             measures = _measures(result.discretisation, result.mesh, result_norm(result)) if self._measured else None
-            _store(outcome.rows, row, Rows(result.state.energy, values, estimate, measures))
+            outputs = solution.outputs
+            changes = None if estimate is None else _as_row({n: output_change(result, n, outputs[n]) for n in outputs})
+            _store(outcome.rows, row, Rows(result.state.energy, values, estimate, measures, _as_row(outputs), changes))
         except RfemError as error:
             outcome.failures[row] = str(error)
             _store(outcome.rows, row, Rows(*[np.full((), np.nan)] * len(Rows._fields)))

@@ -15,7 +15,7 @@ from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import map_class
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.weak_form import weak_form
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import cheapest
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh

@@ -9,7 +9,7 @@ import numpy as np
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import weak_form
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.util.arrays import TINY, Scalar
 
 # A central difference with this step, in a variable of order one, matches a derivative to this.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.weak_form import weak_form
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.solution.solution import estimate_of
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import small_mesh

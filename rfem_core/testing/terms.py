@@ -11,8 +11,9 @@ from rfem_core.mesh.domain import Elements
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.parameters import ParameterDict, parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.terms import Term
-from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.problem.snapshots import weak_form
+from rfem_core.problem.terms import PointLoad, Term
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.testing.problems import check_problem
@@ -31,7 +32,11 @@ def check_term(term: Term, problem: Problem | str, elements: Elements = None) ->
     if not any(term is own for own in problem.terms):
         raise AssertionError(f"{term!r} is not among the terms of {problem.name!r}.")
     form = weak_form(problem)
-    checked = next(checked for own, checked in zip(problem.terms, form.terms) if own is term)
+    checked = next(
+        checked
+        for own, checked in zip(sorted(problem.terms, key=lambda own: isinstance(own, PointLoad)), form.all_terms)
+        if own is term
+    )
     for end in ("default", "low", "high"):
         at_end = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
         matrices = _matrices(form, checked, form.named(parameter_vector(problem.parameters, at_end)))
@@ -47,8 +52,8 @@ def check_term(term: Term, problem: Problem | str, elements: Elements = None) ->
 
 def _matrices(form: WeakForm, term: CheckedTerm, p: ParameterDict) -> np.ndarray:
     """All blocks as one matrix, at each sample point."""
-    points = form.samples[term].points
-    blocks = term.coefficients(points.T, p).blocks
+    points = form.samples(term).points
+    blocks = term.coefficients(form.inputs(term), p).blocks
     orders, m = 1 + form.dimension, form.components
     matrices = np.zeros((len(points), orders, m, orders, m))
     for a, b in itertools.product(range(orders), repeat=2):

@@ -14,6 +14,7 @@ import numpy as np
 from rfem_core.adaptation.optimizers import optimizer_step
 from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
+from rfem_core.mesh.domain import Elements
 from rfem_core.training.network import Frame
 from rfem_core.training.record import description
 from rfem_core.training.settings import Request
@@ -50,6 +51,15 @@ class Checkpoint:
             check_writable(path)
         self._signature = _signature(optimizer)
         self._saved = _saved_run(path, resume)
+
+    @property
+    def saved_space(self) -> tuple[Elements, int] | None:
+        """The elements and the degree of the run to resume."""
+        return None if self._saved is None else (self._saved.header["elements"], self._saved.header["degree"])
+
+    def forget(self) -> None:
+        """Another run follows, and takes the file over."""
+        self._saved = None
 
     def with_saved_sizes(self, request: Request) -> Request:
         """What the saved run chose fills the sizes that are not given, since a later version may choose others."""

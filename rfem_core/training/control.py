@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.status import SOLVED
@@ -57,7 +56,7 @@ def _stages(trainer: Trainer, frame: Frame | None, layers: Layers, rule: Rule) -
     optimizer = default_optimizer(settings.steps)
     block = training_block(trainer.loss, rule, trainer.discretisation.typical_error, optimizer)
     state = to_host(optimizer.init(layers))
-    affordable = EFFORT / (settings.batch_size * gradient_seconds(trainer.discretisation, rule))
+    affordable = EFFORT / (settings.batch_size * trainer.loss.objective.gradient_seconds(rule))
     steps = max(STEP_SHARE * settings.steps, FEWEST_STEPS, min(affordable, MOST_STEPS))
     stage_steps = math.ceil(steps / len(RATES))
     results: list[Layers] = []

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.dirichlet import Condition, Roller
 from rfem_core.problem.parameters import ParameterDict, value_at
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import WeakForm, weak_form
+from rfem_core.problem.snapshots import weak_form
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util.caching import cached_on_owner
 
 # Saved models depend on these. Each term and condition is probed at up to so many points, for two cases. In a case,
@@ -27,6 +28,8 @@ DIGEST_CASES = 96
 # Stored numbers match if they are this close, relative to the largest.
 MATCH = 1e-9
 
+Part: TypeAlias = CheckedTerm | Condition | Roller
+
 
 def outline(problem: Problem) -> dict[str, Any]:
     form = weak_form(problem)
@@ -35,21 +38,30 @@ def outline(problem: Problem) -> dict[str, Any]:
         "parameters": [[name, p.low, p.high, p.scale] for name, p in form.parameters.items()],
         "terms": [type(term).__name__ for term in problem.terms],
         "dirichlet": [[str(condition.on), condition.component] for condition in form.conditions],
+        "pins": [[str(pin.on), pin.component] for pin in form.pins],
+        "rollers": [str(roller.on) for roller in form.rollers],
+        "periodic boundaries": [[str(link.first), str(link.second)] for link in form.links],
+        "options": [name for name in ("zero_mean", "axisymmetric") if getattr(problem, name)],
     }
 
 
-def _parts(form: WeakForm) -> list[CheckedTerm | Condition]:
-    return [*form.terms, *form.conditions]
+def _parts(form: WeakForm) -> list[Part]:
+    return [*form.terms, *form.conditions, *form.point_loads, *form.pins, *form.rollers]
 
 
-def _probe_points(form: WeakForm, part: CheckedTerm | Condition) -> np.ndarray:
-    points = form.samples[part].points
+def _inputs(form: WeakForm, part: Part) -> np.ndarray:
+    """Its sample points, each followed by the normal if it uses that."""
+    return form.inputs(part).T if isinstance(part, CheckedTerm) else form.samples(part).points
+
+
+def _probe_points(form: WeakForm, part: Part) -> np.ndarray:
+    points = _inputs(form, part)
     return points[np.unique(np.linspace(0, len(points) - 1, PROBE_POINTS).astype(int))]
 
 
-def _data(part: CheckedTerm | Condition, points: np.ndarray, p: ParameterDict) -> np.ndarray:
+def _data(part: Part, points: np.ndarray, p: ParameterDict) -> np.ndarray:
     """A condition's value at each point, or all entries of a term's blocks and loads as a row for each point."""
-    if isinstance(part, Condition):
+    if not isinstance(part, CheckedTerm):
         return np.broadcast_to(part.data(points.T, p), len(points))
     blocks, loads = part.coefficients(points.T, p)
     arrays = [blocks[key] for key in sorted(blocks)] + [loads[key] for key in sorted(loads)]
@@ -57,7 +69,7 @@ def _data(part: CheckedTerm | Condition, points: np.ndarray, p: ParameterDict) -
     return np.concatenate([np.zeros((0, len(points))), *rows]).T
 
 
-def _probe_values(form: WeakForm, part: CheckedTerm | Condition, points: np.ndarray) -> np.ndarray:
+def _probe_values(form: WeakForm, part: Part, points: np.ndarray) -> np.ndarray:
     cases = [
         np.array([value_at(p, (first + PROBE_STRIDE * i) % 1) for i, p in enumerate(form.parameters.values())])
         for first in PROBE_FRACTIONS
@@ -75,9 +87,9 @@ def _digest_cases(form: WeakForm) -> np.ndarray:
     return np.column_stack([value_at(p, column) for p, column in zip(form.parameters.values(), fractions.T)])
 
 
-def _digest(form: WeakForm, part: CheckedTerm | Condition) -> np.ndarray:
+def _digest(form: WeakForm, part: Part) -> np.ndarray:
     """For each case: a sum of all data with uneven weights, and the sum of their sizes."""
-    points = form.samples[part].points
+    points = _inputs(form, part)
     points = points[:: math.ceil(len(points) / DIGEST_POINTS)]
     sums = []
     for parameters in _digest_cases(form):
@@ -86,7 +98,7 @@ def _digest(form: WeakForm, part: CheckedTerm | Condition) -> np.ndarray:
     return np.array(sums)
 
 
-def _has_digest(form: WeakForm, part: CheckedTerm | Condition, stored: np.ndarray) -> bool:
+def _has_digest(form: WeakForm, part: Part, stored: np.ndarray) -> bool:
     own = _digest(form, part)
     return own.shape == stored.shape and bool((np.abs(own - stored) <= MATCH * stored[:, 1:]).all())
 
@@ -98,6 +110,22 @@ def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
         arrays[f"probe/points/{i}"] = _probe_points(form, part)
         arrays[f"probe/values/{i}"] = _probe_values(form, part, arrays[f"probe/points/{i}"])
         arrays[f"probe/digest/{i}"] = _digest(form, part)
+    return arrays
+
+
+def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
+    """For each output: its kind and component, the mean of its points, and its quantity for some states.
+
+    The other outputs are no part of a model, which serves any.
+    """
+    arrays = {}
+    for output in (form.outputs[name] for name in goal):
+        places = [form.domain.sample(on=place).points for _, place in output.shares] or [
+            form.samples(output.place).points
+        ]
+        points = np.vstack(places) if output.at is None else np.asarray(form.domain.coarse_mesh().points_at(output.at))
+        probes = [output.probe(points[0], form.named(parameters)) for parameters in _digest_cases(form)[:2]]
+        arrays[f"goal/{output.name}"] = np.hstack([output.kind.value, output.component, points.mean(0), *probes])
     return arrays
 
 
@@ -115,8 +143,8 @@ def _has_same_domain(form: WeakForm, arrays: Mapping[str, np.ndarray]) -> bool:
 def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str | None:
     """How a problem differs from the stored one. Its name may differ."""
     for key, value in outline(problem).items():
-        if key != "name" and value != stored_outline[key]:
-            return f"its {key} were {stored_outline[key]}, and are now {value}"
+        if key != "name" and value != stored_outline.get(key, []):
+            return f"its {key} were {stored_outline.get(key, [])}, and are now {value}"
     form = weak_form(problem)
     if not _has_same_domain(form, arrays):
         return "its domain differs"
@@ -129,4 +157,11 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
         is_same = _match(_probe_values(form, part, points), values, largest)
         if not is_same or (digest is not None and not _has_digest(form, part, digest)):
             return f"{part.label} has other values"
+    for key in (key for key in arrays if key.startswith("goal/")):
+        name = key.removeprefix("goal/")
+        if name not in form.outputs:
+            return f"its goal was the output {name!r}, which is gone"
+        own = goal_arrays(form, [name])[key]
+        if own.shape != arrays[key].shape or not np.allclose(own, arrays[key], MATCH, MATCH, equal_nan=True):
+            return f"its goal, the output {name!r}, differs"
     return None

@@ -17,12 +17,14 @@ from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import AXES
+from rfem_core.objectives.goal import goal_names
 from rfem_core.plots.curves import draw_history
 from rfem_core.plots.meshes import ParameterAxis
 from rfem_core.problem.parameters import parameter_vector, value_at
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.solution.result import as_points
-from rfem_core.solution.solution import Solution
+from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation, evaluate
@@ -74,9 +76,9 @@ class Model:
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
         """The finite element solution on the predicted mesh."""
         backend = self._record.discretisation.backend or "auto"
-        return solve(
-            self.problem, parameters=parameters, mesh=self.mesh(parameters), degree=self.degree, backend=backend
-        )
+        mesh = self.mesh(parameters)
+        solution = solve(self.problem, parameters=parameters, mesh=mesh, degree=self.degree, backend=backend)
+        return with_goal(solution, self.settings["goal"])
 
     def solve_many(
         self,
@@ -89,15 +91,16 @@ class Model:
         """Solve for arrays of parameter values, in compiled batches. Single numbers and defaults apply to all rows.
 
         The result has one row for each case in `parameters`, `energy`, `outside` (whether it is outside the
-        trained range), `values` (at `points`) and `error_estimate` (with `estimate`). A case that cannot be
-        solved does not stop the others: it gives NaN, a warning, and its reason in `failures`.
+        trained range), `values` (at `points`), `outputs[name]`, and with `estimate`, `error_estimate` and
+        `output_errors[name]`. A case that cannot be solved does not stop the others: it gives NaN, a warning, and its
+        reason in `failures`.
         """
         cases = cases_of(self.problem.parameters, parameters)
         probes = None if points is None else as_points(points, self.problem.dimension)
         with progress_bar(f"solve {self.problem.name}", len(cases), progress if is_writer() else False) as advance:
             sweeper = self._record.sweeper(bool(estimate))
             sweeper.report()
-            sweep = as_sweep(self.problem.parameters, cases, sweeper(cases, probes, advance))
+            sweep = as_sweep(weak_form(self.problem), cases, sweeper(cases, probes, advance))
         report_failures(sweep)
         return sweep
 
@@ -107,12 +110,14 @@ class Model:
         They are `"uniform"`, the initial mesh; `"fixed"`, the one best mesh for all cases; and `"adapted"`, the
         predicted ones. Training paid if the last beats the second. `result["test"]["adapted"]["mean"]` is one entry;
         likewise `"train"`, `"max"`, and `"dofs"` for the mean number of unknowns. Without an exact energy the errors
-        are estimates, on as many samples as is affordable, and `result["estimated"]` is true.
+        are estimates, on as many samples as is affordable, and `result["estimated"]` is true. With a goal they
+        are the estimated errors of its outputs: the largest, if there are several.
         """
         record = self._record
         if record.evaluation is None:
             equation = record.loss.objective.equation
-            record.evaluation = evaluate(equation, record.meshes, control_of(self), record.samples, record.rule)
+            goal = goal_names(self.problem, self.settings["goal"])
+            record.evaluation = evaluate(equation, record.meshes, control_of(self), record.samples, record.rule, goal)
             self._trainer = None
         return copy.deepcopy(record.evaluation)
 
@@ -161,7 +166,10 @@ class Model:
 def _trainer_of(record: ModelRecord) -> Trainer:
     """One like that which made a saved model."""
     mesh_map = record.loss.mesh_map
-    loss = training_loss(record.loss.objective.equation, record.samples, type(mesh_map), None, mesh_map.min_quality)
+    goal = goal_names(record.discretisation.problem, record.settings["goal"])
+    loss = training_loss(
+        record.loss.objective.equation, record.samples, type(mesh_map), None, mesh_map.min_quality, goal
+    )
     request = Request(**{field.name: record.settings[field.name] for field in dataclasses.fields(Request)})
     return Trainer(loss, record.samples, request, None)
 

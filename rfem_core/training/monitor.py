@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
-from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Objective, usable_scale
@@ -46,7 +45,7 @@ def _batch(objective: Objective, rule: Rule, largest: int) -> Batch[_Rows]:
         scale = objective.scale(rule, mesh, parameters, state)
         return _Rows(loss, scale, state.status, objective.equation.is_admissible(parameters).astype(float))
 
-    return Batch(objective.discretisation, row, gradient_seconds(objective.discretisation, rule), largest)
+    return Batch(objective.discretisation, row, objective.gradient_seconds(rule), largest)
 
 
 class Monitor:

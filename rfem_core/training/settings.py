@@ -53,6 +53,7 @@ class Request:
     batch_size: int | None = None
     hidden: list[int] | None = None
     block: int | None = None
+    goal: list[str] = dataclasses.field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Settings:
     batch_size: int
     hidden: list[int]
     block: int
+    goal: list[str]
 
     @property
     def is_paper(self) -> bool:

@@ -19,7 +19,7 @@ from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.training.identity import difference, outline, problem_arrays
+from rfem_core.training.identity import difference, goal_arrays, outline, problem_arrays
 from rfem_core.training.record import ModelRecord, description
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, unknown
@@ -56,6 +56,7 @@ def contents_of(record: ModelRecord) -> Contents:
     contents.arrays.update({f"samples/{name}": cases for name, cases in zip(SampleSets._fields, record.samples)})
     contents.arrays.update({f"history/{name}": series for name, series in record.history.items()})
     contents.arrays.update(problem_arrays(record.discretisation.form))
+    contents.arrays.update(goal_arrays(record.discretisation.form, record.settings["goal"]))
     return contents
 
 
@@ -109,6 +110,11 @@ def stored_record(
     if layers[-1].shape[1] != loss.mesh_map.size:  # the nodes on groups that its release did not read were free
         with suppress(RfemError):
             loss = loss_for(problem.replace(domain=as_first_released(problem.domain)))
+    if layers[-1].shape[1] != loss.mesh_map.size and problem.outputs:
+        raise RfemError(
+            f"{os.fspath(path)} moves other nodes than {problem.name!r} allows. The nodes on the edge of an output's "
+            "`region` stay on it, so keep the regions that it was trained with, or train again."
+        )
     sizes = [len(problem.parameters), *(layer.shape[1] for layer in layers)]
     is_sound = all(len(layer) == inputs + 1 and np.isfinite(layer).all() for layer, inputs in zip(layers, sizes))
     if not is_sound or sizes[-1] != loss.mesh_map.size:
@@ -121,7 +127,7 @@ def stored_record(
         layers=layers,
         rule=Rule(int(size), bool(graded)),
         samples=SampleSets(arrays["samples/train"], arrays["samples/test"]),
-        settings=dict(header["settings"]),
+        settings={"goal": [], **header["settings"]},
         history={name: arrays[f"history/{name}"] for name in HISTORY},
         evaluation=None if header["errors"] is None else Evaluation(header["errors"]),
     )

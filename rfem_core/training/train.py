@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -10,30 +11,40 @@ import jax
 import numpy as np
 
 from rfem_core.adaptation.optimizers import check_optimizer
+from rfem_core.adaptation.tolerance import Limits, checked_tolerance
 from rfem_core.equations.arguments import equation_for
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
-from rfem_core.problem.problem import Problem
+from rfem_core.objectives.goal import goal_names
+from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.checkpoint import Checkpoint
 from rfem_core.training.interrupts import noting_interrupts
 from rfem_core.training.model import Model
 from rfem_core.training.settings import checked_request
+from rfem_core.training.tolerance import Accuracy, first_space, trained_to_tolerance
 from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
 from rfem_core.util.devices import is_writer, on_any_process
-from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.errors import RfemError, warn, whole_number
 from rfem_core.util.progress import progress_bar
 
 if TYPE_CHECKING:
     import optax
 
 
+class _Unset(int):
+    """The default degree, which only `tolerance` may change."""
+
+
+UNSET_DEGREE = _Unset(1)
+
+
 def train(
     problem: Problem | str,
     elements: Elements = None,
     *,
-    degree: int = 1,
+    degree: int = UNSET_DEGREE,
     backend: str | Backend = "auto",
     seed: int = 0,
     steps: int | None = None,
@@ -47,9 +58,14 @@ def train(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool | None = None,
+    goal: str | Sequence[str] | None = None,
+    tolerance: float | None = None,
+    max_dofs: int = 100_000,
 ) -> Model:
     """Train a network that maps the parameters to a mesh, by minimising the mean balanced Ritz energy.
 
+    - `tolerance`: choose the cells and, unless it is given, the degree, so that every case of the test set has an
+      estimated error below this. If the limits are reached first, the `ToleranceError` holds the best model.
     - `steps`, `batch_size`: by default chosen from the size of the problem, the same on every machine.
     - `hidden`: the widths of the tanh layers.
     - `samples`: draw this many Sobol points in place of the parameter grid. 70 % of either are trained on.
@@ -64,16 +80,32 @@ def train(
     if optimizer is not None:
         check_optimizer(optimizer)
     store = Checkpoint(checkpoint, resume, optimizer)
-    equation = equation_for(problem, elements, degree, backend)
-    form = equation.discretisation.form
-    if not form.parameters:
-        raise RfemError(f"{form.name!r} has no parameters, so there is nothing to train. Use adapt.")
+    problem = as_problem(problem)
+    names = goal_names(problem, goal)
+    request = dataclasses.replace(request, goal=list(names))
+    if not problem.parameters:
+        raise RfemError(f"{problem.name!r} has no parameters, so there is nothing to train. Use adapt.")
     rng = np.random.default_rng([request.seed, SAMPLE_STREAM])
-    sets = draw_samples(list(form.parameters.values()), request.samples, rng)
-    loss = training_loss(equation, sets, mesh_map, recipe, min_quality)
-    trainer = Trainer(loss, sets, store.with_saved_sizes(request), optimizer)
-    with progress_bar(f"train {form.name}", trainer.settings.steps, progress if is_writer() else False) as advance:
-        return _run(trainer, store.restore(trainer) or trainer.start(), store, advance)
+    sets = draw_samples(list(problem.parameters.values()), request.samples, rng)
+
+    def trained(elements: Elements, degree: int) -> Model:
+        loss = training_loss(
+            equation_for(problem, elements, degree, backend), sets, mesh_map, recipe, min_quality, names
+        )
+        trainer = Trainer(loss, sets, store.with_saved_sizes(request), optimizer)
+        with progress_bar(
+            f"train {problem.name}", trainer.settings.steps, progress if is_writer() else False
+        ) as advance:
+            model = _run(trainer, store.restore(trainer) or trainer.start(), store, advance)
+        store.forget()
+        return model
+
+    if tolerance is None:
+        return trained(elements, degree)
+    limits = Limits(whole_number("max_dofs", max_dofs, 1), None if degree is UNSET_DEGREE else degree)
+    demand = Accuracy(checked_tolerance(tolerance), names, limits)
+    first = store.saved_space or first_space(problem, sets, demand, elements, backend, min_quality)
+    return trained_to_tolerance(trained, demand, *first)
 
 
 def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Callable[[int], None]) -> Model:

@@ -15,16 +15,16 @@ from rfem_core.adaptation.lbfgs import Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optimizers import paper_optimizer
 from rfem_core.equations.base import Equation
-from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import TRAINING, Choice, report
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.breaches import warn_of_breaches
 from rfem_core.mesh_maps.nodes import NodeMap
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.goal import objective_for
 from rfem_core.solution.cautions import caution
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
+from rfem_core.training.aiming import aimed_cases
 from rfem_core.training.monitor import Monitor
 from rfem_core.training.network import Frame, Layers, folded, initial_layers
 from rfem_core.training.optimizer import default_optimizer
@@ -92,12 +92,15 @@ def training_loss(
     mesh_map: str | type[MeshMap] | None,
     recipe: str | None,
     min_quality: float,
+    goal: tuple[str, ...] = (),
 ) -> MeshLoss:
     """Raises if the first samples, among which are the corners, are not all well posed."""
     for parameters in samples.train[:CHECKED_SAMPLES]:
         equation.check(parameters)
     caution(equation, samples.train[:RULE_SAMPLES])
-    return mesh_loss(ritz_energy(equation, samples.train[:RULE_SAMPLES]), "train", mesh_map, recipe, min_quality)
+    return mesh_loss(
+        objective_for(equation, list(samples.train[:RULE_SAMPLES]), goal), "train", mesh_map, recipe, min_quality
+    )
 
 
 class Trainer:
@@ -107,16 +110,17 @@ class Trainer:
         self.loss = loss
         self.samples = samples
         self.discretisation = discretisation = loss.discretisation
-        cases = [(discretisation.initial, parameters) for parameters in samples.train[:RULE_SAMPLES]]
+        self.cases = aimed_cases(loss, samples)
+        cases = [(discretisation.initial, case) for case in self.cases.train[:RULE_SAMPLES]]
         self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
-        self.settings = completed(request, loss, gradient_seconds(discretisation, self.first_rule))
+        self.settings = completed(request, loss, loss.objective.gradient_seconds(self.first_rule))
         is_paper = self.settings.is_paper
         self.is_default = optimizer is None and not is_paper
         if optimizer is None:
             optimizer = paper_optimizer() if is_paper else default_optimizer(self.settings.steps)
         self.optimizer = optimizer
         self.unit = 1.0 if is_paper else discretisation.typical_error
-        self.monitor = Monitor(loss, samples, self.settings.block * self.settings.batch_size, self.first_rule)
+        self.monitor = Monitor(loss, self.cases, self.settings.block * self.settings.batch_size, self.first_rule)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, *stream])
@@ -145,7 +149,7 @@ class Trainer:
         mesh_map = self.loss.mesh_map
         if not overrides(mesh_map, "basis") or not mesh_map.size:
             return None
-        cases = list(zip(self.samples.train[-FRAME_SAMPLES:], self.monitor.scales[-FRAME_SAMPLES:]))
+        cases = list(zip(self.cases.train[-FRAME_SAMPLES:], self.monitor.scales[-FRAME_SAMPLES:]))
 
         def function(x: np.ndarray) -> Point:
             losses, statuses, gradients = zip(*(self.loss.slope(self.first_rule, x, *case) for case in cases))
@@ -182,7 +186,7 @@ class Trainer:
         order = np.concatenate(epochs)[: block * batch_size].reshape(block, batch_size)
         altered = rng.integers(max(mesh_map.discrete, 1), size=(block, alternative_count(mesh_map, batch_size)))
         monitor = self.monitor
-        known = (self.samples.train, monitor.scales, monitor.offsets, monitor.initial_losses)
+        known = (self.cases.train, monitor.scales, monitor.offsets, monitor.initial_losses)
         cases, scales, offsets, initial_losses = (array[order] for array in known)
         return Minibatch(cases, scales, offsets, initial_losses, altered)
 
@@ -227,8 +231,8 @@ class Trainer:
     def _audit(self, progress: Progress, layers: Layers) -> Choice:
         """The rule that predicted meshes need. One that has diverged is left to the next block, which meets it too."""
         meshes = predicted_meshes(self.loss, layers)
-        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.samples.train, AUDITED_AT_RANDOM)
-        audited = np.vstack([self.samples.train[:AUDITED_CORNERS], at_random])
+        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.cases.train, AUDITED_AT_RANDOM)
+        audited = np.vstack([self.cases.train[:AUDITED_CORNERS], at_random])
         cases = ((meshes.one(parameters), parameters) for parameters in audited)
         return self.loss.objective.rule_for_cases(cases, progress.rule, TRAINING, (SolverError,))
 

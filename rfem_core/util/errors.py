@@ -25,7 +25,7 @@ class SolverError(RfemError):
 
 
 class ToleranceError(RfemError):
-    """`adapt(tolerance=...)` reached its size limit. `best` holds the most accurate solution found."""
+    """A `tolerance` cannot be met. `best` holds the most accurate solution, or model, that was found."""
 
     def __init__(self, message: str, best: Any = None) -> None:
         super().__init__(message)

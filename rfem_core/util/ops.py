@@ -26,6 +26,8 @@ from rfem_core.util.tape import Taped, record, value_of
 Tree = TypeVar("Tree")
 # Up to this many entries, XLA runs a matrix product faster when it is spelt out, since it then fuses.
 FUSED_PRODUCT = 16
+# NumPy's quick way to broadcast takes no more than these.
+FEW_ARRAYS = 64
 _HOST_TYPES = frozenset({np.ndarray, Taped, float, int, np.float64})
 
 
@@ -156,7 +158,8 @@ def stack(arrays: Sequence[Array]) -> Array:
     if on_jax(*arrays):
         return jnp.stack(jnp.broadcast_arrays(*arrays))
     values = [value_of(array) for array in arrays]
-    result = np.empty((len(values), *np.broadcast(*values, 0).shape), np.result_type(*values))
+    shape = np.broadcast(*values, 0).shape if len(values) < FEW_ARRAYS else np.broadcast_shapes(*map(np.shape, values))
+    result = np.empty((len(values), *shape), np.result_type(*values))
     for i, value in enumerate(values):
         result[i] = value
     return record(result, *((array, operator.itemgetter(i)) for i, array in enumerate(arrays)))

@@ -39,7 +39,7 @@ class LineBasis:
         polynomials = [1 + 0 * s, s]
         for k in range(1, len(series) - 1):
             polynomials.append(((2 * k + 1) * s * polynomials[k] - k * polynomials[k - 1]) / (k + 1))
-        return ops.namespace(t).stack(polynomials[: len(series)], -1) @ series
+        return ops.contract(series.T, ops.moveaxis(ops.stack(polynomials[: len(series)]), 0, -1), t.ndim)
 
     def values(self, t: Float[Array, "..."]) -> Float[Array, "... functions"]:
         bubbles = [(t * (1 - t))[..., None] * self._sum(self._series, t)] if self.degree > 1 else []

@@ -76,6 +76,11 @@ class CellPatch(Patch):
             coordinates.append(self._over_points(x, axis))
         return ops.stack(coordinates)
 
+    @property
+    def normals(self) -> Sequence[Array]:
+        assert self.face is not None
+        return list(self.face.normal(self.dimension))
+
     def mask(self, term: CheckedTerm) -> Array | None:
         acting = acting_cells(self.mesh, self.face, term)
         if acting is None:

@@ -40,7 +40,13 @@ class StencilElements:
 class CondensedElements:
     """Elements of any degree and with any number of components."""
 
-    def __init__(self, may_be_free: Bool[np.ndarray, "m ..."], shape: tuple[int, ...], degree: int) -> None:
+    def __init__(
+        self,
+        may_be_free: Bool[np.ndarray, "m ..."],
+        shape: tuple[int, ...],
+        degree: int,
+        representatives: np.ndarray | None,
+    ) -> None:
         self.components, *grid = may_be_free.shape
         self.cell_count = math.prod(shape)
         d = len(shape)
@@ -53,7 +59,7 @@ class CondensedElements:
         offsets = np.add.outer(np.arange(self.components) * math.prod(grid), np.ravel_multi_index(tuple(local), grid))
         dofs = np.add.outer(first_nodes, offsets.ravel()[self.order])
         cell_dofs = [CellDofs(dofs[:, : self.shared], dofs[:, self.shared :])]
-        self.constraints = skeleton_constraints(cell_dofs, may_be_free.reshape(self.components, -1))
+        self.constraints = skeleton_constraints(cell_dofs, may_be_free.reshape(self.components, -1), representatives)
         self._reduction = Reduction(cell_dofs, self.constraints, np.indices(grid, float).reshape(d, -1).T // degree)
         self.pattern = self._reduction.pattern
 

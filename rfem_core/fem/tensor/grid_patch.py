@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
@@ -15,8 +15,8 @@ from rfem_core.fem.tensor.basis import Tabulation, tabulated, tabulated_at_end
 from rfem_core.fem.tensor.places import acting_cells, position_in_cell
 from rfem_core.mesh.blocks import Face
 from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.checked_terms import CheckedTerm, Coefficients
-from rfem_core.problem.terms import Blocks
+from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.terms import Blocks, Coefficients
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
@@ -93,6 +93,11 @@ class GridPatch(Patch):
                 t = ops.along(self.lines[axis].nodes, axis, self.ndim)
                 coordinates.append(position_in_cell(low, high, self.widths[axis], t))
         return ops.stack(coordinates)
+
+    @property
+    def normals(self) -> Sequence[Array]:
+        assert self.face is not None
+        return list(self.face.normal(self.dimension))
 
     def mask(self, term: CheckedTerm) -> Array | None:
         cells = acting_cells(self.mesh, self.face, term)

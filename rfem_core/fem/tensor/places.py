@@ -23,6 +23,8 @@ def acting_blocks(term: CheckedTerm, blocks: Blocks) -> dict[Face | None, Bool[n
 
 def acting_cells(mesh: TensorMesh, face: Face | None, term: CheckedTerm) -> Bool[Array, "*cells"] | None:
     """The cells in which, or on whose face, a term acts; None if that is all of them."""
+    if term.on is None:
+        face = None
     blocks = acting_blocks(term, mesh.blocks)[face]
     if face is not None:
         return mesh.cells_at(face, blocks)

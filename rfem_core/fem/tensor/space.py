@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule, Rule
-from rfem_core.fem.space import ElementBlocks, Piece, Placement, Space, grouped
+from rfem_core.fem.space import ElementBlocks, Piece, Placement, PointPatch, Space, grouped
 from rfem_core.fem.system import System, deactivated
 from rfem_core.fem.tensor.basis import line_basis, tabulated
 from rfem_core.fem.tensor.cell_patch import CellPatch
@@ -22,7 +23,9 @@ from rfem_core.fem.tensor.refinement import refined
 from rfem_core.fem.tensor.separable import SeparableLoad, is_separable
 from rfem_core.mesh.box import Box
 from rfem_core.mesh.locate import OUTSIDE
+from rfem_core.mesh.names import Place
 from rfem_core.mesh.tensor import TensorMesh, outer_take
+from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.weak_form import WeakForm
@@ -51,24 +54,41 @@ class TensorSpace(Space):
         self._place_terms()
 
         # Tables over the strata of the box.
-        self._closures = {
-            condition: self.blocks.closure(form.holding_place(condition)) for condition in form.conditions
-        }
+        self._periodic_axes = sorted({int(np.argmax(np.abs(link.shift))) for link in form.links})
+        self._closures = {condition: self._incidence(form.holding_place(condition)) > 0 for condition in form.held}
         self._domain = self.blocks.closure()
         self._free = np.stack([self._domain] * form.components)
         self._varying_data = np.zeros_like(self._domain)
         for condition, closure in self._closures.items():
             self._free[condition.component] &= ~closure
-            self._varying_data |= closure & condition.data.varies
+            self._varying_data |= closure & (condition.data.varies and condition in form.conditions)
         self._may_be_free = np.stack([self._on_some_mesh(free) for free in self._free])
         self._has_fixed_unknowns = bool(self._free[(slice(None), *[slice(1, -1)] * form.dimension)].all())
 
         self._elements: StencilElements | CondensedElements
-        if degree == 1 and form.components == 1 and self._may_be_free.any():
+        self.representatives = self._tied_nodes()
+        if degree == 1 and form.components == 1 and self._may_be_free.any() and not form.links:
             self._elements = StencilElements(self._may_be_free)
         else:
-            self._elements = CondensedElements(self._may_be_free, self.shape, degree)
+            self._elements = CondensedElements(self._may_be_free, self.shape, degree, self.representatives)
         self.pattern = self._elements.pattern
+
+    def _incidence(self, on: Place) -> Int[np.ndarray, "*strata"]:
+        """Strata that are periodic images of each other are one."""
+        table = self.blocks.incidence(on)
+        for axis in self._periodic_axes:
+            along = np.moveaxis(table, axis, 0)
+            along[0] = along[-1] = along[0] + along[-1]
+        return table
+
+    def _tied_nodes(self) -> np.ndarray | None:
+        if not self._periodic_axes:
+            return None
+        nodes = np.arange(self.node_count).reshape(self.grid)
+        for axis in self._periodic_axes:
+            along = np.moveaxis(nodes, axis, 0)
+            along[-1] = along[0]
+        return nodes.ravel()
 
     def _place_terms(self) -> None:
         placements, fast_loads = [], []
@@ -78,7 +98,7 @@ class TensorSpace(Space):
                     fast_loads.append(SeparableLoad(self.form, self.blocks, term, face, self.degree))
                 else:
                     is_point = face is not None and self.form.dimension == 1
-                    placements.append(Placement(face, term, is_point or not term.coefficients.varies))
+                    placements.append(Placement(face, term, is_point or not term.varies))
         self.pieces = grouped(placements)
         self.fast_loads = fast_loads
 
@@ -117,6 +137,9 @@ class TensorSpace(Space):
         table = self._domain if condition is None else self._closures[condition]
         return self._at_nodes(table, mesh, self.degree).ravel()
 
+    def face_counts(self, mesh: TensorMesh, on: Place) -> Array:
+        return self._at_nodes(self._incidence(on).astype(float), mesh, self.degree).ravel()
+
     def interpolant(self, values: Array) -> Array:
         grid = values.reshape(len(values), *self.grid)
         for axis in range(len(self.grid)):
@@ -132,6 +155,20 @@ class TensorSpace(Space):
             rule = Rule(self.degree + 1 if piece.has_blocks else self.degree // 2 + 1)
         return GridPatch(self.degree, mesh, piece.site, rule)
 
+    def pieces_at(self, place: CheckedTerm) -> list[Piece]:
+        return [Piece(face, (place,), is_exact=False) for face in acting_blocks(place, self.blocks)]
+
+    def patches_at(self, mesh: TensorMesh, cells: Array, points: Array) -> list[PointPatch]:
+        rules = []
+        for axis, index in enumerate(ops.namespace(cells).unravel_index(cells, self.shape)):
+            t = (points[:, axis] - ops.take(mesh.axes[axis], index)) / ops.take(mesh.widths[axis], index)
+            rules.append(LineRule(t[None], np.ones((1, 1))))
+        return [PointPatch(CellPatch(self.basis, mesh, None, cells, rules), np.ones(len(cells), bool))]
+
+    def possible_cells(self, piece: Piece) -> np.ndarray:
+        cells, face = np.arange(math.prod(self.shape)).reshape(self.shape), piece.site
+        return (cells.take(-face.side, face.axis) if face is not None and face.is_outer else cells).ravel()
+
     def site_dimension(self, piece: Piece) -> int:
         return self.form.dimension - (piece.site is not None)
 
@@ -145,7 +182,7 @@ class TensorSpace(Space):
     def cells_of(self, piece: Piece, mesh: TensorMesh) -> np.ndarray:
         return np.flatnonzero(self._acting(piece, mesh))
 
-    def cell_patch(self, piece: Piece, mesh: TensorMesh, cells: np.ndarray, rules: Sequence[LineRule]) -> Patch:
+    def cell_patch(self, piece: Piece, mesh: TensorMesh, cells: Array, rules: Sequence[LineRule]) -> Patch:
         return CellPatch(self.basis, mesh, piece.site, cells, rules)
 
     def mesh_cells(self, piece: Piece, cells: np.ndarray) -> np.ndarray:
@@ -176,7 +213,7 @@ class TensorSpace(Space):
             self.basis, mesh, None, cells, rules, is_used=np.arange(length) < is_in_layer.sum(), shared=shared
         )
 
-    def systems(self, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
+    def systems(self, mesh: Any, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
         terms = [term for part in parts for term in part.patch.matrix_terms(part.blocks)]
         is_active = self._elements.constraints.at_unknowns(free.ravel())
         return deactivated(self.pattern, self._elements.systems(terms, loads), is_active)
@@ -185,12 +222,9 @@ class TensorSpace(Space):
         found = mesh.locate(points)
         is_inside = found != OUTSIDE
         cells = ops.where(is_inside, found, 0)
-        rules = []
-        for axis, index in enumerate(ops.namespace(cells).unravel_index(cells, self.shape)):
-            low = ops.take(mesh.axes[axis], index)
-            t = (ops.where(is_inside, points[:, axis], low) - low) / ops.take(mesh.widths[axis], index)
-            rules.append(LineRule(t[None], np.ones((1, 1))))
-        derivatives = CellPatch(self.basis, mesh, None, cells, rules).derivatives(u, range(1 + mesh.dimension))
+        corner = np.array([lines[0] for lines in self.blocks.lines])
+        [(patch, _)] = self.patches_at(mesh, cells, ops.where(is_inside[:, None], points, corner))
+        derivatives = patch.derivatives(u, range(1 + mesh.dimension))
         return ops.where(is_inside, ops.stack([part.reshape(len(u), -1) for part in derivatives.values()]), np.nan)
 
     def vertex_values(self, mesh: TensorMesh, u: Array) -> Array:

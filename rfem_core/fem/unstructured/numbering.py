@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from rfem_core.fem.unstructured.lagrange import lagrange
-from rfem_core.files.mesh_data import scrambled
+from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, scrambled, vertex_sets
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.names import Place
+from rfem_core.mesh.names import Place, Spot, Thin
 from rfem_core.mesh.topology import Topology
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, consecutive_slices
+
+
+class FaceNodes(NamedTuple):
+    """One entry for each node of each face: the node, the side, and the weights of the face's corners there."""
+
+    node: Int[np.ndarray, " n"]
+    side: Int[np.ndarray, " n"]
+    weights: Float[np.ndarray, "n v"]
 
 
 class Numbering:
@@ -43,14 +52,49 @@ class Numbering:
         chosen = topology.boundary(on) & (span.start <= topology.side_cell) & (topology.side_cell < span.stop)
         return topology.side_cell[chosen] - span.start, topology.side_face[chosen]
 
-    def on_boundary(self, on: Place) -> Bool[np.ndarray, " nodes"]:
-        is_on = np.zeros(self.count, bool)
+    def face_nodes(self, on: Place) -> FaceNodes:
+        topology = self.topology
+        sides = np.flatnonzero(topology.boundary(on))
+        width = topology.side_vertices.shape[1]
+        parts = [FaceNodes(np.zeros(0, int), np.zeros(0, int), np.zeros((0, width)))]
         for kind, element in self.elements.items():
-            weights = element.lattice_weights
-            is_on_face = np.array([weights[:, face].sum(1) == weights.sum(1) for face in element.cell.faces])
-            cells, faces = self.sides(kind, on)
-            is_on[self.nodes[kind][cells][is_on_face[faces]]] = True
-        return is_on
+            span, lattice = topology.ranges[kind], element.lattice_weights
+            of_kind = sides[(span.start <= topology.side_cell[sides]) & (topology.side_cell[sides] < span.stop)]
+            for number, face in enumerate(element.cell.faces):
+                own = of_kind[topology.side_face[of_kind] == number]
+                local = np.flatnonzero(lattice[:, face].sum(1) == lattice.sum(1))
+                nodes = self.nodes[kind][topology.side_cell[own] - span.start][:, local]
+                weights = np.tile(element.linear[local][:, face], (len(own), 1))
+                parts.append(FaceNodes(nodes.ravel(), own.repeat(len(local)), weights))
+        return FaceNodes(*map(np.concatenate, zip(*parts)))
+
+    def counts(self, on: Place) -> Int[np.ndarray, " nodes"]:
+        """How many faces of a boundary hold each node; or 1 for the nodes of points and curves."""
+        if not isinstance(on, Spot | Thin):
+            return np.bincount(self.face_nodes(on).node, minlength=self.count)
+        counts = np.zeros(self.count, int)
+        counts[self.topology.vertices_at(on)] = 1
+        for group in self.topology.thin_groups(on.name) if isinstance(on, Thin) else ():
+            if group.dimension or group.origin != PHYSICAL_GROUP:
+                counts[self._spanned(group)] = 1
+        return counts
+
+    def _spanned(self, group: Group) -> Int[np.ndarray, " n"]:
+        """The nodes on the edges of a curve; or on all edges and faces between the vertices of a node set."""
+        members = np.concatenate(list(group.members.values()))
+        is_member = np.isin(np.arange(self.vertex_count), members)
+        found = []
+        for kind, element in self.elements.items():
+            block = self.topology.blocks[kind]
+            near = np.flatnonzero(is_member[block].sum(1) > 1)
+            for local, weights in enumerate(element.lattice_weights[: element.shared]):
+                vertices = block[near][:, weights > 0]
+                if group.dimension:
+                    is_spanned = np.isin(vertex_sets(vertices), vertex_sets(members))
+                else:
+                    is_spanned = is_member[vertices].all(1)
+                found.append(self.nodes[kind][near[is_spanned], local])
+        return np.concatenate(found)
 
     @cached_property
     def _vertex_weights(self) -> tuple[Int[np.ndarray, "vertices nodes"], Float[np.ndarray, "vertices nodes"]]:

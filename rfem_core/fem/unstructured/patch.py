@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 from jaxtyping import Float, Int
@@ -56,12 +56,20 @@ class MappedPatch(Patch):
         """The ratio of the true volume, area or length to the reference one."""
         if not self.reference.tangents:
             return self._determinant
+        return ops.total(component**2 for component in self._across) ** 0.5
+
+    @cached_property
+    def _across(self) -> list[Array]:
+        """On a face, the outward normal times the measure."""
         tangents = [
             [ops.total(entry * t for entry, t in zip(row, tangent)) for row in self._jacobian]
             for tangent in self.reference.tangents
         ]
-        spanned = tangents[0] if len(tangents) == 1 else cross(*tangents)
-        return ops.total(component**2 for component in spanned) ** 0.5
+        return [tangents[0][1], -tangents[0][0]] if len(tangents) == 1 else cross(*tangents)
+
+    @property
+    def normals(self) -> Sequence[Array]:
+        return [component / self.measure for component in self._across]
 
     @cached_property
     def weights(self) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from rfem_core.fem.quadrature import LineRule, tensor_product
 from rfem_core.fem.unstructured.lagrange import Lagrange
 from rfem_core.mesh.cells import CELLS, ReferenceCell
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
@@ -20,9 +21,7 @@ class ReferencePoints:
     On a face, `tangents[k][r]` is dxi_r / ds_k for the face's own coordinates s.
     """
 
-    def __init__(
-        self, element: Lagrange, xi: Sequence[Array], weights: Array, tangents: Sequence[np.ndarray] = ()
-    ) -> None:
+    def __init__(self, element: Lagrange, xi: Sequence[Array], weights: Array, tangents: Sequence[Array] = ()) -> None:
         self.element = element
         self.xi = xi
         self.weights = weights
@@ -59,13 +58,13 @@ def _from_cube(cell: ReferenceCell, t: Sequence[Array], weights: Array) -> tuple
     return xi, weights
 
 
-def mapped_rule(element: Lagrange, rules: Sequence[LineRule], faces: Int[np.ndarray, " n"] | None) -> ReferencePoints:
+def mapped_rule(element: Lagrange, rules: Sequence[LineRule], faces: Int[Array, " n"] | None) -> ReferencePoints:
     """The product of rules in the cell, or on one face of each of n cells."""
     cell = element.cell
     if faces is None:
         return ReferencePoints(element, *_from_cube(cell, *tensor_product(rules)))
     s, weights = _from_cube(CELLS[cell.face_kind], *tensor_product(rules))
-    corners = cell.vertices[np.array(cell.faces)][faces].transpose(1, 2, 0)
+    corners = ops.take(cell.vertices[np.array(cell.faces)], faces).transpose(1, 2, 0)
     tangents = [corners[1] - corners[0], corners[-1] - corners[0]][: cell.dimension - 1]
     xi = [corners[0, r] + sum(t * tangent[r] for t, tangent in zip(s, tangents)) for r in range(cell.dimension)]
     return ReferencePoints(element, xi, weights, tangents)

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from rfem_core.fem.condensation import CondensedMatrices
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.fem.reduction import CellDofs, Reduction, skeleton_constraints
-from rfem_core.fem.space import ElementBlocks, Piece, Placement, Space, grouped
+from rfem_core.fem.space import ElementBlocks, Piece, Placement, PointPatch, Space, grouped
 from rfem_core.fem.system import System
 from rfem_core.fem.unstructured.lagrange import lagrange
 from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.fem.unstructured.patch import MappedPatch
 from rfem_core.fem.unstructured.reference_points import ReferencePoints, mapped_rule
+from rfem_core.fem.unstructured.supports import rollers_of, tied_nodes
 from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.names import Place
+from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
@@ -33,11 +38,13 @@ class Site:
     """Cells of one kind, numbered within it; and if the site is a boundary, one face of each."""
 
     kind: str
-    cells: Int[np.ndarray, " n"]
-    faces: Int[np.ndarray, " n"] | None = None
+    cells: Int[Array, " n"]
+    faces: Int[Array, " n"] | None = None
 
-    def part(self, chosen: np.ndarray) -> Site:
-        return Site(self.kind, self.cells[chosen], None if self.faces is None else self.faces[chosen])
+    def part(self, chosen: Array) -> Site:
+        return Site(
+            self.kind, ops.take(self.cells, chosen), None if self.faces is None else ops.take(self.faces, chosen)
+        )
 
 
 class LagrangeSpace(Space):
@@ -47,7 +54,7 @@ class LagrangeSpace(Space):
 
     def __init__(self, form: WeakForm, mesh: UnstructuredMesh, degree: int) -> None:
         super().__init__(form, mesh, degree)
-        self.topology = topology = mesh.topology
+        topology = mesh.topology
         self.check_size(mesh.cell_count, max(len(lagrange(CELLS[kind], degree).nodes) for kind in topology.blocks))
         self.numbering = Numbering(topology, degree)
         self.node_count = self.numbering.count
@@ -57,15 +64,21 @@ class LagrangeSpace(Space):
             for term in form.terms
             for site in self._sites(term)
         )
-        self._regions = {term: topology.region(term.region) for term in form.terms if term.region is not None}
-
-        self._boundaries = {c: self.numbering.on_boundary(form.holding_place(c)) for c in form.conditions}
+        positions = np.asarray(self.numbering.linear(topology.points))
+        self._tied = tied_nodes(form, self.numbering, positions)
+        self.representatives = self._tied if form.links else None
+        self._boundaries = {c: self.face_counts(mesh, form.holding_place(c)) > 0 for c in form.held}
         self._free = np.ones((form.components, self.node_count), bool)
         for condition, is_on in self._boundaries.items():
             self._free[condition.component, is_on] = False
+        if form.rollers:
+            self.rollers = rollers_of(form, self.numbering, self._free, self._tied)
+            self._free = self.rollers.free
+
         cell_dofs = [self._cell_dofs(kind) for kind in topology.blocks]
-        positions = np.asarray(self.numbering.linear(topology.points))
-        self._reduction = Reduction(cell_dofs, skeleton_constraints(cell_dofs, self._free), positions)
+        self._reduction = Reduction(
+            cell_dofs, skeleton_constraints(cell_dofs, self._free, self.representatives), positions
+        )
         self.pattern = self._reduction.pattern
 
     def _sites(self, term: CheckedTerm) -> list[Site]:
@@ -78,7 +91,7 @@ class LagrangeSpace(Space):
         """On a distorted cube the Jacobian varies, and its inverse is no polynomial. A straight edge needs none."""
         is_value_on_edge = site.faces is not None and mesh.dimension == 2 and term.derivatives <= {0}
         is_affine = mesh.geometry(site.kind, site.cells[:1]).is_affine
-        return not term.coefficients.varies and (is_affine or is_value_on_edge)
+        return not term.varies and (is_affine or is_value_on_edge)
 
     def _cell_dofs(self, kind: str) -> CellDofs:
         """In the local order (function, component)."""
@@ -97,6 +110,9 @@ class LagrangeSpace(Space):
     def nodes_on(self, mesh: UnstructuredMesh, condition: Condition | None) -> Array:
         return np.ones(self.node_count, bool) if condition is None else self._boundaries[condition]
 
+    def face_counts(self, mesh: UnstructuredMesh, on: Place) -> np.ndarray:
+        return np.bincount(self._tied, self.numbering.counts(on), self.node_count)[self._tied]
+
     def interpolant(self, values: Array) -> Array:
         return values
 
@@ -106,9 +122,9 @@ class LagrangeSpace(Space):
 
     def _patch(self, kind: str, cells: Array, mesh: UnstructuredMesh, reference: ReferencePoints) -> MappedPatch:
         def mask(term: CheckedTerm) -> Array | None:
-            if term not in self._regions:
+            if term.region is None:
                 return None
-            return ops.take(self._regions[term][self.topology.ranges[kind]], cells)
+            return ops.take(_region_cells(term, self.topology)[self.topology.ranges[kind]], cells)
 
         return MappedPatch(reference, mesh.geometry(kind, cells), ops.take(self.numbering.nodes[kind], cells), mask)
 
@@ -126,15 +142,34 @@ class LagrangeSpace(Space):
         reference = _piece_points(piece, self, None if piece.is_exact else rule)
         return self._patch(piece.site.kind, piece.site.cells, mesh, reference)
 
+    def pieces_at(self, place: CheckedTerm) -> list[Piece]:
+        sites = self._sites(place)
+        if place.region is not None:
+            inside = _region_cells(place, self.topology)
+            sites = [site.part(np.flatnonzero(inside[self.topology.ranges[site.kind]])) for site in sites]
+        return [Piece(site, (place,), is_exact=False) for site in sites if len(site.cells)]
+
+    def patches_at(self, mesh: UnstructuredMesh, cells: Array, points: Array) -> list[PointPatch]:
+        patches = []
+        for kind, span in self.topology.ranges.items():
+            is_here = (span.start <= cells) & (cells < span.stop)
+            own = ops.where(is_here, cells - span.start, 0)
+            geometry = mesh.geometry(kind, own)
+            xi = geometry.reference_point(ops.where(is_here, points.T, geometry.origin))
+            reference = ReferencePoints(self.numbering.elements[kind], [t[None] for t in xi], np.ones((1, 1)))
+            patches.append(PointPatch(self._patch(kind, own, mesh, reference), is_here))
+        return patches
+
+    def possible_cells(self, piece: Piece) -> np.ndarray:
+        return np.arange(len(piece.site.cells))
+
     def site_dimension(self, piece: Piece) -> int:
         return self.form.dimension - (piece.site.faces is not None)
 
     def cells_of(self, piece: Piece, mesh: UnstructuredMesh) -> np.ndarray:
         return np.arange(len(piece.site.cells))
 
-    def cell_patch(
-        self, piece: Piece, mesh: UnstructuredMesh, cells: np.ndarray, rules: Sequence[LineRule]
-    ) -> MappedPatch:
+    def cell_patch(self, piece: Piece, mesh: UnstructuredMesh, cells: Array, rules: Sequence[LineRule]) -> MappedPatch:
         site = piece.site.part(cells)
         return self._patch(site.kind, site.cells, mesh, self._reference_points(site, rules))
 
@@ -148,25 +183,25 @@ class LagrangeSpace(Space):
         layer = _layer_piece(piece, self)
         return self.patch(layer, mesh, rule) if len(layer.site.cells) else None
 
-    def systems(self, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
+    def systems(self, mesh: Any, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
+        frames = None if self.rollers is None else self.rollers.frames(mesh)
         condensed = []
         for volume, dofs in zip(self._volumes, self._reduction.cell_dofs):
             size = dofs.shared.shape[1] + dofs.interior.shape[1]
             own = [part for part in parts if part.piece.site.kind == volume.kind]
             matrices = ops.total(_on_all_cells(part, len(volume.cells), size) for part in own)
+            if frames is not None:
+                matrices = _in_frames(matrices, ops.take(frames, self.numbering.nodes[volume.kind]))
             condensed.append(CondensedMatrices(matrices, dofs.shared.shape[1]))
-        return self._reduction.systems(condensed, loads)
+        if frames is None:
+            return self._reduction.systems(condensed, loads)
+        turned = self._reduction.systems(condensed, [(frames * load.T[:, :, None]).sum(1).T for load in loads])
+        return [system._replace(expand=partial(_from_frames, frames, system.expand)) for system in turned]
 
     def evaluate(self, mesh: UnstructuredMesh, u: Array, points: Array) -> Array:
-        found = mesh.locate(points)
         result: Array = np.full((1, 1, 1), np.nan)
-        for kind, span in self.topology.ranges.items():
-            is_here = (span.start <= found) & (found < span.stop)
-            cells = ops.where(is_here, found - span.start, 0)
-            geometry = mesh.geometry(kind, cells)
-            xi = geometry.reference_point(ops.where(is_here, points.T, geometry.origin))
-            reference = ReferencePoints(self.numbering.elements[kind], [t[None] for t in xi], np.ones((1, 1)))
-            derivatives = self._patch(kind, cells, mesh, reference).derivatives(u, range(1 + mesh.dimension))
+        for patch, is_here in self.patches_at(mesh, mesh.locate(points), points):
+            derivatives = patch.derivatives(u, range(1 + mesh.dimension))
             result = ops.where(is_here, ops.stack(list(derivatives.values()))[:, :, 0], result)
         return result
 
@@ -192,6 +227,11 @@ class LagrangeSpace(Space):
 
 
 @cached_on_owner
+def _region_cells(term: CheckedTerm, topology: Topology) -> np.ndarray:
+    return topology.region(term.region)
+
+
+@cached_on_owner
 def _piece_points(piece: Piece, space: LagrangeSpace, rule: Rule | None) -> ReferencePoints:
     if rule is None:
         return space._reference_points(piece.site, space._exact_rules(piece))
@@ -200,7 +240,9 @@ def _piece_points(piece: Piece, space: LagrangeSpace, rule: Rule | None) -> Refe
 
 @cached_on_owner
 def _layer_cells(piece: Piece, space: LagrangeSpace) -> np.ndarray:
-    is_on = np.any([is_on for condition, is_on in space._boundaries.items() if condition.data.varies], axis=0)
+    is_on = np.any(
+        [space._boundaries[condition] for condition in space.form.conditions if condition.data.varies], axis=0
+    )
     return np.flatnonzero(is_on[space.topology.blocks[piece.site.kind][piece.site.cells]].any(1))
 
 
@@ -220,3 +262,16 @@ def _on_all_cells(part: ElementBlocks, cell_count: int, size: int) -> Array:
     total = np.zeros((cell_count, size, size))
     np.add.at(total, site.cells, matrices)
     return total
+
+
+def _in_frames(matrices: Array, frames: Float[Array, "cells functions m m"]) -> Array:
+    """T^T K T, for the block diagonal T of the frames at each cell's nodes."""
+    cells, functions, m, _ = frames.shape
+    for _ in range(2):
+        rows = frames.transpose(0, 1, 3, 2) @ matrices.reshape(cells, functions, m, -1)
+        matrices = rows.reshape(matrices.shape).transpose(0, 2, 1)
+    return matrices
+
+
+def _from_frames(frames: Float[Array, "nodes m m"], expand: Callable[[Array], Array], x: Array) -> Array:
+    return (frames * expand(x).T[:, None, :]).sum(2).T

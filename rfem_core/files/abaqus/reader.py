@@ -136,4 +136,6 @@ def _mesh_of(reader: _Reader) -> RawMesh:
     model = Model(reader.root)
     groups, node_sets = groups_of(model)
     warn_of_links({title: keyword.line for title, keyword in reader.left_out.items()})
-    return RawMesh(model.points, list(model.cells.blocks), groups, node_sets)
+    scopes = (reader.root, *reader.root.instances.values())
+    is_axisymmetric = any("AX" in own.type.name for scope in scopes for _, own in scope.elements)
+    return RawMesh(model.points, list(model.cells.blocks), groups, node_sets, is_axisymmetric=is_axisymmetric)

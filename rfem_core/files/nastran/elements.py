@@ -67,6 +67,10 @@ class Elements:
     def __init__(self) -> None:
         self._blocks: dict[tuple[str, int], _Rows] = {}
 
+    @property
+    def is_axisymmetric(self) -> bool:
+        return any(name.startswith(("CTRAX", "CTRIAX", "CQUADX")) for name, _ in self._blocks)
+
     def add(self, card: Card) -> None:
         layout = LAYOUTS[card.name]
         corner_count = VERTICES[layout.kind]

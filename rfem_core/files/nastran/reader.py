@@ -109,4 +109,10 @@ def read_nastran(file: MeshFile) -> RawMesh:
     groups = Groups(numbers, cells, comments)
     groups.read(group_cards)
     warn_of_links(left_out)
-    return RawMesh(cells.points, list(cells.cells.blocks), groups.groups, groups.node_sets)
+    return RawMesh(
+        cells.points,
+        list(cells.cells.blocks),
+        groups.groups,
+        groups.node_sets,
+        is_axisymmetric=elements.is_axisymmetric,
+    )

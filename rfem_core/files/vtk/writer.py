@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -12,6 +13,7 @@ import numpy as np
 from rfem_core.files.mesh_data import GROUP_PREFIX, MeshData, all_cells, in_group
 from rfem_core.files.text import printable
 from rfem_core.files.vtk.cells import LINEAR_TYPES
+from rfem_core.files.vtk.lagrange import LAGRANGE_TYPES, LagrangeCells
 
 _TYPE_NAMES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8", "|i1": "Int8"}
 
@@ -27,24 +29,27 @@ def _add_array(parent: Element, name: str, array: np.ndarray, dtype: str) -> Non
     element.text = (base64.b64encode(header) + base64.b64encode(packed)).decode()
 
 
-def write_vtu(path: Path, data: MeshData, field: np.ndarray | None) -> None:
+def write_vtu(path: Path, data: MeshData, fields: Mapping[str, np.ndarray], lagrange: LagrangeCells | None) -> None:
     """The points have three coordinates. Beside a field, faces would only hide the cells in a viewer."""
-    blocks = all_cells(data) if field is None else data.blocks
+    blocks = data.blocks if fields else all_cells(data)
+    points, nodes = lagrange or (data.points, blocks)
+    types = LINEAR_TYPES if lagrange is None else LAGRANGE_TYPES
     counts = [len(cells) for cells in blocks.values()]
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian")
     root.attrib.update(header_type="UInt64", compressor="vtkZLibDataCompressor")
     grid = SubElement(root, "UnstructuredGrid")
-    piece = SubElement(grid, "Piece", NumberOfPoints=str(len(data.points)), NumberOfCells=str(sum(counts)))
-    _add_array(SubElement(piece, "Points"), "Points", data.points, "<f8")
+    piece = SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(sum(counts)))
+    _add_array(SubElement(piece, "Points"), "Points", points, "<f8")
 
     lists = SubElement(piece, "Cells")
-    lengths = np.repeat([cells.shape[1] for cells in blocks.values()], counts)
-    _add_array(lists, "connectivity", np.concatenate([cells.ravel() for cells in blocks.values()]), "<i8")
+    lengths = np.repeat([cells.shape[1] for cells in nodes.values()], counts)
+    _add_array(lists, "connectivity", np.concatenate([cells.ravel() for cells in nodes.values()]), "<i8")
     _add_array(lists, "offsets", np.cumsum(lengths), "<i8")
-    _add_array(lists, "types", np.repeat([LINEAR_TYPES[kind] for kind in blocks], counts), "|u1")
+    _add_array(lists, "types", np.repeat([types[kind] for kind in blocks], counts), "|u1")
 
-    if field is not None:
-        _add_array(SubElement(piece, "PointData"), "u", field, "<f8")
+    point_data = SubElement(piece, "PointData")
+    for name, field in fields.items():
+        _add_array(point_data, name, field if field.ndim < 3 else field.reshape(len(field), -1), "<f8")
     indicators: dict[str, np.ndarray] = {}
     for group in data.groups:
         if group.members.keys() & blocks.keys():

@@ -1,0 +1,172 @@
+"""Rollers on faces that need not run along the axes, as constraints at the nodes.
+
+At a node, the components that are held come first. Each roller that adds a direction n then gives the row n . u = g.
+What stays free is the range of a projector, which Gram and Schmidt's method builds from the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from rfem_core.mesh.names import Place
+from rfem_core.mesh.normals import CREASE, SmoothNormals, unit
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+# A normal adds no direction if less than this of it is free.
+LEAST_FREE = 1e-6
+
+
+class RollerNodes(NamedTuple):
+    """One entry for each node of each face of each roller. `weights` are those of the face's corners at the node."""
+
+    node: Int[np.ndarray, " n"]
+    roller: Int[np.ndarray, " n"]
+    face: Int[np.ndarray, " n"]
+    weights: Float[np.ndarray, "n v"]
+    # Whether a face with other Dirichlet data continues the roller's smoothly there.
+    is_continued: Bool[np.ndarray, " n"]
+
+
+class _Row(NamedTuple):
+    """For each node: an entry, its normal, and r / |r|^2 for the part r of that which is still free; or zero."""
+
+    entry: np.ndarray
+    normal: Array
+    step: Array
+
+
+class Rollers:
+    """`free` says which coefficients are unknowns. At a roller's node, those are the weights of `frames`."""
+
+    def __init__(
+        self,
+        form: WeakForm,
+        normals: SmoothNormals,
+        entries: RollerNodes,
+        free: Bool[np.ndarray, "m nodes"],
+        representatives: Int[np.ndarray, " nodes"],
+        points: np.ndarray,
+        sides: Int[np.ndarray, " faces"],
+    ) -> None:
+        self._sides = sides
+        self._form = form
+        self._smooth_normals = normals
+        self._entries = entries
+        self._nodes, self._owner = np.unique(representatives[entries.node], return_inverse=True)
+        count, m = len(self._nodes), len(free)
+        # For each node of the space, its place among ours; one past the end for the others.
+        self._place = np.full(len(representatives), count)
+        self._place[self._nodes] = np.arange(count)
+        self._place = self._place[representatives]
+        is_free = free[:, self._nodes].T
+        self._first_projector = is_free[:, :, None] * np.eye(m)
+        self._chosen: list[np.ndarray] = []
+        self._choose_rows(points)
+
+        # The free directions take the last of the places that were free.
+        projector = np.asarray(self._reduced(points)[1])
+        rank = np.rint(np.trace(projector, axis1=1, axis2=2))
+        later = np.cumsum(is_free[:, ::-1], axis=1)[:, ::-1]
+        is_unknown = is_free & (later <= rank[:, None])
+        vectors = np.linalg.eigh(projector)[1]
+        self._basis = np.take_along_axis(vectors, (m - later).clip(max=m - 1)[:, None], 2) * is_unknown[:, None]
+        self.free = np.asarray(self._spread(is_unknown, free.T)).T
+
+    def _choose_rows(self, points: np.ndarray) -> None:
+        """In rounds, each node takes its first entry that adds a direction, and is not the last one's over again."""
+        normals = np.asarray(self._normals(points))
+        is_continued = self._entries.is_continued.copy()
+        while True:
+            projector = np.asarray(self._reduced(points)[1])[self._owner]
+            free_share = np.linalg.norm(projector @ normals[..., None], axis=(1, 2))
+            candidates = np.flatnonzero(free_share > np.where(is_continued, np.sin(CREASE), LEAST_FREE))
+            if not len(candidates):
+                return
+            chosen = np.full(len(self._nodes), -1)
+            chosen[self._owner[candidates[::-1]]] = candidates[::-1]
+            self._chosen.append(chosen)
+            taken = chosen[self._owner]
+            is_continued |= (taken >= 0) & ((normals * normals[taken]).sum(1) > np.cos(CREASE))
+
+    def _normals(self, points: Array) -> Float[Array, "entries d"]:
+        at_corners = ops.take(self._smooth_normals(points), self._entries.face)
+        return unit((at_corners * self._entries.weights[..., None]).sum(1))
+
+    def _reduced(self, points: Array) -> tuple[list[_Row], Float[Array, "n m m"]]:
+        """The rows, and the projector that they leave."""
+        normals = self._normals(points)
+        projector: Array = self._first_projector
+        rows = []
+        for chosen in self._chosen:
+            is_used = (chosen >= 0)[:, None]
+            normal = ops.take(normals, chosen.clip(0))
+            free_part = _applied(projector, normal) * is_used
+            step = free_part / ((free_part**2).sum(1, keepdims=True) + ~is_used)
+            projector = projector - step[:, :, None] * free_part[:, None, :]
+            rows.append(_Row(chosen.clip(0), normal, step))
+        return rows, projector
+
+    def _spread(self, own: Array, others: Array) -> Array:
+        """An array over all nodes, with `own` at ours."""
+        is_ours = ops.along(self._place < len(self._nodes), 0, own.ndim)
+        return ops.where(is_ours, ops.take(own, self._place.clip(max=len(self._nodes) - 1)), others)
+
+    def prescribed(self, mesh: Any, p: ParameterDict, data: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """`data` meets the other conditions. The result meets the rollers too."""
+        entries = self._entries
+        corners = ops.take(mesh.points, self._smooth_normals.faces[entries.face])
+        positions = (corners * entries.weights[..., None]).sum(1)
+        g = ops.take(data.T, self._nodes)
+        for row in self._reduced(mesh.points)[0]:
+            wanted = []
+            for i, roller in enumerate(self._form.rollers):
+                is_own = entries.roller[row.entry] == i
+                x = ops.where(is_own, ops.take(positions, row.entry).T, self._form.anchor(roller)[:, None])
+                moved = 0.0 if roller.translation is None else (row.normal * roller.translation).sum(1)
+                wanted.append(is_own * (roller.data(x, p) + moved))
+            g = g + row.step * (ops.total(wanted) - (row.normal * g).sum(1))[:, None]
+        return self._spread(g, data.T).T
+
+    def projected(self, mesh: Any, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        return self._spread(_applied(self._reduced(mesh.points)[1], ops.take(u.T, self._nodes)), u.T).T
+
+    def frames(self, mesh: Any) -> Float[Array, "nodes m m"]:
+        """The matrices that take the unknowns at each node to its coefficients."""
+        return self._spread(self._reduced(mesh.points)[1] @ self._basis, np.eye(len(self.free)))
+
+    def reaction_weights(
+        self, mesh: Any, places: Sequence[Place], own: Array, every: Array, weights: Array, component: int
+    ) -> Float[Array, "m nodes"]:
+        """`weights`, with those at our nodes that take from a residual the share of some supports in one component.
+
+        They are the rollers in `places`, and the faces that `own` counts for each component, as `every` does all.
+        With M the sum of d d^T over the directions d that faces hold, the share of the residual is M_own M^+. So the
+        shares of all supports add up to it.
+        """
+        xp = ops.namespace(mesh, own)
+        m = len(self.free)
+        projector = self._reduced(mesh.points)[1]
+        held = _applied(np.eye(m) - ops.take(projector, self._owner), self._normals(mesh.points))
+        squares = held[:, :, None] * held[:, None, :]
+
+        def summed(counts: Array, is_counted: Array | bool) -> Array:
+            indices = self._owner[:, None] * m * m + np.arange(m * m)
+            start = xp.asarray(ops.take(counts.T, self._nodes)[:, :, None] * np.eye(m)).ravel()
+            return ops.add_at(start, indices, squares.reshape(-1, m * m) * is_counted).reshape(-1, m, m)
+
+        is_own = np.zeros(len(self._sides), bool)
+        for place in places:
+            is_own |= mesh.topology.boundary(place)[self._sides]
+        own_column = summed(own, is_own[self._entries.face, None])[:, :, component, None]
+        return self._spread(xp.linalg.solve(summed(every, True) + projector, own_column)[..., 0], weights.T).T
+
+
+def _applied(matrices: Float[Array, "n m m"], vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    return (matrices * vectors[:, None, :]).sum(2)

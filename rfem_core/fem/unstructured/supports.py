@@ -1,0 +1,46 @@
+"""Periodic boundaries and rollers, at the nodes of a numbering."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from rfem_core.fem.rollers import RollerNodes, Rollers
+from rfem_core.fem.unstructured.numbering import Numbering
+from rfem_core.mesh.normals import CREASE, SmoothNormals, face_normals, pairs_at_nodes
+from rfem_core.mesh.periodic import paired, representatives
+from rfem_core.mesh.topology import Topology
+from rfem_core.problem.weak_form import WeakForm
+
+
+def tied_nodes(form: WeakForm, numbering: Numbering, positions: np.ndarray) -> Int[np.ndarray, " nodes"]:
+    """The first node that each is tied to."""
+    pairs = [
+        paired(positions, *(np.flatnonzero(numbering.counts(on)) for on in (link.first, link.second)), link)
+        for link in form.links
+    ]
+    return representatives(numbering.count, pairs)
+
+
+def roller_sides(form: WeakForm, topology: Topology) -> Bool[np.ndarray, " sides"]:
+    return np.any([topology.boundary(roller.on) for roller in form.rollers], axis=0)
+
+
+def rollers_of(form: WeakForm, numbering: Numbering, free: np.ndarray, tied: np.ndarray) -> Rollers:
+    """The later roller comes first, so that its data hold where two meet smoothly."""
+    topology = numbering.topology
+    by_roller = [numbering.face_nodes(form.holding_place(roller)) for roller in form.rollers][::-1]
+    node, side, weights = map(np.concatenate, zip(*by_roller))
+    roller = np.arange(len(by_roller))[::-1].repeat([len(own.node) for own in by_roller])
+    sides = np.flatnonzero(roller_sides(form, topology))
+
+    held = [numbering.face_nodes(condition.on) for condition in form.conditions]
+    all_sides = np.concatenate([side, *(own.side for own in held)])
+    normals = face_normals(topology.points[topology.side_vertices[all_sides]])
+    i, j = pairs_at_nodes(np.concatenate([node, *(own.node for own in held)]))
+    is_smooth = (i < len(node)) & (j >= len(node)) & ((normals[i] * normals[j]).sum(1) > np.cos(CREASE))
+    is_continued = np.isin(np.arange(len(node)), i[is_smooth])
+
+    entries = RollerNodes(node, roller, np.searchsorted(sides, side), weights, is_continued)
+    smooth_normals = SmoothNormals(topology.points, topology.side_vertices[sides])
+    return Rollers(form, smooth_normals, entries, free, tied, topology.points, sides)

@@ -1,0 +1,135 @@
+"""The domain that an unstructured mesh stands for."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples, Separated, spot_at
+from rfem_core.mesh.names import Place, Spot, Thin, Without, as_list
+from rfem_core.mesh.normals import SmoothNormals, face_normals
+from rfem_core.mesh.periodic import translation
+from rfem_core.mesh.topology import FILE_ROUNDING, Topology
+from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.util.errors import RfemError
+
+FEW_POINTS = 8
+
+
+class MeshDomain(Domain):
+    initial_mesh_name = "input mesh"
+    interface_advice = "mesh that interface and name the regions"
+    refinement_advice = "use a finer mesh, or raise `max_dofs`"
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.mesh = UnstructuredMesh(topology, topology.points)
+        self.dimension = topology.dimension
+
+    def check_place(self, region: Place = None, on: Place = None) -> None:
+        if on is None:
+            self.topology.region(region)
+        else:
+            self.topology.check_near_misses(on)
+            self.topology.boundary(on)
+
+    def separated(self, on: Place) -> Separated:
+        """Whole numbers are those of groups, so coordinates are told by a decimal point."""
+        if (
+            isinstance(on, tuple)
+            and any(isinstance(x, float) for x in on)
+            and all(isinstance(x, numbers.Real) for x in on)
+        ):
+            slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max()
+            return Separated(None, [spot_at(on, self, slack, "Mesh the point: in Gmsh, embed it.")])
+        thin = [name for name in as_list(on) if self.topology.thin_groups(name)]
+        faces = on if not thin else tuple(name for name in as_list(on) if name not in thin) or None
+        if faces is not None:
+            self.check_place(on=faces)
+        return Separated(faces, [Thin(name) for name in thin])
+
+    def fixed_points(self) -> np.ndarray:
+        return self.topology.points
+
+    def translation(self, first: Place, second: Place) -> np.ndarray:
+        return translation(self.topology, first, second)
+
+    @property
+    def is_declared_axisymmetric(self) -> bool:
+        return self.topology.is_axisymmetric
+
+    def is_few_points(self, place: Spot | Thin) -> bool:
+        if isinstance(place, Spot):
+            return True
+        is_curve = any(group.dimension for group in self.topology.thin_groups(place.name))
+        return not is_curve and len(self.topology.vertices_at(place)) <= FEW_POINTS
+
+    def is_outer(self, on: Place) -> bool:
+        return bool(self.topology.is_outer[self.topology.boundary(on)].all())
+
+    def roller_samples(self, boundaries: Sequence[Place]) -> Samples:
+        topology = self.topology
+        sides = np.any([topology.boundary(on) for on in boundaries], axis=0)
+        faces = topology.side_vertices[sides]
+        normals = np.asarray(SmoothNormals(topology.points, faces)(topology.points)).reshape(faces.size, -1)
+        return Samples(topology.points[faces.ravel()], topology.side_cell[sides].repeat(faces.shape[1]), normals)
+
+    def has_faces(self, on: Without) -> bool:
+        return bool(self.topology.boundary(on).any())
+
+    def sample(self, region: Place = None, on: Place = None) -> Samples:
+        """The centre of each cell, or a point towards each corner of each face."""
+        topology, points = self.topology, np.asarray(self.mesh.points)
+        if on is None:
+            cells = np.flatnonzero(topology.region(region))
+            return Samples(self.mesh.centres()[cells], cells)
+        if isinstance(on, Spot | Thin):
+            vertices = topology.vertices_at(on)
+            cell_at = np.empty(len(points), int)
+            cell_at[topology.side_vertices] = topology.side_cell[:, None]
+            return Samples(points[vertices], cell_at[vertices])
+        sides = topology.boundary(on)
+        corners = points[topology.side_vertices[sides]]
+        inward = OFF_CENTRE * corners + (1 - OFF_CENTRE) * corners.mean(1, keepdims=True)
+        cells, normals = (
+            array.repeat(corners.shape[1], 0) for array in (topology.side_cell[sides], face_normals(corners))
+        )
+        return Samples(inward.reshape(-1, self.dimension), cells, normals)
+
+    def components(self) -> np.ndarray:
+        return self.topology.components
+
+    def unheeded_periodic(self, boundaries: Sequence[Place]) -> np.ndarray | None:
+        topology = self.topology
+        if not topology.periodic:
+            return None
+        is_bare = topology.is_outer & ~np.any([topology.boundary(on) for on in boundaries], axis=0)
+        faces = topology.side_vertices[is_bare]
+        for link in topology.periodic:
+            for face in faces[np.isin(faces, link).all(1)][:1]:
+                return topology.points[face].mean(0)
+        return None
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"points": np.asarray(self.mesh.points), **self.topology.blocks}
+
+    def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
+        if elements is not None:
+            raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
+        return self.mesh
+
+    def mesh_of(self, topology: Topology) -> UnstructuredMesh:
+        return self.mesh if topology is self.topology else UnstructuredMesh(topology, topology.points)
+
+    def mesh_at(self, positions: Any) -> UnstructuredMesh:
+        return self.mesh.moved(positions)
+
+    def coarse_mesh(self) -> UnstructuredMesh:
+        return self.mesh
+
+    def scaled_mesh(self, mesh: Mesh, factor: float) -> UnstructuredMesh:
+        return self.mesh

@@ -1,0 +1,149 @@
+"""The dual problem of an output Q: a(v, z) = Q'(v) for all v, with the supports at rest.
+
+Its parameters are those of the problem, followed by an aim. A value in a point and a gradient on a boundary would
+give z infinite energy, so they are averaged over bells. For a reaction there is no load, and z is 1 on the support.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from rfem_core.equations.concentration import cell_sizes_at
+from rfem_core.mesh.names import Spot, Thin
+from rfem_core.objectives.aims import Aim, Aiming, is_pointwise
+from rfem_core.problem.checked_outputs import CheckedOutput, Kind
+from rfem_core.problem.checked_terms import CheckedTerm, added_term
+from rfem_core.problem.coefficients import Point
+from rfem_core.problem.dirichlet import Condition, Roller
+from rfem_core.problem.parameters import Parameter, ParameterDict
+from rfem_core.problem.pointwise import Pointwise
+from rfem_core.problem.smearing import bell
+from rfem_core.problem.terms import Coefficients
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util.arrays import Array
+
+# A boundary is covered by at most so many bells.
+MOST_BELLS = 16
+# Where they sum to less than this, the point that they stand for does not matter.
+LEAST_WEIGHT = 1e-12
+
+
+def dual_form(form: WeakForm, aiming: Aiming) -> WeakForm:
+    output = aiming.output
+    aim_names = [f"aim {i} at {output.name}" for i in range(aiming.size)]
+    parameters = {**form.parameters, **dict.fromkeys(aim_names, Parameter(-1, 1))}
+    zero: Pointwise[Array] = Pointwise(lambda x, p: np.zeros(()), form.dimension, (), output.label)
+
+    def at_rest(supports: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(dataclasses.replace(support, data=zero, is_zero=True) for support in supports)
+
+    dual = dataclasses.replace(
+        form,
+        name=f"{form.name}, dual to {output.name}",
+        parameters=parameters,
+        terms=tuple(_without_loads(term) for term in form.terms if term.has_blocks),
+        conditions=at_rest(form.conditions),
+        pins=at_rest(form.pins),
+        rollers=at_rest(form.rollers),
+        point_loads=(),
+        exact_solution=None,
+        is_zero_level=False,
+        has_level=False,
+        outputs={},
+    )
+    if output.kind is Kind.REACTION:
+        return _displaced(dual, output, zero)
+    return dataclasses.replace(dual, terms=(*dual.terms, _load(form, aiming, list(parameters), aim_names)))
+
+
+def _without_loads(term: CheckedTerm) -> CheckedTerm:
+    if not term.has_loads:
+        return term
+    coefficients = term.coefficients.derived(lambda x, p: Coefficients(term.coefficients.at(x, p).blocks, {}))
+    return dataclasses.replace(term, coefficients=coefficients, products=(), ambient=())
+
+
+def _displaced(dual: WeakForm, output: CheckedOutput, zero: Pointwise[Array]) -> WeakForm:
+    one = zero.derived(lambda x, p: np.ones(()))
+    conditions, pins, rollers = list(dual.conditions), list(dual.pins), list(dual.rollers)
+    for support, place in output.shares:
+        if isinstance(support, Roller):
+            rollers.append(Roller(place, zero, False, np.eye(dual.components)[output.component]))
+        elif support.component == output.component:
+            (pins if isinstance(place, Spot | Thin) else conditions).append(
+                Condition(place, output.component, one, False)
+            )
+    return dataclasses.replace(dual, conditions=tuple(conditions), pins=tuple(pins), rollers=tuple(rollers))
+
+
+class _Average(NamedTuple):
+    """The weight of a point in the domain, and the point and the normal at which the quantity is taken for it."""
+
+    weight: Array | float
+    point: Array
+    normal: Array
+
+
+def _layer(form: WeakForm, aiming: Aiming) -> Callable[[Point, Aim], _Average]:
+    """Bells about points of the output's boundary, each the farthest from those before."""
+    points, _, normals = form.samples(aiming.output.place)
+    assert normals is not None
+    sizes = cell_sizes_at(aiming.discretisation.initial, points)
+    least_radius = float(np.median(sizes)) / np.sqrt(aiming.discretisation.degree)
+    chosen = [0]
+    gaps = np.linalg.norm(points - points[0], axis=1)
+    while len(chosen) < MOST_BELLS and gaps.max() > least_radius:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    radius = max(gaps.max(), least_radius)
+
+    def average(x: Point, aim: Aim) -> _Average:
+        weights = jnp.stack([bell(x, centre, radius) for centre in points[chosen]])
+        shares = weights / (weights.sum() + LEAST_WEIGHT)
+        return _Average(
+            weights.sum(), shares @ points[chosen] + (1 - shares.sum()) * points[0], shares @ normals[chosen]
+        )
+
+    return average
+
+
+def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]) -> CheckedTerm:
+    """Its size does not matter, since each dual is weighed by its own error."""
+    output, quantity, d = aiming.output, aiming.output.quantity, form.dimension
+    is_layer = output.place.on is not None and quantity.uses_gradient and not is_pointwise(output)
+    is_in_place = not is_layer and not is_pointwise(output)
+    layer = _layer(form, aiming) if is_layer else None
+    uses_normal = is_in_place and quantity.uses_normal
+    first_mask = d * (1 + uses_normal)
+
+    def coefficients(z: Array, p: ParameterDict) -> Coefficients:
+        aim = aiming.unpacked(jnp.stack([p[name] for name in aim_names]))
+        x = z[:d]
+        if is_in_place:
+            average = _Average(2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, z[d:first_mask])
+        elif layer is not None:
+            average = layer(x, aim)
+        else:
+            average = _Average(bell(x, aim.centre, aim.radius), aim.centre, aim.normal)
+        state = aiming.monomials(average.point) @ aim.state if aiming.is_fitted else aim.state[0]
+        inputs = [average.point, average.normal[: d * quantity.uses_normal], z[first_mask:], state]
+        slopes = quantity.slopes.at(jnp.concatenate(inputs), p)
+        if not quantity.is_linear:  # it may have no slope, as the von Mises stress has none at zero
+            slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+        return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})
+
+    function = Pointwise(coefficients, first_mask + len(quantity.masks), names, output.label)
+    return added_term(
+        output.label,
+        output.place.region,
+        output.place.on if is_in_place else None,
+        function,
+        uses_normal=uses_normal,
+        masks=quantity.masks,
+        is_uniform=not function.depends_on(slice(d)),
+    )

@@ -1,0 +1,301 @@
+"""The mesh for some outputs: J(u) + sum_k alpha_k^2 J(z_k), with z_k the dual solution of output k.
+
+The error of a linear output is at most |u - u_h| |z - z_h|, and each energy exceeds its least value by half the square
+of one factor. With alpha their ratio, the sum has the gradient of the product. It needs no adjoint solve, and errors
+that cancel cannot fool it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.arguments import equation_of
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.equations.guard import (
+    POLISHING,
+    REPORTED_MANY,
+    SEARCHING,
+    TRAINING,
+    Choice,
+    Demand,
+    Effort,
+    checked_solve,
+    quadrature_error,
+    rule_for_cases,
+    search_demand,
+)
+from rfem_core.equations.linear import LinearEquation
+from rfem_core.equations.surrogates import has_same_matrix, minimised_equation
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.objectives.aims import Aiming
+from rfem_core.objectives.base import LEAST_SCALE, Assessment, Measurement, Objective
+from rfem_core.objectives.duals import dual_form
+from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.outputs.sampling import Function, function_of
+from rfem_core.outputs.values import unknown_output
+from rfem_core.problem.checked_outputs import CheckedOutput
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.snapshots import with_form
+from rfem_core.solution.estimate import Estimate, estimator_of, richer_of
+from rfem_core.solution.result import Result
+from rfem_core.solution.solution import Solution, estimate_of, result_of
+from rfem_core.solver.status import INACCURATE
+from rfem_core.studies.batch import Batch, constant_family
+from rfem_core.util import ops
+from rfem_core.util.arrays import TINY, Array, Scalar, consecutive_slices, to_host
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.compiler import runs_on_host
+from rfem_core.util.errors import RfemError
+
+# Relative errors below this are rounding. An output whose dual has such an error is exact on every mesh.
+LEAST_ERROR = 1e-7
+# The weight of a dual's squared relative error is at most this.
+MOST_RATIO = 1e4
+# The quadrature of a dual may miss this share of its squared error.
+DUAL_SHARE = 0.03
+
+
+class _Setting(NamedTuple):
+    """What a case holds for one dual: alpha^2, its squared relative error, and its parameters."""
+
+    weight: Array
+    squared_error: Array
+    parameters: Array
+
+
+class _Dual(NamedTuple):
+    aiming: Aiming
+    equation: LinearEquation
+    # Whether one factorisation serves it and the solution.
+    shares_matrix: bool
+
+
+class _Balance(NamedTuple):
+    """The squared relative errors of the solution and then of each dual; zero where they are rounding."""
+
+    squares: Float[np.ndarray, " problems"]
+    # The halved squared norms that they are relative to.
+    sizes: Sequence[Array]
+
+
+class Goal(Objective):
+    """A case holds the parameters, the squared error of u, and for each dual its weight, squared error and aim."""
+
+    is_aimed = True
+
+    def __init__(self, energy: Objective, names: tuple[str, ...], cases: Sequence[np.ndarray]) -> None:
+        super().__init__(energy.equation, energy.minimised)
+        self.energy = energy
+        self.goal = names
+        form = self.equation.discretisation.form
+        self._parameter_count = len(form.parameters)
+        self.duals = [self._dual(form.outputs[name], cases) for name in names]
+        self._spans = consecutive_slices([self._parameter_count + 1, *(2 + dual.aiming.size for dual in self.duals)])[
+            1:
+        ]
+
+    def _dual(self, output: CheckedOutput, cases: Sequence[np.ndarray]) -> _Dual:
+        discretisation = self.equation.discretisation
+        aiming = Aiming(output, discretisation)
+        problem = with_form(discretisation.problem, dual_form(discretisation.form, aiming))
+        plain = equation_of(
+            discretise(problem, discretisation.initial.topology, discretisation.degree, discretisation.backend)
+        )
+        # Its pins may carry a force where those of the solution do not, which only a true aim shows.
+        aims = [np.append(case, aiming.at(self._function(discretisation.initial, case))) for case in cases[:1]]
+        equation = minimised_equation(plain, aims, loaded_for=aims)
+        assert isinstance(equation, LinearEquation)
+        is_alike = all(
+            has_same_matrix(own.discretisation.form, discretisation.form) for own in (equation, self.minimised)
+        )
+        return _Dual(aiming, equation, is_alike and runs_on_host(discretisation.assembler))
+
+    def _function(self, mesh: Mesh, parameters: np.ndarray) -> Function:
+        state = checked_solve(self.equation, mesh, parameters, demand=REPORTED_MANY).state
+        return function_of(self.equation.discretisation, mesh, parameters, state.u)
+
+    def _settings(self, case: ParameterVector) -> Iterator[tuple[_Dual, _Setting]]:
+        for dual, span in zip(self.duals, self._spans):
+            own = case[span]
+            yield dual, _Setting(own[0], own[1], ops.concatenate([case[: self._parameter_count], own[2:]]))
+
+    # The loss
+
+    def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
+        assert isinstance(self.minimised, LinearEquation)
+        settings = list(self._settings(parameters))
+        sharing = [(dual.equation, setting) for dual, setting in settings if dual.shares_matrix]
+        loads = [equation.load(ops.stop_gradient(mesh), setting.parameters, rule) for equation, setting in sharing]
+        lifted = self.discretisation.form.needs_lifting
+        state = self.minimised.solve(mesh, parameters, rule, lifted=lifted, other_loads=loads)
+        loss, statuses = state.energy, [state.status]
+        for (equation, setting), response in zip(sharing, state.responses):
+            loss = loss + setting.weight * equation.completed(rule, False, mesh, setting.parameters, response)[1]
+        for dual, setting in settings:
+            if not dual.shares_matrix:
+                own = dual.equation.solve(mesh, setting.parameters, rule)
+                loss = loss + setting.weight * own.energy
+                # Only the solution's own solver knows what its backend raised.
+                statuses.append(ops.namespace(own.status).minimum(own.status, INACCURATE))
+        return Measurement(loss, state._replace(status=ops.stack(statuses).max(), responses=()))
+
+    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
+        return self.energy.scale(rule, mesh, parameters, state)
+
+    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
+        return self.energy.penalty_weight(mesh, parameters, rule, state, scale)
+
+    @property
+    def discretisations(self) -> list[Discretisation]:
+        return [self.discretisation, *(dual.equation.discretisation for dual in self.duals)]
+
+    # The guards
+
+    def _demand(self, setting: _Setting, effort: Effort) -> Demand:
+        return Demand(DUAL_SHARE * float(setting.squared_error), effort.max_points, may_shorten=effort.may_shorten)
+
+    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
+        loss, scale, checked = self.energy.assess(mesh, parameters, rule, effort)
+        for dual, setting in self._settings(parameters):
+            own = checked_solve(
+                dual.equation, mesh, np.asarray(setting.parameters), rule, self._demand(setting, effort)
+            )
+            loss += float(setting.weight * own.state.energy)
+            checked = checked._replace(rule=max(checked.rule, own.rule))
+        return Assessment(loss, scale, checked)
+
+    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+        flattery = self.energy.flattery(mesh, parameters, rule)
+        for dual, setting in self._settings(parameters):
+            if setting.weight:
+                demand = self._demand(setting, SEARCHING)
+                flattery += float(setting.weight) * quadrature_error(
+                    dual.equation, mesh, np.asarray(setting.parameters), rule, demand
+                )
+        return flattery
+
+    def rule_for_cases(
+        self,
+        cases: Iterable[tuple[Mesh, np.ndarray]],
+        rule: Rule | None,
+        effort: Effort,
+        skipped: tuple[type[RfemError], ...] = (),
+    ) -> Choice:
+        cases = list(cases)
+        rule, miss = self.energy.rule_for_cases(cases, rule, effort, skipped)
+        for mesh, case in cases:
+            for dual, setting in self._settings(case):
+                own = [(mesh, np.asarray(setting.parameters))]
+                rule = rule_for_cases(dual.equation, own, self._demand(setting, effort), rule, skipped).rule
+        return Choice(rule, miss)
+
+    # The cases
+
+    def _aims(self, function: Function) -> list[Array]:
+        return [dual.aiming.at(function) for dual in self.duals]
+
+    def _case(self, parameters: Array, aims: list[Array], balance: _Balance) -> Array:
+        """alpha^2 is the ratio of the squared errors, and the duals share the weight."""
+        squares, (size, *dual_sizes) = np.maximum(balance.squares, LEAST_ERROR**2), balance.sizes
+        ratios = np.minimum(squares[0] / squares[1:], MOST_RATIO) * (balance.squares[1:] > 0) / len(self.duals)
+        parts = [parameters, squares[:1]]
+        for aim, ratio, square, dual_size in zip(aims, ratios, squares[1:], dual_sizes):
+            weight = ops.where(dual_size > LEAST_SCALE, ratio * size / (dual_size + TINY), 0.0)
+            parts += [ops.stack([weight, square]), aim]
+        return ops.concatenate(parts)
+
+    def _estimated(self, mesh: Mesh, parameters: np.ndarray) -> tuple[list[Array], _Balance]:
+        aims = self._aims(self._function(mesh, parameters))
+        problems = [(self.minimised, parameters)]
+        problems += [(dual.equation, np.append(parameters, aim)) for dual, aim in zip(self.duals, aims)]
+        comparisons = [richer_of(_result(equation, mesh, own)).comparison for equation, own in problems]
+        errors = np.array([comparison.error for comparison in comparisons])
+        return aims, _Balance(errors**2 * (errors > LEAST_ERROR), [comparison.norm.size for comparison in comparisons])
+
+    def aimed(self, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(self._case(parameters, *self._estimated(mesh, parameters)))
+
+    def squared_error(self, case: np.ndarray) -> float:
+        return float(case[self._parameter_count])
+
+    def aimed_many(self, cases: np.ndarray, examples: Sequence[tuple[Mesh, np.ndarray]]) -> np.ndarray:
+        """All have the median relative errors of the examples, and each is aimed on the initial mesh."""
+        squares = np.median([self._estimated(*example)[1].squares for example in examples], axis=0)
+        discretisation = self.equation.discretisation
+        initial = discretisation.initial
+        rule = self.rule_for_cases(
+            [(initial, self.aimed(initial, own)) for _, own in examples[:1]], None, TRAINING
+        ).rule
+
+        def row(shared: None, mesh: Mesh, parameters: ParameterVector) -> Array:
+            state = self.minimised.solve(mesh, parameters, rule)
+            aims = self._aims(function_of(self.discretisation, mesh, parameters, state.u))
+            duals = [
+                dual.equation.solve(mesh, ops.concatenate([parameters, aim]), rule)
+                for dual, aim in zip(self.duals, aims)
+            ]
+            sizes = [self.scale(rule, mesh, parameters, state), *(z.stored for z in duals)]
+            return self._case(parameters, aims, _Balance(squares, sizes))
+
+        return np.nan_to_num(Batch(discretisation, row, self.gradient_seconds(rule))(constant_family(initial), cases))
+
+    # The error
+
+    def error(self, solution: Solution) -> Estimate:
+        """The largest of the outputs' errors."""
+        estimates = [estimate_of(solution, name) for name in self.goal]
+        doubts = {doubt.message: doubt for estimate in estimates for doubt in estimate.doubts}
+        notes = tuple(note for estimate in estimates for note in estimate.notes)
+        return Estimate(float(np.max([estimate.value for estimate in estimates])), list(doubts.values()), notes)
+
+    def indicators(self, solution: Solution) -> np.ndarray:
+        mesh, parameters = to_host((result_of(solution).mesh, result_of(solution).parameters))
+        shares = [_shares(self.minimised, mesh, np.asarray(parameters))]
+        for dual, setting in self._settings(self.aimed(mesh, np.asarray(parameters))):
+            if setting.weight:
+                shares.append(_shares(dual.equation, mesh, np.asarray(setting.parameters)) / len(self.duals))
+        return self.error(solution).value ** 2 * sum(shares) / (np.sum(shares) + TINY)
+
+
+def _result(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> Result:
+    state, rule, _ = checked_solve(
+        equation, mesh, parameters, demand=search_demand(equation.discretisation, POLISHING, False)
+    )
+    return Result(mesh, parameters, state, equation, rule)
+
+
+def _shares(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
+    """The share of each cell in the squared error."""
+    squares = estimator_of(equation).by_cell(_result(equation, mesh, parameters))
+    return squares / (squares.sum() + TINY)
+
+
+def goal_names(problem: Problem, goal: str | Sequence[str] | None) -> tuple[str, ...]:
+    names = [] if goal is None else list(goal) if isinstance(goal, list | tuple) else [goal]
+    for name in names:
+        if not isinstance(name, str) or name not in problem.outputs:
+            raise unknown_output(name, problem.outputs)
+    return tuple(dict.fromkeys(map(str, names)))
+
+
+def objective_for(equation: Equation, cases: Sequence[np.ndarray], goal: tuple[str, ...]) -> Objective:
+    """For these well-posed parameter values, and others like them."""
+    energy = ritz_energy(equation, cases)
+    if not goal:
+        return energy
+    known = _goals(energy)
+    if goal not in known:
+        known[goal] = Goal(energy, goal, cases)
+    return known[goal]
+
+
+@cached_on_owner
+def _goals(energy: Objective) -> dict[tuple[str, ...], Goal]:
+    return {}

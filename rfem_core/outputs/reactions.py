@@ -1,0 +1,115 @@
+"""The force of a support, from the residual r(v) = a(u, v) - l(v).
+
+The reaction is r(phi), for a function phi that is 1 on the support and 0 on all others. Where two supports meet, each
+takes a share of the node, and so a little of the other's traction t. That is put right on the faces there:
+
+    R = r(phi) + (the integral of Phi . t over the support) - (that of phi . t over all supports),
+
+with Phi the sum of all the phi. The corrections cancel over all supports, so the reactions balance the loads exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.fem.assembly import coefficients_at
+from rfem_core.fem.patch import bilinear_density, linear_density
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import Space
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import Spot, Thin
+from rfem_core.outputs.sampling import Function
+from rfem_core.problem.checked_outputs import CheckedOutput, Share
+from rfem_core.problem.checked_terms import CheckedTerm, place_marker
+from rfem_core.problem.dirichlet import Condition, Roller
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+
+def _every_share(form: WeakForm) -> list[Share]:
+    return [Share(support, form.holding_place(support)) for support in form.supports]
+
+
+def _counts(space: Space, mesh: Mesh, shares: Sequence[Share]) -> Float[Array, "m nodes"]:
+    rows = [
+        [
+            space.face_counts(mesh, place)
+            for support, place in shares
+            if isinstance(support, Condition) and support.component == i
+        ]
+        for i in range(space.form.components)
+    ]
+    return ops.stack([ops.total([np.zeros(space.node_count), *row]) for row in rows])
+
+
+def support_function(space: Space, mesh: Mesh, shares: Sequence[Share], component: int) -> Float[Array, "m nodes"]:
+    """phi, at the interpolation points."""
+    own, every = _counts(space, mesh, shares), _counts(space, mesh, _every_share(space.form))
+    weights = own / ops.at_least(every, 1.0) * np.eye(len(own))[component, :, None]
+    if space.rollers is None:
+        return weights
+    places = [place for support, place in shares if isinstance(support, Roller)]
+    return space.rollers.reaction_weights(mesh, places, own, every, weights, component)
+
+
+@cached_on_owner
+def _corrected_faces(space: Space, output: CheckedOutput) -> list[list[tuple[Condition | Roller, CheckedTerm]]]:
+    """The supports on faces that are the output's, and all of them; none if it meets no other."""
+    form = space.form
+    mesh = form.domain.mesh_of(space.topology)
+    phi, total = (
+        support_function(space, mesh, shares, output.component) for shares in (output.shares, _every_share(form))
+    )
+    is_own = np.any([space.face_counts(mesh, place) > 0 for _, place in output.shares], axis=0)
+    if np.allclose(phi[:, is_own], total[:, is_own]):
+        return [[], []]
+    return [
+        [
+            (support, place_marker(output.label, None, place, form.dimension))
+            for support, place in shares
+            if not isinstance(place, Spot | Thin) and form.domain.has_faces(place) and form.domain.is_outer(place)
+        ]
+        for shares in (output.shares, _every_share(form))
+    ]
+
+
+def _traction_work(function: Function, support: Condition | Roller, place: CheckedTerm, v: Array) -> Array:
+    """The integral of v . t over a place, for the part of the traction t that this support exerts."""
+    space, mesh, p, u = function
+    form = space.form
+    parts = []
+    for piece in space.pieces_at(place):
+        patch = space.patch(piece, mesh, Rule(space.degree + 1))
+        coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, p)
+        normals, values = patch.normals, patch.derivatives(v, [0])[0]
+        if isinstance(support, Roller):
+            across = ops.total(n * value for n, value in zip(normals, values))
+            held = ops.stack([across * n for n in normals])
+        else:
+            held = values * ops.along(np.eye(len(v))[support.component], 0, values.ndim)
+        # With n_a v in the place of D_a v, the densities of the weak form are v . t.
+        tests = {a + 1: n * held for a, n in enumerate(normals)}
+        blocks = {key: block for key, block in coefficients.blocks.items() if key[0]}
+        loads = {a: load for a, load in coefficients.loads.items() if a}
+        own = patch.derivatives(u, sorted({b for _, b in blocks}))
+        density = bilinear_density(blocks, own, tests) - linear_density(loads, tests)
+        mask = patch.mask(place)
+        parts.append(patch.integral(density if mask is None else ops.where(mask, density, 0.0)))
+    return ops.total(parts)
+
+
+def reaction(output: CheckedOutput, function: Function, residual: Float[Array, "m nodes"]) -> Array:
+    space, mesh = function.space, function.mesh
+    phi = space.interpolant(support_function(space, mesh, output.shares, output.component))
+    result = (residual * phi).sum()
+    own_faces, all_faces = _corrected_faces(space, output)
+    if all_faces:
+        total = space.interpolant(support_function(space, mesh, _every_share(space.form), output.component))
+        result = result + ops.total(_traction_work(function, *faces, total) for faces in own_faces)
+        result = result - ops.total(_traction_work(function, *faces, phi) for faces in all_faces)
+    return result

@@ -1,0 +1,100 @@
+"""A quantity of a finite element function, at the points of a patch or at any points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.fem.assembler import space_of
+from rfem_core.fem.patch import Patch
+from rfem_core.fem.space import Piece, Space
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.checked_outputs import Quantity
+from rfem_core.problem.checked_terms import CheckedTerm, place_marker
+from rfem_core.problem.parameters import ParameterDict, ParameterVector
+from rfem_core.problem.pointwise import Pointwise
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+
+class Function(NamedTuple):
+    """A finite element function, with the parameters that it was solved for."""
+
+    space: Space
+    mesh: Mesh
+    p: ParameterDict
+    u: Float[Array, "m nodes"]
+
+
+def function_of(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, u: Array) -> Function:
+    space = space_of(discretisation.assembler, "give outputs, fluxes or stresses")
+    return Function(space, mesh, space.form.named(parameters), u)
+
+
+def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Array]:
+    """D_a u by a and then by component, with zeros for the orders that are left out."""
+    form = function.space.form
+    derivatives = patch.derivatives(function.u, orders) if orders else {}
+    if form.offset is not None and 0 in derivatives:
+        derivatives[0] = derivatives[0] + ops.along(form.offset.constant(function.p), 0, 1 + patch.ndim)
+    zeros = np.zeros(form.components)
+    return [derivatives.get(a, zeros)[i] for a in range(1 + form.dimension) for i in range(form.components)]
+
+
+def quantity_on(patch: Patch, quantity: Quantity, function: Function, mask: Array | None, anchor: np.ndarray) -> Array:
+    """At every point, and zero where masked. `anchor` is a point at which the quantity is defined."""
+    more = [*patch.surroundings(quantity.uses_normal, quantity.masks), *state_on(patch, function, quantity.orders)]
+    return patch.sample(quantity.function, function.p, mask, anchor, more)
+
+
+def quantity_in(piece: Piece, patch: Patch, quantity: Quantity, function: Function) -> Array:
+    """On a patch of a piece that `pieces_at` gave."""
+    [place] = piece.terms
+    return quantity_on(patch, quantity, function, patch.mask(place), function.space.form.anchor(place))
+
+
+@cached_on_owner
+def pieces_of(space: Space, place: CheckedTerm) -> list[Piece]:
+    return space.pieces_at(place)
+
+
+@cached_on_owner
+def whole_domain(form: WeakForm) -> CheckedTerm:
+    return place_marker("the domain", None, None, form.dimension)
+
+
+def quantity_in_cells(
+    cells: Int[Array, " n"], points: Float[Array, "n d"], shares: Array, quantity: Quantity, function: Function
+) -> Float[Array, "entries n"]:
+    """At one point in each of these stored cells, times its share."""
+    space, entries = function.space, quantity.function.shapes.size
+    anchor = space.form.anchor(whole_domain(space.form))
+    return shares * ops.total(
+        quantity_on(patch, quantity, function, is_here & (shares > 0), anchor).reshape(entries, -1)
+        for patch, is_here in space.patches_at(function.mesh, cells, points)
+    )
+
+
+def quantity_at(points: Float[Array, "n d"], quantity: Quantity, function: Function) -> Float[Array, "n ..."]:
+    """The mean over the cells that hold each point; NaN outside the domain."""
+    shape, count = quantity.function.shapes.shape, len(points)
+    point, cell, share = ops.stop_gradient(function.mesh).holding(ops.stop_gradient(points))
+    if not len(point):
+        return np.full((count, *shape), np.nan)
+    weighted = quantity_in_cells(cell, ops.take(points, point), share, quantity, function)
+    zeros = ops.namespace(weighted).zeros(count)
+    sums = ops.stack([ops.add_at(zeros, point, row) for row in weighted])
+    return ops.where(ops.add_at(zeros, point, share) > 0, sums, np.nan).T.reshape(count, *shape)
+
+
+@cached_on_owner
+def state_quantity(form: WeakForm) -> Quantity:
+    """D_a u, of shape (1 + d, m)."""
+    d, m = form.dimension, form.components
+    return Quantity(Pointwise(lambda z, p: z[d:].reshape(1 + d, m), d + (1 + d) * m, (), "u"), d, False, ())

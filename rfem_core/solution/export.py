@@ -1,0 +1,48 @@
+"""A solution as files hold it."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+
+from rfem_core.fem.assembler import has_standard_coefficients
+from rfem_core.files.atomic import check_writable
+from rfem_core.files.mesh_writer import SUFFIXES, write_mesh
+from rfem_core.files.vtk.lagrange import lagrange_cells
+from rfem_core.outputs.sampling import function_of, quantity_in_cells
+from rfem_core.solution.named_fields import named_field
+from rfem_core.solution.result import COEFFICIENTS_AT_ONCE, Result
+from rfem_core.util.arrays import to_host
+
+
+def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.ndarray) -> None:
+    check_writable(path, SUFFIXES)
+    result = to_host(result)
+    data, discretisation = result.mesh.data(), result.discretisation
+    if os.fspath(path).lower().endswith(".msh") or not has_standard_coefficients(discretisation.assembler):
+        write_mesh(path, data, {"u": vertex_values})
+        return
+    form, degree = discretisation.form, discretisation.degree
+    lattice = lagrange_cells(data, degree)
+    function = function_of(discretisation, result.mesh, result.parameters, result.state.u)
+    # Each node takes the mean over the cells that it belongs to, which keeps the lips of a crack apart.
+    nodes = np.concatenate([block.ravel() for block in lattice.blocks.values()])
+    widths = np.concatenate([np.full(len(block), block.shape[1]) for block in lattice.blocks.values()])
+    cells = result.mesh.stored_cells.repeat(widths)
+    shares = 1 / np.bincount(nodes)[nodes]
+    groups = np.array_split(np.arange(len(nodes)), 1 + len(nodes) * widths.max() // COEFFICIENTS_AT_ONCE)
+
+    def at_nodes(name: str) -> np.ndarray:
+        quantity = named_field(form, name)
+        values = np.zeros((len(lattice.points), *quantity.function.shapes.shape))
+        for group in groups:
+            own = quantity_in_cells(cells[group], lattice.points[nodes[group]], shares[group], quantity, function)
+            np.add.at(values, nodes[group], np.reshape(own.T, (len(group), *values.shape[1:])))
+        return values
+
+    names = ["stress", "von_mises"] if any(term.plane for term in form.terms) else ["flux"]
+    with np.errstate(all="ignore"):
+        fields = {name: at_nodes(name) for name in ["u", *names]}
+    fields["u"][: len(vertex_values)] = vertex_values
+    write_mesh(path, data, fields, lattice if degree > 1 else None)

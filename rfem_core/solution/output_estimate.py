@@ -1,0 +1,67 @@
+"""The error of an output: its change in the richer space."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rfem_core.equations.concentration import concentrations
+from rfem_core.mesh.facets import ENERGY_FACTOR
+from rfem_core.outputs.sampling import function_of
+from rfem_core.outputs.values import output_on_host
+from rfem_core.problem.dirichlet import Condition
+from rfem_core.solution.estimate import Doubt, Estimate, estimator_of, facet_doubt, hidden_error, richer_of
+from rfem_core.solution.result import Result
+from rfem_core.solution.singularities import Singularities, singular_message
+from rfem_core.util import ops
+from rfem_core.util.arrays import TINY, Array, Scalar, to_host
+from rfem_core.util.caching import cached_on_owner
+
+# The richer space has an error of its own, so the change comes from below.
+SAFETY = 1.25
+# Facets that turn by an angle theta miss about this share of theta^2 of an area or a length.
+FACET_DEFECT = 1 / 6
+
+
+def relative_change(value: Scalar, better: Scalar) -> Array:
+    return SAFETY * ops.absolute(better - value) / (ops.absolute(better) + TINY)
+
+
+@cached_on_owner
+def _singularities(result: Result) -> Singularities:
+    fine, better, _ = richer_of(result)
+    rich = estimator_of(result.equation).rich.discretisation
+    return Singularities(to_host(result), function_of(rich, fine, np.asarray(result.parameters), better.state.u))
+
+
+def singular_point(result: Result, name: str) -> np.ndarray | None:
+    return _singularities(result).point_of(result.discretisation.form.outputs[name])
+
+
+def output_change(result: Result, name: str, value: float) -> float:
+    """The estimate alone, with no search for what it cannot see."""
+    fine, better, _ = richer_of(result)
+    rich = estimator_of(result.equation).rich.discretisation
+    better_value, _ = output_on_host(rich, name, fine, np.asarray(result.parameters), better.state.u, better.rule)
+    return float(relative_change(value, better_value))
+
+
+@cached_on_owner
+def output_estimate(result: Result, name: str, value: float) -> Estimate:
+    form, equation = result.discretisation.form, result.equation
+    point = singular_point(result, name)
+    if point is not None:
+        return Estimate(np.inf, [Doubt(np.inf, singular_message(form, name, point))])
+    fine, better, comparison = richer_of(result)
+    change = output_change(result, name, value)
+    # An output converges about as the square of the error in the energy norm.
+    doubts = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
+    weights = fine.facet_weights([term.region for term in form.terms])
+    if weights.any():
+        doubts.append(facet_doubt(fine.centres()[weights.argmax()], FACET_DEFECT * weights.max() / ENERGY_FACTOR))
+    notes = [
+        f"The estimate of the output {name!r} leaves out that {found.part.label} carry a force. A point or a line "
+        "gives way under it without limit as the mesh gets finer, though slowly. Hold the true area of the support."
+        for found in concentrations(equation)
+        if isinstance(found.part, Condition) and 0 in form.outputs[name].quantity.orders
+    ]
+    return Estimate(change, doubts, tuple(notes[:1]))

@@ -1,0 +1,178 @@
+"""Finds outputs that have no limit as the mesh gets finer, such as the peak stress at a re-entrant corner.
+
+No comparison of two meshes can tell slow growth from slow convergence. So each point where the solution may be
+singular is looked at close up, and the quantity is followed from layer to layer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rfem_core.equations.concentration import concentrations
+from rfem_core.equations.surrogates import jumps_of
+from rfem_core.mesh.names import written
+from rfem_core.mesh.periodic import nearest
+from rfem_core.mesh.zoom import SHRINKAGE
+from rfem_core.outputs.maxima import maximum
+from rfem_core.outputs.reactions import support_function
+from rfem_core.outputs.sampling import Function, function_of, quantity_at, whole_domain
+from rfem_core.problem.checked_outputs import CheckedOutput, Kind, Quantity
+from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.pointwise import Pointwise
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.solution.close_up import CloseUp, close_up
+from rfem_core.solution.result import Result
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
+
+# The layers that are compared: far enough from the cut, and from the point itself.
+COMPARED = (3, 4, 5)
+# A sequence has no limit if each step keeps this share of the one before, as those of a logarithm do, and the last
+# is this share of the value.
+KEPT_STEP = 0.95
+LEAST_STEP = 1e-4
+# The share of the solution that rounding may leave in a difference of its values.
+ROUNDING = 1e-11
+# By dimension, the most corners that are looked at. They are those where the richer space changes the gradient most.
+MOST_CORNERS = {1: 12, 2: 24, 3: 8}
+
+
+def _diverges(values: Sequence[float], noise: float = 0.0) -> bool:
+    first, second = np.diff(values)
+    return bool(second >= KEPT_STEP * first > 0 and second > LEAST_STEP * abs(values[-1]) + noise)
+
+
+@cached_on_owner
+def _gradient_size(form: WeakForm) -> Quantity:
+    d, m = form.dimension, form.components
+    return Quantity(Pointwise(lambda z, p: (z[d + m :] ** 2).sum() ** 0.5, d + (1 + d) * m, (), "u"), d, False, ())
+
+
+class Singularities:
+    """Those of one result. `better` is the solution in the richer space."""
+
+    def __init__(self, result: Result, better: Function) -> None:
+        self.result = result
+        self.form = result.discretisation.form
+        self.function = function_of(result.discretisation, result.mesh, result.parameters, result.state.u)
+        self.better = better
+        self.jumps = jumps_of(result.equation, np.asarray(result.parameters), (result.mesh, result.state.u)).points
+        loads = [
+            np.asarray(result.mesh.points_at(load.at)) for load in self.form.point_loads if self.form.dimension > 1
+        ]
+        self.loads = np.vstack([np.zeros((0, self.form.dimension)), *loads])
+
+    def point_of(self, output: CheckedOutput) -> np.ndarray | None:
+        """A point at which the output has no limit, if there is one."""
+        with np.errstate(all="ignore"):
+            if output.kind is Kind.REACTION:
+                return self._jump_at_edge(output)
+            for point in self._loaded_pins(output):
+                return point
+            for point in self._suspects(output):
+                near = self._singular_close_up(tuple(point))
+                if near is not None and self._is_unbounded(output, near, point):
+                    return point
+        return None
+
+    def _jump_at_edge(self, output: CheckedOutput) -> np.ndarray | None:
+        """Across a jump in the Dirichlet data, an infinite flux passes from one support to the other."""
+        if not len(self.jumps):
+            return None
+        space, mesh = self.function.space, self.function.mesh
+        phi = space.interpolant(support_function(space, mesh, output.shares, output.component))
+        shares = space.evaluate(mesh, phi, self.jumps)[0, output.component]
+        return next(iter(self.jumps[(shares > LEAST_STEP) & (shares < 1 - LEAST_STEP)]), None)
+
+    def _loaded_pins(self, output: CheckedOutput) -> np.ndarray:
+        """The points in the output's place at which a pin makes its gradient infinite."""
+        pins = [found.points for found in concentrations(self.result.equation) if isinstance(found.part, Condition)]
+        if not pins or not output.quantity.uses_gradient or output.kind not in (Kind.MAXIMUM, Kind.AT_POINT):
+            return self.loads[:0]
+        points, mesh = np.vstack(pins), self.result.mesh
+        if output.kind is Kind.AT_POINT:
+            places = np.asarray(mesh.points_at(output.at))
+        elif output.place.on is not None:
+            places = np.asarray(mesh.points)[np.unique(mesh.boundary_faces(output.place.on))]
+        else:
+            return self._near_place(output, points)
+        return points[nearest(points, places)[0] <= LEAST_STEP * mesh.sizes().min()]
+
+    def _near_place(self, output: CheckedOutput, points: np.ndarray) -> np.ndarray:
+        mesh, place = self.result.mesh, output.place
+        is_near = mesh.region_cells(place.region)
+        if place.on is not None:
+            is_near = np.isin(mesh.cells, mesh.boundary_faces(place.on)).any(1)
+        point, cell, _ = mesh.holding(points)
+        return points[np.unique(point[is_near[np.searchsorted(mesh.stored_cells, cell)]])]
+
+    def _suspects(self, output: CheckedOutput) -> np.ndarray:
+        """Where the gradient is square integrable, the value and linear integrals have limits."""
+        form, mesh, quantity = self.form, self.result.mesh, output.quantity
+        if output.kind is Kind.AT_POINT:
+            point = np.asarray(mesh.points_at(output.at))
+            return point if quantity.uses_gradient or len(self.loads) else point[:0]
+        is_integral = output.kind is not Kind.MAXIMUM
+        if is_integral and (not quantity.uses_gradient or (quantity.is_linear and output.place.on is None)):
+            return self.loads[:0]
+        if not quantity.uses_gradient:
+            return self._near_place(output, self.loads)
+        terms = form.terms
+        supports: list[Any] = [*form.conditions, *form.rollers, *(term for term in terms if term.on is not None)]
+        corners = self._near_place(
+            output, mesh.corners([term.region for term in terms], [part.on for part in supports])
+        )
+        given, better = (quantity_at(corners, _gradient_size(form), own) for own in (self.function, self.better))
+        corners = corners[np.argsort(-np.abs(better - given))[: MOST_CORNERS[form.dimension]]]
+        peak = [] if is_integral else [maximum(output, self.function).point]
+        points = self._near_place(output, np.vstack([self.loads, self.jumps[: MOST_CORNERS[form.dimension]], corners]))
+        return np.vstack([points, *peak])
+
+    def _is_on_periodic_boundary(self, point: np.ndarray) -> bool:
+        """There the point has a partner, and the close-up would take the boundary for a free one."""
+        images = [point + sign * link.shift for link in self.form.links for sign in (1, -1)]
+        return bool(images) and bool(len(self.result.mesh.holding(np.array(images)).cell))
+
+    @cached_on_owner
+    def _singular_close_up(self, point: tuple[float, ...]) -> CloseUp | None:
+        """None unless the gradient grows without limit towards the point."""
+        if self._is_on_periodic_boundary(np.array(point)):
+            return None
+        try:
+            near = close_up(self.result, self.better, np.array(point))
+        except RfemError:  # the point lies so near a face that a cone is flat, and so at no corner
+            return None
+        by_layer = near.by_layer(_gradient_size(self.form), whole_domain(self.form))
+        noise = ROUNDING * np.abs(near.function.u).max() / (near.radius * SHRINKAGE ** COMPARED[-1])
+        typical = np.ptp(np.asarray(self.function.u), axis=1).max() / np.ptp(self.result.mesh.points, axis=0).max()
+        return near if _diverges([by_layer[k].max() for k in COMPARED], noise + LEAST_STEP * typical) else None
+
+    def _is_unbounded(self, output: CheckedOutput, near: CloseUp, point: np.ndarray) -> bool:
+        d = self.form.dimension
+        if d == 1 and output.quantity.uses_normal:
+            return True
+        by_layer = near.by_layer(output.quantity, output.place)
+        layers = [by_layer[k] for k in COMPARED]
+        if not all(map(len, layers)):
+            return False
+        if output.kind is Kind.MAXIMUM:
+            return _diverges([values.max() for values in layers])
+        sizes = [np.abs(values).max() for values in layers]
+        if output.kind is Kind.AT_POINT or (d == 1 and output.place.on is not None):
+            return _diverges(sizes)
+        # A layer's share in an integral shrinks with its measure. In 3D the point is taken to lie on a singular edge.
+        is_isolated = d < 3 or (np.abs(self.loads - point).max(1) == 0).any()
+        power = d - (output.place.on is not None) - (not is_isolated)
+        return bool(_diverges(sizes) and sizes[-1] * SHRINKAGE**power >= KEPT_STEP * sizes[-2])
+
+
+def singular_message(form: WeakForm, name: str, point: np.ndarray) -> str:
+    return (
+        f"The output {name!r} of {form.name!r} is singular: it grows without limit at {written(point)} as the mesh "
+        "gets finer, so no value of it is right. That happens at a re-entrant corner, which each vertex of a faceted "
+        "hole is; where a support or a material ends; where data jump; and under a force in a point. Round the corner "
+        "or spread the force, or ask for a Mean over a small region, or for a region that leaves the point out."
+    )
