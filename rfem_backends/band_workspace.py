@@ -32,7 +32,8 @@ class BandWorkspace:
     def solve(self, values: np.ndarray, x: np.ndarray, chunk: slice | None) -> None:
         """Overwrite the right-hand sides `x` with the solutions. A matrix that is not positive definite gives NaN.
 
-        `chunk` says which part of the batch the matrices `values` are. With None, their factor is not reused.
+        `x` has the shape (matrices, loads, n). `chunk` says which part of the batch the matrices `values` are. With
+        None, their factor is not reused.
         """
         blocks = self._blocks(values)
         if chunk is None or chunk != self._factorized_chunk:
@@ -41,7 +42,8 @@ class BandWorkspace:
                 self._isolate_failure(values, x)
                 return
             self._factorized_chunk = chunk
-        self._substitute(blocks, x)
+        for load in range(x.shape[1]):
+            self._substitute(blocks, x[:, load])
 
     def _blocks(self, values: np.ndarray) -> list[_Block]:
         blocks = []

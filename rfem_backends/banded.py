@@ -68,6 +68,14 @@ class Banded(rfem.HostBackend):
 
     def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Each chunk is factorised when it is solved, since a worker holds one factor at a time."""
+        solve = self._solver(values)
+        return lambda rhs: solve(rhs[:, None])[:, 0]
+
+    def solve_batch(self, pattern: rfem.Pattern, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        return self._solver(values)(rhs)
+
+    def _solver(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """For right-hand sides of shape (batch, loads, n)."""
         max_workers = self._max_workers(len(values))
         chunks = self._chunks(len(values), max_workers)
         workers = min(max_workers, len(chunks))

@@ -12,6 +12,7 @@ import numpy as np
 from rfem_core.adaptation.lbfgs import ROUNDING, Point, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.guard import first_rule
+from rfem_core.fem.assembler import piece_count
 from rfem_core.fem.quadrature import Rule
 from rfem_core.util.errors import warn
 
@@ -21,6 +22,8 @@ EFFORT = 4.0
 GRADIENT_OVERHEAD = 1e-3
 FEWEST_GRADIENTS = 100
 FEWEST_EXPLORING = 60
+# That overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
+FEW_PARTS = 3
 # A rule is dear if it makes a gradient this many times dearer than the shortest rule does, and the effort then
 # buys no more gradients than this. A descent with it takes just so many iterations.
 DEAR_FACTOR = 10
@@ -99,7 +102,10 @@ class LocalSearch(Search):
 
     def _affordable(self, rule: Rule) -> int:
         """The gradients that the effort of one stage buys."""
-        return int(EFFORT / (self.loss.objective.gradient_seconds(rule, POINT_FACTOR) + GRADIENT_OVERHEAD))
+        objective = self.loss.objective
+        parts = sum(piece_count(own.assembler) for own in objective.discretisations)
+        overhead = GRADIENT_OVERHEAD * max(1, parts / FEW_PARTS)
+        return int(EFFORT / (objective.gradient_seconds(rule, POINT_FACTOR) + overhead))
 
     def is_dear(self, rule: Rule) -> bool:
         discretisation = self.loss.discretisation

@@ -15,6 +15,7 @@ from rfem_core.equations.guard import first_rule
 from rfem_core.fem.assembler import space_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
+from rfem_core.problem.bells import bell
 from rfem_core.problem.checked_terms import place_marker
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.jumps import JumpFinder, Jumps
@@ -23,7 +24,6 @@ from rfem_core.problem.smearing import Spread, smeared
 from rfem_core.problem.snapshots import weak_form, with_form
 from rfem_core.problem.surrogates import levelled, softened
 from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.compiler import runs_on_host
@@ -107,14 +107,14 @@ def _smeared_problem(equation: Equation, cases: Cases | None) -> Problem:
 def _spread(discretisation: Discretisation, centre: np.ndarray, cell_size: float) -> Spread:
     form, mesh = discretisation.form, discretisation.initial
     space = space_of(discretisation.assembler, "spread a force")
-    radius = cell_size / np.sqrt(discretisation.degree)
+    share = discretisation.degree**-0.5
+    radius = share * cell_size
     volume = 0.0
     for piece in space.pieces_at(place_marker("", None, None, form.dimension)):
         patch = space.patch(piece, mesh, Rule(SPREAD_POINTS))
-        squares = ops.total((x - c) ** 2 for x, c in zip(patch.points, centre))
         is_inside = patch.mask(piece.terms[0])
-        volume += float(patch.integral(np.exp(-squares / radius**2) * (1 if is_inside is None else is_inside)))
-    return Spread(centre, radius, volume)
+        volume += float(patch.integral(bell(patch.points, centre, radius) * (1 if is_inside is None else is_inside)))
+    return Spread(centre, radius, share, volume)
 
 
 def has_same_matrix(surrogate: WeakForm, form: WeakForm) -> bool:

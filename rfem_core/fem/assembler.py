@@ -199,6 +199,11 @@ def systems(
     return _standard_systems(assembler, mesh, p, rule, lifted, other_loads)
 
 
+def piece_count(assembler: Assembler) -> int:
+    """How many parts of the energy are integrated apart; one, if a plugin does that."""
+    return len(assembler._standard_space.pieces) if has_standard_energy(assembler) else 1
+
+
 def has_standard_energy(assembler: Assembler) -> bool:
     return _is_standard(assembler, "energy")
 

@@ -14,6 +14,7 @@ from rfem_core.fem.patch import Energy, Patch, bilinear_density, linear_density,
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import ElementBlocks, Piece, Space
 from rfem_core.mesh.base import Mesh
+from rfem_core.problem.bells import bell
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.terms import Coefficients
@@ -29,7 +30,11 @@ def coefficients_at(form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, 
     for term in terms:
         more = patch.surroundings(term.uses_normal, term.masks)
         parts.append(patch.sample(term.coefficients, p, patch.mask(term), form.anchor(term), more))
-    return Coefficients(_summed([part.blocks for part in parts]), _summed([part.loads for part in parts]))
+        if term.bell is not None:
+            weight = bell(patch.points, *term.bell.shape.constant(p))
+            parts[-1] = Coefficients({}, {a: load * weight for a, load in parts[-1].loads.items()})
+    loads = [part.loads for part, term in zip(parts, terms) if term.has_loads]
+    return Coefficients(_summed([part.blocks for part in parts]), _summed(loads))
 
 
 def _summed(parts: list[dict[Any, Array]]) -> dict[Any, Array]:

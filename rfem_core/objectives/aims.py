@@ -26,8 +26,9 @@ from rfem_core.util.arrays import Array, consecutive_slices
 # The degree of that polynomial, by dimension; and the ridge, as a share of the trace, that a flat boundary needs.
 FIT_DEGREES = {1: 2, 2: 2, 3: 1}
 RIDGE = 1e-9
-# A value in a point is averaged over a bell whose radius is this share of a cell, over the root of the degree.
-BELL_SHARE = 0.5
+# A quantity in a point is averaged over a bell. Its radius is this share of a cell, over the root of the degree: for a
+# value, for a gradient, and in 3D, where a narrow one takes too many points.
+VALUE_SHARE, GRADIENT_SHARE, SHARE_IN_3D = 0.25, 0.15, 0.4
 
 
 class Aim(NamedTuple):
@@ -52,6 +53,8 @@ class Aiming:
         self.discretisation = discretisation
         self.is_fitted = not is_pointwise(output) and not output.quantity.is_linear
         d = form.dimension
+        share = GRADIENT_SHARE if output.quantity.uses_gradient else VALUE_SHARE
+        self.bell_share = (SHARE_IN_3D if d == 3 else share) / math.sqrt(discretisation.degree)
         degree = FIT_DEGREES[d] if self.is_fitted else 0
         self._powers = [powers for powers in itertools.product(range(degree + 1), repeat=d) if sum(powers) <= degree]
         points = form.samples(output.place).points
@@ -86,7 +89,7 @@ class Aiming:
             centre, normal = function.mesh.points_at(self.output.at)[0], aim.normal
         initial = self.discretisation.initial
         _, cells, shares = (jax.device_put(initial) if ops.on_jax(centre) else initial).holding(centre[None])
-        radius = BELL_SHARE * (shares * ops.take(initial.sizes(), cells)).sum() / np.sqrt(self.discretisation.degree)
+        radius = self.bell_share * (shares * ops.take(initial.sizes(), cells)).sum()
         state = quantity_at(centre[None], state_quantity(function.space.form), function)
         return Aim(centre, normal, radius, state)
 

@@ -16,13 +16,13 @@ import numpy as np
 from rfem_core.equations.concentration import cell_sizes_at
 from rfem_core.mesh.names import Spot, Thin
 from rfem_core.objectives.aims import Aim, Aiming, is_pointwise
+from rfem_core.problem.bells import Bell, bell
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.problem.checked_terms import CheckedTerm, added_term
 from rfem_core.problem.coefficients import Point
 from rfem_core.problem.dirichlet import Condition, Roller
 from rfem_core.problem.parameters import Parameter, ParameterDict
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.smearing import bell
 from rfem_core.problem.terms import Coefficients
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util.arrays import Array
@@ -121,15 +121,17 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
     uses_normal = is_in_place and quantity.uses_normal
     first_mask = d * (1 + uses_normal)
 
+    def aim_in(p: ParameterDict) -> Aim:
+        return aiming.unpacked(jnp.stack([p[name] for name in aim_names]))
+
     def coefficients(z: Array, p: ParameterDict) -> Coefficients:
-        aim = aiming.unpacked(jnp.stack([p[name] for name in aim_names]))
-        x = z[:d]
+        x, aim = z[:d], aim_in(p)
         if is_in_place:
             average = _Average(2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, z[d:first_mask])
         elif layer is not None:
             average = layer(x, aim)
         else:
-            average = _Average(bell(x, aim.centre, aim.radius), aim.centre, aim.normal)
+            average = _Average(1.0, aim.centre, aim.normal)
         state = aiming.monomials(average.point) @ aim.state if aiming.is_fitted else aim.state[0]
         inputs = [average.point, average.normal[: d * quantity.uses_normal], z[first_mask:], state]
         slopes = quantity.slopes.at(jnp.concatenate(inputs), p)
@@ -138,6 +140,15 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})
 
     function = Pointwise(coefficients, first_mask + len(quantity.masks), names, output.label)
+    own_bell = None
+    if is_pointwise(output):
+        shape = Pointwise(lambda x, p: (aim_in(p).centre, aim_in(p).radius), d, names, output.label)
+        near = (
+            form.samples(output.place).points
+            if output.at is None
+            else aiming.discretisation.initial.points_at(output.at)
+        )
+        own_bell = Bell(shape, aiming.bell_share, np.asarray(near))
     return added_term(
         output.label,
         output.place.region,
@@ -145,5 +156,6 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
         function,
         uses_normal=uses_normal,
         masks=quantity.masks,
-        is_uniform=not function.depends_on(slice(d)),
+        is_uniform=own_bell is not None or not function.depends_on(slice(d)),
+        bell=own_bell,
     )

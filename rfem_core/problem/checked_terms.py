@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.mesh.names import Place
+from rfem_core.problem.bells import Bell
 from rfem_core.problem.coefficients import Point, SecondDerivative, Separable, coefficient_value, factor_value
 from rfem_core.problem.dirichlet import Condition, conditions_on
 from rfem_core.problem.parameters import ParameterDict
@@ -73,6 +74,8 @@ class CheckedTerm:
     is_uniform: bool = False
     # On a body of revolution, the coefficients without their factor 2 pi r.
     unweighted: Pointwise[Coefficients] | None = None
+    # A weight for its loads, which are otherwise uniform.
+    bell: Bell | None = None
     # For a load in points: their coordinates, or their name.
     at: np.ndarray | Place = None
 
@@ -91,9 +94,13 @@ class CheckedTerm:
     def has_blocks(self) -> bool:
         return bool(self.coefficients.shapes.blocks)
 
-    @property
+    @cached_property
     def has_loads(self) -> bool:
-        return bool(self.coefficients.shapes.loads)
+        """A Robin term with an ambient value of zero has none."""
+        loads = self.coefficients.shapes.loads
+        if loads and self.has_blocks:
+            return not all(self.coefficients.is_always_zero.loads[a].all() for a in loads)
+        return bool(loads)
 
     @property
     def derivatives(self) -> set[int]:

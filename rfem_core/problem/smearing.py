@@ -4,33 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.problem.bells import Bell, bell
 from rfem_core.problem.checked_terms import CheckedTerm, added_term
 from rfem_core.problem.coefficients import Point
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.surrogates import stiffness_near
 from rfem_core.problem.terms import Coefficients
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array, Scalar
-
-
-def bell(x: Point, centre: Array, radius: Scalar) -> Array:
-    """exp(-|x - centre|^2 / radius^2)."""
-    return jnp.exp(-((x - centre) ** 2).sum() / radius**2)
+from rfem_core.util.arrays import Array
 
 
 class Spread(NamedTuple):
-    """A bell, and its integral over the domain."""
+    """A bell, its radius as a share of a cell, and its integral over the domain."""
 
     centre: Float[np.ndarray, " d"]
     radius: float
+    share: float
     volume: float
 
     def density(self, x: Point) -> Array:
@@ -39,10 +36,11 @@ class Spread(NamedTuple):
 
 def smeared(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[Spread]]) -> WeakForm:
     """Each of these point loads becomes a source of the same total, and each of these pins a bed of springs."""
-    added = [
-        _source(form, part, own) if isinstance(part, CheckedTerm) else _springs(form, part, own)
-        for part, own in spreads.items()
-    ]
+    added: list[CheckedTerm] = []
+    for part, own in spreads.items():
+        added += (
+            [_source(part, spread) for spread in own] if isinstance(part, CheckedTerm) else [_springs(form, part, own)]
+        )
     return dataclasses.replace(
         form,
         terms=(*form.terms, *added),
@@ -52,12 +50,13 @@ def smeared(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[S
     )
 
 
-def _source(form: WeakForm, load: CheckedTerm, spreads: Sequence[Spread]) -> CheckedTerm:
+def _source(load: CheckedTerm, spread: Spread) -> CheckedTerm:
     def coefficients(x: Point, p: ParameterDict) -> Coefficients:
-        parts = (load.coefficients.at(spread.centre, p).loads[0] * spread.density(x) for spread in spreads)
-        return Coefficients({}, {0: ops.total(parts)})
+        return Coefficients({}, {0: load.coefficients.at(spread.centre, p).loads[0] / spread.volume})
 
-    return added_term(load.label, None, None, load.coefficients.derived(coefficients))
+    shape: Pointwise[Any] = load.coefficients.derived(lambda x, p: (spread.centre, spread.radius))
+    own = Bell(shape, spread.share, spread.centre[None])
+    return added_term(load.label, None, None, load.coefficients.derived(coefficients), bell=own)
 
 
 def _springs(form: WeakForm, pin: Condition, spreads: Sequence[Spread]) -> CheckedTerm:

@@ -81,6 +81,16 @@ class HostBackend(Backend, ABC):
 
         return solve
 
+    def solve_batch(
+        self, pattern: Pattern, values: Float[np.ndarray, "batch k"], rhs: Float[np.ndarray, "batch loads n"]
+    ) -> Float[np.ndarray, "batch loads n"]:
+        """Several right-hand sides for each of many matrices, as training for a goal needs. No factor is reused."""
+        solutions = []
+        for own_values, loads in zip(values, rhs):
+            solve = self.factorize_batch(pattern, own_values[None])
+            solutions.append([solve(load[None].copy())[0] for load in loads])
+        return np.array(solutions)
+
 
 class DeviceBackend(Backend, ABC):
     """A backend written in JAX, which runs inside the compiled program. To report a failure, return NaN.

@@ -76,13 +76,16 @@ class HostCall:
     def _attempt(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         packed = np.zeros((*rhs.shape[:2], self.pattern.size + 1))
         load_count = rhs.shape[1]
-        # A factorisation lasts only until the next, so with several loads each matrix is taken alone.
-        batches = [slice(None)] if load_count == 1 else [slice(i, i + 1) for i in range(len(values))]
         try:
-            for batch in batches:
-                solve = self._factorised(values[batch])
+            if load_count > 1 and len(values) > 1:
+                self._latest = None
+                packed[..., :-1] = _checked_shape(
+                    self.backend.solve_batch(self.pattern, values.copy(), rhs.copy()), rhs.shape
+                )
+            else:
+                solve = self._factorised(values)
                 for load in range(load_count):
-                    packed[batch, load, :-1] = _checked_shape(solve(rhs[batch, load].copy()), rhs[batch, load].shape)
+                    packed[:, load, :-1] = _checked_shape(solve(rhs[:, load].copy()), rhs[:, load].shape)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             self._latest = None
             self._ticket += 1
@@ -113,5 +116,5 @@ def _buffer_callback() -> Any:
 def _checked_shape(returned: object, shape: tuple[int, ...]) -> np.ndarray:
     solution = np.asarray(returned, float)
     if solution.shape != shape:
-        raise ValueError(f"it returned shape {solution.shape[1:]} for a system of order {shape[1]}")
+        raise ValueError(f"it returned shape {solution.shape[1:]} for a system of order {shape[-1]}")
     return solution

@@ -12,9 +12,10 @@ from jaxtyping import Bool, Int
 
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule, Rule
-from rfem_core.fem.space import ElementBlocks, Piece, Placement, PointPatch, Space, grouped
+from rfem_core.fem.space import ElementBlocks, FastLoad, Piece, Placement, PointPatch, Space, grouped
 from rfem_core.fem.system import System, deactivated
 from rfem_core.fem.tensor.basis import line_basis, tabulated
+from rfem_core.fem.tensor.bell_load import BellLoad
 from rfem_core.fem.tensor.cell_patch import CellPatch
 from rfem_core.fem.tensor.elements import CondensedElements, StencilElements
 from rfem_core.fem.tensor.grid_patch import GridPatch
@@ -91,10 +92,13 @@ class TensorSpace(Space):
         return nodes.ravel()
 
     def _place_terms(self) -> None:
-        placements, fast_loads = [], []
+        placements = []
+        fast_loads: list[FastLoad] = []
         for term in self.form.terms:
             for face in acting_blocks(term, self.blocks):
-                if is_separable(term, self.blocks):
+                if term.bell is not None:
+                    fast_loads.append(BellLoad(self.blocks, term, self.basis))
+                elif is_separable(term, self.blocks):
                     fast_loads.append(SeparableLoad(self.form, self.blocks, term, face, self.degree))
                 else:
                     is_point = face is not None and self.form.dimension == 1

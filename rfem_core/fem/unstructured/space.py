@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from rfem_core.fem.condensation import CondensedMatrices
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
@@ -22,8 +23,10 @@ from rfem_core.fem.unstructured.reference_points import ReferencePoints, mapped_
 from rfem_core.fem.unstructured.supports import rollers_of, tied_nodes
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.names import Place
+from rfem_core.mesh.periodic import nearest
 from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.problem.bells import REACH
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.problem import Problem
@@ -31,6 +34,11 @@ from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
+
+# A bell is integrated in the cells that it reaches on the initial mesh, and in so many more layers, which may move in.
+# Their rule has so many points for each radius along a cell.
+BELL_CELLS = 1.2
+POINTS_PER_RADIUS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +68,7 @@ class LagrangeSpace(Space):
         self.node_count = self.numbering.count
         self._volumes = [Site(kind, np.arange(len(block))) for kind, block in topology.blocks.items()]
         self.pieces = grouped(
-            Placement(site, term, self._is_polynomial(site, term, mesh))
+            Placement(site, term, term.bell is not None or self._is_polynomial(site, term, mesh))
             for term in form.terms
             for site in self._sites(term)
         )
@@ -82,9 +90,17 @@ class LagrangeSpace(Space):
         self.pattern = self._reduction.pattern
 
     def _sites(self, term: CheckedTerm) -> list[Site]:
+        if term.bell is not None:
+            initial = self.form.domain.mesh_of(self.topology)
+            gaps = nearest(initial.centres(), term.bell.near)[0]
+            return self._volumes_among(gaps < (BELL_CELLS + REACH * term.bell.share) * initial.sizes())
         if term.on is None:
             return self._volumes
         sites = [Site(kind, *self.numbering.sides(kind, term.on)) for kind in self.topology.blocks]
+        return [site for site in sites if len(site.cells)]
+
+    def _volumes_among(self, is_chosen: Bool[np.ndarray, " cells"]) -> list[Site]:
+        sites = [site.part(np.flatnonzero(is_chosen[self.topology.ranges[site.kind]])) for site in self._volumes]
         return [site for site in sites if len(site.cells)]
 
     def _is_polynomial(self, site: Site, term: CheckedTerm, mesh: UnstructuredMesh) -> bool:
@@ -135,6 +151,8 @@ class LagrangeSpace(Space):
         """Products of two values have degree 2 p, and all else in a cell at most 2 p - 1."""
         has_value_products = any((0, 0) in term.coefficients.shapes.blocks for term in piece.terms)
         size = self.degree + (has_value_products or piece.site.faces is not None)
+        if (bell := piece.terms[0].bell) is not None:
+            size = self.degree // 2 + math.ceil(POINTS_PER_RADIUS / bell.share) + 1
         dimension = self.site_dimension(piece)
         return [gauss(size, dimension - 1 - axis).for_all_cells() for axis in range(dimension)]
 
@@ -143,11 +161,8 @@ class LagrangeSpace(Space):
         return self._patch(piece.site.kind, piece.site.cells, mesh, reference)
 
     def pieces_at(self, place: CheckedTerm) -> list[Piece]:
-        sites = self._sites(place)
-        if place.region is not None:
-            inside = _region_cells(place, self.topology)
-            sites = [site.part(np.flatnonzero(inside[self.topology.ranges[site.kind]])) for site in sites]
-        return [Piece(site, (place,), is_exact=False) for site in sites if len(site.cells)]
+        sites = self._sites(place) if place.region is None else self._volumes_among(_region_cells(place, self.topology))
+        return [Piece(site, (place,), is_exact=False) for site in sites]
 
     def patches_at(self, mesh: UnstructuredMesh, cells: Array, points: Array) -> list[PointPatch]:
         patches = []

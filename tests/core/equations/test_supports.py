@@ -106,7 +106,9 @@ class TestRollers:
         circle = np.column_stack([np.cos(angles), np.sin(angles)])
         edges = np.column_stack([np.arange(18), np.roll(np.arange(18), -1)])
         sides = {"hub": edges, "first half": edges[:9] + 18, "second half": edges[9:] + 18}
-        ring = rfem.make_mesh(np.vstack([circle, 2 * circle]), np.hstack([edges, edges[:, ::-1] + 18]), boundaries=sides)
+        ring = rfem.make_mesh(
+            np.vstack([circle, 2 * circle]), np.hstack([edges, edges[:, ::-1] + 18]), boundaries=sides
+        )
         held = {"hub": lambda x, p: (-x[1], x[0]), "first half": {"normal": 0.0}, "second half": {"normal": 0.0}}
         solution = rfem.solve(rfem.Problem(domain=ring, terms=[STEEL], dirichlet=held), degree=degree)
         assert solution.values == pytest.approx(ring.points[:, ::-1] * [-1, 1], abs=1e-11)
