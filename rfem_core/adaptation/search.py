@@ -24,6 +24,8 @@ FEWEST_GRADIENTS = 100
 FEWEST_EXPLORING = 60
 # That overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
 FEW_PARTS = 3
+# The loss of a goal only bounds its error, so the best basin is worth just this share of the effort.
+AIMED_SHARE = 0.1
 # A rule is dear if it makes a gradient this many times dearer than the shortest rule does, and the effort then
 # buys no more gradients than this. A descent with it takes just so many iterations.
 DEAR_FACTOR = 10
@@ -128,7 +130,8 @@ class LocalSearch(Search):
     def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
         if self.is_dear(case.rule):
             return variables
-        limit = self.evaluations + (self.steps or max(self._affordable(case.rule), FEWEST_EXPLORING))
+        share = AIMED_SHARE if self.loss.objective.is_aimed else 1
+        limit = self.evaluations + (self.steps or max(share * self._affordable(case.rule), FEWEST_EXPLORING))
         best = self._point(case, variables, with_gradient=False)
         initial = self.loss.discretisation.initial
         reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)

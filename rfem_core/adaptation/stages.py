@@ -31,6 +31,8 @@ FAST_LOAD_POINTS = 7
 POLISH_RESOLUTION = 3e-3
 # A descent that only serves to aim at a goal ends at this share of the squared error.
 ROUGH_RESOLUTION = 3e-3
+# And the descents after it at this one, since its loss only bounds the error.
+AIMED_RESOLUTION = 3e-4
 # With a dear rule, a descent has at most so many legs, each gaining this share of a typical squared error. It
 # returns to no rule that has proved too short, but to one that is longer by this factor.
 MOST_LEGS = 10
@@ -92,6 +94,8 @@ class Adaptation:
 
     def descend(self, resolution: float | None = None) -> None:
         """With a `resolution`, it stops once it gains less than that in the squared relative error."""
+        if resolution is None and self.objective.is_aimed:
+            resolution = AIMED_RESOLUTION * self.squared_error()
         self.resolution = resolution
         if not self.loss.mesh_map.size:
             return

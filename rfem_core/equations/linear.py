@@ -42,12 +42,10 @@ class LinearEquation(Equation):
 
         The same factorisation gives the response to each of `other_loads`.
         """
-        assembler, form = self.discretisation.assembler, self.discretisation.form
         inputs = (mesh, parameters, list(other_loads))
-        held_mesh, held_parameters, loads = inputs if adjoint else ops.stop_gradient(inputs)
-        reduced = systems(assembler, held_mesh, form.named(held_parameters), rule, lifted, loads)
-        x, status = self.discretisation.solver(reduced[0].values, ops.stack([system.rhs for system in reduced]))
-        homogeneous_part, *responses = (system.expand(x[i]) for i, system in enumerate(reduced))
+        (homogeneous_part, *responses), status = self.responses(
+            rule, lifted, *(inputs if adjoint else ops.stop_gradient(inputs))
+        )
 
         u, energy, stored = self.completed(rule, lifted, mesh, parameters, homogeneous_part)
         if adjoint:
@@ -56,6 +54,15 @@ class LinearEquation(Equation):
         else:
             u = ops.stop_gradient(u)
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
+
+    def responses(
+        self, rule: Rule, lifted: bool, mesh: Mesh, parameters: ParameterVector, other_loads: Sequence[Array]
+    ) -> tuple[list[Array], Array]:
+        """Those to its own load and to each other one, with zero Dirichlet data; and the solver's status."""
+        assembler, form = self.discretisation.assembler, self.discretisation.form
+        reduced = systems(assembler, mesh, form.named(parameters), rule, lifted, other_loads)
+        x, status = self.discretisation.solver(reduced[0].values, ops.stack([system.rhs for system in reduced]))
+        return [system.expand(x[i]) for i, system in enumerate(reduced)], status
 
     def load(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Float[Array, "m nodes"]:
         """As one of the `other_loads` of an equation with the same matrix."""

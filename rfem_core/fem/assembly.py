@@ -55,11 +55,15 @@ def prescribed(space: Space, mesh: Mesh, p: ParameterDict, free: Bool[Array, "m 
     return data if space.rollers is None else space.rollers.prescribed(mesh, p, data)
 
 
-def energy(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lifted: bool) -> Energy:
+def energy(
+    space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lifted: bool, others: Sequence[Array] = ()
+) -> Energy:
+    """The stored energy includes those of the `others`, which cost far less so than on their own."""
+    every = ops.concatenate([u, *others]) if others else u
     parts = []
     for piece in space.pieces:
         patch = space.patch(piece, mesh, rule)
-        parts.append(patch.energy(coefficients_at(space.form, piece.terms, patch, p), u))
+        parts.append(patch.energy(coefficients_at(space.form, piece.terms, patch, p), every, 1 + len(others)))
     parts += [Energy(np.zeros(()), load.work(mesh, p, u, rule)) for load in space.fast_loads]
     parts += [Energy(np.zeros(()), _point_work(space, mesh, p, u, load)) for load in space.form.point_loads]
     if lifted and space.form.needs_lifting:

@@ -89,10 +89,15 @@ class Patch(ABC):
             return values
         return jax.tree.map(lambda value: ops.where(mask, value, 0.0), values)
 
-    def energy(self, coefficients: Coefficients, u: Float[Array, "m nodes"]) -> Energy:
-        """Derivatives are formed before they are squared, so that nothing cancels on a graded mesh."""
-        derivatives = self.derivatives(u, orders_in(coefficients))
-        stored = self.integral(bilinear_density(coefficients.blocks, derivatives, derivatives)) / 2
+    def energy(self, coefficients: Coefficients, u: Float[Array, "km nodes"], count: int = 1) -> Energy:
+        """Derivatives are formed before they are squared, so that nothing cancels on a graded mesh.
+
+        `u` may hold `count` functions, one after another. Their stored energies add up, and the first does the work.
+        """
+        derivatives = every = self.derivatives(u, orders_in(coefficients))
+        if count > 1:
+            every = {a: ops.moveaxis(own.reshape(count, -1, *own.shape[1:]), 0, 1) for a, own in derivatives.items()}
+        stored = self.integral(bilinear_density(coefficients.blocks, every, every)) / 2
         return Energy(stored, self.integral(linear_density(coefficients.loads, derivatives)))
 
     def integral(self, density: Array | float) -> Array:

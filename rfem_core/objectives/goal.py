@@ -31,6 +31,8 @@ from rfem_core.equations.guard import (
 )
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.equations.surrogates import has_same_matrix, minimised_equation
+from rfem_core.fem import assembly
+from rfem_core.fem.assembler import completed, space_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.aims import Aiming
@@ -129,27 +131,56 @@ class Goal(Objective):
     # The loss
 
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
-        assert isinstance(self.minimised, LinearEquation)
         settings = list(self._settings(parameters))
         sharing = [(dual.equation, setting) for dual, setting in settings if dual.shares_matrix]
-        loads = [equation.load(ops.stop_gradient(mesh), setting.parameters, rule) for equation, setting in sharing]
-        lifted = self.discretisation.form.needs_lifting
-        state = self.minimised.solve(mesh, parameters, rule, lifted=lifted, other_loads=loads)
-        loss, statuses = state.energy, [state.status]
-        for (equation, setting), response in zip(sharing, state.responses):
-            loss = loss + setting.weight * equation.completed(rule, False, mesh, setting.parameters, response)[1]
+        loss, state = (
+            self._together(sharing, mesh, parameters, rule) if sharing else self.energy.measure(mesh, parameters, rule)
+        )
+        statuses = [state.status]
         for dual, setting in settings:
             if not dual.shares_matrix:
                 own = dual.equation.solve(mesh, setting.parameters, rule)
                 loss = loss + setting.weight * own.energy
                 # Only the solution's own solver knows what its backend raised.
                 statuses.append(ops.namespace(own.status).minimum(own.status, INACCURATE))
-        return Measurement(loss, state._replace(status=ops.stack(statuses).max(), responses=()))
+        return Measurement(loss, state._replace(status=ops.stack(statuses).max()))
+
+    def _together(
+        self, duals: list[tuple[LinearEquation, _Setting]], mesh: Mesh, parameters: ParameterVector, rule: Rule
+    ) -> Measurement:
+        """One factorisation, and one pass over the cells for a(u, u) / 2 + sum_k a(alpha_k z_k, alpha_k z_k) / 2."""
+        assert isinstance(self.minimised, LinearEquation)
+        assembler, form = self.discretisation.assembler, self.discretisation.form
+        held_mesh, held_parameters = ops.stop_gradient((mesh, parameters))
+        loads = [equation.load(held_mesh, ops.stop_gradient(setting.parameters), rule) for equation, setting in duals]
+        (response, *responses), status = self.minimised.responses(
+            rule, form.needs_lifting, held_mesh, held_parameters, loads
+        )
+
+        p = form.named(parameters)
+        u = completed(assembler, mesh, p, response)
+        scaled, dual_work = [], []
+        for (equation, setting), own in zip(duals, responses):
+            dual = equation.discretisation
+            dual_p = dual.form.named(setting.parameters)
+            z = completed(dual.assembler, mesh, dual_p, own)
+            scaled.append(setting.weight**0.5 * z)
+            dual_work.append(setting.weight * assembly.work(space_of(dual.assembler, ""), mesh, dual_p, z, rule))
+        stored, work = assembly.energy(space_of(assembler, ""), mesh, p, u, rule, form.needs_lifting, scaled)
+        loss = stored - work - ops.total(dual_work)
+        return Measurement(loss, State(*ops.stop_gradient((u, loss, stored, status))))
 
     def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
-        return self.energy.scale(rule, mesh, parameters, state)
+        return self.energy.scale(rule, mesh, parameters, self._alone(rule, mesh, parameters, state))
+
+    def _alone(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> State:
+        """The state of a measurement may hold the stored energies of the duals too."""
+        p = self.discretisation.form.named(parameters)
+        return state._replace(stored=self.discretisation.assembler.energy(mesh, p, state.u, rule, False)[0])
 
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
+        if any(term.acts_on_value for term in self.discretisation.form.terms):
+            state = self._alone(rule, mesh, parameters, state)
         return self.energy.penalty_weight(mesh, parameters, rule, state, scale)
 
     @property

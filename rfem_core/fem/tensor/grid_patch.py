@@ -119,12 +119,17 @@ class GridPatch(Patch):
                 values = ops.contract(line.weights[None], values, axis)
         return values
 
-    def energy(self, coefficients: Coefficients, u: Float[Array, "m nodes"]) -> Energy:
+    def energy(self, coefficients: Coefficients, u: Float[Array, "km nodes"], count: int = 1) -> Energy:
         """Sums over points come first, so that the mesh's gradient passes through one number a cell."""
         reference = self._reference_derivatives(u, orders_in(coefficients))
-        components = range(len(u))
+        m = len(u) // count
+        components = range(m)
+
+        def product(a: int, i: int, b: int, j: int) -> Array:
+            return reference[a][i] * reference[b][j] if count == 1 else (reference[a][i::m] * reference[b][j::m]).sum(0)
+
         stored = [
-            self._cell_integrals(block[i, j], reference[a][i] * reference[b][j], a, b)
+            self._cell_integrals(block[i, j], product(a, i, b, j), a, b)
             for (a, b), block in coefficients.blocks.items()
             for i in components
             for j in components
