@@ -92,7 +92,7 @@ def adapt(
 
         def begin(size: Mesh, degree: int, start: Mesh | None) -> Adaptation:
             """An adaptation on the topology of `size`."""
-            equation = equation_on(problem, size, degree, backend)
+            equation = equation_on(fitted(problem, size)[0], size, degree, backend)
             equation.check(np.asarray(vector))
             loss = mesh_loss(
                 objective_for(equation, [np.asarray(vector)], names), "adapt", mesh_map, recipe, min_quality

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfem_core.adaptation.refinement import graded_at_corners
 from rfem_core.adaptation.stages import Adaptation
 from rfem_core.equations.discretisation import MAX_DEGREE
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain
+from rfem_core.mesh.halving import halved
 from rfem_core.solution.solution import Solution
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 
@@ -33,6 +36,11 @@ OVERSHOOT = 1.3
 # is the target, unless it is more than this factor below the error of the space before.
 RESOLUTION = 1e-2
 EXPECTED_GAIN = 30
+# An unstructured mesh is refined from this degree on, if the highest would still miss the target by this factor.
+REFINING_DEGREE = 3
+REFINING_SHORTFALL = 1.5
+# It is graded no further once a cell is this share of the largest.
+SMALLEST_CELL = 1e-8
 # Less growth than this is not worth another round.
 WORTHWHILE_GROWTH = 1.15
 _ZERO_GOAL = " A goal whose true value is zero has no relative error."
@@ -49,6 +57,35 @@ class SpaceSize(NamedTuple):
 
     size: Mesh
     degree: int
+
+
+class _Reached(NamedTuple):
+    space: SpaceSize
+    error: float
+
+
+def _degree_falls_short(earlier: _Reached, latest: _Reached, target: float) -> bool:
+    """Whether the highest degree misses the target, if the error goes on falling as a power of the degree."""
+    if earlier.space.size is not latest.space.size or latest.space.degree < REFINING_DEGREE:
+        return False
+    rate = np.log(earlier.error / latest.error) / np.log(latest.space.degree / earlier.space.degree)
+    highest = HIGHEST_DEGREE[latest.space.size.dimension]
+    return bool(latest.error * (latest.space.degree / highest) ** rate > REFINING_SHORTFALL * target)
+
+
+def _finer(adaptation: Adaptation, solution: Solution, limits: Limits, may_grade: bool, may_halve: bool) -> Mesh | None:
+    """More cells, within the limits. They are cut from the unmoved ones, whose quality the search has not yet spent."""
+    mesh: Any = adaptation.discretisation.initial
+    form = adaptation.objective.equation.discretisation.form
+    finer = None
+    if may_grade and mesh.sizes().min() > SMALLEST_CELL * mesh.sizes().max():
+        with suppress(RfemError):  # a plugin's assembler may give no indicators
+            finer = graded_at_corners(form, mesh, adaptation.objective.indicators(solution))
+    if finer is None and may_halve:
+        finer = halved(mesh)
+    return (
+        finer if finer is not None and solution.dofs * finer.cell_count / mesh.cell_count <= limits.max_dofs else None
+    )
 
 
 def checked_tolerance(tolerance: object) -> float:
@@ -72,11 +109,12 @@ def to_tolerance(
     tolerance = checked_tolerance(tolerance)
     space = SpaceSize(size, FIRST_DEGREE if limits.fixed_degree is None else limits.fixed_degree)
     best, best_error = None, np.inf
+    earlier: _Reached | None = None
     while True:
         adaptation = begin(space.size, space.degree, start)
         has_goal = bool(adaptation.objective.goal)
         target = (GOAL_MARGIN if has_goal else MARGIN) * tolerance
-        if start is None:
+        if best is None:
             adaptation.aim()
         if has_goal:  # its error is not that of the loss
             adaptation.descend(RESOLUTION * adaptation.squared_error())
@@ -105,6 +143,15 @@ def to_tolerance(
         if best is None or error < best_error:
             best, best_error = solution, error
         richer = richer_space(domain, space, solution.dofs, error / target, limits)
+        reached = _Reached(space, error)
+        needs_cells = richer is None or (earlier is not None and _degree_falls_short(earlier, reached, target))
+        # A goal is often held back by one corner, which a few cells mend.
+        may_grade = needs_cells or (has_goal and space.degree >= REFINING_DEGREE)
+        finer = _finer(adaptation, solution, limits, may_grade, needs_cells) if domain.has_one_size else None
+        earlier = reached
+        if finer is not None:
+            space, start = SpaceSize(finer, space.degree), None
+            continue
         if richer is None:
             adaptation.report(result)
             raise ToleranceError(

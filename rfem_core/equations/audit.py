@@ -9,7 +9,7 @@ import numpy as np
 
 from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import Discretisation
-from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate
+from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate, integrate_smooth
 from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -74,7 +74,10 @@ class Audit:
                 continue
             order = discretisation.degree + EXTRA_POINTS[integrand.dimension]
             density = integrand.density(mesh, form.named(parameters), np.asarray(state.u))
-            truth = integrate(density, cells, integrand.dimension, order, allowed, BISECTION_POINTS)
+            truth = (
+                integrate_smooth(density, cells, integrand.dimension, order, allowed) if integrand.is_smooth else None
+            )
+            truth = truth or integrate(density, cells, integrand.dimension, order, allowed, BISECTION_POINTS)
             if not np.isfinite(truth.by_cell).all():
                 raise RfemError(
                     f"In {form.name!r}, {integrand.label} gives NaN or infinity inside the domain. Put any "

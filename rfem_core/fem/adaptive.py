@@ -19,6 +19,8 @@ Density: TypeAlias = Callable[[Int[np.ndarray, " n"], Sequence[LineRule]], Float
 FIRST_POINTS = {0: 1, 1: 2**12, 2: 2**14, 3: 2**15}
 # Enough bisections to follow a singularity at an end, one for each round.
 MAX_ROUNDS = 90
+# A smooth density gets so many longer rules.
+SMOOTH_ROUNDS = 4
 # The points of one call, few enough to stay in the cache.
 POINTS_AT_ONCE = 2**15
 # Lobatto's points keep this far from the sides of a box, where the data may be infinite.
@@ -145,6 +147,33 @@ def integrate(
         changes = _replaced(changes, chosen, new_changes)
     by_cell = np.array([np.bincount(boxes.owner, row, len(cells)) for row in values])
     return Integral(by_cell, misses.sum((0, 2)), np.abs(values).sum(1))
+
+
+def integrate_smooth(
+    density: Density,
+    cells: Int[np.ndarray, " n"],
+    dimension: int,
+    order: int,
+    allowed: Callable[[np.ndarray], np.ndarray],
+) -> Integral | None:
+    """For a density with no peak or jump: ever longer rules, whose points all cells share. None if they do not do."""
+
+    def by_gauss(size: int, chosen: np.ndarray) -> np.ndarray:
+        return apply_rule(density, cells[chosen], [gauss(size).for_all_cells()] * dimension)
+
+    pending = np.arange(len(cells))
+    values = by_gauss(order, pending)
+    changes = np.zeros(values.shape)
+    for _ in range(SMOOTH_ROUNDS):
+        order += 1 + order // 3
+        better = by_gauss(order, pending)
+        changes[:, pending] = np.abs(better - values[:, pending])
+        values[:, pending] = better
+        shares = (changes / (allowed(np.abs(values).sum(1))[:, None] + TINY)).max(0)
+        if not shares.sum() > 1:
+            return Integral(values, changes.sum(1), np.abs(values).sum(1))
+        pending = np.flatnonzero(shares > 1 / len(cells))
+    return None
 
 
 def _replaced(array: np.ndarray, removed: np.ndarray, added: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class Integrand(NamedTuple):
     cells: Callable[[Mesh], np.ndarray]
     density: Callable[[Mesh, ParameterDict, np.ndarray], Density]
     is_load: bool = False
+    # Whether all coefficients are constant, so that only the shape of a cell keeps a rule from being exact.
+    is_smooth: bool = False
 
 
 def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray:
@@ -103,7 +105,8 @@ def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
             density = partial(_energy_density, space, piece)
             cells = partial(space.cells_of, piece)
             is_load = not any(term.has_blocks and term.varies for term in piece.terms)
-            integrands.append(Integrand(_label(piece), space.site_dimension(piece), cells, density, is_load))
+            is_smooth = not any(term.varies for term in piece.terms)
+            integrands.append(Integrand(_label(piece), space.site_dimension(piece), cells, density, is_load, is_smooth))
     for piece in lift_pieces(space) if lifted and space.form.needs_lifting else []:
         cells = partial(space.layer_cells, piece)
         density = partial(_lift_density, space, piece)

@@ -44,6 +44,8 @@ class Domain(ABC):
     interface_advice: str
     # How to get more unknowns than `tolerance=` may use.
     refinement_advice: str
+    # Whether `scaled_mesh` has no other size to give, so that more cells come only from refining a mesh.
+    has_one_size = False
 
     @abstractmethod
     def check_place(self, region: Place = None, on: Place = None) -> None:

@@ -23,6 +23,7 @@ FEW_POINTS = 8
 class MeshDomain(Domain):
     initial_mesh_name = "input mesh"
     interface_advice = "mesh that interface and name the regions"
+    has_one_size = True
     refinement_advice = "use a finer mesh, or raise `max_dofs`"
 
     def __init__(self, topology: Topology) -> None:
@@ -131,5 +132,5 @@ class MeshDomain(Domain):
     def coarse_mesh(self) -> UnstructuredMesh:
         return self.mesh
 
-    def scaled_mesh(self, mesh: Mesh, factor: float) -> UnstructuredMesh:
-        return self.mesh
+    def scaled_mesh(self, mesh: Mesh, factor: float) -> Mesh:
+        return mesh

@@ -17,6 +17,7 @@ from rfem_core.files.mesh_data import MeshData
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.geometry import geometry_of
+from rfem_core.mesh.grading import BETWEEN_LAYERS
 from rfem_core.mesh.names import Chosen
 from rfem_core.mesh.normals import face_normals
 from rfem_core.mesh.topology import Topology
@@ -28,11 +29,6 @@ LAYERS = 7
 SHRINKAGE = 0.25
 # A vertex whose shape function is below this at the point lies away from it.
 LEAST_WEIGHT = 1e-7
-# The corners of the simplices between two layers, as (vertex of the far face, 0 for the outer layer or 1).
-_BETWEEN_LAYERS = {
-    2: [[(0, 0), (1, 0), (1, 1)], [(0, 0), (0, 1), (1, 1)]],
-    3: [[(0, 0), (1, 0), (2, 0), (2, 1)], [(0, 0), (1, 0), (1, 1), (2, 1)], [(0, 0), (0, 1), (1, 1), (2, 1)]],
-}
 
 
 class _Cone(NamedTuple):
@@ -62,7 +58,7 @@ class Zoom:
         cells, layers, rows = [], [], []
         for cone in cones:
             ring = np.searchsorted(self._rays, cone.far)
-            for layer, simplex in itertools.product(range(LAYERS), _BETWEEN_LAYERS[d]):
+            for layer, simplex in itertools.product(range(LAYERS), BETWEEN_LAYERS[d]):
                 cells.append([(layer + inner) * len(rays) + ring[vertex] for vertex, inner in simplex])
                 layers.append(layer)
             cells.append([*(LAYERS * len(rays) + ring), len(nodes) - 1])

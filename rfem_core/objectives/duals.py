@@ -134,7 +134,7 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
             average = _Average(1.0, aim.centre, aim.normal)
         state = aiming.monomials(average.point) @ aim.state if aiming.is_fitted else aim.state[0]
         inputs = [average.point, average.normal[: d * quantity.uses_normal], z[first_mask:], state]
-        slopes = quantity.slopes.at(jnp.concatenate(inputs), p)
+        slopes = quantity.slopes.at(jnp.concatenate([part for part in inputs if len(part)]), p)
         if not quantity.is_linear:  # it may have no slope, as the von Mises stress has none at zero
             slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})

@@ -287,12 +287,15 @@ class Goal(Objective):
         return Estimate(float(np.max([estimate.value for estimate in estimates])), list(doubts.values()), notes)
 
     def indicators(self, solution: Solution) -> np.ndarray:
+        """A cell's part in the error of an output is at most the product of its parts in those of u and z."""
         mesh, parameters = to_host((result_of(solution).mesh, result_of(solution).parameters))
-        shares = [_shares(self.minimised, mesh, np.asarray(parameters))]
-        for dual, setting in self._settings(self.aimed(mesh, np.asarray(parameters))):
-            if setting.weight:
-                shares.append(_shares(dual.equation, mesh, np.asarray(setting.parameters)) / len(self.duals))
-        return self.error(solution).value ** 2 * sum(shares) / (np.sum(shares) + TINY)
+        own = _shares(self.minimised, mesh, np.asarray(parameters))
+        duals = [
+            _shares(dual.equation, mesh, np.append(parameters, aim))
+            for dual, aim in zip(self.duals, self._aims(self._function(mesh, np.asarray(parameters))))
+        ]
+        products = np.sqrt(np.maximum(own * sum(duals), 0.0))
+        return self.error(solution).value ** 2 * products / (products.sum() + TINY)
 
 
 def _result(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> Result:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfem_core.files.mesh_data import MeshData
 from rfem_core.plots.axes import add_colour_bar, axis_or_new
-from rfem_core.plots.meshes import cell_outlines, draw_lines
+from rfem_core.plots.meshes import cell_outlines, draw_lines, draw_mesh
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
@@ -65,7 +65,10 @@ def draw_field(mesh: MeshData, field: Drawn, ax: Axes | None, z: float | None, m
     label = field.label if field.values(mesh.points[:1]).ndim == 1 else f"|{field.label}|"
     if motion is None:
         colours = _draw_image(mesh, scalar, ax)
-        draw_lines(ax, outlines, MESH_COLOUR)
+        if height is None:
+            draw_mesh(mesh, ax, MESH_COLOUR)
+        else:
+            draw_lines(ax, outlines, MESH_COLOUR)
     else:
         colours = _draw_deformed(
             outlines, scalar, lambda x: x + motion.factor * motion.displacement(in_space(x))[:, :2], motion.degree, ax

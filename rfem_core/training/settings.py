@@ -29,6 +29,8 @@ FEW_PARAMETERS = 4
 # cheaper. This does not hold in 1D, where the grading towards a singularity goes on deepening.
 SMOOTH_STEPS, SMOOTH_STEP_SECONDS = 400, 0.017
 SMOOTH_PARAMETERS = 2
+# Where no data vary in space, no feature moves, and the same steps serve for so many.
+STILL_PARAMETERS = 5
 CHEAPNESS_EXPONENT = 0.2
 HIDDEN, HIDDEN_FOR_MANY = [32, 32], [64, 64]
 # A block of steps takes about this many nominal seconds, so that Ctrl-C responds. It has at most so many steps,
@@ -123,7 +125,8 @@ def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
     affordable = effort * EFFORT / step_seconds
     useful = PAPER_STEPS if is_paper else effort * MOST_STEPS
     if not is_paper and form.dimension > 1 and not overrides(loss.mesh_map, "basis"):
-        breadth = max(1, parameter_count / SMOOTH_PARAMETERS) ** 2
+        can_move = form.needs_lifting or any(term.varies for term in form.terms)
+        breadth = max(1, parameter_count / (SMOOTH_PARAMETERS if can_move else STILL_PARAMETERS)) ** 2
         cheapness = (SMOOTH_STEP_SECONDS / step_seconds) ** CHEAPNESS_EXPONENT
         useful = min(useful, SMOOTH_STEPS * breadth * cheapness)
     return max(int(round(min(affordable, useful), -2)), FEWEST_STEPS)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.fem.quadrature import lobatto
-from rfem_core.mesh.cells import ReferenceCell
+from rfem_core.mesh.cells import CELLS, ReferenceCell
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
@@ -49,6 +49,8 @@ class Lagrange:
         self.shared = int((~is_interior).sum())
         lattice_shapes = np.array(cell.shape_functions(list(lattice.T / degree))).T
         self.lattice_weights = np.rint(lattice_shapes * degree**d).astype(np.uint64)
+        # For a cube, the function of a line that is each one's factor along each axis. A line lists its ends first.
+        self._line_functions = np.where(lattice == degree, 1, lattice + (lattice > 0)).T
         self.nodes = self._spaced_nodes(lattice)
         self.linear = np.array(cell.shape_functions(list(self.nodes.T))).T
         self._from_bernstein = np.linalg.inv(self._bernstein(list(self.nodes.T), 0))
@@ -84,6 +86,10 @@ class Lagrange:
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "functions ..."]:
         """The value (order 0), or the derivative along xi_(order - 1), of every function."""
+        if self.degree > 1 and not self.cell.is_simplex:  # a product over the axes, which is far cheaper
+            line = lagrange(CELLS["line"], self.degree)
+            factors = (line.table([t], int(order == axis + 1)) for axis, t in enumerate(xi))
+            return ops.product(factor[index] for factor, index in zip(factors, self._line_functions))
         if self.degree > 1:
             return ops.contract(self._from_bernstein, self._bernstein(xi, order), 0)
         by_vertex = self.cell.shape_derivatives(xi)[order - 1] if order else self.cell.shape_functions(xi)

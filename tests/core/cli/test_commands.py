@@ -136,3 +136,30 @@ def test_a_sweep_survives_a_terminal_that_lacks_its_letters(command, tmp_path):
     (tmp_path / "in.csv").write_text("eps,σ\n0.01,σ1\n", encoding="utf-8")
     result = run("solve", "layer.rfem", "--parameters", "in.csv", env={**os.environ, "PYTHONIOENCODING": "cp1252"})
     assert result.returncode == 0 and "\\u03c31" in result.stdout, result.stderr
+
+
+def test_outputs_are_printed_and_a_singular_one_is_named(command, tmp_path):
+    (tmp_path / "corner.py").write_text(
+        "import rfem_core as rfem\n"
+        "outputs = {'mean': rfem.Mean(lambda u, x, p: u.value), 'peak': rfem.Maximum(lambda u, x, p: u.flux[0])}\n"
+        "problem = rfem.get_problem('lshape').replace(outputs=outputs)\n"
+    )
+    text = command("adapt corner.py --elements 4 --steps 5 --goal mean --plot a.png --field flux_x").out
+    assert [line.split()[2::2] for line in text.splitlines() if line.startswith("peak")] == [["singular", "singular"]]
+    result = json.loads(command("adapt corner.py --goal mean --tolerance 1e-2 --json").out)["adapted"]
+    assert result["outputs"]["mean"] == pytest.approx(2 * 0.00668986883 / 0.75, rel=1e-2)
+    assert result["output_errors"]["mean"] < 1e-2 and result["singular"] == ["peak"]
+    assert "Did you mean 'mean'" in command("train corner.py --elements 4 --goal men", 2).err
+
+
+def test_a_sweep_has_a_column_for_each_output(command, tmp_path):
+    """The mean of 1 - cosh((x - 1/2) / eps) / cosh(1 / (2 eps))."""
+    (tmp_path / "mean.py").write_text(
+        "import rfem_core as rfem\n"
+        "problem = rfem.get_problem('boundary-layer').replace(outputs={'energy': rfem.Mean(lambda u, x, p: u.value)})\n"
+    )
+    (tmp_path / "in.csv").write_text("eps\n0.01\n0.05\n")
+    command("solve layer.rfem --problem mean.py --parameters in.csv --out out.csv")
+    with open(tmp_path / "out.csv") as file:
+        means = [float(row["output_energy"]) for row in csv.DictReader(file)]
+    assert means == pytest.approx([1 - 2 * eps * np.tanh(0.5 / eps) for eps in (0.01, 0.05)], rel=2e-3)

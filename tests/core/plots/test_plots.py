@@ -41,7 +41,7 @@ def test_model_pictures(ax):
     assert np.array_equal(model.plot_history(ax).lines[0].get_ydata(), model.history["train"])
     family = model.plot_meshes("eps")
     assert len(family.lines) == 13 and family.get_yscale() == "log"
-    assert "adapted: error" in rfem.plot_comparison(rfem.solve("boundary-layer", 12), model.solve())[1].get_title()
+    assert "unknowns\nerror 0." in rfem.plot_comparison(rfem.solve("boundary-layer", 12), model.solve())[1].get_title()
 
 
 def test_panels_that_are_compared_share_their_scale():
