@@ -15,6 +15,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.arrays import TINY
 from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.compiler import runs_on_host
 from rfem_core.util.errors import RfemError
 
 # A rule that misses a narrow load gives u = 0, whose energy any rule integrates. So the size of the load must
@@ -25,6 +26,8 @@ LEAST_LOAD = 1e-200
 SAFETY = 0.1
 # Where loads nearly cancel, errors are measured against at least this share of what is summed.
 LEAST_SCALE = 1e-3
+# And where a body mostly turns, against this share of the energy that its gradient would have as a strain.
+LEAST_STRAIN_SHARE = 1e-4
 # The Gauss points along an axis of a box, beyond the degree, by dimension; and the points that bisection may spend.
 EXTRA_POINTS = {0: 7, 1: 7, 2: 4, 3: 3}
 BISECTION_POINTS = 2**21
@@ -64,6 +67,17 @@ class Audit:
         self._stored = abs(float(state.stored))
         self._parts = []
         form = discretisation.form
+        if (
+            any(term.plane for term in form.terms)
+            and not form.is_homogeneous
+            and runs_on_host(discretisation.assembler)
+        ):
+            # A rigid turn stores nothing but rounding. Its mirror image is a shear of the same size.
+            mirrored = state.u * np.where(np.arange(form.components), 1, -1)[:, None]
+            shear, _ = discretisation.assembler.energy(
+                mesh, form.named(parameters), mirrored, Rule(discretisation.degree + 1), False
+            )
+            self._stored = max(self._stored, LEAST_STRAIN_SHARE * float(shear))
 
         def allowed(sizes: np.ndarray) -> np.ndarray:
             return SAFETY * np.array([tolerance * self._scale_for(sizes[ENERGY]), LOAD_AGREEMENT * sizes[LOAD_SIZE]])

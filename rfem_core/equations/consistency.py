@@ -13,6 +13,7 @@ from rfem_core.fem.mean import imbalance
 from rfem_core.fem.quadrature import Rule, ladder
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
+from rfem_core.problem.checked_terms import all_true
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array
@@ -72,7 +73,7 @@ def is_consistent(discretisation: Discretisation, parameters: ParameterVector) -
 def _balances(shares: list[Array]) -> Array:
     """`shares` holds the imbalances by ever longer rules."""
     uncertainty = ops.absolute(shares[-1] - shares[-2:][0])
-    return (ops.absolute(shares[-1]) <= IMBALANCE + uncertainty / UNCERTAIN_SHARE).all()
+    return all_true(ops.absolute(shares[-1]) <= IMBALANCE + uncertainty / UNCERTAIN_SHARE)
 
 
 def check_consistent(discretisation: Discretisation, parameters: np.ndarray) -> None:

@@ -14,8 +14,8 @@ from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.halving import rebuilt
 from rfem_core.mesh.unstructured import UnstructuredMesh
 
-# The size of the copy.
-SHRINKAGE = 0.25
+# The size of the copy, by dimension. A smaller one would leave needles between tetrahedra.
+SHRINKAGE = {2: 0.25, 3: 0.5}
 # The corners of the simplices between two layers, as (vertex of the far face, 0 for the outer layer or 1).
 BETWEEN_LAYERS = {
     1: [[(0, 0), (0, 1)]],
@@ -35,7 +35,7 @@ def graded(mesh: UnstructuredMesh, vertices: Sequence[int]) -> UnstructuredMesh:
     def cut(kind: str, cell: np.ndarray) -> list[list[int]]:
         reference = CELLS[kind]
         [tip] = np.flatnonzero(np.isin(cell, vertices))
-        xi = reference.vertices[tip] + SHRINKAGE * (reference.vertices - reference.vertices[tip])
+        xi = reference.vertices[tip] + SHRINKAGE[mesh.dimension] * (reference.vertices - reference.vertices[tip])
         inner = {cell[tip]: cell[tip]}
         for vertex, weights in zip(cell, np.transpose(reference.shape_functions(list(xi.T)))):
             if vertex != cell[tip] and (cell[tip], vertex) not in numbers:
@@ -47,7 +47,9 @@ def graded(mesh: UnstructuredMesh, vertices: Sequence[int]) -> UnstructuredMesh:
         for far in (cell[face] for face in reference.faces if tip not in face):
             near = [inner[vertex] for vertex in far]
             if reference.is_simplex:
-                layers = [(vertex, inner[vertex]) for vertex in sorted(far)]
+                # Neighbours must agree on this order.
+                ordered = sorted(far, key=lambda vertex: (np.linalg.norm(points[vertex] - points[cell[tip]]), vertex))
+                layers = [(vertex, inner[vertex]) for vertex in ordered]
                 children += [[layers[k][layer] for k, layer in own] for own in BETWEEN_LAYERS[reference.dimension]]
             else:
                 children.append([*far, *near[::-1]] if kind == "quad" else [*near, *far])

@@ -55,7 +55,8 @@ class Zoom:
         rings = radii[:, None, None] * rays / np.linalg.norm(rays, axis=1, keepdims=True)
         nodes = point + np.vstack([rings.reshape(-1, d), np.zeros(d)])
 
-        cells, layers, rows = [], [], []
+        cells, layers = [], []
+        rows: list[int] = []
         for cone in cones:
             ring = np.searchsorted(self._rays, cone.far)
             for layer, simplex in itertools.product(range(LAYERS), BETWEEN_LAYERS[d]):
@@ -88,7 +89,7 @@ class Zoom:
     @property
     def cut(self) -> Chosen:
         """The sides where the rest of the domain is cut off."""
-        return Chosen((self._topology.side_vertices < len(self._rays)).all(1))
+        return Chosen(self._topology.side_vertices.max(1) < len(self._rays))
 
     def region(self, coarse_cells: Bool[np.ndarray, " rows"]) -> Chosen:
         return Chosen(coarse_cells[self._rows])

@@ -69,7 +69,7 @@ def _without_loads(term: CheckedTerm) -> CheckedTerm:
 
 
 def _displaced(dual: WeakForm, output: CheckedOutput, zero: Pointwise[Array]) -> WeakForm:
-    one = zero.derived(lambda x, p: np.ones(()))
+    one: Pointwise[Array] = zero.derived(lambda x, p: np.ones(()))
     conditions, pins, rollers = list(dual.conditions), list(dual.pins), list(dual.rollers)
     for support, place in output.shares:
         if isinstance(support, Roller):
@@ -127,14 +127,16 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
     def coefficients(z: Array, p: ParameterDict) -> Coefficients:
         x, aim = z[:d], aim_in(p)
         if is_in_place:
-            average = _Average(2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, z[d:first_mask])
+            average = _Average(
+                2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, z[d:first_mask] if uses_normal else aim.normal
+            )
         elif layer is not None:
             average = layer(x, aim)
         else:
             average = _Average(1.0, aim.centre, aim.normal)
         state = aiming.monomials(average.point) @ aim.state if aiming.is_fitted else aim.state[0]
-        inputs = [average.point, average.normal[: d * quantity.uses_normal], z[first_mask:], state]
-        slopes = quantity.slopes.at(jnp.concatenate([part for part in inputs if len(part)]), p)
+        inputs = [*average.point, *(average.normal if quantity.uses_normal else ()), *list(z)[first_mask:], *state]
+        slopes = quantity.slopes.at(jnp.stack(inputs), p)
         if not quantity.is_linear:  # it may have no slope, as the von Mises stress has none at zero
             slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})

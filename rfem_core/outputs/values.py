@@ -39,9 +39,11 @@ class Outputs(dict[str, Any]):
         raise unknown_output(name, self)
 
 
-jax.tree_util.register_pytree_node(
-    Outputs, lambda outputs: (list(outputs.values()), tuple(outputs)), lambda names, values: Outputs(zip(names, values))
-)
+def _flattened(outputs: Outputs) -> tuple[list[Any], Any]:
+    return list(outputs.values()), tuple(outputs)
+
+
+jax.tree_util.register_pytree_node(Outputs, _flattened, lambda names, values: Outputs(zip(names, values)))
 
 
 class UnknownOutputError(RfemError, KeyError):
@@ -88,7 +90,8 @@ class Computed(NamedTuple):
 def outputs_in_program(
     discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, u: Array, rules: Rules
 ) -> Computed:
-    outputs, gaps = Outputs(), [np.zeros(())]
+    outputs = Outputs()
+    gaps: list[Array] = [np.zeros(())]
     wanted = discretisation.form.outputs
     has_reactions = any(output.kind is Kind.REACTION for output in wanted.values())
     forces = _forces(discretisation, rules.solution, mesh, parameters, u) if has_reactions else None

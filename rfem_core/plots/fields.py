@@ -121,7 +121,13 @@ def _draw_deformed(
     points = moved(grids.reshape(-1, 2))
     draw_lines(ax, outlines, UNDEFORMED_COLOUR).set_zorder(0)
     colours = ax.tripcolor(
-        *points.T, triangles, scalar(grids.reshape(-1, 2)), shading="gouraud", cmap=COLOURS, rasterized=True
+        points[:, 0],
+        points[:, 1],
+        triangles,
+        scalar(grids.reshape(-1, 2)),
+        shading="gouraud",
+        cmap=COLOURS,
+        rasterized=True,
     )
     draw_lines(ax, points[index[:, -1]], MESH_COLOUR)
     return colours

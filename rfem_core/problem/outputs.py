@@ -71,10 +71,6 @@ class AtPoint(Output):
     def __post_init__(self) -> None:
         _require_function(self, self.f)
 
-    @property
-    def at(self) -> Any:
-        return self.point
-
     def __repr__(self) -> str:
         return f"AtPoint({self.point!r})"
 

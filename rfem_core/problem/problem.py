@@ -84,7 +84,8 @@ class Problem:
             else:
                 domain.check_place(part.region, part.on)
             if isinstance(part, PointLoad | AtPoint):
-                domain.check_point(point_or_name(part.at, self.dimension, repr(part)), repr(part))
+                at = part.at if isinstance(part, PointLoad) else part.point
+                domain.check_point(point_or_name(at, self.dimension, repr(part)), repr(part))
         for on in self.dirichlet:
             domain.separated(on)
         for first, second in self.periodic:

@@ -15,6 +15,7 @@ from rfem_core.mesh.fitting import GivenDomain, as_domain, fit
 from rfem_core.problem.closures import summary
 from rfem_core.problem.form_tracing import traced_form
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.terms import Term
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
@@ -53,7 +54,10 @@ def check_unchanged(problem: Problem) -> None:
     for term, attributes in snapshot.attributes:
         for name, value in attributes.items():
             if getattr(term, name, None) is not value:
-                raise RfemError(f"`{name}` of {term!r} has changed since {problem.name!r} was first used. {cure}")
+                raise RfemError(
+                    f"`{name}` of the {'term' if isinstance(term, Term) else 'output'} {term!r} has changed since "
+                    f"{problem.name!r} was first used. {cure}"
+                )
     closures = _closures(problem)
     if closures == snapshot.closures:
         return

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.named_fields import named_field
 from rfem_core.solution.result import Result, as_points
-from rfem_core.util.arrays import to_host
+from rfem_core.util.arrays import Array, to_host
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def draw_result(
 ) -> Axes:
     result = to_host(result)
     form = result.discretisation.form
+    values: Callable[[np.ndarray], Array]
     if callable(field):
         label, values = "f", partial(result.quantity, traced_quantity(field, form, "The field"))
     elif field in ("u", "deformed"):

@@ -105,7 +105,7 @@ class Singularities:
         mesh, place = self.result.mesh, output.place
         is_near = mesh.region_cells(place.region)
         if place.on is not None:
-            is_near = np.isin(mesh.cells, mesh.boundary_faces(place.on)).any(1)
+            is_near = np.isin(mesh.cells, mesh.boundary_faces(place.on)).sum(1) > 0
         point, cell, _ = mesh.holding(points)
         return points[np.unique(point[is_near[np.searchsorted(mesh.stored_cells, cell)]])]
 

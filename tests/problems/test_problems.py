@@ -69,7 +69,7 @@ def test_sigmoid_2d_by_direct_integration():
 @pytest.mark.parametrize(
     ("name", "n", "mean", "worst"),
     [
-        ("sigmoid-1d", 16, 0.084, 0.095),
+        pytest.param("sigmoid-1d", 16, 0.084, 0.095, marks=SLOW),
         pytest.param("lshape", 10, 0.178, 0.26, marks=SLOW),
         pytest.param("two-materials", 12, 0.100, 0.140, marks=SLOW),
         pytest.param("singular-power", 10, 0.081, 0.75, marks=SLOW),

@@ -15,10 +15,10 @@ from rfem_core.problem.weak_form import WeakForm
 
 def tied_nodes(form: WeakForm, numbering: Numbering, positions: np.ndarray) -> Int[np.ndarray, " nodes"]:
     """The first node that each is tied to."""
-    pairs = [
-        paired(positions, *(np.flatnonzero(numbering.counts(on)) for on in (link.first, link.second)), link)
-        for link in form.links
-    ]
+    pairs = []
+    for link in form.links:
+        first, second = (np.flatnonzero(numbering.counts(on)) for on in (link.first, link.second))
+        pairs.append(paired(positions, first, second, link))
     return representatives(numbering.count, pairs)
 
 

@@ -100,7 +100,7 @@ def test_a_goal_compiles_nothing_and_several_meet_one_tolerance():
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in ("NAFEMS T4", "thick tube") else pytest.param(name, marks=SLOW) for name in BENCHMARKS]
+    "name", [name if name in ("NAFEMS T4", "L-shape") else pytest.param(name, marks=SLOW) for name in BENCHMARKS]
 )
 def test_a_benchmark_meets_its_tolerance(name):
     case = BENCHMARKS[name]
