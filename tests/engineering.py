@@ -1,12 +1,14 @@
 """Problems with an output "q" whose value is known, from a closed form or from the literature."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from support import DATA, mesh, poisson, value
 
 import rfem_core as rfem
+
+MESHES = Path(__file__).parent / "data" / "meshes"
 
 
 class Case(NamedTuple):
@@ -20,6 +22,16 @@ class Case(NamedTuple):
         return abs(solution.outputs["q"] / self.reference - 1)
 
 
+def value(u, x, p):
+    return u.value
+
+
+def poisson(domain, **more):
+    return rfem.Problem(
+        domain=domain, terms=[rfem.Diffusion(1.0), rfem.Source(1.0)], dirichlet={"boundary": 0.0}, **more
+    )
+
+
 def t4():
     terms = [rfem.Diffusion(52.0), rfem.Robin(750.0, 0.0, on=["xmax", "ymax"])]
     outputs = {"q": rfem.AtPoint(value, (0.6, 0.2))}
@@ -28,7 +40,7 @@ def t4():
 
 def cook(material, shear, point):
     return rfem.Problem(
-        domain=rfem.read_mesh(DATA / "meshes/parts/cook.msh"),
+        domain=rfem.read_mesh(MESHES / "parts" / "cook.msh"),
         terms=[material, rfem.Neumann((0.0, shear / 16), on="load")],
         dirichlet={"clamp": 0.0},
         outputs={"q": rfem.AtPoint(lambda u, x, p: u.value[1], point)},
@@ -81,7 +93,7 @@ BENCHMARKS = {
     "L-shape": Case(rfem.get_problem("lshape").replace(outputs=POINT_VALUE), 0.02559053941, 12),
 }
 OTHERS = {
-    "L-shape, triangles": Case(poisson(mesh("lshape"), outputs=POINT_VALUE), 0.02559053941),
+    "L-shape, triangles": Case(poisson(rfem.read_mesh(MESHES / "lshape.msh"), outputs=POINT_VALUE), 0.02559053941),
     "mean in a corner": Case(*corner_mean(), 12),
     "peak flux": Case(
         on_square(rfem.Maximum(lambda u, x, p: u.grad[0])),

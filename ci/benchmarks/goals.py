@@ -1,0 +1,126 @@
+"""Outputs and goals: tolerances, meshes, estimates, the cost of a step, and what a network keeps of the gain.
+
+Usage: goals.py [TABLE]... The problems are those of the tests.
+"""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from timing import seconds, table
+
+import rfem_core as rfem
+from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.discretisation import compiled
+from rfem_core.equations.guard import SEARCHING
+from rfem_core.objectives.goal import objective_for
+from rfem_core.training.model import control_of
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+from engineering import BENCHMARKS, OTHERS, value  # noqa: E402
+from manufactured import manufactured  # noqa: E402
+
+CASES = {**BENCHMARKS, **OTHERS}
+SEEDS = 60
+BATCH = 16
+COMPARED = 8
+
+
+def tolerances():
+    def row(name, case):
+        best = rfem.adapt(case.problem, goal="q", tolerance=1e-3)
+        errors = f"{case.error(best):.1e}", f"{best.estimate_error('q'):.1e}"
+        return name, f"{case.reference:.8g}", f"{best.outputs['q']:.8g}", *errors, best.dofs, best.degree
+
+    header = ["problem", "reference", "rfem", "error", "estimate", "unknowns", "degree"]
+    table(header, (row(*item) for item in BENCHMARKS.items()))
+
+
+def meshes():
+    """Where moving nodes out of a hole adds unknowns, the other two errors are scaled to as many at their best rate."""
+    ratios = []
+
+    def row(name, case):
+        runs = [rfem.solve, rfem.adapt, partial(rfem.adapt, goal="q")]
+        solutions = [run(case.problem, case.elements, degree=case.degree) for run in runs]
+        uniform, energy, goal = (case.error(own) * (own.dofs / solutions[2].dofs) ** case.degree for own in solutions)
+        ratios.append(goal / energy)
+        return name, case.degree, solutions[2].dofs, f"{uniform:.1e}", f"{energy:.1e}", f"**{goal:.1e}**"
+
+    table(["problem", "degree", "unknowns", "uniform", "energy", "goal"], (row(*item) for item in CASES.items()))
+    print(f"\nGoal over energy, geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
+
+
+def estimates():
+    found = [manufactured(seed).ratios() for seed in range(SEEDS)]
+    by_output = {name: np.array([ratios[name] for ratios in found]) for name in found[0]}
+    by_output["all"] = np.concatenate(list(by_output.values()))
+
+    def row(name, ratios):
+        spread = (f"{ratio:.2f}" for ratio in np.quantile(ratios, [0, 0.05, 0.5, 0.95, 1], method="nearest"))
+        return name, *spread, f"{((ratios >= 0.5) & (ratios <= 3)).sum()} of {len(ratios)}"
+
+    table(["output", "least", "5 %", "median", "95 %", "most", "from 0.5 to 3"], (row(*i) for i in by_output.items()))
+
+
+def step_of(equation, goal, task):
+    discretisation = equation.discretisation
+    objective = objective_for(equation, [discretisation.form.defaults], goal)
+    loss = mesh_loss(objective, task, None, None, 0.1)
+    case = objective.aimed(discretisation.initial, discretisation.form.defaults)
+    first = objective.assess(discretisation.initial, case, None, SEARCHING)
+    rng = np.random.default_rng(0)
+    if task == "adapt":
+        return lambda: loss.slope(first.rule, 1e-3 * rng.random(loss.mesh_map.size), case, first.scale)
+    batch = jax.vmap(jax.value_and_grad(partial(loss, first.rule), has_aux=True), (0, None, None))
+    program = compiled(discretisation, batch)
+    return lambda: jax.block_until_ready(program(1e-3 * rng.random((BATCH, loss.mesh_map.size)), case, first.scale))
+
+
+def steps():
+    def row(name, elements):
+        equation = equation_for(CASES[name].problem, elements, CASES[name].degree, "auto")
+        times = [seconds(*(step_of(equation, goal, task) for goal in ((), ("q",)))) for task in ("adapt", "train")]
+        return name, elements or "", *(f"{aimed / plain:.2f}" for plain, aimed in times)
+
+    sizes = [("mean in a corner", 12), ("L-shape", 12), ("L-shape", 64), ("L-shape, triangles", None), ("fin", (8, 24))]
+    table(["problem", "N", "a step of `adapt`", "a batch of `train`"], (row(*size) for size in sizes))
+
+
+def networks():
+    """The references are solutions to a tolerance of 1e-5."""
+    lshape = rfem.get_problem("lshape")
+    point = lshape.replace(outputs={"point value": rfem.AtPoint(value, (0.75, 0.75))})
+    mean = lshape.replace(outputs={"mean": rfem.Mean(value, region={"x": (0.5, 1), "y": (0.5, 1)})})
+
+    def row(problem, elements, degree):
+        [name] = problem.outputs
+        model = rfem.train(problem, elements, degree=degree, goal=name)
+        fixed = control_of(model)
+        cases = [dict(zip(problem.parameters, own)) for own in zip(*model.samples["test"].values())][:COMPARED]
+        errors = []
+        for case in cases:
+            given = {"parameters": case, "degree": degree}
+            reference = rfem.adapt(problem, parameters=case, goal=name, tolerance=1e-5).outputs[name]
+            solutions = [
+                rfem.solve(problem, elements, **given),
+                rfem.solve(problem, mesh=fixed, **given),
+                model.solve(case),
+            ]
+            solutions.append(rfem.adapt(problem, elements, goal=name, **given))
+            errors.append([(abs(own.outputs[name] / reference - 1), own.dofs) for own in solutions])
+        error, dofs = np.mean(errors, 0).T
+        kept = (error[0] - error[2]) / (error[0] - error[3])
+        cells = (f"{own:.1e} ({count:.0f})" for own, count in zip(error, dofs))
+        return f"{problem.name}, {name}", elements, degree, *cells, f"**{kept:.0%}**"
+
+    header = ["family", "N", "degree", "uniform", "best fixed mesh", "network", "`adapt`", "gain kept"]
+    table(header, (row(*own) for own in [(mean, 12, 1), (point, 8, 2), (rfem.get_problem("fin"), (6, 16), 2)]))
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["tolerances", "meshes", "estimates", "steps", "networks"]:
+        globals()[name]()
