@@ -22,10 +22,8 @@ def graded_at_corners(form: WeakForm, mesh: Any, indicators: Float[np.ndarray, "
     """None unless the error lies at a few corners. Periodic partners would no longer match."""
     if form.links:
         return None
-    on_faces: list[Any] = [*form.conditions, *form.rollers, *(term for term in form.terms if term.on is not None)]
-    corners = mesh.corners([term.region for term in form.terms], [part.on for part in on_faces])
     cells = mesh.cells
-    stars = {int(vertex): (cells == vertex).any(1) for vertex in nearest(corners, mesh.points)[1]}
+    stars = {int(vertex): (cells == vertex).any(1) for vertex in nearest(form.corners(mesh), mesh.points)[1]}
     shares = indicators / (indicators.sum() + TINY)
     chosen = []
     is_taken = np.zeros(len(cells), bool)

@@ -154,10 +154,11 @@ def to_tolerance(
             continue
         if richer is None:
             adaptation.report(result)
+            notes = "".join(f" {note}" for note in estimate.notes)
             raise ToleranceError(
                 f"The tolerance {tolerance:g} is not met within the limits of {limits.max_dofs:,} unknowns and degree "
                 f"{space.degree}: the best estimated error is {best_error:.3g}, with {best.dofs:,} unknowns. "
-                f"Loosen the tolerance, or {domain.refinement_advice}.{_ZERO_GOAL * has_goal}{_BEST}",
+                f"Loosen the tolerance, or {domain.refinement_advice}.{_ZERO_GOAL * has_goal}{notes}{_BEST}",
                 best,
             )
         space, start = richer, solution.mesh if adaptation.can_take_start else None

@@ -131,13 +131,13 @@ def adapt(options: AdaptOptions) -> None:
     if options.out:
         adapted.save(options.out)
     uniform = _on_initial_mesh(adapted)
-    wants_estimate = options.tolerance is not None and not options.goal
-    summaries = {"uniform": summary(uniform, wants_estimate), "adapted": summary(adapted, wants_estimate)}
     if options.plot:
         save_picture(options.plot, uniform, adapted, options.field)
     if failure:
-        kept = f" {options.out} holds that solution." if options.out else ""
+        kept = f" {options.out} holds that solution." if options.out else " --out would save it."
         raise RfemError(str(failure).replace(" The error's `best` attribute holds that solution.", kept))
+    wants_estimate = options.tolerance is not None and not options.goal
+    summaries = {"uniform": summary(uniform, wants_estimate), "adapted": summary(adapted, wants_estimate)}
     data = {**_facts(adapted), **{name: row._asdict() for name, row in summaries.items()}}
     show({**data, "seconds": time.perf_counter() - started}, summary_table(adapted, summaries), options.as_json)
 

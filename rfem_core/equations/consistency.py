@@ -9,6 +9,7 @@ import numpy as np
 
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.assembler import residual, space_of
+from rfem_core.fem.lifting import data_at_nodes
 from rfem_core.fem.mean import imbalance
 from rfem_core.fem.quadrature import Rule, ladder
 from rfem_core.mesh.base import Mesh
@@ -31,11 +32,23 @@ LONGEST_RULE = 64
 
 
 def _data_mismatch(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector) -> Array:
-    assembler = discretisation.assembler
-    tied = space_of(assembler, "tie periodic boundaries").representatives
-    assert tied is not None
-    data = assembler.prescribed(mesh, discretisation.form.named(parameters))
-    return ops.absolute(data - data[:, tied]).max(0) / (ops.absolute(data).max() + TINY)
+    """At each node, how far its data are from those of its partners, and from those that it gets from them."""
+    form, space = discretisation.form, space_of(discretisation.assembler, "tie periodic boundaries")
+    assert space.representatives is not None
+    shared: list[Array] = list(np.zeros((form.components, space.node_count)))
+    own = list(shared)
+    is_given: list[Array] = list(np.zeros((form.components, space.node_count), bool))
+    for condition in (*form.conditions, *form.pins):
+        i, is_on = condition.component, space.nodes_on(mesh, condition)
+        is_own = space.own_nodes(mesh, form.holding_place(condition))
+        data = data_at_nodes(space, mesh, form.named(parameters), condition, is_on)
+        shared[i], own[i] = ops.where(is_on, data, shared[i]), ops.where(is_own, data, own[i])
+        is_given[i] = is_given[i] | is_own
+    data = ops.stack(shared)
+    gaps = ops.absolute(data - data[:, space.representatives]) + ops.stack(is_given) * ops.absolute(
+        data - ops.stack(own)
+    )
+    return gaps.max(0) / (ops.absolute(ops.stack(own)).max() + TINY)
 
 
 def _imbalance(discretisation: Discretisation, rule: Rule, mesh: Mesh, parameters: ParameterVector) -> Array:
@@ -81,7 +94,7 @@ def check_consistent(discretisation: Discretisation, parameters: np.ndarray) -> 
     if form.links and not form.is_homogeneous:
         mismatch = executable(discretisation, partial(_data_mismatch, discretisation))(mesh, parameters)
         if mismatch.max() > DATA_MISMATCH:
-            point = np.asarray(space_of(discretisation.assembler, "").node_positions(mesh))[:, mismatch.argmax()]
+            point = np.asarray(space_of(discretisation.assembler).node_positions(mesh))[:, mismatch.argmax()]
             raise RfemError(
                 f"The Dirichlet data of {form.name!r}{form.at_label(parameters)} are not periodic: they differ between "
                 f"{written(point)} and its partner. Solve for the periodic part of the solution alone."

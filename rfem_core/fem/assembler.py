@@ -182,7 +182,7 @@ def check_capable(assembler: Assembler) -> None:
             _require_standard(assembler, method, f"solve a problem with {extra}")
 
 
-def space_of(assembler: Assembler, task: str) -> Space:
+def space_of(assembler: Assembler, task: str = "read a solution") -> Space:
     """The space whose coefficients the assembler uses."""
     for method in ("evaluate", "interpolate"):
         _require_standard(assembler, method, task)

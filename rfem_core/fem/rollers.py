@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.normals import CREASE, SmoothNormals, unit
+from rfem_core.mesh.normals import CREASE, FLAT, SmoothNormals, unit
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
@@ -93,7 +93,7 @@ class Rollers:
             chosen[self._owner[candidates[::-1]]] = candidates[::-1]
             self._chosen.append(chosen)
             taken = chosen[self._owner]
-            is_continued |= (taken >= 0) & ((normals * normals[taken]).sum(1) > np.cos(CREASE))
+            is_continued |= (taken >= 0) & ((normals * normals[taken]).sum(1) > np.cos(FLAT))
 
     def _normals(self, points: Array) -> Float[Array, "entries d"]:
         at_corners = ops.take(self._smooth_normals(points), self._entries.face)

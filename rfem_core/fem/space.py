@@ -138,6 +138,10 @@ class Space(ABC):
         """How many parts of a boundary hold each interpolation point. It adds up over boundaries that are disjoint."""
 
     @abstractmethod
+    def own_nodes(self, mesh: Any, on: Place) -> Bool[Array, " nodes"]:
+        """The interpolation points on a boundary, without their periodic partners."""
+
+    @abstractmethod
     def interpolant(self, values: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """The coefficients of the function with these values at the interpolation points."""
 

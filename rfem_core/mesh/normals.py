@@ -12,6 +12,8 @@ from rfem_core.util.arrays import Array
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
 CREASE = np.radians(35)
+# Faces that turn by less than this lie in one plane, but for the rounding of a file.
+FLAT = 1e-3
 
 
 def face_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces d"]:
@@ -47,7 +49,13 @@ class SmoothNormals:
         face = np.arange(faces.size) // faces.shape[1]
         normals = face_normals(corners)[face]
         i, j = pairs_at_nodes(faces.ravel())
-        is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(CREASE)
+        cosines = (normals[i] * normals[j]).sum(1)
+        is_bend = (cosines > np.cos(CREASE)) & (cosines < np.cos(FLAT))
+        # A curve bends at every corner of a face. Two flat sides that meet in a shallow groove do not.
+        is_facet = np.isin(faces, faces.ravel()[i[is_bend]]).sum(1) == faces.shape[1]
+        is_bend &= is_facet[face[i]] | is_facet[face[j]]
+        self.is_curved = np.isin(faces, faces.ravel()[i[is_bend]]).sum(1) > 0
+        is_smooth = is_bend | (cosines >= np.cos(FLAT))
         graph = sparse.coo_array((np.ones(is_smooth.sum()), (i[is_smooth], j[is_smooth])), shape=(faces.size,) * 2)
         self._fan = sparse.csgraph.connected_components(graph, directed=False)[1]
 

@@ -154,7 +154,7 @@ class Topology:
 
     def _unknown(self, what: str, name: Place, dimension: int) -> RfemError:
         known = [*self.titles(dimension), *self._built_in_names(dimension)]
-        hints = []
+        hints = ["Give the coordinates of each point instead, or a load on faces."] if dimension == 0 else []
         if all(group.origin == PHYSICAL_GROUP for group in self.groups):
             hints.append(f"In Gmsh, a {what} is a Physical {GMSH_GROUPS[dimension]}.")
         if any(group.origin == MEDIT_REFERENCE for group in self.groups):

@@ -165,8 +165,8 @@ class Goal(Objective):
             dual_p = dual.form.named(setting.parameters)
             z = completed(dual.assembler, mesh, dual_p, own)
             scaled.append(setting.weight**0.5 * z)
-            dual_work.append(setting.weight * assembly.work(space_of(dual.assembler, ""), mesh, dual_p, z, rule))
-        stored, work = assembly.energy(space_of(assembler, ""), mesh, p, u, rule, form.needs_lifting, scaled)
+            dual_work.append(setting.weight * assembly.work(space_of(dual.assembler), mesh, dual_p, z, rule))
+        stored, work = assembly.energy(space_of(assembler), mesh, p, u, rule, form.needs_lifting, scaled)
         loss = stored - work - ops.total(dual_work)
         return Measurement(loss, State(*ops.stop_gradient((u, loss, stored, status))))
 

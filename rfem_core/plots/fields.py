@@ -107,6 +107,8 @@ def _draw_deformed(
     ax: Axes,
 ) -> Any:
     """Each cell is a fan of triangles about its centre, and each of those a grid, whose last row is an edge."""
+    from matplotlib.tri import Triangulation
+
     ends = np.concatenate([np.stack([outline[:-1], outline[1:]], 1) for outline in outlines])
     centres = np.concatenate([np.tile(outline[:-1].mean(0), (len(outline) - 1, 1)) for outline in outlines])
     count = 1 + int(np.clip(np.sqrt(DEFORMED_POINTS / len(ends)), 1, 2 * degree))
@@ -120,15 +122,9 @@ def _draw_deformed(
     )
     points = moved(grids.reshape(-1, 2))
     draw_lines(ax, outlines, UNDEFORMED_COLOUR).set_zorder(0)
-    colours = ax.tripcolor(
-        points[:, 0],
-        points[:, 1],
-        triangles,
-        scalar(grids.reshape(-1, 2)),
-        shading="gouraud",
-        cmap=COLOURS,
-        rasterized=True,
-    )
+    values = scalar(grids.reshape(-1, 2))
+    triangulation = Triangulation(points[:, 0], points[:, 1], triangles)
+    colours = ax.tripcolor(triangulation, values, shading="gouraud", cmap=COLOURS, rasterized=True)
     draw_lines(ax, points[index[:, -1]], MESH_COLOUR)
     return colours
 

@@ -54,6 +54,11 @@ def trace(
             f"{what} passes a traced value to NumPy, `math` or `float`. Use jax.numpy: jnp.sin(x[0]), say."
         ) from error
     except Exception as error:
+        if "dot_general" in str(error):
+            raise RfemError(
+                f"{what} multiplies arrays whose shapes do not fit: {error} A stress or a strain is 3 x 3, so in 2D "
+                "use u.stress[:2, :2] @ u.normal."
+            ) from error
         raise RfemError(
             f"{what} failed with {type(error).__name__}: {error}. A coefficient is a number or a function f(x, p) "
             f"of one point x, of shape ({point_size},), and the dict p; a form takes u and v, or v, before them, and "

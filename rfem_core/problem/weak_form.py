@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -155,6 +156,16 @@ class WeakForm:
     @property
     def defaults(self) -> np.ndarray:
         return np.array([parameter.default for parameter in self.parameters.values()])
+
+    @property
+    def boundaries(self) -> list[Place]:
+        """Those that carry a condition, a roller or a term."""
+        parts: list[Any] = [*self.conditions, *self.rollers, *self.terms]
+        return [part.on for part in parts if part.on is not None]
+
+    def corners(self, mesh: Mesh) -> Float[np.ndarray, "n d"]:
+        """The points at which the solution may be singular although its data are smooth."""
+        return mesh.corners([term.region for term in self.terms], self.boundaries)
 
     def is_periodic_on(self, mesh: Mesh) -> Array | bool:
         """Whether the nodes of a moved mesh still match."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -36,9 +35,8 @@ def _standing_cautions(form: WeakForm) -> list[str]:
     """Those that hold for all parameter values."""
     cautions = []
     on_boundary = [term for term in form.terms if term.on is not None]
-    on_faces: list[Any] = [*on_boundary, *form.conditions, *form.rollers]
     linked = [on for link in form.links for on in (link.first, link.second)]
-    point = form.domain.unheeded_periodic([part.on for part in on_faces] + linked)
+    point = form.domain.unheeded_periodic(form.boundaries + linked)
     if point is not None:
         cautions.append(
             f"The mesh's file declares periodic boundaries, but {form.name!r} has no condition on the one near "

@@ -116,7 +116,7 @@ def _solved(form: WeakForm, zoom: Zoom, parameters: np.ndarray, given: Function)
     assembler = UnstructuredAssembler(problem, mesh, degree)
     solver = LinearSolver(cheapest(assembler.pattern), assembler.pattern)
     discretisation = Discretisation(problem, form, mesh, degree, None, assembler, solver)
-    space, rule = space_of(assembler, ""), Rule(degree + 1)
+    space, rule = space_of(assembler), Rule(degree + 1)
 
     is_on_cut = space.face_counts(mesh, zoom.cut) > 0
     points = np.vstack([np.asarray(space.node_positions(mesh)).T[is_on_cut], zoom.point])

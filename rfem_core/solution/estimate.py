@@ -110,7 +110,7 @@ class Estimator:
         gap, _ = rich.assembler.energy(fine, p, difference, rule, False)
         norm = norm_of(rich, fine, parameters, rule, better)
         if self._left_out is not None:
-            space, varying = space_of(rich.assembler, ""), better.u - constant(rich.assembler, fine, norm.level)
+            space, varying = space_of(rich.assembler), better.u - constant(rich.assembler, fine, norm.level)
             gap, size = (stored_outside(space, fine, p, v, self._left_out) for v in (difference, varying))
             norm = norm._replace(size=ops.where(size > 2 * norm.savings, size - norm.savings, size))
         return Comparison((ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)) ** 0.5, difference, norm)

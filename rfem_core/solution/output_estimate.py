@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from rfem_core.equations.concentration import concentrations
+from rfem_core.equations.concentration import concentrations, left_out
 from rfem_core.mesh.facets import ENERGY_FACTOR
+from rfem_core.mesh.names import written
 from rfem_core.outputs.sampling import function_of
 from rfem_core.outputs.values import output_on_host
+from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.solution.estimate import Doubt, Estimate, estimator_of, facet_doubt, hidden_error, richer_of
 from rfem_core.solution.result import Result
@@ -20,6 +24,8 @@ from rfem_core.util.caching import cached_on_owner
 SAFETY = 1.25
 # Facets that turn by an angle theta miss about this share of theta^2 of an area or a length.
 FACET_DEFECT = 1 / 6
+# A doubt below this is not worth a word, however exact the output.
+LEAST_DOUBT = 1e-5
 
 
 def relative_change(value: Scalar, better: Scalar) -> Array:
@@ -52,16 +58,34 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     if point is not None:
         return Estimate(np.inf, [Doubt(np.inf, singular_message(form, name, point))])
     fine, better, comparison = richer_of(result)
-    change = output_change(result, name, value)
+    output, singularities = form.outputs[name], _singularities(result)
+    change = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
     # An output converges about as the square of the error in the energy norm.
     doubts = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
     weights = fine.facet_weights([term.region for term in form.terms])
     if weights.any():
         doubts.append(facet_doubt(fine.centres()[weights.argmax()], FACET_DEFECT * weights.max() / ENERGY_FACTOR))
-    notes = [
-        f"The estimate of the output {name!r} leaves out that {found.part.label} carry a force. A point or a line "
-        "gives way under it without limit as the mesh gets finer, though slowly. Hold the true area of the support."
-        for found in concentrations(equation)
-        if isinstance(found.part, Condition) and 0 in form.outputs[name].quantity.orders
-    ]
-    return Estimate(change, doubts, tuple(notes[:1]))
+    doubts = [doubt for doubt in doubts if doubt.size > LEAST_DOUBT]
+    return Estimate(change, doubts, tuple(_notes(singularities, output)))
+
+
+def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]:
+    equation, start = singularities.result.equation, f"The estimate of {output.label}"
+    pins = [found.part for found in concentrations(equation) if isinstance(found.part, Condition)]
+    if pins and 0 in output.quantity.orders:
+        yield (
+            f"{start} leaves out that {pins[0].label} carry a force. A point or a line gives way under it without "
+            "limit as the mesh gets finer, though slowly. Hold the true area of the support."
+        )
+    balls = left_out(equation)
+    is_local = output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
+    if balls is not None and is_local and not balls.is_outside(singularities.location(output)):
+        yield (
+            f"{start} may be far too low, since it is taken within {balls.radii.max():.3g} of a force in a point. Use "
+            "smaller cells there, or spread the force over its true area."
+        )
+    if (point := singularities.unchecked_point(output)) is not None:
+        yield (
+            f"{start} cannot tell whether it is singular at {written(point)}, where materials meet across a periodic "
+            "boundary. Shift the cell, so that the point lies inside it."
+        )

@@ -6,12 +6,12 @@ singular is looked at close up, and the quantity is followed from layer to layer
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from rfem_core.equations.concentration import concentrations
+from rfem_core.equations.concentration import cell_sizes_at, concentrations
 from rfem_core.equations.surrogates import jumps_of
 from rfem_core.mesh.names import written
 from rfem_core.mesh.periodic import nearest
@@ -21,6 +21,7 @@ from rfem_core.outputs.reactions import support_function
 from rfem_core.outputs.sampling import Function, function_of, quantity_at, whole_domain
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind, Quantity
 from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.fields import material_terms
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.close_up import CloseUp, close_up
@@ -109,6 +110,7 @@ class Singularities:
         point, cell, _ = mesh.holding(points)
         return points[np.unique(point[is_near[np.searchsorted(mesh.stored_cells, cell)]])]
 
+    @cached_on_owner
     def _suspects(self, output: CheckedOutput) -> np.ndarray:
         """Where the gradient is square integrable, the value and linear integrals have limits."""
         form, mesh, quantity = self.form, self.result.mesh, output.quantity
@@ -120,11 +122,7 @@ class Singularities:
             return self.loads[:0]
         if not quantity.uses_gradient:
             return self._near_place(output, self.loads)
-        terms = form.terms
-        supports: list[Any] = [*form.conditions, *form.rollers, *(term for term in terms if term.on is not None)]
-        corners = self._near_place(
-            output, mesh.corners([term.region for term in terms], [part.on for part in supports])
-        )
+        corners = self._near_place(output, form.corners(mesh))
         given, better = (quantity_at(corners, _gradient_size(form), own) for own in (self.function, self.better))
         corners = corners[np.argsort(-np.abs(better - given))[: MOST_CORNERS[form.dimension]]]
         peak = [] if is_integral else [maximum(output, self.function).point]
@@ -163,10 +161,58 @@ class Singularities:
         sizes = [np.abs(values).max() for values in layers]
         if output.kind is Kind.AT_POINT or (d == 1 and output.place.on is not None):
             return _diverges(sizes)
-        # A layer's share in an integral shrinks with its measure. In 3D the point is taken to lie on a singular edge.
+        return self._integral_rate(output, near, point) <= np.log(KEPT_STEP) / np.log(SHRINKAGE)
+
+    def _integral_rate(self, output: CheckedOutput, near: CloseUp, point: np.ndarray) -> float:
+        """The s for which a ball of radius r holds r^s of an integral; infinite if its quantity stays bounded."""
+        by_layer = near.by_layer(output.quantity, output.place)
+        sizes = [np.abs(by_layer[k]).max(initial=0) for k in COMPARED]
+        if not _diverges(sizes):
+            return np.inf
+        # In 3D the point is taken to lie on a singular edge.
+        d = self.form.dimension
         is_isolated = d < 3 or (np.abs(self.loads - point).max(1) == 0).any()
-        power = d - (output.place.on is not None) - (not is_isolated)
-        return bool(_diverges(sizes) and sizes[-1] * SHRINKAGE**power >= KEPT_STEP * sizes[-2])
+        return d - (output.place.on is not None) - (not is_isolated) + np.log(sizes[-1] / sizes[-2]) / np.log(SHRINKAGE)
+
+    def unseen_share(self, output: CheckedOutput) -> float:
+        """The share of an integral's error that the richer space keeps, where its quantity is singular.
+
+        A cell of size h and degree p resolves a corner down to h / p^2.
+        """
+        shares = [0.0]
+        is_integral = output.kind in (Kind.INTEGRAL, Kind.MEAN) and self.form.dimension > 1
+        with np.errstate(all="ignore"):
+            for point in self._suspects(output) if is_integral else ():
+                if (near := self._singular_close_up(tuple(point))) is not None:
+                    given, better = (
+                        cell_sizes_at(f.mesh, point[None])[0] / f.space.degree**2 for f in (self.function, self.better)
+                    )
+                    shares.append((better / given) ** self._integral_rate(output, near, point))
+        return max(shares)
+
+    def unchecked_point(self, output: CheckedOutput) -> np.ndarray | None:
+        """A point on a periodic boundary where materials meet, if the output is taken there."""
+        if not self.form.links or not output.quantity.uses_gradient or output.kind not in (Kind.AT_POINT, Kind.MAXIMUM):
+            return None
+        mesh, point = self.result.mesh, self.location(output)
+        steps = np.array(list(itertools.product((0, 1, -1), repeat=len(self.form.links))))
+        images, cells, _ = mesh.holding(point + steps @ [link.shift for link in self.form.links])
+        rows = np.searchsorted(mesh.stored_cells, cells)
+        materials = np.column_stack([mesh.region_cells(term.region)[rows] for term in material_terms(self.form)])
+        # At a plain interface, each of two materials keeps to its own side along some axis.
+        centres = mesh.centres()[cells] - (point + steps @ [link.shift for link in self.form.links])[images]
+        sides = [
+            {own.tobytes() for own in np.column_stack([materials, centres[:, axis] > 0])} for axis in range(len(point))
+        ]
+        kinds = len(np.unique(materials, axis=0))
+        is_plain = kinds == 1 or any(len(own) == kinds == 2 for own in sides)
+        return None if is_plain or len(set(images)) == 1 else point
+
+    def location(self, output: CheckedOutput) -> np.ndarray:
+        """That of a value in a point, or of a maximum."""
+        if output.kind is Kind.AT_POINT:
+            return np.asarray(self.result.mesh.points_at(output.at))[0]
+        return np.asarray(maximum(output, self.function).point)
 
 
 def singular_message(form: WeakForm, name: str, point: np.ndarray) -> str:

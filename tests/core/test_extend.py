@@ -188,3 +188,18 @@ def test_a_map_that_is_passed_as_a_class_resumes(tmp_path):
     options = {"steps": 4, "samples": 8, "mesh_map": Power, "checkpoint": tmp_path / "run.ckpt"}
     first, again = (rfem.train(problem, 4, resume=resume, **options) for problem in [rod()] for resume in (False, True))
     assert np.array_equal(first.mesh().points, again.mesh().points)
+
+
+def test_an_assembler_with_its_own_system_is_not_handed_what_it_would_leave_out(own_registry):
+    class Own(rfem.Assembler.registered("tensor")):
+        name = "own"
+
+        def system(self, mesh, p, rule, lifted):
+            return super().system(mesh, p, rule, lifted)
+
+    rfem.register(Own)
+    outputs = {"out": rfem.BoundaryReaction("ymin"), "mean": rfem.Mean(lambda u, x, p: u.value)}
+    problem = poisson(rfem.Box((0, 1), (0, 1)), "ymin", outputs=outputs)
+    assert list(rfem.solve(problem, 2, degree=2).outputs.values()) == pytest.approx([-1, 1 / 3])
+    with pytest.raises(rfem.RfemError, match="'own' has its own `system`.*periodic boundaries"):
+        rfem.solve(problem.replace(periodic=[("xmin", "xmax")]), 2)

@@ -144,6 +144,9 @@ class TensorSpace(Space):
     def face_counts(self, mesh: TensorMesh, on: Place) -> Array:
         return self._at_nodes(self._incidence(on).astype(float), mesh, self.degree).ravel()
 
+    def own_nodes(self, mesh: TensorMesh, on: Place) -> Array:
+        return self._at_nodes(self.blocks.closure(on), mesh, self.degree).ravel()
+
     def interpolant(self, values: Array) -> Array:
         grid = values.reshape(len(values), *self.grid)
         for axis in range(len(self.grid)):

@@ -129,6 +129,9 @@ class LagrangeSpace(Space):
     def face_counts(self, mesh: UnstructuredMesh, on: Place) -> np.ndarray:
         return np.bincount(self._tied, self.numbering.counts(on), self.node_count)[self._tied]
 
+    def own_nodes(self, mesh: UnstructuredMesh, on: Place) -> Array:
+        return self.numbering.counts(on) > 0
+
     def interpolant(self, values: Array) -> Array:
         return values
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 
 from rfem_core.fem.rollers import RollerNodes, Rollers
 from rfem_core.fem.unstructured.numbering import Numbering
-from rfem_core.mesh.normals import CREASE, SmoothNormals, face_normals, pairs_at_nodes
+from rfem_core.mesh.normals import CREASE, FLAT, SmoothNormals, face_normals, pairs_at_nodes
 from rfem_core.mesh.periodic import paired, representatives
 from rfem_core.mesh.topology import Topology
 from rfem_core.problem.weak_form import WeakForm
@@ -34,13 +34,17 @@ def rollers_of(form: WeakForm, numbering: Numbering, free: np.ndarray, tied: np.
     roller = np.arange(len(by_roller))[::-1].repeat([len(own.node) for own in by_roller])
     sides = np.flatnonzero(roller_sides(form, topology))
 
+    smooth_normals = SmoothNormals(topology.points, topology.side_vertices[sides])
+    faces = np.searchsorted(sides, side)
+
     held = [numbering.face_nodes(condition.on) for condition in form.conditions]
     all_sides = np.concatenate([side, *(own.side for own in held)])
     normals = face_normals(topology.points[topology.side_vertices[all_sides]])
     i, j = pairs_at_nodes(np.concatenate([node, *(own.node for own in held)]))
-    is_smooth = (i < len(node)) & (j >= len(node)) & ((normals[i] * normals[j]).sum(1) > np.cos(CREASE))
+    is_mixed = (i < len(node)) & (j >= len(node))
+    i, j = i[is_mixed], j[is_mixed]
+    is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(np.where(smooth_normals.is_curved[faces[i]], CREASE, FLAT))
     is_continued = np.isin(np.arange(len(node)), i[is_smooth])
 
-    entries = RollerNodes(node, roller, np.searchsorted(sides, side), weights, is_continued)
-    smooth_normals = SmoothNormals(topology.points, topology.side_vertices[sides])
+    entries = RollerNodes(node, roller, faces, weights, is_continued)
     return Rollers(form, smooth_normals, entries, free, tied, topology.points, sides)

@@ -99,6 +99,18 @@ class TestRollers:
         )
         assert solution.values == pytest.approx(0.007 * points)
 
+    @pytest.mark.parametrize("left", [{"normal": 0.0}, {"y": 0.0}])
+    def test_a_shallow_groove_holds_its_corner(self, left):
+        grid = block((4, 2), mapped=lambda x: x + np.outer(0.3 * np.maximum(x[:, 0] - 0.5, 0), [0, 1]))
+        floor = grid.boundary_faces("bottom")
+        is_left = grid.points[floor, 0].mean(1) < 0.5
+        groove = rfem.make_mesh(grid.points, grid.cells, boundaries={"a": floor[is_left], "b": floor[~is_left]})
+        problem = rfem.Problem(
+            domain=groove, terms=[STEEL, rfem.Source((1.0, -1.0))], dirichlet={"a": left, "b": {"normal": 0.0}}
+        )
+        solution = rfem.solve(problem, degree=2)
+        assert solution([0.5, 0.0]) == pytest.approx(0, abs=1e-14) and abs(solution([0.25, 0.0])[0, 0]) > 1e-4
+
     @pytest.mark.parametrize("degree", [1, 3])
     def test_a_ring_slides_along_a_faceted_curve(self, degree):
         """A turn is free of strain, however unevenly the facets are spaced. Facets held one by one would lock."""
@@ -262,8 +274,9 @@ class TestPeriodic:
             poisson(skewed, periodic=[("left", "right")])
         with pytest.raises(rfem.RfemError, match="list of pairs"):
             poisson(SQUARE, periodic=("xmin", "xmax"))
-        with pytest.raises(rfem.RfemError, match="are not periodic"):
-            rfem.solve(poisson(SQUARE, periodic=[("xmin", "xmax")]).replace(dirichlet={"ymin": lambda x, p: x[0]}), 3)
+        for held in ({"ymin": lambda x, p: x[0]}, {"xmin": 0.0, "xmax": 1.0}, {(0, 0): 0.0, (1, 0): 1.0}):
+            with pytest.raises(rfem.RfemError, match="are not periodic"):
+                rfem.solve(poisson(SQUARE, periodic=[("xmin", "xmax")]).replace(dirichlet=held), 3)
 
 
 class TestZeroMean:

@@ -158,3 +158,30 @@ def test_a_tolerance_that_training_cannot_meet_gives_the_best_model():
     with pytest.raises(rfem.ToleranceError, match="not met within the limits of 20 unknowns") as caught:
         rfem.train("boundary-layer", tolerance=1e-4, degree=1, max_dofs=20, steps=20, samples=16)
     assert caught.value.best.degree == 1 and caught.value.best.solve().dofs == pytest.approx(20, abs=2)
+
+
+@SLOW
+def test_training_with_rollers_a_pressure_and_a_peak_as_its_goal():
+    load = rfem.Pressure(lambda x, p: 1 + p["a"] * x[0] ** 2, on="top")
+    problem = ELASTIC.replace(terms=[ELASTIC.terms[0], load], parameters={"a": rfem.Parameter(1, 2)})
+    model = rfem.train(problem, goal="peak", steps=20, samples=8, batch_size=2)
+    assert model.history["train"][-1] < model.history["train"][0] + 1e-3
+    sweep, single = model.solve_many({"a": [1.2, 1.7]}), model.solve({"a": 1.7})
+    assert {name: column[1] for name, column in sweep.outputs.items()} == pytest.approx(single.outputs, rel=1e-7)
+
+
+@SLOW
+def test_training_with_a_point_load_between_periodic_boundaries():
+    problem = rfem.Problem(
+        domain=rfem.Box((0, 1), (0, 1)),
+        parameters={"f": rfem.Parameter(1, 2)},
+        terms=[rfem.Diffusion(1.0), rfem.PointLoad(lambda x, p: p["f"], at=(0.3, 0.4))],
+        dirichlet={"ymin": 0.0},
+        periodic=[("xmin", "xmax")],
+        outputs={"top": rfem.Mean(value, on="ymax"), "under": rfem.Maximum(value)},
+    )
+    model = rfem.train(problem, 6, steps=100, samples=8)
+    with pytest.warns(rfem.RfemWarning, match="leaves out|is singular"):
+        sweep = model.solve_many({"f": [1.0, 1.5]}, estimate=True)
+    assert sweep.outputs["top"] == pytest.approx([0.4, 0.6]) and (sweep.output_errors["under"] == np.inf).all()
+    assert model.mesh().sizes().min() > 0.03

@@ -114,3 +114,21 @@ def test_it_never_meets_a_tolerance():
     )
     with pytest.raises(rfem.ToleranceError, match=r"No mesh meets.*singular.*\(2, 0\)"):
         rfem.adapt(problem, goal="q", tolerance=0.5, steps=3)
+
+
+def test_the_estimate_of_an_integral_that_converges_slowly():
+    """All the heat leaves by half of one side, and the flux at its end grows as r^(-1/2)."""
+    grid = block((4, 2))
+    floor = grid.boundary_faces("bottom")
+    domain = rfem.make_mesh(grid.points, grid.cells, boundaries={"half": floor[grid.points[floor, 0].mean(1) < 0.5]})
+    flow = rfem.Integral(lambda u, x, p: u.flux @ u.normal, on="half")
+    solution = rfem.solve(poisson(domain, "half", outputs={"q": flow}), degree=5)
+    assert solution.estimate_error("q") == pytest.approx(abs(solution.outputs["q"] - 1), rel=0.25)
+
+
+def test_an_estimate_says_what_it_cannot_see():
+    with pytest.warns(rfem.RfemWarning, match="may be far too low.*force in a point"):
+        estimate(POINT_LOAD, rfem.AtPoint(value, (0.45, 0.3)))
+    cell = blocks(1.0, 5.0, 5.0, 1.0).replace(dirichlet={"ymin": 0.0, "ymax": 1.0}, periodic=[("xmin", "xmax")])
+    with pytest.warns(rfem.RfemWarning, match=r"cannot tell whether it is singular at \(0, 0.5\)"):
+        estimate(cell, rfem.AtPoint(slope, (0.0, 0.5)))
