@@ -154,7 +154,7 @@ class Adaptation:
                 warn(message)
             return result
         first = self._solved(self.start)
-        return first if largest_change(first.solution, self.objective.goal) < estimate.value else result
+        return min(result, first, key=lambda own: largest_change(own.solution, self.objective.goal))
 
     def report(self, final: CheckedSolution) -> None:
         """Cells that are too coarse for a peak may shrink around it, so only the last `result` is reported on."""

@@ -83,9 +83,9 @@ def _finer(adaptation: Adaptation, solution: Solution, limits: Limits, may_grade
             finer = graded_at_corners(form, mesh, adaptation.objective.indicators(solution))
     if finer is None and may_halve:
         finer = halved(mesh)
-    return (
-        finer if finer is not None and solution.dofs * finer.cell_count / mesh.cell_count <= limits.max_dofs else None
-    )
+    if finer is None or solution.dofs * finer.cell_count / mesh.cell_count > limits.max_dofs:
+        return None
+    return finer
 
 
 def checked_tolerance(tolerance: object) -> float:
@@ -134,6 +134,11 @@ def to_tolerance(
                 f"No mesh meets the tolerance {tolerance:g}. {estimate.warnings()[0]} A solution was still "
                 f"found.{_BEST}",
                 solution,
+            )
+        if np.isnan(error):
+            adaptation.report(result)
+            raise ToleranceError(
+                f"Cannot tell whether {tolerance:g} is met, since the estimate is NaN.{_BEST}", solution
             )
         if error <= target:
             adaptation.report(result)

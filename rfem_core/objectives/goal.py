@@ -99,9 +99,8 @@ class Goal(Objective):
         form = self.equation.discretisation.form
         self._parameter_count = len(form.parameters)
         self.duals = [self._dual(form.outputs[name], cases) for name in names]
-        self._spans = consecutive_slices([self._parameter_count + 1, *(2 + dual.aiming.size for dual in self.duals)])[
-            1:
-        ]
+        sizes = [2 + dual.aiming.size for dual in self.duals]
+        _, *self._spans = consecutive_slices([self._parameter_count + 1, *sizes])
 
     def _dual(self, output: CheckedOutput, cases: Sequence[np.ndarray]) -> _Dual:
         discretisation = self.equation.discretisation
@@ -133,9 +132,10 @@ class Goal(Objective):
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
         settings = list(self._settings(parameters))
         sharing = [(dual.equation, setting) for dual, setting in settings if dual.shares_matrix]
-        loss, state = (
-            self._together(sharing, mesh, parameters, rule) if sharing else self.energy.measure(mesh, parameters, rule)
-        )
+        if sharing:
+            loss, state = self._together(sharing, mesh, parameters, rule)
+        else:
+            loss, state = self.energy.measure(mesh, parameters, rule)
         statuses = [state.status]
         for dual, setting in settings:
             if not dual.shares_matrix:
@@ -207,9 +207,8 @@ class Goal(Objective):
         for dual, setting in self._settings(parameters):
             if setting.weight:
                 demand = self._demand(setting, SEARCHING)
-                flattery += float(setting.weight) * quadrature_error(
-                    dual.equation, mesh, np.asarray(setting.parameters), rule, demand
-                )
+                missed = quadrature_error(dual.equation, mesh, np.asarray(setting.parameters), rule, demand)
+                flattery += float(setting.weight) * missed
         return flattery
 
     def rule_for_cases(
@@ -261,9 +260,8 @@ class Goal(Objective):
         squares = np.median([self._estimated(*example)[1].squares for example in examples], axis=0)
         discretisation = self.equation.discretisation
         initial = discretisation.initial
-        rule = self.rule_for_cases(
-            [(initial, self.aimed(initial, own)) for _, own in examples[:1]], None, TRAINING
-        ).rule
+        _, typical = examples[0]
+        rule = self.rule_for_cases([(initial, self.aimed(initial, typical))], None, TRAINING).rule
 
         def row(shared: None, mesh: Mesh, parameters: ParameterVector) -> Array:
             state = self.minimised.solve(mesh, parameters, rule)
@@ -299,9 +297,8 @@ class Goal(Objective):
 
 
 def _result(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> Result:
-    state, rule, _ = checked_solve(
-        equation, mesh, parameters, demand=search_demand(equation.discretisation, POLISHING, False)
-    )
+    demand = search_demand(equation.discretisation, POLISHING, lifted=False)
+    state, rule, _ = checked_solve(equation, mesh, parameters, demand=demand)
     return Result(mesh, parameters, state, equation, rule)
 
 
@@ -312,7 +309,9 @@ def _shares(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> np.ndarra
 
 
 def goal_names(problem: Problem, goal: str | Sequence[str] | None) -> tuple[str, ...]:
-    names = [] if goal is None else list(goal) if isinstance(goal, list | tuple) else [goal]
+    if goal is None:
+        return ()
+    names = list(goal) if isinstance(goal, list | tuple) else [goal]
     for name in names:
         if not isinstance(name, str) or name not in problem.outputs:
             raise unknown_output(name, problem.outputs)

@@ -12,6 +12,8 @@ from rfem_core.problem.supports import require_outer
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util.errors import RfemError, unknown
 
+_KINDS = {Maximum: Kind.MAXIMUM, Mean: Kind.MEAN, OverPlace: Kind.INTEGRAL}
+
 
 def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
     what = f"The output {name!r}"
@@ -31,7 +33,7 @@ def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
     quantity = traced_quantity(output.f, form, what, has_normal=output.on is not None)
     if quantity.uses_normal:
         require_outer(form.domain, output.on, what)
-    kind = Kind.MAXIMUM if isinstance(output, Maximum) else Kind.MEAN if isinstance(output, Mean) else Kind.INTEGRAL
+    kind = next(kind for own, kind in _KINDS.items() if isinstance(output, own))
     is_mean_on_boundary = kind is Kind.MEAN and output.on is not None
     if is_mean_on_boundary and form.is_axisymmetric and not form.domain.has_faces(Without(output.on, (OnAxis(),))):
         raise RfemError(f"{what} is a mean over the axis, which has no area. Use AtPoint or Maximum there.")

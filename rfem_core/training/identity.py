@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from rfem_core.problem.checked_outputs import CheckedOutput
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition, Roller
 from rfem_core.problem.parameters import ParameterDict, value_at
@@ -113,6 +114,14 @@ def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
     return arrays
 
 
+def _points_of(form: WeakForm, output: CheckedOutput) -> np.ndarray:
+    if output.at is not None:
+        return np.asarray(form.domain.coarse_mesh().points_at(output.at))
+    if output.shares:
+        return np.vstack([form.domain.sample(on=place).points for _, place in output.shares])
+    return form.samples(output.place).points
+
+
 def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
     """For each output: its kind and component, the mean of its points, and its quantity for some states.
 
@@ -120,10 +129,7 @@ def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
     """
     arrays = {}
     for output in (form.outputs[name] for name in goal):
-        places = [form.domain.sample(on=place).points for _, place in output.shares] or [
-            form.samples(output.place).points
-        ]
-        points = np.vstack(places) if output.at is None else np.asarray(form.domain.coarse_mesh().points_at(output.at))
+        points = _points_of(form, output)
         probes = [output.probe(points[0], form.named(parameters)) for parameters in _digest_cases(form)[:2]]
         arrays[f"goal/{output.name}"] = np.hstack([output.kind.value, output.component, points.mean(0), *probes])
     return arrays
