@@ -44,19 +44,17 @@ def _data_mismatch(discretisation: Discretisation, mesh: Mesh, parameters: Param
         data = data_at_nodes(space, mesh, form.named(parameters), condition, is_on)
         shared[i], own[i] = ops.where(is_on, data, shared[i]), ops.where(is_own, data, own[i])
         is_given[i] = is_given[i] | is_own
-    data = ops.stack(shared)
-    gaps = ops.absolute(data - data[:, space.representatives]) + ops.stack(is_given) * ops.absolute(
-        data - ops.stack(own)
-    )
-    return gaps.max(0) / (ops.absolute(ops.stack(own)).max() + TINY)
+    data, own_data = ops.stack(shared), ops.stack(own)
+    from_partner = ops.absolute(data - data[:, space.representatives])
+    from_own = ops.stack(is_given) * ops.absolute(data - own_data)
+    return (from_partner + from_own).max(0) / (ops.absolute(own_data).max() + TINY)
 
 
 def _imbalance(discretisation: Discretisation, rule: Rule, mesh: Mesh, parameters: ParameterVector) -> Array:
     assembler = discretisation.assembler
     space, p = space_of(assembler, "balance the loads"), discretisation.form.named(parameters)
-    return imbalance(
-        space, mesh, residual(assembler, mesh, p, np.zeros((space.form.components, space.node_count)), rule)
-    )
+    zero = np.zeros((space.form.components, space.node_count))
+    return imbalance(space, mesh, residual(assembler, mesh, p, zero, rule))
 
 
 def _rules(discretisation: Discretisation, points: int) -> list[Rule]:
@@ -71,21 +69,18 @@ def is_consistent(discretisation: Discretisation, parameters: ParameterVector) -
     form = discretisation.form
     passed: Array | bool = True
     if form.links and not form.is_homogeneous:
-        passed = (
-            _data_mismatch(discretisation, jax.device_put(discretisation.initial), parameters).max() <= DATA_MISMATCH
-        )
+        mesh = jax.device_put(discretisation.initial)
+        passed = _data_mismatch(discretisation, mesh, parameters).max() <= DATA_MISMATCH
     if form.motions is not None:
         mesh = jax.device_put(discretisation.initial)
-        shares = [
-            _imbalance(discretisation, rule, mesh, parameters) for rule in _rules(discretisation, PROGRAM_POINTS)[-2:]
-        ]
-        passed = passed & _balances(shares)
+        longest = _rules(discretisation, PROGRAM_POINTS)[-2:]
+        passed = passed & _balances([_imbalance(discretisation, rule, mesh, parameters) for rule in longest])
     return passed
 
 
 def _balances(shares: list[Array]) -> Array:
     """`shares` holds the imbalances by ever longer rules."""
-    uncertainty = ops.absolute(shares[-1] - shares[-2:][0])
+    uncertainty = ops.absolute(shares[-1] - shares[-2]) if len(shares) > 1 else 0.0
     return all_true(ops.absolute(shares[-1]) <= IMBALANCE + uncertainty / UNCERTAIN_SHARE)
 
 
@@ -107,9 +102,8 @@ def _check_balance(discretisation: Discretisation, parameters: np.ndarray) -> No
     form = discretisation.form
     shares = []
     for rule in _rules(discretisation, HOST_POINTS):
-        shares.append(
-            executable(discretisation, partial(_imbalance, discretisation, rule))(discretisation.initial, parameters)
-        )
+        measure = executable(discretisation, partial(_imbalance, discretisation, rule))
+        shares.append(measure(discretisation.initial, parameters))
         if np.abs(shares[-1]).max() <= IMBALANCE:
             return
     if not _balances(shares):

@@ -75,9 +75,8 @@ def minimised_equation(
             break
     if problem is discretisation.problem:
         return equation
-    return equation_of(
-        discretise(problem, discretisation.initial.topology, discretisation.degree, discretisation.backend)
-    )
+    topology = discretisation.initial.topology
+    return equation_of(discretise(problem, topology, discretisation.degree, discretisation.backend))
 
 
 @cached_on_owner
@@ -91,14 +90,12 @@ def _smeared_problem(equation: Equation, cases: Cases | None) -> Problem:
     discretisation = equation.discretisation
     problem = levelled_problem(discretisation)
     form, original = weak_form(problem), discretisation.form
-    counterparts: dict[object, Any] = dict(
-        zip((*original.point_loads, *original.pins), (*form.point_loads, *form.pins))
-    )
+    parts = (*original.point_loads, *original.pins)
+    counterparts: dict[object, Any] = dict(zip(parts, (*form.point_loads, *form.pins)))
+    found = concentrations(equation) if cases is None else concentrations_for(equation, cases)
     spreads = {
         counterparts[part]: [_spread(discretisation, *at_point) for at_point in zip(points, cell_sizes)]
-        for part, points, cell_sizes in (
-            concentrations(equation) if cases is None else concentrations_for(equation, cases)
-        )
+        for part, points, cell_sizes in found
         if not isinstance(part, Condition) or form.domain.is_few_points(part.on)
     }
     return with_form(problem, smeared(form, spreads)) if spreads else problem

@@ -90,11 +90,10 @@ def _around_axis(supports: Supports, domain: Domain, setting: Setting) -> Suppor
     conditions = []
     for condition in supports.conditions:
         off_axis = Without(condition.on, (axis,))
+        is_implied = is_vector and condition.component == 0 and condition.is_zero
         if domain.has_faces(off_axis):
             conditions.append(dataclasses.replace(condition, on=off_axis))
-        elif not (is_vector and condition.component == 0 and condition.is_zero) and not isinstance(
-            condition.on, Facing
-        ):
+        elif not is_implied and not isinstance(condition.on, Facing):
             raise RfemError(
                 f"In an axisymmetric problem {as_given(condition.on)!r} is the axis, a line inside the body, which "
                 "cannot be held. Leave it out of `dirichlet`: it needs no condition."
