@@ -26,11 +26,10 @@ from rfem_core.training.step import training_block
 from rfem_core.training.trainer import Trainer
 
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("petsc", "mumps", "jax")]
 
 
-@pytest.mark.parametrize(
-    "name", ["scipy", "petsc", "mumps", "banded", "tridiagonal", pytest.param("jax", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["scipy", "banded", "tridiagonal", *SLOW])
 def test_conformance(name):
     testing.check_backend(need(name), 1 if name == "tridiagonal" else 2)
 
