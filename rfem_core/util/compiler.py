@@ -13,7 +13,7 @@ Option: TypeAlias = str | int | bool
 # A program has hundreds of small loops. At this level they compile in a quarter less time, and run as fast.
 _QUICK_OPTIONS: dict[str, Option] = {"xla_backend_optimization_level": 2}
 # With its older code generator they compile in a third less time. That costs a fifth of the speed on long vectors
-# with little arithmetic, as an interval has, and nothing elsewhere.
+# with little arithmetic, as an interval has, and about a twentieth elsewhere.
 _OLDER_GENERATOR: dict[str, Option] = {"xla_cpu_use_fusion_emitters": False}
 # By default XLA hands sums to a library that is several times slower on short axes, such as a point's coordinates.
 _POINTWISE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
