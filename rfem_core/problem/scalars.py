@@ -152,6 +152,9 @@ class ScalarProgram:
                 outputs = self._expanded(equation.params["jaxpr"], operands)
             elif equation.primitive.name == "split":
                 outputs = np.split(operands[0], np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
+            elif equation.primitive.name == "unstack":
+                parts = np.moveaxis(operands[0], equation.params["axis"], 0)
+                outputs = [parts[i, ...] for i in range(len(parts))]
             else:
                 outputs = [self._output(equation, operands)]
             for variable, output in zip(equation.outvars, outputs, strict=True):

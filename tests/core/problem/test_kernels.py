@@ -27,6 +27,7 @@ SPELT_OUT = {
     "limits": lambda x, k: jnp.clip(x, 0.3, 0.6) * x.max() - jnp.minimum(x.min(), 0.4) + x.prod(),
     "matrices": lambda x, k: MATRIX @ jnp.outer(x, x**2).T @ (jnp.eye(2) + k) + jnp.linalg.norm(x),
     "joins": lambda x, k: jnp.pad(jnp.concatenate([x, k * x])[::3], (1, 2), constant_values=k) * jnp.arange(5),
+    "unpacking": lambda x, k: jnp.stack([a * b + k for a, b in jnp.outer(x, x**2)]),
     "derivatives": lambda x, k: jnp.trace(jax.hessian(lambda y: jnp.exp(-k * y @ y) * y[0])(x)),
 }
 LEFT_TO_XLA = {
