@@ -60,9 +60,14 @@ class Pattern:
         layer = self.size ** (1 - 1 / self.dimension)
         if natural <= 1 or (self._offsets and natural <= NATURAL_BAND * layer + 2):
             return natural, None
-        position = np.argsort(sparse.csgraph.reverse_cuthill_mckee(self._csr, symmetric_mode=True))
-        reordered = int(np.abs(position[self.cols] - position[self.rows]).max())
-        return (reordered, position) if reordered < natural else (natural, None)
+        # Cuthill and McKee's order starts from a corner. A sweep along a slender body has a shorter front.
+        orders = [
+            sparse.csgraph.reverse_cuthill_mckee(self._csr, symmetric_mode=True),
+            np.lexsort(self.points.T[np.argsort(np.ptp(self.points, axis=0))]),
+        ]
+        positions = [np.argsort(order) for order in orders]
+        widths = [int(np.abs(position[self.cols] - position[self.rows]).max()) for position in positions]
+        return (min(widths), positions[np.argmin(widths)]) if min(widths) < natural else (natural, None)
 
     def multiply(self, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[jax.Array, " n"]:
         """The product of the matrix and a vector, in JAX."""

@@ -93,3 +93,11 @@ def test_the_residual_test_is_fair_to_graded_meshes():
     assert rfem.solve("singular-power", mesh=[axis], backend="scipy").values == pytest.approx(axis**0.7, rel=1e-9)
     with pytest.raises(rfem.SolverError, match="residual"):
         rfem.solve("singular-power", mesh=[axis], backend=Scripted(0, lambda x: np.append(x[:-1], 1.001 * x[-1])))
+
+
+def test_the_band_of_a_slender_body_spans_its_short_side():
+    """A cell's shared nodes lie within one layer of cells, and the start of the next."""
+    cells, degree = 6, 3
+    layer = (cells * degree + 1) + (degree - 1) * (cells + 1)
+    width, _ = equation_for("fin", (cells, 20), degree, "auto").discretisation.assembler.pattern.band
+    assert layer <= width <= layer + 2 * degree
