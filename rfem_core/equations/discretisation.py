@@ -73,9 +73,10 @@ def _discretise(
     return Discretisation(problem, form, initial, degree, backend.item, assembler, solver)
 
 
-def compiled(discretisation: Discretisation, function: Callable[..., Any]) -> Any:
+def compiled(discretisation: Discretisation, function: Callable[..., Any], is_sweep: bool = False) -> Any:
     """A whole program for this discretisation alone, as training and sweeps use."""
-    return compiler.jit(function, discretisation.depends_on_rule, long_vectors=discretisation.form.dimension == 1)
+    older_generator = discretisation.form.dimension > 1 and not is_sweep
+    return compiler.jit(function, discretisation.depends_on_rule, older_generator)
 
 
 def executable(discretisation: Discretisation, function: Callable[..., Result]) -> Callable[..., Result]:

@@ -59,7 +59,7 @@ class Batch(Generic[Row]):
         def rows(shared: Any, meshes: Mesh, cases: jax.Array) -> Row:
             return over_devices(partial(row, shared))(meshes, cases)
 
-        self._program = compiled(discretisation, rows)
+        self._program = compiled(discretisation, rows, is_sweep=True)
 
     def chunks(self, meshes: MeshFamily, cases: Float[np.ndarray, "n p"], shared: Any = None) -> Iterator[Row]:
         """The rows of each batch in turn."""

@@ -32,7 +32,7 @@ def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVec
 
     if not stacked:
         return jax.jit(predict)
-    return compiler.jit(jax.vmap(predict, (None, 0)), False, long_vectors=loss.discretisation.form.dimension == 1)
+    return compiler.jit(jax.vmap(predict, (None, 0)), pointwise=False, older_generator=False)
 
 
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:

@@ -12,8 +12,8 @@ Option: TypeAlias = str | int | bool
 
 # A program has hundreds of small loops. At this level they compile in a quarter less time, and run as fast.
 _QUICK_OPTIONS: dict[str, Option] = {"xla_backend_optimization_level": 2}
-# With its older code generator they compile in a third less time. That costs a fifth of the speed on long vectors
-# with little arithmetic, as an interval has, and about a twentieth elsewhere.
+# With its older code generator, a program with gradients compiles in a third less time. That costs a fifth of the
+# speed on long vectors with little arithmetic, as an interval has, and about a twentieth elsewhere.
 _OLDER_GENERATOR: dict[str, Option] = {"xla_cpu_use_fusion_emitters": False}
 # By default XLA hands sums to a library that is several times slower on short axes, such as a point's coordinates.
 _POINTWISE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
@@ -33,15 +33,15 @@ def runs_on_host(item: object) -> bool:
     return type(item) in _host_classes
 
 
-def jit(function: Callable[..., Any], pointwise: bool, long_vectors: bool = False) -> Any:
+def jit(function: Callable[..., Any], pointwise: bool, older_generator: bool = True) -> Any:
     """`jax.jit` for a function that no other compiled function calls.
 
-    `pointwise` tunes it for evaluating users' functions at many points, and `long_vectors` for meshes of an interval.
+    `pointwise` tunes it for evaluating users' functions at many points.
     """
     wanted = {
         **_QUICK_OPTIONS,
         **(_POINTWISE_OPTIONS if pointwise else {}),
-        **({} if long_vectors else _OLDER_GENERATOR),
+        **(_OLDER_GENERATOR if older_generator else {}),
     }
     return jax.jit(function, compiler_options={name: value for name, value in wanted.items() if _is_known(name, value)})
 
