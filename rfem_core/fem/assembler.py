@@ -79,7 +79,11 @@ class Assembler(ABC):
 
     def prescribed(self, mesh: Any, p: ParameterDict) -> Float[Array, "m nodes"]:
         """The coefficients that interpolate the Dirichlet data, and are zero elsewhere."""
-        return self._returned(assembly.prescribed(self._standard_space, mesh, p, self.free(mesh)))
+        space = self._standard_space
+        if space.form.is_homogeneous:
+            shape = (space.form.components, space.node_count) if _is_standard(self, "free") else self.free(mesh).shape
+            return self._returned(ops.namespace(mesh).zeros(shape))
+        return self._returned(assembly.prescribed(space, mesh, p, self.free(mesh)))
 
     def free(self, mesh: Any) -> Bool[Array, "m nodes"]:
         """Which coefficients are unknowns, as a boolean array of shape (m, nodes)."""

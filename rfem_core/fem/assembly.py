@@ -44,8 +44,6 @@ def _summed(parts: list[dict[Any, Array]]) -> dict[Any, Array]:
 
 def prescribed(space: Space, mesh: Mesh, p: ParameterDict, free: Bool[Array, "m nodes"]) -> Float[Array, "m nodes"]:
     """The interpolant of the Dirichlet data, with its free coefficients set to zero."""
-    if space.form.is_homogeneous:
-        return ops.namespace(mesh).zeros(free.shape)
     components: list[Array] = list(np.zeros(free.shape))
     for condition in (*space.form.conditions, *space.form.pins):
         is_on = space.nodes_on(mesh, condition)

@@ -15,7 +15,7 @@ from rfem_core.problem.bells import REACH
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import Array, consecutive_slices
 
 # The Gauss points, beyond half the degree, in the part of each cell that the bell reaches.
 BELL_POINTS = 10
@@ -35,34 +35,43 @@ class BellLoad:
         assert self.term.bell is not None
         centre, radius = self.term.bell.shape.constant(p)
         loads = self.term.coefficients(self._inputs, p).loads
-        axes = range(mesh.dimension)
-        moments = [self._moments(mesh, axis, centre[axis], radius, {a == axis + 1 for a in loads}) for axis in axes]
+        moments = self._moments(mesh, centre, radius, {a > 0 for a in loads} | {False})
         parts = []
         for a, load in loads.items():
             by_block = u.reshape(len(u), *(count * self.basis.degree + 1 for count in mesh.shape))
-            for axis in axes:  # each round takes the first axis of nodes, and adds a last one of segments
-                by_block = (ops.moveaxis(by_block, 1, -1)[..., None, :] * moments[axis][a == axis + 1]).sum(-1)
+            for axis in range(mesh.dimension):  # each takes the first axis of nodes, and adds a last one of segments
+                by_block = (ops.moveaxis(by_block, 1, -1)[..., None, :] * moments[a == axis + 1][axis]).sum(-1)
             parts.append((ops.where(self._is_acting, load, 0.0) * by_block).sum())
         return ops.total(parts)
 
     def _moments(
-        self, mesh: TensorMesh, axis: int, centre: Array, radius: Array, kinds: set[bool]
-    ) -> dict[bool, Float[Array, "segments nodes"]]:
-        """The integral, in each segment, of the bell's factor against each basis function; or if true, its slope."""
-        starts, widths = mesh.axes[axis][:-1], mesh.widths[axis]
-        low, high = (
-            ops.at_most(ops.at_least((centre + side * radius - starts) / widths, 0.0), 1.0) for side in (-REACH, REACH)
-        )
-        line = gauss(BELL_POINTS + self.basis.degree // 2).for_all_cells()
-        t = low + (high - low) * line.nodes
-        weights = (high - low) * line.weights * ops.exp(-(((starts + widths * t - centre) / radius) ** 2))
-        is_member = mesh.segments[axis] == np.arange(self._is_acting.shape[axis])[:, None]
+        self, mesh: TensorMesh, centre: Array, radius: Array, kinds: set[bool]
+    ) -> dict[bool, list[Float[Array, "segments nodes"]]]:
+        """The integral, in each segment, of the bell's factor against each basis function; or if true, its slope.
+
+        The cells of all axes are taken as one list, in which a cell of no segment ends each axis.
+        """
+        degree, counts = self.basis.degree, [count + 1 for count in mesh.shape]
+        axis_of = np.arange(mesh.dimension).repeat(counts)
+        starts = (ops.concatenate(mesh.axes) - ops.take(centre, axis_of)) / radius
+        widths = ops.concatenate([part for own in mesh.widths for part in (own, np.ones(1))])
+        segments = ops.concatenate([part for own in mesh.segments for part in (own, np.full(1, -1))])
+        scaled = widths / radius
+        ends = ops.at_most(ops.at_least((np.array([[-REACH], [REACH]]) - starts) / scaled, 0.0), 1.0)
+        line = gauss(BELL_POINTS + degree // 2)
+        t = ops.contract(np.column_stack([1 - line.nodes, line.nodes]), ends, 0)
+        weights = ops.contract(np.outer(line.weights, (-1, 1)), ends, 0) * ops.exp(-((starts + scaled * t) ** 2))
+        is_member = segments == np.arange(max(self._is_acting.shape))[:, None]
+        spans = consecutive_slices([count * degree for count in counts])
         moments = {}
         for is_slope in kinds:
             table = self.basis.slopes(t) if is_slope else self.basis.values(t) * widths[:, None]
             by_cell = (weights[..., None] * table).sum(0) * is_member[..., None]
             # A cell's last function is the first of the next cell.
-            lasts = ops.pad(by_cell[..., -1:], [(0, 0), (0, 0), (self.basis.degree - 1, 0)])
-            firsts, lasts = (part.reshape(len(is_member), -1) for part in (by_cell[..., :-1], lasts))
-            moments[is_slope] = ops.pad(firsts, [(0, 0), (0, 1)]) + ops.pad(lasts, [(0, 0), (1, 0)])
+            by_node = by_cell[..., :-1] + ops.pad(by_cell[:, :-1, -1:], [(0, 0), (1, 0), (0, degree - 1)])
+            by_node = by_node.reshape(len(is_member), -1)
+            moments[is_slope] = [
+                by_node[:count, span.start : span.stop - degree + 1]
+                for count, span in zip(self._is_acting.shape, spans)
+            ]
         return moments
