@@ -34,11 +34,16 @@ def row(problem, n):
     errors = np.array([s.relative_error or s.estimate_error() for s in adapted])
     exact = np.array([s.energy for s in adapted]) / (1 - errors**2)
 
-    def cell(solutions):
+    def measured(solutions):
         error = np.sqrt(1 - np.array([s.energy for s in solutions]) / exact).mean()
-        return f"{error:.4f} ({np.mean([s.dofs for s in solutions]):.0f})"
+        return np.mean([s.dofs for s in solutions]), error
 
-    columns = map(cell, (uniform[:COMPARED], fixed, list(map(model.solve, compared)), adapted))
+    initial, *others = map(measured, (uniform[:COMPARED], fixed, list(map(model.solve, compared)), adapted))
+    network_dofs = others[1][0]
+    if network_dofs > initial[0]:  # moving nodes out of a hole has added unknowns
+        finer = measured([rfem.solve(problem, n + 2, parameters=case) for case in compared])
+        initial = network_dofs, np.exp(np.interp(np.log(network_dofs), *np.log([initial, finer]).T))
+    columns = (f"{error:.4f} ({dofs:.0f})" for dofs, error in (initial, *others))
     kind = "estimated" if adapted[0].relative_error is None else "true"
     return problem.name, n or "", kind, *columns, f"{wins} of {len(cases)}"
 
