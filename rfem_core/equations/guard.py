@@ -15,7 +15,7 @@ import numpy as np
 from rfem_core.equations.audit import Audit, Miss
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import Discretisation
-from rfem_core.fem.quadrature import Rule, ladder, longer
+from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
@@ -129,13 +129,7 @@ def quadrature_error(equation: Equation, mesh: Mesh, parameters: np.ndarray, rul
 
 def _needed_rule(audit: Audit, rules: list[Rule], demand: Demand) -> Rule:
     attainable = max(demand.tolerance, min(NEARLY_BEST * audit.uncertainty, DOUBTFUL))
-    misses = {}
-    for rule in rules:
-        misses[rule] = audit.miss(rule).size
-        if misses[rule] <= attainable:
-            break
-    good_enough = max(attainable, NEARLY_BEST * min(misses.values()))
-    return next(rule for rule, miss in misses.items() if miss <= good_enough)
+    return shortest_good(rules, lambda rule: audit.miss(rule).size, attainable, NEARLY_BEST)[0]
 
 
 class Choice(NamedTuple):

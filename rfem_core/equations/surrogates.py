@@ -14,16 +14,16 @@ from rfem_core.equations.discretisation import Discretisation, discretise
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.assembler import space_of
 from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import pieces_of
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.bells import bell
-from rfem_core.problem.checked_terms import place_marker
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.jumps import JumpFinder, Jumps
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.smearing import Spread, smeared
 from rfem_core.problem.snapshots import weak_form, with_form
 from rfem_core.problem.surrogates import levelled, softened
-from rfem_core.problem.weak_form import WeakForm
+from rfem_core.problem.weak_form import WeakForm, whole_domain
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.compiler import runs_on_host
@@ -107,7 +107,7 @@ def _spread(discretisation: Discretisation, centre: np.ndarray, cell_size: float
     share = discretisation.degree**-0.5
     radius = share * cell_size
     volume = 0.0
-    for piece in space.pieces_at(place_marker("", None, None, form.dimension)):
+    for piece in pieces_of(space, whole_domain(form)):
         patch = space.patch(piece, mesh, Rule(SPREAD_POINTS))
         is_inside = patch.mask(piece.terms[0])
         volume += float(patch.integral(bell(patch.points, centre, radius) * (1 if is_inside is None else is_inside)))

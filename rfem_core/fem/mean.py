@@ -10,12 +10,11 @@ from jaxtyping import Float
 
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Piece, Space
+from rfem_core.fem.space import Space, pieces_of
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.checked_terms import place_marker
+from rfem_core.problem.weak_form import whole_domain
 from rfem_core.util import ops, tape
 from rfem_core.util.arrays import TINY, Array
-from rfem_core.util.caching import cached_on_owner
 
 
 def motion_coefficients(space: Space, mesh: Mesh) -> Float[Array, "k m nodes"]:
@@ -24,16 +23,11 @@ def motion_coefficients(space: Space, mesh: Mesh) -> Float[Array, "k m nodes"]:
     return ops.stack([space.interpolant(motion) for motion in values])
 
 
-@cached_on_owner
-def _everywhere(space: Space) -> list[Piece]:
-    return space.pieces_at(place_marker("zero_mean", None, None, space.form.dimension))
-
-
 def _products(space: Space, mesh: Mesh, u: Array) -> Float[Array, " k"]:
     """(r_k, u)."""
     assert space.form.motions is not None
     parts = []
-    for piece in _everywhere(space):
+    for piece in pieces_of(space, whole_domain(space.form)):
         patch = space.patch(piece, mesh, Rule(space.degree // 2 + 3))
         weighted = patch.derivatives(u, [0])[0] * true_weights(space.form, patch, piece.terms[0])
         parts.append(ops.stack([(motion * weighted).sum() for motion in space.form.motions.at(patch.points)]))

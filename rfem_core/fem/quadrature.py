@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -101,3 +101,16 @@ def ladder(degree: int, largest: float) -> list[Rule]:
 def longer(rule: Rule) -> Rule:
     """Half as long again, for a check of the rule inside a compiled program."""
     return Rule(rule.size + max(2, rule.size // 2), rule.graded)
+
+
+def shortest_good(
+    rules: Iterable[Rule], miss_of: Callable[[Rule], float], target: float, nearly_best: float
+) -> tuple[Rule, float]:
+    """The first rule that meets the target, and its miss; if none does, the first within a factor of the best."""
+    misses = {}
+    for rule in rules:
+        misses[rule] = miss_of(rule)
+        if misses[rule] <= target:
+            break
+    good_enough = max(target, nearly_best * min(misses.values()))
+    return next((rule, miss) for rule, miss in misses.items() if miss <= good_enough)

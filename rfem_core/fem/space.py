@@ -24,6 +24,7 @@ from rfem_core.problem.terms import Blocks
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.pattern import Pattern
 from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
 # The most entries in all element matrices together.
@@ -210,3 +211,9 @@ class Space(ABC):
     @abstractmethod
     def embedded(self, mesh: Any, coarse: Any, coarse_mesh: Any, u: Array) -> Float[Array, "m nodes"]:
         """The coefficients here of a function of the space `coarse`, which `enriched` made this one from."""
+
+
+@cached_on_owner
+def pieces_of(space: Space, place: CheckedTerm) -> list[Piece]:
+    """They are kept, and with them their quadrature points."""
+    return space.pieces_at(place)

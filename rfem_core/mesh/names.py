@@ -82,6 +82,11 @@ def written(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in cleaned) + ")"
 
 
+def component_numbers(count: int) -> dict[str | int, int]:
+    """Each component of a vector field, by its axis and by its index."""
+    return {**dict(zip(AXES, range(count))), **{i: i for i in range(count)}}
+
+
 def side_names(dimension: int) -> list[str]:
     """`xmin` to `zmax`."""
     return [axis + end for axis in AXES[:dimension] for end in ("min", "max")]

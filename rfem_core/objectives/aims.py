@@ -17,8 +17,9 @@ from jaxtyping import Float
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import pieces_of
 from rfem_core.outputs.maxima import maximum
-from rfem_core.outputs.sampling import Function, pieces_of, quantity_at, state_on, state_quantity
+from rfem_core.outputs.sampling import Function, quantity_at, state_on, state_quantity
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, consecutive_slices

@@ -11,8 +11,8 @@ import numpy as np
 from rfem_core.fem.adaptive import apply_rule, integrate
 from rfem_core.fem.patch import Patch, true_weights
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
-from rfem_core.fem.space import Piece
-from rfem_core.outputs.sampling import Function, pieces_of, quantity_in
+from rfem_core.fem.space import Piece, pieces_of
+from rfem_core.outputs.sampling import Function, quantity_in
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array

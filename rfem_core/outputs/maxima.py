@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule
-from rfem_core.fem.space import Piece
-from rfem_core.outputs.sampling import Function, pieces_of, quantity_in
+from rfem_core.fem.space import Piece, pieces_of
+from rfem_core.outputs.sampling import Function, quantity_in
 from rfem_core.problem.checked_outputs import CheckedOutput, Quantity
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from rfem_core.fem.assembly import coefficients_at
 from rfem_core.fem.patch import bilinear_density, linear_density
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Space
+from rfem_core.fem.space import Space, pieces_of
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Spot, Thin
 from rfem_core.outputs.sampling import Function
@@ -83,7 +83,7 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
     space, mesh, p, u = function
     form = space.form
     parts = []
-    for piece in space.pieces_at(place):
+    for piece in pieces_of(space, place):
         patch = space.patch(piece, mesh, Rule(space.degree + 1))
         coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, p)
         normals, values = patch.normals, patch.derivatives(v, [0])[0]

@@ -14,10 +14,9 @@ from rfem_core.fem.patch import Patch
 from rfem_core.fem.space import Piece, Space
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.checked_outputs import Quantity
-from rfem_core.problem.checked_terms import CheckedTerm, place_marker
 from rfem_core.problem.parameters import ParameterDict, ParameterVector
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.weak_form import WeakForm
+from rfem_core.problem.weak_form import WeakForm, whole_domain
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
@@ -57,16 +56,6 @@ def quantity_in(piece: Piece, patch: Patch, quantity: Quantity, function: Functi
     """On a patch of a piece that `pieces_at` gave."""
     [place] = piece.terms
     return quantity_on(patch, quantity, function, patch.mask(place), function.space.form.anchor(place))
-
-
-@cached_on_owner
-def pieces_of(space: Space, place: CheckedTerm) -> list[Piece]:
-    return space.pieces_at(place)
-
-
-@cached_on_owner
-def whole_domain(form: WeakForm) -> CheckedTerm:
-    return place_marker("the domain", None, None, form.dimension)
 
 
 def quantity_in_cells(

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.assembler import residual
-from rfem_core.fem.quadrature import Rule, ladder, longer
+from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL, adaptively, by_rule
 from rfem_core.outputs.maxima import maximum
@@ -166,10 +166,9 @@ def _needed_rule(output: CheckedOutput, function: Function, least: Rule) -> Inte
     k = max(d - (output.place.on is not None), 1)
     largest = (RULE_POINTS / function.mesh.cell_count ** (k / d)) ** (1 / k)
     truth = adaptively(output, function).sums
-    misses = {}
-    for rule in [least, *(r for r in ladder(function.space.degree, largest) if r > least and not r.graded)]:
-        misses[rule] = float(np.nan_to_num(by_rule(output, function, rule).gap_to(truth)))
-        if misses[rule] <= RULE_ACCURACY:
-            break
-    good_enough = max(RULE_ACCURACY, NEARLY_BEST * min(misses.values()))
-    return next(IntegralRule(rule, miss) for rule, miss in misses.items() if miss <= good_enough)
+
+    def miss_of(rule: Rule) -> float:
+        return float(np.nan_to_num(by_rule(output, function, rule).gap_to(truth)))
+
+    rules = [least, *(rule for rule in ladder(function.space.degree, largest) if rule > least and not rule.graded)]
+    return IntegralRule(*shortest_good(rules, miss_of, RULE_ACCURACY, NEARLY_BEST))

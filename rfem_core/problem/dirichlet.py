@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfem_core.mesh.names import AXES, Place, as_given
+from rfem_core.mesh.names import Place, as_given, component_numbers
 from rfem_core.problem.coefficients import Point, coefficient_value, field_value, is_plain_zero
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
@@ -82,8 +82,7 @@ def _entries(given: Any, m: int, what: str) -> Iterator[_Entry]:
 def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
     """The coefficient of each component that is held; None if one function or array gives them all."""
     if isinstance(given, Mapping):
-        components: dict[str | int, int] = {name: i for i, name in enumerate(AXES[:m])}
-        components.update({i: i for i in range(m)})
+        components = component_numbers(m)
         for key in given:
             if key not in components:
                 raise unknown("component", key, [*components, "normal"])

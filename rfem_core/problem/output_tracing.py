@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rfem_core.mesh.names import AXES, OnAxis, Place, Without, common_part
+from rfem_core.mesh.names import AXES, OnAxis, Place, Without, common_part, component_numbers
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind, Share
 from rfem_core.problem.checked_terms import place_marker, point_or_name
 from rfem_core.problem.dirichlet import Condition, Roller
@@ -46,7 +46,7 @@ def _component(output: BoundaryReaction, form: WeakForm, what: str) -> int:
         if m > 1:
             raise RfemError(f"{what} is one component of a force. Name it, as in component='x'.")
         return 0
-    known: dict[str | int, int] = {**dict(zip(AXES, range(m))), **{i: i for i in range(m)}}
+    known = component_numbers(m)
     if output.component not in list(known):
         raise unknown("component", output.component, known, f"{what} asks for it.")
     return known[output.component]

@@ -16,13 +16,14 @@ from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without
 from rfem_core.mesh.periodic import Link
 from rfem_core.problem.checked_outputs import CheckedOutput
-from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.problem.checked_terms import CheckedTerm, place_marker
 from rfem_core.problem.dirichlet import Condition, Roller
 from rfem_core.problem.motions import Motions
 from rfem_core.problem.parameters import NamedValues, Parameter, ParameterDict, ParameterVector
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
 
 # As a share of the period.
 PERIODIC_MISMATCH = 1e-9
@@ -180,3 +181,8 @@ class WeakForm:
     def at_label(self, parameters: ParameterVector) -> str:
         """The words that tell, in a message, which case is meant."""
         return f" at {self.label(parameters)}" if self.parameters else ""
+
+
+@cached_on_owner
+def whole_domain(form: WeakForm) -> CheckedTerm:
+    return place_marker("the domain", None, None, form.dimension)

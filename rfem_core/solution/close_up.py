@@ -23,13 +23,13 @@ from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.mesh.fitting import as_domain
 from rfem_core.mesh.names import Chosen, Place, Without
 from rfem_core.mesh.zoom import LAYERS, SHRINKAGE, Zoom
-from rfem_core.outputs.sampling import Function, function_of, quantity_at, quantity_in, state_quantity, whole_domain
+from rfem_core.outputs.sampling import Function, function_of, quantity_at, quantity_in, state_quantity
 from rfem_core.problem.checked_outputs import Quantity
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import conditions_on
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.snapshots import with_form
-from rfem_core.problem.weak_form import WeakForm
+from rfem_core.problem.weak_form import WeakForm, whole_domain
 from rfem_core.solution.result import Result
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import cheapest

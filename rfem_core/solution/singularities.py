@@ -18,12 +18,12 @@ from rfem_core.mesh.periodic import nearest
 from rfem_core.mesh.zoom import SHRINKAGE
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import support_function
-from rfem_core.outputs.sampling import Function, function_of, quantity_at, whole_domain
+from rfem_core.outputs.sampling import Function, function_of, quantity_at
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind, Quantity
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.fields import material_terms
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.weak_form import WeakForm
+from rfem_core.problem.weak_form import WeakForm, whole_domain
 from rfem_core.solution.close_up import CloseUp, close_up
 from rfem_core.solution.result import Result
 from rfem_core.util.caching import cached_on_owner
