@@ -7,6 +7,7 @@ import pytest
 from scipy.sparse.linalg import splu, spsolve
 
 import rfem_core as rfem
+from rfem_core.equations.arguments import equation_for
 
 
 class Scripted(rfem.HostBackend):
