@@ -11,7 +11,7 @@ import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.mesh_maps.base import overrides
-from rfem_core.training.step import alternative_count
+from rfem_core.training.step import SAMPLES_PER_ALTERNATIVE, alternative_count
 from rfem_core.util.errors import RfemError, whole_number
 
 MAX_STEPS = 10**9
@@ -135,6 +135,8 @@ def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
 def _batch_size(loss: MeshLoss, seconds: float, is_paper: bool) -> int:
     if is_paper:
         return PAPER_BATCH_IN_1D if loss.discretisation.form.dimension == 1 else PAPER_BATCH
-    size = next(size for limit, size in BATCH_SIZES if seconds <= limit)
+    # With many cuts, the alternatives are a large part of a sample's cost.
+    solves = 1 + alternative_count(loss.mesh_map, SAMPLES_PER_ALTERNATIVE) / SAMPLES_PER_ALTERNATIVE
+    size = next(size for limit, size in BATCH_SIZES if solves * seconds <= limit)
     # An even number of solves keeps two cores busy.
     return size + alternative_count(loss.mesh_map, size) % 2
