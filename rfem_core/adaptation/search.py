@@ -21,7 +21,7 @@ from rfem_core.util.errors import warn
 EFFORT = 4.0
 GRADIENT_OVERHEAD = 1e-3
 FEWEST_GRADIENTS = 100
-FEWEST_EXPLORING = 60
+FEWEST_EXPLORING = 40
 # That overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
 FEW_PARTS = 3
 # The loss of a goal only bounds its error, so the best basin is worth just this share of the effort.
