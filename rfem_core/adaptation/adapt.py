@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,13 +11,16 @@ import numpy as np
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optax_search import OptaxSearch
 from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.adaptation.refinement import Refinement
 from rfem_core.adaptation.search import LocalSearch, Search
+from rfem_core.adaptation.spaces import Limits, checked_tolerance, first_space
 from rfem_core.adaptation.stages import Adaptation
-from rfem_core.adaptation.tolerance import Limits, to_tolerance
+from rfem_core.adaptation.tolerance import by_refining, by_scaling
 from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, map_class
+from rfem_core.objectives.base import Objective
 from rfem_core.objectives.goal import goal_names, objective_for
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
@@ -87,22 +91,24 @@ def adapt(
     problem, start_mesh = fitted(problem, start)
     start_mesh = to_host(start_mesh)
     domain = weak_form(problem).domain
+    objective_on = partial(objective_on_mesh, problem, [np.asarray(vector)], names, backend)
 
     with progress_bar(f"adapt {problem.name}", None, progress) as advance:
 
         def begin(size: Mesh, degree: int, start: Mesh | None) -> Adaptation:
             """An adaptation on the topology of `size`."""
-            equation = equation_on(fitted(problem, size)[0], size, degree, backend)
-            equation.check(np.asarray(vector))
-            loss = mesh_loss(
-                objective_for(equation, [np.asarray(vector)], names), "adapt", mesh_map, recipe, min_quality
-            )
+            loss = mesh_loss(objective_on(size, degree), "adapt", mesh_map, recipe, min_quality)
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
 
         if tolerance is not None:
             size = domain.coarse_mesh() if elements is None else domain.initial_mesh(elements)
             limits = Limits(whole_number("max_dofs", max_dofs, 1), degree)
-            return to_tolerance(begin, domain, tolerance, limits, size, start_mesh)
+            space, tolerance = first_space(size, limits), checked_tolerance(tolerance)
+            if not domain.has_one_size:
+                return by_scaling(begin, space, start_mesh, tolerance, limits, bool(names))
+            map_class(problem, "adapt", mesh_map, recipe)  # raises before any long work
+            refinement = Refinement(objective_on, space, [np.asarray(vector)], limits)
+            return by_refining(begin, refinement, start_mesh, tolerance)
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
         adaptation = begin(size, 1 if degree is None else degree, start_mesh)
         adaptation.aim()
@@ -112,6 +118,16 @@ def adapt(
     result = adaptation.no_worse_than_start(adaptation.result())
     adaptation.report(result)
     return result.solution
+
+
+def objective_on_mesh(
+    problem: Problem, cases: list[np.ndarray], goal: tuple[str, ...], backend: str | Backend, mesh: Mesh, degree: int
+) -> Objective:
+    """Raises unless the problem is well posed in these cases."""
+    equation = equation_on(fitted(problem, mesh)[0], mesh, degree, backend)
+    for parameters in cases:
+        equation.check(parameters)
+    return objective_for(equation, cases, goal)
 
 
 def _search(

@@ -1,34 +1,175 @@
-"""More cells for an unstructured mesh, where moving its nodes and raising the degree do not meet a tolerance."""
+"""Refines an unstructured mesh, and raises the degree, until some cases are as accurate as they must be."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.adaptation.marking import Marks, marks_for
+from rfem_core.adaptation.spaces import HIGHEST_DEGREE, Limits, SpaceSize
+from rfem_core.equations.guard import ADAPT_POINTS, TIGHT, Demand
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.grading import graded
 from rfem_core.mesh.periodic import nearest
-from rfem_core.problem.weak_form import WeakForm
+from rfem_core.objectives.base import Objective
+from rfem_core.solution.singularities import exponent_at
+from rfem_core.solution.solution import Solution, estimate_of, result_of
+from rfem_core.solution.solve import checked_solution
 from rfem_core.util.arrays import TINY
+from rfem_core.util.compiler import runs_on_host
 
-# The mesh is graded at each corner whose cells hold this share of the squared error, if all hold the last.
-LEAST_CORNER_SHARE = 0.08
-LEAST_SHARE_OF_ALL = 0.2
+# A step aims at the gain that doubling the cells gives, and at least at this. One that fits the limit on the unknowns
+# is not worth taking for less than the last.
+LEAST_GAIN = 1.5
+LEAST_USEFUL_GAIN = 1.04
+# The last step aims this much below the target.
+OVERSHOOT = 1.05
+# A higher degree is taken in place of cuts that add this share of the unknowns that it would. After a step that gains
+# less than this power of what it aimed at, the other kind goes first.
+DEGREE_PREFERENCE = 0.3
+DISAPPOINTMENT = 0.5
+# A corner is looked at if its cells hold this share of the squared error, and is singular below this exponent.
+LEAST_CORNER_SHARE = 0.01
+SINGULAR_EXPONENT = 0.95
+MOST_STAR_FACTOR = 6
+# So many steps in a row may fail to lower the least error by this share.
+MOST_IDLE_STEPS = 6
+LEAST_PROGRESS = 0.02
+# Above this error the cells do not yet resolve the data, and a step may well gain nothing.
+UNRESOLVED = 0.3
+# Quadrature may miss this share of the squared error.
+QUADRATURE_SHARE = 0.01
+GEOMETRY_LIMITS = "on this geometry"
 
 
-def graded_at_corners(form: WeakForm, mesh: Any, indicators: Float[np.ndarray, " cells"]) -> Mesh | None:
-    """None unless the error lies at a few corners. Periodic partners would no longer match."""
-    if form.links:
+class Survey(NamedTuple):
+    """The worst error of the cases on an unmoved mesh, and the largest share of each cell in its square.
+
+    `exponents` holds the a of each vertex from which the solution goes as r^a, and `unseen` is the factor by which
+    an estimate falls short for that.
+    """
+
+    error: float
+    squares: Float[np.ndarray, " cells"]
+    exponents: dict[int, float]
+    unseen: float
+    solution: Solution
+
+
+def _star_factor(solution: Solution, squares: np.ndarray, is_in_star: np.ndarray) -> float:
+    """Indicators miss a share of the error at a singular vertex, at all levels alike. The full estimate shows it."""
+    missed = estimate_of(solution).value ** 2 - squares.sum()
+    return float(np.clip(1 + missed / (squares[is_in_star].sum() + TINY), 1, MOST_STAR_FACTOR))
+
+
+class Refinement:
+    """`objective_on(mesh, degree)` gives the objective for the cases."""
+
+    def __init__(
+        self,
+        objective_on: Callable[[Mesh, int], Objective],
+        space: SpaceSize,
+        cases: Sequence[np.ndarray],
+        limits: Limits,
+    ) -> None:
+        self._objective_on = objective_on
+        self.limits = limits
+        self.cases = list(cases)
+        self._exponents: dict[int, float] = {}
+        self._star_factor: float | None = None
+        self._degree_preference = DEGREE_PREFERENCE
+        self._go_to(space, 1.0)
+        self.is_unbounded = self.objective.is_unbounded(self.survey.solution)
+
+    def _go_to(self, space: SpaceSize, expected_error: float) -> None:
+        self.space = space
+        self.objective = self._objective_on(*space)
+        tolerance = float(np.clip(QUADRATURE_SHARE * expected_error**2, TIGHT, None))
+        surveys = [self._surveyed(parameters, Demand(tolerance, ADAPT_POINTS)) for parameters in self.cases]
+        worst = max(surveys, key=lambda survey: survey.error)
+        exponents = {vertex: self._exponents[vertex] for survey in surveys for vertex in survey.exponents}
+        self.survey = worst._replace(squares=np.max([survey.squares for survey in surveys], 0), exponents=exponents)
+
+    def add_cases(self, cases: Sequence[np.ndarray]) -> None:
+        self.cases += cases
+        self._go_to(self.space, self.survey.error)
+
+    def _surveyed(self, parameters: np.ndarray, demand: Demand) -> Survey:
+        solution = checked_solution(self.objective.equation, self.space.size, parameters, None, demand).solution
+        squares = self.objective.indicators(solution)
+        exponents = self._singular_vertices(solution, squares)
+        if self.objective.goal or not exponents:
+            return Survey(float(np.sqrt(squares.sum())), squares, exponents, 1.0, solution)
+
+        stars = {vertex: (self.space.size.cells == vertex).any(1) for vertex in exponents}
+        if self._star_factor is None:
+            self._star_factor = _star_factor(solution, squares, np.any(list(stars.values()), axis=0))
+        # A cell of degree p resolves a corner down to 1 / p^2 of its size, so even the richer space keeps some error.
+        resolved = (self.space.degree / self.objective.discretisation.assembler.enriched(self.space.size)[1]) ** 2
+        seen, whole = squares.copy(), squares.copy()
+        for vertex, star in stars.items():
+            seen[star] = self._star_factor * squares[star]
+            whole[star] = seen[star] / (1 - resolved ** (2 * exponents[vertex]))
+        return Survey(float(np.sqrt(whole.sum())), whole, exponents, float(np.sqrt(whole.sum() / seen.sum())), solution)
+
+    def _singular_vertices(self, solution: Solution, squares: np.ndarray) -> dict[int, float]:
+        """The vertices keep their numbers, so each is looked at once. In 3D whole edges are singular, and none is."""
+        mesh, form = self.space.size, self.objective.equation.discretisation.form
+        if mesh.dimension > 2 or not runs_on_host(self.objective.discretisation.assembler):
+            return {}
+        cells, corners = mesh.cells, nearest(form.corners(mesh), np.asarray(mesh.points))[1]
+        at_vertices = np.bincount(cells.ravel(), squares.repeat(cells.shape[1]))
+        for vertex in corners[at_vertices[corners] > LEAST_CORNER_SHARE * squares.sum()].tolist():
+            if vertex not in self._exponents:
+                self._exponents[vertex] = exponent_at(result_of(solution), np.asarray(mesh.points[vertex]))
+        return {vertex: exponent for vertex, exponent in self._exponents.items() if exponent < SINGULAR_EXPONENT}
+
+    def reach(self, target: float) -> str | None:
+        """Go on until the error is at most `target`. If that cannot be, the result says why."""
+        best, idle_steps = (self.space, self.objective, self.survey), 0
+        while self.survey.error > target and not self.is_unbounded:
+            error, degree = self.survey.error, self.space.degree
+            if self.objective.floor(self.survey.solution) > target:
+                return GEOMETRY_LIMITS
+            gain = min(OVERSHOOT * error / target, max(2 ** (degree / self.space.size.dimension), LEAST_GAIN))
+            space = self._following(gain)
+            if space is None:
+                return self.limits.reached(degree)
+            self._go_to(space, error / gain)
+            self._degree_preference = DEGREE_PREFERENCE
+            if error < gain**DISAPPOINTMENT * self.survey.error and error < UNRESOLVED:
+                self._degree_preference = 0.0 if space.degree == degree else np.inf
+            idle_steps += 1
+            if not (1 - LEAST_PROGRESS) * best[2].error < self.survey.error < UNRESOLVED:
+                best, idle_steps = (self.space, self.objective, self.survey), 0
+            if idle_steps == MOST_IDLE_STEPS:
+                self.space, self.objective, self.survey = best
+                return "since the error no longer falls as the cells get smaller"
         return None
-    cells = mesh.cells
-    stars = {int(vertex): (cells == vertex).any(1) for vertex in nearest(form.corners(mesh), mesh.points)[1]}
-    shares = indicators / (indicators.sum() + TINY)
-    chosen = []
-    is_taken = np.zeros(len(cells), bool)
-    for vertex, star in sorted(stars.items(), key=lambda item: -shares[item[1]].sum()):
-        if shares[star].sum() >= LEAST_CORNER_SHARE and not is_taken[star].any():
-            chosen.append(vertex)
-            is_taken |= star
-    return graded(mesh, chosen) if shares[is_taken].sum() >= LEAST_SHARE_OF_ALL else None
+
+    def _following(self, gain: float) -> SpaceSize | None:
+        """The next space, or a lesser one that is within the limits."""
+        (mesh, degree), survey = self.space, self.survey
+        room = self.limits.max_dofs / max(survey.solution.dofs, 1)
+        degree_growth = ((degree + 1) / degree) ** mesh.dimension
+        can_raise = (
+            self.limits.fixed_degree is None and degree < HIGHEST_DEGREE[mesh.dimension] and degree_growth < room
+        )
+        while gain > LEAST_USEFUL_GAIN:
+            marks = marks_for(mesh, degree, survey.squares, survey.exponents, gain)
+            finer = self._cut(marks)
+            growth = finer.cell_count / mesh.cell_count
+            if can_raise and growth - 1 > self._degree_preference * (degree_growth - 1):
+                finer = self._cut(marks._replace(cuts=0 * marks.cuts))
+                is_within_limits = degree_growth * finer.cell_count < room * mesh.cell_count
+                return SpaceSize(finer if is_within_limits else mesh, degree + 1)
+            if 1 < growth <= room:
+                return SpaceSize(finer, degree)
+            gain = np.sqrt(gain)
+        return SpaceSize(mesh, degree + 1) if can_raise else None
+
+    def _cut(self, marks: Marks) -> Mesh:
+        form = self.objective.equation.discretisation.form
+        return self.space.size.cut(marks.cuts, marks.levels, [link.shift for link in form.links])

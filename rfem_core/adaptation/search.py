@@ -22,6 +22,8 @@ EFFORT = 4.0
 GRADIENT_OVERHEAD = 1e-3
 FEWEST_GRADIENTS = 100
 FEWEST_EXPLORING = 40
+# Refinement has already shared the error out, so there the nodes have less far to go.
+FEWEST_ON_REFINED = 25
 # That overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
 FEW_PARTS = 3
 # The loss of a goal only bounds its error, so the best basin is worth just this share of the effort.
@@ -55,6 +57,7 @@ class Case(NamedTuple):
     parameters: np.ndarray
     scale: float
     resolution: float | None = None
+    is_refined: bool = False
 
 
 class Search(ABC):
@@ -115,7 +118,8 @@ class LocalSearch(Search):
         return self.steps is None and own > DEAR_FACTOR * least and self._affordable(rule) <= DEAR_GRADIENTS
 
     def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        iterations = self.steps or min(max(self._affordable(case.rule), FEWEST_GRADIENTS), DESCENT_ITERATIONS)
+        fewest = FEWEST_ON_REFINED if case.is_refined else FEWEST_GRADIENTS
+        iterations = self.steps or min(max(self._affordable(case.rule), fewest), DESCENT_ITERATIONS)
         stopping = Stopping(LEG_ITERATIONS if self.is_dear(case.rule) else iterations, self.tolerance, rival)
         if case.resolution is not None:
             stopping = stopping._replace(tolerance=case.resolution, relative_gain=np.inf)

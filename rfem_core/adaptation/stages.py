@@ -60,6 +60,7 @@ class Adaptation:
         self.objective = self.loss.objective
         self.discretisation = self.loss.discretisation
         self.is_fresh = start is None
+        self.is_refined = False
         self.resolution: float | None = None
         self.effort = SEARCHING if search.is_repeatable else POLISHING
         if start is None:
@@ -145,7 +146,6 @@ class Adaptation:
         return result._replace(solution=with_goal(result.solution, self.objective.goal))
 
     def no_worse_than_start(self, result: CheckedSolution) -> CheckedSolution:
-        """The loss of a goal bounds its error. On the first mesh, the error's own parts may happen to cancel."""
         if not self.objective.goal:
             return result
         estimate = self.objective.error(result.solution)
@@ -153,6 +153,10 @@ class Adaptation:
             for message in estimate.warnings():
                 warn(message)
             return result
+        return self.better_of_both(result)
+
+    def better_of_both(self, result: CheckedSolution) -> CheckedSolution:
+        """The loss of a goal bounds its error. On the first mesh, the error's own parts may happen to cancel."""
         first = self._solved(self.start)
         return min(result, first, key=lambda own: largest_change(own.solution, self.objective.goal))
 
@@ -206,7 +210,7 @@ class Adaptation:
         """Run a stage with the latest rule. The result is what it truly gained; None if it found no other mesh."""
         before = self.best
         scale = float(usable_scale(max(before.assessment.scale, self.latest.scale)))
-        case = Case(self.latest.rule, self.case, scale, self.resolution)
+        case = Case(self.latest.rule, self.case, scale, self.resolution, self.is_refined)
         rival = np.inf if origin is None else before.assessment.loss / scale
         with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
             variables = stage(before.variables if origin is None else origin, case, rival)

@@ -83,7 +83,8 @@ def _stored_density(
         if less_exact:
             assert space.form.exact_solution is not None
             value, slopes = space.form.exact_solution.with_gradient(patch.points, p)
-            exact = [value, *slopes]
+            # A point may round onto a singular vertex, where only the value exists.
+            exact = [value, *np.where(np.isfinite(slopes), slopes, 0 * value)]
             e = {a: derivative - exact[a] for a, derivative in e.items()}
         return _weighted(patch, len(cells), bilinear_density(blocks, e, e) / 2, 0.0)
 

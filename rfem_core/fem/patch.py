@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -112,11 +113,14 @@ def orders_in(coefficients: Coefficients) -> list[int]:
 
 def bilinear_density(blocks: Blocks, u: Derivatives, v: Derivatives) -> Array:
     """sum_ab D_a v . blocks[a, b] D_b u."""
-    products = []
+    fluxes: dict[tuple[int, int], list[Array]] = {}
     for (a, b), block in blocks.items():
-        components = range(len(block))
-        products += [block[i, j] * v[a][i] * u[b][j] for i in components for j in components]
-    return ops.total(products)
+        # Most entries of an elastic block are zero.
+        is_known = type(block) is np.ndarray and len(block) > 1 and block.any()
+        for i, j in itertools.product(range(len(block)), repeat=2):
+            if not is_known or block[i, j].any():
+                fluxes.setdefault((a, i), []).append(block[i, j] * u[b][j])
+    return ops.total(v[a][i] * ops.total(parts) for (a, i), parts in fluxes.items())
 
 
 def linear_density(loads: Loads, v: Derivatives) -> Array:

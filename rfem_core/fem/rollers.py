@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.mesh.faces import FacePoints, on_faces
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.normals import CREASE, FLAT, SmoothNormals, unit
+from rfem_core.mesh.normals import CREASE, FLAT, Fans, SmoothNormals, pairs_at_nodes, unit
+from rfem_core.mesh.true_surface import SMOOTH_TURN
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
@@ -52,13 +54,21 @@ class Rollers:
         entries: RollerNodes,
         free: Bool[np.ndarray, "m nodes"],
         representatives: Int[np.ndarray, " nodes"],
-        points: np.ndarray,
+        mesh: Any,
         sides: Int[np.ndarray, " faces"],
     ) -> None:
         self._sides = sides
         self._form = form
         self._smooth_normals = normals
         self._entries = entries
+        self._fans = None
+        if mesh.topology.root.bends.cells:
+            normals_at_nodes = np.asarray(self._on_faces(mesh).normals)
+            i, j = pairs_at_nodes(entries.node)
+            is_curved = mesh.topology.root.is_curved[mesh.topology.root_sides[sides[entries.face]]]
+            turns = np.where(is_curved[i] | is_curved[j], SMOOTH_TURN, FLAT)
+            is_smooth = (normals_at_nodes[i] * normals_at_nodes[j]).sum(1) > np.cos(turns)
+            self._fans = Fans(i[is_smooth], j[is_smooth], np.ones(len(entries.node)))
         self._nodes, self._owner = np.unique(representatives[entries.node], return_inverse=True)
         count, m = len(self._nodes), len(free)
         # For each node of the space, its place among ours; one past the end for the others.
@@ -68,10 +78,10 @@ class Rollers:
         is_free = free[:, self._nodes].T
         self._first_projector = is_free[:, :, None] * np.eye(m)
         self._chosen: list[np.ndarray] = []
-        self._choose_rows(points)
+        self._choose_rows(mesh)
 
         # The free directions take the last of the places that were free.
-        projector = np.asarray(self._reduced(points)[1])
+        projector = np.asarray(self._reduced(mesh)[1])
         rank = np.rint(np.trace(projector, axis1=1, axis2=2))
         later = np.cumsum(is_free[:, ::-1], axis=1)[:, ::-1]
         is_unknown = is_free & (later <= rank[:, None])
@@ -79,12 +89,12 @@ class Rollers:
         self._basis = np.take_along_axis(vectors, (m - later).clip(max=m - 1)[:, None], 2) * is_unknown[:, None]
         self.free = np.asarray(self._spread(is_unknown, free.T)).T
 
-    def _choose_rows(self, points: np.ndarray) -> None:
+    def _choose_rows(self, mesh: Any) -> None:
         """In rounds, each node takes its first entry that adds a direction, and is not the last one's over again."""
-        normals = np.asarray(self._normals(points))
+        normals = np.asarray(self._normals(mesh))
         is_continued = self._entries.is_continued.copy()
         while True:
-            projector = np.asarray(self._reduced(points)[1])[self._owner]
+            projector = np.asarray(self._reduced(mesh)[1])[self._owner]
             free_share = np.linalg.norm(projector @ normals[..., None], axis=(1, 2))
             candidates = np.flatnonzero(free_share > np.where(is_continued, np.sin(CREASE), LEAST_FREE))
             if not len(candidates):
@@ -95,13 +105,19 @@ class Rollers:
             taken = chosen[self._owner]
             is_continued |= (taken >= 0) & ((normals * normals[taken]).sum(1) > np.cos(FLAT))
 
-    def _normals(self, points: Array) -> Float[Array, "entries d"]:
-        at_corners = ops.take(self._smooth_normals(points), self._entries.face)
-        return unit((at_corners * self._entries.weights[..., None]).sum(1))
+    def _normals(self, mesh: Any) -> Float[Array, "entries d"]:
+        """Those of curved faces differ a little where they meet, so there each is the mean."""
+        if self._fans is None:
+            at_corners = ops.take(self._smooth_normals(mesh.points), self._entries.face)
+            return unit((at_corners * self._entries.weights[..., None]).sum(1))
+        return self._fans.means(self._on_faces(mesh).normals)
 
-    def _reduced(self, points: Array) -> tuple[list[_Row], Float[Array, "n m m"]]:
+    def _on_faces(self, mesh: Any) -> FacePoints:
+        return on_faces(mesh, self._sides[self._entries.face], self._entries.weights)
+
+    def _reduced(self, mesh: Any) -> tuple[list[_Row], Float[Array, "n m m"]]:
         """The rows, and the projector that they leave."""
-        normals = self._normals(points)
+        normals = self._normals(mesh)
         projector: Array = self._first_projector
         rows = []
         for chosen in self._chosen:
@@ -121,10 +137,9 @@ class Rollers:
     def prescribed(self, mesh: Any, p: ParameterDict, data: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """`data` meets the other conditions. The result meets the rollers too."""
         entries = self._entries
-        corners = ops.take(mesh.points, self._smooth_normals.faces[entries.face])
-        positions = (corners * entries.weights[..., None]).sum(1)
+        positions = self._on_faces(mesh).points
         g = ops.take(data.T, self._nodes)
-        for row in self._reduced(mesh.points)[0]:
+        for row in self._reduced(mesh)[0]:
             wanted = []
             for i, roller in enumerate(self._form.rollers):
                 is_own = entries.roller[row.entry] == i
@@ -135,11 +150,11 @@ class Rollers:
         return self._spread(g, data.T).T
 
     def projected(self, mesh: Any, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
-        return self._spread(_applied(self._reduced(mesh.points)[1], ops.take(u.T, self._nodes)), u.T).T
+        return self._spread(_applied(self._reduced(mesh)[1], ops.take(u.T, self._nodes)), u.T).T
 
     def frames(self, mesh: Any) -> Float[Array, "nodes m m"]:
         """The matrices that take the unknowns at each node to its coefficients."""
-        return self._spread(self._reduced(mesh.points)[1] @ self._basis, np.eye(len(self.free)))
+        return self._spread(self._reduced(mesh)[1] @ self._basis, np.eye(len(self.free)))
 
     def reaction_weights(
         self, mesh: Any, places: Sequence[Place], own: Array, every: Array, weights: Array, component: int
@@ -152,8 +167,8 @@ class Rollers:
         """
         xp = ops.namespace(mesh, own)
         m = len(self.free)
-        projector = self._reduced(mesh.points)[1]
-        held = _applied(np.eye(m) - ops.take(projector, self._owner), self._normals(mesh.points))
+        projector = self._reduced(mesh)[1]
+        held = _applied(np.eye(m) - ops.take(projector, self._owner), self._normals(mesh))
         squares = held[:, :, None] * held[:, None, :]
 
         def summed(counts: Array, is_counted: Array | bool) -> Array:

@@ -208,6 +208,10 @@ class Space(ABC):
     def enriched(self, mesh: Any) -> tuple[Mesh, int]:
         """A mesh and a degree whose space holds this one and removes most of its error."""
 
+    def error_energies(self, mesh: Any, p: ParameterDict, u: Array, rule: Rule) -> Float[np.ndarray, " cells"] | None:
+        """An estimate of a(e, e) / 2 in each cell for the error e, if it can be had without solving again."""
+        return None
+
     @abstractmethod
     def embedded(self, mesh: Any, coarse: Any, coarse_mesh: Any, u: Array) -> Float[Array, "m nodes"]:
         """The coefficients here of a function of the space `coarse`, which `enriched` made this one from."""

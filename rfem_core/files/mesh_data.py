@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,6 +82,20 @@ class NodeSet(NamedTuple):
     nodes: np.ndarray
 
 
+class Bends(NamedTuple):
+    """For each kind: the `cells` that are curved, and how far each node of `files.lattice` lies off the straight cell.
+
+    The `offsets` have the shape (cells, nodes, d).
+    """
+
+    order: int
+    cells: dict[str, np.ndarray]
+    offsets: dict[str, Any]
+
+
+STRAIGHT = Bends(1, {}, {})
+
+
 class MeshData(NamedTuple):
     """The points, the vertices of the cells of each kind, and the groups."""
 
@@ -93,6 +107,7 @@ class MeshData(NamedTuple):
     periodic: Sequence[np.ndarray] = ()
     # Whether the types of its cells are those of a body of revolution.
     is_axisymmetric: bool = False
+    bends: Bends = STRAIGHT
 
 
 class CellBlock(NamedTuple):
@@ -100,8 +115,7 @@ class CellBlock(NamedTuple):
 
     # The kind, and past the first order the number of nodes: "triangle", "triangle6", "triangle10".
     cell_type: str
-    # A row of point indices for each cell, corners first. Up to the second order they are in VTK's order of nodes;
-    # past it, in the file's.
+    # A row of point indices for each cell, in VTK's order of nodes: corners first.
     nodes: np.ndarray
     # Given for elements that bear load, such as beams: their name and place in the file. They may not be left out.
     source: str = ""

@@ -1,4 +1,4 @@
-"""From a mesh file to straight cells and their groups."""
+"""From a mesh file to its cells and their groups."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from collections import defaultdict
 import numpy as np
 
 from rfem_core.files.atomic import checked_path
+from rfem_core.files.curved_cells import bends_of
 from rfem_core.files.formats import read_any_format
 from rfem_core.files.mesh_data import (
     DIMENSIONS,
     EDGES,
     FACES,
-    VERTICES,
-    CellBlock,
     DamagedMeshError,
     FormatError,
     Group,
@@ -25,20 +24,10 @@ from rfem_core.files.mesh_data import (
     vertex_sets,
 )
 from rfem_core.files.text import MeshFile
-from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.errors import RfemError
 
 # A file is read into memory whole.
 MAX_BYTES = 500_000_000
-# A node further from its edge than this share of the edge's length is not there by rounding.
-STRAIGHTNESS_TOLERANCE = 1e-6
-# Text formats keep as few as six digits, so a node may also be off by this share of its coordinates, up to the
-# last share of the edge.
-TEXT_ROUNDING = 1e-5
-LARGEST_SLACK = 1e-3
-# Keeps an edge of no length from dividing by zero.
-_TINY = 1e-300
-
-_SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
 
 
 def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
@@ -51,12 +40,11 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
         blocks = _joined(cells)
         _check_indices(mesh)
         _check_nothing_is_left_out(mesh, blocks)
+        bends = bends_of(mesh)
     except FormatError as error:
         raise RfemError(f"Cannot read the mesh {name}: {error}") from error
-    if any(_is_curved(mesh.points, block) for block in mesh.blocks):
-        warn(f"{name} has curved cells, which are read as straight ones. Refine the mesh along its curved boundaries.")
     return MeshData(
-        mesh.points, blocks, _whole_groups(mesh), _whole_node_sets(mesh), mesh.periodic, mesh.is_axisymmetric
+        mesh.points, blocks, _whole_groups(mesh), _whole_node_sets(mesh), mesh.periodic, mesh.is_axisymmetric, bends
     )
 
 
@@ -105,25 +93,3 @@ def _check_nothing_is_left_out(mesh: RawMesh, blocks: dict[str, np.ndarray]) -> 
                     f"some of the elements {block.source} lie on no cell. They are beams or shells, which are "
                     f"unsupported beside {dimension}D cells. Delete them, or mesh them as the rest is."
                 )
-
-
-def _is_curved(points: np.ndarray, block: CellBlock) -> bool:
-    kind = block.kind
-    if block.cell_type == kind:
-        return False
-    # At any order the nodes of the first edge follow the corners; at the second, so do those of the next edges.
-    edges = EDGES[kind]
-    if block.cell_type not in _SECOND_ORDER:
-        edges = edges[:1]
-    elif kind == "hexahedron":  # versions of VTK disagree on the order of the upright edges of a Lagrange cell
-        edges = edges[:8]
-    for edge_node, (first_corner, second_corner) in enumerate(edges, start=VERTICES[kind]):
-        start = points[block.nodes[:, first_corner]]
-        edge = points[block.nodes[:, second_corner]] - start
-        offset = points[block.nodes[:, edge_node]] - start
-        along = (edge * offset).sum(1) / ((edge**2).sum(1) + _TINY)
-        across = offset - edge * along[:, None]
-        slack = STRAIGHTNESS_TOLERANCE * np.linalg.norm(edge, axis=1) + TEXT_ROUNDING * np.abs(start + edge / 2).max(1)
-        if (np.linalg.norm(across, axis=1) > np.minimum(slack, LARGEST_SLACK * np.linalg.norm(edge, axis=1))).any():
-            return True
-    return False

@@ -9,8 +9,8 @@ import numpy as np
 
 from rfem_core.files.atomic import check_writable, replacing
 from rfem_core.files.gmsh.writer import write_gmsh
-from rfem_core.files.mesh_data import MeshData
-from rfem_core.files.vtk.lagrange import LagrangeCells
+from rfem_core.files.lattice import LagrangeCells, lagrange_cells
+from rfem_core.files.mesh_data import MeshData, all_cells
 from rfem_core.files.vtk.writer import write_vtu
 
 SUFFIXES = (".vtu", ".msh")
@@ -22,15 +22,19 @@ def write_mesh(
     fields: Mapping[str, np.ndarray] | None = None,
     lagrange: LagrangeCells | None = None,
 ) -> None:
-    """With `lagrange`, which only VTU takes, the fields are at its points. Gmsh's format takes the field `u` alone."""
+    """With `lagrange`, the fields are at its points. Gmsh's format takes the field `u` alone."""
     check_writable(path, SUFFIXES)
+    is_gmsh = os.fspath(path).lower().endswith(".msh")
+    if data.bends.cells and (lagrange is None or is_gmsh):
+        lagrange = lagrange_cells(data, data.bends.order, all_cells(data))
+    lagrange = lagrange and lagrange._replace(points=_padded_to_3d(lagrange.points))
     data = data._replace(points=_padded_to_3d(data.points))
     fields = {name: _padded_to_3d(field) if field.ndim == 2 else field for name, field in (fields or {}).items()}
     with replacing(path) as temporary:
-        if os.fspath(path).lower().endswith(".msh"):
-            write_gmsh(temporary, data, fields.get("u"))
+        if is_gmsh:
+            write_gmsh(temporary, data, fields.get("u"), lagrange)
         else:
-            write_vtu(temporary, data, fields, lagrange and lagrange._replace(points=_padded_to_3d(lagrange.points)))
+            write_vtu(temporary, data, fields, lagrange)
 
 
 def _padded_to_3d(vectors: np.ndarray) -> np.ndarray:

@@ -8,10 +8,14 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.files.mesh_data import MeshData
 from rfem_core.files.mesh_writer import write_mesh
+from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.facets import Facets
+from rfem_core.mesh.geometry import Geometry, geometry_of
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.periodic import Link
 from rfem_core.plots.meshes import ParameterAxis, draw_mesh
@@ -69,6 +73,14 @@ class Mesh(ABC):
         width = max(block.shape[1] for block in blocks)
         return np.concatenate([np.pad(block, ((0, 0), (0, width - block.shape[1])), mode="edge") for block in blocks])
 
+    @abstractmethod
+    def refined(self, cells: ArrayLike | None = None, *, periodic: Sequence[tuple[Place, Place]] = ()) -> Self:
+        """A conforming refinement of these rows of `cells`, or of all, with the same groups and the same curves.
+
+        Triangles and tetrahedra are bisected, with as many neighbours as need be. A tensor mesh halves whole rows,
+        and any other mesh all its cells. Boundaries stay matched if the file calls them periodic, or `periodic` does.
+        """
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh with its groups, as Gmsh 4.1 (`.msh`) or VTU (`.vtu`)."""
         write_mesh(path, self.data())
@@ -120,16 +132,34 @@ class Mesh(ABC):
         """The names of its groups, to follow its size."""
         return ""
 
-    def facet_weights(self, regions: Sequence[Place]) -> Float[np.ndarray, " cells"]:
-        """For each cell, the squared error from flat faces that stand for a curve, over the cell's squared norm.
+    def geometry(self, kind: str, cells: Int[Array, " n"]) -> Geometry:
+        """The map onto some cells of one kind, which are numbered within it."""
+        return geometry_of(CELLS[kind], self.points, ops.take(self.cells_by_kind[kind], cells))
 
-        The faces are those of the boundary, and those between these regions.
-        """
-        return np.zeros(self.cell_count)
+    def on_true_surface(self) -> Self | None:
+        """With its curved faces on an estimate of the surface that they stand for; None if it has none."""
+        return None
+
+    def kink_at(self, point: Float[np.ndarray, " d"]) -> float:
+        """The angle by which curved faces may be off their true surface near a point."""
+        return 0.0
+
+    def chosen_cells(self, cells: ArrayLike) -> Bool[np.ndarray, " cells"]:
+        """From what users give for some rows of `cells`."""
+        given, is_chosen = np.asarray(cells), np.zeros(len(self.stored_cells), bool)
+        try:
+            is_chosen[given if given.size else []] = True
+        except IndexError:
+            raise RfemError(f"`cells` lists indices below {len(is_chosen)}, or is a mask of that length.") from None
+        return is_chosen
+
+    def facets(self, regions: Sequence[Place]) -> Facets:
+        """The flat faces that stand for a curve: on the boundary, and between these regions."""
+        return Facets(np.zeros(self.cell_count), np.zeros(self.cell_count))
 
     @abstractmethod
-    def data(self) -> MeshData:
-        """The mesh as files hold it."""
+    def data(self, order: int = 1) -> MeshData:
+        """The mesh as files hold it. Curved cells are of at least this order."""
 
     @abstractmethod
     def region_cells(self, region: Place) -> Bool[np.ndarray, " cells"]:
@@ -141,7 +171,7 @@ class Mesh(ABC):
 
     @abstractmethod
     def centres(self) -> Float[np.ndarray, "cells d"]:
-        """The mean of the vertices of each stored cell."""
+        """The centre of each stored cell."""
 
     @abstractmethod
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:

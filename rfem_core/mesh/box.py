@@ -95,7 +95,6 @@ def _with_sides(hole: object, name: str, lines: np.ndarray, ends: np.ndarray) ->
 class BoxDomain(Domain):
     initial_mesh_name = "uniform"
     interface_advice = "put a fixed line there, as in Box(x=(0, 0.3, 1))"
-    refinement_advice = "raise `max_dofs`"
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks

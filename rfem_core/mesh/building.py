@@ -8,13 +8,14 @@ from collections.abc import Mapping
 import numpy as np
 from jax.typing import ArrayLike
 
+from rfem_core.files.lattice import transferred
 from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, NodeSet, without_repeats
 from rfem_core.files.mesh_reader import read_mesh_data
 from rfem_core.mesh.contacts import check_contacts
 from rfem_core.mesh.node_sets import spanned_groups
-from rfem_core.mesh.topology import EXTENT_SLACK, Topology
+from rfem_core.mesh.topology import EXTENT_SLACK, FLAT_SHARE, Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
-from rfem_core.mesh.validity import check_untangled, oriented
+from rfem_core.mesh.validity import check_curved_cells, check_untangled, oriented
 from rfem_core.util.arrays import EPSILON, consecutive_slices
 from rfem_core.util.errors import RfemError
 
@@ -22,6 +23,10 @@ MAX_NODES = 2_000_000
 # A coordinate that varies by no more than this many roundings is constant.
 ROUNDINGS = 8
 _SUPPORTED = "triangle, quad, tetra or hexahedron cells"
+_NOT_FLAT = (
+    "The surface is not flat, or not parallel to a coordinate plane. For a plate, rotate it into the x-y plane. For a "
+    "solid, add a Physical Volume and mesh with -3."
+)
 
 
 def read_mesh(path: str | os.PathLike[str]) -> UnstructuredMesh:
@@ -127,7 +132,9 @@ def _built(data: MeshData) -> UnstructuredMesh:
         raise RfemError(f"The mesh has {len(used):,} nodes, past the limit of {MAX_NODES:,}; use a coarser one.")
     new_index = np.full(len(data.points), -1)
     new_index[used] = np.arange(len(used))
-    points = _flattened(np.array(data.points[used], float), dimension)
+    points = np.array(data.points[used], float)
+    axes = _spanned_axes(points, dimension)
+    points = np.ascontiguousarray(points[:, axes])
     blocks = {kind: oriented(kind, new_index[block], points) for kind, block in blocks.items()}
     groups = [group for group in (_renumbered(group, new_index) for group in data.groups) if group.members]
     periodic = [_kept(new_index[link]) for link in data.periodic]
@@ -136,7 +143,18 @@ def _built(data: MeshData) -> UnstructuredMesh:
     check_contacts(topology)
     node_sets = [NodeSet(label, _kept(new_index[nodes])) for label, nodes in data.node_sets]
     groups += spanned_groups(topology, [node_set for node_set in node_sets if len(node_set.nodes)])
-    return UnstructuredMesh(topology.with_groups(groups), points.copy())
+    topology = topology.with_groups(groups)
+    if data.bends.cells:
+        bends = transferred(data.bends, data.blocks, {kind: used[block] for kind, block in blocks.items()})
+        topology = topology.with_bends(bends._replace(offsets=_in_plane(bends.offsets, axes)))
+        check_curved_cells(topology)
+    return UnstructuredMesh(topology, points.copy())
+
+
+def _in_plane(offsets: dict[str, np.ndarray], axes: np.ndarray) -> dict[str, np.ndarray]:
+    if any(np.abs(np.delete(own, axes, 2)).max(initial=0) > FLAT_SHARE * np.abs(own).max() for own in offsets.values()):
+        raise RfemError(_NOT_FLAT)
+    return {kind: own[..., axes] for kind, own in offsets.items()}
 
 
 def _kept(indices: np.ndarray) -> np.ndarray:
@@ -181,18 +199,15 @@ def _renumbered(group: Group, new_index: np.ndarray) -> Group:
     return group._replace(members=members)
 
 
-def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
+def _spanned_axes(points: np.ndarray, dimension: int) -> np.ndarray:
     if not np.isfinite(points).all():
         raise RfemError("Some node coordinates are NaN or infinite; generate the mesh again.")
     if points.shape[1] < dimension:
         raise RfemError("Volume cells need points with three coordinates.")
     if points.shape[1] == dimension:
-        return points
+        return np.arange(dimension)
     extent = np.ptp(points, axis=0)
     flat = np.flatnonzero(extent <= EXTENT_SLACK * extent.max() + ROUNDINGS * EPSILON * np.abs(points).max())
     if not len(flat):
-        raise RfemError(
-            "The surface is not flat, or not parallel to a coordinate plane. For a plate, rotate it into "
-            "the x-y plane. For a solid, add a Physical Volume and mesh with -3."
-        )
-    return np.delete(points, flat[-1], axis=1)
+        raise RfemError(_NOT_FLAT)
+    return np.delete(np.arange(3), flat[-1])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.files.lattice import CORNERS
 from rfem_core.files.mesh_data import FACE_KINDS, FACES, corner_lists
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -38,6 +39,9 @@ class ReferenceCell:
             return [1 - ops.total(xi), *xi]
         return [ops.product(_line_factors(vertex, xi)) for vertex in self.vertices]
 
+    def weights_at(self, xi: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... vertices"]:
+        return np.stack(self.shape_functions(list(np.moveaxis(xi, -1, 0))), -1)
+
     def shape_derivatives(self, xi: Sequence[Array]) -> list[list[Array]]:
         """dN_v / dxi_r, as entry [r][v]."""
         one = 1 + 0 * xi[0]
@@ -57,24 +61,32 @@ class ReferenceCell:
         farthest = xi.sum(0) if self.is_simplex else xi.max(0)
         return ops.namespace(xi).maximum(-xi.min(0), farthest - 1)
 
+    def nearest_inside(self, xi: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+        """About the nearest reference point in the cell."""
+        xp = ops.namespace(xi)
+        xi = xp.clip(xi, 0, 1)
+        return xi / xp.maximum(xi.sum(0), 1) if self.is_simplex else xi
+
 
 def _line_factors(vertex: np.ndarray, xi: Sequence[Array]) -> list[Array]:
     return [t if is_high else 1 - t for is_high, t in zip(vertex, xi)]
 
 
-def _cell(name: str, vertices: str, mirrored: str) -> ReferenceCell:
-    corners = np.array(corner_lists(vertices), float)
-    return ReferenceCell(name, corners, FACES[name], FACE_KINDS[name], corner_lists(mirrored)[0])
-
-
+_MIRRORED = {"line": "10", "triangle": "021", "quad": "0321", "tetra": "0213", "hexahedron": "03214765"}
 CELLS = {
-    cell.name: cell
-    for cell in (
-        _cell("line", "0 1", "10"),
-        _cell("triangle", "00 10 01", "021"),
-        _cell("quad", "00 10 11 01", "0321"),
-        _cell("tetra", "000 100 010 001", "0213"),
-        _cell("hexahedron", "000 100 110 010 001 101 111 011", "03214765"),
-    )
+    name: ReferenceCell(name, CORNERS[name].astype(float), FACES[name], FACE_KINDS[name], corner_lists(mirrored)[0])
+    for name, mirrored in _MIRRORED.items()
 }
 CUBES = {1: CELLS["line"], 2: CELLS["quad"], 3: CELLS["hexahedron"]}
+
+# A vertex of a child lies midway between two of its parent, which may be the same. Each vertex of the parent has a
+# child, and a simplex has these in its middle too. Those of a tetrahedron share the diagonal from 02 to 13.
+_MIDDLE_CHILDREN = {"triangle": ["01 12 20"], "tetra": ["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"]}
+
+
+def child_weights(cell: ReferenceCell) -> Float[np.ndarray, "children vertices parent_vertices"]:
+    """The cells that halving every edge makes."""
+    corners = range(len(cell.vertices))
+    middle = map(corner_lists, _MIDDLE_CHILDREN.get(cell.name, []))
+    pairs = [*([[v, w] for w in corners] for v in corners), *middle]
+    return cell.weights_at(cell.vertices[np.array(pairs)].mean(2))

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from rfem_core.mesh.locate import holders
 from rfem_core.mesh.topology import Topology
+from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.mesh.validity import near
 from rfem_core.util.errors import warn
 
@@ -34,7 +35,7 @@ def check_contacts(topology: Topology) -> None:
     feet = np.concatenate([middles, corners.reshape(-1, topology.dimension)[first]])
     inner = feet + DEPTH * (centres[owners] - feet)
     outer = middles - DEPTH * (centres - middles)
-    found = holders(topology, topology.points, np.concatenate([outer, inner]))
+    found = holders(UnstructuredMesh(topology, topology.points), np.concatenate([outer, inner]))
 
     is_outer_probe = found.point < len(sides)
     own_cell = cells[np.concatenate([np.arange(len(sides)), owners])[found.point]]

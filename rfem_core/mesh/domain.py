@@ -42,8 +42,6 @@ class Domain(ABC):
     initial_mesh_name: str
     # How to make every mesh follow a jump or a kink in the data.
     interface_advice: str
-    # How to get more unknowns than `tolerance=` may use.
-    refinement_advice: str
     # Whether `scaled_mesh` has no other size to give, so that more cells come only from refining a mesh.
     has_one_size = False
 

@@ -7,10 +7,13 @@ change the energy zeta(3) / (4 pi^3) theta^2 h A e, for a facet of area A where 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.files.mesh_data import EDGES, FACE_KINDS, vertex_sets
+from rfem_core.files.mesh_data import EDGES, vertex_sets
+from rfem_core.mesh.lineage import NO_SIDE
 from rfem_core.mesh.normals import face_normals
 from rfem_core.mesh.topology import Topology
 
@@ -21,10 +24,9 @@ LEAST_TURN, MOST_TURN = 1e-4, np.radians(50)
 _DEPTHS = {"triangle": 3 / 2, "quad": 2, "tetra": 4 / 3, "hexahedron": 2}
 
 
-def facet_weights(
-    topology: Topology, points: np.ndarray, materials: Int[np.ndarray, " cells"]
-) -> Float[np.ndarray, " cells"]:
-    """For each cell, that energy as a share of its own. `materials` labels the cells between which interfaces lie."""
+def _turns(topology: Topology, materials: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " sides"]:
+    """For each facet, the angle by which the next one turns against it; zero for the other sides."""
+    points = topology.points
     material = materials[topology.side_cell]
     sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]))
     vertices = topology.side_vertices[sides]
@@ -32,7 +34,7 @@ def facet_weights(
     if topology.dimension == 2:
         joints = vertices[..., None]
     else:
-        joints = vertices[:, EDGES[FACE_KINDS[next(iter(topology.blocks))]]]
+        joints = vertices[:, EDGES[topology.face_kind]]
     normals = face_normals(corners)
 
     # The pairs of faces that meet at a joint: a vertex in 2D, an edge in 3D.
@@ -55,15 +57,35 @@ def facet_weights(
     is_on_curve[all_bent[is_within_curve[all_bent].any(1)]] = True
     is_facet = is_on_curve[joints].all(1)
 
-    turn = np.zeros(len(sides))
+    turn = np.zeros(len(material))
     for own in faces[:, is_facet]:
-        np.maximum.at(turn, own, turns[is_facet])
-    cells = topology.side_cell[sides]
-    centres = topology.centres(points)[cells]
-    centre_depth = np.abs(((corners.mean(1) - centres) * normals).sum(1))
-    depth = (
-        centre_depth
-        * np.concatenate([np.full(len(block), _DEPTHS[kind]) for kind, block in topology.blocks.items()])[cells]
-    )
-    width = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(1)
-    return np.bincount(cells, ENERGY_FACTOR * turn**2 * width / depth, topology.cell_count)
+        np.maximum.at(turn, sides[own], turns[is_facet])
+    return turn
+
+
+class Facets(NamedTuple):
+    """For each cell: the energy of that error as a share of its own, and the largest turn of its facets."""
+
+    weights: Float[np.ndarray, " cells"]
+    turns: Float[np.ndarray, " cells"]
+
+
+def facets_of(topology: Topology, points: np.ndarray, materials: Int[np.ndarray, " cells"]) -> Facets:
+    """`materials` labels the cells between which interfaces lie. The parts of a facet share its turn and its width."""
+    root, root_sides = topology.root, topology.root_sides
+    facets = Facets(np.zeros(topology.cell_count), np.zeros(topology.cell_count))
+    if root.bends.cells:  # its flat faces are meant
+        return facets
+    root_materials = np.zeros(root.cell_count, int)
+    root_materials[topology.inherited(np.arange(root.cell_count))] = materials
+    turns = np.where(root_sides == NO_SIDE, 0.0, _turns(root, root_materials)[root_sides])
+    sides = np.flatnonzero(turns)
+    whole = root.points[root.side_vertices[root_sides[sides]]]
+    widths = np.linalg.norm(whole - np.roll(whole, 1, axis=1), axis=2).min(1)
+
+    cells, corners = topology.side_cell[sides], points[topology.side_vertices[sides]]
+    centre_depths = np.abs(((corners.mean(1) - topology.centres(points)[cells]) * face_normals(corners)).sum(1))
+    factors = np.concatenate([np.full(len(block), _DEPTHS[kind]) for kind, block in topology.blocks.items()])
+    np.add.at(facets.weights, cells, ENERGY_FACTOR * turns[sides] ** 2 * widths / (factors[cells] * centre_depths))
+    np.maximum.at(facets.turns, cells, turns[sides])
+    return facets

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from rfem_core.files.mesh_data import STRAIGHT
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box import Box
 from rfem_core.mesh.domain import Domain
@@ -34,8 +35,8 @@ def settled(given: GivenDomain) -> GivenDomain:
         raise RfemError("A domain cannot be traced. Pass the moved mesh to solve, as `mesh`.")
     if np.array_equal(given.points, given.topology.points):
         return given
-    points = np.asarray(given.moved(given.points).points)
-    return UnstructuredMesh(given.topology.at(points), points)
+    topology = given.moved(given.points).settled_topology()
+    return UnstructuredMesh(topology, topology.points.copy())
 
 
 def as_first_released(given: GivenDomain) -> GivenDomain:
@@ -44,6 +45,13 @@ def as_first_released(given: GivenDomain) -> GivenDomain:
         return given
     groups = [group for group in given.topology.groups if group.origin.is_in_first_release]
     return UnstructuredMesh(given.topology.with_groups(groups), given.points)
+
+
+def straightened(given: GivenDomain) -> GivenDomain:
+    """The domain as release 0.1 read it from a file of curved cells."""
+    if not isinstance(given, UnstructuredMesh) or not given.topology.bends.cells:
+        return given
+    return UnstructuredMesh(given.topology.with_bends(STRAIGHT), given.points)
 
 
 class Fit(NamedTuple):

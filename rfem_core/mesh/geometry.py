@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.mesh.bernstein import lattice_basis
 from rfem_core.mesh.cells import ReferenceCell
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -15,7 +16,7 @@ from rfem_core.util.arrays import Array
 # A small matrix whose entries are arrays over points and cells. Spelt out like this, its algebra fuses in XLA.
 Matrix: TypeAlias = list[list[Array]]
 
-# Enough for a valid quadrilateral or hexahedron, starting from its centre.
+# Enough for a valid cell, starting from its centre.
 NEWTON_STEPS = 9
 
 
@@ -24,6 +25,8 @@ class Geometry:
 
     All is computed from X_v - X_0, so that a mesh far from the origin costs no digits.
     """
+
+    order = 1
 
     def __init__(self, cell: ReferenceCell, nodes: Float[Array, "nodes d cells"]) -> None:
         self.cell = cell
@@ -52,7 +55,7 @@ class Geometry:
     def jacobian(self, xi: Sequence[Array]) -> Matrix:
         """J[a][r] = dx_a / dxi_r."""
         axes = range(self.cell.dimension)
-        if self.is_affine:
+        if self.cell.is_simplex:
             return [[self.offsets[r][a] for r in axes] for a in axes]
         slopes = self.cell.shape_derivatives(xi)
         return [[self._combined(slopes[r], a) for r in axes] for a in axes]
@@ -67,6 +70,36 @@ class Geometry:
             gradients = inverse_transpose(self.jacobian(xi))
             xi = [xi[r] + ops.total(gradients[a][r] * residual[a] for a in axes) for r in axes]
         return xi
+
+
+class CurvedGeometry(Geometry):
+    """x(xi) = sum_v N_v(xi) X_v + sum_k L_k(xi) b_k, for Lagrange's functions L_k and the bends b_k at their nodes."""
+
+    def __init__(self, cell: ReferenceCell, nodes: Array, order: int, bends: Float[Array, "nodes d cells"]) -> None:
+        super().__init__(cell, nodes)
+        self.order = order
+        self._basis = lattice_basis(cell, order)
+        self._bends = bends
+
+    @property
+    def is_affine(self) -> bool:
+        return False
+
+    def bend(self, xi: Sequence[Array], order: int) -> list[Array]:
+        """Each component of the second sum (order 0), or of its derivative along xi_(order - 1)."""
+        table, axes = self._basis.table(xi, order), range(self.cell.dimension)
+        if isinstance(table, np.ndarray) and table.shape[2:] == (1,):  # all cells share the points
+            bend = ops.contract(table[..., 0].T, self._bends, 0)
+            return [bend[:, a] for a in axes]
+        shape = (len(table), *[1] * (table.ndim - 2), -1)
+        return [(table * self._bends[:, a].reshape(shape)).sum(0) for a in axes]
+
+    def displacement(self, xi: Sequence[Array]) -> list[Array]:
+        return [straight + bend for straight, bend in zip(super().displacement(xi), self.bend(xi, 0))]
+
+    def jacobian(self, xi: Sequence[Array]) -> Matrix:
+        slopes = [self.bend(xi, 1 + r) for r in range(self.cell.dimension)]
+        return [[entry + slope[a] for entry, slope in zip(row, slopes)] for a, row in enumerate(super().jacobian(xi))]
 
 
 def cross(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
@@ -90,6 +123,10 @@ def inverse_transpose(matrix: Matrix, known_determinant: Array | None = None) ->
     return [[cofactor / volume for cofactor in row] for row in cofactors]
 
 
-def geometry_of(cell: ReferenceCell, points: Float[Array, "n d"], vertices: Array | np.ndarray) -> Geometry:
-    """The geometry of the cells with these rows of vertex indices."""
-    return Geometry(cell, ops.take(points, vertices.T).transpose(0, 2, 1))
+def corners_of(points: Float[Array, "n d"], vertices: Array) -> Float[Array, "vertices d cells"]:
+    return ops.take(points, vertices.T).transpose(0, 2, 1)
+
+
+def geometry_of(cell: ReferenceCell, points: Float[Array, "n d"], vertices: Array) -> Geometry:
+    """The geometry of the straight cells with these rows of vertex indices."""
+    return Geometry(cell, corners_of(points, vertices))

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.halving import rebuilt
-from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.mesh.subdivision import Children, positive, subdivided
+from rfem_core.mesh.topology import Topology
 
 # The size of the copy, by dimension. A smaller one would leave needles between tetrahedra.
 SHRINKAGE = {2: 0.25, 3: 0.5}
@@ -24,48 +24,38 @@ BETWEEN_LAYERS = {
 }
 
 
-def graded(mesh: UnstructuredMesh, vertices: Sequence[int]) -> UnstructuredMesh:
-    """No cell may hold two of the vertices. All keep their numbers, and the groups their shapes."""
-    topology, points = mesh.topology, np.asarray(mesh.points)
+def graded(coarse: Topology, vertices: Sequence[int]) -> Topology:
+    """No cell may hold two of the vertices, nor be a curved hexahedron, whose map its children could not keep."""
+    points = coarse.points
     # The node on the way from a chosen vertex to each other one of its cells.
     numbers: dict[tuple[int, int], int] = {}
-    positions = list(points)
-    parents: list[list[int]] = []
 
-    def cut(kind: str, cell: np.ndarray) -> list[list[int]]:
-        reference = CELLS[kind]
+    def cut(kind: str, parent: int) -> Children:
+        reference, cell = CELLS[kind], coarse.blocks[kind][parent]
         [tip] = np.flatnonzero(np.isin(cell, vertices))
-        xi = reference.vertices[tip] + SHRINKAGE[mesh.dimension] * (reference.vertices - reference.vertices[tip])
-        inner = {cell[tip]: cell[tip]}
-        for vertex, weights in zip(cell, np.transpose(reference.shape_functions(list(xi.T)))):
-            if vertex != cell[tip] and (cell[tip], vertex) not in numbers:
-                numbers[cell[tip], vertex] = len(positions)
-                positions.append(weights @ points[cell])
-                parents.append(cell[weights > 0].tolist())
-            inner[vertex] = numbers.get((cell[tip], vertex), vertex)
-        children = [[inner[vertex] for vertex in cell]]
-        for far in (cell[face] for face in reference.faces if tip not in face):
-            near = [inner[vertex] for vertex in far]
+        xi = reference.vertices[tip] + SHRINKAGE[coarse.dimension] * (reference.vertices - reference.vertices[tip])
+        inner = [v if v == cell[tip] else numbers.setdefault((cell[tip], v), len(points) + len(numbers)) for v in cell]
+        # The vertices of the children, among those of the cell followed by the inner ones.
+        count = len(cell)
+        children = [list(range(count, 2 * count))]
+        for far in (face for face in reference.faces if tip not in face):
+            near = [count + vertex for vertex in far]
             if reference.is_simplex:
                 # Neighbours must agree on this order.
-                ordered = sorted(far, key=lambda vertex: (np.linalg.norm(points[vertex] - points[cell[tip]]), vertex))
-                layers = [(vertex, inner[vertex]) for vertex in ordered]
-                children += [[layers[k][layer] for k, layer in own] for own in BETWEEN_LAYERS[reference.dimension]]
+                ordered = sorted(far, key=lambda v: (np.linalg.norm(points[cell[v]] - points[cell[tip]]), cell[v]))
+                children += [
+                    [ordered[k] + count * layer for k, layer in own] for own in BETWEEN_LAYERS[coarse.dimension]
+                ]
             else:
                 children.append([*far, *near[::-1]] if kind == "quad" else [*near, *far])
-        return children
+        weights = np.vstack([np.eye(count), reference.weights_at(xi)])
+        return Children(np.append(cell, inner)[children], np.full(len(children), parent), weights[children])
 
-    def refined(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        result = {}
-        for kind, block in blocks.items():
-            is_cut = np.isin(block, vertices).any(1)
-            result[kind] = np.vstack([block[~is_cut], *(cut(kind, cell) for cell in block[is_cut])])
-        return result
-
-    blocks = refined(topology.blocks)
-    nodes = np.array(positions)
-
-    def with_nodes_between(members: np.ndarray) -> np.ndarray:
-        return np.append(members, len(points) + np.flatnonzero([np.isin(own, members).all() for own in parents]))
-
-    return rebuilt(topology, nodes, blocks, refined, with_nodes_between)
+    children = {}
+    for kind, block in coarse.blocks.items():
+        is_cut, width = np.isin(block, vertices).any(1), block.shape[1]
+        whole = np.flatnonzero(~is_cut)
+        parts = [Children(block[whole], whole, np.tile(np.eye(width), (len(whole), 1, 1)))]
+        parts += [cut(kind, parent) for parent in np.flatnonzero(is_cut).tolist()]
+        children[kind] = positive(kind, Children(*map(np.concatenate, zip(*parts))))
+    return subdivided(coarse, children)

@@ -10,8 +10,9 @@ import numpy as np
 
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples, Separated, spot_at
+from rfem_core.mesh.faces import on_each_face
 from rfem_core.mesh.names import Place, Spot, Thin, Without, as_list
-from rfem_core.mesh.normals import SmoothNormals, face_normals
+from rfem_core.mesh.normals import SmoothNormals
 from rfem_core.mesh.periodic import translation
 from rfem_core.mesh.topology import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
@@ -24,7 +25,6 @@ class MeshDomain(Domain):
     initial_mesh_name = "input mesh"
     interface_advice = "mesh that interface and name the regions"
     has_one_size = True
-    refinement_advice = "use a finer mesh, or raise `max_dofs`"
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
@@ -94,12 +94,10 @@ class MeshDomain(Domain):
             cell_at[topology.side_vertices] = topology.side_cell[:, None]
             return Samples(points[vertices], cell_at[vertices])
         sides = topology.boundary(on)
-        corners = points[topology.side_vertices[sides]]
-        inward = OFF_CENTRE * corners + (1 - OFF_CENTRE) * corners.mean(1, keepdims=True)
-        cells, normals = (
-            array.repeat(corners.shape[1], 0) for array in (topology.side_cell[sides], face_normals(corners))
-        )
-        return Samples(inward.reshape(-1, self.dimension), cells, normals)
+        width = topology.side_vertices.shape[1]
+        weights = OFF_CENTRE * np.eye(width) + (1 - OFF_CENTRE) / width
+        inward, normals = on_each_face(self.mesh, np.flatnonzero(sides), weights)
+        return Samples(np.asarray(inward), topology.side_cell[sides].repeat(width), np.asarray(normals))
 
     def components(self) -> np.ndarray:
         return self.topology.components
@@ -116,7 +114,8 @@ class MeshDomain(Domain):
         return None
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"points": np.asarray(self.mesh.points), **self.topology.blocks}
+        bends = {f"bends/{kind}": offsets for kind, offsets in self.topology.bends.offsets.items()}
+        return {"points": np.asarray(self.mesh.points), **self.topology.blocks, **bends}
 
     def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
         if elements is not None:

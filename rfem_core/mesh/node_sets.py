@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from rfem_core.files.mesh_data import FACE_KINDS, Group, NodeSet
+from rfem_core.files.mesh_data import Group, NodeSet
 from rfem_core.mesh.topology import Topology
 
 
@@ -29,7 +29,6 @@ def spanned_groups(topology: Topology, node_sets: Sequence[NodeSet]) -> list[Gro
     if not node_sets:
         return []
     count, dimension = len(topology.points), topology.dimension
-    face_kind = FACE_KINDS[next(iter(topology.blocks))]
     outer = _Spans(topology.side_vertices[topology.is_outer], count)
     inner = _Spans(topology.side_vertices[~topology.is_outer & topology.is_counted], count)
     cells = {kind: _Spans(block, count) for kind, block in topology.blocks.items()}
@@ -48,5 +47,5 @@ def spanned_groups(topology: Topology, node_sets: Sequence[NodeSet]) -> list[Gro
                 groups.append(Group(label.name, label.number, dimension, members, label.origin))
                 continue
         is_spanned = not len(np.setdiff1d(nodes, faces))
-        groups.append(label.group(face_kind, faces) if is_spanned else label.group("vertex", nodes[:, None]))
+        groups.append(label.group(topology.face_kind, faces) if is_spanned else label.group("vertex", nodes[:, None]))
     return [group for group in groups if (group.title.upper(), group.dimension) not in taken]

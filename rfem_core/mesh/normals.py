@@ -36,6 +36,25 @@ def pairs_at_nodes(node: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]
     return np.concatenate(first), np.concatenate(second)
 
 
+class Fans:
+    """Normals that are joined in pairs (i, j) make up fans, each of which has one weighted mean."""
+
+    def __init__(self, i: np.ndarray, j: np.ndarray, weights: Float[np.ndarray, " n"]) -> None:
+        graph = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(len(weights),) * 2)
+        self._fan = sparse.csgraph.connected_components(graph, directed=False)[1]
+        # Each fan gets a row, filled up with zero weights.
+        order = np.argsort(self._fan, kind="stable")
+        fans = self._fan[order]
+        slots = np.arange(len(weights)) - np.searchsorted(fans, fans)
+        self._members = np.zeros((fans[-1] + 1, slots.max() + 1), int)
+        self._weights = np.zeros(self._members.shape)
+        self._members[fans, slots] = order
+        self._weights[fans, slots] = weights[order]
+
+    def means(self, normals: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return ops.take(unit((ops.take(normals, self._members) * self._weights[..., None]).sum(1)), self._fan)
+
+
 class SmoothNormals:
     """The normal, at each corner of some faces, of the surface that they stand for.
 
@@ -56,17 +75,7 @@ class SmoothNormals:
         is_bend &= is_facet[face[i]] | is_facet[face[j]]
         self.is_curved = np.isin(faces, faces.ravel()[i[is_bend]]).sum(1) > 0
         is_smooth = is_bend | (cosines >= np.cos(FLAT))
-        graph = sparse.coo_array((np.ones(is_smooth.sum()), (i[is_smooth], j[is_smooth])), shape=(faces.size,) * 2)
-        self._fan = sparse.csgraph.connected_components(graph, directed=False)[1]
-
-        # Each fan of corners gets a row, filled up with zero weights.
-        order = np.argsort(self._fan, kind="stable")
-        fans = self._fan[order]
-        slots = np.arange(faces.size) - np.searchsorted(fans, fans)
-        self._members = np.zeros((fans[-1] + 1, slots.max() + 1), int)
-        self._weights = np.zeros(self._members.shape)
-        self._members[fans, slots] = face[order]
-        self._weights[fans, slots] = _corner_weights(corners).ravel()[order]
+        self._fans = Fans(i[is_smooth], j[is_smooth], _corner_weights(corners).ravel())
 
     def __call__(self, points: Float[Array, "n d"]) -> Float[Array, "faces v d"]:
         """With the nodes at these points."""
@@ -75,9 +84,8 @@ class SmoothNormals:
             across = [corners[1, 1] - corners[0, 1], corners[0, 0] - corners[1, 0]]
         else:
             across = cross(list(corners[2] - corners[0]), list(corners[-1] - corners[1]))
-        normals = unit(ops.stack(across).T)
-        means = unit((ops.take(normals, self._members) * self._weights[..., None]).sum(1))
-        return ops.take(means, self._fan.reshape(self.faces.shape))
+        normals = ops.take(unit(ops.stack(across).T), np.arange(len(self.faces)).repeat(len(corners)))
+        return self._fans.means(normals).reshape(*self.faces.shape, -1)
 
 
 def _corner_weights(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v"]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from rfem_core.util.errors import RfemError
 
 # Partners may be off by this share of the shortest edge on their boundary, as in a file with few digits.
 MISMATCH = 1e-3
+# And by this share of their own, once that has been cut.
+PARTNER_SHARE = 0.1
 
 
 class Link(NamedTuple):
@@ -75,3 +77,28 @@ def representatives(count: int, pairs: Iterable[Int[np.ndarray, "2 n"]]) -> Int[
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
     labels = sparse.csgraph.connected_components(graph, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]
+
+
+def _declared_shifts(root: Topology) -> Iterator[np.ndarray]:
+    """A file lists each node of a link, and then its partner. A link that turns has no shift."""
+    for link in root.periodic:
+        shifts = root.points[link[1::2]] - root.points[link[:-1:2]]
+        if len(shifts) > 1 and np.ptp(shifts, axis=0).max() < MISMATCH * np.abs(shifts).max():
+            yield shifts.mean(0)
+
+
+def translates(topology: Topology, shifts: Sequence[np.ndarray]) -> list[Int[np.ndarray, "2 n"]]:
+    """For each of these shifts and of those that the file declares, the outer vertices that it takes onto others."""
+    if not shifts and not topology.periodic:
+        return []
+    faces = topology.side_vertices[topology.is_outer]
+    vertices, owners = np.unique(faces, return_inverse=True)
+    points, corners = topology.points[vertices], topology.points[faces]
+    shortest = np.full(len(vertices), np.inf)
+    np.minimum.at(shortest, owners.ravel(), np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).ravel())
+    found: dict[bytes, np.ndarray] = {}
+    for shift in [*shifts, *_declared_shifts(topology.root)]:
+        gaps, partners = nearest(points + shift, points)
+        pairs = np.stack([vertices, vertices[partners]])[:, gaps < PARTNER_SHARE * shortest]
+        found.setdefault(np.unique(pairs).tobytes(), pairs)
+    return [pairs for pairs in found.values() if pairs.size]

@@ -2,53 +2,57 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from functools import reduce
 
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.mesh.geometry import Geometry, determinant
+from rfem_core.files.lattice import lattice_weights
+from rfem_core.mesh.bernstein import lattice_basis
+from rfem_core.mesh.cells import ReferenceCell, child_weights
+from rfem_core.mesh.geometry import Geometry, Matrix, determinant
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
-# From the values of a quadratic at 0, 1/2 and 1 to its Bernstein coefficients.
-_TO_BERNSTEIN = np.array([[1.0, 0.0, 0.0], [-0.5, 2.0, -0.5], [0.0, 0.0, 1.0]])
-_TO_BERNSTEIN_3D = reduce(np.kron, [_TO_BERNSTEIN] * 3)
 
+def qualities(geometry: Geometry, depth: int = 0) -> Float[Array, "checks cells"]:
+    """det J / (|J|^2 / d)^(d/2), with J the Jacobian from the regular cell; positive throughout means valid.
 
-def qualities(geometry: Geometry) -> Float[Array, "checks cells"]:
-    """det J / (|J|^2 / d)^(d/2), with J the Jacobian from the regular cell; positive throughout means valid."""
-    if geometry.cell.is_simplex:
-        return _simplex_quality(geometry)[None]
-    return _cube_qualities(geometry)
-
-
-def _simplex_quality(geometry: Geometry) -> Float[Array, " cells"]:
-    """The volume over that of the regular simplex with the same mean squared edge.
-
-    For a triangle this is 4 sqrt(3) area / sum(edge^2).
+    det J is a polynomial, which can dip between any points. So its Bernstein coefficients, which bound it from below,
+    stand in for its values. The bound is tighter on a cell that is halved `depth` times.
     """
-    d = geometry.cell.dimension
-    opposite = [[a - b for a, b in zip(*pair)] for pair in itertools.combinations(geometry.offsets, 2)]
-    edges = geometry.offsets + opposite
-    mean_square = ops.total(entry**2 for edge in edges for entry in edge) / len(edges)
-    regular_determinant = np.sqrt((d + 1) / 2**d) * mean_square ** (d / 2)
-    return determinant(geometry.offsets) / regular_determinant
-
-
-def _cube_qualities(geometry: Geometry) -> Float[Array, "checks cells"]:
-    """A quadrilateral is checked at its corners, where its determinant is extreme.
-
-    A hexahedron can be inverted between valid corners, so the Bernstein coefficients of its determinant, which
-    bound it from below, stand in for the values.
-    """
-    d = geometry.cell.dimension
-    along_axis = (0.0, 1.0) if d == 2 else (0.0, 0.5, 1.0)
-    xi = np.array(list(itertools.product(along_axis, repeat=d))).T[..., None]
-    jacobian = geometry.jacobian(list(xi))
+    cell = geometry.cell
+    if geometry.is_affine:
+        return (determinant(geometry.offsets) / _regular_determinant(cell, geometry.offsets))[None]
+    xi, to_bernstein = _checks(cell, geometry.order, depth)
+    jacobian = geometry.jacobian(xi)
     volume = determinant(jacobian)
-    if d == 3:
-        volume = ops.contract(_TO_BERNSTEIN_3D, volume, 0)
-    squared_norm = ops.total(entry**2 for row in jacobian for entry in row)
-    return volume / (squared_norm / d) ** (d / 2)
+    if to_bernstein is not None:
+        by_part = volume.reshape(-1, len(to_bernstein), volume.shape[-1])
+        volume = ops.contract(to_bernstein, by_part, 1).reshape(volume.shape)
+    return volume / _regular_determinant(cell, [list(column) for column in zip(*jacobian)])
+
+
+@functools.cache
+def _checks(cell: ReferenceCell, order: int, depth: int) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """The points of a lattice in each part of the cell. That of a straight quadrilateral is extreme at its corners."""
+    d = cell.dimension
+    degree = d * (order - 1) if cell.is_simplex else d * order - 1
+    parts = cell.vertices[None]
+    for _ in range(depth):
+        parts = (child_weights(cell)[:, None] @ parts).reshape(-1, *cell.vertices.shape)
+    xi = (lattice_weights(cell.name, degree) @ parts).reshape(-1, d)
+    return list(xi.T.copy()[..., None]), lattice_basis(cell, degree).to_bernstein if degree > 1 else None
+
+
+def _regular_determinant(cell: ReferenceCell, axes: Matrix) -> Array:
+    """That of the regular cell with the same mean squared edge as the one that these vectors span.
+
+    For a triangle, the quality is then 4 sqrt(3) area / sum(edge^2).
+    """
+    d = cell.dimension
+    opposite = [[a - b for a, b in zip(*pair)] for pair in itertools.combinations(axes, 2)] if cell.is_simplex else []
+    edges = axes + opposite
+    mean_square = ops.total(entry**2 for edge in edges for entry in edge) / len(edges)
+    return np.sqrt((d + 1) / 2**d) * mean_square ** (d / 2) if cell.is_simplex else mean_square ** (d / 2)

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.files.mesh_data import Group, MeshData
@@ -71,6 +72,11 @@ class TensorMesh(Mesh):
 
     def moved(self, positions: Any) -> TensorMesh:
         return tensor_mesh(self.blocks, positions)
+
+    def refined(self, cells: ArrayLike | None = None, *, periodic: Sequence[tuple[Place, Place]] = ()) -> TensorMesh:
+        chosen = np.arange(self.cell_count) if cells is None else self.stored_cells[self.chosen_cells(cells)]
+        rows = zip(map(np.asarray, self.axes), np.unravel_index(chosen, self.shape))
+        return self.moved([np.union1d(nodes, (nodes[own] + nodes[own + 1]) / 2) for nodes, own in rows])
 
     @property
     def dimension(self) -> int:
@@ -149,7 +155,7 @@ class TensorMesh(Mesh):
         ]
         return np.concatenate(parts)
 
-    def data(self) -> MeshData:
+    def data(self, order: int = 1) -> MeshData:
         groups = [Group("domain", None, self.dimension, self.cells_by_kind)]
         for name in self.blocks.part_names:
             with suppress(RfemError):  # cut away by a hole

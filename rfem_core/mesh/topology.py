@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from rfem_core.files.cell_arrays import MEDIT_REFERENCE
-from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, MeshData, vertex_sets
+from rfem_core.files.lattice import lattice_weights
+from rfem_core.files.mesh_data import FACE_KINDS, PHYSICAL_GROUP, Bends, Group, MeshData, vertex_sets
 from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.lineage import NO_SIDE, Lineage
 from rfem_core.mesh.names import (
     AXES,
     Chosen,
@@ -26,7 +30,9 @@ from rfem_core.mesh.names import (
     side_names,
     written,
 )
-from rfem_core.util.arrays import consecutive_slices
+from rfem_core.mesh.normals import face_normals
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array, consecutive_slices
 from rfem_core.util.errors import RfemError, listed, unknown, warn
 
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
@@ -41,6 +47,16 @@ FILE_ROUNDING = 5e-6
 ROUNDED_FACE = 2e-3
 # As a share of the radius. Geometry kernels work to about this.
 AXIS_SLACK = 1e-7
+# A face whose nodes leave its plane by less than this share of its cell's bends is flat.
+FLAT_SHARE = 1e-7
+
+
+class CellBatch(NamedTuple):
+    """The straight or the curved cells of one kind, numbered within it."""
+
+    kind: str
+    cells: Int[np.ndarray, " n"]
+    is_curved: bool
 
 
 class Topology:
@@ -49,13 +65,16 @@ class Topology:
     `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select.
     """
 
-    def __init__(self, data: MeshData) -> None:
+    def __init__(self, data: MeshData, lineage: Lineage | None = None) -> None:
+        self.lineage = lineage
+        self.bends = data.bends
         self.points = data.points
         self.blocks = data.blocks
         self.groups = data.groups
         self.periodic = data.periodic
         self.is_axisymmetric = data.is_axisymmetric
         self.dimension = self.points.shape[1]
+        self.face_kind = FACE_KINDS[next(iter(self.blocks))]
         self.ranges = dict(zip(self.blocks, consecutive_slices([len(block) for block in self.blocks.values()])))
         self.cell_keys = np.concatenate([vertex_sets(block) for block in self.blocks.values()])
         self.cell_count = len(self.cell_keys)
@@ -79,17 +98,94 @@ class Topology:
         self.opposite = np.full(len(order), NO_NEIGHBOUR)
         self.opposite[order[1:][paired]] = order[:-1][paired]
         self.opposite[order[:-1][paired]] = order[1:][paired]
+        self._fields = {*vars(self), "_fields"}
+
+    def _changed(self, **changes: object) -> Topology:
+        """A copy with the same cells, and nothing of what has been cached."""
+        changed = copy.copy(self)
+        for name in vars(self).keys() - self._fields:
+            delattr(changed, name)
+        vars(changed).update(changes)
+        return changed
 
     def with_groups(self, groups: list[Group]) -> Topology:
-        changed = copy.copy(self)
-        changed.groups = groups
-        return changed
+        return self._changed(groups=groups)
 
-    def at(self, points: np.ndarray) -> Topology:
-        """As if it had been built at these positions."""
-        changed = copy.copy(self)
-        changed.points = np.array(points)
-        return changed
+    def with_bends(self, bends: Bends) -> Topology:
+        return self._changed(bends=bends)
+
+    def at(self, points: np.ndarray, bends: Bends, root: Topology | None) -> Topology:
+        """As if it had been built at these positions, and cut from this root."""
+        lineage = self.lineage and self.lineage._replace(root=root)
+        return self._changed(points=np.array(points), bends=bends, lineage=lineage)
+
+    @property
+    def root(self) -> Topology:
+        """The topology that it was refined from, or else itself."""
+        return self if self.lineage is None else self.lineage.root
+
+    def inherited(self, of_root: np.ndarray) -> np.ndarray:
+        """For each cell, the entry of its ancestor."""
+        return of_root if self.lineage is None else of_root[self.lineage.cells]
+
+    @cached_property
+    def root_sides(self) -> Int[np.ndarray, " sides"]:
+        """The side of the root that each lies on, or `NO_SIDE`."""
+        return np.arange(len(self.side_cell)) if self.lineage is None else self.lineage.sides_of(self)
+
+    def side_of(self, kind: str, cells: np.ndarray, face: int) -> np.ndarray:
+        """That face of some cells, which are numbered within their kind."""
+        earlier = itertools.takewhile(kind.__ne__, self.blocks)
+        start = sum(len(self.blocks[own]) * len(CELLS[own].faces) for own in earlier)
+        return start + face * len(self.blocks[kind]) + cells
+
+    @cached_property
+    def bend_rows(self) -> dict[str, Int[np.ndarray, " cells"]]:
+        """For each cell of a kind that has curved ones, its row in the offsets, or -1."""
+        rows = {kind: np.full(len(self.blocks[kind]), -1) for kind in self.bends.cells}
+        for kind, cells in self.bends.cells.items():
+            rows[kind][cells] = np.arange(len(cells))
+        return rows
+
+    @cached_property
+    def batches(self) -> list[CellBatch]:
+        batches = []
+        for kind, block in self.blocks.items():
+            curved = self.bends.cells.get(kind, np.zeros(0, int))
+            batches += [CellBatch(kind, np.delete(np.arange(len(block)), curved), False), CellBatch(kind, curved, True)]
+        return [batch for batch in batches if len(batch.cells)]
+
+    def by_cell(self, by_batch: Sequence[Array]) -> Array:
+        """From an array for each batch to one in the order of the cells."""
+        if len(self.batches) == len(self.blocks):
+            return ops.concatenate(by_batch)
+        cells = np.concatenate([self.ranges[batch.kind].start + batch.cells for batch in self.batches])
+        return ops.take(ops.concatenate(by_batch), np.argsort(cells))
+
+    @cached_property
+    def is_curved(self) -> Bool[np.ndarray, " sides"]:
+        """Those that leave their line or plane."""
+        is_curved = np.zeros(len(self.side_cell), bool)
+        for kind, cells in self.bends.cells.items():
+            offsets, weights = self.bends.offsets[kind], lattice_weights(kind, self.bends.order)
+            for number, face in enumerate(CELLS[kind].faces):
+                sides = self.side_of(kind, cells, number)
+                normals = face_normals(self.points[self.side_vertices[sides]])
+                across = offsets[:, np.isclose(weights[:, face].sum(1), 1)] @ normals[..., None]
+                is_curved[sides] = np.abs(across).max((1, 2)) > FLAT_SHARE * np.abs(offsets).max((1, 2))
+        return is_curved
+
+    @cached_property
+    def is_feature(self) -> Bool[np.ndarray, " sides"]:
+        """The sides on the boundary, between groups of cells, or in a group of faces."""
+        is_feature = self.is_outer
+        for group in self.groups:
+            if group.dimension == self.dimension:
+                inside = self.members(group)[self.side_cell]
+                is_feature |= inside != inside[self.opposite]
+            elif group.dimension == self.dimension - 1:
+                is_feature |= self.members(group)
+        return is_feature
 
     @property
     def is_outer(self) -> Bool[np.ndarray, " sides"]:
@@ -187,11 +283,15 @@ class Topology:
 
     def _cells_in_box(self, box: Mapping[str, tuple[float, float]]) -> Bool[np.ndarray, " cells"]:
         low, high = bounds_of(box, self.dimension, "region").T
-        cell_low = np.concatenate([self.points[block].min(1) for block in self.blocks.values()]) + self.slack
-        cell_high = np.concatenate([self.points[block].max(1) for block in self.blocks.values()]) - self.slack
+        cell_low = np.concatenate([self.points[block].min(1) for block in self.blocks.values()])
+        cell_high = np.concatenate([self.points[block].max(1) for block in self.blocks.values()])
+        slack = np.minimum(self.slack, (cell_high - cell_low) / 4)
+        cell_low, cell_high = cell_low + slack, cell_high - slack
         inside = ((low <= cell_low) & (cell_high <= high)).all(1)
         overlapping = ((cell_low < high) & (low < cell_high)).all(1)
         if (overlapping & ~inside).any():
+            if self.lineage is not None:  # its cells may be smaller than the rounding of an interface
+                return self.inherited(self.root.region(box))
             raise RfemError(
                 f"The region {box!r} cuts through cells. Mesh the interface, and name the region by its physical group."
             )
@@ -204,7 +304,7 @@ class Topology:
         if isinstance(on, Chosen):
             return on.mask & self.is_counted
         if isinstance(on, OnAxis):
-            return (np.abs(self.points[self.side_vertices, 0]) <= self.axis_slack).all(1)
+            return self._within_root(on) & (np.abs(self.points[self.side_vertices, 0]) <= self.axis_slack).all(1)
         chosen = np.zeros(len(self.side_keys), bool)
         for name in as_list(on):
             sides = self._named(name, self.dimension - 1)
@@ -243,10 +343,18 @@ class Topology:
         if name == "boundary":
             return self.is_outer
         chosen = np.zeros(len(self.side_keys), bool)
-        chosen[self.is_outer] = self._is_on_box(*self._gaps_to_box(name))
-        return chosen
+        gaps, widths = self._gaps_to_box(name)
+        chosen[self.is_outer] = self._is_on_box(gaps, widths if self.lineage is None else np.inf)
+        return chosen & self._within_root(name) & ~self.is_curved
 
-    def _is_on_box(self, gaps: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    def _within_root(self, on: Place) -> Bool[np.ndarray, " sides"] | bool:
+        """Tiny faces beside a boundary lie within any slack of it, so their ancestors decide."""
+        if self.lineage is None:
+            return True
+        on_root = self.root.boundary(on) if isinstance(on, OnAxis) else self.root._built_in_boundary(on)
+        return (self.root_sides != NO_SIDE) & on_root[self.root_sides]
+
+    def _is_on_box(self, gaps: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
         return gaps <= self.slack + np.minimum(FILE_ROUNDING * np.abs(self.points).max(), ROUNDED_FACE * widths)
 
     def _gaps_to_box(self, side: str) -> tuple[np.ndarray, np.ndarray]:
@@ -259,7 +367,11 @@ class Topology:
     def check_near_misses(self, on: Place) -> None:
         """Tell the user of faces that `xmin` to `zmax` leave out by a hair."""
         for name in as_list(on):
-            if name in side_names(self.dimension) and not self._groups_named(name, self.dimension - 1):
+            if (
+                name in side_names(self.dimension)
+                and not self._groups_named(name, self.dimension - 1)
+                and self.lineage is None
+            ):
                 gaps, widths = self._gaps_to_box(name)
                 is_missed = (gaps <= ROUNDED_FACE * widths) & ~self._is_on_box(gaps, widths)
                 for face in self.side_vertices[self.is_outer][is_missed][:1]:

@@ -2,63 +2,167 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from rfem_core.files.mesh_data import EDGES, MeshData
+from rfem_core.files.lattice import order_of
+from rfem_core.files.mesh_data import EDGES, Bends, MeshData
 from rfem_core.mesh.base import Holding, Mesh
+from rfem_core.mesh.bending import built_at, carried, check_depth, in_parts, resampled
+from rfem_core.mesh.bisection import bisected
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.facets import LEAST_TURN, facet_weights
-from rfem_core.mesh.geometry import Geometry, geometry_of
-from rfem_core.mesh.locate import holding, locate
+from rfem_core.mesh.faces import on_each_face
+from rfem_core.mesh.facets import LEAST_TURN, Facets, facets_of
+from rfem_core.mesh.geometry import CurvedGeometry, Geometry, corners_of
+from rfem_core.mesh.grading import graded
+from rfem_core.mesh.halving import halved
+from rfem_core.mesh.locate import Margins, holding, locate
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.normals import face_normals, pairs_at_nodes
-from rfem_core.mesh.periodic import Link, paired_vertices
+from rfem_core.mesh.normals import pairs_at_nodes
+from rfem_core.mesh.periodic import Link, paired_vertices, translates, translation
 from rfem_core.mesh.quality import qualities
 from rfem_core.mesh.topology import Topology
+from rfem_core.mesh.true_surface import SMOOTH_TURN, gaps_of
 from rfem_core.plots.meshes import ParameterAxis, draw_node_paths
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array, is_traced
+from rfem_core.util.arrays import Array, is_traced, to_host
+from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A polynomial exceeds its values on a lattice by no more than about this factor.
+LEBESGUE_BOUND = 3
+# The true surface lies within so many times its estimated gap, or this share of the bends.
+GAP_MARGIN = 4
+LEAST_REACH = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UnstructuredMesh(Mesh):
     topology: Topology
     points: Float[Array, "n d"]
+    # Those of the topology's bends, unless they have moved.
+    offsets: dict[str, Float[Array, "cells nodes d"]] | None = None
 
     def moved(self, positions: Any) -> UnstructuredMesh:
         xp = jax.numpy if is_traced(positions) else np
         points = xp.asarray(positions, float)
         if points.shape != self.points.shape:
             raise RfemError(f"The new points have shape {points.shape}; give {self.points.shape}.")
-        valid = UnstructuredMesh(self.topology, points).quality > 0
-        if xp is np and not valid.all():
+        offsets = self.offsets
+        if xp is not np or is_traced(self) or not np.array_equal(points, self.points):
+            offsets = carried(self.topology, offsets or self.topology.bends.offsets, self.points, points) or None
+        valid = UnstructuredMesh(self.topology, points, offsets).quality > 0
+        if not is_traced(valid) and not valid.all():
             raise RfemError(f"The new points invert or flatten {(~valid).sum()} cells; move the nodes less.")
-        return UnstructuredMesh(self.topology, points * xp.where(valid.all(), 1.0, np.nan))
+        return UnstructuredMesh(self.topology, points * ops.namespace(valid).where(valid.all(), 1.0, np.nan), offsets)
+
+    def settled_topology(self) -> Topology:
+        """As if the mesh had been built where it now is."""
+        if self.offsets is None and np.array_equal(self.points, self.topology.points):
+            return self.topology
+        return built_at(self.topology, np.asarray(self.points), to_host(self.offsets))
+
+    def refined(
+        self, cells: ArrayLike | None = None, *, periodic: Sequence[tuple[Place, Place]] = ()
+    ) -> UnstructuredMesh:
+        coarse = self.settled_topology()
+        is_chosen = np.ones(self.cell_count, bool) if cells is None else self.chosen_cells(cells)
+        if not is_chosen.any():
+            fine = coarse
+        elif cells is None or not self.can_bisect:
+            fine = halved(coarse)
+        else:
+            shifts = [translation(coarse, *pair) for pair in periodic]
+            fine = bisected(coarse, np.where(is_chosen, self.dimension, 0), translates(coarse, shifts))
+        return UnstructuredMesh(fine, fine.points.copy())
+
+    def cut(
+        self, cuts: Int[np.ndarray, " cells"], levels: Mapping[int, int], shifts: Sequence[np.ndarray]
+    ) -> UnstructuredMesh:
+        """With each cell bisected so often, and those at some vertices then halved so often, as far as its kind allows.
+
+        Boundaries that match by one of the `shifts` go on doing so.
+        """
+        fine = self.topology
+        if cuts.any():
+            fine = bisected(fine, cuts, translates(fine, shifts)) if self.can_bisect else halved(fine)
+        for level in range(max(levels.values(), default=0)):
+            vertices = [vertex for vertex, count in levels.items() if count > level]
+            if self.can_bisect:
+                [block] = fine.blocks.values()
+                fine = bisected(
+                    fine, np.where(np.isin(block, vertices).any(1), self.dimension, 0), translates(fine, shifts)
+                )
+            elif shifts:
+                fine = fine if cuts.any() or level else halved(fine)
+            elif level % 2 == 0:  # a grading halves twice
+                for vertex in vertices:
+                    fine = graded(fine, [vertex])
+        return self if fine is self.topology else UnstructuredMesh(fine, fine.points.copy())
+
+    @property
+    def can_bisect(self) -> bool:
+        return all(CELLS[kind].is_simplex for kind in self.cells_by_kind)
 
     @property
     def quality(self) -> Float[Array, " cells"]:
         """The quality of each cell, from 1 for a regular one to 0 for a flat one."""
         with np.errstate(all="ignore"):
-            return ops.concatenate([checks.min(0) for checks in self.quality_checks()])
+            return self.topology.by_cell([checks.min(0) for checks in self.quality_checks()])
 
     def quality_checks(self) -> list[Float[Array, "checks cells"]]:
-        """For each kind of cell, the values whose least is the quality."""
-        return [qualities(self.geometry(kind)) for kind in self.cells_by_kind]
+        """For each batch of cells, the values whose least is the quality."""
+        return [
+            qualities(self.geometry(kind, cells), check_depth(self.topology) if is_curved else 0)
+            for kind, cells, is_curved in self.topology.batches
+        ]
 
-    def geometry(self, kind: str, cells: Int[Array, " n"] | None = None) -> Geometry:
-        """The map onto the cells of one kind, or onto these among them."""
-        block = self.cells_by_kind[kind]
-        return geometry_of(CELLS[kind], self.points, block if cells is None else ops.take(block, cells))
+    def geometry(self, kind: str, cells: Int[Array, " n"]) -> Geometry:
+        corners = corners_of(self.points, ops.take(self.cells_by_kind[kind], cells))
+        rows = ops.take(self.topology.bend_rows[kind], cells) if kind in self.topology.bends.cells else None
+        if rows is None or (isinstance(rows, np.ndarray) and (rows < 0).all()):
+            return Geometry(CELLS[kind], corners)
+        offsets = (self.offsets or self.topology.bends.offsets)[kind]
+        bends = ops.take(offsets, rows.clip(0)).transpose(1, 2, 0) * (rows >= 0)
+        return CurvedGeometry(CELLS[kind], corners, order_of(kind, offsets.shape[1]), bends)
+
+    def bends(self, order: int = 1) -> Bends:
+        """At its own order, or at this one if that is higher."""
+        own = self.topology.bends
+        offsets = self.offsets or own.offsets
+        order = max([order, *(order_of(kind, array.shape[1]) for kind, array in offsets.items())])
+        return Bends(order, own.cells, {kind: resampled(kind, array, order) for kind, array in offsets.items()})
+
+    def on_true_surface(self) -> UnstructuredMesh | None:
+        if not self.topology.bends.cells:
+            return None
+        gaps = _gaps(self.topology)
+        offsets = {kind: own + gaps.offsets[kind] for kind, own in self.bends(gaps.order).offsets.items()}
+        return UnstructuredMesh(self.topology, self.points, offsets)
+
+    def kink_at(self, point: Float[np.ndarray, " d"]) -> float:
+        """A polynomial of order q that swings by g over a length h has slopes of about q^2 g / h."""
+        root, cells = self.topology.root, self.holding(point[None]).cell
+        slopes = root.bends.order**2 * _reach(root) / UnstructuredMesh(root, root.points).sizes()
+        return min(float(self.topology.inherited(slopes)[cells].max(initial=0)), float(SMOOTH_TURN)) / GAP_MARGIN
+
+    def reach(self) -> Float[np.ndarray, " cells"]:
+        """How far outside each cell its true surface may lie."""
+        return self.topology.inherited(_reach(self.topology.root))
+
+    def margins(self) -> Margins:
+        return Margins(
+            LEBESGUE_BOUND * _largest(self.topology, self.offsets or self.topology.bends.offsets), self.reach()
+        )
 
     @property
     def dimension(self) -> int:
@@ -93,8 +197,8 @@ class UnstructuredMesh(Mesh):
             f"; {kind}: {listed(titles)}" for kind, d in kinds.items() if (titles := self.topology.titles(d))
         )
 
-    def facet_weights(self, regions: Sequence[Place]) -> np.ndarray:
-        return facet_weights(self.topology, np.asarray(self.points), self._materials(regions))
+    def facets(self, regions: Sequence[Place]) -> Facets:
+        return facets_of(self.topology, np.asarray(self.points), self._materials(regions))
 
     def _materials(self, regions: Sequence[Place]) -> Int[np.ndarray, " cells"]:
         membership = np.column_stack([self.region_cells(region) for region in (None, *regions)])
@@ -106,14 +210,16 @@ class UnstructuredMesh(Mesh):
         kinds = np.column_stack([material, *(topology.boundary(on) for on in boundaries)])
         sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]) | kinds[:, 1:].any(1))
         vertices = topology.side_vertices[sides]
-        normals = face_normals(points[vertices])
+        normals = np.asarray(on_each_face(self, sides, np.eye(vertices.shape[1])).normals)
         i, j = pairs_at_nodes(vertices.ravel())
         first, second = i // vertices.shape[1], j // vertices.shape[1]
-        is_bent = np.linalg.norm(normals[first] - normals[second], axis=1) > LEAST_TURN
+        is_curved = topology.is_curved[sides[first]] | topology.is_curved[sides[second]]
+        is_bent = np.linalg.norm(normals[i] - normals[j], axis=1) > np.where(is_curved, SMOOTH_TURN, LEAST_TURN)
         return points[np.unique(vertices.ravel()[i[is_bent | (kinds[sides[first]] != kinds[sides[second]]).any(1)]])]
 
-    def data(self) -> MeshData:
-        return MeshData(np.asarray(self.points), self.topology.blocks, self.topology.groups)
+    def data(self, order: int = 1) -> MeshData:
+        bends = to_host(self).bends(order)
+        return MeshData(np.asarray(self.points), self.topology.blocks, self.topology.groups, bends=bends)
 
     def region_cells(self, region: Place) -> np.ndarray:
         return self.topology.region(region)
@@ -122,19 +228,23 @@ class UnstructuredMesh(Mesh):
         return self.topology.side_vertices[self.topology.boundary(on)]
 
     def centres(self) -> np.ndarray:
-        return self.topology.centres(np.asarray(self.points))
+        centres = self.topology.centres(np.asarray(self.points))
+        for kind, cells in self.topology.bends.cells.items():
+            middle = list(CELLS[kind].vertices.mean(0)[:, None])
+            centres[self.topology.ranges[kind].start + cells] = self.geometry(kind, cells).position(middle).T
+        return centres
 
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
-        def search(nodes: Array, points: Array) -> np.ndarray:
-            return locate(self.topology, np.asarray(nodes), np.asarray(points)).astype(np.int32)
+        def search(mesh: UnstructuredMesh, points: Array) -> np.ndarray:
+            return locate(to_host(mesh), np.asarray(points)).astype(np.int32)
 
-        if not is_traced(self.points, points):
-            return search(self.points, points)
+        if not is_traced(self, points):
+            return search(self, points)
         shape = jax.ShapeDtypeStruct((len(points),), np.int32)
-        return jax.pure_callback(search, shape, *ops.stop_gradient((self.points, points)), vmap_method="sequential")
+        return jax.pure_callback(search, shape, *ops.stop_gradient((self, points)), vmap_method="sequential")
 
     def holding(self, points: Float[Array, "n d"]) -> Holding:
-        return holding(self.topology, *ops.stop_gradient((self.points, points)))
+        return holding(*ops.stop_gradient((self, points)))
 
     def sizes(self) -> np.ndarray:
         """The mean length of its edges."""
@@ -157,4 +267,30 @@ class UnstructuredMesh(Mesh):
         return draw_node_paths(middle.data(), np.array([mesh.points for mesh in meshes]), parameter, ax)
 
 
-jax.tree_util.register_dataclass(UnstructuredMesh, ["points"], ["topology"])
+jax.tree_util.register_dataclass(UnstructuredMesh, ["points", "offsets"], ["topology"])
+
+
+@cached_on_owner
+def _gaps(topology: Topology) -> Bends:
+    """From the nodes of its curved cells to the true surface. Only the faces that were read show that."""
+    if topology.lineage is None:
+        return gaps_of(UnstructuredMesh(topology, topology.points))
+    root, ancestors, weights = topology.lineage
+    of_root, offsets = _gaps(root), {}
+    for kind, cells in topology.bends.cells.items():
+        rows = root.bend_rows[kind][ancestors[topology.ranges[kind]][cells] - root.ranges[kind].start]
+        offsets[kind] = in_parts(kind, of_root.offsets[kind][rows], weights[kind][cells])
+    return Bends(of_root.order, topology.bends.cells, offsets)
+
+
+def _largest(topology: Topology, offsets: dict[str, Any]) -> Float[np.ndarray, " cells"]:
+    sizes = np.zeros(topology.cell_count)
+    for kind, cells in topology.bends.cells.items():
+        sizes[topology.ranges[kind].start + cells] = np.abs(offsets[kind]).max((1, 2))
+    return sizes
+
+
+@cached_on_owner
+def _reach(root: Topology) -> Float[np.ndarray, " cells"]:
+    gaps = _largest(root, _gaps(root).offsets if root.bends.cells else {})
+    return np.maximum(GAP_MARGIN * gaps, LEAST_REACH * _largest(root, root.bends.offsets))

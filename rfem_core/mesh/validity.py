@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rfem_core.mesh.bending import check_depth, lowest_qualities
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.geometry import geometry_of
 from rfem_core.mesh.names import written
@@ -52,3 +53,14 @@ def check_untangled(topology: Topology) -> None:
             f"The mesh is tangled: cells are inverted or overlap their neighbours {near(corners[invalid[0]])}. "
             "Smooth or regenerate the mesh."
         )
+
+
+def check_curved_cells(topology: Topology) -> None:
+    for kind, cells in topology.bends.cells.items():
+        invalid = cells[~(lowest_qualities(topology, kind, check_depth(topology)) > FLAT_QUALITY)]
+        if len(invalid):
+            raise RfemError(
+                f"{len(invalid)} curved {kind} cells are inverted or flat in part, the first "
+                f"{near(topology.points[topology.blocks[kind][invalid[0]]])}. Use smaller cells along the curve; or in "
+                "Gmsh, set Mesh.HighOrderOptimize = 2. A node at a quarter of its edge must go back to the middle."
+            )

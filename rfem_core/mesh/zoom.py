@@ -16,7 +16,6 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.files.mesh_data import MeshData
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.geometry import geometry_of
 from rfem_core.mesh.grading import BETWEEN_LAYERS
 from rfem_core.mesh.names import Chosen
 from rfem_core.mesh.normals import face_normals
@@ -43,13 +42,15 @@ class Zoom:
 
     def __init__(self, coarse: Mesh, point: Float[np.ndarray, " d"], least_radius: float) -> None:
         self.point = point
-        points, d = np.asarray(coarse.points), coarse.dimension
+        d = coarse.dimension
+        # The way to each vertex. In a curved cell, it is the tangent.
+        self._directions: dict[int, np.ndarray] = {}
         self._supports: list[set[int]] = []
         cones = list(self._cones(coarse))
         self._rays = np.unique([cone.far for cone in cones])
-        rays = points[self._rays] - point
-        corners = points[np.array([cone.far for cone in cones])]
-        heights = np.abs((face_normals(corners) * (corners[:, 0] - point)).sum(1))
+        rays = np.array([self._directions[vertex] for vertex in self._rays])
+        corners = rays[np.searchsorted(self._rays, [cone.far for cone in cones])]
+        heights = np.abs((face_normals(corners) * corners[:, 0]).sum(1))
         self.radius = max(heights.min(), least_radius)
         radii = self.radius * SHRINKAGE ** np.arange(LAYERS + 1)
         rings = radii[:, None, None] * rays / np.linalg.norm(rays, axis=1, keepdims=True)
@@ -77,7 +78,12 @@ class Zoom:
             cell = CELLS[kind]
             for row in rows[(span.start <= rows) & (rows < span.stop)]:
                 vertices = block[row - span.start]
-                xi = geometry_of(cell, coarse.points, vertices[None]).reference_point(self.point[:, None])
+                geometry = coarse.geometry(kind, np.array([row - span.start]))
+                xi = list(cell.nearest_inside(np.array(geometry.reference_point(self.point[:, None]))))
+                rays = np.asarray(coarse.points)[vertices] - self.point
+                if geometry.order > 1:
+                    rays = (cell.vertices - np.ravel(xi)) @ np.array(geometry.jacobian(xi))[..., 0].T
+                self._directions.update(zip(vertices, rays))
                 support = set(vertices[np.ravel(cell.shape_functions(xi)) > LEAST_WEIGHT])
                 self._supports.append(support)
                 for face in (vertices[own] for own in cell.faces if not support <= set(vertices[own])):

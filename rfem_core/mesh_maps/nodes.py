@@ -33,7 +33,7 @@ BARRIER_WEIGHT = 0.5
 # A starting mesh may be this far off the free directions, in mean edges.
 STRAY = 1e-6
 # No spring is shorter than this, in mean edges, and each node is tied to its place by this share of its springs.
-SHORTEST_SPRING = 1e-6
+SHORTEST_SPRING = 1e-60
 GROUNDING = 1e-6
 # The network combines at most so many modes, with at most so many entries in all, and at least so many.
 MOST_MODES = 768
@@ -98,7 +98,7 @@ class NodeMap(MeshMap):
         shift = ops.total(steps[:, k, None] * (self._unit * self._directions[:, k]) for k in range(steps.shape[1]))
         # A pinned node takes no part in the gradient, where a singular point would put NaN.
         points = ops.where(self._moves, self._origin + shift, self._origin)
-        return UnstructuredMesh(self.initial.topology, points)
+        return UnstructuredMesh(self.initial.topology, points, self.initial.offsets)
 
     def _margins(self, variables: Array) -> Array:
         """The share of its initial distance from the floor that each quality has left."""

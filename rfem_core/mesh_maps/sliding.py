@@ -141,7 +141,7 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
         node=vertices.ravel(),
         normal=normals.reshape(-1, d),
         tilt=at_corners(tilt),
-        is_warped=at_corners(_sine(normals, normals[:, :1]).max(1) > tilt),
+        is_warped=at_corners((_sine(normals, normals[:, :1]).max(1) > tilt) | topology.is_curved[features]),
         is_outer=at_corners(topology.is_outer[features]),
         group=at_corners(_labels([*materials, *used, *named], side_count)[features]),
         condition=at_corners(_labels(conditions, side_count)[features]),

@@ -121,7 +121,15 @@ class Objective(ABC):
 
     @abstractmethod
     def indicators(self, solution: Solution) -> Float[np.ndarray, " cells"]:
-        """The share of each cell in the square of that error."""
+        """The share of each cell in the square of that error, whose sum is a cheaper estimate."""
+
+    def floor(self, solution: Solution) -> float:
+        """What is left of that error however fine the mesh, where that shows."""
+        return 0.0
+
+    @abstractmethod
+    def is_unbounded(self, solution: Solution) -> bool:
+        """Whether that error is one that no mesh brings down."""
 
 
 def usable_scale(scale: Array | float) -> np.ndarray:

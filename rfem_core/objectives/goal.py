@@ -45,9 +45,12 @@ from rfem_core.problem.checked_outputs import CheckedOutput
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.snapshots import with_form
-from rfem_core.solution.estimate import Estimate, estimator_of, richer_of
+from rfem_core.solution.accuracy import result_norm
+from rfem_core.solution.estimate import Estimate, richer_of
+from rfem_core.solution.indicators import cell_errors
+from rfem_core.solution.output_estimate import geometric_floor, singular_point
 from rfem_core.solution.result import Result
-from rfem_core.solution.solution import Solution, estimate_of, result_of
+from rfem_core.solution.solution import Solution, estimate_of, largest_change, result_of
 from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family
 from rfem_core.util import ops
@@ -245,9 +248,8 @@ class Goal(Objective):
         aims = self._aims(self._function(mesh, parameters))
         problems = [(self.minimised, parameters)]
         problems += [(dual.equation, np.append(parameters, aim)) for dual, aim in zip(self.duals, aims)]
-        comparisons = [richer_of(_result(equation, mesh, own)).comparison for equation, own in problems]
-        errors = np.array([comparison.error for comparison in comparisons])
-        return aims, _Balance(errors**2 * (errors > LEAST_ERROR), [comparison.norm.size for comparison in comparisons])
+        errors, sizes = np.transpose([_error_and_size(_result(equation, mesh, own)) for equation, own in problems])
+        return aims, _Balance(errors**2 * (errors > LEAST_ERROR), list(sizes))
 
     def aimed(self, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
         return np.asarray(self._case(parameters, *self._estimated(mesh, parameters)))
@@ -293,7 +295,13 @@ class Goal(Objective):
             for dual, aim in zip(self.duals, self._aims(self._function(mesh, np.asarray(parameters))))
         ]
         products = np.sqrt(np.maximum(own * sum(duals), 0.0))
-        return self.error(solution).value ** 2 * products / (products.sum() + TINY)
+        return largest_change(solution, self.goal) ** 2 * products / (products.sum() + TINY)
+
+    def floor(self, solution: Solution) -> float:
+        return max(geometric_floor(result_of(solution), name, solution.outputs[name]) for name in self.goal)
+
+    def is_unbounded(self, solution: Solution) -> bool:
+        return any(singular_point(result_of(solution), name) is not None for name in self.goal)
 
 
 def _result(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> Result:
@@ -302,9 +310,17 @@ def _result(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> Result:
     return Result(mesh, parameters, state, equation, rule)
 
 
+def _error_and_size(result: Result) -> tuple[float, float]:
+    """On an unstructured mesh the indicators are near enough, and far cheaper."""
+    if result.discretisation.form.domain.has_one_size:
+        return float(np.sqrt(cell_errors(result).sum())), float(result_norm(result).size)
+    comparison = richer_of(result).comparison
+    return float(comparison.error), float(comparison.norm.size)
+
+
 def _shares(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
     """The share of each cell in the squared error."""
-    squares = estimator_of(equation).by_cell(_result(equation, mesh, parameters))
+    squares = cell_errors(_result(equation, mesh, parameters))
     return squares / (squares.sum() + TINY)
 
 

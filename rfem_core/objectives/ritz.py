@@ -19,12 +19,13 @@ from rfem_core.equations.guard import (
     search_demand,
 )
 from rfem_core.equations.norm import constant, least_along, norm_of
-from rfem_core.equations.surrogates import minimised_equation
+from rfem_core.equations.surrogates import jumps_of, minimised_equation
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.solution.estimate import Estimate, estimator_of
+from rfem_core.solution.estimate import Estimate
+from rfem_core.solution.indicators import cell_errors, fading
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, Scalar
@@ -86,7 +87,11 @@ class RitzEnergy(Objective):
         return estimate_of(solution)
 
     def indicators(self, solution: Solution) -> np.ndarray:
-        return estimator_of(self.equation).by_cell(result_of(solution))
+        return fading(result_of(solution)) * cell_errors(result_of(solution))
+
+    def is_unbounded(self, solution: Solution) -> bool:
+        result = result_of(solution)
+        return bool(len(jumps_of(self.equation, np.asarray(result.parameters), (result.mesh, result.state.u)).sizes))
 
 
 def ritz_energy(equation: Equation, cases: Iterable[np.ndarray] = ()) -> Objective:

@@ -91,7 +91,8 @@ def _draw_curve(nodes: np.ndarray, field: Drawn, ax: Axes) -> None:
 
 
 def _draw_image(mesh: MeshData, scalar: Callable[[np.ndarray], np.ndarray], ax: Axes) -> Any:
-    low, high = mesh.points.min(0), mesh.points.max(0)
+    outlines = np.vstack(cell_outlines(mesh, None)) if mesh.points.shape[1] == 2 else mesh.points
+    low, high = outlines.min(0), outlines.max(0)
     fractions = (np.arange(PIXELS) + 0.5) / PIXELS
     x, y = np.meshgrid(*(low[axis] + (high[axis] - low[axis]) * fractions for axis in (0, 1)))
     values = scalar(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)

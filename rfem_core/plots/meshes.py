@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.files.lattice import lattice_weights
 from rfem_core.files.mesh_data import EDGES, MeshData
 from rfem_core.plots.axes import add_colour_bar, axis_or_new
 
@@ -18,6 +19,8 @@ INK = 18
 THINNEST, THICKEST = 0.15, 0.7
 # Only every so many meshes of a family leave a dot on the paths of the nodes.
 PATH_STRIDE = 4
+# The points along a curved edge.
+CURVE_POINTS = 9
 
 
 class ParameterAxis(NamedTuple):
@@ -28,8 +31,20 @@ class ParameterAxis(NamedTuple):
     scale: str
 
 
-def _edge_ends(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges 2 d"]:
-    return mesh.points[mesh.blocks[kind][:, EDGES[kind]]]
+def _edge_paths(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges points d"]:
+    """Each edge of each cell as a polyline, which has its two ends only unless some cells are curved."""
+    ends = mesh.points[mesh.blocks[kind][:, EDGES[kind]]]
+    if not mesh.bends.cells:
+        return ends
+    t, order = np.linspace(0, 1, CURVE_POINTS), mesh.bends.order
+    paths = np.column_stack([1 - t, t]) @ ends
+    if kind in mesh.bends.cells:
+        weights = lattice_weights(kind, order)
+        for edge, (first, second) in enumerate(EDGES[kind]):
+            nodes = np.flatnonzero(np.isclose(weights[:, first] + weights[:, second], 1))
+            table = np.vander(t, order + 1) @ np.linalg.inv(np.vander(weights[nodes, second]))
+            paths[mesh.bends.cells[kind], edge] += table @ mesh.bends.offsets[kind][:, nodes]
+    return paths
 
 
 def draw_lines(ax: Axes, lines: Any, color: str) -> Any:
@@ -48,18 +63,19 @@ def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black") -> Axes:
         ax.plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "|-", color=color, markersize=12)
         ax.set(xlabel="x", yticks=[])
         return ax
-    edges = [_edge_ends(mesh, kind)[..., :2].reshape(-1, 2, 2) for kind in mesh.blocks]
-    draw_lines(ax, np.concatenate(edges), color)
+    draw_lines(ax, [path for kind in mesh.blocks for cell in _edge_paths(mesh, kind)[..., :2] for path in cell], color)
     return ax
 
 
 def cell_outlines(mesh: MeshData, z: float | None) -> list[np.ndarray]:
     """A closed polygon for each cell; in 3D, for each that the plane at height z cuts."""
     if z is None:
-        return [outline for block in mesh.blocks.values() for outline in mesh.points[np.hstack([block, block[:, :1]])]]
+        cells = (paths for kind in mesh.blocks for paths in _edge_paths(mesh, kind))
+        return [np.vstack([*paths[:, :-1], paths[0, :1]]) for paths in cells]
     polygons = []
     for kind in mesh.blocks:
-        ends = _edge_ends(mesh, kind)
+        paths = _edge_paths(mesh, kind)
+        ends = np.stack([paths[:, :, :-1], paths[:, :, 1:]], 3).reshape(len(paths), -1, 2, 3)
         is_cut = (ends[..., 0, 2] < z) != (ends[..., 1, 2] < z)
         for cell in np.flatnonzero(is_cut.any(1)):
             start, end = ends[cell, is_cut[cell]].transpose(1, 0, 2)

@@ -117,3 +117,14 @@ def with_form(problem: Problem, form: WeakForm) -> Problem:
     other = problem.replace()
     vars(other)["_snapshot"] = dataclasses.replace(_snapshot(problem), form=form)
     return other
+
+
+def standing_in(problem: Problem, domain: GivenDomain) -> Problem:
+    """The problem on a mesh that rfem has made of its domain. Users still see the one that they gave."""
+    other = problem.replace(domain=domain)
+    vars(other)["_given"] = as_given_problem(problem)
+    return other
+
+
+def as_given_problem(problem: Problem) -> Problem:
+    return vars(problem).get("_given", problem)

@@ -16,13 +16,14 @@ from rfem_core.equations.discretisation import discretise, executable
 from rfem_core.equations.guard import DOUBTFUL, ESTIMATING, TIGHT, Checked, checked_solve, rule_for_cases, search_demand
 from rfem_core.equations.norm import Norm, constant, norm_of
 from rfem_core.equations.surrogates import jumps_of, levelled_problem
-from rfem_core.fem.assembler import embedded, has_standard_energy, space_of, stored_by_cell
+from rfem_core.fem.assembler import embedded, has_standard_coefficients, has_standard_energy, space_of, stored_by_cell
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.names import written
+from rfem_core.outputs.sampling import function_of
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.problem.surrogates import level_of
 from rfem_core.solution.cautions import jump_message
+from rfem_core.solution.geometry_error import OnTrueSurface, curve_message, facet_message, on_true_surface
 from rfem_core.solution.result import Result
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array, to_host
@@ -141,7 +142,11 @@ class Estimator:
             return Estimate(value, [Doubt(np.inf, jump_message(form, jumps))])
         notes = () if self._left_out is None else (left_out_message(result.equation),)
         hidden = self.quadrature_doubt(better, value, hidden_error(better, comparison))
-        return Estimate(value, [hidden, *self._facet_doubts(fine, parameters, better, comparison.norm)], notes)
+        return Estimate(
+            value,
+            [hidden, *self._facet_doubts(fine, parameters, better, comparison.norm), *self._curve_doubts(result)],
+            notes,
+        )
 
     def quadrature_doubt(self, better: Checked, estimate: float, hidden: float) -> Doubt:
         form = self.discretisation.form
@@ -155,13 +160,22 @@ class Estimator:
 
     def _facet_doubts(self, fine: Mesh, parameters: np.ndarray, better: Checked, norm: Norm) -> list[Doubt]:
         form, assembler = self.discretisation.form, self.rich.discretisation.assembler
-        weights = fine.facet_weights([term.region for term in form.terms])
+        weights = fine.facets([term.region for term in form.terms]).weights
         if not weights.any() or not has_standard_energy(assembler):
             return []
         u = np.asarray(better.state.u - constant(assembler, fine, norm.level))
         shares = weights * stored_by_cell(assembler, fine, form.named(parameters), u, better.rule) / (norm.size + TINY)
         size = float(np.sqrt(max(shares.sum(), 0.0)))
-        return [facet_doubt(fine.centres()[shares.argmax()], size)]
+        return [Doubt(size, facet_message(fine.centres()[shares.argmax()], size))]
+
+    def _curve_doubts(self, result: Result) -> list[Doubt]:
+        truer = truer_of(result)
+        if truer is None:
+            return []
+        fine, better, comparison = richer_of(result)
+        gap, _ = self.rich.discretisation.assembler.energy(fine, truer.function.p, truer.difference, better.rule, False)
+        size = float(np.sqrt(max(gap, 0.0) / (comparison.norm.size + TINY)))
+        return [Doubt(size, curve_message(truer.point, size))]
 
     def by_cell(self, result: Result) -> np.ndarray:
         """The share of each cell in the square of the estimate."""
@@ -170,6 +184,8 @@ class Estimator:
         energies = stored_by_cell(
             self.rich.discretisation.assembler, fine, p, np.asarray(comparison.difference), better.rule
         )
+        if fine.cell_count == mesh.cell_count:
+            return energies / (comparison.norm.size + TINY)
         parents = np.asarray(mesh.locate(fine.centres()))
         is_in_domain = parents >= 0
         by_parent = np.bincount(parents[is_in_domain], energies[is_in_domain], mesh.cell_count)
@@ -189,16 +205,6 @@ class Estimator:
         return jax.numpy.asarray(self._compare(rule, mesh, parameters, state.u, fine, better).error), fine, better
 
 
-def facet_doubt(point: np.ndarray, size: float) -> Doubt:
-    return Doubt(
-        size,
-        f"The straight facets near {written(point)} seem to stand for a curved boundary. "
-        f"If so, they limit the accuracy to about {size:.2g}, which the error estimate leaves out, and stresses "
-        "and fluxes at their corners grow without limit as the degree rises. Mesh the curve more finely: in Gmsh, "
-        "raise Mesh.MeshSizeFromCurvature.",
-    )
-
-
 def hidden_error(better: Checked, comparison: Comparison) -> float:
     """The estimate below which the miss of the quadrature matters."""
     if better.miss.size <= LEAST_HIDDEN or not comparison.norm.size > 0:
@@ -215,3 +221,15 @@ def estimator_of(equation: Equation) -> Estimator:
 def richer_of(result: Result) -> Richer:
     """It is kept, since the estimate of each output needs it too."""
     return estimator_of(result.equation).solved(result)
+
+
+@cached_on_owner
+def truer_of(result: Result) -> OnTrueSurface | None:
+    """The richer solution again, on the surface that curved cells stand for."""
+    (fine, better, _), rich = richer_of(result), estimator_of(result.equation).rich
+    if not has_standard_coefficients(rich.discretisation.assembler):
+        return None
+    parameters = np.asarray(result.parameters)
+    return on_true_surface(
+        rich, function_of(rich.discretisation, fine, parameters, better.state.u), parameters, better.rule
+    )

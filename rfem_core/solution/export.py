@@ -8,8 +8,9 @@ import numpy as np
 
 from rfem_core.fem.assembler import has_standard_coefficients
 from rfem_core.files.atomic import check_writable
+from rfem_core.files.lattice import lagrange_cells
+from rfem_core.files.mesh_data import STRAIGHT
 from rfem_core.files.mesh_writer import SUFFIXES, write_mesh
-from rfem_core.files.vtk.lagrange import lagrange_cells
 from rfem_core.outputs.sampling import function_of, quantity_in_cells
 from rfem_core.solution.named_fields import named_field
 from rfem_core.solution.result import COEFFICIENTS_AT_ONCE, Result
@@ -19,11 +20,13 @@ from rfem_core.util.arrays import to_host
 def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.ndarray) -> None:
     check_writable(path, SUFFIXES)
     result = to_host(result)
-    data, discretisation = result.mesh.data(), result.discretisation
-    if os.fspath(path).lower().endswith(".msh") or not has_standard_coefficients(discretisation.assembler):
-        write_mesh(path, data, {"u": vertex_values})
+    discretisation, is_gmsh = result.discretisation, os.fspath(path).lower().endswith(".msh")
+    form, degree = discretisation.form, 1 if is_gmsh else discretisation.degree
+    data = result.mesh.data(degree)
+    degree = data.bends.order if data.bends.cells else degree
+    if (is_gmsh and degree == 1) or not has_standard_coefficients(discretisation.assembler):
+        write_mesh(path, data._replace(bends=STRAIGHT), {"u": vertex_values})
         return
-    form, degree = discretisation.form, discretisation.degree
     lattice = lagrange_cells(data, degree)
     function = function_of(discretisation, result.mesh, result.parameters, result.state.u)
     # Each node takes the mean over the cells that it belongs to, which keeps the lips of a crack apart.
@@ -43,6 +46,6 @@ def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.
 
     names = ["stress", "von_mises"] if any(term.plane for term in form.terms) else ["flux"]
     with np.errstate(all="ignore"):
-        fields = {name: at_nodes(name) for name in ["u", *names]}
+        fields = {name: at_nodes(name) for name in ["u", *([] if is_gmsh else names)]}
     fields["u"][: len(vertex_values)] = vertex_values
     write_mesh(path, data, fields, lattice if degree > 1 else None)

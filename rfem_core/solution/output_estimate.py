@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rfem_core.equations.concentration import concentrations, left_out
-from rfem_core.mesh.facets import ENERGY_FACTOR
 from rfem_core.mesh.names import written
 from rfem_core.outputs.sampling import function_of
 from rfem_core.outputs.values import output_on_host
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.problem.dirichlet import Condition
-from rfem_core.solution.estimate import Doubt, Estimate, estimator_of, facet_doubt, hidden_error, richer_of
+from rfem_core.solution.estimate import Doubt, Estimate, estimator_of, hidden_error, richer_of, truer_of
+from rfem_core.solution.geometry_error import FACET_DEFECT, curve_message, facet_message
 from rfem_core.solution.result import Result
 from rfem_core.solution.singularities import Singularities, singular_message
 from rfem_core.util import ops
@@ -22,8 +23,8 @@ from rfem_core.util.caching import cached_on_owner
 
 # The richer space has an error of its own, so the change comes from below.
 SAFETY = 1.25
-# Facets that turn by an angle theta miss about this share of theta^2 of an area or a length.
-FACET_DEFECT = 1 / 6
+# The true surface is only estimated, so this share of what it changes remains in doubt.
+UNSURE_SHARE = 0.5
 # A doubt below this is not worth a word, however exact the output.
 LEAST_DOUBT = 1e-5
 
@@ -43,12 +44,49 @@ def singular_point(result: Result, name: str) -> np.ndarray | None:
     return _singularities(result).point_of(result.discretisation.form.outputs[name])
 
 
+class _RichValues(NamedTuple):
+    """An output in the richer space: on the mesh, and on the surface that its curved cells stand for."""
+
+    on_mesh: float
+    on_true_surface: float
+
+
+@cached_on_owner
+def _rich_values(result: Result, name: str) -> _RichValues:
+    (fine, better, _), truer = richer_of(result), truer_of(result)
+    rich, parameters = estimator_of(result.equation).rich.discretisation, np.asarray(result.parameters)
+    on_mesh, _ = output_on_host(rich, name, fine, parameters, better.state.u, better.rule)
+    if truer is None:
+        return _RichValues(on_mesh, on_mesh)
+    return _RichValues(
+        on_mesh, output_on_host(rich, name, truer.function.mesh, parameters, truer.function.u, better.rule)[0]
+    )
+
+
 def output_change(result: Result, name: str, value: float) -> float:
-    """The estimate alone, with no search for what it cannot see."""
-    fine, better, _ = richer_of(result)
-    rich = estimator_of(result.equation).rich.discretisation
-    better_value, _ = output_on_host(rich, name, fine, np.asarray(result.parameters), better.state.u, better.rule)
-    return float(relative_change(value, better_value))
+    """The estimate alone, with no search for what it cannot see. It holds the error of curved cells."""
+    on_mesh, on_true_surface = _rich_values(result, name)
+    return float(
+        np.maximum(relative_change(value, on_true_surface), UNSURE_SHARE * relative_change(on_mesh, on_true_surface))
+    )
+
+
+def geometric_floor(result: Result, name: str, value: float) -> float:
+    """The error that curved cells leave, if that is most of it; or else zero."""
+    on_mesh, on_true_surface = _rich_values(result, name)
+    has_settled = abs(value - on_mesh) < abs(on_mesh - on_true_surface)
+    return UNSURE_SHARE * float(relative_change(on_mesh, on_true_surface)) if has_settled else 0.0
+
+
+def _geometry_doubts(result: Result, name: str) -> Iterator[Doubt]:
+    fine = richer_of(result).mesh
+    turns = fine.facets([term.region for term in result.discretisation.form.terms]).turns
+    if turns.any():
+        size = FACET_DEFECT * turns.max() ** 2
+        yield Doubt(size, facet_message(fine.centres()[turns.argmax()], size))
+    if (truer := truer_of(result)) is not None:
+        size = float(relative_change(*_rich_values(result, name)))
+        yield Doubt(size, curve_message(truer.point, size))
 
 
 @cached_on_owner
@@ -57,14 +95,12 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     point = singular_point(result, name)
     if point is not None:
         return Estimate(np.inf, [Doubt(np.inf, singular_message(form, name, point))])
-    fine, better, comparison = richer_of(result)
+    _, better, comparison = richer_of(result)
     output, singularities = form.outputs[name], _singularities(result)
     change = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
     # An output converges about as the square of the error in the energy norm.
     doubts = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
-    weights = fine.facet_weights([term.region for term in form.terms])
-    if weights.any():
-        doubts.append(facet_doubt(fine.centres()[weights.argmax()], FACET_DEFECT * weights.max() / ENERGY_FACTOR))
+    doubts += _geometry_doubts(result, name)
     doubts = [doubt for doubt in doubts if doubt.size > LEAST_DOUBT]
     return Estimate(change, doubts, tuple(_notes(singularities, output)))
 

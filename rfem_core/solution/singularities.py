@@ -15,7 +15,7 @@ from rfem_core.equations.concentration import cell_sizes_at, concentrations
 from rfem_core.equations.surrogates import jumps_of
 from rfem_core.mesh.names import written
 from rfem_core.mesh.periodic import nearest
-from rfem_core.mesh.zoom import SHRINKAGE
+from rfem_core.mesh.zoom import LAYERS, SHRINKAGE
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import support_function
 from rfem_core.outputs.sampling import Function, function_of, quantity_at
@@ -26,6 +26,7 @@ from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.weak_form import WeakForm, whole_domain
 from rfem_core.solution.close_up import CloseUp, close_up
 from rfem_core.solution.result import Result
+from rfem_core.util.arrays import TINY
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -35,21 +36,51 @@ COMPARED = (3, 4, 5)
 # is this share of the value.
 KEPT_STEP = 0.95
 LEAST_STEP = 1e-4
+# Curved cells meet in slight kinks, which are the geometry's error. A step must be this many times their angle.
+STEP_PER_KINK = 10
+# Below this power of the distance, the energy is infinite.
+LEAST_EXPONENT = 0.01
 # The share of the solution that rounding may leave in a difference of its values.
 ROUNDING = 1e-11
 # By dimension, the most corners that are looked at. They are those where the richer space changes the gradient most.
 MOST_CORNERS = {1: 12, 2: 24, 3: 8}
 
 
-def _diverges(values: Sequence[float], noise: float = 0.0) -> bool:
+def _diverges(values: Sequence[float], noise: float = 0.0, least_step: float = LEAST_STEP) -> bool:
     first, second = np.diff(values)
-    return bool(second >= KEPT_STEP * first > 0 and second > LEAST_STEP * abs(values[-1]) + noise)
+    return bool(second >= KEPT_STEP * first > 0 and second > least_step * abs(values[-1]) + noise)
 
 
 @cached_on_owner
 def _gradient_size(form: WeakForm) -> Quantity:
     d, m = form.dimension, form.components
     return Quantity(Pointwise(lambda z, p: (z[d + m :] ** 2).sum() ** 0.5, d + (1 + d) * m, (), "u"), d, False, ())
+
+
+def exponent_at(result: Result, point: np.ndarray) -> float:
+    """The a with which the solution goes as r^a near a point; 1 if it is smooth there, or if that cannot be told."""
+    if _is_on_periodic_boundary(result, point):
+        return 1.0
+    function = function_of(result.discretisation, result.mesh, result.parameters, result.state.u)
+    try:
+        with np.errstate(all="ignore"):
+            _, mesh, _, u = close_up(result, function, point).function
+    except RfemError:
+        return 1.0
+    # The innermost cells add some r^-a. For any sum of the two, three steps y along a ray have
+    # y_0 + y_2 = 2 cosh(a log s) y_1, if each ring is s times the one before.
+    rings = np.asarray(u)[:, : len(mesh.points) - 1].reshape(len(u), LAYERS + 1, -1)
+    steps = np.diff(rings, axis=1)
+    outer, middle, inner = (steps[:, layer].ravel() for layer in COMPARED)
+    ratio = (outer + inner) @ middle / (2 * middle @ middle + TINY)
+    exponent = np.arccosh(np.maximum(ratio, 1.0)) / -np.log(SHRINKAGE)
+    return float(exponent) if LEAST_EXPONENT < exponent < 1 else 1.0
+
+
+def _is_on_periodic_boundary(result: Result, point: np.ndarray) -> bool:
+    """There the point has a partner, and the close-up would take the boundary for a free one."""
+    images = [point + sign * link.shift for link in result.discretisation.form.links for sign in (1, -1)]
+    return bool(images) and bool(len(result.mesh.holding(np.array(images)).cell))
 
 
 class Singularities:
@@ -129,15 +160,10 @@ class Singularities:
         points = self._near_place(output, np.vstack([self.loads, self.jumps[: MOST_CORNERS[form.dimension]], corners]))
         return np.vstack([points, *peak])
 
-    def _is_on_periodic_boundary(self, point: np.ndarray) -> bool:
-        """There the point has a partner, and the close-up would take the boundary for a free one."""
-        images = [point + sign * link.shift for link in self.form.links for sign in (1, -1)]
-        return bool(images) and bool(len(self.result.mesh.holding(np.array(images)).cell))
-
     @cached_on_owner
     def _singular_close_up(self, point: tuple[float, ...]) -> CloseUp | None:
         """None unless the gradient grows without limit towards the point."""
-        if self._is_on_periodic_boundary(np.array(point)):
+        if _is_on_periodic_boundary(self.result, np.array(point)):
             return None
         try:
             near = close_up(self.result, self.better, np.array(point))
@@ -146,7 +172,10 @@ class Singularities:
         by_layer = near.by_layer(_gradient_size(self.form), whole_domain(self.form))
         noise = ROUNDING * np.abs(near.function.u).max() / (near.radius * SHRINKAGE ** COMPARED[-1])
         typical = np.ptp(np.asarray(self.function.u), axis=1).max() / np.ptp(self.result.mesh.points, axis=0).max()
-        return near if _diverges([by_layer[k].max() for k in COMPARED], noise + LEAST_STEP * typical) else None
+        least_step = LEAST_STEP + STEP_PER_KINK * self.result.mesh.kink_at(np.array(point))
+        return (
+            near if _diverges([by_layer[k].max() for k in COMPARED], noise + LEAST_STEP * typical, least_step) else None
+        )
 
     def _is_unbounded(self, output: CheckedOutput, near: CloseUp, point: np.ndarray) -> bool:
         d = self.form.dimension

@@ -23,6 +23,7 @@ from rfem_core.solution.accuracy import true_error
 from rfem_core.solution.drawing import draw_result
 from rfem_core.solution.estimate import Estimate, estimator_of
 from rfem_core.solution.export import save_result
+from rfem_core.solution.indicators import is_too_large_to_enrich, large_estimate
 from rfem_core.solution.named_fields import named_field
 from rfem_core.solution.output_estimate import output_change, output_estimate
 from rfem_core.solution.result import Result, as_points
@@ -95,6 +96,8 @@ class Solution:
 
     @cached_property
     def _estimate(self) -> Estimate:
+        if is_too_large_to_enrich(self._result.discretisation):
+            return large_estimate(self._result)
         return estimator_of(self._result.equation).estimate(self._result)
 
     def _derivatives(self, points: ArrayLike) -> Float[Array, "n ... 1+d"]:

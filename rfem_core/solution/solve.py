@@ -13,7 +13,16 @@ import numpy as np
 
 from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import DOUBTFUL, Checked, checked_solve, quadrature_gap, report, rule_in_advance
+from rfem_core.equations.guard import (
+    DOUBTFUL,
+    REPORTED,
+    Checked,
+    Demand,
+    checked_solve,
+    quadrature_gap,
+    report,
+    rule_in_advance,
+)
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
@@ -99,9 +108,11 @@ class CheckedSolution(NamedTuple):
     messages: list[str]
 
 
-def checked_solution(equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None) -> CheckedSolution:
+def checked_solution(
+    equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, demand: Demand = REPORTED
+) -> CheckedSolution:
     mesh = to_host(mesh)
-    checked = checked_solve(equation, mesh, parameters, rule)
+    checked = checked_solve(equation, mesh, parameters, rule, demand)
     outputs, messages = outputs_on_host(equation.discretisation, mesh, parameters, checked.state.u, checked.rule)
     solution = solution_of(Result(mesh, parameters, checked.state, equation, checked.rule), outputs)
     return CheckedSolution(solution, checked, messages)

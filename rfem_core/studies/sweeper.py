@@ -100,6 +100,8 @@ def _batch(
             estimate, fine, better = estimator_of(equation).in_program(mesh, parameters, state, estimate_rule)
             rich = estimator_of(equation).rich.discretisation
             rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - discretisation.degree))
+            if outputs and (truer := fine.on_true_surface()) is not None:
+                fine, better = truer, estimator_of(equation).rich.solve(truer, parameters, estimate_rule)
             better_outputs, _ = outputs_in_program(rich, fine, parameters, better.u, rich_rules)
             output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
         return _CheckedRows(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ from rfem_core.adaptation.optimizers import optimizer_step
 from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
 from rfem_core.mesh.domain import Elements
+from rfem_core.problem.problem import Problem
+from rfem_core.problem.snapshots import as_given_problem
 from rfem_core.training.network import Frame
 from rfem_core.training.record import description
 from rfem_core.training.settings import Request
-from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_record, unpacking
+from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
 from rfem_core.training.trainer import Observation, Progress, Trainer
 from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, warn
@@ -31,6 +33,14 @@ SECONDS_BETWEEN = 5.0
 CHOSEN_SIZES = ("batch_size", "steps", "hidden", "block")
 # Checkpoints hold the signature of their optimiser, so this cannot change.
 SIGNATURE_STEPS = 3
+
+
+class TrainedSpace(NamedTuple):
+    """What a run is for. The problem may stand in for one on a coarser mesh."""
+
+    problem: Problem
+    elements: Elements
+    degree: int
 
 
 class Checkpoint:
@@ -52,10 +62,13 @@ class Checkpoint:
         self._signature = _signature(optimizer)
         self._saved = _saved_run(path, resume)
 
-    @property
-    def saved_space(self) -> tuple[Elements, int] | None:
-        """The elements and the degree of the run to resume."""
-        return None if self._saved is None else (self._saved.header["elements"], self._saved.header["degree"])
+    def saved_space(self, problem: Problem) -> TrainedSpace | None:
+        """That of the run to resume. Raises if it is of another problem."""
+        if self._saved is None or self.path is None:
+            return None
+        with unpacking(self.path):
+            header = self._saved.header
+            return TrainedSpace(stored_problem(self.path, self._saved, problem), header["elements"], header["degree"])
 
     def forget(self) -> None:
         """Another run follows, and takes the file over."""
@@ -78,7 +91,7 @@ class Checkpoint:
         with unpacking(self.path):
             given_map = type(mesh_map) if saved.header["mesh_map"] == mesh_map.name else None
             record = stored_record(
-                self.path, saved, discretisation.problem, discretisation.backend or "auto", given_map
+                self.path, saved, as_given_problem(discretisation.problem), discretisation.backend or "auto", given_map
             )
             run = saved.header["run"]
             self._check_same_run(

@@ -22,7 +22,7 @@ from rfem_core.plots.curves import draw_history
 from rfem_core.plots.meshes import ParameterAxis
 from rfem_core.problem.parameters import parameter_vector, value_at
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
+from rfem_core.problem.snapshots import as_given_problem, weak_form
 from rfem_core.solution.result import as_points
 from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
@@ -57,7 +57,7 @@ class Model:
     def __init__(self, record: ModelRecord, trainer: Trainer | None = None) -> None:
         self._record = record
         self._trainer = trainer
-        self.problem = record.discretisation.problem
+        self.problem = as_given_problem(record.discretisation.problem)
         self.degree = record.discretisation.degree
         self.elements = record.discretisation.initial.elements
         self.settings = record.settings
@@ -150,7 +150,11 @@ class Model:
         return meshes[0].plot_family(meshes, ParameterAxis(parameter, values, varied.scale), axes.index(axis), ax)
 
     def _headline(self) -> str:
-        size = "its own mesh" if self.elements is None else " x ".join(map(str, self.elements)) + " cells"
+        size = (
+            f"{self._record.discretisation.initial.cell_count} cells"
+            if self.elements is None
+            else " x ".join(map(str, self.elements)) + " cells"
+        )
         return f"Model({self.problem.name!r}, {size}, degree {self.degree}, {self.settings['steps_done']} steps)"
 
     def __repr__(self) -> str:

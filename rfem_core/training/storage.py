@@ -16,10 +16,12 @@ from rfem_core.mesh.fitting import as_first_released
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
+from rfem_core.problem.snapshots import as_given_problem, weak_form
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.identity import difference, goal_arrays, outline, problem_arrays
+from rfem_core.training.own_mesh import as_when_stored, on_stored_mesh, own_mesh_arrays
 from rfem_core.training.record import ModelRecord, description
 from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, unknown
@@ -44,8 +46,9 @@ class Contents(NamedTuple):
 
 
 def contents_of(record: ModelRecord) -> Contents:
+    given = as_given_problem(record.discretisation.problem)
     header = {
-        "problem": outline(record.discretisation.problem),
+        "problem": outline(given),
         **description(record.loss),
         "quadrature": list(record.rule),
         "settings": record.settings,
@@ -55,8 +58,9 @@ def contents_of(record: ModelRecord) -> Contents:
     contents.add_numbered("layer", record.layers)
     contents.arrays.update({f"samples/{name}": cases for name, cases in zip(SampleSets._fields, record.samples)})
     contents.arrays.update({f"history/{name}": series for name, series in record.history.items()})
-    contents.arrays.update(problem_arrays(record.discretisation.form))
-    contents.arrays.update(goal_arrays(record.discretisation.form, record.settings["goal"]))
+    contents.arrays.update(problem_arrays(weak_form(given)))
+    contents.arrays.update(own_mesh_arrays(record.discretisation.problem))
+    contents.arrays.update(goal_arrays(weak_form(given), record.settings["goal"]))
     return contents
 
 
@@ -70,21 +74,22 @@ def unpacking(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from error
 
 
-def _stored_problem(path: str | os.PathLike[str], contents: Contents, given: Problem | str | None) -> Problem:
+def stored_problem(path: str | os.PathLike[str], contents: Contents, given: Problem | str | None) -> Problem:
+    """The given problem, on the mesh that was trained. Raises if it is another."""
     name = contents.header["problem"]["name"]
     if given is None and name not in PROBLEMS.entries():
         raise RfemError(
             f"{os.fspath(path)} was trained on {name!r}, which is not registered, and a model file holds no code. "
             "Pass that problem: rfem.load(path, problem=...), or --problem file.py:variable."
         )
-    problem = as_problem(name if given is None else given)
+    problem = as_when_stored(as_problem(name if given is None else given), contents.arrays, os.fspath(path))
     mismatch = difference(problem, contents.header["problem"], contents.arrays)
     if mismatch:
         raise RfemError(
             f"{os.fspath(path)} was trained on another problem, named {name!r}, than this {problem.name!r}: "
             f"{mismatch}. Pass the problem that it was trained on, or train again."
         )
-    return problem
+    return on_stored_mesh(problem, contents.arrays)
 
 
 def stored_record(
@@ -96,7 +101,7 @@ def stored_record(
 ) -> ModelRecord:
     """Call it inside `unpacking`. Without a `mesh_map`, the registered one of the stored name is taken."""
     header, arrays = contents
-    problem = _stored_problem(path, contents, problem)
+    problem = stored_problem(path, contents, problem)
     layers = contents.numbered("layer")
     hint = "A model file holds no code, so pass its class to rfem.register first."
     if mesh_map is None and header["mesh_map"] not in MESH_MAPS.entries():

@@ -11,19 +11,20 @@ import jax
 import numpy as np
 
 from rfem_core.adaptation.optimizers import check_optimizer
-from rfem_core.adaptation.tolerance import Limits, checked_tolerance
+from rfem_core.adaptation.spaces import Limits, checked_tolerance
 from rfem_core.equations.arguments import equation_for
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.goal import goal_names
 from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import draw_samples
-from rfem_core.training.checkpoint import Checkpoint
+from rfem_core.training.checkpoint import Checkpoint, TrainedSpace
 from rfem_core.training.interrupts import noting_interrupts
 from rfem_core.training.model import Model
 from rfem_core.training.settings import checked_request
-from rfem_core.training.tolerance import Accuracy, first_space, trained_to_tolerance
+from rfem_core.training.tolerance import Accuracy, Refining, Scaling, trained_to_tolerance
 from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
 from rfem_core.util.devices import is_writer, on_any_process
 from rfem_core.util.errors import RfemError, warn, whole_number
@@ -88,10 +89,8 @@ def train(
     rng = np.random.default_rng([request.seed, SAMPLE_STREAM])
     sets = draw_samples(list(problem.parameters.values()), request.samples, rng)
 
-    def trained(elements: Elements, degree: int) -> Model:
-        loss = training_loss(
-            equation_for(problem, elements, degree, backend), sets, mesh_map, recipe, min_quality, names
-        )
+    def trained(space: TrainedSpace) -> Model:
+        loss = training_loss(equation_for(*space, backend), sets, mesh_map, recipe, min_quality, names)
         trainer = Trainer(loss, sets, store.with_saved_sizes(request), optimizer)
         with progress_bar(
             f"train {problem.name}", trainer.settings.steps, progress if is_writer() else False
@@ -100,12 +99,13 @@ def train(
         store.forget()
         return model
 
+    saved = store.saved_space(problem)
     if tolerance is None:
-        return trained(elements, degree)
+        return trained(TrainedSpace(problem if saved is None else saved.problem, elements, degree))
     limits = Limits(whole_number("max_dofs", max_dofs, 1), None if degree is UNSET_DEGREE else degree)
-    demand = Accuracy(checked_tolerance(tolerance), names, limits)
-    first = store.saved_space or first_space(problem, sets, demand, elements, backend, min_quality)
-    return trained_to_tolerance(trained, demand, *first)
+    accuracy = Accuracy(checked_tolerance(tolerance), names, limits, backend, min_quality)
+    ladder = (Refining if weak_form(problem).domain.has_one_size else Scaling)(problem, sets, accuracy)
+    return trained_to_tolerance(trained, ladder, saved or ladder.first(elements))
 
 
 def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Callable[[int], None]) -> Model:

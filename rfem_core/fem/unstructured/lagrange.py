@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import operator
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.fem.quadrature import lobatto
+from rfem_core.mesh.bernstein import Bernstein
 from rfem_core.mesh.cells import CELLS, ReferenceCell
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -22,9 +22,6 @@ class Lagrange:
     - `nodes`: their reference coordinates, and `linear`: the vertex shape functions there.
     - `lattice_weights`: each node's place in the lattice, as whole-number weights of the vertices. These agree
       between all cells that share the node, whatever their kind and orientation, and so identify it.
-
-    The functions are combinations of Bernstein's, which are products of powers of affine factors: the
-    barycentric coordinates of a simplex, or 1 - xi_r and xi_r for a cube.
     """
 
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
@@ -32,57 +29,30 @@ class Lagrange:
         self.degree = degree
         d = cell.dimension
         lattice = np.array(list(itertools.product(range(degree + 1), repeat=d)))
-        # Factor f is offsets[f] + slopes[f] . xi.
         if cell.is_simplex:
             lattice = lattice[lattice.sum(1) <= degree]
-            exponents = np.column_stack([degree - lattice.sum(1), lattice])
-            self._slopes = np.vstack([-np.ones(d), np.eye(d)])
-            self._offsets = np.eye(d + 1)[0]
-        else:
-            exponents = np.column_stack([degree - lattice, lattice])
-            self._slopes = np.vstack([-np.eye(d), np.eye(d)])
-            self._offsets = np.repeat([1.0, 0.0], d)
-        is_interior = (exponents > 0).all(1)
+        is_interior = (Bernstein(cell, degree, lattice).exponents > 0).all(1)
         order = np.argsort(is_interior, kind="stable")
         lattice = lattice[order]
-        self._exponents = exponents[order]
+        self._bernstein = Bernstein(cell, degree, lattice)
         self.shared = int((~is_interior).sum())
-        lattice_shapes = np.array(cell.shape_functions(list(lattice.T / degree))).T
+        lattice_shapes = cell.weights_at(lattice / degree)
         self.lattice_weights = np.rint(lattice_shapes * degree**d).astype(np.uint64)
         # For a cube, the function of a line that is each one's factor along each axis. A line lists its ends first.
         self._line_functions = np.where(lattice == degree, 1, lattice + (lattice > 0)).T
         self.nodes = self._spaced_nodes(lattice)
-        self.linear = np.array(cell.shape_functions(list(self.nodes.T))).T
-        self._from_bernstein = np.linalg.inv(self._bernstein(list(self.nodes.T), 0))
+        self.linear = cell.weights_at(self.nodes)
+        self._from_bernstein = np.linalg.inv(self._bernstein.table(list(self.nodes.T), 0))
 
     def _spaced_nodes(self, lattice: np.ndarray) -> Float[np.ndarray, "functions d"]:
         line = np.asarray(lobatto(self.degree + 1).nodes)
         if not self.cell.is_simplex:
             return line[lattice]
         # The grid of Blyth and Pozrikidis, on the face that holds the node.
-        barycentric = line[self._exponents]
-        is_present = self._exponents > 0
+        barycentric = line[self._bernstein.exponents]
+        is_present = self._bernstein.exponents > 0
         shortfall = (1 - barycentric.sum(1, keepdims=True)) / is_present.sum(1, keepdims=True)
         return (is_present * (barycentric + shortfall))[:, 1:]
-
-    def _bernstein(self, xi: Sequence[Array], order: int) -> Float[Array, "functions ..."]:
-        """The value (order 0), or the derivative along xi_(order - 1), of each product of powers."""
-        powers = []
-        for slope, offset in zip(self._slopes, self._offsets):
-            factor = offset + ops.total(s * t for s, t in zip(slope, xi))
-            powers.append(
-                ops.stack(list(itertools.accumulate([1 + 0 * factor] + [factor] * self.degree, operator.mul)))
-            )
-        factors = [table[exponents] for table, exponents in zip(powers, self._exponents.T)]
-        if order == 0:
-            return ops.product(factors)
-        terms = []
-        for f in np.flatnonzero(self._slopes[:, order - 1]):
-            exponents = self._exponents[:, f]
-            multiples = ops.along(self._slopes[f, order - 1] * exponents, 0, factors[f].ndim)
-            derivative = multiples * powers[f][np.maximum(exponents - 1, 0)]
-            terms.append(ops.product([*factors[:f], derivative, *factors[f + 1 :]]))
-        return ops.total(terms)
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "functions ..."]:
         """The value (order 0), or the derivative along xi_(order - 1), of every function."""
@@ -91,7 +61,7 @@ class Lagrange:
             factors = (line.table([t], int(order == axis + 1)) for axis, t in enumerate(xi))
             return ops.product(factor[index] for factor, index in zip(factors, self._line_functions))
         if self.degree > 1:
-            return ops.contract(self._from_bernstein, self._bernstein(xi, order), 0)
+            return ops.contract(self._from_bernstein, self._bernstein.table(xi, order), 0)
         by_vertex = self.cell.shape_derivatives(xi)[order - 1] if order else self.cell.shape_functions(xi)
         return ops.stack([by_vertex[vertex] for vertex in self.lattice_weights.argmax(1)])
 

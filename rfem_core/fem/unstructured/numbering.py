@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.fem.unstructured.lagrange import lagrange
+from rfem_core.files.lattice import numbered_by_key
 from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, scrambled, vertex_sets
 from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.names import Place, Spot, Thin
-from rfem_core.mesh.topology import Topology
+from rfem_core.mesh.topology import CellBatch, Topology
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array, consecutive_slices
+from rfem_core.util.arrays import Array
 
 
 class FaceNodes(NamedTuple):
@@ -37,20 +38,17 @@ class Numbering:
         labels = scrambled(np.arange(self.vertex_count))
         keys = [labels * np.uint64(degree**topology.dimension)]
         keys += [(labels[topology.blocks[kind]] @ e.lattice_weights.T).ravel() for kind, e in self.elements.items()]
-        _, first_seen, key_index = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
-        numbers = np.argsort(np.argsort(first_seen))[key_index]
-        spans = consecutive_slices([len(part) for part in keys])[1:]
-        self.count = len(first_seen)
-        self.nodes = {
-            kind: numbers[span].reshape(len(block), -1) for (kind, block), span in zip(topology.blocks.items(), spans)
-        }
+        _, *numbers = numbered_by_key(keys)
+        self.count = 1 + max(int(own.max()) for own in numbers)
+        self.nodes = {kind: own.reshape(len(block), -1) for (kind, block), own in zip(topology.blocks.items(), numbers)}
 
-    def sides(self, kind: str, on: Place) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        """The cells of one kind that have a face on a boundary, and that face of each."""
+    def sides(self, batch: CellBatch, on: Place) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """The rows of a batch that have a face on a boundary, and that face of each."""
         topology = self.topology
-        span = topology.ranges[kind]
-        chosen = topology.boundary(on) & (span.start <= topology.side_cell) & (topology.side_cell < span.stop)
-        return topology.side_cell[chosen] - span.start, topology.side_face[chosen]
+        sides = np.flatnonzero(topology.boundary(on))
+        cells = topology.side_cell[sides] - topology.ranges[batch.kind].start
+        is_member = np.isin(cells, batch.cells)
+        return np.searchsorted(batch.cells, cells[is_member]), topology.side_face[sides[is_member]]
 
     def face_nodes(self, on: Place) -> FaceNodes:
         topology = self.topology
@@ -114,3 +112,13 @@ class Numbering:
             return at_vertices
         vertices, weights = self._vertex_weights
         return ops.total(weight[:, None] * ops.take(at_vertices, vertex) for vertex, weight in zip(vertices, weights))
+
+    def positions(self, mesh: Any) -> Float[Array, "nodes d"]:
+        positions = self.linear(mesh.points)
+        for kind, cells, is_curved in self.topology.batches:
+            if is_curved and self.degree > 1:
+                own = mesh.geometry(kind, cells).position(list(self.elements[kind].nodes.T[..., None]))
+                source = np.arange(self.count)
+                source[self.nodes[kind][cells].T.ravel()] = self.count + np.arange(own[0].shape[0] * len(cells))
+                positions = ops.take(ops.concatenate([positions, own.reshape(len(own), -1).T]), source)
+        return positions

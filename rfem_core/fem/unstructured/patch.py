@@ -6,13 +6,14 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
+import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.fem.patch import Derivatives, Patch
+from rfem_core.fem.patch import Derivatives, Patch, orders_in
 from rfem_core.fem.unstructured.reference_points import ReferencePoints
 from rfem_core.mesh.geometry import Geometry, Matrix, cross, determinant, inverse_transpose
 from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.terms import Blocks
+from rfem_core.problem.terms import Blocks, Coefficients, Loads
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
@@ -112,6 +113,9 @@ class MappedPatch(Patch):
 
     def matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
         """The element matrices."""
+        is_constant_in_cells = all(block.shape[2] == 1 for block in blocks.values())
+        if is_constant_in_cells and len(next(iter(blocks.values()))) > 1 and not self.geometry.is_affine:
+            return self._from_gram_matrices(blocks)
         pulled_back = self._pulled_back(blocks)
         pairs = tuple(pulled_back)
         factors = ops.stack(list(pulled_back.values()))
@@ -127,15 +131,40 @@ class MappedPatch(Patch):
             parts.append(_element_products(tests, factor, self.reference.table(s)))
         return ops.total(parts)
 
+    def _from_gram_matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
+        """The integrals of D_a v D_b u for scalar functions serve all pairs of components."""
+        orders = orders_in(Coefficients(blocks, {}))
+        derivatives = ops.stack(
+            [ops.total(factor * self.reference.table(r) for r, factor in self._chain_rule(a).items()) for a in orders]
+        )
+        count, functions, points, _ = derivatives.shape
+        rows = derivatives.reshape(count * functions, points, -1).transpose(2, 0, 1)
+        grams = (rows * self.weights.T[:, None]) @ rows.transpose(0, 2, 1)
+        grams = grams.reshape(-1, count, functions, count, functions).transpose(0, 2, 4, 1, 3)
+        zero = 0 * next(iter(blocks.values()))
+        factors = ops.stack([blocks.get((a, b), zero) for a, b in itertools.product(orders, repeat=2)])
+        m = len(zero)
+        entries = grams.reshape(len(grams), -1, count**2) @ factors.reshape(count**2, m * m, -1).transpose(2, 0, 1)
+        return entries.reshape(-1, functions, functions, m, m).transpose(0, 1, 3, 2, 4)
+
+    def vectors(self, loads: Loads) -> Float[np.ndarray, "cells functions m"]:
+        """The element loads, on the host."""
+        parts = []
+        for a, load in loads.items():
+            for r, factor in self._chain_rule(a).items():
+                weighted, table = load * (factor * self.weights), self.reference.table(r)
+                parts.append(table.transpose(2, 0, 1) @ weighted.transpose(2, 1, 0))
+        return ops.total(parts)
+
+    def _chain_rule(self, a: int) -> dict[int, Array | float]:
+        """The factor of each reference derivative in D_a."""
+        return {0: 1.0} if a == 0 else {r + 1: entry for r, entry in enumerate(self._inverse[a - 1])}
+
     def _pulled_back(self, blocks: Blocks) -> Blocks:
         """The blocks for the reference derivatives, times the measure."""
-
-        def chain_rule(a: int) -> dict[int, Array | float]:
-            return {0: 1.0} if a == 0 else {r + 1: entry for r, entry in enumerate(self._inverse[a - 1])}
-
         parts: dict[tuple[int, int], list[Array]] = {}
         for (a, b), block in blocks.items():
-            for (r, left), (s, right) in itertools.product(chain_rule(a).items(), chain_rule(b).items()):
+            for (r, left), (s, right) in itertools.product(self._chain_rule(a).items(), self._chain_rule(b).items()):
                 parts.setdefault((r, s), []).append(block * (left * right * self.measure))
         return {pair: ops.total(terms) for pair, terms in parts.items()}
 

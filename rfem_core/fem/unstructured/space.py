@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,21 +16,22 @@ from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.fem.reduction import CellDofs, Reduction, skeleton_constraints
 from rfem_core.fem.space import ElementBlocks, Piece, Placement, PointPatch, Space, grouped
 from rfem_core.fem.system import System
-from rfem_core.fem.unstructured.lagrange import lagrange
+from rfem_core.fem.unstructured.hierarchical import error_energies
 from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.fem.unstructured.patch import MappedPatch
 from rfem_core.fem.unstructured.reference_points import ReferencePoints, mapped_rule
 from rfem_core.fem.unstructured.supports import rollers_of, tied_nodes
-from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.periodic import nearest
-from rfem_core.mesh.topology import Topology
+from rfem_core.mesh.topology import CellBatch, Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.bells import REACH
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
+from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.weak_form import WeakForm
+from rfem_core.solver.pattern import Pattern
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
@@ -39,19 +40,32 @@ from rfem_core.util.caching import cached_on_owner
 # Their rule has so many points for each radius along a cell.
 BELL_CELLS = 1.2
 POINTS_PER_RADIUS = 1.5
+# The indicators look so many degrees higher, by dimension.
+INDICATOR_DEGREES = {2: 2, 3: 1}
+# Up to this share of a cell, a point is outside it by rounding.
+JUST_OUTSIDE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """Cells of one kind, numbered within it; and if the site is a boundary, one face of each."""
+    """Some cells of one batch, by their `rows` in it; and if the site is a boundary, one face of each."""
 
-    kind: str
-    cells: Int[Array, " n"]
+    batch: CellBatch
+    rows: Int[Array, " n"]
     faces: Int[Array, " n"] | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.batch.kind
+
+    @cached_property
+    def cells(self) -> Int[Array, " n"]:
+        """Their numbers within their kind."""
+        return ops.take(self.batch.cells, self.rows)
 
     def part(self, chosen: Array) -> Site:
         return Site(
-            self.kind, ops.take(self.cells, chosen), None if self.faces is None else ops.take(self.faces, chosen)
+            self.batch, ops.take(self.rows, chosen), None if self.faces is None else ops.take(self.faces, chosen)
         )
 
 
@@ -63,31 +77,36 @@ class LagrangeSpace(Space):
     def __init__(self, form: WeakForm, mesh: UnstructuredMesh, degree: int) -> None:
         super().__init__(form, mesh, degree)
         topology = mesh.topology
-        self.check_size(mesh.cell_count, max(len(lagrange(CELLS[kind], degree).nodes) for kind in topology.blocks))
         self.numbering = Numbering(topology, degree)
         self.node_count = self.numbering.count
-        self._volumes = [Site(kind, np.arange(len(block))) for kind, block in topology.blocks.items()]
+        self._volumes = [Site(batch, np.arange(len(batch.cells))) for batch in topology.batches]
         self.pieces = grouped(
             Placement(site, term, term.bell is not None or self._is_polynomial(site, term, mesh))
             for term in form.terms
             for site in self._sites(term)
         )
-        positions = np.asarray(self.numbering.linear(topology.points))
-        self._tied = tied_nodes(form, self.numbering, positions)
+        self._tied = tied_nodes(form, self.numbering)
         self.representatives = self._tied if form.links else None
         self._boundaries = {c: self.face_counts(mesh, form.holding_place(c)) > 0 for c in form.held}
-        self._free = np.ones((form.components, self.node_count), bool)
+        # What the conditions and the pins fix.
+        self.is_held = np.zeros((form.components, self.node_count), bool)
         for condition, is_on in self._boundaries.items():
-            self._free[condition.component, is_on] = False
+            self.is_held[condition.component, is_on] = True
+        self._free = ~self.is_held
         if form.rollers:
-            self.rollers = rollers_of(form, self.numbering, self._free, self._tied)
+            self.rollers = rollers_of(form, mesh, self.numbering, self._free, self._tied)
             self._free = self.rollers.free
 
-        cell_dofs = [self._cell_dofs(kind) for kind in topology.blocks]
-        self._reduction = Reduction(
-            cell_dofs, skeleton_constraints(cell_dofs, self._free, self.representatives), positions
-        )
-        self.pattern = self._reduction.pattern
+    @cached_property
+    def _reduction(self) -> Reduction:
+        self.check_size(self.topology.cell_count, max(len(own.nodes) for own in self.numbering.elements.values()))
+        cell_dofs = [self._cell_dofs(batch) for batch in self.topology.batches]
+        constraints = skeleton_constraints(cell_dofs, self._free, self.representatives)
+        return Reduction(cell_dofs, constraints, np.asarray(self.numbering.linear(self.topology.points)))
+
+    @cached_property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        return self._reduction.pattern
 
     def _sites(self, term: CheckedTerm) -> list[Site]:
         if term.bell is not None:
@@ -96,32 +115,34 @@ class LagrangeSpace(Space):
             return self._volumes_among(gaps < (BELL_CELLS + REACH * term.bell.share) * initial.sizes())
         if term.on is None:
             return self._volumes
-        sites = [Site(kind, *self.numbering.sides(kind, term.on)) for kind in self.topology.blocks]
+        sites = [Site(batch, *self.numbering.sides(batch, term.on)) for batch in self.topology.batches]
         return [site for site in sites if len(site.cells)]
 
     def _volumes_among(self, is_chosen: Bool[np.ndarray, " cells"]) -> list[Site]:
-        sites = [site.part(np.flatnonzero(is_chosen[self.topology.ranges[site.kind]])) for site in self._volumes]
+        sites = [
+            site.part(np.flatnonzero(is_chosen[self.topology.ranges[site.kind]][site.cells])) for site in self._volumes
+        ]
         return [site for site in sites if len(site.cells)]
 
     def _is_polynomial(self, site: Site, term: CheckedTerm, mesh: UnstructuredMesh) -> bool:
         """On a distorted cube the Jacobian varies, and its inverse is no polynomial. A straight edge needs none."""
         is_value_on_edge = site.faces is not None and mesh.dimension == 2 and term.derivatives <= {0}
         is_affine = mesh.geometry(site.kind, site.cells[:1]).is_affine
-        return not term.varies and (is_affine or is_value_on_edge)
+        return not term.varies and (is_affine or (is_value_on_edge and not site.batch.is_curved))
 
-    def _cell_dofs(self, kind: str) -> CellDofs:
+    def _cell_dofs(self, batch: CellBatch) -> CellDofs:
         """In the local order (function, component)."""
         m = self.form.components
-        nodes = self.numbering.nodes[kind]
+        nodes = self.numbering.nodes[batch.kind][batch.cells]
         dofs = (nodes[:, :, None] + self.node_count * np.arange(m)).reshape(len(nodes), -1)
-        shared = self.numbering.elements[kind].shared * m
+        shared = self.numbering.elements[batch.kind].shared * m
         return CellDofs(dofs[:, :shared], dofs[:, shared:])
 
     def free(self, mesh: UnstructuredMesh) -> Array:
         return self._free
 
     def node_positions(self, mesh: UnstructuredMesh) -> Array:
-        return self.numbering.linear(mesh.points).T
+        return self.numbering.positions(mesh).T
 
     def nodes_on(self, mesh: UnstructuredMesh, condition: Condition | None) -> Array:
         return np.ones(self.node_count, bool) if condition is None else self._boundaries[condition]
@@ -174,6 +195,10 @@ class LagrangeSpace(Space):
             own = ops.where(is_here, cells - span.start, 0)
             geometry = mesh.geometry(kind, own)
             xi = geometry.reference_point(ops.where(is_here, points.T, geometry.origin))
+            if self.topology.root.bends.cells:  # a point on the true surface stands for the nearest in the cell
+                held = ops.stop_gradient(ops.stack(xi))
+                is_outside = geometry.cell.distance_outside(held) > JUST_OUTSIDE
+                xi = list(ops.where(is_outside, geometry.cell.nearest_inside(held), ops.stack(xi)))
             reference = ReferencePoints(self.numbering.elements[kind], [t[None] for t in xi], np.ones((1, 1)))
             patches.append(PointPatch(self._patch(kind, own, mesh, reference), is_here))
         return patches
@@ -206,10 +231,10 @@ class LagrangeSpace(Space):
         condensed = []
         for volume, dofs in zip(self._volumes, self._reduction.cell_dofs):
             size = dofs.shared.shape[1] + dofs.interior.shape[1]
-            own = [part for part in parts if part.piece.site.kind == volume.kind]
+            own = [part for part in parts if part.piece.site.batch is volume.batch]
             matrices = ops.total(_on_all_cells(part, len(volume.cells), size) for part in own)
             if frames is not None:
-                matrices = _in_frames(matrices, ops.take(frames, self.numbering.nodes[volume.kind]))
+                matrices = _in_frames(matrices, ops.take(frames, self.numbering.nodes[volume.kind][volume.cells]))
             condensed.append(CondensedMatrices(matrices, dofs.shared.shape[1]))
         if frames is None:
             return self._reduction.systems(condensed, loads)
@@ -231,6 +256,12 @@ class LagrangeSpace(Space):
         if mesh.dimension == 3:
             return mesh, self.degree + 1
         return mesh, self.degree + (2 if self.degree == 1 else 3)
+
+    def error_energies(self, mesh: UnstructuredMesh, p: ParameterDict, u: Array, rule: Rule) -> np.ndarray:
+        extra = INDICATOR_DEGREES[mesh.dimension]
+        rich = LagrangeSpace(self.form, mesh, self.degree + extra)
+        own = np.asarray(rich.embedded(mesh, self, mesh, u))
+        return error_energies(rich, mesh, p, own, rule._replace(size=rule.size + extra))
 
     def embedded(self, mesh: UnstructuredMesh, coarse: LagrangeSpace, coarse_mesh: UnstructuredMesh, u: Array) -> Array:
         """The cells are the same, so one table gives the values at the nodes of each."""
@@ -276,9 +307,9 @@ def _on_all_cells(part: ElementBlocks, cell_count: int, size: int) -> Array:
     if site.faces is None:
         return matrices
     if ops.on_jax(matrices):
-        return ops.namespace(matrices).zeros((cell_count, size, size)).at[site.cells].add(matrices)
+        return ops.namespace(matrices).zeros((cell_count, size, size)).at[site.rows].add(matrices)
     total = np.zeros((cell_count, size, size))
-    np.add.at(total, site.cells, matrices)
+    np.add.at(total, site.rows, matrices)
     return total
 
 

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Int
 
 from rfem_core.fem.rollers import RollerNodes, Rollers
 from rfem_core.fem.unstructured.numbering import Numbering
-from rfem_core.mesh.normals import CREASE, FLAT, SmoothNormals, face_normals, pairs_at_nodes
+from rfem_core.mesh.faces import on_faces
+from rfem_core.mesh.normals import CREASE, FLAT, SmoothNormals, pairs_at_nodes
 from rfem_core.mesh.periodic import paired, representatives
 from rfem_core.mesh.topology import Topology
 from rfem_core.problem.weak_form import WeakForm
 
 
-def tied_nodes(form: WeakForm, numbering: Numbering, positions: np.ndarray) -> Int[np.ndarray, " nodes"]:
+def tied_nodes(form: WeakForm, numbering: Numbering) -> Int[np.ndarray, " nodes"]:
     """The first node that each is tied to."""
     pairs = []
     for link in form.links:
         first, second = (np.flatnonzero(numbering.counts(on)) for on in (link.first, link.second))
-        pairs.append(paired(positions, first, second, link))
+        pairs.append(paired(np.asarray(numbering.linear(numbering.topology.points)), first, second, link))
     return representatives(numbering.count, pairs)
 
 
@@ -26,7 +29,7 @@ def roller_sides(form: WeakForm, topology: Topology) -> Bool[np.ndarray, " sides
     return np.any([topology.boundary(roller.on) for roller in form.rollers], axis=0)
 
 
-def rollers_of(form: WeakForm, numbering: Numbering, free: np.ndarray, tied: np.ndarray) -> Rollers:
+def rollers_of(form: WeakForm, mesh: Any, numbering: Numbering, free: np.ndarray, tied: np.ndarray) -> Rollers:
     """The later roller comes first, so that its data hold where two meet smoothly."""
     topology = numbering.topology
     by_roller = [numbering.face_nodes(form.holding_place(roller)) for roller in form.rollers][::-1]
@@ -39,12 +42,13 @@ def rollers_of(form: WeakForm, numbering: Numbering, free: np.ndarray, tied: np.
 
     held = [numbering.face_nodes(condition.on) for condition in form.conditions]
     all_sides = np.concatenate([side, *(own.side for own in held)])
-    normals = face_normals(topology.points[topology.side_vertices[all_sides]])
+    normals = np.asarray(on_faces(mesh, all_sides, np.concatenate([weights, *(own.weights for own in held)])).normals)
     i, j = pairs_at_nodes(np.concatenate([node, *(own.node for own in held)]))
     is_mixed = (i < len(node)) & (j >= len(node))
     i, j = i[is_mixed], j[is_mixed]
-    is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(np.where(smooth_normals.is_curved[faces[i]], CREASE, FLAT))
+    is_curved = smooth_normals.is_curved[faces[i]] | topology.is_curved[side[i]]
+    is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(np.where(is_curved, CREASE, FLAT))
     is_continued = np.isin(np.arange(len(node)), i[is_smooth])
 
     entries = RollerNodes(node, roller, faces, weights, is_continued)
-    return Rollers(form, smooth_normals, entries, free, tied, topology.points, sides)
+    return Rollers(form, smooth_normals, entries, free, tied, mesh, sides)

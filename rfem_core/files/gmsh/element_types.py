@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.files.mesh_data import FormatError
+from rfem_core.files.gmsh.node_order import gmsh_places
+from rfem_core.files.lattice import order_of
+from rfem_core.files.mesh_data import VERTICES, FormatError
 
 
 class ElementType(NamedTuple):
@@ -60,19 +62,6 @@ def _lagrange_types() -> dict[int, ElementType]:
 
 ELEMENT_TYPES = _lagrange_types() | _SERENDIPITY_TYPES
 
-# Where the two orders differ, Gmsh's index of each of VTK's nodes.
-_HEXAHEDRON_EDGES = (
-    *(8, 11, 13, 9),  # around the bottom: 0-1, 1-2, 2-3, 3-0
-    *(16, 18, 19, 17),  # around the top: 4-5, 5-6, 6-7, 7-4
-    *(10, 12, 14, 15),  # upright: 0-4, 1-5, 2-6, 3-7
-)
-_HEXAHEDRON_FACES = (22, 23, 21, 24, 20, 25)  # at low and high x, then y, then z
-_VTK_ORDER = {
-    "tetra10": (*range(8), 9, 8),  # the edge 1-3 comes before 2-3
-    "hexahedron20": (*range(8), *_HEXAHEDRON_EDGES),
-    "hexahedron27": (*range(8), *_HEXAHEDRON_EDGES, *_HEXAHEDRON_FACES, 26),
-}
-
 
 def element_type(gmsh_number: int) -> ElementType:
     if gmsh_number not in ELEMENT_TYPES:
@@ -85,6 +74,8 @@ def element_type(gmsh_number: int) -> ElementType:
 
 def reordered(nodes: np.ndarray, cell_type: str) -> np.ndarray:
     """From Gmsh's order of nodes to that of `CellBlock`."""
-    if cell_type in _VTK_ORDER:
-        return nodes[:, _VTK_ORDER[cell_type]]
-    return nodes
+    kind = cell_type.rstrip("0123456789")
+    if kind == cell_type or kind not in VERTICES:
+        return nodes
+    # A cell with nodes on its edges alone has the first of those of the second order.
+    return nodes[:, gmsh_places(kind, order_of(kind, nodes.shape[1]) or 2)[: nodes.shape[1]]]

@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.files.gmsh.element_types import ELEMENT_TYPES
-from rfem_core.files.mesh_data import DIMENSIONS, Group, MeshData, all_cells, in_group
+from rfem_core.files.gmsh.node_order import gmsh_places
+from rfem_core.files.lattice import LagrangeCells, order_of
+from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, all_cells, cell_type_of, in_group
 from rfem_core.files.text import printable
 
 _TYPE_NUMBERS = {element.name: number for number, element in ELEMENT_TYPES.items()}
@@ -28,20 +30,21 @@ class _Entity(NamedTuple):
     group_numbers: list[int | None]
 
 
-def write_gmsh(path: Path, data: MeshData, field: np.ndarray | None) -> None:
-    """The points have three coordinates."""
+def write_gmsh(path: Path, data: MeshData, field: np.ndarray | None, lagrange: LagrangeCells | None) -> None:
+    """The points have three coordinates. `lagrange` holds the nodes of `all_cells`."""
+    points, nodes = lagrange or (data.points, all_cells(data))
     dimension = max(DIMENSIONS[kind] for kind in data.blocks)
     groups = _numbered(_covering_groups(data, dimension))
-    entities = _entities(data, groups)
+    entities = _entities(nodes, groups)
     sections: dict[str, Iterable[str]] = {
         "MeshFormat": ["4.1 0 8"],
         "PhysicalNames": _name_lines(groups),
-        "Entities": _entity_lines(entities, data.points),
-        "Nodes": _node_lines(data.points, dimension, entity_tag=len(entities)),
+        "Entities": _entity_lines(entities, points),
+        "Nodes": _node_lines(points, dimension, entity_tag=len(entities)),
         "Elements": _element_lines(entities),
     }
     if field is not None:
-        sections["NodeData"] = _field_lines(field.reshape(len(data.points), -1))
+        sections["NodeData"] = _field_lines(field.reshape(len(points), -1))
     with open(path, "w", encoding="utf-8", newline="\n") as file:
         for name, lines in sections.items():
             file.write(f"${name}\n")
@@ -76,11 +79,13 @@ def _numbered(groups: list[Group]) -> list[Group]:
     return list(numbered.values())
 
 
-def _entities(data: MeshData, groups: list[Group]) -> list[_Entity]:
+def _entities(blocks: dict[str, np.ndarray], groups: list[Group]) -> list[_Entity]:
     """In order of dimension."""
     entities = []
-    for kind, cells in all_cells(data).items():
-        membership = np.column_stack([in_group(group, kind, cells) for group in groups])
+    for kind, cells in blocks.items():
+        membership = np.column_stack([in_group(group, kind, cells[:, : VERTICES[kind]]) for group in groups])
+        if cells.shape[1] > VERTICES[kind]:
+            cells = cells[:, np.argsort(gmsh_places(kind, order_of(kind, cells.shape[1])))]
         combinations, combination_of_cell = np.unique(membership, axis=0, return_inverse=True)
         for index, combination in enumerate(combinations):
             members = cells[combination_of_cell.ravel() == index]
@@ -138,7 +143,8 @@ def _element_lines(entities: list[_Entity]) -> Iterator[str]:
     yield _section_header(len(entities), sum(len(entity.cells) for entity in entities))
     element_tags = itertools.count(1)
     for entity_tag, entity in enumerate(entities, start=1):
-        yield _line(entity.dimension, entity_tag, _TYPE_NUMBERS[entity.kind], len(entity.cells))
+        cell_type = cell_type_of(entity.kind, entity.cells.shape[1])
+        yield _line(entity.dimension, entity_tag, _TYPE_NUMBERS[cell_type], len(entity.cells))
         for node_tags in (entity.cells + 1).tolist():
             yield _line(next(element_tags), *node_tags)
 

@@ -17,6 +17,7 @@ from rfem_core.files.mesh_data import (
     unsupported_cells,
 )
 from rfem_core.files.numbering import CellList, split_by
+from rfem_core.files.vtk.lagrange import LAGRANGE_TYPES, in_present_order
 
 LINEAR_TYPES = {"vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 POLY_VERTEX, POLY_LINE, TRIANGLE_STRIP, POLYGON, PIXEL, VOXEL = 2, 4, 6, 7, 8, 11
@@ -77,6 +78,8 @@ def piece_of(
         nodes = connectivity[(ends[cells] - length)[:, None] + np.arange(length)]
         if number in (PIXEL, VOXEL):
             nodes = nodes[:, _FROM_LATTICE[:length]]
+        if number == LAGRANGE_TYPES["hexahedron"]:
+            nodes = in_present_order(nodes, points)
         blocks.append(CellBlock(cell_type_of(kind, length), nodes))
 
     order = np.concatenate([np.zeros(0, int), *(cells for _, _, cells in parts)])

@@ -10,10 +10,11 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
+from rfem_core.files.lattice import LagrangeCells
 from rfem_core.files.mesh_data import GROUP_PREFIX, MeshData, all_cells, in_group
 from rfem_core.files.text import printable
 from rfem_core.files.vtk.cells import LINEAR_TYPES
-from rfem_core.files.vtk.lagrange import LAGRANGE_TYPES, LagrangeCells
+from rfem_core.files.vtk.lagrange import LAGRANGE_TYPES, with_edges_swapped
 
 _TYPE_NAMES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8", "|i1": "Int8"}
 
@@ -33,6 +34,8 @@ def write_vtu(path: Path, data: MeshData, fields: Mapping[str, np.ndarray], lagr
     """The points have three coordinates. Beside a field, faces would only hide the cells in a viewer."""
     blocks = data.blocks if fields else all_cells(data)
     points, nodes = lagrange or (data.points, blocks)
+    if lagrange is not None and "hexahedron" in nodes:
+        nodes = {**nodes, "hexahedron": with_edges_swapped(nodes["hexahedron"])}
     types = LINEAR_TYPES if lagrange is None else LAGRANGE_TYPES
     counts = [len(cells) for cells in blocks.values()]
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian")

@@ -134,8 +134,8 @@ def test_unsupported_and_curved_cells(gmsh, tmp_path):
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.setOrder(2)
     gmsh.write(path := str(tmp_path / "part.msh"))
-    with pytest.warns(rfem.RfemWarning, match="curved"):
-        rfem.read_mesh(path)
+    disc = rfem.solve(poisson(rfem.read_mesh(path), "boundary"), degree=2)
+    assert disc.energy == pytest.approx(-np.pi / 16, rel=1e-4)
     gmsh.model.occ.extrude([(2, 1)], 0, 0, 1, numElements=[2], recombine=True)
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.generate(3)

@@ -6,11 +6,16 @@ from support import LSHAPE_ENERGY, block, measures, mesh, poisson, volume
 
 import rfem_core as rfem
 from rfem_core.mesh.grading import graded
-from rfem_core.mesh.halving import halved
+from rfem_core.mesh.unstructured import UnstructuredMesh
 
 
 def at_a_corner(coarse):
-    return graded(coarse, [coarse.points.sum(1).argmin()])
+    fine = graded(coarse.topology, [coarse.points.sum(1).argmin()])
+    return UnstructuredMesh(fine, fine.points)
+
+
+def halved(coarse):
+    return coarse.refined()
 
 
 def sheared(x):

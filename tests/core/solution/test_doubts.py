@@ -75,7 +75,6 @@ def test_the_corners_of_a_polygon_are_no_facets():
     assert rfem.solve(poisson(mesh("parts/cook")), degree=5).estimate_error() < 0.01
 
 
-@pytest.mark.filterwarnings("ignore:.*curved cells")
 def test_a_periodic_file_is_not_solved_with_zero_flux_in_silence():
     cell = mesh("parts/fibre_cell_order3")
     ends = {"xmin": 0.0, "xmax": 1.0}

@@ -1,0 +1,64 @@
+"""Where the error of a solution lies, at a fraction of the cost of its estimate."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.concentration import left_out, left_out_message
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.surrogates import jumps_of
+from rfem_core.fem.assembler import space_of
+from rfem_core.mesh.periodic import nearest
+from rfem_core.solution.accuracy import result_norm
+from rfem_core.solution.cautions import jump_message
+from rfem_core.solution.estimate import Doubt, Estimate, estimator_of
+from rfem_core.solution.result import Result
+from rfem_core.util.arrays import TINY, to_host
+from rfem_core.util.blas import one_blas_thread
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.compiler import runs_on_host
+
+# The richer space of the estimate may have so many nodes for each component, by dimension. Past that it would take
+# gigabytes, and the indicators stand in for it.
+LARGEST_RICH = {1: np.inf, 2: 1_000_000, 3: 400_000}
+
+
+def is_too_large_to_enrich(discretisation: Discretisation) -> bool:
+    if not runs_on_host(discretisation.assembler) or not discretisation.form.domain.has_one_size:
+        return False
+    space, d = space_of(discretisation.assembler), discretisation.form.dimension
+    _, degree = space.enriched(discretisation.initial)
+    return bool(space.form.components * space.node_count * (degree / space.degree) ** d > LARGEST_RICH[d])
+
+
+@cached_on_owner
+def cell_errors(result: Result) -> Float[np.ndarray, " cells"]:
+    """The share of each cell in the squared relative error."""
+    discretisation = result.discretisation
+    mesh, parameters, state = to_host((result.mesh, result.parameters, result.state))
+    energies = None
+    if runs_on_host(discretisation.assembler):
+        with np.errstate(all="ignore"), one_blas_thread():
+            space = space_of(discretisation.assembler)
+            energies = space.error_energies(mesh, discretisation.form.named(parameters), state.u, result.rule)
+    if energies is None:
+        return estimator_of(result.equation).by_cell(result)
+    return energies / (float(result_norm(result).size) + TINY)
+
+
+def fading(result: Result) -> Float[np.ndarray, " cells"] | float:
+    """1, but towards a force in a point, whose own error no mesh brings down."""
+    balls = left_out(result.equation)
+    if balls is None:
+        return 1.0
+    gaps, owners = nearest(result.mesh.centres(), balls.centres)
+    return np.minimum(gaps / balls.radii[owners], 1.0) ** (2 * result.mesh.dimension)
+
+
+def large_estimate(result: Result) -> Estimate:
+    """That of the energy norm, for a solution that `is_too_large_to_enrich`."""
+    value = float(np.sqrt((fading(result) * cell_errors(result)).sum()))
+    jumps = jumps_of(result.equation, np.asarray(result.parameters), to_host((result.mesh, result.state.u)))
+    doubts = [Doubt(np.inf, jump_message(result.discretisation.form, jumps))] if len(jumps.sizes) else []
+    return Estimate(value, doubts, () if left_out(result.equation) is None else (left_out_message(result.equation),))
