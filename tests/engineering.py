@@ -57,6 +57,38 @@ def tube():
     )
 
 
+def le1(order):
+    return rfem.Problem(
+        domain=rfem.read_mesh(MESHES / "parts" / f"le1_order{order}.msh"),
+        terms=[rfem.Elasticity(210e9, 0.3, plane="stress"), rfem.Pressure(-10e6, on="BC")],
+        dirichlet={("AB", "CD"): {"normal": 0.0}},
+        outputs={"q": rfem.AtPoint(lambda u, x, p: u.stress[1, 1], (2.0, 0.0))},
+    )
+
+
+def le10():
+    return rfem.Problem(
+        domain=rfem.read_mesh(MESHES / "parts" / "le10_order3.msh"),
+        terms=[rfem.Elasticity(210e9, 0.3), rfem.Pressure(1e6, on="upper")],
+        dirichlet={"AB": {"x": 0.0}, "DC": {"y": 0.0}, "BC": {"x": 0.0, "y": 0.0}, "midline": {"z": 0.0}},
+        outputs={"q": rfem.AtPoint(lambda u, x, p: u.stress[1, 1], (2.0, 0.0, 0.3))},
+    )
+
+
+def fibre_cell():
+    """The temperature is x + u, with u periodic. The fibre fills half of the cell."""
+    conductivities = {"matrix": 1.0, "fibre": 10.0}
+    terms = [rfem.Diffusion(k, region=name) for name, k in conductivities.items()]
+    terms += [rfem.Linear(lambda v, x, p, k=k: -k * v.grad[0], region=name) for name, k in conductivities.items()]
+    return rfem.Problem(
+        domain=rfem.read_mesh(MESHES / "parts" / "fibre_cell_order3.msh"),
+        terms=terms,
+        periodic=[("xmin", "xmax"), ("ymin", "ymax")],
+        zero_mean=True,
+        outputs={"q": rfem.Mean(lambda u, x, p: 5.5 - u.flux[0])},
+    )
+
+
 def on_square(output, **more):
     return poisson(rfem.Box((0, 1), (0, 1)), outputs={"q": output}, **more)
 

@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from rfem_core.files.cell_arrays import groups_from_arrays
+from rfem_core.files.gmsh.element_types import reordered
 from rfem_core.files.mesh_data import CellBlock, DamagedMeshError, FormatError, RawMesh, cell_type_of, unsupported_cells
 from rfem_core.files.numbering import CellList
 from rfem_core.files.text import MeshFile, decoded, parse_numbers
@@ -16,7 +17,7 @@ _TYPES = {
     **{"quadrilaterals": ("quad", 4), "quadrilateralsq2": ("quad", 9), "tetrahedra": ("tetra", 4)},
     **{"tetrahedrap2": ("tetra", 10), "hexahedra": ("hexahedron", 8), "hexaedra": ("hexahedron", 8)},
 }
-# Gmsh writes these second-order cells under the keyword of the first order.
+# Gmsh writes these second-order cells under the keyword of the first order, with their nodes in its own order.
 _GMSH_COUNTS = {"quad": (8, 9), "hexahedron": (20, 27)}
 _OTHER_CELLS = re.compile(
     r"(prisms|pyramids|polygons|polyhedra|pentahedra)\w*|(triangles|quadrilaterals|\w+hedra)[pq]\d"
@@ -46,7 +47,8 @@ def read_medit(file: MeshFile) -> RawMesh:
         if keyword in _TYPES:
             kind, count = _TYPES[keyword]
             table = _table(keyword, text, (count + 1, *(n + 1 for n in _GMSH_COUNTS.get(kind, ())))).astype(int)
-            blocks.append(CellBlock(cell_type_of(kind, table.shape[1] - 1), table[:, :-1] - 1))
+            cell_type, nodes = cell_type_of(kind, table.shape[1] - 1), table[:, :-1] - 1
+            blocks.append(CellBlock(cell_type, nodes if nodes.shape[1] == count else reordered(nodes, cell_type)))
             references.append(table[:, -1])
         elif _OTHER_CELLS.fullmatch(keyword) and text.split() != ["0"]:
             raise FormatError(unsupported_cells(keyword.capitalize()))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from rfem_core.files.lattice import transferred
 from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, NodeSet, without_repeats
 from rfem_core.files.mesh_reader import read_mesh_data
+from rfem_core.mesh.blending import blended
 from rfem_core.mesh.contacts import check_contacts
 from rfem_core.mesh.node_sets import spanned_groups
 from rfem_core.mesh.topology import EXTENT_SLACK, FLAT_SHARE, Topology
@@ -146,7 +147,7 @@ def _built(data: MeshData) -> UnstructuredMesh:
     topology = topology.with_groups(groups)
     if data.bends.cells:
         bends = transferred(data.bends, data.blocks, {kind: used[block] for kind, block in blocks.items()})
-        topology = topology.with_bends(bends._replace(offsets=_in_plane(bends.offsets, axes)))
+        topology = blended(topology.with_bends(bends._replace(offsets=_in_plane(bends.offsets, axes))))
         check_curved_cells(topology)
     return UnstructuredMesh(topology, points.copy())
 

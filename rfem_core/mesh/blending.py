@@ -1,0 +1,64 @@
+"""Where the inner nodes of curved triangles and tetrahedra belong.
+
+They do not change the domain, but the full rate of convergence needs a map whose k-th derivatives are of order h^k
+(Lenoir, 1986). Gmsh's inner nodes lose half an order.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rfem_core.files.lattice import lattice_weights
+from rfem_core.files.mesh_data import EDGES
+from rfem_core.mesh.bending import lowest_qualities
+from rfem_core.mesh.topology import Topology
+
+# Cells that were untangled by moving their inner nodes may need those. So the blended ones must keep this share of
+# the lowest quality.
+KEPT_QUALITY = 0.7
+
+
+@functools.cache
+def _extension(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
+    """From the values inside an edge or a face to its bubble times a polynomial, which is zero on the others."""
+    weights = lattice_weights(kind, order)[:, part]
+    rest = 1 - weights.sum(1)
+    along = weights[:, 1:] + rest[:, None] / len(part)
+    powers = [own for own in itertools.product(range(order), repeat=len(part) - 1) if sum(own) <= order - len(part)]
+    basis = np.column_stack([weights.prod(1) * (along**own).prod(1) for own in powers])
+    is_inside = (weights > 0).all(1) & np.isclose(rest, 0)
+    matrix = np.zeros((len(weights), len(weights)))
+    matrix[:, is_inside] = basis @ np.linalg.inv(basis[is_inside])
+    return matrix
+
+
+def _feature_faces(topology: Topology) -> Bool[np.ndarray, "cells 4"]:
+    """Whether the face opposite each vertex of a tetrahedron lies on a boundary or an interface."""
+    sides = np.flatnonzero(topology.is_feature)
+    cells = topology.side_cell[sides]
+    is_on_face = (topology.blocks["tetra"][cells, :, None] == topology.side_vertices[sides, None]).any(2)
+    faces = np.zeros((topology.cell_count, 4), bool)
+    faces[cells, is_on_face.argmin(1)] = True
+    return faces
+
+
+def blended(topology: Topology) -> Topology:
+    """With the same edges, boundaries and interfaces, and the other nodes blended from those."""
+    bends = topology.bends
+    kind = "triangle" if topology.dimension == 2 else "tetra"
+    if bends.order < 3 or kind not in bends.cells:
+        return topology
+    given = bends.offsets[kind]
+    offsets = sum(_extension(kind, bends.order, tuple(edge)) for edge in EDGES[kind]) @ given
+    if kind == "tetra":
+        residual = given - offsets
+        for opposite, is_kept in enumerate(_feature_faces(topology)[bends.cells[kind]].T):
+            face = tuple(vertex for vertex in range(4) if vertex != opposite)
+            offsets[is_kept] += _extension(kind, bends.order, face) @ residual[is_kept]
+    smooth = topology.with_bends(bends._replace(offsets={**bends.offsets, kind: offsets}))
+    before, after = (lowest_qualities(own, kind, 1).min() for own in (topology, smooth))
+    return smooth if after > KEPT_QUALITY * max(before, 0) else topology
