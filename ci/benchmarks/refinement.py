@@ -16,18 +16,18 @@ from timing import table
 
 import rfem_core as rfem
 
-TESTS = Path(__file__).parents[2] / "tests"
-sys.path[:0] = [str(TESTS), str(TESTS / "problems")]
-import test_nist as nist  # noqa: E402
-from support import LSHAPE_ENERGY, mesh, poisson, triangulated_square  # noqa: E402
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+import nist
+from support import LSHAPE_ENERGY, mesh, poisson, triangulated_square
 
+# Flux recovery sees only the jumps between cells, which carry the error at an odd degree.
+DEGREE = 3
 BULK = 0.5
 KELLOGG_CONTRAST = 161.4476387975881
 
 
 class Case(NamedTuple):
     problem: rfem.Problem
-    degree: int
     tolerance: float
     # For NGSolve: the exact solution, or else None for a unit source with u = 0 on the boundary.
     exact: object = None
@@ -47,25 +47,25 @@ def kellogg():
     first, second, third, fourth = (height * ng.cos(tau * (angle - at)) for height, at in zip(heights, phases))
     mu = ng.IfPos(angle - pi, ng.IfPos(ng.x, fourth, third), ng.IfPos(ng.x, first, second))
     exact = (ng.x**2 + ng.y**2) ** (tau / 2) * mu
-    return Case(nist.kellogg().replace(domain=square(-1)), 2, 3e-2, exact, ng.IfPos(ng.x * ng.y, KELLOGG_CONTRAST, 1))
+    return Case(nist.kellogg().replace(domain=square(-1)), 3e-2, exact, ng.IfPos(ng.x * ng.y, KELLOGG_CONTRAST, 1))
 
 
 def front():
     exact = ng.atan(1000 * (ng.sqrt((ng.x + 0.05) ** 2 + (ng.y + 0.05) ** 2) - 0.7))
-    return Case(nist.front(1000).replace(domain=square(0)), 2, 5e-2, exact)
+    return Case(nist.front(1000).replace(domain=square(0)), 5e-2, exact)
 
 
 def peak():
     exact = ng.exp(-1e5 * ((ng.x - 0.51) ** 2 + (ng.y - 0.117) ** 2))
-    return Case(nist.peak(1e5, (0.51, 0.117)).replace(domain=square(0)), 2, 1e-2, exact)
+    return Case(nist.peak(1e5, (0.51, 0.117)).replace(domain=square(0)), 3e-3, exact)
 
 
 CASES = {
-    "L-shape": lambda: Case(poisson(mesh("lshape"), exact_energy=LSHAPE_ENERGY), 3, 5e-4),
+    "L-shape": lambda: Case(poisson(mesh("lshape"), exact_energy=LSHAPE_ENERGY), 5e-4),
     "Kellogg": kellogg,
     "front": front,
     "peak": peak,
-    "Fichera": lambda: Case(poisson(mesh("fichera")), 2, 4e-2),
+    "Fichera": lambda: Case(poisson(mesh("fichera")), 3e-2),
 }
 
 
@@ -76,6 +76,19 @@ def netgen_mesh(part):
     result.AddElements(d, result.AddRegion("body", d), part.cells.astype(np.int32))
     result.AddElements(d - 1, result.AddRegion("wall", d - 1), part.boundary_faces("boundary").astype(np.int32))
     return ng.Mesh(result)
+
+
+def recovered_flux(solution, k, degree):
+    """By local means; but across a jump in k those mislead, so there by a weighted projection."""
+    flux = ng.GridFunction(ng.HDiv(solution.space.mesh, order=max(degree - 1, 1)))
+    if isinstance(k, float):
+        flux.Set(k * ng.grad(solution))
+    else:
+        sigma, tau = flux.space.TnT()
+        mass = ng.BilinearForm(sigma * tau / k * ng.dx, symmetric=True).Assemble()
+        load = ng.LinearForm(ng.grad(solution) * tau * ng.dx).Assemble()
+        flux.vec.data = mass.mat.Inverse(inverse="sparsecholesky") * load.vec
+    return flux
 
 
 def ngsolve_loop(case, degree):
@@ -94,9 +107,7 @@ def ngsolve_loop(case, degree):
         inverse = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
         solution.vec.data += inverse * (f.vec - a.mat * solution.vec)
         yield sum(space.FreeDofs()), solution
-        flux = ng.GridFunction(ng.HDiv(grid, order=max(degree - 1, 1)))
-        flux.Set(k * ng.grad(solution))
-        gap = ng.Norm(k * ng.grad(solution) - flux) ** 2 / k
+        gap = ng.Norm(k * ng.grad(solution) - recovered_flux(solution, k, degree)) ** 2 / k
         squares = np.array(ng.Integrate(gap, grid, element_wise=True, order=2 * degree))
         order = np.argsort(-squares)
         marked = np.zeros(len(squares), bool)
@@ -128,18 +139,18 @@ def error_of(case, solution, energy):
 def unknowns_row(name):
     """NGSolve's unknowns are interpolated to our error, between its last two meshes."""
     case = CASES[name]()
-    best = rfem.adapt(case.problem, tolerance=case.tolerance, degree=case.degree)
+    best = rfem.adapt(case.problem, tolerance=case.tolerance, degree=DEGREE)
     energy, error = case.problem.exact_energy, best.relative_error
     if error is None:
-        energy = next(energy_of(solution) for dofs, solution in ngsolve_loop(case, 4) if dofs > 60_000)
+        energy = next(energy_of(solution) for dofs, solution in ngsolve_loop(case, 4) if dofs > 40_000)
         error = np.sqrt(1 - best.energy / energy)
     steps = []
-    for dofs, solution in ngsolve_loop(case, case.degree):
+    for dofs, solution in ngsolve_loop(case, DEGREE):
         steps.append((error_of(case, solution, energy), dofs))
         if steps[-1][0] <= error:
             break
     theirs = np.exp(np.interp(np.log(error), *np.log(steps[:-3:-1]).T))
-    return name, case.degree, f"{error:.2e}", best.dofs, round(theirs), f"{best.dofs / theirs:.2f}"
+    return name, f"{error:.2e}", best.dofs, round(theirs), f"{best.dofs / theirs:.2f}"
 
 
 def scaling_row(tolerance):
@@ -147,7 +158,8 @@ def scaling_row(tolerance):
 import time, timing
 started = time.perf_counter()
 best = rfem.adapt(problem, tolerance={tolerance}, degree=1, max_dofs=10**6)
-print(f"{{best.relative_error:.2e}}|{{best.dofs}}|{{time.perf_counter() - started:.1f}} s|{{timing.peak_megabytes():.0f}} MB")
+spent = time.perf_counter() - started
+print(f"{{best.relative_error:.2e}}|{{best.dofs}}|{{spent:.1f}} s|{{timing.peak_megabytes():.0f}} MB")
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=Path(__file__).parent)
     assert done.returncode == 0, done.stderr
@@ -158,6 +170,6 @@ if __name__ == "__main__":
     ng.ngsglobals.msg_level = 0
     parts = sys.argv[1:] or ["unknowns", "scaling"]
     if names := [name for name in CASES if name in parts or "unknowns" in parts]:
-        table(["problem", "degree", "error", "rfem", "NGSolve", "ratio"], map(unknowns_row, names))
+        table(["problem", "error", "rfem", "NGSolve", "ratio"], map(unknowns_row, names))
     if "scaling" in parts:
         table(["tolerance", "error", "unknowns", "time", "peak memory"], map(scaling_row, [3e-2, 9.5e-3, 3e-3]))

@@ -30,8 +30,9 @@ OVERSHOOT = 1.05
 # less than this power of what it aimed at, the other kind goes first.
 DEGREE_PREFERENCE = 0.3
 DISAPPOINTMENT = 0.5
-# A corner is looked at if its cells hold this share of the squared error, and is singular below this exponent.
-LEAST_CORNER_SHARE = 0.01
+# A corner is looked at if its cells hold this share of the squared error, and is singular below this exponent. Any
+# other vertex needs the second share.
+LEAST_CORNER_SHARE, LEAST_HIDDEN_SHARE = 0.01, 0.3
 SINGULAR_EXPONENT = 0.95
 MOST_STAR_FACTOR = 6
 # So many steps in a row may fail to lower the least error by this share.
@@ -121,7 +122,12 @@ class Refinement:
             return {}
         cells, corners = mesh.cells, nearest(form.corners(mesh), np.asarray(mesh.points))[1]
         at_vertices = np.bincount(cells.ravel(), squares.repeat(cells.shape[1]))
-        for vertex in corners[at_vertices[corners] > LEAST_CORNER_SHARE * squares.sum()].tolist():
+        suspects = corners[at_vertices[corners] > LEAST_CORNER_SHARE * squares.sum()].tolist()
+        # The jumps of a coefficient that is a function of x make corners that the mesh does not show.
+        worst = int(at_vertices.argmax())
+        if at_vertices[worst] > LEAST_HIDDEN_SHARE * squares.sum():
+            suspects.append(worst)
+        for vertex in suspects:
             if vertex not in self._exponents:
                 self._exponents[vertex] = exponent_at(result_of(solution), np.asarray(mesh.points[vertex]))
         return {vertex: exponent for vertex, exponent in self._exponents.items() if exponent < SINGULAR_EXPONENT}

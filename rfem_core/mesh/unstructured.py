@@ -98,10 +98,9 @@ class UnstructuredMesh(Mesh):
         for level in range(max(levels.values(), default=0)):
             vertices = [vertex for vertex, count in levels.items() if count > level]
             if self.can_bisect:
-                [block] = fine.blocks.values()
-                fine = bisected(
-                    fine, np.where(np.isin(block, vertices).any(1), self.dimension, 0), translates(fine, shifts)
-                )
+                for _ in range(self.dimension):  # only the half at the vertex is cut again
+                    [block] = fine.blocks.values()
+                    fine = bisected(fine, np.isin(block, vertices).any(1).astype(int), translates(fine, shifts))
             elif shifts:
                 fine = fine if cuts.any() or level else halved(fine)
             elif level % 2 == 0:  # a grading halves twice

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from engineering import fibre_cell, le1, le10
-from support import DATA, LSHAPE_ENERGY, mesh, poisson
+from nist import kellogg
+from support import DATA, LSHAPE_ENERGY, mesh, poisson, triangulated_square
 
 import rfem_core as rfem
 
@@ -29,6 +30,14 @@ def test_the_degree_rises(name, tolerance):
     best = rfem.adapt(lshape(name), tolerance=tolerance)
     assert best.degree > 2
     assert tolerance / 10 < best.relative_error < tolerance
+
+
+@pytest.mark.slow
+def test_a_singular_point_that_only_a_coefficient_shows():
+    """Kellogg's problem, whose conductivity is one function of x. The plain estimate falls short there."""
+    unit = triangulated_square(4)
+    problem = kellogg().replace(domain=rfem.make_mesh(2 * unit.points - 1, unit.cells))
+    assert rfem.adapt(problem, tolerance=3e-2, degree=2).relative_error < 3e-2
 
 
 def test_a_tolerance_out_of_reach_ends_with_the_best_solution():
