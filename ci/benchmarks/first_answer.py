@@ -86,6 +86,11 @@ JOBS = {
         4,
         ON_MESH + "solution = rfem.adapt(problem, tolerance=1e-3)" + ERROR,
     ),
+    "mesh-tolerance-4": (
+        "`tolerance=1e-4` on `lshape.msh`",
+        5,
+        ON_MESH + "solution = rfem.adapt(problem, tolerance=1e-4)" + ERROR,
+    ),
     "ngsolve": ("NGSolve's adaptive loop to 1e-3, order 4", "", NGSOLVE),
     "peak": ("`adapt`, NIST peak, 16 × 16 cells of degree 2", 5, PEAK + ERROR),
     "front": ("`adapt`, NIST wave front, the same", 5, FRONT + ERROR),

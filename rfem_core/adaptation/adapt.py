@@ -15,11 +15,12 @@ from rfem_core.adaptation.refinement import Refinement
 from rfem_core.adaptation.search import LocalSearch, Search
 from rfem_core.adaptation.spaces import Limits, checked_tolerance, first_space
 from rfem_core.adaptation.stages import Adaptation
-from rfem_core.adaptation.tolerance import by_refining, by_scaling
+from rfem_core.adaptation.tolerance import by_refining, by_scaling, is_too_large_to_move
 from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, map_class
+from rfem_core.mesh_maps.unmoved import Unmoved
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.goal import goal_names, objective_for
 from rfem_core.problem.parameters import parameter_vector
@@ -97,7 +98,11 @@ def adapt(
 
         def begin(size: Mesh, degree: int, start: Mesh | None) -> Adaptation:
             """An adaptation on the topology of `size`."""
-            loss = mesh_loss(objective_on(size, degree), "adapt", mesh_map, recipe, min_quality)
+            objective = objective_on(size, degree)
+            if tolerance is not None and is_too_large_to_move(objective):
+                loss, start = MeshLoss(objective, Unmoved(problem, size, min_quality)), None
+            else:
+                loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
 
         if tolerance is not None:

@@ -11,6 +11,7 @@ from rfem_core.adaptation.refinement import GEOMETRY_LIMITS, Refinement
 from rfem_core.adaptation.spaces import GOAL_MARGIN, MARGIN, Limits, SpaceSize, richer_space
 from rfem_core.adaptation.stages import Adaptation
 from rfem_core.mesh.base import Mesh
+from rfem_core.objectives.base import Objective
 from rfem_core.solution.solution import Solution
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 
@@ -22,10 +23,17 @@ EXPECTED_GAIN = 30
 MOVING_GAIN, LINEAR_MOVING_GAIN = 0.7, 0.85
 # Where that was not enough, the next mesh aims this much lower than it would have had to.
 RETRY_MARGIN = 1.1
+# On a refined mesh with more unknowns than this, moving the nodes costs far more than refining for the same gain.
+LARGEST_MOVED = 150_000
 _ZERO_GOAL = "A goal whose true value is zero has no relative error."
 _BEST = " The error's `best` attribute holds that solution."
 
 Begin: TypeAlias = Callable[[Mesh, int, Mesh | None], Adaptation]
+
+
+def is_too_large_to_move(objective: Objective) -> bool:
+    discretisation = objective.discretisation
+    return discretisation.form.domain.has_one_size and discretisation.assembler.pattern.size > LARGEST_MOVED
 
 
 class _Attempts:
@@ -113,6 +121,9 @@ def by_refining(begin: Begin, refinement: Refinement, start: Mesh | None, tolera
     gain = LINEAR_MOVING_GAIN if refinement.space.degree == 1 else MOVING_GAIN
     while True:
         obstacle = refinement.reach(attempts.target / gain)
+        if obstacle is None and gain < 1 and is_too_large_to_move(refinement.objective):
+            gain = 1.0
+            continue
         (mesh, degree), survey = refinement.space, refinement.survey
         adaptation = begin(mesh, degree, start if start is not None and start.topology is mesh.topology else None)
         adaptation.is_refined = True

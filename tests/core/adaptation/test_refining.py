@@ -40,6 +40,13 @@ def test_a_singular_point_that_only_a_coefficient_shows():
     assert rfem.adapt(problem, tolerance=3e-2, degree=2).relative_error < 3e-2
 
 
+def test_a_large_mesh_is_only_refined(monkeypatch):
+    monkeypatch.setattr("rfem_core.adaptation.tolerance.LARGEST_MOVED", 1000)
+    best = rfem.adapt(lshape(), tolerance=5e-3, degree=2)
+    assert best.relative_error < 5e-3
+    assert np.array_equal(best.mesh.points[: len(mesh("lshape").points)], mesh("lshape").points)
+
+
 def test_a_tolerance_out_of_reach_ends_with_the_best_solution():
     with pytest.raises(rfem.ToleranceError, match="max_dofs") as caught:
         rfem.adapt(lshape(), tolerance=1e-4, degree=1, max_dofs=2000)
