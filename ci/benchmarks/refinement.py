@@ -113,7 +113,7 @@ def ngsolve_loop(case, degree):
         marked = np.zeros(len(squares), bool)
         marked[order[: np.searchsorted(np.cumsum(squares[order]), BULK * squares.sum()) + 1]] = True
         (grid.ngmesh.Elements2D() if grid.dim == 2 else grid.ngmesh.Elements3D()).NumPy()["refine"] = marked
-        grid.Refine(mark_surface_elements=grid.dim == 3)
+        grid.Refine()
 
 
 def energy_of(solution):

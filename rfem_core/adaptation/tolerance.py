@@ -128,7 +128,8 @@ def by_refining(begin: Begin, refinement: Refinement, start: Mesh | None, tolera
         adaptation = begin(mesh, degree, start if start is not None and start.topology is mesh.topology else None)
         adaptation.is_refined = True
         error = attempts.run(adaptation, gain * survey.error, survey.unseen)
-        if error <= attempts.target:
+        # No refinement lowers the error of the geometry, so a goal's wider margin is given up for it.
+        if error <= (MARGIN * tolerance if obstacle == GEOMETRY_LIMITS else attempts.target):
             return attempts.reported()
         if obstacle == GEOMETRY_LIMITS:
             warn(attempts.shortfall(obstacle))

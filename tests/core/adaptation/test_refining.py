@@ -62,8 +62,14 @@ def test_nafems_le1():
 def test_a_geometry_that_limits_the_tolerance_is_named():
     with pytest.warns(rfem.RfemWarning, match="Mesh.ElementOrder"):
         best = rfem.adapt(le1(2), goal="q", tolerance=1e-3)
+    assert best.outputs["q"] == pytest.approx(LE1, rel=0.05)
+
+
+def test_the_estimate_holds_the_error_of_the_geometry():
+    """At this degree little else is left."""
+    solution = rfem.solve(le1(2), degree=6)
     with pytest.warns(rfem.RfemWarning, match="true surface"):
-        assert 0.3 < best.estimate_error("q") / abs(best.outputs["q"] / LE1 - 1) < 3
+        assert 0.5 < solution.estimate_error("q") / abs(solution.outputs["q"] / LE1 - 1) < 3
 
 
 def test_the_periodic_fibre_cell():
