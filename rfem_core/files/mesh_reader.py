@@ -14,6 +14,7 @@ from rfem_core.files.mesh_data import (
     DIMENSIONS,
     EDGES,
     FACES,
+    STRAIGHT,
     DamagedMeshError,
     FormatError,
     Group,
@@ -24,7 +25,7 @@ from rfem_core.files.mesh_data import (
     vertex_sets,
 )
 from rfem_core.files.text import MeshFile
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 
 # A file is read into memory whole.
 MAX_BYTES = 500_000_000
@@ -40,9 +41,13 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
         blocks = _joined(cells)
         _check_indices(mesh)
         _check_nothing_is_left_out(mesh, blocks)
-        bends = bends_of(mesh)
     except FormatError as error:
         raise RfemError(f"Cannot read the mesh {name}: {error}") from error
+    try:
+        bends = bends_of(mesh)
+    except FormatError as error:
+        warn(f"The curves of {name} are left out, and its cells are read as straight ones: {error}")
+        bends = STRAIGHT
     return MeshData(
         mesh.points, blocks, _whole_groups(mesh), _whole_node_sets(mesh), mesh.periodic, mesh.is_axisymmetric, bends
     )

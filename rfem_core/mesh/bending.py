@@ -10,9 +10,10 @@ from jaxtyping import Float
 from rfem_core.files.lattice import lattice_weights, order_of
 from rfem_core.mesh.bernstein import lattice_basis
 from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.connectivity import FLAT_SHARE
 from rfem_core.mesh.geometry import CurvedGeometry, corners_of
 from rfem_core.mesh.quality import qualities
-from rfem_core.mesh.topology import FLAT_SHARE, Topology
+from rfem_core.mesh.topology import Topology
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner

@@ -9,16 +9,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rfem_core.files.lattice import transferred
-from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Group, MeshData, NodeSet, without_repeats
+from rfem_core.files.mesh_data import DIMENSIONS, VERTICES, Bends, Group, MeshData, NodeSet, without_repeats
 from rfem_core.files.mesh_reader import read_mesh_data
 from rfem_core.mesh.blending import blended
+from rfem_core.mesh.connectivity import EXTENT_SLACK, FLAT_SHARE
 from rfem_core.mesh.contacts import check_contacts
 from rfem_core.mesh.node_sets import spanned_groups
-from rfem_core.mesh.topology import EXTENT_SLACK, FLAT_SHARE, Topology
+from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.mesh.validity import check_curved_cells, check_untangled, oriented
 from rfem_core.util.arrays import EPSILON, consecutive_slices
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 
 MAX_NODES = 2_000_000
 # A coordinate that varies by no more than this many roundings is constant.
@@ -147,9 +148,19 @@ def _built(data: MeshData) -> UnstructuredMesh:
     topology = topology.with_groups(groups)
     if data.bends.cells:
         bends = transferred(data.bends, data.blocks, {kind: used[block] for kind, block in blocks.items()})
-        topology = blended(topology.with_bends(bends._replace(offsets=_in_plane(bends.offsets, axes))))
-        check_curved_cells(topology)
+        topology = _curved(topology, bends, axes)
     return UnstructuredMesh(topology, points.copy())
+
+
+def _curved(straight: Topology, bends: Bends, axes: np.ndarray) -> Topology:
+    """Release 0.1 read any curved cells as straight ones, so those that cannot be used are no error."""
+    try:
+        topology = blended(straight.with_bends(bends._replace(offsets=_in_plane(bends.offsets, axes))))
+        check_curved_cells(topology)
+    except RfemError as error:
+        warn(f"The curves of the mesh are left out, and all its cells are read as straight ones. {error}")
+        return straight
+    return topology
 
 
 def _in_plane(offsets: dict[str, np.ndarray], axes: np.ndarray) -> dict[str, np.ndarray]:

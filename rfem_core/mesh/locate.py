@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.base import Holding, holding_of
+from rfem_core.mesh.connectivity import CellBatch
 from rfem_core.mesh.geometry import Geometry
 from rfem_core.mesh.point_tree import PointTree
-from rfem_core.mesh.topology import CellBatch
 from rfem_core.util import ops
 from rfem_core.util.arrays import EPSILON, Array
 

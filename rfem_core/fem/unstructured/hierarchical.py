@@ -17,7 +17,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Piece
 from rfem_core.fem.unstructured.lagrange import Lagrange
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.topology import CellBatch
+from rfem_core.mesh.connectivity import CellBatch
 from rfem_core.problem.parameters import ParameterDict
 
 # So many entries of element matrices are formed at once.

@@ -12,8 +12,9 @@ from rfem_core.fem.unstructured.lagrange import lagrange
 from rfem_core.files.lattice import numbered_by_key
 from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, scrambled, vertex_sets
 from rfem_core.mesh.cells import CELLS
+from rfem_core.mesh.connectivity import CellBatch
 from rfem_core.mesh.names import Place, Spot, Thin
-from rfem_core.mesh.topology import CellBatch, Topology
+from rfem_core.mesh.topology import Topology
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 

@@ -21,9 +21,10 @@ from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.fem.unstructured.patch import MappedPatch
 from rfem_core.fem.unstructured.reference_points import ReferencePoints, mapped_rule
 from rfem_core.fem.unstructured.supports import rollers_of, tied_nodes
+from rfem_core.mesh.connectivity import CellBatch
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.periodic import nearest
-from rfem_core.mesh.topology import CellBatch, Topology
+from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.problem.bells import REACH
 from rfem_core.problem.checked_terms import CheckedTerm

@@ -169,14 +169,21 @@ def test_gradients_on_curved_cells(gmsh, tmp_path):
     assert slope == pytest.approx(RING_ENERGY, rel=1e-4)
 
 
-def test_a_cell_that_folds_between_its_nodes_is_refused(gmsh, tmp_path):
+def test_a_cell_that_folds_between_its_nodes_is_not_used(gmsh, tmp_path):
     quarter_ring(gmsh, "triangle", 1)
     gmsh.model.mesh.setOrder(2)
     [tag], _, _ = gmsh.model.mesh.getNodes(1, 4)
     gmsh.model.mesh.setNode(tag, [1.3, 1.3, 0], [])
     gmsh.write(path := str(tmp_path / "folded.msh"))
-    with pytest.raises(rfem.RfemError, match="HighOrderOptimize"):
-        rfem.read_mesh(path)
+    with pytest.warns(rfem.RfemWarning, match="straight ones.*HighOrderOptimize"):
+        assert measure(rfem.read_mesh(path)) == pytest.approx(1.5)
+
+
+def test_the_highest_order(gmsh, tmp_path):
+    quarter_ring(gmsh, "triangle", 2)
+    assert measure(read(gmsh, tmp_path / "ring.msh", 6)) == pytest.approx(3 * np.pi / 4, rel=1e-8)
+    with pytest.warns(rfem.RfemWarning, match="straight ones.*order 7"):
+        assert measure(read(gmsh, tmp_path / "ring.msh", 7)) == pytest.approx(3 * np.sin(np.pi / 4))
 
 
 def test_the_order_of_a_file_shows_in_its_area():
