@@ -17,6 +17,7 @@ class Case(NamedTuple):
     # The size and the degree at which meshes are compared.
     elements: object = None
     degree: int = 1
+    tolerance: float = 1e-3
 
     def error(self, solution):
         return abs(solution.outputs["q"] / self.reference - 1)
@@ -142,3 +143,12 @@ OTHERS = {
         12,
     ),
 }
+
+
+def curved_benchmarks():
+    """Their references are from NGSolve too."""
+    return {
+        "NAFEMS LE1": Case(le1(4), 92.658e6, tolerance=1e-2),
+        "NAFEMS LE10": Case(le10(), -5.383e6, tolerance=2e-2),
+        "fibre cell": Case(fibre_cell(), 2.415467, tolerance=2e-4),
+    }

@@ -20,7 +20,7 @@ from rfem_core.objectives.goal import objective_for
 from rfem_core.training.model import control_of
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from engineering import BENCHMARKS, OTHERS, value  # noqa: E402
+from engineering import BENCHMARKS, OTHERS, curved_benchmarks, value  # noqa: E402
 from manufactured import manufactured  # noqa: E402
 
 CASES = {**BENCHMARKS, **OTHERS}
@@ -31,12 +31,12 @@ COMPARED = 8
 
 def tolerances():
     def row(name, case):
-        best = rfem.adapt(case.problem, goal="q", tolerance=1e-3)
-        errors = f"{case.error(best):.1e}", f"{best.estimate_error('q'):.1e}"
+        best = rfem.adapt(case.problem, goal="q", tolerance=case.tolerance)
+        errors = f"{case.tolerance:.0e}", f"{case.error(best):.1e}", f"{best.estimate_error('q'):.1e}"
         return name, f"{case.reference:.8g}", f"{best.outputs['q']:.8g}", *errors, best.dofs, best.degree
 
-    header = ["problem", "reference", "rfem", "error", "estimate", "unknowns", "degree"]
-    table(header, (row(*item) for item in BENCHMARKS.items()))
+    header = ["problem", "reference", "rfem", "tolerance", "error", "estimate", "unknowns", "degree"]
+    table(header, (row(*item) for item in (BENCHMARKS | curved_benchmarks()).items()))
 
 
 def meshes():

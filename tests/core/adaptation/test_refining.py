@@ -15,6 +15,7 @@ def lshape(name="lshape"):
     return poisson(mesh(name), "wall", exact_energy=LSHAPE_ENERGY)
 
 
+@pytest.mark.slow
 def test_a_fixed_degree_gets_its_best_rate_at_a_corner():
     """Even refinement would give 1/3."""
     coarse, fine = (rfem.adapt(lshape(), tolerance=tolerance, degree=2) for tolerance in (1e-2, 1.5e-3))
@@ -26,6 +27,7 @@ def test_a_fixed_degree_gets_its_best_rate_at_a_corner():
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("lshape", 1e-4), ("lshape_triangles_and_quads", 2e-3)])
+@pytest.mark.slow
 def test_the_degree_rises(name, tolerance):
     best = rfem.adapt(lshape(name), tolerance=tolerance)
     assert best.degree > 2
@@ -47,6 +49,7 @@ def test_a_large_mesh_is_only_refined(monkeypatch):
     assert np.array_equal(best.mesh.points[: len(mesh("lshape").points)], mesh("lshape").points)
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_ends_with_the_best_solution():
     with pytest.raises(rfem.ToleranceError, match="max_dofs") as caught:
         rfem.adapt(lshape(), tolerance=1e-4, degree=1, max_dofs=2000)
@@ -54,11 +57,13 @@ def test_a_tolerance_out_of_reach_ends_with_the_best_solution():
     assert caught.value.best.relative_error < rfem.solve(lshape()).relative_error / 3
 
 
+@pytest.mark.slow
 def test_nafems_le1():
-    best = rfem.adapt(le1(4), goal="q", tolerance=5e-3)
+    best = rfem.adapt(le1(4), goal="q", tolerance=1e-2)
     assert best.outputs["q"] == pytest.approx(LE1, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_geometry_that_limits_the_tolerance_is_named():
     with pytest.warns(rfem.RfemWarning, match="Mesh.ElementOrder"):
         best = rfem.adapt(le1(2), goal="q", tolerance=1e-3)
@@ -72,6 +77,7 @@ def test_the_estimate_holds_the_error_of_the_geometry():
         assert 0.5 < solution.estimate_error("q") / abs(solution.outputs["q"] / LE1 - 1) < 3
 
 
+@pytest.mark.slow
 def test_the_periodic_fibre_cell():
     assert rfem.adapt(fibre_cell(), goal="q", tolerance=2e-4).outputs["q"] == pytest.approx(2.415467, rel=2e-4)
 

@@ -77,6 +77,7 @@ RING_ENERGY = np.pi / 4 / np.log(2)
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("order", "incomplete"), [(2, False), (2, True), (3, False), (4, False)])
+@pytest.mark.slow
 def test_cells_have_the_measure_that_gmsh_gives_them(gmsh, tmp_path, kind, order, incomplete):
     quarter_ring(gmsh, kind, 2)
     ring = read(gmsh, tmp_path / "ring.msh", order, incomplete)
@@ -87,6 +88,7 @@ def test_cells_have_the_measure_that_gmsh_gives_them(gmsh, tmp_path, kind, order
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("suffix", "order"), [("msh", 2), ("msh", 4), ("vtu", 2), ("vtu", 4)])
+@pytest.mark.slow
 def test_a_saved_mesh_keeps_its_curves(gmsh, tmp_path, kind, suffix, order):
     quarter_ring(gmsh, kind, 2)
     ring = read(gmsh, tmp_path / "ring.msh", order)
@@ -102,6 +104,7 @@ def test_a_saved_mesh_keeps_its_curves(gmsh, tmp_path, kind, suffix, order):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("suffix", ["inp", "bdf", "med", "vtk", "mesh"])
 @pytest.mark.parametrize("incomplete", [False, True])
+@pytest.mark.slow
 def test_other_formats_that_gmsh_writes(gmsh, tmp_path, kind, suffix, incomplete):
     quarter_ring(gmsh, kind, 2)
     ring = read(gmsh, tmp_path / f"ring.{suffix}", 2, incomplete or suffix == "bdf")
@@ -111,6 +114,7 @@ def test_other_formats_that_gmsh_writes(gmsh, tmp_path, kind, suffix, incomplete
 @pytest.mark.parametrize(
     ("dimension", "degree", "sizes"), [(2, 2, (0.4, 0.1)), (2, 3, (0.2, 0.05)), (3, 2, (0.6, 0.3))]
 )
+@pytest.mark.slow
 def test_rates_on_a_disc_and_a_ball(gmsh, tmp_path, dimension, degree, sizes):
     """u = 1 - r^4. A polygon would give the rate 1.5."""
 
@@ -133,6 +137,7 @@ def test_rates_on_a_disc_and_a_ball(gmsh, tmp_path, dimension, degree, sizes):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_moving_nodes_keeps_the_domain_and_valid_cells(gmsh, tmp_path, kind):
     quarter_ring(gmsh, kind, 3)
     ring = read(gmsh, tmp_path / "ring.msh", 3)
@@ -157,6 +162,7 @@ def test_probes_on_the_true_surface(gmsh, tmp_path, dimension):
     assert np.isnan(solution(1.1 * directions)).all()
 
 
+@pytest.mark.slow
 def test_gradients_on_curved_cells(gmsh, tmp_path):
     quarter_ring(gmsh, "triangle", 3)
     problem = rfem.Problem(
