@@ -152,3 +152,19 @@ def curved_benchmarks():
         "NAFEMS LE10": Case(le10(), -5.383e6, tolerance=2e-2),
         "fibre cell": Case(fibre_cell(), 2.415467, tolerance=2e-4),
     }
+
+
+# The stress at the top of the hole for each radius, from NGSolve.
+HOLE_PEAKS = {0.5: 3.086085, 1.0: 3.360116, 2.0: 4.783072}
+
+
+def plate_with_hole():
+    """A quarter of a square plate of side 10, under unit tension."""
+    return rfem.Problem(
+        domain=rfem.read_mesh(MESHES / "parts" / "kirsch_order3.msh"),
+        parameters={"radius": rfem.Parameter(0.5, 2.0)},
+        shape={"hole": lambda x, p: p["radius"] * x},
+        terms=[rfem.Elasticity(1.0, 0.3, plane="stress"), rfem.Pressure(-1.0, on="right")],
+        dirichlet={"left": {"normal": 0.0}, "bottom": {"normal": 0.0}},
+        outputs={"q": rfem.Maximum(lambda u, x, p: u.von_mises)},
+    )

@@ -42,4 +42,6 @@ class GradientStep:
 
     def system(self):
         p = self.discretisation.form.named(self.parameters)
-        return self.discretisation.assembler.system(self.loss.mesh(self.variables), p, self.rule, False)
+        return self.discretisation.assembler.system(
+            self.loss.mesh(self.variables, self.discretisation.form.defaults), p, self.rule, False
+        )

@@ -100,7 +100,7 @@ def adapt(
             """An adaptation on the topology of `size`."""
             objective = objective_on(size, degree)
             if tolerance is not None and is_too_large_to_move(objective):
-                loss, start = MeshLoss(objective, Unmoved(problem, size, min_quality)), None
+                loss, start = MeshLoss(objective, Unmoved(problem, size.at_rest(), min_quality)), None
             else:
                 loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
@@ -111,7 +111,7 @@ def adapt(
             space, tolerance = first_space(size, limits), checked_tolerance(tolerance)
             if not domain.has_one_size:
                 return by_scaling(begin, space, start_mesh, tolerance, limits, bool(names))
-            map_class(problem, "adapt", mesh_map, recipe)  # raises before any long work
+            map_class(fitted(problem, size)[0], "adapt", mesh_map, recipe)  # raises before any long work
             refinement = Refinement(objective_on, space, [np.asarray(vector)], limits)
             return by_refining(begin, refinement, start_mesh, tolerance)
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh

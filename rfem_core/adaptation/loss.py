@@ -15,6 +15,7 @@ from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import MeshMap, checked_quality, map_class, overrides
+from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.base import Objective
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops, tape
@@ -38,17 +39,30 @@ class MeshLoss:
         self.discretisation = objective.discretisation
         self.runs_on_host = runs_on_host(mesh_map) and runs_on_host(self.discretisation.assembler)
 
+    def map_at(self, parameters: ParameterVector) -> MeshMap:
+        """It gives meshes at rest. The built-in one for nodes keeps their quality in the shape of this case."""
+        if self.discretisation.form.shape is None or not isinstance(self.mesh_map, NodeMap):
+            return self.mesh_map
+        return self.mesh_map.judged_as(
+            self.discretisation.form.placed(self.mesh_map.initial, ops.stop_gradient(parameters))
+        )
+
+    def mesh_at(self, variables: Array, parameters: ParameterVector) -> Mesh:
+        return self.discretisation.form.placed(self.map_at(parameters).mesh(variables), parameters)
+
     def __call__(
         self, rule: Rule, variables: Array, parameters: ParameterVector, scale: Scalar, choices: Array | None = None
     ) -> tuple[Array, Array]:
         """The objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
-        mesh = self.mesh_map.mesh(variables) if choices is None else self.mesh_map.rounded(variables, choices)
+        mesh_map = self.map_at(parameters)
+        rest = mesh_map.mesh(variables) if choices is None else mesh_map.rounded(variables, choices)
+        mesh = self.discretisation.form.placed(rest, parameters)
         measurement = self.objective.measure(mesh, parameters, rule)
         loss = measurement.loss / scale
         if overrides(self.mesh_map, "penalty"):
             mesh, parameters, state = ops.stop_gradient((mesh, parameters, measurement.state))
             weight = self.objective.penalty_weight(mesh, parameters, rule, state, scale)
-            loss = loss + weight * self.mesh_map.penalty(variables)
+            loss = loss + weight * mesh_map.penalty(variables)
         return loss, measurement.state.status
 
     def slope(self, rule: Rule, variables: np.ndarray, parameters: np.ndarray, scale: float) -> Slope:
@@ -72,13 +86,14 @@ class MeshLoss:
     def _compiled_slope(self, rule: Rule) -> Callable[..., tuple[tuple[float, Array], np.ndarray]]:
         return compiled(self.discretisation, jax.value_and_grad(partial(self, rule), has_aux=True))
 
-    def mesh(self, variables: np.ndarray) -> Mesh:
+    def mesh(self, variables: np.ndarray, parameters: np.ndarray) -> Mesh:
+        """`mesh_at`, on the host."""
         with np.errstate(all="ignore"):
-            return to_host(self._mesh(variables))
+            return to_host(self._mesh(variables, parameters))
 
     @cached_property
-    def _mesh(self) -> Callable[[np.ndarray], Mesh]:
-        return self.mesh_map.mesh if runs_on_host(self.mesh_map) else jax.jit(self.mesh_map.mesh)
+    def _mesh(self) -> Callable[[np.ndarray, np.ndarray], Mesh]:
+        return self.mesh_at if runs_on_host(self.mesh_map) else jax.jit(self.mesh_at)
 
 
 def mesh_loss(
@@ -93,5 +108,5 @@ def mesh_loss(
 def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float, task: str) -> MeshLoss:
     """A model's meshes must follow from the input mesh alone, so only `adapt` starts from a better one."""
     discretisation = objective.equation.discretisation
-    mesh_map = kind(discretisation.problem, discretisation.initial, min_quality)
+    mesh_map = kind(discretisation.problem, discretisation.initial.at_rest(), min_quality)
     return MeshLoss(objective, with_raised_quality(mesh_map) if task == "adapt" else mesh_map)

@@ -98,7 +98,8 @@ class Refinement:
         self._go_to(self.space, self.survey.error)
 
     def _surveyed(self, parameters: np.ndarray, demand: Demand) -> Survey:
-        solution = checked_solution(self.objective.equation, self.space.size, parameters, None, demand).solution
+        mesh = self.objective.discretisation.form.placed(self.space.size, parameters)
+        solution = checked_solution(self.objective.equation, mesh, parameters, None, demand).solution
         squares = self.objective.indicators(solution)
         exponents = self._singular_vertices(solution, squares)
         if self.objective.goal or not exponents:
@@ -117,7 +118,7 @@ class Refinement:
 
     def _singular_vertices(self, solution: Solution, squares: np.ndarray) -> dict[int, float]:
         """The vertices keep their numbers, so each is looked at once. In 3D whole edges are singular, and none is."""
-        mesh, form = self.space.size, self.objective.equation.discretisation.form
+        mesh, form = solution.mesh, self.objective.equation.discretisation.form
         if mesh.dimension > 2 or not runs_on_host(self.objective.discretisation.assembler):
             return {}
         cells, corners = mesh.cells, nearest(form.corners(mesh), np.asarray(mesh.points))[1]
@@ -164,7 +165,7 @@ class Refinement:
             self.limits.fixed_degree is None and degree < HIGHEST_DEGREE[mesh.dimension] and degree_growth < room
         )
         while gain > LEAST_USEFUL_GAIN:
-            marks = marks_for(mesh, degree, survey.squares, survey.exponents, gain)
+            marks = marks_for(survey.solution.mesh, degree, survey.squares, survey.exponents, gain)
             finer = self._cut(marks)
             growth = finer.cell_count / mesh.cell_count
             if can_raise and growth - 1 > self._degree_preference * (degree_growth - 1):

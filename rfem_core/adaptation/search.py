@@ -179,5 +179,5 @@ class LocalSearch(Search):
         if not self.loss.objective.depends_on_rule:
             return point
         self.evaluations += GRADIENTS_PER_AUDIT
-        flattery = self.loss.objective.flattery(self.loss.mesh(point.x), case.parameters, case.rule)
+        flattery = self.loss.objective.flattery(self.loss.mesh(point.x, case.parameters), case.parameters, case.rule)
         return point._replace(value=point.value + max(flattery, 0.0) / case.scale)

@@ -63,12 +63,13 @@ class Adaptation:
         self.is_refined = False
         self.resolution: float | None = None
         self.effort = SEARCHING if search.is_repeatable else POLISHING
+        form, mesh_map = self.discretisation.form, self.loss.map_at(parameters)
         if start is None:
-            variables, mesh = np.zeros(self.loss.mesh_map.size), self.loss.mesh_map.initial
+            variables, mesh = np.zeros(mesh_map.size), form.placed(mesh_map.initial, parameters)
         else:
-            variables = self.loss.mesh_map.variables(start)
-            is_fit = start.topology == self.discretisation.initial.topology and keeps_floor(self.loss.mesh_map, start)
-            mesh = start if is_fit else self.loss.mesh(variables)
+            variables, mesh = mesh_map.variables(start.at_rest()), form.placed(start, parameters)
+            if mesh.topology != self.discretisation.initial.topology or not keeps_floor(mesh_map, mesh):
+                mesh = self.loss.mesh(variables, parameters)
         self.start = mesh
         self._aim_from(variables, mesh)
 
@@ -221,7 +222,7 @@ class Adaptation:
 
     def _try(self, variables: np.ndarray, rule: Rule | None, effort: Effort) -> None:
         """Assess their mesh, with rules from this one on, and keep it if it is the best so far."""
-        mesh = self.loss.mesh(variables)
+        mesh = self.loss.mesh(variables, self.parameters)
         self.latest = self.objective.assess(mesh, self.case, rule, effort)
         scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
         if self.latest.loss < self.best.assessment.loss - LEAST_GAIN * scale:
@@ -235,7 +236,7 @@ class Adaptation:
         rule = self.best.assessment.rule
         if rule.size < self.discretisation.degree + FAST_LOAD_POINTS:
             return None
-        mesh = self.discretisation.initial.equidistributed(self._load_sizes, rule.size)
+        mesh = self.discretisation.initial.at_rest().equidistributed(self._load_sizes, rule.size)
         try:
             return None if mesh is None else self.loss.mesh_map.variables(mesh)
         except RfemError:  # not every map can start from a mesh
@@ -243,7 +244,7 @@ class Adaptation:
 
     def _load_sizes(self, fractions: np.ndarray) -> np.ndarray:
         """Roughly the size of the volume loads on the initial mesh, as (points, cells)."""
-        form, mesh = self.discretisation.form, self.discretisation.initial
+        form, mesh = self.discretisation.form, self.discretisation.initial_at(self.parameters)
         rules = [LineRule(fractions, np.ones(len(fractions))).for_all_cells()] * form.dimension
         sizes = np.zeros((len(fractions) ** form.dimension, mesh.cell_count))
         u = np.asarray(self.best.assessment.checked.state.u)

@@ -7,8 +7,8 @@ from rfem_core.equations.discretisation import MAX_DEGREE, Discretisation, discr
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import check_unchanged, weak_form
+from rfem_core.problem.problem import Problem, as_problem, has_shape
+from rfem_core.problem.snapshots import check_unchanged, fitted, weak_form
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.selection import as_backend
 from rfem_core.util.caching import cached_on_owner
@@ -30,4 +30,5 @@ def equation_on(problem: Problem, mesh: Mesh, degree: int, backend: Backend | st
 def equation_for(problem: Problem | str, elements: Elements, degree: int, backend: Backend | str) -> Equation:
     """The equation on the domain's initial mesh."""
     problem = as_problem(problem)
-    return equation_on(problem, weak_form(problem).domain.initial_mesh(elements), degree, backend)
+    mesh = weak_form(problem).domain.initial_mesh(elements)
+    return equation_on(fitted(problem, mesh)[0] if has_shape(problem) else problem, mesh, degree, backend)

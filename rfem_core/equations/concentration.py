@@ -20,8 +20,9 @@ from rfem_core.fem.space import Space
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
-from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.parameters import ParameterDict, ParameterVector
 from rfem_core.problem.terms import Coefficients
+from rfem_core.problem.tracks import Track
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
@@ -38,11 +39,16 @@ Cases: TypeAlias = tuple[tuple[float, ...], ...]
 
 
 class Concentration(NamedTuple):
-    """A point load or a pin, its points, and the size of the initial mesh's cells at each."""
+    """A point load or a pin, its points, and the size of the initial mesh's cells at each, for the default shape."""
 
     part: CheckedTerm | Condition
     points: Float[np.ndarray, "n d"]
     cell_sizes: Float[np.ndarray, " n"]
+
+    @property
+    def follows(self) -> bool:
+        """Whether its points move with the shape, as nodes do and coordinates do not."""
+        return isinstance(self.part, Condition) or not isinstance(self.part.at, np.ndarray)
 
 
 def cell_sizes_at(mesh: Mesh, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
@@ -70,7 +76,7 @@ def concentrations_for(equation: Equation, cases: Cases) -> list[Concentration]:
 
 def _loaded_pins(equation: Equation, cases: Cases) -> list[Condition]:
     discretisation = equation.discretisation
-    form, mesh, assembler = discretisation.form, discretisation.initial, discretisation.assembler
+    form, assembler = discretisation.form, discretisation.assembler
     if not form.pins:
         return []
     space = space_of(assembler, "hold a point")
@@ -80,6 +86,7 @@ def _loaded_pins(equation: Equation, cases: Cases) -> list[Condition]:
 
     loaded = set()
     for parameters in map(np.array, cases):
+        mesh = discretisation.initial_at(parameters)
         with suppress(RfemError):
             state, rule, _ = checked_solve(equation, mesh, parameters, demand=REPORTED_MANY)
             reactions, loads = np.abs(executable(discretisation, partial(forces, rule))(mesh, parameters, state.u))
@@ -95,41 +102,48 @@ def _loaded_pins(equation: Equation, cases: Cases) -> list[Condition]:
 
 
 class Balls(NamedTuple):
-    centres: Float[np.ndarray, "n d"]
-    radii: Float[np.ndarray, " n"]
+    centres: Float[Array, "n d"]
+    radii: Float[Array, " n"]
 
     def is_outside(self, points: Float[Array, "d ..."]) -> Array:
         squares = (ops.total((x - c) ** 2 for x, c in zip(points, centre)) for centre in self.centres)
         return ops.product(square > radius**2 for square, radius in zip(squares, self.radii))
 
 
-@cached_on_owner
-def left_out(equation: Equation) -> Balls | None:
-    """Along a curve, the centres lie half a radius apart."""
-    found = concentrations(equation)
-    if not found:
+def left_out(equation: Equation, parameters: ParameterVector) -> Balls | None:
+    if not concentrations(equation):
         return None
+    track, radii = _left_out_at_defaults(equation)
+    centres, growth = track(equation.discretisation.form.named(parameters))
+    return Balls(centres, growth * radii)
+
+
+@cached_on_owner
+def _left_out_at_defaults(equation: Equation) -> tuple[Track, np.ndarray]:
+    """Along a curve, the centres lie half a radius apart."""
     mesh = equation.discretisation.initial
     size = (mesh.sizes()[mesh.stored_cells] ** mesh.dimension).sum() ** (1 / mesh.dimension)
     centres: list[np.ndarray] = []
-    radii = []
-    for _, points, cell_sizes in found:
-        for point, radius in zip(points, np.maximum(LEFT_OUT_CELLS * cell_sizes, LEFT_OUT_SHARE * size)):
+    radii, follows = [], []
+    for found in concentrations(equation):
+        for point, radius in zip(found.points, np.maximum(LEFT_OUT_CELLS * found.cell_sizes, LEFT_OUT_SHARE * size)):
             if not centres or np.linalg.norm(centres - point, axis=1).min() > radius / 2:
                 centres.append(point)
                 radii.append(radius)
-    return Balls(np.array(centres), np.array(radii))
+                follows.append(found.follows)
+    return Track(equation.discretisation.form, np.array(centres), np.array(follows)), np.array(radii)
 
 
-def left_out_message(equation: Equation) -> str:
-    balls = left_out(equation)
-    assert balls is not None
+def left_out_notes(equation: Equation, parameters: ParameterVector) -> tuple[str, ...]:
+    balls = left_out(equation, parameters)
+    if balls is None:
+        return ()
     labels = " and ".join(dict.fromkeys(found.part.label for found in concentrations(equation)))
     return (
         f"The error estimate of {equation.discretisation.form.name!r} leaves out what lies within "
         f"{balls.radii.max():.3g} of {labels}. A force in a point or along a line has infinite energy, and the "
         "solution and the stress there grow without limit as the mesh gets finer. To get them, spread the force over "
-        "its true area."
+        "its true area.",
     )
 
 

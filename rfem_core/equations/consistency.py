@@ -69,10 +69,10 @@ def is_consistent(discretisation: Discretisation, parameters: ParameterVector) -
     form = discretisation.form
     passed: Array | bool = True
     if form.links and not form.is_homogeneous:
-        mesh = jax.device_put(discretisation.initial)
+        mesh = form.placed(jax.device_put(discretisation.initial), parameters)
         passed = _data_mismatch(discretisation, mesh, parameters).max() <= DATA_MISMATCH
     if form.motions is not None:
-        mesh = jax.device_put(discretisation.initial)
+        mesh = form.placed(jax.device_put(discretisation.initial), parameters)
         longest = _rules(discretisation, PROGRAM_POINTS)[-2:]
         passed = passed & _balances([_imbalance(discretisation, rule, mesh, parameters) for rule in longest])
     return passed
@@ -85,8 +85,9 @@ def _balances(shares: list[Array]) -> Array:
 
 
 def check_consistent(discretisation: Discretisation, parameters: np.ndarray) -> None:
-    form, mesh = discretisation.form, discretisation.initial
+    form = discretisation.form
     if form.links and not form.is_homogeneous:
+        mesh = discretisation.initial_at(parameters)
         mismatch = executable(discretisation, partial(_data_mismatch, discretisation))(mesh, parameters)
         if mismatch.max() > DATA_MISMATCH:
             point = np.asarray(space_of(discretisation.assembler).node_positions(mesh))[:, mismatch.argmax()]
@@ -103,7 +104,7 @@ def _check_balance(discretisation: Discretisation, parameters: np.ndarray) -> No
     shares = []
     for rule in _rules(discretisation, HOST_POINTS):
         measure = executable(discretisation, partial(_imbalance, discretisation, rule))
-        shares.append(measure(discretisation.initial, parameters))
+        shares.append(measure(discretisation.initial_at(parameters), parameters))
         if np.abs(shares[-1]).max() <= IMBALANCE:
             return
     if not _balances(shares):

@@ -11,6 +11,7 @@ import numpy as np
 
 from rfem_core.fem.assembler import ASSEMBLERS, Assembler, check_capable
 from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.snapshots import weak_form
 from rfem_core.problem.weak_form import WeakForm
@@ -33,13 +34,16 @@ DISCRETISATIONS_KEPT = 24
 class Discretisation:
     problem: Problem
     form: WeakForm
-    # The mesh before any node has moved.
+    # The mesh before any node has moved, in the shape of the default parameters.
     initial: Mesh
     degree: int
     # The backend that was asked for; None for `auto`.
     backend: Backend | None
     assembler: Assembler
     solver: LinearSolver
+
+    def initial_at(self, parameters: ParameterVector) -> Mesh:
+        return self.form.placed(self.initial, parameters)
 
     @property
     def typical_error(self) -> float:

@@ -83,7 +83,7 @@ class LinearEquation(Equation):
         if not form.may_be_indefinite:
             return passed
         # The matrix is factorised on the host, and only if the blocks are negative at some point.
-        values = self._initial_matrix(jax.device_put(self.discretisation.initial), parameters)
+        values = self._initial_matrix(form.placed(jax.device_put(self.discretisation.initial), parameters), parameters)
         is_surely_definite = has_semidefinite_blocks(form, parameters)
 
         def is_definite(values: Array, is_sure: Array) -> np.ndarray:
@@ -98,7 +98,7 @@ class LinearEquation(Equation):
         check_consistent(self.discretisation, parameters)
         # A general form may be negative at points and still coercive, so only the matrix can tell.
         if form.may_be_indefinite and not self._is_definite(
-            self._matrix_on_host(self.discretisation.initial, parameters)
+            self._matrix_on_host(self.discretisation.initial_at(parameters), parameters)
         ):
             raise RfemError(
                 f"The bilinear form of {form.name!r} is not coercive{form.at_label(parameters)}: its matrix is not "

@@ -23,6 +23,7 @@ from rfem_core.problem.problem import Problem
 from rfem_core.problem.smearing import Spread, smeared
 from rfem_core.problem.snapshots import weak_form, with_form
 from rfem_core.problem.surrogates import levelled, softened
+from rfem_core.problem.tracks import Track
 from rfem_core.problem.weak_form import WeakForm, whole_domain
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
@@ -42,11 +43,14 @@ def _finder(discretisation: Discretisation) -> JumpFinder:
 def jumps_of(equation: Equation, parameters: np.ndarray, solution: tuple[Mesh, Array] | None = None) -> Jumps:
     """The jumps that matter beside the range of a solution, which is given as its mesh and coefficients, or found."""
     discretisation = equation.discretisation
-    jumps = _finder(discretisation)(discretisation.form.named(parameters))
+    finder = _finder(discretisation)
+    if discretisation.form.shape is not None and not discretisation.form.is_homogeneous:
+        finder = JumpFinder(discretisation.form, discretisation.initial_at(parameters))
+    jumps = finder(discretisation.form.named(parameters))
     if not len(jumps.sizes):
         return jumps
     if solution is None:
-        initial = discretisation.initial
+        initial = discretisation.initial_at(parameters)
         solution = initial, equation.solve_on_host(initial, parameters, first_rule(discretisation), False).u
     return jumps.significant(float(np.ptp(np.asarray(discretisation.assembler.vertex_values(*solution)), axis=1).max()))
 
@@ -94,14 +98,14 @@ def _smeared_problem(equation: Equation, cases: Cases | None) -> Problem:
     counterparts: dict[object, Any] = dict(zip(parts, (*form.point_loads, *form.pins)))
     found = concentrations(equation) if cases is None else concentrations_for(equation, cases)
     spreads = {
-        counterparts[part]: [_spread(discretisation, *at_point) for at_point in zip(points, cell_sizes)]
-        for part, points, cell_sizes in found
-        if not isinstance(part, Condition) or form.domain.is_few_points(part.on)
+        counterparts[own.part]: [_spread(discretisation, *at, own.follows) for at in zip(own.points, own.cell_sizes)]
+        for own in found
+        if not isinstance(own.part, Condition) or form.domain.is_few_points(own.part.on)
     }
     return with_form(problem, smeared(form, spreads)) if spreads else problem
 
 
-def _spread(discretisation: Discretisation, centre: np.ndarray, cell_size: float) -> Spread:
+def _spread(discretisation: Discretisation, centre: np.ndarray, cell_size: float, follows: bool) -> Spread:
     form, mesh = discretisation.form, discretisation.initial
     space = space_of(discretisation.assembler, "spread a force")
     share = discretisation.degree**-0.5
@@ -111,7 +115,7 @@ def _spread(discretisation: Discretisation, centre: np.ndarray, cell_size: float
         patch = space.patch(piece, mesh, Rule(SPREAD_POINTS))
         is_inside = patch.mask(piece.terms[0])
         volume += float(patch.integral(bell(patch.points, centre, radius) * (1 if is_inside is None else is_inside)))
-    return Spread(centre, radius, share, volume)
+    return Spread(centre, radius, share, volume, Track(form, centre[None], follows))
 
 
 def has_same_matrix(surrogate: WeakForm, form: WeakForm) -> bool:

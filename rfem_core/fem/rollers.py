@@ -62,10 +62,10 @@ class Rollers:
         self._smooth_normals = normals
         self._entries = entries
         self._fans = None
-        if mesh.topology.root.bends.cells:
+        if mesh.topology.root.bends.cells or (mesh.is_curved and not normals.is_curved.any()):
             normals_at_nodes = np.asarray(self._on_faces(mesh).normals)
             i, j = pairs_at_nodes(entries.node)
-            is_curved = mesh.topology.root.is_curved[mesh.topology.root_sides[sides[entries.face]]]
+            is_curved = (mesh.topology.root.is_curved[mesh.topology.root_sides] | mesh.bent_sides)[sides[entries.face]]
             turns = np.where(is_curved[i] | is_curved[j], SMOOTH_TURN, FLAT)
             is_smooth = (normals_at_nodes[i] * normals_at_nodes[j]).sum(1) > np.cos(turns)
             self._fans = Fans(i[is_smooth], j[is_smooth], np.ones(len(entries.node)))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
@@ -43,6 +45,24 @@ def holding_of(cells: Int[Array, "n width"], holds: Bool[Array, "n width"]) -> H
         return holding
     point, cell, share = (np.asarray(array)[holds.ravel()] for array in holding)
     return Holding(point, cell, share)
+
+
+NOT_MOVED_AGAIN = (
+    "This mesh has the shape of one case, so its nodes cannot be moved. Move those of a mesh of `problem.domain`, "
+    "to which `solve` then gives the shape."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Placing:
+    """Where a mesh came from: the one at `rest`, and the `values` of the parameters for which a `Shape` placed it."""
+
+    rest: Any
+    values: dict[str, Array]
+    shape: Any
+
+
+jax.tree_util.register_dataclass(Placing, ["rest", "values"], ["shape"])
 
 
 class Mesh(ABC):
@@ -97,6 +117,16 @@ class Mesh(ABC):
             return "Mesh(...)"
 
     # What follows is for the other stages of the core, so that none need ask what kind of mesh it has.
+
+    placing: Placing | None = None
+
+    def at_rest(self) -> Any:
+        """The mesh before a shape placed it."""
+        return self if self.placing is None else self.placing.rest
+
+    def placed_alike(self, other: Mesh) -> Any:
+        """Another mesh of the domain, with the shape that this one has."""
+        return other if self.placing is None else self.placing.shape.placed(other, self.placing.values)
 
     @property
     @abstractmethod
@@ -182,8 +212,8 @@ class Mesh(ABC):
         """All cells that hold each point: several, on a face or at a vertex. The mesh and the points may be traced."""
 
     @abstractmethod
-    def sizes(self) -> Float[np.ndarray, " cells"]:
-        """A typical length of each stored cell."""
+    def sizes(self) -> Any:
+        """A typical length of each stored cell. They may be traced."""
 
     @property
     def stored_cells(self) -> Int[np.ndarray, " cells"]:
@@ -201,8 +231,12 @@ class Mesh(ABC):
         """A point, which is an array; or the nodes of a physical point."""
         return at[None] if isinstance(at, np.ndarray) else self.named_points(at)
 
+    @abstractmethod
+    def period(self, link: Link) -> Float[np.ndarray, " d"]:
+        """What takes the first side of a link onto the second, now that the nodes have moved."""
+
     def periodic_gap(self, link: Link) -> Array:
-        """How far the two sides of a link are from being translates, as a share of their distance."""
+        """How far the two sides of a link are from being translates, as a share of the size of the mesh."""
         return np.zeros(())
 
     @abstractmethod

@@ -12,9 +12,10 @@ import itertools
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.files.lattice import lattice_weights
+from rfem_core.files.lattice import lattice_indices, lattice_weights
 from rfem_core.files.mesh_data import EDGES
 from rfem_core.mesh.bending import lowest_qualities
+from rfem_core.mesh.cells import CELLS
 from rfem_core.mesh.topology import Topology
 
 # Cells that were untangled by moving their inner nodes may need those. So the blended ones must keep this share of
@@ -23,9 +24,24 @@ KEPT_QUALITY = 0.7
 
 
 @functools.cache
-def _extension(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
-    """From the values inside an edge or a face to its bubble times a polynomial, which is zero on the others."""
+def extension_from(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
+    """From the values inside an edge or a face to a smooth function, which is zero on the others."""
+    return (_in_simplex if CELLS[kind].is_simplex else _in_cube)(kind, order, part)
+
+
+def _in_cube(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
+    """It fades linearly across the cell."""
+    indices, weights = lattice_indices(kind, order), lattice_weights(kind, order)[:, part]
+    along = np.ptp(CELLS[kind].vertices[list(part)], axis=0) > 0
+    is_inside = (weights > 0).all(1) & np.isclose(weights.sum(1), 1)
+    return weights.sum(1)[:, None] * (indices[:, None, along] == indices[None, :, along]).all(2) * is_inside
+
+
+def _in_simplex(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
+    """It is the bubble of the part times a polynomial."""
     weights = lattice_weights(kind, order)[:, part]
+    if order < len(part):
+        return np.zeros((len(weights), len(weights)))
     rest = 1 - weights.sum(1)
     along = weights[:, 1:] + rest[:, None] / len(part)
     powers = [own for own in itertools.product(range(order), repeat=len(part) - 1) if sum(own) <= order - len(part)]
@@ -53,12 +69,12 @@ def blended(topology: Topology) -> Topology:
     if bends.order < 3 or kind not in bends.cells:
         return topology
     given = bends.offsets[kind]
-    offsets = sum(_extension(kind, bends.order, tuple(edge)) for edge in EDGES[kind]) @ given
+    offsets = sum(extension_from(kind, bends.order, tuple(edge)) for edge in EDGES[kind]) @ given
     if kind == "tetra":
         residual = given - offsets
         for opposite, is_kept in enumerate(_feature_faces(topology)[bends.cells[kind]].T):
             face = tuple(vertex for vertex in range(4) if vertex != opposite)
-            offsets[is_kept] += _extension(kind, bends.order, face) @ residual[is_kept]
+            offsets[is_kept] += extension_from(kind, bends.order, face) @ residual[is_kept]
     smooth = topology.with_bends(bends._replace(offsets={**bends.offsets, kind: offsets}))
     before, after = (lowest_qualities(own, kind, 1).min() for own in (topology, smooth))
     return smooth if after > KEPT_QUALITY * max(before, 0) else topology

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import math
+import numbers
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, as_list, bounds_of, side_names
+from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, as_list, bounds_of, is_name, side_names
 from rfem_core.util import ops
+from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, unknown
 
 # Positions this close, as a share of the box, are the same line.
@@ -33,14 +36,27 @@ def is_line(lines: np.ndarray, position: float) -> bool:
     return bool(np.abs(lines - position).min() <= SAME_POSITION * (lines[-1] - lines[0]))
 
 
+def stretched(x: Float[Array, " n"], old: Float[np.ndarray, " lines"], new: Float[Array, " lines"]) -> Array:
+    """The piecewise linear map that takes the old lines exactly to the new ones."""
+    held = ops.stop_gradient(x)
+    segment = ops.namespace(held).searchsorted(old[1:-1], held)
+    t = (x - ops.take(old, segment)) / ops.take(np.diff(old), segment)
+    return (1 - t) * ops.take(new, segment) + t * ops.take(new, segment + 1)
+
+
 class Blocks:
     """`lines` holds the ends and fixed lines of each axis, and `solid` the blocks that lie in no hole.
 
+    `names` holds the parameter that each line follows, or None. Such a line lies at the default here.
     Along an axis, stratum 2s is fixed line s, and stratum 2s + 1 is the open segment after it.
     """
 
-    def __init__(self, lines: Sequence[np.ndarray], holes: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, lines: Sequence[np.ndarray], holes: Sequence[np.ndarray], names: Sequence[Sequence[str | None]]
+    ) -> None:
         self.lines = tuple(lines)
+        self.names = tuple(names)
+        self.named_lines = {name: x for axis in zip(names, lines) for name, x in zip(*axis) if name is not None}
         self.dimension = len(lines)
         self.has_holes = bool(holes)
         self.solid = np.ones([len(axis) - 1 for axis in lines], bool)
@@ -69,7 +85,9 @@ class Blocks:
     def _region_bounds(self, box: Place) -> np.ndarray:
         if not isinstance(box, Mapping) and hasattr(box, "lines"):  # a Box stands for its extent
             box = {name: (lines[0], lines[-1]) for name, lines in zip(AXES, box.lines)}
-        bounds = bounds_of(box, self.dimension, "region")
+        if isinstance(box, Mapping):
+            self._check_names(box)
+        bounds = bounds_of(box, self.dimension, "region", self.named_lines)
         for name, lines, ends in zip(AXES, self.lines, bounds):
             for end in ends:
                 if lines[0] < end < lines[-1] and not is_line(lines, end):
@@ -78,6 +96,23 @@ class Blocks:
                         f"Box({name}={tuple(sorted([*lines.tolist(), float(end)]))}, ...)."
                     )
         return bounds
+
+    def _check_names(self, box: Mapping[str, Any]) -> None:
+        """A region must end on the same lines for all values of the parameters."""
+        for axis, lines, names in zip(AXES, self.lines, self.names):
+            for end in box[axis] if isinstance(box.get(axis), list | tuple) else ():
+                if is_name(end) and end not in names:
+                    raise RfemError(
+                        f"The region {box!r} ends at {end!r}, which is no line of the Box along {axis}. Add it."
+                    )
+                if isinstance(end, numbers.Real) and math.isfinite(end):
+                    position = float(np.clip(float(end), lines[0], lines[-1]))
+                    name = names[int(np.abs(lines - position).argmin())]
+                    if name is not None and is_line(lines, position):
+                        raise RfemError(
+                            f"The region {box!r} ends at {axis} = {end}, which is no fixed line: the one there moves "
+                            f"with {name!r}. Write that name in its place."
+                        )
 
     @property
     def part_names(self) -> list[str]:
@@ -94,7 +129,8 @@ class Blocks:
         if isinstance(on, Facing):
             return {face: blocks for face, blocks in self.faces(on.on).items() if face[:2] == (on.axis, on.side)}
         if isinstance(on, OnAxis):
-            return self.faces("xmin") if self.lines[0][0] == 0 and self.solid[0].any() else {}
+            is_at_axis = self.lines[0][0] == 0 if on.found is None else on.found
+            return self.faces("xmin") if is_at_axis and self.solid[0].any() else {}
         names = as_list(on)
         known = [*self.part_names, "boundary"]
         for name in names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import numbers
@@ -11,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.blocks import SAME_POSITION, Blocks, Face, is_line
-from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples, Separated, spot_at
-from rfem_core.mesh.names import AXES, Facing, Place, Spot, Without, bounds_of, side_names
+from rfem_core.mesh.blocks import SAME_POSITION, Blocks, Face, stretched
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
+from rfem_core.mesh.lines import checked_lines, with_sides
+from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, bounds_of, is_name, side_names
 from rfem_core.mesh.tensor import Grid, TensorMesh, tensor_mesh, uniform_mesh
+from rfem_core.util import ops
 from rfem_core.util.arrays import Array
-from rfem_core.util.errors import RfemError, whole_number
+from rfem_core.util.errors import RfemError, unknown, whole_number
 
 MAX_CELLS = 4_200_000
 # About this many samples cover a box. Saved models hold some of them, so it cannot change.
@@ -32,24 +35,39 @@ class Box:
     the fixed lines, so put one wherever the data jump. `holes=[{"x": (0.5, 1), "y": (0, 0.5)}]` cuts boxes
     out, and their sides become fixed lines. The boundaries are `xmin` to `zmax`, `holes`, and `boundary`
     for all of them. `lines` holds the ends and fixed lines of each axis.
+
+    A parameter's name may stand for a number, as in `x=(0, "width", 1)`, here, in `holes` and in a `region`. That
+    line then lies at the parameter's value. The lines must keep their order.
     """
 
     def __init__(
         self,
-        x: Sequence[float],
-        y: Sequence[float] | None = None,
-        z: Sequence[float] | None = None,
-        holes: Sequence[Mapping[str, tuple[float, float]]] = (),
+        x: Sequence[float | str],
+        y: Sequence[float | str] | None = None,
+        z: Sequence[float | str] | None = None,
+        holes: Sequence[Mapping[str, tuple[float | str, float | str]]] = (),
     ) -> None:
         if y is None and z is not None:
             raise RfemError("A Box with `z` needs `y` too.")
-        lines = [_checked_lines(name, axis) for name, axis in zip(AXES, (x, y, z)) if axis is not None]
+        self._axes = copy.deepcopy([axis for axis in (x, y, z) if axis is not None])
         self._holes = [holes] if isinstance(holes, Mapping) else list(holes or ())
-        hole_bounds = [bounds_of(hole, len(lines), "hole") for hole in self._holes]
+        spans = [span for hole in self._holes if isinstance(hole, Mapping) for span in hole.values()]
+        self._names = [
+            end for ends in (*self._axes, *spans) if isinstance(ends, list | tuple) for end in ends if is_name(end)
+        ]
+        self._values: Mapping[str, float] | None = None
+        self.lines: tuple[Any, ...] = tuple(self._axes)
+        if not self._names:
+            self._build({})
+
+    def _build(self, values: Mapping[str, float]) -> None:
+        axes = [checked_lines(name, axis, values) for name, axis in zip(AXES, self._axes)]
+        hole_bounds = [bounds_of(hole, len(axes), "hole", values) for hole in self._holes]
         for hole, bounds in zip(self._holes, hole_bounds):
-            lines = [_with_sides(hole, *axis) for axis in zip(AXES, lines, bounds)]
-        self.lines = tuple(axis.copy() for axis in lines)
-        self._domain = BoxDomain(Blocks(lines, hole_bounds))
+            axes = [with_sides(hole, *axis) for axis in zip(AXES, axes, bounds)]
+        self.lines = tuple(axis.positions.copy() for axis in axes)
+        self._domain = BoxDomain(Blocks([axis.positions for axis in axes], hole_bounds, [axis.names for axis in axes]))
+        self._values = values
         if not self._domain.blocks.solid.any():
             raise RfemError("The holes cover the whole box; make them smaller.")
 
@@ -60,45 +78,52 @@ class Box:
 
     def mesh(self, axes: Sequence[Array]) -> TensorMesh:
         """The tensor mesh with these node positions, one array for each axis. They may be traced."""
+        if self._values is None:
+            raise RfemError(
+                "Parameters name lines of this Box. Use `problem.domain`, which has them at their defaults."
+            )
         return tensor_mesh(self._domain.blocks, axes)
 
     def __repr__(self) -> str:
-        arguments = [f"{name}={tuple(lines.tolist())}" for name, lines in zip(AXES, self.lines)]
+        axes = self._axes if self._names else [lines.tolist() for lines in self.lines]
+        arguments = [f"{name}={tuple(lines)}" for name, lines in zip(AXES, axes)]
         if self._holes:
             arguments.append(f"holes={self._holes}")
         return f"Box({', '.join(arguments)})"
 
 
-def _checked_lines(name: str, axis: object) -> np.ndarray:
-    try:
-        lines = np.array(axis, float)
-    except (TypeError, ValueError):
-        lines = np.zeros(0)
-    if lines.ndim != 1 or len(lines) < 2 or not np.isfinite(lines).all() or (np.diff(lines) <= 0).any():
-        raise RfemError(
-            f"Box axis `{name}` must list two or more finite, increasing numbers, such as (0, 0.5, 1); got {axis!r}."
-        )
-    return lines
-
-
-def _with_sides(hole: object, name: str, lines: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The lines of an axis, with those of a hole's two sides."""
-    for end in ends[np.isfinite(ends)]:
-        if is_line(lines, end):
-            continue
-        if not lines[0] < end < lines[-1]:
-            raise RfemError(f"The hole {hole!r} reaches outside the box along {name}.")
-        lines = np.sort(np.append(lines, end))
-    return lines
+def at_defaults(box: Box, defaults: Mapping[str, float]) -> Box:
+    """The box with its named lines at these values."""
+    for name in box._names:
+        if name not in defaults:
+            raise unknown(
+                "parameter", name, defaults, "It is a line of the Box. Declare it in Problem(parameters=...)."
+            )
+    values = {name: defaults[name] for name in box._names}
+    if values == box._values:
+        return box
+    built = copy.copy(box)
+    built._build(values)
+    return built
 
 
 class BoxDomain(Domain):
     initial_mesh_name = "uniform"
     interface_advice = "put a fixed line there, as in Box(x=(0, 0.3, 1))"
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: Blocks, place: Placer = at_rest) -> None:
         self.blocks = blocks
         self.dimension = blocks.dimension
+        self._place = place
+
+    def placed_by(self, place: Placer) -> BoxDomain:
+        return BoxDomain(self.blocks, place)
+
+    def _placed(self, points: np.ndarray) -> Any:
+        """Each keeps its share of the way between two lines."""
+        if self._place is at_rest:
+            return points
+        return ops.stack(list(map(stretched, points.T, self.blocks.lines, self.coarse_mesh().lines))).T
 
     def _parts(self, region: Place, on: Place) -> list[tuple[Face | None, np.ndarray]]:
         if on is None:
@@ -118,6 +143,12 @@ class BoxDomain(Domain):
 
     def fixed_points(self) -> np.ndarray:
         return self.blocks.crossings()
+
+    def placed_points(self) -> Any:
+        return self._placed(self.fixed_points())
+
+    def axis(self) -> OnAxis:
+        return OnAxis(None if self._place is at_rest else self.coarse_mesh().lines[0][0] == 0)
 
     def translation(self, first: Place, second: Place) -> np.ndarray:
         sides = side_names(self.dimension)
@@ -145,7 +176,7 @@ class BoxDomain(Domain):
         if isinstance(on, Spot):
             beside = [(lines[:-1] <= x) & (x <= lines[1:]) for lines, x in zip(self.blocks.lines, on.point)]
             is_holder = functools.reduce(np.logical_and.outer, beside) & self.blocks.solid
-            return Samples(np.array([on.point]), np.flatnonzero(is_holder)[:1])
+            return Samples(self._placed(np.array([on.point])), np.flatnonzero(is_holder)[:1])
         count = max(2, round((SAMPLE_COUNT / self.blocks.solid.size) ** (1 / self.dimension)))
         points, parts, normals = [], [], []
         for face, blocks in self._parts(region, on):
@@ -159,7 +190,8 @@ class BoxDomain(Domain):
                 parts.append(np.full(len(lattice), np.ravel_multi_index(tuple(block), blocks.shape)))
                 if face is not None:
                     normals.append(np.tile(face.normal(self.dimension), (len(lattice), 1)))
-        return Samples(np.concatenate(points), np.concatenate(parts), np.concatenate(normals) if normals else None)
+        placed = self._placed(np.concatenate(points))
+        return Samples(placed, np.concatenate(parts), np.concatenate(normals) if normals else None)
 
     def components(self) -> np.ndarray:
         return self.blocks.components()
@@ -185,7 +217,7 @@ class BoxDomain(Domain):
         return self.mesh_of(Grid(self.blocks, shape))
 
     def mesh_of(self, topology: Grid) -> TensorMesh:
-        return uniform_mesh(topology)
+        return self._place(uniform_mesh(topology))
 
     def mesh_at(self, positions: Any) -> TensorMesh:
         if not isinstance(positions, list | tuple) and not hasattr(positions, "shape"):

@@ -30,6 +30,10 @@ class ReferenceCell:
         return self.vertices.shape[1]
 
     @property
+    def centre(self) -> Float[np.ndarray, " d"]:
+        return self.vertices.mean(0)
+
+    @property
     def is_simplex(self) -> bool:
         return len(self.vertices) == self.dimension + 1
 

@@ -6,7 +6,7 @@ import copy
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -41,10 +41,12 @@ class CellBatch(NamedTuple):
 class Connectivity:
     """Cells are numbered through the blocks in turn. A side is one face of one cell.
 
-    `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select.
+    `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select. `box` is
+    the tensor mesh that it was made from, if any.
     """
 
-    def __init__(self, data: MeshData, lineage: Lineage | None = None) -> None:
+    def __init__(self, data: MeshData, lineage: Lineage | None = None, box: Any = None) -> None:
+        self.box = box
         self.lineage = lineage
         self.bends = data.bends
         self.points = data.points
@@ -98,6 +100,10 @@ class Connectivity:
         lineage = self.lineage and self.lineage._replace(root=root)
         return self._changed(points=np.array(points), bends=bends, lineage=lineage)
 
+    def anew(self, points: np.ndarray, bends: Bends) -> Self:
+        """As if it had been read from a file, with these positions."""
+        return self._changed(points=np.array(points), bends=bends, lineage=None, box=None)
+
     @property
     def root(self) -> Self:
         """The topology that it was refined from, or else itself."""
@@ -106,6 +112,11 @@ class Connectivity:
     def inherited(self, of_root: np.ndarray) -> np.ndarray:
         """For each cell, the entry of its ancestor."""
         return of_root if self.lineage is None else of_root[self.lineage.cells]
+
+    @property
+    def block_labels(self) -> list[Int[np.ndarray, " cells"]]:
+        """If it was made from a box, one array, which differs across the fixed lines."""
+        return [] if self.root.box is None else [self.inherited(self.root.box.cell_blocks)]
 
     @cached_property
     def root_sides(self) -> Int[np.ndarray, " sides"]:

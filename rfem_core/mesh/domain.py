@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without, written
+from rfem_core.mesh.names import Facing, OnAxis, Place, Spot, Thin, Without, written
 from rfem_core.util.errors import RfemError
 
 Elements: TypeAlias = int | Sequence[int] | None
+# From a mesh at rest to the one in the shape of some case.
+Placer: TypeAlias = Callable[[Any], Any]
 
 # Samples lie at this fraction of their part, so that none meets an integrable singularity at a round number.
 # Saved models hold such samples, so it cannot change.
@@ -36,7 +38,14 @@ class Separated(NamedTuple):
     pins: list[Spot | Thin]
 
 
+def at_rest(mesh: Any) -> Any:
+    """The placer of a domain that has no shape."""
+    return mesh
+
+
 class Domain(ABC):
+    """Its meshes and its samples are placed, and may then be traced. Places are named and selected at rest."""
+
     dimension: int
     # What users call the mesh that it starts from.
     initial_mesh_name: str
@@ -46,8 +55,15 @@ class Domain(ABC):
     has_one_size = False
 
     @abstractmethod
+    def placed_by(self, place: Placer) -> Domain: ...
+
+    @abstractmethod
     def check_place(self, region: Place = None, on: Place = None) -> None:
         """Raise an `RfemError` if the region, or the boundary `on`, is unknown or empty."""
+
+    def check_movable(self, on: Place) -> None:
+        """Raise an `RfemError` unless this can be a key of `shape`."""
+        self.check_place(on=on)
 
     @abstractmethod
     def separated(self, on: Place) -> Separated:
@@ -56,6 +72,14 @@ class Domain(ABC):
     @abstractmethod
     def fixed_points(self) -> Float[np.ndarray, "n d"]:
         """The points that can be a `Spot`."""
+
+    @abstractmethod
+    def placed_points(self) -> Any:
+        """Where the fixed points now lie."""
+
+    @abstractmethod
+    def axis(self) -> OnAxis:
+        """The faces that now lie at x = 0."""
 
     @abstractmethod
     def translation(self, first: Place, second: Place) -> Float[np.ndarray, " d"]:

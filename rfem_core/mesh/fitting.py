@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from rfem_core.files.mesh_data import STRAIGHT
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.box import Box
+from rfem_core.mesh.blocks import Blocks
+from rfem_core.mesh.box import Box, BoxDomain, at_defaults
 from rfem_core.mesh.domain import Domain
+from rfem_core.mesh.grid_domain import GridDomain, topology_of
 from rfem_core.mesh.mesh_domain import MeshDomain
+from rfem_core.mesh.shape import Shape, Values
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.util.arrays import is_traced
@@ -27,15 +32,32 @@ def as_domain(given: object) -> Domain:
     raise RfemError(f"`domain` must be a Box, or a mesh from read_mesh or make_mesh; got {given!r}.")
 
 
-def settled(given: GivenDomain) -> GivenDomain:
+def blocks_of(given: GivenDomain) -> Blocks | None:
+    """Those of a box, or of the one that a mesh was made from."""
+    if isinstance(given, Box):
+        return given._domain.blocks
+    box = given.topology.root.box
+    return None if box is None else box.blocks
+
+
+def placed_domain(given: GivenDomain, shape: Shape, p: Values) -> Domain:
+    domain = as_domain(given)
+    if isinstance(domain, BoxDomain) and not shape.keeps_axes:
+        domain = GridDomain(domain)
+    return domain.placed_by(partial(shape.placed, p=p))
+
+
+def settled(given: GivenDomain, defaults: Mapping[str, float]) -> GivenDomain:
     """The domain as it now stands. A mesh whose nodes have moved becomes one that was built where they are."""
+    if isinstance(given, Box):
+        return at_defaults(given, defaults)
     if not isinstance(given, UnstructuredMesh):
         return given
     if is_traced(given):
         raise RfemError("A domain cannot be traced. Pass the moved mesh to solve, as `mesh`.")
-    if np.array_equal(given.points, given.topology.points):
+    if given.placing is None and np.array_equal(given.points, given.topology.points):
         return given
-    topology = given.moved(given.points).settled_topology()
+    topology = (given if given.placing else given.moved(given.points)).settled_topology()
     return UnstructuredMesh(topology, topology.points.copy())
 
 
@@ -61,20 +83,42 @@ class Fit(NamedTuple):
     mesh: Mesh
 
 
-def fit(domain: GivenDomain, mesh: Any, name: str) -> Fit:
-    """An unstructured mesh of another topology brings its own domain. `name` is the problem's."""
+def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
+    """An unstructured mesh of another topology brings its own domain. `name` is the problem's.
+
+    For a problem with a shape, the mesh is that at rest. Any other takes a placed mesh as it is.
+    """
+    is_placed = isinstance(mesh, Mesh) and mesh.placing is not None
+    if is_placed and shape is not None:
+        mesh = mesh.at_rest()
+    elif is_placed:
+        mesh = settled(mesh, {})
     if isinstance(mesh, UnstructuredMesh):
         if mesh.dimension != domain.dimension:
             raise RfemError(f"The mesh is {mesh.dimension}D, but {name!r} is {domain.dimension}D.")
-        if not is_traced(mesh):  # its owner may have changed its points
+        if not is_traced(mesh) and not is_placed:  # its owner may have changed its points
             mesh = mesh.moved(mesh.points)
-        if isinstance(domain, UnstructuredMesh) and domain.topology is mesh.topology:
-            return Fit(domain, mesh)
-        return Fit(UnstructuredMesh(mesh.topology, mesh.topology.points.copy()), mesh)
-    if isinstance(mesh, TensorMesh):
-        if not isinstance(domain, Box):
+        return _with_domain(domain, mesh)
+    if not isinstance(domain, Box):
+        if isinstance(mesh, TensorMesh):
             raise RfemError(f"A tensor mesh does not suit {name!r}, whose domain is an unstructured mesh.")
-        # Built anew where possible, since its owner may have changed its axes.
-        is_sound = mesh.blocks is domain._domain.blocks and is_traced(mesh)
-        return Fit(domain, mesh if is_sound else domain.mesh(mesh.axes))
-    return Fit(domain, as_domain(domain).mesh_at(mesh))
+        if shape is not None:
+            raise RfemError(
+                f"{name!r} has a shape, and bare positions do not tell whether they have it already. Pass a solution's "
+                "mesh, or `problem.domain.moved(points)` for positions in the domain as it was given."
+            )
+    if not isinstance(mesh, TensorMesh):
+        mesh = as_domain(domain).mesh_at(mesh)
+    elif not (mesh.blocks is blocks_of(domain) and mesh.placing is None and is_traced(mesh)):
+        mesh = as_domain(domain).mesh_at(mesh.axes)  # its owner may have changed its axes
+    if shape is None or shape.keeps_axes:
+        return Fit(domain, mesh)
+    if is_traced(mesh):
+        raise RfemError(f"The shape of {name!r} makes its meshes unstructured, so their axes cannot be traced.")
+    return _with_domain(domain, UnstructuredMesh(topology_of(mesh), mesh.points))
+
+
+def _with_domain(domain: GivenDomain, mesh: UnstructuredMesh) -> Fit:
+    if isinstance(domain, UnstructuredMesh) and domain.topology is mesh.topology:
+        return Fit(domain, mesh)
+    return Fit(UnstructuredMesh(mesh.topology, mesh.topology.points.copy()), mesh)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -62,14 +63,22 @@ class Geometry:
 
     def reference_point(self, x: Float[Array, "d cells"]) -> list[Array]:
         """The xi with x(xi) = x, for one point in each cell, by Newton's method."""
-        axes = range(self.cell.dimension)
-        target = x - self.origin
-        xi = [centre + 0 * target[0] for centre in self.cell.vertices.mean(0)]
+        xi = [centre + 0 * (x - self.origin)[0] for centre in self.cell.centre]
         for _ in range(1 if self.is_affine else NEWTON_STEPS):
-            residual = [target[a] - shift for a, shift in enumerate(self.displacement(xi))]
-            gradients = inverse_transpose(self.jacobian(xi))
-            xi = [xi[r] + ops.total(gradients[a][r] * residual[a] for a in axes) for r in axes]
+            xi = self.newton_step(xi, x)
         return xi
+
+    def newton_step(self, xi: Sequence[Array], x: Float[Array, "d cells"]) -> list[Array]:
+        axes, target = range(self.cell.dimension), x - self.origin
+        residual = [target[a] - shift for a, shift in enumerate(self.displacement(xi))]
+        gradients = inverse_transpose(self.jacobian(xi))
+        return [xi[r] + ops.total(gradients[a][r] * residual[a] for a in axes) for r in axes]
+
+    def transformed(self, slopes: Float[Array, "d d cells"]) -> Geometry:
+        """Each cell under a linear map about its first vertex. Entry [b, a] takes x_b to x_a."""
+        other, axes = copy.copy(self), range(self.cell.dimension)
+        other.offsets = [[ops.total(offset[b] * slopes[b, a] for b in axes) for a in axes] for offset in self.offsets]
+        return other
 
 
 class CurvedGeometry(Geometry):
@@ -100,6 +109,11 @@ class CurvedGeometry(Geometry):
     def jacobian(self, xi: Sequence[Array]) -> Matrix:
         slopes = [self.bend(xi, 1 + r) for r in range(self.cell.dimension)]
         return [[entry + slope[a] for entry, slope in zip(row, slopes)] for a, row in enumerate(super().jacobian(xi))]
+
+    def transformed(self, slopes: Float[Array, "d d cells"]) -> Geometry:
+        other: Any = super().transformed(slopes)
+        other._bends = ops.total(self._bends[:, b, None] * slopes[b] for b in range(self.cell.dimension))
+        return other
 
 
 def cross(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:

@@ -56,7 +56,7 @@ def holders(mesh: Any, points: Float[np.ndarray, "n d"]) -> Holders:
     inside, beside = [empty], [empty]
     finite = np.flatnonzero(np.isfinite(points).all(1))
     tree = PointTree(points[finite])
-    for kind, members, _ in mesh.topology.batches:
+    for kind, members, _ in mesh.layout.batches:
         block, numbers = mesh.cells_by_kind[kind][members], mesh.topology.ranges[kind].start + members
         low, high = nodes[block].min(1), nodes[block].max(1)
         sizes = (high - low).max(1)
@@ -92,14 +92,14 @@ def holding(mesh: Any, points: Float[Array, "n d"]) -> Holding:
         point, cell, _ = holders(mesh, np.asarray(points))
         return Holding(point, cell, 1 / np.bincount(point)[point])
     # A compiled program tries every cell, which for a few points costs less than a call to the host.
-    topology = mesh.topology
+    topology = mesh.layout
     most = min(int(np.bincount(mesh.cells.ravel()).max()), topology.cell_count)
     reach = mesh.reach()
 
     def of_one(point: Array) -> tuple[Array, Array]:
         tests = zip(*(_holds(mesh, batch, point) for batch in topology.batches))
         holds, gaps = (topology.by_cell(by_batch) for by_batch in tests)
-        if reach.any():
+        if mesh.is_curved:
             gaps = jnp.where(gaps < reach, gaps, np.inf)
             holds |= ~holds.any() & (np.arange(len(gaps)) == gaps.argmin()) & (gaps < np.inf)
         cells = jnp.flatnonzero(holds, size=most, fill_value=jnp.argmax(holds))

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Samples, Separated, spot_at
+from rfem_core.mesh.connectivity import AXIS_SLACK
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
 from rfem_core.mesh.faces import on_each_face
-from rfem_core.mesh.names import Place, Spot, Thin, Without, as_list
-from rfem_core.mesh.normals import SmoothNormals
+from rfem_core.mesh.names import OnAxis, Place, Spot, Thin, Without, as_list
+from rfem_core.mesh.normals import FLAT, SmoothNormals
 from rfem_core.mesh.periodic import translation
 from rfem_core.mesh.topology import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
@@ -26,10 +27,14 @@ class MeshDomain(Domain):
     interface_advice = "mesh that interface and name the regions"
     has_one_size = True
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, place: Placer = at_rest) -> None:
         self.topology = topology
-        self.mesh = UnstructuredMesh(topology, topology.points)
+        self._place = place
+        self.mesh = place(UnstructuredMesh(topology, topology.points))
         self.dimension = topology.dimension
+
+    def placed_by(self, place: Placer) -> MeshDomain:
+        return MeshDomain(self.topology, place)
 
     def check_place(self, region: Place = None, on: Place = None) -> None:
         if on is None:
@@ -38,11 +43,16 @@ class MeshDomain(Domain):
             self.topology.check_near_misses(on)
             self.topology.boundary(on)
 
+    def check_movable(self, on: Place) -> None:
+        for name in as_list(on):
+            if not self.topology.thin_groups(name):
+                self.topology.surface(name)
+
     def separated(self, on: Place) -> Separated:
         """Whole numbers are those of groups, so coordinates are told by a decimal point."""
         if (
             isinstance(on, tuple)
-            and any(isinstance(x, float) for x in on)
+            and (any(isinstance(x, float) for x in on) or self.topology.root.box is not None)
             and all(isinstance(x, numbers.Real) for x in on)
         ):
             slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max()
@@ -55,6 +65,19 @@ class MeshDomain(Domain):
 
     def fixed_points(self) -> np.ndarray:
         return self.topology.points
+
+    def placed_points(self) -> Any:
+        return self.mesh.points
+
+    def axis(self) -> OnAxis:
+        if self._place is at_rest:
+            return OnAxis()
+        radii = self.mesh.points[:, 0]
+        is_on_axis = (np.abs(radii[self.topology.side_vertices]) <= AXIS_SLACK * np.ptp(radii)).all(1)
+        # Tiny faces beside the axis lie within any slack of it, but they do not run along it.
+        sides = np.flatnonzero(is_on_axis & self.topology.is_outer)
+        normals = on_each_face(self.mesh, sides, np.full((1, 2), 1 / 2)).normals
+        return OnAxis(np.isin(np.arange(len(is_on_axis)), sides[normals[:, 0] < -np.cos(FLAT)]))
 
     def translation(self, first: Place, second: Place) -> np.ndarray:
         return translation(self.topology, first, second)
@@ -76,15 +99,18 @@ class MeshDomain(Domain):
         topology = self.topology
         sides = np.any([topology.boundary(on) for on in boundaries], axis=0)
         faces = topology.side_vertices[sides]
-        normals = np.asarray(SmoothNormals(topology.points, faces)(topology.points)).reshape(faces.size, -1)
-        return Samples(topology.points[faces.ravel()], topology.side_cell[sides].repeat(faces.shape[1]), normals)
+        if self.mesh.is_curved and not topology.root.bends.cells:
+            normals = np.asarray(on_each_face(self.mesh, np.flatnonzero(sides), np.eye(faces.shape[1])).normals)
+        else:
+            normals = np.asarray(SmoothNormals(topology.points, faces)(self.mesh.points)).reshape(faces.size, -1)
+        return Samples(self.mesh.points[faces.ravel()], topology.side_cell[sides].repeat(faces.shape[1]), normals)
 
     def has_faces(self, on: Without) -> bool:
         return bool(self.topology.boundary(on).any())
 
     def sample(self, region: Place = None, on: Place = None) -> Samples:
         """The centre of each cell, or a point towards each corner of each face."""
-        topology, points = self.topology, np.asarray(self.mesh.points)
+        topology, points = self.topology, self.mesh.points
         if on is None:
             cells = np.flatnonzero(topology.region(region))
             return Samples(self.mesh.centres()[cells], cells)
@@ -96,8 +122,8 @@ class MeshDomain(Domain):
         sides = topology.boundary(on)
         width = topology.side_vertices.shape[1]
         weights = OFF_CENTRE * np.eye(width) + (1 - OFF_CENTRE) / width
-        inward, normals = on_each_face(self.mesh, np.flatnonzero(sides), weights)
-        return Samples(np.asarray(inward), topology.side_cell[sides].repeat(width), np.asarray(normals))
+        inward: Any = on_each_face(self.mesh, np.flatnonzero(sides), weights)
+        return Samples(inward.points, topology.side_cell[sides].repeat(width), inward.normals)
 
     def components(self) -> np.ndarray:
         return self.topology.components
@@ -115,15 +141,16 @@ class MeshDomain(Domain):
 
     def arrays(self) -> dict[str, np.ndarray]:
         bends = {f"bends/{kind}": offsets for kind, offsets in self.topology.bends.offsets.items()}
-        return {"points": np.asarray(self.mesh.points), **self.topology.blocks, **bends}
+        return {"points": self.topology.points, **self.topology.blocks, **bends}
 
     def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
-        if elements is not None:
+        own = self.mesh.elements
+        if elements is not None and (own is None or np.any(np.not_equal(elements, own))):
             raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
         return self.mesh
 
     def mesh_of(self, topology: Topology) -> UnstructuredMesh:
-        return self.mesh if topology is self.topology else UnstructuredMesh(topology, topology.points)
+        return self.mesh if topology is self.topology else self._place(UnstructuredMesh(topology, topology.points))
 
     def mesh_at(self, positions: Any) -> UnstructuredMesh:
         return self.mesh.moved(positions)

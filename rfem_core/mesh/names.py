@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
 from rfem_core.util.errors import RfemError, unknown
 
@@ -37,7 +36,12 @@ class Facing:
 
 @dataclass(frozen=True)
 class OnAxis:
-    """The faces at x = 0, which lie on the axis of a body of revolution. There may be none."""
+    """The faces at x = 0, which lie on the axis of a body of revolution. There may be none.
+
+    Where a shape moves the domain, `found` holds them: a mask of the sides, or for a box whether they are `xmin`.
+    """
+
+    found: Any = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,22 @@ def side_names(dimension: int) -> list[str]:
     return [axis + end for axis in AXES[:dimension] for end in ("min", "max")]
 
 
-def bounds_of(box: object, dimension: int, what: str) -> Float[np.ndarray, "d 2"]:
-    """The limits of a box given as `{"x": (low, high), ...}`; an axis that is left out is unlimited."""
+def is_name(position: object) -> bool:
+    """Whether a line of a box is given as the name of a parameter."""
+    if not isinstance(position, str):
+        return False
+    try:
+        float(position)
+    except ValueError:
+        return True
+    return False
+
+
+def bounds_of(box: object, dimension: int, what: str, values: Mapping[str, float] | None = None) -> np.ndarray:
+    """The limits of a box given as `{"x": (low, high), ...}`, of shape (d, 2). An axis that is left out is unlimited.
+
+    `values` holds the position of each line that has a name.
+    """
     if not isinstance(box, Mapping) or not box:
         raise RfemError(f"A {what} of a Box is a dict such as {{'x': (0, 0.5)}}; got {box!r}.")
     bounds = np.tile([-np.inf, np.inf], (dimension, 1))
@@ -101,7 +119,7 @@ def bounds_of(box: object, dimension: int, what: str) -> Float[np.ndarray, "d 2"
         if name not in list(AXES[:dimension]):
             raise unknown(f"axis in a {what}", name, AXES[:dimension])
         try:
-            low, high = (float(end) for end in span)
+            low, high = (float((values or {}).get(end, end) if isinstance(end, str) else end) for end in span)
         except (TypeError, ValueError):
             low = high = np.nan
         if not low < high:

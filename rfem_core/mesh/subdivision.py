@@ -132,6 +132,8 @@ def refinement_arrays(fine: Topology) -> dict[str, np.ndarray]:
     assert fine.lineage is not None
     root, ancestors, weights = fine.lineage
     arrays = {"points": fine.points, "root_cells": np.array(root.cell_count)}
+    if root.box is not None:
+        arrays["elements"] = np.array(root.box.shape)
     for kind, block in fine.blocks.items():
         children = Children(block, ancestors[fine.ranges[kind]] - root.ranges[kind].start, weights[kind])
         arrays.update({f"{kind}/{name}": array for name, array in children._asdict().items()})

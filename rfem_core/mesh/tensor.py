@@ -6,7 +6,6 @@ program therefore serves every split of the cells between the fixed lines.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -21,12 +20,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.files.mesh_data import Group, MeshData
-from rfem_core.mesh.base import Holding, Mesh, holding_of
+from rfem_core.mesh.base import NOT_MOVED_AGAIN, Holding, Mesh, Placing, holding_of
 from rfem_core.mesh.blocks import SAME_POSITION, Blocks, Face
 from rfem_core.mesh.cells import CUBES
 from rfem_core.mesh.equidistribution import equidistributed_axes
 from rfem_core.mesh.locate import OUTSIDE
 from rfem_core.mesh.names import AXES, Place
+from rfem_core.mesh.periodic import Link
 from rfem_core.plots.meshes import ParameterAxis, draw_node_lines
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, is_traced
@@ -69,14 +69,24 @@ class TensorMesh(Mesh):
     # Carried beside the positions, since a gradient that passes through differences of positions cancels.
     widths: tuple[Float[Array, " n"], ...]
     segments: tuple[Int[Array, " n"], ...]
+    # Where a shape has taken the fixed lines.
+    placed_lines: tuple[Float[Array, " lines"], ...] | None = None
+    placing: Placing | None = None
+
+    @property
+    def lines(self) -> tuple[Any, ...]:
+        return self.placed_lines or self.blocks.lines
 
     def moved(self, positions: Any) -> TensorMesh:
+        if self.placing is not None:
+            raise RfemError(NOT_MOVED_AGAIN)
         return tensor_mesh(self.blocks, positions)
 
     def refined(self, cells: ArrayLike | None = None, *, periodic: Sequence[tuple[Place, Place]] = ()) -> TensorMesh:
         chosen = np.arange(self.cell_count) if cells is None else self.stored_cells[self.chosen_cells(cells)]
-        rows = zip(map(np.asarray, self.axes), np.unravel_index(chosen, self.shape))
-        return self.moved([np.union1d(nodes, (nodes[own] + nodes[own + 1]) / 2) for nodes, own in rows])
+        rest = self.at_rest()
+        rows = zip(map(np.asarray, rest.axes), np.unravel_index(chosen, self.shape))
+        return self.placed_alike(rest.moved([np.union1d(x, (x[own] + x[own + 1]) / 2) for x, own in rows]))
 
     @property
     def dimension(self) -> int:
@@ -171,7 +181,7 @@ class TensorMesh(Mesh):
         xp = ops.namespace(self, points)
         inside = xp.ones(len(points), bool)
         candidates = []
-        for x, nodes, lines in zip(points.T, self.axes, self.blocks.lines):
+        for x, nodes, lines in zip(points.T, self.axes, self.lines):
             slack = SAME_POSITION * (lines[-1] - lines[0])
             inside &= (x >= lines[0] - slack) & (x <= lines[-1] + slack)
             # A point on a face of a hole belongs to the cell on its other side, so look both ways.
@@ -188,12 +198,11 @@ class TensorMesh(Mesh):
     def holding(self, points: Float[Array, "n d"]) -> Holding:
         xp = ops.namespace(self, points)
         candidates = []
-        for x, nodes, widths, lines in zip(points.T, self.axes, self.widths, self.blocks.lines):
+        for x, nodes, widths, lines in zip(points.T, self.axes, self.widths, self.lines):
             own = xp.clip(xp.searchsorted(nodes, x, side="right") - 1, 0, len(widths) - 1)
-            slack = xp.minimum(SAME_POSITION * np.ptp(lines), SAME_IN_CELL * ops.take(widths, own))
-            is_inside = (lines[0] - SAME_POSITION * np.ptp(lines) <= x) & (
-                x <= lines[-1] + SAME_POSITION * np.ptp(lines)
-            )
+            margin = SAME_POSITION * (lines[-1] - lines[0])
+            slack = xp.minimum(margin, SAME_IN_CELL * ops.take(widths, own))
+            is_inside = (lines[0] - margin <= x) & (x <= lines[-1] + margin)
             step = (ops.take(nodes, own + 1) - x <= slack).astype(int) - (x - ops.take(nodes, own) <= slack)
             neighbour = xp.clip(own + step, 0, len(widths) - 1)
             candidates.append([(own, is_inside), (neighbour, is_inside & (neighbour != own))])
@@ -204,18 +213,28 @@ class TensorMesh(Mesh):
             holds.append(xp.stack(is_valid).all(0) & ops.take(self.cells_in(self.blocks.solid).ravel(), cells[-1]))
         return holding_of(xp.stack(cells, 1), xp.stack(holds, 1))
 
-    def sizes(self) -> np.ndarray:
-        return np.ravel(functools.reduce(np.multiply.outer, self.widths)) ** (1 / self.dimension)
+    def sizes(self) -> Any:
+        volumes = ops.product(ops.along(widths, axis, self.dimension) for axis, widths in enumerate(self.widths))
+        return volumes.ravel() ** (1 / self.dimension)
+
+    def period(self, link: Link) -> np.ndarray:
+        return np.sign(link.shift) * [lines[-1] - lines[0] for lines in self.lines]
 
     def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> np.ndarray:
         """Where fixed lines cross; and in 3D, the middles of the edges between."""
         strata = np.argwhere(self.blocks.closure())
         strata = strata[(strata % 2).sum(1) <= max(self.dimension - 2, 0)]
-        return np.column_stack([np.interp(own / 2, range(len(x)), x) for own, x in zip(strata.T, self.blocks.lines)])
+        return np.column_stack([np.interp(own / 2, range(len(x)), x) for own, x in zip(strata.T, self.lines)])
 
     @property
     def stored_cells(self) -> np.ndarray:
         return np.flatnonzero(self.cells_in(self.blocks.solid))
+
+    @property
+    def cell_blocks(self) -> Int[np.ndarray, " cells"]:
+        """A number for the block that each of `cells` lies in."""
+        numbers = np.arange(self.blocks.solid.size).reshape(self.blocks.solid.shape)
+        return np.ravel(outer_take(numbers, self.segments))[self.stored_cells]
 
     def plot_family(self, meshes: Sequence[TensorMesh], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
         return draw_node_lines(np.array([mesh.axes[axis] for mesh in meshes]), AXES[axis], parameter, ax)
@@ -227,15 +246,15 @@ class TensorMesh(Mesh):
         return self.moved(equidistributed_axes(self.blocks.lines, [np.asarray(x) for x in self.axes], sizes))
 
 
-jax.tree_util.register_dataclass(TensorMesh, ["axes", "widths", "segments"], ["blocks"])
+jax.tree_util.register_dataclass(TensorMesh, ["axes", "widths", "segments", "placed_lines", "placing"], ["blocks"])
 
 
-def tensor_mesh(blocks: Blocks, axes: Sequence[Array]) -> TensorMesh:
+def tensor_mesh(blocks: Blocks, axes: Sequence[Array], placed_lines: tuple[Any, ...] | None = None) -> TensorMesh:
     """The mesh with these node positions. Traced positions cannot raise: invalid ones become NaN."""
     if not hasattr(axes, "__len__") or len(axes) != blocks.dimension:
         raise RfemError(f"Give one array of node positions for each of the {blocks.dimension} axes.")
-    nodes, segments = zip(*map(_checked_axis, AXES, blocks.lines, axes))
-    return TensorMesh(blocks, nodes, tuple(x[1:] - x[:-1] for x in nodes), segments)
+    nodes, segments = zip(*map(_checked_axis, AXES, placed_lines or blocks.lines, axes))
+    return TensorMesh(blocks, nodes, tuple(x[1:] - x[:-1] for x in nodes), segments, placed_lines)
 
 
 def _checked_axis(name: str, lines: np.ndarray, given: Any) -> tuple[Array, Array]:

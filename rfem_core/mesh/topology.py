@@ -85,6 +85,8 @@ class Topology(Connectivity):
             return np.ones(self.cell_count, bool)
         if isinstance(region, Chosen):
             return region.mask
+        if self.root.box is not None:
+            return self.inherited(self.root.box.region_cells(region))
         inside = np.zeros(self.cell_count, bool)
         for name in as_list(region):
             cells = self._cells_in_box(name) if isinstance(name, Mapping) else self._named(name, self.dimension)
@@ -117,6 +119,8 @@ class Topology(Connectivity):
             return self.boundary(on.on) & ~np.any([self.boundary(other) for other in on.others], axis=0)
         if isinstance(on, Chosen):
             return on.mask & self.is_counted
+        if isinstance(on, OnAxis) and on.found is not None:
+            return on.found
         if isinstance(on, OnAxis):
             return self._within_root(on) & (np.abs(self.points[self.side_vertices, 0]) <= self.axis_slack).all(1)
         chosen = np.zeros(len(self.side_keys), bool)
@@ -130,6 +134,14 @@ class Topology(Connectivity):
                 raise RfemError(f"The boundary {name!r} holds no face of any cell. {cure}")
             chosen |= sides
         return chosen & self.is_counted
+
+    def surface(self, name: Place) -> Bool[np.ndarray, " sides"]:
+        """A boundary; or if the name is only that of a region, all sides around it."""
+        is_boundary = self._groups_named(name, self.dimension - 1) or name in self._built_in_names(self.dimension - 1)
+        if is_boundary or not self._groups_named(name, self.dimension):
+            return self.boundary(name)
+        inside = self.region(name)[self.side_cell]
+        return inside & (self.is_outer | ~inside[self.opposite])
 
     def thin_groups(self, name: Place) -> list[Group]:
         """The points, curves and node sets of this name, unless it is that of a boundary."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from rfem_core.files.lattice import order_of
 from rfem_core.files.mesh_data import EDGES, Bends, MeshData
@@ -113,21 +113,41 @@ class UnstructuredMesh(Mesh):
         return all(CELLS[kind].is_simplex for kind in self.cells_by_kind)
 
     @property
+    def layout(self) -> Topology:
+        """The topology, or one with more curved cells. Its `batches` and its rows of `offsets` are this mesh's."""
+        return self.topology
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether any cell is, or came from one that is."""
+        return bool(self.topology.root.bends.cells or self.layout.bends.cells)
+
+    @property
+    def bent_sides(self) -> Bool[np.ndarray, " sides"]:
+        """See `Shape.bent_sides`."""
+        return np.zeros(len(self.topology.side_cell), bool)
+
+    @property
+    def order(self) -> int:
+        offsets = self.offsets or self.layout.bends.offsets
+        return max((order_of(kind, array.shape[1]) for kind, array in offsets.items()), default=1)
+
+    @property
     def quality(self) -> Float[Array, " cells"]:
         """The quality of each cell, from 1 for a regular one to 0 for a flat one."""
         with np.errstate(all="ignore"):
-            return self.topology.by_cell([checks.min(0) for checks in self.quality_checks()])
+            return self.layout.by_cell([checks.min(0) for checks in self.quality_checks()])
 
     def quality_checks(self) -> list[Float[Array, "checks cells"]]:
         """For each batch of cells, the values whose least is the quality."""
         return [
             qualities(self.geometry(kind, cells), check_depth(self.topology) if is_curved else 0)
-            for kind, cells, is_curved in self.topology.batches
+            for kind, cells, is_curved in self.layout.batches
         ]
 
     def geometry(self, kind: str, cells: Int[Array, " n"]) -> Geometry:
         corners = corners_of(self.points, ops.take(self.cells_by_kind[kind], cells))
-        rows = ops.take(self.topology.bend_rows[kind], cells) if kind in self.topology.bends.cells else None
+        rows = ops.take(self.layout.bend_rows[kind], cells) if kind in self.layout.bends.cells else None
         if rows is None or (isinstance(rows, np.ndarray) and (rows < 0).all()):
             return Geometry(CELLS[kind], corners)
         offsets = (self.offsets or self.topology.bends.offsets)[kind]
@@ -136,9 +156,8 @@ class UnstructuredMesh(Mesh):
 
     def bends(self, order: int = 1) -> Bends:
         """At its own order, or at this one if that is higher."""
-        own = self.topology.bends
+        own, order = self.layout.bends, max(order, self.order)
         offsets = self.offsets or own.offsets
-        order = max([order, *(order_of(kind, array.shape[1]) for kind, array in offsets.items())])
         return Bends(order, own.cells, {kind: resampled(kind, array, order) for kind, array in offsets.items()})
 
     def on_true_surface(self) -> UnstructuredMesh | None:
@@ -148,20 +167,21 @@ class UnstructuredMesh(Mesh):
         offsets = {kind: own + gaps.offsets[kind] for kind, own in self.bends(gaps.order).offsets.items()}
         return UnstructuredMesh(self.topology, self.points, offsets)
 
-    def kink_at(self, point: Float[np.ndarray, " d"]) -> float:
+    def kinks(self) -> Float[np.ndarray, " cells"]:
         """A polynomial of order q that swings by g over a length h has slopes of about q^2 g / h."""
-        root, cells = self.topology.root, self.holding(point[None]).cell
-        slopes = root.bends.order**2 * _reach(root) / UnstructuredMesh(root, root.points).sizes()
-        return min(float(self.topology.inherited(slopes)[cells].max(initial=0)), float(SMOOTH_TURN)) / GAP_MARGIN
+        root = self.topology.root
+        return self.topology.inherited(root.bends.order**2 * _reach(root) / UnstructuredMesh(root, root.points).sizes())
 
-    def reach(self) -> Float[np.ndarray, " cells"]:
+    def kink_at(self, point: Float[np.ndarray, " d"]) -> float:
+        return min(float(self.kinks()[self.holding(point[None]).cell].max(initial=0)), float(SMOOTH_TURN)) / GAP_MARGIN
+
+    def reach(self) -> Float[Array, " cells"]:
         """How far outside each cell its true surface may lie."""
         return self.topology.inherited(_reach(self.topology.root))
 
     def margins(self) -> Margins:
-        return Margins(
-            LEBESGUE_BOUND * _largest(self.topology, self.offsets or self.topology.bends.offsets), self.reach()
-        )
+        bulges = largest_bends(self.layout, self.offsets or self.topology.bends.offsets)
+        return Margins(LEBESGUE_BOUND * np.asarray(bulges), np.asarray(self.reach()))
 
     @property
     def dimension(self) -> int:
@@ -176,8 +196,8 @@ class UnstructuredMesh(Mesh):
         return self.topology.cell_count
 
     @property
-    def elements(self) -> None:
-        return None
+    def elements(self) -> tuple[int, ...] | None:
+        return None if self.topology.box is None else self.topology.box.shape
 
     @property
     def positions(self) -> Array:
@@ -200,7 +220,7 @@ class UnstructuredMesh(Mesh):
         return facets_of(self.topology, np.asarray(self.points), self._materials(regions))
 
     def _materials(self, regions: Sequence[Place]) -> Int[np.ndarray, " cells"]:
-        membership = np.column_stack([self.region_cells(region) for region in (None, *regions)])
+        membership = np.column_stack([*map(self.region_cells, (None, *regions)), *self.topology.block_labels])
         return np.unique(membership, axis=0, return_inverse=True)[1].ravel()
 
     def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> np.ndarray:
@@ -212,7 +232,7 @@ class UnstructuredMesh(Mesh):
         normals = np.asarray(on_each_face(self, sides, np.eye(vertices.shape[1])).normals)
         i, j = pairs_at_nodes(vertices.ravel())
         first, second = i // vertices.shape[1], j // vertices.shape[1]
-        is_curved = topology.is_curved[sides[first]] | topology.is_curved[sides[second]]
+        is_curved = (topology.is_curved | self.bent_sides)[sides[[first, second]]].any(0)
         is_bent = np.linalg.norm(normals[i] - normals[j], axis=1) > np.where(is_curved, SMOOTH_TURN, LEAST_TURN)
         return points[np.unique(vertices.ravel()[i[is_bent | (kinds[sides[first]] != kinds[sides[second]]).any(1)]])]
 
@@ -229,7 +249,7 @@ class UnstructuredMesh(Mesh):
     def centres(self) -> np.ndarray:
         centres = self.topology.centres(np.asarray(self.points))
         for kind, cells in self.topology.bends.cells.items():
-            middle = list(CELLS[kind].vertices.mean(0)[:, None])
+            middle = list(CELLS[kind].centre[:, None])
             centres[self.topology.ranges[kind].start + cells] = self.geometry(kind, cells).position(middle).T
         return centres
 
@@ -245,19 +265,26 @@ class UnstructuredMesh(Mesh):
     def holding(self, points: Float[Array, "n d"]) -> Holding:
         return holding(*ops.stop_gradient((self, points)))
 
-    def sizes(self) -> np.ndarray:
+    def sizes(self) -> Any:
         """The mean length of its edges."""
-        ends = [np.asarray(self.points)[block[:, EDGES[kind]]] for kind, block in self.cells_by_kind.items()]
-        return np.concatenate([np.linalg.norm(own[:, :, 1] - own[:, :, 0], axis=2).mean(1) for own in ends])
+        xp = ops.namespace(self.points)
+        ends = [ops.take(self.points, block[:, EDGES[kind]]) for kind, block in self.cells_by_kind.items()]
+        return xp.concatenate([xp.linalg.norm(own[:, :, 1] - own[:, :, 0], axis=2).mean(1) for own in ends])
 
     def named_points(self, name: Place) -> Array:
         return ops.take(self.points, self.topology.named_points(name))
 
-    def periodic_gap(self, link: Link) -> Array:
+    def _shifts(self, link: Link) -> Float[Array, "n d"]:
         first, second = paired_vertices(self.topology, link)
-        shifts = ops.take(self.points, second) - ops.take(self.points, first)
-        change = shifts - (self.topology.points[second] - self.topology.points[first])
-        return ops.absolute(change - change[:1]).max() / ops.absolute(shifts).max()
+        return ops.take(self.points, second) - ops.take(self.points, first)
+
+    def period(self, link: Link) -> np.ndarray:
+        return np.mean(self._shifts(link), axis=0)
+
+    def periodic_gap(self, link: Link) -> Array:
+        """A shape may close a ring, whose two ends then coincide."""
+        change = self._shifts(link) - UnstructuredMesh(self.topology, self.topology.points)._shifts(link)
+        return ops.absolute(change - change[:1]).max() / (self.points.max(0) - self.points.min(0)).max()
 
     def plot_family(
         self, meshes: Sequence[UnstructuredMesh], parameter: ParameterAxis, axis: int, ax: Axes | None
@@ -282,14 +309,16 @@ def _gaps(topology: Topology) -> Bends:
     return Bends(of_root.order, topology.bends.cells, offsets)
 
 
-def _largest(topology: Topology, offsets: dict[str, Any]) -> Float[np.ndarray, " cells"]:
-    sizes = np.zeros(topology.cell_count)
-    for kind, cells in topology.bends.cells.items():
-        sizes[topology.ranges[kind].start + cells] = np.abs(offsets[kind]).max((1, 2))
-    return sizes
+def largest_bends(layout: Topology, offsets: Mapping[str, Any]) -> Float[Array, " cells"]:
+    return layout.by_cell(
+        [
+            ops.absolute(offsets[kind]).max((1, 2)) if is_curved and offsets else np.zeros(len(cells))
+            for kind, cells, is_curved in layout.batches
+        ]
+    )
 
 
 @cached_on_owner
 def _reach(root: Topology) -> Float[np.ndarray, " cells"]:
-    gaps = _largest(root, _gaps(root).offsets if root.bends.cells else {})
-    return np.maximum(GAP_MARGIN * gaps, LEAST_REACH * _largest(root, root.bends.offsets))
+    gaps = largest_bends(root, _gaps(root).offsets if root.bends.cells else {})
+    return np.maximum(GAP_MARGIN * gaps, LEAST_REACH * largest_bends(root, root.bends.offsets))

@@ -22,6 +22,7 @@ def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
     """How one of the map's meshes changes the domain, if it does. One of a box, or of the built-in map, cannot."""
     if not NodeMap.supports(mesh_map.problem) or type(mesh_map) is NodeMap:
         return None
+    mesh = mesh.at_rest()
     if not weak_form(mesh_map.problem).is_periodic_on(mesh):
         return f"The mesh map {mesh_map.name!r} moves periodic partners apart. Let it move them alike."
     points = np.asarray(mesh_map.initial.points)
@@ -39,7 +40,9 @@ def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
 def keeps_floor(mesh_map: MeshMap, mesh: Any) -> bool:
     if not NodeMap.supports(mesh_map.problem):
         return True
-    return bool((mesh.quality >= quality_floors(mesh_map.initial.quality, mesh_map.min_quality)).all())
+    return bool(
+        (mesh.quality >= quality_floors(mesh.placed_alike(mesh_map.initial).quality, mesh_map.min_quality)).all()
+    )
 
 
 def _quality_breach(mesh_map: MeshMap, mesh: Any) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable
 
@@ -43,9 +44,9 @@ FEWEST_MODES = 16
 DENSE_SIZE = 3000
 
 
-def quality_floors(initial: np.ndarray, min_quality: float) -> np.ndarray:
+def quality_floors(initial: Array, min_quality: float) -> Array:
     """What each cell of this initial quality must keep."""
-    return np.where(initial > min_quality, min_quality, KEPT_QUALITY * initial)
+    return ops.where(initial > min_quality, min_quality, KEPT_QUALITY * initial)
 
 
 @host_capable
@@ -86,8 +87,18 @@ class NodeMap(MeshMap):
             ]
         )
         self._unit = self._edge_lengths(self._origin).mean()
-        self._initial_qualities = [np.asarray(checks) for checks in initial.quality_checks()]
-        self._floors = [quality_floors(checks.min(0), min_quality) for checks in self._initial_qualities]
+        self._judge_as(initial)
+
+    def _judge_as(self, placed: UnstructuredMesh) -> None:
+        self._placed = placed
+        self._initial_qualities = placed.quality_checks()
+        self._floors = [quality_floors(checks.min(0), self.min_quality) for checks in self._initial_qualities]
+
+    def judged_as(self, placed: UnstructuredMesh) -> NodeMap:
+        """The same map, with the quality measured in the shape that its initial mesh has here."""
+        other = copy.copy(self)
+        other._judge_as(placed)
+        return other
 
     def _edge_lengths(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(points[self._edges[0]] - points[self._edges[1]], axis=1)
@@ -102,14 +113,15 @@ class NodeMap(MeshMap):
 
     def _margins(self, variables: Array) -> Array:
         """The share of its initial distance from the floor that each quality has left."""
-        parts = zip(self.moved(variables).quality_checks(), self._initial_qualities, self._floors)
+        mesh = self._placed.placed_alike(self.moved(variables))
+        parts = zip(mesh.quality_checks(), self._initial_qualities, self._floors)
         return ops.concatenate([((quality - floor) / (initial - floor)).ravel() for quality, initial, floor in parts])
 
     def mesh(self, variables: Float[Array, " size"]) -> UnstructuredMesh:
         return self.moved(self._scaled_back(variables))
 
     def _scaled_back(self, variables: Array) -> Array:
-        xp = ops.namespace(variables)
+        xp = ops.namespace(variables, self._initial_qualities)
         variables = ops.where(xp.isfinite(ops.stop_gradient(variables)).all(), variables, 0.0)
         held = ops.stop_gradient(variables)
 
@@ -119,7 +131,7 @@ class NodeMap(MeshMap):
         def smaller(scale: Array) -> Array:
             return xp.where(scale > 0.5, scale - SCALE_STEP, xp.where(scale > LAST_SCALE, scale / 2, 0.0))
 
-        return ops.while_loop(is_invalid, smaller, 1.0 + 0 * held.sum()) * variables
+        return ops.while_loop(is_invalid, smaller, 1.0 + 0 * xp.sum(held)) * variables
 
     def penalty(self, variables: Array) -> Array:
         """The mean of the barrier s - 1 - log s over the margins s that are below 1."""

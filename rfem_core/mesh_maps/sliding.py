@@ -98,7 +98,7 @@ def tied_vertices(problem: Problem, topology: Topology) -> Int[np.ndarray, " nod
 
 
 def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " nodes"]:
-    """Pins; and what an optimiser would misuse: the cells along a curve that is held, and rollers whose data vary."""
+    """Pins; and what an optimiser would misuse: cells along a held curve, rollers whose data vary, and bent faces."""
     form = weak_form(problem)
     is_held = np.zeros(len(topology.points), bool)
     for pin in form.pins:
@@ -109,6 +109,8 @@ def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " n
                 is_held[block[np.isin(block, vertices).any(1)]] = True
     for roller in form.rollers:
         is_held[topology.side_vertices[topology.boundary(roller.on)]] |= roller.data.varies
+    if form.shape is not None:
+        is_held[topology.side_vertices[form.shape.bent_sides(topology)]] = True
     return is_held
 
 
@@ -116,7 +118,7 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
     d, side_count = topology.dimension, len(topology.side_cell)
     regions = [topology.members(group) for group in topology.groups if group.dimension == d]
     parts: list[Any] = [*problem.terms, *(o for o in problem.outputs.values() if isinstance(o, OverPlace))]
-    regions += [topology.region(part.region) for part in parts]
+    regions += [topology.region(part.region) for part in parts] + topology.block_labels
     material = _labels(regions, topology.cell_count)[topology.side_cell]
     material_beyond = np.where(topology.is_outer, -1, material[topology.opposite])
     conditions = _condition_sides(problem, topology)

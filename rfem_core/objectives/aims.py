@@ -88,7 +88,7 @@ class Aiming:
             _, centre, normal = maximum(self.output, function)
         else:
             centre, normal = function.mesh.points_at(self.output.at)[0], aim.normal
-        initial = self.discretisation.initial
+        initial = function.mesh.placed_alike(self.discretisation.initial)
         _, cells, shares = (jax.device_put(initial) if ops.on_jax(centre) else initial).holding(centre[None])
         radius = self.bell_share * (shares * ops.take(initial.sizes(), cells)).sum()
         state = quantity_at(centre[None], state_quantity(function.space.form), function)

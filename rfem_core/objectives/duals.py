@@ -24,6 +24,7 @@ from rfem_core.problem.dirichlet import Condition, Roller
 from rfem_core.problem.parameters import Parameter, ParameterDict
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.terms import Coefficients
+from rfem_core.problem.tracks import Track
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util.arrays import Array
 
@@ -89,7 +90,7 @@ class _Average(NamedTuple):
     normal: Array
 
 
-def _layer(form: WeakForm, aiming: Aiming) -> Callable[[Point, Aim], _Average]:
+def _layer(form: WeakForm, aiming: Aiming) -> Callable[[Point, ParameterDict], _Average]:
     """Bells about points of the output's boundary, each the farthest from those before."""
     points, _, normals = form.samples(aiming.output.place)
     assert normals is not None
@@ -102,12 +103,13 @@ def _layer(form: WeakForm, aiming: Aiming) -> Callable[[Point, Aim], _Average]:
         gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
     radius = max(gaps.max(), least_radius)
 
-    def average(x: Point, aim: Aim) -> _Average:
-        weights = jnp.stack([bell(x, centre, radius) for centre in points[chosen]])
+    track = Track(form, points[chosen], follows=True)
+
+    def average(x: Point, p: ParameterDict) -> _Average:
+        centres, growth = track(p)
+        weights = jnp.stack([bell(x, centre, factor * radius) for centre, factor in zip(centres, growth)])
         shares = weights / (weights.sum() + LEAST_WEIGHT)
-        return _Average(
-            weights.sum(), shares @ points[chosen] + (1 - shares.sum()) * points[0], shares @ normals[chosen]
-        )
+        return _Average(weights.sum(), shares @ centres + (1 - shares.sum()) * centres[0], shares @ normals[chosen])
 
     return average
 
@@ -131,7 +133,7 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
                 2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, z[d:first_mask] if uses_normal else aim.normal
             )
         elif layer is not None:
-            average = layer(x, aim)
+            average = layer(x, p)
         else:
             average = _Average(1.0, aim.centre, aim.normal)
         state = aiming.monomials(average.point) @ aim.state if aiming.is_fitted else aim.state[0]
@@ -150,7 +152,9 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
             if output.at is None
             else aiming.discretisation.initial.points_at(output.at)
         )
-        own_bell = Bell(shape, aiming.bell_share, np.asarray(near))
+        own_bell = Bell(
+            shape, aiming.bell_share, Track(form, np.asarray(near), not isinstance(output.at, np.ndarray)).near
+        )
     return added_term(
         output.label,
         output.place.region,

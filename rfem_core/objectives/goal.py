@@ -113,7 +113,7 @@ class Goal(Objective):
             discretise(problem, discretisation.initial.topology, discretisation.degree, discretisation.backend)
         )
         # Its pins may carry a force where those of the solution do not, which only a true aim shows.
-        aims = [np.append(case, aiming.at(self._function(discretisation.initial, case))) for case in cases[:1]]
+        aims = [np.append(case, aiming.at(self._function(discretisation.initial_at(case), case))) for case in cases[:1]]
         equation = minimised_equation(plain, aims, loaded_for=aims)
         assert isinstance(equation, LinearEquation)
         is_alike = all(
@@ -261,8 +261,8 @@ class Goal(Objective):
         """All have the median relative errors of the examples, and each is aimed on the initial mesh."""
         squares = np.median([self._estimated(*example)[1].squares for example in examples], axis=0)
         discretisation = self.equation.discretisation
-        initial = discretisation.initial
         _, typical = examples[0]
+        initial = discretisation.initial_at(typical)
         rule = self.rule_for_cases([(initial, self.aimed(initial, typical))], None, TRAINING).rule
 
         def row(shared: None, mesh: Mesh, parameters: ParameterVector) -> Array:
@@ -275,7 +275,11 @@ class Goal(Objective):
             sizes = [self.scale(rule, mesh, parameters, state), *(z.stored for z in duals)]
             return self._case(parameters, aims, _Balance(squares, sizes))
 
-        return np.nan_to_num(Batch(discretisation, row, self.gradient_seconds(rule))(constant_family(initial), cases))
+        return np.nan_to_num(
+            Batch(discretisation, row, self.gradient_seconds(rule))(
+                constant_family(discretisation.form, initial), cases
+            )
+        )
 
     # The error
 

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from rfem_core.mesh.domain import Samples
+from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import written
 from rfem_core.problem.checked_terms import CheckedTerm, all_true
 from rfem_core.problem.motions import Motions, rigid_motions
 from rfem_core.problem.parameters import ParameterDict, ParameterVector
+from rfem_core.problem.shape_checks import all_hold, checked_domain, shape_tests
 from rfem_core.problem.terms import ROUNDING, Coefficients, Requirements, is_positive_definite
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
@@ -27,8 +28,8 @@ ROLLER_RANK_TOLERANCE = 1e-4
 _NOT_FINITE = "it gives NaN or infinity; look for a root, logarithm or division outside its range"
 
 
-def _requirements(form: WeakForm, term: CheckedTerm, p: ParameterDict) -> Requirements:
-    return term.requirements(form.inputs(term), p)
+def _requirements(form: WeakForm, term: CheckedTerm, domain: Domain, p: ParameterDict) -> Requirements:
+    return term.requirements(form.inputs(term, domain if term.requirements.varies else None), p)
 
 
 def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
@@ -36,11 +37,11 @@ def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
 
     Data that are not finite and a missing support need no test there, since the solve then fails.
     """
-    p = form.named(parameters)
-    tests = [test.constant(p) for _, test in form.requires]
+    p, domain = form.named(parameters), form.domain_at(parameters)
+    tests = [test.constant(p) for _, test in form.requires] + all_hold(shape_tests(form, domain))
     for term in form.terms:
-        if term.requirements.used_names:
-            tests += [all_true(passed) for passed in _requirements(form, term, p).values()]
+        if term.requirements.used_names or (term.requirements.varies and form.shape is not None):
+            tests += [all_true(passed) for passed in _requirements(form, term, domain, p).values()]
     return ops.namespace(tests).array(tests, bool).all()
 
 
@@ -48,7 +49,7 @@ def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Arra
     """Whether no term is negative at any sample point, in which case the form cannot be indefinite."""
     tests: list[Any] = []
     for term in (term for term in form.terms if term.may_be_indefinite):
-        blocks = term.coefficients(form.inputs(term), form.named(parameters)).blocks
+        blocks = term.coefficients(form.inputs(term, form.domain_at(parameters)), form.named(parameters)).blocks
         xp = ops.namespace(blocks)
         orders = sorted({a for pair in blocks for a in pair})
         zero = 0 * next(iter(blocks.values()))
@@ -60,23 +61,23 @@ def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Arra
 
 def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
     """Raise an `RfemError` that says why, if the problem is ill posed."""
-    p = form.named(parameters)
-    case = repr(form.name) + (f" with {form.label(parameters)}" if len(parameters) else "")
+    p, case = form.named(parameters), form.case_label(parameters)
     for message, test in form.requires:
         if not test.constant(p):
             raise RfemError(f"The problem {case} is not well posed: {message}.")
+    domain = checked_domain(form, parameters)
     actions = []
     for term in form.all_terms:
-        samples = form.samples(term)
-        coefficients = term.coefficients(form.inputs(term), p)
+        samples = form.samples(term, domain)
+        coefficients = term.coefficients(form.inputs(term, domain), p)
         is_finite = _is_finite(coefficients)
-        requirements = _requirements(form, term, p)
+        requirements = _requirements(form, term, domain, p)
         for message, passed in requirements.items():
             _require(passed | ~is_finite, samples, case, term.label, message)
         _require(is_finite, samples, case, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
         actions.append(_action(coefficients, form.components))
     for condition in form.supports:
-        samples = form.samples(condition)
+        samples = form.samples(condition, domain)
         _require(_is_finite(condition.data(samples.points.T, p)), samples, case, condition.label, _NOT_FINITE)
     # What follows depends only on where the terms act, which rarely changes with the parameters.
     signature = b"".join(np.packbits(mask).tobytes() for action in actions for mask in action)
@@ -186,7 +187,7 @@ def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:
         for samples, direction in supports:
             displacements = (np.asarray(motions.at(samples.points.T)).T * direction[..., None]).sum(1)
             rows.append(displacements[piece_of[samples.parts] == piece])
-        rows += [(motions.coefficients[:, :, 1:] @ link.shift).T for link in form.links]
+        rows += [(motions.coefficients[:, :, 1:] @ form.domain.coarse_mesh().period(link)).T for link in form.links]
         _, strengths, combinations = np.linalg.svd(np.concatenate(rows), full_matrices=False)
         tolerance = ROLLER_RANK_TOLERANCE if form.rollers else RANK_TOLERANCE
         found.append(motions.combined(combinations[strengths <= tolerance * strengths[0]]))

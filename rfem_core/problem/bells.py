@@ -24,8 +24,9 @@ class Bell:
     """`shape` gives the centre and the radius for the parameters.
 
     The radius is `share` of a cell of the initial mesh. The centre lies at one of the points `near`, or between them.
+    Those are for the default shape, and move with it. There are none if the centre stays while the cells move.
     """
 
     shape: Pointwise[tuple[Array, Array]]
     share: float
-    near: Float[np.ndarray, "n d"]
+    near: Float[np.ndarray, "n d"] | None

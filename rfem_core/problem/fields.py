@@ -78,7 +78,7 @@ class Fields:
 
     @cached_property
     def _least_radius(self) -> float:
-        return NEAR_AXIS * self._form.domain.fixed_points()[:, 0].max()
+        return NEAR_AXIS * self._form.domain.placed_points()[:, 0].max()
 
     @cached_property
     def _hoop_strain(self) -> Array:

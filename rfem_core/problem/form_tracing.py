@@ -6,24 +6,41 @@ import dataclasses
 from types import MappingProxyType
 from typing import Any
 
-from rfem_core.mesh.fitting import as_domain
+import numpy as np
+
+from rfem_core.mesh.domain import Domain
+from rfem_core.mesh.fitting import as_domain, placed_domain
 from rfem_core.mesh.periodic import Link
+from rfem_core.mesh.shape import Shape
 from rfem_core.problem.checked_terms import Setting, all_true, checked_term
 from rfem_core.problem.coefficients import Point, field_value
 from rfem_core.problem.output_tracing import checked_output
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.shape_checks import checked_domain, require_all
+from rfem_core.problem.shapes import traced_shape
 from rfem_core.problem.supports import require_outer, supports_of
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.problem.zero_mean import with_zero_mean
 from rfem_core.util.arrays import Array
 
 
-def traced_form(problem: Problem) -> WeakForm:
+def _default_domain(problem: Problem, shape: Shape) -> Domain:
+    defaults = {name: np.float64(parameter.default) for name, parameter in problem.parameters.items()}
+    label = ", ".join(f"{name} = {defaults[name]:.6g}" for name in shape.names)
+    with np.errstate(all="ignore"):
+        domain = placed_domain(problem.domain, shape, defaults)
+        require_all(shape.tests(domain.coarse_mesh()), repr(problem.name) + f" with its default {label}" * bool(label))
+    return domain
+
+
+def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
+    """Its `shape` is given if that has been traced already."""
     m, dimension, names = problem.components, problem.dimension, list(problem.parameters)
     setting = Setting(m, dimension, names, bool(problem.axisymmetric))
-    domain = as_domain(problem.domain)
+    shape = shape or traced_shape(problem)
+    domain = as_domain(problem.domain) if shape is None else _default_domain(problem, shape)
 
     def traced_test(test: Any) -> Pointwise[Array]:
         return Pointwise(lambda x, p: all_true(test(p)), dimension, names, "A test in `requires`")
@@ -58,10 +75,12 @@ def traced_form(problem: Problem) -> WeakForm:
         rollers=rollers,
         links=tuple(Link(first, second, domain.translation(first, second)) for first, second in problem.periodic),
         is_axisymmetric=setting.is_axisymmetric,
+        shape=shape,
     )
     if problem.zero_mean:
         form = with_zero_mean(form)
-    if not problem.outputs:
-        return form
     outputs = {name: checked_output(name, output, form) for name, output in problem.outputs.items()}
-    return dataclasses.replace(form, outputs=MappingProxyType(outputs))
+    if outputs:
+        form = dataclasses.replace(form, outputs=MappingProxyType(outputs))
+    checked_domain(form, form.defaults)
+    return form

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rfem_core.mesh.names import AXES, OnAxis, Place, Without, common_part, component_numbers
+from rfem_core.mesh.names import AXES, Place, Without, common_part, component_numbers
 from rfem_core.problem.checked_outputs import CheckedOutput, Kind, Share
 from rfem_core.problem.checked_terms import place_marker, point_or_name
 from rfem_core.problem.dirichlet import Condition, Roller
@@ -35,7 +35,11 @@ def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
         require_outer(form.domain, output.on, what)
     kind = next(kind for own, kind in _KINDS.items() if isinstance(output, own))
     is_mean_on_boundary = kind is Kind.MEAN and output.on is not None
-    if is_mean_on_boundary and form.is_axisymmetric and not form.domain.has_faces(Without(output.on, (OnAxis(),))):
+    if (
+        is_mean_on_boundary
+        and form.is_axisymmetric
+        and not form.domain.has_faces(Without(output.on, (form.domain.axis(),)))
+    ):
         raise RfemError(f"{what} is a mean over the axis, which has no area. Use AtPoint or Maximum there.")
     return CheckedOutput(name, kind, place_marker(what, output.region, output.on, form.dimension), quantity)
 

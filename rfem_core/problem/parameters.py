@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -84,6 +86,18 @@ def fraction_of(parameter: Parameter, value: Array) -> Array:
         xp = ops.namespace(value)
         return xp.log(xp.maximum(value, TINY) / parameter.low) / np.log(parameter.high / parameter.low)
     return (value - parameter.low) / (parameter.high - parameter.low)
+
+
+def spread_cases(parameters: Mapping[str, Parameter], count: int) -> Float[np.ndarray, "n p"]:
+    """Corners of the ranges, and so many more cases. Saved models depend on them.
+
+    The steps are the roots of different primes, so the cases fill the ranges evenly.
+    """
+    size = len(parameters)
+    primes = itertools.islice((n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1))), size)
+    spread = np.arange(1, count + 1)[:, None] * np.sqrt(list(primes)) % 1
+    fractions = np.vstack([np.zeros(size), np.ones(size), np.eye(size), 1 - np.eye(size), spread])
+    return np.column_stack([value_at(p, column) for p, column in zip(parameters.values(), fractions.T)])
 
 
 class NamedValues(dict[str, Array]):

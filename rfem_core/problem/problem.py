@@ -7,8 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from rfem_core.mesh.domain import Domain
-from rfem_core.mesh.fitting import GivenDomain, as_domain, settled
+from rfem_core.mesh.fitting import GivenDomain, as_domain, blocks_of, settled
 from rfem_core.mesh.names import Place
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.problem.checked_terms import point_or_name
@@ -31,6 +33,9 @@ class Problem:
     - `periodic`: pairs of boundaries that match by a translation, such as `[("xmin", "xmax")]`.
     - `zero_mean`: for a problem that nothing else holds in place. Its loads must balance.
     - `axisymmetric`: x is the radius of a body of revolution, and integrals are over all of it.
+    - `shape`: `f(x, p)` moves every point of the domain. `{boundary: f}` moves those boundaries or interfaces; the
+      other ones keep their line or surface, and the inside follows. Coefficients, outputs, probes and results are
+      all in the moved domain.
     - `outputs`: from name to `Integral`, `Mean`, `Maximum`, `AtPoint` or `BoundaryReaction`.
     - `parameters`: from name to `Parameter`.
     - `requires`: from a message to a test `f(p)` that the parameters must pass.
@@ -51,10 +56,9 @@ class Problem:
     periodic: Sequence[tuple[Place, Place]] = ()
     zero_mean: bool = False
     axisymmetric: bool = False
+    shape: PointFunction | Mapping[Place, PointFunction] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "domain", settled(self.domain))
-        domain = as_domain(self.domain)
         if not isinstance(self.terms, list | tuple) or not all(isinstance(term, Term) for term in self.terms):
             raise RfemError("`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)].")
         # Copies, so that the problem does not change with its caller's lists.
@@ -74,7 +78,10 @@ class Problem:
                     "BoundaryReaction, such as rfem.Mean(lambda u, x, p: u.value)."
                 )
         object.__setattr__(self, "periodic", _pairs(self.periodic))
-        self._check_places(domain)
+        object.__setattr__(self, "shape", _checked_shape(self.shape))
+        defaults = {name: parameter.default for name, parameter in self.parameters.items()}
+        object.__setattr__(self, "domain", settled(self.domain, defaults))
+        self._check_places(as_domain(self.domain))
 
     def _check_places(self, domain: Domain) -> None:
         parts: list[Term | Output] = [*self.terms, *self.outputs.values()]
@@ -85,7 +92,11 @@ class Problem:
                 domain.check_place(part.region, part.on)
             if isinstance(part, PointLoad | AtPoint):
                 at = part.at if isinstance(part, PointLoad) else part.point
-                domain.check_point(point_or_name(at, self.dimension, repr(part)), repr(part))
+                at = point_or_name(at, self.dimension, repr(part))
+                if not (has_shape(self) and isinstance(at, np.ndarray)):  # each case is checked then
+                    domain.check_point(at, repr(part))
+        for on in self.shape if isinstance(self.shape, Mapping) else ():
+            domain.check_movable(on)
         for on in self.dirichlet:
             domain.separated(on)
         for first, second in self.periodic:
@@ -113,6 +124,22 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, {self.domain!r}, terms={list(self.terms)}, parameters={list(self.parameters)})"
+
+
+def has_shape(problem: Problem) -> bool:
+    blocks = blocks_of(problem.domain)
+    return problem.shape is not None or (blocks is not None and bool(blocks.named_lines))
+
+
+def _checked_shape(shape: Any) -> Any:
+    if isinstance(shape, Mapping) and all(map(callable, shape.values())):
+        return dict(shape) or None
+    if shape is None or callable(shape):
+        return shape
+    raise RfemError(
+        "`shape` is a function f(x, p) that gives the new position of a point, or a dict from boundaries to such "
+        f"functions; got {shape!r}."
+    )
 
 
 def _pairs(periodic: object) -> tuple[tuple[Place, Place], ...]:

@@ -17,18 +17,24 @@ from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.surrogates import stiffness_near
 from rfem_core.problem.terms import Coefficients
+from rfem_core.problem.tracks import Track
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import Array, Scalar
 
 
 class Spread(NamedTuple):
-    """A bell, its radius as a share of a cell, and its integral over the domain."""
+    """A bell, its radius as a share of a cell, and its integral over the domain. A `track` gives it for each case."""
 
-    centre: Float[np.ndarray, " d"]
-    radius: float
+    centre: Float[Array, " d"]
+    radius: Scalar
     share: float
-    volume: float
+    volume: Scalar
+    track: Track
+
+    def at(self, p: ParameterDict) -> Spread:
+        [centre], [growth] = self.track(p)
+        return self._replace(centre=centre, radius=growth * self.radius, volume=growth ** len(centre) * self.volume)
 
     def density(self, x: Point) -> Array:
         return bell(x, self.centre, self.radius) / self.volume
@@ -52,10 +58,11 @@ def smeared(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[S
 
 def _source(load: CheckedTerm, spread: Spread) -> CheckedTerm:
     def coefficients(x: Point, p: ParameterDict) -> Coefficients:
-        return Coefficients({}, {0: load.coefficients.at(spread.centre, p).loads[0] / spread.volume})
+        own = spread.at(p)
+        return Coefficients({}, {0: load.coefficients.at(own.centre, p).loads[0] / own.volume})
 
-    shape: Pointwise[Any] = load.coefficients.derived(lambda x, p: (spread.centre, spread.radius))
-    own = Bell(shape, spread.share, spread.centre[None])
+    shape: Pointwise[Any] = load.coefficients.derived(lambda x, p: spread.at(p)[:2])
+    own = Bell(shape, spread.share, spread.track.near)
     return added_term(load.label, None, None, load.coefficients.derived(coefficients), bell=own)
 
 
@@ -65,8 +72,9 @@ def _springs(form: WeakForm, pin: Condition, spreads: Sequence[Spread]) -> Check
     stiffness = stiffness_near(form, np.array([spread.centre for spread in spreads]))
 
     def coefficients(x: Point, p: ParameterDict) -> Coefficients:
-        rates = [stiffness(p) * spread.radius ** (form.dimension - 2) * spread.density(x) for spread in spreads]
-        pull = ops.total(rate * pin.data.at(spread.centre, p) for rate, spread in zip(rates, spreads))
+        placed = [spread.at(p) for spread in spreads]
+        rates = [stiffness(p) * spread.radius ** (form.dimension - 2) * spread.density(x) for spread in placed]
+        pull = ops.total(rate * pin.data.at(spread.centre, p) for rate, spread in zip(rates, placed))
         return Coefficients({(0, 0): ops.total(rates) * np.diag(direction)}, {0: pull * direction})
 
     return added_term(pin.label, None, None, pin.data.derived(coefficients))

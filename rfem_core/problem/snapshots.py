@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,9 +15,10 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.fitting import GivenDomain, as_domain, fit
 from rfem_core.problem.closures import summary
 from rfem_core.problem.form_tracing import traced_form
-from rfem_core.problem.problem import Problem
+from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import Term
 from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util.arrays import untraced
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -37,14 +39,14 @@ def weak_form(problem: Problem) -> WeakForm:
 
 def _snapshot(problem: Problem) -> _Snapshot:
     if "_snapshot" not in vars(problem):
-        form = traced_form(problem)
+        form = traced_form(problem, vars(problem).get("_shape"))
         attributes = [(part, dict(vars(part))) for part in (*problem.terms, *problem.outputs.values())]
         vars(problem).setdefault("_snapshot", _Snapshot(form, attributes, _closures(problem)))
     return vars(problem)["_snapshot"]
 
 
 def _closures(problem: Problem) -> Hashable:
-    return summary(problem.terms, problem.dirichlet, problem.outputs)
+    return summary(problem.terms, problem.dirichlet, problem.outputs, problem.shape)
 
 
 def check_unchanged(problem: Problem) -> None:
@@ -79,14 +81,17 @@ def _sampled(form: WeakForm) -> np.ndarray:
         arrays += jax.tree.leaves([term.coefficients(form.inputs(term), p) for term in form.all_terms])
         arrays += [np.asarray(c.data(form.samples(c).points.T, p)) for c in form.supports]
         arrays += [output.probe(form.anchor(output.place), p) for output in form.outputs.values()]
+        if form.shape is not None:
+            arrays.append(form.shape.probe(form.domain.coarse_mesh().at_rest(), p))
     return np.concatenate([np.ravel(array) for array in arrays])
 
 
 def fitted(problem: Problem, mesh: Any) -> tuple[Problem, Mesh | None]:
-    """The problem and the mesh that users gave, made to share one domain."""
+    """The problem and the mesh that users gave, made to share one domain. The mesh is at rest."""
     if mesh is None:
         return problem, None
-    domain, mesh = fit(problem.domain, mesh, problem.name)
+    shape = untraced(partial(weak_form, problem)).shape if has_shape(problem) else None
+    domain, mesh = fit(problem.domain, mesh, problem.name, shape)
     if domain is problem.domain:
         return problem, mesh
     return _on_domain(problem, _SameTopology(domain, mesh.topology)), mesh
@@ -101,6 +106,8 @@ class _SameTopology:
 @cached_on_owner
 def _on_domain(problem: Problem, other: _SameTopology) -> Problem:
     """The problem on another domain, with the functions that are already traced unless they depend on it."""
+    if weak_form(problem).shape is not None:
+        return standing_in(problem, other.domain)
     moved = problem.replace(domain=other.domain)
     if weak_form(problem).depends_on_domain:
         return moved
@@ -123,6 +130,7 @@ def standing_in(problem: Problem, domain: GivenDomain) -> Problem:
     """The problem on a mesh that rfem has made of its domain. Users still see the one that they gave."""
     other = problem.replace(domain=domain)
     vars(other)["_given"] = as_given_problem(problem)
+    vars(other)["_shape"] = weak_form(problem).shape
     return other
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rfem_core.mesh.domain import Domain
-from rfem_core.mesh.names import Facing, OnAxis, Place, Without, as_given
+from rfem_core.mesh.names import Facing, Place, Without, as_given
 from rfem_core.problem.checked_terms import Setting
 from rfem_core.problem.coefficients import coefficient_value, is_plain_zero
 from rfem_core.problem.dirichlet import Condition, Roller, conditions_on
@@ -75,7 +75,7 @@ def _along_axis(roller: Roller, facing: Facing) -> Condition:
 
 def _around_axis(supports: Supports, domain: Domain, setting: Setting) -> Supports:
     """The axis is no boundary: data on `boundary` leave it out, and all that holds there is u_r = 0."""
-    radii = domain.fixed_points()[:, 0]
+    radii = domain.placed_points()[:, 0]
     if setting.dimension == 3:
         raise RfemError("An axisymmetric problem is posed on its section, in 2D or 1D, with x as the radius.")
     if radii.min() < -RADIUS_SLACK * radii.max():
@@ -83,7 +83,7 @@ def _around_axis(supports: Supports, domain: Domain, setting: Setting) -> Suppor
             f"In an axisymmetric problem x is the radius, but the domain reaches x = {radii.min():.6g}. Model the half "
             "with x >= 0."
         )
-    axis = OnAxis()
+    axis = domain.axis()
     if not domain.has_faces(Without(axis, ())):
         return supports
     is_vector = setting.components == setting.dimension == 2

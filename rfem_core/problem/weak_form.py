@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without
 from rfem_core.mesh.periodic import Link
+from rfem_core.mesh.shape import Shape
 from rfem_core.problem.checked_outputs import CheckedOutput
 from rfem_core.problem.checked_terms import CheckedTerm, place_marker
 from rfem_core.problem.dirichlet import Condition, Roller
@@ -61,6 +62,8 @@ class WeakForm:
     motions: Motions | None = None
     gauge: tuple[Condition, ...] = ()
     outputs: Mapping[str, CheckedOutput] = dataclasses.field(default_factory=dict)
+    # With a shape, `domain` is placed for the default parameters.
+    shape: Shape | None = None
 
     @property
     def dimension(self) -> int:
@@ -97,7 +100,7 @@ class WeakForm:
     @property
     def depends_on_domain(self) -> bool:
         """Whether on another mesh it must be made anew."""
-        return bool(self.extras or self.outputs)
+        return bool(self.extras or self.outputs or self.shape)
 
     @cached_property
     def is_homogeneous(self) -> bool:
@@ -122,24 +125,25 @@ class WeakForm:
     def _known_samples(self) -> dict[object, Samples]:
         return {}
 
-    def samples(self, part: CheckedTerm | Condition | Roller) -> Samples:
-        """Points where a term or a support acts."""
+    def placed(self, mesh: Mesh, parameters: ParameterVector) -> Any:
+        """The mesh in the shape of a case. Both may be traced."""
+        return mesh if self.shape is None else self.shape.placed(mesh, self.named(parameters))
+
+    def domain_at(self, parameters: ParameterVector) -> Domain:
+        return self.domain if self.shape is None else self.domain.placed_by(partial(self.placed, parameters=parameters))
+
+    def samples(self, part: CheckedTerm | Condition | Roller, domain: Domain | None = None) -> Samples:
+        """Points where a term or a support acts: at the defaults, or in the `domain` of another case."""
+        if domain is not None and domain is not self.domain:
+            return _sampled(domain, part)
         if part not in self._known_samples:
-            self._known_samples[part] = self._sampled(part)
+            self._known_samples[part] = _sampled(self.domain, part)
         return self._known_samples[part]
 
-    def _sampled(self, part: CheckedTerm | Condition | Roller) -> Samples:
-        if not isinstance(part, CheckedTerm):
-            return self.domain.sample(on=part.on)
-        if part.at is None:
-            return self.domain.sample(part.region, part.on)
-        points = np.asarray(self.domain.coarse_mesh().points_at(part.at))
-        return Samples(points, np.zeros(len(points), int))
-
-    def inputs(self, term: CheckedTerm) -> Float[np.ndarray, "k n"]:
-        """What the functions of a term take, at its samples."""
-        points, _, normals = self.samples(term)
-        return np.hstack([points, *([normals] if normals is not None and term.uses_normal else [])]).T
+    def inputs(self, term: CheckedTerm, domain: Domain | None = None) -> Any:
+        """What the functions of a term take, at its samples, as an array of shape (k, n)."""
+        points, _, normals = self.samples(term, domain)
+        return (ops.concatenate([points, normals], 1) if normals is not None and term.uses_normal else points).T
 
     def holding_place(self, condition: Condition | Roller) -> Place:
         """The part of a support's boundary that no later one of its kind takes over."""
@@ -170,7 +174,10 @@ class WeakForm:
 
     def is_periodic_on(self, mesh: Mesh) -> Array | bool:
         """Whether the nodes of a moved mesh still match."""
-        return ops.product(mesh.periodic_gap(link) <= PERIODIC_MISMATCH for link in self.links) > 0
+        return ops.product(self.is_link_kept(link, mesh) for link in self.links) > 0
+
+    def is_link_kept(self, link: Link, mesh: Mesh) -> Array:
+        return mesh.periodic_gap(link) <= PERIODIC_MISMATCH
 
     def named(self, parameters: ParameterVector) -> ParameterDict:
         return NamedValues((name, parameters[i]) for i, name in enumerate(self.parameters))
@@ -178,9 +185,21 @@ class WeakForm:
     def label(self, parameters: ParameterVector) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.parameters, parameters))
 
+    def case_label(self, parameters: ParameterVector) -> str:
+        return repr(self.name) + (f" with {self.label(parameters)}" if len(parameters) else "")
+
     def at_label(self, parameters: ParameterVector) -> str:
         """The words that tell, in a message, which case is meant."""
         return f" at {self.label(parameters)}" if self.parameters else ""
+
+
+def _sampled(domain: Domain, part: CheckedTerm | Condition | Roller) -> Samples:
+    if not isinstance(part, CheckedTerm):
+        return domain.sample(on=part.on)
+    if part.at is None:
+        return domain.sample(part.region, part.on)
+    points: Any = domain.coarse_mesh().points_at(part.at)
+    return Samples(points, np.zeros(len(points), int))
 
 
 @cached_on_owner

@@ -33,7 +33,7 @@ def with_zero_mean(form: WeakForm) -> WeakForm:
         )
     # Pivoting picks the components that the motions move most, and least alike.
     points = form.domain.fixed_points()
-    pivots = qr(np.reshape(motions.at(points.T), (count, -1)), mode="r", pivoting=True)[1][:count]
+    pivots = qr(np.reshape(motions.at(form.domain.placed_points().T), (count, -1)), mode="r", pivoting=True)[1][:count]
     gauge: list[Condition] = []
     for component, index in zip(*np.divmod(pivots, len(points))):
         spot = Spot(tuple(points[index].tolist()))

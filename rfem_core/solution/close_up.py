@@ -22,6 +22,7 @@ from rfem_core.fem.assembler import UnstructuredAssembler, residual, space_of
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.mesh.fitting import as_domain
 from rfem_core.mesh.names import Chosen, Place, Without
+from rfem_core.mesh.tensor import tensor_mesh
 from rfem_core.mesh.zoom import LAYERS, SHRINKAGE, Zoom
 from rfem_core.outputs.sampling import Function, function_of, quantity_at, quantity_in, state_quantity
 from rfem_core.problem.checked_outputs import Quantity
@@ -65,7 +66,7 @@ class CloseUp(NamedTuple):
 def close_up(result: Result, given: Function, point: np.ndarray) -> CloseUp:
     """`given` is the result's function, or a better one."""
     form, mesh = result.discretisation.form, result.mesh
-    initial = result.discretisation.initial
+    initial = result.discretisation.initial_at(result.parameters)
     least_radius = LEAST_RADIUS * float(np.median(initial.sizes()))
     if form.dimension == 1:
         return _of_interval(result, point, least_radius)
@@ -131,13 +132,14 @@ def _solved(form: WeakForm, zoom: Zoom, parameters: np.ndarray, given: Function)
 def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> CloseUp:
     """An interval is cheap to solve whole. Its ends are reached through its cells."""
     discretisation, parameters = result.discretisation, np.asarray(result.parameters)
-    nodes = np.ravel(discretisation.initial.points)
+    initial: Any = discretisation.initial_at(parameters)
+    nodes = np.ravel(initial.points)
     nodes = nodes[np.abs(nodes - point[0]) > least_radius]
     radius = np.abs(nodes - point[0]).min() / 2
     radii = radius * SHRINKAGE ** np.arange(LAYERS + 1)
-    ends = np.ravel(discretisation.form.domain.fixed_points())
+    [ends] = initial.lines
     added = np.concatenate([point, point - radii, point + radii]).clip(ends[0], ends[-1])
-    mesh = discretisation.initial.moved([np.unique(np.concatenate([nodes, ends, added]))])
+    mesh = tensor_mesh(initial.blocks, [np.unique(np.concatenate([nodes, ends, added]))], initial.placed_lines)
     equation = equation_of(discretise(discretisation.problem, mesh.topology, DEGREES[1], None))
     u = checked_solve(equation, mesh, parameters).state.u
     distances = np.abs(mesh.centres()[:, 0] - point[0])

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.concentration import left_out, left_out_message, stored_outside
+from rfem_core.equations.concentration import left_out, left_out_notes, stored_outside
 from rfem_core.equations.discretisation import discretise, executable
 from rfem_core.equations.guard import DOUBTFUL, ESTIMATING, TIGHT, Checked, checked_solve, rule_for_cases, search_demand
 from rfem_core.equations.norm import Norm, constant, norm_of
@@ -85,7 +85,9 @@ class Estimator:
 
     def __init__(self, equation: Equation) -> None:
         self.discretisation = discretisation = equation.discretisation
-        self._left_out = left_out(equation)
+        self.equation = equation
+        # Found now, since a compiled program may be the first to ask.
+        left_out(equation, discretisation.form.defaults)
         self._enriched = executable(discretisation, discretisation.assembler.enriched)
         self._demand = search_demand(discretisation, ESTIMATING, lifted=False)
         fine, degree = self._enriched(discretisation.initial)
@@ -110,9 +112,9 @@ class Estimator:
         difference = ops.where(ops.absolute(difference) <= ROUNDING * offset, 0.0, difference)
         gap, _ = rich.assembler.energy(fine, p, difference, rule, False)
         norm = norm_of(rich, fine, parameters, rule, better)
-        if self._left_out is not None:
+        if (balls := left_out(self.equation, parameters)) is not None:
             space, varying = space_of(rich.assembler), better.u - constant(rich.assembler, fine, norm.level)
-            gap, size = (stored_outside(space, fine, p, v, self._left_out) for v in (difference, varying))
+            gap, size = (stored_outside(space, fine, p, v, balls) for v in (difference, varying))
             norm = norm._replace(size=ops.where(size > 2 * norm.savings, size - norm.savings, size))
         return Comparison((ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)) ** 0.5, difference, norm)
 
@@ -140,7 +142,7 @@ class Estimator:
         jumps = jumps_of(result.equation, parameters, to_host((result.mesh, result.state.u)))
         if len(jumps.sizes):
             return Estimate(value, [Doubt(np.inf, jump_message(form, jumps))])
-        notes = () if self._left_out is None else (left_out_message(result.equation),)
+        notes = left_out_notes(result.equation, parameters)
         hidden = self.quadrature_doubt(better, value, hidden_error(better, comparison))
         return Estimate(
             value,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.equations.concentration import left_out, left_out_message
+from rfem_core.equations.concentration import left_out, left_out_notes
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.surrogates import jumps_of
 from rfem_core.fem.assembler import space_of
@@ -49,10 +49,10 @@ def cell_errors(result: Result) -> Float[np.ndarray, " cells"]:
 
 def fading(result: Result) -> Float[np.ndarray, " cells"] | float:
     """1, but towards a force in a point, whose own error no mesh brings down."""
-    balls = left_out(result.equation)
+    balls = left_out(result.equation, result.parameters)
     if balls is None:
         return 1.0
-    gaps, owners = nearest(result.mesh.centres(), balls.centres)
+    gaps, owners = nearest(result.mesh.centres(), np.asarray(balls.centres))
     return np.minimum(gaps / balls.radii[owners], 1.0) ** (2 * result.mesh.dimension)
 
 
@@ -61,4 +61,4 @@ def large_estimate(result: Result) -> Estimate:
     value = float(np.sqrt((fading(result) * cell_errors(result)).sum()))
     jumps = jumps_of(result.equation, np.asarray(result.parameters), to_host((result.mesh, result.state.u)))
     doubts = [Doubt(np.inf, jump_message(result.discretisation.form, jumps))] if len(jumps.sizes) else []
-    return Estimate(value, doubts, () if left_out(result.equation) is None else (left_out_message(result.equation),))
+    return Estimate(value, doubts, left_out_notes(result.equation, result.parameters))

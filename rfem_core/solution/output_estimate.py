@@ -113,7 +113,7 @@ def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]
             f"{start} leaves out that {pins[0].label} carry a force. A point or a line gives way under it without "
             "limit as the mesh gets finer, though slowly. Hold the true area of the support."
         )
-    balls = left_out(equation)
+    balls = left_out(equation, singularities.result.parameters)
     is_local = output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
     if balls is not None and is_local and not balls.is_outside(singularities.location(output)):
         yield (

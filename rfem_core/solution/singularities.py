@@ -79,8 +79,16 @@ def exponent_at(result: Result, point: np.ndarray) -> float:
 
 def _is_on_periodic_boundary(result: Result, point: np.ndarray) -> bool:
     """There the point has a partner, and the close-up would take the boundary for a free one."""
-    images = [point + sign * link.shift for link in result.discretisation.form.links for sign in (1, -1)]
-    return bool(images) and bool(len(result.mesh.holding(np.array(images)).cell))
+    mesh = result.mesh
+    for link in result.discretisation.form.links:
+        period, slack = mesh.period(link), LEAST_STEP * np.median(mesh.sizes())
+        if np.abs(period).max() < slack:  # the seam of a ring
+            seam = np.asarray(mesh.points)[mesh.boundary_faces(link.first).ravel()]
+            if np.abs(seam - point).max(1).min() < slack:
+                return True
+        elif len(mesh.holding(np.array([point + period, point - period])).cell):
+            return True
+    return False
 
 
 class Singularities:
@@ -121,10 +129,11 @@ class Singularities:
 
     def _loaded_pins(self, output: CheckedOutput) -> np.ndarray:
         """The points in the output's place at which a pin makes its gradient infinite."""
-        pins = [found.points for found in concentrations(self.result.equation) if isinstance(found.part, Condition)]
+        pins = [found.part for found in concentrations(self.result.equation) if isinstance(found.part, Condition)]
         if not pins or not output.quantity.uses_gradient or output.kind not in (Kind.MAXIMUM, Kind.AT_POINT):
             return self.loads[:0]
-        points, mesh = np.vstack(pins), self.result.mesh
+        mesh, domain = self.result.mesh, self.form.domain_at(self.result.parameters)
+        points = np.vstack([self.form.samples(pin, domain).points for pin in pins])
         if output.kind is Kind.AT_POINT:
             places = np.asarray(mesh.points_at(output.at))
         elif output.place.on is not None:
@@ -225,11 +234,12 @@ class Singularities:
             return None
         mesh, point = self.result.mesh, self.location(output)
         steps = np.array(list(itertools.product((0, 1, -1), repeat=len(self.form.links))))
-        images, cells, _ = mesh.holding(point + steps @ [link.shift for link in self.form.links])
+        partners = point + steps @ [mesh.period(link) for link in self.form.links]
+        images, cells, _ = mesh.holding(partners)
         rows = np.searchsorted(mesh.stored_cells, cells)
         materials = np.column_stack([mesh.region_cells(term.region)[rows] for term in material_terms(self.form)])
         # At a plain interface, each of two materials keeps to its own side along some axis.
-        centres = mesh.centres()[cells] - (point + steps @ [link.shift for link in self.form.links])[images]
+        centres = mesh.centres()[cells] - partners[images]
         sides = [
             {own.tobytes() for own in np.column_stack([materials, centres[:, axis] > 0])} for axis in range(len(point))
         ]

@@ -19,6 +19,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.values import Outputs, unknown_output
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.snapshots import as_given_problem
 from rfem_core.solution.accuracy import true_error
 from rfem_core.solution.drawing import draw_result
 from rfem_core.solution.estimate import Estimate, estimator_of
@@ -53,7 +54,7 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """The problem that was solved."""
-        return self._result.discretisation.problem
+        return as_given_problem(self._result.discretisation.problem)
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -30,7 +30,9 @@ from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, rule_for_integrals
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.shape_checks import check_placed, is_well_placed
 from rfem_core.problem.snapshots import fitted, weak_form
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.cautions import caution
 from rfem_core.solution.result import Result
 from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
@@ -59,6 +61,7 @@ def solve(
     `mesh` is a `Mesh` or its node positions: one array an axis for a box, and points of shape `(n, d)`
     otherwise. Parameters that are left out take their defaults. The parameters and the positions may be traced,
     so `jax.grad`, `jax.vmap` and `jax.jit` work; a failure there gives NaN, since it cannot raise.
+    If the problem has a shape, the mesh is given that of these parameters, whichever it had.
     """
     problem, given_mesh = fitted(as_problem(problem), mesh)
     is_staged = inside_trace()
@@ -66,16 +69,22 @@ def solve(
     equation = untraced(set_up) if is_staged else set_up()
     mesh = equation.discretisation.initial if given_mesh is None else given_mesh
     vector = parameter_vector(problem.parameters, parameters)
-    if not is_traced(mesh) and not equation.discretisation.form.is_periodic_on(to_host(mesh)):
+    form = equation.discretisation.form
+    if not is_traced(mesh) and not form.is_periodic_on(to_host(mesh.at_rest())):
         raise RfemError("The periodic boundaries of the moved mesh do not match. Move each node and its partner alike.")
     if is_staged or is_traced(mesh, vector):
         known = {name: value for name, value in (parameters or {}).items() if not is_traced(value)}
         rules = untraced(partial(_rules_for_traced_values, equation, mesh, known))
+        if form.shape is not None:
+            mesh = _placer(form)(mesh.at_rest(), vector)
         state, outputs = _transformable(equation, rules)(mesh, vector)
         return solution_of(Result(mesh, vector, state, equation, rules.solution), outputs)
     with progress_bar(f"solve {problem.name}", 1, progress) as advance:
         equation.check(np.asarray(vector))
-        solution = solution_on(equation, mesh, np.asarray(vector))
+        placed = form.placed(to_host(mesh), vector)
+        if given_mesh is not None:
+            check_placed(form, placed, np.asarray(vector))
+        solution = solution_on(equation, placed, np.asarray(vector))
         caution(equation, [np.asarray(vector)], (result_of(solution).mesh, result_of(solution).state.u))
         advance(1)
     return solution
@@ -129,7 +138,8 @@ def report_quadrature(solution: Solution, checked: Checked) -> None:
 
 def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rules:
     """The defaults and the ends of the ranges stand in for traced values, and the initial mesh for a traced one."""
-    parameters = equation.discretisation.form.parameters
+    form = equation.discretisation.form
+    parameters = form.parameters
     stand_in = equation.discretisation.initial if is_traced(mesh) else to_host(mesh)
     vectors = []
     for end in ("default", "low", "high"):
@@ -137,14 +147,22 @@ def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, An
         vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
     equation.check(vectors[0])
     caution(equation, vectors[:1])
-    rule = rule_in_advance(equation, [(stand_in, vector) for vector in vectors])
+    with np.errstate(all="ignore"):
+        cases = [(form.placed(stand_in, vector), vector) for vector in vectors]
+        cases = [(own, vector) for own, vector in cases if is_well_placed(form, own)]
+    rule = rule_in_advance(equation, cases)
 
     def solutions() -> Iterator[tuple[Mesh, np.ndarray, Array]]:
-        for vector in vectors:
+        for own, vector in cases:
             with suppress(RfemError):
-                yield stand_in, vector, equation.solve_on_host(stand_in, vector, rule, False).u
+                yield own, vector, equation.solve_on_host(own, vector, rule, False).u
 
     return Rules(rule, rule_for_integrals(equation.discretisation, solutions()).rule)
+
+
+@cached_on_owner
+def _placer(form: WeakForm) -> Callable[[Mesh, ParameterVector], Mesh]:
+    return jax.jit(form.placed)
 
 
 @cached_on_owner
@@ -157,6 +175,7 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Paramete
         mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
         gap = quadrature_gap(discretisation, mesh, parameters, held, rules.solution)
         is_valid = equation.is_admissible(parameters) & (gap <= DOUBTFUL) & discretisation.form.is_periodic_on(mesh)
+        is_valid &= is_well_placed(discretisation.form, mesh)
         # Factors, so that derivatives become NaN too.
         validity = jnp.where(is_valid, 1.0, np.nan)
         output_validity = jnp.where(output_gap > DOUBTFUL_INTEGRAL, np.nan, validity)

@@ -15,7 +15,10 @@ from jaxtyping import Float
 from rfem_core.equations.discretisation import Discretisation, compiled
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import compiler
 from rfem_core.util.arrays import padded, to_host
+from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.devices import over_devices
 
 Row = TypeVar("Row")
@@ -35,7 +38,16 @@ class MeshFamily:
     many: Callable[[Float[np.ndarray, "batch p"]], Mesh]
 
 
-def constant_family(mesh: Mesh) -> MeshFamily:
+@cached_on_owner
+def _placer(form: WeakForm) -> Callable[[Mesh, np.ndarray], Mesh]:
+    return compiler.jit(jax.vmap(form.placed, (None, 0)), pointwise=False, older_generator=False)
+
+
+def constant_family(form: WeakForm, mesh: Mesh) -> MeshFamily:
+    """One mesh, in the shape of each case."""
+    if form.shape is not None:
+        return MeshFamily(partial(form.placed, mesh), partial(_placer(form), mesh.at_rest()))
+
     def copies(cases: np.ndarray) -> Mesh:
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(cases), *leaf.shape)), mesh)
 

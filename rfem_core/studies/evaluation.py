@@ -83,7 +83,10 @@ def evaluate(
         return np.column_stack([error_from_energies(form, rows.energy, exact, size, is_homogeneous > 0), dofs])
 
     errors = dict(
-        zip(MESHES, map(errors_on, (constant_family(discretisation.initial), constant_family(fixed), adapted)))
+        zip(
+            MESHES,
+            map(errors_on, (constant_family(form, discretisation.initial), constant_family(form, fixed), adapted)),
+        )
     )
     evaluation = Evaluation(estimated=is_estimated)
     if goal:

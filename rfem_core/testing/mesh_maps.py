@@ -12,6 +12,7 @@ from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.mesh_maps.breaches import domain_breach
 from rfem_core.objectives.ritz import ritz_energy
 from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.snapshots import fitted
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.util.arrays import to_host
@@ -35,13 +36,13 @@ def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lsha
     initial = small_mesh(problem, None)
     if initial.elements is not None:
         initial = small_mesh(problem, elements)
-    objective = ritz_energy(equation_on(problem, initial, 1, "auto"))
+    objective = ritz_energy(equation_on(fitted(problem, initial)[0], initial, 1, "auto"))
     instance = mesh_loss(objective, "adapt", mesh_map, None, MIN_QUALITY).mesh_map
     rng = np.random.default_rng(0)
     compiled = jax.jit(instance.mesh)
     for size in SIZES:
         try:
-            mesh = initial.moved(to_host(compiled(size * rng.normal(size=instance.size))).positions)
+            mesh = initial.at_rest().moved(to_host(compiled(size * rng.normal(size=instance.size))).positions)
         except RfemError as error:
             raise AssertionError(f"Variables of size {size:g} give an invalid mesh: {error}") from error
         except jax.errors.TracerArrayConversionError as error:

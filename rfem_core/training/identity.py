@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -12,7 +11,7 @@ import numpy as np
 from rfem_core.problem.checked_outputs import CheckedOutput
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition, Roller
-from rfem_core.problem.parameters import ParameterDict, value_at
+from rfem_core.problem.parameters import ParameterDict, spread_cases, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.snapshots import weak_form
 from rfem_core.problem.weak_form import WeakForm
@@ -26,6 +25,7 @@ PROBE_STRIDE = 0.618
 # A digest sums the data at up to so many points, for the ends of each range and for so many more cases.
 DIGEST_POINTS = 1024
 DIGEST_CASES = 96
+SHAPE_CASES = 24
 # Stored numbers match if they are this close, relative to the largest.
 MATCH = 1e-9
 
@@ -42,6 +42,8 @@ def outline(problem: Problem) -> dict[str, Any]:
         "pins": [[str(pin.on), pin.component] for pin in form.pins],
         "rollers": [str(roller.on) for roller in form.rollers],
         "periodic boundaries": [[str(link.first), str(link.second)] for link in form.links],
+        "shape's parts": [] if form.shape is None else form.shape.outline,
+        "defaults": [] if form.shape is None else [form.parameters[name].default for name in form.shape.names],
         "options": [name for name in ("zero_mean", "axisymmetric") if getattr(problem, name)],
     }
 
@@ -78,35 +80,36 @@ def _probe_values(form: WeakForm, part: Part, points: np.ndarray) -> np.ndarray:
     return np.stack([_data(part, points, form.named(parameters)) for parameters in cases])
 
 
-def _digest_cases(form: WeakForm) -> np.ndarray:
-    """The steps are the roots of different primes, so the cases fill the ranges evenly."""
-    count = len(form.parameters)
-    numbers = itertools.count(2)
-    primes = itertools.islice((n for n in numbers if all(n % k for k in range(2, math.isqrt(n) + 1))), count)
-    spread = np.arange(1, DIGEST_CASES + 1)[:, None] * np.sqrt(list(primes)) % 1
-    fractions = np.vstack([np.zeros(count), np.ones(count), np.eye(count), 1 - np.eye(count), spread])
-    return np.column_stack([value_at(p, column) for p, column in zip(form.parameters.values(), fractions.T)])
-
-
 def _digest(form: WeakForm, part: Part) -> np.ndarray:
-    """For each case: a sum of all data with uneven weights, and the sum of their sizes."""
+    """The sums of all data, for each case."""
     points = _inputs(form, part)
     points = points[:: math.ceil(len(points) / DIGEST_POINTS)]
-    sums = []
-    for parameters in _digest_cases(form):
-        data = np.nan_to_num(_data(part, points, form.named(parameters)).ravel(), posinf=0.0, neginf=0.0)
-        sums.append((data @ (1 + PROBE_STRIDE * np.arange(len(data)) % 1), np.abs(data).sum()))
-    return np.array(sums)
+    cases = spread_cases(form.parameters, DIGEST_CASES)
+    return np.array([_sums(_data(part, points, form.named(parameters))) for parameters in cases])
 
 
-def _has_digest(form: WeakForm, part: Part, stored: np.ndarray) -> bool:
-    own = _digest(form, part)
+def _sums(data: np.ndarray) -> tuple[float, float]:
+    """One with uneven weights, and that of the sizes."""
+    data = np.nan_to_num(data.ravel(), posinf=0.0, neginf=0.0)
+    return data @ (1 + PROBE_STRIDE * np.arange(len(data)) % 1), np.abs(data).sum()
+
+
+def _is_same_digest(own: np.ndarray, stored: np.ndarray) -> bool:
     return own.shape == stored.shape and bool((np.abs(own - stored) <= MATCH * stored[:, 1:]).all())
+
+
+def _shape_digest(form: WeakForm) -> np.ndarray:
+    assert form.shape is not None
+    mesh, cases = form.domain.coarse_mesh().at_rest(), spread_cases(form.parameters, SHAPE_CASES)
+    with np.errstate(all="ignore"):
+        return np.array([_sums(form.shape.probe(mesh, form.named(parameters))) for parameters in cases])
 
 
 @cached_on_owner
 def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
     arrays = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
+    if form.shape is not None:
+        arrays["shape/digest"] = _shape_digest(form)
     for i, part in enumerate(_parts(form)):
         arrays[f"probe/points/{i}"] = _probe_points(form, part)
         arrays[f"probe/values/{i}"] = _probe_values(form, part, arrays[f"probe/points/{i}"])
@@ -130,7 +133,10 @@ def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
     arrays = {}
     for output in (form.outputs[name] for name in goal):
         points = _points_of(form, output)
-        probes = [output.probe(points[0], form.named(parameters)) for parameters in _digest_cases(form)[:2]]
+        probes = [
+            output.probe(points[0], form.named(parameters))
+            for parameters in spread_cases(form.parameters, DIGEST_CASES)[:2]
+        ]
         arrays[f"goal/{output.name}"] = np.hstack([output.kind.value, output.component, points.mean(0), *probes])
     return arrays
 
@@ -154,6 +160,8 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
     form = weak_form(problem)
     if not _has_same_domain(form, arrays):
         return "its domain differs"
+    if form.shape is not None and not _is_same_digest(_shape_digest(form), arrays["shape/digest"]):
+        return "its shape differs"
     for i, part in enumerate(_parts(form)):
         points, values = arrays[f"probe/points/{i}"], arrays[f"probe/values/{i}"]
         if not _match(_probe_points(form, part), points, np.abs(points).max()):
@@ -161,7 +169,7 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
         largest = np.abs(values[np.isfinite(values)]).max(initial=0)
         digest = arrays.get(f"probe/digest/{i}")  # release 0.1 wrote none
         is_same = _match(_probe_values(form, part, points), values, largest)
-        if not is_same or (digest is not None and not _has_digest(form, part, digest)):
+        if not is_same or (digest is not None and not _is_same_digest(_digest(form, part), digest)):
             return f"{part.label} has other values"
     for key in (key for key in arrays if key.startswith("goal/")):
         name = key.removeprefix("goal/")

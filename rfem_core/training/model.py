@@ -22,6 +22,7 @@ from rfem_core.plots.curves import draw_history
 from rfem_core.plots.meshes import ParameterAxis
 from rfem_core.problem.parameters import parameter_vector, value_at
 from rfem_core.problem.problem import Problem
+from rfem_core.problem.shape_checks import checked_domain
 from rfem_core.problem.snapshots import as_given_problem, weak_form
 from rfem_core.solution.result import as_points
 from rfem_core.solution.solution import Solution, with_goal
@@ -35,7 +36,7 @@ from rfem_core.training.record import ModelRecord
 from rfem_core.training.settings import Request
 from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
 from rfem_core.training.trainer import Trainer, training_loss
-from rfem_core.util.arrays import owned
+from rfem_core.util.arrays import is_traced, owned
 from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, unknown
 from rfem_core.util.progress import progress_bar
@@ -70,8 +71,11 @@ class Model:
         return {name: dict(zip(self.problem.parameters, cases.T.copy())) for name, cases in sets}
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
-        """The predicted mesh. It is valid for any parameter values, though only good near the trained range."""
-        return owned(self._record.meshes.one(parameter_vector(self.problem.parameters, parameters)))
+        """The predicted mesh. It is valid wherever the domain is, though only good near the trained range."""
+        vector = parameter_vector(self.problem.parameters, parameters)
+        if not is_traced(vector):
+            checked_domain(self._record.discretisation.form, np.asarray(vector), with_points=False)
+        return owned(self._record.meshes.one(vector))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
         """The finite element solution on the predicted mesh."""

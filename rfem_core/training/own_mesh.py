@@ -18,10 +18,9 @@ PREFIX = "mesh/"
 
 def own_mesh_arrays(problem: Problem) -> dict[str, np.ndarray]:
     """None unless the problem stands in for one on a coarser mesh."""
-    given = as_given_problem(problem)
-    if given is problem:
-        return {}
     domain: Any = problem.domain
+    if as_given_problem(problem) is problem or domain.elements is not None:
+        return {}
     return {PREFIX + name: array for name, array in refinement_arrays(domain.topology).items()}
 
 
@@ -30,12 +29,13 @@ def on_stored_mesh(problem: Problem, arrays: Mapping[str, np.ndarray]) -> Proble
     if not own:
         return problem
     domain: Any = weak_form(problem).domain
-    return standing_in(problem, domain.mesh_of(restored(domain.topology.root, own)))
+    root = domain.initial_mesh(own["elements"].tolist() if "elements" in own else None).topology.root
+    return standing_in(problem, domain.mesh_of(restored(root, own)).at_rest())
 
 
 def on_refined_mesh(problem: Problem, mesh: Any) -> Problem:
     """The mesh is built as `load` will build it, so that the same nodes move."""
-    if mesh.topology is weak_form(problem).domain.coarse_mesh().topology:
+    if mesh.elements is not None or mesh.topology is weak_form(problem).domain.coarse_mesh().topology:
         return problem
     return on_stored_mesh(problem, {PREFIX + name: array for name, array in refinement_arrays(mesh.topology).items()})
 

@@ -28,7 +28,7 @@ from rfem_core.util.caching import cached_on_owner
 @cached_on_owner
 def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVector], Mesh]:
     def predict(layers: Layers, parameters: ParameterVector) -> Mesh:
-        return loss.mesh_map.mesh(outputs(loss.discretisation.form.parameters, layers, parameters))
+        return loss.mesh_at(outputs(loss.discretisation.form.parameters, layers, parameters), parameters)
 
     if not stacked:
         return jax.jit(predict)
@@ -38,7 +38,8 @@ def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVec
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:
     def one(parameters: ParameterVector) -> Mesh:
         if not is_traced(parameters) and compiler.runs_on_host(loss.mesh_map):
-            return loss.mesh(np.asarray(outputs(loss.discretisation.form.parameters, layers, np.asarray(parameters))))
+            case = np.asarray(parameters)
+            return loss.mesh(np.asarray(outputs(loss.discretisation.form.parameters, layers, case)), case)
         mesh = _prediction(loss, False)(layers, parameters)
         return mesh if is_traced(mesh) else to_host(mesh)
 

@@ -123,7 +123,8 @@ class Refining(Ladder):
         return refinement
 
     def _space(self, refinement: Refinement) -> TrainedSpace:
-        return TrainedSpace(on_refined_mesh(self.problem, refinement.space.size), None, refinement.space.degree)
+        mesh, degree = refinement.space
+        return TrainedSpace(on_refined_mesh(self.problem, mesh), mesh.elements, degree)
 
     def first(self, elements: Elements) -> TrainedSpace:
         domain = weak_form(self.problem).domain

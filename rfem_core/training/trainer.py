@@ -111,7 +111,7 @@ class Trainer:
         self.samples = samples
         self.discretisation = discretisation = loss.discretisation
         self.cases = aimed_cases(loss, samples)
-        cases = [(discretisation.initial, case) for case in self.cases.train[:RULE_SAMPLES]]
+        cases = [(discretisation.initial_at(case), case) for case in self.cases.train[:RULE_SAMPLES]]
         self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
         self.settings = completed(request, loss, loss.objective.gradient_seconds(self.first_rule))
         is_paper = self.settings.is_paper

@@ -38,17 +38,19 @@ def refined(form: WeakForm, mesh: TensorMesh) -> TensorMesh:
     for axis, smallest in enumerate(smallest_widths(form, mesh.blocks)):
         nodes = xp.sort(xp.concatenate([mesh.axes[axis], cuts(mesh, axis, smallest).ravel()]))
         axes.append(nodes)
-        segments.append((nodes[:-1, None] >= mesh.blocks.lines[axis][1:-1]).sum(1))
-    return TensorMesh(mesh.blocks, tuple(axes), tuple(xp.diff(nodes) for nodes in axes), tuple(segments))
+        segments.append((nodes[:-1, None] >= mesh.lines[axis][1:-1]).sum(1))
+    return TensorMesh(
+        mesh.blocks, tuple(axes), tuple(xp.diff(nodes) for nodes in axes), tuple(segments), mesh.placed_lines
+    )
 
 
 def _cuts_at_lines(mesh: TensorMesh, axis: int, smallest: float) -> Array:
     xp = ops.namespace(mesh)
-    lines, nodes = mesh.blocks.lines[axis], mesh.axes[axis]
+    lines, nodes = mesh.lines[axis], mesh.axes[axis]
     line_nodes = xp.searchsorted(mesh.segments[axis], np.arange(len(lines)))
-    starts = np.append(lines[:-1], lines[1:])
+    starts = xp.append(lines[:-1], lines[1:])
     spans = ops.take(nodes, xp.concatenate([line_nodes[:-1] + 1, line_nodes[1:] - 1])) - starts
-    narrowest = (smallest + RELATIVE_WIDTH * np.abs(starts)) / UNDERCUT
+    narrowest = (smallest + RELATIVE_WIDTH * abs(starts)) / UNDERCUT
     power = xp.clip(xp.log(narrowest / abs(spans)) / np.log(DEEPEST_FRACTION), LEAST_POWER, 1.0)
     return starts + np.array(CUT_FRACTIONS[mesh.dimension])[:, None] ** power * spans
 
@@ -56,7 +58,7 @@ def _cuts_at_lines(mesh: TensorMesh, axis: int, smallest: float) -> Array:
 def _cuts_in_every_cell(mesh: TensorMesh, axis: int, smallest: float) -> Array:
     """Cut each cell geometrically in the distance from the nearer line: a graded cell can span many decades."""
     xp = ops.namespace(mesh)
-    lines, nodes, segments = mesh.blocks.lines[axis], mesh.axes[axis], mesh.segments[axis]
+    lines, nodes, segments = mesh.lines[axis], mesh.axes[axis], mesh.segments[axis]
     low, high = ops.take(lines, segments), ops.take(lines, segments + 1)
     is_nearer_low = nodes[:-1] - low <= high - nodes[1:]
     line = xp.where(is_nearer_low, low, high)

@@ -26,7 +26,6 @@ def is_separable(term: CheckedTerm, blocks: Blocks) -> bool:
 class SeparableLoad:
     def __init__(self, form: WeakForm, blocks: Blocks, term: CheckedTerm, face: Face | None, degree: int) -> None:
         self.products = term.products
-        self.lines = blocks.lines
         self.face = face
         self.degree = degree
         normal = None if face is None else face.axis
@@ -44,7 +43,7 @@ class SeparableLoad:
             for axis in reversed(range(mesh.dimension)):
                 if self.face is not None and axis == self.face.axis:
                     end = -self.face.side
-                    part = part[..., end] * product[axis].value(self.lines[axis][None, end], p)
+                    part = part[..., end] * product[axis].value(mesh.lines[axis][None, end], p)
                 else:
                     part = (part * self._moments(product[axis], mesh, axis, p, rule)).sum(-1)
             parts.append(part)
@@ -70,7 +69,7 @@ class SeparableLoad:
         slopes = [(w[1:] - w[:-1]) / mesh.widths[axis]]
         for side in (0, 1):
             is_held = (axis, side) in self.zero_ends
-            at_end = np.zeros(1) if is_held else factor.slope(self.lines[axis][None, None, -side], p)
+            at_end = np.zeros(1) if is_held else factor.slope(mesh.lines[axis][None, None, -side], p)
             slopes.insert(2 * side, at_end)
         all_slopes = ops.concatenate(slopes)
         return all_slopes[1:] - all_slopes[:-1]

@@ -229,7 +229,7 @@ class TensorSpace(Space):
         found = mesh.locate(points)
         is_inside = found != OUTSIDE
         cells = ops.where(is_inside, found, 0)
-        corner = np.array([lines[0] for lines in self.blocks.lines])
+        corner = ops.stack([lines[0] for lines in mesh.lines])
         [(patch, _)] = self.patches_at(mesh, cells, ops.where(is_inside[:, None], points, corner))
         derivatives = patch.derivatives(u, range(1 + mesh.dimension))
         return ops.where(is_inside, ops.stack([part.reshape(len(u), -1) for part in derivatives.values()]), np.nan)

@@ -70,7 +70,7 @@ def _element_systems(
 ) -> Iterator[tuple[CellBatch, np.ndarray, np.ndarray]]:
     """Some cells at a time, with their matrices. Their loads are added to `loads` first."""
     m = space.form.components
-    for batch in space.topology.batches:
+    for batch in space.batches:
         size = m * len(space.numbering.elements[batch.kind].nodes)
         points = 1 if all(piece.is_exact for piece in space.pieces) else rule.size**mesh.dimension
         step = max(1, ENTRIES_AT_ONCE // (size * max(size, points)))

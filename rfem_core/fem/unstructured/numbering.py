@@ -116,8 +116,8 @@ class Numbering:
 
     def positions(self, mesh: Any) -> Float[Array, "nodes d"]:
         positions = self.linear(mesh.points)
-        for kind, cells, is_curved in self.topology.batches:
-            if is_curved and self.degree > 1:
+        for kind, cells, _ in mesh.layout.batches if self.degree > 1 and mesh.is_curved else ():
+            if mesh.geometry(kind, cells[:1]).order > 1:
                 own = mesh.geometry(kind, cells).position(list(self.elements[kind].nodes.T[..., None]))
                 source = np.arange(self.count)
                 source[self.nodes[kind][cells].T.ravel()] = self.count + np.arange(own[0].shape[0] * len(cells))

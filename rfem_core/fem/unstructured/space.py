@@ -80,7 +80,8 @@ class LagrangeSpace(Space):
         topology = mesh.topology
         self.numbering = Numbering(topology, degree)
         self.node_count = self.numbering.count
-        self._volumes = [Site(batch, np.arange(len(batch.cells))) for batch in topology.batches]
+        self.batches = mesh.layout.batches
+        self._volumes = [Site(batch, np.arange(len(batch.cells))) for batch in self.batches]
         self.pieces = grouped(
             Placement(site, term, term.bell is not None or self._is_polynomial(site, term, mesh))
             for term in form.terms
@@ -101,7 +102,7 @@ class LagrangeSpace(Space):
     @cached_property
     def _reduction(self) -> Reduction:
         self.check_size(self.topology.cell_count, max(len(own.nodes) for own in self.numbering.elements.values()))
-        cell_dofs = [self._cell_dofs(batch) for batch in self.topology.batches]
+        cell_dofs = [self._cell_dofs(batch) for batch in self.batches]
         constraints = skeleton_constraints(cell_dofs, self._free, self.representatives)
         return Reduction(cell_dofs, constraints, np.asarray(self.numbering.linear(self.topology.points)))
 
@@ -110,13 +111,13 @@ class LagrangeSpace(Space):
         return self._reduction.pattern
 
     def _sites(self, term: CheckedTerm) -> list[Site]:
-        if term.bell is not None:
+        if term.bell is not None and term.bell.near is not None:
             initial = self.form.domain.mesh_of(self.topology)
             gaps = nearest(initial.centres(), term.bell.near)[0]
             return self._volumes_among(gaps < (BELL_CELLS + REACH * term.bell.share) * initial.sizes())
         if term.on is None:
             return self._volumes
-        sites = [Site(batch, *self.numbering.sides(batch, term.on)) for batch in self.topology.batches]
+        sites = [Site(batch, *self.numbering.sides(batch, term.on)) for batch in self.batches]
         return [site for site in sites if len(site.cells)]
 
     def _volumes_among(self, is_chosen: Bool[np.ndarray, " cells"]) -> list[Site]:
@@ -128,8 +129,8 @@ class LagrangeSpace(Space):
     def _is_polynomial(self, site: Site, term: CheckedTerm, mesh: UnstructuredMesh) -> bool:
         """On a distorted cube the Jacobian varies, and its inverse is no polynomial. A straight edge needs none."""
         is_value_on_edge = site.faces is not None and mesh.dimension == 2 and term.derivatives <= {0}
-        is_affine = mesh.geometry(site.kind, site.cells[:1]).is_affine
-        return not term.varies and (is_affine or (is_value_on_edge and not site.batch.is_curved))
+        geometry = mesh.geometry(site.kind, site.cells[:1])
+        return not term.varies and (geometry.is_affine or (is_value_on_edge and geometry.order == 1))
 
     def _cell_dofs(self, batch: CellBatch) -> CellDofs:
         """In the local order (function, component)."""
@@ -196,7 +197,7 @@ class LagrangeSpace(Space):
             own = ops.where(is_here, cells - span.start, 0)
             geometry = mesh.geometry(kind, own)
             xi = geometry.reference_point(ops.where(is_here, points.T, geometry.origin))
-            if self.topology.root.bends.cells:  # a point on the true surface stands for the nearest in the cell
+            if mesh.is_curved:  # a point on the true surface stands for the nearest in the cell
                 held = ops.stop_gradient(ops.stack(xi))
                 is_outside = geometry.cell.distance_outside(held) > JUST_OUTSIDE
                 xi = list(ops.where(is_outside, geometry.cell.nearest_inside(held), ops.stack(xi)))

@@ -46,7 +46,7 @@ def rollers_of(form: WeakForm, mesh: Any, numbering: Numbering, free: np.ndarray
     i, j = pairs_at_nodes(np.concatenate([node, *(own.node for own in held)]))
     is_mixed = (i < len(node)) & (j >= len(node))
     i, j = i[is_mixed], j[is_mixed]
-    is_curved = smooth_normals.is_curved[faces[i]] | topology.is_curved[side[i]]
+    is_curved = smooth_normals.is_curved[faces[i]] | (topology.is_curved | mesh.bent_sides)[side[i]]
     is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(np.where(is_curved, CREASE, FLAT))
     is_continued = np.isin(np.arange(len(node)), i[is_smooth])
 

@@ -48,9 +48,9 @@ def test_the_loss_is_the_sum_of_the_energies_and_has_their_gradient(problem, ele
     loss = mesh_loss(objective, "adapt", None, None, 0.1)
     case = objective.aimed(equation.discretisation.initial, np.zeros(0))
     x, step = 0.02 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))
-    apart = objective.assess(loss.mesh(x), case, None, POLISHING)
+    apart = objective.assess(loss.mesh(x, case), case, None, POLISHING)
     rule = apart.rule._replace(size=12)
-    assert objective.measure(loss.mesh(x), case, rule).loss == pytest.approx(apart.loss, rel=1e-4)
+    assert objective.measure(loss.mesh(x, case), case, rule).loss == pytest.approx(apart.loss, rel=1e-4)
     ahead, behind = (loss.value(rule, x + sign * 1e-3 * step, case, apart.scale).loss for sign in (1, -1))
     assert loss.slope(rule, x, case, apart.scale).gradient @ step == pytest.approx((ahead - behind) / 2e-3, rel=1e-3)
 
