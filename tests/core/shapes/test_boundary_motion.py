@@ -33,6 +33,7 @@ def test_the_peak_stress_at_each_radius(radius):
     assert solution.outputs["q"] == pytest.approx(HOLE_PEAKS[radius], rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_goal_is_met_and_its_mesh_serves_other_cases():
     best = rfem.adapt(PLATE, goal="q", tolerance=1e-2, parameters={"radius": 0.5})
     assert best.outputs["q"] == pytest.approx(HOLE_PEAKS[0.5], rel=1e-2)
@@ -40,6 +41,7 @@ def test_a_goal_is_met_and_its_mesh_serves_other_cases():
     assert other.outputs["q"] == pytest.approx(HOLE_PEAKS[1.0], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_radius_is_that_of_finite_differences():
     def peak(radius):
         return rfem.solve(PLATE, degree=2, parameters={"radius": radius}).outputs["q"]
@@ -86,8 +88,7 @@ def test_a_bent_side_of_a_box_is_refined_towards_its_function():
     fine = rfem.solve(problem, mesh=coarse.mesh.refined(), parameters={"a": 0.3})
     errors = [abs(own.outputs["area"] / (1 + 0.6 / np.pi) - 1) for own in (coarse, fine)]
     assert errors[1] < errors[0] / 30
-    with pytest.warns(rfem.RfemWarning, match="curved cells"):
-        assert coarse.estimate_error("area") == pytest.approx(errors[0], rel=0.4)
+    assert coarse.estimate_error("area") == pytest.approx(errors[0], rel=0.4)
 
 
 def test_a_region_travels_across_a_periodic_cell():

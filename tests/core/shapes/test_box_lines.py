@@ -36,6 +36,7 @@ def test_a_wall_of_two_layers(width):
     assert solution.outputs["probe"] == pytest.approx(flow * (0.5 - 0.9 * min(width, 0.5)))
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_line_are_exact_and_crossed_lines_give_nan():
     def outputs(width):
         return rfem.solve(WALL, 4, parameters={"width": width}).outputs

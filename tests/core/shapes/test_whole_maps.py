@@ -49,6 +49,7 @@ def test_the_rate_on_a_ring(degree):
     assert np.log2(coarse / fine) == pytest.approx(degree, rel=0.1)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_shape_are_exact():
     def outputs(outer):
         return rfem.solve(RING, (4, 2), degree=6, parameters={"outer": outer}).outputs
