@@ -9,13 +9,12 @@ from __future__ import annotations
 import itertools
 from typing import Protocol
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
+from rfem_core.util.elimination import inverse_factor
 
 # Entries of a reference matrix this small are zero but for rounding.
 REFERENCE_ROUNDING = 1e-13
@@ -40,40 +39,20 @@ class CondensedMatrices:
     def __init__(self, matrices: Float[Array, "cells local local"], shared: int) -> None:
         schur_complement = matrices[:, :shared, :shared]
         if shared < matrices.shape[1]:
-            self._factor = _CholeskyFactor(matrices[:, shared:, shared:])
-            self._coupling = self._factor.solve(matrices[:, shared:, :shared])
+            interior = matrices[:, shared:, shared:]
+            is_in_hole = interior.diagonal(0, 1, 2) == 0
+            self._inverse = inverse_factor(interior + is_in_hole[..., None] * np.eye(interior.shape[1]))
+            self._coupling = self._inverse @ matrices[:, shared:, :shared]
             schur_complement = schur_complement - self._coupling.transpose(0, 2, 1) @ self._coupling
         upper = np.ravel_multi_index(np.triu_indices(shared), (shared, shared))
         self.upper: Array = schur_complement.reshape(len(matrices), -1)[:, upper]
 
     def passed_on(self, load: Array) -> Array:
-        return (self._coupling * self._factor.solve(load[..., None])).sum(1)
+        return (self._coupling * ops.applied(self._inverse, load)[..., None]).sum(1)
 
     def interior(self, load: Array, shared: Array) -> Array:
-        rest = self._factor.solve(load[..., None]) - (self._coupling * shared[:, None]).sum(2, keepdims=True)
-        return self._factor.solve(rest, transposed=True)[..., 0]
-
-
-class _CholeskyFactor:
-    """L with L L^T = K, for a stack of small matrices. It is NaN unless they are positive definite."""
-
-    def __init__(self, matrices: Float[Array, "cells n n"]) -> None:
-        is_in_hole = matrices.diagonal(0, 1, 2) == 0
-        matrices = matrices + is_in_hole[..., None] * np.eye(matrices.shape[1])
-        self._lower = jnp.linalg.cholesky(matrices) if ops.on_jax(matrices) else None
-        if self._lower is None:  # NumPy has no triangular solve for a stack
-            try:
-                self._inverse = np.linalg.inv(np.linalg.cholesky(matrices))
-            except np.linalg.LinAlgError:
-                self._inverse = np.full(matrices.shape, np.nan)
-
-    def solve(self, columns: Float[Array, "cells n k"], transposed: bool = False) -> Array:
-        """L^-1 columns, or L^-T columns."""
-        if self._lower is None:
-            return (self._inverse.transpose(0, 2, 1) if transposed else self._inverse) @ columns
-        if columns.shape[1] == 1:
-            return columns / self._lower
-        return solve_triangular(self._lower, columns, int(transposed), lower=True)
+        rest = ops.applied(self._inverse, load) - ops.applied(self._coupling, shared)
+        return (self._inverse * rest[..., None]).sum(1)
 
 
 class CondensationTables:

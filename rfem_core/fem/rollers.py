@@ -20,6 +20,7 @@ from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
+from rfem_core.util.elimination import inverse_factor
 
 # A normal adds no direction if less than this of it is free.
 LEAST_FREE = 1e-6
@@ -123,7 +124,7 @@ class Rollers:
         for chosen in self._chosen:
             is_used = (chosen >= 0)[:, None]
             normal = ops.take(normals, chosen.clip(0))
-            free_part = _applied(projector, normal) * is_used
+            free_part = ops.applied(projector, normal) * is_used
             step = free_part / ((free_part**2).sum(1, keepdims=True) + ~is_used)
             projector = projector - step[:, :, None] * free_part[:, None, :]
             rows.append(_Row(chosen.clip(0), normal, step))
@@ -150,7 +151,7 @@ class Rollers:
         return self._spread(g, data.T).T
 
     def projected(self, mesh: Any, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
-        return self._spread(_applied(self._reduced(mesh)[1], ops.take(u.T, self._nodes)), u.T).T
+        return self._spread(ops.applied(self._reduced(mesh)[1], ops.take(u.T, self._nodes)), u.T).T
 
     def frames(self, mesh: Any) -> Float[Array, "nodes m m"]:
         """The matrices that take the unknowns at each node to its coefficients."""
@@ -168,7 +169,7 @@ class Rollers:
         xp = ops.namespace(mesh, own)
         m = len(self.free)
         projector = self._reduced(mesh)[1]
-        held = _applied(np.eye(m) - ops.take(projector, self._owner), self._normals(mesh))
+        held = ops.applied(np.eye(m) - ops.take(projector, self._owner), self._normals(mesh))
         squares = held[:, :, None] * held[:, None, :]
 
         def summed(counts: Array, is_counted: Array | bool) -> Array:
@@ -179,9 +180,6 @@ class Rollers:
         is_own = np.zeros(len(self._sides), bool)
         for place in places:
             is_own |= mesh.topology.boundary(place)[self._sides]
-        own_column = summed(own, is_own[self._entries.face, None])[:, :, component, None]
-        return self._spread(xp.linalg.solve(summed(every, True) + projector, own_column)[..., 0], weights.T).T
-
-
-def _applied(matrices: Float[Array, "n m m"], vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    return (matrices * vectors[:, None, :]).sum(2)
+        own_column = summed(own, is_own[self._entries.face, None])[:, :, component]
+        inverse = inverse_factor(summed(every, True) + projector)
+        return self._spread(ops.applied(inverse.transpose(0, 2, 1), ops.applied(inverse, own_column)), weights.T).T

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from jaxtyping import Float
 
-from rfem_core.mesh.geometry import NEWTON_STEPS, Geometry, Matrix
+from rfem_core.mesh.geometry import Geometry, Matrix
 from rfem_core.mesh.shape import PointMap, Values
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
@@ -15,8 +15,6 @@ from rfem_core.util.arrays import Array
 SAMPLED_ORDER = 4
 # The function is taken this share of the way to the centre of the cell, since it may kink on a face, or end there.
 INSET = 1e-12
-# The last steps of Newton's method carry the first and second derivatives of the point that it finds.
-FREE_STEPS = 2
 
 
 class ComposedGeometry(Geometry):
@@ -55,11 +53,6 @@ class ComposedGeometry(Geometry):
         """The cells at rest, each under the derivative of f at its centre."""
         return self._rest.transformed(self.slopes(list(self.cell.centre[:, None])))
 
-    def reference_point(self, x: Float[Array, "d cells"]) -> list[Array]:
+    def _restrained(self, xi: Float[Array, "d cells"]) -> Array:
         """A cell may turn by a large angle, and f may end with the domain. So the search keeps within the cell."""
-        xi = [middle + 0 * (x - self.origin)[0] for middle in self.cell.centre]
-        for _ in range(NEWTON_STEPS):
-            xi = list(self.cell.nearest_inside(ops.stop_gradient(ops.stack(self.newton_step(xi, x)))))
-        for _ in range(FREE_STEPS):
-            xi = self.newton_step(xi, x)
-        return xi
+        return self.cell.nearest_inside(xi)

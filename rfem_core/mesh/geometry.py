@@ -18,7 +18,9 @@ from rfem_core.util.arrays import Array
 Matrix: TypeAlias = list[list[Array]]
 
 # Enough for a valid cell, starting from its centre.
-NEWTON_STEPS = 9
+NEWTON_STEPS = 10
+# The last steps carry the first and second derivatives of the point that it finds.
+FREE_STEPS = 2
 
 
 class Geometry:
@@ -61,11 +63,21 @@ class Geometry:
         slopes = self.cell.shape_derivatives(xi)
         return [[self._combined(slopes[r], a) for r in axes] for a in axes]
 
-    def reference_point(self, x: Float[Array, "d cells"]) -> list[Array]:
-        """The xi with x(xi) = x, for one point in each cell, by Newton's method."""
+    def reference_point(self, x: Float[Array, "d cells"], free_steps: int = FREE_STEPS) -> list[Array]:
+        """The xi with x(xi) = x, for one point in each cell, by Newton's method. Only free steps have derivatives."""
         xi = [centre + 0 * (x - self.origin)[0] for centre in self.cell.centre]
-        for _ in range(1 if self.is_affine else NEWTON_STEPS):
+        if self.is_affine:
+            return self.newton_step(xi, x)
+
+        def step(xi: Array) -> Array:
+            return self._restrained(ops.stop_gradient(ops.stack(self.newton_step(list(xi), x))))
+
+        xi = list(ops.repeated(step, NEWTON_STEPS - free_steps, ops.stop_gradient(ops.stack(xi))))
+        for _ in range(free_steps):
             xi = self.newton_step(xi, x)
+        return xi
+
+    def _restrained(self, xi: Float[Array, "d cells"]) -> Array:
         return xi
 
     def newton_step(self, xi: Sequence[Array], x: Float[Array, "d cells"]) -> list[Array]:

@@ -79,7 +79,7 @@ def holders(mesh: Any, points: Float[np.ndarray, "n d"]) -> Holders:
 def _distances(geometry: Geometry, points: Array) -> tuple[Any, Any, Any]:
     """How far each point lies outside its reference cell, the residual of Newton's method, and its gap to the cell."""
     with np.errstate(all="ignore"):
-        xi = ops.stack(geometry.reference_point(points.T))
+        xi = ops.stack(geometry.reference_point(points.T, free_steps=1))
 
         def gap(xi: Array) -> Array:
             return ops.absolute(ops.stack(geometry.displacement(list(xi))) - (points.T - geometry.origin)).max(0)

@@ -270,3 +270,17 @@ def while_loop(goes_on: Callable[[Array], Array], step: Callable[[Array], Array]
     while goes_on(start):
         start = step(start)
     return start
+
+
+def repeated(step: Callable[[Array], Array], count: int, start: Array) -> Array:
+    """Apply `step` so many times. A compiled program holds it once."""
+    if on_jax(start):
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), start)
+    for _ in range(count):
+        start = step(start)
+    return start
+
+
+def applied(matrices: Array, vectors: Array) -> Array:
+    """Each of a stack of small matrices, times its vector."""
+    return (matrices * vectors[:, None, :]).sum(2)

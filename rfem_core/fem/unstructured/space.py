@@ -16,6 +16,7 @@ from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.fem.reduction import CellDofs, Reduction, skeleton_constraints
 from rfem_core.fem.space import ElementBlocks, Piece, Placement, PointPatch, Space, grouped
 from rfem_core.fem.system import System
+from rfem_core.fem.unstructured.bell_load import BellLoad, reach_in_cells
 from rfem_core.fem.unstructured.hierarchical import error_energies
 from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.fem.unstructured.patch import MappedPatch
@@ -26,7 +27,6 @@ from rfem_core.mesh.names import Place
 from rfem_core.mesh.periodic import nearest
 from rfem_core.mesh.topology import Topology
 from rfem_core.mesh.unstructured import UnstructuredMesh
-from rfem_core.problem.bells import REACH
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.parameters import ParameterDict
@@ -37,9 +37,7 @@ from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
-# A bell is integrated in the cells that it reaches on the initial mesh, and in so many more layers, which may move in.
-# Their rule has so many points for each radius along a cell.
-BELL_CELLS = 1.2
+# The rule for a bell has so many points for each radius along a cell.
 POINTS_PER_RADIUS = 1.5
 # The indicators look so many degrees higher, by dimension.
 INDICATOR_DEGREES = {2: 2, 3: 1}
@@ -71,6 +69,8 @@ class Site:
 
 
 class LagrangeSpace(Space):
+    fast_loads: list[BellLoad]
+
     @staticmethod
     def supports(problem: Problem) -> bool:
         return isinstance(problem.domain, UnstructuredMesh)
@@ -82,11 +82,14 @@ class LagrangeSpace(Space):
         self.node_count = self.numbering.count
         self.batches = mesh.layout.batches
         self._volumes = [Site(batch, np.arange(len(batch.cells))) for batch in self.batches]
-        self.pieces = grouped(
-            Placement(site, term, term.bell is not None or self._is_polynomial(site, term, mesh))
-            for term in form.terms
-            for site in self._sites(term)
-        )
+        placements, self.fast_loads = [], []
+        for term in form.terms:
+            for site in self._sites(term):
+                if (load := self._bell_load(site, term)) is not None:
+                    self.fast_loads.append(load)
+                else:
+                    placements.append(Placement(site, term, bool(term.bell) or self._is_polynomial(site, term, mesh)))
+        self.pieces = grouped(placements)
         self._tied = tied_nodes(form, self.numbering)
         self.representatives = self._tied if form.links else None
         self._boundaries = {c: self.face_counts(mesh, form.holding_place(c)) > 0 for c in form.held}
@@ -114,11 +117,24 @@ class LagrangeSpace(Space):
         if term.bell is not None and term.bell.near is not None:
             initial = self.form.domain.mesh_of(self.topology)
             gaps = nearest(initial.centres(), term.bell.near)[0]
-            return self._volumes_among(gaps < (BELL_CELLS + REACH * term.bell.share) * initial.sizes())
+            return self._volumes_among(gaps < reach_in_cells(term.bell) * initial.sizes())
         if term.on is None:
             return self._volumes
         sites = [Site(batch, *self.numbering.sides(batch, term.on)) for batch in self.batches]
         return [site for site in sites if len(site.cells)]
+
+    def _bell_load(self, site: Site, term: CheckedTerm) -> BellLoad | None:
+        """For a bell that reaches only some of the cells in which it may lie."""
+        if term.bell is None or term.has_blocks:
+            return None
+        piece = Piece(site, (term,), is_exact=True)
+
+        def patch_on(mesh: UnstructuredMesh, chosen: Array) -> MappedPatch:
+            return self._patch(site.kind, site.part(chosen).cells, mesh, _piece_points(piece, self, None))
+
+        cells = self.mesh_cells(piece, self.possible_cells(piece))
+        load = BellLoad(self.form, piece, self.form.domain.mesh_of(self.topology), cells, patch_on)
+        return load if load.count < len(cells) else None
 
     def _volumes_among(self, is_chosen: Bool[np.ndarray, " cells"]) -> list[Site]:
         sites = [
