@@ -20,6 +20,8 @@ SECONDS_PER_CELL = 4e-8
 SECONDS_PER_ENTRY = 5e-9
 SECONDS_PER_POINT = 2e-8
 SECONDS_PER_OPERATION = 2e-9
+SECONDS_PER_MAPPED_POINT = 1.5e-7
+SECONDS_PER_PRODUCT = 2e-10
 # The lift of varying Dirichlet data makes quadrature this many times dearer.
 LIFT_FACTOR = 3
 
@@ -39,5 +41,9 @@ def gradient_seconds(discretisation: Discretisation, rule: Rule, point_factor: f
         points = rule.size**d * (LIFT_FACTOR if form.needs_lifting else 1)
         operations = sum(term.coefficients.cost for term in form.terms if term.on is None)
         per_cell += point_factor * points * (SECONDS_PER_POINT + SECONDS_PER_OPERATION * operations)
+    # Cells whose Jacobian varies form their matrices point by point.
+    integrands = discretisation.assembler.integrands()
+    mapped = sum(len(own.cells(discretisation.initial)) for own in integrands if own.is_smooth and own.dimension == d)
+    mapping = mapped * rule.size**d * (SECONDS_PER_MAPPED_POINT + SECONDS_PER_PRODUCT * (d * (degree + 1) ** d) ** 2)
     bandwidth = min(pattern.band[0], sparse_band)
-    return factorisation_seconds(pattern.size, bandwidth) + discretisation.initial.cell_count * per_cell
+    return factorisation_seconds(pattern.size, bandwidth) + discretisation.initial.cell_count * per_cell + mapping

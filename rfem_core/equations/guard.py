@@ -171,16 +171,20 @@ def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, np.ndarr
     return min(higher, default=rule)
 
 
-def quadrature_gap(
+def energy_by_longer_rule(
     discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, state: State, rule: Rule
 ) -> Array:
-    """The guard inside a compiled program: the relative change of the energy under a rule half as long again."""
+    """The guard inside a compiled program: the energy under a rule half as long again."""
     if not discretisation.assembler.integrands():
-        return np.zeros(())
+        return state.energy
     stored, work = discretisation.assembler.energy(
         mesh, discretisation.form.named(parameters), state.u, longer(rule), False
     )
-    return ops.absolute(stored - work - state.energy) / (ops.absolute(state.stored) + TINY)
+    return stored - work
+
+
+def quadrature_gap(state: State, truer_energy: Array) -> Array:
+    return ops.absolute(truer_energy - state.energy) / (ops.absolute(state.stored) + TINY)
 
 
 def report(discretisation: Discretisation, rule: Rule, miss: Miss) -> None:

@@ -120,6 +120,10 @@ class Mesh(ABC):
 
     placing: Placing | None = None
 
+    @property
+    def is_curved(self) -> bool:
+        return False
+
     def at_rest(self) -> Any:
         """The mesh before a shape placed it."""
         return self if self.placing is None else self.placing.rest

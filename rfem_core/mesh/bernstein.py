@@ -69,12 +69,13 @@ class LatticeBasis:
         lattice = lattice_indices(cell.name, order)
         self.nodes = lattice / order
         self._bernstein = Bernstein(cell, order, lattice)
+        self._line = None
         if cell.is_simplex:
             self.to_bernstein = np.linalg.inv(np.transpose(self._bernstein.table(list(self.nodes.T), 0)))
         else:  # a product over the axes, which loses far fewer digits
-            along_line = lattice_basis(CELLS["line"], order).to_bernstein
-            places = np.argsort(lattice_indices("line", order)[:, 0])[lattice.T]
-            self.to_bernstein = ops.product(along_line[np.ix_(own, own)] for own in places)
+            self._line = lattice_basis(CELLS["line"], order)
+            self._places = np.argsort(lattice_indices("line", order)[:, 0])[lattice.T]
+            self.to_bernstein = ops.product(self._line.to_bernstein[np.ix_(own, own)] for own in self._places)
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "nodes ..."]:
         """The value (order 0), or the derivative along xi_(order - 1), of every function."""
@@ -83,6 +84,9 @@ class LatticeBasis:
         return self._table(xi, order)
 
     def _table(self, xi: Sequence[Array], order: int) -> Array:
+        if self._line is not None:
+            factors = (self._line._table([t], int(order == axis + 1)) for axis, t in enumerate(xi))
+            return ops.product(ops.take(factor, own) for factor, own in zip(factors, self._places))
         return ops.contract(self.to_bernstein.T, self._bernstein.table(xi, order), 0)
 
     @cached_on_owner

@@ -91,8 +91,9 @@ class Aiming:
         initial = function.mesh.placed_alike(self.discretisation.initial)
         _, cells, shares = (jax.device_put(initial) if ops.on_jax(centre) else initial).holding(centre[None])
         radius = self.bell_share * (shares * ops.take(initial.sizes(), cells)).sum()
-        state = quantity_at(centre[None], state_quantity(function.space.form), function)
-        return Aim(centre, normal, radius, state)
+        if self.output.quantity.is_linear:
+            return Aim(centre, normal, radius, aim.state)
+        return Aim(centre, normal, radius, quantity_at(centre[None], state_quantity(function.space.form), function))
 
     def _fitted(self, function: Function) -> Array:
         """By least squares over the output's place."""

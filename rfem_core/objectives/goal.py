@@ -276,7 +276,7 @@ class Goal(Objective):
             return self._case(parameters, aims, _Balance(squares, sizes))
 
         return np.nan_to_num(
-            Batch(discretisation, row, self.gradient_seconds(rule))(
+            Batch(discretisation, row, self.gradient_seconds(rule), is_sweep=False)(
                 constant_family(discretisation.form, initial), cases
             )
         )

@@ -19,6 +19,7 @@ from rfem_core.equations.guard import (
     Checked,
     Demand,
     checked_solve,
+    energy_by_longer_rule,
     quadrature_gap,
     report,
     rule_in_advance,
@@ -173,7 +174,7 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Paramete
         state = equation.solve(mesh, parameters, rules.solution, adjoint=True)
         outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state.u, rules)
         mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
-        gap = quadrature_gap(discretisation, mesh, parameters, held, rules.solution)
+        gap = quadrature_gap(held, energy_by_longer_rule(discretisation, mesh, parameters, held, rules.solution))
         is_valid = equation.is_admissible(parameters) & (gap <= DOUBTFUL) & discretisation.form.is_periodic_on(mesh)
         is_valid &= is_well_placed(discretisation.form, mesh)
         # Factors, so that derivatives become NaN too.

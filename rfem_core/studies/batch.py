@@ -55,7 +55,10 @@ def constant_family(form: WeakForm, mesh: Mesh) -> MeshFamily:
 
 
 class Batch(Generic[Row]):
-    """Compiles `row(shared, mesh, parameters)`, a tree of floats that takes these nominal `seconds`, for many cases."""
+    """Compiles `row(shared, mesh, parameters)`, a tree of floats that takes these nominal `seconds`, for many cases.
+
+    Unless it `is_sweep`, it runs so briefly that the time to compile it counts for more.
+    """
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class Batch(Generic[Row]):
         row: Callable[[Any, Mesh, ParameterVector], Row],
         seconds: float,
         largest: int = LARGEST_BATCH,
+        is_sweep: bool = True,
     ) -> None:
         fitting = 2 ** np.floor(np.log2(BATCH_SECONDS / seconds))
         least = 2 if seconds < PAIRED_SECONDS else 1
@@ -71,7 +75,7 @@ class Batch(Generic[Row]):
         def rows(shared: Any, meshes: Mesh, cases: jax.Array) -> Row:
             return over_devices(partial(row, shared))(meshes, cases)
 
-        self._program = compiled(discretisation, rows, is_sweep=True)
+        self._program = compiled(discretisation, rows, is_sweep)
 
     def chunks(self, meshes: MeshFamily, cases: Float[np.ndarray, "n p"], shared: Any = None) -> Iterator[Row]:
         """The rows of each batch in turn."""

@@ -13,7 +13,18 @@ from jaxtyping import Float
 from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.discretisation import Discretisation
-from rfem_core.equations.guard import DOUBTFUL, REPORTED_MANY, TIGHT, quadrature_gap, report, rule_for_cases
+from rfem_core.equations.guard import (
+    DOUBTFUL,
+    REPORTED_MANY,
+    SEARCHING,
+    TIGHT,
+    Demand,
+    energy_by_longer_rule,
+    quadrature_gap,
+    report,
+    rule_for_cases,
+    search_demand,
+)
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -74,6 +85,14 @@ def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
     return ops.stack([discretisation.assembler.free(mesh).sum(), norm.size, norm.is_homogeneous]).astype(float)
 
 
+def _demand(equation: Equation) -> Demand:
+    """No rule is exact on a curved cell, and there the last digits would cost most of a row."""
+    discretisation = equation.discretisation
+    if not discretisation.initial.is_curved:
+        return REPORTED_MANY
+    return search_demand(discretisation, SEARCHING, lifted=False)
+
+
 def _as_row(outputs: Mapping[str, Any]) -> Array:
     return ops.stack(list(outputs.values())) if outputs else np.zeros(0)
 
@@ -104,11 +123,12 @@ def _batch(
                 fine, better = truer, estimator_of(equation).rich.solve(truer, parameters, estimate_rule)
             better_outputs, _ = outputs_in_program(rich, fine, parameters, better.u, rich_rules)
             output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
+        energy = energy_by_longer_rule(discretisation, mesh, parameters, state, rule)
         return _CheckedRows(
-            Rows(state.energy, values, estimate, measures, _as_row(outputs), output_estimates),
+            Rows(energy, values, estimate, measures, _as_row(outputs), output_estimates),
             state.status,
             (equation.is_admissible(parameters) & jnp.isfinite(parameters).all()).astype(float),
-            quadrature_gap(discretisation, mesh, parameters, state, rule),
+            quadrature_gap(state, energy),
             output_gap,
         )
 
@@ -130,7 +150,7 @@ class Sweeper:
         self._trials = trials[:TRIALS]
         self.equation = equation
         self.meshes = meshes
-        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), REPORTED_MANY)
+        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), _demand(equation))
         self._integral_rule = rule_for_integrals(equation.discretisation, map(self._coefficients, self._trials))
         self._estimate_rule = None
         if estimate:

@@ -45,7 +45,7 @@ def _batch(objective: Objective, rule: Rule, largest: int) -> Batch[_Rows]:
         scale = objective.scale(rule, mesh, parameters, state)
         return _Rows(loss, scale, state.status, objective.equation.is_admissible(parameters).astype(float))
 
-    return Batch(objective.discretisation, row, objective.gradient_seconds(rule), largest)
+    return Batch(objective.discretisation, row, objective.gradient_seconds(rule), largest, is_sweep=False)
 
 
 class Monitor:

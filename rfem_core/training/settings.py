@@ -24,6 +24,8 @@ BATCH_SIZES = ((1e-5, 64), (5e-5, 32), (5e-4, 16), (1e-2, 8), (np.inf, 4))
 EFFORT = 25.0
 FEWEST_STEPS, MOST_STEPS = 300, 3000
 FEW_PARAMETERS = 4
+# A map with a basis needs all steps from this size on.
+MANY_VARIABLES = 300
 # A map with no basis has few, smooth variables, and the gain is spent sooner: for two parameters, after so many
 # steps of so many nominal seconds. The steps grow with the square of the number of parameters, and slowly as they get
 # cheaper. This does not hold in 1D, where the grading towards a singularity goes on deepening.
@@ -124,7 +126,9 @@ def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
     effort = max(1, parameter_count / FEW_PARAMETERS)
     affordable = effort * EFFORT / step_seconds
     useful = PAPER_STEPS if is_paper else effort * MOST_STEPS
-    if not is_paper and form.dimension > 1 and not overrides(loss.mesh_map, "basis"):
+    if not is_paper and overrides(loss.mesh_map, "basis"):
+        useful *= min(1, math.sqrt(loss.mesh_map.size / MANY_VARIABLES))
+    elif not is_paper and form.dimension > 1:
         can_move = form.needs_lifting or any(term.varies for term in form.terms)
         breadth = max(1, parameter_count / (SMOOTH_PARAMETERS if can_move else STILL_PARAMETERS)) ** 2
         cheapness = (SMOOTH_STEP_SECONDS / step_seconds) ** CHEAPNESS_EXPONENT

@@ -134,12 +134,18 @@ class MappedPatch(Patch):
     def _from_gram_matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
         """The integrals of D_a v D_b u for scalar functions serve all pairs of components."""
         orders = orders_in(Coefficients(blocks, {}))
-        derivatives = ops.stack(
-            [ops.total(factor * self.reference.table(r) for r, factor in self._chain_rule(a).items()) for a in orders]
-        )
-        count, functions, points, _ = derivatives.shape
-        rows = derivatives.reshape(count * functions, points, -1).transpose(2, 0, 1)
-        grams = (rows * self.weights.T[:, None]) @ rows.transpose(0, 2, 1)
+        roots = self.weights**0.5
+        # Cells come first, and points last, before the arrays grow large.
+        derivatives = [
+            ops.total(
+                (factor * roots).T[:, None] * self.reference.table(r).transpose(2, 0, 1)
+                for r, factor in self._chain_rule(a).items()
+            )
+            for a in orders
+        ]
+        count, functions = len(orders), self.nodes.shape[1]
+        rows = ops.concatenate(derivatives, 1)
+        grams = ops.einsum("cfq,cgq->cfg", rows, rows) if ops.on_jax(rows) else rows @ rows.transpose(0, 2, 1)
         grams = grams.reshape(-1, count, functions, count, functions).transpose(0, 2, 4, 1, 3)
         zero = 0 * next(iter(blocks.values()))
         factors = ops.stack([blocks.get((a, b), zero) for a, b in itertools.product(orders, repeat=2)])
