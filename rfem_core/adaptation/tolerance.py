@@ -134,7 +134,8 @@ def by_refining(begin: Begin, refinement: Refinement, start: Mesh | None, tolera
         if obstacle == GEOMETRY_LIMITS:
             warn(attempts.shortfall(obstacle))
             adaptation.report(attempts.result)
-            return attempts.result.solution
+            assert attempts.best is not None
+            return attempts.best
         if obstacle is not None or not survey.error > 0:
             raise attempts.unmet(obstacle or "since nothing shows where the error lies")
         gain = RETRY_MARGIN * error / survey.error

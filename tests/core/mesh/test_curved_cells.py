@@ -1,6 +1,7 @@
 """Curved cells, against closed forms on discs, rings and balls."""
 
 import jax
+import meshio
 import numpy as np
 import pytest
 from support import mesh, poisson
@@ -109,6 +110,26 @@ def test_other_formats_that_gmsh_writes(gmsh, tmp_path, kind, suffix, incomplete
     quarter_ring(gmsh, kind, 2)
     ring = read(gmsh, tmp_path / f"ring.{suffix}", 2, incomplete or suffix == "bdf")
     assert measure(ring) == pytest.approx(gmsh_measure(gmsh), rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("suffix", ["xdmf", "exo"])
+def test_formats_that_other_programs_write(gmsh, tmp_path, kind, suffix):
+    """meshio writes XDMF, and VTK writes Exodus, though not with 9 or 27 nodes."""
+    quarter_ring(gmsh, kind, 2)
+    dimension = read(gmsh, tmp_path / "ring.msh", 2, suffix == "exo").dimension
+    whole = meshio.read(tmp_path / "ring.msh")
+    cells = [(own.type, own.data) for own in whole.cells if own.dim == dimension]
+    meshio.write(tmp_path / ("ring.xdmf" if suffix == "xdmf" else "ring.vtu"), meshio.Mesh(whole.points, cells))
+    if suffix == "exo":
+        reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
+        reader.SetFileName(str(tmp_path / "ring.vtu"))
+        writer = pytest.importorskip("vtkmodules.vtkIOExodus").vtkExodusIIWriter()
+        writer.SetInputConnection(reader.GetOutputPort())
+        writer.SetFileName(str(tmp_path / "ring.exo"))
+        writer.SetStoreDoubles(1)
+        writer.Write()
+    assert measure(rfem.read_mesh(tmp_path / f"ring.{suffix}")) == pytest.approx(gmsh_measure(gmsh), rel=1e-5)
 
 
 @pytest.mark.parametrize(
