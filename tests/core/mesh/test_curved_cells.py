@@ -120,6 +120,8 @@ def test_formats_that_other_programs_write(gmsh, tmp_path, kind, suffix):
     dimension = read(gmsh, tmp_path / "ring.msh", 2, suffix == "exo").dimension
     whole = meshio.read(tmp_path / "ring.msh")
     cells = [(own.type, own.data) for own in whole.cells if own.dim == dimension]
+    if (suffix, kind) == ("exo", "hexahedron"):  # Exodus has the upright edges first, which VTK's writer overlooks
+        cells = [(name, data[:, [*range(12), *range(16, 20), *range(12, 16)]]) for name, data in cells]
     meshio.write(tmp_path / ("ring.xdmf" if suffix == "xdmf" else "ring.vtu"), meshio.Mesh(whole.points, cells))
     if suffix == "exo":
         reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
