@@ -66,9 +66,16 @@ POLISHING = Effort(SEARCH_SHARE, ADAPT_POINTS)
 TRAINING = Effort(SEARCH_SHARE, TRAIN_POINTS)
 
 
+def varies_by_curves_alone(discretisation: Discretisation) -> bool:
+    """Whether only curved cells keep a rule from being exact. No optimiser can then hide data between its points."""
+    integrands = discretisation.assembler.integrands(discretisation.form.needs_lifting)
+    return discretisation.initial.is_curved and all(integrand.is_smooth for integrand in integrands)
+
+
 def search_demand(discretisation: Discretisation, effort: Effort, lifted: bool = True) -> Demand:
     """An error far below the differences that an optimiser compares."""
-    tolerance = np.clip(effort.share * discretisation.typical_error, TIGHT, DOUBTFUL)
+    share = max(effort.share, ROUGH_SHARE) if varies_by_curves_alone(discretisation) else effort.share
+    tolerance = np.clip(share * discretisation.typical_error, TIGHT, DOUBTFUL)
     return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
 
 

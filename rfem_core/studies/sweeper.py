@@ -16,14 +16,13 @@ from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import (
     DOUBTFUL,
     REPORTED_MANY,
-    SEARCHING,
     TIGHT,
     Demand,
     energy_by_longer_rule,
     quadrature_gap,
     report,
     rule_for_cases,
-    search_demand,
+    varies_by_curves_alone,
 )
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.fem.quadrature import Rule
@@ -49,6 +48,10 @@ TRIALS = 8
 ESTIMATE_TRIALS = 4
 # A row stands if its gap is within this factor of the trials' own misses, or this factor below doubt.
 GAP_MARGIN = 100
+# On curved cells, quadrature may miss a typical squared error, but no more than this share of the energy.
+CURVED_MISS = 3e-5
+# Their programs have many small steps, whose overhead takes batches this many times longer to repay.
+CURVED_BATCH_FACTOR = 4
 # The nominal seconds to evaluate at one point, for each interior node of a cell.
 SECONDS_PER_POINT = 1e-7
 
@@ -88,9 +91,9 @@ def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
 def _demand(equation: Equation) -> Demand:
     """No rule is exact on a curved cell, and there the last digits would cost most of a row."""
     discretisation = equation.discretisation
-    if not discretisation.initial.is_curved:
+    if not varies_by_curves_alone(discretisation):
         return REPORTED_MANY
-    return search_demand(discretisation, SEARCHING, lifted=False)
+    return REPORTED_MANY._replace(tolerance=float(np.clip(discretisation.typical_error, TIGHT, CURVED_MISS)))
 
 
 def _as_row(outputs: Mapping[str, Any]) -> Array:
@@ -132,7 +135,7 @@ def _batch(
             output_gap,
         )
 
-    return Batch(discretisation, row, seconds)
+    return Batch(discretisation, row, seconds / (CURVED_BATCH_FACTOR if discretisation.initial.is_curved else 1))
 
 
 class Sweeper:
@@ -150,7 +153,9 @@ class Sweeper:
         self._trials = trials[:TRIALS]
         self.equation = equation
         self.meshes = meshes
-        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), _demand(equation))
+        demand = _demand(equation)
+        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), demand)
+        self._is_in_doubt = self._choice.miss.size > max(demand.tolerance, DOUBTFUL)
         self._integral_rule = rule_for_integrals(equation.discretisation, map(self._coefficients, self._trials))
         self._estimate_rule = None
         if estimate:
@@ -170,7 +175,8 @@ class Sweeper:
 
     def report(self) -> None:
         """Tell the user what the trials showed."""
-        report(self.equation.discretisation, *self._choice)
+        if self._is_in_doubt:
+            report(self.equation.discretisation, *self._choice)
         for message in self._cautions:
             warn(message)
 
@@ -187,8 +193,7 @@ class Sweeper:
         form = self.equation.discretisation.form
         parameter_vector(form.parameters, dict(zip(form.parameters, parameters.tolist())))  # raises unless finite
         self.equation.check(parameters)
-        is_reported = self._choice.miss.size > DOUBTFUL
-        return solution_on(self.equation, self.meshes.one(parameters), parameters, self._choice.rule, is_reported)
+        return solution_on(self.equation, self.meshes.one(parameters), parameters, self._choice.rule, self._is_in_doubt)
 
     def __call__(
         self,
@@ -228,6 +233,8 @@ class Sweeper:
 
     def _stands(self, chunk: _CheckedRows) -> Array:
         allowed_gap = max(GAP_MARGIN * max(TIGHT, self._choice.miss.size), DOUBTFUL / GAP_MARGIN)
+        if not self._is_in_doubt:
+            allowed_gap = min(allowed_gap, GAP_MARGIN * DOUBTFUL)
         stands = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
         allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, DOUBTFUL, DOUBTFUL_INTEGRAL)
         stands &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
