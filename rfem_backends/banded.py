@@ -1,16 +1,18 @@
-"""LAPACK's banded Cholesky, with one share of a batch on each core."""
+"""LAPACK's banded Cholesky and LU, with one share of a batch on each core."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solveh_banded
+from scipy.linalg import LinAlgError, solve_banded, solveh_banded
 
 import rfem_core as rfem
 from rfem_backends.band_layout import BLOCKED_BANDWIDTH, BandLayouts
+from rfem_backends.band_lu import BandFactors, GeneralLayout
 from rfem_backends.band_workspace import BandWorkspace
 from rfem_backends.workers import cores, one_blas_thread, run_on_workers
 
@@ -33,18 +35,19 @@ THREADED_BLAS_BANDWIDTH = 400
 
 
 class Banded(rfem.HostBackend):
-    """Banded Cholesky from LAPACK: the fastest for small and medium meshes. `threads` share out a batch."""
+    """Banded Cholesky and LU from LAPACK: the fastest for small and medium meshes. `threads` share out a batch."""
 
     name = "banded"
+    general = True
     options = {"threads": None}
-    _layouts: BandLayouts
+    _layouts: BandLayouts | GeneralLayout
     _workspaces: list[BandWorkspace]
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         """A band of n columns and w diagonals holds n w numbers, and takes about n w^2 operations."""
         bandwidth, _ = pattern.band
         diagonals = bandwidth + 1
-        length = pattern.size * diagonals
+        length = pattern.size * diagonals * (3 if pattern.general else 1)
         if BYTES_PER_NUMBER * length > MAX_BYTES:
             return None
         return SECONDS_PER_CALL + length * (diagonals + ROW_OVERHEAD) * SECONDS_PER_FLOP
@@ -55,27 +58,56 @@ class Banded(rfem.HostBackend):
                 f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc' or 'scipy'"
             )
         prepared = self.with_options()
-        prepared._layouts = BandLayouts(pattern)
+        prepared._layouts = GeneralLayout(pattern) if pattern.general else BandLayouts(pattern)
         prepared._workspaces = []
         return prepared
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
-        lower = sparse.tril(matrix, format="coo")
-        diagonal = lower.row - lower.col
-        band = np.zeros((diagonal.max() + 1, len(rhs)))
-        band[diagonal, lower.col] = lower.data
-        return solveh_banded(band, rhs, lower=True)
+        entries = matrix.tocoo()
+        diagonal = entries.row - entries.col
+        bandwidth = np.abs(diagonal).max()
+        band = np.zeros((2 * bandwidth + 1, len(rhs)))
+        band[bandwidth + diagonal, entries.col] = entries.data
+        if (matrix != matrix.T).nnz == 0:
+            with suppress(LinAlgError):
+                return solveh_banded(band[bandwidth:], rhs, lower=True)
+        return solve_banded((bandwidth, bandwidth), band, rhs)
 
-    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[..., np.ndarray]:
         """Each chunk is factorised when it is solved, since a worker holds one factor at a time."""
+        if isinstance(self._layouts, GeneralLayout):
+            return self._general_solver(self._layouts, values)
         solve = self._solver(values)
         return lambda rhs: solve(rhs[:, None])[:, 0]
 
     def solve_batch(self, pattern: rfem.Pattern, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         return self._solver(values)(rhs)
 
+    def _general_solver(self, layout: GeneralLayout, values: np.ndarray) -> Callable[..., np.ndarray]:
+        """An adjoint follows, so the factors are kept, as far as they fit."""
+        max_workers = self._max_workers(len(values))
+        chunks = self._chunks(len(values), max_workers)
+        keeps_factors = len(values) * layout.length * BYTES_PER_NUMBER <= MAX_BYTES
+        kept: dict[int, BandFactors] = {}
+
+        def solve(rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+            x, queue = np.empty(rhs.shape), iter(chunks)
+
+            def work(worker: int) -> None:
+                for chunk in queue:
+                    factors = kept.get(chunk.start) or BandFactors(layout, values[chunk])
+                    x[chunk] = factors.solve(rhs[chunk], transposed)
+                    if keeps_factors:
+                        kept[chunk.start] = factors
+
+            self._run(work, min(max_workers, len(chunks)))
+            return x
+
+        return solve
+
     def _solver(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """For right-hand sides of shape (batch, loads, n)."""
+        assert isinstance(self._layouts, BandLayouts)
         max_workers = self._max_workers(len(values))
         chunks = self._chunks(len(values), max_workers)
         workers = min(max_workers, len(chunks))

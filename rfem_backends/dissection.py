@@ -78,6 +78,8 @@ def _edges(pattern: rfem.Pattern) -> _Edges:
     rows = pattern.rows[pattern.size :]
     cols = pattern.cols[pattern.size :]
     value_index = np.arange(pattern.size, len(pattern.rows), dtype=np.int32)
+    if pattern.general:
+        return _Edges(rows, cols, value_index)
     return _Edges(np.append(rows, cols), np.append(cols, rows), np.tile(value_index, 2))
 
 

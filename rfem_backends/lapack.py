@@ -1,4 +1,4 @@
-"""LAPACK's banded Cholesky routines, called without the interpreter lock.
+"""LAPACK's banded Cholesky and LU routines, called without the interpreter lock.
 
 SciPy's own wrappers hold that lock; its C entry points, called through ctypes, do not.
 
@@ -23,7 +23,7 @@ _INTEGER = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
 def factorize_band(band: np.ndarray, size: int, bandwidth: int) -> bool:
     """Overwrite A with L, where A = L L^T. False if A is not positive definite, or not finite."""
     stride = bandwidth + 1
-    info = _call("dpbtrf", size, bandwidth, band, stride)
+    info = _call("dpbtrf", _LOWER_TRIANGLE, size, bandwidth, band, stride)
     diagonal = band[: size * stride : stride]
     return info == 0 and bool(np.isfinite(diagonal).all())
 
@@ -31,18 +31,37 @@ def factorize_band(band: np.ndarray, size: int, bandwidth: int) -> bool:
 def substitute_band(factor: np.ndarray, size: int, bandwidth: int, rhs: np.ndarray) -> None:
     """Overwrite one contiguous right-hand side b with x, where L L^T x = b."""
     rhs_count = 1
-    _call("dpbtrs", size, bandwidth, rhs_count, factor, bandwidth + 1, rhs, max(size, 1))
+    _call("dpbtrs", _LOWER_TRIANGLE, size, bandwidth, rhs_count, factor, bandwidth + 1, rhs, max(size, 1))
 
 
-def _call(name: str, *arguments: int | np.ndarray) -> int:
-    """Call `name(uplo, *arguments, info)` on the lower triangle, and return `info`."""
+def factorize_general_band(band: np.ndarray, size: int, bandwidth: int) -> np.ndarray | None:
+    """Overwrite A with its LU factors, and return the pivots; None if A is singular.
+
+    Here the band holds A[i, j] at j (3 b + 1) + 2 b + (i - j), which leaves room for what pivoting fills in.
+    """
+    pivots = np.zeros(size, np.int64)  # room for integers of either width
+    return None if _call("dgbtrf", size, size, bandwidth, bandwidth, band, 3 * bandwidth + 1, pivots) else pivots
+
+
+def substitute_general_band(
+    factor: np.ndarray, pivots: np.ndarray, bandwidth: int, rhs: np.ndarray, transposed: bool
+) -> None:
+    """Overwrite one contiguous right-hand side with the solution."""
+    size, rhs_count, which = len(pivots), 1, b"T" if transposed else b"N"
+    _call("dgbtrs", which, size, bandwidth, bandwidth, rhs_count, factor, 3 * bandwidth + 1, pivots, rhs, size)
+
+
+def _call(name: str, *arguments: bytes | int | np.ndarray) -> int:
+    """Call `name(*arguments, info)`, and return `info`."""
     info = _INTEGER()
-    pointers = [_LOWER_TRIANGLE, *map(_pointer, arguments), ctypes.byref(info)]
+    pointers = [*map(_pointer, arguments), ctypes.byref(info)]
     _routine(name, len(pointers))(*pointers)
     return info.value
 
 
-def _pointer(argument: int | np.ndarray) -> object:
+def _pointer(argument: bytes | int | np.ndarray) -> object:
+    if isinstance(argument, bytes):
+        return argument
     if isinstance(argument, np.ndarray):
         return argument.ctypes.data
     return ctypes.byref(_INTEGER(argument))

@@ -1,11 +1,12 @@
-"""Sparse Cholesky in JAX alone: the backend for accelerators.
+"""Sparse Cholesky and LU in JAX alone: the backend for accelerators.
 
 A front is a dense matrix over its pivots (1) and its border (2), which factorises as
 
     [F11  F12]   [L    0] [I  0] [L^T  C]
     [F21  F22] = [C^T  I] [0  U] [0    I],    L L^T = F11,  C = L^-1 F12,  U = F22 - C^T C.
 
-The update matrix U is added into the parent's front. All fronts of a level are worked at once.
+The update matrix U is added into the parent's front. All fronts of a level are worked at once. A general matrix
+pivots only inside F11, which a few steps of iterative refinement make up for.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ import numpy as np
 
 import rfem_core as rfem
 from rfem_backends.dissection import Level, dissect
+from rfem_backends.fronts import CholeskyFronts, GeneralFronts
 
 # Nominal seconds, by which `auto` ranks the backends. On an accelerator, they put this one before those on the host.
 ACCELERATOR_SECONDS_PER_CALL = 1e-5
@@ -31,19 +33,21 @@ BYTES_2D = 350
 BYTES_3D = 900
 # One system may take this share of the device's memory.
 MEMORY_SHARE = 0.5
+REFINEMENTS = 2
 
 
-class LevelFactors(NamedTuple):
-    """L and C, for each front of a level."""
+class Factors(NamedTuple):
+    """The fronts of each level, and the values of the matrix."""
 
-    lower: jax.Array
-    coupling: jax.Array
+    levels: list[CholeskyFronts | GeneralFronts]
+    values: jax.Array
 
 
 class Multifrontal(rfem.DeviceBackend):
-    """Multifrontal Cholesky on the device, for any pattern. Being direct, it is indifferent to grading."""
+    """Multifrontal Cholesky and LU on the device, for any pattern. Being direct, it is indifferent to grading."""
 
     name = "jax"
+    general = True
     _levels: list[Level]
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
@@ -66,52 +70,72 @@ class Multifrontal(rfem.DeviceBackend):
         prepared._levels = dissect(pattern)
         return prepared
 
-    def factor(self, pattern: rfem.Pattern, values: jax.Array) -> list[LevelFactors]:
-        padded_values = jnp.concatenate([values, np.array([0.0, 1.0])])
-        factors = []
+    def factor(self, pattern: rfem.Pattern, values: jax.Array) -> Factors:
+        padding = np.array([0.0, 1.0])
+        padded = jnp.concatenate([values, padding])
+        levels: list[CholeskyFronts | GeneralFronts] = []
         update = jnp.zeros(())
         for level in self._levels:
-            pivot_count = level.pivots.shape[1]
-            pivot_rows = _take(padded_values, level.value_indices)  # [F11 F12]
-            border_block: jax.Array | float = 0.0  # F22
+            count = level.pivots.shape[1]
+            pivot_rows = _take(padded, level.value_indices)  # [F11 F12]
+            from_children = jnp.zeros((1, *[pivot_rows.shape[2]] * 2))
             if level.child_columns is not None:
                 from_children = _extend_add(update, level.child_columns)
-                pivot_rows = pivot_rows + from_children[:, :pivot_count]
-                border_block = from_children[:, pivot_count:, pivot_count:]
-            lower = jax.lax.linalg.cholesky(pivot_rows[:, :, :pivot_count], symmetrize_input=False)
-            coupling = _solve_triangular(lower, pivot_rows[:, :, pivot_count:])
-            update = border_block - jnp.einsum("fia,fib->fab", coupling, coupling)
-            factors.append(LevelFactors(lower, coupling))
-        return factors
+            pivot_rows = pivot_rows + from_children[:, :count]
+            if pattern.general:
+                columns = _take(padded, _mirrors(pattern)[level.value_indices]) + from_children.mT[:, :count]
+                levels.append(GeneralFronts.of(pivot_rows, columns))
+            else:
+                levels.append(CholeskyFronts.of(pivot_rows))
+            update = from_children[:, count:, count:] - jnp.einsum("fia,fib->fab", levels[-1].left, levels[-1].coupling)
+        return Factors(levels, values)
 
-    def substitute(self, pattern: rfem.Pattern, factors: list[LevelFactors], rhs: jax.Array) -> jax.Array:
-        """From the leaves up, y = L^-1 b1 and b2 -= C^T y. Then from the root down, x1 = L^-T (y - C x2).
+    def substitute(
+        self, pattern: rfem.Pattern, factors: Factors, rhs: jax.Array, transposed: bool = False
+    ) -> jax.Array:
+        if not pattern.general:
+            return self._swept(factors, rhs, False)
+        values = _take(factors.values, _mirrors(pattern)[: len(pattern.rows)]) if transposed else factors.values
+
+        def refined(step: int, x: jax.Array) -> jax.Array:
+            return x + self._swept(factors, rhs - pattern.multiply(values, x), transposed)
+
+        return jax.lax.fori_loop(0, 1 + REFINEMENTS, refined, jnp.zeros_like(rhs))
+
+    def _swept(self, factors: Factors, rhs: jax.Array, transposed: bool) -> jax.Array:
+        """From the leaves up, and then from the root down.
 
         Each b2 is gathered into the parent's front, as U is. Adding it in place would not be repeatable on a GPU.
         """
         x = jnp.append(rhs, 0.0)  # b turns into x in place; the last entry is for padding
         forward_solutions = []
         update = jnp.zeros(())
-        for level, factor in zip(self._levels, factors):
+        for level, fronts in zip(self._levels, factors.levels):
             front = jnp.pad(_take(x, level.pivots), [(0, 0), (0, level.border.shape[1])])
             if level.child_columns is not None:
                 extended = jax.vmap(_take)(jnp.pad(update, [(0, 0), (0, 1)]), level.child_columns)
                 front = front + extended[0::2] + extended[1::2]
             at_pivots, at_border = jnp.split(front, [level.pivots.shape[1]], axis=1)
-            y = _solve_triangular(factor.lower, at_pivots[..., None])
-            update = at_border - (factor.coupling * y).sum(1)
+            y, passed_on = fronts.forward(at_pivots, transposed)
+            update = at_border - passed_on
             forward_solutions.append(y)
-        for level, factor, y in reversed(list(zip(self._levels, factors, forward_solutions))):
-            from_border = (factor.coupling * _take(x, level.border)[:, None]).sum(2, keepdims=True)
-            at_pivots = _solve_triangular(factor.lower, y - from_border, transposed=True)
-            x = x.at[level.pivots].set(at_pivots[..., 0], mode="promise_in_bounds")
+        for level, fronts, y in reversed(list(zip(self._levels, factors.levels, forward_solutions))):
+            at_pivots = fronts.backward(y, _take(x, level.border), transposed)
+            x = x.at[level.pivots].set(at_pivots, mode="promise_in_bounds")
         return x[:-1]
+
+
+def _mirrors(pattern: rfem.Pattern) -> np.ndarray:
+    """For each value of a general matrix, and for the two of padding, the index of its mirror image."""
+    n, k = pattern.size, len(pattern.rows)
+    return np.r_[:n, (n + k) // 2 : k, n : (n + k) // 2, k, k + 1].astype(np.int32)
 
 
 def _nominal_bytes(pattern: rfem.Pattern) -> float:
     """Nested dissection fills n^(4/3) entries in 3D, and n log n in 2D."""
     n = pattern.size
-    return BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
+    symmetric = BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
+    return symmetric * (2 if pattern.general else 1)
 
 
 def _memory() -> float:
@@ -129,7 +153,7 @@ def _extend_add(updates: jax.Array, child_columns: np.ndarray) -> jax.Array:
 
     def extend(update: jax.Array, columns: np.ndarray) -> jax.Array:
         padded = jnp.pad(update, (0, 1))  # zeros, for the members that the child lacks
-        return _take(_take(padded, columns).T, columns)
+        return _take(_take(padded.T, columns).T, columns)
 
     extended = jax.vmap(extend)(updates, child_columns)
     return extended[0::2] + extended[1::2]
@@ -140,8 +164,3 @@ def _take(array: jax.Array, indices: np.ndarray) -> jax.Array:
     trailing_axes = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
     axes = jax.lax.GatherDimensionNumbers(offset_dims=trailing_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
     return jax.lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")
-
-
-def _solve_triangular(lower: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:
-    """L^-1 rhs, or L^-T rhs."""
-    return jax.lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True, transpose_a=transposed)

@@ -24,20 +24,24 @@ SECONDS_3D = 3e-10  # times n^2, the same in 3D
 
 # MUMPS's indices have 32 bits.
 MAX_ENTRIES = 2**31 - 1
+# The control that is 1 to solve with the matrix, and anything else for its transpose.
+WHICH_SYSTEM = 9
 
 # MUMPS is not thread-safe, and the wrapper locks each context only.
 _lock = threading.RLock()
 
 
 class Mumps(rfem.HostBackend):
-    """Symmetric multifrontal factorisation from MUMPS, analysed once for each pattern. `ordering` is its own."""
+    """Multifrontal factorisation from MUMPS, analysed once for each pattern. `ordering` is its own."""
 
     name = "mumps"
+    general = True
     options = {"ordering": "auto"}
 
     def __init__(self) -> None:
         self._context: mumps.Context | None = None
         self._analysed: sparse.csr_array | None = None
+        self._is_general = False
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("mumps") is None:
@@ -63,9 +67,11 @@ class Mumps(rfem.HostBackend):
         with _lock:
             if ordering != "auto" and ordering not in mumps.possible_orderings():  # it would silently use another
                 raise ValueError(f"this MUMPS lacks the ordering {ordering!r}; use one of {mumps.possible_orderings()}")
-        return type(self)().with_options(**self.options)
+        prepared = type(self)().with_options(**self.options)
+        prepared._is_general = pattern.general
+        return prepared
 
-    def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+    def factorize(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:
         if matrix.nnz > MAX_ENTRIES:
             raise OverflowError("the matrix has too many entries for MUMPS's 32-bit indices")
         with _lock:
@@ -74,14 +80,15 @@ class Mumps(rfem.HostBackend):
                 self._analysed = None
             context = self._context
             # Symmetry is declared with each matrix: passing the matrix to `factor` would drop half of it.
-            context.set_matrix(matrix, symmetric=True)
+            context.set_matrix(matrix, symmetric=not self._is_general)
             if self._analysed is None:
                 context.analyze(ordering=self.options["ordering"])
                 self._analysed = matrix
             context.factor(reuse_analysis=True)
 
-        def solve(rhs: np.ndarray) -> np.ndarray:
+        def solve(rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
             with _lock:
+                context.mumps_instance.icntl[WHICH_SYSTEM] = 0 if transposed else 1
                 return context.solve(rhs.copy())
 
         return solve

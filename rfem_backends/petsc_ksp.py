@@ -23,6 +23,9 @@ import rfem_core as rfem
 # again once log(scales / the scales at that time) spreads over more than this.
 MAX_SCALE_DRIFT = 0.3
 
+# What takes the place of the defaults for a general matrix. No cheap preconditioner serves both fast flows and waves.
+# PETSc's LU does not pivot, and GMRES makes up for that.
+GENERAL_OPTIONS = {"ksp_type": "gmres", "pc_type": "lu", "pc_factor_shift_type": "nonzero"}
 # Its value in both Open MPI and MPICH.
 MPI_THREAD_SERIALIZED = 2
 # PETSc is not thread-safe.
@@ -48,9 +51,10 @@ def _petsc() -> Any:
 
 
 class Petsc(rfem.HostBackend):
-    """Conjugate gradients with algebraic multigrid from PETSc. Every PETSc option passes through, without its dash."""
+    """Conjugate gradients with algebraic multigrid, or GMRES, from PETSc. Any option passes, without its dash."""
 
     name = "petsc"
+    general = True
     options = {
         "ksp_type": "cg",
         "ksp_rtol": 1e-10,
@@ -63,10 +67,13 @@ class Petsc(rfem.HostBackend):
 
     def __init__(self) -> None:
         self._objects: _KrylovSolver | None = None
+        self._given: dict[str, object] = {}
+        self._is_general = False
 
     def with_options(self, **options: object) -> Petsc:
         changed = type(self)()
-        changed.options = {**self.options, **{name.lstrip("-"): value for name, value in options.items()}}
+        changed._given = {**self._given, **{name.lstrip("-"): value for name, value in options.items()}}
+        changed.options = {**self.options, **changed._given}
         return changed
 
     def missing(self) -> str | None:
@@ -76,14 +83,18 @@ class Petsc(rfem.HostBackend):
 
     def for_pattern(self, pattern: rfem.Pattern) -> Petsc:
         _petsc()  # on the caller's thread, where MPI expects to start and to end
-        return self.with_options()
+        prepared = self.with_options()
+        if pattern.general:
+            prepared.options = {**self.options, **GENERAL_OPTIONS, **self._given}
+            prepared._is_general = True
+        return prepared
 
-    def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+    def factorize(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:
         """Solves (S^-1 A S^-1) (S x) = S^-1 b, with the scales S = sqrt(diag A).
 
         The unit diagonal makes PETSc's test of the residual fair to graded meshes, as the core's is.
         """
-        diagonal = matrix.diagonal()
+        diagonal = abs(matrix).sum(1) if self._is_general else matrix.diagonal()
         if not (diagonal > 0).all():
             raise ValueError("the matrix is singular or not positive definite: a diagonal entry is not positive")
         scales = np.sqrt(diagonal)
@@ -91,10 +102,10 @@ class Petsc(rfem.HostBackend):
         scaled_values = matrix.data / scales[matrix.indices] / np.repeat(scales, row_lengths)
         with _lock:
             if self._objects is None or not self._objects.has_pattern_of(matrix):
-                self._objects = _KrylovSolver(matrix, self.options)
+                self._objects = _KrylovSolver(matrix, self.options, self._is_general)
             solver = self._objects
             solver.set_matrix(scaled_values, scales)
-        return lambda rhs: solver.solve(rhs / scales) / scales
+        return lambda rhs, transposed=False: solver.solve(rhs / scales, transposed) / scales
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
         with _lock:
@@ -104,13 +115,14 @@ class Petsc(rfem.HostBackend):
 class _KrylovSolver:
     """PETSc's matrix, vectors and solver for one pattern, which every step reuses."""
 
-    def __init__(self, matrix: sparse.csr_array, options: Mapping[str, object]) -> None:
+    def __init__(self, matrix: sparse.csr_array, options: Mapping[str, object], is_general: bool) -> None:
         petsc = _petsc()
         self.indptr = matrix.indptr.astype(petsc.IntType, casting="same_kind")
         self.indices = matrix.indices.astype(petsc.IntType, casting="same_kind")
         csr = (self.indptr, self.indices, matrix.data)
         self.matrix = petsc.Mat().createAIJ(matrix.shape, csr=csr, comm=petsc.COMM_SELF)
-        self.matrix.setOption(petsc.Mat.Option.SPD, True)
+        if not is_general:
+            self.matrix.setOption(petsc.Mat.Option.SPD, True)
         self.x, self.b = self.matrix.createVecs()
         self.scales_at_setup: np.ndarray | None = None
 
@@ -122,7 +134,9 @@ class _KrylovSolver:
         self.options = dict(options)
         if self.options["ksp_type"] == "preonly":
             del self.options["ksp_norm_type"]
-        self.unchecked = [name for name in self.options if name not in Petsc.options]
+        self.unchecked = [
+            name for name in self.options if name not in Petsc.options | (GENERAL_OPTIONS if is_general else {})
+        ]
         self.database = database = petsc.Options(prefix)
         for name, value in self.options.items():
             database[name] = value
@@ -152,11 +166,11 @@ class _KrylovSolver:
             self.ksp.pc.setType("none")
             self.ksp.pc.setFromOptions()
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         with _lock:
             magnitude = np.abs(rhs).max() or 1.0
             self.b.array[:] = rhs / magnitude
-            self.ksp.solve(self.b, self.x)
+            (self.ksp.solveTranspose if transposed else self.ksp.solve)(self.b, self.x)
             self._check_options()
             self._check_convergence()
             return self.x.array * magnitude
@@ -177,7 +191,7 @@ class _KrylovSolver:
             names = {code: name for name, code in vars(_petsc().KSP.ConvergedReason).items() if name.isupper()}
             raise RuntimeError(
                 f"KSP did not converge: {names.get(reason, reason)} after {self.ksp.getIterationNumber()} "
-                "iterations. Raise ksp_max_it, or choose another pc_type, such as cholesky."
+                "iterations. Raise ksp_max_it, or choose another pc_type, such as lu."
             )
 
 

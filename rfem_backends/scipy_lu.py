@@ -15,13 +15,17 @@ SECONDS_PER_CALL = 1e-4
 SECONDS_PER_VALUE = 4e-7
 SECONDS_2D = 8e-9  # times n^1.5, the operations of a sparse factorisation in 2D
 SECONDS_3D = 5e-9  # times n^2, the same in 3D
+# In a general matrix, a diagonal entry is the pivot if it has this share of the largest in its column.
+PIVOT_THRESHOLD = 0.01
 
 
 class Scipy(rfem.HostBackend):
     """Sparse LU from SciPy (SuperLU). `ordering` is its `permc_spec`."""
 
     name = "scipy"
+    general = True
     options = {"ordering": "MMD_AT_PLUS_A"}
+    _is_general = False
 
     def cost(self, pattern: rfem.Pattern) -> float:
         overhead = SECONDS_PER_CALL + SECONDS_PER_VALUE * len(pattern.rows)
@@ -29,8 +33,36 @@ class Scipy(rfem.HostBackend):
             return overhead + SECONDS_2D * pattern.size**1.5
         return overhead + SECONDS_3D * pattern.size**2
 
-    def factorize(self, matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+    def for_pattern(self, pattern: rfem.Pattern) -> Scipy:
+        prepared = self.with_options()
+        prepared._is_general = pattern.general
+        return prepared
+
+    def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[..., np.ndarray]:
+        """The factors of general matrices are all kept, since their adjoints follow."""
+        if not pattern.general:
+            return super().factorize_batch(pattern, values)
+        solves = [self.factorize(pattern.matrix(own)) for own in values]
+        return lambda rhs, transposed=False: np.array([solve(b, transposed) for solve, b in zip(solves, rhs)])
+
+    def _pivoted(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:
+        """Pivots are compared on rows and columns of like size. A singular matrix gives NaN."""
+        scales = 1 / np.sqrt(abs(matrix).sum(1))
+        scaled = sparse.csc_array(sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales))
+        # An ordering for the diagonal fills in badly once the pivots leave it, as they do in a fast flow.
+        ordering = self.options["ordering"]
+        if ordering == Scipy.options["ordering"] and np.abs(scaled.diagonal()).min() < PIVOT_THRESHOLD:
+            ordering = "COLAMD"
+        try:
+            factors = splu(scaled, ordering, PIVOT_THRESHOLD, options={"SymmetricMode": ordering != "COLAMD"})
+        except RuntimeError:
+            return lambda rhs, transposed=False: np.full(len(rhs), np.nan)
+        return lambda rhs, transposed=False: scales * factors.solve(scales * rhs, "T" if transposed else "N")
+
+    def factorize(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:
         matrix.eliminate_zeros()
+        if self._is_general:
+            return self._pivoted(matrix)
         factors = splu(
             matrix.T,  # the matrix is symmetric, so this is the same one in CSC form
             permc_spec=self.options["ordering"],

@@ -12,7 +12,19 @@ from rfem_core.problem.forms import Bilinear, Linear
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Integral, Maximum, Mean
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.terms import Diffusion, Elasticity, Neumann, PointLoad, Pressure, Reaction, Robin, Source
+from rfem_core.problem.terms import (
+    Advection,
+    Diffusion,
+    Elasticity,
+    Helmholtz,
+    Mass,
+    Neumann,
+    PointLoad,
+    Pressure,
+    Reaction,
+    Robin,
+    Source,
+)
 from rfem_core.registry import backends, get_problem, problems, register
 from rfem_core.solution.pictures import plot_comparison, plot_convergence
 from rfem_core.solution.solution import Solution
@@ -25,7 +37,10 @@ from rfem_core.training.train import train
 from rfem_core.util.errors import RfemError, RfemWarning, SolverError, ToleranceError
 
 __all__ = [
+    "Advection",
     "Assembler",
+    "Helmholtz",
+    "Mass",
     "AtPoint",
     "Backend",
     "Bilinear",

@@ -6,6 +6,7 @@ import rfem_core as rfem
 from rfem_problems import (
     boundary_layer,
     bracket,
+    eriksson_johnson,
     fichera,
     fin,
     lshape,
@@ -30,5 +31,6 @@ def rfem_problems() -> list[rfem.Problem]:
         bracket,
         fichera,
         fin,
+        eriksson_johnson,
     )
     return [module.problem for module in modules]

@@ -16,7 +16,7 @@ from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
 from rfem_core.equations.discretisation import compiled
 from rfem_core.equations.guard import SEARCHING
-from rfem_core.objectives.goal import objective_for
+from rfem_core.objectives.choice import objective_for
 from rfem_core.training.model import control_of
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))

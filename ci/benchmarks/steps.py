@@ -6,7 +6,7 @@ import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.guard import first_rule
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.settings import Request
@@ -15,7 +15,7 @@ from rfem_core.training.trainer import Trainer
 
 def training_block(problem, elements):
     """One compiled block of default training steps, from a partly trained network, and the samples in it."""
-    loss = mesh_loss(ritz_energy(equation_for(problem, elements, 1, "auto")), "train", None, None, 0.1)
+    loss = mesh_loss(objective_for(equation_for(problem, elements, 1, "auto")), "train", None, None, 0.1)
     samples = draw_samples(list(loss.discretisation.form.parameters.values()), None, np.random.default_rng(0))
     trainer = Trainer(loss, samples, Request(seed=0, recipe="default"), None)
     progress = trainer.advance(trainer.advance(trainer.start()))
@@ -29,7 +29,7 @@ class GradientStep:
         problem = rfem.get_problem(problem) if isinstance(problem, str) else problem
         equation = equation_for(problem, elements, 1, backend) if elements else equation_on(problem, start, 1, backend)
         self.discretisation = equation.discretisation
-        self.loss = mesh_loss(ritz_energy(equation), "adapt", None, None, 0.1)
+        self.loss = mesh_loss(objective_for(equation), "adapt", None, None, 0.1)
         self.rule = first_rule(self.discretisation)
         self.variables = self.loss.mesh_map.variables(start)
         self.parameters = parameter_vector(problem.parameters, None)

@@ -22,7 +22,7 @@ from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, map_class
 from rfem_core.mesh_maps.unmoved import Unmoved
 from rfem_core.objectives.base import Objective
-from rfem_core.objectives.goal import goal_names, objective_for
+from rfem_core.objectives.choice import goal_names, objective_for
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.snapshots import fitted, weak_form
@@ -63,12 +63,15 @@ def adapt(
     steps: int | None = None,
     recipe: str | None = None,
     progress: bool | None = None,
-    goal: str | Sequence[str] | None = None,
+    goal: str | int | Sequence[str | int] | None = None,
 ) -> Solution:
-    """Move the nodes to minimise the Ritz energy, and solve there. The minimised energy is never above the start's.
+    """Move the nodes to minimise the error, and solve there. What is minimised is never above that of the start.
+
+    It is the Ritz energy; for a problem with general terms, the residual; and with `modes`, the eigenvalues.
 
     - `degree`: 1 to 6; by default 1, or whatever `tolerance` needs.
-    - `goal`: the name of an output, or a list of them. The mesh is then chosen for their errors.
+    - `goal`: the name of an output, or a list of them. The mesh is then chosen for their errors. Eigenvalue i is
+      `"eigenvalue_i"`, or just i; `"eigenvalues"` stands for all.
     - `tolerance`: raise the number of cells and the degree until the estimated relative error is below this:
       in the energy norm, or of each goal. `elements` then sets the first mesh. Past `max_dofs` unknowns it
       raises `ToleranceError`.

@@ -18,7 +18,8 @@ from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.cautions import caution
-from rfem_core.solution.solution import largest_change, with_goal
+from rfem_core.solution.resolution import resolution_warnings
+from rfem_core.solution.solution import largest_change, result_of, with_goal
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
 from rfem_core.util.blas import one_blas_thread
 from rfem_core.util.errors import RfemError, warn
@@ -82,10 +83,29 @@ class Adaptation:
 
     def aim(self) -> None:
         """A goal's weights depend on the mesh. So they are set again after a rough descent."""
+        self.approach()
         if self.objective.is_aimed and self.search.is_repeatable:
             self.descend_roughly()
             self._aim_from(self.best.variables, self.best.mesh)
             self.is_fresh = False
+
+    def approach(self) -> None:
+        """Descend through the easier cases that lead to this one."""
+        case, first = self.case, self.best
+        if not self.loss.mesh_map.size or not (stages := self.objective.approach(first.mesh, case, self.latest.rule)):
+            return
+        for stage in stages:
+            self._turn_to(stage)
+            self.descend(self.objective.coarsest_resolution)
+            self.is_fresh = False
+        self._turn_to(case)
+        if first.assessment.loss < self.best.assessment.loss:
+            self.best, self.latest = first, first.assessment
+
+    def _turn_to(self, case: np.ndarray) -> None:
+        shortening = self.effort._replace(may_shorten=True)
+        self.case, self.latest = case, self.objective.assess(self.best.mesh, case, self.latest.rule, shortening)
+        self.best = self.best._replace(assessment=self.latest)
 
     def descend_roughly(self) -> None:
         self.descend(ROUGH_RESOLUTION * self.squared_error())
@@ -98,7 +118,7 @@ class Adaptation:
         """With a `resolution`, it stops once it gains less than that in the squared relative error."""
         if resolution is None and self.objective.is_aimed:
             resolution = AIMED_RESOLUTION * self.squared_error()
-        self.resolution = resolution
+        self.resolution = resolution and min(resolution, self.objective.coarsest_resolution)
         if not self.loss.mesh_map.size:
             return
         guess = self._equidistributed() if self.is_fresh and self.search.is_repeatable else None
@@ -174,6 +194,8 @@ class Adaptation:
             report(self.discretisation, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, solution.mesh)
         caution(self.objective.equation, [self.parameters], (solution.mesh, result.state.u))
+        for message in resolution_warnings(result_of(solution)):
+            warn(message)
 
     @property
     def can_take_start(self) -> bool:

@@ -19,7 +19,7 @@ from rfem_core.problem.snapshots import weak_form
 from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
 from rfem_core.training.model import Model, record_of
 from rfem_core.util.devices import is_writer
-from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.errors import RfemError, listed, warn
 from rfem_core.util.progress import progress_bar
 
 # A row of results, by column name.
@@ -57,11 +57,11 @@ class _Run:
             while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
                 cases = np.tile(self.fixed, (len(chunk), 1))
                 cases[:, varied] = [row.values for row in chunk]
-                sweep = as_sweep(
-                    weak_form(self.model.problem),
-                    cases,
-                    sweeper(cases, self.points, lambda done: advance(self.rows + done)),
-                )
+                outcome = sweeper(cases, self.points, lambda done: advance(self.rows + done))
+                sweep = as_sweep(weak_form(self.model.problem), cases, outcome)
+                for i, doubt in list(outcome.doubts.items())[:1]:
+                    lines = listed([str(chunk[row].line) for row in outcome.doubts])
+                    warn(f"The results of rows {lines} are in doubt. In row {chunk[i].line}: {doubt}")
                 self._count(chunk, sweep)
                 yield from self._results(chunk, sweep)
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from rfem_core.equations.base import Equation
 from rfem_core.equations.discretisation import MAX_DEGREE, Discretisation, discretise
+from rfem_core.equations.general import GeneralEquation
 from rfem_core.equations.linear import LinearEquation
+from rfem_core.equations.modes import EigenEquation
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem, has_shape
@@ -17,7 +19,9 @@ from rfem_core.util.errors import whole_number
 
 @cached_on_owner
 def equation_of(discretisation: Discretisation) -> Equation:
-    return LinearEquation(discretisation)
+    if discretisation.form.modes:
+        return EigenEquation(discretisation)
+    return (GeneralEquation if discretisation.form.is_general else LinearEquation)(discretisation)
 
 
 def equation_on(problem: Problem, mesh: Mesh, degree: int, backend: Backend | str) -> Equation:

@@ -19,7 +19,7 @@ from rfem_core.util.caching import cached_on_owner
 
 
 class State(NamedTuple):
-    """A finite element solution. `stored` is a(u, u) / 2, and `status` is the linear solver's."""
+    """A finite element solution. `stored` is half its squared norm, and `status` is the linear solver's."""
 
     u: Float[Array, "m nodes"]
     energy: Array
@@ -27,6 +27,9 @@ class State(NamedTuple):
     status: Array
     # The solution for each other load, with zero Dirichlet data.
     responses: tuple[Float[Array, "m nodes"], ...] = ()
+    # Unless a single mode was picked, all `modes` are there, and u is the lowest that is not rigid.
+    eigenvalues: Float[Array, " count"] | None = None
+    modes: Float[Array, "count m nodes"] | None = None
 
 
 class Equation(ABC):
@@ -51,6 +54,10 @@ class Equation(ABC):
     @abstractmethod
     def is_admissible(self, parameters: ParameterVector) -> Array:
         """As `check`, for a compiled program. What passes this and is ill posed makes the solve fail."""
+
+    def counterpart(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, other: State) -> State:
+        """Of the solutions that a state holds, the one that stands for `other`, whose u is in the same space."""
+        return state
 
     def solve_on_host(self, mesh: Mesh, parameters: np.ndarray, rule: Rule, lifted: bool) -> State:
         """`solve` on NumPy arrays. Raises a `SolverError` if it fails."""

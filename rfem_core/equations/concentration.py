@@ -13,7 +13,7 @@ from rfem_core.equations.base import Equation
 from rfem_core.equations.discretisation import executable
 from rfem_core.equations.guard import REPORTED_MANY, checked_solve
 from rfem_core.fem.assembler import residual, space_of
-from rfem_core.fem.assembly import coefficients_at, lift_pieces
+from rfem_core.fem.assembly import Part, coefficients_at, lift_pieces, terms_in
 from rfem_core.fem.patch import bilinear_density, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
@@ -151,7 +151,7 @@ def stored_outside(space: Space, mesh: Mesh, p: ParameterDict, u: Array, balls: 
     """a(u, u) / 2 without the balls."""
     parts = []
     for piece in lift_pieces(space):
-        terms = [term for term in piece.terms if term.has_blocks]
+        terms = terms_in(Part.NORM, piece.terms)
         if terms:
             patch = space.patch(piece, mesh, Rule(space.degree + 2))
             blocks = coefficients_at(space.form, terms, patch, p).blocks

@@ -15,6 +15,7 @@ import numpy as np
 from rfem_core.equations.audit import Audit, Miss
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import Discretisation
+from rfem_core.fem.assembler import energy_of
 from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
@@ -184,10 +185,7 @@ def energy_by_longer_rule(
     """The guard inside a compiled program: the energy under a rule half as long again."""
     if not discretisation.assembler.integrands():
         return state.energy
-    stored, work = discretisation.assembler.energy(
-        mesh, discretisation.form.named(parameters), state.u, longer(rule), False
-    )
-    return stored - work
+    return energy_of(discretisation.assembler, mesh, discretisation.form.named(parameters), state.u, longer(rule))
 
 
 def quadrature_gap(state: State, truer_energy: Array) -> Array:

@@ -71,7 +71,8 @@ def minimised_equation(
     """
     discretisation = equation.discretisation
     problem = _smeared_problem(equation, None if loaded_for is None else tuple(map(tuple, loaded_for)))
-    for parameters in cases:
+    # The residual at a jump does not fall as the cells shrink, so it draws no nodes.
+    for parameters in () if discretisation.form.is_general else cases:
         jumps = jumps_of(equation, parameters)
         if len(jumps.sizes):
             length = SOFT_SHARE * jumps.widths.min() / discretisation.degree**2

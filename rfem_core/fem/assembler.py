@@ -156,6 +156,8 @@ def load_vector(
 ) -> Float[Array, "m nodes"]:
     """The gradient of -J at the prescribed coefficients."""
     space = assembler._standard_space
+    if space.form.is_general and not space.form.is_homogeneous:
+        return -residual(assembler, mesh, p, assembler.prescribed(mesh, p), rule)
 
     def potential(u: Array) -> Array:
         """-J(u), without the stored energy where its gradient is zero."""
@@ -169,7 +171,31 @@ def load_vector(
 
 def residual(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> Float[Array, "m nodes"]:
     """a(u, v) - l(v) for each basis function v: the forces of the supports."""
+    if not weak_form(assembler.problem).is_minimum:
+        return ops.gradient(lambda v: assembly.defect(space_of(assembler), mesh, p, u, v, rule), u, mesh, dict(p))
     return ops.gradient(lambda v: operator.sub(*assembler.energy(mesh, p, v, rule, False)), u, mesh, dict(p))
+
+
+def energy_of(assembler: Assembler, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> Array:
+    """J(u) = a(u, u) / 2 - l(u). A mode counts as if it had m(u, u) = 1."""
+    form = weak_form(assembler.problem)
+    if form.modes:
+        return assembly.rayleigh_quotient(space_of(assembler), mesh, p, u, rule) / 2
+    if form.is_general:
+        return assembly.defect(space_of(assembler), mesh, p, u / 2, u, rule)
+    return operator.sub(*assembler.energy(mesh, p, u, rule, False))
+
+
+def systems_for(
+    space: Space,
+    mesh: Mesh,
+    p: ParameterDict,
+    rule: Rule,
+    loads: Sequence[Array],
+    part: assembly.Part = assembly.Part.FORM,
+) -> list[System]:
+    """For these loads alone."""
+    return space.systems(mesh, assembly.element_blocks(space, mesh, p, rule, part), loads, space.free(mesh))
 
 
 def completed(assembler: Assembler, mesh: Mesh, p: ParameterDict, homogeneous_part: Array) -> Float[Array, "m nodes"]:
@@ -181,8 +207,9 @@ def completed(assembler: Assembler, mesh: Mesh, p: ParameterDict, homogeneous_pa
 
 def check_capable(assembler: Assembler) -> None:
     """A plugin that builds its own system would leave out what it does not know, without a word."""
-    for extra in weak_form(assembler.problem).extras:
-        for method in ("pattern", "system", "free", "prescribed"):
+    form = weak_form(assembler.problem)
+    for extra in form.extras:
+        for method in ("pattern", "system", "free", "prescribed", *([] if form.is_minimum else ["energy"])):
             _require_standard(assembler, method, f"solve a problem with {extra}")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.problem.bells import bell
 from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.terms import Coefficients
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
@@ -24,17 +26,37 @@ from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 
-def coefficients_at(form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, p: ParameterDict) -> Coefficients:
+class Part(enum.Enum):
+    """Which blocks are meant: those of a(u, v); those of its norm, which differ for a general term; or of m(u, v)."""
+
+    FORM = enum.auto()
+    NORM = enum.auto()
+    MASS = enum.auto()
+
+
+def terms_in(part: Part, terms: Sequence[CheckedTerm]) -> list[CheckedTerm]:
+    """Those that have blocks in it."""
+    return [term for term in terms if term.is_mass == (part is Part.MASS) and _function(part, term).shapes.blocks]
+
+
+def _function(part: Part, term: CheckedTerm) -> Pointwise[Coefficients]:
+    return term.norm if part is Part.NORM and term.norm is not None else term.coefficients
+
+
+def coefficients_at(
+    form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, p: ParameterDict, part: Part = Part.NORM
+) -> Coefficients:
     """The blocks and the loads at the points of a patch, summed over some terms."""
+    terms = [term for term in terms if term.is_mass == (part is Part.MASS)]
     parts = []
     for term in terms:
         more = patch.surroundings(term.uses_normal, term.masks)
-        parts.append(patch.sample(term.coefficients, p, patch.mask(term), form.anchor(term), more))
+        parts.append(patch.sample(_function(part, term), p, patch.mask(term), form.anchor(term), more))
         if term.bell is not None:
             weight = bell(patch.points, *term.bell.shape.constant(p))
             parts[-1] = Coefficients({}, {a: load * weight for a, load in parts[-1].loads.items()})
-    loads = [part.loads for part, term in zip(parts, terms) if term.has_loads]
-    return Coefficients(_summed([part.blocks for part in parts]), _summed(loads))
+    loads = [own.loads for own, term in zip(parts, terms) if term.has_loads]
+    return Coefficients(_summed([own.blocks for own in parts]), _summed(loads))
 
 
 def _summed(parts: list[dict[Any, Array]]) -> dict[Any, Array]:
@@ -56,10 +78,10 @@ def prescribed(space: Space, mesh: Mesh, p: ParameterDict, free: Bool[Array, "m 
 def energy(
     space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule, lifted: bool, others: Sequence[Array] = ()
 ) -> Energy:
-    """The stored energy includes those of the `others`, which cost far less so than on their own."""
+    """The stored energy is half the squared norm. It includes those of the `others`, which so cost far less."""
     every = ops.concatenate([u, *others]) if others else u
     parts = []
-    for piece in space.pieces:
+    for piece in (piece for piece in space.pieces if piece.has_loads or terms_in(Part.NORM, piece.terms)):
         patch = space.patch(piece, mesh, rule)
         parts.append(patch.energy(coefficients_at(space.form, piece.terms, patch, p), every, 1 + len(others)))
     parts += [Energy(np.zeros(()), load.work(mesh, p, u, rule)) for load in space.fast_loads]
@@ -102,15 +124,42 @@ def completed(space: Space, mesh: Mesh, prescribed: Array, homogeneous_part: Arr
     return u if space.form.motions is None else without_motions(space, mesh, u)
 
 
-def element_blocks(space: Space, mesh: Mesh, p: ParameterDict, rule: Rule) -> list[ElementBlocks]:
+def element_blocks(
+    space: Space, mesh: Mesh, p: ParameterDict, rule: Rule, part: Part = Part.FORM
+) -> list[ElementBlocks]:
     """What the element matrices are made of."""
     parts = []
     for piece in space.pieces:
-        if piece.has_blocks:
+        if terms := terms_in(part, piece.terms):
             patch = space.patch(piece, mesh, rule)
-            blocks = coefficients_at(space.form, [term for term in piece.terms if term.has_blocks], patch, p).blocks
-            parts.append(ElementBlocks(piece, patch, blocks))
+            parts.append(ElementBlocks(piece, patch, coefficients_at(space.form, terms, patch, p, part).blocks))
     return parts
+
+
+def product(
+    space: Space, mesh: Mesh, p: ParameterDict, u: Array, v: Array, rule: Rule, part: Part = Part.FORM
+) -> Array:
+    """a(u, v), or that of another part, for the test function v."""
+    integrals = [np.zeros(())]
+    for _, patch, blocks in element_blocks(space, mesh, p, rule, part):
+        trials = patch.derivatives(u, sorted({b for _, b in blocks}))
+        tests = patch.derivatives(v, sorted({a for a, _ in blocks}))
+        integrals.append(patch.integral(bilinear_density(blocks, trials, tests)))
+    return ops.total(integrals)
+
+
+def rayleigh_quotient(space: Space, mesh: Mesh, p: ParameterDict, u: Array, rule: Rule) -> Array:
+    """a(u, u) / m(u, u)."""
+    return 2 * energy(space, mesh, p, u, rule, False).stored / product(space, mesh, p, u, u, rule, Part.MASS)
+
+
+def defect(space: Space, mesh: Mesh, p: ParameterDict, u: Array, v: Array, rule: Rule) -> Array:
+    """a(u, v) - l(v). The load of a mode is lambda m(u, v)."""
+    if space.form.modes:
+        load = rayleigh_quotient(space, mesh, p, u, rule) * product(space, mesh, p, u, v, rule, Part.MASS)
+    else:
+        load = work(space, mesh, p, v, rule)
+    return product(space, mesh, p, u, v, rule) - load
 
 
 def ambient_savings(

@@ -23,8 +23,8 @@ MAX_TABLE_ENTRIES = 2e7
 
 
 class Condensed(Protocol):
-    # The upper triangle of each condensed matrix.
-    upper: Float[Array, "cells pairs"]
+    # The upper triangle of each condensed matrix; or all of a general one.
+    entries: Float[Array, "cells pairs"]
 
     def passed_on(self, load: Float[Array, "cells interior"]) -> Float[Array, "cells shared"]:
         """K_si K_ii^-1 f_i."""
@@ -34,9 +34,9 @@ class Condensed(Protocol):
 
 
 class CondensedMatrices:
-    """Any element matrices. With K_ii = L L^T and C = L^-1 K_is, the condensed matrix is K_ss - C^T C."""
+    """With K_ii = L L^T and C = L^-1 K_is, a matrix becomes K_ss - C^T C. A general one has no interior."""
 
-    def __init__(self, matrices: Float[Array, "cells local local"], shared: int) -> None:
+    def __init__(self, matrices: Float[Array, "cells local local"], shared: int, is_general: bool = False) -> None:
         schur_complement = matrices[:, :shared, :shared]
         if shared < matrices.shape[1]:
             interior = matrices[:, shared:, shared:]
@@ -44,8 +44,9 @@ class CondensedMatrices:
             self._inverse = inverse_factor(interior + is_in_hole[..., None] * np.eye(interior.shape[1]))
             self._coupling = self._inverse @ matrices[:, shared:, :shared]
             schur_complement = schur_complement - self._coupling.transpose(0, 2, 1) @ self._coupling
-        upper = np.ravel_multi_index(np.triu_indices(shared), (shared, shared))
-        self.upper: Array = schur_complement.reshape(len(matrices), -1)[:, upper]
+        self.entries: Array = schur_complement.reshape(len(matrices), -1)
+        if not is_general:
+            self.entries = self.entries[:, np.ravel_multi_index(np.triu_indices(shared), (shared, shared))]
 
     def passed_on(self, load: Array) -> Array:
         return (self._coupling * ops.applied(self._inverse, load)[..., None]).sum(1)
@@ -91,7 +92,7 @@ class CondensedCombination:
         pivots = factors @ tables.pivots
         self._inverse_pivots = 1 / ops.where(pivots < 0, np.nan, pivots + (pivots == 0))
         products = [(factors[:, t] * factors[:, r])[:, None] * self._inverse_pivots for t, r in tables.pairs]
-        self.upper: Array = ops.concatenate([factors, *products], 1) @ tables.upper
+        self.entries: Array = ops.concatenate([factors, *products], 1) @ tables.upper
 
     def passed_on(self, load: Array) -> Array:
         scaled = load * self._inverse_pivots

@@ -9,10 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.fem.adaptive import Density, apply_rule
-from rfem_core.fem.assembly import all_pieces, coefficients_at, lift_densities, lift_pieces
+from rfem_core.fem.assembly import (
+    Part,
+    all_pieces,
+    coefficients_at,
+    lift_densities,
+    lift_pieces,
+    rayleigh_quotient,
+    terms_in,
+)
 from rfem_core.fem.lifting import Lift
 from rfem_core.fem.patch import Patch, bilinear_density, linear_density, orders_in
-from rfem_core.fem.quadrature import LineRule
+from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.fem.space import Piece, Space
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterDict
@@ -49,12 +57,16 @@ def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray
 
 def _energy_density(space: Space, piece: Piece, mesh: Mesh, p: ParameterDict, u: np.ndarray) -> Density:
     ones = np.asarray(space.free(mesh), float)
+    eigenvalue = rayleigh_quotient(space, mesh, p, u, Rule(space.degree + 2)) if space.form.modes else 0.0
 
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
         patch = space.cell_patch(piece, mesh, cells, rules)
-        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, p)
-        own = patch.derivatives(u, orders_in(coefficients))
+        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, p, Part.FORM)
+        masses = coefficients_at(space.form, piece.terms, patch, p, Part.MASS).blocks
+        own = patch.derivatives(u, sorted({*orders_in(coefficients), *(a for a, _ in masses)}))
         energy = bilinear_density(blocks, own, own) / 2 - linear_density(loads, own)
+        if masses:
+            energy = energy - eigenvalue * bilinear_density(masses, own, own) / 2
         return _weighted(patch, len(cells), energy, ops.absolute(linear_density(loads, patch.derivatives(ones, loads))))
 
     return density
@@ -125,7 +137,7 @@ def error_integrands(space: Space) -> list[Integrand]:
             partial(_stored_density, space, piece, True),
         )
         for piece in space.pieces
-        if piece.has_blocks
+        if terms_in(Part.NORM, piece.terms)
     ]
 
 
@@ -133,7 +145,7 @@ def cell_energies(space: Space, mesh: Mesh, p: ParameterDict, u: np.ndarray, rul
     """The share of each cell of the mesh in a(u, u) / 2, with that of its faces."""
     energies = np.zeros(mesh.cell_count)
     for piece in space.pieces:
-        if piece.has_blocks:
+        if terms_in(Part.NORM, piece.terms):
             cells = space.cells_of(piece, mesh)
             rules = [rule.for_all_cells()] * space.site_dimension(piece)
             by_cell = apply_rule(_stored_density(space, piece, False, mesh, p, u), cells, rules)[ENERGY]

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.fem.condensation import Condensed
 from rfem_core.fem.constraints import Constraints, numbered
 from rfem_core.fem.system import System
-from rfem_core.solver.pattern import pattern_of
+from rfem_core.solver.pattern import general_pattern_of, pattern_of
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, consecutive_slices
 
@@ -39,7 +39,9 @@ def skeleton_constraints(
 class Reduction:
     """Assembles P^T K P and P^T f, with K and f condensed. `points` places each node, for the pattern."""
 
-    def __init__(self, cell_dofs: Sequence[CellDofs], constraints: Constraints, points: np.ndarray) -> None:
+    def __init__(
+        self, cell_dofs: Sequence[CellDofs], constraints: Constraints, points: np.ndarray, is_general: bool
+    ) -> None:
         self.cell_dofs = cell_dofs
         self.constraints = constraints
         self.node_count = len(points)
@@ -48,13 +50,15 @@ class Reduction:
         self._doubled = []
         for dofs in cell_dofs:
             unknowns = constraints.unknown_of[dofs.shared]
-            local_rows, local_cols = np.triu_indices(unknowns.shape[1])
+            size = unknowns.shape[1]
+            local_rows, local_cols = np.indices((size, size)).reshape(2, -1) if is_general else np.triu_indices(size)
             rows.append(unknowns[:, local_rows].ravel())
             cols.append(unknowns[:, local_cols].ravel())
-            is_off_diagonal = np.tile(local_rows != local_cols, len(unknowns))
+            is_off_diagonal = np.tile((local_rows != local_cols) & (not is_general), len(unknowns))
             self._doubled.append(np.flatnonzero(is_off_diagonal & (rows[-1] == cols[-1]) & (rows[-1] >= 0)))
         unknown_points = points[constraints.representatives % self.node_count]
-        self.pattern, positions = pattern_of(np.concatenate(rows), np.concatenate(cols), unknown_points)
+        scatter = general_pattern_of if is_general else pattern_of
+        self.pattern, positions = scatter(np.concatenate(rows), np.concatenate(cols), unknown_points)
         self._positions = [positions[span] for span in consecutive_slices([len(part) for part in rows])]
         # Where each coefficient stands in (P x, the interior coefficients of each kind of cell).
         coefficient_count = len(constraints.unknown_of)
@@ -64,11 +68,11 @@ class Reduction:
 
     def systems(self, matrices: Sequence[Condensed], loads: Sequence[Float[Array, "m nodes"]]) -> list[System]:
         """`matrices` holds the element matrices of each kind of cell."""
-        values: Array = ops.namespace([matrix.upper for matrix in matrices]).zeros(len(self.pattern.rows))
+        values: Array = ops.namespace([matrix.entries for matrix in matrices]).zeros(len(self.pattern.rows))
         for matrix, positions, doubled in zip(matrices, self._positions, self._doubled):
-            values = ops.add_at(values, positions, matrix.upper.ravel())
+            values = ops.add_at(values, positions, matrix.entries.ravel())
             if len(doubled):
-                values = ops.add_at(values, positions[doubled], ops.take(matrix.upper.ravel(), doubled))
+                values = ops.add_at(values, positions[doubled], ops.take(matrix.entries.ravel(), doubled))
         return [self._system(values, matrices, load.ravel()) for load in loads]
 
     def _system(self, values: Array, matrices: Sequence[Condensed], load: Array) -> System:

@@ -213,6 +213,18 @@ class Space(ABC):
         return None
 
     @abstractmethod
+    def restricted(self, mesh: Any, load: Float[Array, "m nodes"]) -> Float[Array, " n"]:
+        """The right-hand side for a load, if nothing is condensed."""
+
+    def idle_unknowns(self, mesh: Any) -> Bool[Array, " n"] | None:
+        """Those to which `systems` gives rows of the identity, if there can be any."""
+        return None
+
+    @abstractmethod
+    def raised(self, coarse: Any, u: Array) -> Float[Array, "m nodes"]:
+        """The coefficients here of a function of a lower degree on the same cells. It can be taped."""
+
+    @abstractmethod
     def embedded(self, mesh: Any, coarse: Any, coarse_mesh: Any, u: Array) -> Float[Array, "m nodes"]:
         """The coefficients here of a function of the space `coarse`, which `enriched` made this one from."""
 

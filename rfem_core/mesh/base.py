@@ -124,6 +124,10 @@ class Mesh(ABC):
     def is_curved(self) -> bool:
         return False
 
+    def lengths(self) -> Float[np.ndarray, " cells"]:
+        """About the longest extent of each cell of the domain."""
+        return np.linalg.norm(np.ptp(np.asarray(self.points)[self.cells], axis=1), np.inf, axis=1)
+
     def at_rest(self) -> Any:
         """The mesh before a shape placed it."""
         return self if self.placing is None else self.placing.rest

@@ -30,6 +30,8 @@ RIDGE = 1e-9
 # A quantity in a point is averaged over a bell. Its radius is this share of a cell, over the root of the degree: for a
 # value, for a gradient, and in 3D, where a narrow one takes too many points.
 VALUE_SHARE, GRADIENT_SHARE, SHARE_IN_3D = 0.25, 0.15, 0.4
+# A residual sees a narrow bell only once the cells resolve it, so there it has this share of a cell.
+GENERAL_SHARE = 0.7
 
 
 class Aim(NamedTuple):
@@ -56,6 +58,8 @@ class Aiming:
         d = form.dimension
         share = GRADIENT_SHARE if output.quantity.uses_gradient else VALUE_SHARE
         self.bell_share = (SHARE_IN_3D if d == 3 else share) / math.sqrt(discretisation.degree)
+        if form.is_general:
+            self.bell_share = GENERAL_SHARE
         degree = FIT_DEGREES[d] if self.is_fitted else 0
         self._powers = [powers for powers in itertools.product(range(degree + 1), repeat=d) if sum(powers) <= degree]
         points = form.samples(output.place).points

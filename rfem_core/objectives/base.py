@@ -13,11 +13,13 @@ from rfem_core.equations.base import Equation, State
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import Checked, Choice, Effort
+from rfem_core.equations.surrogates import jumps_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solution.estimate import Estimate
-from rfem_core.solution.solution import Solution
+from rfem_core.solution.indicators import cell_errors, fading
+from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util.arrays import Array, Scalar
 from rfem_core.util.errors import RfemError
 
@@ -50,9 +52,11 @@ class Objective(ABC):
     Its methods take a case as their `parameters`: the problem's, followed by whatever else `aimed` holds fixed.
     """
 
-    # The outputs that it serves, and whether a case holds more than the parameters.
+    # The outputs that it serves, and whether its cases depend on the mesh.
     goal: tuple[str, ...] = ()
     is_aimed = False
+    # No descent may end while it gains this much.
+    coarsest_resolution = np.inf
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation
@@ -85,6 +89,14 @@ class Objective(ABC):
         """A case for each row of parameters. The examples are good meshes, each with its parameters."""
         return cases
 
+    def approach(self, mesh: Mesh, case: np.ndarray, rule: Rule) -> list[np.ndarray]:
+        """Easier cases, whose best meshes lead from this one to that of the case."""
+        return []
+
+    def on_the_way(self, cases: np.ndarray, share: float) -> np.ndarray:
+        """The cases that a training run has in place of these, after this share of its steps."""
+        return cases
+
     @abstractmethod
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
         """The loss is differentiable in the mesh, on the host and in JAX."""
@@ -115,21 +127,22 @@ class Objective(ABC):
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
         """A typical squared relative error, in units of the scale. It is a constant to the optimiser."""
 
-    @abstractmethod
     def error(self, solution: Solution) -> Estimate:
         """An estimate of the relative error that the loss stands for."""
+        return estimate_of(solution)
 
-    @abstractmethod
     def indicators(self, solution: Solution) -> Float[np.ndarray, " cells"]:
         """The share of each cell in the square of that error, whose sum is a cheaper estimate."""
+        return fading(result_of(solution)) * cell_errors(result_of(solution))
 
     def floor(self, solution: Solution) -> float:
         """What is left of that error however fine the mesh, where that shows."""
         return 0.0
 
-    @abstractmethod
     def is_unbounded(self, solution: Solution) -> bool:
         """Whether that error is one that no mesh brings down."""
+        result = result_of(solution)
+        return bool(len(jumps_of(self.equation, np.asarray(result.parameters), (result.mesh, result.state.u)).sizes))
 
 
 def usable_scale(scale: Array | float) -> np.ndarray:

@@ -21,6 +21,7 @@ from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.problem.checked_terms import CheckedTerm, added_term
 from rfem_core.problem.coefficients import Point
 from rfem_core.problem.dirichlet import Condition, Roller
+from rfem_core.problem.norms import norm_coefficients
 from rfem_core.problem.parameters import Parameter, ParameterDict
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.terms import Coefficients
@@ -47,7 +48,7 @@ def dual_form(form: WeakForm, aiming: Aiming) -> WeakForm:
         form,
         name=f"{form.name}, dual to {output.name}",
         parameters=parameters,
-        terms=tuple(_without_loads(term) for term in form.terms if term.has_blocks),
+        terms=tuple(_transposed(_without_loads(term)) for term in form.terms if term.has_blocks),
         conditions=at_rest(form.conditions),
         pins=at_rest(form.pins),
         rollers=at_rest(form.rollers),
@@ -66,7 +67,17 @@ def _without_loads(term: CheckedTerm) -> CheckedTerm:
     if not term.has_loads:
         return term
     coefficients = term.coefficients.derived(lambda x, p: Coefficients(term.coefficients.at(x, p).blocks, {}))
-    return dataclasses.replace(term, coefficients=coefficients, products=(), ambient=())
+    norm = term.norm and norm_coefficients(coefficients, term.on is not None)
+    return dataclasses.replace(term, coefficients=coefficients, norm=norm, products=(), ambient=())
+
+
+def _transposed(term: CheckedTerm) -> CheckedTerm:
+    def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+        return Coefficients({(b, a): block.T for (a, b), block in term.coefficients.at(x, p).blocks.items()}, {})
+
+    return (
+        term if term.norm is None else dataclasses.replace(term, coefficients=term.coefficients.derived(coefficients))
+    )
 
 
 def _displaced(dual: WeakForm, output: CheckedOutput, zero: Pointwise[Array]) -> WeakForm:

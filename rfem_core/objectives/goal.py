@@ -8,17 +8,13 @@ that cancel cannot fool it.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.equations.arguments import equation_of
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.equations.base import State
 from rfem_core.equations.guard import (
-    POLISHING,
-    REPORTED_MANY,
     SEARCHING,
     TRAINING,
     Choice,
@@ -27,35 +23,25 @@ from rfem_core.equations.guard import (
     checked_solve,
     quadrature_error,
     rule_for_cases,
-    search_demand,
 )
 from rfem_core.equations.linear import LinearEquation
-from rfem_core.equations.surrogates import has_same_matrix, minimised_equation
+from rfem_core.equations.surrogates import has_same_matrix
 from rfem_core.fem import assembly
 from rfem_core.fem.assembler import completed, space_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
-from rfem_core.objectives.aims import Aiming
 from rfem_core.objectives.base import LEAST_SCALE, Assessment, Measurement, Objective
-from rfem_core.objectives.duals import dual_form
-from rfem_core.objectives.ritz import ritz_energy
-from rfem_core.outputs.sampling import Function, function_of
-from rfem_core.outputs.values import unknown_output
-from rfem_core.problem.checked_outputs import CheckedOutput
+from rfem_core.objectives.outputs import Dual, DualGoal, result_on
+from rfem_core.outputs.sampling import function_of
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import with_form
 from rfem_core.solution.accuracy import result_norm
-from rfem_core.solution.estimate import Estimate, richer_of
+from rfem_core.solution.estimate import richer_of
 from rfem_core.solution.indicators import cell_errors
-from rfem_core.solution.output_estimate import geometric_floor, singular_point
 from rfem_core.solution.result import Result
-from rfem_core.solution.solution import Solution, estimate_of, largest_change, result_of
 from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family
 from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array, Scalar, consecutive_slices, to_host
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.arrays import TINY, Array, Scalar, consecutive_slices
 from rfem_core.util.compiler import runs_on_host
 from rfem_core.util.errors import RfemError
 
@@ -75,13 +61,6 @@ class _Setting(NamedTuple):
     parameters: Array
 
 
-class _Dual(NamedTuple):
-    aiming: Aiming
-    equation: LinearEquation
-    # Whether one factorisation serves it and the solution.
-    shares_matrix: bool
-
-
 class _Balance(NamedTuple):
     """The squared relative errors of the solution and then of each dual; zero where they are rounding."""
 
@@ -90,42 +69,22 @@ class _Balance(NamedTuple):
     sizes: Sequence[Array]
 
 
-class Goal(Objective):
+class Goal(DualGoal):
     """A case holds the parameters, the squared error of u, and for each dual its weight, squared error and aim."""
 
-    is_aimed = True
-
     def __init__(self, energy: Objective, names: tuple[str, ...], cases: Sequence[np.ndarray]) -> None:
-        super().__init__(energy.equation, energy.minimised)
+        super().__init__(energy, names, cases)
         self.energy = energy
-        self.goal = names
-        form = self.equation.discretisation.form
-        self._parameter_count = len(form.parameters)
-        self.duals = [self._dual(form.outputs[name], cases) for name in names]
         sizes = [2 + dual.aiming.size for dual in self.duals]
         _, *self._spans = consecutive_slices([self._parameter_count + 1, *sizes])
 
-    def _dual(self, output: CheckedOutput, cases: Sequence[np.ndarray]) -> _Dual:
-        discretisation = self.equation.discretisation
-        aiming = Aiming(output, discretisation)
-        problem = with_form(discretisation.problem, dual_form(discretisation.form, aiming))
-        plain = equation_of(
-            discretise(problem, discretisation.initial.topology, discretisation.degree, discretisation.backend)
-        )
-        # Its pins may carry a force where those of the solution do not, which only a true aim shows.
-        aims = [np.append(case, aiming.at(self._function(discretisation.initial_at(case), case))) for case in cases[:1]]
-        equation = minimised_equation(plain, aims, loaded_for=aims)
-        assert isinstance(equation, LinearEquation)
-        is_alike = all(
-            has_same_matrix(own.discretisation.form, discretisation.form) for own in (equation, self.minimised)
-        )
-        return _Dual(aiming, equation, is_alike and runs_on_host(discretisation.assembler))
+    def _shares_matrix(self, dual: Dual) -> bool:
+        """Whether one factorisation serves it and the solution."""
+        own = self.equation.discretisation
+        is_alike = all(has_same_matrix(each.discretisation.form, own.form) for each in (dual.equation, self.minimised))
+        return is_alike and runs_on_host(own.assembler)
 
-    def _function(self, mesh: Mesh, parameters: np.ndarray) -> Function:
-        state = checked_solve(self.equation, mesh, parameters, demand=REPORTED_MANY).state
-        return function_of(self.equation.discretisation, mesh, parameters, state.u)
-
-    def _settings(self, case: ParameterVector) -> Iterator[tuple[_Dual, _Setting]]:
+    def _settings(self, case: ParameterVector) -> Iterator[tuple[Dual, _Setting]]:
         for dual, span in zip(self.duals, self._spans):
             own = case[span]
             yield dual, _Setting(own[0], own[1], ops.concatenate([case[: self._parameter_count], own[2:]]))
@@ -134,14 +93,14 @@ class Goal(Objective):
 
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
         settings = list(self._settings(parameters))
-        sharing = [(dual.equation, setting) for dual, setting in settings if dual.shares_matrix]
+        sharing = [(dual.equation, setting) for dual, setting in settings if self._shares_matrix(dual)]
         if sharing:
             loss, state = self._together(sharing, mesh, parameters, rule)
         else:
             loss, state = self.energy.measure(mesh, parameters, rule)
         statuses = [state.status]
         for dual, setting in settings:
-            if not dual.shares_matrix:
+            if not self._shares_matrix(dual):
                 own = dual.equation.solve(mesh, setting.parameters, rule)
                 loss = loss + setting.weight * own.energy
                 # Only the solution's own solver knows what its backend raised.
@@ -149,7 +108,7 @@ class Goal(Objective):
         return Measurement(loss, state._replace(status=ops.stack(statuses).max()))
 
     def _together(
-        self, duals: list[tuple[LinearEquation, _Setting]], mesh: Mesh, parameters: ParameterVector, rule: Rule
+        self, duals: list[tuple[Any, _Setting]], mesh: Mesh, parameters: ParameterVector, rule: Rule
     ) -> Measurement:
         """One factorisation, and one pass over the cells for a(u, u) / 2 + sum_k a(alpha_k z_k, alpha_k z_k) / 2."""
         assert isinstance(self.minimised, LinearEquation)
@@ -185,10 +144,6 @@ class Goal(Objective):
         if any(term.acts_on_value for term in self.discretisation.form.terms):
             state = self._alone(rule, mesh, parameters, state)
         return self.energy.penalty_weight(mesh, parameters, rule, state, scale)
-
-    @property
-    def discretisations(self) -> list[Discretisation]:
-        return [self.discretisation, *(dual.equation.discretisation for dual in self.duals)]
 
     # The guards
 
@@ -231,9 +186,6 @@ class Goal(Objective):
 
     # The cases
 
-    def _aims(self, function: Function) -> list[Array]:
-        return [dual.aiming.at(function) for dual in self.duals]
-
     def _case(self, parameters: Array, aims: list[Array], balance: _Balance) -> Array:
         """alpha^2 is the ratio of the squared errors, and the duals share the weight."""
         squares, (size, *dual_sizes) = np.maximum(balance.squares, LEAST_ERROR**2), balance.sizes
@@ -248,7 +200,7 @@ class Goal(Objective):
         aims = self._aims(self._function(mesh, parameters))
         problems = [(self.minimised, parameters)]
         problems += [(dual.equation, np.append(parameters, aim)) for dual, aim in zip(self.duals, aims)]
-        errors, sizes = np.transpose([_error_and_size(_result(equation, mesh, own)) for equation, own in problems])
+        errors, sizes = np.transpose([_error_and_size(result_on(equation, mesh, own)) for equation, own in problems])
         return aims, _Balance(errors**2 * (errors > LEAST_ERROR), list(sizes))
 
     def aimed(self, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
@@ -281,38 +233,6 @@ class Goal(Objective):
             )
         )
 
-    # The error
-
-    def error(self, solution: Solution) -> Estimate:
-        """The largest of the outputs' errors."""
-        estimates = [estimate_of(solution, name) for name in self.goal]
-        doubts = {doubt.message: doubt for estimate in estimates for doubt in estimate.doubts}
-        notes = tuple(note for estimate in estimates for note in estimate.notes)
-        return Estimate(float(np.max([estimate.value for estimate in estimates])), list(doubts.values()), notes)
-
-    def indicators(self, solution: Solution) -> np.ndarray:
-        """A cell's part in the error of an output is at most the product of its parts in those of u and z."""
-        mesh, parameters = to_host((result_of(solution).mesh, result_of(solution).parameters))
-        own = _shares(self.minimised, mesh, np.asarray(parameters))
-        duals = [
-            _shares(dual.equation, mesh, np.append(parameters, aim))
-            for dual, aim in zip(self.duals, self._aims(self._function(mesh, np.asarray(parameters))))
-        ]
-        products = np.sqrt(np.maximum(own * sum(duals), 0.0))
-        return largest_change(solution, self.goal) ** 2 * products / (products.sum() + TINY)
-
-    def floor(self, solution: Solution) -> float:
-        return max(geometric_floor(result_of(solution), name, solution.outputs[name]) for name in self.goal)
-
-    def is_unbounded(self, solution: Solution) -> bool:
-        return any(singular_point(result_of(solution), name) is not None for name in self.goal)
-
-
-def _result(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> Result:
-    demand = search_demand(equation.discretisation, POLISHING, lifted=False)
-    state, rule, _ = checked_solve(equation, mesh, parameters, demand=demand)
-    return Result(mesh, parameters, state, equation, rule)
-
 
 def _error_and_size(result: Result) -> tuple[float, float]:
     """On an unstructured mesh the indicators are near enough, and far cheaper."""
@@ -320,35 +240,3 @@ def _error_and_size(result: Result) -> tuple[float, float]:
         return float(np.sqrt(cell_errors(result).sum())), float(result_norm(result).size)
     comparison = richer_of(result).comparison
     return float(comparison.error), float(comparison.norm.size)
-
-
-def _shares(equation: Equation, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
-    """The share of each cell in the squared error."""
-    squares = cell_errors(_result(equation, mesh, parameters))
-    return squares / (squares.sum() + TINY)
-
-
-def goal_names(problem: Problem, goal: str | Sequence[str] | None) -> tuple[str, ...]:
-    if goal is None:
-        return ()
-    names = list(goal) if isinstance(goal, list | tuple) else [goal]
-    for name in names:
-        if not isinstance(name, str) or name not in problem.outputs:
-            raise unknown_output(name, problem.outputs)
-    return tuple(dict.fromkeys(map(str, names)))
-
-
-def objective_for(equation: Equation, cases: Sequence[np.ndarray], goal: tuple[str, ...]) -> Objective:
-    """For these well-posed parameter values, and others like them."""
-    energy = ritz_energy(equation, cases)
-    if not goal:
-        return energy
-    known = _goals(energy)
-    if goal not in known:
-        known[goal] = Goal(energy, goal, cases)
-    return known[goal]
-
-
-@cached_on_owner
-def _goals(energy: Objective) -> dict[tuple[str, ...], Goal]:
-    return {}

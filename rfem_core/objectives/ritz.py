@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import executable
 from rfem_core.equations.guard import (
     SEARCHING,
@@ -19,14 +19,10 @@ from rfem_core.equations.guard import (
     search_demand,
 )
 from rfem_core.equations.norm import constant, least_along, norm_of
-from rfem_core.equations.surrogates import jumps_of, minimised_equation
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.solution.estimate import Estimate
-from rfem_core.solution.indicators import cell_errors, fading
-from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, Scalar
 from rfem_core.util.caching import cached_on_owner
@@ -82,23 +78,3 @@ class RitzEnergy(Objective):
         return typical_error * 10 ** xp.round(
             xp.log10(xp.clip((state.stored - gain) / scale, LEAST_VARYING_SHARE, 1.0))
         )
-
-    def error(self, solution: Solution) -> Estimate:
-        return estimate_of(solution)
-
-    def indicators(self, solution: Solution) -> np.ndarray:
-        return fading(result_of(solution)) * cell_errors(result_of(solution))
-
-    def is_unbounded(self, solution: Solution) -> bool:
-        result = result_of(solution)
-        return bool(len(jumps_of(self.equation, np.asarray(result.parameters), (result.mesh, result.state.u)).sizes))
-
-
-def ritz_energy(equation: Equation, cases: Iterable[np.ndarray] = ()) -> Objective:
-    """The objective for these well-posed parameter values, and others like them."""
-    return _ritz_energy(equation, minimised_equation(equation, cases))
-
-
-@cached_on_owner
-def _ritz_energy(equation: Equation, minimised: Equation) -> Objective:
-    return RitzEnergy(equation, minimised)

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.fem.assembly import coefficients_at
+from rfem_core.fem.assembly import Part, coefficients_at
 from rfem_core.fem.patch import bilinear_density, linear_density
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space, pieces_of
@@ -85,7 +85,7 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
     parts = []
     for piece in pieces_of(space, place):
         patch = space.patch(piece, mesh, Rule(space.degree + 1))
-        coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, p)
+        coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, p, Part.FORM)
         normals, values = patch.normals, patch.derivatives(v, [0])[0]
         if isinstance(support, Roller):
             across = ops.total(n * value for n, value in zip(normals, values))

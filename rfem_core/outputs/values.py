@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.assembler import residual
 from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
@@ -54,8 +55,11 @@ def unknown_output(name: object, known: Iterable[str]) -> RfemError:
     return UnknownOutputError(str(unknown("output", name, known, "Declare it in Problem(outputs=...).")))
 
 
-def _pointwise(output: CheckedOutput, function: Function, forces: Array | None) -> Array:
+def _pointwise(output: CheckedOutput, function: Function, state: State, forces: Array | None) -> Array:
     """An output that is no integral."""
+    if output.kind is Kind.EIGENVALUE:
+        assert state.eigenvalues is not None
+        return state.eigenvalues[output.component]
     if output.kind is Kind.MAXIMUM:
         return maximum(output, function).value
     if output.kind is Kind.AT_POINT:
@@ -88,9 +92,9 @@ class Computed(NamedTuple):
 
 
 def outputs_in_program(
-    discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, u: Array, rules: Rules
+    discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, state: State, rules: Rules
 ) -> Computed:
-    outputs = Outputs()
+    outputs, u = Outputs(), state.u
     gaps: list[Array] = [np.zeros(())]
     wanted = discretisation.form.outputs
     has_reactions = any(output.kind is Kind.REACTION for output in wanted.values())
@@ -102,31 +106,32 @@ def outputs_in_program(
             outputs[name] = sums.value(output)
             gaps.append(ops.stop_gradient(sums.gap_to(by_rule(output, function, longer(rules.integrals)))))
         else:
-            outputs[name] = _pointwise(output, function, forces)
+            outputs[name] = _pointwise(output, function, state, forces)
     return Computed(outputs, ops.stack(gaps).max())
 
 
 def output_on_host(
-    discretisation: Discretisation, name: str, mesh: Mesh, parameters: np.ndarray, u: Array, rule: Rule
+    discretisation: Discretisation, name: str, mesh: Mesh, parameters: np.ndarray, state: State, rule: Rule
 ) -> tuple[float, float]:
     """The output, and the uncertainty of its integral."""
+    u = state.u
     output, function = discretisation.form.outputs[name], function_of(discretisation, mesh, parameters, u)
     with np.errstate(all="ignore"):
         if output.kind in _INTEGRALS:
             sums, uncertainty = adaptively(output, function)
             return float(sums.value(output)), uncertainty
         forces = _forces_on_host(discretisation, rule)(mesh, parameters, u) if output.kind is Kind.REACTION else None
-        return float(_pointwise(output, function, forces)), 0.0
+        return float(_pointwise(output, function, state, forces)), 0.0
 
 
 def outputs_on_host(
-    discretisation: Discretisation, mesh: Mesh, parameters: np.ndarray, u: Array, rule: Rule
+    discretisation: Discretisation, mesh: Mesh, parameters: np.ndarray, state: State, rule: Rule
 ) -> tuple[Outputs, list[str]]:
     """All outputs, and what the user should be told of them."""
     form = discretisation.form
     outputs, messages = Outputs(), []
     for name in form.outputs:
-        outputs[name], uncertainty = output_on_host(discretisation, name, mesh, parameters, u, rule)
+        outputs[name], uncertainty = output_on_host(discretisation, name, mesh, parameters, state, rule)
         if not np.isfinite(outputs[name]):
             messages.append(
                 f"The output {name!r} of {form.name!r} is {outputs[name]}{form.at_label(parameters)}. Look for a root, "

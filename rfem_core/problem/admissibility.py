@@ -14,7 +14,7 @@ from rfem_core.problem.checked_terms import CheckedTerm, all_true
 from rfem_core.problem.motions import Motions, rigid_motions
 from rfem_core.problem.parameters import ParameterDict, ParameterVector
 from rfem_core.problem.shape_checks import all_hold, checked_domain, shape_tests
-from rfem_core.problem.terms import ROUNDING, Coefficients, Requirements, is_positive_definite
+from rfem_core.problem.terms import ROUNDING, Requirements, is_positive_definite
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array
@@ -75,7 +75,7 @@ def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
         for message, passed in requirements.items():
             _require(passed | ~is_finite, samples, case, term.label, message)
         _require(is_finite, samples, case, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
-        actions.append(_action(coefficients, form.components))
+        actions.append(_action(form, term, domain, p))
     for condition in form.supports:
         samples = form.samples(condition, domain)
         _require(_is_finite(condition.data(samples.points.T, p)), samples, case, condition.label, _NOT_FINITE)
@@ -115,10 +115,12 @@ class _Action(NamedTuple):
     on_value: Bool[np.ndarray, "n m"]
 
 
-def _action(coefficients: Coefficients, m: int) -> _Action:
+def _action(form: WeakForm, term: CheckedTerm, domain: Domain | None, p: ParameterDict) -> _Action:
+    m = form.components
+    blocks = {} if term.is_mass else (term.norm or term.coefficients)(form.inputs(term, domain), p).blocks
     on_gradient = np.zeros(1, bool)
     on_value = np.zeros((1, m), bool)
-    for (a, b), block in coefficients.blocks.items():
+    for (a, b), block in blocks.items():
         if a == b == 0:
             on_value = np.diagonal(block) > 0
         elif a == b:
@@ -144,6 +146,13 @@ def _check_ellipticity(form: WeakForm, case: str, actions: list[_Action]) -> Non
 def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
     """Every connected piece must be held against each motion that costs no energy."""
     pieces = _free_motions(form, actions)
+    if form.modes:
+        if sum(len(motions.coefficients) for motions in pieces) != form.rigid_modes:
+            raise RfemError(
+                f"In {case}, the body is held otherwise than at the defaults, so it has another number of rigid modes. "
+                "Keep the stiffness of its supports above zero, or make a Problem for this case alone."
+            )
+        return
     for motions in pieces:
         if len(motions.coefficients):
             where = f" on the piece of the domain at {written(motions.centre)}" if len(pieces) > 1 else ""
@@ -158,9 +167,7 @@ def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
 def free_motions(form: WeakForm) -> list[Motions]:
     """For each connected piece, those that nothing resists at the default parameters."""
     p = form.named(form.defaults)
-    return _free_motions(
-        form, [_action(term.coefficients(form.inputs(term), p), form.components) for term in form.terms]
-    )
+    return _free_motions(form, [_action(form, term, None, p) for term in form.terms])
 
 
 def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:

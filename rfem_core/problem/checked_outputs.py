@@ -30,6 +30,7 @@ class Kind(enum.Enum):
     MAXIMUM = 3
     AT_POINT = 4
     REACTION = 5
+    EIGENVALUE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class CheckedOutput:
     place: CheckedTerm
     # That of a reaction is zero.
     quantity: Quantity
-    # The coordinates or the name of a point; the component of a reaction, and the supports that give it.
+    # The coordinates or the name of a point; the component of a reaction or the index of a mode; a reaction's supports.
     at: np.ndarray | Place = None
     component: int = 0
     shares: tuple[Share, ...] = ()

@@ -15,6 +15,7 @@ from rfem_core.mesh.names import Place
 from rfem_core.problem.bells import Bell
 from rfem_core.problem.coefficients import Point, SecondDerivative, Separable, coefficient_value, factor_value
 from rfem_core.problem.dirichlet import Condition, conditions_on
+from rfem_core.problem.norms import norm_coefficients, without_zeros
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.revolution import revolved, with_hoop_strain
@@ -22,6 +23,7 @@ from rfem_core.problem.terms import (
     Blocks,
     Coefficients,
     Elasticity,
+    Mass,
     Neumann,
     PointLoad,
     Requirements,
@@ -78,6 +80,10 @@ class CheckedTerm:
     bell: Bell | None = None
     # For a load in points: their coordinates, or their name.
     at: np.ndarray | Place = None
+    # For a general term, what takes the place of its coefficients in the norm; see `problem.norms`.
+    norm: Pointwise[Coefficients] | None = None
+    # Whether its blocks belong to m(u, v), and not to a(u, v).
+    is_mass: bool = False
 
     @property
     def varies(self) -> bool:
@@ -133,18 +139,22 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         return (term if term.on is None else term.facing(np.eye(d)[0])), z
 
     unweighted = coefficients = Pointwise(lambda z, p: _coefficients(*placed(z), p, m), inputs, names, what, d)
+    if term.general:
+        unweighted = coefficients = without_zeros(coefficients)
     is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
     if is_revolved:
         if isinstance(term, Elasticity):
             unweighted = with_hoop_strain(unweighted, term.plane)
         coefficients = revolved(unweighted)
-    may_be_indefinite = bool(coefficients.shapes.blocks) and not term.coercive
+    may_be_indefinite = bool(coefficients.shapes.blocks) and not (term.coercive or term.general)
 
     def requirements(z: Array, p: ParameterDict) -> Requirements:
         own, x = placed(z)
         tests = {message: all_true(passed) for message, passed in own.requirements(x, p, m).items()}
         if may_be_indefinite:
-            message = "the form is not symmetric, so it has no Ritz energy; it must not change when u and v are swapped"
+            message = (
+                "the form is not symmetric; if it is meant to change when u and v are swapped, give it general=True"
+            )
             tests[message] = _is_symmetric(coefficients.at(z, p).blocks)
         return tests
 
@@ -163,6 +173,8 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         is_uniform=uses_normal and not coefficients.depends_on(slice(d)),
         unweighted=unweighted if is_revolved else None,
         at=point_or_name(term.at, d, repr(term)) if isinstance(term, PointLoad) else None,
+        norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
+        is_mass=isinstance(term, Mass),
     )
 
 

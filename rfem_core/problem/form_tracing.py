@@ -14,10 +14,11 @@ from rfem_core.mesh.periodic import Link
 from rfem_core.mesh.shape import Shape
 from rfem_core.problem.checked_terms import Setting, all_true, checked_term
 from rfem_core.problem.coefficients import Point, field_value
-from rfem_core.problem.output_tracing import checked_output
+from rfem_core.problem.kinds import with_kind
+from rfem_core.problem.output_tracing import checked_output, eigenvalue_output
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.problem import Problem
+from rfem_core.problem.problem import Problem, eigenvalue_names
 from rfem_core.problem.shape_checks import checked_domain, require_all
 from rfem_core.problem.shapes import traced_shape
 from rfem_core.problem.supports import require_outer, supports_of
@@ -77,9 +78,11 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
         is_axisymmetric=setting.is_axisymmetric,
         shape=shape,
     )
+    form = with_kind(problem, form)
     if problem.zero_mean:
         form = with_zero_mean(form)
     outputs = {name: checked_output(name, output, form) for name, output in problem.outputs.items()}
+    outputs |= {name: eigenvalue_output(name, i, form) for i, name in enumerate(eigenvalue_names(problem))}
     if outputs:
         form = dataclasses.replace(form, outputs=MappingProxyType(outputs))
     checked_domain(form, form.defaults)

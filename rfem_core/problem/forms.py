@@ -1,4 +1,4 @@
-"""General weak forms, for a PDE that the named terms do not cover."""
+"""Weak forms that are written out, for a PDE that the named terms do not cover."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def _arbitrary_functions(x: Point, m: int) -> Float[np.ndarray, "2 1+d m"]:
 
 
 @dataclass(eq=False, repr=False)
-class GeneralForm(Term):
+class WrittenForm(Term):
     form: Callable[..., Array]
     region: Place = field(default=None, kw_only=True)
     on: Place = field(default=None, kw_only=True)
@@ -88,12 +88,15 @@ class GeneralForm(Term):
         return coefficient_value(lambda x, p: self.form(*fields, x, p), x, p, f"The {type(self).__name__} form")
 
 
-class Bilinear(GeneralForm):
-    """The integrand `form(u, v, x, p)` of a symmetric bilinear form; `u` and `v` have `.value` and `.grad`.
+@dataclass(eq=False, repr=False)
+class Bilinear(WrittenForm):
+    """The integrand `form(u, v, x, p)` of a bilinear form; `u` and `v` have `.value` and `.grad`.
 
     It acts in the domain, in a `region`, or `on` a boundary, where `u` and `v` have the outward `.normal` too.
-    `components` makes the solution a vector field.
+    `components` makes the solution a vector field. Unless it is `general`, it must be symmetric and coercive.
     """
+
+    general: bool = field(default=False, kw_only=True)
 
     def _matrix(self, x: Point, p: ParameterDict, m: int) -> Float[Array, "1+d m 1+d m"]:
         """The second derivative of the integrand, in v and then in u."""
@@ -113,7 +116,7 @@ class Bilinear(GeneralForm):
             "the form must be bilinear in u and v": ops.absolute(mismatch) <= LINEARITY * ops.absolute(matrix).max()
         }
         # Elasticity is definite only on symmetric gradients, so for vectors the assembled matrix decides.
-        if m == 1:
+        if m == 1 and not (self.general and self.on is not None):
             principal = (matrix[1:, 0, 1:, 0] + matrix[1:, 0, 1:, 0].T) / 2
             size = ops.absolute(principal).max()
             is_semidefinite = (size == 0) | is_positive_definite(principal + ROUNDING * size * np.eye(len(x)))
@@ -121,8 +124,8 @@ class Bilinear(GeneralForm):
         return requirements
 
 
-class Linear(GeneralForm):
-    """The integrand `form(v, x, p)` of a linear form; `v` has `.value` and `.grad`. Keywords as for `Bilinear`."""
+class Linear(WrittenForm):
+    """The integrand `form(v, x, p)` of a linear form; `v` has `.value` and `.grad`. It has places as `Bilinear` has."""
 
     def _vector(self, x: Point, p: ParameterDict, m: int) -> Float[Array, "1+d m"]:
         return jax.grad(lambda v: self._integrand(x, p, v))(jnp.zeros((1 + len(x), m)))

@@ -44,6 +44,14 @@ def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
     return CheckedOutput(name, kind, place_marker(what, output.region, output.on, form.dimension), quantity)
 
 
+def eigenvalue_output(name: str, index: int, form: WeakForm) -> CheckedOutput:
+    everywhere, nothing = (
+        place_marker(name, None, None, form.dimension),
+        traced_quantity(lambda u, x, p: 0.0, form, name),
+    )
+    return CheckedOutput(name, Kind.EIGENVALUE, everywhere, nothing, component=index)
+
+
 def _component(output: BoundaryReaction, form: WeakForm, what: str) -> int:
     m = form.components
     if output.component is None:

@@ -1,4 +1,4 @@
-"""A parametric, self-adjoint elliptic problem, as users state it."""
+"""A parametric, linear elliptic problem, as users state it."""
 
 from __future__ import annotations
 
@@ -18,12 +18,14 @@ from rfem_core.problem.coefficients import PointFunction
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Output
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import PointLoad, Term
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, whole_number
+
+MOST_MODES = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Problem:
-    """Find the u that takes the Dirichlet data and minimises J(u) = a(u, u) / 2 - l(u).
+    """Find the u that takes the Dirichlet data and has a(u, v) = l(v) for all v.
 
     - `domain`: a `Box`, or a mesh from `read_mesh` or `make_mesh`.
     - `terms`: the terms of a and l. A boundary with no condition has zero flux.
@@ -36,6 +38,7 @@ class Problem:
     - `shape`: `f(x, p)` moves every point of the domain. `{boundary: f}` moves those boundaries or interfaces; the
       other ones keep their line or surface, and the inside follows. Coefficients, outputs, probes and results are
       all in the moved domain.
+    - `modes`: find so many of the lowest modes of a(u, v) = lambda m(u, v), where `Mass` terms give m.
     - `outputs`: from name to `Integral`, `Mean`, `Maximum`, `AtPoint` or `BoundaryReaction`.
     - `parameters`: from name to `Parameter`.
     - `requires`: from a message to a test `f(p)` that the parameters must pass.
@@ -57,6 +60,7 @@ class Problem:
     zero_mean: bool = False
     axisymmetric: bool = False
     shape: PointFunction | Mapping[Place, PointFunction] | None = None
+    modes: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.terms, list | tuple) or not all(isinstance(term, Term) for term in self.terms):
@@ -77,6 +81,8 @@ class Problem:
                     f"The output {name!r} needs a string name, and an Integral, Mean, Maximum, AtPoint or "
                     "BoundaryReaction, such as rfem.Mean(lambda u, x, p: u.value)."
                 )
+        if self.modes is not None:
+            object.__setattr__(self, "modes", whole_number("modes", self.modes, 1, MOST_MODES))
         object.__setattr__(self, "periodic", _pairs(self.periodic))
         object.__setattr__(self, "shape", _checked_shape(self.shape))
         defaults = {name: parameter.default for name, parameter in self.parameters.items()}
@@ -124,6 +130,11 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, {self.domain!r}, terms={list(self.terms)}, parameters={list(self.parameters)})"
+
+
+def eigenvalue_names(problem: Problem) -> list[str]:
+    """Each eigenvalue is an output too."""
+    return [f"eigenvalue_{i}" for i in range(problem.modes or 0)]
 
 
 def has_shape(problem: Problem) -> bool:

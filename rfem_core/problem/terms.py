@@ -41,11 +41,13 @@ class Term:
     - `region`, `on`: where it acts; by default, in the whole domain.
     - `coercive`: true if the blocks are symmetric and never negative where the requirements hold. Otherwise
       rfem checks the symmetry at sample points, and the assembled matrix for definiteness.
+    - `general`: true if they need be neither, as those of `Advection` and `Helmholtz`.
     """
 
     region: Place = None
     on: Place = None
     coercive: ClassVar[bool] = False
+    general: bool = False
 
     def required_components(self, dimension: int) -> int | None:
         """The number of components that the solution must have, or None if any will do."""
@@ -128,8 +130,55 @@ class Reaction(Term):
         return {(0, 0): self._rate(x, p)}
 
     def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
-        message = "the reaction coefficient must be positive or zero (a negative one may not be coercive)"
+        message = "the reaction coefficient must be positive or zero (for a negative one, use Helmholtz)"
         return {message: self._rate(x, p) >= 0}
+
+
+@dataclass(eq=False, repr=False)
+class Advection(Term):
+    """The term b . grad u, for a velocity `b` with one entry an axis."""
+
+    b: Coefficient
+    region: Place = field(default=None, kw_only=True)
+
+    general = True
+
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        b = field_value(self.b, x, p, "The velocity of Advection", len(x))
+        return {(0, a + 1): b[a] for a in range(len(x))}
+
+
+@dataclass(eq=False, repr=False)
+class Helmholtz(Term):
+    """The term -k^2 u, for a wave number `k`. With `Elasticity`, k^2 is the density times omega^2."""
+
+    k: Coefficient
+    region: Place = field(default=None, kw_only=True)
+
+    general = True
+
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        return {(0, 0): -(coefficient_value(self.k, x, p, "The wave number of Helmholtz") ** 2)}
+
+
+@dataclass(eq=False, repr=False)
+class Mass(Term):
+    """The term rho u v of m(u, v), for a `Problem` with `modes`: in the domain, in a `region`, or `on` a boundary."""
+
+    rho: Coefficient
+    region: Place = field(default=None, kw_only=True)
+    on: Place = field(default=None, kw_only=True)
+
+    coercive = True
+
+    def _density(self, x: Point, p: ParameterDict) -> Array:
+        return coefficient_value(self.rho, x, p, "The density of Mass")
+
+    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+        return {(0, 0): self._density(x, p)}
+
+    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+        return {"the density must be positive or zero": self._density(x, p) >= 0}
 
 
 @dataclass(eq=False, repr=False)

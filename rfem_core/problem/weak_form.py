@@ -64,6 +64,19 @@ class WeakForm:
     outputs: Mapping[str, CheckedOutput] = dataclasses.field(default_factory=dict)
     # With a shape, `domain` is placed for the default parameters.
     shape: Shape | None = None
+    # The number of modes that are wanted, if it is an eigenvalue problem; and how many of all are rigid motions.
+    modes: int = 0
+    rigid_modes: int = 0
+
+    @cached_property
+    def is_general(self) -> bool:
+        """Whether it may be unsymmetric or indefinite."""
+        return any(term.norm is not None for term in self.terms)
+
+    @property
+    def is_minimum(self) -> bool:
+        """Whether its solution minimises the Ritz energy. Only then can the insides of cells be condensed safely."""
+        return not (self.is_general or self.modes)
 
     @property
     def dimension(self) -> int:
@@ -94,6 +107,8 @@ class WeakForm:
             "periodic boundaries": self.links,
             "zero_mean": self.gauge,
             "axisymmetric": self.is_axisymmetric,
+            "general terms": self.is_general,
+            "modes": self.modes,
         }
         return [name for name, used in uses.items() if used]
 

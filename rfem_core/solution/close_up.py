@@ -16,6 +16,7 @@ from jaxtyping import Int
 
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.equations.general import GeneralEquation
 from rfem_core.equations.guard import checked_solve
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.fem.assembler import UnstructuredAssembler, residual, space_of
@@ -125,7 +126,9 @@ def _solved(form: WeakForm, zoom: Zoom, parameters: np.ndarray, given: Function)
     w = np.zeros((form.components, space.node_count))
     w[:, is_on_cut] = np.where(np.isnan(values[:-1]), values[-1], values[:-1]).T
     pull = residual(assembler, mesh, p, w, rule) - residual(assembler, mesh, p, 0 * w, rule)
-    state = LinearEquation(discretisation).solve(mesh, parameters, rule, other_loads=[pull])
+    state = (GeneralEquation if form.is_general else LinearEquation)(discretisation).solve(
+        mesh, parameters, rule, other_loads=[pull]
+    )
     return Function(space, mesh, p, state.u + w - state.responses[0])
 
 

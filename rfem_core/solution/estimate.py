@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.sampling import function_of
 from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.snapshots import with_form
 from rfem_core.problem.surrogates import level_of
 from rfem_core.solution.cautions import jump_message
 from rfem_core.solution.geometry_error import OnTrueSurface, curve_message, facet_message, on_true_surface
@@ -38,6 +40,8 @@ HIDDEN_SHARE = 0.3
 LEAST_HIDDEN = 10 * TIGHT
 # Where a stiffness jumps inside cells the richer space gains little, and the error may be this many times the estimate.
 ROUGH_STIFFNESS_FACTOR = 2.5
+# The richer space finds so many more modes, among which are the partners of a last one that repeats.
+MORE_MODES = 2
 
 
 class Doubt(NamedTuple):
@@ -93,17 +97,27 @@ class Estimator:
         fine, degree = self._enriched(discretisation.initial)
         problem = levelled_problem(discretisation)
         self._is_levelled = problem is not discretisation.problem
+        if modes := discretisation.form.modes:
+            problem = with_form(problem, dataclasses.replace(discretisation.form, modes=modes + MORE_MODES))
         try:
             self.rich = equation_of(discretise(problem, fine.topology, int(degree), None))
         except RfemError as error:
             raise RfemError(f"The error estimate needs a richer space than fits. {error}") from None
 
+    def _matched(
+        self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State, fine: Mesh, better: State
+    ) -> State:
+        if state.eigenvalues is None:
+            return better
+        u = embedded(self.discretisation.assembler, mesh, state.u, self.rich.discretisation.assembler, fine)
+        return self.rich.counterpart(fine, parameters, rule, better, state._replace(u=u))
+
     def _compare(
-        self, rule: Rule, mesh: Mesh, parameters: ParameterVector, u: Array, fine: Mesh, better: State
+        self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State, fine: Mesh, better: State
     ) -> Comparison:
         """|u_rich - u| / |u_rich|. The difference is integrated itself, since one of energies would cancel."""
         assembler, form, rich = self.discretisation.assembler, self.discretisation.form, self.rich.discretisation
-        p = form.named(parameters)
+        p, u = form.named(parameters), state.u
         ones = constant(assembler, mesh, np.ones(form.components))
         offset = ops.where(ones > 1 / 2, ops.absolute(u), np.inf).min(1, keepdims=True)
         if self._is_levelled:
@@ -116,7 +130,13 @@ class Estimator:
             space, varying = space_of(rich.assembler), better.u - constant(rich.assembler, fine, norm.level)
             gap, size = (stored_outside(space, fine, p, v, balls) for v in (difference, varying))
             norm = norm._replace(size=ops.where(size > 2 * norm.savings, size - norm.savings, size))
-        return Comparison((ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)) ** 0.5, difference, norm)
+        square = ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)
+        if state.eigenvalues is not None and better.eigenvalues is not None:
+            square = ops.where(state.stored > 0, square, 0.0)  # a rigid mode is exact
+            if state.modes is not None:  # the worst of all; the relative error of an eigenvalue is that square
+                lower = better.eigenvalues[: form.modes]
+                square = ops.stack([square, ((state.eigenvalues - lower) / (lower + TINY)).max()]).max()
+        return Comparison(square**0.5, difference, norm)
 
     @cached_on_owner
     def _comparison(self, rule: Rule) -> Callable[..., Comparison]:
@@ -124,13 +144,14 @@ class Estimator:
 
     def solved(self, result: Result) -> Richer:
         """The quadrature is tightened if the estimate turns out too small for it."""
-        mesh, parameters, u = to_host((result.mesh, result.parameters, result.state.u))
+        mesh, parameters, state = to_host((result.mesh, result.parameters, result.state))
         fine, _ = self._enriched(mesh)
         rule = None
         for demand in (self._demand, self._demand._replace(tolerance=TIGHT)):
             better = checked_solve(self.rich, fine, np.asarray(parameters), rule, demand)
             rule = better.rule
-            comparison = self._comparison(rule)(mesh, parameters, u, fine, better.state)
+            better = better._replace(state=self._matched(rule, mesh, parameters, state, fine, better.state))
+            comparison = self._comparison(rule)(mesh, parameters, state, fine, better.state)
             if hidden_error(better, comparison) <= comparison.error or better.miss.size > demand.tolerance:
                 break
         return Richer(fine, better, comparison)
@@ -139,6 +160,8 @@ class Estimator:
         fine, better, comparison = richer_of(result)
         form, parameters = self.discretisation.form, np.asarray(result.parameters)
         value = float(comparison.error)
+        if form.modes and not result.state.stored > 0:
+            return Estimate(value, [])
         jumps = jumps_of(result.equation, parameters, to_host((result.mesh, result.state.u)))
         if len(jumps.sizes):
             return Estimate(value, [Doubt(np.inf, jump_message(form, jumps))])
@@ -203,8 +226,8 @@ class Estimator:
     ) -> tuple[Array, Mesh, State]:
         """The estimate as a JAX function, with the richer mesh and solution."""
         fine, _ = self.discretisation.assembler.enriched(mesh)
-        better = self.rich.solve(fine, parameters, rule)
-        return jax.numpy.asarray(self._compare(rule, mesh, parameters, state.u, fine, better).error), fine, better
+        better = self._matched(rule, mesh, parameters, state, fine, self.rich.solve(fine, parameters, rule))
+        return jax.numpy.asarray(self._compare(rule, mesh, parameters, state, fine, better).error), fine, better
 
 
 def hidden_error(better: Checked, comparison: Comparison) -> float:
@@ -233,5 +256,5 @@ def truer_of(result: Result) -> OnTrueSurface | None:
         return None
     parameters = np.asarray(result.parameters)
     return on_true_surface(
-        rich, function_of(rich.discretisation, fine, parameters, better.state.u), parameters, better.rule
+        rich, function_of(rich.discretisation, fine, parameters, better.state.u), better.state, parameters, better.rule
     )

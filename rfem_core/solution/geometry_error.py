@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.equations.base import Equation
+from rfem_core.equations.base import Equation, State
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.names import written
 from rfem_core.outputs.sampling import Function
@@ -21,18 +21,21 @@ class OnTrueSurface(NamedTuple):
     """A solution on the estimated true surface, and its difference from the first, in the same points."""
 
     function: Function
+    state: State
     difference: np.ndarray
     # Where the two surfaces lie farthest apart.
     point: np.ndarray
 
 
-def on_true_surface(equation: Equation, function: Function, parameters: np.ndarray, rule: Rule) -> OnTrueSurface | None:
+def on_true_surface(
+    equation: Equation, function: Function, given: State, parameters: np.ndarray, rule: Rule
+) -> OnTrueSurface | None:
     """None unless some cells are curved."""
     space, mesh, p, u = function
     truer = mesh.on_true_surface()
     if truer is None:
         return None
-    state = equation.solve_on_host(truer, parameters, rule, False)
+    state = equation.counterpart(truer, parameters, rule, equation.solve_on_host(truer, parameters, rule, False), given)
     positions = np.asarray(space.node_positions(mesh)).T
     gaps = np.asarray(space.node_positions(truer)).T - positions
     sizes = np.abs(gaps).max(1)
@@ -40,7 +43,7 @@ def on_true_surface(equation: Equation, function: Function, parameters: np.ndarr
     difference = np.array(state.u - u)
     slopes = np.nan_to_num(space.evaluate(mesh, u, positions[moved])[1:])
     difference[:, moved] -= np.einsum("amn,na->mn", slopes, gaps[moved])
-    return OnTrueSurface(Function(space, truer, p, state.u), difference, positions[sizes.argmax()])
+    return OnTrueSurface(Function(space, truer, p, state.u), state, difference, positions[sizes.argmax()])
 
 
 def curve_message(point: np.ndarray, size: float) -> str:

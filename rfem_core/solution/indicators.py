@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Iterable
+
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.equations.concentration import left_out, left_out_notes
 from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.modes import single_mode
 from rfem_core.equations.surrogates import jumps_of
 from rfem_core.fem.assembler import space_of
 from rfem_core.mesh.periodic import nearest
@@ -27,6 +31,8 @@ LARGEST_RICH = {1: np.inf, 2: 1_000_000, 3: 400_000}
 def is_too_large_to_enrich(discretisation: Discretisation) -> bool:
     if not runs_on_host(discretisation.assembler) or not discretisation.form.domain.has_one_size:
         return False
+    if discretisation.form.is_general:  # it has no indicators
+        return False
     space, d = space_of(discretisation.assembler), discretisation.form.dimension
     _, degree = space.enriched(discretisation.initial)
     return bool(space.form.components * space.node_count * (degree / space.degree) ** d > LARGEST_RICH[d])
@@ -37,6 +43,8 @@ def cell_errors(result: Result) -> Float[np.ndarray, " cells"]:
     """The share of each cell in the squared relative error."""
     discretisation = result.discretisation
     mesh, parameters, state = to_host((result.mesh, result.parameters, result.state))
+    if state.modes is not None:
+        return mode_errors(result, range(discretisation.form.modes))
     energies = None
     if runs_on_host(discretisation.assembler):
         with np.errstate(all="ignore"), one_blas_thread():
@@ -45,6 +53,13 @@ def cell_errors(result: Result) -> Float[np.ndarray, " cells"]:
     if energies is None:
         return estimator_of(result.equation).by_cell(result)
     return energies / (float(result_norm(result).size) + TINY)
+
+
+def mode_errors(result: Result, indices: Iterable[int]) -> Float[np.ndarray, " cells"]:
+    """The largest `cell_errors` of some modes."""
+    states = [single_mode(result.state, i) for i in indices if i >= result.discretisation.form.rigid_modes]
+    errors = [cell_errors(dataclasses.replace(result, state=state)) for state in states]
+    return np.max([np.zeros(result.mesh.cell_count), *errors], axis=0)
 
 
 def fading(result: Result) -> Float[np.ndarray, " cells"] | float:

@@ -55,11 +55,11 @@ class _RichValues(NamedTuple):
 def _rich_values(result: Result, name: str) -> _RichValues:
     (fine, better, _), truer = richer_of(result), truer_of(result)
     rich, parameters = estimator_of(result.equation).rich.discretisation, np.asarray(result.parameters)
-    on_mesh, _ = output_on_host(rich, name, fine, parameters, better.state.u, better.rule)
+    on_mesh, _ = output_on_host(rich, name, fine, parameters, better.state, better.rule)
     if truer is None:
         return _RichValues(on_mesh, on_mesh)
     return _RichValues(
-        on_mesh, output_on_host(rich, name, truer.function.mesh, parameters, truer.function.u, better.rule)[0]
+        on_mesh, output_on_host(rich, name, truer.function.mesh, parameters, truer.state, better.rule)[0]
     )
 
 

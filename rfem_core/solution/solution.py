@@ -15,8 +15,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from rfem_core.equations.modes import single_mode
+from rfem_core.fem.quadrature import longer
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.values import Outputs, unknown_output
+from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.snapshots import as_given_problem
@@ -28,8 +30,8 @@ from rfem_core.solution.indicators import is_too_large_to_enrich, large_estimate
 from rfem_core.solution.named_fields import named_field
 from rfem_core.solution.output_estimate import output_change, output_estimate
 from rfem_core.solution.result import Result, as_points
-from rfem_core.util.arrays import Array, is_traced, owned
-from rfem_core.util.errors import RfemError, warn
+from rfem_core.util.arrays import Array, inside_trace, is_traced, owned, to_host
+from rfem_core.util.errors import RfemError, warn, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +45,8 @@ class Solution:
     - `mesh`: the `Mesh` that it lives on.
     - `values`: its values at `mesh.points`, of shape `(n,)`, or `(n, m)` for a vector field.
     - `outputs`: the value of each of the problem's outputs, by name.
+
+    With `modes`, it is the lowest mode that is not rigid, and its estimate is that of the worst.
     """
 
     energy: float | Array
@@ -79,6 +83,30 @@ class Solution:
         """The number of unknowns: coefficients that no Dirichlet condition fixes."""
         count: Any = self._result.discretisation.assembler.free(self._result.mesh).sum()
         return count if is_traced(count) else int(count)
+
+    @property
+    def eigenvalues(self) -> Float[Array, " count"]:
+        """Those of a problem with `modes`, from the lowest up. They are the outputs `eigenvalue_0` and so on too."""
+        if self._result.state.eigenvalues is None:
+            raise RfemError(f"{self.problem.name!r} has no eigenvalues. Give it a Mass term, and modes=.")
+        return owned(self._result.state.eigenvalues)
+
+    def mode(self, i: int) -> Solution:
+        """The mode of `eigenvalues[i]`, with m(u, u) = 1, and with its own outputs and estimate."""
+        count, result = self.eigenvalues.shape[-1], self._result
+        if result.state.modes is None or np.ndim(self.energy):
+            raise RfemError("This is a single mode, or a batch. Ask the solution of one case for its modes.")
+        state = single_mode(result.state, whole_number("the index of a mode", i, -count, count - 1))
+        discretisation = result.discretisation
+        if is_traced(result) or inside_trace():
+            rules = Rules(result.rule, longer(result.rule))
+            outputs = outputs_in_program(discretisation, result.mesh, result.parameters, state, rules).outputs
+        else:
+            mesh, parameters, state = to_host((result.mesh, result.parameters, state))
+            outputs, messages = outputs_on_host(discretisation, mesh, np.asarray(parameters), state, result.rule)
+            for message in messages:
+                warn(message)
+        return solution_of(dataclasses.replace(result, state=state), outputs)
 
     @cached_property
     def relative_error(self) -> float | None:

@@ -24,6 +24,7 @@ from rfem_core.equations.guard import (
     report,
     rule_in_advance,
 )
+from rfem_core.equations.resonance import detuning
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
@@ -35,6 +36,7 @@ from rfem_core.problem.shape_checks import check_placed, is_well_placed
 from rfem_core.problem.snapshots import fitted, weak_form
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.cautions import caution
+from rfem_core.solution.resolution import resolution_warnings
 from rfem_core.solution.result import Result
 from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
 from rfem_core.solver.backend import Backend
@@ -87,6 +89,8 @@ def solve(
             check_placed(form, placed, np.asarray(vector))
         solution = solution_on(equation, placed, np.asarray(vector))
         caution(equation, [np.asarray(vector)], (result_of(solution).mesh, result_of(solution).state.u))
+        for message in resolution_warnings(result_of(solution)):
+            warn(message)
         advance(1)
     return solution
 
@@ -123,7 +127,7 @@ def checked_solution(
 ) -> CheckedSolution:
     mesh = to_host(mesh)
     checked = checked_solve(equation, mesh, parameters, rule, demand)
-    outputs, messages = outputs_on_host(equation.discretisation, mesh, parameters, checked.state.u, checked.rule)
+    outputs, messages = outputs_on_host(equation.discretisation, mesh, parameters, checked.state, checked.rule)
     solution = solution_of(Result(mesh, parameters, checked.state, equation, checked.rule), outputs)
     return CheckedSolution(solution, checked, messages)
 
@@ -148,6 +152,11 @@ def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, An
         vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
     equation.check(vectors[0])
     caution(equation, vectors[:1])
+    if form.is_general:
+        with suppress(RfemError):  # a resonance gives NaN
+            first = checked_solution(equation, form.placed(stand_in, vectors[0]), vectors[0], None).solution
+            for message in resolution_warnings(result_of(first)):
+                warn(message)
     with np.errstate(all="ignore"):
         cases = [(form.placed(stand_in, vector), vector) for vector in vectors]
         cases = [(own, vector) for own, vector in cases if is_well_placed(form, own)]
@@ -172,15 +181,18 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Paramete
 
     def solve_or_nan(mesh: Mesh, parameters: ParameterVector) -> tuple[State, Outputs]:
         state = equation.solve(mesh, parameters, rules.solution, adjoint=True)
-        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state.u, rules)
+        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state, rules)
         mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
         gap = quadrature_gap(held, energy_by_longer_rule(discretisation, mesh, parameters, held, rules.solution))
         is_valid = equation.is_admissible(parameters) & (gap <= DOUBTFUL) & discretisation.form.is_periodic_on(mesh)
         is_valid &= is_well_placed(discretisation.form, mesh)
+        is_valid &= ~detuning(discretisation, mesh, parameters, rules.solution).is_resonant
         # Factors, so that derivatives become NaN too.
         validity = jnp.where(is_valid, 1.0, np.nan)
         output_validity = jnp.where(output_gap > DOUBTFUL_INTEGRAL, np.nan, validity)
         state = state._replace(u=state.u * validity, energy=state.energy * validity)
+        if state.modes is not None and state.eigenvalues is not None:
+            state = state._replace(modes=state.modes * validity, eigenvalues=state.eigenvalues * validity)
         return state, jax.tree.map(lambda output: output * output_validity, outputs)
 
     return jax.jit(solve_or_nan)

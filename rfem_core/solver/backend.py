@@ -21,10 +21,15 @@ class Backend:
     """Solves symmetric positive definite systems. Derive from `HostBackend` or `DeviceBackend`.
 
     `name` selects the backend. `options` holds the options that it takes, with their defaults.
+
+    A class that sets `general` also solves systems that are neither symmetric nor definite; a subclass must say so
+    again. Their patterns are `general` too, and for their adjoints, whatever solves with a factorisation is given
+    `transposed=True`.
     """
 
     name: str = ""
     options: Mapping[str, Any] = {}
+    general: bool = False
 
     def with_options(self, **options: Any) -> Self:
         """A copy with some options changed."""
@@ -63,21 +68,21 @@ class HostBackend(Backend, ABC):
     def solve(self, matrix: sparse.csr_array, rhs: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The solution of `matrix @ x = rhs`."""
 
-    def factorize(self, matrix: sparse.csr_array) -> Callable[[Float[np.ndarray, " n"]], Float[np.ndarray, " n"]]:
+    def factorize(self, matrix: sparse.csr_array) -> Callable[..., Float[np.ndarray, " n"]]:
         """A function that solves with `matrix`. The adjoint reuses it; it need only last until the next call."""
-        return lambda rhs: self.solve(matrix.copy(), rhs)
+        return lambda rhs, transposed=False: self.solve(matrix.T.tocsr() if transposed else matrix.copy(), rhs)
 
     def factorize_batch(
         self, pattern: Pattern, values: Float[np.ndarray, "batch k"]
-    ) -> Callable[[Float[np.ndarray, "batch n"]], Float[np.ndarray, "batch n"]]:
+    ) -> Callable[..., Float[np.ndarray, "batch n"]]:
         """As `factorize`, for many matrices at once. Override it to solve them in parallel."""
 
         @functools.lru_cache(maxsize=1)
-        def factorization(index: int) -> Callable[[np.ndarray], np.ndarray]:
+        def factorization(index: int) -> Callable[..., np.ndarray]:
             return self.factorize(pattern.matrix(values[index]))
 
-        def solve(rhs: np.ndarray) -> np.ndarray:
-            return np.array([factorization(i)(b.copy()) if b.any() else b for i, b in enumerate(rhs)])
+        def solve(rhs: np.ndarray, **how: bool) -> np.ndarray:
+            return np.array([factorization(i)(b.copy(), **how) if b.any() else b for i, b in enumerate(rhs)])
 
         return solve
 
@@ -105,3 +110,13 @@ class DeviceBackend(Backend, ABC):
     @abstractmethod
     def substitute(self, pattern: Pattern, factors: Any, rhs: Float[jax.Array, " n"]) -> Float[jax.Array, " n"]:
         """The solution for one right-hand side."""
+
+
+def can_solve(backend: Backend, pattern: Pattern) -> bool:
+    """A subclass may rely on a definite matrix where its base class does not."""
+    return not pattern.general or bool(vars(type(backend)).get("general"))
+
+
+def transposing(transposed: bool) -> dict[str, bool]:
+    """The keywords of a solve. A backend for definite matrices gets none."""
+    return {"transposed": True} if transposed else {}

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.solver.backend import HostBackend
+from rfem_core.solver.backend import HostBackend, transposing
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import FIRST_TICKET
 from rfem_core.util import ops
@@ -21,7 +23,7 @@ FAILURES_KEPT = 32
 
 class _Factorisation(NamedTuple):
     values: Float[np.ndarray, "batch k"]
-    solve: Callable[[np.ndarray], np.ndarray]
+    solve: Callable[..., np.ndarray]
 
 
 class HostCall:
@@ -35,25 +37,29 @@ class HostCall:
         self._lock = threading.Lock()
         self._latest: _Factorisation | None = None
 
-    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, "loads n"]) -> tuple[Array, Array]:
+    def __call__(
+        self, values: Float[Array, " k"], rhs: Float[Array, "loads n"], transposed: bool
+    ) -> tuple[Array, Array]:
         """The solution for each load, and a ticket or zero."""
         if ops.on_jax(values, rhs):
-            packed = self._from_program(values, rhs)
+            packed = self._from_program(transposed, values, rhs)
         else:
-            packed = self._solve(values, rhs)
+            packed = self._solve(transposed, values, rhs)
         return packed[:, :-1], packed[0, -1]
 
-    def _from_program(self, values: Array, rhs: Array) -> Array:
+    def _from_program(self, transposed: bool, values: Array, rhs: Array) -> Array:
         shape = jax.ShapeDtypeStruct((len(rhs), self.pattern.size + 1), np.float64)
         buffer_callback = _buffer_callback() if jax.default_backend() == "cpu" else None
         if buffer_callback is None:
-            return jax.pure_callback(self._solve, shape, values, rhs, vmap_method="expand_dims")
-        return buffer_callback(self._fill, shape, vmap_method="expand_dims")(values, rhs)
+            return jax.pure_callback(partial(self._solve, transposed), shape, values, rhs, vmap_method="expand_dims")
+        return buffer_callback(partial(self._fill, transposed), shape, vmap_method="expand_dims")(values, rhs)
 
-    def _fill(self, context: object, out: Array, values: Array, rhs: Array) -> None:
-        np.asarray(out)[...] = self._solve(values, rhs)
+    def _fill(self, transposed: bool, context: object, out: Array, values: Array, rhs: Array) -> None:
+        np.asarray(out)[...] = self._solve(transposed, values, rhs)
 
-    def _solve(self, given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]) -> np.ndarray:
+    def _solve(
+        self, transposed: bool, given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]
+    ) -> np.ndarray:
         """Each solution, followed by the ticket. One matrix with a batch of loads is factorised once."""
         n, k = self.pattern.size, len(self.pattern.rows)
         values, rhs = np.asarray(given_values), np.asarray(given_rhs)
@@ -69,33 +75,43 @@ class HostCall:
             values, rhs = values[is_finite], np.where(is_sound[..., None], rhs, 0.0)[is_finite]
         if rhs.any():
             with self._lock:
-                packed[is_finite] = self._attempt(values, rhs)
+                packed[is_finite] = self._attempt(values, rhs, transposed)
         packed[~is_sound, :n] = np.nan
         return packed.reshape(*shape, n + 1)
 
-    def _attempt(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    def _attempt(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         packed = np.zeros((*rhs.shape[:2], self.pattern.size + 1))
         load_count = rhs.shape[1]
         try:
-            if load_count > 1 and len(values) > 1:
+            if load_count > 1 and len(values) > 1 and not self.pattern.general:
                 self._latest = None
                 packed[..., :-1] = _checked_shape(
                     self.backend.solve_batch(self.pattern, values.copy(), rhs.copy()), rhs.shape
                 )
             else:
-                solve = self._factorised(values)
+                solve = partial(self._factorised(values), **transposing(transposed))
                 for load in range(load_count):
                     packed[:, load, :-1] = _checked_shape(solve(rhs[:, load].copy()), rhs[:, load].shape)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
-            self._latest = None
-            self._ticket += 1
-            self.failures.pop(self._ticket - FAILURES_KEPT, None)
-            self.failures[self._ticket] = error
             packed[..., :-1] = np.nan
-            packed[..., -1] = self._ticket
+            packed[..., -1] = self.ticket_for(error)
         return packed
 
-    def _factorised(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def ticket_for(self, error: BaseException) -> int:
+        self._latest = None
+        self._ticket += 1
+        self.failures.pop(self._ticket - FAILURES_KEPT, None)
+        self.failures[self._ticket] = error
+        return self._ticket
+
+    @contextmanager
+    def factorisation(self, values: Float[np.ndarray, " k"]) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        """For many solves in turn, which are not checked."""
+        with self._lock:
+            solve = self._factorised(values[None])
+            yield lambda rhs: _checked_shape(solve(rhs[None].copy()), (1, len(rhs)))[0]
+
+    def _factorised(self, values: np.ndarray) -> Callable[..., np.ndarray]:
         """The latest factorisation serves again for the same matrices, as for an adjoint solve."""
         if self._latest is None or not np.array_equal(self._latest.values, values):
             self._latest = None  # frees its memory before the next is made

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, transposing
 from rfem_core.solver.host import HostCall
-from rfem_core.solver.pattern import Pattern, matrix_product
-from rfem_core.solver.status import CAUSES, FIRST_TICKET, INACCURATE, SOLVED, solution_status
+from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
+from rfem_core.solver.status import (
+    CAUSES,
+    FIRST_TICKET,
+    GENERAL_SINGULAR,
+    INACCURATE,
+    SINGULAR,
+    SOLVED,
+    solution_status,
+)
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, Scalar, to_host
 from rfem_core.util.errors import RfemError, SolverError
@@ -33,25 +42,31 @@ class LinearSolver:
     def __init__(self, backend: Backend, pattern: Pattern) -> None:
         self.name = backend.name or type(backend).__name__
         self.pattern = pattern
+        if not can_solve(backend, pattern):
+            raise RfemError(
+                f"The backend {self.name!r} solves only symmetric positive definite systems, and this problem has "
+                "another kind. Use backend='auto', or one that is `general`, such as 'scipy'."
+            )
         with self._blaming_backend():
             self.backend = backend.for_pattern(pattern) if pattern.size else backend
-        self._host_call = HostCall(self.backend, pattern) if isinstance(self.backend, HostBackend) else None
-        self._compiled = jax.jit(self._in_program)
+        self.host_call = HostCall(self.backend, pattern) if isinstance(self.backend, HostBackend) else None
+        self._compiled = jax.jit(self._in_program, static_argnums=2)
 
-    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, "... n"]) -> Solved:
+    def __call__(self, values: Float[Array, " k"], rhs: Float[Array, "... n"], transposed: bool = False) -> Solved:
         """Solve for one right-hand side, or for each row of `rhs` with one factorisation."""
         if not self.pattern.size:
             return Solved(rhs, np.zeros(()))
         loads = rhs.reshape(-1, self.pattern.size)
+        transposed = transposed and self.pattern.general
         if ops.on_jax(values, rhs):
-            solved = self._in_program(jnp.asarray(values), jnp.asarray(loads))
-        elif self._host_call is not None:
-            solved = self._checked(values, loads, *self._host_call(values, loads))
+            solved = self._in_program(jnp.asarray(values), jnp.asarray(loads), transposed)
+        elif self.host_call is not None:
+            solved = self._checked(values, loads, transposed, *self.host_call(values, loads, transposed))
         else:
-            solved = to_host(self._compiled(values, loads))
+            solved = to_host(self._compiled(values, loads, transposed))
         return Solved(solved.x.reshape(rhs.shape), solved.status)
 
-    def _in_program(self, values: jax.Array, loads: jax.Array) -> Solved:
+    def _in_program(self, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
         """Each derivative of A x = b is another solve with A, such as A dx = db - dA x, so one factor serves all."""
         held = jax.lax.stop_gradient(values)
         factors = None
@@ -60,28 +75,55 @@ class LinearSolver:
                 factors = self.backend.factor(self.pattern, held)
 
         def product(x: jax.Array) -> jax.Array:
-            return jnp.stack([matrix_product(self.pattern, values, row) for row in x])
+            return jnp.stack([matrix_product(self.pattern, self._oriented(values, transposed), row) for row in x])
 
-        def solve(_: object, rhs: jax.Array) -> tuple[Array, Array]:
-            x, status = self._substitute(factors, held, rhs)
+        def solve(is_transposed: bool, _: object, rhs: jax.Array) -> tuple[Array, Array]:
+            x, status = self._substitute(factors, held, rhs, is_transposed)
             return x, status
 
-        return Solved(*jax.lax.custom_linear_solve(product, loads, solve, symmetric=True, has_aux=True))
+        is_symmetric = not self.pattern.general
+        adjoint = None if is_symmetric else partial(solve, not transposed)
+        return Solved(
+            *jax.lax.custom_linear_solve(product, loads, partial(solve, transposed), adjoint, is_symmetric, True)
+        )
 
-    def _substitute(self, factors: Any, values: jax.Array, loads: jax.Array) -> Solved:
+    def _oriented(self, values: Array, transposed: bool) -> Array:
+        return transposed_values(self.pattern, values) if transposed else values
+
+    def _substitute(self, factors: Any, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
         if not isinstance(self.backend, DeviceBackend):
-            assert self._host_call is not None
-            return self._checked(values, loads, *self._host_call(values, loads))
+            assert self.host_call is not None
+            return self._checked(values, loads, transposed, *self.host_call(values, loads, transposed))
         with self._blaming_backend():
-            x = jnp.stack([self.backend.substitute(self.pattern, factors, b).reshape(b.shape) for b in loads])
-        return self._checked(values, loads, x, 0.0)
+            substitute, how = self.backend.substitute, transposing(transposed)
+            x = jnp.stack([substitute(self.pattern, factors, b, **how).reshape(b.shape) for b in loads])
+        return self._checked(values, loads, transposed, x, 0.0)
 
-    def _checked(self, values: Array, loads: Array, x: Array, ticket: Scalar) -> Solved:
+    def _checked(self, values: Array, loads: Array, transposed: bool, x: Array, ticket: Scalar) -> Solved:
+        values = self._oriented(values, transposed)
         xp = ops.namespace(values, x)
         status = xp.asarray(ticket, float)
         for i in range(len(loads)):
             status = xp.maximum(status, solution_status(self.pattern, values, loads[i], x[i]))
         return Solved(xp.where(status == SOLVED, x, np.nan), status)
+
+    @contextmanager
+    def factorisation(self, values: Float[np.ndarray, " k"]) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        """On the host, for many solves in turn. They are not checked."""
+        if self.host_call is not None:
+            with self.host_call.factorisation(values) as solve:
+                yield solve
+        else:
+            factor, substitute = self._compiled_parts
+            factors = factor(values)
+            yield lambda rhs: np.array(substitute(factors, rhs))
+
+    @cached_property
+    def _compiled_parts(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        assert isinstance(self.backend, DeviceBackend)
+        return jax.jit(partial(self.backend.factor, self.pattern)), jax.jit(
+            partial(self.backend.substitute, self.pattern)
+        )
 
     @contextmanager
     def _blaming_backend(self) -> Iterator[None]:
@@ -95,14 +137,15 @@ class LinearSolver:
     def raise_for(self, statuses: Scalar, context: str = "") -> None:
         """Raise a `SolverError` for the worst of these statuses, if it is a failure."""
         status = int(np.max(statuses, initial=SOLVED))
-        if status >= FIRST_TICKET and self._host_call is not None:
-            error = self._host_call.failures.get(status, RuntimeError("see the message of the process where it ran"))
+        if status >= FIRST_TICKET and self.host_call is not None:
+            error = self.host_call.failures.get(status, RuntimeError("see the message of the process where it ran"))
             if isinstance(error, KeyboardInterrupt):
                 raise KeyboardInterrupt
             message = f"The backend {self.name!r} failed{context} with {type(error).__name__}: {error}"
             raise SolverError(message) from error
         if status != SOLVED:
-            raise SolverError(f"The backend {self.name!r}{context} {CAUSES[status]}")
+            cause = GENERAL_SINGULAR if status == SINGULAR and self.pattern.general else CAUSES[status]
+            raise SolverError(f"The backend {self.name!r}{context} {cause}")
 
     def raise_for_backend(self, statuses: Scalar, context: str) -> None:
         """As `raise_for`, but only where the backend is to blame, and not the matrix."""

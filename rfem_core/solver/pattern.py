@@ -1,4 +1,4 @@
-"""The sparsity pattern of a symmetric matrix."""
+"""The sparsity pattern of a matrix. It is symmetric, even if the values are not."""
 
 from __future__ import annotations
 
@@ -24,7 +24,12 @@ class Pattern:
     A matrix is a pattern and one value for each position. No position repeats, and the first `size` are
     the diagonal, in order. `points` places each unknown in a space of the mesh's `dimension`, with
     neighbours close together, for solvers that order by geometry.
+
+    If it is `general`, the matrix need be neither symmetric nor definite. The positions of the upper triangle are
+    then followed by their mirror images, in the same order.
     """
+
+    general = False
 
     def __init__(
         self, rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
@@ -42,14 +47,15 @@ class Pattern:
         n = self.size
         # Counted from one while it is built, since SciPy may drop a zero.
         index = np.arange(1, len(self.rows) + 1, dtype=np.int32)
-        positions = (np.append(self.rows, self.cols[n:]), np.append(self.cols, self.rows[n:]))
-        table = sparse.csr_array((np.append(index, index[n:]), positions), shape=(n, n))
+        mirrored = slice(len(index) if self.general else n, None)
+        positions = (np.append(self.rows, self.cols[mirrored]), np.append(self.cols, self.rows[mirrored]))
+        table = sparse.csr_array((np.append(index, index[mirrored]), positions), shape=(n, n))
         table.sort_indices()
         table.data -= 1
         return table
 
     def matrix(self, values: Float[np.ndarray, " k"]) -> sparse.csr_array:
-        """The full symmetric matrix, in arrays of its own that a solver may overwrite."""
+        """The full matrix, in arrays of its own that a solver may overwrite."""
         table = self._csr
         return sparse.csr_array((values.take(table.data), table.indices.copy(), table.indptr.copy()), table.shape)
 
@@ -107,13 +113,32 @@ def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points:
     return Scatter(pattern, positions.astype(np.int32))
 
 
+def general_pattern_of(
+    rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
+) -> Scatter:
+    """As `pattern_of`, but (i, j) and (j, i) are two entries."""
+    upper, positions = pattern_of(rows, cols, points)
+    n, mirrored = upper.size, len(upper.rows) - upper.size
+    pattern = Pattern(np.append(upper.rows, upper.cols[n:]), np.append(upper.cols, upper.rows[n:]), points)
+    pattern.general = True
+    is_later = (rows > cols) | (positions == len(upper.rows))
+    return Scatter(pattern, (positions + mirrored * is_later).astype(np.int32))
+
+
+def transposed_values(pattern: Pattern, values: Float[Array, " k"]) -> Float[Array, " k"]:
+    if not pattern.general:
+        return values
+    n, middle = pattern.size, (pattern.size + len(values)) // 2
+    return ops.concatenate([values[:n], values[middle:], values[n:middle]])
+
+
 def matrix_product(pattern: Pattern, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, " n"]:
     n = pattern.size
     result = values[:n] * x
     if not pattern._offsets:
         rows, cols, upper = pattern.rows[n:], pattern.cols[n:], values[n:]
         result = ops.add_at(result, rows, upper * ops.take(x, cols))
-        return ops.add_at(result, cols, upper * ops.take(x, rows))
+        return result if pattern.general else ops.add_at(result, cols, upper * ops.take(x, rows))
     spans = consecutive_slices([n - offset for offset in pattern._offsets])
     for offset, span in zip(pattern._offsets[1:], spans[1:]):
         from_upper = ops.pad(values[span] * x[offset:], [(0, offset)])

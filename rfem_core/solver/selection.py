@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from rfem_core.plugins.catalogue import Catalogue
-from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve
 from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError, unknown
 
@@ -46,9 +46,10 @@ def as_backend(backend: Backend | str) -> Backend | None:
     return backend
 
 
-def cheapest(pattern: Pattern) -> Backend:
+def cheapest(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
     """What `auto` picks: the available backend that expects to be fastest."""
-    offers = [(backend.cost(pattern), backend) for backend in BACKENDS.entries().values()]
+    candidates = [backend for backend in BACKENDS.entries().values() if isinstance(backend, kind)]
+    offers = [(backend.cost(pattern), backend) for backend in candidates if can_solve(backend, pattern)]
     bids = [(cost, backend) for cost, backend in offers if cost is not None]
     for _, backend in sorted(bids, key=lambda bid: bid[0]):
         if backend.missing() is None:

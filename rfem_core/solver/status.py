@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from jaxtyping import Float
 
 from rfem_core.solver.pattern import Pattern, matrix_product
@@ -22,6 +23,10 @@ RESIDUAL_ROUNDINGS = 1e3
 # The energy of a regular system stands at least this many roundings clear of zero.
 ENERGY_ROUNDINGS = 4
 
+GENERAL_SINGULAR = (
+    "found the matrix singular, or returned NaN. The problem is at a resonance, or nothing holds its solution in "
+    "place, or the mesh is far too coarse for its flow. Change the wave number, add a support, or use `adapt`."
+)
 CAUSES = {
     NOT_FINITE: "got a system with NaN or infinite entries. Check the coefficients, and the mesh.",
     SINGULAR: (
@@ -41,16 +46,20 @@ def solution_status(
 ) -> Array:
     """Judge x for A x = b on the system scaled to a unit diagonal D, where tiny and large cells count alike.
 
-    The squared norms are r . D^-1 r for the residual, b . D^-1 b for the load, and x . D x for the solution.
+    The squared norms are r . D^-1 r for the residual, b . D^-1 b for the load, and x . D x for the solution. For a
+    general matrix, D holds the sums of the sizes of its rows.
     """
     xp = ops.namespace(values, b, x)
     diagonal = values[: pattern.size]
+    if pattern.general:  # its diagonal may be zero
+        diagonal = matrix_product(pattern, ops.absolute(values), np.ones(pattern.size))
     residual = ((b - matrix_product(pattern, values, x)) ** 2 / diagonal).sum()
     load = (b**2 / diagonal).sum()
     size = (x**2 * diagonal).sum()
     is_accurate = residual <= RELATIVE_RESIDUAL**2 * load + (RESIDUAL_ROUNDINGS * EPSILON) ** 2 * size
     # A singular matrix yields a huge vector with a small residual, but its energy is lost in rounding.
-    is_regular = (x * b).sum() >= ENERGY_ROUNDINGS * EPSILON * size
+    energy = load**0.5 * size**0.5 if pattern.general else (x * b).sum()
+    is_regular = energy >= ENERGY_ROUNDINGS * EPSILON * size
     status = xp.where(is_regular, SOLVED, SINGULAR)
     status = xp.where(is_accurate, status, INACCURATE)
     status = xp.where(xp.isfinite(size) & (diagonal > 0).all(), status, SINGULAR)

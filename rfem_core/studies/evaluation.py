@@ -13,6 +13,7 @@ from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
+from rfem_core.problem.general import may_resonate
 from rfem_core.solution.accuracy import error_from_energies, exact_energies
 from rfem_core.solution.estimate import estimator_of
 from rfem_core.studies.batch import MeshFamily, constant_family
@@ -71,9 +72,9 @@ def evaluate(
             sweeper.report()
         if not has_energies and not is_estimated:
             return np.array([(solution.relative_error, solution.dofs) for solution in map(sweeper.solution, cases)])
-        rows, failures = sweeper(cases)
-        for reason in failures.values():
-            raise RfemError(reason)
+        rows, failures, _ = sweeper(cases)
+        if failures and (not may_resonate(form) or len(failures) == len(cases)):  # a resonance is left out
+            raise RfemError(next(iter(failures.values())))
         dofs, size, is_homogeneous = np.transpose(np.asarray(rows.measures))
         if goal and rows.output_estimates is not None:
             is_goal = np.isin(list(form.outputs), goal)
@@ -113,5 +114,9 @@ def _summary(errors: dict[str, np.ndarray]) -> dict[str, Any] | None:
         return None
     summary: dict[str, Any] = {"samples": count}
     for mesh, (error, dofs) in ((mesh, table.T) for mesh, table in errors.items()):
-        summary[mesh] = {"mean": float(error.mean()), "max": float(error.max()), "dofs": float(dofs.mean())}
+        summary[mesh] = {
+            "mean": float(np.nanmean(error)),
+            "max": float(np.nanmax(error)),
+            "dofs": float(np.nanmean(dofs)),
+        }
     return summary

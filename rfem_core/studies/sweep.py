@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from rfem_core.outputs.values import Outputs
+from rfem_core.problem.checked_outputs import Kind
 from rfem_core.problem.parameters import Parameter, check_names, in_range
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.studies.sweeper import Outcome
@@ -32,6 +33,13 @@ class Sweep(Table):
     failures: dict[int, str]
     outputs: Mapping[str, Float[np.ndarray, " n"]]
     output_errors: Mapping[str, Float[np.ndarray, " n"]] | None
+    _eigenvalue_names: Sequence[str] = ()
+
+    @property
+    def eigenvalues(self) -> Float[np.ndarray, "n count"]:
+        if not self._eigenvalue_names:
+            raise RfemError("The problem has no eigenvalues. Give it a Mass term, and modes=.")
+        return np.column_stack([self.outputs[name] for name in self._eigenvalue_names])
 
     def __len__(self) -> int:
         return len(self.energy)
@@ -86,11 +94,15 @@ def as_sweep(form: WeakForm, cases: Float[np.ndarray, "n p"], outcome: Outcome) 
         failures=outcome.failures,
         outputs=Outputs(zip(form.outputs, rows.outputs.T)),
         output_errors=None if rows.output_estimates is None else Outputs(zip(form.outputs, rows.output_estimates.T)),
+        _eigenvalue_names=[name for name, output in form.outputs.items() if output.kind is Kind.EIGENVALUE],
     )
 
 
-def report_failures(sweep: Sweep) -> None:
-    """Warn if some cases failed, and raise if all did."""
+def report_failures(sweep: Sweep, doubts: Mapping[int, str]) -> None:
+    """Warn if some cases failed or are in doubt, and raise if all failed."""
+    for row, doubt in list(doubts.items())[:1]:
+        rows = ", ".join(map(str, list(doubts)[:ROWS_SHOWN])) + " and more" * (len(doubts) > ROWS_SHOWN)
+        warn(f"{len(doubts)} of {len(sweep)} cases are in doubt: rows {rows}. In row {row}: {doubt}")
     if not sweep.failures:
         return
     row, reason = next(iter(sweep.failures.items()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,15 +26,18 @@ from rfem_core.equations.guard import (
     varies_by_curves_alone,
 )
 from rfem_core.equations.norm import Norm, norm_of
+from rfem_core.equations.resonance import detuning
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL
 from rfem_core.outputs.values import Rules, outputs_in_program, rule_for_integrals
+from rfem_core.problem.general import flows
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
 from rfem_core.solution.accuracy import result_norm
 from rfem_core.solution.cautions import cautions
 from rfem_core.solution.estimate import Estimate, estimator_of
 from rfem_core.solution.output_estimate import output_change, relative_change
+from rfem_core.solution.resolution import resolution_warnings
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import solution_on
 from rfem_core.solver.status import INACCURATE, SOLVED
@@ -73,6 +77,7 @@ class _CheckedRows(NamedTuple):
     status: Array
     # 1 or 0, since only floats travel between devices.
     is_admissible: Array
+    is_far_from_resonance: Array
     gap: Array
     output_gap: Array
 
@@ -82,6 +87,8 @@ class Outcome(NamedTuple):
 
     rows: Rows
     failures: dict[int, str]
+    # What the user should know of cases that were solved.
+    doubts: dict[int, str]
 
 
 def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
@@ -113,7 +120,7 @@ def _batch(
     def row(points: Array | None, mesh: Mesh, parameters: ParameterVector) -> _CheckedRows:
         state = equation.solve(mesh, parameters, rule)
         values = estimate = measures = output_estimates = None
-        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state.u, rules)
+        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state, rules)
         if measured:
             measures = _measures(discretisation, mesh, norm_of(discretisation, mesh, parameters, rule, state))
         if points is not None:
@@ -123,14 +130,19 @@ def _batch(
             rich = estimator_of(equation).rich.discretisation
             rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - discretisation.degree))
             if outputs and (truer := fine.on_true_surface()) is not None:
-                fine, better = truer, estimator_of(equation).rich.solve(truer, parameters, estimate_rule)
-            better_outputs, _ = outputs_in_program(rich, fine, parameters, better.u, rich_rules)
+                on_truer = estimator_of(equation).rich.solve(truer, parameters, estimate_rule)
+                fine, better = (
+                    truer,
+                    estimator_of(equation).rich.counterpart(truer, parameters, estimate_rule, on_truer, better),
+                )
+            better_outputs, _ = outputs_in_program(rich, fine, parameters, better, rich_rules)
             output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
         energy = energy_by_longer_rule(discretisation, mesh, parameters, state, rule)
         return _CheckedRows(
             Rows(energy, values, estimate, measures, _as_row(outputs), output_estimates),
             state.status,
             (equation.is_admissible(parameters) & jnp.isfinite(parameters).all()).astype(float),
+            jnp.asarray(detuning(discretisation, mesh, parameters, rule).is_plain, float),
             quadrature_gap(state, energy),
             output_gap,
         )
@@ -158,6 +170,8 @@ class Sweeper:
         self._is_in_doubt = self._choice.miss.size > max(demand.tolerance, DOUBTFUL)
         self._integral_rule = rule_for_integrals(equation.discretisation, map(self._coefficients, self._trials))
         self._estimate_rule = None
+        if len(self._trials):  # builds what its program needs
+            detuning(equation.discretisation, meshes.one(trials[0]), trials[0], self._choice.rule)
         if estimate:
             cases = ((meshes.one(t), t) for t in trials[:ESTIMATE_TRIALS])
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
@@ -183,6 +197,10 @@ class Sweeper:
     @cached_property
     def _cautions(self) -> list[str]:
         messages = cautions(self.equation, self._trials)
+        if flows(self.equation.discretisation.form):
+            with suppress(RfemError):  # its own row will tell
+                of_trials = (resolution_warnings(result_of(self.solution(trial))) for trial in self._trials)
+                messages += next(filter(None, of_trials), [])
         if self._estimate_rule is not None:
             for estimates in zip(*self._estimates):
                 messages += max(estimates, key=lambda estimate: estimate.is_unbounded).warnings()
@@ -209,7 +227,7 @@ class Sweeper:
         measures = np.empty((count, 3)) if self._measured else None
         outputs = np.empty((count, len(self.equation.discretisation.form.outputs)))
         output_estimates = None if estimate is None else np.empty(outputs.shape)
-        outcome = Outcome(Rows(np.empty(count), values, estimate, measures, outputs, output_estimates), {})
+        outcome = Outcome(Rows(np.empty(count), values, estimate, measures, outputs, output_estimates), {}, {})
         batch = _batch(
             self.equation,
             Rules(self._choice.rule, self._integral_rule.rule),
@@ -236,6 +254,7 @@ class Sweeper:
         if not self._is_in_doubt:
             allowed_gap = min(allowed_gap, GAP_MARGIN * DOUBTFUL)
         stands = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
+        stands &= chunk.is_far_from_resonance > 0
         allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, DOUBTFUL, DOUBTFUL_INTEGRAL)
         stands &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
         return stands if chunk.rows.estimate is None else stands & ~np.isnan(chunk.rows.estimate)
@@ -255,6 +274,8 @@ class Sweeper:
         try:
             solution = self.solution(parameters)
             result = result_of(solution)
+            if doubts := resolution_warnings(result):
+                outcome.doubts[row] = " ".join(doubts)
             values = None if points is None else result.derivatives(points)[..., 0]
             estimate = None if self._estimate_rule is None else np.asarray(estimate_of(solution).value)
             measures = _measures(result.discretisation, result.mesh, result_norm(result)) if self._measured else None

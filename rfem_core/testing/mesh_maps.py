@@ -10,7 +10,7 @@ from rfem_core.equations.arguments import equation_on
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.mesh_maps.breaches import domain_breach
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.snapshots import fitted
 from rfem_core.solution.solve import solve
@@ -36,7 +36,7 @@ def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lsha
     initial = small_mesh(problem, None)
     if initial.elements is not None:
         initial = small_mesh(problem, elements)
-    objective = ritz_energy(equation_on(fitted(problem, initial)[0], initial, 1, "auto"))
+    objective = objective_for(equation_on(fitted(problem, initial)[0], initial, 1, "auto"))
     instance = mesh_loss(objective, "adapt", mesh_map, None, MIN_QUALITY).mesh_map
     rng = np.random.default_rng(0)
     compiled = jax.jit(instance.mesh)

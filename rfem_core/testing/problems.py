@@ -30,8 +30,10 @@ def check_problem(problem: Problem | str, elements: Elements = None) -> None:
     for end in ("default", "low", "high"):
         parameters = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
         coarse, fine = (solve(problem, mesh=mesh, degree=degree, parameters=parameters) for degree in (1, 2))
-        if weak_form(problem).is_homogeneous and not fine.energy <= coarse.energy + ENERGY_SLACK * ops.absolute(
-            coarse.energy
+        if (
+            weak_form(problem).is_homogeneous
+            and not weak_form(problem).is_general
+            and not fine.energy <= coarse.energy + ENERGY_SLACK * ops.absolute(coarse.energy)
         ):
             raise AssertionError(f"Degree 2 has a higher energy than degree 1 at {parameters}.")
         coarse_error, fine_error = coarse.relative_error, fine.relative_error

@@ -18,11 +18,12 @@ EXAMPLES = 3
 def aimed_cases(loss: MeshLoss, samples: SampleSets) -> SampleSets:
     objective = loss.objective
     if not objective.is_aimed:
-        return samples
+        return SampleSets(*(objective.aimed_many(cases, []) for cases in samples))
     own = mesh_loss(objective, "adapt", None, None, loss.mesh_map.min_quality)
     examples = []
     for parameters in samples.train[-EXAMPLES:]:
         adaptation = Adaptation(LocalSearch(own, lambda done: None, None), parameters, None)
+        adaptation.approach()
         adaptation.descend_roughly()
         examples.append((adaptation.best.mesh, parameters))
     estimate = objective.error(solution_on(objective.equation, *examples[0], quiet=True))

@@ -45,6 +45,7 @@ def outline(problem: Problem) -> dict[str, Any]:
         "shape's parts": [] if form.shape is None else form.shape.outline,
         "defaults": [] if form.shape is None else [form.parameters[name].default for name in form.shape.names],
         "options": [name for name in ("zero_mean", "axisymmetric") if getattr(problem, name)],
+        "modes": [form.modes] if form.modes else [],
     }
 
 

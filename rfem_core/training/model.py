@@ -17,7 +17,7 @@ from rfem_core.files.archive import read_archive, write_archive
 from rfem_core.files.atomic import check_writable
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import AXES
-from rfem_core.objectives.goal import goal_names
+from rfem_core.objectives.choice import goal_names
 from rfem_core.plots.curves import draw_history
 from rfem_core.plots.meshes import ParameterAxis
 from rfem_core.problem.parameters import parameter_vector, value_at
@@ -95,17 +95,18 @@ class Model:
         """Solve for arrays of parameter values, in compiled batches. Single numbers and defaults apply to all rows.
 
         The result has one row for each case in `parameters`, `energy`, `outside` (whether it is outside the
-        trained range), `values` (at `points`), `outputs[name]`, and with `estimate`, `error_estimate` and
-        `output_errors[name]`. A case that cannot be solved does not stop the others: it gives NaN, a warning, and its
-        reason in `failures`.
+        trained range), `values` (at `points`), `outputs[name]`, `eigenvalues`, and with `estimate`, `error_estimate`
+        and `output_errors[name]`. A case that cannot be solved does not stop the others: it gives NaN, a warning, and
+        its reason in `failures`. If none can be solved, that is an error.
         """
         cases = cases_of(self.problem.parameters, parameters)
         probes = None if points is None else as_points(points, self.problem.dimension)
         with progress_bar(f"solve {self.problem.name}", len(cases), progress if is_writer() else False) as advance:
             sweeper = self._record.sweeper(bool(estimate))
             sweeper.report()
-            sweep = as_sweep(weak_form(self.problem), cases, sweeper(cases, probes, advance))
-        report_failures(sweep)
+            outcome = sweeper(cases, probes, advance)
+        sweep = as_sweep(weak_form(self.problem), cases, outcome)
+        report_failures(sweep, outcome.doubts)
         return sweep
 
     def evaluate(self) -> Evaluation:

@@ -14,7 +14,7 @@ from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.fitting import as_first_released
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
 from rfem_core.problem.snapshots import as_given_problem, weak_form
 from rfem_core.solver.backend import Backend
@@ -109,7 +109,7 @@ def stored_record(
 
     def loss_for(problem: Problem) -> MeshLoss:
         equation = equation_for(problem, header["elements"], header["degree"], backend)
-        return mesh_loss(ritz_energy(equation), "train", mesh_map or header["mesh_map"], None, header["min_quality"])
+        return mesh_loss(objective_for(equation), "train", mesh_map or header["mesh_map"], None, header["min_quality"])
 
     loss = loss_for(problem)
     if layers[-1].shape[1] != loss.mesh_map.size:  # the nodes on groups that its release did not read were free

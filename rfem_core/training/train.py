@@ -15,7 +15,7 @@ from rfem_core.adaptation.spaces import Limits, checked_tolerance
 from rfem_core.equations.arguments import equation_for
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
-from rfem_core.objectives.goal import goal_names
+from rfem_core.objectives.choice import goal_names
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.backend import Backend
@@ -59,11 +59,11 @@ def train(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool | None = None,
-    goal: str | Sequence[str] | None = None,
+    goal: str | int | Sequence[str | int] | None = None,
     tolerance: float | None = None,
     max_dofs: int = 100_000,
 ) -> Model:
-    """Train a network that maps the parameters to a mesh, by minimising the mean balanced Ritz energy.
+    """Train a network that maps the parameters to a mesh, by minimising the mean of what `adapt` does.
 
     - `tolerance`: choose the cells and, unless it is given, the degree, so that every case of the test set has an
       estimated error below this. If the limits are reached first, the `ToleranceError` holds the best model.

@@ -20,7 +20,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.breaches import warn_of_breaches
 from rfem_core.mesh_maps.nodes import NodeMap
-from rfem_core.objectives.goal import objective_for
+from rfem_core.objectives.choice import objective_for
 from rfem_core.solution.cautions import caution
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
@@ -177,8 +177,8 @@ class Trainer:
             return dataclasses.replace(progress, best_layers=layers, best_loss=observation.train)
         return progress
 
-    def minibatches(self, step: int) -> Minibatch:
-        """Those of the block that starts at a step. They sweep the training set, in a new order each time."""
+    def minibatches(self, step: int, share: float = 1.0) -> Minibatch:
+        """Those of the block that starts at a step, after a share of the run. Each sweep of the set has a new order."""
         rng = self._rng(BATCH_STREAM, step)
         mesh_map, block, batch_size = self.loss.mesh_map, self.settings.block, self.settings.batch_size
         count = len(self.samples.train)
@@ -186,14 +186,19 @@ class Trainer:
         order = np.concatenate(epochs)[: block * batch_size].reshape(block, batch_size)
         altered = rng.integers(max(mesh_map.discrete, 1), size=(block, alternative_count(mesh_map, batch_size)))
         monitor = self.monitor
-        known = (self.cases.train, monitor.scales, monitor.offsets, monitor.initial_losses)
+        known = (
+            self.loss.objective.on_the_way(self.cases.train, share),
+            monitor.scales,
+            monitor.offsets,
+            monitor.initial_losses,
+        )
         cases, scales, offsets, initial_losses = (array[order] for array in known)
         return Minibatch(cases, scales, offsets, initial_losses, altered)
 
     def run_block(self, progress: Progress) -> BlockState:
         count = min(self.settings.block, self.settings.steps - progress.step)
         block = training_block(self.loss, progress.rule, self.unit, self.optimizer)
-        batches = self.minibatches(progress.step)
+        batches = self.minibatches(progress.step, progress.step / self.settings.steps)
         return to_host(
             block(progress.frame, progress.layers, progress.optimizer_state, batches, count, progress.damping, 1.0)
         )

@@ -19,7 +19,7 @@ from rfem_backends import mumps_ldl, petsc_ksp, workers
 from rfem_core import testing
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.choice import objective_for
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.settings import Request
 from rfem_core.training.step import training_block
@@ -86,7 +86,7 @@ def test_any_pattern(size, seed):
 
 @pytest.mark.slow
 def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
-    loss = mesh_loss(ritz_energy(equation_for("lshape", 10, 2, "jax")), "train", None, None, 0.1)
+    loss = mesh_loss(objective_for(equation_for("lshape", 10, 2, "jax")), "train", None, None, 0.1)
     samples = draw_samples(list(loss.discretisation.form.parameters.values()), 8, np.random.default_rng(0))
     trainer = Trainer(loss, samples, Request(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()

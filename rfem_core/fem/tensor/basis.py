@@ -58,12 +58,22 @@ class LineBasis:
         """Along one axis, from values at the Lobatto points of all cells to coefficients."""
         if self.degree == 1:
             return values
-        values = ops.moveaxis(values, axis, -1)
-        others = values.shape[:-1]
-        but_last = values[..., :-1].reshape(*others, -1, self.degree)
-        by_cell = ops.concatenate([but_last, values[..., self.degree :: self.degree, None]], -1)
-        coefficients = ops.contract(self._from_nodal[:-1], by_cell, by_cell.ndim - 1).reshape(*others, -1)
-        return ops.moveaxis(ops.concatenate([coefficients, values[..., -1:]], -1), -1, axis)
+        return _in_each_cell(self._from_nodal, values, axis)
+
+    def raised(self, lower: LineBasis, coefficients: Array, axis: int) -> Array:
+        """Along one axis, from the coefficients in a basis of lower degree to those in this one."""
+        return _in_each_cell(self._from_nodal @ lower.values(self.nodes), coefficients, axis)
+
+
+def _in_each_cell(table: np.ndarray, array: Array, axis: int) -> Array:
+    """Apply a table to the entries of each cell along an axis, of which neighbours share one."""
+    degree = table.shape[1] - 1
+    array = ops.moveaxis(array, axis, -1)
+    others = array.shape[:-1]
+    but_last = array[..., :-1].reshape(*others, -1, degree)
+    by_cell = ops.concatenate([but_last, array[..., degree::degree, None]], -1)
+    changed = ops.contract(table[:-1], by_cell, by_cell.ndim - 1).reshape(*others, -1)
+    return ops.moveaxis(ops.concatenate([changed, array[..., -1:]], -1), -1, axis)
 
 
 @lru_cache(maxsize=16)

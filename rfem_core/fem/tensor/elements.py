@@ -14,6 +14,7 @@ from rfem_core.fem.reduction import CellDofs, Reduction, skeleton_constraints
 from rfem_core.fem.system import System
 from rfem_core.fem.tensor.grid_patch import MatrixTerm, Reference, reference_matrix
 from rfem_core.fem.tensor.stencil import Stencil, WindowConstraints
+from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
@@ -42,16 +43,18 @@ class CondensedElements:
 
     def __init__(
         self,
+        form: WeakForm,
         may_be_free: Bool[np.ndarray, "m ..."],
         shape: tuple[int, ...],
         degree: int,
         representatives: np.ndarray | None,
     ) -> None:
         self.components, *grid = may_be_free.shape
+        self._is_general = form.is_general
         self.cell_count = math.prod(shape)
         d = len(shape)
         local = np.array(list(itertools.product(range(degree + 1), repeat=d))).T
-        is_interior = np.tile(((local > 0) & (local < degree)).all(0), self.components)
+        is_interior = np.tile(((local > 0) & (local < degree)).all(0), self.components) & form.is_minimum
         # From the order (component, function) to that with the shared coefficients first.
         self.order = np.argsort(is_interior, kind="stable")
         self.shared = int((~is_interior).sum())
@@ -60,7 +63,9 @@ class CondensedElements:
         dofs = np.add.outer(first_nodes, offsets.ravel()[self.order])
         cell_dofs = [CellDofs(dofs[:, : self.shared], dofs[:, self.shared :])]
         self.constraints = skeleton_constraints(cell_dofs, may_be_free.reshape(self.components, -1), representatives)
-        self._reduction = Reduction(cell_dofs, self.constraints, np.indices(grid, float).reshape(d, -1).T // degree)
+        self._reduction = Reduction(
+            cell_dofs, self.constraints, np.indices(grid, float).reshape(d, -1).T // degree, form.is_general
+        )
         self.pattern = self._reduction.pattern
 
     def systems(self, terms: Sequence[MatrixTerm], loads: Sequence[Array]) -> list[System]:
@@ -87,8 +92,10 @@ class CondensedElements:
         references = tuple(term.reference for term in terms if term.reference is not None)
         if references:
             factors = ops.concatenate([t.factor.reshape(m, m, cells, 1) for t in terms if t.reference is not None], -1)
-            tables = self._tables(references) if m == 1 and not parts else None
+            tables = self._tables(references) if m == 1 and not parts and not self._is_general else None
             if tables is not None:
                 return CondensedCombination(tables, factors[0, 0])
             parts.append(ops.einsum("ijct,tab->ciajb", factors, np.stack([reference_matrix(r) for r in references])))
-        return CondensedMatrices(self._reordered(ops.total(parts).reshape(cells, size, size)), self.shared)
+        return CondensedMatrices(
+            self._reordered(ops.total(parts).reshape(cells, size, size)), self.shared, self._is_general
+        )

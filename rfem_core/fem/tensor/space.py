@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.dirichlet import Condition
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.weak_form import WeakForm
+from rfem_core.solver.pattern import Pattern
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 
@@ -66,13 +68,23 @@ class TensorSpace(Space):
         self._may_be_free = np.stack([self._on_some_mesh(free) for free in self._free])
         self._has_fixed_unknowns = bool(self._free[(slice(None), *[slice(1, -1)] * form.dimension)].all())
 
-        self._elements: StencilElements | CondensedElements
         self.representatives = self._tied_nodes()
-        if degree == 1 and form.components == 1 and self._may_be_free.any() and not form.links:
-            self._elements = StencilElements(self._may_be_free)
-        else:
-            self._elements = CondensedElements(self._may_be_free, self.shape, degree, self.representatives)
-        self.pattern = self._elements.pattern
+
+    @cached_property
+    def _elements(self) -> StencilElements | CondensedElements:
+        form = self.form
+        if (
+            self.degree == 1
+            and form.components == 1
+            and self._may_be_free.any()
+            and not (form.links or form.is_general)
+        ):
+            return StencilElements(self._may_be_free)
+        return CondensedElements(form, self._may_be_free, self.shape, self.degree, self.representatives)
+
+    @cached_property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        return self._elements.pattern
 
     def _incidence(self, on: Place) -> Int[np.ndarray, "*strata"]:
         """Strata that are periodic images of each other are one."""
@@ -224,6 +236,18 @@ class TensorSpace(Space):
         terms = [term for part in parts for term in part.patch.matrix_terms(part.blocks)]
         is_active = self._elements.constraints.at_unknowns(free.ravel())
         return deactivated(self.pattern, self._elements.systems(terms, loads), is_active)
+
+    def restricted(self, mesh: TensorMesh, load: Array) -> Array:
+        return ops.where(self.idle_unknowns(mesh), 0.0, self._elements.constraints.restrict(load.ravel()))
+
+    def idle_unknowns(self, mesh: TensorMesh) -> Array:
+        return ~self._elements.constraints.at_unknowns(self.free(mesh).ravel())
+
+    def raised(self, coarse: TensorSpace, u: Array) -> Array:
+        grid = u.reshape(len(u), *coarse.grid)
+        for axis in range(len(self.grid)):
+            grid = self.basis.raised(coarse.basis, grid, 1 + axis)
+        return grid.reshape(len(u), -1)
 
     def evaluate(self, mesh: TensorMesh, u: Array, points: Array) -> Array:
         found = mesh.locate(points)

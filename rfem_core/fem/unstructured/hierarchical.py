@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.fem.assembly import coefficients_at, prescribed
+from rfem_core.fem.assembly import Part, coefficients_at, prescribed, product, rayleigh_quotient
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Piece
 from rfem_core.fem.unstructured.lagrange import Lagrange
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.connectivity import CellBatch
 from rfem_core.problem.parameters import ParameterDict
+from rfem_core.util import ops
 
 # So many entries of element matrices are formed at once.
 ENTRIES_AT_ONCE = 2**21
@@ -109,6 +110,9 @@ def error_energies(space: Any, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule
         missed += ~is_free * prescribed(space, mesh, p, is_free)
 
     energies, residual = np.zeros(topology.cell_count), np.zeros((space.node_count, m))
+    if space.form.modes:
+        inertia = ops.gradient(lambda v: product(space, mesh, p, u, v, rule, Part.MASS), u)
+        residual += rayleigh_quotient(space, mesh, p, u, rule) * inertia.T
     for batch, cells, matrices in _element_systems(space, mesh, p, rule, residual):
         own, shared = numbering.nodes[batch.kind][cells], m * numbering.elements[batch.kind].shared
         forces = (matrices @ u.T[own].reshape(len(own), -1, 1))[..., 0]

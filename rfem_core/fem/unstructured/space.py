@@ -107,7 +107,9 @@ class LagrangeSpace(Space):
         self.check_size(self.topology.cell_count, max(len(own.nodes) for own in self.numbering.elements.values()))
         cell_dofs = [self._cell_dofs(batch) for batch in self.batches]
         constraints = skeleton_constraints(cell_dofs, self._free, self.representatives)
-        return Reduction(cell_dofs, constraints, np.asarray(self.numbering.linear(self.topology.points)))
+        return Reduction(
+            cell_dofs, constraints, np.asarray(self.numbering.linear(self.topology.points)), self.form.is_general
+        )
 
     @cached_property
     def pattern(self) -> Pattern:  # type: ignore[override]
@@ -133,7 +135,8 @@ class LagrangeSpace(Space):
             return self._patch(site.kind, site.part(chosen).cells, mesh, _piece_points(piece, self, None))
 
         cells = self.mesh_cells(piece, self.possible_cells(piece))
-        load = BellLoad(self.form, piece, self.form.domain.mesh_of(self.topology), cells, patch_on)
+        initial: Any = self.form.domain.mesh_of(self.topology)
+        load = BellLoad(self.form, piece, initial, cells, patch_on)
         return load if load.count < len(cells) else None
 
     def _volumes_among(self, is_chosen: Bool[np.ndarray, " cells"]) -> list[Site]:
@@ -153,7 +156,7 @@ class LagrangeSpace(Space):
         m = self.form.components
         nodes = self.numbering.nodes[batch.kind][batch.cells]
         dofs = (nodes[:, :, None] + self.node_count * np.arange(m)).reshape(len(nodes), -1)
-        shared = self.numbering.elements[batch.kind].shared * m
+        shared = self.numbering.elements[batch.kind].shared * m if self.form.is_minimum else dofs.shape[1]
         return CellDofs(dofs[:, :shared], dofs[:, shared:])
 
     def free(self, mesh: UnstructuredMesh) -> Array:
@@ -251,13 +254,19 @@ class LagrangeSpace(Space):
             size = dofs.shared.shape[1] + dofs.interior.shape[1]
             own = [part for part in parts if part.piece.site.batch is volume.batch]
             matrices = ops.total(_on_all_cells(part, len(volume.cells), size) for part in own)
+            if not own:  # a mass need not be everywhere
+                matrices = np.zeros((len(volume.cells), size, size))
             if frames is not None:
                 matrices = _in_frames(matrices, ops.take(frames, self.numbering.nodes[volume.kind][volume.cells]))
-            condensed.append(CondensedMatrices(matrices, dofs.shared.shape[1]))
+            condensed.append(CondensedMatrices(matrices, dofs.shared.shape[1], self.form.is_general))
         if frames is None:
             return self._reduction.systems(condensed, loads)
-        turned = self._reduction.systems(condensed, [(frames * load.T[:, :, None]).sum(1).T for load in loads])
+        turned = self._reduction.systems(condensed, [_to_frames(frames, load) for load in loads])
         return [system._replace(expand=partial(_from_frames, frames, system.expand)) for system in turned]
+
+    def restricted(self, mesh: UnstructuredMesh, load: Array) -> Array:
+        turned = load if self.rollers is None else _to_frames(self.rollers.frames(mesh), load)
+        return self._reduction.constraints.restrict(turned.ravel())
 
     def evaluate(self, mesh: UnstructuredMesh, u: Array, points: Array) -> Array:
         result: Array = np.full((1, 1, 1), np.nan)
@@ -275,18 +284,24 @@ class LagrangeSpace(Space):
             return mesh, self.degree + 1
         return mesh, self.degree + (2 if self.degree == 1 else 3)
 
-    def error_energies(self, mesh: UnstructuredMesh, p: ParameterDict, u: Array, rule: Rule) -> np.ndarray:
+    def error_energies(self, mesh: UnstructuredMesh, p: ParameterDict, u: Array, rule: Rule) -> np.ndarray | None:
+        if self.form.is_general:  # small problems do not show what a flow carries, or what a resonance amplifies
+            return None
         extra = INDICATOR_DEGREES[mesh.dimension]
         rich = LagrangeSpace(self.form, mesh, self.degree + extra)
         own = np.asarray(rich.embedded(mesh, self, mesh, u))
         return error_energies(rich, mesh, p, own, rule._replace(size=rule.size + extra))
 
     def embedded(self, mesh: UnstructuredMesh, coarse: LagrangeSpace, coarse_mesh: UnstructuredMesh, u: Array) -> Array:
-        """The cells are the same, so one table gives the values at the nodes of each."""
+        return self.raised(coarse, u)
+
+    def raised(self, coarse: LagrangeSpace, u: Array) -> Array:
+        """One table gives the values at the nodes of each cell."""
         by_cell = []
         for kind, element in self.numbering.elements.items():
             table = np.asarray(coarse.numbering.elements[kind].table(list(element.nodes.T), 0))
-            by_cell.append((ops.take(u.T, coarse.numbering.nodes[kind]).transpose(2, 0, 1) @ table).reshape(len(u), -1))
+            local = ops.take(u.T, coarse.numbering.nodes[kind]).transpose(2, 0, 1)
+            by_cell.append(ops.contract(table.T, local, 2).reshape(len(u), -1))
         nodes = np.concatenate([own.ravel() for own in self.numbering.nodes.values()])
         source = np.empty(self.node_count, int)
         source[nodes] = np.arange(len(nodes))
@@ -338,6 +353,10 @@ def _in_frames(matrices: Array, frames: Float[Array, "cells functions m m"]) -> 
         rows = frames.transpose(0, 1, 3, 2) @ matrices.reshape(cells, functions, m, -1)
         matrices = rows.reshape(matrices.shape).transpose(0, 2, 1)
     return matrices
+
+
+def _to_frames(frames: Float[Array, "nodes m m"], load: Float[Array, "m nodes"]) -> Array:
+    return (frames * load.T[:, :, None]).sum(1).T
 
 
 def _from_frames(frames: Float[Array, "nodes m m"], expand: Callable[[Array], Array], x: Array) -> Array:

@@ -10,7 +10,7 @@ import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.quadrature import Rule
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import parameter_vector
 
 HOLED = rfem.Box(x=(-1, 0.3, 1), y=(0, 1), holes=[{"x": (0.3, 1), "y": (0, 0.5)}])
@@ -58,7 +58,7 @@ def hexahedra():
     ],
 )
 def test_the_gradient_on_the_host_is_the_one_of_jax_and_of_differences(make, elements, degree):
-    loss = mesh_loss(ritz_energy(equation_for(make(), elements, degree, "auto")), "adapt", None, None, 0.1)
+    loss = mesh_loss(objective_for(equation_for(make(), elements, degree, "auto")), "adapt", None, None, 0.1)
     parameters = parameter_vector(loss.discretisation.form.parameters, None)
     rule = Rule(degree + 2)
     x, direction = 0.02 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))

@@ -12,7 +12,7 @@ from rfem_core.fem.condensation import CondensedMatrices
 from rfem_core.fem.constraints import NO_UNKNOWN, Constraints
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.reduction import CellDofs, Reduction
-from rfem_core.objectives.ritz import ritz_energy
+from rfem_core.objectives.choice import objective_for
 
 ROD = poisson(rfem.Box(x=(0, 1)))
 NO_PARAMETERS = np.zeros(0)
@@ -72,7 +72,7 @@ def test_shared_unknowns_make_a_periodic_matrix():
 def test_the_indicators_of_a_rod_are_the_cubes_of_its_widths():
     """For -u'' = 1, a cell's squared error is h^3 / 12, and the squared norm is 1 / 12."""
     nodes = np.array([0, 0.1, 0.5, 0.7, 1])
-    indicators = ritz_energy(equation_for(ROD, 4, 1, "auto")).indicators(rfem.solve(ROD, mesh=[nodes]))
+    indicators = objective_for(equation_for(ROD, 4, 1, "auto")).indicators(rfem.solve(ROD, mesh=[nodes]))
     assert indicators == pytest.approx(np.diff(nodes) ** 3)
 
 
@@ -83,6 +83,6 @@ def test_the_indicators_sum_to_the_estimate_and_peak_at_the_corner(make, element
     """On a box they are the estimate's own shares. On a mesh they come from local problems."""
     problem = make()
     solution = rfem.solve(problem, elements, degree=2)
-    indicators = ritz_energy(equation_for(problem, elements, 2, "auto")).indicators(solution)
+    indicators = objective_for(equation_for(problem, elements, 2, "auto")).indicators(solution)
     assert indicators.sum() == pytest.approx(solution.estimate_error() ** 2, rel=slack)
     assert np.abs(solution.mesh.centres()[indicators.argmax()] - 0.5).max() < 0.07

@@ -13,7 +13,7 @@ from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
 from rfem_core.equations.guard import POLISHING
 from rfem_core.extend import Rule
-from rfem_core.objectives.goal import objective_for
+from rfem_core.objectives.choice import objective_for
 
 SLOW = pytest.mark.slow
 BOX = rfem.Box((0, 0.5, 1), (0, 1), holes=[{"x": (0.5, 1), "y": (0, 0.5)}])

@@ -1,0 +1,112 @@
+"""The residual r(v) = l(v) - a(u, v) of a general problem, in the dual of the norm g of `problem.general`.
+
+That is |phi|, with g(phi, v) = r(v) for all v of one degree higher. The error of u is at most that wherever the form
+is coercive, as it is for a flow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.fem import assembly
+from rfem_core.fem.assembler import completed, space_of, systems, systems_for
+from rfem_core.fem.oscillation import oscillation
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import Space
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.general import residual_form
+from rfem_core.problem.parameters import ParameterDict, ParameterVector
+from rfem_core.problem.snapshots import with_form
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.solver.status import INACCURATE
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+
+
+class Residual(NamedTuple):
+    """Half its square, with all that the space misses of the data; and the solution that it belongs to."""
+
+    size: Array
+    u: Float[Array, "m nodes"]
+    status: Array
+
+
+def _one_more(rule: Rule) -> Rule:
+    return rule._replace(size=rule.size + 1)
+
+
+def _allowed(space: Space, mesh: Mesh, v: Array) -> Array:
+    """A test function that follows its rollers as the mesh moves."""
+    return v if space.rollers is None else space.rollers.projected(mesh, v)
+
+
+class ResidualNorm:
+    """For `form`, which has the pattern of the discretisation, and so can use its solver."""
+
+    def __init__(self, discretisation: Discretisation, form: WeakForm) -> None:
+        self.form = form
+        self.solver = discretisation.solver
+        problem, initial, degree = (
+            with_form(discretisation.problem, form),
+            discretisation.initial,
+            discretisation.degree,
+        )
+        self.assembler, self._rich = (type(discretisation.assembler)(problem, initial, degree + k) for k in (0, 1))
+        self.space, self.rich_space = space_of(self.assembler), space_of(self._rich)
+        self.tests = discretise(
+            with_form(problem, residual_form(form)), initial.topology, degree + 1, discretisation.backend
+        )
+
+    def represented(self, mesh: Mesh, p: ParameterDict, rule: Rule, r: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """phi for a function r of the rich coefficients, and the status."""
+        load = ops.gradient(r, np.zeros((self.form.components, self.rich_space.node_count)), mesh, dict(p))
+        [system] = systems_for(space_of(self.tests.assembler), mesh, p, _one_more(rule), [load])
+        x, status = self.tests.solver(system.values, system.rhs)
+        # Only the solution's own solver knows what its backend raised.
+        return system.expand(x), ops.namespace(status).minimum(status, INACCURATE)
+
+    def _with_data(self, mesh: Mesh, p: ParameterDict, u: Array) -> tuple[Array, Array]:
+        """u in the rich space, and what the richer interpolant of the Dirichlet data adds to it."""
+        raised = self.rich_space.raised(self.space, u)
+        if not self.form.needs_lifting or self.form.rollers:
+            return raised, np.zeros(raised.shape)
+        return raised, ops.where(self.rich_space.free(mesh), 0.0, self._rich.prescribed(mesh, p) - raised)
+
+    def __call__(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Residual:
+        """|phi|^2 / 2 = r(phi) - g(phi, phi) / 2 is stationary in phi. Less the residual of Galerkin's equations for
+        the adjoint z, with a(w, z) = a(w, phi) for all w, it is stationary in u too. So all three are constants here.
+        """
+        space, rich, rich_rule = self.space, self.rich_space, _one_more(rule)
+        held_mesh, p = ops.stop_gradient(mesh), self.form.named(ops.stop_gradient(parameters))
+        [system] = systems(self.assembler, held_mesh, p, rule, False, [])
+        x, status = self.solver(system.values, system.rhs)
+        u = completed(self.assembler, mesh, p, system.expand(x))
+        raised, missed = self._with_data(mesh, p, u)
+
+        held_u = ops.stop_gradient(raised + missed)
+        phi, rich_status = self.represented(
+            held_mesh, p, rule, lambda v: -assembly.defect(rich, held_mesh, p, held_u, v, rich_rule)
+        )
+
+        def against_phi(w: Array) -> Array:
+            return assembly.product(rich, held_mesh, p, rich.raised(space, w), phi, rich_rule)
+
+        pull = ops.gradient(against_phi, ops.stop_gradient(u), held_mesh, phi)
+        z, adjoint_status = self.solver(system.values, space.restricted(held_mesh, pull), transposed=True)
+
+        phi, z = _allowed(rich, mesh, phi), _allowed(space, mesh, system.expand(z))
+        stored, _ = self.tests.assembler.energy(mesh, p, phi, rich_rule, False)
+        stationary = assembly.defect(space, mesh, p, u, z, rule) - assembly.defect(
+            rich, mesh, p, raised + missed, phi, rich_rule
+        )
+        # Its value is g(phi, phi) / 2 itself, in which nothing cancels.
+        size = ops.with_value(stored, stationary - stored) + oscillation(space, self.tests.form, mesh, p, rule) / 2
+        if self.form.needs_lifting:
+            size = size + self.tests.assembler.energy(mesh, p, missed, rich_rule, False)[0]
+            size = size + self.tests.assembler.energy(mesh, p, np.zeros(missed.shape), rich_rule, True)[0] / 2
+        return Residual(size, ops.stop_gradient(u), ops.stack([status, rich_status, adjoint_status]).max())

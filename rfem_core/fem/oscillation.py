@@ -1,0 +1,85 @@
+"""The part of the loads that the polynomials of a cell cannot show, in the norm of a residual.
+
+Without it, an optimiser would hide a narrow source in a large cell. Along each axis of a cell of length h, what a
+polynomial of degree p leaves of a load has wave numbers from about w = pi (p + 1) / h on. So for the diffusion k and
+the reaction c of the norm, its square counts with the weight 1 / (k w^2 + c).
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.fem.assembly import all_pieces, coefficients_at
+from rfem_core.fem.patch import Patch
+from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import Piece, Space
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.norms import diffusion_of, reaction_of
+from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.weak_form import WeakForm
+from rfem_core.util import ops
+from rfem_core.util.arrays import Array
+from rfem_core.util.caching import cached_on_owner
+
+# The least points along an axis, beyond the degree; and for a bell, which the guard does not see.
+EXTRA_POINTS = 2
+BELL_POINTS = 8
+
+
+@cached_on_owner
+def _varying_loads(space: Space) -> list[Piece]:
+    pieces = []
+    for piece in all_pieces(space):
+        terms = tuple(term for term in piece.terms if term.has_loads and (term.varies or term.bell is not None))
+        if terms and space.site_dimension(piece):
+            pieces.append(Piece(piece.site, terms, is_exact=False))
+    return pieces
+
+
+@lru_cache(maxsize=64)
+def _beyond(degree: int, rule: Rule) -> Float[np.ndarray, "q q"]:
+    """Takes values at the points to their difference from the nearest polynomial."""
+    nodes, weights = map(np.asarray, rule.points())
+    basis = np.polynomial.legendre.legvander(2 * nodes - 1, degree)
+    return np.eye(len(nodes)) - basis @ np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+
+
+def oscillation(space: Space, norm: WeakForm, mesh: Mesh, p: ParameterDict, rule: Rule) -> Array:
+    """Its square. `norm` is the form in which residuals are tested."""
+    parts: list[Array] = [np.zeros(())]
+    for piece in _varying_loads(space):
+        least = BELL_POINTS if any(term.bell for term in piece.terms) else 0
+        own_rule = rule._replace(size=max(rule.size, space.degree + EXTRA_POINTS, least))
+        parts += _in_piece(space, norm, piece, space.patch(piece, mesh, own_rule), p, own_rule)
+    return ops.total(parts)
+
+
+def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, p: ParameterDict, rule: Rule) -> list[Array]:
+    axes = space.site_dimension(piece)
+
+    def on_grid(array: Array) -> Array:
+        """With an axis of points for each axis of the cell, and then one of cells."""
+        return ops.broadcast_to(array, patch.weights.shape).reshape(*[rule.size] * axes, -1)
+
+    blocks = coefficients_at(norm, [term for term in norm.terms if term.on is None], patch, p).blocks
+    diffusion, reaction = on_grid(diffusion_of(blocks, norm.dimension)), on_grid(reaction_of(blocks))
+    diffusion = diffusion + ~(diffusion > 0)  # in a hole
+    loads = coefficients_at(space.form, piece.terms, patch, p).loads
+    weights, points = on_grid(patch.weights), [on_grid(x) for x in patch.points]
+    parts = []
+    for axis in range(axes):
+        squared_length = ops.total(
+            (ops.sliced(x, axis, rule.size - 1, None) - ops.sliced(x, axis, 0, 1)) ** 2 for x in points
+        )
+        # The graded rule has points so near the tip of a simplex that they round to one.
+        squared_length = squared_length + ~(squared_length > 0)
+        stiffness = diffusion * (np.pi * (space.degree + 1)) ** 2 / squared_length + reaction
+        if axes < norm.dimension:  # on a face it reaches into the domain for 1 / w
+            stiffness = (diffusion * stiffness) ** 0.5
+        for a, load in loads.items():
+            unseen = ops.total(ops.contract(_beyond(space.degree, rule), on_grid(own), axis) ** 2 for own in load)
+            parts.append((weights * unseen / (diffusion if a else stiffness)).sum())
+    return parts

@@ -1,0 +1,108 @@
+"""The mesh for some modes. Each eigenvalue lies above the true one, by the squared relative error of its mode.
+
+The loss is the mean of their logarithms. Like any symmetric function of them, that is smooth where they cross.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.guard import SEARCHING, Choice, Effort, checked_solve, rule_for_cases, search_demand
+from rfem_core.fem.quadrature import Rule
+from rfem_core.mesh.base import Mesh
+from rfem_core.objectives.base import Assessment, Measurement, Objective
+from rfem_core.objectives.outputs import ForOutputs
+from rfem_core.problem.checked_outputs import Kind
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solution.indicators import mode_errors
+from rfem_core.solution.solution import Solution, largest_change, result_of
+from rfem_core.util import ops
+from rfem_core.util.arrays import TINY, Array, Scalar
+from rfem_core.util.errors import RfemError
+
+# An eigenvalue alone has a kink where it meets the one below. The norm of this order of all up to it has none, and
+# hardly feels those that lie a tenth lower.
+SOFT_ORDER = 64
+# An eigensolver costs about so many linear solves, and so many more for each mode.
+SOLVES, SOLVES_PER_MODE = 6, 2
+
+
+class Spectrum(Objective):
+    def __init__(self, equation: Equation, minimised: Equation) -> None:
+        super().__init__(equation, minimised)
+        form = self.discretisation.form
+        if form.modes <= form.rigid_modes:
+            raise RfemError(
+                f"All {form.modes} modes of {form.name!r} are rigid motions, which are exact on any mesh. Ask for more "
+                f"than {form.rigid_modes}."
+            )
+
+    def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
+        return (SOLVES + SOLVES_PER_MODE * self.discretisation.form.modes) * super().gradient_seconds(
+            rule, point_factor
+        )
+
+    def _loss(self, eigenvalues: Array) -> Array:
+        return ops.log(eigenvalues[self.discretisation.form.rigid_modes :]).mean()
+
+    def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
+        state = self.minimised.solve(mesh, parameters, rule)
+        assert state.eigenvalues is not None
+        return Measurement(self._loss(state.eigenvalues), state)
+
+    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
+        return np.ones(())
+
+    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
+        return np.asarray(self.discretisation.typical_error)
+
+    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
+        checked = checked_solve(self.minimised, mesh, parameters, rule, search_demand(self.discretisation, effort))
+        state = checked.state
+        assert state.eigenvalues is not None
+        # All modes are taken to miss what the audited one does.
+        return Assessment(float(self._loss(state.eigenvalues) + np.log(state.energy / state.stored)), 1.0, checked)
+
+    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+        try:
+            return self.assess(mesh, parameters, rule, SEARCHING).loss - float(
+                self.measure(mesh, parameters, rule).loss
+            )
+        except RfemError:
+            return np.inf
+
+    def rule_for_cases(
+        self,
+        cases: Iterable[tuple[Mesh, np.ndarray]],
+        rule: Rule | None,
+        effort: Effort,
+        skipped: tuple[type[RfemError], ...] = (),
+    ) -> Choice:
+        return rule_for_cases(self.minimised, cases, search_demand(self.discretisation, effort), rule, skipped)
+
+
+class SpectrumGoal(ForOutputs, Spectrum):
+    """An output that is no eigenvalue is served by the mesh for the mode that it is taken of."""
+
+    def __init__(self, plain: Spectrum, names: tuple[str, ...]) -> None:
+        super().__init__(plain.equation, plain.minimised)
+        self.goal = names
+        form = self.equation.discretisation.form
+        outputs = [form.outputs[name] for name in names]
+        indices = (output.component if output.kind is Kind.EIGENVALUE else 0 for output in outputs)
+        self._indices = sorted({max(index, form.rigid_modes) for index in indices})
+
+    def _loss(self, eigenvalues: Array) -> Array:
+        first, logarithms = self.discretisation.form.rigid_modes, []
+        for index in self._indices:
+            unit = ops.stop_gradient(eigenvalues[index])
+            soft = ops.log(((eigenvalues[first : index + 1] / unit) ** SOFT_ORDER).sum()) / SOFT_ORDER
+            logarithms.append(ops.log(unit) + soft)
+        return ops.total(logarithms) / len(logarithms)
+
+    def indicators(self, solution: Solution) -> np.ndarray:
+        squares = mode_errors(result_of(solution), self._indices)
+        return largest_change(solution, self.goal) ** 2 * squares / (squares.sum() + TINY)
