@@ -34,8 +34,10 @@ class Scipy(rfem.HostBackend):
         return overhead + SECONDS_3D * pattern.size**2
 
     def for_pattern(self, pattern: rfem.Pattern) -> Scipy:
+        if not pattern.general:
+            return self
         prepared = self.with_options()
-        prepared._is_general = pattern.general
+        prepared._is_general = True
         return prepared
 
     def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[..., np.ndarray]:

@@ -14,6 +14,7 @@ from rfem_core.equations.guard import ADAPT_POINTS, TIGHT, Demand
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.periodic import nearest
 from rfem_core.objectives.base import Objective
+from rfem_core.problem.shape_checks import is_well_placed
 from rfem_core.solution.singularities import exponent_at
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import checked_solution
@@ -144,6 +145,9 @@ class Refinement:
             space = self._following(gain)
             if space is None:
                 return self.limits.reached(degree)
+            form = self.objective.discretisation.form
+            if not all(is_well_placed(form, form.placed(space.size, case)) for case in self.cases):
+                return "since finer cells cannot follow the shape; mesh the part in a shape that is nearer to this one"
             self._go_to(space, error / gain)
             self._degree_preference = DEGREE_PREFERENCE
             if error < gain**DISAPPOINTMENT * self.survey.error and error < UNRESOLVED:

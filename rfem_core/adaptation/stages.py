@@ -34,6 +34,8 @@ POLISH_RESOLUTION = 3e-3
 ROUGH_RESOLUTION = 3e-3
 # And the descents after it at this one, since its loss only bounds the error.
 AIMED_RESOLUTION = 3e-4
+# A case on the way is left at gains this many times larger than the objective allows at the end.
+STAGE_RESOLUTION = 5
 # With a dear rule, a descent has at most so many legs, each gaining this share of a typical squared error. It
 # returns to no rule that has proved too short, but to one that is longer by this factor.
 MOST_LEGS = 10
@@ -96,7 +98,9 @@ class Adaptation:
             return
         for stage in stages:
             self._turn_to(stage)
-            self.descend(self.objective.coarsest_resolution)
+            self.resolution = STAGE_RESOLUTION * self.objective.coarsest_resolution
+            if stage is stages[0] or not self._attempt(self.search.descend, None, None):
+                self.descend(self.resolution)
             self.is_fresh = False
         self._turn_to(case)
         if first.assessment.loss < self.best.assessment.loss:

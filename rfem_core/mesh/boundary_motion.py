@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rfem_core.files.lattice import lattice_weights
 from rfem_core.files.mesh_data import VERTICES
 from rfem_core.mesh.base import Mesh, Placing
-from rfem_core.mesh.bending import in_parts
+from rfem_core.mesh.bending import in_parts, resampled
 from rfem_core.mesh.extension import Simplices, extended
 from rfem_core.mesh.keeping import Places, freedom_of, projectors
 from rfem_core.mesh.moved_faces import Bender, bent_layout, moved_part
@@ -132,6 +133,13 @@ class _Motion:
             field[:, 1:] = simplices.mean_gradients(displacement, self.freedom.tied) @ tangential
         return fields
 
+    @cached_on_owner
+    def _inherited_bends(self, kind: str, order: int) -> Float[np.ndarray, "k cells nodes d"] | None:
+        """The parts of a curved cell bend with it, as far as they are all curved themselves."""
+        if self.topology.lineage is None:
+            return None
+        return self.modes.bends_in(self.topology, self.layout, kind, order)
+
     def placed(self, placing: Placing, least_order: int = 1) -> PlacedMesh:
         """A node that has moved by s from X goes to X + s + u(X) + (s . grad) u(X), for the displacement u."""
         rest, p = placing.rest, placing.values
@@ -143,7 +151,11 @@ class _Motion:
         )
         points = self.with_images(inside, rest.points, p)
         order = max(least_order, self.layout.bends.order, rest.order)
-        offsets = {kind: self.bender(kind, order).offsets(rest, points, p) for kind in self.layout.bends.cells}
+        offsets = {}
+        for kind in self.layout.bends.cells:
+            inherited = self._inherited_bends(kind, order)
+            change = None if inherited is None else ops.namespace(amplitudes).tensordot(amplitudes, inherited, 1)
+            offsets[kind] = self.bender(kind, order).offsets(rest, points, p, change)
         return PlacedMesh(self.topology, points, offsets or None, placing=placing)
 
     def tests(self, mesh: PlacedMesh) -> list[ShapeTest]:
@@ -215,3 +227,21 @@ class _Modes:
                     corners[is_curved] += bends[:, : VERTICES[kind]]
                 modes[k, block] = corners
         return modes
+
+    def bends_in(self, fine: Topology, layout: Topology, kind: str, order: int) -> np.ndarray | None:
+        """What each mode adds to the offsets of the curved cells of a refined mesh."""
+        assert fine.lineage is not None
+        (root, ancestors, weights), bend_rows = fine.lineage, self._motion.layout.bend_rows
+        rows = {
+            own: of_root[ancestors[fine.ranges[own]] - root.ranges[own].start] for own, of_root in bend_rows.items()
+        }
+        curved = {own: np.flatnonzero(of_cells >= 0) for own, of_cells in rows.items()}
+        if any(not np.array_equal(cells, layout.bends.cells.get(own)) for own, cells in curved.items()):  # type: ignore[arg-type]
+            return None
+        if kind not in curved or not len(self._at_vertices):
+            return None
+        cells, changes = curved[kind], []
+        for bends in self._bends(kind):
+            whole = np.asarray(resampled(kind, in_parts(kind, bends[rows[kind][cells]], weights[kind][cells]), order))
+            changes.append(whole - lattice_weights(kind, order) @ whole[:, : VERTICES[kind]])
+        return np.array(changes)

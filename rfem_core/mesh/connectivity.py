@@ -47,6 +47,8 @@ class Connectivity:
 
     def __init__(self, data: MeshData, lineage: Lineage | None = None, box: Any = None) -> None:
         self.box = box
+        # What its copies share.
+        self.source = object()
         self.lineage = lineage
         self.bends = data.bends
         self.points = data.points
@@ -102,7 +104,7 @@ class Connectivity:
 
     def anew(self, points: np.ndarray, bends: Bends) -> Self:
         """As if it had been read from a file, with these positions."""
-        return self._changed(points=np.array(points), bends=bends, lineage=None, box=None)
+        return self._changed(points=np.array(points), bends=bends, lineage=None, box=None, source=object())
 
     @property
     def root(self) -> Self:

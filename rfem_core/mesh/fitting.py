@@ -96,6 +96,11 @@ def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
     if isinstance(mesh, UnstructuredMesh):
         if mesh.dimension != domain.dimension:
             raise RfemError(f"The mesh is {mesh.dimension}D, but {name!r} is {domain.dimension}D.")
+        if shape is not None and not is_placed and not _is_made_from(domain, mesh):
+            raise RfemError(
+                f"{name!r} has a shape, and a mesh from elsewhere does not tell whether it has that already, as a "
+                "saved one does. If it has not, use `problem.replace(domain=mesh)`; and if it has, give that shape=None too."
+            )
         if not is_traced(mesh) and not is_placed:  # its owner may have changed its points
             mesh = mesh.moved(mesh.points)
         return _with_domain(domain, mesh)
@@ -108,7 +113,7 @@ def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
                 "mesh, or `problem.domain.moved(points)` for positions in the domain as it was given."
             )
     if not isinstance(mesh, TensorMesh):
-        mesh = as_domain(domain).mesh_at(mesh)
+        mesh = _mesh_at(domain, mesh, shape)
     elif not (mesh.blocks is blocks_of(domain) and mesh.placing is None and is_traced(mesh)):
         mesh = as_domain(domain).mesh_at(mesh.axes)  # its owner may have changed its axes
     if shape is None or shape.keeps_axes:
@@ -116,6 +121,22 @@ def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
     if is_traced(mesh):
         raise RfemError(f"The shape of {name!r} makes its meshes unstructured, so their axes cannot be traced.")
     return _with_domain(domain, UnstructuredMesh(topology_of(mesh), mesh.points))
+
+
+def _mesh_at(domain: GivenDomain, positions: Any, shape: Shape | None) -> Mesh:
+    try:
+        return as_domain(domain).mesh_at(positions)
+    except RfemError as error:
+        if shape is None:
+            raise
+        raise RfemError(f"{error} Positions are those before the shape, with named lines at their defaults.") from None
+
+
+def _is_made_from(domain: GivenDomain, mesh: UnstructuredMesh) -> bool:
+    root = mesh.topology.root
+    if isinstance(domain, Box):
+        return root.box is not None
+    return root.source is domain.topology.root.source or np.array_equal(root.points, domain.topology.root.points)
 
 
 def _with_domain(domain: GivenDomain, mesh: UnstructuredMesh) -> Fit:

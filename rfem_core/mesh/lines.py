@@ -31,8 +31,8 @@ def checked_lines(axis: str, given: Any, values: Mapping[str, float]) -> Lines:
     if positions.ndim != 1 or len(positions) < 2 or not np.isfinite(positions).all() or (np.diff(positions) <= 0).any():
         at_defaults = f", which is {tuple(positions.tolist())} at the defaults" * any(names)
         raise RfemError(
-            f"Box axis `{axis}` must list two or more finite, increasing numbers, such as (0, 0.5, 1); got "
-            f"{given!r}{at_defaults}."
+            f"Box axis `{axis}` must list two or more finite, increasing numbers, such as (0, 0.5, 1), or names of "
+            f"parameters; got {given!r}{at_defaults}."
         )
     return Lines(positions, _names(given, len(positions)))
 

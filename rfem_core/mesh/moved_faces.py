@@ -104,17 +104,20 @@ class Bender:
         offsets = rest.bends(self._order).offsets[self._kind]
         return ops.take(offsets, self._rows.clip(0)) * (self._rows >= 0)[:, None, None]
 
-    def offsets(self, rest: UnstructuredMesh, points: Float[Array, "n d"], p: Values) -> Float[Array, "cells nodes d"]:
-        """With the vertices at these points."""
-        offsets = self.at_rest(rest)
+    def offsets(
+        self, rest: UnstructuredMesh, points: Float[Array, "n d"], p: Values, inherited: Array | None = None
+    ) -> Float[Array, "cells nodes d"]:
+        """With the vertices at these points, and with the bends that are `inherited` from larger cells."""
+        at_rest = self.at_rest(rest)
+        offsets = at_rest if inherited is None else at_rest + inherited
         changes: list[Array] = []
         for part, nodes in zip(self._parts, self._nodes):
             if len(nodes):
                 cell, node = np.divmod(nodes, len(self._weights))
                 before, after = (
                     (ops.take(own, self._block[cell]) * self._weights[node, :, None]).sum(1)
-                    + ops.take(offsets.reshape(-1, rest.dimension), nodes)
-                    for own in (rest.points, points)
+                    + ops.take(bends.reshape(-1, rest.dimension), nodes)
+                    for own, bends in ((rest.points, at_rest), (points, offsets))
                 )
                 changes.append(part.function(before.T, p).T - after)
         if not changes:

@@ -24,6 +24,7 @@ class PointMap(Protocol):
 
     names: list[str]
     is_affine: bool
+    may_jump: bool
     # Whether each coordinate of f depends on the same one of x alone.
     is_separable: bool
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.files.mesh_data import EDGES
 from rfem_core.mesh.base import Mesh, Placing
 from rfem_core.mesh.blocks import Blocks, stretched
 from rfem_core.mesh.names import AXES
 from rfem_core.mesh.placed import ComposedMesh, PlacedMesh
 from rfem_core.mesh.shape import PointMap, Shape, ShapeTest, Values
+from rfem_core.mesh.tears import continuity_test
 from rfem_core.mesh.tensor import TensorMesh
 from rfem_core.mesh.unstructured import UnstructuredMesh
 from rfem_core.util import ops
@@ -89,6 +91,17 @@ class WholeMap(Shape):
         offsets = {kind: own @ matrix for kind, own in inner.bends().offsets.items()}
         return PlacedMesh(topology, points, offsets or None, placing=placing)
 
+    def _edges(self, mesh: Any) -> Float[Array, "2 d edges"]:
+        """Before the function has moved them. Of a tensor mesh, those through its first corner will do."""
+        if not isinstance(mesh, TensorMesh):
+            pairs = np.concatenate([block[:, EDGES[kind]].reshape(-1, 2) for kind, block in mesh.cells_by_kind.items()])
+            return ops.take(mesh.inner.points, np.unique(np.sort(pairs), axis=0).T).transpose(0, 2, 1)
+        axes = list(mesh.at_rest().axes)
+        if self._blocks is not None and mesh.placing is not None:
+            axes = list(map(stretched, axes, self._blocks.lines, self._lines(mesh.placing.values)))
+        rows = [ops.stack([x if a == axis else x[0] for a, x in enumerate(axes)]) for axis in range(len(axes))]
+        return ops.concatenate([ops.stack([row[:, :-1], row[:, 1:]]) for row in rows], 2)
+
     def tests(self, mesh: Any) -> list[ShapeTest]:
         tests = []
         if self._blocks is not None:
@@ -98,6 +111,8 @@ class WholeMap(Shape):
                     "keep the order that they have at the defaults."
                 )
                 tests.append(ShapeTest(lines[1:] > lines[:-1], lines[1:, None], fault))
+        if self.function is not None and self.function.may_jump:
+            tests.append(continuity_test(self.function, mesh.placing.values, self._edges(mesh)))
         if isinstance(mesh, TensorMesh):
             along_axes = zip(mesh.widths, mesh.axes)
             return tests + [ShapeTest(widths > 0, nodes[1:, None], _INSIDE_OUT) for widths, nodes in along_axes]

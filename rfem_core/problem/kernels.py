@@ -29,6 +29,8 @@ KERNELS_KEPT = 256
 # a root. Forward mode drops the branch's slope too. What is then still not finite counts as zero, since a tip lies
 # at a node that cannot move, or at the edge of a piece that is flat.
 ROUGH_OPERATIONS = frozenset(["select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"])
+# With these, a function can jump, which its derivatives do not show.
+JUMPING_OPERATIONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "atan2"])
 
 
 class Kernel:
@@ -79,6 +81,10 @@ class Kernel:
     @property
     def is_rough(self) -> bool:
         return self._scalar_program is None or bool(self._scalar_program.operations & ROUGH_OPERATIONS)
+
+    @property
+    def may_jump(self) -> bool:
+        return self._scalar_program is None or bool(self._scalar_program.operations & JUMPING_OPERATIONS)
 
     @cached_property
     def with_finite_slopes(self) -> Callable[[Array, Array], Float[jax.Array, " outputs"]]:

@@ -79,6 +79,10 @@ class Pointwise(Generic[Output]):
         """Whether its formula has a branch or a root."""
         return self._kernel.is_rough
 
+    @property
+    def may_jump(self) -> bool:
+        return self._kernel.may_jump
+
     def constant(self, p: ParameterDict) -> Output:
         """The result of a function that does not vary."""
         values = [p[name] for name in self.used_names]

@@ -42,8 +42,15 @@ class TracedMap:
         self._values = Pointwise(image, d, list(problem.parameters), what)
         self._slopes = self._values.derived(lambda x, p: self._values.with_gradient.at(x, p)[1])
         self.names = self._values.used_names
-        self.is_affine = not self._slopes.depends_on(slice(None))
+        self.may_jump = self._values.may_jump
+        self.is_affine = not (self.may_jump or self._slopes.depends_on(slice(None)))
         self.is_separable = bool((self._slopes.is_always_zero | np.eye(d, dtype=bool)).all())
+        if self.may_jump and self.is_separable:
+            self.is_separable = not any(self._depends(a, b) for a in range(d) for b in range(d) if a != b)
+
+    def _depends(self, a: int, b: int) -> bool:
+        """Whether the formula of f_a holds x_b."""
+        return self._values.derived(lambda x, p: self._values.at(x, p)[a]).depends_on(slice(b, b + 1))
 
     def __call__(self, points: Float[Array, "d ..."], p: ParameterDict) -> Float[Array, "d ..."]:
         return self._values(points, p)

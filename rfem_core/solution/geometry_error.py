@@ -48,8 +48,8 @@ def on_true_surface(
 
 def curve_message(point: np.ndarray, size: float) -> str:
     return (
-        f"The curved cells, which are farthest from their true surface near {written(point)}, limit the accuracy to "
-        f"about {size:.2g}. Refining them keeps that error. Mesh the geometry again: "
+        f"The curved cells, which are farthest from their true surface near {written(point)}, may limit the accuracy "
+        f"to about {size:.2g}. Refining them keeps that error. Mesh the geometry again: "
         "in Gmsh, raise Mesh.ElementOrder, up to 4, or Mesh.MeshSizeFromCurvature."
     )
 

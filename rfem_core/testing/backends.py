@@ -13,7 +13,8 @@ from rfem_core.equations.guard import first_rule
 from rfem_core.mesh.box import Box
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.terms import Diffusion, Source
+from rfem_core.problem.terms import Advection, Diffusion, Helmholtz, Mass, Source
+from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
@@ -42,9 +43,25 @@ def check_backend(backend: Backend | str, dimension: int = 2) -> None:
     """Check a backend against dense solves and finite differences.
 
     It covers uniform and graded meshes, several loads, `jit`, `vmap`, `scan`, derivatives, two threads, and a
-    singular matrix. Give `dimension=1` for a backend that takes tridiagonal matrices only.
+    singular matrix; modes; and for one that is `general`, a fast flow and a wave. Give `dimension=1` for a
+    backend that takes tridiagonal matrices only.
     """
-    discretisation = equation_for(_two_materials(dimension), ELEMENTS[dimension], 1, backend).discretisation
+    problem = _two_materials(dimension)
+    solver = _check_systems(problem, backend)
+    _check_modes(problem, backend)
+    if vars(type(solver.backend)).get("general"):
+        flow_and_wave = [Advection(np.linspace(300.0, 100.0, dimension)), Helmholtz(lambda x, p: 30 * x[0])]
+        _check_systems(problem.replace(terms=[*problem.terms, *flow_and_wave]), backend)
+
+
+def _check_modes(problem: Problem, backend: Backend | str) -> None:
+    vibrating = problem.replace(terms=[*problem.terms[:-1], Mass(1.0)], modes=3)
+    own, dense = (solve(vibrating, ELEMENTS[problem.dimension], backend=each) for each in (backend, "auto"))
+    require_close(own.eigenvalues, dense.eigenvalues, RELATIVE_RESIDUAL, "The eigenvalues")
+
+
+def _check_systems(problem: Problem, backend: Backend | str) -> LinearSolver:
+    discretisation = equation_for(problem, ELEMENTS[problem.dimension], 1, backend).discretisation
     uniform, solver = discretisation.initial, discretisation.solver
     graded = uniform.moved([0.5 + 0.5 * (2 * x - 1) ** 5 for x in uniform.positions])
     systems = [
@@ -56,16 +73,19 @@ def check_backend(backend: Backend | str, dimension: int = 2) -> None:
     _check_solutions(solver, values, rhs)
     _check_adjoint(solver, values, rhs)
     _check_singular(LinearSolver(as_backend(backend) or solver.backend, solver.pattern), values[0], rhs[0])
+    return solver
 
 
 def _check_solutions(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) -> None:
     exact = _dense_solutions(solver.pattern, values, rhs)
     compiled = jax.jit(solver)
     for i in (0, 1, 0, 2):
-        for solve in (solver, compiled):
-            x, status = solve(values[i], rhs[i])
+        for function in (solver, compiled):
+            x, status = function(values[i], rhs[i])
             solver.raise_for(status)
             require_close(x, exact[i], RELATIVE_RESIDUAL, f"The solution of system {i} (1 is strongly graded)")
+    adjoint = np.linalg.solve(solver.pattern.matrix(values[0]).toarray().T, rhs[1])
+    require_close(solver(values[0], rhs[1], True).x, adjoint, RELATIVE_RESIDUAL, "The solution for the transpose")
     for_all_loads = _dense_solutions(solver.pattern, values[[0, 0, 0]], rhs)
     require_close(solver(values[0], rhs).x, for_all_loads, RELATIVE_RESIDUAL, "The solutions for several loads")
     require_close(jax.jit(jax.vmap(solver))(values, rhs).x, exact, RELATIVE_RESIDUAL, "The solutions under vmap")

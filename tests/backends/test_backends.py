@@ -110,7 +110,8 @@ def test_petsc_options_pass_through_and_divergence_is_loud():
 
 @pytest.mark.parametrize(("name", "kept"), [("mumps", "_context"), ("petsc", "_objects")])
 def test_the_analysis_is_reused_for_one_pattern_only(name, kept):
-    backend, rhs, held = rfem.get_backend(need(name)).with_options().for_pattern(None), np.arange(6.0), []
+    pattern = rfem.Pattern(np.arange(6), np.arange(6), np.zeros((6, 1)))
+    backend, rhs, held = rfem.get_backend(need(name)).with_options().for_pattern(pattern), np.arange(6.0), []
     for diagonal, offset in ((4.0, 1), (3.0, 1), (3.0, 2)):
         matrix = sparse.diags_array([-1.0, diagonal, -1.0], offsets=[-offset, 0, offset], shape=(6, 6), format="csr")
         assert matrix @ backend.solve(matrix, rhs) == pytest.approx(rhs, abs=1e-8)

@@ -175,3 +175,21 @@ def square(**shape):
 def test_mistakes_are_named(build, message):
     with pytest.raises(rfem.RfemError, match=message):
         build()
+
+
+def test_a_saved_mesh_does_not_get_the_shape_twice(tmp_path):
+    plate, case = plate_with_hole(), {"radius": 1.5}
+    solution = rfem.solve(plate, parameters=case)
+    solution.mesh.save(tmp_path / "moved.msh")
+    saved = rfem.read_mesh(tmp_path / "moved.msh")
+    with pytest.raises(rfem.RfemError, match="whether it has that already"):
+        rfem.solve(plate, mesh=saved, parameters=case)
+    assert rfem.solve(plate.replace(domain=saved, shape=None)).energy == pytest.approx(solution.energy, rel=1e-5)
+
+
+def test_the_parts_of_a_curved_cell_follow_it():
+    """The spaces are then nested, so that the energy falls as it does on the mesh that was moved first."""
+    plate, case = plate_with_hole(), {"radius": 2.0}
+    moved = plate.replace(domain=rfem.solve(plate, parameters=case).mesh, shape=None)
+    own, first = (rfem.solve(each, mesh=each.domain.refined(), parameters=case) for each in (plate, moved))
+    assert own.energy == pytest.approx(first.energy, rel=1e-9)

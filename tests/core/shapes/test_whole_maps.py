@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import mesh, poisson, value
+from support import block, mesh, poisson, value
 
 import rfem_core as rfem
 
@@ -172,3 +172,23 @@ def test_a_ring_is_saved_and_drawn_curved(tmp_path):
 def test_mistakes_are_named(build, message):
     with pytest.raises(rfem.RfemError, match=message):
         build()
+
+
+@pytest.mark.parametrize("domain", [rfem.Box((0, 1), (0, 1)), block((3, 2), True)])
+@pytest.mark.parametrize(
+    "torn",
+    [
+        lambda x, p: jnp.array([x[0], x[1] * jnp.where(x[0] > 0.5, 1 + p["d"], 1)]),
+        lambda x, p: x + (x[0] > 0.41) * jnp.array([p["d"], 0]),
+    ],
+)
+def test_a_map_that_jumps_is_refused_and_one_that_kinks_is_not(domain, torn):
+    area = {"area": rfem.Integral(lambda u, x, p: 1.0)}
+    problem = poisson(domain, parameters={"d": rfem.Parameter(-0.4, 0.4)}, shape=torn, outputs=area)
+    elements = 4 if isinstance(domain, rfem.Box) else None
+    assert rfem.solve(problem, elements).outputs["area"] == pytest.approx(1)
+    with pytest.raises(rfem.RfemError, match="tears the domain"):
+        rfem.solve(problem, elements, parameters={"d": 0.3})
+    kink = 0.5 if elements else 1 / 3
+    ramp = problem.replace(shape=lambda x, p: x + jnp.where(x[0] > kink, x[0] - kink, 0) * jnp.array([p["d"], 0]))
+    assert rfem.solve(ramp, elements, parameters={"d": 0.3}).outputs["area"] == pytest.approx(1 + 0.3 * (1 - kink))

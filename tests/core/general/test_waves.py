@@ -1,0 +1,50 @@
+"""Resonances, and meshes that are too coarse for a wave."""
+
+import flows
+import jax
+import numpy as np
+import pytest
+from support import mesh, value
+
+import rfem_core as rfem
+
+STRING = flows.string(outputs={"middle": rfem.AtPoint(value, 0.5)})
+
+
+def middle(k):
+    return (1 / np.cos(k / 2) - 1) / k**2
+
+
+@pytest.mark.parametrize(("k", "n", "degree"), [(1, 16, 1), (1, 4, 1), (1, 8, 6), (2, 16, 2), (1.001, 16, 1)])
+def test_a_resonance_gives_no_number(k, n, degree):
+    with pytest.raises(rfem.RfemError, match="resonance"):
+        rfem.solve(STRING, n, degree=degree, parameters={"k": k * np.pi})
+
+
+def test_nor_does_that_of_a_singular_mode():
+    terms = [rfem.Diffusion(1.0), rfem.Helmholtz(np.sqrt(38.558895)), rfem.Source(1.0)]
+    with pytest.raises(rfem.RfemError, match="resonance"):
+        rfem.solve(rfem.Problem(domain=mesh("lshape"), terms=terms, dirichlet={"boundary": 0.0}), degree=2)
+
+
+def test_near_one_that_is_resolved_the_number_is_right_and_the_user_is_told():
+    with pytest.warns(rfem.RfemWarning, match="within 1.0e-04 of a resonance"):
+        solution = rfem.solve(STRING, 8, degree=4, parameters={"k": 1.0001 * np.pi})
+    assert solution.outputs["middle"] == pytest.approx(middle(1.0001 * np.pi), rel=1e-6)
+
+
+@pytest.mark.parametrize(("k", "n"), [(27.0, 16), (100.0, 8), (39.5, 70)])
+def test_too_few_nodes_to_a_wavelength(k, n):
+    with pytest.warns(rfem.RfemWarning, match="too coarse for its waves"):
+        assert rfem.solve(STRING, n, parameters={"k": k}).relative_error > 0.3
+    assert rfem.solve(STRING, 2 * n + 10, degree=5, parameters={"k": k}).relative_error < 0.01
+
+
+@pytest.mark.slow
+def test_a_sweep_and_a_transformation_give_nan_at_a_resonance():
+    model, k = rfem.train(STRING, 8, degree=2, steps=40, samples=16, goal="middle"), np.array([2.0, np.pi, 5.0])
+    with pytest.warns(rfem.RfemWarning, match="row 1.*resonance"):
+        swept = model.solve_many({"k": k}).outputs["middle"]
+    traced = jax.vmap(lambda k: rfem.solve(STRING, 8, degree=2, parameters={"k": k}).outputs["middle"])(k)
+    for values in (swept, np.asarray(traced)):
+        assert np.isnan(values[1]) and values[::2] == pytest.approx(middle(k[::2]), rel=1e-2)
