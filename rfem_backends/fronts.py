@@ -63,10 +63,9 @@ class GeneralFronts(NamedTuple):
     def of(pivot_rows: jax.Array, pivot_columns: jax.Array) -> GeneralFronts:
         """`pivot_columns` is [F11^T F21^T]."""
         count = pivot_rows.shape[1]
-        identity = jnp.eye(count)
 
         def solved(rows: jax.Array) -> jax.Array:
-            return jnp.linalg.solve(rows[:, :count], jnp.hstack([identity, rows[:, count:]]))
+            return jnp.linalg.solve(rows[:, :count], jnp.hstack([jnp.eye(count), rows[:, count:]]))
 
         both = on_each(solved, pivot_rows)
         return GeneralFronts(both[..., :count], both[..., count:], pivot_columns[..., count:])

@@ -85,3 +85,15 @@ def string(**more):
         exact_solution=lambda x, p: (jnp.cos(p["k"] * (x[0] - 0.5)) / jnp.cos(p["k"] / 2) - 1) / p["k"] ** 2,
         **more,
     )
+
+
+def hiding(seed):
+    """A narrow front or peak, which only its source shows, in a flow or a wave."""
+    rng = np.random.default_rng(seed)
+    centre, width = rng.uniform(0.2, 0.8), 10 ** rng.uniform(-2.3, -1.3)
+    shape = [jnp.tanh, lambda t: jnp.exp(-(t**2))][seed % 2]
+    eps, b, k = (
+        (1.0, 0.0, rng.uniform(4, 5.5)) if seed % 3 == 0 else (10 ** rng.uniform(-4, 0), rng.choice([-1.0, 1.0]), 0)
+    )
+    problem = manufactured(lambda x, p: shape((x[0] - centre) / width) + x[0] ** 2, (b,), k, rfem.Box(x=(0, 1)))
+    return problem, {"eps": eps}, 1 + seed // 6 % 2

@@ -22,7 +22,7 @@ from rfem_core.solver.eigen import EigenSolver
 from rfem_core.solver.mode_derivatives import differentiable_mode
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, SolverError
 
 # The modes of two spaces may be mixed if their eigenvalues differ by less than so many times the change between the
 # spaces, or by less than this share.
@@ -117,6 +117,14 @@ class EigenEquation(CoerciveEquation):
         weights = overlaps * (ops.absolute(state.eigenvalues - own) <= width)
         u = (weights[:, None, None] * state.modes).sum(0) / ((weights**2).sum() ** 0.5 + TINY)
         return state._replace(u=u, energy=own / 2, stored=own / 2)
+
+    def solve_on_host(self, mesh: Mesh, parameters: np.ndarray, rule: Rule, lifted: bool) -> State:
+        try:
+            return super().solve_on_host(mesh, parameters, rule, lifted)
+        except SolverError as error:
+            if error.__cause__ is not None:  # the backend raised it
+                raise
+            raise SolverError(f"{error} For modes, at least as many unknowns must also have a mass.") from None
 
     def check(self, parameters: np.ndarray) -> None:
         super().check(parameters)

@@ -1,13 +1,13 @@
 """The part of the loads that the polynomials of a cell cannot show, in the norm of a residual.
 
-Without it, an optimiser would hide a narrow source in a large cell. Along each axis of a cell of length h, what a
-polynomial of degree p leaves of a load has wave numbers from about w = pi (p + 1) / h on. So for the diffusion k and
-the reaction c of the norm, its square counts with the weight 1 / (k w^2 + c).
+Without it, an optimiser would hide a narrow source in a large cell. Along each line of points in a cell, the square
+of what a polynomial leaves of a load counts with the weight 1 / (k w^2 + c), for the diffusion k and the reaction c
+of the norm. Its wave number w is the ratio of its size to that of its integral, which is exact in 1D without c.
 """
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -21,12 +21,14 @@ from rfem_core.problem.norms import diffusion_of, reaction_of
 from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.util.arrays import TINY, Array
 from rfem_core.util.caching import cached_on_owner
 
 # The least points along an axis, beyond the degree; and for a bell, which the guard does not see.
 EXTRA_POINTS = 2
 BELL_POINTS = 8
+# Below this share of its square over all cells, a load is taken for smooth.
+NEGLIGIBLE = 1e-30
 
 
 @cached_on_owner
@@ -45,6 +47,14 @@ def _beyond(degree: int, rule: Rule) -> Float[np.ndarray, "q q"]:
     nodes, weights = map(np.asarray, rule.points())
     basis = np.polynomial.legendre.legvander(2 * nodes - 1, degree)
     return np.eye(len(nodes)) - basis @ np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+
+
+@lru_cache(maxsize=64)
+def _integrated(degree: int, rule: Rule) -> Float[np.ndarray, "q-1 q"]:
+    """Takes values at the points to numbers whose squares sum to the mean square of the integral of `_beyond`."""
+    nodes, weights = map(np.asarray, rule.points())
+    running, gaps = np.cumsum(weights[:, None] * _beyond(degree, rule), axis=0)[:-1], np.diff(nodes)
+    return np.sqrt(gaps)[:, None] * (running - gaps @ running)
 
 
 def oscillation(space: Space, norm: WeakForm, mesh: Mesh, p: ParameterDict, rule: Rule) -> Array:
@@ -71,15 +81,29 @@ def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, p: Param
     weights, points = on_grid(patch.weights), [on_grid(x) for x in patch.points]
     parts = []
     for axis in range(axes):
-        squared_length = ops.total(
-            (ops.sliced(x, axis, rule.size - 1, None) - ops.sliced(x, axis, 0, 1)) ** 2 for x in points
-        )
+        along = partial(_summed_along, axis)
+        ends = [ops.sliced(x, axis, rule.size - 1, None) - ops.sliced(x, axis, 0, 1) for x in points]
+        measure, squared_length = along(weights), ops.total(end**2 for end in ends)
         # The graded rule has points so near the tip of a simplex that they round to one.
         squared_length = squared_length + ~(squared_length > 0)
-        stiffness = diffusion * (np.pi * (space.degree + 1)) ** 2 / squared_length + reaction
-        if axes < norm.dimension:  # on a face it reaches into the domain for 1 / w
-            stiffness = (diffusion * stiffness) ** 0.5
+        k, c = along(diffusion) / rule.size, along(reaction) / rule.size
         for a, load in loads.items():
-            unseen = ops.total(ops.contract(_beyond(space.degree, rule), on_grid(own), axis) ** 2 for own in load)
-            parts.append((weights * unseen / (diffusion if a else stiffness)).sum())
+            values = [on_grid(own) for own in load]
+            unseen = ops.total(ops.contract(_beyond(space.degree, rule), own, axis) ** 2 for own in values)
+            unseen = along(weights * unseen) / (measure + ~(measure > 0))
+            if a:
+                parts.append((measure * unseen / k).sum())
+                continue
+            integral = along(
+                ops.total(ops.contract(_integrated(space.degree - 1, rule), own, axis) ** 2 for own in values)
+            )
+            floor = NEGLIGIBLE * ops.stop_gradient(unseen).max() + TINY**0.25
+            stiffness = k * (unseen + floor) / (integral + floor) / squared_length + c
+            if axes < norm.dimension:  # on a face it reaches into the domain for 1 / w
+                stiffness = (k * stiffness) ** 0.5
+            parts.append((measure * unseen / stiffness).sum())
     return parts
+
+
+def _summed_along(axis: int, array: Array) -> Array:
+    return array.sum(axis, keepdims=True)

@@ -99,7 +99,7 @@ def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
         if shape is not None and not is_placed and not _is_made_from(domain, mesh):
             raise RfemError(
                 f"{name!r} has a shape, and a mesh from elsewhere does not tell whether it has that already, as a "
-                "saved one does. If it has not, use `problem.replace(domain=mesh)`; and if it has, give that shape=None too."
+                "saved one does. If it has not, use `problem.replace(domain=mesh)`; if it has, with shape=None."
             )
         if not is_traced(mesh) and not is_placed:  # its owner may have changed its points
             mesh = mesh.moved(mesh.points)

@@ -94,7 +94,7 @@ def test_derivatives_in_closed_form():
         return b / -jnp.expm1(-b)
 
     for derivative in (jax.grad, jax.hessian):
-        assert jax.jit(derivative(flow))(3.0) == pytest.approx(derivative(exact)(3.0), rel=1e-7)
+        assert float(jax.jit(derivative(flow))(3.0)) == pytest.approx(float(derivative(exact)(3.0)), rel=1e-7)
 
 
 def elastic_wave():

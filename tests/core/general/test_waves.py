@@ -33,7 +33,7 @@ def test_near_one_that_is_resolved_the_number_is_right_and_the_user_is_told():
     assert solution.outputs["middle"] == pytest.approx(middle(1.0001 * np.pi), rel=1e-6)
 
 
-@pytest.mark.parametrize(("k", "n"), [(27.0, 16), (100.0, 8), (39.5, 70)])
+@pytest.mark.parametrize(("k", "n"), [(27.0, 16), (100.0, 8), (35.3, 60)])
 def test_too_few_nodes_to_a_wavelength(k, n):
     with pytest.warns(rfem.RfemWarning, match="too coarse for its waves"):
         assert rfem.solve(STRING, n, parameters={"k": k}).relative_error > 0.3
