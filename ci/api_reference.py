@@ -12,7 +12,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
     "Solving": "solve adapt train load Solution Model Mesh plot_comparison plot_convergence",
     "Problems": "Problem Parameter Box read_mesh make_mesh Diffusion Reaction Source Neumann Robin Elasticity "
-    "Pressure PointLoad Bilinear Linear Separable SecondDerivative",
+    "Pressure PointLoad Advection Helmholtz Mass Bilinear Linear Separable SecondDerivative",
     "Outputs": "Integral Mean Maximum AtPoint BoundaryReaction",
     "The registry": "problems get_problem backends get_backend register hookimpl",
     "Plugin interfaces": "Backend HostBackend DeviceBackend Pattern MeshMap Assembler",
@@ -37,7 +37,7 @@ NOT_CALLED = {
 }
 # These classes have further members, which only the core uses.
 PUBLIC_MEMBERS = {
-    "Mesh": "moved cells save plot",
+    "Mesh": "moved refined cells save plot",
     "WeakForm": "is_homogeneous",
     "CheckedTerm": "",
     "Condition": "",

@@ -32,7 +32,7 @@ class GradientStep:
         self.loss = mesh_loss(objective_for(equation), "adapt", None, None, 0.1)
         self.rule = first_rule(self.discretisation)
         self.variables = self.loss.mesh_map.variables(start)
-        self.parameters = parameter_vector(problem.parameters, None)
+        self.parameters = self.loss.objective.aimed(start, parameter_vector(problem.parameters, None))
         self.rng = np.random.default_rng(0)
 
     def __call__(self):
