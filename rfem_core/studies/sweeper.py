@@ -98,7 +98,7 @@ def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
 def _demand(equation: Equation) -> Demand:
     """No rule is exact on a curved cell, and there the last digits would cost most of a row."""
     discretisation = equation.discretisation
-    if not varies_by_curves_alone(discretisation):
+    if discretisation.form.modes or not varies_by_curves_alone(discretisation):  # eigenvalues must be bounds
         return REPORTED_MANY
     return REPORTED_MANY._replace(tolerance=float(np.clip(discretisation.typical_error, TIGHT, CURVED_MISS)))
 
