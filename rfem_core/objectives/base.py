@@ -12,7 +12,7 @@ from jaxtyping import Float
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.discretisation import Discretisation
-from rfem_core.equations.guard import Checked, Choice, Effort
+from rfem_core.equations.guard import SEARCHING, Checked, Choice, Effort, rule_for_cases, search_demand
 from rfem_core.equations.surrogates import jumps_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -101,19 +101,23 @@ class Objective(ABC):
     def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
         """The loss is differentiable in the mesh, on the host and in JAX."""
 
-    @abstractmethod
     def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
         """The difference of two losses, over this, is a difference of squared relative errors."""
+        return np.ones(())
 
     @abstractmethod
     def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
         """The true loss, and the rule from `rule` on that an optimiser needs near this mesh."""
 
-    @abstractmethod
     def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
         """The true loss of the solution by this rule, less the loss that the rule gives; infinite if there is none."""
+        try:
+            truth = self.assess(mesh, parameters, rule, SEARCHING)
+        except RfemError:
+            return np.inf
+        with np.errstate(all="ignore"):
+            return truth.loss - float(self.measure(mesh, parameters, rule).loss)
 
-    @abstractmethod
     def rule_for_cases(
         self,
         cases: Iterable[tuple[Mesh, np.ndarray]],
@@ -122,6 +126,7 @@ class Objective(ABC):
         skipped: tuple[type[RfemError], ...] = (),
     ) -> Choice:
         """The rule that `assess` finds for all of several meshes, each with its parameters."""
+        return rule_for_cases(self.minimised, cases, search_demand(self.discretisation, effort), rule, skipped)
 
     @abstractmethod
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:

@@ -8,12 +8,12 @@ away in stages.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import SEARCHING, Choice, Effort, checked_solve, rule_for_cases, search_demand
+from rfem_core.equations.guard import Effort, checked_solve, search_demand
 from rfem_core.equations.residual import ResidualNorm
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -22,7 +22,6 @@ from rfem_core.problem.general import eased, flows, scales_of
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array, Scalar
-from rfem_core.util.errors import RfemError
 
 # Below this share of the squared norm, the squared residual is rounding.
 ROUNDING = 1e-20
@@ -104,9 +103,6 @@ class LeastResidual(Objective):
         loss = self.unit * ops.log(size + ROUNDING * stored + TINY)
         return Measurement(loss, State(u, ops.stop_gradient(loss), stored, status))
 
-    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
-        return np.ones(())
-
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
         return np.asarray(PENALTY_WEIGHT * self.unit)
 
@@ -120,19 +116,3 @@ class LeastResidual(Objective):
         demand = search_demand(self.discretisation, effort)
         checked = checked_solve(self.minimised, mesh, parameters, rule, demand)
         return Assessment(self._loss(mesh, parameters, checked.rule), 1.0, checked)
-
-    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
-        try:
-            truth = self.assess(mesh, parameters, rule, SEARCHING)
-        except RfemError:
-            return np.inf
-        return 0.0 if truth.rule == rule else truth.loss - self._loss(mesh, parameters, rule)
-
-    def rule_for_cases(
-        self,
-        cases: Iterable[tuple[Mesh, np.ndarray]],
-        rule: Rule | None,
-        effort: Effort,
-        skipped: tuple[type[RfemError], ...] = (),
-    ) -> Choice:
-        return rule_for_cases(self.minimised, cases, search_demand(self.discretisation, effort), rule, skipped)

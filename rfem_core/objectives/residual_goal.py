@@ -82,9 +82,6 @@ class ResidualGoal(DualGoal):
         loss = ops.total(weight * part.loss for weight, part in parts)
         return Measurement(loss, state._replace(status=ops.stack(statuses).max()))
 
-    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
-        return self.plain.scale(rule, mesh, parameters, state)
-
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
         return self.plain.penalty_weight(mesh, parameters, rule, state, scale)
 
@@ -95,11 +92,6 @@ class ResidualGoal(DualGoal):
         ]
         checked = parts[0][1].checked._replace(rule=max(part.rule for _, part in parts))
         return Assessment(sum(weight * part.loss for weight, part in parts), 1.0, checked)
-
-    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
-        return sum(
-            weight * residual.flattery(mesh, np.asarray(own), rule) for weight, residual, own in self._parts(parameters)
-        )
 
     def rule_for_cases(
         self,

@@ -2,22 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import executable
-from rfem_core.equations.guard import (
-    SEARCHING,
-    Choice,
-    Effort,
-    checked_solve,
-    quadrature_error,
-    rule_for_cases,
-    search_demand,
-)
+from rfem_core.equations.guard import SEARCHING, Effort, checked_solve, quadrature_error, search_demand
 from rfem_core.equations.norm import constant, least_along, norm_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -26,7 +18,6 @@ from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array, Scalar
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.errors import RfemError
 
 # Below this share of the scale, the energy of what varies is lost in rounding.
 LEAST_VARYING_SHARE = 1e-12
@@ -53,15 +44,6 @@ class RitzEnergy(Objective):
 
     def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
         return quadrature_error(self.minimised, mesh, parameters, rule, search_demand(self.discretisation, SEARCHING))
-
-    def rule_for_cases(
-        self,
-        cases: Iterable[tuple[Mesh, np.ndarray]],
-        rule: Rule | None,
-        effort: Effort,
-        skipped: tuple[type[RfemError], ...] = (),
-    ) -> Choice:
-        return rule_for_cases(self.minimised, cases, search_demand(self.discretisation, effort), rule, skipped)
 
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
         """Only the energy that no constant accounts for counts: a body that is evenly warm has no error.

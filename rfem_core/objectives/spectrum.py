@@ -5,12 +5,10 @@ The loss is the mean of their logarithms. Like any symmetric function of them, t
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import SEARCHING, Choice, Effort, checked_solve, rule_for_cases, search_demand
+from rfem_core.equations.guard import Effort, checked_solve, search_demand
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
@@ -53,9 +51,6 @@ class Spectrum(Objective):
         assert state.eigenvalues is not None
         return Measurement(self._loss(state.eigenvalues), state)
 
-    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
-        return np.ones(())
-
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
         return np.asarray(self.discretisation.typical_error)
 
@@ -65,23 +60,6 @@ class Spectrum(Objective):
         assert state.eigenvalues is not None
         # All modes are taken to miss what the audited one does.
         return Assessment(float(self._loss(state.eigenvalues) + np.log(state.energy / state.stored)), 1.0, checked)
-
-    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
-        try:
-            return self.assess(mesh, parameters, rule, SEARCHING).loss - float(
-                self.measure(mesh, parameters, rule).loss
-            )
-        except RfemError:
-            return np.inf
-
-    def rule_for_cases(
-        self,
-        cases: Iterable[tuple[Mesh, np.ndarray]],
-        rule: Rule | None,
-        effort: Effort,
-        skipped: tuple[type[RfemError], ...] = (),
-    ) -> Choice:
-        return rule_for_cases(self.minimised, cases, search_demand(self.discretisation, effort), rule, skipped)
 
 
 class SpectrumGoal(ForOutputs, Spectrum):
