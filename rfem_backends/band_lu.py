@@ -23,16 +23,16 @@ class GeneralLayout:
 
 
 class BandFactors:
-    """Each row is scaled to a like size first, so that pivoting is fair to small cells."""
+    """Rows and columns are scaled to like sizes first, so that pivoting is fair to small cells."""
 
     def __init__(self, layout: GeneralLayout, values: np.ndarray) -> None:
         self._layout = layout
         pattern = layout.pattern
         sizes = np.array([np.bincount(pattern.rows, np.abs(own), pattern.size) for own in values])
-        self._scales = 1 / np.where(sizes > 0, sizes, 1.0)
+        self._scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
         self._band = np.zeros((len(values), layout.length))
         for band, own, scales in zip(self._band, values, self._scales):
-            band[layout.slots] = own * scales.take(pattern.rows)
+            band[layout.slots] = own * scales.take(pattern.rows) * scales.take(pattern.cols)
         self._pivots = None
         if np.isfinite(sizes).all():
             self._pivots = factorize_general_band(self._band, sizes.size, layout.bandwidth)
@@ -46,7 +46,6 @@ class BandFactors:
             return np.concatenate([factors.solve(b[None], transposed) for factors, b in zip(self._alone, rhs)])
         if self._pivots is None:
             return np.full(rhs.shape, np.nan)
-        x = (rhs if transposed else self._scales * rhs).take(self._layout.unknowns, 1)
+        x = (self._scales * rhs).take(self._layout.unknowns, 1)
         substitute_general_band(self._band, self._pivots, self._layout.bandwidth, x, transposed)
-        x = x.take(self._layout.position, 1)
-        return self._scales * x if transposed else x
+        return self._scales * x.take(self._layout.position, 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
+from rfem_core.problem.general import may_resonate
 from rfem_core.solution.cautions import caution
 from rfem_core.solution.resolution import resolution_warnings
-from rfem_core.solution.solution import largest_change, result_of, with_goal
+from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
 from rfem_core.util.blas import one_blas_thread
 from rfem_core.util.errors import RfemError, warn
@@ -172,6 +173,9 @@ class Adaptation:
 
     def no_worse_than_start(self, result: CheckedSolution) -> CheckedSolution:
         if not self.objective.goal:
+            if may_resonate(self.discretisation.form):  # the residual does not show how that amplifies the error
+                with suppress(RfemError):
+                    return min(result, self._solved(self.start), key=lambda own: estimate_of(own.solution).value)
             return result
         estimate = self.objective.error(result.solution)
         if estimate.is_unbounded:
@@ -198,7 +202,7 @@ class Adaptation:
             report(self.discretisation, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, solution.mesh)
         caution(self.objective.equation, [self.parameters], (solution.mesh, result.state.u))
-        for message in resolution_warnings(result_of(solution)):
+        for message in resolution_warnings(result_of(solution), is_adapted=True):
             warn(message)
 
     @property

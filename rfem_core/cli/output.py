@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rfem_core.files.atomic import check_writable, replacing
+from rfem_core.problem.checked_outputs import Kind
 from rfem_core.solution.pictures import plot_comparison
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.util.devices import is_writer
@@ -118,6 +119,9 @@ def title(solution: Solution) -> str:
 def save_picture(path: Path, uniform: Solution, adapted: Solution, field: str) -> None:
     from matplotlib.figure import Figure
 
+    outputs = result_of(adapted).discretisation.form.outputs
+    for output in [outputs[name] for name in result_of(adapted).goal if outputs[name].kind is Kind.EIGENVALUE][:1]:
+        uniform, adapted = uniform.mode(output.component), adapted.mode(output.component)
     if is_writer():
         figure = Figure(figsize=(10, 4.4), layout="constrained")
         plot_comparison(uniform, adapted, figure.subplots(1, 2), field=field)

@@ -53,8 +53,9 @@ class CoerciveEquation(Equation, ABC):
         ):
             raise RfemError(
                 f"The bilinear form of {form.name!r} is not coercive{form.at_label(parameters)}: its matrix is not "
-                "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support. "
-                "If it is meant to be indefinite, give those terms general=True."
+                "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
+                + " If it is meant to be indefinite, give those terms general=True."
+                * (not form.modes)
             )
 
     def _initial_matrix(self, mesh: Mesh, parameters: ParameterVector) -> Array:

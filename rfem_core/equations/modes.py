@@ -22,14 +22,16 @@ from rfem_core.solver.eigen import EigenSolver
 from rfem_core.solver.mode_derivatives import differentiable_mode
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array
-from rfem_core.util.errors import RfemError, SolverError
+from rfem_core.util.errors import RfemError
 
 # The modes of two spaces may be mixed if their eigenvalues differ by less than so many times the change between the
 # spaces, or by less than this share.
 CLUSTER_WIDTH = 2
 LEAST_WIDTH = 1e-7
-# The sign of a mode makes its largest value positive. Later nodes count this much more, which decides between equals.
-TIE_BREAK = 1e-4
+# A mode has the sign that makes m(u, g) positive, for a g with no symmetry: exp(s . x) over the unit box, with these
+# slopes s, and for each component this share of the one before.
+SIGN_SLOPES = np.array([1.3, 0.7, 0.4])
+SIGN_SHARE = 0.6
 
 
 def _for_each(function: Callable[[Array], Array], stack: Array, *context: object) -> Array:
@@ -85,11 +87,18 @@ class EigenEquation(CoerciveEquation):
         if adjoint:
             x = jax.vmap(partial(differentiable_mode, space.pattern, stiffness.values, masses))(x)
         parts = _for_each(stiffness.expand, x, mesh)
-        return _for_each(self._sign, ops.stop_gradient(parts), mesh)[:, None, None] * parts, status
+        inertia = self._inertia(*ops.stop_gradient((mesh, parameters)), rule)
+        signs = ops.where((ops.stop_gradient(parts) * inertia).sum((1, 2)) < 0, -1.0, 1.0)
+        return signs[:, None, None] * parts, status
 
-    def _sign(self, u: Array) -> Array:
-        flat = u.ravel() * (1 + TIE_BREAK * np.linspace(0, 1, u.size))
-        return ops.where(flat.max() < -flat.min(), -1.0, 1.0)
+    def _inertia(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Float[Array, "m nodes"]:
+        """m(g, .), for the g that decides the signs."""
+        space, p = self._space, self.discretisation.form.named(parameters)
+        x = space.node_positions(mesh)
+        fractions = (x - x.min(1, keepdims=True)) / (x.max(1, keepdims=True) - x.min(1, keepdims=True))
+        shares = SIGN_SHARE ** np.arange(space.form.components)
+        g = space.interpolant(shares[:, None] * ops.exp(SIGN_SLOPES[: len(x)] @ fractions))
+        return ops.gradient(lambda v: product(space, mesh, p, g, v, rule, Part.MASS), g, mesh, dict(p))
 
     def _mode(self, mesh: Mesh, parameters: ParameterVector, part: Array) -> Array:
         return completed(self.discretisation.assembler, mesh, self.discretisation.form.named(parameters), part)
@@ -102,7 +111,7 @@ class EigenEquation(CoerciveEquation):
                 self._space, mesh, form.named(parameters), self._mode(mesh, parameters, part), rule
             )
 
-        return _for_each(quotient, parts, mesh, parameters) * (np.arange(form.modes) >= form.rigid_modes)
+        return ops.where(np.arange(form.modes) < form.rigid_modes, 0.0, _for_each(quotient, parts, mesh, parameters))
 
     def counterpart(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, other: State) -> State:
         """The projection of the other's mode on those here whose eigenvalues lie too near to be told apart."""
@@ -118,19 +127,21 @@ class EigenEquation(CoerciveEquation):
         u = (weights[:, None, None] * state.modes).sum(0) / ((weights**2).sum() ** 0.5 + TINY)
         return state._replace(u=u, energy=own / 2, stored=own / 2)
 
-    def solve_on_host(self, mesh: Mesh, parameters: np.ndarray, rule: Rule, lifted: bool) -> State:
-        try:
-            return super().solve_on_host(mesh, parameters, rule, lifted)
-        except SolverError as error:
-            if error.__cause__ is not None:  # the backend raised it
-                raise
-            raise SolverError(f"{error} For modes, at least as many unknowns must also have a mass.") from None
-
     def check(self, parameters: np.ndarray) -> None:
         super().check(parameters)
         form, unknowns = self.discretisation.form, int(self._space.free(self.discretisation.initial).sum())
+        if form.modes <= unknowns and (masses := self._unknowns_with_mass(parameters)) < form.modes:
+            raise RfemError(
+                f"{form.case_label(parameters)} asks for {form.modes} modes, but only {masses} of its unknowns have a "
+                "mass. Give a Mass to more of the body, or ask for fewer modes."
+            )
         if unknowns < form.modes:
             raise RfemError(
                 f"{form.name!r} asks for {form.modes} modes, but its mesh has only {unknowns} unknowns. Use more "
                 "elements, or a higher degree."
             )
+
+    def _unknowns_with_mass(self, parameters: np.ndarray) -> int:
+        space, mesh = self._space, self.discretisation.initial_at(parameters)
+        inertia = self._inertia(mesh, parameters, Rule(space.degree + 1))
+        return int((space.free(mesh) & (inertia != 0)).sum())

@@ -86,7 +86,7 @@ def detuning(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVe
         return Detuning(np.ones(()), np.zeros(()))
     norm, p = _residual_norm(discretisation), discretisation.form.named(parameters)
     theta, *functions = nearest_mode(discretisation, mesh, parameters, rule)
-    rich, longer = norm.rich_space, rule._replace(size=rule.size + 1)
+    rich, longer = norm.rich_space, norm.rich_rule(rule)
     w, x = (rich.raised(norm.space, own) for own in functions)
 
     def residual(v: Array) -> Array:

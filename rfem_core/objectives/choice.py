@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from rfem_core.objectives.residual_goal import ResidualGoal
 from rfem_core.objectives.ritz import RitzEnergy
 from rfem_core.objectives.spectrum import Spectrum, SpectrumGoal
 from rfem_core.outputs.values import unknown_output
-from rfem_core.problem.problem import Problem, eigenvalue_names
+from rfem_core.problem.problem import Problem, eigenvalue_names, output_name
 from rfem_core.util.caching import cached_on_owner
 
 
@@ -26,7 +25,7 @@ def goal_names(problem: Problem, goal: str | int | Sequence[str | int] | None) -
         return ()
     eigenvalues, names = eigenvalue_names(problem), []
     for given in goal if isinstance(goal, list | tuple) else [goal]:
-        name = f"eigenvalue_{given}" if eigenvalues and isinstance(given, Integral) else given
+        name = output_name(problem, given)
         if isinstance(name, str) and name in (*problem.outputs, *eigenvalues):
             names.append(name)
         elif eigenvalues and name == "eigenvalues":

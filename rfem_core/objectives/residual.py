@@ -18,7 +18,7 @@ from rfem_core.equations.residual import ResidualNorm
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
-from rfem_core.problem.general import eased, flows, scales_of
+from rfem_core.problem.general import eased, flows, may_resonate, scales_of
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util import ops
 from rfem_core.util.arrays import TINY, Array, Scalar
@@ -101,6 +101,8 @@ class LeastResidual(Objective):
         size, u, status = self.norm(mesh, parameters, rule)
         stored = self._size_of(*ops.stop_gradient((mesh, parameters)), u, rule)
         loss = self.unit * ops.log(size + ROUNDING * stored + TINY)
+        if may_resonate(self.norm.form):  # the gradient of the size holds this already
+            loss = loss - self.unit * ops.log(stored + TINY)
         return Measurement(loss, State(u, ops.stop_gradient(loss), stored, status))
 
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:

@@ -159,8 +159,9 @@ def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
             motion = "a rigid motion" if any(term.plane for term in form.terms) else "a constant"
             raise RfemError(
                 f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "
-                "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term. If the "
-                "loads balance, zero_mean=True will do."
+                "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term."
+                + " If the loads balance, zero_mean=True will do."
+                * (not form.is_general)
             )
 
 

@@ -37,6 +37,11 @@ def coefficient_value(
     xp = ops.namespace(raw)
     given = xp.asarray(raw)
     if not any(jnp.issubdtype(given.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        if jnp.issubdtype(given.dtype, jnp.complexfloating):
+            raise RfemError(
+                f"{what} must give real numbers, and not complex ones. Solve for the real and the imaginary part as "
+                "two components, which a Bilinear form with general=True couples."
+            )
         raise RfemError(f"{what} must give real numbers; got {raw!r}.")
     value = given.astype(float)
     shapes = shapes or ((),)

@@ -137,6 +137,12 @@ def eigenvalue_names(problem: Problem) -> list[str]:
     return [f"eigenvalue_{i}" for i in range(problem.modes or 0)]
 
 
+def output_name(problem: Problem, given: Any) -> Any:
+    """A whole number stands for that eigenvalue."""
+    is_index = problem.modes and str(given).isdecimal() and given not in problem.outputs
+    return f"eigenvalue_{given}" if is_index else given
+
+
 def has_shape(problem: Problem) -> bool:
     blocks = blocks_of(problem.domain)
     return problem.shape is not None or (blocks is not None and bool(blocks.named_lines))

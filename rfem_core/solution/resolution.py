@@ -19,7 +19,7 @@ MOST_WIDTHS, MOST_RADIANS, LOST_RADIANS = 2.0, 0.6, 2.0
 LARGE_ERROR = 0.3
 
 
-def resolution_warnings(result: Result) -> list[str]:
+def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
     """Raises at a resonance."""
     discretisation = result.discretisation
     form = discretisation.form
@@ -42,9 +42,11 @@ def resolution_warnings(result: Result) -> list[str]:
     if is_fast:
         peclet = steepness * spacing / 2
         cause = f"flow: the Peclet number of its largest cell is {peclet:.3g}, and the solution may oscillate"
-        cure = "Use `adapt`, which puts cells into the layers, or more elements"
+        cure = "Use more elements, or " + ("`tolerance`" if is_adapted else "`adapt`, which puts cells into the layers")
     else:
         cause = f"waves, with {2 * np.pi / radians:.3g} nodes to a wavelength" if radians else "nearest resonance"
+        if radians and not tuning.is_plain:
+            cause += ", and a resonance near enough to amplify the error"
         cure = "Use a higher degree, more elements, or `tolerance`"
     return [*messages, f"The mesh of {case} is too coarse for its {cause}. The error may be {size}. {cure}."]
 

@@ -20,7 +20,7 @@ from rfem_core.fem.quadrature import longer
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
-from rfem_core.problem.problem import Problem
+from rfem_core.problem.problem import Problem, output_name
 from rfem_core.problem.snapshots import as_given_problem
 from rfem_core.solution.accuracy import true_error
 from rfem_core.solution.drawing import draw_result
@@ -113,12 +113,12 @@ class Solution:
         """The true relative error in the energy norm, or None if the problem has no exact energy or solution."""
         return true_error(self._result)
 
-    def estimate_error(self, name: str | None = None) -> float:
+    def estimate_error(self, name: str | int | None = None) -> float:
         """An estimate of the relative error in the energy norm, or of an output, from a solve in a richer space.
 
         It warns if a larger error may be hidden from it. For an output that is singular it warns, and is infinite.
         """
-        estimate = estimate_of(self, name)
+        estimate = estimate_of(self, output_name(self.problem, name))
         for message in estimate.warnings():
             warn(message)
         return estimate.value

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -24,18 +24,26 @@ from rfem_core.solver.status import NOT_FINITE, SINGULAR, SOLVED, solution_statu
 from rfem_core.util import ops
 from rfem_core.util.arrays import Array
 from rfem_core.util.blas import one_blas_thread
+from rfem_core.util.elimination import inverse_factor
 
 # Up to so many unknowns, LAPACK is the faster. ARPACK needs so many for each mode in any case.
 DENSE_SIZE = 220
 UNKNOWNS_PER_MODE = 4
-# The shift of a free body, as a share of the least ratio of the two diagonals.
-SHIFT_SHARE = 1e-4
+# The shift of a free body, as a share of the ratio of the traces. Less would drown in rounding, and more would crowd
+# the modes of a slender body together.
+SHIFT_SHARE = 1e-9
+# Lanczos's method needs more unknowns with a mass than these, and it restarts at most so often.
+FEWEST_MASSES = 40
+MOST_RESTARTS = 300
 # ARPACK's relative residual, for the modes and for the search for one that it missed.
 ACCURACY, SEARCH_ACCURACY = 1e-10, 1e-8
 # Eigenvalues that differ by less than this share are the same.
 SAME_EIGENVALUE = 1e-9
 # Below this share of the largest, a mu is zero: the mode has no mass.
 LEAST_MU = 1e-15
+
+
+Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Modes(NamedTuple):
@@ -96,15 +104,19 @@ class EigenSolver:
             return np.nan, NOT_FINITE
         if np.count_nonzero(mass[:n]) < self.count:
             return np.nan, SINGULAR
-        shifted = stiffness + SHIFT_SHARE * (stiffness[:n] / mass[:n]).min() * mass if self.is_free else stiffness
+        shifted = stiffness + SHIFT_SHARE * stiffness[:n].sum() / mass[:n].sum() * mass if self.is_free else stiffness
         if n <= self._dense_size:
             mu, x = self._by_lapack(shifted, mass)
             return x / np.sqrt(mu)[:, None], SOLVED if mu[-1] > LEAST_MU * mu[0] else SINGULAR
         m = self.pattern.matrix(mass)
+        has_few_masses = np.count_nonzero(mass[:n]) <= max(FEWEST_MASSES, UNKNOWNS_PER_MODE * (self.count + 1))
         with solver.factorisation(shifted) as solve:
-            mu, x = _by_arpack(self.pattern.matrix(shifted), m, solve, self.count)
-        status = max(int(solution_status(self.pattern, shifted, m @ own / value, own)) for value, own in zip(mu, x))
-        return x / np.sqrt(mu)[:, None], status
+            mu, x = (_by_condensation if has_few_masses else _by_arpack)(m, partial(_finite, solve), self.count)
+            # One more step of inverse iteration rids them of noise, and is what the backend is judged by.
+            loads = (m @ x.T).T / mu[:, None]
+            x = np.array([solve(load) for load in loads])
+        status = max(int(solution_status(self.pattern, shifted, load, own)) for load, own in zip(loads, x))
+        return inverse_factor((x @ (m @ x.T))[None])[0] @ x, status
 
     def _by_lapack(self, shifted: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns in holes are left out."""
@@ -121,39 +133,48 @@ class EigenSolver:
         return mu[::-1], x
 
 
-def _by_arpack(
-    s: sparse.csr_array, m: sparse.csr_array, solve: Callable[[np.ndarray], np.ndarray], count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _finite(solve: Solve, rhs: np.ndarray) -> np.ndarray:
+    x = solve(rhs)
+    if not np.isfinite(x).all():
+        raise LinAlgError
+    return x
+
+
+def _by_condensation(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The modes are combinations of the responses to the inertia of the few unknowns that have a mass."""
+    own = np.flatnonzero(m.diagonal())
+    inertias = m[own].toarray()
+    responses = np.array([solve(inertia) for inertia in inertias])
+    mu, weights = eigh(responses @ inertias.T, inertias[:, own], subset_by_index=(len(own) - count, len(own) - 1))
+    return mu[::-1], ((weights / mu).T @ responses)[::-1]
+
+
+def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Lanczos's method can miss a copy of a repeated eigenvalue. So it runs again, from another start and without the
     modes that it has, until the next one lies above them all.
     """
     rng = np.random.default_rng(0)
-    # ARPACK's test of convergence is absolute for small eigenvalues.
-    unit = (m.diagonal() / s.diagonal()).max()
+    # ARPACK's test of convergence is absolute for small eigenvalues, so they are taken in units of a low one.
+    probe = rng.normal(size=m.shape[0])
+    unit = (m @ probe) @ solve(m @ probe) / (probe @ (m @ probe))
 
-    def finite_solve(rhs: np.ndarray) -> np.ndarray:
-        x = solve(rhs)
-        if not np.isfinite(x).all():
-            raise LinAlgError
-        return x
+    def largest(inverse: Solve, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+        operator = LinearOperator(m.shape, inverse, dtype=float) / unit
+        start = rng.normal(size=m.shape[0])
+        inverses, x = eigsh(m, count, m, 0.0, v0=start, maxiter=MOST_RESTARTS, tol=accuracy, OPinv=operator)
+        order = np.argsort(-1 / inverses)
+        return unit / inverses[order], x.T[order]
 
-    def largest(
-        product: Callable[[np.ndarray], np.ndarray], count: int, accuracy: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        operator, inverse = (LinearOperator(s.shape, own, dtype=float) for own in (product, finite_solve))
-        start = rng.normal(size=s.shape[0]) / np.sqrt(s.diagonal())
-        mu, x = eigsh(operator / unit, count, s, which="LA", v0=start, tol=accuracy, Minv=inverse)
-        return unit * mu[::-1], x.T[::-1]
+    mu, x = largest(solve, count, ACCURACY)
+    for _ in range(m.shape[0]):
 
-    mu, x = largest(m.dot, count, ACCURACY)
-    while True:
-        forces = (m @ x.T) / np.sqrt(mu)
-
-        def deflated(y: np.ndarray, forces: np.ndarray = forces) -> np.ndarray:
-            return m @ y - forces @ (y @ forces)
+        def deflated(rhs: np.ndarray, x: np.ndarray = x) -> np.ndarray:
+            y = solve(rhs - m @ ((x @ rhs) @ x))
+            return y - (x @ (m @ y)) @ x
 
         [other_mu], other_x = largest(deflated, 1, SEARCH_ACCURACY)
         if not other_mu > (1 + SAME_EIGENVALUE) * mu[count - 1]:
-            return mu[:count], x[:count]
+            break
         place = np.searchsorted(-mu, -other_mu)
         mu, x = np.insert(mu, place, other_mu), np.insert(x, place, other_x, 0)
+    return mu[:count], x[:count]

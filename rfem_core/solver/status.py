@@ -24,8 +24,8 @@ RESIDUAL_ROUNDINGS = 1e3
 ENERGY_ROUNDINGS = 4
 
 GENERAL_SINGULAR = (
-    "found the matrix singular, or returned NaN. The problem is at a resonance, or nothing holds its solution in "
-    "place, or the mesh is far too coarse for its flow. Change the wave number, add a support, or use `adapt`."
+    "found the matrix singular, or returned NaN. The problem is at a resonance, or the mesh is far too coarse for its "
+    "flow, or too little holds its solution: a fast flow needs Dirichlet data where it comes in."
 )
 CAUSES = {
     NOT_FINITE: "got a system with NaN or infinite entries. Check the coefficients, and the mesh.",

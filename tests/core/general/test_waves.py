@@ -2,6 +2,7 @@
 
 import flows
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import mesh, value
@@ -48,3 +49,15 @@ def test_a_sweep_and_a_transformation_give_nan_at_a_resonance():
     traced = jax.vmap(lambda k: rfem.solve(STRING, 8, degree=2, parameters={"k": k}).outputs["middle"])(k)
     for values in (swept, np.asarray(traced)):
         assert np.isnan(values[1]) and values[::2] == pytest.approx(middle(k[::2]), rel=1e-2)
+
+
+@pytest.mark.parametrize(("k", "source"), [(4.0, 0.0), (5.0, 1.0)])
+def test_no_cell_hides_half_a_wave(k, source):
+    """On such a cell the solution is even, so that its residual is orthogonal to the next, odd, polynomial."""
+    wave = rfem.Problem(
+        domain=rfem.Box(x=(0, 1)),
+        terms=[rfem.Diffusion(1.0), rfem.Helmholtz(k), rfem.Source(source)],
+        dirichlet={"xmin": 0.0, "xmax": 1 - source},
+        exact_solution=lambda x, p: STRING.exact_solution(x, {"k": k}) if source else jnp.sin(k * x[0]) / np.sin(k),
+    )
+    assert rfem.adapt(wave, 8, degree=2, steps=60).relative_error < 0.95 * rfem.solve(wave, 8, degree=2).relative_error

@@ -43,13 +43,15 @@ def test_a_mode_that_lanczos_misses_is_found(monkeypatch):
     plain = eigen.eigsh
 
     def forgetful(operator, count, *arguments, **options):
-        mu, x = plain(operator, count + (count > 1), *arguments, **options)
-        return (np.delete(mu, 2), np.delete(x, 2, 1)) if count > 1 else (mu, x)
+        found, x = plain(operator, count + (count > 1), *arguments, **options)
+        kept = np.delete(np.argsort(found), 1) if count > 1 else [0]
+        return found[kept], x[:, kept]
 
     monkeypatch.setattr(eigen, "eigsh", forgetful)
     stiffness = np.array([1.0, 2, 2, *range(3, 40)])
-    matrices = [sparse.diags_array(own).tocsr() for own in (stiffness, np.ones(40))]
-    assert 1 / eigen._by_arpack(*matrices, lambda b: b / stiffness, 3)[0] == pytest.approx([1, 2, 2])
+    assert 1 / eigen._by_arpack(sparse.eye_array(40, format="csr"), lambda b: b / stiffness, 3)[0] == pytest.approx(
+        [1, 2, 2]
+    )
 
 
 @settings(max_examples=10)
@@ -164,3 +166,19 @@ def test_training_passes_through_a_crossing(tmp_path):
 def test_what_is_refused(changes, message):
     with pytest.raises(rfem.RfemError, match=message):
         rfem.solve(drum(rfem.Box(x=(0, 1)), 2).replace(**changes), 4)
+
+
+@pytest.mark.parametrize(("dirichlet", "index", "root"), [({"xmin": 0.0}, 0, 1.875104069), ({}, 3, 4.730040745)])
+def test_a_slender_beam_has_an_estimate(dirichlet, index, root):
+    terms = [rfem.Elasticity(210e9, 0.3, plane="stress"), rfem.Mass(7850.0)]
+    solution = rfem.solve(drum(rfem.Box((0, 1), (0, 0.004)), 4, terms=terms, dirichlet=dirichlet), (20, 2), degree=3)
+    assert solution.eigenvalues[index] == pytest.approx(root**4 * 210e9 * 0.004**2 / 12 / 7850, rel=5e-3)
+    assert solution.estimate_error(index) < 5e-3
+
+
+def test_few_masses_on_a_large_mesh_and_signs_that_stay():
+    tip = drum(rfem.Box(x=(0, 2)), 1, terms=[rfem.Diffusion(3.0), rfem.Mass(5.0, on="xmax")], dirichlet={"xmin": 0.0})
+    assert rfem.solve(tip, 300).eigenvalues == pytest.approx([0.3])
+    string = drum(rfem.Box(x=(0, 1)), 3)
+    middles = [rfem.solve(string, n, degree=3).mode(2)([0.5])[0] for n in (7, 8, 9, 100)]
+    assert middles == pytest.approx([-np.sqrt(2)] * 4, rel=1e-2)
