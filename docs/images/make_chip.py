@@ -17,6 +17,5 @@ figure, axes = plt.subplots(1, len(CASES), figsize=(13, 2.7), layout="constraine
 for ax, (left, up) in zip(axes, CASES):
     solution = model.solve({"left": left, "up": up})
     solution.plot(ax)
-    error = solution.estimate_error("temperature")
-    ax.set_title(f"chip at {solution.outputs['temperature']:.4f} ± {error:.2%}, {solution.dofs} unknowns")
+    ax.set_title(f"The chip's temperature is {solution.outputs['temperature']:.3f}")
 figure.savefig(HERE / "chip.png", dpi=100)

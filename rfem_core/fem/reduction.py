@@ -40,7 +40,7 @@ class Reduction:
     """Assembles P^T K P and P^T f, with K and f condensed. `points` places each node, for the pattern."""
 
     def __init__(
-        self, cell_dofs: Sequence[CellDofs], constraints: Constraints, points: np.ndarray, is_general: bool
+        self, cell_dofs: Sequence[CellDofs], constraints: Constraints, points: np.ndarray, is_general: bool = False
     ) -> None:
         self.cell_dofs = cell_dofs
         self.constraints = constraints

@@ -164,7 +164,7 @@ class Rollers:
 
         They are the rollers in `places`, and the faces that `own` counts for each component, as `every` does all.
         With M the sum of d d^T over the directions d that faces hold, the share of the residual is M_own M^+. So the
-        shares of all supports add up to it.
+        shares of all supports add up to it. A component that is only pinned counts once, so that M + P is regular.
         """
         xp = ops.namespace(mesh, own)
         m = len(self.free)
@@ -174,12 +174,14 @@ class Rollers:
 
         def summed(counts: Array, is_counted: Array | bool) -> Array:
             indices = self._owner[:, None] * m * m + np.arange(m * m)
-            start = xp.asarray(ops.take(counts.T, self._nodes)[:, :, None] * np.eye(m)).ravel()
+            start = xp.asarray(counts[:, :, None] * np.eye(m)).ravel()
             return ops.add_at(start, indices, squares.reshape(-1, m * m) * is_counted).reshape(-1, m, m)
 
         is_own = np.zeros(len(self._sides), bool)
         for place in places:
             is_own |= mesh.topology.boundary(place)[self._sides]
+        own, every = ops.take(own.T, self._nodes), ops.take(every.T, self._nodes)
+        is_held = 1 - np.diagonal(self._first_projector, axis1=1, axis2=2)
         own_column = summed(own, is_own[self._entries.face, None])[:, :, component]
-        inverse = inverse_factor(summed(every, True) + projector)
+        inverse = inverse_factor(summed(ops.at_least(every, 1.0) * is_held, True) + projector)
         return self._spread(ops.applied(inverse.transpose(0, 2, 1), ops.applied(inverse, own_column)), weights.T).T

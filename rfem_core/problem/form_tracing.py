@@ -27,21 +27,24 @@ from rfem_core.problem.zero_mean import with_zero_mean
 from rfem_core.util.arrays import Array
 
 
-def _default_domain(problem: Problem, shape: Shape) -> Domain:
+def _default_domain(problem: Problem, shape: Shape, is_checked: bool) -> Domain:
     defaults = {name: np.float64(parameter.default) for name, parameter in problem.parameters.items()}
     label = ", ".join(f"{name} = {defaults[name]:.6g}" for name in shape.names)
     with np.errstate(all="ignore"):
         domain = placed_domain(problem.domain, shape, defaults)
-        require_all(shape.tests(domain.coarse_mesh()), repr(problem.name) + f" with its default {label}" * bool(label))
+        if not is_checked:
+            case = repr(problem.name) + f" with its default {label}" * bool(label)
+            require_all(shape.tests(domain.coarse_mesh()), case)
     return domain
 
 
 def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
-    """Its `shape` is given if that has been traced already."""
+    """Its `shape` is given if that has been traced and checked on another mesh. This one need not suit the defaults."""
     m, dimension, names = problem.components, problem.dimension, list(problem.parameters)
     setting = Setting(m, dimension, names, bool(problem.axisymmetric))
+    is_checked = shape is not None
     shape = shape or traced_shape(problem)
-    domain = as_domain(problem.domain) if shape is None else _default_domain(problem, shape)
+    domain = as_domain(problem.domain) if shape is None else _default_domain(problem, shape, is_checked)
 
     def traced_test(test: Any) -> Pointwise[Array]:
         return Pointwise(lambda x, p: all_true(test(p)), dimension, names, "A test in `requires`")
@@ -85,5 +88,6 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
     outputs |= {name: eigenvalue_output(name, i, form) for i, name in enumerate(eigenvalue_names(problem))}
     if outputs:
         form = dataclasses.replace(form, outputs=MappingProxyType(outputs))
-    checked_domain(form, form.defaults)
+    if not is_checked:
+        checked_domain(form, form.defaults)
     return form

@@ -116,7 +116,7 @@ class EigenSolver:
             loads = (m @ x.T).T / mu[:, None]
             x = np.array([solve(load) for load in loads])
         status = max(int(solution_status(self.pattern, shifted, load, own)) for load, own in zip(loads, x))
-        return inverse_factor((x @ (m @ x.T))[None])[0] @ x, status
+        return np.asarray(inverse_factor((x @ (m @ x.T))[None]))[0] @ x, status
 
     def _by_lapack(self, shifted: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns in holes are left out."""

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import warnings
+
+from rfem_core.adaptation.adapt import adapt
+from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
+from rfem_core.problem.general import flows
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.snapshots import weak_form
 from rfem_core.solution.solution import estimate_of
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import small_mesh
 from rfem_core.util import ops
+from rfem_core.util.errors import RfemWarning
 
 # What rounding and quadrature may add to an energy, relative to it, and to a relative error.
 ENERGY_SLACK = 1e-9
 ERROR_SLACK = 1e-6
 # Even on a coarse mesh at a strong singularity, the true error is within this factor of its estimate.
 ESTIMATE_FACTOR = 5
+DESCENT_STEPS = 20
 
 
 def check_problem(problem: Problem | str, elements: Elements = None) -> None:
@@ -29,6 +36,8 @@ def check_problem(problem: Problem | str, elements: Elements = None) -> None:
         mesh = weak_form(problem).domain.scaled_mesh(mesh, 3)
     for end in ("default", "low", "high"):
         parameters = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
+        if flows(weak_form(problem)):  # no small mesh resolves its layers unless it is adapted
+            mesh = _adapted(problem, mesh, parameters)
         coarse, fine = (solve(problem, mesh=mesh, degree=degree, parameters=parameters) for degree in (1, 2))
         if (
             weak_form(problem).is_homogeneous
@@ -44,3 +53,9 @@ def check_problem(problem: Problem | str, elements: Elements = None) -> None:
                 f"The error from the exact data is {fine_error:.2g} at {parameters}, but its estimate is only "
                 f"{estimate_of(fine).value:.2g}: check the exact data."
             )
+
+
+def _adapted(problem: Problem, start: Mesh, parameters: dict[str, float]) -> Mesh:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RfemWarning)  # solving on it gives them again
+        return adapt(problem, start=start, parameters=parameters, steps=DESCENT_STEPS).mesh

@@ -295,6 +295,16 @@ class TestZeroMean:
         )
         assert solution(INSIDE) == pytest.approx((INSIDE - [0, 0.5]) * [0.01, -0.003])
 
+    def test_a_slanted_roller_bears_the_load_while_the_body_may_slide_along_it(self):
+        problem = rfem.Problem(
+            domain=block((4, 3), True, lambda x: x @ rotation(0.5)),
+            terms=[STEEL, rfem.Pressure(2.0, on="top")],
+            dirichlet={"bottom": {"normal": 0.0}},
+            zero_mean=True,
+            outputs={axis: rfem.BoundaryReaction("bottom", axis) for axis in "xy"},
+        )
+        assert list(rfem.solve(problem).outputs.values()) == pytest.approx([0, 2] @ rotation(0.5))
+
     def test_refusals(self):
         with pytest.raises(rfem.RfemError, match="do not balance at f = 2.01"):
             rfem.solve(self.heated(), 3, parameters={"f": 2.01})
