@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -35,8 +35,11 @@ def run_on_workers(work: Callable[[int], None], count: int) -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _blas_lock, _blas_libraries().limit(limits=1):
-        yield
+    with _blas_lock:
+        libraries = _blas_libraries()
+        is_limited = all(library.num_threads == 1 for library in libraries.lib_controllers)
+        with nullcontext() if is_limited else libraries.limit(limits=1):
+            yield
 
 
 @functools.cache

@@ -25,7 +25,8 @@ EIGENVALUES = np.array([38.558895, 60.789008, 8 * np.pi**2])
 CASES = 128
 FINALISTS = 5
 # For each worst error, the elements and the degrees of rfem to try, cheapest first.
-OURS = {1e-2: [(4, 3), (6, 2), (5, 3), (6, 3)], 1e-3: [(6, 3), (5, 4), (6, 4), (8, 4)]}
+OURS = {1e-2: [(4, 4), (6, 3)], 1e-3: [(6, 5), (8, 4), (8, 5)]}
+STEPS = 400
 
 
 def lshape():
@@ -84,7 +85,8 @@ class Peer:
         self.parts = [matrix(lambda u, v, w, inside=inside: inside(w.x) * dot(u.grad, v.grad)) for inside in regions]
         self.mass, self.dofs = matrix(lambda u, v, w: u * v), len(free)
 
-    def eigenvalues(self, cases, tolerance):
+    def eigenvalues(self, cases, tolerance=1e-3):
+        """With a tolerance of 1e-2, ARPACK skips a mode."""
         start, results = np.ones(self.dofs), []
         for first, second in cases:
             stiffness = self.parts[0] + first * self.parts[1] + second * self.parts[2]
@@ -96,7 +98,7 @@ class Peer:
 
 def sweep():
     cases = 10 ** np.random.default_rng(0).uniform(-1, 1, (CASES, 2))
-    exact = Peer(3, 24, skfem.ElementTriP4).eigenvalues(cases, 1e-10)
+    exact = Peer(3, 18, skfem.ElementTriP4).eigenvalues(cases, 1e-10)
 
     def worst(eigenvalues):
         return np.abs(eigenvalues / exact[: len(eigenvalues)] - 1).max()
@@ -112,16 +114,15 @@ def sweep():
 
     def trained(goal):
         for count, degree in OURS[goal]:
-            model = rfem.train(DRUM, count, degree=degree)
+            model = rfem.train(DRUM, count, degree=degree, steps=STEPS, batch_size=4)
             if worst(swept(model)) <= goal:
                 return model
         raise AssertionError(f"No model meets {goal}")
 
     def rows(goal):
-        runs = {label: partial(peer.eigenvalues, tolerance=goal) for label, peer in peers.items() if peer.dofs > 8}
-        good = (
-            label for label in sorted(runs, key=lambda label: peers[label].dofs) if worst(runs[label](cases)) <= goal
-        )
+        runs = {label: peer.eigenvalues for label, peer in peers.items() if peer.dofs > 8}
+        by_size = sorted(runs, key=lambda label: peers[label].dofs)
+        good = (label for label in by_size if all(worst(runs[label](some)) <= goal for some in (cases[:16], cases)))
         finalists = list(itertools.islice(good, FINALISTS))
         label = finalists[np.argmin(seconds(*(partial(runs[label], cases[:20]) for label in finalists)))]
         model = trained(goal)

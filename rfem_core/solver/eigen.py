@@ -27,7 +27,7 @@ from rfem_core.util.blas import one_blas_thread
 from rfem_core.util.elimination import inverse_factor
 
 # Up to so many unknowns, LAPACK is the faster. ARPACK needs so many for each mode in any case.
-DENSE_SIZE = 220
+DENSE_SIZE = 320
 UNKNOWNS_PER_MODE = 4
 # The shift of a free body, as a share of the ratio of the traces. Less would drown in rounding, and more would crowd
 # the modes of a slender body together.
@@ -105,7 +105,7 @@ class EigenSolver:
         if np.count_nonzero(mass[:n]) < self.count:
             return np.nan, SINGULAR
         shifted = stiffness + SHIFT_SHARE * stiffness[:n].sum() / mass[:n].sum() * mass if self.is_free else stiffness
-        if n <= self._dense_size:
+        if np.count_nonzero((mass[:n] != 0) | (stiffness[:n] != 1)) <= self._dense_size:  # not those in holes
             mu, x = self._by_lapack(shifted, mass)
             return x / np.sqrt(mu)[:, None], SOLVED if mu[-1] > LEAST_MU * mu[0] else SINGULAR
         m = self.pattern.matrix(mass)
@@ -133,6 +133,17 @@ class EigenSolver:
         return mu[::-1], x
 
 
+class _Operator(LinearOperator):
+    """Without the checks of each product, which cost more than a small one does."""
+
+    def __init__(self, apply: Solve, shape: tuple[int, int]) -> None:
+        super().__init__(float, shape)
+        self.matvec = self._apply = apply
+
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(x)
+
+
 def _finite(solve: Solve, rhs: np.ndarray) -> np.ndarray:
     x = solve(rhs)
     if not np.isfinite(x).all():
@@ -158,10 +169,12 @@ def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarra
     probe = rng.normal(size=m.shape[0])
     unit = (m @ probe) @ solve(m @ probe) / (probe @ (m @ probe))
 
+    mass = _Operator(m.__matmul__, m.shape)
+
     def largest(inverse: Solve, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
-        operator = LinearOperator(m.shape, inverse, dtype=float) / unit
+        operator = _Operator(lambda rhs: inverse(rhs) / unit, m.shape)
         start = rng.normal(size=m.shape[0])
-        inverses, x = eigsh(m, count, m, 0.0, v0=start, maxiter=MOST_RESTARTS, tol=accuracy, OPinv=operator)
+        inverses, x = eigsh(mass, count, mass, 0.0, v0=start, maxiter=MOST_RESTARTS, tol=accuracy, OPinv=operator)
         order = np.argsort(-1 / inverses)
         return unit / inverses[order], x.T[order]
 
