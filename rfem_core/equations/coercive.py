@@ -51,11 +51,11 @@ class CoerciveEquation(Equation, ABC):
             and not form.rigid_modes
             and not self._is_definite(self._matrix_on_host(self.discretisation.initial_at(parameters), parameters))
         ):
+            other_cure = "" if form.modes else " If it is meant to be indefinite, give those terms general=True."
             raise RfemError(
                 f"The bilinear form of {form.name!r} is not coercive{form.at_label(parameters)}: its matrix is not "
                 "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
-                + " If it is meant to be indefinite, give those terms general=True."
-                * (not form.modes)
+                + other_cure
             )
 
     def _initial_matrix(self, mesh: Mesh, parameters: ParameterVector) -> Array:

@@ -62,9 +62,8 @@ class EigenEquation(CoerciveEquation):
     ) -> State:
         """The quotients are stationary in the modes, so their gradients hold where eigenvalues repeat or cross."""
         form = self.discretisation.form
-        parts, status = self._parts(
-            rule, adjoint, *((mesh, parameters) if adjoint else ops.stop_gradient((mesh, parameters)))
-        )
+        inputs = (mesh, parameters) if adjoint else ops.stop_gradient((mesh, parameters))
+        parts, status = self._parts(rule, adjoint, *inputs)
         quotients = stationary(partial(self._quotients, rule)) if adjoint else partial(self._quotients, rule)
         eigenvalues = quotients(mesh, parameters, parts)
         # Rounding must not reorder equal ones.
@@ -116,10 +115,8 @@ class EigenEquation(CoerciveEquation):
     def counterpart(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, other: State) -> State:
         """The projection of the other's mode on those here whose eigenvalues lie too near to be told apart."""
         assert state.modes is not None and state.eigenvalues is not None and other.eigenvalues is not None
-        p, index = (
-            self.discretisation.form.named(parameters),
-            ops.absolute(other.eigenvalues - 2 * other.stored).argmin(),
-        )
+        p = self.discretisation.form.named(parameters)
+        index = ops.absolute(other.eigenvalues - 2 * other.stored).argmin()
         own = state.eigenvalues[index]
         width = CLUSTER_WIDTH * ops.absolute(2 * other.stored - own) + LEAST_WIDTH * own
         overlaps = _for_each(lambda v: product(self._space, mesh, p, other.u, v, rule, Part.MASS), state.modes, mesh)
@@ -130,15 +127,15 @@ class EigenEquation(CoerciveEquation):
     def check(self, parameters: np.ndarray) -> None:
         super().check(parameters)
         form, unknowns = self.discretisation.form, int(self._space.free(self.discretisation.initial).sum())
-        if form.modes <= unknowns and (masses := self._unknowns_with_mass(parameters)) < form.modes:
-            raise RfemError(
-                f"{form.case_label(parameters)} asks for {form.modes} modes, but only {masses} of its unknowns have a "
-                "mass. Give a Mass to more of the body, or ask for fewer modes."
-            )
         if unknowns < form.modes:
             raise RfemError(
                 f"{form.name!r} asks for {form.modes} modes, but its mesh has only {unknowns} unknowns. Use more "
                 "elements, or a higher degree."
+            )
+        if (masses := self._unknowns_with_mass(parameters)) < form.modes:
+            raise RfemError(
+                f"{form.case_label(parameters)} asks for {form.modes} modes, but only {masses} of its unknowns have a "
+                "mass. Give a Mass to more of the body, or ask for fewer modes."
             )
 
     def _unknowns_with_mass(self, parameters: np.ndarray) -> int:

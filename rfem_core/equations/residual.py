@@ -58,11 +58,8 @@ class ResidualNorm:
         self.form = form
         self.extra = extra = _extra_degrees(form)
         self.solver = discretisation.solver
-        problem, initial, degree = (
-            with_form(discretisation.problem, form),
-            discretisation.initial,
-            discretisation.degree,
-        )
+        problem = with_form(discretisation.problem, form)
+        initial, degree = discretisation.initial, discretisation.degree
         self.assembler, self._rich = (type(discretisation.assembler)(problem, initial, degree + k) for k in (0, extra))
         self.space, self.rich_space = space_of(self.assembler), space_of(self._rich)
         self.tests = discretise(

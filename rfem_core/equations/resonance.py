@@ -52,9 +52,8 @@ def nearest_mode(discretisation: Discretisation, mesh: Mesh, parameters: Paramet
         pull = matrix_product(space.pattern, norm.values, w)
         size = (w * pull).sum() ** 0.5
         w, x = w / size, x / size
-    theta = (x * matrix_product(space.pattern, norm.values, x)).sum() ** 0.5 * ops.where(
-        (x * pull).sum() < 0, -1.0, 1.0
-    )
+    sign = ops.where((x * pull).sum() < 0, -1.0, 1.0)
+    theta = sign * (x * matrix_product(space.pattern, norm.values, x)).sum() ** 0.5
     return NearestMode(theta, form.expand(w), form.expand(x))
 
 
@@ -76,9 +75,9 @@ class Detuning(NamedTuple):
     @property
     def is_resonant(self) -> Array:
         is_unresolved = ops.absolute(self.shift) > MOST_SHIFT * ops.absolute(self.theta)
-        return (is_unresolved & (ops.absolute(self.theta - self.shift) < AMBIGUOUS)) | ~(
-            ops.absolute(self.theta) > EXACT
-        )
+        is_ambiguous = ops.absolute(self.theta - self.shift) < AMBIGUOUS
+        is_regular = ops.absolute(self.theta) > EXACT
+        return (is_unresolved & is_ambiguous) | ~is_regular
 
 
 def detuning(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Detuning:

@@ -75,9 +75,9 @@ def _transposed(term: CheckedTerm) -> CheckedTerm:
     def coefficients(x: Point, p: ParameterDict) -> Coefficients:
         return Coefficients({(b, a): block.T for (a, b), block in term.coefficients.at(x, p).blocks.items()}, {})
 
-    return (
-        term if term.norm is None else dataclasses.replace(term, coefficients=term.coefficients.derived(coefficients))
-    )
+    if term.norm is None:
+        return term
+    return dataclasses.replace(term, coefficients=term.coefficients.derived(coefficients))
 
 
 def _displaced(dual: WeakForm, output: CheckedOutput, zero: Pointwise[Array]) -> WeakForm:

@@ -227,11 +227,8 @@ class Goal(DualGoal):
             sizes = [self.scale(rule, mesh, parameters, state), *(z.stored for z in duals)]
             return self._case(parameters, aims, _Balance(squares, sizes))
 
-        return np.nan_to_num(
-            Batch(discretisation, row, self.gradient_seconds(rule), is_sweep=False)(
-                constant_family(discretisation.form, initial), cases
-            )
-        )
+        batch = Batch(discretisation, row, self.gradient_seconds(rule), is_sweep=False)
+        return np.nan_to_num(batch(constant_family(discretisation.form, initial), cases))
 
 
 def _error_and_size(result: Result) -> tuple[float, float]:

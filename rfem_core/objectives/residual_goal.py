@@ -41,11 +41,8 @@ class ResidualGoal(DualGoal):
         """Each residual, with its weight and its own case."""
         yield 1 / 2, self.plain, case
         for residual, aim in zip(self._residuals, self._aim_spans):
-            yield (
-                1 / 2 / len(self.duals),
-                residual,
-                ops.concatenate([case[self._parameters], case[aim], case[self._easings]]),
-            )
+            own = ops.concatenate([case[self._parameters], case[aim], case[self._easings]])
+            yield 1 / 2 / len(self.duals), residual, own
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
         return sum(own.gradient_seconds(rule, point_factor) for own in (self.plain, *self._residuals))

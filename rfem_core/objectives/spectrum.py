@@ -39,9 +39,8 @@ class Spectrum(Objective):
             )
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
-        return (SOLVES + SOLVES_PER_MODE * self.discretisation.form.modes) * super().gradient_seconds(
-            rule, point_factor
-        )
+        solves = SOLVES + SOLVES_PER_MODE * self.discretisation.form.modes
+        return solves * super().gradient_seconds(rule, point_factor)
 
     def _loss(self, eigenvalues: Array) -> Array:
         return ops.log(eigenvalues[self.discretisation.form.rigid_modes :]).mean()

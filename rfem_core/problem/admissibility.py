@@ -157,11 +157,11 @@ def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
         if len(motions.coefficients):
             where = f" on the piece of the domain at {written(motions.centre)}" if len(pieces) > 1 else ""
             motion = "a rigid motion" if any(term.plane for term in form.terms) else "a constant"
+            other_cure = "" if form.is_general else " If the loads balance, zero_mean=True will do."
             raise RfemError(
                 f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "
                 "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term."
-                + " If the loads balance, zero_mean=True will do."
-                * (not form.is_general)
+                + other_cure
             )
 
 

@@ -45,10 +45,8 @@ def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
 
 
 def eigenvalue_output(name: str, index: int, form: WeakForm) -> CheckedOutput:
-    everywhere, nothing = (
-        place_marker(name, None, None, form.dimension),
-        traced_quantity(lambda u, x, p: 0.0, form, name),
-    )
+    everywhere = place_marker(name, None, None, form.dimension)
+    nothing = traced_quantity(lambda u, x, p: 0.0, form, name)
     return CheckedOutput(name, Kind.EIGENVALUE, everywhere, nothing, component=index)
 
 

@@ -126,9 +126,8 @@ def _solved(form: WeakForm, zoom: Zoom, parameters: np.ndarray, given: Function)
     w = np.zeros((form.components, space.node_count))
     w[:, is_on_cut] = np.where(np.isnan(values[:-1]), values[-1], values[:-1]).T
     pull = residual(assembler, mesh, p, w, rule) - residual(assembler, mesh, p, 0 * w, rule)
-    state = (GeneralEquation if form.is_general else LinearEquation)(discretisation).solve(
-        mesh, parameters, rule, other_loads=[pull]
-    )
+    equation = GeneralEquation(discretisation) if form.is_general else LinearEquation(discretisation)
+    state = equation.solve(mesh, parameters, rule, other_loads=[pull])
     return Function(space, mesh, p, state.u + w - state.responses[0])
 
 

@@ -105,8 +105,9 @@ class EigenSolver:
         if np.count_nonzero(mass[:n]) < self.count:
             return np.nan, SINGULAR
         shifted = stiffness + SHIFT_SHARE * stiffness[:n].sum() / mass[:n].sum() * mass if self.is_free else stiffness
-        if np.count_nonzero((mass[:n] != 0) | (stiffness[:n] != 1)) <= self._dense_size:  # not those in holes
-            mu, x = self._by_lapack(shifted, mass)
+        is_coupled = self._is_coupled(shifted, mass)
+        if np.count_nonzero(is_coupled) <= self._dense_size:
+            mu, x = self._by_lapack(shifted, mass, is_coupled)
             return x / np.sqrt(mu)[:, None], SOLVED if mu[-1] > LEAST_MU * mu[0] else SINGULAR
         m = self.pattern.matrix(mass)
         has_few_masses = np.count_nonzero(mass[:n]) <= max(FEWEST_MASSES, UNKNOWNS_PER_MODE * (self.count + 1))
@@ -118,14 +119,20 @@ class EigenSolver:
         status = max(int(solution_status(self.pattern, shifted, load, own)) for load, own in zip(loads, x))
         return np.asarray(inverse_factor((x @ (m @ x.T))[None]))[0] @ x, status
 
-    def _by_lapack(self, shifted: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The unknowns in holes are left out."""
+    def _is_coupled(self, shifted: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """The unknowns in holes have neither a mass nor a neighbour."""
         n, rows, cols = self.pattern.size, self.pattern.rows, self.pattern.cols
-        m, s = np.zeros((2, n, n))
-        m[rows, cols], s[rows, cols] = mass, shifted
-        is_coupled = (mass[:n] != 0) | (np.bincount(np.append(rows[n:], cols[n:]), np.tile(shifted[n:] != 0, 2), n) > 0)
-        if not is_coupled.all():
-            m, s = (matrix[is_coupled][:, is_coupled] for matrix in (m, s))
+        is_coupled, couplings = mass[:n] != 0, n + np.flatnonzero(shifted[n:])
+        is_coupled[rows[couplings]] = is_coupled[cols[couplings]] = True
+        return is_coupled
+
+    def _by_lapack(self, shifted: np.ndarray, mass: np.ndarray, is_coupled: np.ndarray) -> tuple[np.ndarray, ...]:
+        n, count = self.pattern.size, np.count_nonzero(is_coupled)
+        # The others go to a last row and column, which are left out.
+        places = np.where(is_coupled, np.cumsum(is_coupled) - 1, count)
+        both = np.zeros((2, count + 1, count + 1))
+        both[:, places[self.pattern.rows], places[self.pattern.cols]] = mass, shifted
+        m, s = both[:, :-1, :-1]
         wanted = (len(m) - self.count, len(m) - 1)
         mu, vectors = eigh(m.T, s.T, subset_by_index=wanted, overwrite_a=True, overwrite_b=True, check_finite=False)
         x = np.zeros((self.count, n))
@@ -168,7 +175,6 @@ def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarra
     # ARPACK's test of convergence is absolute for small eigenvalues, so they are taken in units of a low one.
     probe = rng.normal(size=m.shape[0])
     unit = (m @ probe) @ solve(m @ probe) / (probe @ (m @ probe))
-
     mass = _Operator(m.__matmul__, m.shape)
 
     def largest(inverse: Solve, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:

@@ -121,9 +121,8 @@ class LinearSolver:
     @cached_property
     def _compiled_parts(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         assert isinstance(self.backend, DeviceBackend)
-        return jax.jit(partial(self.backend.factor, self.pattern)), jax.jit(
-            partial(self.backend.substitute, self.pattern)
-        )
+        factor = jax.jit(partial(self.backend.factor, self.pattern))
+        return factor, jax.jit(partial(self.backend.substitute, self.pattern))
 
     @contextmanager
     def _blaming_backend(self) -> Iterator[None]:

@@ -83,12 +83,8 @@ def evaluate(
             return np.column_stack([rows.estimate, dofs])
         return np.column_stack([error_from_energies(form, rows.energy, exact, size, is_homogeneous > 0), dofs])
 
-    errors = dict(
-        zip(
-            MESHES,
-            map(errors_on, (constant_family(form, discretisation.initial), constant_family(form, fixed), adapted)),
-        )
-    )
+    families = (constant_family(form, discretisation.initial), constant_family(form, fixed), adapted)
+    errors = dict(zip(MESHES, map(errors_on, families)))
     evaluation = Evaluation(estimated=is_estimated)
     if goal:
         evaluation["goal"] = list(goal)

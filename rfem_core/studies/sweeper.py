@@ -130,11 +130,9 @@ def _batch(
             rich = estimator_of(equation).rich.discretisation
             rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - discretisation.degree))
             if outputs and (truer := fine.on_true_surface()) is not None:
-                on_truer = estimator_of(equation).rich.solve(truer, parameters, estimate_rule)
-                fine, better = (
-                    truer,
-                    estimator_of(equation).rich.counterpart(truer, parameters, estimate_rule, on_truer, better),
-                )
+                fine, richer = truer, estimator_of(equation).rich
+                on_truer = richer.solve(fine, parameters, estimate_rule)
+                better = richer.counterpart(fine, parameters, estimate_rule, on_truer, better)
             better_outputs, _ = outputs_in_program(rich, fine, parameters, better, rich_rules)
             output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
         energy = energy_by_longer_rule(discretisation, mesh, parameters, state, rule)

@@ -39,11 +39,8 @@ def check_problem(problem: Problem | str, elements: Elements = None) -> None:
         if flows(weak_form(problem)):  # no small mesh resolves its layers unless it is adapted
             mesh = _adapted(problem, mesh, parameters)
         coarse, fine = (solve(problem, mesh=mesh, degree=degree, parameters=parameters) for degree in (1, 2))
-        if (
-            weak_form(problem).is_homogeneous
-            and not weak_form(problem).is_general
-            and not fine.energy <= coarse.energy + ENERGY_SLACK * ops.absolute(coarse.energy)
-        ):
+        must_fall = weak_form(problem).is_homogeneous and not weak_form(problem).is_general
+        if must_fall and not fine.energy <= coarse.energy + ENERGY_SLACK * ops.absolute(coarse.energy):
             raise AssertionError(f"Degree 2 has a higher energy than degree 1 at {parameters}.")
         coarse_error, fine_error = coarse.relative_error, fine.relative_error
         if coarse_error is not None and fine_error is not None and not fine_error <= coarse_error + ERROR_SLACK:

@@ -74,9 +74,8 @@ class Monitor:
     def _on_initial_mesh(self, cases: np.ndarray, rule: Rule) -> _Rows:
         """Raises if any case is ill posed or cannot be solved."""
         objective, discretisation = self.loss.objective, self.loss.discretisation
-        rows = _batch(objective, rule, self._batch_size)(
-            constant_family(discretisation.form, discretisation.initial), cases
-        )
+        meshes = constant_family(discretisation.form, discretisation.initial)
+        rows = _batch(objective, rule, self._batch_size)(meshes, cases)
         for i in np.flatnonzero((rows.status != SOLVED) | (rows.is_admissible == 0))[:1]:
             objective.equation.check(cases[i])
             discretisation.solver.raise_for(rows.status[i], discretisation.form.at_label(cases[i]))

@@ -186,12 +186,8 @@ class Trainer:
         order = np.concatenate(epochs)[: block * batch_size].reshape(block, batch_size)
         altered = rng.integers(max(mesh_map.discrete, 1), size=(block, alternative_count(mesh_map, batch_size)))
         monitor = self.monitor
-        known = (
-            self.loss.objective.on_the_way(self.cases.train, share),
-            monitor.scales,
-            monitor.offsets,
-            monitor.initial_losses,
-        )
+        on_the_way = self.loss.objective.on_the_way(self.cases.train, share)
+        known = (on_the_way, monitor.scales, monitor.offsets, monitor.initial_losses)
         cases, scales, offsets, initial_losses = (array[order] for array in known)
         return Minibatch(cases, scales, offsets, initial_losses, altered)
 

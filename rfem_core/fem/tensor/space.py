@@ -73,12 +73,8 @@ class TensorSpace(Space):
     @cached_property
     def _elements(self) -> StencilElements | CondensedElements:
         form = self.form
-        if (
-            self.degree == 1
-            and form.components == 1
-            and self._may_be_free.any()
-            and not (form.links or form.is_general)
-        ):
+        is_plain = form.components == 1 and not (form.links or form.is_general)
+        if is_plain and self.degree == 1 and self._may_be_free.any():
             return StencilElements(self._may_be_free)
         return CondensedElements(form, self._may_be_free, self.shape, self.degree, self.representatives)
 
