@@ -25,7 +25,7 @@ EIGENVALUES = np.array([38.558895, 60.789008, 8 * np.pi**2])
 CASES = 128
 FINALISTS = 5
 # For each worst error, the elements and the degrees of rfem to try, cheapest first.
-OURS = {1e-2: [(4, 4), (6, 3)], 1e-3: [(6, 5), (8, 4), (8, 5)]}
+OURS = {1e-2: [(4, 4), (6, 3)], 1e-3: [(8, 5), (10, 5)]}
 STEPS = 400
 
 
