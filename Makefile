@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint ci/constraints.txt
-# XLA's older code generator compiles sooner, which is most of a test's time. ci/matrix.sh tests its defaults too.
-PYTEST = XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
+# Compiling is most of a test's time, and these flags shorten it. ci/matrix.sh tests XLA's defaults too.
+PYTEST = XLA_FLAGS="$$(cat ci/xla-flags.txt)" $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 
 .PHONY: demo test test-slow lint examples accuracy benchmark
 

@@ -14,6 +14,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -47,12 +48,14 @@ def is_released(path):
 
 
 def passes(path, shows_output):
+    started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(EXAMPLES, Path(folder, "docs", "examples"))
         done = subprocess.run(
             [sys.executable, "-c", program(path)], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True
         )
-    print(f"{'FAILED' if done.returncode else 'ok'}  {path.relative_to(ROOT)}", flush=True)
+    spent = time.perf_counter() - started
+    print(f"{'FAILED' if done.returncode else 'ok'}  {path.relative_to(ROOT)}  {spent:.0f} s", flush=True)
     if done.returncode or shows_output:
         print(done.stdout + done.stderr)
     return done.returncode == 0

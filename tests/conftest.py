@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -14,6 +15,8 @@ settings.register_profile(
     "quick", derandomize=True, max_examples=12, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+# Tracing makes many small objects, and by default a tenth of a test's time goes into looking for cycles among them.
+gc.set_threshold(50_000, 20, 20)
 # A shell starts background jobs with SIGINT ignored, which their children would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -172,4 +172,4 @@ if __name__ == "__main__":
     if names := [name for name in CASES if name in parts or "unknowns" in parts]:
         table(["problem", "error", "rfem", "NGSolve", "ratio"], map(unknowns_row, names))
     if "scaling" in parts:
-        table(["tolerance", "error", "unknowns", "time", "peak memory"], map(scaling_row, [3e-2, 9.5e-3, 3e-3]))
+        table(["tolerance", "error", "unknowns", "time", "peak memory"], map(scaling_row, [3e-2, 1e-2, 3.6e-3]))
