@@ -13,6 +13,7 @@ from timing import duration, seconds, table
 
 import rfem_core as rfem
 from rfem_core.solver.host import HostCall
+from rfem_core.util.blas import one_blas_thread
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import flows
@@ -95,9 +96,11 @@ def steps():
     problem = rfem.get_problem("eriksson-johnson").replace(parameters={"eps": rfem.Parameter(1e-2, 1e-1)})
 
     def row(n):
-        functions = [GradientStep(problem, rfem.solve(problem, n).mesh, "auto", n), training_block(problem, n)[0]]
-        pairs = [seconds(function, bare_solves(function), budget=3.0) for function in functions]
-        return n, duration(pairs[0][0]), *(f"{own / bare:.2f}" for own, bare in pairs)
+        step, (block, _) = GradientStep(problem, rfem.solve(problem, n).mesh, "auto", n), training_block(problem, n)
+        with one_blas_thread():  # as in the search of `adapt`, at these sizes
+            adapting = seconds(step, bare_solves(step), budget=3.0)
+        training = seconds(block, bare_solves(block), budget=3.0)
+        return n, duration(adapting[0]), *(f"{own / bare:.2f}" for own, bare in (adapting, training))
 
     table(["N", "a step of `adapt`", "over its solves", "the same for `train`"], map(row, (64, 128)))
 
