@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import duration, seconds, table
+from timing import duration, keep_to_one_core, seconds, table
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "829104b"
@@ -44,7 +44,7 @@ def training():
 
 
 def sweep():
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     from fin_peer import AffineFin, fin_mesh
 
     import rfem_core as rfem

@@ -4,7 +4,6 @@ Usage: modes.py [lshape] [cantilever] [sweep]. It runs on one core.
 """
 
 import itertools
-import os
 import sys
 from functools import partial
 
@@ -15,7 +14,7 @@ from netgen import occ
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 from skfem.helpers import dot
-from timing import duration, seconds, table
+from timing import duration, keep_to_one_core, seconds, table
 
 import rfem_core as rfem
 
@@ -141,7 +140,7 @@ def sweep():
 
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     ng.ngsglobals.msg_level = 0
     for name in sys.argv[1:] or ["lshape", "cantilever", "sweep"]:
         globals()[name]()

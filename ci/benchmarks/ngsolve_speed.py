@@ -4,19 +4,16 @@ All run on one core. Each side gets the fastest of its settings that meets the m
 """
 
 import itertools
-import os
 import time
 from functools import partial
 
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import ngsolve
+import numpy as np
+from lshape_peers import Affine, ReducedBasis
+from timing import duration, keep_to_one_core, seconds, table
 
-import ngsolve  # noqa: E402
-import numpy as np  # noqa: E402
-from lshape_peers import Affine, ReducedBasis  # noqa: E402
-from timing import duration, seconds, table  # noqa: E402
-
-import rfem_core as rfem  # noqa: E402
-from rfem_problems.data.make_lshape_energies import lshape_mesh  # noqa: E402
+import rfem_core as rfem
+from rfem_problems.data.make_lshape_energies import lshape_mesh
 
 SIGMAS = np.array(list(itertools.product(np.logspace(-1, 1, 20), repeat=2)))
 CASES = {"sigma1": SIGMAS[:, 0], "sigma2": SIGMAS[:, 1]}
@@ -96,6 +93,7 @@ def rows(goal, settings):
 
 
 if __name__ == "__main__":
+    keep_to_one_core()
     ngsolve.SetNumThreads(1)
     tried = their_settings()
     print(f"NGSolve's setting is the best of {len(tried)}.")

@@ -4,7 +4,6 @@ Usage: shapes.py [hole] [chip]. It runs on one core.
 """
 
 import itertools
-import os
 import sys
 import tempfile
 import time
@@ -15,7 +14,7 @@ import gmsh
 import jax.numpy as jnp
 import numpy as np
 from shape_peers import CHIP_RADIUS, REFERENCE_ORDER, Chip, Hole
-from timing import duration, seconds, table
+from timing import duration, keep_to_one_core, seconds, table
 
 import rfem_core as rfem
 
@@ -120,6 +119,6 @@ def rows(name):
 
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     header = ["study", "goal", "method", "unknowns", "worst error", "one case", "ratio", "training, and its payoff"]
     table(header, (row for name in sys.argv[1:] or STUDIES for row in rows(name)))

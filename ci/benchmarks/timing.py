@@ -1,5 +1,6 @@
 """Timing, and tables of the results."""
 
+import os
 import statistics
 import time
 
@@ -21,6 +22,16 @@ def seconds(*functions, budget=1.0, least=3):
                 calls += 1
             record.append((time.perf_counter() - begun) / calls)
     return [statistics.median(record) for record in times]
+
+
+def keep_to_one_core():
+    """With the threads that have started, too. Those of BLAS would otherwise work, or spin, on the other cores."""
+    from threadpoolctl import threadpool_limits
+
+    core = min(os.sched_getaffinity(0))
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {core})
+    threadpool_limits(1)
 
 
 def peak_megabytes():
