@@ -54,7 +54,8 @@ ESTIMATE_TRIALS = 4
 GAP_MARGIN = 100
 # On curved cells, quadrature may miss a typical squared error, but no more than this share of the energy.
 CURVED_MISS = 3e-5
-# Their programs have many small steps, whose overhead takes batches this many times longer to repay.
+# Their programs have many small steps, whose overhead takes batches this many times longer to repay. For a vector
+# field, such batches would outgrow the cache and the allocator's pool.
 CURVED_BATCH_FACTOR = 4
 # The nominal seconds to evaluate at one point, for each interior node of a cell.
 SECONDS_PER_POINT = 1e-7
@@ -145,7 +146,9 @@ def _batch(
             output_gap,
         )
 
-    return Batch(discretisation, row, seconds / (CURVED_BATCH_FACTOR if discretisation.initial.is_curved else 1))
+    if discretisation.initial.is_curved and discretisation.form.components == 1:
+        seconds /= CURVED_BATCH_FACTOR
+    return Batch(discretisation, row, seconds)
 
 
 class Sweeper:
