@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 import rfem_core as rfem
 
-MESHES = Path(__file__).parents[2] / "docs" / "examples" / "meshes"
+MESHES = Path(__file__).parents[1] / "data" / "release-0.2"
 
 
 def moving_hole():
