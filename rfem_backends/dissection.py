@@ -18,7 +18,7 @@ MAX_LEAF_SIZE = 24
 _NO_PART = -1
 
 
-class Level(NamedTuple):
+class Offset(NamedTuple):
     """The fronts at one depth. The members of a front are its pivots, then its border; `pattern.size` is padding."""
 
     # For each front, the unknowns that it eliminates.
@@ -42,12 +42,12 @@ class _Edges(NamedTuple):
         return _Edges(self.tail[mask], self.head[mask], self.value_index[mask])
 
 
-def dissect(pattern: rfem.Pattern) -> list[Level]:
+def dissect(pattern: rfem.Pattern) -> list[Offset]:
     """The levels, from the leaves to the root."""
     n = pattern.size
     edges = _edges(pattern)
     part = np.zeros(n, np.int64)
-    levels: list[Level] = []
+    levels: list[Offset] = []
     while True:
         front_count = 2 ** len(levels)
         remaining = np.flatnonzero(part != _NO_PART)
@@ -100,7 +100,7 @@ def _right_half(points: np.ndarray, part: np.ndarray, part_count: int) -> np.nda
     return (x >= median) & (x > low[longest_axis, part])
 
 
-def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.ndarray, front_count: int) -> Level:
+def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.ndarray, front_count: int) -> Offset:
     """One front for each part, not yet linked to its children."""
     n = pattern.size
     pivots = _padded_table(part[is_pivot], np.flatnonzero(is_pivot), front_count, n)
@@ -123,10 +123,10 @@ def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.
     row = _find_columns(pivots, front, assembled.tail, n)
     column = _find_columns(members, front, assembled.head, n)
     value_indices[front, row, column] = assembled.value_index
-    return Level(pivots, border, value_indices, child_columns=None)
+    return Offset(pivots, border, value_indices, child_columns=None)
 
 
-def _linked(parents: Level, children: Level, padding: int) -> Level:
+def _linked(parents: Offset, children: Offset, padding: int) -> Offset:
     """`parents` with its `child_columns`. The children of front f are 2 f and 2 f + 1."""
     parent_members = np.repeat(np.hstack([parents.pivots, parents.border]), 2, axis=0)
     child = np.arange(len(children.border))[:, None]

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfem_core as rfem
-from rfem_backends.dissection import Level, dissect
+from rfem_backends.dissection import Offset, dissect
 from rfem_backends.fronts import CholeskyFronts, GeneralFronts
 
 # Nominal seconds, by which `auto` ranks the backends. On an accelerator, they put this one before those on the host.
@@ -48,7 +48,7 @@ class Multifrontal(rfem.DeviceBackend):
 
     name = "jax"
     general = True
-    _levels: list[Level]
+    _levels: list[Offset]
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         if _nominal_bytes(pattern) > _memory():

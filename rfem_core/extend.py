@@ -7,15 +7,15 @@ from jaxtyping import Bool, Int
 
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.system import System
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.supports import Condition
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
 from rfem_core.mesh_maps.sliding import free_directions
-from rfem_core.problem.checked_terms import CheckedTerm
 from rfem_core.problem.coefficients import coefficient_value
-from rfem_core.problem.dirichlet import Condition
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.problem.terms import Term
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.pattern import pattern_of
 
 __all__ = [

@@ -12,8 +12,8 @@ from steps import GradientStep, training_block
 from timing import duration, seconds, table
 
 import rfem_core as rfem
+from rfem_core.arrays.devices import one_blas_thread
 from rfem_core.solver.host import HostCall
-from rfem_core.util.blas import one_blas_thread
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import flows

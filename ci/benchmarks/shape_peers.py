@@ -58,7 +58,7 @@ def linear(space, field):
     return coefficients(space, function)
 
 
-def bends(space, boundary, centre, radius):
+def node_offsets(space, boundary, centre, radius):
     """What takes the straight edges of a boundary to a circle."""
     spoke = ng.CF((ng.x - centre[0], ng.y - centre[1]))
     return coefficients(space, spoke * (radius / ng.Norm(spoke) - 1), definedon=space.mesh.Boundaries(boundary))
@@ -106,7 +106,7 @@ class Hole(Deformed):
             fields = [0 * outwards, outwards]
         else:  # each spoke of the blocks keeps its outer end
             r, edge = ng.Norm(x), 5 * ng.Norm(x) / ng.IfPos(ng.x - ng.y, ng.x, ng.y)
-            bent = bends(motions, "hole", (0, 0), 1)
+            bent = node_offsets(motions, "hole", (0, 0), 1)
             fields = [bent, bent + linear(motions, (edge - r) / (edge - 1) * x / r)]
         space = ng.VectorH1(mesh, order=order, dirichletx="left", dirichlety="bottom")
         u, v = space.TnT()
@@ -144,7 +144,7 @@ class Chip(Deformed):
         tents = [(half - ng.Norm(x - half)) / (half - 1.2 * CHIP_RADIUS) for x, half in ((ng.x, 1), (ng.y, 0.5))]
         along_x, along_y = (ng.IfPos(tent - 1, 1, tent) for tent in tents)
         fields = [linear(motions, ng.CF((along_x, 0))), linear(motions, ng.CF((0, along_y)))]
-        bent = 0 * fields[0] if is_generated else bends(motions, "rim", (1, 0.5), CHIP_RADIUS)
+        bent = 0 * fields[0] if is_generated else node_offsets(motions, "rim", (1, 0.5), CHIP_RADIUS)
         space = ng.H1(mesh, order=order, dirichlet="edge")
         u, v = space.TnT()
         integrand = mesh.MaterialCF({"chip": 10}, default=1) * ng.grad(u) * ng.grad(v) * ng.dx

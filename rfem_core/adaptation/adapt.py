@@ -16,21 +16,20 @@ from rfem_core.adaptation.search import LocalSearch, Search
 from rfem_core.adaptation.spaces import Limits, checked_tolerance, first_space
 from rfem_core.adaptation.stages import Adaptation
 from rfem_core.adaptation.tolerance import by_refining, by_scaling, is_too_large_to_move
+from rfem_core.arrays.types import inside_trace, is_traced, to_host
 from rfem_core.equations.arguments import equation_on
+from rfem_core.form.lowering.snapshots import fitted, weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, map_class
-from rfem_core.mesh_maps.unmoved import Unmoved
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, Unmoved, map_class
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.choice import goal_names, objective_for
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import fitted, weak_form
 from rfem_core.solution.solution import Solution
 from rfem_core.solver.backend import Backend
-from rfem_core.util.arrays import inside_trace, is_traced, to_host
 from rfem_core.util.errors import RfemError, whole_number
-from rfem_core.util.progress import progress_bar
+from rfem_core.util.terminal import progress_bar
 
 if TYPE_CHECKING:
     import optax

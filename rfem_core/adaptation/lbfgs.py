@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rfem_core.util.arrays import TINY
+from rfem_core.arrays.types import TINY
 
 Preconditioner: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
@@ -43,7 +43,7 @@ SHORTEST_SHARE, BLIND_SHARE, LARGEST_SHARE = 0.1, 0.2, 0.5
 TRIALS = 12
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     x: np.ndarray
     value: float
     gradient: np.ndarray
@@ -80,11 +80,11 @@ class Stopping(NamedTuple):
 
 
 def minimise(
-    function: Callable[[np.ndarray], Point],
+    function: Callable[[np.ndarray], Iterate],
     x: np.ndarray,
     preconditioner_at: Callable[[np.ndarray], Preconditioner],
     stopping: Stopping,
-) -> Point:
+) -> Iterate:
     point = function(x)
     if not np.isfinite(point.value):
         return point
@@ -127,7 +127,7 @@ def _direction(gradient: np.ndarray, pairs: deque[_Pair], preconditioner: Precon
     return -r
 
 
-def _line_search(function: Callable[[np.ndarray], Point], start: Point, direction: np.ndarray) -> Point | None:
+def _line_search(function: Callable[[np.ndarray], Iterate], start: Iterate, direction: np.ndarray) -> Iterate | None:
     """A point that meets the weak Wolfe conditions, or failing that any with enough decrease."""
     slope = start.gradient @ direction
     if not slope < 0:

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.adaptation.quality import with_raised_quality
+from rfem_core.adaptation.lbfgs import Iterate, Stopping, minimise
+from rfem_core.arrays import ops, tape
+from rfem_core.arrays.compiler import runs_on_host
+from rfem_core.arrays.types import Array, Scalar, to_host
 from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.base import MeshMap, checked_quality, map_class, overrides
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, LOWEST_QUALITY, MeshMap, checked_quality, map_class, overrides
 from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.base import Objective
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util import ops, tape
-from rfem_core.util.arrays import Array, Scalar, to_host
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.compiler import runs_on_host
 
 
 class Slope(NamedTuple):
@@ -110,3 +110,32 @@ def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float, ta
     discretisation = objective.equation.discretisation
     mesh_map = kind(discretisation.problem, discretisation.initial.at_rest(), min_quality)
     return MeshLoss(objective, with_raised_quality(mesh_map) if task == "adapt" else mesh_map)
+
+
+# It aims this share of the way from the floor to a regular cell, which leaves the search room to move.
+HEADROOM = 0.1
+ITERATIONS = 300
+
+
+def with_raised_quality(mesh_map: MeshMap) -> MeshMap:
+    """The same map, from a better mesh if need be. Up to the default floor, a poor cell is taken to be meant."""
+    floor = mesh_map.min_quality
+    if type(mesh_map) is not NodeMap or floor <= DEFAULT_QUALITY or mesh_map.initial.quality.min() > floor:
+        return mesh_map
+    free = NodeMap(mesh_map.problem, mesh_map.initial, LOWEST_QUALITY)
+    aim = floor + HEADROOM * (1 - floor)
+
+    def shortfall(variables: Array) -> tuple[Array, Array]:
+        """The sum of (aim / q - 1)^3 over the qualities q below the aim, and all qualities."""
+        qualities = ops.concatenate([checks.ravel() for checks in free.moved(variables).quality_checks()])
+        return (ops.at_least(aim / qualities - 1, 0.0) ** 3).sum(), ops.stop_gradient(qualities)
+
+    def function(variables: np.ndarray) -> Iterate:
+        value, qualities, gradient = tape.value_and_gradient(shortfall, variables)
+        return Iterate(variables, value if qualities.min() > 0 else np.inf, gradient)
+
+    if free.size:
+        best = free.moved(minimise(function, np.zeros(free.size), free.preconditioner, Stopping(ITERATIONS, 0.0)).x)
+        if best.quality.min() > mesh_map.initial.quality.min():
+            return NodeMap(mesh_map.problem, best, floor)
+    return mesh_map

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.util.arrays import TINY
+from rfem_core.arrays.types import TINY
 
 # A corner's cells are halved at most so often in one step. Any other cell is bisected as often as it has axes.
 MOST_LEVELS = 12

@@ -12,9 +12,9 @@ import numpy as np
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.adaptation.optimizers import check_optimizer, optimizer_step
 from rfem_core.adaptation.search import Case, Search
+from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
-from rfem_core.util.arrays import Array, to_host
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import warn
 

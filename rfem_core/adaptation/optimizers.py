@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from rfem_core.util.arrays import Array
+from rfem_core.arrays.types import Array
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:

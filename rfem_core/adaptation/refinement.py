@@ -10,16 +10,16 @@ from jaxtyping import Float
 
 from rfem_core.adaptation.marking import Marks, marks_for
 from rfem_core.adaptation.spaces import HIGHEST_DEGREE, Limits, SpaceSize
-from rfem_core.equations.guard import ADAPT_POINTS, TIGHT, Demand
+from rfem_core.arrays.compiler import runs_on_host
+from rfem_core.arrays.types import TINY
+from rfem_core.equations.guard import ADAPT_POINTS, QUADRATURE_TOLERANCE, Demand
+from rfem_core.estimates.singularities import exponent_at
+from rfem_core.form.shape_checks import is_well_placed
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.periodic import nearest
+from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.objectives.base import Objective
-from rfem_core.problem.shape_checks import is_well_placed
-from rfem_core.solution.singularities import exponent_at
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import checked_solution
-from rfem_core.util.arrays import TINY
-from rfem_core.util.compiler import runs_on_host
 
 # A step aims at the gain that doubling the cells gives, and at least at this. One that fits the limit on the unknowns
 # is not worth taking for less than the last.
@@ -88,7 +88,7 @@ class Refinement:
     def _go_to(self, space: SpaceSize, expected_error: float) -> None:
         self.space = space
         self.objective = self._objective_on(*space)
-        tolerance = float(np.clip(QUADRATURE_SHARE * expected_error**2, TIGHT, None))
+        tolerance = float(np.clip(QUADRATURE_SHARE * expected_error**2, QUADRATURE_TOLERANCE, None))
         surveys = [self._surveyed(parameters, Demand(tolerance, ADAPT_POINTS)) for parameters in self.cases]
         worst = max(surveys, key=lambda survey: survey.error)
         exponents = {vertex: self._exponents[vertex] for survey in surveys for vertex in survey.exponents}

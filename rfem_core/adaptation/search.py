@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.adaptation.lbfgs import ROUNDING, Point, Stopping, minimise
+from rfem_core.adaptation.lbfgs import ROUNDING, Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.assembler import piece_count
@@ -94,15 +94,15 @@ class LocalSearch(Search):
         self.evaluations = 0.0
         self.tolerance = max(TOLERANCE_SHARE * loss.discretisation.typical_error, ROUNDING)
 
-    def _point(self, case: Case, x: np.ndarray, with_gradient: bool = True) -> Point:
+    def _point(self, case: Case, x: np.ndarray, with_gradient: bool = True) -> Iterate:
         slope = (self.loss.slope if with_gradient else self.loss.value)(case.rule, x, case.parameters, case.scale)
         self.evaluations += 1 if with_gradient else VALUE_SHARE
         self.advance(round(self.evaluations))
         self.loss.discretisation.solver.raise_for_backend(slope.status, " during adapt")
         is_finite = np.isfinite(slope.loss) and np.isfinite(slope.gradient).all()
-        return Point(x, slope.loss if is_finite else np.inf, slope.gradient)
+        return Iterate(x, slope.loss if is_finite else np.inf, slope.gradient)
 
-    def _minimum(self, case: Case, start: np.ndarray, stopping: Stopping) -> Point:
+    def _minimum(self, case: Case, start: np.ndarray, stopping: Stopping) -> Iterate:
         return minimise(partial(self._point, case), start, self.loss.mesh_map.preconditioner, stopping)
 
     def _affordable(self, rule: Rule) -> int:
@@ -150,7 +150,7 @@ class LocalSearch(Search):
         final = self._confirmed(case, self._point(case, self.descend(best.x, case, np.inf), with_gradient=False))
         return final.x if final.value < best.value else best.x
 
-    def _better_neighbour(self, case: Case, best: Point, reach: int, limit: float) -> Point | None:
+    def _better_neighbour(self, case: Case, best: Iterate, reach: int, limit: float) -> Iterate | None:
         def loss(x: np.ndarray) -> float:
             return self._point(case, x, with_gradient=False).value if self.evaluations < limit else np.inf
 
@@ -174,10 +174,12 @@ class LocalSearch(Search):
                 return found
         return None
 
-    def _confirmed(self, case: Case, point: Point) -> Point:
+    def _confirmed(self, case: Case, point: Iterate) -> Iterate:
         """The point without what the rule flatters it by."""
         if not self.loss.objective.depends_on_rule:
             return point
         self.evaluations += GRADIENTS_PER_AUDIT
-        flattery = self.loss.objective.flattery(self.loss.mesh(point.x, case.parameters), case.parameters, case.rule)
-        return point._replace(value=point.value + max(flattery, 0.0) / case.scale)
+        quadrature_bias = self.loss.objective.quadrature_bias(
+            self.loss.mesh(point.x, case.parameters), case.parameters, case.rule
+        )
+        return point._replace(value=point.value + max(quadrature_bias, 0.0) / case.scale)

@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.search import Case, Search
-from rfem_core.equations.guard import DOUBTFUL, POLISHING, SEARCHING, Effort, report
+from rfem_core.arrays.devices import one_blas_thread
+from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, POLISHING, SEARCHING, Effort, report
+from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule, Rule
+from rfem_core.form.general import may_resonate
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
-from rfem_core.problem.general import may_resonate
-from rfem_core.solution.cautions import caution
-from rfem_core.solution.resolution import resolution_warnings
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
-from rfem_core.util.blas import one_blas_thread
+from rfem_core.solution.warnings import warn_of_problem
 from rfem_core.util.errors import RfemError, warn
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.
@@ -196,12 +196,12 @@ class Adaptation:
             warn(message)
         searched = self.best.assessment.checked
         gain = (self.first_loss - self.best.assessment.loss) / float(usable_scale(self.best.assessment.scale))
-        if result.miss.size > DOUBTFUL or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
+        if result.miss.size > MAX_QUADRATURE_ERROR or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
             report_quadrature(solution, result)
         else:
             report(self.discretisation, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, solution.mesh)
-        caution(self.objective.equation, [self.parameters], (solution.mesh, result.state.u))
+        warn_of_problem(self.objective.equation, [self.parameters], (solution.mesh, result.state.u))
         for message in resolution_warnings(result_of(solution), is_adapted=True):
             warn(message)
 

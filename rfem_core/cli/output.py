@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from rfem_core.files.atomic import check_writable, replacing
-from rfem_core.problem.checked_outputs import Kind
+from rfem_core.arrays.devices import is_writer
+from rfem_core.form.outputs import Kind
+from rfem_core.formats.atomic import check_writable, replacing
 from rfem_core.solution.pictures import plot_comparison
 from rfem_core.solution.solution import Solution, result_of
-from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, warn
-from rfem_core.util.tables import as_text
+from rfem_core.util.terminal import as_text
 
 PICTURES = (".png", ".pdf", ".svg")
 

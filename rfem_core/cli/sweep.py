@@ -10,17 +10,17 @@ from typing import TypeAlias
 
 import numpy as np
 
+from rfem_core.arrays.devices import is_writer
 from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
-from rfem_core.files.atomic import replacing
-from rfem_core.files.csv.spreadsheet import Row, Spreadsheet, inert
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.formats.atomic import replacing
+from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, inert
 from rfem_core.problem.parameters import parameter_vector
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
 from rfem_core.training.model import Model, record_of
-from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, listed, warn
-from rfem_core.util.progress import progress_bar
+from rfem_core.util.terminal import progress_bar
 
 # A row of results, by column name.
 ResultRow: TypeAlias = dict[str, float | bool | str]

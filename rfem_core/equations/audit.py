@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.arrays.compiler import runs_on_host
+from rfem_core.arrays.types import TINY
 from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate, integrate_smooth
 from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
-from rfem_core.util.arrays import TINY
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.compiler import runs_on_host
 from rfem_core.util.errors import RfemError
 
 # A rule that misses a narrow load gives u = 0, whose energy any rule integrates. So the size of the load must

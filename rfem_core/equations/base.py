@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays.types import Array
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 

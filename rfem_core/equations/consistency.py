@@ -7,17 +7,17 @@ from functools import partial
 import jax
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.assembler import residual, space_of
 from rfem_core.fem.lifting import data_at_nodes
 from rfem_core.fem.mean import imbalance
 from rfem_core.fem.quadrature import Rule, ladder
+from rfem_core.form.terms import all_true
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
-from rfem_core.problem.checked_terms import all_true
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array
 from rfem_core.util.errors import RfemError
 
 # As shares of the data, and of the loads.

@@ -9,17 +9,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rfem_core.arrays import compiler
+from rfem_core.arrays.types import to_host
 from rfem_core.fem.assembler import ASSEMBLERS, Assembler, check_capable
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import BACKENDS, cheapest
-from rfem_core.util import compiler
-from rfem_core.util.arrays import to_host
 from rfem_core.util.caching import ByIdentity
 from rfem_core.util.errors import RfemError
 

@@ -9,19 +9,19 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.consistency import check_consistent, is_consistent
 from rfem_core.equations.discretisation import discretise
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.fem.assembler import completed, energy_of, systems
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.admissibility import check_admissible, is_admissible
+from rfem_core.form.general import norm_form
+from rfem_core.form.lowering.snapshots import with_form
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.admissibility import check_admissible, is_admissible
-from rfem_core.problem.general import norm_form
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.problem.snapshots import with_form
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
 
 

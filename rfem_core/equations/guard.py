@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.audit import Audit, Miss
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.discretisation import Discretisation
@@ -19,13 +21,11 @@ from rfem_core.fem.assembler import energy_of
 from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array
 from rfem_core.util.errors import RfemError, warn
 
 # Relative to the energy: what a reported energy aims for, and beyond which the user is told.
-TIGHT = 1e-10
-DOUBTFUL = 1e-6
+QUADRATURE_TOLERANCE = 1e-10
+MAX_QUADRATURE_ERROR = 1e-6
 # An optimiser may work with a quadrature error of this share of a typical squared error. While it only looks for
 # the best basin, the larger share will do.
 SEARCH_SHARE = 1e-4
@@ -41,7 +41,7 @@ NEARLY_BEST = 2
 class Demand(NamedTuple):
     """A relative error of the quadrature, with at most so many points, for the plain or the lifted energy."""
 
-    tolerance: float = TIGHT
+    tolerance: float = QUADRATURE_TOLERANCE
     max_points: int = SOLVE_POINTS
     lifted: bool = False
     # Whether the rule may also become shorter than the one that is given.
@@ -76,7 +76,7 @@ def varies_by_curves_alone(discretisation: Discretisation) -> bool:
 def search_demand(discretisation: Discretisation, effort: Effort, lifted: bool = True) -> Demand:
     """An error far below the differences that an optimiser compares."""
     share = max(effort.share, ROUGH_SHARE) if varies_by_curves_alone(discretisation) else effort.share
-    tolerance = np.clip(share * discretisation.typical_error, TIGHT, DOUBTFUL)
+    tolerance = np.clip(share * discretisation.typical_error, QUADRATURE_TOLERANCE, MAX_QUADRATURE_ERROR)
     return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
 
 
@@ -119,7 +119,7 @@ def checked_solve(
         if needed == rule:
             miss = audit.miss(rule)
             true_state = state._replace(energy=state.energy + audit.correction(rule))
-            size, is_in_loads = max(miss.size, audit.uncertainty), audit.is_in_loads(rule, DOUBTFUL)
+            size, is_in_loads = max(miss.size, audit.uncertainty), audit.is_in_loads(rule, MAX_QUADRATURE_ERROR)
             return Checked(true_state, rule, Miss(size, miss.culprit, audit.uncertainty, is_in_loads))
         rule, demand = needed, demand._replace(may_shorten=False)
 
@@ -136,7 +136,7 @@ def quadrature_error(equation: Equation, mesh: Mesh, parameters: np.ndarray, rul
 
 
 def _needed_rule(audit: Audit, rules: list[Rule], demand: Demand) -> Rule:
-    attainable = max(demand.tolerance, min(NEARLY_BEST * audit.uncertainty, DOUBTFUL))
+    attainable = max(demand.tolerance, min(NEARLY_BEST * audit.uncertainty, MAX_QUADRATURE_ERROR))
     return shortest_good(rules, lambda rule: audit.miss(rule).size, attainable, NEARLY_BEST)[0]
 
 
@@ -188,13 +188,13 @@ def energy_by_longer_rule(
     return energy_of(discretisation.assembler, mesh, discretisation.form.named(parameters), state.u, longer(rule))
 
 
-def quadrature_gap(state: State, truer_energy: Array) -> Array:
-    return ops.absolute(truer_energy - state.energy) / (ops.absolute(state.stored) + TINY)
+def quadrature_gap(state: State, finer_energy: Array) -> Array:
+    return ops.absolute(finer_energy - state.energy) / (ops.absolute(state.stored) + TINY)
 
 
 def report(discretisation: Discretisation, rule: Rule, miss: Miss) -> None:
     """Tell the user if the integrals did not converge."""
-    if miss.size > DOUBTFUL:
+    if miss.size > MAX_QUADRATURE_ERROR:
         form = discretisation.form
         warn(
             f"The integrals of {miss.culprit} in {form.name!r} do not converge: with {rule.size} quadrature points "

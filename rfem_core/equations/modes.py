@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import State
-from rfem_core.equations.coercive import CoerciveEquation
 from rfem_core.equations.discretisation import Discretisation
-from rfem_core.equations.linear import stationary
+from rfem_core.equations.linear import CoerciveEquation, stationary
 from rfem_core.fem.assembler import completed, space_of, systems_for
 from rfem_core.fem.assembly import Part, product, rayleigh_quotient
 from rfem_core.fem.quadrature import Rule
@@ -20,8 +21,6 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solver.eigen import EigenSolver
 from rfem_core.solver.mode_derivatives import differentiable_mode
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array
 from rfem_core.util.errors import RfemError
 
 # The modes of two spaces may be mixed if their eigenvalues differ by less than so many times the change between the

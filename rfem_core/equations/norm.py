@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.fem.assembler import Assembler, ambient_savings
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterDict, ParameterVector
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array
+from rfem_core.problem.parameters import ParameterVector
 
 # Below this share of the stored energy, that of a constant is lost in rounding.
 LEAST_CONSTANT_SHARE = 1e-9
@@ -83,8 +84,8 @@ def _best_level(assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, 
 
 def norm_of(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State) -> Norm:
     form, assembler = discretisation.form, discretisation.assembler
-    if form.is_zero_level or not form.has_level:
-        is_homogeneous = form.is_zero_level or not (form.boundary_data or form.rollers)
+    if form.has_zero_boundary_data or not form.allows_offset:
+        is_homogeneous = form.has_zero_boundary_data or not (form.boundary_data or form.rollers)
         return Norm(state.stored, np.zeros(form.components), np.zeros(()), np.array(is_homogeneous))
     p = form.named(parameters)
     is_common, level = _common_level(form, p)

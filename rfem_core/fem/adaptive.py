@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.arrays.types import TINY
 from rfem_core.fem.quadrature import LineRule, gauss, lobatto
-from rfem_core.util.arrays import TINY
 
 # From cells, and a rule for each axis with an axis of those cells, to weighted values as (outputs, points, cells).
 Density: TypeAlias = Callable[[Int[np.ndarray, " n"], Sequence[LineRule]], Float[np.ndarray, "outputs q n"]]

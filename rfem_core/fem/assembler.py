@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.compiler import host_capable, runs_on_host
+from rfem_core.arrays.types import Array
 from rfem_core.fem import assembly
 from rfem_core.fem.integrands import Integrand, cell_energies, energy_integrands, error_integrands
 from rfem_core.fem.mean import balanced
@@ -20,15 +23,12 @@ from rfem_core.fem.space import Space
 from rfem_core.fem.system import System
 from rfem_core.fem.tensor.space import TensorSpace
 from rfem_core.fem.unstructured.space import LagrangeSpace
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.kernels.case import ParameterDict
 from rfem_core.mesh.base import Mesh
 from rfem_core.plugins.catalogue import Catalogue
-from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.pattern import Pattern
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
-from rfem_core.util.compiler import host_capable, runs_on_host
 from rfem_core.util.errors import RfemError
 
 SPACES: tuple[type[Space], ...] = (TensorSpace, LagrangeSpace)

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.lifting import Lift, data_at_nodes
 from rfem_core.fem.mean import without_motions
 from rfem_core.fem.patch import Energy, Patch, bilinear_density, linear_density, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import ElementBlocks, Piece, Space
+from rfem_core.form.mollifier import gaussian
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.bells import bell
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.problem.pointwise import Pointwise
 from rfem_core.problem.terms import Coefficients
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 
@@ -52,8 +52,8 @@ def coefficients_at(
     for term in terms:
         more = patch.surroundings(term.uses_normal, term.masks)
         parts.append(patch.sample(_function(part, term), p, patch.mask(term), form.anchor(term), more))
-        if term.bell is not None:
-            weight = bell(patch.points, *term.bell.shape.constant(p))
+        if term.mollifier is not None:
+            weight = gaussian(patch.points, *term.mollifier.shape.constant(p))
             parts[-1] = Coefficients({}, {a: load * weight for a, load in parts[-1].loads.items()})
     loads = [own.loads for own, term in zip(parts, terms) if term.has_loads]
     return Coefficients(_summed([own.blocks for own in parts]), _summed(loads))

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
-from rfem_core.util.elimination import inverse_factor
+from rfem_core.arrays import ops
+from rfem_core.arrays.elimination import inverse_factor
+from rfem_core.arrays.types import Array
 
 # Entries of a reference matrix this small are zero but for rounding.
 REFERENCE_ROUNDING = 1e-13

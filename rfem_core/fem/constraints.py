@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 
 NO_UNKNOWN = -1
 

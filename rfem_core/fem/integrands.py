@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.adaptive import Density, apply_rule
 from rfem_core.fem.assembly import (
     Part,
@@ -22,11 +24,9 @@ from rfem_core.fem.lifting import Lift
 from rfem_core.fem.patch import Patch, bilinear_density, linear_density, orders_in
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.fem.space import Piece, Space
+from rfem_core.kernels.case import ParameterDict
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.terms import Coefficients
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 # The rows of the density of an integrand.

@@ -16,13 +16,13 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Derivatives, Patch
 from rfem_core.fem.space import Space
+from rfem_core.form.supports import Condition
+from rfem_core.kernels.case import ParameterDict
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.dirichlet import Condition
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 # Below this, a cutoff is zero but for rounding. The data are not evaluated there, and need not be defined.
 LEAST_CUTOFF = 1e-13

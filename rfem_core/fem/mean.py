@@ -8,13 +8,13 @@ from __future__ import annotations
 import jax
 from jaxtyping import Float
 
+from rfem_core.arrays import ops, tape
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space, pieces_of
+from rfem_core.form.weak_form import whole_domain
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.weak_form import whole_domain
-from rfem_core.util import ops, tape
-from rfem_core.util.arrays import TINY, Array
 
 
 def motion_coefficients(space: Space, mesh: Mesh) -> Float[Array, "k m nodes"]:

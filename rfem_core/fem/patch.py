@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.problem.pointwise import Pointwise
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.terms import Blocks, Coefficients, Loads
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 Output = TypeVar("Output")
 # D_a u by a, where D_0 is the value and D_1 to D_d are the derivatives along the axes.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import eigh_tridiagonal
 
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 
 # The graded rule runs over this interval of its own variable, which takes it to within 1e-15 of each end.
 TANH_SINH_REACH = 3.09

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.fem.condensation import Condensed
 from rfem_core.fem.constraints import Constraints, numbered
 from rfem_core.fem.system import System
 from rfem_core.solver.pattern import general_pattern_of, pattern_of
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, consecutive_slices
 
 
 class CellDofs(NamedTuple):

@@ -12,15 +12,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.mesh.faces import FacePoints, on_faces
+from rfem_core.arrays import ops
+from rfem_core.arrays.elimination import inverse_factor
+from rfem_core.arrays.types import Array
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.mesh.curved.true_surface import SMOOTH_TURN
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.normals import CREASE, FLAT, Fans, SmoothNormals, pairs_at_nodes, unit
-from rfem_core.mesh.true_surface import SMOOTH_TURN
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
-from rfem_core.util.elimination import inverse_factor
+from rfem_core.mesh.topology.normals import (
+    CREASE,
+    FLAT,
+    FacePoints,
+    Fans,
+    SmoothNormals,
+    on_faces,
+    pairs_at_nodes,
+    unit,
+)
 
 # A normal adds no direction if less than this of it is free.
 LEAST_FREE = 1e-6
@@ -63,10 +71,12 @@ class Rollers:
         self._smooth_normals = normals
         self._entries = entries
         self._fans = None
-        if mesh.topology.root.bends.cells or (mesh.is_curved and not normals.is_curved.any()):
+        if mesh.topology.root.node_offsets.cells or (mesh.is_curved and not normals.is_curved.any()):
             normals_at_nodes = np.asarray(self._on_faces(mesh).normals)
             i, j = pairs_at_nodes(entries.node)
-            is_curved = (mesh.topology.root.is_curved[mesh.topology.root_sides] | mesh.bent_sides)[sides[entries.face]]
+            is_curved = (mesh.topology.root.is_curved[mesh.topology.root_sides] | mesh.curved_by_shape)[
+                sides[entries.face]
+            ]
             turns = np.where(is_curved[i] | is_curved[j], SMOOTH_TURN, FLAT)
             is_smooth = (normals_at_nodes[i] * normals_at_nodes[j]).sum(1) > np.cos(turns)
             self._fans = Fans(i[is_smooth], j[is_smooth], np.ones(len(entries.node)))

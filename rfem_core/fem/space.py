@@ -10,20 +10,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.fem.rollers import Rollers
 from rfem_core.fem.system import System
+from rfem_core.form.supports import Condition
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.dirichlet import Condition
-from rfem_core.problem.parameters import ParameterDict
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Blocks
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.pattern import Pattern
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -207,10 +207,6 @@ class Space(ABC):
     @abstractmethod
     def enriched(self, mesh: Any) -> tuple[Mesh, int]:
         """A mesh and a degree whose space holds this one and removes most of its error."""
-
-    def error_energies(self, mesh: Any, p: ParameterDict, u: Array, rule: Rule) -> Float[np.ndarray, " cells"] | None:
-        """An estimate of a(e, e) / 2 in each cell for the error e, if it can be had without solving again."""
-        return None
 
     @abstractmethod
     def restricted(self, mesh: Any, load: Float[Array, "m nodes"]) -> Float[Array, " n"]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.solver.pattern import Pattern, with_identity_rows
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 
 class System(NamedTuple):

@@ -13,16 +13,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.files.mesh_data import MeshData
-from rfem_core.files.mesh_writer import write_mesh
-from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.facets import Facets
-from rfem_core.mesh.geometry import Geometry, geometry_of
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.formats.mesh_writer import write_mesh
+from rfem_core.mesh.data import MeshData
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.periodic import Link
+from rfem_core.mesh.reference.cells import CELLS
+from rfem_core.mesh.reference.geometry import Geometry, geometry_of
+from rfem_core.mesh.topology.facets import Facets
+from rfem_core.mesh.topology.periodic import Link
 from rfem_core.plots.meshes import ParameterAxis, draw_mesh
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rfem_core.files.mesh_data import STRAIGHT
+from rfem_core.arrays.types import is_traced
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.blocks import Blocks
-from rfem_core.mesh.box import Box, BoxDomain, at_defaults
+from rfem_core.mesh.box.blocks import Blocks
+from rfem_core.mesh.box.domain import Box, BoxDomain, at_defaults
+from rfem_core.mesh.box.mesh import TensorMesh
+from rfem_core.mesh.data import STRAIGHT
 from rfem_core.mesh.domain import Domain
-from rfem_core.mesh.grid_domain import GridDomain, topology_of
-from rfem_core.mesh.mesh_domain import MeshDomain
-from rfem_core.mesh.shape import Shape, Values
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.mesh.unstructured import UnstructuredMesh
-from rfem_core.util.arrays import is_traced
+from rfem_core.mesh.shapes.base import Shape, Values
+from rfem_core.mesh.shapes.grid_domain import GridDomain, topology_of
+from rfem_core.mesh.unstructured.domain import MeshDomain
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError
 
 GivenDomain: TypeAlias = Box | UnstructuredMesh
@@ -71,9 +71,9 @@ def as_first_released(given: GivenDomain) -> GivenDomain:
 
 def straightened(given: GivenDomain) -> GivenDomain:
     """The domain as release 0.1 read it from a file of curved cells."""
-    if not isinstance(given, UnstructuredMesh) or not given.topology.bends.cells:
+    if not isinstance(given, UnstructuredMesh) or not given.topology.node_offsets.cells:
         return given
-    return UnstructuredMesh(given.topology.with_bends(STRAIGHT), given.points)
+    return UnstructuredMesh(given.topology.with_node_offsets(STRAIGHT), given.points)
 
 
 class Fit(NamedTuple):

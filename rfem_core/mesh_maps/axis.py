@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.mesh.box import Box
-from rfem_core.mesh.tensor import TensorMesh, node_strata
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.form.cell_widths import RELATIVE_WIDTH, smallest_widths
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.mesh.box.domain import Box
+from rfem_core.mesh.box.mesh import TensorMesh, node_strata
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_widths
-from rfem_core.problem.snapshots import weak_form
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 
 class TensorMap(MeshMap):

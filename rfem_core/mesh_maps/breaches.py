@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.mesh_maps.nodes import NodeMap, quality_floors
 from rfem_core.mesh_maps.sliding import free_directions
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.util.errors import warn
 
 # A node may leave its free directions by this share of the size of the domain, which allows for rounding in a file.

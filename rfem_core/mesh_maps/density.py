@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.mesh.tensor import TensorMesh
+from rfem_core.arrays import ops
+from rfem_core.arrays.compiler import host_capable
+from rfem_core.arrays.types import Array, consecutive_slices
+from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap, segments_of, valid_cuts
 from rfem_core.problem.problem import Problem
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, consecutive_slices
-from rfem_core.util.compiler import host_capable
 
 # The cosines of an axis with one segment. Where there are more, each gets half as many.
 MODES = 32

@@ -12,13 +12,13 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh, splu
 
-from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.arrays import ops
+from rfem_core.arrays.compiler import host_capable
+from rfem_core.arrays.types import Array
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.mesh_maps.sliding import crack_tips, directions_along_faces, tied_vertices
 from rfem_core.problem.problem import Problem
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
-from rfem_core.util.compiler import host_capable
 from rfem_core.util.errors import RfemError
 
 # A cell that starts below the floor keeps this share of its quality.

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.mesh.normals import CREASE, face_normals, pairs_at_nodes
-from rfem_core.mesh.periodic import paired_vertices, representatives
-from rfem_core.mesh.topology import Topology
-from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.arrays.types import EPSILON
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.normals import CREASE, face_normals, pairs_at_nodes
+from rfem_core.mesh.topology.periodic import paired_vertices, representatives
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.problem.outputs import OverPlace
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
-from rfem_core.util.arrays import EPSILON
 
 # Rounding tilts a face by at most this angle, plus what so many roundings of its coordinates do.
 LEAST_TILT = 1e-13
@@ -110,7 +110,7 @@ def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " n
     for roller in form.rollers:
         is_held[topology.side_vertices[topology.boundary(roller.on)]] |= roller.data.varies
     if form.shape is not None:
-        is_held[topology.side_vertices[form.shape.bent_sides(topology)]] = True
+        is_held[topology.side_vertices[form.shape.curved_by_shape(topology)]] = True
     return is_held
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.mesh.tensor import TensorMesh
+from rfem_core.arrays.types import Array, consecutive_slices
+from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.mesh_maps.axis import TensorMap
 from rfem_core.problem.problem import Problem
-from rfem_core.util.arrays import Array, consecutive_slices
 
 # A free node can land on a fixed one, as it does at the start for odd N. This share of the axis keeps them apart.
 LEAST_WIDTH = 1e-8

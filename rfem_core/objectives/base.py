@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import SEARCHING, Checked, Choice, Effort, rule_for_cases, search_demand
-from rfem_core.equations.surrogates import jumps_of
+from rfem_core.equations.jumps import jumps_of
+from rfem_core.estimates.energy import Estimate
+from rfem_core.estimates.indicators import cell_errors, fading
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.solution.estimate import Estimate
-from rfem_core.solution.indicators import cell_errors, fading
 from rfem_core.solution.solution import Solution, estimate_of, result_of
-from rfem_core.util.arrays import Array, Scalar
 from rfem_core.util.errors import RfemError
 
 # A scale below this has underflowed, as it does for a problem with no load.
@@ -109,7 +109,7 @@ class Objective(ABC):
     def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
         """The true loss, and the rule from `rule` on that an optimiser needs near this mesh."""
 
-    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+    def quadrature_bias(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
         """The true loss of the solution by this rule, less the loss that the rule gives; infinite if there is none."""
         try:
             truth = self.assess(mesh, parameters, rule, SEARCHING)

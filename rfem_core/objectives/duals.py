@@ -13,29 +13,29 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.equations.concentration import cell_sizes_at
+from rfem_core.arrays.types import Array
+from rfem_core.estimates.point_forces import cell_sizes_at
+from rfem_core.form.material_points import MaterialPoints
+from rfem_core.form.mollifier import Mollifier, gaussian
+from rfem_core.form.norms import norm_coefficients
+from rfem_core.form.outputs import CheckedOutput, Kind
+from rfem_core.form.supports import Condition, Roller
+from rfem_core.form.terms import CheckedTerm, added_term
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Spot, Thin
-from rfem_core.objectives.aims import Aim, Aiming, is_pointwise
-from rfem_core.problem.bells import Bell, bell
-from rfem_core.problem.checked_outputs import CheckedOutput, Kind
-from rfem_core.problem.checked_terms import CheckedTerm, added_term
-from rfem_core.problem.coefficients import Point
-from rfem_core.problem.dirichlet import Condition, Roller
-from rfem_core.problem.norms import norm_coefficients
-from rfem_core.problem.parameters import Parameter, ParameterDict
-from rfem_core.problem.pointwise import Pointwise
+from rfem_core.objectives.linearisation import Linearisation, Linearising, is_pointwise
+from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import Coefficients
-from rfem_core.problem.tracks import Track
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util.arrays import Array
 
 # A boundary is covered by at most so many bells.
-MOST_BELLS = 16
+MAX_MOLLIFIERS = 16
 # Where they sum to less than this, the point that they stand for does not matter.
 LEAST_WEIGHT = 1e-12
 
 
-def dual_form(form: WeakForm, aiming: Aiming) -> WeakForm:
+def dual_form(form: WeakForm, aiming: Linearising) -> WeakForm:
     output = aiming.output
     aim_names = [f"aim {i} at {output.name}" for i in range(aiming.size)]
     parameters = {**form.parameters, **dict.fromkeys(aim_names, Parameter(-1, 1))}
@@ -54,8 +54,8 @@ def dual_form(form: WeakForm, aiming: Aiming) -> WeakForm:
         rollers=at_rest(form.rollers),
         point_loads=(),
         exact_solution=None,
-        is_zero_level=False,
-        has_level=False,
+        has_zero_boundary_data=False,
+        allows_offset=False,
         outputs={},
     )
     if output.kind is Kind.REACTION:
@@ -101,7 +101,7 @@ class _Average(NamedTuple):
     normal: Array
 
 
-def _layer(form: WeakForm, aiming: Aiming) -> Callable[[Point, ParameterDict], _Average]:
+def _layer(form: WeakForm, aiming: Linearising) -> Callable[[Point, ParameterDict], _Average]:
     """Bells about points of the output's boundary, each the farthest from those before."""
     points, _, normals = form.samples(aiming.output.place)
     assert normals is not None
@@ -109,23 +109,23 @@ def _layer(form: WeakForm, aiming: Aiming) -> Callable[[Point, ParameterDict], _
     least_radius = float(np.median(sizes)) / np.sqrt(aiming.discretisation.degree)
     chosen = [0]
     gaps = np.linalg.norm(points - points[0], axis=1)
-    while len(chosen) < MOST_BELLS and gaps.max() > least_radius:
+    while len(chosen) < MAX_MOLLIFIERS and gaps.max() > least_radius:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
     radius = max(gaps.max(), least_radius)
 
-    track = Track(form, points[chosen], follows=True)
+    material_points = MaterialPoints(form, points[chosen], follows=True)
 
     def average(x: Point, p: ParameterDict) -> _Average:
-        centres, growth = track(p)
-        weights = jnp.stack([bell(x, centre, factor * radius) for centre, factor in zip(centres, growth)])
+        centres, growth = material_points(p)
+        weights = jnp.stack([gaussian(x, centre, factor * radius) for centre, factor in zip(centres, growth)])
         shares = weights / (weights.sum() + LEAST_WEIGHT)
         return _Average(weights.sum(), shares @ centres + (1 - shares.sum()) * centres[0], shares @ normals[chosen])
 
     return average
 
 
-def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]) -> CheckedTerm:
+def _load(form: WeakForm, aiming: Linearising, names: list[str], aim_names: list[str]) -> CheckedTerm:
     """Its size does not matter, since each dual is weighed by its own error."""
     output, quantity, d = aiming.output, aiming.output.quantity, form.dimension
     is_layer = output.place.on is not None and quantity.uses_gradient and not is_pointwise(output)
@@ -134,7 +134,7 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
     uses_normal = is_in_place and quantity.uses_normal
     first_mask = d * (1 + uses_normal)
 
-    def aim_in(p: ParameterDict) -> Aim:
+    def aim_in(p: ParameterDict) -> Linearisation:
         return aiming.unpacked(jnp.stack([p[name] for name in aim_names]))
 
     def coefficients(z: Array, p: ParameterDict) -> Coefficients:
@@ -155,7 +155,7 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})
 
     function = Pointwise(coefficients, first_mask + len(quantity.masks), names, output.label)
-    own_bell = None
+    mollifier = None
     if is_pointwise(output):
         shape = Pointwise(lambda x, p: (aim_in(p).centre, aim_in(p).radius), d, names, output.label)
         near = (
@@ -163,8 +163,10 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
             if output.at is None
             else aiming.discretisation.initial.points_at(output.at)
         )
-        own_bell = Bell(
-            shape, aiming.bell_share, Track(form, np.asarray(near), not isinstance(output.at, np.ndarray)).near
+        mollifier = Mollifier(
+            shape,
+            aiming.radius_share,
+            MaterialPoints(form, np.asarray(near), not isinstance(output.at, np.ndarray)).near,
         )
     return added_term(
         output.label,
@@ -173,6 +175,6 @@ def _load(form: WeakForm, aiming: Aiming, names: list[str], aim_names: list[str]
         function,
         uses_normal=uses_normal,
         masks=quantity.masks,
-        is_uniform=own_bell is not None or not function.depends_on(slice(d)),
-        bell=own_bell,
+        is_uniform=mollifier is not None or not function.depends_on(slice(d)),
+        mollifier=mollifier,
     )

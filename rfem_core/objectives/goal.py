@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.compiler import runs_on_host
+from rfem_core.arrays.types import TINY, Array, Scalar, consecutive_slices
 from rfem_core.equations.base import State
 from rfem_core.equations.guard import (
     SEARCHING,
@@ -25,24 +28,21 @@ from rfem_core.equations.guard import (
     rule_for_cases,
 )
 from rfem_core.equations.linear import LinearEquation
-from rfem_core.equations.surrogates import has_same_matrix
+from rfem_core.estimates.energy import richer_of
+from rfem_core.estimates.indicators import cell_errors
+from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem import assembly
 from rfem_core.fem.assembler import completed, space_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import LEAST_SCALE, Assessment, Measurement, Objective
 from rfem_core.objectives.outputs import Dual, DualGoal, result_on
+from rfem_core.objectives.surrogates.choice import has_same_matrix
+from rfem_core.outputs.result import Result
 from rfem_core.outputs.sampling import function_of
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.solution.accuracy import result_norm
-from rfem_core.solution.estimate import richer_of
-from rfem_core.solution.indicators import cell_errors
-from rfem_core.solution.result import Result
 from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array, Scalar, consecutive_slices
-from rfem_core.util.compiler import runs_on_host
 from rfem_core.util.errors import RfemError
 
 # Relative errors below this are rounding. An output whose dual has such an error is exact on every mesh.
@@ -160,14 +160,14 @@ class Goal(DualGoal):
             checked = checked._replace(rule=max(checked.rule, own.rule))
         return Assessment(loss, scale, checked)
 
-    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
-        flattery = self.energy.flattery(mesh, parameters, rule)
+    def quadrature_bias(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+        quadrature_bias = self.energy.quadrature_bias(mesh, parameters, rule)
         for dual, setting in self._settings(parameters):
             if setting.weight:
                 demand = self._demand(setting, SEARCHING)
                 missed = quadrature_error(dual.equation, mesh, np.asarray(setting.parameters), rule, demand)
-                flattery += float(setting.weight) * missed
-        return flattery
+                quadrature_bias += float(setting.weight) * missed
+        return quadrature_bias
 
     def rule_for_cases(
         self,

@@ -8,24 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.arrays.types import TINY, Array, to_host
 from rfem_core.equations.arguments import equation_of
 from rfem_core.equations.base import Equation
 from rfem_core.equations.discretisation import Discretisation, discretise
 from rfem_core.equations.guard import POLISHING, REPORTED_MANY, checked_solve, search_demand
-from rfem_core.equations.surrogates import minimised_equation
+from rfem_core.estimates.energy import Estimate
+from rfem_core.estimates.indicators import cell_errors
+from rfem_core.estimates.outputs import geometric_floor, singular_point
+from rfem_core.form.lowering.snapshots import with_form
+from rfem_core.form.outputs import CheckedOutput
 from rfem_core.mesh.base import Mesh
-from rfem_core.objectives.aims import Aiming
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.duals import dual_form
+from rfem_core.objectives.linearisation import Linearising
+from rfem_core.objectives.surrogates.choice import minimised_equation
+from rfem_core.outputs.result import Result
 from rfem_core.outputs.sampling import Function, function_of
-from rfem_core.problem.checked_outputs import CheckedOutput
-from rfem_core.problem.snapshots import with_form
-from rfem_core.solution.estimate import Estimate
-from rfem_core.solution.indicators import cell_errors
-from rfem_core.solution.output_estimate import geometric_floor, singular_point
-from rfem_core.solution.result import Result
 from rfem_core.solution.solution import Solution, estimate_of, largest_change, result_of
-from rfem_core.util.arrays import TINY, Array, to_host
 
 
 class ForOutputs(Objective, ABC):
@@ -46,7 +46,7 @@ class ForOutputs(Objective, ABC):
 
 
 class Dual(NamedTuple):
-    aiming: Aiming
+    aiming: Linearising
     equation: Equation
 
 
@@ -64,7 +64,7 @@ class DualGoal(ForOutputs, ABC):
 
     def _dual(self, output: CheckedOutput, cases: Sequence[np.ndarray]) -> Dual:
         discretisation = self.equation.discretisation
-        aiming = Aiming(output, discretisation)
+        aiming = Linearising(output, discretisation)
         problem = with_form(discretisation.problem, dual_form(discretisation.form, aiming))
         plain = equation_of(
             discretise(problem, discretisation.initial.topology, discretisation.degree, discretisation.backend)

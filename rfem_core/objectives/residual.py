@@ -12,16 +12,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.guard import Effort, checked_solve, search_demand
-from rfem_core.equations.residual import ResidualNorm
+from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.general import eased, flows, may_resonate, scales_of
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
-from rfem_core.problem.general import eased, flows, may_resonate, scales_of
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array, Scalar
 
 # Below this share of the squared norm, the squared residual is rounding.
 ROUNDING = 1e-20

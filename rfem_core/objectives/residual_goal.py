@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, Scalar, consecutive_slices
 from rfem_core.equations.base import State
 from rfem_core.equations.guard import TRAINING, Choice, Effort
 from rfem_core.fem.quadrature import Rule
@@ -21,8 +23,6 @@ from rfem_core.outputs.sampling import function_of
 from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, Scalar, consecutive_slices
 from rfem_core.util.errors import RfemError
 
 

@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import executable
 from rfem_core.equations.guard import SEARCHING, Effort, checked_solve, quadrature_error, search_demand
@@ -15,8 +17,6 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, Scalar
 from rfem_core.util.caching import cached_on_owner
 
 # Below this share of the scale, the energy of what varies is lost in rounding.
@@ -42,7 +42,7 @@ class RitzEnergy(Objective):
         scale = self._scale_on_host(checked.rule)(mesh, parameters, checked.state)
         return Assessment(float(checked.state.energy), float(scale), checked)
 
-    def flattery(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+    def quadrature_bias(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
         return quadrature_error(self.minimised, mesh, parameters, rule, search_demand(self.discretisation, SEARCHING))
 
     def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:

@@ -7,18 +7,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.guard import Effort, checked_solve, search_demand
+from rfem_core.estimates.indicators import mode_errors
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.outputs import Kind
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
 from rfem_core.objectives.outputs import ForOutputs
-from rfem_core.problem.checked_outputs import Kind
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.solution.indicators import mode_errors
 from rfem_core.solution.solution import Solution, largest_change, result_of
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array, Scalar
 from rfem_core.util.errors import RfemError
 
 # An eigenvalue alone has a kink where it meets the one below. The norm of this order of all up to it has none, and

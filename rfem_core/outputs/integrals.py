@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.adaptive import apply_rule, integrate
 from rfem_core.fem.patch import Patch, true_weights
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.fem.space import Piece, pieces_of
+from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.outputs.sampling import Function, quantity_in
-from rfem_core.problem.checked_outputs import CheckedOutput, Kind
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array
 
 # The adaptive integral aims at this share of the integral of the quantity's size, within this budget of points, and
 # with these Gauss points beyond the degree. Beyond the last share the user is told.
 ACCURACY = 1e-8
 BISECTION_POINTS = 2**19
 EXTRA_POINTS = 3
-DOUBTFUL_INTEGRAL = 1e-3
+MAX_INTEGRAL_ERROR = 1e-3
 # Two rules that agree to this share are exact.
 EXACT = 1e-13
 

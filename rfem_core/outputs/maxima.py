@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.fem.space import Piece, pieces_of
+from rfem_core.form.outputs import CheckedOutput, Quantity
 from rfem_core.outputs.sampling import Function, quantity_in
-from rfem_core.problem.checked_outputs import CheckedOutput, Quantity
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 # By the dimension of the place: the most points of the lattice along an axis, and the cells that are searched. Those
 # are about as many as share a vertex.

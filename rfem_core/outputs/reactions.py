@@ -15,19 +15,19 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.assembly import Part, coefficients_at
 from rfem_core.fem.patch import bilinear_density, linear_density
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space, pieces_of
+from rfem_core.form.outputs import CheckedOutput, Share
+from rfem_core.form.supports import Condition, Roller
+from rfem_core.form.terms import CheckedTerm, place_marker
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Spot, Thin
 from rfem_core.outputs.sampling import Function
-from rfem_core.problem.checked_outputs import CheckedOutput, Share
-from rfem_core.problem.checked_terms import CheckedTerm, place_marker
-from rfem_core.problem.dirichlet import Condition, Roller
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 

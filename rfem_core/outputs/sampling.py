@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.fem.assembler import space_of
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.space import Piece, Space
+from rfem_core.form.fields import traced_quantity
+from rfem_core.form.outputs import Quantity
+from rfem_core.form.weak_form import WeakForm, whole_domain
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.checked_outputs import Quantity
-from rfem_core.problem.parameters import ParameterDict, ParameterVector
-from rfem_core.problem.pointwise import Pointwise
-from rfem_core.problem.weak_form import WeakForm, whole_domain
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.mesh.names import AXES
+from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import unknown
 
 
 class Function(NamedTuple):
@@ -87,3 +93,34 @@ def state_quantity(form: WeakForm) -> Quantity:
     """D_a u, of shape (1 + d, m)."""
     d, m = form.dimension, form.components
     return Quantity(Pointwise(lambda z, p: z[d:].reshape(1 + d, m), d + (1 + d) * m, (), "u"), d, False, ())
+
+
+_ALIASES = {"value": "u", "deformed": "u", "displacement": "u"}
+
+
+def _components(form: WeakForm) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """For each name, the attribute of `u` and the index into it."""
+    names: dict[str, tuple[str, tuple[int, ...]]] = {"u": ("value", ())}
+    for i in range(form.components if form.components > 1 else 0):
+        names[f"u_{i}"] = ("value", (i,))
+    for i, axis in enumerate(AXES[: form.components] if form.components > 1 else ""):
+        names[axis] = names[f"u{axis}"] = names[f"u_{axis}"] = ("value", (i,))
+    names.update({name: (name, ()) for name in ("flux", "stress", "strain", "von_mises")})
+    if form.components == 1:
+        names.update({f"flux_{axis}": ("flux", (a,)) for a, axis in enumerate(AXES[: form.dimension])})
+    for tensor, (a, b) in itertools.product(("stress", "strain"), itertools.product(range(3), repeat=2)):
+        names[f"{tensor}_{AXES[a]}{AXES[b]}"] = (tensor, (a, b))
+    return names
+
+
+@cached_on_owner
+def named_field(form: WeakForm, name: str) -> Quantity:
+    known = _components(form)
+    if _ALIASES.get(name, name) not in known:
+        shown = [own for own in known if not re.fullmatch(r"u_?.|(stress|strain)_(?!xx|xy).*", own)]
+        raise unknown("field", name, [*shown, "deformed"], "Other components are named alike.")
+    attribute, index = known[_ALIASES.get(name, name)]
+    m, d = form.components, form.dimension
+    shapes = {"value": (m,) * (m > 1), "flux": (m,) * (m > 1) + (d,), "stress": (3, 3), "strain": (3, 3)}
+    shape = () if index else shapes.get(attribute, ())
+    return traced_quantity(lambda u, x, p: getattr(u, attribute)[index], form, f"The field {name!r}", shapes=[shape])

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.equations.base import State
 from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.assembler import residual
 from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
+from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL, adaptively, by_rule
+from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR, adaptively, by_rule
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import reaction
 from rfem_core.outputs.sampling import Function, function_of, quantity_at
-from rfem_core.problem.checked_outputs import CheckedOutput, Kind
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, unknown
 
@@ -137,7 +137,7 @@ def outputs_on_host(
                 f"The output {name!r} of {form.name!r} is {outputs[name]}{form.at_label(parameters)}. Look for a root, "
                 "logarithm or division outside its range, or for a point that the moved mesh does not hold."
             )
-        elif uncertainty > DOUBTFUL_INTEGRAL:
+        elif uncertainty > MAX_INTEGRAL_ERROR:
             messages.append(
                 f"The integral of the output {name!r} of {form.name!r} is uncertain by {uncertainty:.1e} of its size. "
                 f"If its function jumps inside cells, {form.domain.interface_advice}, and use `region`."

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rfem_core.files.mesh_data import MeshData
+from rfem_core.mesh.data import MeshData
 from rfem_core.plots.axes import add_colour_bar, axis_or_new
 from rfem_core.plots.meshes import cell_outlines, draw_lines, draw_mesh
 from rfem_core.util.errors import RfemError

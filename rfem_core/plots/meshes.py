@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.files.lattice import lattice_weights
-from rfem_core.files.mesh_data import EDGES, MeshData
+from rfem_core.mesh.data import MeshData
+from rfem_core.mesh.reference.lattice import lattice_weights
+from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.plots.axes import add_colour_bar, axis_or_new
 
 if TYPE_CHECKING:
@@ -34,16 +35,16 @@ class ParameterAxis(NamedTuple):
 def _edge_paths(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges points d"]:
     """Each edge of each cell as a polyline, which has its two ends only unless some cells are curved."""
     ends = mesh.points[mesh.blocks[kind][:, EDGES[kind]]]
-    if not mesh.bends.cells:
+    if not mesh.node_offsets.cells:
         return ends
-    t, order = np.linspace(0, 1, CURVE_POINTS), mesh.bends.order
+    t, order = np.linspace(0, 1, CURVE_POINTS), mesh.node_offsets.order
     paths = np.column_stack([1 - t, t]) @ ends
-    if kind in mesh.bends.cells:
+    if kind in mesh.node_offsets.cells:
         weights = lattice_weights(kind, order)
         for edge, (first, second) in enumerate(EDGES[kind]):
             nodes = np.flatnonzero(np.isclose(weights[:, first] + weights[:, second], 1))
             table = np.vander(t, order + 1) @ np.linalg.inv(np.vander(weights[nodes, second]))
-            paths[mesh.bends.cells[kind], edge] += table @ mesh.bends.offsets[kind][:, nodes]
+            paths[mesh.node_offsets.cells[kind], edge] += table @ mesh.node_offsets.offsets[kind][:, nodes]
     return paths
 
 

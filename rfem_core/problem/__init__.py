@@ -1,1 +1,1 @@
-"""What is solved: parameters, terms and boundary data, and their checked weak form."""
+"""What users state: parameters, terms, outputs and the `Problem` that holds them."""

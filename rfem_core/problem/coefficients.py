@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.mesh.names import Place
 from rfem_core.util.errors import RfemError
 
-Point: TypeAlias = Float[Array, " d"]
 # A user's f(x, p). Its arguments are tracers, which it may declare as any kind of array.
 PointFunction: TypeAlias = Callable[[Any, Mapping[str, Any]], Any]
 Coefficient: TypeAlias = float | Array | Sequence[Any] | PointFunction
@@ -103,3 +103,16 @@ class Separable:
 
 def factor_value(factor: Coefficient, t: Array, p: ParameterDict) -> Array:
     return coefficient_value(factor, t, p, "A factor of Separable")
+
+
+def point_or_name(given: Any, dimension: int, owner: str) -> np.ndarray | Place:
+    """In 2D and 3D, a whole number is that of a physical point."""
+    if isinstance(given, str) or (isinstance(given, int) and dimension > 1):
+        return given
+    try:
+        point = np.array(given, float).reshape(dimension)
+    except (TypeError, ValueError):
+        point = np.full(1, np.nan)
+    if not np.isfinite(point).all():
+        raise RfemError(f"{owner} needs a point with {dimension} coordinates, or the name of a physical point.")
+    return point

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.kernels.case import ParameterDict, Point
 from rfem_core.mesh.names import Place
-from rfem_core.problem.coefficients import Point, coefficient_value
-from rfem_core.problem.parameters import ParameterDict
+from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.terms import ROUNDING, Blocks, Loads, Requirements, Term, is_positive_definite
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, whole_number
 
 # A form that is this close to its linearisation, relative to its coefficients, is linear.

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from rfem_core.arrays.types import Array
 from rfem_core.mesh.names import Place
-from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError
 
 # A user's f(u, x, p), which gives a scalar.

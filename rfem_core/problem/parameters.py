@@ -11,12 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array, is_traced
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array, is_traced
 from rfem_core.util.errors import RfemError, unknown
 
-# The `p` of a coefficient f(x, p): each parameter's value, by name.
-ParameterDict: TypeAlias = Mapping[str, Array]
 # The same values, in the problem's order.
 ParameterVector: TypeAlias = Float[Array, " p"]
 
@@ -98,13 +96,6 @@ def spread_cases(parameters: Mapping[str, Parameter], count: int) -> Float[np.nd
     spread = np.arange(1, count + 1)[:, None] * np.sqrt(list(primes)) % 1
     fractions = np.vstack([np.zeros(size), np.ones(size), np.eye(size), 1 - np.eye(size), spread])
     return np.column_stack([value_at(p, column) for p, column in zip(parameters.values(), fractions.T)])
-
-
-class NamedValues(dict[str, Array]):
-    """A `ParameterDict` with a helpful error for a misspelt name."""
-
-    def __missing__(self, name: str) -> Array:
-        raise unknown("parameter", name, self, "Declare it in Problem(parameters=...).")
 
 
 def check_names(parameters: Mapping[str, Parameter], given: object) -> None:

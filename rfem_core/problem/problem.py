@@ -13,8 +13,7 @@ from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import GivenDomain, as_domain, blocks_of, settled
 from rfem_core.mesh.names import Place
 from rfem_core.plugins.catalogue import Catalogue
-from rfem_core.problem.checked_terms import point_or_name
-from rfem_core.problem.coefficients import PointFunction
+from rfem_core.problem.coefficients import PointFunction, point_or_name
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Output
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import PointLoad, Term

@@ -9,11 +9,11 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.kernels.case import ParameterDict, Point
 from rfem_core.mesh.names import Place
-from rfem_core.problem.coefficients import Coefficient, Point, coefficient_value, field_value
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.problem.coefficients import Coefficient, coefficient_value, field_value
 from rfem_core.util.errors import RfemError, unknown
 
 Blocks: TypeAlias = dict[tuple[int, int], Float[Array, "m m"]]

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rfem_core.arrays.types import Array, to_host
+from rfem_core.form.fields import traced_quantity
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.outputs.result import Result, as_points
+from rfem_core.outputs.sampling import named_field
 from rfem_core.plots.fields import Drawn, Motion, draw_field
-from rfem_core.problem.fields import traced_quantity
 from rfem_core.problem.outputs import OutputFunction
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.solution.named_fields import named_field
-from rfem_core.solution.result import Result, as_points
-from rfem_core.util.arrays import Array, to_host
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:

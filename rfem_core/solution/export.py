@@ -6,15 +6,13 @@ import os
 
 import numpy as np
 
+from rfem_core.arrays.types import to_host
 from rfem_core.fem.assembler import has_standard_coefficients
-from rfem_core.files.atomic import check_writable
-from rfem_core.files.lattice import lagrange_cells
-from rfem_core.files.mesh_data import STRAIGHT
-from rfem_core.files.mesh_writer import SUFFIXES, write_mesh
-from rfem_core.outputs.sampling import function_of, quantity_in_cells
-from rfem_core.solution.named_fields import named_field
-from rfem_core.solution.result import COEFFICIENTS_AT_ONCE, Result
-from rfem_core.util.arrays import to_host
+from rfem_core.formats.atomic import check_writable
+from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
+from rfem_core.mesh.data import STRAIGHT, lagrange_cells
+from rfem_core.outputs.result import COEFFICIENTS_AT_ONCE, Result
+from rfem_core.outputs.sampling import function_of, named_field, quantity_in_cells
 
 
 def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.ndarray) -> None:
@@ -23,9 +21,9 @@ def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.
     discretisation, is_gmsh = result.discretisation, os.fspath(path).lower().endswith(".msh")
     form, degree = discretisation.form, 1 if is_gmsh else discretisation.degree
     data = result.mesh.data(degree)
-    degree = data.bends.order if data.bends.cells else degree
+    degree = data.node_offsets.order if data.node_offsets.cells else degree
     if (is_gmsh and degree == 1) or not has_standard_coefficients(discretisation.assembler):
-        write_mesh(path, data._replace(bends=STRAIGHT), {"u": vertex_values})
+        write_mesh(path, data._replace(node_offsets=STRAIGHT), {"u": vertex_values})
         return
     lattice = lagrange_cells(data, degree)
     function = function_of(discretisation, result.mesh, result.parameters, result.state.u)

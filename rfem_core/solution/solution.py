@@ -15,22 +15,22 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from rfem_core.arrays.types import Array, inside_trace, is_traced, owned, to_host
 from rfem_core.equations.modes import single_mode
+from rfem_core.estimates.energy import Estimate, estimator_of
+from rfem_core.estimates.indicators import is_too_large_to_enrich, large_estimate
+from rfem_core.estimates.outputs import output_change, output_estimate
+from rfem_core.estimates.true_error import true_error
 from rfem_core.fem.quadrature import longer
+from rfem_core.form.lowering.snapshots import as_given_problem
 from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.result import Result, as_points
+from rfem_core.outputs.sampling import named_field
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem, output_name
-from rfem_core.problem.snapshots import as_given_problem
-from rfem_core.solution.accuracy import true_error
 from rfem_core.solution.drawing import draw_result
-from rfem_core.solution.estimate import Estimate, estimator_of
 from rfem_core.solution.export import save_result
-from rfem_core.solution.indicators import is_too_large_to_enrich, large_estimate
-from rfem_core.solution.named_fields import named_field
-from rfem_core.solution.output_estimate import output_change, output_estimate
-from rfem_core.solution.result import Result, as_points
-from rfem_core.util.arrays import Array, inside_trace, is_traced, owned, to_host
 from rfem_core.util.errors import RfemError, warn, whole_number
 
 if TYPE_CHECKING:

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.guard import (
-    DOUBTFUL,
+    MAX_QUADRATURE_ERROR,
     REPORTED,
     Checked,
     Demand,
@@ -24,26 +25,25 @@ from rfem_core.equations.guard import (
     report,
     rule_in_advance,
 )
-from rfem_core.equations.resonance import detuning
+from rfem_core.estimates.resolution import resolution_warnings
+from rfem_core.estimates.resonance import detuning
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.snapshots import fitted, weak_form
+from rfem_core.form.shape_checks import check_placed, is_well_placed
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL
+from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR
+from rfem_core.outputs.result import Result
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, rule_for_integrals
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.shape_checks import check_placed, is_well_placed
-from rfem_core.problem.snapshots import fitted, weak_form
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.solution.cautions import caution
-from rfem_core.solution.resolution import resolution_warnings
-from rfem_core.solution.result import Result
 from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
+from rfem_core.solution.warnings import warn_of_problem
 from rfem_core.solver.backend import Backend
-from rfem_core.util.arrays import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
-from rfem_core.util.progress import progress_bar
+from rfem_core.util.terminal import progress_bar
 
 # Quadrature may miss this share of the squared error in a load.
 HARMLESS_SHARE = 0.1
@@ -88,7 +88,7 @@ def solve(
         if given_mesh is not None:
             check_placed(form, placed, np.asarray(vector))
         solution = solution_on(equation, placed, np.asarray(vector))
-        caution(equation, [np.asarray(vector)], (result_of(solution).mesh, result_of(solution).state.u))
+        warn_of_problem(equation, [np.asarray(vector)], (result_of(solution).mesh, result_of(solution).state.u))
         for message in resolution_warnings(result_of(solution)):
             warn(message)
         advance(1)
@@ -134,7 +134,7 @@ def checked_solution(
 
 def report_quadrature(solution: Solution, checked: Checked) -> None:
     """A load that is a little off is not worth a word if the error of the mesh is far larger."""
-    if checked.miss.is_in_loads and checked.miss.uncertainty <= DOUBTFUL < checked.miss.size:
+    if checked.miss.is_in_loads and checked.miss.uncertainty <= MAX_QUADRATURE_ERROR < checked.miss.size:
         with suppress(RfemError):
             if checked.miss.size < HARMLESS_SHARE * min(estimate_of(solution).value, 1.0) ** 2:
                 return
@@ -151,7 +151,7 @@ def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, An
         at_end = {name: getattr(parameter, end) for name, parameter in parameters.items()}
         vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
     equation.check(vectors[0])
-    caution(equation, vectors[:1])
+    warn_of_problem(equation, vectors[:1])
     if form.is_general:
         with suppress(RfemError):  # a resonance gives NaN
             first = checked_solution(equation, form.placed(stand_in, vectors[0]), vectors[0], None).solution
@@ -184,12 +184,16 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Paramete
         outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state, rules)
         mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
         gap = quadrature_gap(held, energy_by_longer_rule(discretisation, mesh, parameters, held, rules.solution))
-        is_valid = equation.is_admissible(parameters) & (gap <= DOUBTFUL) & discretisation.form.is_periodic_on(mesh)
+        is_valid = (
+            equation.is_admissible(parameters)
+            & (gap <= MAX_QUADRATURE_ERROR)
+            & discretisation.form.is_periodic_on(mesh)
+        )
         is_valid &= is_well_placed(discretisation.form, mesh)
         is_valid &= ~detuning(discretisation, mesh, parameters, rules.solution).is_resonant
         # Factors, so that derivatives become NaN too.
         validity = jnp.where(is_valid, 1.0, np.nan)
-        output_validity = jnp.where(output_gap > DOUBTFUL_INTEGRAL, np.nan, validity)
+        output_validity = jnp.where(output_gap > MAX_INTEGRAL_ERROR, np.nan, validity)
         state = state._replace(u=state.u * validity, energy=state.energy * validity)
         if state.modes is not None and state.eigenvalues is not None:
             state = state._replace(modes=state.modes * validity, eigenvalues=state.eigenvalues * validity)

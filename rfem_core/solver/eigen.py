@@ -17,14 +17,14 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, eigh
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.devices import one_blas_thread
+from rfem_core.arrays.elimination import inverse_factor
+from rfem_core.arrays.types import Array
 from rfem_core.solver.backend import HostBackend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import cheapest
 from rfem_core.solver.status import NOT_FINITE, SINGULAR, SOLVED, solution_status
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
-from rfem_core.util.blas import one_blas_thread
-from rfem_core.util.elimination import inverse_factor
 
 # Up to so many unknowns, LAPACK is the faster. ARPACK needs so many for each mode in any case.
 DENSE_SIZE = 320

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.solver.backend import HostBackend, transposing
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import FIRST_TICKET
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 FAILURES_KEPT = 32
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, Scalar, to_host
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, transposing
 from rfem_core.solver.host import HostCall
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
@@ -24,8 +26,6 @@ from rfem_core.solver.status import (
     SOLVED,
     solution_status,
 )
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, Scalar, to_host
 from rfem_core.util.errors import RfemError, SolverError
 
 

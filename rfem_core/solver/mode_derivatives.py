@@ -12,8 +12,8 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from rfem_core.arrays.types import Array
 from rfem_core.solver.pattern import Pattern, matrix_product
-from rfem_core.util.arrays import Array
 
 # If a change of the mode is this many times what a change of its eigenvalue by its own size would give, another mode
 # has the same eigenvalue.

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, consecutive_slices
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, consecutive_slices
 
 # A grid whose band is within this factor of one layer of its nodes gains nothing from reordering.
 NATURAL_BAND = 1.5

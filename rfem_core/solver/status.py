@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import EPSILON, Array
 from rfem_core.solver.pattern import Pattern, matrix_product
-from rfem_core.util import ops
-from rfem_core.util.arrays import EPSILON, Array
 
 # From INACCURATE up, a status blames the backend. Below, it blames the matrix, which a wild trial mesh can spoil.
 SOLVED = 0

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import compiler
+from rfem_core.arrays.devices import over_devices
+from rfem_core.arrays.types import padded, to_host
 from rfem_core.equations.discretisation import Discretisation, compiled
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import ParameterVector
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import compiler
-from rfem_core.util.arrays import padded, to_host
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.devices import over_devices
 
 Row = TypeVar("Row")
 

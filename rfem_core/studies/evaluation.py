@@ -11,16 +11,16 @@ from jaxtyping import Float
 from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import first_rule
+from rfem_core.estimates.energy import estimator_of
+from rfem_core.estimates.true_error import error_from_energies, exact_energies
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.general import may_resonate
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.general import may_resonate
-from rfem_core.solution.accuracy import error_from_energies, exact_energies
-from rfem_core.solution.estimate import estimator_of
 from rfem_core.studies.batch import MeshFamily, constant_family
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweeper import Sweeper
 from rfem_core.util.errors import RfemError
-from rfem_core.util.tables import Table
+from rfem_core.util.terminal import Table
 
 MESHES = ("uniform", "fixed", "adapted")
 # Without exact energies, each set and mesh gets these nominal seconds, for a number of samples within these limits.

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rfem_core.arrays.types import is_traced
+from rfem_core.form.outputs import Kind
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.outputs.values import Outputs
-from rfem_core.problem.checked_outputs import Kind
 from rfem_core.problem.parameters import Parameter, check_names, in_range
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.studies.sweeper import Outcome
-from rfem_core.util.arrays import is_traced
 from rfem_core.util.errors import RfemError, warn
-from rfem_core.util.tables import Table
+from rfem_core.util.terminal import Table
 
 # A table shows up to this many rows; of a longer sweep, so many from each end.
 ROWS_SHOWN = 12

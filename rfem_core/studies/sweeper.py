@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import (
-    DOUBTFUL,
+    MAX_QUADRATURE_ERROR,
+    QUADRATURE_TOLERANCE,
     REPORTED_MANY,
-    TIGHT,
     Demand,
     energy_by_longer_rule,
     quadrature_gap,
@@ -26,24 +28,22 @@ from rfem_core.equations.guard import (
     varies_by_curves_alone,
 )
 from rfem_core.equations.norm import Norm, norm_of
-from rfem_core.equations.resonance import detuning
+from rfem_core.estimates.energy import Estimate, estimator_of
+from rfem_core.estimates.outputs import output_change, relative_change
+from rfem_core.estimates.resolution import resolution_warnings
+from rfem_core.estimates.resonance import detuning
+from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.general import flows
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.integrals import DOUBTFUL_INTEGRAL
+from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR
 from rfem_core.outputs.values import Rules, outputs_in_program, rule_for_integrals
-from rfem_core.problem.general import flows
 from rfem_core.problem.parameters import ParameterVector, parameter_vector
-from rfem_core.solution.accuracy import result_norm
-from rfem_core.solution.cautions import cautions
-from rfem_core.solution.estimate import Estimate, estimator_of
-from rfem_core.solution.output_estimate import output_change, relative_change
-from rfem_core.solution.resolution import resolution_warnings
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import solution_on
+from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import INACCURATE, SOLVED
 from rfem_core.studies.batch import Batch, MeshFamily
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -101,7 +101,9 @@ def _demand(equation: Equation) -> Demand:
     discretisation = equation.discretisation
     if discretisation.form.modes or not varies_by_curves_alone(discretisation):  # eigenvalues must be bounds
         return REPORTED_MANY
-    return REPORTED_MANY._replace(tolerance=float(np.clip(discretisation.typical_error, TIGHT, CURVED_MISS)))
+    return REPORTED_MANY._replace(
+        tolerance=float(np.clip(discretisation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS))
+    )
 
 
 def _as_row(outputs: Mapping[str, Any]) -> Array:
@@ -168,7 +170,7 @@ class Sweeper:
         self.meshes = meshes
         demand = _demand(equation)
         self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), demand)
-        self._is_in_doubt = self._choice.miss.size > max(demand.tolerance, DOUBTFUL)
+        self._is_in_doubt = self._choice.miss.size > max(demand.tolerance, MAX_QUADRATURE_ERROR)
         self._integral_rule = rule_for_integrals(equation.discretisation, map(self._coefficients, self._trials))
         self._estimate_rule = None
         if len(self._trials):  # builds what its program needs
@@ -192,12 +194,12 @@ class Sweeper:
         """Tell the user what the trials showed."""
         if self._is_in_doubt:
             report(self.equation.discretisation, *self._choice)
-        for message in self._cautions:
+        for message in self._warnings:
             warn(message)
 
     @cached_property
-    def _cautions(self) -> list[str]:
-        messages = cautions(self.equation, self._trials)
+    def _warnings(self) -> list[str]:
+        messages = problem_warnings(self.equation, self._trials)
         if flows(self.equation.discretisation.form):
             with suppress(RfemError):  # its own row will tell
                 of_trials = (resolution_warnings(result_of(self.solution(trial))) for trial in self._trials)
@@ -251,12 +253,14 @@ class Sweeper:
         return outcome
 
     def _stands(self, chunk: _CheckedRows) -> Array:
-        allowed_gap = max(GAP_MARGIN * max(TIGHT, self._choice.miss.size), DOUBTFUL / GAP_MARGIN)
+        allowed_gap = max(
+            GAP_MARGIN * max(QUADRATURE_TOLERANCE, self._choice.miss.size), MAX_QUADRATURE_ERROR / GAP_MARGIN
+        )
         if not self._is_in_doubt:
-            allowed_gap = min(allowed_gap, GAP_MARGIN * DOUBTFUL)
+            allowed_gap = min(allowed_gap, GAP_MARGIN * MAX_QUADRATURE_ERROR)
         stands = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
         stands &= chunk.is_far_from_resonance > 0
-        allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, DOUBTFUL, DOUBTFUL_INTEGRAL)
+        allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, MAX_QUADRATURE_ERROR, MAX_INTEGRAL_ERROR)
         stands &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
         return stands if chunk.rows.estimate is None else stands & ~np.isnan(chunk.rows.estimate)
 

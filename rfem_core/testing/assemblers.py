@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.fem.assembler import ASSEMBLERS, Assembler, TensorAssembler, UnstructuredAssembler
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import map_class
 from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import cheapest
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.testing.mesh_maps import MIN_QUALITY, SMALL
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, to_host
 
 # Two ways to the same number may differ by this much.
 AGREEMENT = 1e-7

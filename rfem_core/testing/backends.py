@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.arguments import equation_for
 from rfem_core.equations.guard import first_rule
-from rfem_core.mesh.box import Box
+from rfem_core.mesh.box.domain import Box
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Advection, Diffusion, Helmholtz, Mass, Source
@@ -21,7 +22,6 @@ from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.selection import as_backend
 from rfem_core.solver.status import RELATIVE_RESIDUAL
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close
-from rfem_core.util.arrays import Array, to_host
 
 ELEMENTS = {1: 24, 2: 10, 3: 4}
 

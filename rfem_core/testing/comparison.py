@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rfem_core.arrays.types import TINY, Scalar
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
-from rfem_core.util.arrays import TINY, Scalar
 
 # A central difference with this step, in a variable of order one, matches a derivative to this.
 STEP = 1e-4

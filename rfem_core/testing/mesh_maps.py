@@ -6,16 +6,16 @@ import jax
 import numpy as np
 
 from rfem_core.adaptation.loss import mesh_loss
+from rfem_core.arrays.types import to_host
 from rfem_core.equations.arguments import equation_on
+from rfem_core.form.lowering.snapshots import fitted
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.mesh_maps.breaches import domain_breach
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import fitted
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
-from rfem_core.util.arrays import to_host
 from rfem_core.util.errors import RfemError
 
 MIN_QUALITY = 0.1

@@ -5,15 +5,15 @@ from __future__ import annotations
 import warnings
 
 from rfem_core.adaptation.adapt import adapt
+from rfem_core.arrays import ops
+from rfem_core.form.general import flows
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.problem.general import flows
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.solution.solution import estimate_of
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import small_mesh
-from rfem_core.util import ops
 from rfem_core.util.errors import RfemWarning
 
 # What rounding and quadrature may add to an energy, relative to it, and to a relative error.

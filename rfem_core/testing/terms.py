@@ -7,13 +7,14 @@ import itertools
 import jax
 import numpy as np
 
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
 from rfem_core.mesh.domain import Elements
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.parameters import ParameterDict, parameter_vector
+from rfem_core.problem.parameters import parameter_vector
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.problem.terms import PointLoad, Term
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.testing.problems import check_problem

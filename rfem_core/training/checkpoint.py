@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.adaptation.optimizers import optimizer_step
-from rfem_core.files.archive import read_archive, write_archive
-from rfem_core.files.atomic import check_writable
+from rfem_core.arrays.devices import is_writer
+from rfem_core.form.lowering.snapshots import as_given_problem
+from rfem_core.formats.archive import read_archive, write_archive
+from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import as_given_problem
-from rfem_core.training.network import Frame
+from rfem_core.training.network import OutputBasis
 from rfem_core.training.record import description
 from rfem_core.training.settings import Request
 from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
 from rfem_core.training.trainer import Observation, Progress, Trainer
-from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, warn
 
 if TYPE_CHECKING:
@@ -106,12 +106,12 @@ class Checkpoint:
                     f"{self.path} was trained on a mesh with fewer groups. Open it with load, or train again."
                 )
             best_loss = float(saved.arrays["run/lowest"])
-            if not trainer.discretisation.form.is_zero_level:  # release 0.1 scaled such losses in another way
+            if not trainer.discretisation.form.has_zero_boundary_data:  # release 0.1 scaled such losses in another way
                 best_loss = trainer.monitor.losses(record.layers, record.rule).train
             return Progress(
                 layers=layers,
                 optimizer_state=jax.tree.unflatten(structure, saved.numbered("run/optimizer")),
-                frame=Frame(*frame) if frame else None,
+                frame=OutputBasis(*frame) if frame else None,
                 rule=record.rule,
                 best_layers=record.layers,
                 best_loss=best_loss,

@@ -9,15 +9,15 @@ import math
 
 import numpy as np
 
+from rfem_core.arrays.types import to_host
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.status import SOLVED
-from rfem_core.training.network import Frame, Layers, blinded, folded
+from rfem_core.training.network import Layers, OutputBasis, folded, with_inputs_scaled
 from rfem_core.training.optimizer import at_peak_rate, default_optimizer
 from rfem_core.training.record import predicted_meshes
 from rfem_core.training.step import training_block
 from rfem_core.training.trainer import Trainer
-from rfem_core.util.arrays import to_host
 
 # One mesh is learnt far sooner than a family of them: in this share of the steps, and at least in so many. Cheap
 # steps go on for these nominal seconds, up to the last number.
@@ -34,9 +34,9 @@ COMMON_START = 1e6
 def best_fixed_mesh(trainer: Trainer, trained: Layers, rule: Rule) -> Mesh:
     """It starts from the better of two meshes: training's first, and its last for the middle of the ranges."""
     frame = trainer.frame
-    starts = [blinded(trainer.first_layers(as_in_paper=False))]
+    starts = [with_inputs_scaled(trainer.first_layers(as_in_paper=False))]
     if frame is None:
-        starts.append(blinded(trained))
+        starts.append(with_inputs_scaled(trained))
 
     def watched_loss(layers: Layers) -> float:
         loss = trainer.monitor.losses(folded(layers, frame), rule).train
@@ -50,7 +50,7 @@ def best_fixed_mesh(trainer: Trainer, trained: Layers, rule: Rule) -> Mesh:
     return to_host(predicted_meshes(trainer.loss, folded(best, frame)).one(trainer.samples.train[0]))
 
 
-def _stages(trainer: Trainer, frame: Frame | None, layers: Layers, rule: Rule) -> list[Layers]:
+def _stages(trainer: Trainer, frame: OutputBasis | None, layers: Layers, rule: Rule) -> list[Layers]:
     """The layers after each stage, for as long as the solves succeed."""
     settings = trainer.settings
     optimizer = default_optimizer(settings.steps)
@@ -68,6 +68,6 @@ def _stages(trainer: Trainer, frame: Frame | None, layers: Layers, rule: Rule) -
             result = to_host(block(frame, layers, at_peak_rate(state, settings.steps), batches, count, rate, 0.0))
             if result.status != SOLVED or not all(np.isfinite(layer).all() for layer in result.layers):
                 return results
-            layers, state = blinded(result.layers), result.optimizer_state
+            layers, state = with_inputs_scaled(result.layers), result.optimizer_state
         results.append(layers)
     return results

@@ -8,13 +8,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rfem_core.problem.checked_outputs import CheckedOutput
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.dirichlet import Condition, Roller
-from rfem_core.problem.parameters import ParameterDict, spread_cases, value_at
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.outputs import CheckedOutput
+from rfem_core.form.supports import Condition, Roller
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.problem.parameters import spread_cases, value_at
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.util.caching import cached_on_owner
 
 # Saved models depend on these. Each term and condition is probed at up to so many points, for two cases. In a case,

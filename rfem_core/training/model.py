@@ -13,18 +13,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from rfem_core.files.archive import read_archive, write_archive
-from rfem_core.files.atomic import check_writable
+from rfem_core.arrays.devices import is_writer
+from rfem_core.arrays.types import is_traced, owned
+from rfem_core.form.lowering.snapshots import as_given_problem, weak_form
+from rfem_core.form.shape_checks import checked_domain
+from rfem_core.formats.archive import read_archive, write_archive
+from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import AXES
 from rfem_core.objectives.choice import goal_names
+from rfem_core.outputs.result import as_points
 from rfem_core.plots.curves import draw_history
 from rfem_core.plots.meshes import ParameterAxis
 from rfem_core.problem.parameters import parameter_vector, value_at
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.shape_checks import checked_domain
-from rfem_core.problem.snapshots import as_given_problem, weak_form
-from rfem_core.solution.result import as_points
 from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend
@@ -36,10 +38,8 @@ from rfem_core.training.record import ModelRecord
 from rfem_core.training.settings import Request
 from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
 from rfem_core.training.trainer import Trainer, training_loss
-from rfem_core.util.arrays import is_traced, owned
-from rfem_core.util.devices import is_writer
 from rfem_core.util.errors import RfemError, unknown
-from rfem_core.util.progress import progress_bar
+from rfem_core.util.terminal import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

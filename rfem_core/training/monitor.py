@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.arrays.types import Array
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Objective, usable_scale
@@ -17,7 +18,6 @@ from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.network import Layers
 from rfem_core.training.record import predicted_meshes
 from rfem_core.training.step import compressed
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 # After each block, one sample of each set is watched for so many that the block solved, within these limits.

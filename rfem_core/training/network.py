@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, Scalar
 from rfem_core.problem.parameters import Parameter, fraction_of
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, Scalar
 
 # The last row of each matrix is its bias.
 Layers: TypeAlias = list[Float[Array, "inputs+1 outputs"]]
@@ -19,7 +19,7 @@ Layers: TypeAlias = list[Float[Array, "inputs+1 outputs"]]
 LARGEST_INPUT = 1e3
 
 
-class Frame(NamedTuple):
+class OutputBasis(NamedTuple):
     """During training, the network's outputs z give the variables `origin + basis @ z`."""
 
     origin: Float[Array, " size"]
@@ -50,13 +50,13 @@ def outputs(
     return z @ layers[-1][:-1] + layers[-1][-1]
 
 
-def blinded(layers: Layers, sight: Scalar = 0.0) -> Layers:
-    """The network with its inputs multiplied by `sight`. At zero it gives one mesh for all parameter values."""
+def with_inputs_scaled(layers: Layers, input_scale: Scalar = 0.0) -> Layers:
+    """The network with its inputs multiplied by `input_scale`. At zero it gives one mesh for all parameter values."""
     is_bias = np.arange(len(layers[0]))[:, None] == len(layers[0]) - 1
-    return [layers[0] * ops.where(is_bias, 1.0, sight), *layers[1:]]
+    return [layers[0] * ops.where(is_bias, 1.0, input_scale), *layers[1:]]
 
 
-def folded(layers: Layers, frame: Frame | None) -> Layers:
+def folded(layers: Layers, frame: OutputBasis | None) -> Layers:
     """The layers with the frame multiplied into the last."""
     if frame is None:
         return layers

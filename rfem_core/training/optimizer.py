@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rfem_core.arrays.types import Array
 from rfem_core.training.network import Layers
-from rfem_core.util.arrays import Array
 
 if TYPE_CHECKING:
     import optax

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from rfem_core.form.lowering.snapshots import as_given_problem, standing_in, weak_form
 from rfem_core.mesh.fitting import straightened
-from rfem_core.mesh.subdivision import refinement_arrays, restored
+from rfem_core.mesh.refine.subdivision import refinement_arrays, restored
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import as_given_problem, standing_in, weak_form
 from rfem_core.util.errors import warn
 
 PREFIX = "mesh/"

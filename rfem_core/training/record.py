@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.arrays import compiler
+from rfem_core.arrays.types import is_traced, to_host
 from rfem_core.equations.discretisation import Discretisation
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh.base import Mesh
@@ -20,8 +22,6 @@ from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweeper import Sweeper
 from rfem_core.training.network import Layers, outputs
-from rfem_core.util import compiler
-from rfem_core.util.arrays import is_traced, to_host
 from rfem_core.util.caching import cached_on_owner
 
 

@@ -13,15 +13,15 @@ from jaxtyping import Float, Int
 
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.adaptation.optimizers import optimizer_step
+from rfem_core.arrays import ops
+from rfem_core.arrays.devices import over_devices
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.solver.status import SOLVED
-from rfem_core.training.network import Frame, Layers, blinded, outputs
-from rfem_core.util import ops
-from rfem_core.util.arrays import TINY, Array
+from rfem_core.training.network import Layers, OutputBasis, outputs, with_inputs_scaled
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.devices import over_devices
 
 if TYPE_CHECKING:
     import optax
@@ -87,7 +87,7 @@ def _sample_weights(gains: Array) -> Array:
     return jnp.clip(LOW_GAIN_SHARE * jnp.median(gains) / gains, 1, MOST_WEIGHT)
 
 
-def _clipped(gradients: Array, frame: Frame) -> Array:
+def _clipped(gradients: Array, frame: OutputBasis) -> Array:
     """One sample at the quality barrier must not drown the others."""
     norms = jnp.linalg.norm(gradients @ frame.basis, axis=1)
     lower_quartile = jnp.sort(norms)[len(norms) // 4]
@@ -95,7 +95,7 @@ def _clipped(gradients: Array, frame: Frame) -> Array:
 
 
 def batch_loss(
-    loss: MeshLoss, rule: Rule, unit: float, frame: Frame | None, batch: Minibatch, layers: Layers
+    loss: MeshLoss, rule: Rule, unit: float, frame: OutputBasis | None, batch: Minibatch, layers: Layers
 ) -> tuple[Array, Array]:
     """The mean balanced loss in multiples of `unit`, and the worst solver status."""
     mesh_map = loss.mesh_map
@@ -138,17 +138,17 @@ def batch_loss(
 @cached_on_owner
 def training_block(
     loss: MeshLoss, rule: Rule, unit: float, optimizer: optax.GradientTransformation
-) -> Callable[[Frame | None, Layers, optax.OptState, Minibatch, int, float, float], BlockState]:
-    """Takes `count` steps, one for each minibatch, each shortened by `damping`. See `blinded` for `sight`."""
+) -> Callable[[OutputBasis | None, Layers, optax.OptState, Minibatch, int, float, float], BlockState]:
+    """Takes `count` steps, one for each minibatch, each shortened by `damping`. The inputs are scaled too."""
 
     def block(
-        frame: Frame | None,
+        frame: OutputBasis | None,
         layers: Layers,
         optimizer_state: optax.OptState,
         batches: Minibatch,
         count: int,
         damping: float,
-        sight: float,
+        input_scale: float,
     ) -> BlockState:
         def goes_on(state: BlockState) -> Array:
             return (state.step < count) & (state.status == SOLVED)
@@ -157,7 +157,7 @@ def training_block(
             batch = jax.tree.map(lambda array: array[state.step], batches)
 
             def function(layers: Layers) -> tuple[Array, Array]:
-                return batch_loss(loss, rule, unit, frame, batch, blinded(layers, sight))
+                return batch_loss(loss, rule, unit, frame, batch, with_inputs_scaled(layers, input_scale))
 
             step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
             damped = [old + damping * (new - old) for old, new in zip(state.layers, step.unknowns)]

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
+from rfem_core.arrays.types import Array
 from rfem_core.equations.arguments import equation_for
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.snapshots import as_given_problem, weak_form
 from rfem_core.mesh.fitting import as_first_released
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
-from rfem_core.problem.snapshots import as_given_problem, weak_form
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.identity import difference, goal_arrays, outline, problem_arrays
 from rfem_core.training.own_mesh import as_when_stored, on_stored_mesh, own_mesh_arrays
 from rfem_core.training.record import ModelRecord, description
-from rfem_core.util.arrays import Array
 from rfem_core.util.errors import RfemError, unknown
 
 HISTORY = ("step", "train", "test")

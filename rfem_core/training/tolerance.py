@@ -13,9 +13,9 @@ import numpy as np
 from rfem_core.adaptation.adapt import adapt, objective_on_mesh
 from rfem_core.adaptation.refinement import Refinement
 from rfem_core.adaptation.spaces import FINEST_TOLERANCE, MARGIN, Limits, SpaceSize, first_space, richer_space
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.solution.solution import Solution, estimate_of
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import SampleSets

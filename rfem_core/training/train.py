@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,23 +15,22 @@ import numpy as np
 
 from rfem_core.adaptation.optimizers import check_optimizer
 from rfem_core.adaptation.spaces import Limits, checked_tolerance
+from rfem_core.arrays.devices import is_writer, on_any_process
 from rfem_core.equations.arguments import equation_for
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.choice import goal_names
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.problem.snapshots import weak_form
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.checkpoint import Checkpoint, TrainedSpace
-from rfem_core.training.interrupts import noting_interrupts
 from rfem_core.training.model import Model
 from rfem_core.training.settings import checked_request
 from rfem_core.training.tolerance import Accuracy, Refining, Scaling, trained_to_tolerance
 from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
-from rfem_core.util.devices import is_writer, on_any_process
 from rfem_core.util.errors import RfemError, warn, whole_number
-from rfem_core.util.progress import progress_bar
+from rfem_core.util.terminal import progress_bar
 
 if TYPE_CHECKING:
     import optax
@@ -136,3 +138,29 @@ def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Calla
         model.settings["interrupted"] = True
         return model
     return Model(trainer.finish(progress, has_diverged), trainer)
+
+
+@contextmanager
+def noting_interrupts() -> Iterator[threading.Event]:
+    """Either signal lets the running block end, since nothing can be raised through a compiled program.
+
+    A second Ctrl-C acts as usual. A launcher may pass SIGTERM on several times, so that is only ever noted.
+    """
+    event = threading.Event()
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        previous = {number: handler for number, handler in handlers.items() if handler not in (None, signal.SIG_IGN)}
+
+    def note(number: int, frame: object) -> None:
+        event.set()
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, previous[signal.SIGINT])
+
+    for number in previous:
+        signal.signal(number, note)
+    try:
+        yield event
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from rfem_core.adaptation.lbfgs import Point, Stopping, minimise
+from rfem_core.adaptation.lbfgs import Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.arrays.types import to_host
 from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import TRAINING, Choice, report
 from rfem_core.fem.quadrature import Rule
@@ -21,18 +22,17 @@ from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.breaches import warn_of_breaches
 from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.choice import objective_for
-from rfem_core.solution.cautions import caution
+from rfem_core.solution.warnings import warn_of_problem
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.aiming import aimed_cases
 from rfem_core.training.monitor import Monitor
-from rfem_core.training.network import Frame, Layers, folded, initial_layers
+from rfem_core.training.network import Layers, OutputBasis, folded, initial_layers
 from rfem_core.training.optimizer import default_optimizer
 from rfem_core.training.record import ModelRecord, predicted_meshes
 from rfem_core.training.settings import Request, completed
 from rfem_core.training.step import BlockState, Minibatch, alternative_count, training_block
 from rfem_core.training.storage import HISTORY
-from rfem_core.util.arrays import to_host
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import SolverError, warn
 
@@ -76,7 +76,7 @@ class Progress:
 
     layers: Layers
     optimizer_state: optax.OptState
-    frame: Frame | None
+    frame: OutputBasis | None
     rule: Rule
     # The layers with the lowest watched loss so far, with the frame folded in.
     best_layers: Layers
@@ -97,7 +97,7 @@ def training_loss(
     """Raises if the first samples, among which are the corners, are not all well posed."""
     for parameters in samples.train[:CHECKED_SAMPLES]:
         equation.check(parameters)
-    caution(equation, samples.train[:RULE_SAMPLES])
+    warn_of_problem(equation, samples.train[:RULE_SAMPLES])
     return mesh_loss(
         objective_for(equation, list(samples.train[:RULE_SAMPLES]), goal), "train", mesh_map, recipe, min_quality
     )
@@ -144,24 +144,24 @@ class Trainer:
         return to_host((self.optimizer.init if self.is_default else _initialiser(self.loss, self.optimizer))(layers))
 
     @cached_property
-    def frame(self) -> Frame | None:
+    def frame(self) -> OutputBasis | None:
         """Centre the network on the one mesh that is best for several samples together."""
         mesh_map = self.loss.mesh_map
         if not overrides(mesh_map, "basis") or not mesh_map.size:
             return None
         cases = list(zip(self.cases.train[-FRAME_SAMPLES:], self.monitor.scales[-FRAME_SAMPLES:]))
 
-        def function(x: np.ndarray) -> Point:
+        def function(x: np.ndarray) -> Iterate:
             losses, statuses, gradients = zip(*(self.loss.slope(self.first_rule, x, *case) for case in cases))
             self.discretisation.solver.raise_for_backend(np.array(statuses), " during training")
             is_finite = np.isfinite(losses).all() and np.isfinite(gradients).all()
-            return Point(x, float(np.mean(losses)) if is_finite else np.inf, np.mean(gradients, 0))
+            return Iterate(x, float(np.mean(losses)) if is_finite else np.inf, np.mean(gradients, 0))
 
         iterations = min(FRAME_ITERATIONS, self.settings.steps // STEPS_PER_FRAME_ITERATION)
         tolerance = FRAME_TOLERANCE * self.discretisation.typical_error
         origin = minimise(function, np.zeros(mesh_map.size), mesh_map.preconditioner, Stopping(iterations, tolerance)).x
         basis = mesh_map.basis(origin)
-        return None if basis is None else Frame(origin, np.asarray(basis))
+        return None if basis is None else OutputBasis(origin, np.asarray(basis))
 
     def record(self, progress: Progress) -> ModelRecord:
         """The model of the best layers so far."""

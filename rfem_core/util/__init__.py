@@ -1,1 +1,1 @@
-"""What every stage shares: errors, arrays, derivatives on the host, caches and terminal output."""
+"""What every stage shares: errors, caches and terminal output."""

@@ -1,4 +1,4 @@
-"""Caches that live and die with the object that they describe."""
+"""Caches that belong to the object that they describe. They are freed with it, and left out of its copies."""
 
 from __future__ import annotations
 
@@ -11,32 +11,45 @@ Owner = TypeVar("Owner")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# One function keeps this many results for one owner, which bounds the memory of a long-lived process.
-RESULTS_KEPT = 32
-_lock = threading.Lock()
+_SLOT_PREFIX = "_results_of_"
+_lock = threading.RLock()
 
 
 def cached_on_owner(
-    function: Callable[Concatenate[Owner, Arguments], Result],
+    function: Callable[Concatenate[Owner, Arguments], Result], kept: int = 32
 ) -> Callable[Concatenate[Owner, Arguments], Result]:
-    """Keep the results on the first argument, keyed by the others, which are hashable and given by position."""
-    slot = f"_results_of_{function.__module__}.{function.__qualname__}"
+    """Keep the results of a function on its first argument, the owner.
+
+    The other arguments are the key, so they are hashable and given by position. An owner holds the `kept` results
+    that were used last, which bounds the memory of a long-lived process.
+    """
+    slot = f"{_SLOT_PREFIX}{function.__module__}.{function.__qualname__}"
 
     @functools.wraps(function)
     def cached(owner: Owner, /, *arguments: Any, **keywords: Any) -> Result:
         results: dict[Hashable, Result] = vars(owner).setdefault(slot, {})
-        try:
-            return results[arguments]
-        except KeyError:
-            pass
+        with _lock:
+            if arguments in results:
+                return results.setdefault(arguments, results.pop(arguments))
         result = function(owner, *arguments, **keywords)
         with _lock:
-            if len(results) >= RESULTS_KEPT:
+            if len(results) >= kept:
                 del results[next(iter(results))]
             # Where two threads raced, both get the first result.
             return results.setdefault(arguments, result)
 
     return cached
+
+
+class CacheOwner:
+    """A base class whose pickles and copies leave out what `cached_on_owner` and `cached_property` have kept."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        def is_cached(name: str) -> bool:
+            is_property = isinstance(getattr(type(self), name, None), functools.cached_property)
+            return is_property or name.startswith(_SLOT_PREFIX)
+
+        return {name: value for name, value in vars(self).items() if not is_cached(name)}
 
 
 class ByIdentity:

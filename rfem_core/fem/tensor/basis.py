@@ -10,9 +10,9 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 from scipy.linalg import eigh
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.quadrature import LineRule, Rule, gauss, lobatto
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 
 class LineBasis:

@@ -5,20 +5,20 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.space import Piece
 from rfem_core.fem.tensor.basis import LineBasis
 from rfem_core.fem.tensor.places import acting_blocks
-from rfem_core.mesh.blocks import Blocks
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.bells import REACH
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array, consecutive_slices
+from rfem_core.form.mollifier import REACH
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.mesh.box.blocks import Blocks
+from rfem_core.mesh.box.mesh import TensorMesh
 
 # The Gauss points, beyond half the degree, in the part of each cell that the bell reaches.
-BELL_POINTS = 10
+MOLLIFIER_POINTS = 10
 
 
 class BellLoad:
@@ -32,8 +32,8 @@ class BellLoad:
         self._inputs = np.stack([np.zeros(blocks.solid.shape)] * blocks.dimension + masks)
 
     def work(self, mesh: TensorMesh, p: ParameterDict, u: Float[Array, "m nodes"], rule: Rule) -> Array:
-        assert self.term.bell is not None
-        centre, radius = self.term.bell.shape.constant(p)
+        assert self.term.mollifier is not None
+        centre, radius = self.term.mollifier.shape.constant(p)
         loads = self.term.coefficients(self._inputs, p).loads
         moments = self._moments(mesh, centre, radius, {a > 0 for a in loads} | {False})
         parts = []
@@ -58,7 +58,7 @@ class BellLoad:
         segments = ops.concatenate([part for own in mesh.segments for part in (own, np.full(1, -1))])
         scaled = widths / radius
         ends = ops.at_most(ops.at_least((np.array([[-REACH], [REACH]]) - starts) / scaled, 0.0), 1.0)
-        line = gauss(BELL_POINTS + degree // 2)
+        line = gauss(MOLLIFIER_POINTS + degree // 2)
         t = ops.contract(np.column_stack([1 - line.nodes, line.nodes]), ends, 0)
         weights = ops.contract(np.outer(line.weights, (-1, 1)), ends, 0) * ops.exp(-((starts + scaled * t) ** 2))
         is_member = segments == np.arange(max(self._is_acting.shape))[:, None]

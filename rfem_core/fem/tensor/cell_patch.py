@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Derivatives, Patch
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.fem.tensor.basis import LineBasis, Tabulation
 from rfem_core.fem.tensor.places import acting_cells, position_in_cell
-from rfem_core.mesh.blocks import Face
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.mesh.box.blocks import Face
+from rfem_core.mesh.box.mesh import TensorMesh
 
 
 class CellPatch(Patch):

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Derivatives, Energy, Patch, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.tensor.basis import Tabulation, tabulated, tabulated_at_end
 from rfem_core.fem.tensor.places import acting_cells, position_in_cell
-from rfem_core.mesh.blocks import Face
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.mesh.box.blocks import Face
+from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.problem.terms import Blocks, Coefficients
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 
 class Reference(NamedTuple):

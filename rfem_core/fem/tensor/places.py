@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool
 
-from rfem_core.mesh.blocks import Blocks, Face
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.util import ops
-from rfem_core.util.arrays import EPSILON, Array
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import EPSILON, Array
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.mesh.box.blocks import Blocks, Face
+from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.util.caching import cached_on_owner
 
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.resolution import RELATIVE_WIDTH, smallest_widths
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.form.cell_widths import RELATIVE_WIDTH, smallest_widths
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.mesh.box.mesh import TensorMesh
 
 # The cell next to a line is cut at these fractions of its width, by dimension. More would cost too many unknowns.
 CUT_FRACTIONS = {2: (0.1, 0.005), 3: (0.15,)}

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Piece
 from rfem_core.fem.tensor.basis import tabulated
 from rfem_core.fem.tensor.places import position_in_cell
-from rfem_core.mesh.blocks import Blocks, Face
-from rfem_core.mesh.tensor import TensorMesh
-from rfem_core.problem.checked_terms import CheckedTerm, Factor
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.form.terms import CheckedTerm, Factor
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.mesh.box.blocks import Blocks, Face
+from rfem_core.mesh.box.mesh import TensorMesh
 
 
 def is_separable(term: CheckedTerm, blocks: Blocks) -> bool:

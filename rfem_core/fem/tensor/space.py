@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.fem.space import ElementBlocks, FastLoad, Piece, Placement, PointPatch, Space, grouped
@@ -23,17 +25,15 @@ from rfem_core.fem.tensor.grid_patch import GridPatch
 from rfem_core.fem.tensor.places import acting_blocks, acting_cells
 from rfem_core.fem.tensor.refinement import refined
 from rfem_core.fem.tensor.separable import SeparableLoad, is_separable
-from rfem_core.mesh.box import Box
-from rfem_core.mesh.locate import OUTSIDE
+from rfem_core.form.supports import Condition
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.mesh.box.domain import Box
+from rfem_core.mesh.box.mesh import TensorMesh, outer_take
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.tensor import TensorMesh, outer_take
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.dirichlet import Condition
+from rfem_core.mesh.unstructured.locate import OUTSIDE
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.pattern import Pattern
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 # The enriched space is this many degrees higher, by dimension. In 3D a second one would cost too much.
 ENRICHMENT = {1: 2, 2: 2, 3: 1}
@@ -104,7 +104,7 @@ class TensorSpace(Space):
         fast_loads: list[FastLoad] = []
         for term in self.form.terms:
             for face in acting_blocks(term, self.blocks):
-                if term.bell is not None:
+                if term.mollifier is not None:
                     fast_loads.append(BellLoad(self.blocks, term, self.basis))
                 elif is_separable(term, self.blocks):
                     fast_loads.append(SeparableLoad(self.form, self.blocks, term, face, self.degree))

@@ -8,16 +8,16 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.assembly import coefficients_at
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Piece
-from rfem_core.mesh.unstructured import UnstructuredMesh
-from rfem_core.problem.bells import REACH, Bell
-from rfem_core.problem.parameters import ParameterDict
-from rfem_core.problem.weak_form import WeakForm
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.form.mollifier import REACH, Mollifier
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 # A bell is integrated in the cells that it reaches on the initial mesh, and in so many more layers, which may move in.
 BELL_CELLS = 1.2
@@ -25,7 +25,7 @@ BELL_CELLS = 1.2
 TRIED_CENTRES = 64
 
 
-def reach_in_cells(bell: Bell) -> float:
+def reach_in_cells(bell: Mollifier) -> float:
     return BELL_CELLS + REACH * bell.share
 
 
@@ -41,9 +41,9 @@ class BellLoad:
         patch_on: Callable[[UnstructuredMesh, Array], Patch],
     ) -> None:
         [self._term] = piece.terms
-        assert self._term.bell is not None
+        assert self._term.mollifier is not None
         self.piece = piece
-        self._bell = self._term.bell
+        self._bell = self._term.mollifier
         self._form = form
         self._initial = initial
         self._cells = cells

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.unstructured.lagrange import lagrange
-from rfem_core.files.lattice import numbered_by_key
-from rfem_core.files.mesh_data import PHYSICAL_GROUP, Group, scrambled, vertex_sets
-from rfem_core.mesh.cells import CELLS
-from rfem_core.mesh.connectivity import CellBatch
+from rfem_core.mesh.data import PHYSICAL_GROUP, Group
 from rfem_core.mesh.names import Place, Spot, Thin
-from rfem_core.mesh.topology import Topology
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
+from rfem_core.mesh.reference.cells import CELLS
+from rfem_core.mesh.reference.lattice import numbered_by_key, scrambled, vertex_sets
+from rfem_core.mesh.topology.connectivity import CellBatch
+from rfem_core.mesh.topology.groups import Topology
 
 
 class FaceNodes(NamedTuple):

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Derivatives, Patch, orders_in
-from rfem_core.fem.unstructured.reference_points import ReferencePoints
-from rfem_core.mesh.geometry import Geometry, Matrix, cross, determinant, inverse_transpose
-from rfem_core.problem.checked_terms import CheckedTerm
+from rfem_core.fem.unstructured.lagrange import ReferencePoints
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.mesh.reference.geometry import Geometry, Matrix, cross, determinant, inverse_transpose
 from rfem_core.problem.terms import Blocks, Coefficients, Loads
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 
 # Up to this many products of functions at points are tabulated; beyond, each term is summed on its own.
 MAX_PRODUCTS = 2**20

@@ -11,36 +11,32 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.fem.condensation import CondensedMatrices
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.fem.reduction import CellDofs, Reduction, skeleton_constraints
 from rfem_core.fem.space import ElementBlocks, Piece, Placement, PointPatch, Space, grouped
 from rfem_core.fem.system import System
 from rfem_core.fem.unstructured.bell_load import BellLoad, reach_in_cells
-from rfem_core.fem.unstructured.hierarchical import error_energies
+from rfem_core.fem.unstructured.lagrange import ReferencePoints, mapped_rule
 from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.fem.unstructured.patch import MappedPatch
-from rfem_core.fem.unstructured.reference_points import ReferencePoints, mapped_rule
 from rfem_core.fem.unstructured.supports import rollers_of, tied_nodes
-from rfem_core.mesh.connectivity import CellBatch
+from rfem_core.form.supports import Condition
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.periodic import nearest
-from rfem_core.mesh.topology import Topology
-from rfem_core.mesh.unstructured import UnstructuredMesh
-from rfem_core.problem.checked_terms import CheckedTerm
-from rfem_core.problem.dirichlet import Condition
-from rfem_core.problem.parameters import ParameterDict
+from rfem_core.mesh.topology.connectivity import CellBatch
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.periodic import nearest
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.problem.problem import Problem
-from rfem_core.problem.weak_form import WeakForm
 from rfem_core.solver.pattern import Pattern
-from rfem_core.util import ops
-from rfem_core.util.arrays import Array
 from rfem_core.util.caching import cached_on_owner
 
 # The rule for a bell has so many points for each radius along a cell.
 POINTS_PER_RADIUS = 1.5
-# The indicators look so many degrees higher, by dimension.
-INDICATOR_DEGREES = {2: 2, 3: 1}
 # Up to this share of a cell, a point is outside it by rounding.
 JUST_OUTSIDE = 1e-7
 
@@ -88,7 +84,9 @@ class LagrangeSpace(Space):
                 if (load := self._bell_load(site, term)) is not None:
                     self.fast_loads.append(load)
                 else:
-                    placements.append(Placement(site, term, bool(term.bell) or self._is_polynomial(site, term, mesh)))
+                    placements.append(
+                        Placement(site, term, bool(term.mollifier) or self._is_polynomial(site, term, mesh))
+                    )
         self.pieces = grouped(placements)
         self._tied = tied_nodes(form, self.numbering)
         self.representatives = self._tied if form.links else None
@@ -116,10 +114,10 @@ class LagrangeSpace(Space):
         return self._reduction.pattern
 
     def _sites(self, term: CheckedTerm) -> list[Site]:
-        if term.bell is not None and term.bell.near is not None:
+        if term.mollifier is not None and term.mollifier.near is not None:
             initial = self.form.domain.mesh_of(self.topology)
-            gaps = nearest(initial.centres(), term.bell.near)[0]
-            return self._volumes_among(gaps < reach_in_cells(term.bell) * initial.sizes())
+            gaps = nearest(initial.centres(), term.mollifier.near)[0]
+            return self._volumes_among(gaps < reach_in_cells(term.mollifier) * initial.sizes())
         if term.on is None:
             return self._volumes
         sites = [Site(batch, *self.numbering.sides(batch, term.on)) for batch in self.batches]
@@ -127,7 +125,7 @@ class LagrangeSpace(Space):
 
     def _bell_load(self, site: Site, term: CheckedTerm) -> BellLoad | None:
         """For a bell that reaches only some of the cells in which it may lie."""
-        if term.bell is None or term.has_blocks:
+        if term.mollifier is None or term.has_blocks:
             return None
         piece = Piece(site, (term,), is_exact=True)
 
@@ -196,7 +194,7 @@ class LagrangeSpace(Space):
         """Products of two values have degree 2 p, and all else in a cell at most 2 p - 1."""
         has_value_products = any((0, 0) in term.coefficients.shapes.blocks for term in piece.terms)
         size = self.degree + (has_value_products or piece.site.faces is not None)
-        if (bell := piece.terms[0].bell) is not None:
+        if (bell := piece.terms[0].mollifier) is not None:
             size = self.degree // 2 + math.ceil(POINTS_PER_RADIUS / bell.share) + 1
         dimension = self.site_dimension(piece)
         return [gauss(size, dimension - 1 - axis).for_all_cells() for axis in range(dimension)]
@@ -283,14 +281,6 @@ class LagrangeSpace(Space):
         if mesh.dimension == 3:
             return mesh, self.degree + 1
         return mesh, self.degree + (2 if self.degree == 1 else 3)
-
-    def error_energies(self, mesh: UnstructuredMesh, p: ParameterDict, u: Array, rule: Rule) -> np.ndarray | None:
-        if self.form.is_general:  # small problems do not show what a flow carries, or what a resonance amplifies
-            return None
-        extra = INDICATOR_DEGREES[mesh.dimension]
-        rich = LagrangeSpace(self.form, mesh, self.degree + extra)
-        own = np.asarray(rich.embedded(mesh, self, mesh, u))
-        return error_energies(rich, mesh, p, own, rule._replace(size=rule.size + extra))
 
     def embedded(self, mesh: UnstructuredMesh, coarse: LagrangeSpace, coarse_mesh: UnstructuredMesh, u: Array) -> Array:
         return self.raised(coarse, u)

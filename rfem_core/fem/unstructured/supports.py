@@ -9,11 +9,10 @@ from jaxtyping import Bool, Int
 
 from rfem_core.fem.rollers import RollerNodes, Rollers
 from rfem_core.fem.unstructured.numbering import Numbering
-from rfem_core.mesh.faces import on_faces
-from rfem_core.mesh.normals import CREASE, FLAT, SmoothNormals, pairs_at_nodes
-from rfem_core.mesh.periodic import paired, representatives
-from rfem_core.mesh.topology import Topology
-from rfem_core.problem.weak_form import WeakForm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.normals import CREASE, FLAT, SmoothNormals, on_faces, pairs_at_nodes
+from rfem_core.mesh.topology.periodic import paired, representatives
 
 
 def tied_nodes(form: WeakForm, numbering: Numbering) -> Int[np.ndarray, " nodes"]:
@@ -46,7 +45,7 @@ def rollers_of(form: WeakForm, mesh: Any, numbering: Numbering, free: np.ndarray
     i, j = pairs_at_nodes(np.concatenate([node, *(own.node for own in held)]))
     is_mixed = (i < len(node)) & (j >= len(node))
     i, j = i[is_mixed], j[is_mixed]
-    is_curved = smooth_normals.is_curved[faces[i]] | (topology.is_curved | mesh.bent_sides)[side[i]]
+    is_curved = smooth_normals.is_curved[faces[i]] | (topology.is_curved | mesh.curved_by_shape)[side[i]]
     is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(np.where(is_curved, CREASE, FLAT))
     is_continued = np.isin(np.arange(len(node)), i[is_smooth])
 

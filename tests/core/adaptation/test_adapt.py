@@ -8,12 +8,12 @@ from scipy.optimize import rosen, rosen_der
 from support import layer_model, poisson
 
 import rfem_core as rfem
-from rfem_core.adaptation.lbfgs import Point, Stopping, minimise
+from rfem_core.adaptation.lbfgs import Iterate, Stopping, minimise
 
 
 def test_lbfgs_steps_back_from_where_the_loss_is_undefined():
     def function(x):
-        return Point(x, rosen(x) if x.max() < 1.05 else np.inf, rosen_der(x))
+        return Iterate(x, rosen(x) if x.max() < 1.05 else np.inf, rosen_der(x))
 
     assert minimise(function, np.zeros(6), lambda x: lambda g: g, Stopping(500, 1e-20)).x == pytest.approx(
         np.ones(6), abs=1e-4

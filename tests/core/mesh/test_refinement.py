@@ -5,8 +5,8 @@ import pytest
 from support import LSHAPE_ENERGY, block, measures, mesh, poisson, volume
 
 import rfem_core as rfem
-from rfem_core.mesh.grading import graded
-from rfem_core.mesh.unstructured import UnstructuredMesh
+from rfem_core.mesh.refine.grading import graded
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 
 def at_a_corner(coarse):

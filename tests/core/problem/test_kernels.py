@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
-from rfem_core.problem.kernels import CHUNK, Kernel
-from rfem_core.problem.scalars import scalar_program
+from rfem_core.kernels.kernel import CHUNK, Kernel
+from rfem_core.kernels.rewriter import scalar_program
 
 MATRIX = np.array([[2.0, 0.0], [0.5, 1.0], [1.0, -3.0]])
 

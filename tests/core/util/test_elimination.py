@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from rfem_core.util.elimination import inverse_factor
+from rfem_core.arrays.elimination import inverse_factor
 
 
 @pytest.mark.parametrize("order", [1, 3, 7, 27])

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfem_core.util import ops, tape
+from rfem_core.arrays import ops, tape
 
 TABLE = np.arange(20.0).reshape(5, 4) / 7
 MASK = np.arange(12).reshape(3, 4) % 3 == 0

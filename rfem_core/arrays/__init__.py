@@ -1,0 +1,1 @@
+"""Array operations that run alike in NumPy, on a tape for gradients, and in compiled JAX programs."""

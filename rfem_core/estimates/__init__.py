@@ -1,0 +1,1 @@
+"""The errors of a solution: estimated in a richer space, cell by cell, or true where the answer is known."""

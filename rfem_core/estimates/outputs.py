@@ -1,0 +1,134 @@
+"""The error of an output: its change in the richer space."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array, Scalar, to_host
+from rfem_core.estimates.energy import (
+    Estimate,
+    HiddenError,
+    estimator_of,
+    hidden_error,
+    richer_of,
+    true_surface_solution,
+)
+from rfem_core.estimates.geometry import FACET_DEFECT, curve_message, facet_message
+from rfem_core.estimates.point_forces import concentrations, left_out
+from rfem_core.estimates.singularities import Singularities, singular_message
+from rfem_core.form.outputs import CheckedOutput, Kind
+from rfem_core.form.supports import Condition
+from rfem_core.mesh.names import written
+from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import function_of
+from rfem_core.outputs.values import output_on_host
+from rfem_core.util.caching import cached_on_owner
+
+# The richer space has an error of its own, so the change comes from below.
+SAFETY = 1.25
+# The true surface is only estimated, so this share of what it changes remains in doubt.
+UNSURE_SHARE = 0.5
+# A doubt below this is not worth a word, however exact the output.
+NEGLIGIBLE_HIDDEN_ERROR = 1e-5
+
+
+def relative_change(value: Scalar, better: Scalar) -> Array:
+    return SAFETY * ops.absolute(better - value) / (ops.absolute(better) + TINY)
+
+
+@cached_on_owner
+def _singularities(result: Result) -> Singularities:
+    fine, better, _ = richer_of(result)
+    rich = estimator_of(result.equation).rich.discretisation
+    return Singularities(to_host(result), function_of(rich, fine, np.asarray(result.parameters), better.state.u))
+
+
+def singular_point(result: Result, name: str) -> np.ndarray | None:
+    return _singularities(result).point_of(result.discretisation.form.outputs[name])
+
+
+class _RichValues(NamedTuple):
+    """An output in the richer space: on the mesh, and on the surface that its curved cells stand for."""
+
+    on_mesh: float
+    on_true_surface: float
+
+
+@cached_on_owner
+def _rich_values(result: Result, name: str) -> _RichValues:
+    (fine, better, _), truer = richer_of(result), true_surface_solution(result)
+    rich, parameters = estimator_of(result.equation).rich.discretisation, np.asarray(result.parameters)
+    on_mesh, _ = output_on_host(rich, name, fine, parameters, better.state, better.rule)
+    if truer is None:
+        return _RichValues(on_mesh, on_mesh)
+    return _RichValues(
+        on_mesh, output_on_host(rich, name, truer.function.mesh, parameters, truer.state, better.rule)[0]
+    )
+
+
+def output_change(result: Result, name: str, value: float) -> float:
+    """The estimate alone, with no search for what it cannot see. It holds the error of curved cells."""
+    on_mesh, on_true_surface = _rich_values(result, name)
+    return float(
+        np.maximum(relative_change(value, on_true_surface), UNSURE_SHARE * relative_change(on_mesh, on_true_surface))
+    )
+
+
+def geometric_floor(result: Result, name: str, value: float) -> float:
+    """The error that curved cells leave, if that is most of it; or else zero."""
+    on_mesh, on_true_surface = _rich_values(result, name)
+    has_settled = abs(value - on_mesh) < abs(on_mesh - on_true_surface)
+    return UNSURE_SHARE * float(relative_change(on_mesh, on_true_surface)) if has_settled else 0.0
+
+
+def _geometry_doubts(result: Result, name: str) -> Iterator[HiddenError]:
+    fine = richer_of(result).mesh
+    turns = fine.facets([term.region for term in result.discretisation.form.terms]).turns
+    if turns.any():
+        size = FACET_DEFECT * turns.max() ** 2
+        yield HiddenError(size, facet_message(fine.centres()[turns.argmax()], size))
+    if (truer := true_surface_solution(result)) is not None:
+        size = float(relative_change(*_rich_values(result, name)))
+        yield HiddenError(size, curve_message(truer.point, size))
+
+
+@cached_on_owner
+def output_estimate(result: Result, name: str, value: float) -> Estimate:
+    form, equation = result.discretisation.form, result.equation
+    point = singular_point(result, name)
+    if point is not None:
+        return Estimate(np.inf, [HiddenError(np.inf, singular_message(form, name, point))])
+    _, better, comparison = richer_of(result)
+    output, singularities = form.outputs[name], _singularities(result)
+    change = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
+    # An output converges about as the square of the error in the energy norm.
+    doubts = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
+    doubts += _geometry_doubts(result, name)
+    doubts = [doubt for doubt in doubts if doubt.size > NEGLIGIBLE_HIDDEN_ERROR]
+    return Estimate(change, doubts, tuple(_notes(singularities, output)))
+
+
+def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]:
+    equation, start = singularities.result.equation, f"The estimate of {output.label}"
+    pins = [found.part for found in concentrations(equation) if isinstance(found.part, Condition)]
+    if pins and 0 in output.quantity.orders:
+        yield (
+            f"{start} leaves out that {pins[0].label} carry a force. A point or a line gives way under it without "
+            "limit as the mesh gets finer, though slowly. Hold the true area of the support."
+        )
+    balls = left_out(equation, singularities.result.parameters)
+    is_local = output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
+    if balls is not None and is_local and not balls.is_outside(singularities.location(output)):
+        yield (
+            f"{start} may be far too low, since it is taken within {balls.radii.max():.3g} of a force in a point. Use "
+            "smaller cells there, or spread the force over its true area."
+        )
+    if (point := singularities.unchecked_point(output)) is not None:
+        yield (
+            f"{start} cannot tell whether it is singular at {written(point)}, where materials meet across a periodic "
+            "boundary. Shift the cell, so that the point lies inside it."
+        )

@@ -1,0 +1,95 @@
+"""How near an indefinite problem is to a resonance.
+
+Its modes have a(w, v) = theta g(w, v), for the norm g. For a wave, theta = (lambda - k^2) / (lambda + k^2). A mode's
+part of the solution goes as 1 / theta, so where the mesh shifts theta by as much as its size, that part is all wrong.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.equations.discretisation import Discretisation
+from rfem_core.estimates.residual import ResidualNorm
+from rfem_core.fem.assembler import space_of, systems_for
+from rfem_core.fem.assembly import Part, product
+from rfem_core.fem.quadrature import Rule
+from rfem_core.form.general import may_resonate
+from rfem_core.mesh.base import Mesh
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solver.pattern import matrix_product
+from rfem_core.util.caching import cached_on_owner
+
+INVERSE_ITERATIONS = 4
+# The user is told below the first theta. Below the second, there is no answer unless the mesh shifts theta by less
+# than this share of it; and below the last, rounding decides.
+NEAR, AMBIGUOUS, MOST_SHIFT, EXACT = 1e-3, 3e-3, 0.5, 1e-9
+# A shift of this share deserves a closer look.
+NOTABLE_SHIFT = 0.2
+
+
+class NearestMode(NamedTuple):
+    """The mode w with the least |theta|, with g(w, w) = 1; and the function x that it solves a(w, .) = g(x, .) for."""
+
+    theta: Array
+    w: Float[Array, "m nodes"]
+    x: Float[Array, "m nodes"]
+
+
+def nearest_mode(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> NearestMode:
+    """By inverse iteration. The size of theta holds for complex ones too."""
+    space, p = space_of(discretisation.assembler), discretisation.form.named(parameters)
+    start = np.random.default_rng(0).normal(0.3, size=(space.form.components, space.node_count))
+    [form], [norm] = (systems_for(space, mesh, p, rule, [start], part) for part in (Part.FORM, Part.NORM))
+    w = form.rhs / norm.values[: space.pattern.size] ** 0.5
+    for _ in range(INVERSE_ITERATIONS):
+        x = w
+        w, _ = discretisation.solver(form.values, matrix_product(space.pattern, norm.values, x))
+        pull = matrix_product(space.pattern, norm.values, w)
+        size = (w * pull).sum() ** 0.5
+        w, x = w / size, x / size
+    sign = ops.where((x * pull).sum() < 0, -1.0, 1.0)
+    theta = sign * (x * matrix_product(space.pattern, norm.values, x)).sum() ** 0.5
+    return NearestMode(theta, form.expand(w), form.expand(x))
+
+
+@cached_on_owner
+def _residual_norm(discretisation: Discretisation) -> ResidualNorm:
+    return ResidualNorm(discretisation, discretisation.form)
+
+
+class Detuning(NamedTuple):
+    """theta on the mesh, and about how far above the true one that lies: by the squared residual of its mode."""
+
+    theta: Array
+    shift: Array
+
+    @property
+    def is_plain(self) -> Array:
+        return (ops.absolute(self.theta) > NEAR) & (self.shift < NOTABLE_SHIFT * ops.absolute(self.theta))
+
+    @property
+    def is_resonant(self) -> Array:
+        is_unresolved = ops.absolute(self.shift) > MOST_SHIFT * ops.absolute(self.theta)
+        is_ambiguous = ops.absolute(self.theta - self.shift) < AMBIGUOUS
+        is_regular = ops.absolute(self.theta) > EXACT
+        return (is_unresolved & is_ambiguous) | ~is_regular
+
+
+def detuning(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Detuning:
+    if not may_resonate(discretisation.form) or not discretisation.assembler.pattern.size:
+        return Detuning(np.ones(()), np.zeros(()))
+    norm, p = _residual_norm(discretisation), discretisation.form.named(parameters)
+    theta, *functions = nearest_mode(discretisation, mesh, parameters, rule)
+    rich, longer = norm.rich_space, norm.rich_rule(rule)
+    w, x = (rich.raised(norm.space, own) for own in functions)
+
+    def residual(v: Array) -> Array:
+        return product(rich, mesh, p, x, v, longer, Part.NORM) - product(rich, mesh, p, w, v, longer)
+
+    phi, _ = norm.represented(mesh, p, rule, residual)
+    return Detuning(theta, residual(phi))

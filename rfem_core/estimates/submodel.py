@@ -1,0 +1,153 @@
+"""The solution close to one point, on layers of cells that shrink towards it.
+
+The problem is solved again there, with the given solution as the data where the rest of the domain is cut off.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from rfem_core.equations.arguments import equation_of
+from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.equations.general import GeneralEquation
+from rfem_core.equations.guard import checked_solve
+from rfem_core.equations.linear import LinearEquation
+from rfem_core.fem.assembler import UnstructuredAssembler, residual, space_of
+from rfem_core.fem.quadrature import Rule, gauss
+from rfem_core.form.lowering.snapshots import with_form
+from rfem_core.form.outputs import Quantity
+from rfem_core.form.supports import conditions_on
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm, whole_domain
+from rfem_core.mesh.box.mesh import tensor_mesh
+from rfem_core.mesh.fitting import as_domain
+from rfem_core.mesh.names import Chosen, Place, Without
+from rfem_core.mesh.unstructured.submodel import LAYERS, SHRINKAGE, SubmodelMesh
+from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import Function, function_of, quantity_at, quantity_in, state_quantity
+from rfem_core.problem.problem import Problem
+from rfem_core.solver.linear import LinearSolver
+from rfem_core.solver.selection import cheapest
+
+# Degrees at which the powers at a corner come out right to about a per cent, and at which no material locks.
+DEGREES = {1: 3, 2: 4, 3: 3}
+# The outermost layer is no smaller than this share of a cell of the initial mesh, so that rounding spares the last.
+LEAST_RADIUS = 1e-3
+NO_LAYER = -1
+
+
+class Submodel(NamedTuple):
+    """`layers` holds the layer of each cell. `local` gives the counterpart of a term on its mesh."""
+
+    function: Function
+    layers: Int[np.ndarray, " cells"]
+    radius: float
+    local: Callable[[CheckedTerm], CheckedTerm]
+
+    def by_layer(self, quantity: Quantity, place: CheckedTerm) -> list[np.ndarray]:
+        """The quantity at the centres of the cells, or the faces, of a place in each layer."""
+        space, mesh = self.function.space, self.function.mesh
+        quantity = dataclasses.replace(quantity, masks=tuple(map(self.local, quantity.masks)))
+        values, layers = [np.zeros(0)], [np.zeros(0)]
+        for piece in space.pieces_at(self.local(place)):
+            cells = space.cells_of(piece, mesh)
+            patch = space.cell_patch(piece, mesh, cells, [gauss(1).for_all_cells()] * space.site_dimension(piece))
+            values.append(np.ravel(quantity_in(piece, patch, quantity, self.function) + 0 * patch.weights))
+            layers.append(self.layers[space.mesh_cells(piece, cells)])
+        return [np.concatenate(values)[np.concatenate(layers) == layer] for layer in range(LAYERS)]
+
+
+def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
+    """`given` is the result's function, or a better one."""
+    form, mesh = result.discretisation.form, result.mesh
+    initial = result.discretisation.initial_at(result.parameters)
+    least_radius = LEAST_RADIUS * float(np.median(initial.sizes()))
+    if form.dimension == 1:
+        return _of_interval(result, point, least_radius)
+    layered = SubmodelMesh(mesh, point, least_radius)
+
+    def on_submodel(on: Place) -> Chosen:
+        has_faces = form.domain.has_faces(Without(on, ()))
+        return layered.boundary(mesh.boundary_faces(on) if has_faces else np.zeros((0, 1), int))
+
+    @functools.cache
+    def local(term: CheckedTerm) -> CheckedTerm:
+        if term.on is not None:
+            return dataclasses.replace(term, on=on_submodel(term.on), products=(), ambient=())
+        return dataclasses.replace(term, region=layered.region(mesh.region_cells(term.region)), products=())
+
+    def held(supports: Sequence[Any]) -> list[Any]:
+        moved = [dataclasses.replace(support, on=on_submodel(support.on)) for support in supports]
+        return [support for support in moved if support.on.mask.any()]
+
+    cut = conditions_on(layered.cut, 0.0, form.components, form.dimension, list(form.parameters))
+    is_here = [
+        np.linalg.norm(mesh.points_at(load.at) - point, axis=1).min() < LEAST_RADIUS * layered.radius
+        for load in form.point_loads
+    ]
+    local_form = WeakForm(
+        name=form.name,
+        domain=as_domain(layered.mesh),
+        components=form.components,
+        parameters=form.parameters,
+        terms=tuple(term for term in map(local, form.terms) if (term.on or term.region).mask.any()),
+        conditions=(*held(form.conditions), *cut),
+        requires=(),
+        exact_solution=None,
+        has_zero_boundary_data=False,
+        point_loads=tuple(
+            dataclasses.replace(load, at=point) for load in itertools.compress(form.point_loads, is_here)
+        ),
+        rollers=tuple(held(form.rollers)),
+        is_axisymmetric=form.is_axisymmetric,
+    )
+    return Submodel(
+        _solved(local_form, layered, np.asarray(result.parameters), given), layered.layers, layered.radius, local
+    )
+
+
+def _solved(form: WeakForm, layered: SubmodelMesh, parameters: np.ndarray, given: Function) -> Function:
+    """The solution is that for zero on the cut, plus the given values w there, less the response to a(w, .)."""
+    mesh, degree, p = layered.mesh, DEGREES[form.dimension], form.named(parameters)
+    problem = with_form(Problem(domain=mesh, terms=[]), form)
+    assembler = UnstructuredAssembler(problem, mesh, degree)
+    solver = LinearSolver(cheapest(assembler.pattern), assembler.pattern)
+    discretisation = Discretisation(problem, form, mesh, degree, None, assembler, solver)
+    space, rule = space_of(assembler), Rule(degree + 1)
+
+    is_on_cut = space.face_counts(mesh, layered.cut) > 0
+    points = np.vstack([np.asarray(space.node_positions(mesh)).T[is_on_cut], layered.point])
+    values = quantity_at(points, state_quantity(given.space.form), given)[:, 0]
+    w = np.zeros((form.components, space.node_count))
+    w[:, is_on_cut] = np.where(np.isnan(values[:-1]), values[-1], values[:-1]).T
+    pull = residual(assembler, mesh, p, w, rule) - residual(assembler, mesh, p, 0 * w, rule)
+    equation = GeneralEquation(discretisation) if form.is_general else LinearEquation(discretisation)
+    state = equation.solve(mesh, parameters, rule, other_loads=[pull])
+    return Function(space, mesh, p, state.u + w - state.responses[0])
+
+
+def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Submodel:
+    """An interval is cheap to solve whole. Its ends are reached through its cells."""
+    discretisation, parameters = result.discretisation, np.asarray(result.parameters)
+    initial: Any = discretisation.initial_at(parameters)
+    nodes = np.ravel(initial.points)
+    nodes = nodes[np.abs(nodes - point[0]) > least_radius]
+    radius = np.abs(nodes - point[0]).min() / 2
+    radii = radius * SHRINKAGE ** np.arange(LAYERS + 1)
+    [ends] = initial.lines
+    added = np.concatenate([point, point - radii, point + radii]).clip(ends[0], ends[-1])
+    mesh = tensor_mesh(initial.blocks, [np.unique(np.concatenate([nodes, ends, added]))], initial.placed_lines)
+    equation = equation_of(discretise(discretisation.problem, mesh.topology, DEGREES[1], None))
+    u = checked_solve(equation, mesh, parameters).state.u
+    distances = np.abs(mesh.centres()[:, 0] - point[0])
+    layers = (distances[:, None] < radii).sum(1) + NO_LAYER
+    everywhere = whole_domain(discretisation.form)
+    function = function_of(equation.discretisation, mesh, parameters, u)
+    return Submodel(function, layers, radius, lambda term: term if term.on is None else everywhere)

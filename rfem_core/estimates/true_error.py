@@ -1,0 +1,148 @@
+"""True relative errors in the energy norm, where the problem knows its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array, is_traced, padded, to_host
+from rfem_core.equations.discretisation import Discretisation, executable
+from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, Demand, checked_solve
+from rfem_core.equations.norm import Norm, constant, norm_of
+from rfem_core.fem.adaptive import integrate
+from rfem_core.fem.integrands import ENERGY
+from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.outputs.result import Result
+from rfem_core.problem.problem import Problem
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError, warn
+
+# Exact energies are computed for this many cases at once, so that one program serves any number.
+CASES_AT_ONCE = 64
+# A true error is integrated to this relative accuracy, with these Gauss points beyond the degree, within this budget.
+ERROR_ACCURACY = 1e-7
+EXTRA_POINTS = 4
+BISECTION_POINTS = 2**21
+# As a share of the squared norm.
+NEGLIGIBLE_SAVINGS = 1e-6
+
+
+@cached_on_owner
+def _compiled_energy(problem: Problem) -> Callable[[Array], Array] | None:
+    """`exact_energy` for many cases; None if it is written for plain floats."""
+    given: Any = problem.exact_energy
+
+    def energy(parameters: Array) -> Array:
+        return jnp.asarray(given(weak_form(problem).named(parameters)), float).reshape(())
+
+    try:
+        jax.eval_shape(energy, np.zeros(len(problem.parameters)))
+    except Exception:
+        return None
+    return jax.jit(jax.vmap(energy))
+
+
+def exact_energies(problem: Problem, cases: Float[Array, "n p"]) -> Float[Array, " n"]:
+    """NaN where the problem has none."""
+    given = problem.exact_energy
+    if not callable(given):
+        return np.full(len(cases), np.nan if given is None else given, float)
+    function = _compiled_energy(problem)
+    if function is not None and is_traced(cases):
+        return function(cases)
+    if function is not None:
+        groups = [np.asarray(cases[i : i + CASES_AT_ONCE]) for i in range(0, len(cases), CASES_AT_ONCE)]
+        return ops.concatenate([_concrete(function(padded(group, CASES_AT_ONCE))) for group in groups])[: len(cases)]
+    try:
+        energies = [given(weak_form(problem).named(case.tolist())) for case in cases]
+        return np.array(energies, float).reshape(len(cases))
+    except Exception as error:
+        raise RfemError(f"`exact_energy(p)` of {problem.name!r} failed with {type(error).__name__}: {error}") from error
+
+
+def _concrete(array: Array) -> Array:
+    return array if is_traced(array) else np.asarray(array)
+
+
+def error_from_energies(form: WeakForm, energy: Array, exact: Array, size: Array, is_homogeneous: Array) -> Array:
+    """J(u_h) - J(u) is half the squared error. `size` and `is_homogeneous` are those of the `Norm` of u_h."""
+    xp = jnp if is_traced(energy, exact) else np
+    gap = energy - exact
+    exact_size = ops.absolute(exact) if form.has_zero_boundary_data else xp.where(is_homogeneous, size + gap, size)
+    is_below = gap < -MAX_QUADRATURE_ERROR * xp.maximum(ops.absolute(exact), size)
+    return xp.sqrt(xp.where(is_below, np.nan, xp.maximum(gap, 0.0) / (ops.absolute(exact_size) + TINY)))
+
+
+@cached_on_owner
+def _norm_on_host(discretisation: Discretisation, rule: Rule) -> Callable[..., Norm]:
+    return executable(
+        discretisation, lambda mesh, parameters, state: norm_of(discretisation, mesh, parameters, rule, state)
+    )
+
+
+def result_norm(result: Result) -> Norm:
+    if is_traced(result):
+        return norm_of(result.discretisation, result.mesh, result.parameters, result.rule, result.state)
+    return _norm_on_host(result.discretisation, result.rule)(*to_host((result.mesh, result.parameters, result.state)))
+
+
+def true_error(result: Result) -> Any:
+    """A float, or under a transformation an array; None if the problem has no exact data for this case."""
+    problem, form, state = result.discretisation.problem, result.discretisation.form, result.state
+    if form.exact_solution is not None and (form.needs_lifting or problem.exact_energy is None):
+        return _error_from_solution(result)
+    if problem.exact_energy is None:
+        return None
+    exact = exact_energies(problem, result.parameters[None])[0]
+    if not is_traced(result) and np.isnan(exact):
+        return None
+    norm = result_norm(result)
+    if is_traced(result):
+        return error_from_energies(form, state.energy, exact, norm.size, norm.is_homogeneous)
+    if form.needs_lifting:
+        mesh, parameters = to_host((result.mesh, result.parameters))
+        state = checked_solve(result.equation, mesh, np.asarray(parameters), result.rule, Demand(lifted=True)).state
+    error = float(error_from_energies(form, state.energy, exact, norm.size, norm.is_homogeneous))
+    if np.isnan(error):
+        warn(
+            f"The energy {state.energy:.10g} is below the `exact_energy` of {problem.name!r}, {exact:.10g}. Check "
+            "that value."
+        )
+    return error
+
+
+def _error_from_solution(result: Result) -> float:
+    """Where Robin terms measure u from their ambient values, the computed solution gives the norm."""
+    norm = result_norm(result)
+    size = norm.size
+    if norm.savings <= NEGLIGIBLE_SAVINGS * size:
+        level = constant(result.discretisation.assembler, to_host(result.mesh), norm.level)
+        size = np.asarray(_squared_distance(result, np.asarray(level)))
+    return float(np.sqrt(_squared_distance(result, np.asarray(result.state.u)) / (size + TINY)))
+
+
+def _squared_distance(result: Result, u: np.ndarray) -> float:
+    """a(e, e) / 2 for the difference e between u and the problem's exact solution."""
+    discretisation = result.discretisation
+    mesh, parameters = jax.tree.map(np.asarray, (result.mesh, result.parameters))
+    total = 0.0
+    for integrand in discretisation.assembler.error_integrands():
+        with np.errstate(all="ignore"):
+            integral = integrate(
+                integrand.density(mesh, discretisation.form.named(parameters), u),
+                integrand.cells(mesh),
+                integrand.dimension,
+                discretisation.degree + EXTRA_POINTS,
+                lambda sizes: ERROR_ACCURACY * sizes + TINY,
+                BISECTION_POINTS,
+            )
+        total += integral.by_cell[ENERGY].sum()
+    return total

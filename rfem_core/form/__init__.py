@@ -1,0 +1,1 @@
+"""The `WeakForm`: the traced and checked problem that every later stage reads."""

@@ -1,0 +1,114 @@
+"""Outputs as the core uses them: traced, checked and fixed."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays.types import Array
+from rfem_core.form.supports import Condition, Roller
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.mesh.names import Place
+
+# Saved models depend on this.
+PROBES = 4
+
+
+class Kind(enum.Enum):
+    """Saved models hold these numbers."""
+
+    INTEGRAL = 1
+    MEAN = 2
+    MAXIMUM = 3
+    AT_POINT = 4
+    REACTION = 5
+    EIGENVALUE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A function of the solution at one point.
+
+    Its inputs are the coordinates; the outward normal, if it `uses_normal`; 1 or 0 for whether each term in `masks`
+    acts; and last D_a u, by a and then by component.
+    """
+
+    function: Pointwise[Array]
+    dimension: int
+    uses_normal: bool
+    masks: tuple[CheckedTerm, ...]
+
+    @property
+    def state_start(self) -> int:
+        """The index of the first input that belongs to u."""
+        return self.dimension * (1 + self.uses_normal) + len(self.masks)
+
+    @property
+    def components(self) -> int:
+        return (self.function.dimension - self.state_start) // (1 + self.dimension)
+
+    @cached_property
+    def orders(self) -> list[int]:
+        """Which of the value (0) and the derivatives (1 to d) it depends on."""
+        starts = self.state_start + self.components * np.arange(1 + self.dimension)
+        return [a for a, start in enumerate(starts) if self.function.depends_on(slice(start, start + self.components))]
+
+    @property
+    def uses_gradient(self) -> bool:
+        return any(self.orders)
+
+    @cached_property
+    def slopes(self) -> Pointwise[Float[Array, "1+d m"]]:
+        """Its derivatives in each D_a u."""
+
+        def slopes(z: Array, p: ParameterDict) -> Array:
+            return jax.grad(self.function.at)(z, p)[self.state_start :].reshape(1 + self.dimension, -1)
+
+        return self.function.derived(slopes)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is a linear function of u, plus a constant."""
+        return not self.slopes.depends_on(slice(self.state_start, None))
+
+
+class Share(NamedTuple):
+    """The part of a reaction's place in which a support holds."""
+
+    support: Condition | Roller
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedOutput:
+    """`place` is a term that adds nothing, and acts where the output is taken."""
+
+    name: str
+    kind: Kind
+    place: CheckedTerm
+    # That of a reaction is zero.
+    quantity: Quantity
+    # The coordinates or the name of a point; the component of a reaction or the index of a mode; a reaction's supports.
+    at: np.ndarray | Place = None
+    component: int = 0
+    shares: tuple[Share, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return f"the output {self.name!r}"
+
+    def probe(self, point: np.ndarray, p: ParameterDict) -> np.ndarray:
+        """Its quantity for some fixed states, by which a change in it shows."""
+        inputs = np.cos(np.arange(PROBES * self.quantity.function.dimension)).reshape(-1, PROBES)
+        inputs[: len(point)] = point[:, None]
+        inputs[len(point) : self.quantity.state_start] = 1
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self.quantity.function(inputs, p), PROBES)

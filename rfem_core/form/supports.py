@@ -1,0 +1,96 @@
+"""Dirichlet data, as one scalar condition for each boundary and component."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rfem_core.arrays.types import Array
+from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.mesh.names import Place, as_given, component_numbers
+from rfem_core.problem.coefficients import coefficient_value, field_value, is_plain_zero
+from rfem_core.util.errors import RfemError, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The value of one `component` of the solution `on` a boundary. `data(points, p)` gives it, for points (d, n)."""
+
+    on: Place
+    component: int
+    data: Pointwise[Array]
+    is_zero: bool
+
+    @property
+    def label(self) -> str:
+        """Its name in messages."""
+        return f"the Dirichlet data on {as_given(self.on)!r}"
+
+    @property
+    def fixed_value(self) -> float | None:
+        """Its value, if that depends on neither the point nor the parameters."""
+        if self.is_zero:
+            return 0.0
+        return None if self.data.varies or self.data.used_names else float(self.data.constant({}))
+
+
+@dataclass(frozen=True, eq=False)
+class Roller:
+    """The outward normal component of a vector field `on` a boundary: `data`, plus that of a constant `translation`."""
+
+    on: Place
+    data: Pointwise[Array]
+    is_zero: bool
+    translation: np.ndarray | None = None
+
+    @property
+    def label(self) -> str:
+        return f"the roller on {as_given(self.on)!r}"
+
+
+class _Entry(NamedTuple):
+    component: int
+    function: Callable[[Point, ParameterDict], Array]
+    is_zero: bool
+
+
+def conditions_on(on: Place, given: Any, m: int, dimension: int, names: Sequence[str]) -> tuple[Condition, ...]:
+    what = f"The Dirichlet data on {on!r}"
+    return tuple(
+        Condition(on, entry.component, Pointwise(entry.function, dimension, names, what), entry.is_zero)
+        for entry in _entries(given, m, what)
+    )
+
+
+def _entries(given: Any, m: int, what: str) -> Iterator[_Entry]:
+    def of_field(x: Point, p: ParameterDict, component: int) -> Array:
+        return field_value(given, x, p, what, m)[component]
+
+    scalars = _scalars(given, m, what)
+    if scalars is None:
+        yield from (_Entry(i, partial(of_field, component=i), False) for i in range(m))
+    else:
+        for i, scalar in scalars.items():
+            yield _Entry(i, partial(coefficient_value, scalar, what=what), is_plain_zero(scalar))
+
+
+def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
+    """The coefficient of each component that is held; None if one function or array gives them all."""
+    if isinstance(given, Mapping):
+        components = component_numbers(m)
+        for key in given:
+            if key not in components:
+                raise unknown("component", key, [*components, "normal"])
+        return {components[key]: scalar for key, scalar in given.items()}
+    if isinstance(given, list | tuple):
+        if len(given) != m:
+            raise RfemError(f"{what} has {len(given)} entries; give {m}, with None for a free component.")
+        return {i: scalar for i, scalar in enumerate(given) if scalar is not None}
+    if isinstance(given, int | float):
+        return dict.fromkeys(range(m), given)
+    return None

@@ -1,0 +1,107 @@
+"""Terms as the core uses them: traced, checked and fixed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.form.mollifier import Mollifier
+from rfem_core.form.supports import Condition
+from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.mesh.names import Place
+from rfem_core.problem.terms import Coefficients, Requirements
+
+
+class Factor(NamedTuple):
+    """A function of one coordinate. If it is given as w'', there are `w` and its `slope` too."""
+
+    value: Pointwise[Array]
+    w: Pointwise[Array] | None = None
+    slope: Pointwise[Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedTerm:
+    """A term with its `region` and `on`. `coefficients(points, p)` gives its `blocks` and `loads` at points (d, n).
+
+    Each array then ends in an axis of points, which has length 1 unless `coefficients.varies`. If it `uses_normal`,
+    the outward normals follow the points, in an array of shape (2 d, n).
+    """
+
+    label: str
+    region: Place
+    on: Place
+    coefficients: Pointwise[Coefficients]
+    requirements: Pointwise[Requirements]
+    # Whether only the assembled matrix can show that the term leaves the problem coercive.
+    may_be_indefinite: bool
+    # For elasticity, "strain" or "stress".
+    plane: str | None
+    # The load as a sum of products, with one factor for each axis; empty if it is not given so.
+    products: tuple[tuple[Factor, ...], ...]
+    # For a Robin term, the value of each component at which it lets nothing through.
+    ambient: tuple[Condition, ...] = ()
+    # After the coordinates, its functions may take the outward normal, and then 1 or 0 for whether each of some other
+    # terms acts. It `is_uniform` if they depend on those alone.
+    uses_normal: bool = False
+    masks: tuple[CheckedTerm, ...] = ()
+    is_uniform: bool = False
+    # On a body of revolution, the coefficients without their factor 2 pi r.
+    unweighted: Pointwise[Coefficients] | None = None
+    # A weight for its loads, which are otherwise uniform.
+    mollifier: Mollifier | None = None
+    # For a load in points: their coordinates, or their name.
+    at: np.ndarray | Place = None
+    # For a general term, what takes the place of its coefficients in the norm; see `problem.norms`.
+    norm: Pointwise[Coefficients] | None = None
+    # Whether its blocks belong to m(u, v), and not to a(u, v).
+    is_mass: bool = False
+
+    @property
+    def varies(self) -> bool:
+        """Whether its coefficients vary within a straight cell, or a flat face."""
+        return self.coefficients.varies and not self.is_uniform
+
+    @cached_property
+    def acts_on_value(self) -> bool:
+        """Whether adding a constant to u can change its part of a(u, v)."""
+        blocks = [key for key in self.coefficients.shapes.blocks if key[1] == 0]
+        return any(not self.coefficients.is_always_zero.blocks[key].all() for key in blocks)
+
+    @property
+    def has_blocks(self) -> bool:
+        return bool(self.coefficients.shapes.blocks)
+
+    @cached_property
+    def has_loads(self) -> bool:
+        """A Robin term with an ambient value of zero has none."""
+        loads = self.coefficients.shapes.loads
+        if loads and self.has_blocks:
+            return not all(self.coefficients.is_always_zero.loads[a].all() for a in loads)
+        return bool(loads)
+
+    @property
+    def derivatives(self) -> set[int]:
+        """Which of the value (0) and the derivatives (1 to d) it uses."""
+        blocks, loads = self.coefficients.shapes
+        return {a for pair in blocks for a in pair} | set(loads)
+
+
+def added_term(label: str, region: Place, on: Place, coefficients: Pointwise[Coefficients], **more: Any) -> CheckedTerm:
+    """A term that the core adds, and that needs no check."""
+    none: Pointwise[Requirements] = Pointwise(lambda x, p: {}, coefficients.dimension, coefficients.names, label)
+    return CheckedTerm(label, region, on, coefficients, none, may_be_indefinite=False, plane=None, products=(), **more)
+
+
+def place_marker(label: str, region: Place, on: Place, dimension: int) -> CheckedTerm:
+    """A term that adds nothing, by which a space finds the quadrature points of a place."""
+    return added_term(label, region, on, Pointwise(lambda x, p: Coefficients({}, {}), dimension, (), label))
+
+
+def all_true(passed: Any) -> Array:
+    return ops.namespace(passed).asarray(passed, bool).all()

@@ -1,0 +1,223 @@
+"""The one immutable, checked form of a problem, which every later stage reads."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.form.motions import Motions
+from rfem_core.form.outputs import CheckedOutput
+from rfem_core.form.supports import Condition, Roller
+from rfem_core.form.terms import CheckedTerm, place_marker
+from rfem_core.kernels.case import NamedValues, ParameterDict
+from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import Domain, Samples
+from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without
+from rfem_core.mesh.shapes.base import Shape
+from rfem_core.mesh.topology.periodic import Link
+from rfem_core.problem.parameters import Parameter, ParameterVector
+from rfem_core.util.caching import cached_on_owner
+
+# As a share of the period.
+PERIODIC_MISMATCH = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class WeakForm:
+    """A problem whose functions have been traced.
+
+    `terms` holds a `CheckedTerm` for each term, and `conditions` a `Condition` for each boundary and component of
+    the Dirichlet data, in the order given. `components` is the number of components of the solution.
+    """
+
+    name: str
+    domain: Domain
+    components: int
+    parameters: Mapping[str, Parameter]
+    terms: tuple[CheckedTerm, ...]
+    conditions: tuple[Condition, ...]
+    # Each message of `Problem.requires`, with its test.
+    requires: tuple[tuple[str, Pointwise[Array]], ...]
+    exact_solution: Pointwise[Array] | None
+    # Whether the user gave boundary data, and all are zero.
+    has_zero_boundary_data: bool
+    # Whether a constant can be taken off the solution; and the one that has been, in a form that stands for another.
+    allows_offset: bool = True
+    offset: Pointwise[Array] | None = None
+    point_loads: tuple[CheckedTerm, ...] = ()
+    # Dirichlet data in points and curves, which hold over those of faces; and rollers, which give way to both.
+    pins: tuple[Condition, ...] = ()
+    rollers: tuple[Roller, ...] = ()
+    links: tuple[Link, ...] = ()
+    is_axisymmetric: bool = False
+    # With `zero_mean`: the motions that cost no energy, and pins that stop just those while the system is solved.
+    motions: Motions | None = None
+    gauge: tuple[Condition, ...] = ()
+    outputs: Mapping[str, CheckedOutput] = dataclasses.field(default_factory=dict)
+    # With a shape, `domain` is placed for the default parameters.
+    shape: Shape | None = None
+    # The number of modes that are wanted, if it is an eigenvalue problem; and how many of all are rigid motions.
+    modes: int = 0
+    rigid_modes: int = 0
+
+    @cached_property
+    def is_general(self) -> bool:
+        """Whether it may be unsymmetric or indefinite."""
+        return any(term.norm is not None for term in self.terms)
+
+    @property
+    def is_minimum(self) -> bool:
+        """Whether its solution minimises the Ritz energy. Only then can the insides of cells be condensed safely."""
+        return not (self.is_general or self.modes)
+
+    @property
+    def dimension(self) -> int:
+        return self.domain.dimension
+
+    @property
+    def all_terms(self) -> tuple[CheckedTerm, ...]:
+        return (*self.terms, *self.point_loads)
+
+    @property
+    def supports(self) -> tuple[Condition | Roller, ...]:
+        """All that the problem holds."""
+        return (*self.conditions, *self.pins, *self.rollers)
+
+    @property
+    def held(self) -> tuple[Condition, ...]:
+        """All that fixes single components."""
+        return (*self.conditions, *self.pins, *self.gauge)
+
+    @property
+    def extras(self) -> list[str]:
+        """What it has beyond the terms and the data on faces that every assembler knows."""
+        uses_normals = self.rollers or any(term.uses_normal for term in self.terms)
+        uses = {
+            "point loads": self.point_loads,
+            "Dirichlet data in points or curves": self.pins,
+            "normals": uses_normals or any(isinstance(condition.on, Facing) for condition in self.conditions),
+            "periodic boundaries": self.links,
+            "zero_mean": self.gauge,
+            "axisymmetric": self.is_axisymmetric,
+            "general terms": self.is_general,
+            "modes": self.modes,
+        }
+        return [name for name, used in uses.items() if used]
+
+    @property
+    def depends_on_domain(self) -> bool:
+        """Whether on another mesh it must be made anew."""
+        return bool(self.extras or self.outputs or self.shape)
+
+    @cached_property
+    def is_homogeneous(self) -> bool:
+        """Whether all Dirichlet data are zero."""
+        return all(support.is_zero for support in self.supports)
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return any(term.may_be_indefinite for term in self.terms)
+
+    @cached_property
+    def boundary_data(self) -> tuple[Condition, ...]:
+        """The Dirichlet data, and the ambient values of Robin terms."""
+        return (*self.conditions, *self.pins, *(datum for term in self.terms for datum in term.ambient))
+
+    @cached_property
+    def needs_lifting(self) -> bool:
+        """Whether interpolation can miss the Dirichlet data."""
+        return self.dimension > 1 and any(condition.data.varies for condition in self.conditions)
+
+    @cached_property
+    def _known_samples(self) -> dict[object, Samples]:
+        return {}
+
+    def placed(self, mesh: Mesh, parameters: ParameterVector) -> Any:
+        """The mesh in the shape of a case. Both may be traced."""
+        return mesh if self.shape is None else self.shape.placed(mesh, self.named(parameters))
+
+    def domain_at(self, parameters: ParameterVector) -> Domain:
+        return self.domain if self.shape is None else self.domain.placed_by(partial(self.placed, parameters=parameters))
+
+    def samples(self, part: CheckedTerm | Condition | Roller, domain: Domain | None = None) -> Samples:
+        """Points where a term or a support acts: at the defaults, or in the `domain` of another case."""
+        if domain is not None and domain is not self.domain:
+            return _sampled(domain, part)
+        if part not in self._known_samples:
+            self._known_samples[part] = _sampled(self.domain, part)
+        return self._known_samples[part]
+
+    def inputs(self, term: CheckedTerm, domain: Domain | None = None) -> Any:
+        """What the functions of a term take, at its samples, as an array of shape (k, n)."""
+        points, _, normals = self.samples(term, domain)
+        return (ops.concatenate([points, normals], 1) if normals is not None and term.uses_normal else points).T
+
+    def holding_place(self, condition: Condition | Roller) -> Place:
+        """The part of a support's boundary that no later one of its kind takes over."""
+        if isinstance(condition, Roller):
+            return Without(condition.on, tuple(r.on for r in self.rollers[self.rollers.index(condition) + 1 :]))
+        if isinstance(condition.on, Spot | Thin):
+            return condition.on
+        later = self.conditions[self.conditions.index(condition) + 1 :]
+        return Without(condition.on, tuple(other.on for other in later if other.component == condition.component))
+
+    def anchor(self, part: CheckedTerm | Condition | Roller) -> np.ndarray:
+        """A point at which the data of a term or a condition are finite."""
+        return self.samples(part).points[0]
+
+    @property
+    def defaults(self) -> np.ndarray:
+        return np.array([parameter.default for parameter in self.parameters.values()])
+
+    @property
+    def boundaries(self) -> list[Place]:
+        """Those that carry a condition, a roller or a term."""
+        parts: list[Any] = [*self.conditions, *self.rollers, *self.terms]
+        return [part.on for part in parts if part.on is not None]
+
+    def corners(self, mesh: Mesh) -> Float[np.ndarray, "n d"]:
+        """The points at which the solution may be singular although its data are smooth."""
+        return mesh.corners([term.region for term in self.terms], self.boundaries)
+
+    def is_periodic_on(self, mesh: Mesh) -> Array | bool:
+        """Whether the nodes of a moved mesh still match."""
+        return ops.product(self.is_link_kept(link, mesh) for link in self.links) > 0
+
+    def is_link_kept(self, link: Link, mesh: Mesh) -> Array:
+        return mesh.periodic_gap(link) <= PERIODIC_MISMATCH
+
+    def named(self, parameters: ParameterVector) -> ParameterDict:
+        return NamedValues((name, parameters[i]) for i, name in enumerate(self.parameters))
+
+    def label(self, parameters: ParameterVector) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.parameters, parameters))
+
+    def case_label(self, parameters: ParameterVector) -> str:
+        return repr(self.name) + (f" with {self.label(parameters)}" if len(parameters) else "")
+
+    def at_label(self, parameters: ParameterVector) -> str:
+        """The words that tell, in a message, which case is meant."""
+        return f" at {self.label(parameters)}" if self.parameters else ""
+
+
+def _sampled(domain: Domain, part: CheckedTerm | Condition | Roller) -> Samples:
+    if not isinstance(part, CheckedTerm):
+        return domain.sample(on=part.on)
+    if part.at is None:
+        return domain.sample(part.region, part.on)
+    points: Any = domain.coarse_mesh().points_at(part.at)
+    return Samples(points, np.zeros(len(points), int))
+
+
+@cached_on_owner
+def whole_domain(form: WeakForm) -> CheckedTerm:
+    return place_marker("the domain", None, None, form.dimension)

@@ -1,0 +1,87 @@
+"""VTK's types of cell."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rfem_core.formats.cell_arrays import groups_from_arrays
+from rfem_core.formats.numbering import CellList, split_by
+from rfem_core.formats.raw_mesh import (
+    CellBlock,
+    DamagedMeshError,
+    FormatError,
+    RawMesh,
+    cell_type_of,
+    unsupported_cells,
+)
+from rfem_core.formats.vtk.lagrange import LAGRANGE_TYPES, in_present_order
+from rfem_core.mesh.reference.tables import VERTICES
+
+LINEAR_TYPES = {"vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
+POLY_VERTEX, POLY_LINE, TRIANGLE_STRIP, POLYGON, PIXEL, VOXEL = 2, 4, 6, 7, 8, 11
+# Those of higher order, Lagrange's among them. All list their corners first.
+_HIGHER_TYPES = {
+    "line": (21, 35, 68),
+    "triangle": (22, 34, 69),
+    "quad": (23, 28, 70),
+    "tetra": (24, 71),
+    "hexahedron": (25, 29, 72),
+}
+_KINDS = {
+    **{number: kind for kind, number in LINEAR_TYPES.items()},
+    **{number: kind for kind, numbers in _HIGHER_TYPES.items() for number in numbers},
+    PIXEL: "quad",
+    VOXEL: "hexahedron",
+}
+# By type and number of points, the cells of any length that are plain ones.
+_SHORT_KINDS = {
+    (POLY_VERTEX, 1): "vertex",
+    (POLY_LINE, 2): "line",
+    (TRIANGLE_STRIP, 3): "triangle",
+    (POLYGON, 3): "triangle",
+    (POLYGON, 4): "quad",
+}
+_OTHER_NAMES = {
+    **{POLY_VERTEX: "poly-vertex", POLY_LINE: "poly-line", TRIANGLE_STRIP: "triangle strip", POLYGON: "polygon"},
+    **dict.fromkeys((13, 26, 31, 32, 73), "wedge"),
+    **dict.fromkeys((14, 27, 37, 74), "pyramid"),
+    **dict.fromkeys(range(75, 82), "Bezier"),
+    42: "polyhedron",
+}
+# A pixel or a voxel counts its corners along the axes.
+_FROM_LATTICE = [0, 1, 3, 2, 4, 5, 7, 6]
+
+
+def piece_of(
+    points: np.ndarray, connectivity: np.ndarray, ends: np.ndarray, types: np.ndarray, arrays: Mapping[str, np.ndarray]
+) -> RawMesh:
+    """Cell i has the points `connectivity[ends[i - 1] : ends[i]]`."""
+    lengths = np.diff(ends, prepend=0)
+    if len(types) != len(ends) or lengths.min(initial=1) < 0 or lengths.sum() != len(connectivity):
+        raise DamagedMeshError("its lists of cells do not agree")
+    if connectivity.min(initial=0) < 0 or connectivity.max(initial=-1) >= len(points):
+        raise DamagedMeshError("an element refers to a node that does not exist")
+
+    parts = [
+        (number, length, cells[same]) for number, cells in split_by(types) for length, same in split_by(lengths[cells])
+    ]
+    parts.sort(key=lambda part: part[2][0])
+    blocks = []
+    for number, length, cells in parts:
+        kind = _KINDS.get(number) or _SHORT_KINDS.get((number, length))
+        if kind is None:
+            raise FormatError(unsupported_cells(f"{_OTHER_NAMES.get(number, 'other')} (VTK type {number})"))
+        if length < VERTICES[kind]:
+            raise DamagedMeshError(f"a {kind} cell has {length} points")
+        nodes = connectivity[(ends[cells] - length)[:, None] + np.arange(length)]
+        if number in (PIXEL, VOXEL):
+            nodes = nodes[:, _FROM_LATTICE[:length]]
+        if number == LAGRANGE_TYPES["hexahedron"]:
+            nodes = in_present_order(nodes, points)
+        blocks.append(CellBlock(cell_type_of(kind, length), nodes))
+
+    order = np.concatenate([np.zeros(0, int), *(cells for _, _, cells in parts)])
+    by_block = {name: values[order] for name, values in arrays.items() if values.shape == order.shape}
+    return RawMesh(points.astype(float), blocks, groups_from_arrays(CellList(blocks), by_block))

@@ -1,0 +1,174 @@
+"""A traced function of one point, evaluated from the host at any number of points.
+
+Most functions run as a `ScalarProgram` in NumPy. The others are all that `solve`, `adapt` and `estimate_error`
+compile, and they are compiled for a fixed number of points, so no mesh enters their shapes.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Float
+
+from rfem_core.arrays import compiler
+from rfem_core.arrays.types import Array
+from rfem_core.kernels.rewriter import scalar_program
+from rfem_core.kernels.tracing import cost_at_a_point, fingerprint, used_parameters
+
+# So many points repay the cost of a call, and stay in the cache.
+CHUNK = 4096
+KERNELS_KEPT = 256
+# With these, reverse mode can give NaN where the value is finite: in the branch that `where` drops, or at the tip of
+# a root. Forward mode drops the branch's slope too. What is then still not finite counts as zero, since a tip lies
+# at a node that cannot move, or at the edge of a piece that is flat.
+ROUGH_OPERATIONS = frozenset(["select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"])
+# With these, a function can jump, which its derivatives do not show.
+JUMPING_OPERATIONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "atan2"])
+
+
+class Kernel:
+    """The inputs of its program are the point and each parameter. Its methods take the used parameters only."""
+
+    def __init__(self, program: ClosedJaxpr) -> None:
+        self.program = program
+        self.dimension = program.in_avals[0].shape[0]
+        self.used = used_parameters(program)
+        self.output_count = sum(shape.size for shape in program.out_avals)
+        self._varies = cost_at_a_point(program) > 0
+        self._scalar_program = scalar_program(program)
+
+    def _all_parameters(self, used: Sequence[Array] | Array) -> list[Any]:
+        parameters: list[Any] = [np.float64(1.0)] * (len(self.program.in_avals) - 1)
+        for position, index in enumerate(self.used):
+            parameters[index] = used[position]
+        return parameters
+
+    def at(self, x: Array, parameters: Sequence[Array] | Array) -> list[Array]:
+        """The outputs at one point, each with its own shape, in JAX."""
+        function = self._scalar_program if self._varies and self._scalar_program else jaxpr_as_fun(self.program)
+        return function(x, *self._all_parameters(parameters))
+
+    def _flat(self, x: Array, parameters: Sequence[Array] | Array) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(output).astype(float) for output in self.at(x, parameters)])
+
+    def _slopes(self, x: Array, parameters: Sequence[Array] | Array) -> Float[jax.Array, "d outputs"]:
+        """By forward mode, and finite."""
+        axes = np.eye(self.dimension)
+        slopes = jnp.stack([jax.jvp(lambda y: self._flat(y, parameters), (x,), (axis,))[1] for axis in axes])
+        return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+    @cached_property
+    def zeros(self) -> np.ndarray:
+        """Which entries of the outputs are known to be zero for all inputs."""
+        if self._scalar_program is None:
+            return np.zeros(self.output_count, bool)
+        return np.array(self._scalar_program.zeros, bool)
+
+    @cached_property
+    def used_entries(self) -> np.ndarray:
+        """Which entries of the point may change the outputs."""
+        if self._scalar_program is None:
+            return np.ones(self.dimension, bool)
+        return np.array(self._scalar_program.used_inputs[: self.dimension])
+
+    @property
+    def is_rough(self) -> bool:
+        return self._scalar_program is None or bool(self._scalar_program.operations & ROUGH_OPERATIONS)
+
+    @property
+    def may_jump(self) -> bool:
+        return self._scalar_program is None or bool(self._scalar_program.operations & JUMPING_OPERATIONS)
+
+    @cached_property
+    def with_finite_slopes(self) -> Callable[[Array, Array], Float[jax.Array, " outputs"]]:
+        """All entries of the outputs at one point, in JAX, for a function that is rough."""
+        function: Any = jax.custom_jvp(self._flat)
+
+        @function.defjvp
+        def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+            (x, parameters), (dx, dp) = primals, tangents
+            values, change = jax.jvp(partial(self._flat, x), (parameters,), (dp,))
+            return values, change + (dx[:, None] * self._slopes(x, parameters)).sum(0)
+
+        return function
+
+    @cached_property
+    def _compiled(self) -> Callable[[np.ndarray, np.ndarray], jax.Array]:
+        """Compiled ahead of time, so that a call runs at once even inside a trace."""
+        points = np.zeros((self.dimension, CHUNK if self._varies else 1))
+        function = compiler.jit(jax.vmap(self._flat, (1, None), 1), pointwise=self._varies)
+        return function.lower(points, np.zeros(len(self.used))).compile()
+
+    def values(self, points: Float[np.ndarray, "d n"], parameters: np.ndarray) -> Float[np.ndarray, "outputs n"]:
+        """All entries of the outputs."""
+        result = np.empty((self.output_count, points.shape[1]))
+        if not self.output_count:
+            return result
+        for start in range(0, points.shape[1], CHUNK):
+            self._fill(result[:, start : start + CHUNK], points[:, start : start + CHUNK], parameters)
+        return result
+
+    def _fill(self, result: np.ndarray, points: np.ndarray, parameters: np.ndarray) -> None:
+        if self._scalar_program is not None:
+            with np.errstate(all="ignore"):
+                outputs = self._scalar_program.on_host([*points, *self._all_parameters(parameters)])
+            for row, output in zip(result, outputs):
+                row[:] = output
+            return
+        count = points.shape[1]
+        points = np.pad(points, [(0, 0), (0, CHUNK - count)], mode="edge") if self._varies else points[:, :1]
+        result[:] = np.asarray(self._compiled(points, parameters))[:, :count]
+
+    @cached_property
+    def _pullback(self) -> Kernel:
+        """A kernel whose point is the point and the cotangent together."""
+
+        def pullback(both: jax.Array, *parameters: jax.Array) -> jax.Array:
+            x, cotangent = both[: self.dimension], both[self.dimension :]
+            return jax.vjp(lambda y: self._flat(y, parameters), x)[1](cotangent)[0]
+
+        return Kernel(jax.make_jaxpr(pullback)(np.zeros(self.dimension + self.output_count), *np.ones(len(self.used))))
+
+    def pullback(
+        self, points: Float[np.ndarray, "d n"], cotangent: Float[np.ndarray, "outputs n"], parameters: np.ndarray
+    ) -> Float[np.ndarray, "d n"]:
+        """At each point, the gradient of cotangent . outputs."""
+        kernel = self._pullback
+        if not kernel._varies:  # the function is piecewise constant
+            return np.zeros(points.shape)
+        gradients = kernel.values(np.concatenate([points, cotangent]), parameters[kernel.used])
+        if not np.isfinite(gradients).all():
+            rough = ~np.isfinite(gradients).all(0)
+            slopes = self._slope_kernel.values(points[:, rough], parameters[self._slope_kernel.used])
+            gradients[:, rough] = (slopes.reshape(self.dimension, self.output_count, -1) * cotangent[:, rough]).sum(1)
+        return gradients
+
+    @cached_property
+    def _slope_kernel(self) -> Kernel:
+        def slopes(x: jax.Array, *parameters: jax.Array) -> jax.Array:
+            return self._slopes(x, parameters)
+
+        return Kernel(jax.make_jaxpr(slopes)(np.zeros(self.dimension), *np.ones(len(self.used))))
+
+
+_kernels: dict[Hashable, Kernel] = {}
+_lock = threading.Lock()
+
+
+def kernel_of(program: ClosedJaxpr) -> Kernel:
+    """Equal programs share one kernel, so the same formula in another problem compiles nothing."""
+    point, *parameters = program.jaxpr.invars
+    key = fingerprint(program, [point, *(parameters[i] for i in used_parameters(program))]), point.aval
+    with _lock:
+        kernel = _kernels.pop(key, None) or Kernel(program)
+        _kernels[key] = kernel
+        if len(_kernels) > KERNELS_KEPT:
+            del _kernels[next(iter(_kernels))]
+    return kernel

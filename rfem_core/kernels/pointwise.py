@@ -1,0 +1,154 @@
+"""A user's function of a point and the parameters, in a form that never changes and runs anywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops, tape
+from rfem_core.arrays.types import Array, consecutive_slices
+from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.kernel import Kernel, kernel_of
+from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters
+
+Output = TypeVar("Output")
+Other = TypeVar("Other")
+
+# The system and then the energy need the same values, so the latest are kept: so many sets, up to this size each.
+REMEMBERED_SETS = 4
+REMEMBERED_SIZE = 2**20
+
+
+class _Evaluation(NamedTuple):
+    points: np.ndarray
+    parameters: np.ndarray
+    outputs: np.ndarray
+
+
+class Pointwise(Generic[Output]):
+    """A function `f(x, p)` that gives a tree of arrays. It is traced once, so what it closes over is fixed then.
+
+    - `varies`: whether it depends on x.
+    - `shapes`: its result, with the shape of each array in the array's place.
+
+    Other inputs may follow the coordinates in x, of which there are then `point_size`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Point, ParameterDict], Output],
+        dimension: int,
+        names: Sequence[str],
+        what: str,
+        point_size: int | None = None,
+    ) -> None:
+        self.dimension = dimension
+        self.names = tuple(names)
+        self.what = what
+        self._program, shapes = trace(function, dimension, self.names, what, point_size or dimension)
+        self.shapes: Output = shapes
+        self.cost = cost_at_a_point(self._program)
+        self.varies = self.cost > 0
+        self.used_names = [self.names[i] for i in used_parameters(self._program)]
+        self._leaves, self._structure = jax.tree.flatten(shapes)
+        self._spans = consecutive_slices([leaf.size for leaf in self._leaves])
+        self._latest: dict[tuple[int, ...], _Evaluation] = {}
+        self._latest_constant: tuple[list[float], Output] | None = None
+
+    def at(self, x: Point, p: ParameterDict) -> Output:
+        """The result at one point, in JAX."""
+        return jax.tree.unflatten(self._structure, self._kernel.at(x, [p[name] for name in self.used_names]))
+
+    def derived(self, function: Callable[[Point, ParameterDict], Other]) -> Pointwise[Other]:
+        """Another function of the same inputs."""
+        return Pointwise(function, self.dimension, self.names, self.what)
+
+    def depends_on(self, inputs: slice) -> bool:
+        """Whether some of these entries of x may change the result."""
+        return self.varies and bool(self._kernel.used_entries[inputs].any())
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether its formula has a branch or a root."""
+        return self._kernel.is_rough
+
+    @property
+    def may_jump(self) -> bool:
+        return self._kernel.may_jump
+
+    def constant(self, p: ParameterDict) -> Output:
+        """The result of a function that does not vary."""
+        values = [p[name] for name in self.used_names]
+        if ops.on_jax(*values):
+            return self.at(np.zeros(self.dimension), p)
+        latest = self._latest_constant
+        if latest is None or latest[0] != values:
+            outputs = self._kernel.values(np.zeros((self.dimension, 1)), np.array(values, float))
+            latest = self._latest_constant = [float(value) for value in values], self._unpacked(outputs, ())
+        return latest[1]
+
+    def __call__(self, points: Float[Array, "d ..."], p: ParameterDict) -> Output:
+        """The result at many points. Each array ends in their axes, which have length 1 if it does not vary."""
+        shape = points.shape[1:]
+        if not self.varies:
+            return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape + (1,) * len(shape)), self.constant(p))
+        flat = points.reshape(self.dimension, -1)
+        values = [p[name] for name in self.used_names]
+        if ops.on_jax(points, *values):
+            if self._kernel.is_rough:
+                function = jax.vmap(self._kernel.with_finite_slopes, (1, None), 1)
+                return self._unpacked(function(jnp.asarray(flat), jnp.array(values, float)), shape)
+            result = jax.vmap(lambda x: self.at(x, p), 1, -1)(flat)
+            return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + shape), result)
+        return self._unpacked(self._on_host(flat, np.array(values, float)), shape)
+
+    @cached_property
+    def with_gradient(self) -> Pointwise[tuple[Output, Output]]:
+        """The function and its derivatives, whose axis comes first."""
+
+        def both(x: Point, p: ParameterDict) -> tuple[Output, Output]:
+            def along(direction: Array) -> tuple[Output, Output]:
+                return jax.jvp(lambda y: self.at(y, p), (x,), (direction,))
+
+            values, slopes = zip(*map(along, np.eye(self.dimension)))
+            return values[0], jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)
+
+        return self.derived(both)
+
+    @cached_property
+    def is_always_zero(self) -> Output:
+        """For each entry of the result, whether its formula shows that."""
+        pairs = zip(self._leaves, self._spans)
+        return jax.tree.unflatten(
+            self._structure, [self._kernel.zeros[span].reshape(leaf.shape) for leaf, span in pairs]
+        )
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return kernel_of(self._program)
+
+    def _on_host(self, points: Float[Array, "d n"], parameters: np.ndarray) -> Float[Array, "outputs n"]:
+        x = tape.value_of(points)
+        latest = self._latest.get(x.shape)
+        if latest is None or not (np.array_equal(latest.points, x) and np.array_equal(latest.parameters, parameters)):
+            latest = _Evaluation(x.copy(), parameters, self._kernel.values(x, parameters))
+            self._remember(latest)
+        return tape.record(latest.outputs, (points, lambda g: self._kernel.pullback(x, g, parameters)))
+
+    def _remember(self, evaluation: _Evaluation) -> None:
+        if evaluation.outputs.size <= REMEMBERED_SIZE:
+            others = [item for item in self._latest.items() if item[0] != evaluation.points.shape]
+            self._latest = dict([*others[1 - REMEMBERED_SETS :], (evaluation.points.shape, evaluation)])
+
+    def _unpacked(self, outputs: Any, shape: tuple[int, ...]) -> Output:
+        leaves = []
+        for leaf, span in zip(self._leaves, self._spans):
+            part = outputs[span].reshape(leaf.shape + shape)
+            leaves.append(part > 0 if leaf.dtype == bool else part)
+        return jax.tree.unflatten(self._structure, leaves)

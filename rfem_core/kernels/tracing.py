@@ -1,0 +1,143 @@
+"""Traces a user's function, explains why it cannot be traced, and reads the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+from rfem_core.arrays.types import Array, is_traced
+from rfem_core.kernels.case import NamedValues, ParameterDict
+from rfem_core.util.caching import ByIdentity
+from rfem_core.util.errors import RfemError
+
+
+class Trace(NamedTuple):
+    """A program whose inputs are the point and then each parameter, and the shapes of its outputs as a tree."""
+
+    program: ClosedJaxpr
+    shapes: Any
+
+
+def trace(
+    function: Callable[[Array, ParameterDict], Any], dimension: int, names: Sequence[str], what: str, point_size: int
+) -> Trace:
+    """Raises an `RfemError` that names `what` if JAX cannot trace `function(x, p)`."""
+
+    def of_arrays(x: Array, *values: Array) -> Any:
+        return function(x, NamedValues(zip(names, values)))
+
+    point = np.full(dimension, 0.5)
+    values = np.ones(len(names))
+    try:
+        with np.errstate(all="ignore"):
+            traced = Trace(*jax.make_jaxpr(of_arrays, return_shape=True)(point, *values))
+            if cost_at_a_point(traced.program):
+                _check_indices(lambda *values: of_arrays(point, *values), values)
+    except RfemError:
+        raise
+    except jax.errors.TracerBoolConversionError as error:
+        raise RfemError(
+            f"{what} uses `if`, `and`, `or`, `min` or `max` on a traced value. Use jnp.where(condition, a, b), "
+            "& and |, jnp.minimum and jnp.maximum."
+        ) from error
+    except jax.errors.TracerIntegerConversionError as error:
+        raise RfemError(
+            f"{what} uses a traced value as a length or as an index into a list. Parameters are real numbers: use a "
+            "loop of fixed length with jnp.where."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise RfemError(
+            f"{what} passes a traced value to NumPy, `math` or `float`. Use jax.numpy: jnp.sin(x[0]), say."
+        ) from error
+    except Exception as error:
+        if "dot_general" in str(error):
+            raise RfemError(
+                f"{what} multiplies arrays whose shapes do not fit: {error} A stress or a strain is 3 x 3, so in 2D "
+                "use u.stress[:2, :2] @ u.normal."
+            ) from error
+        raise RfemError(
+            f"{what} failed with {type(error).__name__}: {error}. A coefficient is a number or a function f(x, p) "
+            f"of one point x, of shape ({point_size},), and the dict p; a form takes u and v, or v, before them, and "
+            "an output u."
+        ) from error
+    if is_traced(traced.program.consts):
+        raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")
+    # Copies, so that the function does not change with the arrays that it closes over.
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.program.consts]
+    return traced._replace(program=ClosedJaxpr(traced.program.jaxpr, constants))
+
+
+def _check_indices(at_numpy_point: Callable[..., Any], values: np.ndarray) -> None:
+    """JAX clamps an index that is out of range, so x[1] on an interval would pass; NumPy raises."""
+    try:
+        jax.eval_shape(at_numpy_point, *values)
+    except IndexError:
+        raise
+    except Exception:  # the function may use what only JAX arrays have
+        return
+
+
+def _operations_after(program: ClosedJaxpr, source: Any) -> int | None:
+    """The number of operations that depend on an input; None if no output does."""
+    dependent = {id(source)}
+    count = 0
+    for equation in program.jaxpr.eqns:
+        if any(id(variable) in dependent for variable in equation.invars):
+            dependent.update(map(id, equation.outvars))
+            count += 1
+    return count if any(id(variable) in dependent for variable in program.jaxpr.outvars) else None
+
+
+def cost_at_a_point(program: ClosedJaxpr) -> int:
+    """One more than the operations that depend on the point; zero for a function that is constant in space."""
+    count = _operations_after(program, program.jaxpr.invars[0])
+    return 0 if count is None else 1 + count
+
+
+def used_parameters(program: ClosedJaxpr) -> list[int]:
+    """The indices of the parameters that the outputs depend on."""
+    inputs = program.jaxpr.invars[1:]
+    return [i for i, variable in enumerate(inputs) if _operations_after(program, variable) is not None]
+
+
+def fingerprint(program: Any, inputs: Iterable[Any] | None = None) -> Hashable:
+    """A key that two programs share only if they compute the same from their `inputs`, which are all by default."""
+    body = getattr(program, "jaxpr", program)
+    numbers = {id(v): i for i, v in enumerate([*body.constvars, *(body.invars if inputs is None else inputs)])}
+    input_count = len(numbers)
+
+    def key(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return _array_key(atom.val), atom.aval
+        return numbers.setdefault(id(atom), len(numbers)), atom.aval
+
+    equations = tuple(
+        (e.primitive, tuple(map(key, e.invars)), _setting_key(sorted(e.params.items())), tuple(map(key, e.outvars)))
+        for e in body.eqns
+    )
+    constants = tuple(map(_array_key, getattr(program, "consts", ())))
+    return input_count, constants, equations, tuple(map(key, body.outvars))
+
+
+def _array_key(value: Any) -> Hashable:
+    try:
+        array = np.asarray(value)
+    except TypeError:  # such as a random key
+        return ByIdentity(value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _setting_key(setting: Any) -> Hashable:
+    if hasattr(setting, "eqns"):
+        return fingerprint(setting)
+    if isinstance(setting, list | tuple):
+        return tuple(map(_setting_key, setting))
+    try:
+        hash(setting)
+    except TypeError:
+        return ByIdentity(setting)
+    return setting

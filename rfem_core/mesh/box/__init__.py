@@ -1,0 +1,1 @@
+"""Boxes with fixed lines and holes, and their tensor-product meshes."""

@@ -1,0 +1,1 @@
+"""Cells of a higher geometric order."""

@@ -1,0 +1,157 @@
+"""A mesh as files hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rfem_core.mesh.reference.lattice import lattice_keys, lattice_weights, numbered_by_key, vertex_sets
+from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
+
+
+class Origin(NamedTuple):
+    """What a group was in its file. Messages show the `title`."""
+
+    title: str = ""
+    ignores_case: bool = False
+    # Whether release 0.1 read such groups. The models that it saved know of no others.
+    is_in_first_release: bool = False
+
+
+PHYSICAL_GROUP = Origin(is_in_first_release=True)
+
+
+class Group(NamedTuple):
+    """A named or numbered part of a mesh: for each kind of cell, the vertices of its members."""
+
+    name: str | None
+    number: int | None
+    dimension: int
+    members: dict[str, np.ndarray]
+    origin: Origin = PHYSICAL_GROUP
+
+    @property
+    def title(self) -> str:
+        return self.name or str(self.number)
+
+
+class Label(NamedTuple):
+    """How users address a group."""
+
+    name: str | None
+    number: int | None = None
+    origin: Origin = PHYSICAL_GROUP
+
+    def group(self, kind: str, nodes: np.ndarray) -> Group:
+        """The group of these cells, or a part of it. Nodes past the corners are dropped."""
+        return Group(self.name, self.number, DIMENSIONS[kind], {kind: nodes[:, : VERTICES[kind]]}, self.origin)
+
+
+class NodeSet(NamedTuple):
+    """Points, which stand for the faces or the cells that they span."""
+
+    label: Label
+    nodes: np.ndarray
+
+
+class NodeOffsets(NamedTuple):
+    """For each kind: the `cells` that are curved, and how far each node of `files.lattice` lies off the straight cell.
+
+    The `offsets` have the shape (cells, nodes, d).
+    """
+
+    order: int
+    cells: dict[str, np.ndarray]
+    offsets: dict[str, Any]
+
+
+STRAIGHT = NodeOffsets(1, {}, {})
+
+
+class MeshData(NamedTuple):
+    """The points, the vertices of the cells of each kind, and the groups."""
+
+    points: np.ndarray
+    blocks: dict[str, np.ndarray]
+    groups: list[Group]
+    node_sets: Sequence[NodeSet] = ()
+    # For each periodic link that the file declares, the nodes of both its sides.
+    periodic: Sequence[np.ndarray] = ()
+    # Whether the types of its cells are those of a body of revolution.
+    is_axisymmetric: bool = False
+    node_offsets: NodeOffsets = STRAIGHT
+
+
+def in_group(group: Group, kind: str, cells: np.ndarray) -> np.ndarray:
+    """Whether each cell is a member."""
+    members = group.members.get(kind, cells[:0])
+    return np.isin(vertex_sets(cells), vertex_sets(members))
+
+
+def all_cells(data: MeshData) -> dict[str, np.ndarray]:
+    """The cells, and once each the faces, edges and points that are in groups."""
+    blocks = dict(data.blocks)
+    for kind in DIMENSIONS:
+        members = [group.members[kind] for group in data.groups if kind in group.members]
+        if members and kind not in blocks:
+            blocks[kind] = without_repeats(np.concatenate(members))
+    return blocks
+
+
+def without_repeats(cells: np.ndarray) -> np.ndarray:
+    """The first of all cells with the same vertices."""
+    _, first_occurrences = np.unique(vertex_sets(cells), return_index=True)
+    return cells[np.sort(first_occurrences)]
+
+
+MEDIT_REFERENCE = Origin("Medit reference", is_in_first_release=True)
+
+
+def transferred(
+    node_offsets: NodeOffsets, source: Mapping[str, np.ndarray], target: Mapping[str, np.ndarray]
+) -> NodeOffsets:
+    """The same bends, for other cells on the same vertices. Where cells share a node, it gets their mean."""
+    if not node_offsets.cells:
+        return node_offsets
+    curved = {kind: source[kind][cells] for kind, cells in node_offsets.cells.items()}
+    keys = np.concatenate([lattice_keys(kind, block, node_offsets.order).ravel() for kind, block in curved.items()])
+    offsets = np.concatenate([own.reshape(-1, own.shape[2]) for own in node_offsets.offsets.values()])
+    known, owner = np.unique(keys, return_inverse=True)
+    means = np.column_stack([np.bincount(owner, column) / np.bincount(owner) for column in offsets.T])
+    vertices = np.concatenate([block.ravel() for block in curved.values()])
+
+    found = NodeOffsets(node_offsets.order, {}, {})
+    for kind, block in target.items():
+        near = np.flatnonzero(np.isin(block, vertices).sum(1) > 1)
+        wanted = lattice_keys(kind, block[near], node_offsets.order)
+        places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+        own = means[places] * (known[places] == wanted)[..., None]
+        is_curved = own.any((1, 2))
+        if is_curved.any():
+            found.cells[kind], found.offsets[kind] = near[is_curved], own[is_curved]
+    return found
+
+
+class LagrangeCells(NamedTuple):
+    """Cells with all their nodes. The first points are the vertices of the mesh."""
+
+    points: np.ndarray
+    blocks: dict[str, np.ndarray]
+
+
+def lagrange_cells(data: MeshData, order: int, others: Mapping[str, np.ndarray] | None = None) -> LagrangeCells:
+    """The cells of a mesh, whose bends are of this order; and `others`, which lie on them."""
+    blocks = {**data.blocks, **(others or {})}
+    keys, positions = [lattice_keys("vertex", np.arange(len(data.points))[:, None], order).ravel()], [data.points]
+    for kind, block in blocks.items():
+        nodes = lattice_weights(kind, order) @ data.points[block]
+        if kind in data.node_offsets.cells:
+            nodes[data.node_offsets.cells[kind], :, : DIMENSIONS[kind]] += data.node_offsets.offsets[kind]
+        keys.append(lattice_keys(kind, block, order).ravel())
+        positions.append(nodes.reshape(len(keys[-1]), -1))
+    numbers = numbered_by_key(keys)
+    first_seen = np.unique(np.concatenate(numbers), return_index=True)[1]
+    numbered = {kind: own.reshape(len(block), -1) for (kind, block), own in zip(blocks.items(), numbers[1:])}
+    return LagrangeCells(np.concatenate(positions)[first_seen], numbered)

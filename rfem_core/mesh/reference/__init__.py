@@ -1,0 +1,1 @@
+"""Reference cells, polynomials on them, and their maps onto the cells of a mesh."""

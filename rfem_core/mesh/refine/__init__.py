@@ -1,0 +1,1 @@
+"""Conforming refinement of unstructured meshes."""

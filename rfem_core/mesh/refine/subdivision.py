@@ -1,0 +1,173 @@
+"""From the children of each cell to a refined mesh. They keep their parents' maps, so the domain never changes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from rfem_core.mesh.curved.node_offsets import in_parts
+from rfem_core.mesh.data import PHYSICAL_GROUP, Group, MeshData, NodeOffsets, without_repeats
+from rfem_core.mesh.reference.cells import CELLS, child_weights
+from rfem_core.mesh.reference.lattice import lattice_weights, numbered_by_key, scrambled, vertex_sets
+from rfem_core.mesh.reference.tables import EDGES, VERTICES, corner_lists
+from rfem_core.mesh.topology.connectivity import Lineage
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.util.errors import RfemError
+
+# Below this share of its parent's bends, an offset is rounding.
+OFFSET_ROUNDING = 1e-13
+
+
+class Children(NamedTuple):
+    """Cells of one kind: their vertices, the parent of each among that kind, and their vertices' weights in it."""
+
+    block: Int[np.ndarray, "cells vertices"]
+    parents: Int[np.ndarray, " cells"]
+    weights: Float[np.ndarray, "cells vertices vertices"]
+
+
+def positive(kind: str, children: Children) -> Children:
+    """Each with the orientation of its parent."""
+    cell = CELLS[kind]
+    xi = children.weights @ cell.vertices
+    axes = xi[:, cell.vertices.sum(1) == 1] - xi[:, :1]
+    order = np.where(np.linalg.det(axes)[:, None] < 0, cell.mirrored, np.arange(len(cell.vertices)))
+    rows = np.arange(len(order))[:, None]
+    return Children(children.block[rows, order], children.parents, children.weights[rows, order])
+
+
+def subdivided(coarse: Topology, children: Mapping[str, Children], points: np.ndarray | None = None) -> Topology:
+    """The vertices keep their numbers, and the groups their shapes. `points` are the positions, if they are known."""
+    count = 1 + max(int(own.block.max()) for own in children.values())
+    positions = np.empty((count, coarse.dimension))
+    node_offsets = NodeOffsets(coarse.node_offsets.order, {}, {})
+    for kind, own in children.items():
+        corners = own.weights @ coarse.points[coarse.blocks[kind][own.parents]]
+        if kind in coarse.node_offsets.cells:
+            cells, shifts, offsets = _bends_of_children(coarse, kind, own)
+            corners[cells] += shifts
+            if (is_curved := offsets.any((1, 2))).any():
+                node_offsets.cells[kind], node_offsets.offsets[kind] = cells[is_curved], offsets[is_curved]
+        positions[own.block] = corners
+    positions[: len(coarse.points)] = coarse.points
+
+    blocks = {kind: own.block for kind, own in children.items()}
+    periodic = [_nodes_between(coarse, children, link) for link in coarse.periodic]
+    data = MeshData(
+        positions if points is None else points, blocks, [], (), periodic, coarse.is_axisymmetric, node_offsets
+    )
+    parents = np.concatenate([coarse.ranges[kind].start + own.parents for kind, own in children.items()])
+    step = Lineage(coarse, parents, {kind: own.weights for kind, own in children.items()})
+    fine = Topology(data, step if coarse.lineage is None else coarse.lineage.followed_by(step))
+    sides = step.sides_of(fine)
+    return fine.with_groups([_refined_group(coarse, fine, children, sides, group) for group in coarse.groups])
+
+
+def _bends_of_children(coarse: Topology, kind: str, children: Children) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The children of curved cells, how far their vertices lie off the straight parent, and their own offsets."""
+    rows = coarse.bend_rows[kind][children.parents]
+    cells = np.flatnonzero(rows >= 0)
+    of_parents = coarse.node_offsets.offsets[kind][rows[cells]]
+    least = OFFSET_ROUNDING * np.abs(of_parents).max((1, 2))[:, None, None]
+
+    def cleaned(offsets: np.ndarray) -> np.ndarray:
+        return offsets * (np.abs(offsets).max(2, keepdims=True) > least)
+
+    at_nodes = in_parts(kind, of_parents, children.weights[cells])
+    shifts = cleaned(at_nodes[:, : VERTICES[kind]])
+    return cells, shifts, cleaned(at_nodes - lattice_weights(kind, coarse.node_offsets.order) @ shifts)
+
+
+def _nodes_between(coarse: Topology, children: Mapping[str, Children], vertices: np.ndarray) -> np.ndarray:
+    """These vertices, and the new ones that lie between them."""
+    is_other = ~np.isin(np.arange(len(coarse.points)), vertices)
+    found = [
+        own.block[~((own.weights > 0) & is_other[coarse.blocks[kind][own.parents]][:, None]).any(2)]
+        for kind, own in children.items()
+    ]
+    return np.unique(np.concatenate(found))
+
+
+def _edges_along(coarse: Topology, children: Mapping[str, Children], lines: np.ndarray) -> np.ndarray:
+    found = []
+    for kind, own in children.items():
+        parents = coarse.blocks[kind][own.parents]
+        near = np.isin(parents, lines).sum(1) > 1
+        is_spanning = (own.weights[near] > 0)[:, EDGES[kind]].any(2)
+        keys = (scrambled(parents[near])[:, None] * is_spanning).sum(2, dtype=np.uint64)
+        found.append(own.block[near][:, EDGES[kind]][np.isin(keys, vertex_sets(lines))])
+    return without_repeats(np.concatenate(found))
+
+
+def _refined_group(
+    coarse: Topology, fine: Topology, children: Mapping[str, Children], sides: Int[np.ndarray, " sides"], group: Group
+) -> Group:
+    """A node set gains the new nodes between its own."""
+    if group.dimension == coarse.dimension:
+        inside = coarse.members(group)
+        members = {kind: own.block[inside[coarse.ranges[kind]][own.parents]] for kind, own in children.items()}
+    elif group.dimension == coarse.dimension - 1:
+        members = {fine.face_kind: fine.side_vertices[(sides >= 0) & coarse.members(group)[sides] & fine.is_counted]}
+    elif group.dimension:
+        members = {"line": _edges_along(coarse, children, group.members["line"])}
+    elif group.origin == PHYSICAL_GROUP:
+        return group
+    else:
+        members = {"vertex": _nodes_between(coarse, children, group.members["vertex"])[:, None]}
+    return group._replace(members={kind: cells for kind, cells in members.items() if len(cells)} or members)
+
+
+def refinement_arrays(fine: Topology) -> dict[str, np.ndarray]:
+    """All that `restored` needs beside the root."""
+    assert fine.lineage is not None
+    root, ancestors, weights = fine.lineage
+    arrays = {"points": fine.points, "root_cells": np.array(root.cell_count)}
+    if root.box is not None:
+        arrays["elements"] = np.array(root.box.shape)
+    for kind, block in fine.blocks.items():
+        children = Children(block, ancestors[fine.ranges[kind]] - root.ranges[kind].start, weights[kind])
+        arrays.update({f"{kind}/{name}": array for name, array in children._asdict().items()})
+    return arrays
+
+
+def restored(root: Topology, arrays: Mapping[str, np.ndarray]) -> Topology:
+    if arrays["root_cells"] != root.cell_count:
+        raise RfemError(
+            "The model's mesh was cut from a coarser one. Refine that as before, and do not read it from a file."
+        )
+    children = {kind: Children(*(arrays[f"{kind}/{name}"] for name in Children._fields)) for kind in root.blocks}
+    return subdivided(root, children, arrays["points"])
+
+
+# The orders of a tetrahedron's vertices that make each of its three diagonals the one that its middle children share.
+_DIAGONAL_FIRST = corner_lists("0123 0213 0132")
+
+
+def _weights(kind: str, block: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "cells children vertices vertices"]:
+    """A tetrahedron is cut along its shortest diagonal, which bounds the quality."""
+    weights = child_weights(CELLS[kind])
+    if kind != "tetra":
+        return np.broadcast_to(weights, (len(block), *weights.shape))
+    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[block[:, _DIAGONAL_FIRST]], axis=2)
+    return np.stack([weights @ np.eye(4)[order] for order in _DIAGONAL_FIRST])[diagonals.argmin(1)]
+
+
+def halved(coarse: Topology) -> Topology:
+    total = 2**coarse.dimension
+    labels = scrambled(np.arange(len(coarse.points)))
+    weights = {kind: _weights(kind, block, coarse.points) for kind, block in coarse.blocks.items()}
+    # A node's key is the sum of its parents' labels, each times its weight.
+    keys = [labels * np.uint64(total)]
+    for kind, block in coarse.blocks.items():
+        keys.append((np.rint(total * weights[kind]).astype(np.uint64) @ labels[block][:, None, :, None]).ravel())
+    _, *numbers = numbered_by_key(keys)
+
+    children = {}
+    for (kind, own), vertices in zip(weights.items(), numbers):
+        count, per_cell, width, _ = own.shape
+        parents = np.arange(count).repeat(per_cell)
+        children[kind] = positive(kind, Children(vertices.reshape(-1, width), parents, own.reshape(-1, width, width)))
+    return subdivided(coarse, children)

@@ -1,0 +1,1 @@
+"""Domains that depend on the parameters."""

@@ -1,0 +1,77 @@
+"""How a domain depends on the parameters.
+
+Meshes are made, refined and moved at rest, in the domain as it was given. A shape then places them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rfem_core.arrays.types import Array
+from rfem_core.mesh.base import Mesh, Placing
+from rfem_core.mesh.topology.groups import Topology
+
+Values: TypeAlias = Mapping[str, Any]
+
+
+class PointMap(Protocol):
+    """A function f(x, p) from points to points, on the host and in JAX."""
+
+    names: list[str]
+    is_affine: bool
+    may_jump: bool
+    # Whether each coordinate of f depends on the same one of x alone.
+    is_separable: bool
+
+    def __call__(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d ..."]: ...
+
+    def slopes(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d d ..."]:
+        """Entry [b, a] is df_a / dx_b."""
+
+
+class ShapeTest(NamedTuple):
+    """What a shape must meet at some points. `fault` follows "The shape", and has a place for the point."""
+
+    holds: Bool[Array, " n"]
+    points: Float[Array, "n d"]
+    fault: str
+
+
+class Shape(ABC):
+    # The parameters that it depends on, and its parts in words.
+    names: Sequence[str]
+    outline: list[str]
+    # Whether it leaves a tensor mesh one.
+    keeps_axes: bool
+
+    def placed(self, mesh: Mesh, p: Values) -> Any:
+        """The mesh may be at rest, or placed already. It need not come out valid; see `tests`."""
+        return self.place(Placing(mesh.at_rest(), {name: p[name] for name in self.names}, self))
+
+    @abstractmethod
+    def place(self, placing: Placing) -> Mesh: ...
+
+    @abstractmethod
+    def tests(self, mesh: Any) -> list[ShapeTest]:
+        """Those that a mesh which it has placed must meet."""
+
+    @abstractmethod
+    def probe(self, mesh: Any, p: Values) -> np.ndarray:
+        """Its functions at some points of a mesh at rest, by which a change in them shows."""
+
+    def layout(self, topology: Topology) -> Topology:
+        """One whose curved cells are those of the placed meshes."""
+        return topology
+
+    def curved_by_shape(self, topology: Topology) -> Bool[np.ndarray, " sides"]:
+        """Those that it takes to a curve which their cells only interpolate. Their vertices must stay."""
+        return np.zeros(len(topology.side_cell), bool)
+
+    def on_true_surface(self, placing: Placing) -> Mesh | None:
+        truer = placing.rest.on_true_surface()
+        return None if truer is None else self.placed(truer, placing.values)

@@ -1,0 +1,252 @@
+"""A shape that moves some boundaries. The others keep their lines or surfaces, and the inside follows.
+
+The moved vertices go exactly where their functions take them. Over the ranges of the parameters their displacements
+are combinations of a few modes, each of which is extended to the inside once. So placing a mesh needs no solve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.mesh.base import Mesh, Placing
+from rfem_core.mesh.curved.node_offsets import in_parts, resampled
+from rfem_core.mesh.curved.true_surface import EXTRA_ORDERS
+from rfem_core.mesh.names import Place
+from rfem_core.mesh.reference.lattice import lattice_weights
+from rfem_core.mesh.reference.tables import VERTICES
+from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values
+from rfem_core.mesh.shapes.extension import Simplices, extended
+from rfem_core.mesh.shapes.moved_faces import Bender, bent_layout, moved_part
+from rfem_core.mesh.shapes.placed import PlacedMesh
+from rfem_core.mesh.shapes.vertex_constraints import Places, freedom_of, projectors
+from rfem_core.mesh.topology.groups import FILE_ROUNDING, Topology
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
+from rfem_core.util.caching import cached_on_owner
+
+# At most so many modes are kept, and none below this share of the size of the domain. Saved models depend on both.
+MOST_MODES = 32
+LEAST_MODE = 1e-8
+# A vertex may leave a surface by this share of its displacement, since the normals are known no better.
+STRAY_SHARE = 1e-4
+
+_INSIDE_OUT = (
+    "turns the domain inside out near {}, or moves it farther than its mesh can follow. Check the value. If it is "
+    "meant, let the parameter's range hold it, or mesh the part in a shape that is nearer to it."
+)
+_TORN = "takes the point {} to two places. Where its boundaries meet, their functions must agree."
+_OFF_SURFACE = (
+    "takes the point {} off a boundary or an interface that it does not move, and that keeps its line or surface. Let "
+    "the point slide along that if it is flat, or else name it in `shape` too."
+)
+
+
+class BoundaryMotion(Shape):
+    """`cases` are the parameter values that the inside should be able to follow."""
+
+    keeps_axes = False
+
+    def __init__(self, functions: Mapping[Place, PointMap], places: Places, cases: Sequence[Values]) -> None:
+        self.functions = functions
+        self.places = places
+        self.cases = cases
+        self.names = list(dict.fromkeys(name for function in functions.values() for name in function.names))
+        self.outline = [str(on) for on in functions]
+
+    def place(self, placing: Placing) -> Mesh:
+        return _motion(placing.rest.topology, self).placed(placing)
+
+    def tests(self, mesh: Any) -> list[ShapeTest]:
+        return _motion(mesh.topology, self).tests(mesh)
+
+    def probe(self, mesh: Any, p: Values) -> np.ndarray:
+        motion = _motion(mesh.topology, self)
+        placed = self.placed(mesh, p)
+        return np.concatenate([placed.points[motion.moved], *(placed.offsets or {}).values()], axis=None)
+
+    def layout(self, topology: Topology) -> Topology:
+        return _motion(topology, self).layout
+
+    def curved_by_shape(self, topology: Topology) -> Bool[np.ndarray, " sides"]:
+        return _motion(topology, self).curved_by_shape
+
+    def on_true_surface(self, placing: Placing) -> Mesh | None:
+        """A function that bends its faces is interpolated at a higher order."""
+        motion, truer = _motion(placing.rest.topology, self), placing.rest.on_true_surface()
+        if not motion.curved_by_shape.any():
+            return super().on_true_surface(placing)
+        order = motion.layout.node_offsets.order + EXTRA_ORDERS[placing.rest.dimension]
+        return motion.placed(Placing(truer or placing.rest, placing.values, self), order)
+
+
+@cached_on_owner
+def _motion(topology: Topology, shape: BoundaryMotion) -> _Motion:
+    return _Motion(topology, shape)
+
+
+class _Motion:
+    """The shape on one topology."""
+
+    def __init__(self, topology: Topology, shape: BoundaryMotion) -> None:
+        self.topology = topology
+        self.shape = shape
+        self.parts = [moved_part(topology, on, function) for on, function in shape.functions.items()]
+        self.layout = bent_layout(topology, self.parts)
+        self.curved_by_shape = np.any([part.sides & (not part.function.is_affine) for part in self.parts], axis=0)
+        self.freedom = freedom_of(topology, shape.places, np.any([part.sides for part in self.parts], axis=0))
+        # The vertices of each part in turn, and the row of each vertex among all of the mesh followed by those.
+        self.moved = np.concatenate([part.vertices for part in self.parts])
+        self._source = np.arange(len(topology.points))
+        self._source[self.moved] = len(topology.points) + np.arange(len(self.moved))
+
+    def images(self, points: Float[Array, "n d"], p: Values) -> Float[Array, "moved d"]:
+        by_part = [ops.take(points, part.vertices).T for part in self.parts]
+        return ops.concatenate(
+            [ops.broadcast_to(part.function(own, p), own.shape).T for part, own in zip(self.parts, by_part)]
+        )
+
+    def with_images(self, inside: Float[Array, "n d"], points: Float[Array, "n d"], p: Values) -> Float[Array, "n d"]:
+        return ops.take(ops.concatenate([inside, self.images(points, p)]), self._source)
+
+    @cached_on_owner
+    def bender(self, kind: str, order: int) -> Bender:
+        return Bender(self.topology, self.layout, self.parts, kind, order)
+
+    @cached_property
+    def modes(self) -> _Modes:
+        return _Modes(self) if self.topology.lineage is None else _motion(self.topology.root, self.shape).modes
+
+    @cached_property
+    def _fields(self) -> Float[np.ndarray, "k n 1+d d"]:
+        """Each mode at the vertices, and then its derivatives, less what would take a vertex off its surfaces."""
+        displacements = self.modes.at_vertices_of(self.topology)
+        simplices, tangential = Simplices(self.topology), projectors(self.freedom.on_surfaces)
+        fields = np.zeros((*displacements.shape[:2], 1 + self.topology.dimension, self.topology.dimension))
+        for field, displacement in zip(fields, displacements):
+            field[:, 0] = displacement
+            field[:, 1:] = simplices.mean_gradients(displacement, self.freedom.tied) @ tangential
+        return fields
+
+    @cached_on_owner
+    def _inherited_bends(self, kind: str, order: int) -> Float[np.ndarray, "k cells nodes d"] | None:
+        """The parts of a curved cell bend with it, as far as they are all curved themselves."""
+        if self.topology.lineage is None:
+            return None
+        return self.modes.node_offsets_in(self.topology, self.layout, kind, order)
+
+    def placed(self, placing: Placing, least_order: int = 1) -> PlacedMesh:
+        """A node that has moved by s from X goes to X + s + u(X) + (s . grad) u(X), for the displacement u."""
+        rest, p = placing.rest, placing.values
+        amplitudes = self.modes.amplitudes(p)
+        field = ops.namespace(amplitudes).tensordot(amplitudes, self._fields, 1)
+        steps = rest.points - self.topology.points
+        inside = (
+            rest.points + field[:, 0] + ops.total(steps[:, b, None] * field[:, 1 + b] for b in range(rest.dimension))
+        )
+        points = self.with_images(inside, rest.points, p)
+        order = max(least_order, self.layout.node_offsets.order, rest.order)
+        offsets = {}
+        for kind in self.layout.node_offsets.cells:
+            inherited = self._inherited_bends(kind, order)
+            change = None if inherited is None else ops.namespace(amplitudes).tensordot(amplitudes, inherited, 1)
+            offsets[kind] = self.bender(kind, order).offsets(rest, points, p, change)
+        return PlacedMesh(self.topology, points, offsets or None, placing=placing)
+
+    def tests(self, mesh: PlacedMesh) -> list[ShapeTest]:
+        before, after = (ops.take(own.points, self.moved) for own in (mesh.at_rest(), mesh))
+        images = self.images(mesh.at_rest().points, mesh.placing.values)
+        steps = images - before
+        slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max() + STRAY_SHARE * ops.absolute(steps).max(1)
+        along = (projectors(self.freedom.on_surfaces[self.moved]) * steps[:, None]).sum(2)
+        return [
+            ShapeTest(ops.absolute(images).max(1) < np.inf, before, "gives NaN or infinity at the point {}."),
+            ShapeTest(ops.absolute(images - after).max(1) <= slack, before, _TORN),
+            ShapeTest(ops.absolute(steps - along).max(1) <= slack, before, _OFF_SURFACE),
+            ShapeTest(mesh.is_upright(), mesh.centres(), _INSIDE_OUT),
+        ]
+
+
+class _Modes:
+    """Those of a mesh that has not been refined, by a singular value decomposition of its cases."""
+
+    def __init__(self, motion: _Motion) -> None:
+        self._motion = motion
+        topology = motion.topology
+        with np.errstate(all="ignore"):
+            cases = [p for p in motion.shape.cases if np.isfinite(self._displacements(p)).all()]
+        snapshots = np.reshape(
+            [self._displacements(p) for p in cases], (len(cases), topology.points[motion.moved].size)
+        )
+        left, sizes, right = np.linalg.svd(snapshots, full_matrices=False)
+        count = min(MOST_MODES, int((sizes > LEAST_MODE * np.ptp(topology.points, axis=0).max()).sum()))
+        self._basis = right[:count]
+
+        given = np.zeros((count, *topology.points.shape))
+        given[:, motion.moved] = self._basis.reshape(count, len(motion.moved), topology.dimension)
+        is_given = np.isin(np.arange(len(topology.points)), motion.moved)
+        self._at_vertices = extended(Simplices(topology), motion.freedom, is_given, given, snapshots @ self._basis.T)
+        self._cases, self._from_cases = cases, (left[:, :count] / sizes[:count]).T
+
+    def _displacements(self, p: Values) -> Array:
+        points = self._motion.topology.points
+        return (self._motion.images(points, p) - points[self._motion.moved]).ravel()
+
+    def amplitudes(self, p: Values) -> Float[Array, " k"]:
+        return self._basis @ self._displacements(p)
+
+    @cached_on_owner
+    def _bends(self, kind: str) -> Float[np.ndarray, "k cells nodes d"]:
+        """What each mode adds to the offsets."""
+        motion, topology = self._motion, self._motion.topology
+        bender, rest = (
+            motion.bender(kind, motion.layout.node_offsets.order),
+            UnstructuredMesh(topology, topology.points),
+        )
+        changes = [
+            bender.offsets(rest, motion.with_images(rest.points, rest.points, p), p) - bender.at_rest(rest)
+            for p in self._cases
+        ]
+        return np.tensordot(self._from_cases, np.nan_to_num(changes), 1)
+
+    def at_vertices_of(self, fine: Topology) -> Float[np.ndarray, "k n d"]:
+        """The cells of a refined mesh move as parts of their ancestors."""
+        if fine.lineage is None:
+            return self._at_vertices
+        (root, ancestors, weights), layout = fine.lineage, self._motion.layout
+        modes = np.empty((len(self._at_vertices), *fine.points.shape))
+        for kind, block in fine.blocks.items():
+            parents = ancestors[fine.ranges[kind]] - root.ranges[kind].start
+            rows = layout.bend_rows[kind][parents] if kind in layout.bend_rows else np.full(len(parents), -1)
+            for k, mode in enumerate(self._at_vertices):
+                corners = weights[kind] @ mode[root.blocks[kind][parents]]
+                if (is_curved := rows >= 0).any():
+                    node_offsets = in_parts(kind, self._bends(kind)[k, rows[is_curved]], weights[kind][is_curved])
+                    corners[is_curved] += node_offsets[:, : VERTICES[kind]]
+                modes[k, block] = corners
+        return modes
+
+    def node_offsets_in(self, fine: Topology, layout: Topology, kind: str, order: int) -> np.ndarray | None:
+        """What each mode adds to the offsets of the curved cells of a refined mesh."""
+        assert fine.lineage is not None
+        (root, ancestors, weights), bend_rows = fine.lineage, self._motion.layout.bend_rows
+        rows = {
+            own: of_root[ancestors[fine.ranges[own]] - root.ranges[own].start] for own, of_root in bend_rows.items()
+        }
+        curved = {own: np.flatnonzero(of_cells >= 0) for own, of_cells in rows.items()}
+        if any(not np.array_equal(cells, layout.node_offsets.cells.get(own)) for own, cells in curved.items()):  # type: ignore[arg-type]
+            return None
+        if kind not in curved or not len(self._at_vertices):
+            return None
+        cells, changes = curved[kind], []
+        for node_offsets in self._bends(kind):
+            whole = np.asarray(
+                resampled(kind, in_parts(kind, node_offsets[rows[kind][cells]], weights[kind][cells]), order)
+            )
+            changes.append(whole - lattice_weights(kind, order) @ whole[:, : VERTICES[kind]])
+        return np.array(changes)

@@ -1,0 +1,151 @@
+"""A shape that moves every point: first the fixed lines of a box, and then by a function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.mesh.base import Mesh, Placing
+from rfem_core.mesh.box.blocks import Blocks, stretched
+from rfem_core.mesh.box.mesh import TensorMesh
+from rfem_core.mesh.names import AXES
+from rfem_core.mesh.reference.tables import EDGES
+from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values
+from rfem_core.mesh.shapes.placed import ComposedMesh, PlacedMesh
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
+from rfem_core.util.errors import RfemError
+
+_INSIDE_OUT = (
+    "turns the domain inside out near {}, or flattens it, or gives NaN there. Check the value. If all values do so, "
+    "the map mirrors the domain: swap two of its axes."
+)
+
+
+class WholeMap(Shape):
+    """`blocks` are those of a box, whose named lines go to their parameters. In 1D, `ends` moves lines by index."""
+
+    def __init__(
+        self, function: PointMap | None, blocks: Blocks | None, ends: Mapping[int, PointMap] | None = None
+    ) -> None:
+        self.function = function
+        self._ends = dict(ends or {})
+        named = [] if blocks is None else blocks.named_lines
+        self._blocks = blocks if named or ends else None
+        functions = [*([] if function is None else [function]), *self._ends.values()]
+        self.names = list(dict.fromkeys([*named, *(name for own in functions for name in own.names)]))
+        self.outline = [f"line {name}" for name in [*named, *self._ends]] + ["everywhere"] * (function is not None)
+        self.keeps_axes = function is None or function.is_separable
+
+    def _lines(self, p: Values) -> list[Array]:
+        assert self._blocks is not None
+        moved = []
+        for lines, names in zip(self._blocks.lines, self._blocks.names):
+            positions = [line if name is None else p[name] for line, name in zip(lines, names)]
+            for index, function in self._ends.items():
+                positions[index] = function(ops.stack([positions[index]])[None], p)[0, 0]
+            moved.append(ops.stack(positions))
+        return moved
+
+    def _along(self, axis: int, x: Float[Array, " n"], corner: list[Array], p: Values) -> Float[Array, " n"]:
+        """The function, along the line through a corner."""
+        assert self.function is not None
+        return ops.broadcast_to(self.function(ops.stack([*corner[:axis], x, *corner[axis + 1 :]]), p)[axis], x.shape)
+
+    def place(self, placing: Placing) -> Mesh:
+        return self._tensor(placing) if isinstance(placing.rest, TensorMesh) else self._unstructured(placing)
+
+    def _tensor(self, placing: Placing) -> TensorMesh:
+        rest, p = placing.rest, placing.values
+        axes, widths, lines = list(rest.axes), list(rest.widths), list(rest.lines)
+        if self._blocks is not None:
+            lines = self._lines(p)
+            for axis, (old, new) in enumerate(zip(rest.lines, lines)):
+                axes[axis] = stretched(axes[axis], old, new)
+                widths[axis] = widths[axis] * ops.take((new[1:] - new[:-1]) / np.diff(old), rest.segments[axis])
+        if self.function is not None:
+            corner = [own[0] for own in lines]
+            axes = [self._along(axis, nodes, corner, p) for axis, nodes in enumerate(axes)]
+            lines = [self._along(axis, own, corner, p) for axis, own in enumerate(lines)]
+            widths = [nodes[1:] - nodes[:-1] for nodes in axes]
+        return TensorMesh(rest.blocks, tuple(axes), tuple(widths), rest.segments, tuple(lines), placing)
+
+    def _unstructured(self, placing: Placing) -> PlacedMesh:
+        inner, p, function = placing.rest, placing.values, self.function
+        topology = inner.topology
+        if self._blocks is not None:
+            if topology.root.box is None or function is None:
+                raise RfemError("Parameters name lines of this Box, so it takes no other mesh than its own.")
+            columns = map(stretched, inner.points.T, self._blocks.lines, self._lines(p))
+            inner = UnstructuredMesh(topology, ops.stack(list(columns)).T)
+        assert function is not None
+        points = ops.broadcast_to(function(inner.points.T, p), inner.points.T.shape).T
+        if not function.is_affine:
+            return ComposedMesh(topology, points, placing=placing, inner=inner)
+        matrix = function.slopes(topology.points[:1].T, p)[..., 0]
+        offsets = {kind: own @ matrix for kind, own in inner.node_offsets().offsets.items()}
+        return PlacedMesh(topology, points, offsets or None, placing=placing)
+
+    def _edges(self, mesh: Any) -> Float[Array, "2 d edges"]:
+        """Before the function has moved them. Of a tensor mesh, those through its first corner will do."""
+        if not isinstance(mesh, TensorMesh):
+            pairs = np.concatenate([block[:, EDGES[kind]].reshape(-1, 2) for kind, block in mesh.cells_by_kind.items()])
+            return ops.take(mesh.inner.points, np.unique(np.sort(pairs), axis=0).T).transpose(0, 2, 1)
+        axes = list(mesh.at_rest().axes)
+        if self._blocks is not None and mesh.placing is not None:
+            axes = list(map(stretched, axes, self._blocks.lines, self._lines(mesh.placing.values)))
+        rows = [ops.stack([x if a == axis else x[0] for a, x in enumerate(axes)]) for axis in range(len(axes))]
+        return ops.concatenate([ops.stack([row[:, :-1], row[:, 1:]]) for row in rows], 2)
+
+    def tests(self, mesh: Any) -> list[ShapeTest]:
+        tests = []
+        if self._blocks is not None:
+            for name, lines in zip(AXES, self._lines(mesh.placing.values)):
+                fault = (
+                    f"turns the domain inside out: the lines of the Box along {name} meet or cross at {{}}. They must "
+                    "keep the order that they have at the defaults."
+                )
+                tests.append(ShapeTest(lines[1:] > lines[:-1], lines[1:, None], fault))
+        if self.function is not None and self.function.may_jump:
+            tests.append(continuity_test(self.function, mesh.placing.values, self._edges(mesh)))
+        if isinstance(mesh, TensorMesh):
+            along_axes = zip(mesh.widths, mesh.axes)
+            return tests + [ShapeTest(widths > 0, nodes[1:, None], _INSIDE_OUT) for widths, nodes in along_axes]
+        return [*tests, ShapeTest(mesh.is_upright(), mesh.centres(), _INSIDE_OUT)]
+
+    def probe(self, mesh: Any, p: Values) -> np.ndarray:
+        """The vertices might miss a wave between them, so the centres count too."""
+        placed = self.placed(mesh, p)
+        return np.append(placed.points, placed.centres())
+
+
+# After so many halvings of a segment, even a root has changed by less than this share of the domain.
+HALVINGS = 44
+LEAST_JUMP = 1e-5
+
+_TORN = "tears the domain near {}, where its function jumps. Make it continuous, with a ramp such as jnp.interp gives."
+
+
+def continuity_test(f: PointMap, p: Values, ends: Float[Array, "2 d segments"]) -> ShapeTest:
+    """Each segment is halved again and again, towards the half whose change the slope explains least."""
+    ends, p = ops.stop_gradient((ends, dict(p)))
+
+    def unexplained(a: Array, b: Array) -> Array:
+        along = (f.slopes((a + b) / 2, p) * (b - a)[:, None]).sum(0)
+        return ops.absolute(f(b, p) - f(a, p) - along).max(0)
+
+    def halved(ends: Array) -> Array:
+        a, middle, b = ends[0], ends.mean(0), ends[1]
+        return ops.where(
+            unexplained(a, middle) > unexplained(middle, b), ops.stack([a, middle]), ops.stack([middle, b])
+        )
+
+    images = f(ends[0], p)
+    a, b = ops.repeated(halved, HALVINGS, ends + 0 * ops.namespace(images).nan_to_num(images))
+    size = ops.absolute(f(ends[1], p) - images).max() + ops.absolute(images - images[:, :1]).max()
+    # A chord may leave the domain, where the function need not be defined.
+    return ShapeTest(~(ops.absolute(f(b, p) - f(a, p)).max(0) > LEAST_JUMP * size), a.T, _TORN)

@@ -1,0 +1,254 @@
+"""How the cells of an unstructured mesh join, and which are curved: all that stays when its nodes move."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, consecutive_slices
+from rfem_core.mesh.data import Group, MeshData, NodeOffsets
+from rfem_core.mesh.reference.cells import CELLS
+from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
+from rfem_core.mesh.reference.tables import FACE_KINDS
+from rfem_core.mesh.topology.normals import face_normals
+
+NO_SIDE = -1
+
+
+class Lineage(NamedTuple):
+    """For each cell: the one that holds it in the topology `root`, and the weights of its vertices in that one."""
+
+    root: Any
+    cells: Int[np.ndarray, " cells"]
+    weights: dict[str, Float[np.ndarray, "cells vertices vertices"]]
+
+    def followed_by(self, step: Lineage) -> Lineage:
+        weights, start = {}, 0
+        for kind, own in step.weights.items():
+            parents = step.cells[start : start + len(own)] - step.root.ranges[kind].start
+            weights[kind] = own @ self.weights[kind][parents]
+            start += len(own)
+        return Lineage(self.root, self.cells[step.cells], weights)
+
+    def sides_of(self, fine: Any) -> Int[np.ndarray, " sides"]:
+        """For each side of the refined topology, the root's that it lies on, or `NO_SIDE`."""
+        parts = []
+        for kind, weights in self.weights.items():
+            parents = self.cells[fine.ranges[kind]] - self.root.ranges[kind].start
+            # Sets of the parent's vertices, as bits.
+            bits = 1 << np.arange(weights.shape[1])
+            spanned = (weights > 0) @ bits
+            for face in CELLS[kind].faces:
+                own = np.bitwise_or.reduce(spanned[:, face], axis=1)
+                sides = np.full(len(own), NO_SIDE)
+                for number, other in enumerate(CELLS[kind].faces):
+                    is_on = own & ~bits[other].sum() == 0
+                    sides[is_on] = self.root.side_of(kind, parents[is_on], number)
+                parts.append(sides)
+        return np.concatenate(parts)
+
+
+NO_NEIGHBOUR = -1
+# Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
+EXTENT_SLACK = 1e-9
+ROUNDING_SLACK = 1e-15
+# As a share of the radius. Geometry kernels work to about this.
+AXIS_SLACK = 1e-7
+# A face whose nodes leave its plane by less than this share of its cell's bends is flat.
+FLAT_SHARE = 1e-7
+
+
+class CellBatch(NamedTuple):
+    """The straight or the curved cells of one kind, numbered within it."""
+
+    kind: str
+    cells: Int[np.ndarray, " n"]
+    is_curved: bool
+
+
+class Connectivity:
+    """Cells are numbered through the blocks in turn. A side is one face of one cell.
+
+    `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select. `box` is
+    the tensor mesh that it was made from, if any.
+    """
+
+    def __init__(self, data: MeshData, lineage: Lineage | None = None, box: Any = None) -> None:
+        self.box = box
+        # What its copies share.
+        self.source = object()
+        self.lineage = lineage
+        self.node_offsets = data.node_offsets
+        self.points = data.points
+        self.blocks = data.blocks
+        self.groups = data.groups
+        self.periodic = data.periodic
+        self.is_axisymmetric = data.is_axisymmetric
+        self.dimension = self.points.shape[1]
+        self.face_kind = FACE_KINDS[next(iter(self.blocks))]
+        self.ranges = dict(zip(self.blocks, consecutive_slices([len(block) for block in self.blocks.values()])))
+        self.cell_keys = np.concatenate([vertex_sets(block) for block in self.blocks.values()])
+        self.cell_count = len(self.cell_keys)
+
+        vertices, cells, faces = [], [], []
+        for kind, block in self.blocks.items():
+            for number, face in enumerate(CELLS[kind].faces):
+                vertices.append(block[:, face])
+                cells.append(self.ranges[kind].start + np.arange(len(block)))
+                faces.append(np.full(len(block), number))
+        self.side_vertices = np.concatenate(vertices)
+        self.side_cell = np.concatenate(cells)
+        self.side_face = np.concatenate(faces)
+        self.side_keys = vertex_sets(self.side_vertices)
+
+        order = np.argsort(self.side_keys, kind="stable")
+        paired = self.side_keys[order[1:]] == self.side_keys[order[:-1]]
+        # Sides whose face belongs to three cells or more, which no valid mesh has.
+        self.branching = order[1:-1][paired[1:] & paired[:-1]]
+        # The same face seen from the neighbouring cell.
+        self.opposite = np.full(len(order), NO_NEIGHBOUR)
+        self.opposite[order[1:][paired]] = order[:-1][paired]
+        self.opposite[order[:-1][paired]] = order[1:][paired]
+        self._fields = {*vars(self), "_fields"}
+
+    def _changed(self, **changes: object) -> Self:
+        """A copy with the same cells, and nothing of what has been cached."""
+        changed = copy.copy(self)
+        for name in vars(self).keys() - self._fields:
+            delattr(changed, name)
+        vars(changed).update(changes)
+        return changed
+
+    def with_groups(self, groups: list[Group]) -> Self:
+        return self._changed(groups=groups)
+
+    def with_node_offsets(self, node_offsets: NodeOffsets) -> Self:
+        return self._changed(node_offsets=node_offsets)
+
+    def at(self, points: np.ndarray, node_offsets: NodeOffsets, root: Self | None) -> Self:
+        """As if it had been built at these positions, and cut from this root."""
+        lineage = self.lineage and self.lineage._replace(root=root)
+        return self._changed(points=np.array(points), node_offsets=node_offsets, lineage=lineage)
+
+    def anew(self, points: np.ndarray, node_offsets: NodeOffsets) -> Self:
+        """As if it had been read from a file, with these positions."""
+        return self._changed(
+            points=np.array(points), node_offsets=node_offsets, lineage=None, box=None, source=object()
+        )
+
+    @property
+    def root(self) -> Self:
+        """The topology that it was refined from, or else itself."""
+        return self if self.lineage is None else self.lineage.root
+
+    def inherited(self, of_root: np.ndarray) -> np.ndarray:
+        """For each cell, the entry of its ancestor."""
+        return of_root if self.lineage is None else of_root[self.lineage.cells]
+
+    @property
+    def block_labels(self) -> list[Int[np.ndarray, " cells"]]:
+        """If it was made from a box, one array, which differs across the fixed lines."""
+        return [] if self.root.box is None else [self.inherited(self.root.box.cell_blocks)]
+
+    @cached_property
+    def root_sides(self) -> Int[np.ndarray, " sides"]:
+        """The side of the root that each lies on, or `NO_SIDE`."""
+        return np.arange(len(self.side_cell)) if self.lineage is None else self.lineage.sides_of(self)
+
+    def side_of(self, kind: str, cells: np.ndarray, face: int) -> np.ndarray:
+        """That face of some cells, which are numbered within their kind."""
+        earlier = itertools.takewhile(kind.__ne__, self.blocks)
+        start = sum(len(self.blocks[own]) * len(CELLS[own].faces) for own in earlier)
+        return start + face * len(self.blocks[kind]) + cells
+
+    @cached_property
+    def bend_rows(self) -> dict[str, Int[np.ndarray, " cells"]]:
+        """For each cell of a kind that has curved ones, its row in the offsets, or -1."""
+        rows = {kind: np.full(len(self.blocks[kind]), -1) for kind in self.node_offsets.cells}
+        for kind, cells in self.node_offsets.cells.items():
+            rows[kind][cells] = np.arange(len(cells))
+        return rows
+
+    @cached_property
+    def batches(self) -> list[CellBatch]:
+        batches = []
+        for kind, block in self.blocks.items():
+            curved = self.node_offsets.cells.get(kind, np.zeros(0, int))
+            batches += [CellBatch(kind, np.delete(np.arange(len(block)), curved), False), CellBatch(kind, curved, True)]
+        return [batch for batch in batches if len(batch.cells)]
+
+    def by_cell(self, by_batch: Sequence[Array]) -> Array:
+        """From an array for each batch to one in the order of the cells."""
+        if len(self.batches) == len(self.blocks):
+            return ops.concatenate(by_batch)
+        cells = np.concatenate([self.ranges[batch.kind].start + batch.cells for batch in self.batches])
+        return ops.take(ops.concatenate(by_batch), np.argsort(cells))
+
+    @cached_property
+    def is_curved(self) -> Bool[np.ndarray, " sides"]:
+        """Those that leave their line or plane."""
+        is_curved = np.zeros(len(self.side_cell), bool)
+        for kind, cells in self.node_offsets.cells.items():
+            offsets, weights = self.node_offsets.offsets[kind], lattice_weights(kind, self.node_offsets.order)
+            for number, face in enumerate(CELLS[kind].faces):
+                sides = self.side_of(kind, cells, number)
+                normals = face_normals(self.points[self.side_vertices[sides]])
+                across = offsets[:, np.isclose(weights[:, face].sum(1), 1)] @ normals[..., None]
+                is_curved[sides] = np.abs(across).max((1, 2)) > FLAT_SHARE * np.abs(offsets).max((1, 2))
+        return is_curved
+
+    @cached_property
+    def is_feature(self) -> Bool[np.ndarray, " sides"]:
+        """The sides on the boundary, between groups of cells, or in a group of faces."""
+        is_feature = self.is_outer
+        for group in self.groups:
+            if group.dimension == self.dimension:
+                inside = self.members(group)[self.side_cell]
+                is_feature |= inside != inside[self.opposite]
+            elif group.dimension == self.dimension - 1:
+                is_feature |= self.members(group)
+        return is_feature
+
+    @property
+    def is_outer(self) -> Bool[np.ndarray, " sides"]:
+        return self.opposite == NO_NEIGHBOUR
+
+    @property
+    def is_counted(self) -> Bool[np.ndarray, " sides"]:
+        """True for one side of each face."""
+        return self.opposite < np.arange(len(self.opposite))
+
+    @property
+    def slack(self) -> float:
+        """The distance within which two points are the same."""
+        return EXTENT_SLACK * np.ptp(self.points, axis=0).max() + ROUNDING_SLACK * np.abs(self.points).max()
+
+    @property
+    def axis_slack(self) -> float:
+        """The radius within which a node lies on the axis of a body of revolution."""
+        return AXIS_SLACK * np.ptp(self.points[:, 0])
+
+    @cached_property
+    def components(self) -> Int[np.ndarray, " cells"]:
+        """A label for each cell, which cells share if they are joined through faces."""
+        inner = np.flatnonzero(~self.is_outer)
+        neighbours = (self.side_cell[inner], self.side_cell[self.opposite[inner]])
+        graph = sparse.coo_array((np.ones(len(inner)), neighbours), shape=(self.cell_count,) * 2)
+        return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    def centres(self, points: np.ndarray) -> Float[np.ndarray, "cells d"]:
+        """The mean of the vertices of each cell, with the nodes at these points."""
+        return np.concatenate([points[block].mean(1) for block in self.blocks.values()])
+
+    def members(self, group: Group) -> Bool[np.ndarray, " n"]:
+        """The cells, or the sides, that a group of their dimension holds."""
+        keys = np.concatenate([vertex_sets(cells) for cells in group.members.values()])
+        return np.isin(self.cell_keys if group.dimension == self.dimension else self.side_keys, keys)

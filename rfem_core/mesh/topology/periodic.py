@@ -1,0 +1,104 @@
+"""Boundaries of an unstructured mesh that match by a translation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from rfem_core.mesh.names import Place, written
+from rfem_core.mesh.reference.lattice import vertex_sets
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.util.errors import RfemError
+
+# Partners may be off by this share of the shortest edge on their boundary, as in a file with few digits.
+MISMATCH = 1e-3
+# And by this share of their own, once that has been cut.
+PARTNER_SHARE = 0.1
+
+
+class Link(NamedTuple):
+    """The boundary `second` is `first` moved by `shift`."""
+
+    first: Place
+    second: Place
+    shift: Float[np.ndarray, " d"]
+
+
+def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the distance to the nearest of the others, and its index."""
+    from scipy.spatial import KDTree
+
+    return KDTree(among).query(points)
+
+
+def translation(topology: Topology, first: Place, second: Place) -> Float[np.ndarray, " d"]:
+    faces = [topology.side_vertices[topology.boundary(on)] for on in (first, second)]
+    own, other = (topology.points[np.unique(vertices)] for vertices in faces)
+    shift = (other.min(0) + other.max(0) - own.min(0) - own.max(0)) / 2
+    corners = topology.points[faces[0]]
+    slack = MISMATCH * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
+    gaps, partners = nearest(own + shift, other)
+    images = np.unique(faces[1])[partners][np.searchsorted(np.unique(faces[0]), faces[0])]
+    if np.linalg.norm(shift) <= slack:
+        fault = "no translation takes one onto the other"
+    elif len(own) != len(other):
+        fault = f"they have {len(own)} and {len(other)} nodes"
+    elif gaps.max() > slack:
+        fault = f"the node at {written(own[gaps.argmax()])} has no partner at {written(own[gaps.argmax()] + shift)}"
+    elif not np.isin(vertex_sets(images), vertex_sets(faces[1])).all():
+        fault = "their nodes do, but not their faces"
+    else:
+        return (other[partners] - own).mean(0)
+    raise RfemError(
+        f"The periodic boundaries {first!r} and {second!r} do not match: {fault}. Mesh one as a copy of the other: in "
+        "Gmsh, with Periodic Curve or Periodic Surface."
+    )
+
+
+def paired(points: np.ndarray, first: np.ndarray, second: np.ndarray, link: Link) -> Int[np.ndarray, "2 n"]:
+    """The indices `first` of the points on one boundary, and the partner of each among `second`."""
+    return np.stack([first, second[nearest(points[first] + link.shift, points[second])[1]]])
+
+
+def paired_vertices(topology: Topology, link: Link) -> Int[np.ndarray, "2 n"]:
+    first, second = (np.unique(topology.side_vertices[topology.boundary(on)]) for on in (link.first, link.second))
+    return paired(topology.points, first, second, link)
+
+
+def representatives(count: int, pairs: Iterable[Int[np.ndarray, "2 n"]]) -> Int[np.ndarray, " count"]:
+    """For each node, the first that it is tied to. A corner is tied to several."""
+    first, second = np.hstack([np.zeros((2, 0), int), *pairs])
+    if not len(first):
+        return np.arange(count)
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    labels = sparse.csgraph.connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def _declared_shifts(root: Topology) -> Iterator[np.ndarray]:
+    """A file lists each node of a link, and then its partner. A link that turns has no shift."""
+    for link in root.periodic:
+        shifts = root.points[link[1::2]] - root.points[link[:-1:2]]
+        if len(shifts) > 1 and np.ptp(shifts, axis=0).max() < MISMATCH * np.abs(shifts).max():
+            yield shifts.mean(0)
+
+
+def translates(topology: Topology, shifts: Sequence[np.ndarray]) -> list[Int[np.ndarray, "2 n"]]:
+    """For each of these shifts and of those that the file declares, the outer vertices that it takes onto others."""
+    if not shifts and not topology.periodic:
+        return []
+    faces = topology.side_vertices[topology.is_outer]
+    vertices, owners = np.unique(faces, return_inverse=True)
+    points, corners = topology.points[vertices], topology.points[faces]
+    shortest = np.full(len(vertices), np.inf)
+    np.minimum.at(shortest, owners.ravel(), np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).ravel())
+    found: dict[bytes, np.ndarray] = {}
+    for shift in [*shifts, *_declared_shifts(topology.root)]:
+        gaps, partners = nearest(points + shift, points)
+        pairs = np.stack([vertices, vertices[partners]])[:, gaps < PARTNER_SHARE * shortest]
+        found.setdefault(np.unique(pairs).tobytes(), pairs)
+    return [pairs for pairs in found.values() if pairs.size]

@@ -1,0 +1,228 @@
+"""From files and arrays to a checked, consistently oriented unstructured mesh."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from rfem_core.arrays.types import EPSILON, consecutive_slices
+from rfem_core.formats.mesh_reader import read_mesh_data
+from rfem_core.mesh.curved.blending import blended
+from rfem_core.mesh.data import Group, MeshData, NodeOffsets, NodeSet, transferred, without_repeats
+from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
+from rfem_core.mesh.topology.connectivity import EXTENT_SLACK, FLAT_SHARE
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.node_sets import spanned_groups
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
+from rfem_core.mesh.unstructured.validity import check_contacts, check_curved_cells, check_untangled, oriented
+from rfem_core.util.errors import RfemError, warn
+
+MAX_NODES = 2_000_000
+# A coordinate that varies by no more than this many roundings is constant.
+ROUNDINGS = 8
+_SUPPORTED = "triangle, quad, tetra or hexahedron cells"
+_NOT_FLAT = (
+    "The surface is not flat, or not parallel to a coordinate plane. For a plate, rotate it into the x-y plane. For a "
+    "solid, add a Physical Volume and mesh with -3."
+)
+
+
+def read_mesh(path: str | os.PathLike[str]) -> UnstructuredMesh:
+    """Read a mesh, for `Problem(domain=...)`, from Gmsh, Abaqus, Nastran, MED, Exodus, VTK and other formats.
+
+    Its groups and sets, by name or number, are its boundaries and regions. `boundary` is the whole boundary,
+    and `xmin` to `zmax` are the faces on its bounding box.
+    """
+    data = read_mesh_data(path)
+    try:
+        return _built(data)
+    except RfemError as error:
+        raise RfemError(f"{os.fspath(path)}: {error}") from None
+
+
+def make_mesh(
+    points: ArrayLike,
+    cells: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    boundaries: Mapping[str, ArrayLike] | None = None,
+    regions: Mapping[str, ArrayLike] | None = None,
+) -> UnstructuredMesh:
+    """A mesh from arrays, for `Problem(domain=...)`.
+
+    `cells` has one row of vertex indices a cell, in VTK's order; for mixed cells give a dict such as
+    `{"triangle": ..., "quad": ...}`. Each boundary lists its faces as rows of vertex indices; rows of one
+    vertex name points, and in 3D rows of two a curve. Each region lists cell indices, or is a boolean mask.
+    """
+    coordinates = _checked_points(points)
+    blocks = _checked_cells(cells, coordinates)
+    dimension = max((DIMENSIONS[kind] for kind in blocks), default=0)
+    groups = []
+    for name, given in (boundaries or {}).items():
+        faces = _checked_indices(given, len(coordinates), f"boundary {name!r}")
+        own_dimension = min(faces.shape[1], dimension) - 1
+        groups.append(Group(str(name), None, own_dimension, {_kind_of(faces, own_dimension): faces}))
+    for name, given in (regions or {}).items():
+        groups.append(Group(str(name), None, dimension, _region_members(name, given, blocks)))
+    return _built(MeshData(coordinates, blocks, groups))
+
+
+def _checked_points(given: ArrayLike) -> np.ndarray:
+    try:
+        points = np.array(given, float)
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise RfemError(f"`points` must be numbers of shape (n, 2) or (n, 3); got shape {points.shape}.")
+    return points
+
+
+def _checked_cells(given: ArrayLike | Mapping[str, ArrayLike], points: np.ndarray) -> dict[str, np.ndarray]:
+    if not isinstance(given, Mapping):
+        block = _checked_indices(given, len(points), "`cells`")
+        is_solid = points.shape[1] == 3 and block.shape[1] != 3 and not _is_planar(points[np.unique(block)])
+        return {_kind_of(block, 3 if is_solid else 2): block}
+    blocks = {kind: _checked_indices(block, len(points), f"{kind} cells") for kind, block in given.items()}
+    for kind, block in blocks.items():
+        if block.shape[1] != VERTICES.get(kind):
+            raise RfemError(f"Unsupported cells {kind!r} with {block.shape[1]} vertices; use {_SUPPORTED}.")
+    return blocks
+
+
+def _is_planar(points: np.ndarray) -> bool:
+    if not np.isfinite(points).all():
+        return False
+    extents = np.linalg.svd(points - points.mean(0), compute_uv=False) / np.sqrt(len(points))
+    return bool(extents[-1] <= EXTENT_SLACK * extents[0] + ROUNDINGS * EPSILON * np.abs(points).max())
+
+
+def _checked_indices(given: ArrayLike, count: int, what: str) -> np.ndarray:
+    try:
+        rows = np.asarray(given)
+    except ValueError:
+        rows = np.zeros(0)
+    if rows.ndim != 2 or rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= count:
+        raise RfemError(f"The {what} must be rows, of equal length, of vertex indices from 0 to {count - 1}.")
+    return rows.astype(int)
+
+
+def _kind_of(rows: np.ndarray, dimension: int) -> str:
+    for kind in VERTICES:
+        if DIMENSIONS[kind] == dimension and VERTICES[kind] == rows.shape[1]:
+            return kind
+    raise RfemError(f"Unsupported {dimension}D cells with {rows.shape[1]} vertices; use {_SUPPORTED}.")
+
+
+def _region_members(name: str, chosen: ArrayLike, blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    counts = [len(block) for block in blocks.values()]
+    inside = np.zeros(sum(counts), bool)
+    try:
+        inside[np.asarray(chosen)] = True
+    except IndexError:
+        raise RfemError(f"The region {name!r} must list cell indices below {len(inside)}.") from None
+    return {kind: blocks[kind][inside[span]] for kind, span in zip(blocks, consecutive_slices(counts))}
+
+
+def _built(data: MeshData) -> UnstructuredMesh:
+    blocks = _highest_cells(data)
+    dimension = DIMENSIONS[next(iter(blocks))]
+    used = np.unique(np.concatenate([block.ravel() for block in blocks.values()]))
+    if len(used) > MAX_NODES:
+        raise RfemError(f"The mesh has {len(used):,} nodes, past the limit of {MAX_NODES:,}; use a coarser one.")
+    new_index = np.full(len(data.points), -1)
+    new_index[used] = np.arange(len(used))
+    points = np.array(data.points[used], float)
+    axes = _spanned_axes(points, dimension)
+    points = np.ascontiguousarray(points[:, axes])
+    blocks = {kind: oriented(kind, new_index[block], points) for kind, block in blocks.items()}
+    groups = [group for group in (_renumbered(group, new_index) for group in data.groups) if group.members]
+    periodic = [_kept(new_index[link]) for link in data.periodic]
+    topology = Topology(MeshData(points, blocks, groups, (), periodic, data.is_axisymmetric))
+    check_untangled(topology)
+    check_contacts(topology)
+    node_sets = [NodeSet(label, _kept(new_index[nodes])) for label, nodes in data.node_sets]
+    groups += spanned_groups(topology, [node_set for node_set in node_sets if len(node_set.nodes)])
+    topology = topology.with_groups(groups)
+    if data.node_offsets.cells:
+        node_offsets = transferred(
+            data.node_offsets, data.blocks, {kind: used[block] for kind, block in blocks.items()}
+        )
+        topology = _curved(topology, node_offsets, axes)
+    return UnstructuredMesh(topology, points.copy())
+
+
+def _curved(straight: Topology, node_offsets: NodeOffsets, axes: np.ndarray) -> Topology:
+    """Release 0.1 read any curved cells as straight ones, so those that cannot be used are no error."""
+    try:
+        topology = blended(
+            straight.with_node_offsets(node_offsets._replace(offsets=_in_plane(node_offsets.offsets, axes)))
+        )
+        check_curved_cells(topology)
+    except RfemError as error:
+        warn(f"The curves of the mesh are left out, and all its cells are read as straight ones. {error}")
+        return straight
+    return topology
+
+
+def _in_plane(offsets: dict[str, np.ndarray], axes: np.ndarray) -> dict[str, np.ndarray]:
+    if any(np.abs(np.delete(own, axes, 2)).max(initial=0) > FLAT_SHARE * np.abs(own).max() for own in offsets.values()):
+        raise RfemError(_NOT_FLAT)
+    return {kind: own[..., axes] for kind, own in offsets.items()}
+
+
+def _kept(indices: np.ndarray) -> np.ndarray:
+    return indices[indices >= 0]
+
+
+def _uncollapsed(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A quadrilateral that has one vertex twice in a row is a triangle, as in `mesh.cells` and in many files."""
+    parts = []
+    for kind, block in blocks.items():
+        is_new = block != np.roll(block, 1, axis=1)
+        is_triangle = (is_new.sum(1) == 3) & (kind == "quad")
+        own = [(kind, block[~is_triangle]), ("triangle", block[is_new & is_triangle[:, None]].reshape(-1, 3))]
+        parts += own[::-1] if is_triangle[:1].any() else own
+    kinds = dict.fromkeys(kind for kind, block in parts if len(block))
+    return {kind: np.concatenate([block for own, block in parts if own == kind]) for kind in kinds}
+
+
+def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
+    """The cells of the highest dimension, each once: Gmsh 2.2 writes a cell for each group that holds it."""
+    dimension = max((DIMENSIONS[kind] for kind, block in data.blocks.items() if len(block)), default=0)
+    if dimension < 2:
+        raise RfemError(
+            "The mesh has no surface or volume cells. Once any physical group exists, Gmsh saves only the "
+            "cells in groups: add a Physical Surface (or Physical Volume), and mesh with -2 (or -3). For an "
+            "interval, use Box."
+        )
+    highest = {kind: block for kind, block in data.blocks.items() if DIMENSIONS[kind] == dimension}
+    blocks = {kind: without_repeats(block) for kind, block in _uncollapsed(highest).items()}
+    if dimension == 3 and len(blocks) > 1:
+        raise RfemError("Tetrahedra and hexahedra cannot share faces; mesh the part with one kind.")
+    return blocks
+
+
+def _renumbered(group: Group, new_index: np.ndarray) -> Group:
+    """The group without the members that have a vertex in no cell."""
+    members = {}
+    for kind, cells in _uncollapsed(group.members).items():
+        in_mesh = (new_index[cells] >= 0).all(1)
+        if in_mesh.any():
+            members[kind] = new_index[cells[in_mesh]]
+    return group._replace(members=members)
+
+
+def _spanned_axes(points: np.ndarray, dimension: int) -> np.ndarray:
+    if not np.isfinite(points).all():
+        raise RfemError("Some node coordinates are NaN or infinite; generate the mesh again.")
+    if points.shape[1] < dimension:
+        raise RfemError("Volume cells need points with three coordinates.")
+    if points.shape[1] == dimension:
+        return np.arange(dimension)
+    extent = np.ptp(points, axis=0)
+    flat = np.flatnonzero(extent <= EXTENT_SLACK * extent.max() + ROUNDINGS * EPSILON * np.abs(points).max())
+    if not len(flat):
+        raise RfemError(_NOT_FLAT)
+    return np.delete(np.arange(3), flat[-1])

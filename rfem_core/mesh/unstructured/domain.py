@@ -1,0 +1,161 @@
+"""The domain that an unstructured mesh stands for."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
+from rfem_core.mesh.names import OnAxis, Place, Spot, Thin, Without, as_list
+from rfem_core.mesh.topology.connectivity import AXIS_SLACK
+from rfem_core.mesh.topology.groups import FILE_ROUNDING, Topology
+from rfem_core.mesh.topology.normals import FLAT, SmoothNormals, on_each_face
+from rfem_core.mesh.topology.periodic import translation
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
+from rfem_core.util.errors import RfemError
+
+FEW_POINTS = 8
+
+
+class MeshDomain(Domain):
+    initial_mesh_name = "input mesh"
+    interface_advice = "mesh that interface and name the regions"
+    has_one_size = True
+
+    def __init__(self, topology: Topology, place: Placer = at_rest) -> None:
+        self.topology = topology
+        self._place = place
+        self.mesh = place(UnstructuredMesh(topology, topology.points))
+        self.dimension = topology.dimension
+
+    def placed_by(self, place: Placer) -> MeshDomain:
+        return MeshDomain(self.topology, place)
+
+    def check_place(self, region: Place = None, on: Place = None) -> None:
+        if on is None:
+            self.topology.region(region)
+        else:
+            self.topology.check_near_misses(on)
+            self.topology.boundary(on)
+
+    def check_movable(self, on: Place) -> None:
+        for name in as_list(on):
+            if not self.topology.thin_groups(name):
+                self.topology.surface(name)
+
+    def separated(self, on: Place) -> Separated:
+        """Whole numbers are those of groups, so coordinates are told by a decimal point."""
+        if (
+            isinstance(on, tuple)
+            and (any(isinstance(x, float) for x in on) or self.topology.root.box is not None)
+            and all(isinstance(x, numbers.Real) for x in on)
+        ):
+            slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max()
+            return Separated(None, [spot_at(on, self, slack, "Mesh the point: in Gmsh, embed it.")])
+        thin = [name for name in as_list(on) if self.topology.thin_groups(name)]
+        faces = on if not thin else tuple(name for name in as_list(on) if name not in thin) or None
+        if faces is not None:
+            self.check_place(on=faces)
+        return Separated(faces, [Thin(name) for name in thin])
+
+    def fixed_points(self) -> np.ndarray:
+        return self.topology.points
+
+    def placed_points(self) -> Any:
+        return self.mesh.points
+
+    def axis(self) -> OnAxis:
+        if self._place is at_rest:
+            return OnAxis()
+        radii = self.mesh.points[:, 0]
+        is_on_axis = (np.abs(radii[self.topology.side_vertices]) <= AXIS_SLACK * np.ptp(radii)).all(1)
+        # Tiny faces beside the axis lie within any slack of it, but they do not run along it.
+        sides = np.flatnonzero(is_on_axis & self.topology.is_outer)
+        normals = on_each_face(self.mesh, sides, np.full((1, 2), 1 / 2)).normals
+        return OnAxis(np.isin(np.arange(len(is_on_axis)), sides[normals[:, 0] < -np.cos(FLAT)]))
+
+    def translation(self, first: Place, second: Place) -> np.ndarray:
+        return translation(self.topology, first, second)
+
+    @property
+    def is_declared_axisymmetric(self) -> bool:
+        return self.topology.is_axisymmetric
+
+    def is_few_points(self, place: Spot | Thin) -> bool:
+        if isinstance(place, Spot):
+            return True
+        is_curve = any(group.dimension for group in self.topology.thin_groups(place.name))
+        return not is_curve and len(self.topology.vertices_at(place)) <= FEW_POINTS
+
+    def is_outer(self, on: Place) -> bool:
+        return bool(self.topology.is_outer[self.topology.boundary(on)].all())
+
+    def roller_samples(self, boundaries: Sequence[Place]) -> Samples:
+        topology = self.topology
+        sides = np.any([topology.boundary(on) for on in boundaries], axis=0)
+        faces = topology.side_vertices[sides]
+        if self.mesh.is_curved and not topology.root.node_offsets.cells:
+            normals = np.asarray(on_each_face(self.mesh, np.flatnonzero(sides), np.eye(faces.shape[1])).normals)
+        else:
+            normals = np.asarray(SmoothNormals(topology.points, faces)(self.mesh.points)).reshape(faces.size, -1)
+        return Samples(self.mesh.points[faces.ravel()], topology.side_cell[sides].repeat(faces.shape[1]), normals)
+
+    def has_faces(self, on: Without) -> bool:
+        return bool(self.topology.boundary(on).any())
+
+    def sample(self, region: Place = None, on: Place = None) -> Samples:
+        """The centre of each cell, or a point towards each corner of each face."""
+        topology, points = self.topology, self.mesh.points
+        if on is None:
+            cells = np.flatnonzero(topology.region(region))
+            return Samples(self.mesh.centres()[cells], cells)
+        if isinstance(on, Spot | Thin):
+            vertices = topology.vertices_at(on)
+            cell_at = np.empty(len(points), int)
+            cell_at[topology.side_vertices] = topology.side_cell[:, None]
+            return Samples(points[vertices], cell_at[vertices])
+        sides = topology.boundary(on)
+        width = topology.side_vertices.shape[1]
+        weights = OFF_CENTRE * np.eye(width) + (1 - OFF_CENTRE) / width
+        inward: Any = on_each_face(self.mesh, np.flatnonzero(sides), weights)
+        return Samples(inward.points, topology.side_cell[sides].repeat(width), inward.normals)
+
+    def components(self) -> np.ndarray:
+        return self.topology.components
+
+    def unheeded_periodic(self, boundaries: Sequence[Place]) -> np.ndarray | None:
+        topology = self.topology
+        if not topology.periodic:
+            return None
+        is_bare = topology.is_outer & ~np.any([topology.boundary(on) for on in boundaries], axis=0)
+        faces = topology.side_vertices[is_bare]
+        for link in topology.periodic:
+            for face in faces[np.isin(faces, link).all(1)][:1]:
+                return topology.points[face].mean(0)
+        return None
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        node_offsets = {f"bends/{kind}": offsets for kind, offsets in self.topology.node_offsets.offsets.items()}
+        return {"points": self.topology.points, **self.topology.blocks, **node_offsets}
+
+    def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
+        own = self.mesh.elements
+        if elements is not None and (own is None or np.any(np.not_equal(elements, own))):
+            raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
+        return self.mesh
+
+    def mesh_of(self, topology: Topology) -> UnstructuredMesh:
+        return self.mesh if topology is self.topology else self._place(UnstructuredMesh(topology, topology.points))
+
+    def mesh_at(self, positions: Any) -> UnstructuredMesh:
+        return self.mesh.moved(positions)
+
+    def coarse_mesh(self) -> UnstructuredMesh:
+        return self.mesh
+
+    def scaled_mesh(self, mesh: Mesh, factor: float) -> Mesh:
+        return mesh

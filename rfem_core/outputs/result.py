@@ -1,0 +1,101 @@
+"""A solution as the core holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays.compiler import runs_on_host
+from rfem_core.arrays.types import Array, inside_trace, is_traced, padded, to_host
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.discretisation import Discretisation, executable
+from rfem_core.fem.quadrature import Rule
+from rfem_core.form.outputs import Quantity
+from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.sampling import function_of, quantity_at
+from rfem_core.problem.parameters import ParameterVector
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
+
+# Points are evaluated in groups with about this many local coefficients, which bounds the memory.
+COEFFICIENTS_AT_ONCE = 2**18
+# A plugin's assembler is compiled for groups of this many points.
+COMPILED_POINTS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    mesh: Mesh
+    parameters: ParameterVector
+    state: State
+    equation: Equation
+    rule: Rule
+    # The outputs that its mesh was chosen for.
+    goal: tuple[str, ...] = ()
+
+    @property
+    def discretisation(self) -> Discretisation:
+        return self.equation.discretisation
+
+    def derivatives(self, points: Float[Array, "n d"]) -> Float[Array, "n m 1+d"]:
+        """The value and the derivatives at points."""
+        discretisation = self.discretisation
+        if is_traced(self, points) or inside_trace():
+            return _traced_evaluation(discretisation)(self.mesh, self.state.u, points).transpose(2, 1, 0)
+        self._require_single()
+        form = discretisation.form
+        is_compiled = not runs_on_host(discretisation.assembler)
+        size = COMPILED_POINTS if is_compiled else COEFFICIENTS_AT_ONCE // (discretisation.degree + 1) ** form.dimension
+        mesh, u = jax.tree.map(np.asarray, (self.mesh, self.state.u))
+        parts: list[Array] = [np.zeros((0, form.components, 1 + form.dimension))]
+        for start in range(0, len(points), size):
+            group = np.asarray(points[start : start + size])
+            parts.append(_evaluation(discretisation)(mesh, u, padded(group, size) if is_compiled else group).T)
+        return np.concatenate(parts)[: len(points)]
+
+    def quantity(self, quantity: Quantity, points: Float[Array, "n d"]) -> Float[Array, "n ..."]:
+        """The mean over the cells that hold each point."""
+        discretisation = self.discretisation
+        if is_traced(self, points) or inside_trace():
+            mesh, parameters, u, points = jax.device_put((self.mesh, self.parameters, self.state.u, points))
+            return quantity_at(points, quantity, function_of(discretisation, mesh, parameters, u))
+        self._require_single()
+        function = function_of(discretisation, *to_host((self.mesh, self.parameters, self.state.u)))
+        size = COEFFICIENTS_AT_ONCE // (discretisation.degree + 1) ** discretisation.form.dimension
+        groups = np.array_split(np.asarray(points), 1 + len(points) // size)
+        with np.errstate(all="ignore"):
+            return np.concatenate([quantity_at(group, quantity, function) for group in groups])
+
+    def _require_single(self) -> None:
+        if np.ndim(self.state.energy):
+            raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
+
+
+jax.tree_util.register_dataclass(Result, ["mesh", "parameters", "state"], ["equation", "rule", "goal"])
+
+
+@cached_on_owner
+def _evaluation(discretisation: Discretisation) -> Callable[[Mesh, Array, Array], Array]:
+    return executable(discretisation, discretisation.assembler.evaluate)
+
+
+@cached_on_owner
+def _traced_evaluation(discretisation: Discretisation) -> Callable[[Mesh, Array, Array], Array]:
+    return jax.jit(discretisation.assembler.evaluate)
+
+
+def as_points(points: object, dimension: int) -> Float[Array, "n d"]:
+    """A flat array lists the points of an interval, or is one point."""
+    try:
+        array = (jax.numpy if is_traced(points) else np).asarray(points, float)
+    except (TypeError, ValueError) as error:
+        raise RfemError(f"Points must be numbers of shape (n, {dimension}): {error}") from None
+    if array.ndim < 2 and (dimension == 1 or array.size in (0, dimension)):
+        array = array.reshape(-1, dimension)
+    if array.ndim != 2 or array.shape[1] != dimension:
+        raise RfemError(f"Points must have shape (n, {dimension}); got {array.shape}.")
+    return array
