@@ -23,6 +23,7 @@ from rfem_core.mesh.reference.geometry import Geometry, geometry_of
 from rfem_core.mesh.topology.facets import Facets
 from rfem_core.mesh.topology.periodic import Link
 from rfem_core.plots.meshes import ParameterAxis, draw_mesh
+from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class Placing:
 jax.tree_util.register_dataclass(Placing, ["rest", "values"], ["shape"])
 
 
-class Mesh(ABC):
+class Mesh(ABC, CacheOwner):
     """A mesh, and a JAX pytree whose leaves are its coordinates.
 
     `points` has shape `(n, d)`, and `cells` holds indices into it, in VTK's vertex order. Where triangles

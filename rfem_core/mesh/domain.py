@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Facing, OnAxis, Place, Spot, Thin, Without, written
+from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError
 
 Elements: TypeAlias = int | Sequence[int] | None
@@ -43,7 +44,7 @@ def at_rest(mesh: Any) -> Any:
     return mesh
 
 
-class Domain(ABC):
+class Domain(ABC, CacheOwner):
     """Its meshes and its samples are placed, and may then be traced. Places are named and selected at rest."""
 
     dimension: int

@@ -15,6 +15,7 @@ from scipy import sparse
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, as_list, bounds_of, is_name, side_names
+from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, unknown
 
 # Positions this close, as a share of the box, are the same line.
@@ -44,7 +45,7 @@ def stretched(x: Float[Array, " n"], old: Float[np.ndarray, " lines"], new: Floa
     return (1 - t) * ops.take(new, segment) + t * ops.take(new, segment + 1)
 
 
-class Blocks:
+class Blocks(CacheOwner):
     """`lines` holds the ends and fixed lines of each axis, and `solid` the blocks that lie in no hole.
 
     `names` holds the parameter that each line follows, or None. Such a line lies at the default here.

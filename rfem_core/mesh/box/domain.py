@@ -18,6 +18,7 @@ from rfem_core.mesh.box.blocks import SAME_POSITION, Blocks, Face, checked_lines
 from rfem_core.mesh.box.mesh import Grid, TensorMesh, tensor_mesh, uniform_mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
 from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, bounds_of, is_name, side_names
+from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, unknown, whole_number
 
 MAX_CELLS = 4_200_000
@@ -27,7 +28,7 @@ SAMPLE_COUNT = 2048
 COARSE_CELLS = {1: 6, 2: 6, 3: 4}
 
 
-class Box:
+class Box(CacheOwner):
     """An interval, rectangle or cuboid.
 
     Each axis lists its ends and, between them, any fixed lines: `x=(0, 0.5, 1)`. Every mesh has nodes on

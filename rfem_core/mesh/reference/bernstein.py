@@ -14,7 +14,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.reference.cells import CELLS, ReferenceCell
 from rfem_core.mesh.reference.lattice import lattice_indices
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.caching import CacheOwner, cached_on_owner
 
 
 class Bernstein:
@@ -59,7 +59,7 @@ class Bernstein:
         return ops.total(terms)
 
 
-class LatticeBasis:
+class LatticeBasis(CacheOwner):
     """Lagrange's functions for the evenly spaced `nodes` of `files.lattice`.
 
     `to_bernstein` takes the values of a polynomial there to its Bernstein coefficients, which bound it.

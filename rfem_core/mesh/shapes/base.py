@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh, Placing
 from rfem_core.mesh.topology.groups import Topology
+from rfem_core.util.caching import CacheOwner
 
 Values: TypeAlias = Mapping[str, Any]
 
@@ -42,7 +43,7 @@ class ShapeTest(NamedTuple):
     fault: str
 
 
-class Shape(ABC):
+class Shape(ABC, CacheOwner):
     # The parameters that it depends on, and its parts in words.
     names: Sequence[str]
     outline: list[str]

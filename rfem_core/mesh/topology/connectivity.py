@@ -19,6 +19,7 @@ from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
 from rfem_core.mesh.reference.tables import FACE_KINDS
 from rfem_core.mesh.topology.normals import face_normals
+from rfem_core.util.caching import CacheOwner
 
 NO_SIDE = -1
 
@@ -74,7 +75,7 @@ class CellBatch(NamedTuple):
     is_curved: bool
 
 
-class Connectivity:
+class Connectivity(CacheOwner):
     """Cells are numbered through the blocks in turn. A side is one face of one cell.
 
     `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select. `box` is
@@ -117,13 +118,10 @@ class Connectivity:
         self.opposite = np.full(len(order), NO_NEIGHBOUR)
         self.opposite[order[1:][paired]] = order[:-1][paired]
         self.opposite[order[:-1][paired]] = order[1:][paired]
-        self._fields = {*vars(self), "_fields"}
 
     def _changed(self, **changes: object) -> Self:
         """A copy with the same cells, and nothing of what has been cached."""
         changed = copy.copy(self)
-        for name in vars(self).keys() - self._fields:
-            delattr(changed, name)
         vars(changed).update(changes)
         return changed
 
