@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import rfem_core as rfem
-from rfem_backends.banded import Banded
-from rfem_backends.multifrontal import Multifrontal
+from rfem_backends.banded.backend import Banded
+from rfem_backends.multifrontal.backend import Multifrontal
 from rfem_backends.mumps_ldl import Mumps
 from rfem_backends.petsc_ksp import Petsc
 from rfem_backends.scipy_lu import Scipy

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from rfem_core.formats.atomic import check_writable, replacing
-from rfem_core.formats.gmsh.writer import write_gmsh
-from rfem_core.formats.vtk.writer import write_vtu
+from rfem_core.formats.writers.gmsh import write_gmsh
+from rfem_core.formats.writers.vtu import write_vtu
 from rfem_core.mesh.data import LagrangeCells, MeshData, all_cells, lagrange_cells
 
 SUFFIXES = (".vtu", ".msh")

@@ -15,7 +15,8 @@ from scipy import sparse
 from support import mesh, need, poisson
 
 import rfem_core as rfem
-from rfem_backends import mumps_ldl, petsc_ksp, workers
+from rfem_backends import mumps_ldl, petsc_ksp
+from rfem_backends.banded import workers
 from rfem_core import testing
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.arguments import equation_for
@@ -170,7 +171,7 @@ def test_a_misspelt_petsc_option_is_named():
 
 
 def test_the_jax_backend_refuses_what_would_not_fit(monkeypatch):
-    monkeypatch.setattr("rfem_backends.multifrontal.MEMORY_SHARE", 1e-9)
+    monkeypatch.setattr("rfem_backends.multifrontal.backend.MEMORY_SHARE", 1e-9)
     with pytest.raises(rfem.RfemError, match="past the limit.*use 'mumps' or 'petsc'"):
         rfem.solve("lshape", 14, backend="jax")
 

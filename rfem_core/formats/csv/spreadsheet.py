@@ -7,9 +7,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from rfem_core.formats.csv.decoding import Record, detect_encoding, read_records
-from rfem_core.formats.csv.header import find_header, match_columns
 from rfem_core.formats.csv.numbers import DECIMAL_MARKS, Cell, detect_decimal_mark, looks_like_number, parse_number
+from rfem_core.formats.csv.records import Record, detect_encoding, find_header, match_columns, read_records
 from rfem_core.util.errors import RfemError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")

@@ -1,0 +1,1 @@
+"""The backend "jax": a multifrontal sparse solver in JAX alone, for accelerators."""

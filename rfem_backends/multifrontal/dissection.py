@@ -1,0 +1,154 @@
+"""Nested dissection of a pattern into a complete binary tree of dense fronts, padded to one shape a level.
+
+Each part of the unknowns is cut in two halves and a separator. The separator holds the pivots of the part's front,
+and the halves are the parts of the next level. In a leaf, the whole part is pivots.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+import rfem_core as rfem
+
+# Parts of at most this many unknowns are eliminated as dense blocks: another level would cost more than it saves.
+MAX_LEAF_SIZE = 24
+# The part of an unknown that is already a pivot of a front nearer the root.
+_NO_PART = -1
+
+
+class TreeLevel(NamedTuple):
+    """The fronts at one depth. The members of a front are its pivots, then its border; `pattern.size` is padding."""
+
+    # For each front, the unknowns that it eliminates.
+    pivots: np.ndarray
+    # For each front, the unknowns nearer the root that its part couples to.
+    border: np.ndarray
+    # For each front, pivot and member: the index of that matrix value; past the end, a zero and then a one.
+    value_indices: np.ndarray
+    # For each child front and each member of its parent: its column in the child's border. None at the leaves.
+    child_columns: np.ndarray | None
+
+
+class _Edges(NamedTuple):
+    """The graph of the matrix: each off-diagonal value, in both directions."""
+
+    tail: np.ndarray
+    head: np.ndarray
+    value_index: np.ndarray
+
+    def where(self, mask: np.ndarray) -> _Edges:
+        return _Edges(self.tail[mask], self.head[mask], self.value_index[mask])
+
+
+def dissect(pattern: rfem.Pattern) -> list[TreeLevel]:
+    """The levels, from the leaves to the root."""
+    n = pattern.size
+    edges = _edges(pattern)
+    part = np.zeros(n, np.int64)
+    levels: list[TreeLevel] = []
+    while True:
+        front_count = 2 ** len(levels)
+        remaining = np.flatnonzero(part != _NO_PART)
+        on_right = np.zeros(n, bool)
+        on_right[remaining] = _right_half(pattern.points[remaining], part[remaining], front_count)
+        largest_part = np.bincount(part[remaining], minlength=1).max()
+        at_leaves = largest_part <= MAX_LEAF_SIZE or not on_right.any() or front_count > n
+
+        is_pivot = np.zeros(n, bool)
+        if at_leaves:
+            is_pivot[remaining] = True
+        else:
+            crosses_cut = (part[edges.head] != _NO_PART) & on_right[edges.tail] & ~on_right[edges.head]
+            is_pivot[edges.tail[crosses_cut]] = True
+
+        level = _level(pattern, edges, part, is_pivot, front_count)
+        if levels:
+            levels[-1] = _linked(levels[-1], level, n)
+        levels.append(level)
+        if at_leaves:
+            return levels[::-1]
+
+        part = np.where(is_pivot | (part == _NO_PART), _NO_PART, 2 * part + on_right)
+        edges = edges.where(part[edges.tail] != _NO_PART)
+
+
+def _edges(pattern: rfem.Pattern) -> _Edges:
+    rows = pattern.rows[pattern.size :]
+    cols = pattern.cols[pattern.size :]
+    value_index = np.arange(pattern.size, len(pattern.rows), dtype=np.int32)
+    if pattern.general:
+        return _Edges(rows, cols, value_index)
+    return _Edges(np.append(rows, cols), np.append(cols, rows), np.tile(value_index, 2))
+
+
+def _right_half(points: np.ndarray, part: np.ndarray, part_count: int) -> np.ndarray:
+    """Cut each part at the median of its longest axis."""
+    dimension = points.shape[1]
+    low = np.full((dimension, part_count), np.inf)
+    high = np.full((dimension, part_count), -np.inf)
+    for axis in range(dimension):
+        np.minimum.at(low[axis], part, points[:, axis])
+        np.maximum.at(high[axis], part, points[:, axis])
+    longest_axis = np.argmax(high - low, axis=0)[part]
+    x = points[np.arange(len(part)), longest_axis]
+
+    sizes = np.bincount(part, minlength=part_count)
+    middle = np.cumsum(sizes) - (sizes + 1) // 2
+    median = x[np.lexsort((x, part))][middle[part]]
+    return (x >= median) & (x > low[longest_axis, part])
+
+
+def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.ndarray, front_count: int) -> TreeLevel:
+    """One front for each part, not yet linked to its children."""
+    n = pattern.size
+    pivots = _padded_table(part[is_pivot], np.flatnonzero(is_pivot), front_count, n)
+
+    leaves_part = part[edges.head] == _NO_PART
+    border_keys = np.unique(part[edges.tail[leaves_part]] * n + edges.head[leaves_part])
+    border_fronts, border_unknowns = np.divmod(border_keys, n)
+    border = _padded_table(border_fronts, border_unknowns, front_count, n)
+    members = np.hstack([pivots, border])
+
+    # Padding gets a row of the identity.
+    zero_index = len(pattern.rows)
+    one_index = zero_index + 1
+    value_indices = np.full((*pivots.shape, members.shape[1]), zero_index, np.int32)
+    diagonal = np.arange(pivots.shape[1])
+    value_indices[:, diagonal, diagonal] = np.where(pivots < n, pivots, one_index)
+
+    assembled = edges.where(is_pivot[edges.tail] & (is_pivot[edges.head] | leaves_part))
+    front = part[assembled.tail]
+    row = _find_columns(pivots, front, assembled.tail, n)
+    column = _find_columns(members, front, assembled.head, n)
+    value_indices[front, row, column] = assembled.value_index
+    return TreeLevel(pivots, border, value_indices, child_columns=None)
+
+
+def _linked(parents: TreeLevel, children: TreeLevel, padding: int) -> TreeLevel:
+    """`parents` with its `child_columns`. The children of front f are 2 f and 2 f + 1."""
+    parent_members = np.repeat(np.hstack([parents.pivots, parents.border]), 2, axis=0)
+    child = np.arange(len(children.border))[:, None]
+    return parents._replace(child_columns=_find_columns(children.border, child, parent_members, padding))
+
+
+def _padded_table(rows: np.ndarray, items: np.ndarray, row_count: int, padding: int) -> np.ndarray:
+    """The items of each row, padded to the longest."""
+    sizes = np.bincount(rows, minlength=row_count)
+    table = np.full((row_count, max(sizes.max(), 1)), padding, np.int32)
+    filled = np.arange(table.shape[1]) < sizes[:, None]
+    table[filled] = items[np.argsort(rows, kind="stable")]
+    return table
+
+
+def _find_columns(table: np.ndarray, rows: np.ndarray, items: np.ndarray, padding: int) -> np.ndarray:
+    """The column of each item in its row of the table; one past the last where it is absent."""
+    row_count, width = table.shape
+    table_keys = (np.arange(row_count)[:, None] * (padding + 1) + table).ravel()
+    item_keys = rows * (padding + 1) + items
+    order = np.argsort(table_keys)
+    rank = np.searchsorted(table_keys[order], item_keys)
+    nearest = order[np.minimum(rank, len(order) - 1)]
+    present = (table_keys[nearest] == item_keys) & (items < padding)
+    return np.where(present, nearest % width, width).astype(np.int32)

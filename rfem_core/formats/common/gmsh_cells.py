@@ -1,0 +1,120 @@
+"""Gmsh's numbers for the types of element, and its order of their nodes.
+
+Gmsh's order of the nodes of a Lagrange element: vertices, edges, and then each face and the interior as a smaller
+element of its own.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from rfem_core.formats.common.raw_mesh import FormatError
+from rfem_core.mesh.reference.lattice import CORNERS, lattice_indices, order_of
+from rfem_core.mesh.reference.tables import EDGES, FACE_KINDS, VERTICES, corner_lists
+
+
+class ElementType(NamedTuple):
+    # As in `CellBlock.cell_type`.
+    name: str
+    dimension: int
+    node_count: int
+
+
+class _Family(NamedTuple):
+    """The Lagrange elements of one shape."""
+
+    kind: str
+    dimension: int
+    # Of the element of order p.
+    node_count: Callable[[int], int]
+    # For the orders 1, 2, 3 and so on.
+    gmsh_numbers: tuple[int, ...]
+
+
+_FAMILIES = (
+    _Family("vertex", 0, lambda p: 1, (15,)),
+    _Family("line", 1, lambda p: p + 1, (1, 8, 26, 27, 28, 62, 63, 64, 65, 66)),
+    _Family("triangle", 2, lambda p: (p + 1) * (p + 2) // 2, (2, 9, 21, 23, 25, 42, 43, 44, 45, 46)),
+    _Family("quad", 2, lambda p: (p + 1) ** 2, (3, 10, 36, 37, 38, 47, 48, 49, 50, 51)),
+    _Family("tetra", 3, lambda p: (p + 1) * (p + 2) * (p + 3) // 6, (4, 11, 29, 30, 31, 71, 72, 73, 74, 75)),
+    _Family("hexahedron", 3, lambda p: (p + 1) ** 3, (5, 12, 92, 93, 94, 95, 96, 97, 98)),
+    # These two are known only so that they can be refused by name.
+    _Family("wedge", 3, lambda p: (p + 1) ** 2 * (p + 2) // 2, (6, 13, 90, 91, 106, 107, 108, 109, 110)),
+    _Family("pyramid", 3, lambda p: (p + 1) * (p + 2) * (2 * p + 3) // 6, (7, 14)),
+)
+# Second order, with nodes on the edges only.
+_SERENDIPITY_TYPES = {
+    16: ElementType("quad8", 2, 8),
+    17: ElementType("hexahedron20", 3, 20),
+    18: ElementType("wedge15", 3, 15),
+    19: ElementType("pyramid13", 3, 13),
+}
+
+
+def _lagrange_types() -> dict[int, ElementType]:
+    types = {}
+    for family in _FAMILIES:
+        for order, gmsh_number in enumerate(family.gmsh_numbers, start=1):
+            node_count = family.node_count(order)
+            name = family.kind if order == 1 else f"{family.kind}{node_count}"
+            types[gmsh_number] = ElementType(name, family.dimension, node_count)
+    return types
+
+
+ELEMENT_TYPES = _lagrange_types() | _SERENDIPITY_TYPES
+
+
+def element_type(gmsh_number: int) -> ElementType:
+    if gmsh_number not in ELEMENT_TYPES:
+        raise FormatError(
+            f"it has elements of Gmsh's type {gmsh_number}, which is unknown, or else it is damaged. Past the second "
+            "order, mesh with Mesh.SecondOrderIncomplete = 0."
+        )
+    return ELEMENT_TYPES[gmsh_number]
+
+
+def from_gmsh_order(nodes: np.ndarray, cell_type: str) -> np.ndarray:
+    """From Gmsh's order of nodes to that of `CellBlock`."""
+    kind = cell_type.rstrip("0123456789")
+    if kind == cell_type or kind not in VERTICES:
+        return nodes
+    # A cell with nodes on its edges alone has the first of those of the second order.
+    return nodes[:, gmsh_places(kind, order_of(kind, nodes.shape[1]) or 2)[: nodes.shape[1]]]
+
+
+_EDGES = {
+    **EDGES,
+    "tetra": corner_lists("01 12 20 30 32 31"),
+    "hexahedron": corner_lists("01 03 04 12 15 23 26 37 45 47 56 67"),
+}
+_FACES = {"tetra": corner_lists("021 013 032 312"), "hexahedron": corner_lists("0321 0154 0473 1265 2376 4567")}
+# The interior is an element of so many orders less.
+_SHRINKAGE = {"triangle": 3, "quad": 2, "tetra": 4, "hexahedron": 2}
+
+
+def _indices(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
+    corners = CORNERS[kind]
+    if order <= 0:
+        return np.zeros((int(order == 0), corners.shape[1]), int)
+    steps = np.arange(1, order)[:, None]
+    parts = [order * corners, *(order * corners[a] + steps * (corners[b] - corners[a]) for a, b in _EDGES[kind])]
+    for face in _FACES.get(kind, ()):
+        axes = corners[[face[1], face[-1]]] - corners[face[0]]
+        parts.append(order * corners[face[0]] + _interior(FACE_KINDS[kind], order) @ axes)
+    return np.vstack(parts if kind == "line" else [*parts, _interior(kind, order)])
+
+
+def _interior(kind: str, order: int) -> np.ndarray:
+    return 1 + _indices(kind, order - _SHRINKAGE[kind])
+
+
+@functools.cache
+def gmsh_places(kind: str, order: int) -> Int[np.ndarray, " nodes"]:
+    """Gmsh's index of each node of the lattice."""
+    places = {tuple(index): place for place, index in enumerate(_indices(kind, order).tolist())}
+    return np.array([places[tuple(index)] for index in lattice_indices(kind, order).tolist()])

@@ -1,0 +1,97 @@
+"""Decodes text as editors leave it, and cuts it into numbered lines that messages can name."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from rfem_core.formats.common.raw_mesh import DamagedMeshError, FormatError
+from rfem_core.util.errors import warn
+
+# The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+DOS_END_OF_FILE = "\x1a"
+# Enough of the start to show UTF-16 by its zero bytes. Half the bytes of Latin text are zero in it, and none in UTF-8.
+SAMPLE_BYTES = 4096
+UTF16_ZERO_SHARE = 0.25
+# A message quotes no more of a line than this.
+MAX_QUOTED_CHARACTERS = 40
+
+
+def marked_encoding(sample: bytes) -> str | None:
+    """The encoding that the start of a text shows, if it does."""
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if sample.startswith(mark):
+            return encoding
+    if sample.count(0) > UTF16_ZERO_SHARE * len(sample):
+        return "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
+    return None
+
+
+def decoded(data: bytes) -> str:
+    """The text, with plain line ends. Numbers read the same in every code page, so a guess affects names only."""
+    try:
+        text = data.decode(marked_encoding(data[:SAMPLE_BYTES]) or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\n" + DOS_END_OF_FILE)
+
+
+def decoded_name(field: bytes) -> str:
+    """A name in a field of fixed width."""
+    name = field.partition(b"\0")[0]
+    return decoded(name).strip()
+
+
+def parse_numbers(text: bytes, dtype: type[float]) -> np.ndarray:
+    # NumPy before 2.3 stops at a word that is no number and only warns. A last number shows that it reached the end.
+    try:
+        numbers = np.fromstring(text + b" -1", dtype, sep=" ")
+    except (ValueError, DeprecationWarning):
+        numbers = np.zeros(0)
+    if len(numbers) == 0 or numbers[-1] != -1:
+        raise DamagedMeshError("a list of numbers holds a word that is none")
+    return numbers[:-1]
+
+
+def printable(name: str) -> str:
+    """A name that stays on one line, and that XML can hold."""
+    return "".join(character if character.isprintable() else " " for character in name)
+
+
+def quoted(text: str) -> str:
+    return repr(text.strip()[:MAX_QUOTED_CHARACTERS])
+
+
+class Line(NamedTuple):
+    text: str
+    file: str
+    number: int
+
+    @property
+    def place(self) -> str:
+        return f"line {self.number} of {self.file}"
+
+    def refusal(self, cause: str) -> FormatError:
+        return FormatError(f"in {self.place}, {cause}")
+
+
+def numbered_lines(text: str, path: str) -> Iterator[Line]:
+    """Those that are not blank."""
+    return (Line(line, path, number) for number, line in enumerate(text.split("\n"), 1) if line.strip())
+
+
+def warn_of_links(links: Mapping[str, Line]) -> None:
+    """Name the first spring, tie or rigid link of each kind in a file."""
+    if links:
+        listing = "; ".join(f"{title} in {line.place}" for title, line in links.items())
+        warn(f"Only the mesh is read, so these join nothing: {listing}. Cells are joined by the nodes that they share.")

@@ -1,1 +1,0 @@
-"""Gmsh's `.msh` files."""

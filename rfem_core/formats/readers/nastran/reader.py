@@ -1,0 +1,118 @@
+"""Reads the mesh of a Nastran file. Material data, the sizes of loads and the solution's set-up are passed over."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+
+from rfem_core.formats.common.mesh_file import MeshFile
+from rfem_core.formats.common.raw_mesh import FormatError, RawMesh, unsupported_cells
+from rfem_core.formats.common.text import Line, warn_of_links
+from rfem_core.formats.readers.nastran.cards import Card, cards, expanded
+from rfem_core.formats.readers.nastran.geometry import LAYOUTS, SYSTEM_CARDS, Elements, Grids
+from rfem_core.formats.readers.nastran.groups import GROUP_CARDS, Groups
+from rfem_core.util.errors import warn
+
+_SECTION = re.compile(r"\s*(CEND|BEGIN|ENDDATA)\b\s*(.*)", re.IGNORECASE)
+_CONTROL_SET = re.compile(r"\s*SET\s*(\d+)\s*=(.*)", re.IGNORECASE)
+_PLAIN_LIST = re.compile(r"(?:[\d,\s]|THRU|BY)+")
+# Nearly every card that starts with C is an element. These are not, or take up no room.
+_HARMLESS = re.compile(
+    r"CONM\d|CMASS\d|CHBDY\w|CONVM?|CAERO\d|CORD\w+|CSET1?|CREEP|CLOAD|CSSCHD|CONTRLT|CMPGR\w*|CONTACT"
+)
+_JOINING = re.compile(r"CELAS\d|CDAMP\d|CBUSH\w*|CGAP|CVISC|CWELD|CFAST|CSEAM|RBE\d|RBAR1?|RROD|RSPLINE|RJOINT|MPC|TIE")
+# These make, move or copy grid points.
+_REFUSED = (
+    "GRIDB",
+    "GRIDF",
+    "GRIDG",
+    "GRIDU",
+    "EGRID",
+    "GMCORD",
+    "RINGAX",
+    "SEBULK",
+    "SELOC",
+    "SEMPLN",
+    "INSTNCE",
+    "RELOC",
+)
+_SHAPES = {"CPENTA": "CPENTA (wedge)", "CPYRAM": "CPYRAM (pyramid)", "CPYRA": "CPYRA (pyramid)"}
+
+
+def _sections(lines: Iterator[Line]) -> tuple[list[Line], Iterator[Line]]:
+    """The case control, and the bulk data. A file may hold bulk data alone."""
+    ahead = []
+    for line in lines:
+        ahead.append(line)
+        match = _SECTION.match(line.text)
+        if match and match[1].upper() == "BEGIN":
+            return ahead, _bulk(itertools.chain([line], lines))
+        if match and match[1].upper() == "ENDDATA":
+            break
+    return [], _bulk(iter(ahead))
+
+
+def _bulk(lines: Iterator[Line]) -> Iterator[Line]:
+    has_begun = False
+    for line in lines:
+        match = _SECTION.match(line.text)
+        if match is None:
+            yield line
+        elif match[1].upper() == "ENDDATA":
+            return
+        elif match[1].upper() == "BEGIN" and match[2].upper().split() == ["BULK"]:
+            has_begun = True
+        else:
+            raise line.refusal(f"{line.text.strip()!r} is not understood. Write the model as one section of bulk data.")
+    if has_begun:
+        warn(f"{line.file} has no ENDDATA, so it may be truncated. If it is whole, add that line at its end.")
+
+
+def _control_sets(lines: list[Line]) -> Iterator[Card]:
+    """The plain lists among the sets of the case control, as SET1 cards. A comma at the end of a line continues one."""
+    following = iter(lines)
+    for line in following:
+        if match := _CONTROL_SET.match(line.text):
+            parts = [match[2].strip()]
+            while parts[-1].endswith(",") and (more := next(following, None)):
+                parts.append(more.text.strip())
+            text = " ".join(parts).upper()
+            if _PLAIN_LIST.fullmatch(text):
+                yield Card("SET1", line, [match[1], *text.replace(",", " ").split()])
+
+
+def read_nastran(file: MeshFile) -> RawMesh:
+    comments: list[str] = []
+    control, bulk = _sections(expanded(file, file.lines(), comments))
+    grids, elements = Grids(), Elements()
+    group_cards = list(_control_sets(control))
+    left_out: dict[str, Line] = {}
+    for card in cards(bulk):
+        if card.name in ("GRID", "GRDSET", *SYSTEM_CARDS):
+            grids.add(card)
+        elif card.name in LAYOUTS:
+            elements.add(card)
+        elif card.name in GROUP_CARDS:
+            group_cards.append(card)
+        elif _JOINING.fullmatch(card.name):
+            left_out.setdefault(card.name, card.line)
+        elif card.name in _REFUSED:
+            raise card.line.refusal(f"{card.name} changes the mesh, and is not understood. Write out every GRID.")
+        elif card.name.startswith("C") and not _HARMLESS.fullmatch(card.name):
+            raise card.line.refusal(unsupported_cells(_SHAPES.get(card.name, card.name)))
+
+    numbers, points = grids.resolved()
+    if not len(points):
+        raise FormatError("it has no GRID cards. Name the file that holds the bulk data.")
+    cells = elements.resolved(numbers, points)
+    groups = Groups(numbers, cells, comments)
+    groups.read(group_cards)
+    warn_of_links(left_out)
+    return RawMesh(
+        cells.points,
+        list(cells.cells.blocks),
+        groups.groups,
+        groups.node_sets,
+        is_axisymmetric=elements.is_axisymmetric,
+    )

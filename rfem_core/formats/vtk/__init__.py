@@ -1,1 +1,0 @@
-"""VTK's XML and legacy files."""

@@ -1,0 +1,1 @@
+"""One module for each format in which meshes and solutions are written."""
