@@ -8,6 +8,7 @@ Usage: run_docs.py [--changed | PATH...]. `--changed` leaves out the code that t
 """
 
 import argparse
+import ast
 import os
 import re
 import shutil
@@ -40,11 +41,14 @@ def program(path):
 
 
 def is_released(path):
+    """Return whether tests/released runs the same code, apart from its comments and layout."""
     if path.suffix == ".py":
-        frozen = RELEASED / "examples" / f"{path.name}.txt"
-        return frozen.exists() and frozen.read_text() == path.read_text()
-    frozen = RELEASED / "manual" / f"{path.stem.lower()}.txt"
-    return frozen.exists() and program(frozen) == program(path)
+        code = path.read_text()
+        released = [frozen.read_text() for frozen in RELEASED.glob("examples/*.py.txt")]
+    else:
+        code = program(path)
+        released = [program(frozen) for frozen in RELEASED.glob("manual/*.txt")]
+    return ast.dump(ast.parse(code)) in [ast.dump(ast.parse(other)) for other in released]
 
 
 def passes(path, shows_output):

@@ -1,4 +1,4 @@
-"""Reads the `rfem` command's help and its JSON, and compares them with flags.json and json_keys.json."""
+"""Reads the `rfem` command's help and its JSON, and compares them with flags*.json and json_keys*.json."""
 
 import functools
 import json
@@ -11,7 +11,7 @@ TRAIN = (
     " --mesh-map density --min-quality 0.2 --backend scipy --backend-option ordering=COLAMD"
     " --checkpoint run.ckpt --resume --out model.rfem --no-progress"
 )
-# From a label to the arguments of a small case. Those of `solve` need the files that `TRAIN` and `SWEEP` make.
+# From a label to the arguments of a small case. They run in a folder with `SWEEP` as sweep.csv and `ROD` as rod.py.
 CASES = {
     "problems": "problems",
     "backends": "backends",
@@ -20,7 +20,22 @@ CASES = {
     "solve": "solve model.rfem --set sigma=2 --point 0.25 --point 0.75",
     "sweep": "solve model.rfem --parameters sweep.csv --point 0.25 --estimate --decimal . --encoding utf-8",
     "sweep to a file": "solve model.rfem --parameters sweep.csv --out results.csv",
+    "adapt for a goal": "adapt rod.py:rod --elements 4 --steps 2 --goal mean",
+    "sweep with outputs": "solve rod.rfem --problem rod.py:rod --parameters sweep.csv --estimate",
+    "train for a goal": "train rod.py:rod --elements 4 --steps 2 --batch-size 2 --samples 8 --goal mean --out rod.rfem",
 }
+# From the label of a case to that of the case which writes its model.
+NEEDS = {"solve": "train", "sweep": "train", "sweep to a file": "train", "sweep with outputs": "train for a goal"}
+ROD = """import rfem_core as rfem
+
+rod = rfem.Problem(
+    domain=rfem.Box(x=(0, 1)),
+    parameters={"sigma": rfem.Parameter(0.1, 10)},
+    terms=[rfem.Diffusion(1.0), rfem.Reaction(lambda x, p: p["sigma"]), rfem.Source(1.0)],
+    dirichlet={"xmin": 0.0},
+    outputs={"mean": rfem.Mean(lambda u, x, p: u.value)},
+)
+"""
 SWEEP = "sigma,note\n0.5,first\n"
 
 

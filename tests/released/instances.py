@@ -6,8 +6,10 @@ import numpy as np
 from released import closed_forms as exact
 from released.shared import STORED
 from released.stored_problems import triangles
+from released.stored_problems_0_2 import MESHES, drum
 
 import rfem_core as rfem
+from rfem_core import extend
 
 
 def least(interface, abstract, **members):
@@ -53,4 +55,12 @@ MAKERS = {
     "Assembler that is unstructured": lambda: assembler("unstructured"),
     "ToleranceError": lambda: rfem.ToleranceError("too large"),
     "result of solve_many": lambda: model().solve_many({"k": [1.0]}),
+    "Solution with modes": lambda: rfem.solve(drum(), 4),
+    "result of solve_many with modes": lambda: rfem.load(MESHES / "drum.rfem", drum()).solve_many({"notch": [0.5]}),
+    "WeakForm": lambda: extend.weak_form(problem()),
+    "CheckedTerm": lambda: extend.weak_form(problem()).terms[0],
+    "coefficients of a CheckedTerm": lambda: extend.weak_form(problem()).terms[0].coefficients,
+    "Condition": lambda: extend.weak_form(problem()).conditions[0],
+    "System": lambda: extend.System(np.ones(1), np.ones(1), lambda x: x),
+    "Term": lambda: least(extend.Term, [])(),
 }

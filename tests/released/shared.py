@@ -12,7 +12,9 @@ STORED = ROOT / "tests" / "data" / "release-0.1"
 
 
 def frozen(name):
-    return json.loads((HERE / name).read_text(encoding="utf-8"))
+    """From each release to the contents of its JSON file of this name."""
+    files = {"0.1": f"{name}.json", "0.2": f"{name}_0_2.json"}
+    return {release: json.loads((HERE / file).read_text(encoding="utf-8")) for release, file in files.items()}
 
 
 def output_of(command, folder=None):

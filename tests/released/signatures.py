@@ -1,10 +1,11 @@
-"""Compares today's public names with their entries in api.json. Each function yields what would break a program."""
+"""Compares today's public names with their entries in api*.json. Each function yields what would break a program."""
 
 import builtins
 import inspect
 from collections.abc import Mapping
 
 import rfem_core as rfem
+from rfem_core import extend
 
 POSITIONAL = ("positional only", "positional or keyword")
 VARIADIC = ("var positional", "var keyword")
@@ -68,7 +69,7 @@ def attribute_breaks(label, attributes, instance):
 def class_breaks(label, entry, item):
     """What must hold of the class itself, for those who catch it or derive from it."""
     for base in entry.get("bases", []):
-        if not issubclass(item, getattr(builtins, base, None) or getattr(rfem, base)):
+        if not issubclass(item, getattr(builtins, base, None) or getattr(extend, base, None) or getattr(rfem, base)):
             yield f"{label} no longer derives from {base}"
     if "abstract" in entry:
         for name in sorted(set(getattr(item, "__abstractmethods__", ())) - set(entry["abstract"])):

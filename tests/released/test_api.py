@@ -1,4 +1,4 @@
-"""Today's public names are a compatible superset of the released ones, which api.json describes."""
+"""Today's public names are a compatible superset of the released ones, which api*.json describe."""
 
 import abc
 import importlib
@@ -10,26 +10,36 @@ from released.shared import frozen
 from released.signatures import instance_breaks, name_breaks, parameter_breaks, parameters_of
 
 import rfem_core as rfem
+from rfem_core import extend
 
-API = frozen("api.json")
-NAMES = [(module, name) for module, entries in API["modules"].items() for name in entries]
-COSTLY = ["result of solve_many"]
-LABELS = [pytest.param(label, marks=pytest.mark.slow if label in COSTLY else ()) for label in API["instances"]]
+APIS = frozen("api")
+NAMES = [
+    (release, module, name)
+    for release, api in APIS.items()
+    for module, names in api["modules"].items()
+    for name in names
+]
+COSTLY = ["result of solve_many", "result of solve_many with modes"]
+LABELS = [pytest.param(label, marks=pytest.mark.slow if label in COSTLY else ()) for label in MAKERS]
 
 
-@pytest.mark.parametrize(("module", "name"), NAMES)
-def test_a_name_is_compatible(module, name):
-    assert list(name_breaks(name, API["modules"][module][name], importlib.import_module(module))) == []
+@pytest.mark.parametrize(("release", "module", "name"), NAMES)
+def test_a_name_is_compatible(release, module, name):
+    assert list(name_breaks(name, APIS[release]["modules"][module][name], importlib.import_module(module))) == []
 
 
 @pytest.mark.parametrize("label", LABELS)
 def test_an_object_has_its_members(label):
-    assert list(instance_breaks(label, API["instances"][label], MAKERS[label]())) == []
+    instance = MAKERS[label]()
+    entries = [api["instances"][label] for api in APIS.values() if label in api["instances"]]
+    assert entries
+    assert [message for entry in entries for message in instance_breaks(label, entry, instance)] == []
 
 
 @pytest.mark.parametrize("label", [label for label in MAKERS if label[0].isupper()])
 def test_an_object_has_its_class(label):
-    assert isinstance(MAKERS[label](), getattr(rfem, label.split()[0]))
+    name = label.split()[0]
+    assert isinstance(MAKERS[label](), getattr(extend if name in extend.__all__ else rfem, name))
 
 
 class TestTheComparison:
@@ -43,11 +53,11 @@ class TestTheComparison:
     @staticmethod
     def breaks_of_name(name, item):
         module = SimpleNamespace(__all__=[name], **{name: item})
-        return " ".join(name_breaks(name, API["modules"]["rfem_core"][name], module))
+        return " ".join(name_breaks(name, APIS["0.1"]["modules"]["rfem_core"][name], module))
 
     @staticmethod
     def breaks_of_box(**members):
-        return " ".join(instance_breaks("Box", API["instances"]["Box"], type("Box", (), members)()))
+        return " ".join(instance_breaks("Box", APIS["0.1"]["instances"]["Box"], type("Box", (), members)()))
 
     @pytest.mark.parametrize(
         "new",

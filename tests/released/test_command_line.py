@@ -3,10 +3,10 @@
 import functools
 
 import pytest
-from released.command_line import SWEEP, help_of, interface, interface_breaks, json_of, keys_of
+from released.command_line import CASES, NEEDS, ROD, SWEEP, help_of, interface, interface_breaks, json_of, keys_of
 from released.shared import frozen
 
-FLAGS, KEYS = frozen("flags.json"), frozen("json_keys.json")
+FLAGS, KEYS = frozen("flags"), frozen("json_keys")
 HELP = """Usage: rfem adapt [OPTIONS] {PROBLEM}
 
 Arguments:
@@ -20,29 +20,32 @@ Options:
 """
 
 
-@pytest.mark.parametrize("command", FLAGS)
+@pytest.mark.parametrize("command", FLAGS["0.2"])
 def test_a_command_is_compatible(command):
-    assert list(interface_breaks(FLAGS[command], interface(help_of(*command.split()[1:])))) == []
+    present = interface(help_of(*command.split()[1:]))
+    assert [message for flags in FLAGS.values() for message in interface_breaks(flags[command], present)] == []
 
 
 @pytest.fixture(scope="module")
 def printed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("commands")
     (folder / "sweep.csv").write_text(SWEEP)
+    (folder / "rod.py").write_text(ROD)
 
     @functools.cache
     def run(label):
-        if label.startswith(("solve", "sweep")):
-            run("train")
+        if label in NEEDS:
+            run(NEEDS[label])
         return json_of(label, folder)
 
     return run
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("label", KEYS)
+@pytest.mark.parametrize("label", CASES)
 def test_the_json_has_the_released_keys(printed, label):
-    assert set(KEYS[label]) - set(keys_of(printed(label))) == set()
+    released = {*KEYS["0.1"].get(label, []), *KEYS["0.2"][label]}
+    assert released - set(keys_of(printed(label))) == set()
 
 
 class TestTheComparison:
@@ -71,7 +74,7 @@ class TestTheComparison:
         assert message in self.breaks(old, new)
 
     def test_a_lost_command_fails(self):
-        assert "the command train is gone" in interface_breaks(FLAGS["rfem"], interface(HELP))
+        assert "the command train is gone" in interface_breaks(FLAGS["0.1"]["rfem"], interface(HELP))
 
     def test_keys_are_found_at_every_depth(self):
         assert keys_of([{"name": "a", "b": {"c": [1]}}]) == ["/a", "/a/name", "/a/b", "/a/b/c"]

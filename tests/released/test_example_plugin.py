@@ -1,5 +1,9 @@
-"""The released example plugin and its two tests. The plugin is registered here at run time, and not installed."""
+"""The released example plugin and its tests. The plugin is registered here at run time, and not installed.
 
+Release 0.2 kept `rfem_example` and the first two tests as they were, and added `rfem_fibres` and the other two.
+"""
+
+import functools
 from types import ModuleType
 
 import pytest
@@ -11,18 +15,19 @@ from rfem_core import testing
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def plugin():
-    path = HERE / "examples" / "plugin" / "rfem_example.py.txt"
-    module = ModuleType("rfem_example")
+@functools.cache
+def plugin(name):
+    path = HERE / "examples" / "plugin" / f"{name}.py.txt"
+    module = ModuleType(name)
     exec(compile(path.read_text(encoding="utf-8"), path, "exec"), vars(module))
     return module
 
 
 @pytest.fixture(autouse=True)
-def registered(own_registry, plugin):
+def registered(own_registry):
     # The checkout's own example may be installed under the same names.
-    rfem.register(plugin, replace=True)
+    rfem.register(plugin("rfem_example"), replace=True)
+    rfem.register(plugin("rfem_fibres"), replace=True)
 
 
 def test_conformance():
@@ -34,3 +39,14 @@ def test_conformance():
 def test_training():
     errors = rfem.train("cooling-fin", elements=8, backend="dense", mesh_map="stretch", steps=200).evaluate()["test"]
     assert errors["adapted"]["mean"] < 0.5 * errors["uniform"]["mean"]
+
+
+def test_conformance_on_triangles():
+    testing.check_term(plugin("rfem_fibres").fibres, "fibre-sheet")
+    testing.check_assembler("linear-triangles", "fibre-sheet")
+    testing.check_mesh_map("waves", "fibre-sheet")
+
+
+def test_adapting_on_triangles():
+    adapted = rfem.adapt("fibre-sheet", mesh_map="waves")
+    assert adapted.estimate_error() < 0.95 * rfem.solve("fibre-sheet").estimate_error()

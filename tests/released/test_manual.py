@@ -11,8 +11,9 @@ import sys
 import pytest
 from released.shared import HERE, ROOT, output_of
 
-PAGES = ["readme", "backends", "command-line", "long-runs", "meshes", "plugins", "problems", "tutorial"]
-EXAMPLES = ["gmsh_problems", "paper_recipe", "recover_conductivities"]
+# Release 0.2's page on plugins begins with all the code of release 0.1's, which therefore need not run as well.
+PAGES = sorted({path.stem for path in (HERE / "manual").glob("*.txt")} - {"plugins"})
+EXAMPLES = ["gmsh_problems", "optimise_hole", "paper_recipe", "recover_conductivities"]
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +45,10 @@ def program(page):
 @pytest.mark.parametrize("page", PAGES)
 def test_the_page_runs(page, folder):
     output_of([sys.executable, "-c", program(page)], folder)
+
+
+def test_the_later_page_on_plugins_holds_the_earlier():
+    assert program("plugins_0_2").startswith(program("plugins"))
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
