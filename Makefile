@@ -3,8 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint ci/constraints.txt
-# Compiling is most of a test's time, and these flags shorten it. ci/matrix.sh tests XLA's defaults too.
-PYTEST = XLA_FLAGS="$$(cat ci/xla-flags.txt)" $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
+PYTEST = $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 
 .PHONY: demo test test-slow lint examples accuracy benchmark
 

@@ -41,7 +41,7 @@ for version in "${versions[@]}"; do
     "$bin/python" -c "import sys, jax; print('Python', sys.version.split()[0], 'with JAX', jax.__version__)"
     tests=("$bin/pytest" --numprocesses 2 --dist worksteal --quiet -p no:cacheprovider)
     if [ "$version" = "${versions[0]}" ]; then
-        XLA_FLAGS=$(cat "$root/ci/xla-flags.txt") "${tests[@]}" "$root/tests" -k "slow or petsc or mumps or files or cli or plots or contacts or kernels or registry"
+        "${tests[@]}" "$root/tests" -k "slow or petsc or mumps or files or cli or plots or contacts or kernels or registry"
         plugin
     else
         "${tests[@]}" "$root/tests" -k "not slow or (test_backends and conformance)"

@@ -1,7 +1,23 @@
 import gc
 import os
 import signal
+import subprocess
+import sys
 
+# Compiling is most of a test's time, and these options of XLA shorten it.
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+PRINT_KNOWN_FLAGS = f"""
+import contextlib, jax
+for name, value in {QUICK_COMPILATION}.items():
+    with contextlib.suppress(Exception):
+        jax.jit(lambda x: x, compiler_options={{name: value}}).lower(0.0).compile()
+        print(f"--{{name}}={{value}}".lower(), end=" ")
+"""
+
+# XLA aborts on a flag that it does not know, and reads its flags only once, so another process tries them first.
+# The workers of pytest-xdist inherit the result. To test with XLA's defaults, set XLA_FLAGS to the empty string.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", PRINT_KNOWN_FLAGS], text=True).strip()
 # The test workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
