@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from rfem_core.formats.common.raw_mesh import FormatError
+from rfem_core.formats.common.errors import FormatError
 from rfem_core.mesh.reference.lattice import CORNERS, lattice_indices, order_of
 from rfem_core.mesh.reference.tables import EDGES, FACE_KINDS, VERTICES, corner_lists
 

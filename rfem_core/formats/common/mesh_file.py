@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from rfem_core.formats.atomic import read_bytes
-from rfem_core.formats.common.raw_mesh import DamagedMeshError, FormatError
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.text import Line, decoded, numbered_lines
 
 # An included file counts as at least this large, or a few that each include the next twice would never end.

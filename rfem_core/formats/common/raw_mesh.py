@@ -1,14 +1,16 @@
-"""The `RawMesh` that every reader returns, the tools with which readers build it, and the errors that they raise."""
+"""The `RawMesh` that every reader returns, and the tools with which readers build one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from rfem_core.mesh.data import Group, Label, NodeSet
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
+from rfem_core.mesh.data import MEDIT_REFERENCE, PHYSICAL_GROUP, Group, Label, NodeSet, Origin
 from rfem_core.mesh.reference.tables import VERTICES
 
 # A VTU file has no groups, so each is a cell array of this name that is 1 on its members.
@@ -48,24 +50,6 @@ class RawMesh(NamedTuple):
     periodic: Sequence[np.ndarray] = ()
     # Whether the types of its cells are those of a body of revolution.
     is_axisymmetric: bool = False
-
-
-class FormatError(ValueError):
-    """Why a mesh file is refused, and the cure."""
-
-
-class DamagedMeshError(FormatError):
-    """The file does not follow its format."""
-
-    def __init__(self, fault: str = "its counts and its numbers do not agree") -> None:
-        super().__init__(f"it is truncated or damaged: {fault}. Copy it, or export it, again.")
-
-
-def unsupported_cells(name: str) -> str:
-    return (
-        f"it has {name} cells, which are unsupported. Mesh it with triangles, quadrilaterals, tetrahedra or "
-        "hexahedra only, and of the first order if the format has no others."
-    )
 
 
 def cell_type_of(kind: str, node_count: int) -> str:
@@ -169,3 +153,49 @@ def join_pieces(pieces: list[RawMesh]) -> RawMesh:
             groups.append(group._replace(members={kind: index[cells] for kind, cells in group.members.items()}))
         node_sets += [node_set._replace(nodes=index[node_set.nodes]) for node_set in piece.node_sets]
     return RawMesh(points, blocks, groups, node_sets)
+
+
+# In these, other programs store the number of a group, or zero for none.
+_NUMBER_ARRAYS = {"gmsh:physical": PHYSICAL_GROUP, "CellEntityIds": PHYSICAL_GROUP, "medit:ref": MEDIT_REFERENCE}
+# These count cells or processes, or are a program's own records.
+_BOOKKEEPING = re.compile(r"^vtk|^gmsh:|orig|global|pedigree|^(cell|elem\w*?)_?ids?$|rank|partition|proc|ghost", re.I)
+_MATERIAL = re.compile(r"mat|region|domain|block|tag|marker|zone|part|attribute|group|prop|physical|label", re.I)
+# An array whose name does not speak of materials gives groups only if it has at most this many values.
+MOST_VALUES = 64
+# The end of a name such as "material=2".
+_VALUE = re.compile(r"=(-?\d{1,18})$")
+
+
+def groups_from_arrays(
+    cells: CellList, arrays: Mapping[str, np.ndarray], names: Mapping[tuple[int, int], str] | None = None
+) -> list[Group]:
+    """Each value of an array of whole numbers is the group `array=value`, and has that number.
+
+    Where two arrays share a number, it means the first group, so materials come first. `names` holds those of
+    physical groups, by dimension and number.
+    """
+    groups = []
+    for array in sorted(arrays, key=lambda name: (name not in _NUMBER_ARRAYS, "mat" not in name.lower())):
+        values = np.ravel(arrays[array])
+        if len(values) != cells.count or values.dtype.kind not in "iufb":
+            continue
+        if array.startswith(GROUP_PREFIX):
+            name = array.removeprefix(GROUP_PREFIX)
+            match = _VALUE.search(name)
+            groups += cells.groups(Label(name, int(match[1]) if match else None), np.flatnonzero(values))
+        elif array in _NUMBER_ARRAYS:
+            for number, chosen in split_by(values.astype(int)):
+                for group in cells.groups(Label(None, number, _NUMBER_ARRAYS[array]), chosen) if number > 0 else []:
+                    groups.append(group._replace(name=(names or {}).get((group.dimension, number))))
+        elif _holds_groups(array, values):
+            for number, chosen in split_by(values.astype(int)):
+                groups += cells.groups(Label(f"{array}={number}", number, Origin(f"array {array}")), chosen)
+    return groups
+
+
+def _holds_groups(name: str, values: np.ndarray) -> bool:
+    if _BOOKKEEPING.search(name):
+        return False
+    if _MATERIAL.search(name):
+        return bool((np.isfinite(values) & (values == np.round(values))).all())
+    return values.dtype.kind in "iu" and len(np.unique(values)) <= MOST_VALUES

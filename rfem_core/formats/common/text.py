@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.formats.common.raw_mesh import DamagedMeshError, FormatError
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.util.errors import warn
 
 # The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.

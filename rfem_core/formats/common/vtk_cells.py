@@ -6,17 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rfem_core.formats.common.cell_arrays import groups_from_arrays
-from rfem_core.formats.common.raw_mesh import (
-    CellBlock,
-    CellList,
-    DamagedMeshError,
-    FormatError,
-    RawMesh,
-    cell_type_of,
-    split_by,
-    unsupported_cells,
-)
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
+from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, cell_type_of, groups_from_arrays, split_by
 from rfem_core.mesh.reference.lattice import lattice_weights, order_of
 from rfem_core.mesh.reference.tables import VERTICES
 

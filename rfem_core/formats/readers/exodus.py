@@ -9,17 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
 from rfem_core.formats.common.mesh_file import HDF5_SIGNATURE, MeshFile, hdf5_file, hdf5_values, missing_library
-from rfem_core.formats.common.raw_mesh import (
-    CellBlock,
-    CellList,
-    DamagedMeshError,
-    FormatError,
-    RawMesh,
-    cell_type_of,
-    split_by,
-    unsupported_cells,
-)
+from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, cell_type_of, split_by
 from rfem_core.formats.common.text import decoded_name
 from rfem_core.mesh.data import Group, Label, NodeSet, Origin
 from rfem_core.mesh.reference.tables import EDGES, FACE_KINDS, VERTICES, corner_lists

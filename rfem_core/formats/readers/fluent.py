@@ -12,16 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
 from rfem_core.formats.common.mesh_file import MeshFile
-from rfem_core.formats.common.raw_mesh import (
-    CellBlock,
-    CellList,
-    DamagedMeshError,
-    FormatError,
-    RawMesh,
-    split_by,
-    unsupported_cells,
-)
+from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, split_by
 from rfem_core.formats.common.text import decoded_name, parse_numbers
 from rfem_core.mesh.data import Label, Origin
 

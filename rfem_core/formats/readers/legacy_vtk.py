@@ -7,8 +7,9 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.mesh_file import MeshFile
-from rfem_core.formats.common.raw_mesh import DamagedMeshError, FormatError, RawMesh
+from rfem_core.formats.common.raw_mesh import RawMesh
 from rfem_core.formats.common.text import SAMPLE_BYTES, decoded, marked_encoding, parse_numbers, quoted
 from rfem_core.formats.common.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, TRIANGLE_STRIP, mesh_from_vtk_cells
 

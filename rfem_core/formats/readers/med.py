@@ -10,16 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
 from rfem_core.formats.common.mesh_file import MeshFile, hdf5_file, hdf5_values
-from rfem_core.formats.common.raw_mesh import (
-    CellBlock,
-    DamagedMeshError,
-    FormatError,
-    RawMesh,
-    cell_type_of,
-    split_by,
-    unsupported_cells,
-)
+from rfem_core.formats.common.raw_mesh import CellBlock, RawMesh, cell_type_of, split_by
 from rfem_core.formats.common.text import decoded_name
 from rfem_core.mesh.data import Label, NodeSet, Origin
 

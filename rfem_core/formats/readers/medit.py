@@ -6,18 +6,10 @@ import re
 
 import numpy as np
 
-from rfem_core.formats.common.cell_arrays import groups_from_arrays
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
 from rfem_core.formats.common.gmsh_cells import from_gmsh_order
 from rfem_core.formats.common.mesh_file import MeshFile
-from rfem_core.formats.common.raw_mesh import (
-    CellBlock,
-    CellList,
-    DamagedMeshError,
-    FormatError,
-    RawMesh,
-    cell_type_of,
-    unsupported_cells,
-)
+from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, cell_type_of, groups_from_arrays
 from rfem_core.formats.common.text import decoded, parse_numbers
 
 _TYPES = {

@@ -7,9 +7,9 @@ import io
 
 import numpy as np
 
-from rfem_core.formats.common.cell_arrays import groups_from_arrays
+from rfem_core.formats.common.errors import FormatError
 from rfem_core.formats.common.mesh_file import MeshFile, missing_library
-from rfem_core.formats.common.raw_mesh import CellBlock, CellList, FormatError, RawMesh
+from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, groups_from_arrays
 from rfem_core.mesh.data import Label, Origin
 
 CELL_SET = Origin("set", is_in_first_release=True)

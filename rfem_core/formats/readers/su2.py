@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, unsupported_cells
 from rfem_core.formats.common.mesh_file import MeshFile
-from rfem_core.formats.common.raw_mesh import CellBlock, DamagedMeshError, RawMesh, unsupported_cells
+from rfem_core.formats.common.raw_mesh import CellBlock, RawMesh
 from rfem_core.formats.common.text import Line, quoted
 from rfem_core.formats.common.vtk_cells import LINEAR_TYPES
 from rfem_core.mesh.data import Label, Origin

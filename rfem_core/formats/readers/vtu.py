@@ -12,8 +12,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.mesh_file import MeshFile, xml_root
-from rfem_core.formats.common.raw_mesh import DamagedMeshError, FormatError, RawMesh, join_pieces
+from rfem_core.formats.common.raw_mesh import RawMesh, join_pieces
 from rfem_core.formats.common.text import parse_numbers
 from rfem_core.formats.common.vtk_cells import mesh_from_vtk_cells
 

@@ -8,15 +8,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
 from rfem_core.formats.common.mesh_file import MeshFile, hdf5_file, hdf5_values, xml_root
-from rfem_core.formats.common.raw_mesh import (
-    GROUP_PREFIX,
-    DamagedMeshError,
-    FormatError,
-    RawMesh,
-    join_pieces,
-    unsupported_cells,
-)
+from rfem_core.formats.common.raw_mesh import GROUP_PREFIX, RawMesh, join_pieces
 from rfem_core.formats.common.text import parse_numbers
 from rfem_core.formats.common.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, mesh_from_vtk_cells
 from rfem_core.mesh.data import Label, NodeSet, Origin

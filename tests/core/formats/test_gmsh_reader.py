@@ -8,7 +8,7 @@ from support import DATA
 
 import rfem_core as rfem
 from rfem_core.formats.mesh_reader import read_mesh_data
-from rfem_core.formats.readers.gmsh import read_gmsh
+from rfem_core.formats.readers.gmsh.reader import read_gmsh
 
 SQUARE_2 = """$MeshFormat
 2.2 0 8

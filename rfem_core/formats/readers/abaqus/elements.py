@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.formats.common.raw_mesh import unsupported_cells
+from rfem_core.formats.common.errors import unsupported_cells
 from rfem_core.formats.readers.abaqus.syntax import Keyword, fields, integers
 from rfem_core.mesh.reference.tables import EDGES, corner_lists
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
+from rfem_core.formats.common.errors import FormatError
 from rfem_core.formats.common.mesh_file import MeshFile
-from rfem_core.formats.common.raw_mesh import FormatError, RawMesh
+from rfem_core.formats.common.raw_mesh import RawMesh
 from rfem_core.formats.common.text import warn_of_links
 from rfem_core.formats.readers.abaqus.elements import element_type, is_link, is_point, read_elements
 from rfem_core.formats.readers.abaqus.groups import groups_of

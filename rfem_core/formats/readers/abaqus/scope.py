@@ -17,7 +17,8 @@ from rfem_core.formats.common.coordinate_systems import (
     right_handed,
     rotation,
 )
-from rfem_core.formats.common.raw_mesh import ABSENT, CellBlock, CellList, FormatError, Numbering, cell_type_of
+from rfem_core.formats.common.errors import FormatError
+from rfem_core.formats.common.raw_mesh import ABSENT, CellBlock, CellList, Numbering, cell_type_of
 from rfem_core.formats.common.text import Line
 from rfem_core.formats.readers.abaqus.elements import Elements, ElementType
 from rfem_core.formats.readers.abaqus.syntax import EXPORT_AGAIN, Keyword, fields, integers, reals

@@ -9,7 +9,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rfem_core.formats.common.raw_mesh import ABSENT, DamagedMeshError, FormatError, Numbering
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError
+from rfem_core.formats.common.raw_mesh import ABSENT, Numbering
 from rfem_core.formats.common.text import SAMPLE_BYTES, decoded, marked_encoding, parse_numbers
 
 # Comments may come before the header, but a file that is no mesh should not be searched to its end.

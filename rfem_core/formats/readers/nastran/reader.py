@@ -6,8 +6,9 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from rfem_core.formats.common.errors import FormatError, unsupported_cells
 from rfem_core.formats.common.mesh_file import MeshFile
-from rfem_core.formats.common.raw_mesh import FormatError, RawMesh, unsupported_cells
+from rfem_core.formats.common.raw_mesh import RawMesh
 from rfem_core.formats.common.text import Line, warn_of_links
 from rfem_core.formats.readers.nastran.cards import Card, cards, expanded
 from rfem_core.formats.readers.nastran.geometry import LAYOUTS, SYSTEM_CARDS, Elements, Grids

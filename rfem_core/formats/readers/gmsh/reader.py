@@ -1,6 +1,7 @@
-"""Reads Gmsh's format 2.2, in which each element states its own type and group.
+"""Reads Gmsh's formats 4.1 and 2.2, as text or binary.
 
-An element has a number, some tags, and its nodes. The first tag is its physical group, or 0 for none.
+In format 4.1, nodes and elements come in blocks, one for each geometrical entity, and groups hold entities. In format
+2.2, each element has its own type, some tags and its nodes. Its first tag is its physical group, or 0 for none.
 """
 
 from __future__ import annotations
@@ -11,11 +12,118 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.gmsh_cells import ElementType, element_type, from_gmsh_order
-from rfem_core.formats.common.raw_mesh import CellBlock, DamagedMeshError, RawMesh, split_by
+from rfem_core.formats.common.raw_mesh import CellBlock, RawMesh, split_by
 from rfem_core.formats.common.text import parse_numbers
-from rfem_core.formats.readers.gmsh.sections import BinaryNumbers, DimTag, Nodes, Sections, TextNumbers, as_integers
-from rfem_core.mesh.data import Label
+from rfem_core.formats.readers.gmsh.sections import (
+    BinaryNumbers,
+    DimTag,
+    Nodes,
+    NumberStream,
+    Sections,
+    TextNumbers,
+    as_integers,
+    split_sections,
+)
+from rfem_core.mesh.data import Group, Label
+
+
+def read_gmsh(data: bytes) -> RawMesh:
+    """The cells keep all their nodes, at any order."""
+    sections = split_sections(data)
+    if sections.version == "4.1":
+        return _read_format4(sections)
+    return _read_format2(sections)
+
+
+def _read_format4(sections: Sections) -> RawMesh:
+    entity_groups = {}
+    if sections.entities is not None:
+        entity_groups = _format4_entities(_numbers(sections, sections.entities, float))
+    nodes = _format4_nodes(_numbers(sections, sections.nodes, float))
+    elements = _numbers(sections, sections.elements, int)
+    blocks, groups = _format4_elements(elements, nodes, entity_groups, sections.group_names)
+    periodic = (
+        [] if sections.periodic is None else _format4_periodic(_numbers(sections, sections.periodic, float), nodes)
+    )
+    return RawMesh(nodes.points, blocks, groups, periodic=periodic)
+
+
+def _numbers(sections: Sections, body: bytes, text_dtype: type[float]) -> NumberStream:
+    if sections.binary:
+        return BinaryNumbers(body, sections.size_t_bytes)
+    return TextNumbers(body, text_dtype)
+
+
+def _format4_entities(numbers: NumberStream) -> dict[DimTag, list[int]]:
+    """The numbers of the groups that hold each entity."""
+    entity_groups = {}
+    entity_counts = numbers.integers(4, "size_t").tolist()
+    for dimension, entity_count in enumerate(entity_counts):
+        for _ in range(entity_count):
+            entity = DimTag(dimension, numbers.integer("int"))
+            numbers.doubles(3 if dimension == 0 else 6)  # its position, or its bounding box
+            groups = numbers.integers(numbers.integer("size_t"), "int")
+            # A negative number only reverses the entity.
+            entity_groups[entity] = np.abs(groups).tolist()
+            if dimension > 0:
+                numbers.integers(numbers.integer("size_t"), "int")  # the entities that bound it
+    numbers.check_end()
+    return entity_groups
+
+
+def _read_block_count(numbers: NumberStream) -> int:
+    block_count, _total, _lowest_tag, _highest_tag = numbers.integers(4, "size_t").tolist()
+    return block_count
+
+
+def _format4_nodes(numbers: NumberStream) -> Nodes:
+    """A block is a header, the tags of its nodes, and then x, y and z of each."""
+    tags = [np.zeros(0, int)]
+    coordinates = [np.zeros(0)]
+    for _ in range(_read_block_count(numbers)):
+        _dimension, _entity_tag, parametric = numbers.integers(3, "int").tolist()
+        if parametric:
+            raise FormatError("it has parametric nodes. Save it with Mesh.SaveParametric = 0.")
+        count = numbers.integer("size_t")
+        tags.append(numbers.integers(count, "size_t"))
+        coordinates.append(numbers.doubles(3 * count))
+    numbers.check_end()
+    return Nodes(np.concatenate(tags), np.concatenate(coordinates).reshape(-1, 3))
+
+
+def _format4_elements(
+    numbers: NumberStream, nodes: Nodes, entity_groups: dict[DimTag, list[int]], group_names: dict[DimTag, str]
+) -> tuple[list[CellBlock], list[Group]]:
+    """A block is a header, and then a row for each element: its own tag, and those of its nodes."""
+    blocks, groups = [], []
+    for _ in range(_read_block_count(numbers)):
+        _dimension, entity_tag, type_number = numbers.integers(3, "int").tolist()
+        element = element_type(type_number)
+        count = numbers.integer("size_t")
+        width = 1 + element.node_count
+        rows = numbers.integers(count * width, "size_t").reshape(count, width)
+        if count == 0:
+            continue
+        cells = from_gmsh_order(nodes.indices(rows[:, 1:]), element.name)
+        blocks.append(CellBlock(element.name, cells))
+        for number in entity_groups.get(DimTag(element.dimension, entity_tag), []):
+            label = Label(group_names.get(DimTag(element.dimension, number)), number)
+            groups.append(label.group(blocks[-1].kind, cells))
+    numbers.check_end()
+    return blocks, groups
+
+
+def _format4_periodic(numbers: NumberStream, nodes: Nodes) -> list[np.ndarray]:
+    """A link is a dimension and two entities, an affine map, and pairs of nodes."""
+    links = []
+    for _ in range(numbers.integer("size_t")):
+        numbers.integers(3, "int")
+        numbers.doubles(numbers.integer("size_t"))
+        links.append(nodes.tags.present(numbers.integers(2 * numbers.integer("size_t"), "size_t")))
+    return links
+
 
 _BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
 # A record of elements starts with three integers, in text and in binary.
@@ -38,8 +146,8 @@ class _Run(NamedTuple):
         return self.rows[:, 0]
 
 
-def read_format2(sections: Sections) -> RawMesh:
-    nodes = _read_nodes(sections)
+def _read_format2(sections: Sections) -> RawMesh:
+    nodes = _format2_nodes(sections)
     runs_by_type = itertools.groupby(_read_runs(sections), key=lambda run: run.element)
     blocks, groups = [], []
     for element, same_type in runs_by_type:
@@ -50,7 +158,7 @@ def read_format2(sections: Sections) -> RawMesh:
             if number > 0:
                 label = Label(sections.group_names.get(DimTag(element.dimension, number)), number)
                 groups.append(label.group(blocks[-1].kind, cells[rows]))
-    return RawMesh(nodes.points, blocks, groups, periodic=_read_periodic(sections.periodic, nodes))
+    return RawMesh(nodes.points, blocks, groups, periodic=_format2_periodic(sections.periodic, nodes))
 
 
 def _split_count(body: bytes) -> tuple[int, bytes]:
@@ -61,7 +169,7 @@ def _split_count(body: bytes) -> tuple[int, bytes]:
     return int(line), rest
 
 
-def _read_nodes(sections: Sections) -> Nodes:
+def _format2_nodes(sections: Sections) -> Nodes:
     """A node is its tag, x, y and z."""
     count, body = _split_count(sections.nodes)
     if sections.binary:
@@ -143,7 +251,7 @@ def _leading_records(integers: np.ndarray, width: int, equal_columns: slice) -> 
     return rows
 
 
-def _read_periodic(body: bytes | None, nodes: Nodes) -> list[np.ndarray]:
+def _format2_periodic(body: bytes | None, nodes: Nodes) -> list[np.ndarray]:
     """It is text even in a binary file. Each link has a line of three numbers, and then one for each pair of nodes."""
     links: list[list[bytes]] = []
     for words in map(bytes.split, (body or b"").splitlines()):
