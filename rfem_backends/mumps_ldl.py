@@ -76,7 +76,7 @@ class Mumps(rfem.HostBackend):
             raise OverflowError("the matrix has too many entries for MUMPS's 32-bit indices")
         with _lock:
             if self._context is None or not self._has_analysis_for(matrix):
-                self._context = _own_context()
+                self._context = _single_process_context()
                 self._analysed = None
             context = self._context
             # Symmetry is declared with each matrix: passing the matrix to `factor` would drop half of it.
@@ -106,7 +106,7 @@ class Mumps(rfem.HostBackend):
         )
 
 
-def _own_context() -> mumps.Context:
+def _single_process_context() -> mumps.Context:
     """Under mpirun, later versions would spread each solve over all processes, which each have their own systems."""
     import mumps
 

@@ -44,7 +44,7 @@ class Scipy(rfem.HostBackend):
         """The factors of general matrices are all kept, since their adjoints follow."""
         if not pattern.general:
             return super().factorize_batch(pattern, values)
-        solves = [self.factorize(pattern.matrix(own)) for own in values]
+        solves = [self.factorize(pattern.matrix(entries)) for entries in values]
         return lambda rhs, transposed=False: np.array([solve(b, transposed) for solve, b in zip(solves, rhs)])
 
     def _pivoted(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:

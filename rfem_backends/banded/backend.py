@@ -28,7 +28,7 @@ ROW_OVERHEAD = 200  # the fixed cost of a row, in units of bandwidth
 MAX_SERIAL_FLOPS = 1e6
 SERIAL_ROW_OVERHEAD = 20  # the fixed cost of a row in that count, in units of bandwidth
 # Small matrices go to LAPACK several at a time, as one band of up to this many numbers, which stays in the cache.
-CHUNK_LENGTH = 2**15
+MAX_CHUNK_LENGTH = 2**15
 # BLAS's own threads slow a band down that is worked in blocks but is narrower than this.
 THREADED_BLAS_BANDWIDTH = 400
 
@@ -75,14 +75,14 @@ class Banded(rfem.HostBackend):
     def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[..., np.ndarray]:
         """Each chunk is factorised when it is solved, since a worker holds one factor at a time."""
         if isinstance(self._layouts, LuLayout):
-            return self._general_solver(self._layouts, values)
-        solve = self._solver(values)
+            return self._lu_solver(self._layouts, values)
+        solve = self._cholesky_solver(values)
         return lambda rhs: solve(rhs[:, None])[:, 0]
 
     def solve_batch(self, pattern: rfem.Pattern, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        return self._solver(values)(rhs)
+        return self._cholesky_solver(values)(rhs)
 
-    def _general_solver(self, layout: LuLayout, values: np.ndarray) -> Callable[..., np.ndarray]:
+    def _lu_solver(self, layout: LuLayout, values: np.ndarray) -> Callable[..., np.ndarray]:
         """An adjoint follows, so the factors are kept, as far as they fit."""
         max_workers = self._max_workers(len(values))
         chunks = self._chunks(len(values), max_workers)
@@ -104,7 +104,7 @@ class Banded(rfem.HostBackend):
 
         return solve
 
-    def _solver(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def _cholesky_solver(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """For right-hand sides of shape (batch, loads, n)."""
         assert isinstance(self._layouts, CholeskyLayouts)
         max_workers = self._max_workers(len(values))
@@ -138,7 +138,7 @@ class Banded(rfem.HostBackend):
         return max(1, min(requested, bands_in_memory))
 
     def _chunks(self, batch_size: int, workers: int) -> list[slice]:
-        matrices_in_cache = max(1, CHUNK_LENGTH // self._layouts.length)
+        matrices_in_cache = max(1, MAX_CHUNK_LENGTH // self._layouts.length)
         matrices_per_worker = math.ceil(batch_size / workers)
         chunk_size = min(matrices_in_cache, matrices_per_worker)
         return [slice(start, start + chunk_size) for start in range(0, batch_size, chunk_size)]

@@ -17,7 +17,7 @@ WIDEN_FROM_BANDWIDTH = 50
 # A band of at most this many numbers is too cheap to repay the search for rows of the identity.
 SHORT_BAND_LENGTH = 2**13
 # The cache of layouts is bounded by their total size, in slots, and by their number.
-CACHED_SLOTS = 2**22
+MAX_CACHED_SLOTS = 2**22
 MAX_CACHED_LAYOUTS = 256
 # One matrix can need two layouts: with its rows of the identity, and without.
 MIN_CACHED_LAYOUTS = 2
@@ -54,7 +54,7 @@ class CholeskyLayouts:
         self._rows = position[pattern.rows]
         self._cols = position[pattern.cols]
 
-        capacity = max(MIN_CACHED_LAYOUTS, min(MAX_CACHED_LAYOUTS, CACHED_SLOTS // len(self._rows)))
+        capacity = max(MIN_CACHED_LAYOUTS, min(MAX_CACHED_LAYOUTS, MAX_CACHED_SLOTS // len(self._rows)))
         self._without = functools.lru_cache(capacity)(self._make_layout)
 
     def for_matrix(self, values: np.ndarray) -> Layout:

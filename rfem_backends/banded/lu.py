@@ -28,17 +28,17 @@ class LuFactors:
     def __init__(self, layout: LuLayout, values: np.ndarray) -> None:
         self._layout = layout
         pattern = layout.pattern
-        sizes = np.array([np.bincount(pattern.rows, np.abs(own), pattern.size) for own in values])
+        sizes = np.array([np.bincount(pattern.rows, np.abs(entries), pattern.size) for entries in values])
         self._scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
         self._band = np.zeros((len(values), layout.length))
-        for band, own, scales in zip(self._band, values, self._scales):
-            band[layout.slots] = own * scales.take(pattern.rows) * scales.take(pattern.cols)
+        for band, entries, scales in zip(self._band, values, self._scales):
+            band[layout.slots] = entries * scales.take(pattern.rows) * scales.take(pattern.cols)
         self._pivots = None
         if np.isfinite(sizes).all():
             self._pivots = factorize_general_band(self._band, sizes.size, layout.bandwidth)
         # One bad matrix must not spoil those beside it.
         is_spoilt = self._pivots is None and len(values) > 1
-        self._alone = [LuFactors(layout, own[None]) for own in values] if is_spoilt else []
+        self._alone = [LuFactors(layout, entries[None]) for entries in values] if is_spoilt else []
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """With one right-hand side for each matrix. A singular one gives NaN."""

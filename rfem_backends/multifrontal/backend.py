@@ -32,7 +32,7 @@ CPU_SECONDS_3D = 6e-10  # times n^2, the operations of nested dissection in 3D
 BYTES_2D = 350
 BYTES_3D = 900
 # One system may take this share of the device's memory.
-MEMORY_SHARE = 0.5
+MAX_MEMORY_SHARE = 0.5
 REFINEMENT_STEPS = 2
 
 
@@ -142,9 +142,9 @@ def _memory() -> float:
     """The bytes that one system may take."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
-        return MEMORY_SHARE * statistics["bytes_limit"]
+        return MAX_MEMORY_SHARE * statistics["bytes_limit"]
     if hasattr(os, "sysconf"):
-        return MEMORY_SHARE * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return MAX_MEMORY_SHARE * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return math.inf
 
 

@@ -16,11 +16,11 @@ def map_fronts(function: Callable[..., Any], *stacks: jax.Array) -> Any:
     if jax.default_backend() != "cpu":
         return jax.vmap(function)(*stacks)
     single = jax.custom_batching.sequential_vmap(function)
-    return jax.lax.map(lambda own: single(*own), stacks)
+    return jax.lax.map(lambda front: single(*front), stacks)
 
 
-def _triangular(matrix: jax.Array, rhs: jax.Array, **how: bool) -> jax.Array:
-    return jax.lax.linalg.triangular_solve(matrix, rhs, left_side=True, **how)
+def _triangular(matrix: jax.Array, rhs: jax.Array, **keywords: bool) -> jax.Array:
+    return jax.lax.linalg.triangular_solve(matrix, rhs, left_side=True, **keywords)
 
 
 class CholeskyFronts(NamedTuple):

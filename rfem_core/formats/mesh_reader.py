@@ -39,17 +39,17 @@ MAX_BYTES = 500_000_000
 def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
     name = checked_path(path)
     try:
-        mesh = read_any_format(MeshFile(name, MAX_BYTES))
+        mesh = _read_any_format(MeshFile(name, MAX_BYTES))
         cells = defaultdict(list)
         for block in mesh.blocks:
             cells[block.kind].append(np.asarray(block.corners, int))
-        blocks = _joined(cells)
+        blocks = _concatenated(cells)
         _check_indices(mesh)
         _check_nothing_is_left_out(mesh, blocks)
     except FormatError as error:
         raise RfemError(f"Cannot read the mesh {name}: {error}") from error
     try:
-        node_offsets = node_offsets_of(mesh)
+        node_offsets = _node_offsets(mesh)
     except FormatError as error:
         warn(f"The curves of {name} are left out, and its cells are read as straight ones: {error}")
         node_offsets = STRAIGHT
@@ -64,7 +64,7 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
     )
 
 
-def _joined(parts: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
+def _concatenated(parts: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
     return {kind: np.concatenate(arrays).astype(int) for kind, arrays in parts.items()}
 
 
@@ -74,8 +74,8 @@ def _whole_groups(mesh: RawMesh) -> list[Group]:
         for kind, cells in group.members.items():
             parts[Label(group.name, group.number, group.origin), group.dimension][kind].append(cells)
     return [
-        Group(label.name, label.number, dimension, _joined(own), label.origin)
-        for (label, dimension), own in parts.items()
+        Group(label.name, label.number, dimension, _concatenated(members), label.origin)
+        for (label, dimension), members in parts.items()
     ]
 
 
@@ -103,8 +103,8 @@ def _check_nothing_is_left_out(mesh: RawMesh, blocks: dict[str, np.ndarray]) -> 
             continue
         keys = np.sort(np.concatenate([vertex_sets(cells[:, table[kind]]).ravel() for kind, cells in highest.items()]))
         for block in marking:
-            own = vertex_sets(block.corners)
-            if (keys.take(np.searchsorted(keys, own), mode="clip") != own).any():
+            wanted = vertex_sets(block.corners)
+            if (keys.take(np.searchsorted(keys, wanted), mode="clip") != wanted).any():
                 raise FormatError(
                     f"some of the elements {block.source} lie on no cell. They are beams or shells, which are "
                     f"unsupported beside {dimension}D cells. Delete them, or mesh them as the rest is."
@@ -143,7 +143,7 @@ def _format_of(file: MeshFile) -> str | None:
     return next((name for name, (suffixes, _) in _FORMATS.items() if suffix in suffixes.split()), None)
 
 
-def read_any_format(file: MeshFile) -> RawMesh:
+def _read_any_format(file: MeshFile) -> RawMesh:
     """Raises a `FormatError` with the cause, whatever went wrong."""
     if not file.data.strip():
         raise FormatError("it is empty, as a failed export leaves a file. Export it again.")
@@ -161,30 +161,30 @@ def read_any_format(file: MeshFile) -> RawMesh:
 
 
 # By dimension. Past these, rounding hides whether a cell is valid.
-HIGHEST_CURVED_ORDER = {2: 6, 3: 4}
+MAX_CURVED_ORDER = {2: 6, 3: 4}
 # A node that is off by less than this share of its cell lies where a straight cell has it. So does one that is off
 # by the rounding of its file, up to the last share.
-STRAIGHTNESS = 1e-6
-LARGEST_ROUNDING = 1e-3
+MAX_STRAIGHT_OFFSET = 1e-6
+MAX_ROUNDING_OFFSET = 1e-3
 # The numbers of digits that text formats keep.
-DIGITS = range(6, 13)
+TEXT_DIGITS = range(6, 13)
 # Cells with a node in each edge, and others that leave their shape as it is or that are not read.
 _QUADRATIC = {"triangle7", "quad8", "tetra11", "tetra14", "tetra15", "hexahedron20"}
 
 
-def _rounding(points: np.ndarray) -> float:
+def _coordinate_precision(points: np.ndarray) -> float:
     """What the file's digits, or its single precision, may have changed a coordinate by."""
     largest = np.abs(points).max()
     if np.array_equal(points, points.astype(np.float32)):
         return 4 * float(np.finfo(np.float32).eps) * largest
     mantissas = points[points != 0] / 10 ** np.floor(np.log10(np.abs(points[points != 0])))
-    for digits in DIGITS:
+    for digits in TEXT_DIGITS:
         if np.abs(mantissas - mantissas.round(digits - 1)).max() < 1e-14:
             return 10.0 ** (2 - digits) * largest
     return 0.0
 
 
-def _offsets(block: CellBlock, points: np.ndarray) -> Float[np.ndarray, "cells nodes 3"]:
+def _block_offsets(block: CellBlock, points: np.ndarray) -> Float[np.ndarray, "cells nodes 3"]:
     """A cell with nodes on its edges alone is one of the second order whose other nodes follow from those."""
     kind = block.kind
     order = 2 if block.cell_type in _QUADRATIC else order_of(kind, block.nodes.shape[1])
@@ -201,7 +201,7 @@ def _offsets(block: CellBlock, points: np.ndarray) -> Float[np.ndarray, "cells n
     return np.hstack([offsets, 2 * ends.min(2) @ offsets[:, VERTICES[kind] :]])
 
 
-def node_offsets_of(mesh: RawMesh) -> NodeOffsets:
+def _node_offsets(mesh: RawMesh) -> NodeOffsets:
     """For the cells of the highest dimension, which are counted through the blocks of each kind."""
     dimension = max((DIMENSIONS[block.kind] for block in mesh.blocks if len(block.nodes)), default=0)
     points = np.asarray(mesh.points, float)
@@ -210,22 +210,22 @@ def node_offsets_of(mesh: RawMesh) -> NodeOffsets:
     parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     for block in (block for block in mesh.blocks if DIMENSIONS[block.kind] == dimension > 1):
         if block.cell_type != block.kind and len(block.nodes) and np.isfinite(points).all():
-            rounding = _rounding(points) if rounding is None else rounding
-            offsets = _offsets(block, points)
+            rounding = _coordinate_precision(points) if rounding is None else rounding
+            offsets = _block_offsets(block, points)
             sizes = np.ptp(points[block.corners], axis=1).max(1, keepdims=True)
-            slack = np.minimum(STRAIGHTNESS * sizes + rounding, LARGEST_ROUNDING * sizes)
+            slack = np.minimum(MAX_STRAIGHT_OFFSET * sizes + rounding, MAX_ROUNDING_OFFSET * sizes)
             offsets[np.linalg.norm(offsets, axis=2) <= slack] = 0
             curved = np.flatnonzero(offsets.any((1, 2)))
             parts[block.kind] += [(counts[block.kind] + curved, offsets[curved])] if len(curved) else []
         counts[block.kind] += len(block.nodes)
 
-    orders = sorted({order_of(kind, offsets.shape[1]) or 1 for kind, own in parts.items() for _, offsets in own})
-    if len(orders) > 1 or (orders and orders[0] > HIGHEST_CURVED_ORDER[dimension]):
+    orders = sorted({order_of(kind, offsets.shape[1]) or 1 for kind in parts for _, offsets in parts[kind]})
+    if len(orders) > 1 or (orders and orders[0] > MAX_CURVED_ORDER[dimension]):
         raise FormatError(
             f"it has curved cells of order {' and '.join(map(str, orders))}. Mesh it at one order, up to "
-            f"{HIGHEST_CURVED_ORDER[dimension]}: in Gmsh, with Mesh.ElementOrder."
+            f"{MAX_CURVED_ORDER[dimension]}: in Gmsh, with Mesh.ElementOrder."
         )
     cells, offsets_by_kind = (
-        {kind: np.concatenate([part[i] for part in own]) for kind, own in parts.items() if own} for i in (0, 1)
+        {kind: np.concatenate([part[i] for part in parts[kind]]) for kind in parts if parts[kind]} for i in (0, 1)
     )
     return NodeOffsets(max(orders, default=1), cells, offsets_by_kind)

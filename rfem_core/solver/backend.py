@@ -81,8 +81,8 @@ class HostBackend(Backend, ABC):
         def factorization(index: int) -> Callable[..., np.ndarray]:
             return self.factorize(pattern.matrix(values[index]))
 
-        def solve(rhs: np.ndarray, **how: bool) -> np.ndarray:
-            return np.array([factorization(i)(b.copy(), **how) if b.any() else b for i, b in enumerate(rhs)])
+        def solve(rhs: np.ndarray, **keywords: bool) -> np.ndarray:
+            return np.array([factorization(i)(b.copy(), **keywords) if b.any() else b for i, b in enumerate(rhs)])
 
         return solve
 
@@ -91,8 +91,8 @@ class HostBackend(Backend, ABC):
     ) -> Float[np.ndarray, "batch loads n"]:
         """Several right-hand sides for each of many matrices, as training for a goal needs. No factor is reused."""
         solutions = []
-        for own_values, loads in zip(values, rhs):
-            solve = self.factorize_batch(pattern, own_values[None])
+        for matrix_values, loads in zip(values, rhs):
+            solve = self.factorize_batch(pattern, matrix_values[None])
             solutions.append([solve(load[None].copy())[0] for load in loads])
         return np.array(solutions)
 
@@ -117,6 +117,6 @@ def can_solve(backend: Backend, pattern: Pattern) -> bool:
     return not pattern.general or bool(vars(type(backend)).get("general"))
 
 
-def transposing(transposed: bool) -> dict[str, bool]:
+def transpose_keywords(transposed: bool) -> dict[str, bool]:
     """The keywords of a solve. A backend for definite matrices gets none."""
     return {"transposed": True} if transposed else {}

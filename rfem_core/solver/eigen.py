@@ -116,7 +116,7 @@ class EigenSolver:
             # One more step of inverse iteration rids them of noise, and is what the backend is judged by.
             loads = (m @ x.T).T / mu[:, None]
             x = np.array([solve(load) for load in loads])
-        status = max(int(solution_status(self.pattern, shifted, load, own)) for load, own in zip(loads, x))
+        status = max(int(solution_status(self.pattern, shifted, load, mode)) for load, mode in zip(loads, x))
         return np.asarray(inverse_factor((x @ (m @ x.T))[None]))[0] @ x, status
 
     def _is_coupled(self, shifted: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -140,7 +140,7 @@ class EigenSolver:
         return mu[::-1], x
 
 
-class _Operator(LinearOperator):
+class _UncheckedOperator(LinearOperator):
     """Without the checks of each product, which cost more than a small one does."""
 
     def __init__(self, apply: Solve, shape: tuple[int, int]) -> None:
@@ -160,10 +160,12 @@ def _finite(solve: Solve, rhs: np.ndarray) -> np.ndarray:
 
 def _by_condensation(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The modes are combinations of the responses to the inertia of the few unknowns that have a mass."""
-    own = np.flatnonzero(m.diagonal())
-    inertias = m[own].toarray()
+    with_mass = np.flatnonzero(m.diagonal())
+    inertias = m[with_mass].toarray()
     responses = np.array([solve(inertia) for inertia in inertias])
-    mu, weights = eigh(responses @ inertias.T, inertias[:, own], subset_by_index=(len(own) - count, len(own) - 1))
+    mu, weights = eigh(
+        responses @ inertias.T, inertias[:, with_mass], subset_by_index=(len(with_mass) - count, len(with_mass) - 1)
+    )
     return mu[::-1], ((weights / mu).T @ responses)[::-1]
 
 
@@ -175,10 +177,10 @@ def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarra
     # ARPACK's test of convergence is absolute for small eigenvalues, so they are taken in units of a low one.
     probe = rng.normal(size=m.shape[0])
     unit = (m @ probe) @ solve(m @ probe) / (probe @ (m @ probe))
-    mass = _Operator(m.__matmul__, m.shape)
+    mass = _UncheckedOperator(m.__matmul__, m.shape)
 
     def largest(inverse: Solve, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
-        operator = _Operator(lambda rhs: inverse(rhs) / unit, m.shape)
+        operator = _UncheckedOperator(lambda rhs: inverse(rhs) / unit, m.shape)
         start = rng.normal(size=m.shape[0])
         inverses, x = eigsh(mass, count, mass, 0.0, v0=start, maxiter=MOST_RESTARTS, tol=accuracy, OPinv=operator)
         order = np.argsort(-1 / inverses)

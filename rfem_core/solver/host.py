@@ -14,11 +14,11 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.solver.backend import HostBackend, transposing
+from rfem_core.solver.backend import HostBackend, transpose_keywords
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import FIRST_TICKET
 
-FAILURES_KEPT = 32
+MAX_FAILURES_KEPT = 32
 
 
 class _Factorisation(NamedTuple):
@@ -89,7 +89,7 @@ class HostCall:
                     self.backend.solve_batch(self.pattern, values.copy(), rhs.copy()), rhs.shape
                 )
             else:
-                solve = partial(self._factorised(values), **transposing(transposed))
+                solve = partial(self._factorised(values), **transpose_keywords(transposed))
                 for load in range(load_count):
                     packed[:, load, :-1] = _checked_shape(solve(rhs[:, load].copy()), rhs[:, load].shape)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
@@ -100,7 +100,7 @@ class HostCall:
     def ticket_for(self, error: BaseException) -> int:
         self._latest = None
         self._ticket += 1
-        self.failures.pop(self._ticket - FAILURES_KEPT, None)
+        self.failures.pop(self._ticket - MAX_FAILURES_KEPT, None)
         self.failures[self._ticket] = error
         return self._ticket
 
@@ -115,8 +115,8 @@ class HostCall:
         """The latest factorisation serves again for the same matrices, as for an adjoint solve."""
         if self._latest is None or not np.array_equal(self._latest.values, values):
             self._latest = None  # frees its memory before the next is made
-            own_values = values.copy()
-            self._latest = _Factorisation(own_values, self.backend.factorize_batch(self.pattern, own_values))
+            kept_values = values.copy()
+            self._latest = _Factorisation(kept_values, self.backend.factorize_batch(self.pattern, kept_values))
         return self._latest.solve
 
 

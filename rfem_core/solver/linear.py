@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, Scalar, to_host
-from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, transposing
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, transpose_keywords
 from rfem_core.solver.host import HostCall
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
 from rfem_core.solver.status import (
@@ -95,8 +95,8 @@ class LinearSolver:
             assert self.host_call is not None
             return self._checked(values, loads, transposed, *self.host_call(values, loads, transposed))
         with self._blaming_backend():
-            substitute, how = self.backend.substitute, transposing(transposed)
-            x = jnp.stack([substitute(self.pattern, factors, b, **how).reshape(b.shape) for b in loads])
+            substitute, keywords = self.backend.substitute, transpose_keywords(transposed)
+            x = jnp.stack([substitute(self.pattern, factors, b, **keywords).reshape(b.shape) for b in loads])
         return self._checked(values, loads, transposed, x, 0.0)
 
     def _checked(self, values: Array, loads: Array, transposed: bool, x: Array, ticket: Scalar) -> Solved:

@@ -17,7 +17,7 @@ from rfem_core.solver.pattern import Pattern, matrix_product
 
 # If a change of the mode is this many times what a change of its eigenvalue by its own size would give, another mode
 # has the same eigenvalue.
-MOST_SENSITIVITY = 1e8
+MAX_SENSITIVITY = 1e8
 
 
 def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Float[Array, " n"]) -> jax.Array:
@@ -34,7 +34,7 @@ def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Floa
     def solve(_: object, rhs: jax.Array) -> jax.Array:
         shape = jax.ShapeDtypeStruct(rhs.shape, np.float64)
         return jax.pure_callback(
-            partial(_bordered, pattern), shape, *held, x, eigenvalue, rhs, vmap_method="sequential"
+            partial(_solve_bordered, pattern), shape, *held, x, eigenvalue, rhs, vmap_method="sequential"
         )
 
     def tangent_solve(jacobian: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
@@ -43,7 +43,7 @@ def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Floa
     return jax.lax.custom_root(equations, jnp.append(x, eigenvalue), lambda _, root: root, tangent_solve)[:-1]
 
 
-def _bordered(pattern: Pattern, *arrays: Array) -> np.ndarray:
+def _solve_bordered(pattern: Pattern, *arrays: Array) -> np.ndarray:
     """Solve with the Jacobian [[K - lambda M, -M x], [-x^T M, 0]]. It is indefinite, so no backend is asked."""
     stiffness, mass, x, eigenvalue, rhs = map(np.asarray, arrays)
     if not rhs.any() or not np.isfinite(x.sum() + rhs.sum()):
@@ -60,5 +60,5 @@ def _bordered(pattern: Pattern, *arrays: Array) -> np.ndarray:
         return np.full(len(rhs), np.nan)
     probe = np.random.default_rng(0).normal(size=len(x))
     response = factors.solve(np.append(eigenvalue * (m @ probe), 0.0))[:-1]
-    is_simple = response @ m @ response < MOST_SENSITIVITY**2 * (probe @ m @ probe) / len(x)
+    is_simple = response @ m @ response < MAX_SENSITIVITY**2 * (probe @ m @ probe) / len(x)
     return factors.solve(rhs) if is_simple else np.full(len(rhs), np.nan)

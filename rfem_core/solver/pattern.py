@@ -15,7 +15,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, consecutive_slices
 
 # A grid whose band is within this factor of one layer of its nodes gains nothing from reordering.
-NATURAL_BAND = 1.5
+MAX_NATURAL_BAND_RATIO = 1.5
 
 
 class Pattern:
@@ -64,7 +64,7 @@ class Pattern:
         """A small bandwidth, and the new index of each unknown that gives it (None for the present order)."""
         natural = int((self.cols - self.rows).max(initial=0))
         layer = self.size ** (1 - 1 / self.dimension)
-        if natural <= 1 or (self._offsets and natural <= NATURAL_BAND * layer + 2):
+        if natural <= 1 or (self._offsets and natural <= MAX_NATURAL_BAND_RATIO * layer + 2):
             return natural, None
         # Cuthill and McKee's order starts from a corner. A sweep along a slender body has a shorter front.
         orders = [

@@ -19,9 +19,9 @@ FIRST_TICKET = 16
 
 # The residual may be this share of the load, plus this many roundings of the solution.
 RELATIVE_RESIDUAL = 1e-6
-RESIDUAL_ROUNDINGS = 1e3
+MAX_RESIDUAL_IN_EPSILONS = 1e3
 # The energy of a regular system stands at least this many roundings clear of zero.
-ENERGY_ROUNDINGS = 4
+MIN_ENERGY_IN_EPSILONS = 4
 
 GENERAL_SINGULAR = (
     "found the matrix singular, or returned NaN. The problem is at a resonance, or the mesh is far too coarse for its "
@@ -56,10 +56,10 @@ def solution_status(
     residual = ((b - matrix_product(pattern, values, x)) ** 2 / diagonal).sum()
     load = (b**2 / diagonal).sum()
     size = (x**2 * diagonal).sum()
-    is_accurate = residual <= RELATIVE_RESIDUAL**2 * load + (RESIDUAL_ROUNDINGS * EPSILON) ** 2 * size
+    is_accurate = residual <= RELATIVE_RESIDUAL**2 * load + (MAX_RESIDUAL_IN_EPSILONS * EPSILON) ** 2 * size
     # A singular matrix yields a huge vector with a small residual, but its energy is lost in rounding.
     energy = load**0.5 * size**0.5 if pattern.general else (x * b).sum()
-    is_regular = energy >= ENERGY_ROUNDINGS * EPSILON * size
+    is_regular = energy >= MIN_ENERGY_IN_EPSILONS * EPSILON * size
     status = xp.where(is_regular, SOLVED, SINGULAR)
     status = xp.where(is_accurate, status, INACCURATE)
     status = xp.where(xp.isfinite(size) & (diagonal > 0).all(), status, SINGULAR)

@@ -171,7 +171,7 @@ def test_a_misspelt_petsc_option_is_named():
 
 
 def test_the_jax_backend_refuses_what_would_not_fit(monkeypatch):
-    monkeypatch.setattr("rfem_backends.multifrontal.backend.MEMORY_SHARE", 1e-9)
+    monkeypatch.setattr("rfem_backends.multifrontal.backend.MAX_MEMORY_SHARE", 1e-9)
     with pytest.raises(rfem.RfemError, match="past the limit.*use 'mumps' or 'petsc'"):
         rfem.solve("lshape", 14, backend="jax")
 
@@ -204,7 +204,7 @@ def test_a_mumps_that_knows_mpi_keeps_each_solve_in_its_own_process(monkeypatch)
     mpi4py.__spec__ = importlib.machinery.ModuleSpec("mpi4py", None)
     monkeypatch.setitem(sys.modules, "mumps", mumps)
     monkeypatch.setitem(sys.modules, "mpi4py", mpi4py)
-    assert mumps_ldl._own_context() == "self"
+    assert mumps_ldl._single_process_context() == "self"
 
 
 def test_petsc_tells_mpi_that_other_threads_may_call_it():

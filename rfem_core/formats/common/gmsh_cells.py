@@ -84,7 +84,7 @@ def from_gmsh_order(nodes: np.ndarray, cell_type: str) -> np.ndarray:
     if kind == cell_type or kind not in VERTICES:
         return nodes
     # A cell with nodes on its edges alone has the first of those of the second order.
-    return nodes[:, gmsh_places(kind, order_of(kind, nodes.shape[1]) or 2)[: nodes.shape[1]]]
+    return nodes[:, gmsh_node_indices(kind, order_of(kind, nodes.shape[1]) or 2)[: nodes.shape[1]]]
 
 
 _EDGES = {
@@ -94,10 +94,10 @@ _EDGES = {
 }
 _FACES = {"tetra": corner_lists("021 013 032 312"), "hexahedron": corner_lists("0321 0154 0473 1265 2376 4567")}
 # The interior is an element of so many orders less.
-_SHRINKAGE = {"triangle": 3, "quad": 2, "tetra": 4, "hexahedron": 2}
+_INTERIOR_ORDER_DROP = {"triangle": 3, "quad": 2, "tetra": 4, "hexahedron": 2}
 
 
-def _indices(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
+def _lattice_in_gmsh_order(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
     corners = CORNERS[kind]
     if order <= 0:
         return np.zeros((int(order == 0), corners.shape[1]), int)
@@ -110,11 +110,11 @@ def _indices(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
 
 
 def _interior(kind: str, order: int) -> np.ndarray:
-    return 1 + _indices(kind, order - _SHRINKAGE[kind])
+    return 1 + _lattice_in_gmsh_order(kind, order - _INTERIOR_ORDER_DROP[kind])
 
 
 @functools.cache
-def gmsh_places(kind: str, order: int) -> Int[np.ndarray, " nodes"]:
+def gmsh_node_indices(kind: str, order: int) -> Int[np.ndarray, " nodes"]:
     """Gmsh's index of each node of the lattice."""
-    places = {tuple(index): place for place, index in enumerate(_indices(kind, order).tolist())}
+    places = {tuple(index): place for place, index in enumerate(_lattice_in_gmsh_order(kind, order).tolist())}
     return np.array([places[tuple(index)] for index in lattice_indices(kind, order).tolist()])

@@ -15,8 +15,8 @@ from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.text import Line, decoded, numbered_lines
 
 # An included file counts as at least this large, or a few that each include the next twice would never end.
-LEAST_INCLUDED_BYTES = 100_000
-DEEPEST_INCLUDE = 50
+MIN_INCLUDED_BYTES = 100_000
+MAX_INCLUDE_DEPTH = 50
 
 
 class MeshFile:
@@ -50,7 +50,7 @@ class MeshFile:
         raise FormatError(f"in {place}, there is no file {name!r}. Put it beside the mesh, or correct its path.")
 
     def read(self, path: str, place: str) -> bytes:
-        self.spend(max(os.path.getsize(path), LEAST_INCLUDED_BYTES), f"{path}, which {place} refers to,")
+        self.spend(max(os.path.getsize(path), MIN_INCLUDED_BYTES), f"{path}, which {place} refers to,")
         return read_bytes(path, self._limit)
 
     def included(self, line: Line, name: str) -> Iterator[Line]:
@@ -58,8 +58,8 @@ class MeshFile:
         path = self.find(name, line.file, line.place)
         if os.path.realpath(path) in self._open:
             raise line.refusal(f"the include of {name!r} loops: that file is being read already. Remove the include.")
-        if len(self._open) > DEEPEST_INCLUDE:
-            raise line.refusal(f"includes are nested more than {DEEPEST_INCLUDE} deep. Join the files.")
+        if len(self._open) > MAX_INCLUDE_DEPTH:
+            raise line.refusal(f"includes are nested more than {MAX_INCLUDE_DEPTH} deep. Join the files.")
         self._open.append(os.path.realpath(path))
         yield from numbered_lines(decoded(self.read(path, line.place)), path)
         self._open.pop()

@@ -127,7 +127,7 @@ class CellList:
 
 
 # Copies of a point differ by at most this share of the extent of the mesh.
-SAME_POINT = 1e-12
+MAX_COPY_DISTANCE = 1e-12
 
 
 def join_pieces(pieces: list[RawMesh]) -> RawMesh:
@@ -138,7 +138,7 @@ def join_pieces(pieces: list[RawMesh]) -> RawMesh:
     counts = [len(piece.points) for piece in pieces]
     points = np.concatenate([piece.points for piece in pieces])
     owner = np.repeat(np.arange(len(pieces)), counts)
-    pairs = KDTree(points).query_pairs(SAME_POINT * np.ptp(points, axis=0).max(), output_type="ndarray")
+    pairs = KDTree(points).query_pairs(MAX_COPY_DISTANCE * np.ptp(points, axis=0).max(), output_type="ndarray")
     # Points that one piece holds twice are the lips of a crack, and stay apart.
     is_doubled = np.zeros(len(points), bool)
     is_doubled[pairs[owner[pairs[:, 0]] == owner[pairs[:, 1]]]] = True
@@ -161,7 +161,7 @@ _NUMBER_ARRAYS = {"gmsh:physical": PHYSICAL_GROUP, "CellEntityIds": PHYSICAL_GRO
 _BOOKKEEPING = re.compile(r"^vtk|^gmsh:|orig|global|pedigree|^(cell|elem\w*?)_?ids?$|rank|partition|proc|ghost", re.I)
 _MATERIAL = re.compile(r"mat|region|domain|block|tag|marker|zone|part|attribute|group|prop|physical|label", re.I)
 # An array whose name does not speak of materials gives groups only if it has at most this many values.
-MOST_VALUES = 64
+MAX_GROUPS_PER_ARRAY = 64
 # The end of a name such as "material=2".
 _VALUE = re.compile(r"=(-?\d{1,18})$")
 
@@ -198,4 +198,4 @@ def _holds_groups(name: str, values: np.ndarray) -> bool:
         return False
     if _MATERIAL.search(name):
         return bool((np.isfinite(values) & (values == np.round(values))).all())
-    return values.dtype.kind in "iu" and len(np.unique(values)) <= MOST_VALUES
+    return values.dtype.kind in "iu" and len(np.unique(values)) <= MAX_GROUPS_PER_ARRAY

@@ -22,7 +22,7 @@ BYTE_ORDER_MARKS = {
 DOS_END_OF_FILE = "\x1a"
 # Enough of the start to show UTF-16 by its zero bytes. Half the bytes of Latin text are zero in it, and none in UTF-8.
 SAMPLE_BYTES = 4096
-UTF16_ZERO_SHARE = 0.25
+MIN_UTF16_ZERO_SHARE = 0.25
 # A message quotes no more of a line than this.
 MAX_QUOTED_CHARACTERS = 40
 
@@ -32,7 +32,7 @@ def marked_encoding(sample: bytes) -> str | None:
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if sample.startswith(mark):
             return encoding
-    if sample.count(0) > UTF16_ZERO_SHARE * len(sample):
+    if sample.count(0) > MIN_UTF16_ZERO_SHARE * len(sample):
         return "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
     return None
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.formats.common.gmsh_cells import ELEMENT_TYPES, gmsh_places
+from rfem_core.formats.common.gmsh_cells import ELEMENT_TYPES, gmsh_node_indices
 from rfem_core.formats.common.raw_mesh import cell_type_of
 from rfem_core.formats.common.text import printable
 from rfem_core.mesh.data import Group, LagrangeCells, MeshData, all_cells, in_group
@@ -86,7 +86,7 @@ def _entities(blocks: dict[str, np.ndarray], groups: list[Group]) -> list[_Entit
     for kind, cells in blocks.items():
         membership = np.column_stack([in_group(group, kind, cells[:, : VERTICES[kind]]) for group in groups])
         if cells.shape[1] > VERTICES[kind]:
-            cells = cells[:, np.argsort(gmsh_places(kind, order_of(kind, cells.shape[1])))]
+            cells = cells[:, np.argsort(gmsh_node_indices(kind, order_of(kind, cells.shape[1])))]
         combinations, combination_of_cell = np.unique(membership, axis=0, return_inverse=True)
         for index, combination in enumerate(combinations):
             members = cells[combination_of_cell.ravel() == index]

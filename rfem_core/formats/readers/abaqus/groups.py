@@ -40,7 +40,7 @@ def _labels(scope: Scope, name: str, origin: Origin, is_in_assembly: bool) -> li
     names = [f"{scope.name}.{name}"] if scope.name else []
     if not scope.name or not is_in_assembly:
         names.insert(0, name)
-    return [Label(own, None, origin) for own in names]
+    return [Label(alias, None, origin) for alias in names]
 
 
 def _helper_sets(mesh: FlatMesh) -> set[NamedSet]:
@@ -78,17 +78,17 @@ def groups_of(mesh: FlatMesh) -> tuple[list[Group], list[NodeSet]]:
 
     taken = {group.title.upper() for group in groups}
 
-    def spare_label(name: str, origin: Origin) -> Label:
+    def distinct_label(name: str, origin: Origin) -> Label:
         return Label(f"{origin.title}={name}" if name.upper() in taken else name, None, origin)
 
     for scope in mesh.scopes:
         for section in scope.sections:
             named = scope.named_set("element", section.required("ELSET"), section.line)
-            label = spare_label(section.required("MATERIAL"), MATERIAL)
+            label = distinct_label(section.required("MATERIAL"), MATERIAL)
             groups += mesh.cells.groups(label, mesh.indices("element", named.selections))
     taken.update(group.title.upper() for group in groups)
     for scope in mesh.scopes[1:]:
-        groups += mesh.cells.groups(spare_label(scope.name, INSTANCE), mesh.cells_of(scope))
+        groups += mesh.cells.groups(distinct_label(scope.name, INSTANCE), mesh.cells_of(scope))
     return groups, node_sets
 
 

@@ -34,11 +34,11 @@ _JOINING = ("TIE", "EQUATION", "MPC", "EMBEDDEDELEMENT")
 # Rigid shells are tools beside the body. In a file with no other cells they are the body, as meshio writes it.
 _RIGID_SHELLS = {"R3D3": "S3", "R3D4": "S4"}
 # A keyword may be cut to this many letters.
-SHORTEST_NAME = 3
+MIN_KEYWORD_LETTERS = 3
 
 
 def _full_name(keyword: Keyword) -> str:
-    if len(keyword.name) >= SHORTEST_NAME and keyword.name != "PARAMETER":
+    if len(keyword.name) >= MIN_KEYWORD_LETTERS and keyword.name != "PARAMETER":
         for name in (*_STRUCTURE, *_MESH, *_REFUSED, *_JOINING):
             if name.startswith(keyword.name):
                 return name
@@ -56,7 +56,7 @@ class _Reader:
         self.open_part: list[Keyword] | None = None
         self.placed_parts: set[str] = set()
         # The first keyword of each kind that joins nodes, by its title.
-        self.left_out: dict[str, Keyword] = {}
+        self.links: dict[str, Keyword] = {}
 
     def read(self, given: Iterable[Keyword]) -> None:
         for keyword in given:
@@ -84,7 +84,7 @@ class _Reader:
             raise keyword.line.refusal(f"a second instance is called {name!r}. Rename it.")
         _, contents = self.parts[part.upper()]
         if part.upper() in self.placed_parts:
-            size = sum(len(line.text) for own in contents for line in (own.line, *own.data))
+            size = sum(len(line.text) for entry in contents for line in (entry.line, *entry.data))
             self.file.spend(size, f"the instance in {keyword.line.place}")
         self.placed_parts.add(part.upper())
         self.scope = self.root.instances[name.upper()] = Scope(name, placement_of(keyword))
@@ -104,7 +104,7 @@ class _Reader:
         elif name.endswith("SECTION") and keyword.get("MATERIAL") and keyword.get("ELSET"):
             self.scope.sections.append(keyword)
         elif name in _JOINING:
-            self.left_out.setdefault(keyword.title, keyword)
+            self.links.setdefault(keyword.title, keyword)
         elif name in _REFUSED:
             raise keyword.line.refusal(f"{keyword.title} changes the mesh, and is not understood. {EXPORT_AGAIN}")
 
@@ -114,7 +114,7 @@ class _Reader:
         name = self.shell_names.get(name, name)
         selections = []
         if is_link(name):
-            self.left_out.setdefault(f"{name} elements", keyword)
+            self.links.setdefault(f"{name} elements", keyword)
         elif not is_point(name):
             elements = read_elements(keyword, element_type(keyword, name))
             self.scope.elements.append(Placed(keyword, elements))
@@ -126,7 +126,7 @@ def read_abaqus(file: MeshFile) -> RawMesh:
     reader = _read(file, {})
     scopes = (reader.root, *reader.root.instances.values())
     has_cells = any(own.type.kind != "line" for scope in scopes for _, own in scope.elements)
-    if not has_cells and any(title.split()[0] in _RIGID_SHELLS for title in reader.left_out):
+    if not has_cells and any(title.split()[0] in _RIGID_SHELLS for title in reader.links):
         reader = _read(file, _RIGID_SHELLS)
     return _raw_mesh_of(reader)
 
@@ -145,7 +145,7 @@ def _read(file: MeshFile, shell_names: Mapping[str, str]) -> _Reader:
 def _raw_mesh_of(reader: _Reader) -> RawMesh:
     mesh = FlatMesh(reader.root)
     groups, node_sets = groups_of(mesh)
-    warn_of_links({title: keyword.line for title, keyword in reader.left_out.items()})
+    warn_of_links({title: keyword.line for title, keyword in reader.links.items()})
     scopes = (reader.root, *reader.root.instances.values())
     is_axisymmetric = any("AX" in own.type.name for scope in scopes for _, own in scope.elements)
     return RawMesh(mesh.points, list(mesh.cells.blocks), groups, node_sets, is_axisymmetric=is_axisymmetric)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rfem_core.formats.common.coordinate_systems import (
+from rfem_core.formats.common.coordinates import (
     GLOBAL,
     CartesianSystem,
     from_cylindrical,
@@ -93,7 +93,7 @@ class Scope:
                 numbers.setdefault(scope, []).extend(integers([name], line))
             else:
                 selections += self.named_set(kind, word, line).selections
-        return selections + [Selection(scope, np.array(own)) for scope, own in numbers.items()]
+        return selections + [Selection(scope, np.array(listed)) for scope, listed in numbers.items()]
 
 
 def read_nodes(scope: Scope, keyword: Keyword) -> None:

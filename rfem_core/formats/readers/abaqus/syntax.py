@@ -95,7 +95,7 @@ def _parsed(line: Line) -> Keyword:
     return Keyword(_squeezed(name), {_squeezed(key): value.strip() for key, _, value in pairs if key}, line, [])
 
 
-def _joined(lines: Iterator[Line]) -> Iterator[Line]:
+def _logical_lines(lines: Iterator[Line]) -> Iterator[Line]:
     """Without comments, and with each keyword on one line. One that ends in a comma goes on in the next."""
     unfinished: Line | None = None
     for line in lines:
@@ -117,7 +117,7 @@ def _joined(lines: Iterator[Line]) -> Iterator[Line]:
 
 def _statements(file: MeshFile, lines: Iterator[Line]) -> Iterator[Keyword | Line]:
     """Keywords and data lines, with each included file in its place."""
-    for line in _joined(lines):
+    for line in _logical_lines(lines):
         if not line.text.lstrip().startswith("*"):
             yield line
             continue

@@ -8,13 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.formats.common.coordinate_systems import (
-    GLOBAL,
-    CartesianSystem,
-    from_cylindrical,
-    from_spherical,
-    right_handed,
-)
+from rfem_core.formats.common.coordinates import GLOBAL, CartesianSystem, from_cylindrical, from_spherical, right_handed
 from rfem_core.formats.common.raw_mesh import ABSENT, CellBlock, CellList, Numbering, cell_type_of, split_by
 from rfem_core.formats.common.text import Line
 from rfem_core.formats.readers.nastran.cards import Card
@@ -25,14 +19,14 @@ _BASIC = 0
 # Stands for a blank field, until GRDSET is known.
 _DEFAULT = -1
 # Systems may rest on one another to this depth.
-DEEPEST_SYSTEM = 100
+MAX_SYSTEM_DEPTH = 100
 
 
 class _System(NamedTuple):
     """`shape` is R, C or S: rectangular (x, y, z), cylindrical (r, theta, z) or spherical (r, theta, phi)."""
 
     shape: str
-    frame: CartesianSystem
+    cartesian: CartesianSystem
 
     def to_basic(self, coordinates: np.ndarray) -> np.ndarray:
         first, second, third = coordinates.T
@@ -40,7 +34,7 @@ class _System(NamedTuple):
             coordinates = from_cylindrical(first, second, third)
         elif self.shape == "S":  # theta is measured from the z axis
             coordinates = from_spherical(first, third, 90 - second)
-        return self.frame.to_global(coordinates)
+        return self.cartesian.to_global(coordinates)
 
 
 class Grids:
@@ -95,7 +89,7 @@ class Grids:
         if number not in self._definitions:
             raise user.refusal(f"the coordinate system {number} is not defined. Give it as a CORD1 or CORD2 card.")
         card, start = self._definitions[number]
-        if number in unfinished or len(unfinished) > DEEPEST_SYSTEM:
+        if number in unfinished or len(unfinished) > MAX_SYSTEM_DEPTH:
             raise card.line.refusal(f"{card.name} {number} is defined by way of itself. Break the loop.")
         unfinished = (*unfinished, number)
         if card.name.startswith("CORD2"):

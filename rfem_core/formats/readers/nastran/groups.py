@@ -28,7 +28,7 @@ def _label(card: str, number: int | None, name: int) -> Label:
     return Label(f"{card}={name}", number, Origin(card, ignores_case=True))
 
 
-class _Listed:
+class _NumberList:
     """A list of numbers, in which "a THRU b" and "a THRU b BY c" stand for ranges."""
 
     def __init__(self, card: Card, start: int) -> None:
@@ -58,14 +58,14 @@ class Groups:
         self.node_sets: list[NodeSet] = []
         self._grids = grids
         self._cells = cells
-        self._by_property = {number: own for number, own in split_by(cells.properties) if number != NO_PROPERTY}
+        self._by_property = {number: rows for number, rows in split_by(cells.properties) if number != NO_PROPERTY}
         # For each label: rows of an element's number, and three grid points that pick one of its faces.
         self._faces: dict[Label, list[list[int]]] = defaultdict(list)
 
         matches = (pattern.match(comment) for comment in comments for pattern in _PROPERTY_NAMES)
         names = {int(match[1]): match[2] for match in matches if match}
-        for number, own in self._by_property.items():
-            self._add_cells(Label(names.get(number), number, PROPERTY), own)
+        for number, rows in self._by_property.items():
+            self._add_cells(Label(names.get(number), number, PROPERTY), rows)
 
     def _add_cells(self, label: Label, cells: np.ndarray) -> None:
         self.groups += self._cells.cells.groups(label, cells)
@@ -89,7 +89,7 @@ class Groups:
         if card.name == "SPC":
             self.node_sets.append(NodeSet(label, self._grids.present(np.array([card.integer(1), card.integer(4, 0)]))))
             return
-        listed = _Listed(card, 1 if card.name in ("SET1", "BSURF") else 2)
+        listed = _NumberList(card, 1 if card.name in ("SET1", "BSURF") else 2)
         content = {"SET3": card.text(1), "SPC1": "GRID", "BSURF": "ELEM"}.get(card.name)
         if content == "GRID" or (content is None and listed.could_be(self._grids)):
             self.node_sets.append(NodeSet(label, listed.among(self._grids)))

@@ -88,7 +88,7 @@ def read_nastran(file: MeshFile) -> RawMesh:
     control, bulk = _sections(expanded(file, file.lines(), comments))
     grids, elements = Grids(), Elements()
     group_cards = list(_control_sets(control))
-    left_out: dict[str, Line] = {}
+    links: dict[str, Line] = {}
     for card in cards(bulk):
         if card.name in ("GRID", "GRDSET", *SYSTEM_CARDS):
             grids.add(card)
@@ -97,7 +97,7 @@ def read_nastran(file: MeshFile) -> RawMesh:
         elif card.name in GROUP_CARDS:
             group_cards.append(card)
         elif _JOINING.fullmatch(card.name):
-            left_out.setdefault(card.name, card.line)
+            links.setdefault(card.name, card.line)
         elif card.name in _REFUSED:
             raise card.line.refusal(f"{card.name} changes the mesh, and is not understood. Write out every GRID.")
         elif card.name.startswith("C") and not _HARMLESS.fullmatch(card.name):
@@ -109,7 +109,7 @@ def read_nastran(file: MeshFile) -> RawMesh:
     cells = elements.resolved(numbers, points)
     groups = Groups(numbers, cells, comments)
     groups.read(group_cards)
-    warn_of_links(left_out)
+    warn_of_links(links)
     return RawMesh(
         cells.points,
         list(cells.cells.blocks),

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from rfem_core.formats.common.text import Line
 
 # Two directions that are closer than this angle span no plane.
-LEAST_ANGLE = 1e-10
+MIN_ANGLE = 1e-10
 
 
 class CartesianSystem(NamedTuple):
@@ -29,7 +29,7 @@ GLOBAL = CartesianSystem(np.zeros(3), np.eye(3))
 def right_handed(first: np.ndarray, in_plane: np.ndarray, line: Line) -> Float[np.ndarray, "3 3"]:
     """Unit vectors: along `first`, towards `in_plane`, and normal to both."""
     normal = np.cross(first, in_plane)
-    if not np.linalg.norm(normal) > LEAST_ANGLE * np.linalg.norm(first) * np.linalg.norm(in_plane):
+    if not np.linalg.norm(normal) > MIN_ANGLE * np.linalg.norm(first) * np.linalg.norm(in_plane):
         raise line.refusal("the points of the coordinate system lie on one line. Correct them.")
     axes = np.array([first, np.cross(normal, first), normal])
     return axes / np.linalg.norm(axes, axis=1, keepdims=True)
