@@ -25,12 +25,14 @@ _ARRAY_SUFFIX = ".npy"
 
 
 class Archive(NamedTuple):
-    # As `json` gives it.
+    """The contents of an archive: its header as `json` parses it, and its arrays by name."""
+
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
 
 def write_archive(path: str | os.PathLike[str], header: Mapping[str, object], arrays: Mapping[str, ArrayLike]) -> None:
+    """Write the header and the arrays to `path`. Equal contents give equal bytes."""
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         header_text = json.dumps({"format": FORMAT, "version": VERSION, **header}, indent=1)
         # A ZipInfo carries no date, so equal models give equal files.
@@ -41,6 +43,7 @@ def write_archive(path: str | os.PathLike[str], header: Mapping[str, object], ar
 
 
 def read_archive(path: str | os.PathLike[str]) -> Archive:
+    """Return the contents of the archive at `path`. No array is unpickled, so reading runs no code."""
     data = read_bytes(path, MAX_BYTES)
     name = os.fspath(path)
     try:

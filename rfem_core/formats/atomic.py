@@ -1,4 +1,4 @@
-"""Writes that replace a file whole or not at all."""
+"""Reads the user's files within a limit of size, and replaces each file whole or not at all."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ MAX_NAME_CHARACTERS = 100
 
 
 def _temporary_beside(target: Path) -> Path:
-    """In the same folder, since only a rename within one file system is atomic."""
+    """Return a new path in the target's folder, since only a rename within one file system is atomic."""
     return target.with_name(f".{target.name[:MAX_NAME_CHARACTERS]}.{secrets.token_hex(4)}.part")
 
 
 def _resolve_target(path: str | os.PathLike[str]) -> Path:
-    """The file to replace, with links followed."""
+    """Return the file to replace, with links followed."""
     if not isinstance(path, str | os.PathLike):
         raise RfemError(f"Give the path of the file to write; got {path!r}.")
     target = Path(os.path.realpath(path))
@@ -78,7 +78,7 @@ def checked_path(path: object) -> str:
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
-    """The contents of a user's file."""
+    """Return the contents of a user's file, which may hold at most `limit` bytes."""
     try:
         if os.path.getsize(checked_path(path)) > limit:
             raise RfemError(f"{os.fspath(path)} is past the size limit of {limit / 1e6:,.0f} MB; use a smaller file.")

@@ -34,9 +34,27 @@ from rfem_core.util.errors import RfemError, warn
 
 # A file is read into memory whole.
 MAX_BYTES = 500_000_000
+# For each format: its endings, and its reader. A reader that returns None leaves the file to meshio.
+_FORMATS: dict[str, tuple[str, Callable[[MeshFile], RawMesh | None]]] = {
+    "Gmsh": (".msh", lambda file: read_gmsh(file.data)),
+    "Fluent": ("", read_fluent),
+    "Abaqus": (".inp", read_abaqus),
+    "Nastran": (".bdf .nas .fem .blk .bulk .nastran", read_nastran),
+    "VTU": (".vtu .pvtu", read_vtu),
+    "VTK": (".vtk", read_legacy_vtk),
+    "MED": (".med .rmed .mmed", read_med),
+    "Exodus": (".e .exo .ex2 .exii .g .gen", read_exodus),
+    "SU2": (".su2", read_su2),
+    "XDMF": (".xdmf .xmf", read_xdmf),
+    "Medit": (".mesh", read_medit),
+}
+_GMSH_START = re.compile(r"\s*\$MeshFormat")
+_FLUENT_START = re.compile(r"\s*\(\s*\d+[\s(\"]")
+_NASTRAN_CARD = re.compile(r"^(GRID|BEGIN BULK|CEND|SOL )", re.IGNORECASE | re.MULTILINE)
 
 
 def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
+    """Return the mesh in the file at `path`, in any format, or raise an `RfemError` that says why it is refused."""
     name = checked_path(path)
     try:
         mesh = _read_any_format(MeshFile(name, MAX_BYTES))
@@ -69,6 +87,7 @@ def _concatenated(parts: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
 
 
 def _whole_groups(mesh: RawMesh) -> list[Group]:
+    """Return the groups, with the parts that have the same label and dimension joined."""
     parts: dict[tuple[Label, int], dict[str, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
     for group in mesh.groups:
         for kind, cells in group.members.items():
@@ -94,7 +113,7 @@ def _check_indices(mesh: RawMesh) -> None:
 
 
 def _check_nothing_is_left_out(mesh: RawMesh, blocks: dict[str, np.ndarray]) -> None:
-    """Beams and shells that lie on the cells only mark their edges and faces. Any others are a part of the body."""
+    """Refuse beams and shells that lie on no cell. They are parts of the body, and not marks of edges or faces."""
     dimension = max((DIMENSIONS[kind] for kind in blocks), default=0)
     highest = {kind: cells for kind, cells in blocks.items() if DIMENSIONS[kind] == dimension}
     for lower, table in ((1, EDGES), (2, FACES)):
@@ -111,27 +130,8 @@ def _check_nothing_is_left_out(mesh: RawMesh, blocks: dict[str, np.ndarray]) -> 
                 )
 
 
-# For each format: its endings, and its reader. One that gives None leaves the file to meshio.
-_FORMATS: dict[str, tuple[str, Callable[[MeshFile], RawMesh | None]]] = {
-    "Gmsh": (".msh", lambda file: read_gmsh(file.data)),
-    "Fluent": ("", read_fluent),
-    "Abaqus": (".inp", read_abaqus),
-    "Nastran": (".bdf .nas .fem .blk .bulk .nastran", read_nastran),
-    "VTU": (".vtu .pvtu", read_vtu),
-    "VTK": (".vtk", read_legacy_vtk),
-    "MED": (".med .rmed .mmed", read_med),
-    "Exodus": (".e .exo .ex2 .exii .g .gen", read_exodus),
-    "SU2": (".su2", read_su2),
-    "XDMF": (".xdmf .xmf", read_xdmf),
-    "Medit": (".mesh", read_medit),
-}
-_GMSH_START = re.compile(r"\s*\$MeshFormat")
-_FLUENT_START = re.compile(r"\s*\(\s*\d+[\s(\"]")
-_NASTRAN_CARD = re.compile(r"^(GRID|BEGIN BULK|CEND|SOL )", re.IGNORECASE | re.MULTILINE)
-
-
 def _format_of(file: MeshFile) -> str | None:
-    """By the ending of the name; and by the contents where programs share that."""
+    """Return the name of the file's format: by its ending, or by its contents where programs share an ending."""
     suffix = os.path.splitext(file.path)[1].lower()
     start = file.data[:SAMPLE_BYTES].decode("latin-1").removeprefix("\xef\xbb\xbf")
     if _GMSH_START.match(start):
@@ -144,7 +144,7 @@ def _format_of(file: MeshFile) -> str | None:
 
 
 def _read_any_format(file: MeshFile) -> RawMesh:
-    """Raises a `FormatError` with the cause, whatever went wrong."""
+    """Return what the format's reader returns. Whatever goes wrong in it is raised as a `FormatError`."""
     if not file.data.strip():
         raise FormatError("it is empty, as a failed export leaves a file. Export it again.")
     name = _format_of(file)
@@ -160,11 +160,11 @@ def _read_any_format(file: MeshFile) -> RawMesh:
         ) from error
 
 
-# By dimension. Past these, rounding hides whether a cell is valid.
+# The highest order of a curved cell in each dimension. Past it, rounding hides whether a cell is valid.
 MAX_CURVED_ORDER = {2: 6, 3: 4}
-# A node that is off by less than this share of its cell lies where a straight cell has it. So does one that is off
-# by the rounding of its file, up to the last share.
+# A node that is off by less than this share of its cell's size lies where a straight cell has it.
 MAX_STRAIGHT_OFFSET = 1e-6
+# So does a node that is off by the rounding of its file, up to this share of its cell's size.
 MAX_ROUNDING_OFFSET = 1e-3
 # The numbers of digits that text formats keep.
 TEXT_DIGITS = range(6, 13)
@@ -173,7 +173,7 @@ _QUADRATIC = {"triangle7", "quad8", "tetra11", "tetra14", "tetra15", "hexahedron
 
 
 def _coordinate_precision(points: np.ndarray) -> float:
-    """What the file's digits, or its single precision, may have changed a coordinate by."""
+    """Return how far the file's digits, or its single precision, may have moved a coordinate."""
     largest = np.abs(points).max()
     if np.array_equal(points, points.astype(np.float32)):
         return 4 * float(np.finfo(np.float32).eps) * largest
@@ -185,7 +185,7 @@ def _coordinate_precision(points: np.ndarray) -> float:
 
 
 def _block_offsets(block: CellBlock, points: np.ndarray) -> Float[np.ndarray, "cells nodes 3"]:
-    """A cell with nodes on its edges alone is one of the second order whose other nodes follow from those."""
+    """Return how far each node lies off the straight cell. Nodes that a quadratic cell lacks follow from its edges."""
     kind = block.kind
     order = 2 if block.cell_type in _QUADRATIC else order_of(kind, block.nodes.shape[1])
     if not order:
@@ -196,13 +196,13 @@ def _block_offsets(block: CellBlock, points: np.ndarray) -> Float[np.ndarray, "c
     offsets = nodes - weights[:given] @ nodes[:, : VERTICES[kind]]
     if given == len(weights):
         return offsets
-    # An edge's bend falls linearly across a face or a cell: to twice the weight of its ends in their middle.
+    # The offset of an edge's node falls linearly across a face or a cell, as twice the lesser weight of its ends.
     ends = weights[given:][:, EDGES[kind]]
     return np.hstack([offsets, 2 * ends.min(2) @ offsets[:, VERTICES[kind] :]])
 
 
 def _node_offsets(mesh: RawMesh) -> NodeOffsets:
-    """For the cells of the highest dimension, which are counted through the blocks of each kind."""
+    """Return the offsets of the high-order nodes of the curved cells, among the cells of the highest dimension."""
     dimension = max((DIMENSIONS[block.kind] for block in mesh.blocks if len(block.nodes)), default=0)
     points = np.asarray(mesh.points, float)
     rounding = None

@@ -21,7 +21,10 @@ def write_mesh(
     fields: Mapping[str, np.ndarray] | None = None,
     lagrange: LagrangeCells | None = None,
 ) -> None:
-    """With `lagrange`, the fields are at its points. Gmsh's format takes the field `u` alone."""
+    """Write a mesh and its nodal fields, in the format that the ending of `path` names.
+
+    With `lagrange`, the fields are given at its points. Gmsh's format takes the field `u` alone.
+    """
     check_writable(path, SUFFIXES)
     is_gmsh = os.fspath(path).lower().endswith(".msh")
     if data.node_offsets.cells and (lagrange is None or is_gmsh):

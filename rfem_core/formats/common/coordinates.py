@@ -14,7 +14,7 @@ MIN_ANGLE = 1e-10
 
 
 class CartesianSystem(NamedTuple):
-    """The rows of `axes` are the local unit vectors."""
+    """A Cartesian coordinate system. The rows of `axes` are its unit vectors, in global coordinates."""
 
     origin: Float[np.ndarray, " 3"]
     axes: Float[np.ndarray, "3 3"]
@@ -27,7 +27,7 @@ GLOBAL = CartesianSystem(np.zeros(3), np.eye(3))
 
 
 def right_handed(first: np.ndarray, in_plane: np.ndarray, line: Line) -> Float[np.ndarray, "3 3"]:
-    """Unit vectors: along `first`, towards `in_plane`, and normal to both."""
+    """Return three unit vectors, as rows: along `first`, normal to that towards `in_plane`, and normal to both."""
     normal = np.cross(first, in_plane)
     if not np.linalg.norm(normal) > MIN_ANGLE * np.linalg.norm(first) * np.linalg.norm(in_plane):
         raise line.refusal("the points of the coordinate system lie on one line. Correct them.")
@@ -36,14 +36,14 @@ def right_handed(first: np.ndarray, in_plane: np.ndarray, line: Line) -> Float[n
 
 
 def _cos_and_sin(degrees: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """Exact at right angles, so that a turned plane stays one."""
+    """Return the cosine and the sine. They are exact at right angles, so that a turned plane stays flat."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     is_right = np.mod(degrees, 90) == 0
     return np.where(is_right, cos.round(), cos), np.where(is_right, sin.round(), sin)
 
 
 def rotation(axis: np.ndarray, degrees: float) -> Float[np.ndarray, "3 3"]:
-    """Rodrigues' formula, for row vectors: x R = x cos t + (k x x) sin t + k (k . x) (1 - cos t)."""
+    """Return R for row vectors, by Rodrigues' formula: v R = v cos t + cross(k, v) sin t + k (k . v) (1 - cos t)."""
     k = axis / np.linalg.norm(axis)
     cos, sin = _cos_and_sin(degrees)
     return cos * np.eye(3) + sin * np.cross(k, np.eye(3)) + (1 - cos) * np.outer(k, k)
@@ -55,6 +55,6 @@ def from_cylindrical(radius: np.ndarray, azimuth: np.ndarray, z: np.ndarray) -> 
 
 
 def from_spherical(radius: np.ndarray, azimuth: np.ndarray, latitude: np.ndarray) -> Float[np.ndarray, "... 3"]:
-    """The latitude is measured from the x-y plane."""
+    """Return the Cartesian coordinates. The latitude is measured from the x-y plane."""
     cos, sin = _cos_and_sin(latitude)
     return from_cylindrical(radius * cos, azimuth, radius * sin)

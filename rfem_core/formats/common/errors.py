@@ -2,7 +2,7 @@
 
 
 class FormatError(ValueError):
-    """Why a mesh file is refused, and the cure."""
+    """A mesh file is refused. The message gives the cause and the cure."""
 
 
 class DamagedMeshError(FormatError):
@@ -13,6 +13,7 @@ class DamagedMeshError(FormatError):
 
 
 def unsupported_cells(name: str) -> str:
+    """Return the message that refuses cells of the type `name`."""
     return (
         f"it has {name} cells, which are unsupported. Mesh it with triangles, quadrilaterals, tetrahedra or "
         "hexahedra only, and of the first order if the format has no others."

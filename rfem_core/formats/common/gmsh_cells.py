@@ -79,7 +79,7 @@ def element_type(gmsh_number: int) -> ElementType:
 
 
 def from_gmsh_order(nodes: np.ndarray, cell_type: str) -> np.ndarray:
-    """From Gmsh's order of nodes to that of `CellBlock`."""
+    """Return the cells with their nodes in the order of `CellBlock`, from Gmsh's order."""
     kind = cell_type.rstrip("0123456789")
     if kind == cell_type or kind not in VERTICES:
         return nodes
@@ -98,6 +98,7 @@ _INTERIOR_ORDER_DROP = {"triangle": 3, "quad": 2, "tetra": 4, "hexahedron": 2}
 
 
 def _lattice_in_gmsh_order(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
+    """Return the lattice index of each node: vertices, edges, then each face and the interior as a smaller element."""
     corners = CORNERS[kind]
     if order <= 0:
         return np.zeros((int(order == 0), corners.shape[1]), int)
@@ -115,6 +116,6 @@ def _interior(kind: str, order: int) -> np.ndarray:
 
 @functools.cache
 def gmsh_node_indices(kind: str, order: int) -> Int[np.ndarray, " nodes"]:
-    """Gmsh's index of each node of the lattice."""
+    """Return Gmsh's index of each node of the lattice."""
     places = {tuple(index): place for place, index in enumerate(_lattice_in_gmsh_order(kind, order).tolist())}
     return np.array([places[tuple(index)] for index in lattice_indices(kind, order).tolist()])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,9 +14,13 @@ from rfem_core.formats.atomic import read_bytes
 from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.text import Line, decoded, numbered_lines
 
+if TYPE_CHECKING:
+    import h5py
+
 # An included file counts as at least this large, or a few that each include the next twice would never end.
 MIN_INCLUDED_BYTES = 100_000
-MAX_INCLUDE_DEPTH = 50
+MAX_INCLUDE_DEPTH = 50  # well within Python's limit of recursion
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class MeshFile:
@@ -30,7 +34,7 @@ class MeshFile:
         self._open = [os.path.realpath(path)]
 
     def spend(self, size: int, what: str) -> None:
-        """Count bytes that are read, unpacked or repeated."""
+        """Count bytes that are read, unpacked or repeated, and refuse the file once they pass the limit."""
         self._spent += size
         if self._spent > self._limit:
             raise FormatError(
@@ -41,7 +45,7 @@ class MeshFile:
         return numbered_lines(decoded(self.data), self.path)
 
     def find(self, name: str, referrer: str, place: str) -> str:
-        """A file that another names: beside that one or beside the main one, and if need be in another letter case."""
+        """Return the path of a file that `referrer` names: beside it or the main file, if need be in another case."""
         name = name.replace("\\", "/")
         candidates = [os.path.join(os.path.dirname(path), name) for path in (referrer, self.path)]
         for path in [*candidates, *filter(None, map(_in_any_case, candidates))]:
@@ -54,7 +58,7 @@ class MeshFile:
         return read_bytes(path, self._limit)
 
     def included(self, line: Line, name: str) -> Iterator[Line]:
-        """The lines of a file that `line` includes."""
+        """Yield the lines of the file `name`, which `line` includes."""
         path = self.find(name, line.file, line.place)
         if os.path.realpath(path) in self._open:
             raise line.refusal(f"the include of {name!r} loops: that file is being read already. Remove the include.")
@@ -73,15 +77,12 @@ def _in_any_case(path: str) -> str | None:
     return os.path.join(folder, matches[0]) if len(matches) == 1 else None
 
 
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
 def missing_library(name: str) -> FormatError:
     cure = "in rfem's folder, run pip install '.[formats]'" if name in ("h5py", "netCDF4") else f"pip install {name}"
     return FormatError(f"this format needs the library {name}, which is not installed. To get it, {cure}.")
 
 
-def hdf5_file(data: bytes) -> Any:
+def hdf5_file(data: bytes) -> h5py.File:
     try:
         import h5py
     except ImportError:
@@ -92,14 +93,14 @@ def hdf5_file(data: bytes) -> Any:
         raise DamagedMeshError(f"HDF5 cannot open it ({error})") from None
 
 
-def hdf5_values(file: MeshFile, dataset: Any) -> np.ndarray:
-    """An array may be packed, so it counts towards the size of the file by what it grows."""
+def hdf5_values(file: MeshFile, dataset: h5py.Dataset) -> np.ndarray:
+    """Return the values of a dataset. What it grows by when it is unpacked counts towards the limit of size."""
     file.spend(max(dataset.nbytes - dataset.id.get_storage_size(), 0), "its arrays unpacked")
     return np.asarray(dataset[()])
 
 
 def xml_root(data: bytes) -> ElementTree.Element:
-    """Entities are refused, since a few can expand without limit."""
+    """Return the root of an XML document. Entities are refused, since a few can expand without limit."""
     if b"<!ENTITY" in data:
         raise FormatError("its XML declares entities, which are not read. Write it again without them.")
     try:

@@ -15,6 +15,12 @@ from rfem_core.mesh.reference.tables import VERTICES
 
 # A VTU file has no groups, so each is a cell array of this name that is 1 on its members.
 GROUP_PREFIX = "group:"
+ABSENT = -1  # the index of a number that nothing has
+# A table over all numbers is used while it is at most this many times as long as their list. Past that, a few large
+# numbers could take any amount of memory.
+MAX_TABLE_RATIO = 8
+# Copies of a point differ by at most this share of the extent of the mesh.
+MAX_COPY_DISTANCE = 1e-12
 
 
 class CellBlock(NamedTuple):
@@ -29,7 +35,7 @@ class CellBlock(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """That of the cell which the corners span: "triangle" for "triangle6"."""
+        """The kind of cell that the corners span: "triangle" for "triangle6"."""
         kind = self.cell_type.rstrip("0123456789")
         if kind not in VERTICES:
             raise FormatError(unsupported_cells(self.cell_type))
@@ -53,24 +59,19 @@ class RawMesh(NamedTuple):
 
 
 def cell_type_of(kind: str, node_count: int) -> str:
+    """Return the `cell_type` of a `CellBlock`: "triangle" for 3 nodes, and "triangle6" for 6."""
     return kind if node_count == VERTICES[kind] else f"{kind}{node_count}"
 
 
-ABSENT = -1
-# A table over all numbers is used while it is at most this many times as long as their list. Past that, a few large
-# numbers could take any amount of memory.
-MAX_TABLE_RATIO = 8
-
-
 def split_by(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each whole number among the keys, in order, with the places where it stands."""
+    """Yield each distinct key in ascending order, with the indices at which it stands."""
     order = np.argsort(keys, kind="stable")
     values, starts = np.unique(keys[order], return_index=True)
     return zip(values.tolist(), np.split(order, starts[1:]))
 
 
 class Numbering:
-    """The numbers of a list of items, which need be neither consecutive nor in order. Of equal ones the last counts."""
+    """Finds items by their numbers in a file, which may have gaps and any order. Of equal numbers the last counts."""
 
     def __init__(self, numbers: Sequence[int] | np.ndarray) -> None:
         self.numbers = np.asarray(numbers, np.int64)
@@ -83,7 +84,7 @@ class Numbering:
             self._table[self.numbers] = np.arange(len(self.numbers))
 
     def find(self, wanted: np.ndarray) -> np.ndarray:
-        """The place of each number, or `ABSENT`."""
+        """Return the index of each wanted number, or `ABSENT`."""
         if self._table is not None:
             is_within = (wanted >= 0) & (wanted < len(self._table))
             return np.where(is_within, self._table.take(wanted, mode="clip"), ABSENT)
@@ -91,7 +92,7 @@ class Numbering:
         return np.where(self._sorted[rank] == wanted, self._order[rank], ABSENT)
 
     def present(self, wanted: np.ndarray | range) -> np.ndarray:
-        """The places of those numbers that exist. A range may be far longer than the list."""
+        """Return the indices of the wanted numbers that exist. A range may be far longer than the list."""
         if isinstance(wanted, range):
             span = slice(*np.searchsorted(self._sorted, [wanted.start, wanted.stop]))
             return self._order[span][(self._sorted[span] - wanted.start) % wanted.step == 0]
@@ -99,7 +100,7 @@ class Numbering:
         return places[places != ABSENT]
 
     def first_conflict(self, items: np.ndarray | None = None) -> int | None:
-        """The place of an item whose number comes again; with `items`, only if the two differ."""
+        """Return the index of an item whose number comes again, if any. With `items`, the two must also differ."""
         places = self.find(self.numbers)
         again = np.flatnonzero(places != np.arange(len(places)))
         if items is not None:
@@ -108,7 +109,7 @@ class Numbering:
 
 
 class CellList:
-    """Cells, counted through the blocks in turn."""
+    """The cells of several blocks, indexed as one list."""
 
     def __init__(self, blocks: Sequence[CellBlock]) -> None:
         self.blocks = blocks
@@ -116,21 +117,19 @@ class CellList:
         self.count = int(self._starts[-1])
 
     def by_block(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each block that holds some of these cells: its index, their nodes, and their places among `cells`."""
+        """Yield, for each block with some of these cells: its index, their nodes, and their indices in `cells`."""
         if cells.min(initial=0) < 0 or cells.max(initial=-1) >= self.count:
             raise DamagedMeshError("a set refers to an element that does not exist")
         for index, places in split_by(np.searchsorted(self._starts, cells, side="right") - 1):
             yield index, self.blocks[index].nodes[cells[places] - self._starts[index]], places
 
     def groups(self, label: Label, cells: np.ndarray) -> list[Group]:
+        """Return the group of these cells, in one part for each block."""
         return [label.group(self.blocks[index].kind, nodes) for index, nodes, _ in self.by_block(cells)]
 
 
-# Copies of a point differ by at most this share of the extent of the mesh.
-MAX_COPY_DISTANCE = 1e-12
-
-
 def join_pieces(pieces: list[RawMesh]) -> RawMesh:
+    """Return one mesh from the pieces that a parallel program writes, with the copies of shared points merged."""
     if len(pieces) == 1:
         return pieces[0]
     from scipy.spatial import KDTree
@@ -144,7 +143,8 @@ def join_pieces(pieces: list[RawMesh]) -> RawMesh:
     is_doubled[pairs[owner[pairs[:, 0]] == owner[pairs[:, 1]]]] = True
     pairs = pairs[~is_doubled[pairs].any(1)]
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
-    _, first_copy, copy_of = np.unique(sparse.csgraph.connected_components(graph)[1], True, True)
+    _, components = sparse.csgraph.connected_components(graph)
+    _, first_copy, copy_of = np.unique(components, return_index=True, return_inverse=True)
 
     blocks, groups, node_sets = [], [], []
     for piece, index in zip(pieces, np.split(first_copy[copy_of], np.cumsum(counts)[:-1])):
@@ -155,9 +155,9 @@ def join_pieces(pieces: list[RawMesh]) -> RawMesh:
     return RawMesh(points, blocks, groups, node_sets)
 
 
-# In these, other programs store the number of a group, or zero for none.
+# In these arrays, other programs store the number of a group, or zero for none.
 _NUMBER_ARRAYS = {"gmsh:physical": PHYSICAL_GROUP, "CellEntityIds": PHYSICAL_GROUP, "medit:ref": MEDIT_REFERENCE}
-# These count cells or processes, or are a program's own records.
+# Arrays of these names count cells or processes, or are a program's own records.
 _BOOKKEEPING = re.compile(r"^vtk|^gmsh:|orig|global|pedigree|^(cell|elem\w*?)_?ids?$|rank|partition|proc|ghost", re.I)
 _MATERIAL = re.compile(r"mat|region|domain|block|tag|marker|zone|part|attribute|group|prop|physical|label", re.I)
 # An array whose name does not speak of materials gives groups only if it has at most this many values.
@@ -169,10 +169,11 @@ _VALUE = re.compile(r"=(-?\d{1,18})$")
 def groups_from_arrays(
     cells: CellList, arrays: Mapping[str, np.ndarray], names: Mapping[tuple[int, int], str] | None = None
 ) -> list[Group]:
-    """Each value of an array of whole numbers is the group `array=value`, and has that number.
+    """Return the groups that arrays with one entry for each cell stand for, as VTK, XDMF and others hold them.
 
-    Where two arrays share a number, it means the first group, so materials come first. `names` holds those of
-    physical groups, by dimension and number.
+    Each value of an array of whole numbers is the group `array=value`, and has that number. Where two arrays share a
+    number, it means the first group, so materials come first. `names` holds the names of physical groups, by dimension
+    and number.
     """
     groups = []
     for array in sorted(arrays, key=lambda name: (name not in _NUMBER_ARRAYS, "mat" not in name.lower())):

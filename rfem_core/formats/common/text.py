@@ -20,15 +20,16 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 DOS_END_OF_FILE = "\x1a"
-# Enough of the start to show UTF-16 by its zero bytes. Half the bytes of Latin text are zero in it, and none in UTF-8.
+# The encoding and the format of a file are told from this much of its start.
 SAMPLE_BYTES = 4096
+# Half the bytes of Latin text are zero in UTF-16, and none in UTF-8.
 MIN_UTF16_ZERO_SHARE = 0.25
 # A message quotes no more of a line than this.
 MAX_QUOTED_CHARACTERS = 40
 
 
 def marked_encoding(sample: bytes) -> str | None:
-    """The encoding that the start of a text shows, if it does."""
+    """Return the encoding that the start of a text shows by its byte order mark or its zero bytes, if it does."""
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if sample.startswith(mark):
             return encoding
@@ -38,7 +39,7 @@ def marked_encoding(sample: bytes) -> str | None:
 
 
 def decoded(data: bytes) -> str:
-    """The text, with plain line ends. Numbers read the same in every code page, so a guess affects names only."""
+    """Return the text, with plain line ends. Where the code page must be guessed, that affects names only."""
     try:
         text = data.decode(marked_encoding(data[:SAMPLE_BYTES]) or "utf-8")
     except UnicodeDecodeError:
@@ -47,7 +48,7 @@ def decoded(data: bytes) -> str:
 
 
 def decoded_name(field: bytes) -> str:
-    """A name in a field of fixed width."""
+    """Return the name in a field of fixed width, which a zero byte ends."""
     name = field.partition(b"\0")[0]
     return decoded(name).strip()
 
@@ -64,7 +65,7 @@ def parse_numbers(text: bytes, dtype: type[float]) -> np.ndarray:
 
 
 def printable(name: str) -> str:
-    """A name that stays on one line, and that XML can hold."""
+    """Return the name with blanks for unprintable characters, so that it stays on one line and XML can hold it."""
     return "".join(character if character.isprintable() else " " for character in name)
 
 
@@ -73,6 +74,8 @@ def quoted(text: str) -> str:
 
 
 class Line(NamedTuple):
+    """A line of text, with its file and its number there."""
+
     text: str
     file: str
     number: int
@@ -82,16 +85,17 @@ class Line(NamedTuple):
         return f"line {self.number} of {self.file}"
 
     def refusal(self, cause: str) -> FormatError:
+        """Return the error that refuses the file because of this line."""
         return FormatError(f"in {self.place}, {cause}")
 
 
 def numbered_lines(text: str, path: str) -> Iterator[Line]:
-    """Those that are not blank."""
+    """Yield the lines of the text that are not blank."""
     return (Line(line, path, number) for number, line in enumerate(text.split("\n"), 1) if line.strip())
 
 
 def warn_of_links(links: Mapping[str, Line]) -> None:
-    """Name the first spring, tie or rigid link of each kind in a file."""
+    """Warn that springs, ties and rigid links are ignored. `links` holds the first line of each kind."""
     if links:
         listing = "; ".join(f"{title} in {line.place}" for title, line in links.items())
         warn(f"Only the mesh is read, so these join nothing: {listing}. Cells are joined by the nodes that they share.")

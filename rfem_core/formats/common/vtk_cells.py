@@ -44,12 +44,13 @@ _OTHER_NAMES = {
 }
 # A pixel or a voxel counts its corners along the axes.
 _FROM_LATTICE = [0, 1, 3, 2, 4, 5, 7, 6]
+LAGRANGE_TYPES = {"vertex": 1, "line": 68, "triangle": 69, "quad": 70, "tetra": 71, "hexahedron": 72}
 
 
 def mesh_from_vtk_cells(
     points: np.ndarray, connectivity: np.ndarray, ends: np.ndarray, types: np.ndarray, arrays: Mapping[str, np.ndarray]
 ) -> RawMesh:
-    """Cell i has the points `connectivity[ends[i - 1] : ends[i]]`."""
+    """Return the mesh whose cell i has VTK's type `types[i]` and the points `connectivity[ends[i - 1] : ends[i]]`."""
     lengths = np.diff(ends, prepend=0)
     if len(types) != len(ends) or lengths.min(initial=1) < 0 or lengths.sum() != len(connectivity):
         raise DamagedMeshError("its lists of cells do not agree")
@@ -79,11 +80,8 @@ def mesh_from_vtk_cells(
     return RawMesh(points.astype(float), blocks, groups_from_arrays(CellList(blocks), by_block))
 
 
-LAGRANGE_TYPES = {"vertex": 1, "line": 68, "triangle": 69, "quad": 70, "tetra": 71, "hexahedron": 72}
-
-
 def with_edges_swapped(hexahedra: np.ndarray) -> np.ndarray:
-    """From one order of the nodes to the other."""
+    """Swap the nodes of the last two upright edges, which VTK's files had the other way round before version 2.1."""
     inner = (order_of("hexahedron", hexahedra.shape[1]) or 1) - 1
     start = 8 + 10 * inner
     columns = np.arange(hexahedra.shape[1])
@@ -92,7 +90,7 @@ def with_edges_swapped(hexahedra: np.ndarray) -> np.ndarray:
 
 
 def in_present_order(hexahedra: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Writers disagree on what a version means, so the order is that which puts the nodes nearer their edges."""
+    """Return the order that puts the nodes nearer their edges, since writers disagree on what a version means."""
     order = order_of("hexahedron", hexahedra.shape[1])
     if not order:
         return hexahedra

@@ -33,12 +33,12 @@ class Cell(NamedTuple):
 
 
 def looks_like_number(text: str) -> bool:
-    """Whether it is a plain number, with either decimal mark."""
+    """Return whether the text is a plain number, with either decimal mark."""
     return _PLAIN_NUMBER.fullmatch(text.strip().replace(",", ".")) is not None
 
 
 def parse_number(text: str, decimal: str) -> float:
-    """Raises ValueError, with the cause, for anything but a finite number."""
+    """Return the finite number that the text holds, or raise a ValueError with the cause."""
     digits = _cleaned(text)
     if _GROUPED_NUMBER[decimal].fullmatch(digits):
         digits = _THOUSANDS_MARK[decimal].sub("", digits)
@@ -52,7 +52,7 @@ def parse_number(text: str, decimal: str) -> float:
 
 
 def detect_decimal_mark(path: str, cells: Iterable[Cell], delimiter: str) -> str:
-    """A number with one reading settles the mark for those with two."""
+    """Return the decimal mark of these cells. A number with one reading, such as 1,5, settles those like 1,500."""
     # For each mark, the first cell that may use it for decimals.
     certain: dict[str, Cell] = {}
     ambiguous: dict[str, Cell] = {}
@@ -86,7 +86,7 @@ def detect_decimal_mark(path: str, cells: Iterable[Cell], delimiter: str) -> str
 
 
 def _possible_decimal_mark(text: str) -> str | None:
-    """The last mark in the text, if it occurs only once."""
+    """Return the last point or comma in the text, if that mark occurs only once."""
     last_mark = max(DECIMAL_MARKS, key=text.rfind)
     if text.count(last_mark) == 1:
         return last_mark
@@ -94,7 +94,7 @@ def _possible_decimal_mark(text: str) -> str | None:
 
 
 def _cleaned(text: str) -> str:
-    """Without typographic forms, and without the ="..." or ' that make a spreadsheet keep a number as text."""
+    """Return the text without typographic forms, and without the ="..." or ' that keep a number as text in a sheet."""
     text = unicodedata.normalize("NFKC", text)
     text = text.replace(_MINUS_SIGN, "-").replace(_ZERO_WIDTH_SPACE, "").strip()
     if text.startswith('="') and text.endswith('"'):

@@ -21,12 +21,15 @@ PIECE_BYTES = 2**20
 
 
 class Record(NamedTuple):
+    """One row of the file, as text."""
+
     # A quoted cell can span lines; this is the first, counted from 1.
     line: int
     cells: list[str]
 
 
 def detect_encoding(path: str) -> str:
+    """Return the encoding that the file shows; or else UTF-8 if it is valid as that, and Windows-1252 if not."""
     with open(path, "rb") as file:
         sample = file.read(SAMPLE_BYTES)
         if sample.startswith(_WORKBOOK_SIGNATURES):
@@ -103,7 +106,7 @@ class _Score(NamedTuple):
 
 
 def find_header(path: str, encoding: str, names: list[str]) -> Header:
-    """The delimiter and the row that name the most parameters."""
+    """Return the row that names the most parameters, with the delimiter under which it does."""
     keys = {_key(name) for name in names}
     candidates: dict[_Score, Header] = {}
     first_row: list[str] = []
@@ -123,7 +126,7 @@ def find_header(path: str, encoding: str, names: list[str]) -> Header:
 
 
 def match_columns(path: str, header: Header, names: list[str]) -> dict[str, int]:
-    """The column of each parameter that has one."""
+    """Return the column of each parameter that has one."""
     columns = {}
     for name in names:
         matches = _matching_columns(header, name, names)
@@ -147,7 +150,7 @@ def match_columns(path: str, header: Header, names: list[str]) -> dict[str, int]
 
 
 def _key(name: str) -> str:
-    """A column's name without its case, spacing, or a unit in brackets."""
+    """Return a column's name without its case, its spacing, or a unit in brackets."""
     name = unicodedata.normalize("NFKC", name)
     name = _ZERO_WIDTH.sub("", name).casefold()
     name = _UNIT_IN_BRACKETS.sub("", name)
@@ -155,7 +158,7 @@ def _key(name: str) -> str:
 
 
 def _matching_columns(header: Header, name: str, names: list[str]) -> list[int]:
-    """Parameters that share a key, such as E and e, must be spelt exactly."""
+    """Return the columns that are named `name`. Parameters that share a key, such as E and e, must be spelt exactly."""
     key = _key(name)
     if sum(_key(other) == key for other in names) > 1:
         return [column for column, title in enumerate(header.titles) if title == name]

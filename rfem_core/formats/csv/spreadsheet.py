@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 
 def inert(text: str) -> str:
-    """Text that no spreadsheet takes for a formula. Plain numbers stay numbers."""
+    """Return the text in a form that no spreadsheet takes for a formula. Plain numbers stay numbers."""
     visible = unicodedata.normalize("NFKC", text).lstrip()
     could_be_formula = visible.startswith(_FORMULA_STARTS) or text.startswith(_CONTROL_STARTS)
     if could_be_formula and not looks_like_number(text):
@@ -72,7 +72,7 @@ class Spreadsheet:
             yield Row(record.line, values, carried)
 
     def _body(self) -> Iterator[Record]:
-        """The records below the header, padded to its width. Empty ones, and repeats of the header, are skipped."""
+        """Yield the records below the header, padded to its width. Empty ones and repeats of the header are skipped."""
         width = len(self.header)
         for record in read_records(self.path, self.encoding, self.delimiter):
             if record.line <= self.header_line or _all_blank(record.cells):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,13 +41,13 @@ class _Variable(NamedTuple):
     element_type: str
 
 
-def _variable(values: Any, element_type: Any) -> _Variable:
+def _variable(values: np.ndarray, element_type: str | bytes) -> _Variable:
     name = element_type if isinstance(element_type, str) else decoded_name(bytes(element_type))
     return _Variable(np.array(values), name.strip().upper())
 
 
 def _variables(file: MeshFile) -> dict[str, _Variable]:
-    """netCDF has three layouts: the classic one, that of HDF5, and one with wide numbers."""
+    """Return the variables of the mesh, from any of netCDF's layouts: classic, HDF5, or with wide numbers."""
     if file.data.startswith(HDF5_SIGNATURE):
         with hdf5_file(file.data) as root:
             wanted = {name: root[name] for name in root if _WANTED.fullmatch(name)}
@@ -70,7 +70,7 @@ def _variables(file: MeshFile) -> dict[str, _Variable]:
 
 
 def _entities(variables: dict[str, _Variable], short: str, prefix: str, title: str) -> Iterator[tuple[int, Label]]:
-    """The index in the file, and the label, of each block or set of one kind that is not empty."""
+    """Yield the index in the file, and the label, of each block or set of one kind that is not empty."""
     indices = sorted(int(name.removeprefix(prefix)) for name in variables if name.startswith(prefix))
     numbers, names = (variables.get(f"{short}_{part}") for part in ("prop1", "names"))
     for index in indices:

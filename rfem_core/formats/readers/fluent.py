@@ -57,7 +57,7 @@ def _sections(data: bytes) -> Iterator[_Section]:
 
 
 def _face_table(section: _Section) -> np.ndarray:
-    """For each face its points, and then its two cells. In a mixed zone each starts with its number of points."""
+    """Return a row for each face: its points, then its two cells. A mixed zone also stores the count of points."""
     _, first, last, _, corners = section.header
     numbers = section.integers()
     if corners in _FACE_KINDS:
@@ -73,7 +73,7 @@ def _face_table(section: _Section) -> np.ndarray:
 
 
 def _corners(kind: str, faces: np.ndarray) -> np.ndarray:
-    """The first face of each cell, and then the far end of the edge that leaves it at each corner."""
+    """Return each cell's corners: those of its first face, then the far end of the edge that leaves each of them."""
     base = faces[:, 0]
     starts, ends = faces.reshape(len(faces), -1), np.roll(faces, 1, axis=2).reshape(len(faces), -1)
     starts, ends = np.hstack([starts, ends]), np.hstack([ends, starts])
@@ -83,7 +83,7 @@ def _corners(kind: str, faces: np.ndarray) -> np.ndarray:
 
 
 def _blocks(tables: list[np.ndarray]) -> tuple[list[CellBlock], np.ndarray]:
-    """The cells, and the number that each has in the file."""
+    """Return the cells that the faces bound, and the number that each cell has in the file."""
     if len({table.shape[1] for table in tables}) > 1:
         raise FormatError(unsupported_cells("wedge or pyramid"))
     table = np.concatenate(tables)
@@ -103,7 +103,7 @@ def _blocks(tables: list[np.ndarray]) -> tuple[list[CellBlock], np.ndarray]:
 
 
 def read_fluent(file: MeshFile) -> RawMesh | None:
-    """None for a file that lists no faces, as some converters write."""
+    """Return the mesh, or None for a file that lists no faces, as some converters write."""
     sections = [section for section in _sections(file.data) if section.header[0]]  # zone 0 only declares the totals
     if not any(section.kind == FACES for section in sections):
         return None

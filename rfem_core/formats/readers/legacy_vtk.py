@@ -38,13 +38,15 @@ _BLANK_LINE = re.compile(rb"\n[ \t\r]*\n|$")
 
 
 class _Cursor:
+    """A position in the file, which each method moves past what it reads."""
+
     def __init__(self, data: bytes, position: int, is_binary: bool) -> None:
         self.data = data
         self.position = position
         self.is_binary = is_binary
 
     def words(self) -> list[str]:
-        """Those of the next line that is not blank, or metadata; none at the end of the file."""
+        """Return the words of the next line that is neither blank nor metadata; none at the end of the file."""
         match = _LINE.match(self.data, self.position)
         assert match is not None
         self.position = match.end()
@@ -54,7 +56,7 @@ class _Cursor:
         return match[1].decode("utf-8", "replace").split()
 
     def skip(self, word: bytes) -> bytes | None:
-        """The rest of the next line, if it starts with this word."""
+        """If the next line starts with this word, pass it and return the rest of it."""
         match = re.compile(rb"\s*" + word + rb"[ \t]+([^\r\n]*)(?:\r\n?|\n)", re.I).match(self.data, self.position)
         if match:
             self.position = match.end()
@@ -78,7 +80,7 @@ class _Cursor:
         return parse_numbers(self.data[start : self.position], wide).astype(dtype).astype(wide)
 
     def cells(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
-        """The points of all cells, and the number in each. Before version 5, each cell starts with its number."""
+        """Return the points of all cells, and the length of each. Before version 5, a cell starts with its length."""
         if (offset_type := self.skip(b"OFFSETS")) is not None:
             offsets = self.numbers(first, offset_type.decode().strip())
             return self.numbers(second, self.words()[1]), np.diff(offsets)
@@ -93,7 +95,7 @@ class _Cursor:
         return numbers[is_point], numbers[~is_point]
 
     def arrays(self, words: list[str], count: int) -> dict[str, np.ndarray]:
-        """The scalars that one attribute of `count` points or cells holds."""
+        """Return the scalar arrays in one attribute of `count` points or cells, and pass over any others."""
         keyword = words[0].upper()
         if keyword == "SCALARS":
             self.skip(b"LOOKUP_TABLE")
@@ -114,7 +116,7 @@ class _Cursor:
 
 
 def read_legacy_vtk(file: MeshFile) -> RawMesh | None:
-    """None for a structured grid."""
+    """Return the mesh, or None for a structured grid, which meshio reads."""
     data = file.data
     if not data.startswith(b"#") and marked_encoding(data[:SAMPLE_BYTES]):
         data = decoded(data).encode()

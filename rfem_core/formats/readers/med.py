@@ -6,7 +6,7 @@ Each node and cell belongs to one family, and each family to some groups. Tables
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from rfem_core.formats.common.mesh_file import MeshFile, hdf5_file, hdf5_values
 from rfem_core.formats.common.raw_mesh import CellBlock, RawMesh, cell_type_of, split_by
 from rfem_core.formats.common.text import decoded_name
 from rfem_core.mesh.data import Label, NodeSet, Origin
+
+if TYPE_CHECKING:
+    import h5py
 
 GROUP = Origin("group")
 # The kind and the number of nodes of each type. Those of cells come in VTK's order, but for a mirror image.
@@ -47,7 +50,7 @@ def read_med(file: MeshFile) -> RawMesh:
         return _read_step(file, step, _labels_by_family(file, families))
 
 
-def _labels_by_family(file: MeshFile, families: Any) -> dict[int, list[Label]]:
+def _labels_by_family(file: MeshFile, families: h5py.Group) -> dict[int, list[Label]]:
     labels: dict[int, list[Label]] = defaultdict(list)
     for family in (family for part in ("ELEME", "NOEUD") for family in families.get(part, {}).values()):
         if "GRO" in family:
@@ -57,8 +60,8 @@ def _labels_by_family(file: MeshFile, families: Any) -> dict[int, list[Label]]:
     return labels
 
 
-def _read_step(file: MeshFile, step: Any, labels: dict[int, list[Label]]) -> RawMesh:
-    def members(part: Any) -> list[tuple[Label, np.ndarray]]:
+def _read_step(file: MeshFile, step: h5py.Group, labels: dict[int, list[Label]]) -> RawMesh:
+    def members(part: h5py.Group) -> list[tuple[Label, np.ndarray]]:
         families = split_by(hdf5_values(file, part["FAM"])) if "FAM" in part else ()
         return [(label, rows) for family, rows in families for label in labels.get(family, ())]
 

@@ -31,7 +31,7 @@ def _numbers(words: list[str], count: int, kind: type, line: Line) -> list:
 
 
 def _following(lines: Iterator[Line], heading: Line, value: str) -> Iterator[Line]:
-    """As many lines as the heading says."""
+    """Yield as many lines as the heading announces."""
     (count,) = _numbers(value.split(), 1, int, heading)
     for line in itertools.islice(lines, max(count, 0)):
         count -= 1
@@ -41,7 +41,7 @@ def _following(lines: Iterator[Line], heading: Line, value: str) -> Iterator[Lin
 
 
 def _cells(lines: Iterator[Line]) -> list[CellBlock]:
-    """A line is a type and its points, and perhaps the cell's own number."""
+    """Return the cells of these lines. Each line holds a type, its points, and perhaps the cell's number."""
     rows: dict[str, array[int]] = {}
     for line in lines:
         number, *words = line.text.split()

@@ -7,7 +7,7 @@ import lzma
 import math
 import re
 import zlib
-from typing import Any
+from collections.abc import Callable
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,7 +19,7 @@ from rfem_core.formats.common.text import parse_numbers
 from rfem_core.formats.common.vtk_cells import mesh_from_vtk_cells
 
 _APPENDED = re.compile(rb"<AppendedData\b([^>]*)>\s*_")
-_DECOMPRESSORS: dict[str, Any] = {
+_DECOMPRESSORS: dict[str, Callable] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
@@ -49,6 +49,8 @@ class _Stream:
 
 
 class _Document:
+    """One XML file, with the binary data that may be appended to it."""
+
     def __init__(self, file: MeshFile, data: bytes) -> None:
         self.file = file
         self.appended, self.is_encoded = memoryview(b""), True
@@ -73,7 +75,7 @@ class _Document:
         if element.get("format") == "appended":
             stream = _Stream(self.appended[int(element.attrib["offset"]) :], self.is_encoded)
         else:
-            stream = _Stream(b"".join(text.split()), True)
+            stream = _Stream(b"".join(text.split()), is_encoded=True)
         return np.frombuffer(self._unpacked(stream), dtype).astype(wide)
 
     def _sizes(self, stream: _Stream, count: int) -> list[int]:

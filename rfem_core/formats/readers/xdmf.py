@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -14,6 +14,9 @@ from rfem_core.formats.common.raw_mesh import GROUP_PREFIX, RawMesh, join_pieces
 from rfem_core.formats.common.text import parse_numbers
 from rfem_core.formats.common.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, mesh_from_vtk_cells
 from rfem_core.mesh.data import Label, NodeSet, Origin
+
+if TYPE_CHECKING:
+    import h5py
 
 SET = Origin("set")
 # For each of XDMF's types: its names, its code in a mixed list, VTK's type, and its points; None where they vary.
@@ -41,12 +44,12 @@ _NUMBER_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u
 
 
 def _setting(element: Element, *names: str, default: str = "") -> str:
-    """Versions of the format name the same attribute differently."""
+    """Return the first of these attributes that is set, in lower case. Versions of XDMF name them differently."""
     return next((element.attrib[name] for name in names if name in element.attrib), default).strip().lower()
 
 
 def _grids(parent: Element) -> Iterator[Element]:
-    """The single grids; of a series in time, the first."""
+    """Yield the grids that have a topology. Of a series in time, only the first is taken."""
     grids = parent.findall("Grid")
     for grid in grids[:1] if _setting(parent, "CollectionType") == "temporal" else grids:
         if grid.find("Topology") is not None:
@@ -55,9 +58,11 @@ def _grids(parent: Element) -> Iterator[Element]:
 
 
 class _Reader:
+    """Reads arrays and grids, from the XML itself or from the HDF5 and binary files beside it."""
+
     def __init__(self, file: MeshFile) -> None:
         self.file = file
-        self._containers: dict[str, Any] = {}
+        self._containers: dict[str, h5py.File] = {}
 
     def _beside(self, name: str) -> bytes:
         return self.file.read(self.file.find(name, self.file.path, "a DataItem"), "a DataItem")
@@ -113,7 +118,7 @@ class _Reader:
 
 
 def _cells(topology: Element, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points of all cells, the number in each, and VTK's type of each."""
+    """Return the points of all cells, the number of points in each, and VTK's type of each."""
     name = _setting(topology, "TopologyType", "Type")
     if name == "mixed":
         return _mixed_cells(numbers)
@@ -126,7 +131,7 @@ def _cells(topology: Element, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _mixed_cells(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell starts with its code, and then its number of points if that varies."""
+    """Return what `_cells` does, from a list in which a cell starts with its code, and its length if that varies."""
     is_point = np.ones(len(numbers), bool)
     lengths, types = [], []
     start = 0

@@ -32,7 +32,7 @@ class _Entity(NamedTuple):
 
 
 def write_gmsh(path: Path, data: MeshData, field: np.ndarray | None, lagrange: LagrangeCells | None) -> None:
-    """The points have three coordinates. `lagrange` holds the nodes of `all_cells`."""
+    """Write a mesh whose points have three coordinates. `lagrange` holds the nodes of `all_cells(data)`."""
     points, nodes = lagrange or (data.points, all_cells(data))
     dimension = max(DIMENSIONS[kind] for kind in data.blocks)
     groups = _numbered(_covering_groups(data, dimension))
@@ -54,7 +54,7 @@ def write_gmsh(path: Path, data: MeshData, field: np.ndarray | None, lagrange: L
 
 
 def _covering_groups(data: MeshData, dimension: int) -> list[Group]:
-    """The groups, and one more for the cells that are in none. Other programs drop or refuse such cells."""
+    """Return the groups, and one more for the cells that are in none. Other programs drop or refuse such cells."""
     ungrouped = {}
     for kind, cells in data.blocks.items():
         grouped = np.zeros(len(cells), bool)
@@ -68,7 +68,7 @@ def _covering_groups(data: MeshData, dimension: int) -> list[Group]:
 
 
 def _numbered(groups: list[Group]) -> list[Group]:
-    """Gmsh needs a positive number for each group, and no two alike in a dimension."""
+    """Return the groups with the numbers that Gmsh needs: positive, and no two alike in a dimension."""
     free_numbers = itertools.count(max([0, *(group.number or 0 for group in groups)]) + 1)
     numbered: dict[tuple[int, int], Group] = {}
     for group in groups:
@@ -81,7 +81,7 @@ def _numbered(groups: list[Group]) -> list[Group]:
 
 
 def _entities(blocks: dict[str, np.ndarray], groups: list[Group]) -> list[_Entity]:
-    """In order of dimension."""
+    """Return an entity for each kind of cell and each combination of groups, in order of dimension."""
     entities = []
     for kind, cells in blocks.items():
         membership = np.column_stack([in_group(group, kind, cells[:, : VERTICES[kind]]) for group in groups])
@@ -103,7 +103,7 @@ def _line(*words: object) -> str:
 
 
 def _section_header(block_count: int, item_count: int) -> str:
-    """The counts, and then the lowest and the highest tag."""
+    """Return the first line of a section: the two counts, and then the lowest and the highest tag."""
     return _line(block_count, item_count, 1, item_count)
 
 
@@ -131,7 +131,7 @@ def _entity_lines(entities: list[_Entity], points: np.ndarray) -> Iterator[str]:
 
 
 def _node_lines(points: np.ndarray, dimension: int, entity_tag: int) -> Iterator[str]:
-    """All nodes, as one block."""
+    """Yield the lines of all nodes, as one block."""
     parametric = 0
     yield _section_header(1, len(points))
     yield _line(dimension, entity_tag, parametric, len(points))

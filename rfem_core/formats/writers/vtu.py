@@ -19,7 +19,7 @@ _TYPE_NAMES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8", "|i1": "Int8"}
 
 
 def _add_array(parent: Element, name: str, array: np.ndarray, dtype: str) -> None:
-    """As one block, after a header with the number of blocks, their sizes unpacked, and their sizes packed."""
+    """Add an array as one block, after a header with the number of blocks and their sizes, unpacked and packed."""
     data = array.astype(dtype).tobytes()
     packed = zlib.compress(data)
     header = np.array([1, len(data), len(data), len(packed)], "<u8").tobytes()
@@ -30,7 +30,7 @@ def _add_array(parent: Element, name: str, array: np.ndarray, dtype: str) -> Non
 
 
 def write_vtu(path: Path, data: MeshData, fields: Mapping[str, np.ndarray], lagrange: LagrangeCells | None) -> None:
-    """The points have three coordinates. Beside a field, faces would only hide the cells in a viewer."""
+    """Write a mesh whose points have three coordinates. With fields, faces are left out: they would hide the cells."""
     blocks = data.blocks if fields else all_cells(data)
     points, nodes = lagrange or (data.points, blocks)
     if lagrange is not None and "hexahedron" in nodes:

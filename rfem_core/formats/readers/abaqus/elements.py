@@ -19,9 +19,10 @@ _SHELL = re.compile(r"(?:S|STRI|DS|M3D|SFM3D)(\d)[A-Z]*5?W?")
 _TRUSS = re.compile(r"(?:T[23]D|DC1D|DCC1D|AC1D)([23])[A-Z]*")
 # These give the order in place of the number of nodes. The third order has two.
 _BEAM = re.compile(r"(?:B[23]|PIPE[23]|SAX|DSAX|MAX)([123])[A-Z]*")
-# They take up no room. The first kind acts at a single node, and the second joins nodes.
-_POINT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING1|DASHPOT1")
-_LINK = re.compile(r"SPRING[2A]|DASHPOT[2A]|CONN[23]D2|JOINT\w+|D?GAP\w+|DCOUP[23]D|RB?[23]D[234]|RAX2")
+# These elements take up no room, and act at a single node.
+POINT_ELEMENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING1|DASHPOT1")
+# These elements only join nodes.
+LINK_ELEMENT = re.compile(r"SPRING[2A]|DASHPOT[2A]|CONN[23]D2|JOINT\w+|D?GAP\w+|DCOUP[23]D|RB?[23]D[234]|RAX2")
 
 _SOLID_KINDS = {4: "tetra", 10: "tetra", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
 _FLAT_KINDS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
@@ -46,20 +47,13 @@ class ElementType(NamedTuple):
 
 
 class Elements(NamedTuple):
-    """What one *Element holds: a number for each, the numbers of its nodes, and the index of its first data line."""
+    """The elements of one *Element: for each its number, its nodes' numbers, and the index of its first data line."""
 
+    keyword: Keyword
     type: ElementType
     numbers: np.ndarray
     nodes: np.ndarray
     starts: np.ndarray
-
-
-def is_point(name: str) -> bool:
-    return _POINT.fullmatch(name) is not None
-
-
-def is_link(name: str) -> bool:
-    return _LINK.fullmatch(name) is not None
 
 
 def element_type(keyword: Keyword, name: str) -> ElementType:
@@ -80,7 +74,7 @@ def element_type(keyword: Keyword, name: str) -> ElementType:
 
 
 def read_elements(keyword: Keyword, element: ElementType) -> Elements:
-    """An element goes on over as many lines as it needs. Nodes beyond its shape's own only orient it."""
+    """Read the data of *Element. An element may span lines, and nodes beyond those of its shape only orient it."""
     width = 1 + element.node_count
     may_be_longer = element.kind == "line" or element.name.startswith(("C3D27", "CPEG"))
     rows, starts = array("q"), array("q")
@@ -100,4 +94,4 @@ def read_elements(keyword: Keyword, element: ElementType) -> Elements:
     table = np.array(rows, np.int64).reshape(-1, width)
     if element.kind == "line" and element.node_count == 3:  # Abaqus lists the middle node second
         table = table[:, [0, 1, 3, 2]]
-    return Elements(element, table[:, 0], table[:, 1:], np.array(starts))
+    return Elements(keyword, element, table[:, 0], table[:, 1:], np.array(starts))

@@ -44,7 +44,7 @@ def _labels(scope: Scope, name: str, origin: Origin, is_in_assembly: bool) -> li
 
 
 def _helper_sets(mesh: FlatMesh) -> set[NamedSet]:
-    """The element sets that Abaqus/CAE makes only to define surfaces."""
+    """Return the element sets that Abaqus/CAE makes only to define surfaces."""
     helpers = set()
     for scope in mesh.scopes:
         for line in (line for keyword in scope.surfaces for line in keyword.data):
@@ -97,7 +97,7 @@ Faces: TypeAlias = dict[str, np.ndarray]
 
 
 class Surfaces:
-    """`faces` holds each surface by its scope and its name. Analytical, cut and cropped ones have none."""
+    """The `faces` of each surface, by its scope and its name. Analytical, cut and cropped surfaces have none."""
 
     def __init__(self, mesh: FlatMesh) -> None:
         self.mesh = mesh
@@ -141,7 +141,7 @@ class Surfaces:
         raise line.refusal(f"there is no surface {word!r}. Define it before it is used.")
 
     def _sides(self, element: ElementType, nodes: np.ndarray, name: str, line: Line) -> Faces:
-        """With no name, a solid or plane element gives its free faces, and any other stands for itself."""
+        """Return the side `name` of these elements. With no name: the free faces, or a shell or a beam itself."""
         if element.kind == "line" or name in ("SPOS", "SNEG") or (element.is_shell and not name):
             return {element.kind: nodes[:, : VERTICES[element.kind]]}
         sides = SIDES[element.kind]
@@ -160,7 +160,7 @@ class Surfaces:
 
     @cached_property
     def _face_keys(self) -> np.ndarray:
-        """Those of the faces of all cells, in order. An inner face comes twice."""
+        """The sorted keys of the faces of all cells. An inner face comes twice."""
         blocks = [block for block in self.mesh.cells.blocks if block.kind in SIDES]
         return np.sort(np.concatenate([vertex_sets(block.nodes[:, SIDES[block.kind]]).ravel() for block in blocks]))
 

@@ -7,12 +7,11 @@ from collections.abc import Iterable, Mapping
 from rfem_core.formats.common.errors import FormatError
 from rfem_core.formats.common.mesh_file import MeshFile
 from rfem_core.formats.common.raw_mesh import RawMesh
-from rfem_core.formats.common.text import warn_of_links
-from rfem_core.formats.readers.abaqus.elements import element_type, is_link, is_point, read_elements
+from rfem_core.formats.common.text import Line, warn_of_links
+from rfem_core.formats.readers.abaqus.elements import LINK_ELEMENT, POINT_ELEMENT, element_type, read_elements
 from rfem_core.formats.readers.abaqus.groups import groups_of
 from rfem_core.formats.readers.abaqus.scope import (
     FlatMesh,
-    Placed,
     Scope,
     Selection,
     placement_of,
@@ -38,6 +37,7 @@ MIN_KEYWORD_LETTERS = 3
 
 
 def _full_name(keyword: Keyword) -> str:
+    """Return the name of a keyword, which the file may have cut short."""
     if len(keyword.name) >= MIN_KEYWORD_LETTERS and keyword.name != "PARAMETER":
         for name in (*_STRUCTURE, *_MESH, *_REFUSED, *_JOINING):
             if name.startswith(keyword.name):
@@ -46,7 +46,7 @@ def _full_name(keyword: Keyword) -> str:
 
 
 class _Reader:
-    """A part is kept as its keywords, which are read anew into each of its instances."""
+    """Sorts keywords into scopes. A part is kept as its keywords, which are read anew into each of its instances."""
 
     def __init__(self, file: MeshFile, shell_names: Mapping[str, str]) -> None:
         self.shell_names = shell_names
@@ -55,8 +55,8 @@ class _Reader:
         self.parts: dict[str, tuple[Keyword, list[Keyword]]] = {}
         self.open_part: list[Keyword] | None = None
         self.placed_parts: set[str] = set()
-        # The first keyword of each kind that joins nodes, by its title.
-        self.links: dict[str, Keyword] = {}
+        # The line of the first keyword of each kind that joins nodes, by its title.
+        self.links: dict[str, Line] = {}
 
     def read(self, given: Iterable[Keyword]) -> None:
         for keyword in given:
@@ -104,7 +104,7 @@ class _Reader:
         elif name.endswith("SECTION") and keyword.get("MATERIAL") and keyword.get("ELSET"):
             self.scope.sections.append(keyword)
         elif name in _JOINING:
-            self.links.setdefault(keyword.title, keyword)
+            self.links.setdefault(keyword.title, keyword.line)
         elif name in _REFUSED:
             raise keyword.line.refusal(f"{keyword.title} changes the mesh, and is not understood. {EXPORT_AGAIN}")
 
@@ -113,22 +113,26 @@ class _Reader:
         name = keyword.choice("TYPE", keyword.required("TYPE"))
         name = self.shell_names.get(name, name)
         selections = []
-        if is_link(name):
-            self.links.setdefault(f"{name} elements", keyword)
-        elif not is_point(name):
+        if LINK_ELEMENT.fullmatch(name):
+            self.links.setdefault(f"{name} elements", keyword.line)
+        elif not POINT_ELEMENT.fullmatch(name):
             elements = read_elements(keyword, element_type(keyword, name))
-            self.scope.elements.append(Placed(keyword, elements))
+            self.scope.elements.append(elements)
             selections.append(Selection(self.scope, elements.numbers))
-        self.scope.add_to_set("element", keyword.get("ELSET"), selections, False)
+        self.scope.add_to_set("element", keyword.get("ELSET"), selections)
 
 
 def read_abaqus(file: MeshFile) -> RawMesh:
     reader = _read(file, {})
     scopes = (reader.root, *reader.root.instances.values())
-    has_cells = any(own.type.kind != "line" for scope in scopes for _, own in scope.elements)
+    has_cells = any(block.type.kind != "line" for scope in scopes for block in scope.elements)
     if not has_cells and any(title.split()[0] in _RIGID_SHELLS for title in reader.links):
         reader = _read(file, _RIGID_SHELLS)
-    return _raw_mesh_of(reader)
+    mesh = FlatMesh(reader.root)
+    groups, node_sets = groups_of(mesh)
+    warn_of_links(reader.links)
+    is_axisymmetric = any("AX" in element.name for element in mesh.types)
+    return RawMesh(mesh.points, list(mesh.cells.blocks), groups, node_sets, is_axisymmetric=is_axisymmetric)
 
 
 def _read(file: MeshFile, shell_names: Mapping[str, str]) -> _Reader:
@@ -140,12 +144,3 @@ def _read(file: MeshFile, shell_names: Mapping[str, str]) -> _Reader:
         for keyword, _ in reader.parts.values():
             reader.place(keyword.required("NAME"), keyword.required("NAME"), keyword)
     return reader
-
-
-def _raw_mesh_of(reader: _Reader) -> RawMesh:
-    mesh = FlatMesh(reader.root)
-    groups, node_sets = groups_of(mesh)
-    warn_of_links({title: keyword.line for title, keyword in reader.links.items()})
-    scopes = (reader.root, *reader.root.instances.values())
-    is_axisymmetric = any("AX" in own.type.name for scope in scopes for _, own in scope.elements)
-    return RawMesh(mesh.points, list(mesh.cells.blocks), groups, node_sets, is_axisymmetric=is_axisymmetric)

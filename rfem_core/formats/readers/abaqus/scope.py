@@ -36,21 +36,16 @@ class Selection:
 
 @dataclass(eq=False)
 class NamedSet:
-    """`selections` is an ordered set. Abaqus/CAE marks as internal the sets that it makes for itself."""
+    """A node set or element set. `selections` is an ordered set. Internal sets are those that Abaqus/CAE adds."""
 
     name: str
     is_internal: bool = False
     selections: dict[Selection, None] = field(default_factory=dict)
 
 
-class Placed(NamedTuple):
-    keyword: Keyword
-    elements: Elements
-
-
 @dataclass(eq=False)
 class Scope:
-    """`name` is empty outside all instances. Names are keyed in upper case."""
+    """One instance of a part or, with no `name`, all that lies outside instances. Names are keyed in upper case."""
 
     name: str = ""
     placement: CartesianSystem = GLOBAL
@@ -58,20 +53,20 @@ class Scope:
     system: CartesianSystem = GLOBAL
     node_numbers: array[int] = field(default_factory=lambda: array("q"))
     points: list[np.ndarray] = field(default_factory=list)
-    elements: list[Placed] = field(default_factory=list)
+    elements: list[Elements] = field(default_factory=list)
     sets: dict[tuple[SetKind, str], NamedSet] = field(default_factory=dict)
     surfaces: list[Keyword] = field(default_factory=list)
     sections: list[Keyword] = field(default_factory=list)
     instances: dict[str, Scope] = field(default_factory=dict)
 
-    def add_to_set(self, kind: SetKind, name: str | None, selections: list[Selection], is_internal: bool) -> None:
-        """A set that is given again grows."""
+    def add_to_set(self, kind: SetKind, name: str | None, parts: list[Selection], *, is_internal: bool = False) -> None:
+        """Add these parts to the set `name`, if there is a name. A set that is given again grows."""
         if name:
             named = self.sets.setdefault((kind, name.upper()), NamedSet(name, is_internal))
-            named.selections.update(dict.fromkeys(selections))
+            named.selections.update(dict.fromkeys(parts))
 
     def owner_of(self, word: str) -> tuple[Scope, str]:
-        """The instance that `instance.name` refers to, and the name within it."""
+        """Return the instance that `instance.name` refers to, and the name within it."""
         for dot in (index for index, character in enumerate(word) if character == "."):
             if word[:dot].upper() in self.instances:
                 return self.instances[word[:dot].upper()], word[dot + 1 :]
@@ -84,7 +79,7 @@ class Scope:
         raise line.refusal(f"there is no {kind} set {word!r}. Define it before it is used.")
 
     def selected(self, kind: SetKind, entries: list[tuple[str, Line]]) -> list[Selection]:
-        """Each entry is a number or the name of a set, perhaps after that of an instance."""
+        """Return what the entries select. Each is a number or a set's name, perhaps after an instance's name."""
         numbers: dict[Scope, list[int]] = {}
         selections: list[Selection] = []
         for word, line in entries:
@@ -97,6 +92,7 @@ class Scope:
 
 
 def read_nodes(scope: Scope, keyword: Keyword) -> None:
+    """Add the nodes of *Node to the scope, in global coordinates."""
     keyword.allow_only("NSET", "INPUT", "SYSTEM")
     numbers, coordinates = array("q"), array("d")
     for line in keyword.data:
@@ -114,11 +110,11 @@ def read_nodes(scope: Scope, keyword: Keyword) -> None:
         raise keyword.line.refusal(f"SYSTEM={system} is not understood. Use R, C or S.")
     scope.node_numbers.extend(numbers)
     scope.points.append(scope.placement.to_global(scope.system.to_global(points)))
-    scope.add_to_set("node", keyword.get("NSET"), [Selection(scope, np.array(numbers))], False)
+    scope.add_to_set("node", keyword.get("NSET"), [Selection(scope, np.array(numbers))])
 
 
 def read_system(scope: Scope, keyword: Keyword) -> None:
-    """The origin a, a point b on the first axis, and a point c in the first plane. With no c, z stays as it is."""
+    """Read *System: the origin a, a point b on the first axis, and c in the first plane. With no c, z is kept."""
     keyword.allow_only()
     scope.system = GLOBAL
     if not keyword.data:
@@ -137,7 +133,7 @@ def read_system(scope: Scope, keyword: Keyword) -> None:
 
 
 def placement_of(instance: Keyword) -> CartesianSystem:
-    """A translation, and then a rotation about the axis from a to b."""
+    """Return where *Instance puts its part: by a translation, and then a rotation about the axis from a to b."""
     if len(instance.data) > 2:
         raise instance.data[2].refusal(f"an instance has more than a translation and a rotation. {EXPORT_AGAIN}")
     placement = GLOBAL
@@ -157,6 +153,7 @@ def placement_of(instance: Keyword) -> CartesianSystem:
 
 
 def read_set(scope: Scope, keyword: Keyword, kind: SetKind) -> None:
+    """Add the members of *Nset or *Elset to the scope's set of that name."""
     keyword.allow_only("NSET", "ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED")
     owner = scope
     if instance := keyword.get("INSTANCE"):
@@ -170,7 +167,7 @@ def read_set(scope: Scope, keyword: Keyword, kind: SetKind) -> None:
     if kind == "node" and (element_set := keyword.get("ELSET")):
         selections += map(_nodes_of, owner.named_set("element", element_set, keyword.line).selections)
     name = keyword.required("NSET" if kind == "node" else "ELSET")
-    scope.add_to_set(kind, name, selections, keyword.get("INTERNAL") is not None)
+    scope.add_to_set(kind, name, selections, is_internal=keyword.get("INTERNAL") is not None)
 
 
 def _generated(line: Line) -> range:
@@ -185,7 +182,7 @@ def _generated(line: Line) -> range:
 def _nodes_of(selection: Selection) -> Selection:
     wanted = selection.numbers
     nodes = [np.zeros(0, int)]
-    for _, elements in selection.scope.elements:
+    for elements in selection.scope.elements:
         numbers = elements.numbers
         if isinstance(wanted, range):
             is_chosen = (wanted.start <= numbers) & (numbers < wanted.stop)
@@ -197,14 +194,14 @@ def _nodes_of(selection: Selection) -> Selection:
 
 
 class _Items(NamedTuple):
-    """The nodes or the elements of a scope, and the index of the first among those of the model."""
+    """The nodes or the elements of a scope, and the index of the first among those of all scopes."""
 
     numbers: Numbering
     start: int
 
 
 class FlatMesh:
-    """`types` has the element type of each block of `cells`."""
+    """All instances as one list of `points` and one of `cells`. `types` has the element type of each block of cells."""
 
     def __init__(self, root: Scope) -> None:
         self.scopes = [root, *root.instances.values()]
@@ -215,7 +212,7 @@ class FlatMesh:
         for scope in self.scopes:
             points.append(np.concatenate([np.zeros((0, 3)), *scope.points]))
             nodes = Numbering(scope.node_numbers)
-            elements = Numbering(np.concatenate([np.zeros(0, int), *(own.numbers for _, own in scope.elements)]))
+            elements = Numbering(np.concatenate([np.zeros(0, int), *(block.numbers for block in scope.elements)]))
             _check_unique(scope, "node", nodes, nodes.first_conflict(points[-1]))
             _check_unique(scope, "element", elements, elements.first_conflict())
             self._items[scope, "node"] = _Items(nodes, point_count)
@@ -229,7 +226,8 @@ class FlatMesh:
     def _blocks(self, scope: Scope) -> list[CellBlock]:
         nodes = self._items[scope, "node"]
         blocks = []
-        for keyword, elements in scope.elements:
+        for elements in scope.elements:
+            keyword = elements.keyword
             rows = nodes.numbers.find(elements.nodes)
             for row, column in np.argwhere(rows == ABSENT)[:1]:
                 raise keyword.data[elements.starts[row]].refusal(
@@ -242,7 +240,7 @@ class FlatMesh:
         return blocks
 
     def indices(self, kind: SetKind, selections: Iterable[Selection]) -> np.ndarray:
-        """The points or the cells that are selected. As in Abaqus, a number that nothing has is passed over."""
+        """Return the selected points or cells. As in Abaqus, a number that nothing has is passed over."""
         parts = [np.zeros(0, int)]
         for selection in selections:
             items = self._items[selection.scope, kind]

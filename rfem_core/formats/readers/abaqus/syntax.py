@@ -14,10 +14,12 @@ from rfem_core.formats.common.text import Line, quoted
 
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])*')
 _FORTRAN_EXPONENT = str.maketrans("Dd", "Ee")
+MAX_INTEGER = 2**62  # so that sums of two fit in 64 bits
+EXPORT_AGAIN = "Have Abaqus/CAE import the file and write it again, with every node and element listed."
 
 
 class Keyword(NamedTuple):
-    """`name` and the keys of `parameters` are in upper case, with no blanks."""
+    """A line that starts with *, and its data lines. `name` and the keys of `parameters` are upper case, unspaced."""
 
     name: str
     parameters: dict[str, str]
@@ -25,7 +27,7 @@ class Keyword(NamedTuple):
     data: list[Line]
 
     def get(self, parameter: str) -> str | None:
-        """The value; empty for a parameter that has none, and None for one that is absent."""
+        """Return the value of a parameter: empty if it has none, and None if the parameter is absent."""
         return next((value for key, value in self.parameters.items() if parameter.startswith(key)), None)
 
     def choice(self, parameter: str, default: str) -> str:
@@ -47,15 +49,12 @@ class Keyword(NamedTuple):
         return self.line.text.strip().split(",")[0].strip()
 
 
-EXPORT_AGAIN = "Have Abaqus/CAE import the file and write it again, with every node and element listed."
-
-
 def _squeezed(word: str) -> str:
     return "".join(word.split()).upper()
 
 
 def fields(text: str) -> list[str]:
-    """What lies between commas, without quotes. A comma at the end adds none."""
+    """Return what lies between the commas, without quotes. A comma at the end adds no field."""
     if '"' not in text:
         words = [word.strip() for word in text.split(",")]
     else:
@@ -73,7 +72,7 @@ def fields(text: str) -> list[str]:
 def integers(words: Sequence[str], line: Line) -> list[int]:
     try:
         numbers = [int(word) for word in words]
-        if max(map(abs, numbers), default=0) < 2**62:
+        if max(map(abs, numbers), default=0) < MAX_INTEGER:
             return numbers
     except ValueError:
         pass
@@ -81,7 +80,7 @@ def integers(words: Sequence[str], line: Line) -> list[int]:
 
 
 def reals(words: Sequence[str], count: int, line: Line) -> list[float]:
-    """The first `count` numbers. One that is left out is zero."""
+    """Return the first `count` words as numbers. One that is left out is zero."""
     try:
         numbers = [float(word.translate(_FORTRAN_EXPONENT) or 0) for word in words[:count]]
     except ValueError:
@@ -96,7 +95,7 @@ def _parsed(line: Line) -> Keyword:
 
 
 def _logical_lines(lines: Iterator[Line]) -> Iterator[Line]:
-    """Without comments, and with each keyword on one line. One that ends in a comma goes on in the next."""
+    """Yield the lines without comments. A keyword line that ends in a comma is joined with the next."""
     unfinished: Line | None = None
     for line in lines:
         text = line.text.strip()
@@ -116,7 +115,7 @@ def _logical_lines(lines: Iterator[Line]) -> Iterator[Line]:
 
 
 def _statements(file: MeshFile, lines: Iterator[Line]) -> Iterator[Keyword | Line]:
-    """Keywords and data lines, with each included file in its place."""
+    """Yield the keywords and the data lines, with each included file in its place."""
     for line in _logical_lines(lines):
         if not line.text.lstrip().startswith("*"):
             yield line
@@ -130,6 +129,7 @@ def _statements(file: MeshFile, lines: Iterator[Line]) -> Iterator[Keyword | Lin
 
 
 def keywords(file: MeshFile) -> Iterator[Keyword]:
+    """Yield each keyword of the file, with its data lines."""
     current: Keyword | None = None
     for statement in _statements(file, file.lines()):
         if isinstance(statement, Keyword):

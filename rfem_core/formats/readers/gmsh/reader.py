@@ -30,7 +30,7 @@ from rfem_core.mesh.data import Group, Label
 
 
 def read_gmsh(data: bytes) -> RawMesh:
-    """The cells keep all their nodes, at any order."""
+    """Return the mesh in these bytes. Its cells keep all their nodes, at any order."""
     sections = split_sections(data)
     if sections.version == "4.1":
         return _read_format4(sections)
@@ -57,7 +57,7 @@ def _numbers(sections: Sections, body: bytes, text_dtype: type[float]) -> Number
 
 
 def _format4_entities(numbers: NumberStream) -> dict[DimTag, list[int]]:
-    """The numbers of the groups that hold each entity."""
+    """Return the numbers of the groups that hold each entity."""
     entity_groups = {}
     entity_counts = numbers.integers(4, "size_t").tolist()
     for dimension, entity_count in enumerate(entity_counts):
@@ -79,7 +79,7 @@ def _read_block_count(numbers: NumberStream) -> int:
 
 
 def _format4_nodes(numbers: NumberStream) -> Nodes:
-    """A block is a header, the tags of its nodes, and then x, y and z of each."""
+    """Read the nodes. A block is a header, the tags of its nodes, and then x, y and z of each."""
     tags = [np.zeros(0, int)]
     coordinates = [np.zeros(0)]
     for _ in range(_read_block_count(numbers)):
@@ -96,7 +96,7 @@ def _format4_nodes(numbers: NumberStream) -> Nodes:
 def _format4_elements(
     numbers: NumberStream, nodes: Nodes, entity_groups: dict[DimTag, list[int]], group_names: dict[DimTag, str]
 ) -> tuple[list[CellBlock], list[Group]]:
-    """A block is a header, and then a row for each element: its own tag, and those of its nodes."""
+    """Read the cells and their groups. A block is a header, and a row for each element: its tag, and its nodes'."""
     blocks, groups = [], []
     for _ in range(_read_block_count(numbers)):
         _dimension, entity_tag, type_number = numbers.integers(3, "int").tolist()
@@ -116,7 +116,7 @@ def _format4_elements(
 
 
 def _format4_periodic(numbers: NumberStream, nodes: Nodes) -> list[np.ndarray]:
-    """A link is a dimension and two entities, an affine map, and pairs of nodes."""
+    """Read the nodes of each periodic link. A link is a dimension, two entities, an affine map, and pairs of nodes."""
     links = []
     for _ in range(numbers.integer("size_t")):
         numbers.integers(3, "int")
@@ -162,7 +162,7 @@ def _read_format2(sections: Sections) -> RawMesh:
 
 
 def _split_count(body: bytes) -> tuple[int, bytes]:
-    """A section starts with its number of items, on a line of text even in a binary file."""
+    """Return the number of items, which starts a section as text even in a binary file, and the rest."""
     line, _, rest = body.partition(b"\n")
     if not line.strip().isdigit():
         raise DamagedMeshError
@@ -170,7 +170,7 @@ def _split_count(body: bytes) -> tuple[int, bytes]:
 
 
 def _format2_nodes(sections: Sections) -> Nodes:
-    """A node is its tag, x, y and z."""
+    """Read the nodes. Each is its tag, x, y and z."""
     count, body = _split_count(sections.nodes)
     if sections.binary:
         binary = BinaryNumbers(body, sections.size_t_bytes)
@@ -196,7 +196,7 @@ def _read_runs(sections: Sections) -> list[_Run]:
 
 
 def _text_runs(integers: np.ndarray) -> Iterator[_Run]:
-    """A record is one element: number, type, tag count, tags, nodes."""
+    """Yield the runs of a text file. A record is one element: number, type, tag count, tags, nodes."""
     while len(integers):
         _number, type_number, tag_count = _header(integers)
         element = element_type(type_number)
@@ -209,9 +209,10 @@ def _text_runs(integers: np.ndarray) -> Iterator[_Run]:
 
 
 def _binary_runs(integers: np.ndarray) -> Iterator[_Run]:
-    """A record is type, element count, tag count, and then for each element: number, tags, nodes.
+    """Yield the runs of a binary file.
 
-    Gmsh itself writes a record for each element, so equal records are taken together here too.
+    A record is type, element count, tag count, and then for each element: number, tags, nodes. Gmsh itself writes a
+    record for each element, so equal records are taken together here too.
     """
     while len(integers):
         type_number, element_count, tag_count = _header(integers)
@@ -234,7 +235,7 @@ def _header(integers: np.ndarray) -> list[int]:
 
 
 def _leading_records(integers: np.ndarray, width: int, equal_columns: slice) -> np.ndarray:
-    """The rows of this width, from the start, that agree with the first one in `equal_columns`.
+    """Return the rows of this width, from the start, that agree with the first one in `equal_columns`.
 
     The window doubles, so the work is proportional to the rows found and not to the rest of the file.
     """
@@ -252,7 +253,7 @@ def _leading_records(integers: np.ndarray, width: int, equal_columns: slice) -> 
 
 
 def _format2_periodic(body: bytes | None, nodes: Nodes) -> list[np.ndarray]:
-    """It is text even in a binary file. Each link has a line of three numbers, and then one for each pair of nodes."""
+    """Read the nodes of each periodic link, always as text: a line of three numbers, then a line for each pair."""
     links: list[list[bytes]] = []
     for words in map(bytes.split, (body or b"").splitlines()):
         if len(words) == 3:

@@ -23,7 +23,7 @@ _NATIVE_ONE = struct.pack("=i", 1)
 
 
 class DimTag(NamedTuple):
-    """Gmsh numbers the entities, and the groups, of each dimension separately."""
+    """An entity or a group. Gmsh numbers those of each dimension separately."""
 
     dimension: int
     tag: int
@@ -42,6 +42,7 @@ class Sections(NamedTuple):
 
 
 def split_sections(data: bytes) -> Sections:
+    """Return the sections of a Gmsh file, with its header and the names of its groups parsed."""
     if b"$MeshFormat" not in data[:MAX_HEADER_OFFSET] and marked_encoding(data[:SAMPLE_BYTES]):
         data = decoded(data).encode()
     header = _HEADER.search(data[:MAX_HEADER_OFFSET])
@@ -73,7 +74,7 @@ def split_sections(data: bytes) -> Sections:
 
 
 def _tidied(text: bytes) -> bytes:
-    """Without the line ends, padding and blank lines that editors leave. Each line lies between two line ends."""
+    """Return the text without padding and blank lines, and with each line between two plain line ends."""
     lines = filter(None, map(bytes.strip, text.splitlines()))
     return b"\n".join([b"", *lines, b""])
 
@@ -86,19 +87,15 @@ def _optional_section(data: bytes, name: str) -> bytes | None:
     closing = f"\n$End{name}" if name == "PhysicalNames" else f"$End{name}"
     end = data.find(closing.encode(), opening.end() - 1)
     if end < 0:
-        raise _truncated(name)
+        raise DamagedMeshError(f"the ${name} section is missing or has no end")
     return data[opening.end() : end]
 
 
 def _section(data: bytes, name: str) -> bytes:
     body = _optional_section(data, name)
     if body is None:
-        raise _truncated(name)
+        raise DamagedMeshError(f"the ${name} section is missing or has no end")
     return body
-
-
-def _truncated(name: str) -> FormatError:
-    return DamagedMeshError(f"the ${name} section is missing or has no end")
 
 
 def _group_names(body: bytes) -> dict[DimTag, str]:
@@ -120,7 +117,7 @@ MAX_EXACT_INTEGER = 2**53
 
 
 class NumberStream(ABC):
-    """Each method raises `DamagedMeshError` if the section does not hold what is asked for."""
+    """The numbers of a section, taken in order. Asking for what it does not hold raises `DamagedMeshError`."""
 
     @abstractmethod
     def integers(self, count: int, integer_type: IntegerType) -> np.ndarray: ...
@@ -130,14 +127,14 @@ class NumberStream(ABC):
 
     @abstractmethod
     def check_end(self) -> None:
-        """Numbers that are left over mean that a count was wrong."""
+        """Refuse numbers that are left over, since they mean that a count was wrong."""
 
     def integer(self, integer_type: IntegerType) -> int:
         return int(self.integers(1, integer_type)[0])
 
 
 class TextNumbers(NumberStream):
-    """Parses the whole section at once. For one that holds only integers, `dtype=int` is faster."""
+    """The numbers of a section of text, parsed at once. If all are integers, `dtype=int` is faster."""
 
     def __init__(self, body: bytes, dtype: type[float] = float) -> None:
         self._numbers = parse_numbers(body, dtype)
@@ -195,7 +192,7 @@ def as_integers(numbers: np.ndarray) -> np.ndarray:
 
 
 class Nodes:
-    """The points, in the order of the file."""
+    """The points in the order of the file, and the tags by which elements refer to them."""
 
     def __init__(self, tags: np.ndarray, points: np.ndarray) -> None:
         self.points = points
@@ -204,7 +201,7 @@ class Nodes:
             raise DamagedMeshError("two different nodes have the same number")
 
     def indices(self, tags: np.ndarray) -> np.ndarray:
-        """The row of `points` for each tag."""
+        """Return the row of `points` for each tag."""
         indices = self.tags.find(tags)
         if (indices == ABSENT).any():
             raise DamagedMeshError("an element refers to a node that does not exist")

@@ -25,7 +25,7 @@ _COMMENT_STARTS = ("$", "#", "//")
 
 @dataclass(eq=False)
 class Card:
-    """`fields` follow the name, in upper case, and are counted from 0 through all continuations."""
+    """One entry of bulk data. `fields` follow the name, in upper case, and count from 0 through all continuations."""
 
     name: str
     line: Line
@@ -44,7 +44,7 @@ class Card:
         return int(text)
 
     def real(self, index: int) -> float:
-        """A blank is zero."""
+        """Return the number in a field. A blank field is zero."""
         match = _REAL.fullmatch(self.text(index) or "0")
         if match is None:
             raise self._bad_field(index, "a number")
@@ -59,7 +59,7 @@ class Card:
 
 
 class _Fields(NamedTuple):
-    """One line. `width` is the number of fields that a full line of its kind holds."""
+    """The fields of one line. `width` is the number of fields that a full line of its kind holds."""
 
     head: str
     data: list[str]
@@ -95,7 +95,7 @@ def _add(card: Card, fields: _Fields) -> None:
 
 
 def cards(lines: Iterable[Line]) -> Iterator[Card]:
-    """A continuation belongs to the card whose label it has, or else to the one before it."""
+    """Yield the cards. A continuation belongs to the card whose label it has, or else to the one before it."""
     current: Card | None = None
     waiting: dict[str, Card] = {}
     for line in lines:
@@ -124,7 +124,7 @@ def cards(lines: Iterable[Line]) -> Iterator[Card]:
 
 
 def expanded(file: MeshFile, lines: Iterator[Line], comments: list[str]) -> Iterator[Line]:
-    """The lines without their comments, which are collected, and with each included file in its place."""
+    """Yield the lines with each included file in its place. Lines of comment go to `comments` instead."""
     for line in lines:
         if line.text.lstrip().startswith(_COMMENT_STARTS):
             comments.append(line.text)
@@ -135,7 +135,7 @@ def expanded(file: MeshFile, lines: Iterator[Line], comments: list[str]) -> Iter
 
 
 def _file_name(start: str, following: Iterator[Line]) -> str:
-    """A name in quotes may go on over several lines."""
+    """Return the name after INCLUDE. A name in quotes may go on over several lines."""
     quote = start[:1]
     if quote not in ("'", '"'):
         return start.partition("$")[0].strip()

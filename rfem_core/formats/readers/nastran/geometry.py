@@ -23,7 +23,7 @@ MAX_SYSTEM_DEPTH = 100
 
 
 class _System(NamedTuple):
-    """`shape` is R, C or S: rectangular (x, y, z), cylindrical (r, theta, z) or spherical (r, theta, phi)."""
+    """A coordinate system. `shape` is R for (x, y, z), C for (r, theta, z), or S for (r, theta, phi)."""
 
     shape: str
     cartesian: CartesianSystem
@@ -38,7 +38,7 @@ class _System(NamedTuple):
 
 
 class Grids:
-    """Collects the cards, in any order. `resolved` then gives the positions in the basic system."""
+    """Collects the cards of grid points and coordinate systems, which may come in any order."""
 
     def __init__(self) -> None:
         self._numbers = array("q")
@@ -67,7 +67,7 @@ class Grids:
                     )
 
     def resolved(self) -> tuple[Numbering, np.ndarray]:
-        """The numbers of the grid points, and their positions."""
+        """Return the numbers of the grid points, and their positions in the basic system."""
         self._index = Numbering(self._numbers)
         self._local = np.array(self._coordinates).reshape(-1, 3)
         self._system_of = np.array(self._systems)
@@ -83,7 +83,7 @@ class Grids:
         return self._index, points
 
     def _system(self, number: int, user: Line, unfinished: tuple[int, ...]) -> _System:
-        """Its three points are the origin, one on the z axis, and one in the x-z plane."""
+        """Return a system from its three points: the origin, one on the z axis, and one in the x-z plane."""
         if number in self._resolved:
             return self._resolved[number]
         if number not in self._definitions:
@@ -148,7 +148,7 @@ class _Rows:
 
 
 class Cells(NamedTuple):
-    """`points` has the grid points, and then the mid-side nodes that were left out."""
+    """The elements as cells. `points` has the grid points, and then the mid-side nodes that the file left out."""
 
     points: np.ndarray
     cells: CellList
@@ -157,7 +157,7 @@ class Cells(NamedTuple):
 
 
 class Elements:
-    """Collects the cards, in one block for each name and number of nodes."""
+    """Collects the cards of elements, in one block for each name and number of nodes."""
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[str, int], _Rows] = {}
@@ -179,6 +179,7 @@ class Elements:
         rows.lines.append(card.line)
 
     def resolved(self, grids: Numbering, points: np.ndarray) -> Cells:
+        """Return the cells. A mid-side node that is left out is put in the middle of its edge."""
         blocks, heads, lines = [], [np.zeros((0, 2), int)], []
         for (name, node_count), rows in self._blocks.items():
             kind = LAYOUTS[name].kind

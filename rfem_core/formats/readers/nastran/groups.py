@@ -53,6 +53,8 @@ class _NumberList:
 
 
 class Groups:
+    """Collects the `groups` and `node_sets`: one for each property at first, and then those of the cards it reads."""
+
     def __init__(self, grids: Numbering, cells: Cells, comments: list[str]) -> None:
         self.groups: list[Group] = []
         self.node_sets: list[NodeSet] = []
@@ -83,7 +85,7 @@ class Groups:
             self._add_faces(label, np.array(rows))
 
     def _read_set(self, card: Card) -> None:
-        """SET1 does not say whether it lists grid points or elements, so it stands for each that it could be."""
+        """Read a set. SET1 does not say whether it lists grid points or elements, so it gives each that it could be."""
         number = card.integer(0)
         label = _label(card.name.rstrip("13"), number, number)
         if card.name == "SPC":
@@ -111,7 +113,7 @@ class Groups:
             self._faces[label].append([card.integer(1), card.integer(6, 0), card.integer(7, 0), 0])
 
     def _add_faces(self, label: Label, rows: np.ndarray) -> None:
-        """A face holds the given points, except that PLOAD4 gives a tetrahedron's by the corner that it lacks."""
+        """Add the faces that hold the given points. PLOAD4 gives a tetrahedron's face by the corner that it lacks."""
         cells = self._cells.numbers.find(rows[:, 0])
         points = self._grids.find(rows[cells != ABSENT, 1:])
         for index, nodes, places in self._cells.cells.by_block(cells[cells != ABSENT]):

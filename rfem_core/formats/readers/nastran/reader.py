@@ -22,27 +22,15 @@ _PLAIN_LIST = re.compile(r"(?:[\d,\s]|THRU|BY)+")
 _HARMLESS = re.compile(
     r"CONM\d|CMASS\d|CHBDY\w|CONVM?|CAERO\d|CORD\w+|CSET1?|CREEP|CLOAD|CSSCHD|CONTRLT|CMPGR\w*|CONTACT"
 )
+# These join grid points that the elements leave apart.
 _JOINING = re.compile(r"CELAS\d|CDAMP\d|CBUSH\w*|CGAP|CVISC|CWELD|CFAST|CSEAM|RBE\d|RBAR1?|RROD|RSPLINE|RJOINT|MPC|TIE")
 # These make, move or copy grid points.
-_REFUSED = (
-    "GRIDB",
-    "GRIDF",
-    "GRIDG",
-    "GRIDU",
-    "EGRID",
-    "GMCORD",
-    "RINGAX",
-    "SEBULK",
-    "SELOC",
-    "SEMPLN",
-    "INSTNCE",
-    "RELOC",
-)
+_REFUSED = re.compile(r"GRID[BFGU]|EGRID|GMCORD|RINGAX|SEBULK|SELOC|SEMPLN|INSTNCE|RELOC")
 _SHAPES = {"CPENTA": "CPENTA (wedge)", "CPYRAM": "CPYRAM (pyramid)", "CPYRA": "CPYRA (pyramid)"}
 
 
 def _sections(lines: Iterator[Line]) -> tuple[list[Line], Iterator[Line]]:
-    """The case control, and the bulk data. A file may hold bulk data alone."""
+    """Return the lines of the case control, and those of the bulk data. A file may hold bulk data alone."""
     ahead = []
     for line in lines:
         ahead.append(line)
@@ -71,7 +59,7 @@ def _bulk(lines: Iterator[Line]) -> Iterator[Line]:
 
 
 def _control_sets(lines: list[Line]) -> Iterator[Card]:
-    """The plain lists among the sets of the case control, as SET1 cards. A comma at the end of a line continues one."""
+    """Yield the plain lists among the sets of the case control, as SET1 cards. A comma at its end continues a line."""
     following = iter(lines)
     for line in following:
         if match := _CONTROL_SET.match(line.text):
@@ -98,7 +86,7 @@ def read_nastran(file: MeshFile) -> RawMesh:
             group_cards.append(card)
         elif _JOINING.fullmatch(card.name):
             links.setdefault(card.name, card.line)
-        elif card.name in _REFUSED:
+        elif _REFUSED.fullmatch(card.name):
             raise card.line.refusal(f"{card.name} changes the mesh, and is not understood. Write out every GRID.")
         elif card.name.startswith("C") and not _HARMLESS.fullmatch(card.name):
             raise card.line.refusal(unsupported_cells(_SHAPES.get(card.name, card.name)))
