@@ -1,4 +1,4 @@
-"""MUMPS, through python-mumps."""
+"""The backend "mumps": MUMPS, through python-mumps."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ class Mumps(rfem.HostBackend):
             return self.factorize(matrix.copy())(rhs)
 
     def _has_analysis_for(self, matrix: sparse.csr_array) -> bool:
-        """The wrapper reuses an analysis without checking the pattern."""
+        """Return whether the matrix has the analysed pattern. The wrapper reuses an analysis without checking that."""
         return (
             self._analysed is not None
             and np.array_equal(self._analysed.indptr, matrix.indptr)
@@ -107,7 +107,7 @@ class Mumps(rfem.HostBackend):
 
 
 def _single_process_context() -> mumps.Context:
-    """Under mpirun, later versions would spread each solve over all processes, which each have their own systems."""
+    """Return a context for this process alone. Under mpirun, later versions would share each solve among all."""
     import mumps
 
     if "comm" in inspect.signature(mumps.Context).parameters and importlib.util.find_spec("mpi4py") is not None:

@@ -1,4 +1,4 @@
-"""PETSc's Krylov solvers, through petsc4py."""
+"""The backend "petsc": PETSc's Krylov solvers, through petsc4py."""
 
 from __future__ import annotations
 
@@ -12,12 +12,16 @@ import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 import rfem_core as rfem
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
 
 # Multigrid keeps its aggregates between matrices, which suits only a mesh that has changed little. They are built
 # again once log(scales / the scales at that time) spreads over more than this.
@@ -26,7 +30,7 @@ MAX_SCALE_DRIFT = 0.3
 # What takes the place of the defaults for a general matrix. No cheap preconditioner serves both fast flows and waves.
 # PETSc's LU does not pivot, and GMRES makes up for that.
 GENERAL_OPTIONS = {"ksp_type": "gmres", "pc_type": "lu", "pc_factor_shift_type": "nonzero"}
-# Its value in both Open MPI and MPICH.
+# This constant has the same value in Open MPI and in MPICH.
 MPI_THREAD_SERIALIZED = 2
 # PETSc is not thread-safe.
 _lock = threading.RLock()
@@ -35,8 +39,8 @@ _prefix_numbers = itertools.count()
 
 
 @functools.cache
-def _petsc() -> Any:
-    """Importing PETSc starts MPI and takes over signals, so it waits until the backend is used."""
+def _petsc() -> ModuleType:
+    """Return the module PETSc. Importing it starts MPI and takes over signals, so that waits until it is used."""
     import petsc4py.lib
 
     if "petsc4py.PETSc" not in sys.modules:
@@ -90,7 +94,7 @@ class Petsc(rfem.HostBackend):
         return prepared
 
     def factorize(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:
-        """Solves (S^-1 A S^-1) (S x) = S^-1 b, with the scales S = sqrt(diag A).
+        """Return a function that solves (S^-1 A S^-1) (S x) = S^-1 b, with the scales S = sqrt(diag A).
 
         The unit diagonal makes PETSc's test of the residual fair to graded meshes, as the core's is.
         """
@@ -153,7 +157,7 @@ class _KrylovSolver:
             self._reset_multigrid(scales)
 
     def _reset_multigrid(self, scales: np.ndarray) -> None:
-        """The near null space is the constant function, which scaling turns into S 1."""
+        """Have the aggregates built again. The near null space is the constant function, which scaling makes S 1."""
         self.scales_at_setup = scales
         self.b.array[:] = scales / np.linalg.norm(scales)
         constant = self.b.copy()
@@ -176,7 +180,7 @@ class _KrylovSolver:
             return self.x.array * magnitude
 
     def _check_options(self) -> None:
-        """PETSc passes over an option that it does not know. Some are read only by the first solve."""
+        """Warn of unused options, which PETSc passes over in silence. Some are read only by the first solve."""
         unused = [name for name in self.unchecked if not self.database.used(name)]
         self.unchecked = []
         if unused:
@@ -185,7 +189,7 @@ class _KrylovSolver:
             )
 
     def _check_convergence(self) -> None:
-        """PETSc raises nothing when an iteration fails."""
+        """Raise if the iteration failed, which PETSc itself does not."""
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             names = {code: name for name, code in vars(_petsc().KSP.ConvergedReason).items() if name.isupper()}
@@ -195,7 +199,7 @@ class _KrylovSolver:
             )
 
 
-def _destroy(database: Any, option_names: list[str], *petsc_objects: Any) -> None:
+def _destroy(database: PETSc.Options, option_names: list[str], *petsc_objects: PETSc.Object) -> None:
     with _lock:
         if _petsc().Sys.isFinalized():
             return

@@ -1,4 +1,4 @@
-"""SciPy's SuperLU."""
+"""The backend "scipy": SciPy's SuperLU."""
 
 from __future__ import annotations
 
@@ -41,14 +41,14 @@ class Scipy(rfem.HostBackend):
         return prepared
 
     def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[..., np.ndarray]:
-        """The factors of general matrices are all kept, since their adjoints follow."""
+        """Return the batch's solver. It keeps all factors of general matrices, since their adjoints follow."""
         if not pattern.general:
             return super().factorize_batch(pattern, values)
         solves = [self.factorize(pattern.matrix(entries)) for entries in values]
         return lambda rhs, transposed=False: np.array([solve(b, transposed) for solve, b in zip(solves, rhs)])
 
     def _pivoted(self, matrix: sparse.csr_array) -> Callable[..., np.ndarray]:
-        """Pivots are compared on rows and columns of like size. A singular matrix gives NaN."""
+        """Return a solver that pivots, on rows and columns scaled to like sizes. A singular matrix gives NaN."""
         scales = 1 / np.sqrt(abs(matrix).sum(1))
         scaled = sparse.csc_array(sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales))
         # An ordering for the diagonal fills in badly once the pivots leave it, as they do in a fast flow.

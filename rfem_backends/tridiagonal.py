@@ -1,4 +1,4 @@
-"""Tridiagonal elimination: inside the compiled program, or by LAPACK for a single system."""
+"""The backend "tridiagonal": elimination inside the compiled program, or by LAPACK for a single system."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 import rfem_core as rfem
 
-# Nominal, and below the cost of every general backend.
+# Nominal seconds, by which `auto` ranks the backends. They put this one before all others.
 SECONDS_PER_ROW = 1e-8
 
 
@@ -44,7 +44,7 @@ class Tridiagonal(rfem.DeviceBackend, rfem.HostBackend):
         return Diagonals(values[:n], jnp.zeros(n).at[pattern.cols[n:]].set(values[n:]))
 
     def substitute(self, pattern: rfem.Pattern, factors: Diagonals, rhs: jax.Array) -> jax.Array:
-        """Row i, a x_(i-1) + b x_i + c x_(i+1) = d, becomes x_i + c' x_(i+1) = d'."""
+        """Return the solution. Row i, a x_(i-1) + b x_i + c x_(i+1) = d, is reduced to x_i + c' x_(i+1) = d'."""
 
         def eliminate(previous: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
             a, b, c, d = row
@@ -74,7 +74,7 @@ class Tridiagonal(rfem.DeviceBackend, rfem.HostBackend):
 
 
 def _solved(main: np.ndarray, upper: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """NaN if the matrix is not positive definite."""
+    """Return the solution by LAPACK, or NaN if the matrix is not positive definite."""
     if len(main) == 1:
         return rhs / np.where(main > 0, main, np.nan)
     *_, x, failed_pivot = lapack.dptsv(main, upper, rhs)

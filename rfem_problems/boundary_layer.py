@@ -7,7 +7,7 @@ import rfem_core as rfem
 
 
 def exact_solution(x: Array, eps: Array) -> Array:
-    """u = 1 - cosh((x - 1/2) / eps) / cosh(1 / (2 eps)), in a form that does not overflow."""
+    """Return u = 1 - cosh((x - 1/2) / eps) / cosh(1 / (2 eps)), in a form that does not overflow."""
     left_layer = jnp.exp(-x / eps)
     right_layer = jnp.exp((x - 1) / eps)
     return 1 - (left_layer + right_layer) / (1 + jnp.exp(-1 / eps))

@@ -12,7 +12,7 @@ import rfem_core as rfem
 
 
 def exact_solution(x: Array, eps: Array) -> Array:
-    """Along x it is a sum of exp(s x) and exp(r x), for the roots s < 0 < r of eps t^2 - t = eps pi^2."""
+    """Return u, a sum of exp(s x) and exp(r x) times sin(pi y), for the roots s < 0 < r of eps t^2 - t = eps pi^2."""
     r = (1 + jnp.sqrt(1 + (2 * eps * jnp.pi) ** 2)) / (2 * eps)
     s = -(jnp.pi**2) / r
     return jnp.sin(jnp.pi * x[1]) * (jnp.exp(s * x[0]) - jnp.exp(s + r * (x[0] - 1))) / (1 - jnp.exp(s - r))

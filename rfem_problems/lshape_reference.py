@@ -19,7 +19,7 @@ RANGE_TOLERANCE = 1e-9
 
 @functools.cache
 def _chebyshev_coefficients() -> np.ndarray:
-    """C = V^-1 log(-J) V^-T, where V[i, k] = T_k(log10 sigma_i) and J is the table of energies."""
+    """Return C = V^-1 log(-J) V^-T, where V[i, k] = T_k(log10 sigma_i) and J is the table of energies."""
     lines = files("rfem_problems").joinpath("data/lshape_energies.csv").read_text().splitlines()
     _, sigma2, energy = np.loadtxt(lines, delimiter=",", skiprows=1, unpack=True)
     n = round(len(energy) ** 0.5)
@@ -29,7 +29,7 @@ def _chebyshev_coefficients() -> np.ndarray:
 
 
 def reference_energy(sigma1: Array, sigma2: Array) -> Array:
-    """J = -exp(sum of C[k, l] T_k(t1) T_l(t2)), with t = log10 sigma. NaN outside the range."""
+    """Return J = -exp(sum of C[k, l] T_k(t1) T_l(t2)), with t = log10 sigma; or NaN outside the range."""
     coefficients = _chebyshev_coefficients()
     t = jnp.log10(jnp.array([sigma1, sigma2]))
     polynomials = [jnp.ones(2), t]

@@ -22,7 +22,7 @@ position = rfem.Parameter(0.1, 0.9, default=0.05, values=np.linspace(0.1, 0.9, 1
 
 
 def exact_energy(alpha: Array, s1: Array, s2: Array) -> Array:
-    """J = -(|w1'|^2 |w2|^2 + |w2'|^2 |w1|^2) / 2, in the norm of L2(0, 1)."""
+    """Return J = -(|w1'|^2 |w2|^2 + |w2'|^2 |w1|^2) / 2, in the norm of L2(0, 1)."""
     along_x = integral_of_slope_squared(alpha, s1) * integral_of_front_squared(alpha, s2)
     along_y = integral_of_slope_squared(alpha, s2) * integral_of_front_squared(alpha, s1)
     return -(along_x + along_y) / 2

@@ -1,4 +1,4 @@
-"""LAPACK's banded Cholesky and LU, with one share of a batch on each core."""
+"""Cuts a batch of matrices into chunks, and has worker threads solve them with `cholesky` or `lu`."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Banded(rfem.HostBackend):
     _workspaces: list[CholeskyWorkspace]
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
-        """A band of n columns and w diagonals holds n w numbers, and takes about n w^2 operations."""
+        """Return the nominal seconds. A band of n columns and w diagonals holds n w numbers, and takes n w^2 flops."""
         bandwidth, _ = pattern.band
         diagonals = bandwidth + 1
         length = pattern.size * diagonals * (3 if pattern.general else 1)
@@ -73,7 +73,7 @@ class Banded(rfem.HostBackend):
         return solve_banded((bandwidth, bandwidth), band, rhs)
 
     def factorize_batch(self, pattern: rfem.Pattern, values: np.ndarray) -> Callable[..., np.ndarray]:
-        """Each chunk is factorised when it is solved, since a worker holds one factor at a time."""
+        """Return the batch's solver. It factorises each chunk as it solves it, since a worker holds one factor."""
         if isinstance(self._layouts, LuLayout):
             return self._lu_solver(self._layouts, values)
         solve = self._cholesky_solver(values)
@@ -83,7 +83,7 @@ class Banded(rfem.HostBackend):
         return self._cholesky_solver(values)(rhs)
 
     def _lu_solver(self, layout: LuLayout, values: np.ndarray) -> Callable[..., np.ndarray]:
-        """An adjoint follows, so the factors are kept, as far as they fit."""
+        """Return a solver for general matrices. An adjoint follows, so it keeps the factors if they all fit."""
         max_workers = self._max_workers(len(values))
         chunks = self._chunks(len(values), max_workers)
         keeps_factors = len(values) * layout.length * BYTES_PER_NUMBER <= MAX_BYTES
@@ -105,7 +105,7 @@ class Banded(rfem.HostBackend):
         return solve
 
     def _cholesky_solver(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """For right-hand sides of shape (batch, loads, n)."""
+        """Return a solver for definite matrices, and right-hand sides of shape (batch, loads, n)."""
         assert isinstance(self._layouts, CholeskyLayouts)
         max_workers = self._max_workers(len(values))
         chunks = self._chunks(len(values), max_workers)

@@ -16,11 +16,9 @@ BLOCKED_BANDWIDTH = 65
 WIDEN_FROM_BANDWIDTH = 50
 # A band of at most this many numbers is too cheap to repay the search for rows of the identity.
 SHORT_BAND_LENGTH = 2**13
-# The cache of layouts is bounded by their total size, in slots, and by their number.
-MAX_CACHED_SLOTS = 2**22
-MAX_CACHED_LAYOUTS = 256
-# One matrix can need two layouts: with its rows of the identity, and without.
-MIN_CACHED_LAYOUTS = 2
+MAX_CACHED_SLOTS = 2**22  # bounds the total size of the layouts that are cached for one pattern
+MAX_CACHED_LAYOUTS = 256  # bounds their number
+MIN_CACHED_LAYOUTS = 2  # one matrix can need two: with its rows of the identity, and without
 
 
 class Layout(NamedTuple):
@@ -58,7 +56,7 @@ class CholeskyLayouts:
         self._without = functools.lru_cache(capacity)(self._make_layout)
 
     def for_matrix(self, values: np.ndarray) -> Layout:
-        """Rows of the identity, which stand for the nodes in holes, need no elimination and are omitted."""
+        """Return the layout of a matrix. It omits rows of the identity, which stand for the nodes in holes."""
         if self.length > SHORT_BAND_LENGTH:
             unit_diagonal = values[: self.size] == 1.0
             layout = self._without(unit_diagonal.tobytes())
@@ -68,7 +66,7 @@ class CholeskyLayouts:
         return self._without(no_unknowns)
 
     def _make_layout(self, omitted_unknowns: bytes) -> Layout:
-        """`omitted_unknowns` is a boolean mask, as bytes so that it can be the key of a cache."""
+        """Return the layout without these unknowns: a boolean mask, as bytes so that it can be a cache's key."""
         in_band = np.empty(self.size, bool)
         in_band[self._position] = ~np.frombuffer(omitted_unknowns, bool)
         band_column = np.cumsum(in_band) - 1
@@ -148,7 +146,7 @@ class CholeskyWorkspace:
             solution[block.layout.unknowns] = joined[block.start : block.stop]
 
     def _isolate_failure(self, values: np.ndarray, x: np.ndarray) -> None:
-        """One bad matrix must not spoil those beside it, so solve each alone."""
+        """Solve each matrix alone, so that a bad one does not spoil those beside it."""
         if len(x) == 1:
             x[:] = np.nan
             return

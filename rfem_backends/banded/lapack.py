@@ -69,7 +69,7 @@ def _pointer(argument: bytes | int | np.ndarray) -> object:
 
 @functools.cache
 def _routine(name: str, argument_count: int) -> Callable[..., None]:
-    """The C function that Cython exports in a capsule. Fortran takes every argument by its address."""
+    """Return the C function that Cython exports in a capsule. Fortran takes every argument by its address."""
     get_name_type = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     get_pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     get_name = get_name_type(("PyCapsule_GetName", ctypes.pythonapi))

@@ -23,7 +23,7 @@ class LuLayout:
 
 
 class LuFactors:
-    """Rows and columns are scaled to like sizes first, so that pivoting is fair to small cells."""
+    """The factors of a chunk. Rows and columns are scaled to like sizes, so that pivoting is fair to small cells."""
 
     def __init__(self, layout: LuLayout, values: np.ndarray) -> None:
         self._layout = layout
@@ -41,7 +41,7 @@ class LuFactors:
         self._alone = [LuFactors(layout, entries[None]) for entries in values] if is_spoilt else []
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """With one right-hand side for each matrix. A singular one gives NaN."""
+        """Return the solution of each matrix for its right-hand side. A singular matrix gives NaN."""
         if self._alone:
             return np.concatenate([factors.solve(b[None], transposed) for factors, b in zip(self._alone, rhs)])
         if self._pivots is None:

@@ -19,7 +19,7 @@ _blas_lock = threading.Lock()
 
 @functools.cache
 def cores() -> list[int]:
-    """The cores that this process may use."""
+    """Return the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
     return list(range(os.cpu_count() or 1))
@@ -44,9 +44,10 @@ def one_blas_thread() -> Iterator[None]:
 
 @functools.cache
 def _thread(index: int, count: int) -> ThreadPoolExecutor:
-    """One of `count` threads, which share the cores out. The system moves it among its own, away from other jobs.
+    """Return one of `count` threads, each bound to its share of the cores.
 
-    Left free, it is woken on the caller's core, and a batch ends before it is moved.
+    Within its share the system can move it away from other jobs. An unbound thread is woken on the caller's core, and a
+    batch ends before it is moved.
     """
 
     def set_up() -> None:
@@ -59,7 +60,7 @@ def _thread(index: int, count: int) -> ThreadPoolExecutor:
 
 @functools.cache
 def _blas_libraries() -> ThreadpoolController:
-    """Finding them inspects every loaded library, so it waits for a solve that needs it."""
+    """Return the loaded BLAS libraries. Finding them is slow, so it waits for a solve that needs them."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

@@ -1,4 +1,4 @@
-"""Sparse Cholesky and LU in JAX alone: the backend for accelerators.
+"""Sparse Cholesky and LU in JAX, by the multifrontal method of Duff and Reid, ACM Trans. Math. Softw. 9 (1983).
 
 A front is a dense matrix over its pivots (1) and its border (2), which factorises as
 
@@ -28,12 +28,12 @@ ACCELERATOR_SECONDS_PER_CALL = 1e-5
 ACCELERATOR_SECONDS_PER_UNKNOWN = 1e-8
 CPU_SECONDS_PER_CALL = 1.0  # a small system does not repay the compilation
 CPU_SECONDS_3D = 6e-10  # times n^2, the operations of nested dissection in 3D
-# The factors, the tables of indices and the largest level together, for each entry of the fill.
-BYTES_2D = 350
-BYTES_3D = 900
+# Nominal bytes of the factors, the tables of indices and the largest level together.
+BYTES_2D = 350  # times n log2 n, the fill of nested dissection in 2D
+BYTES_3D = 900  # times n^(4/3), the fill in 3D
 # One system may take this share of the device's memory.
 MAX_MEMORY_SHARE = 0.5
-REFINEMENT_STEPS = 2
+REFINEMENT_STEPS = 2  # of iterative refinement, for a general matrix
 
 
 class Factors(NamedTuple):
@@ -94,7 +94,7 @@ class Multifrontal(rfem.DeviceBackend):
         self, pattern: rfem.Pattern, factors: Factors, rhs: jax.Array, transposed: bool = False
     ) -> jax.Array:
         if not pattern.general:
-            return self._forward_and_back(factors, rhs, False)
+            return self._forward_and_back(factors, rhs, transposed=False)
         values = _take(factors.values, _mirrors(pattern)[: len(pattern.rows)]) if transposed else factors.values
 
         def refined(step: int, x: jax.Array) -> jax.Array:
@@ -103,7 +103,7 @@ class Multifrontal(rfem.DeviceBackend):
         return jax.lax.fori_loop(0, 1 + REFINEMENT_STEPS, refined, jnp.zeros_like(rhs))
 
     def _forward_and_back(self, factors: Factors, rhs: jax.Array, transposed: bool) -> jax.Array:
-        """From the leaves up, and then from the root down.
+        """Return the solution, by forward substitution from the leaves up, and back substitution from the root down.
 
         Each b2 is gathered into the parent's front, as U is. Adding it in place would not be repeatable on a GPU.
         """
@@ -126,20 +126,20 @@ class Multifrontal(rfem.DeviceBackend):
 
 
 def _mirrors(pattern: rfem.Pattern) -> np.ndarray:
-    """For each value of a general matrix, and for the two of padding, the index of its mirror image."""
+    """Return the index of the mirror image of each value of a general matrix, and of the two values of padding."""
     n, k = pattern.size, len(pattern.rows)
     return np.r_[:n, (n + k) // 2 : k, n : (n + k) // 2, k, k + 1].astype(np.int32)
 
 
 def _nominal_bytes(pattern: rfem.Pattern) -> float:
-    """Nested dissection fills n^(4/3) entries in 3D, and n log n in 2D."""
+    """Return roughly the memory that one system of this pattern takes."""
     n = pattern.size
     symmetric = BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
     return symmetric * (2 if pattern.general else 1)
 
 
 def _memory() -> float:
-    """The bytes that one system may take."""
+    """Return the bytes that one system may take."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return MAX_MEMORY_SHARE * statistics["bytes_limit"]
@@ -149,7 +149,7 @@ def _memory() -> float:
 
 
 def _extend_add(updates: jax.Array, child_columns: np.ndarray) -> jax.Array:
-    """The sum of the update matrices of each pair of children, over the members of their parent."""
+    """Return the sum of the update matrices of each pair of children, over the members of their parent."""
 
     def extend(update: jax.Array, columns: np.ndarray) -> jax.Array:
         padded = jnp.pad(update, (0, 1))  # zeros, for the members that the child lacks
@@ -160,7 +160,7 @@ def _extend_add(updates: jax.Array, child_columns: np.ndarray) -> jax.Array:
 
 
 def _take(array: jax.Array, indices: np.ndarray) -> jax.Array:
-    """`array[indices]`, without the checks on constant indices that XLA would fold slowly."""
+    """Return `array[indices]`, without the checks on constant indices that XLA would fold slowly."""
     trailing_axes = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
     axes = jax.lax.GatherDimensionNumbers(offset_dims=trailing_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
     return jax.lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")

@@ -1,7 +1,8 @@
 """Nested dissection of a pattern into a complete binary tree of dense fronts, padded to one shape a level.
 
 Each part of the unknowns is cut in two halves and a separator. The separator holds the pivots of the part's front,
-and the halves are the parts of the next level. In a leaf, the whole part is pivots.
+and the halves are the parts of the next level. In a leaf, the whole part is pivots. The method is George's, SIAM J.
+Numer. Anal. 10 (1973).
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ class _Edges(NamedTuple):
 
 
 def dissect(pattern: rfem.Pattern) -> list[TreeLevel]:
-    """The levels, from the leaves to the root."""
+    """Return the levels of the tree, from the leaves to the root."""
     n = pattern.size
     edges = _edges(pattern)
     part = np.zeros(n, np.int64)
@@ -84,7 +85,7 @@ def _edges(pattern: rfem.Pattern) -> _Edges:
 
 
 def _right_half(points: np.ndarray, part: np.ndarray, part_count: int) -> np.ndarray:
-    """Cut each part at the median of its longest axis."""
+    """Return whether each point lies past the median of its part, along the part's longest axis."""
     dimension = points.shape[1]
     low = np.full((dimension, part_count), np.inf)
     high = np.full((dimension, part_count), -np.inf)
@@ -101,7 +102,7 @@ def _right_half(points: np.ndarray, part: np.ndarray, part_count: int) -> np.nda
 
 
 def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.ndarray, front_count: int) -> TreeLevel:
-    """One front for each part, not yet linked to its children."""
+    """Return the level with one front for each part, not yet linked to its children."""
     n = pattern.size
     pivots = _padded_table(part[is_pivot], np.flatnonzero(is_pivot), front_count, n)
 
@@ -127,14 +128,14 @@ def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.
 
 
 def _linked(parents: TreeLevel, children: TreeLevel, padding: int) -> TreeLevel:
-    """`parents` with its `child_columns`. The children of front f are 2 f and 2 f + 1."""
+    """Return `parents` with its `child_columns`. The children of front f are 2 f and 2 f + 1."""
     parent_members = np.repeat(np.hstack([parents.pivots, parents.border]), 2, axis=0)
     child = np.arange(len(children.border))[:, None]
     return parents._replace(child_columns=_find_columns(children.border, child, parent_members, padding))
 
 
 def _padded_table(rows: np.ndarray, items: np.ndarray, row_count: int, padding: int) -> np.ndarray:
-    """The items of each row, padded to the longest."""
+    """Return a table with the items of each row, padded to the longest row."""
     sizes = np.bincount(rows, minlength=row_count)
     table = np.full((row_count, max(sizes.max(), 1)), padding, np.int32)
     filled = np.arange(table.shape[1]) < sizes[:, None]
@@ -143,7 +144,7 @@ def _padded_table(rows: np.ndarray, items: np.ndarray, row_count: int, padding: 
 
 
 def _find_columns(table: np.ndarray, rows: np.ndarray, items: np.ndarray, padding: int) -> np.ndarray:
-    """The column of each item in its row of the table; one past the last where it is absent."""
+    """Return the column of each item in its row of the table, or one past the last where it is absent."""
     row_count, width = table.shape
     table_keys = (np.arange(row_count)[:, None] * (padding + 1) + table).ravel()
     item_keys = rows * (padding + 1) + items

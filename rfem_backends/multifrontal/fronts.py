@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 
-def map_fronts(function: Callable[..., Any], *stacks: jax.Array) -> Any:
-    """On a CPU, one front after another. JAX would share a stack out to its threads and wait for them on one of the
-    same threads, so that as many such calls at once as there are cores would never end.
+def map_fronts(function: Callable[..., PyTree], *stacks: jax.Array) -> PyTree:
+    """Apply the function to each front: all at once on an accelerator, and one after another on a CPU.
+
+    There JAX would share a stack among its threads and wait on one of them, so one such call a core would deadlock.
     """
     if jax.default_backend() != "cpu":
         return jax.vmap(function)(*stacks)
@@ -24,7 +26,7 @@ def _triangular(matrix: jax.Array, rhs: jax.Array, **keywords: bool) -> jax.Arra
 
 
 class CholeskyFronts(NamedTuple):
-    """L L^T = F11, and C = L^-1 F12. The update matrix is F22 - C^T C."""
+    """The factors L and C, with L L^T = F11 and C = L^-1 F12. The update matrix is F22 - C^T C."""
 
     lower: jax.Array
     coupling: jax.Array
@@ -42,12 +44,12 @@ class CholeskyFronts(NamedTuple):
         return self.coupling
 
     def forward(self, b: jax.Array, transposed: bool) -> tuple[jax.Array, jax.Array]:
-        """y = L^-1 b1, and what comes off b2."""
+        """Return y = L^-1 b1, and C^T y, which is subtracted from b2."""
         y = map_fronts(lambda lower, b: _triangular(lower, b, lower=True), self.lower, b[..., None])
         return y[..., 0], (self.coupling * y).sum(1)
 
     def backward(self, y: jax.Array, x: jax.Array, transposed: bool) -> jax.Array:
-        """x1 = L^-T (y - C x2)."""
+        """Return x1 = L^-T (y - C x2)."""
         rest = (y - (self.coupling * x[:, None]).sum(2))[..., None]
         return map_fronts(lambda lower, b: _triangular(lower, b, lower=True, transpose_a=True), self.lower, rest)[
             ..., 0
@@ -55,7 +57,7 @@ class CholeskyFronts(NamedTuple):
 
 
 class GeneralFronts(NamedTuple):
-    """F11^-1, by LU with pivoting inside it; C = F11^-1 F12; and F21^T. The update matrix is F22 - F21 C."""
+    """The factors F11^-1 (by LU with pivoting), C = F11^-1 F12 and F21^T. The update matrix is F22 - F21 C."""
 
     inverse: jax.Array
     coupling: jax.Array
@@ -63,7 +65,7 @@ class GeneralFronts(NamedTuple):
 
     @staticmethod
     def of(pivot_rows: jax.Array, pivot_columns: jax.Array) -> GeneralFronts:
-        """`pivot_columns` is [F11^T F21^T]."""
+        """Return the factors of the fronts with `pivot_rows` [F11 F12] and `pivot_columns` [F11^T F21^T]."""
         count = pivot_rows.shape[1]
 
         def solved(rows: jax.Array) -> jax.Array:

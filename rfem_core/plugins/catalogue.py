@@ -1,4 +1,4 @@
-"""What is registered of one kind, by name."""
+"""The registered things of one kind, such as backends, by name."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ Item = TypeVar("Item")
 
 
 class Catalogue(Generic[Item]):
-    """It starts with what the installed plugins offer through `hook`. `accepts` tells the items of its kind."""
+    """The items of one `kind`, at first those that plugins offer through `hook`. `accepts` tests an item's kind."""
 
     def __init__(self, kind: str, hook: str, accepts: Callable[[object], bool]) -> None:
         self.kind = kind
@@ -22,7 +22,7 @@ class Catalogue(Generic[Item]):
         self._offers_read = 0
 
     def entries(self) -> dict[str, Item]:
-        """Everything registered, in the order of registration."""
+        """Return everything that is registered, in the order of registration."""
         with lock:
             self._read_offers()
             return dict(self._items)

@@ -25,6 +25,7 @@ class Offer(NamedTuple):
 
 
 def offer_of(plugin: object, label: str) -> Offer:
+    """Call the hooks of a plugin, and return what they offer. Its faults are recorded, and not raised."""
     # One manager for each plugin, so that no fault in one can hide another.
     manager = pluggy.PluginManager("rfem")
     manager.add_hookspecs(hooks)
@@ -55,7 +56,7 @@ _searched = threading.Event()
 
 
 def installed_offers() -> list[Offer]:
-    """The offers of the installed plugins. rfem's own come first, so that no other can displace a built-in."""
+    """Return the offers of the installed plugins. rfem's come first, so that no other can displace a built-in."""
     with lock:
         if not _searched.is_set():
             _searched.set()

@@ -1,4 +1,4 @@
-"""What a solver backend implements. Differentiation and checking belong to the core."""
+"""The interfaces that a solver backend implements. The core differentiates and checks its solves."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy import sparse
 
 from rfem_core.solver.pattern import Pattern
@@ -32,7 +32,7 @@ class Backend:
     general: bool = False
 
     def with_options(self, **options: Any) -> Self:
-        """A copy with some options changed."""
+        """Return a copy with some options changed."""
         for option in options:
             if option not in self.options:
                 raise unknown(f"option of the {self.name} backend", option, self.options)
@@ -41,15 +41,15 @@ class Backend:
         return changed
 
     def missing(self) -> str | None:
-        """None if the backend can run; otherwise how to install what it lacks."""
+        """Return None if the backend can run, and otherwise how to install what it lacks."""
         return None
 
     def cost(self, pattern: Pattern) -> float | None:
-        """Roughly the seconds that one solve takes. `auto` picks the lowest, and never one that gives None."""
+        """Return roughly the seconds of one solve. `auto` picks the lowest, and never a backend that returns None."""
         return None
 
     def for_pattern(self, pattern: Pattern) -> Self:
-        """The backend that solves all matrices of one pattern: return a copy that holds its analysis."""
+        """Return the backend for all matrices of one pattern: itself, or a copy that holds the pattern's analysis."""
         return self
 
     def __repr__(self) -> str:
@@ -66,16 +66,16 @@ class HostBackend(Backend, ABC):
 
     @abstractmethod
     def solve(self, matrix: sparse.csr_array, rhs: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """The solution of `matrix @ x = rhs`."""
+        """Return the solution of `matrix @ x = rhs`."""
 
     def factorize(self, matrix: sparse.csr_array) -> Callable[..., Float[np.ndarray, " n"]]:
-        """A function that solves with `matrix`. The adjoint reuses it; it need only last until the next call."""
+        """Return a function that solves with `matrix`. The adjoint reuses it. It need only last until the next call."""
         return lambda rhs, transposed=False: self.solve(matrix.T.tocsr() if transposed else matrix.copy(), rhs)
 
     def factorize_batch(
         self, pattern: Pattern, values: Float[np.ndarray, "batch k"]
     ) -> Callable[..., Float[np.ndarray, "batch n"]]:
-        """As `factorize`, for many matrices at once. Override it to solve them in parallel."""
+        """Return a function that solves with many matrices at once. Override this to solve them in parallel."""
 
         @functools.lru_cache(maxsize=1)
         def factorization(index: int) -> Callable[..., np.ndarray]:
@@ -89,7 +89,7 @@ class HostBackend(Backend, ABC):
     def solve_batch(
         self, pattern: Pattern, values: Float[np.ndarray, "batch k"], rhs: Float[np.ndarray, "batch loads n"]
     ) -> Float[np.ndarray, "batch loads n"]:
-        """Several right-hand sides for each of many matrices, as training for a goal needs. No factor is reused."""
+        """Solve several right-hand sides for each of many matrices, as training for a goal needs. No factor is kept."""
         solutions = []
         for matrix_values, loads in zip(values, rhs):
             solve = self.factorize_batch(pattern, matrix_values[None])
@@ -104,19 +104,19 @@ class DeviceBackend(Backend, ABC):
     """
 
     @abstractmethod
-    def factor(self, pattern: Pattern, values: Float[jax.Array, " k"]) -> Any:
-        """Any pytree that `substitute` can solve with. The adjoint reuses it."""
+    def factor(self, pattern: Pattern, values: Float[jax.Array, " k"]) -> PyTree:
+        """Return the factors, as any pytree that `substitute` can solve with. The adjoint reuses them."""
 
     @abstractmethod
-    def substitute(self, pattern: Pattern, factors: Any, rhs: Float[jax.Array, " n"]) -> Float[jax.Array, " n"]:
-        """The solution for one right-hand side."""
+    def substitute(self, pattern: Pattern, factors: PyTree, rhs: Float[jax.Array, " n"]) -> Float[jax.Array, " n"]:
+        """Return the solution for one right-hand side."""
 
 
 def can_solve(backend: Backend, pattern: Pattern) -> bool:
-    """A subclass may rely on a definite matrix where its base class does not."""
+    """Return whether the backend takes this pattern. `general` is not inherited: a subclass may need definiteness."""
     return not pattern.general or bool(vars(type(backend)).get("general"))
 
 
 def transpose_keywords(transposed: bool) -> dict[str, bool]:
-    """The keywords of a solve. A backend for definite matrices gets none."""
+    """Return the keywords of a solve. There are none unless it is transposed, since not every backend takes them."""
     return {"transposed": True} if transposed else {}

@@ -1,12 +1,14 @@
 """The lowest modes of K x = lambda M x, by ARPACK with a backend's factorisation, or for few unknowns by LAPACK.
 
-Both find the largest mu of M x = mu S x, with S = K + shift M and mu = 1 / (lambda + shift). That keeps the digits
-of the lowest modes on a graded mesh, and lets M be singular.
+Both use the spectral transformation of Ericsson and Ruhe, Math. Comp. 35 (1980): they find the largest mu of
+M x = mu S x, with S = K + shift M and mu = 1 / (lambda + shift). That keeps the digits of the lowest modes on a
+graded mesh, and lets M be singular.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
@@ -26,45 +28,48 @@ from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.selection import cheapest
 from rfem_core.solver.status import NOT_FINITE, SINGULAR, SOLVED, solution_status
 
-# Up to so many unknowns, LAPACK is the faster. ARPACK needs so many for each mode in any case.
-DENSE_SIZE = 320
-UNKNOWNS_PER_MODE = 4
-# The shift of a free body, as a share of the ratio of the traces. Less would drown in rounding, and more would crowd
-# the modes of a slender body together.
-SHIFT_SHARE = 1e-9
-# Lanczos's method needs more unknowns with a mass than these, and it restarts at most so often.
-FEWEST_MASSES = 40
-MOST_RESTARTS = 300
-# ARPACK's relative residual, for the modes and for the search for one that it missed.
-ACCURACY, SEARCH_ACCURACY = 1e-10, 1e-8
-# Eigenvalues that differ by less than this share are the same.
-SAME_EIGENVALUE = 1e-9
-# Below this share of the largest, a mu is zero: the mode has no mass.
-LEAST_MU = 1e-15
+
+@dataclass(frozen=True)
+class EigenSettings:
+    """The tuned numbers of the eigensolver."""
+
+    max_dense_size: int = 320  # up to so many unknowns, LAPACK is faster than ARPACK
+    min_unknowns_per_mode: int = 4  # ARPACK needs more than so many for each mode
+    min_unknowns_with_mass: int = 40  # with no more than these, condensation replaces ARPACK
+    # A free body is shifted by this share of trace K / trace M. Less would drown in rounding, and more would crowd
+    # the modes of a slender body together.
+    relative_shift: float = 1e-9
+    max_restarts: int = 300  # of one run of ARPACK
+    tolerance: float = 1e-10  # ARPACK's relative residual for the modes
+    search_tolerance: float = 1e-8  # ARPACK's relative residual in the search for a mode that it missed
+    min_relative_gap: float = 1e-9  # eigenvalues that differ by less are the same
+    min_relative_mu: float = 1e-15  # below this share of the largest mu, a mode has no mass
 
 
+SETTINGS = EigenSettings()
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Modes(NamedTuple):
-    """From the lowest up, and with x . M x = 1. Unless `status` is `SOLVED`, they are NaN."""
+    """The modes from the lowest up, scaled to x . M x = 1. Unless `status` is `SOLVED`, they are NaN."""
 
     x: Float[Array, "modes n"]
     status: Array
 
 
 class EigenSolver:
-    """For `count` modes. `is_free` says that K is singular, and `must_use_backend` that the user chose it."""
+    """Finds the lowest `count` modes. `is_free` says that K is singular, `must_use_backend` that the user chose it."""
 
     def __init__(self, solver: LinearSolver, count: int, is_free: bool, must_use_backend: bool) -> None:
         self.solver = solver
         self.pattern = solver.pattern
         self.count = count
         self.is_free = is_free
-        self._dense_size = max(UNKNOWNS_PER_MODE * (count + 1), 0 if must_use_backend else DENSE_SIZE)
+        self._arpack_size = SETTINGS.min_unknowns_per_mode * (count + 1)
+        self._dense_size = max(self._arpack_size, 0 if must_use_backend else SETTINGS.max_dense_size)
 
     def __call__(self, stiffness: Float[Array, " k"], mass: Float[Array, " k"]) -> Modes:
-        """It has no derivative."""
+        """Return the modes of the matrices with these values. They have no derivative: see `differentiable_mode`."""
         if not ops.on_jax(stiffness, mass):
             packed = self._packed(self.solver, np.asarray(stiffness), np.asarray(mass))
         else:
@@ -75,13 +80,13 @@ class EigenSolver:
 
     @cached_property
     def _host_solver(self) -> LinearSolver:
-        """A compiled program calls the host, which may not call JAX again."""
+        """The solver for calls from a compiled program. It runs on the host, which may not call JAX again."""
         if self.solver.host_call is not None:
             return self.solver
         return LinearSolver(cheapest(self.pattern, HostBackend), self.pattern)
 
     def _packed(self, solver: LinearSolver, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """For each pair of matrices of a batch, each mode followed by the status."""
+        """Return, for each pair of matrices of a batch, one row for each mode: the mode, and then the status."""
         stiffness, mass = np.asarray(stiffness), np.asarray(mass)
         packed = np.full((*mass.shape[:-1], self.count, self.pattern.size + 1), np.nan)
         with np.errstate(all="ignore"), one_blas_thread():
@@ -104,13 +109,15 @@ class EigenSolver:
             return np.nan, NOT_FINITE
         if np.count_nonzero(mass[:n]) < self.count:
             return np.nan, SINGULAR
-        shifted = stiffness + SHIFT_SHARE * stiffness[:n].sum() / mass[:n].sum() * mass if self.is_free else stiffness
+        shifted = stiffness
+        if self.is_free:
+            shifted = stiffness + SETTINGS.relative_shift * stiffness[:n].sum() / mass[:n].sum() * mass
         is_coupled = self._is_coupled(shifted, mass)
         if np.count_nonzero(is_coupled) <= self._dense_size:
             mu, x = self._by_lapack(shifted, mass, is_coupled)
-            return x / np.sqrt(mu)[:, None], SOLVED if mu[-1] > LEAST_MU * mu[0] else SINGULAR
+            return x / np.sqrt(mu)[:, None], SOLVED if mu[-1] > SETTINGS.min_relative_mu * mu[0] else SINGULAR
         m = self.pattern.matrix(mass)
-        has_few_masses = np.count_nonzero(mass[:n]) <= max(FEWEST_MASSES, UNKNOWNS_PER_MODE * (self.count + 1))
+        has_few_masses = np.count_nonzero(mass[:n]) <= max(SETTINGS.min_unknowns_with_mass, self._arpack_size)
         with solver.factorisation(shifted) as solve:
             mu, x = (_by_condensation if has_few_masses else _by_arpack)(m, partial(_finite, solve), self.count)
             # One more step of inverse iteration rids them of noise, and is what the backend is judged by.
@@ -120,7 +127,7 @@ class EigenSolver:
         return np.asarray(inverse_factor((x @ (m @ x.T))[None]))[0] @ x, status
 
     def _is_coupled(self, shifted: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """The unknowns in holes have neither a mass nor a neighbour."""
+        """Return whether each unknown has a mass or a neighbour. The unknowns in holes have neither."""
         n, rows, cols = self.pattern.size, self.pattern.rows, self.pattern.cols
         is_coupled, couplings = mass[:n] != 0, n + np.flatnonzero(shifted[n:])
         is_coupled[rows[couplings]] = is_coupled[cols[couplings]] = True
@@ -141,7 +148,7 @@ class EigenSolver:
 
 
 class _UncheckedOperator(LinearOperator):
-    """Without the checks of each product, which cost more than a small one does."""
+    """A `LinearOperator` without SciPy's checks of each product, which cost more than a small product does."""
 
     def __init__(self, apply: Solve, shape: tuple[int, int]) -> None:
         super().__init__(float, shape)
@@ -159,7 +166,7 @@ def _finite(solve: Solve, rhs: np.ndarray) -> np.ndarray:
 
 
 def _by_condensation(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The modes are combinations of the responses to the inertia of the few unknowns that have a mass."""
+    """Return mu and the modes, as combinations of the responses S^-1 M e_i for the few unknowns i with a mass."""
     with_mass = np.flatnonzero(m.diagonal())
     inertias = m[with_mass].toarray()
     responses = np.array([solve(inertia) for inertia in inertias])
@@ -170,8 +177,10 @@ def _by_condensation(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.
 
 
 def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lanczos's method can miss a copy of a repeated eigenvalue. So it runs again, from another start and without the
-    modes that it has, until the next one lies above them all.
+    """Return mu and the modes, by Lanczos's method.
+
+    That can miss a copy of a repeated eigenvalue. So it runs again from another start, with the known modes projected
+    out, until the next eigenvalue lies above them all.
     """
     rng = np.random.default_rng(0)
     # ARPACK's test of convergence is absolute for small eigenvalues, so they are taken in units of a low one.
@@ -179,22 +188,22 @@ def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarra
     unit = (m @ probe) @ solve(m @ probe) / (probe @ (m @ probe))
     mass = _UncheckedOperator(m.__matmul__, m.shape)
 
-    def largest(inverse: Solve, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+    def largest(inverse: Solve, count: int, tol: float) -> tuple[np.ndarray, np.ndarray]:
         operator = _UncheckedOperator(lambda rhs: inverse(rhs) / unit, m.shape)
         start = rng.normal(size=m.shape[0])
-        inverses, x = eigsh(mass, count, mass, 0.0, v0=start, maxiter=MOST_RESTARTS, tol=accuracy, OPinv=operator)
+        inverses, x = eigsh(mass, count, mass, 0.0, v0=start, maxiter=SETTINGS.max_restarts, tol=tol, OPinv=operator)
         order = np.argsort(-1 / inverses)
         return unit / inverses[order], x.T[order]
 
-    mu, x = largest(solve, count, ACCURACY)
+    mu, x = largest(solve, count, SETTINGS.tolerance)
     for _ in range(m.shape[0]):
 
         def deflated(rhs: np.ndarray, x: np.ndarray = x) -> np.ndarray:
             y = solve(rhs - m @ ((x @ rhs) @ x))
             return y - (x @ (m @ y)) @ x
 
-        [other_mu], other_x = largest(deflated, 1, SEARCH_ACCURACY)
-        if not other_mu > (1 + SAME_EIGENVALUE) * mu[count - 1]:
+        [other_mu], other_x = largest(deflated, 1, SETTINGS.search_tolerance)
+        if not other_mu > (1 + SETTINGS.min_relative_gap) * mu[count - 1]:
             break
         place = np.searchsorted(-mu, -other_mu)
         mu, x = np.insert(mu, place, other_mu), np.insert(x, place, other_x, 0)

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from rfem_core.solver.backend import HostBackend, transpose_keywords
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import FIRST_TICKET
 
-MAX_FAILURES_KEPT = 32
+MAX_FAILURES_KEPT = 32  # each holds a traceback, and with it the arrays of its solve
 
 
 class _Factorisation(NamedTuple):
@@ -27,7 +27,11 @@ class _Factorisation(NamedTuple):
 
 
 class HostCall:
-    """An exception cannot cross a compiled program, so it stays in `failures` and its ticket travels instead."""
+    """Calls a host backend for the matrices of one pattern.
+
+    An exception cannot cross a compiled program. So it stays in `failures`, and its number there, the ticket, is
+    returned as the status.
+    """
 
     def __init__(self, backend: HostBackend, pattern: Pattern) -> None:
         self.backend = backend
@@ -40,7 +44,7 @@ class HostCall:
     def __call__(
         self, values: Float[Array, " k"], rhs: Float[Array, "loads n"], transposed: bool
     ) -> tuple[Array, Array]:
-        """The solution for each load, and a ticket or zero."""
+        """Return the solution for each load, and the ticket of a failure or zero."""
         if ops.on_jax(values, rhs):
             packed = self._from_program(transposed, values, rhs)
         else:
@@ -60,7 +64,7 @@ class HostCall:
     def _solve(
         self, transposed: bool, given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]
     ) -> np.ndarray:
-        """Each solution, followed by the ticket. One matrix with a batch of loads is factorised once."""
+        """Return each solution, followed by the ticket. One matrix with a batch of loads is factorised once."""
         n, k = self.pattern.size, len(self.pattern.rows)
         values, rhs = np.asarray(given_values), np.asarray(given_rhs)
         batch = np.broadcast_shapes(values.shape[:-1], rhs.shape[:-2])
@@ -106,13 +110,13 @@ class HostCall:
 
     @contextmanager
     def factorisation(self, values: Float[np.ndarray, " k"]) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-        """For many solves in turn, which are not checked."""
+        """Yield a function that solves with this matrix, for many solves in turn. They are not checked."""
         with self._lock:
             solve = self._factorised(values[None])
             yield lambda rhs: _checked_shape(solve(rhs[None].copy()), (1, len(rhs)))[0]
 
     def _factorised(self, values: np.ndarray) -> Callable[..., np.ndarray]:
-        """The latest factorisation serves again for the same matrices, as for an adjoint solve."""
+        """Return a function that solves with these matrices. The latest factors are reused, as by an adjoint."""
         if self._latest is None or not np.array_equal(self._latest.values, values):
             self._latest = None  # frees its memory before the next is made
             kept_values = values.copy()
@@ -120,8 +124,8 @@ class HostCall:
         return self._latest.solve
 
 
-def _buffer_callback() -> Any:
-    """It works on XLA's own buffers, at a fraction of pure_callback's overhead. None once JAX drops it."""
+def _buffer_callback() -> Callable | None:
+    """Return JAX's callback on XLA's buffers, which has less overhead than `pure_callback`; None if JAX lacks it."""
     try:
         from jax.experimental.buffer_callback import buffer_callback
     except ImportError:

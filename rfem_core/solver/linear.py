@@ -5,32 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, Scalar, to_host
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, transpose_keywords
 from rfem_core.solver.host import HostCall
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
-from rfem_core.solver.status import (
-    CAUSES,
-    FIRST_TICKET,
-    GENERAL_SINGULAR,
-    INACCURATE,
-    SINGULAR,
-    SOLVED,
-    solution_status,
-)
+from rfem_core.solver.status import FIRST_TICKET, INACCURATE, SOLVED, cause_of, solution_status
 from rfem_core.util.errors import RfemError, SolverError
 
 
 class Solved(NamedTuple):
-    """Unless `status` is `SOLVED`, `x` is NaN."""
+    """A solution and its status. Unless `status` is `SOLVED`, `x` is NaN."""
 
     x: Float[Array, "... n"]
     status: Array
@@ -67,7 +59,7 @@ class LinearSolver:
         return Solved(solved.x.reshape(rhs.shape), solved.status)
 
     def _in_program(self, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
-        """Each derivative of A x = b is another solve with A, such as A dx = db - dA x, so one factor serves all."""
+        """Solve under JAX. Each derivative of A x = b is a solve with A, A dx = db - dA x, so one factor serves all."""
         held = jax.lax.stop_gradient(values)
         factors = None
         if isinstance(self.backend, DeviceBackend):
@@ -83,14 +75,14 @@ class LinearSolver:
 
         is_symmetric = not self.pattern.general
         adjoint = None if is_symmetric else partial(solve, not transposed)
-        return Solved(
-            *jax.lax.custom_linear_solve(product, loads, partial(solve, transposed), adjoint, is_symmetric, True)
-        )
+        forward = partial(solve, transposed)
+        x, status = jax.lax.custom_linear_solve(product, loads, forward, adjoint, is_symmetric, has_aux=True)
+        return Solved(x, status)
 
     def _oriented(self, values: Array, transposed: bool) -> Array:
         return transposed_values(self.pattern, values) if transposed else values
 
-    def _substitute(self, factors: Any, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
+    def _substitute(self, factors: PyTree, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
         if not isinstance(self.backend, DeviceBackend):
             assert self.host_call is not None
             return self._checked(values, loads, transposed, *self.host_call(values, loads, transposed))
@@ -109,7 +101,7 @@ class LinearSolver:
 
     @contextmanager
     def factorisation(self, values: Float[np.ndarray, " k"]) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-        """On the host, for many solves in turn. They are not checked."""
+        """Yield a function that solves NumPy vectors with this matrix, for many solves in turn. They are unchecked."""
         if self.host_call is not None:
             with self.host_call.factorisation(values) as solve:
                 yield solve
@@ -119,7 +111,7 @@ class LinearSolver:
             yield lambda rhs: np.array(substitute(factors, rhs))
 
     @cached_property
-    def _compiled_parts(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def _compiled_parts(self) -> tuple[Callable[..., PyTree], Callable[..., jax.Array]]:
         assert isinstance(self.backend, DeviceBackend)
         factor = jax.jit(partial(self.backend.factor, self.pattern))
         return factor, jax.jit(partial(self.backend.substitute, self.pattern))
@@ -143,10 +135,9 @@ class LinearSolver:
             message = f"The backend {self.name!r} failed{context} with {type(error).__name__}: {error}"
             raise SolverError(message) from error
         if status != SOLVED:
-            cause = GENERAL_SINGULAR if status == SINGULAR and self.pattern.general else CAUSES[status]
-            raise SolverError(f"The backend {self.name!r}{context} {cause}")
+            raise SolverError(f"The backend {self.name!r}{context} {cause_of(status, self.pattern)}")
 
     def raise_for_backend(self, statuses: Scalar, context: str) -> None:
-        """As `raise_for`, but only where the backend is to blame, and not the matrix."""
+        """Raise as `raise_for` does, but only if the backend is to blame, and not the matrix."""
         if np.max(statuses, initial=SOLVED) >= INACCURATE:
             self.raise_for(statuses, context)

@@ -1,4 +1,4 @@
-"""The derivatives of a mode in its matrices."""
+"""The derivatives of a mode with respect to its matrices, by the implicit function theorem."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ from scipy.sparse.linalg import splu
 from rfem_core.arrays.types import Array
 from rfem_core.solver.pattern import Pattern, matrix_product
 
-# If a change of the mode is this many times what a change of its eigenvalue by its own size would give, another mode
-# has the same eigenvalue.
+# A mode's sensitivity is about lambda / (its gap to the next eigenvalue). Past this, the eigenvalue counts as repeated.
 MAX_SENSITIVITY = 1e8
 
 
 def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Float[Array, " n"]) -> jax.Array:
-    """x itself, as the root of (K - lambda M) x = 0 and (1 - x . M x) / 2 = 0. If it repeats, its derivative is NaN."""
+    """Return the mode x with its derivative, which is NaN if the eigenvalue is repeated.
+
+    (x, lambda) is differentiated as the root of (K - lambda M) x = 0 and (1 - x . M x) / 2 = 0.
+    """
     held = jax.lax.stop_gradient((stiffness, mass))
     eigenvalue = x @ matrix_product(pattern, held[0], x)
 

@@ -55,7 +55,7 @@ class Pattern:
         return table
 
     def matrix(self, values: Float[np.ndarray, " k"]) -> sparse.csr_array:
-        """The full matrix, in arrays of its own that a solver may overwrite."""
+        """Return the full matrix, in new arrays that a solver may overwrite."""
         table = self._csr
         return sparse.csr_array((values.take(table.data), table.indices.copy(), table.indptr.copy()), table.shape)
 
@@ -76,12 +76,12 @@ class Pattern:
         return (min(widths), positions[np.argmin(widths)]) if min(widths) < natural else (natural, None)
 
     def multiply(self, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[jax.Array, " n"]:
-        """The product of the matrix and a vector, in JAX."""
+        """Return the product of the matrix and a vector, in JAX."""
         return jnp.asarray(matrix_product(self, jnp.asarray(values), jnp.asarray(x)))
 
 
 def diagonal_pattern(offsets: list[int], points: np.ndarray) -> Pattern:
-    """The pattern of these whole diagonals, which start with the main one."""
+    """Return the pattern of the whole diagonals at these offsets, of which the first is 0."""
     rows = [np.arange(len(points) - offset) for offset in offsets]
     cols = [row + offset for row, offset in zip(rows, offsets)]
     pattern = Pattern(np.concatenate(rows), np.concatenate(cols), points)
@@ -95,10 +95,10 @@ class Scatter(NamedTuple):
 
 
 def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]) -> Scatter:
-    """The `pattern` that holds these entries of a symmetric matrix, and the `positions` of the entries in it.
+    """Return the `pattern` that holds these entries of a symmetric matrix, and the `positions` of the entries in it.
 
-    Entries may repeat, and (i, j) is the same as (j, i). One with a negative index is left out: its position is
-    one past the end.
+    Entries may repeat, and (i, j) is the same as (j, i). One with a negative index is left out: its position is one
+    past the end.
     """
     size = len(points)
     low = np.minimum(rows, cols).astype(np.int64)
@@ -116,7 +116,7 @@ def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points:
 def general_pattern_of(
     rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
 ) -> Scatter:
-    """As `pattern_of`, but (i, j) and (j, i) are two entries."""
+    """Return what `pattern_of` does, for a matrix in which (i, j) and (j, i) are two entries."""
     upper, positions = pattern_of(rows, cols, points)
     n, mirrored = upper.size, len(upper.rows) - upper.size
     pattern = Pattern(np.append(upper.rows, upper.cols[n:]), np.append(upper.cols, upper.rows[n:]), points)
@@ -133,6 +133,7 @@ def transposed_values(pattern: Pattern, values: Float[Array, " k"]) -> Float[Arr
 
 
 def matrix_product(pattern: Pattern, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return A x, for any kind of array."""
     n = pattern.size
     result = values[:n] * x
     if not pattern._offsets:
@@ -148,7 +149,7 @@ def matrix_product(pattern: Pattern, values: Float[Array, " k"], x: Float[Array,
 
 
 def with_identity_rows(pattern: Pattern, values: Float[Array, " k"], is_kept: Array) -> Float[Array, " k"]:
-    """The matrix with the rows and columns of the identity in place of those that are not kept."""
+    """Return the values of the matrix with the identity in the rows and columns that are not kept."""
     n = pattern.size
     parts = [ops.where(is_kept, values[:n], 1.0)]
     if pattern._offsets:

@@ -1,4 +1,4 @@
-"""From a backend's name to the backend."""
+"""Finds a backend by its name, or picks the fastest one for a pattern."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ BACKENDS: Catalogue[Backend] = Catalogue("backend", "rfem_backends", lambda item
 
 
 def get_backend(name: str, /, **options: Any) -> Backend:
-    """The registered backend of this name, with these options."""
+    """Return the registered backend of this name, with these options."""
     known = BACKENDS.entries()
     if not isinstance(name, str) or name not in known:
         raise unknown("backend", name, ["auto", *known])
@@ -33,7 +33,7 @@ def _configured(backend: Backend, options: tuple[tuple[str, Any], ...]) -> Backe
 
 
 def as_backend(backend: Backend | str) -> Backend | None:
-    """A backend that is ready to run, or None for `auto`."""
+    """Return the backend that a user's argument names, checked to be available; or None for `auto`."""
     if isinstance(backend, str):
         if backend == "auto":
             return None
@@ -47,7 +47,7 @@ def as_backend(backend: Backend | str) -> Backend | None:
 
 
 def cheapest(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
-    """What `auto` picks: the available backend that expects to be fastest."""
+    """Return what `auto` picks: the available backend of this kind that expects to be fastest."""
     candidates = [backend for backend in BACKENDS.entries().values() if isinstance(backend, kind)]
     offers = [(backend.cost(pattern), backend) for backend in candidates if can_solve(backend, pattern)]
     bids = [(cost, backend) for cost, backend in offers if cost is not None]

@@ -1,4 +1,4 @@
-"""Whether a solve succeeded. Nothing can be raised from a compiled program, so a number travels instead."""
+"""The status of a solve: a number that says how it failed, since a compiled program cannot raise."""
 
 from __future__ import annotations
 
@@ -17,17 +17,18 @@ INACCURATE = 3
 # Higher numbers stand for exceptions that a backend raised on the host.
 FIRST_TICKET = 16
 
-# The residual may be this share of the load, plus this many roundings of the solution.
+# The residual of a solution x may be this share of the load.
 RELATIVE_RESIDUAL = 1e-6
+# It may also be this many machine epsilons of x, which is what rounding alone leaves.
 MAX_RESIDUAL_IN_EPSILONS = 1e3
-# The energy of a regular system stands at least this many roundings clear of zero.
+# The energy x . b of a regular system is at least this many machine epsilons of |x|^2.
 MIN_ENERGY_IN_EPSILONS = 4
 
-GENERAL_SINGULAR = (
+_GENERAL_SINGULAR = (
     "found the matrix singular, or returned NaN. The problem is at a resonance, or the mesh is far too coarse for its "
     "flow, or too little holds its solution: a fast flow needs Dirichlet data where it comes in."
 )
-CAUSES = {
+_CAUSES = {
     NOT_FINITE: "got a system with NaN or infinite entries. Check the coefficients, and the mesh.",
     SINGULAR: (
         "found the matrix singular or not positive definite, or returned NaN. Check that the solution is held "
@@ -41,13 +42,19 @@ CAUSES = {
 }
 
 
+def cause_of(status: int, pattern: Pattern) -> str:
+    """Return the cause and the cure of a failure, as the words that follow the backend's name."""
+    return _GENERAL_SINGULAR if status == SINGULAR and pattern.general else _CAUSES[status]
+
+
 def solution_status(
     pattern: Pattern, values: Float[Array, " k"], b: Float[Array, " n"], x: Float[Array, " n"]
 ) -> Array:
-    """Judge x for A x = b on the system scaled to a unit diagonal D, where tiny and large cells count alike.
+    """Return the status of x as a solution of A x = b.
 
-    The squared norms are r . D^-1 r for the residual, b . D^-1 b for the load, and x . D x for the solution. For a
-    general matrix, D holds the sums of the sizes of its rows.
+    The system is scaled by its diagonal D, so that tiny and large cells count alike. With r = b - A x, the squared
+    norms are r . D^-1 r for the residual, b . D^-1 b for the load, and x . D x for the solution. For a general matrix,
+    D holds the sums of the absolute values in each row.
     """
     xp = ops.namespace(values, b, x)
     diagonal = values[: pattern.size]

@@ -21,7 +21,7 @@ RE_ENTRANT_CORNER = (0.5, 0.5)
 
 
 def lshape_mesh(maxh: float, levels: int, factor: float, every_corner: bool) -> ng.Mesh:
-    """Materials 1, 2 and 3 have the conductivities sigma1, 1 and sigma2."""
+    """Return a mesh of the L-shape, whose materials 1, 2 and 3 have the conductivities sigma1, 1 and sigma2."""
     geometry = SplineGeometry()
     corners = [(0, 0), (0.5, 0), (0.5, 0.5), (1, 0.5), (1, 1), (0.5, 1), (0, 1), (0, 0.5)]
     points = [
@@ -53,7 +53,7 @@ class Solver:
         self.u = self.load.CreateVector()
 
     def energy(self, sigma1: float, sigma2: float) -> float:
-        """J = -l(u) / 2, where a(u, v) = l(v) for all v."""
+        """Return J = -l(u) / 2, where a(u, v) = l(v) for all v."""
         self.sigma1.Set(sigma1)
         self.sigma2.Set(sigma2)
         a = self.stiffness.Assemble()
