@@ -43,6 +43,10 @@ class Mumps(rfem.HostBackend):
         self._analysed: sparse.csr_array | None = None
         self._is_general = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave MUMPS's context out of a pickle or a copy, which then analyses its first matrix anew."""
+        return {**vars(self), "_context": None, "_analysed": None}
+
     def missing(self) -> str | None:
         if importlib.util.find_spec("mumps") is None:
             return "in rfem's folder, run ci/system.sh (it installs libmumps-seq-dev), then pip install '.[mumps]'."

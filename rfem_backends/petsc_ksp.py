@@ -74,6 +74,10 @@ class Petsc(rfem.HostBackend):
         self._given: dict[str, object] = {}
         self._is_general = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave PETSc's objects out of a pickle or a copy, which then makes new ones for its first matrix."""
+        return {**vars(self), "_objects": None}
+
     def with_options(self, **options: object) -> Petsc:
         changed = type(self)()
         changed._given = {**self._given, **{name.lstrip("-"): value for name, value in options.items()}}

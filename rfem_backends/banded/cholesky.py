@@ -41,6 +41,7 @@ class CholeskyLayouts:
             bandwidth = BLOCKED_BANDWIDTH
         if position is None:
             position = np.arange(pattern.size)
+        self._pattern = pattern
         self.size = pattern.size
         self.bandwidth = bandwidth
         # The numbers in one column, and in a whole band.
@@ -54,6 +55,10 @@ class CholeskyLayouts:
 
         capacity = max(MIN_CACHED_LAYOUTS, min(MAX_CACHED_LAYOUTS, MAX_CACHED_SLOTS // len(self._rows)))
         self._without = functools.lru_cache(capacity)(self._make_layout)
+
+    def __reduce__(self) -> tuple[type, tuple[rfem.Pattern]]:
+        """Leave the cache out of a pickle or a copy."""
+        return CholeskyLayouts, (self._pattern,)
 
     def for_matrix(self, values: np.ndarray) -> Layout:
         """Return the layout of a matrix. It omits rows of the identity, which stand for the nodes in holes."""
@@ -97,6 +102,10 @@ class CholeskyWorkspace:
         self._layouts = layouts
         self._band = np.empty(0)
         self._factorized_chunk: slice | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[CholeskyLayouts]]:
+        """Leave the factor out of a pickle or a copy."""
+        return CholeskyWorkspace, (self._layouts,)
 
     def forget_factor(self) -> None:
         self._factorized_chunk = None

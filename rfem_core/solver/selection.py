@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Hashable
 from typing import Any
+from weakref import WeakValueDictionary
 
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve
@@ -11,6 +12,8 @@ from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError, unknown
 
 BACKENDS: Catalogue[Backend] = Catalogue("backend", "rfem_backends", lambda item: isinstance(item, Backend))
+# Equal options give the same instance, and so the same compiled programs, for as long as anything holds it.
+_configured: WeakValueDictionary[Hashable, Backend] = WeakValueDictionary()
 
 
 def get_backend(name: str, /, **options: Any) -> Backend:
@@ -20,16 +23,13 @@ def get_backend(name: str, /, **options: Any) -> Backend:
         raise unknown("backend", name, ["auto", *known])
     if not options:
         return known[name]
+    settings = tuple(sorted(options.items()))
     try:
-        return _configured(known[name], tuple(sorted(options.items())))
+        if (backend := _configured.get((known[name], settings))) is None:
+            backend = _configured[known[name], settings] = known[name].with_options(**dict(settings))
+        return backend
     except TypeError:  # an unhashable option
         return known[name].with_options(**options)
-
-
-@lru_cache(maxsize=64)
-def _configured(backend: Backend, options: tuple[tuple[str, Any], ...]) -> Backend:
-    """Equal options give the same instance, and so the same compiled program."""
-    return backend.with_options(**dict(options))
 
 
 def as_backend(backend: Backend | str) -> Backend | None:
