@@ -35,6 +35,7 @@ def run_on_workers(work: Callable[[int], None], count: int) -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread within the block."""
     with _blas_lock:
         libraries = _blas_libraries()
         is_limited = all(library.num_threads == 1 for library in libraries.lib_controllers)

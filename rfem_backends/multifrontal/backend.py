@@ -71,6 +71,7 @@ class Multifrontal(rfem.DeviceBackend):
         return prepared
 
     def factor(self, pattern: rfem.Pattern, values: jax.Array) -> Factors:
+        """Return the factors of all fronts, working from the leaves to the root."""
         padding = np.array([0.0, 1.0])
         padded = jnp.concatenate([values, padding])
         levels: list[CholeskyFronts | GeneralFronts] = []

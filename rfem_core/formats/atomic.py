@@ -72,6 +72,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def checked_path(path: object) -> str:
+    """Return the path of a file to read as a string, and refuse anything that is no path."""
     if not isinstance(path, str | os.PathLike):
         raise RfemError(f"Give the path of the file to read; got {path!r}.")
     return os.fspath(path)

@@ -52,6 +52,17 @@ _GMSH_START = re.compile(r"\s*\$MeshFormat")
 _FLUENT_START = re.compile(r"\s*\(\s*\d+[\s(\"]")
 _NASTRAN_CARD = re.compile(r"^(GRID|BEGIN BULK|CEND|SOL )", re.IGNORECASE | re.MULTILINE)
 
+# The highest order of a curved cell in each dimension. Past it, rounding hides whether a cell is valid.
+MAX_CURVED_ORDER = {2: 6, 3: 4}
+# A node that is off by less than this share of its cell's size lies where a straight cell has it.
+MAX_STRAIGHT_OFFSET = 1e-6
+# So does a node that is off by the rounding of its file, up to this share of its cell's size.
+MAX_ROUNDING_OFFSET = 1e-3
+# The numbers of digits that text formats keep.
+TEXT_DIGITS = range(6, 13)
+# Cells with a node in each edge, and others that leave their shape as it is or that are not read.
+_QUADRATIC = {"triangle7", "quad8", "tetra11", "tetra14", "tetra15", "hexahedron20"}
+
 
 def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
     """Return the mesh in the file at `path`, in any format, or raise an `RfemError` that says why it is refused."""
@@ -158,18 +169,6 @@ def _read_any_format(file: MeshFile) -> RawMesh:
             f"reading it as {name or 'one of the formats of meshio'} failed with {type(error).__name__}: {error}. If "
             "the file is whole, export it in another format, such as Gmsh's."
         ) from error
-
-
-# The highest order of a curved cell in each dimension. Past it, rounding hides whether a cell is valid.
-MAX_CURVED_ORDER = {2: 6, 3: 4}
-# A node that is off by less than this share of its cell's size lies where a straight cell has it.
-MAX_STRAIGHT_OFFSET = 1e-6
-# So does a node that is off by the rounding of its file, up to this share of its cell's size.
-MAX_ROUNDING_OFFSET = 1e-3
-# The numbers of digits that text formats keep.
-TEXT_DIGITS = range(6, 13)
-# Cells with a node in each edge, and others that leave their shape as it is or that are not read.
-_QUADRATIC = {"triangle7", "quad8", "tetra11", "tetra14", "tetra15", "hexahedron20"}
 
 
 def _coordinate_precision(points: np.ndarray) -> float:

@@ -104,6 +104,7 @@ class EigenSolver:
         return packed
 
     def _modes(self, solver: LinearSolver, stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray | float, int]:
+        """Return the modes of one pair of matrices and their status, by the method that suits their size."""
         n = self.pattern.size
         if not np.isfinite(stiffness.sum() + mass.sum()):
             return np.nan, NOT_FINITE

@@ -84,6 +84,7 @@ class HostCall:
         return packed.reshape(*shape, n + 1)
 
     def _attempt(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """Call the backend. Whatever it raises turns into NaN and a ticket."""
         packed = np.zeros((*rhs.shape[:2], self.pattern.size + 1))
         load_count = rhs.shape[1]
         try:

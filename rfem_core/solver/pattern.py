@@ -90,6 +90,8 @@ def diagonal_pattern(offsets: list[int], points: np.ndarray) -> Pattern:
 
 
 class Scatter(NamedTuple):
+    """A pattern, and the position in it to which each given entry is added."""
+
     pattern: Pattern
     positions: Int[np.ndarray, " k"]
 
@@ -126,6 +128,7 @@ def general_pattern_of(
 
 
 def transposed_values(pattern: Pattern, values: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Return the values of the transposed matrix, on the same pattern."""
     if not pattern.general:
         return values
     n, middle = pattern.size, (pattern.size + len(values)) // 2

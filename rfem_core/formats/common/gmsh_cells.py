@@ -1,8 +1,4 @@
-"""Gmsh's numbers for the types of element, and its order of their nodes.
-
-Gmsh's order of the nodes of a Lagrange element: vertices, edges, and then each face and the interior as a smaller
-element of its own.
-"""
+"""Gmsh's numbers for the types of element, and its order of their nodes. Medit files from Gmsh use that order too."""
 
 from __future__ import annotations
 
@@ -70,6 +66,7 @@ ELEMENT_TYPES = _lagrange_types() | _SERENDIPITY_TYPES
 
 
 def element_type(gmsh_number: int) -> ElementType:
+    """Return the type of element that has this number in Gmsh."""
     if gmsh_number not in ELEMENT_TYPES:
         raise FormatError(
             f"it has elements of Gmsh's type {gmsh_number}, which is unknown, or else it is damaged. Past the second "

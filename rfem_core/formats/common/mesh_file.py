@@ -78,11 +78,13 @@ def _in_any_case(path: str) -> str | None:
 
 
 def missing_library(name: str) -> FormatError:
+    """Return the error that tells how to install a library which a format needs."""
     cure = "in rfem's folder, run pip install '.[formats]'" if name in ("h5py", "netCDF4") else f"pip install {name}"
     return FormatError(f"this format needs the library {name}, which is not installed. To get it, {cure}.")
 
 
 def hdf5_file(data: bytes) -> h5py.File:
+    """Open these bytes as an HDF5 file."""
     try:
         import h5py
     except ImportError:

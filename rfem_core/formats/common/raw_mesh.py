@@ -22,6 +22,16 @@ MAX_TABLE_RATIO = 8
 # Copies of a point differ by at most this share of the extent of the mesh.
 MAX_COPY_DISTANCE = 1e-12
 
+# In these arrays, other programs store the number of a group, or zero for none.
+_NUMBER_ARRAYS = {"gmsh:physical": PHYSICAL_GROUP, "CellEntityIds": PHYSICAL_GROUP, "medit:ref": MEDIT_REFERENCE}
+# Arrays of these names count cells or processes, or are a program's own records.
+_BOOKKEEPING = re.compile(r"^vtk|^gmsh:|orig|global|pedigree|^(cell|elem\w*?)_?ids?$|rank|partition|proc|ghost", re.I)
+_MATERIAL = re.compile(r"mat|region|domain|block|tag|marker|zone|part|attribute|group|prop|physical|label", re.I)
+# An array whose name does not speak of materials gives groups only if it has at most this many values.
+MAX_GROUPS_PER_ARRAY = 64
+# The end of a name such as "material=2".
+_VALUE = re.compile(r"=(-?\d{1,18})$")
+
 
 class CellBlock(NamedTuple):
     """Cells of one type, with all their nodes."""
@@ -153,17 +163,6 @@ def join_pieces(pieces: list[RawMesh]) -> RawMesh:
             groups.append(group._replace(members={kind: index[cells] for kind, cells in group.members.items()}))
         node_sets += [node_set._replace(nodes=index[node_set.nodes]) for node_set in piece.node_sets]
     return RawMesh(points, blocks, groups, node_sets)
-
-
-# In these arrays, other programs store the number of a group, or zero for none.
-_NUMBER_ARRAYS = {"gmsh:physical": PHYSICAL_GROUP, "CellEntityIds": PHYSICAL_GROUP, "medit:ref": MEDIT_REFERENCE}
-# Arrays of these names count cells or processes, or are a program's own records.
-_BOOKKEEPING = re.compile(r"^vtk|^gmsh:|orig|global|pedigree|^(cell|elem\w*?)_?ids?$|rank|partition|proc|ghost", re.I)
-_MATERIAL = re.compile(r"mat|region|domain|block|tag|marker|zone|part|attribute|group|prop|physical|label", re.I)
-# An array whose name does not speak of materials gives groups only if it has at most this many values.
-MAX_GROUPS_PER_ARRAY = 64
-# The end of a name such as "material=2".
-_VALUE = re.compile(r"=(-?\d{1,18})$")
 
 
 def groups_from_arrays(

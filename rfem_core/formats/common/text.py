@@ -54,6 +54,7 @@ def decoded_name(field: bytes) -> str:
 
 
 def parse_numbers(text: bytes, dtype: type[float]) -> np.ndarray:
+    """Return the numbers in a text, which blanks separate."""
     # NumPy before 2.3 stops at a word that is no number and only warns. A last number shows that it reached the end.
     try:
         numbers = np.fromstring(text + b" -1", dtype, sep=" ")
@@ -70,6 +71,7 @@ def printable(name: str) -> str:
 
 
 def quoted(text: str) -> str:
+    """Return the start of a text in quotes, for a message."""
     return repr(text.strip()[:MAX_QUOTED_CHARACTERS])
 
 

@@ -28,6 +28,8 @@ _ZERO_WIDTH_SPACE = "\u200b"
 
 
 class Cell(NamedTuple):
+    """The text of one cell, and the line of its row."""
+
     line: int
     text: str
 

@@ -19,6 +19,15 @@ _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # The file is checked in pieces, so that memory stays flat.
 PIECE_BYTES = 2**20
 
+DELIMITERS = ",;\t|"
+# Room for a title and notes above the table, without reading a long file once for each delimiter.
+MAX_HEADER_ROW = 50
+# A message quotes no more of a row than fits on a line.
+MAX_QUOTED_CHARACTERS = 80
+_ZERO_WIDTH = re.compile("[\ufeff\u200b]")
+_UNIT_IN_BRACKETS = re.compile(r"(?<=.)\s*[(\[][^)\]]*[)\]]\s*$")
+_WORD_SEPARATORS = re.compile(r"[\s_-]+")
+
 
 class Record(NamedTuple):
     """One row of the file, as text."""
@@ -55,6 +64,7 @@ def _is_utf8(file: BinaryIO) -> bool:
 
 
 def read_records(path: str, encoding: str, delimiter: str) -> Iterator[Record]:
+    """Yield the rows of the file, one at a time."""
     with open(path, encoding=encoding, errors="replace", newline="") as file:
         past_last_line = False
 
@@ -77,18 +87,9 @@ def read_records(path: str, encoding: str, delimiter: str) -> Iterator[Record]:
             raise RfemError(f"{path}, row {line}: {error}. Check the quotes there.") from None
 
 
-DELIMITERS = ",;\t|"
-# Room for a title and notes above the table, without reading a long file once for each delimiter.
-MAX_HEADER_ROW = 50
-# A message quotes no more of a row than fits on a line.
-MAX_QUOTED_CHARACTERS = 80
-
-_ZERO_WIDTH = re.compile("[\ufeff\u200b]")
-_UNIT_IN_BRACKETS = re.compile(r"(?<=.)\s*[(\[][^)\]]*[)\]]\s*$")
-_WORD_SEPARATORS = re.compile(r"[\s_-]+")
-
-
 class Header(NamedTuple):
+    """The row that names the columns."""
+
     line: int
     # Up to the last that is not empty.
     titles: list[str]

@@ -16,6 +16,8 @@ _CONTROL_STARTS = ("\t", "\r", "\n")
 
 
 class Row(NamedTuple):
+    """One case: the values of its parameters, and its line in the file."""
+
     line: int
     values: list[float]
     # The cells of the columns that are not parameters.

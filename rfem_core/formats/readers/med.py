@@ -61,6 +61,8 @@ def _labels_by_family(file: MeshFile, families: h5py.Group) -> dict[int, list[La
 
 
 def _read_step(file: MeshFile, step: h5py.Group, labels: dict[int, list[Label]]) -> RawMesh:
+    """Return the mesh of one time step. `labels` holds the groups of each family."""
+
     def members(part: h5py.Group) -> list[tuple[Label, np.ndarray]]:
         families = split_by(hdf5_values(file, part["FAM"])) if "FAM" in part else ()
         return [(label, rows) for family, rows in families for label in labels.get(family, ())]

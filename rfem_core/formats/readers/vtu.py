@@ -123,6 +123,7 @@ class _Document:
 
 
 def read_vtu(file: MeshFile) -> RawMesh:
+    """Return the mesh of all pieces, in this file or in those that it lists."""
     document = _Document(file, file.data)
     sources = document.root.findall("PUnstructuredGrid/Piece")
     pieces = [] if sources else document.pieces()

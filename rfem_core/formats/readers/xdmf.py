@@ -68,6 +68,7 @@ class _Reader:
         return self.file.read(self.file.find(name, self.file.path, "a DataItem"), "a DataItem")
 
     def array(self, item: Element | None) -> np.ndarray:
+        """Return the numbers of a DataItem as a flat array."""
         if item is None or "Reference" in item.attrib or _setting(item, "ItemType", default="uniform") != "uniform":
             raise FormatError("it has a DataItem that is missing, computed or a reference. Write it with plain arrays.")
         text, layout = (item.text or "").strip(), _setting(item, "Format", default="xml")
@@ -95,6 +96,7 @@ class _Reader:
         return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
     def grid(self, grid: Element, points: np.ndarray) -> RawMesh:
+        """Return the mesh of one grid, whose cell attributes and sets become groups."""
         topology = grid.findall("Topology")[0]
         connectivity, lengths, types = _cells(topology, self.array(topology.find("DataItem")).astype(int))
         arrays = {

@@ -57,6 +57,7 @@ class Elements(NamedTuple):
 
 
 def element_type(keyword: Keyword, name: str) -> ElementType:
+    """Return the shape of the element type `name`, such as C3D10, or refuse the type."""
     if match := _SOLID.fullmatch(name):
         count = int(match[1])
         if count in _SOLID_KINDS:

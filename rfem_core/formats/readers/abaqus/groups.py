@@ -1,10 +1,4 @@
-"""The groups of an Abaqus model: its sets, surfaces, materials and instances.
-
-What an instance holds is called `instance.name`. The bare name stands for it in all instances together, unless the
-assembly has that name too. A material or an instance whose name a set has is called `material=name`, or
-`instance=name`.
-
-The groups of an Abaqus model: its sets, surfaces, materials and instances.
+"""The groups of an Abaqus file: its sets, surfaces, materials and instances.
 
 What an instance holds is called `instance.name`. The bare name stands for it in all instances together, unless the
 assembly has that name too. A material or an instance whose name a set has is called `material=name`, or
@@ -55,6 +49,7 @@ def _helper_sets(mesh: FlatMesh) -> set[NamedSet]:
 
 
 def groups_of(mesh: FlatMesh) -> tuple[list[Group], list[NodeSet]]:
+    """Return the groups of cells and faces, and the sets of nodes."""
     root = mesh.scopes[0]
     groups: list[Group] = []
     node_sets: list[NodeSet] = []
@@ -112,6 +107,7 @@ class Surfaces:
                 self.faces[key] = _union([self.faces.get(key, {}), self._read(scope, keyword)])
 
     def _read(self, scope: Scope, keyword: Keyword) -> Faces:
+        """Return the faces of one *Surface, which lists nodes, sides of elements, or surfaces to combine."""
         rows = [(fields(line.text), line) for line in keyword.data if fields(line.text)]
         kind = keyword.choice("TYPE", "ELEMENT")
         if keyword.get("CROP") is not None:

@@ -123,6 +123,7 @@ class _Reader:
 
 
 def read_abaqus(file: MeshFile) -> RawMesh:
+    """Return the mesh of all instances, each in its place."""
     reader = _read(file, {})
     scopes = (reader.root, *reader.root.instances.values())
     has_cells = any(block.type.kind != "line" for scope in scopes for block in scope.elements)

@@ -28,6 +28,10 @@ from rfem_core.formats.readers.gmsh.sections import (
 )
 from rfem_core.mesh.data import Group, Label
 
+_BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
+# A record of elements starts with three integers, in text and in binary.
+_HEADER_LENGTH = 3
+
 
 def read_gmsh(data: bytes) -> RawMesh:
     """Return the mesh in these bytes. Its cells keep all their nodes, at any order."""
@@ -123,11 +127,6 @@ def _format4_periodic(numbers: NumberStream, nodes: Nodes) -> list[np.ndarray]:
         numbers.doubles(numbers.integer("size_t"))
         links.append(nodes.tags.present(numbers.integers(2 * numbers.integer("size_t"), "size_t")))
     return links
-
-
-_BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
-# A record of elements starts with three integers, in text and in binary.
-_HEADER_LENGTH = 3
 
 
 class _Run(NamedTuple):

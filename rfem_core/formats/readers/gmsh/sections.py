@@ -21,6 +21,11 @@ _GROUP_NAME = re.compile(rb'(\d+)\s+(\d+)\s+"(.*)"')
 # In a binary file, this follows the header, to show the byte order.
 _NATIVE_ONE = struct.pack("=i", 1)
 
+# The types in the Gmsh manual. They differ in width in a binary file only.
+IntegerType: TypeAlias = Literal["int", "size_t"]
+# Past this, a double does not hold every integer.
+MAX_EXACT_INTEGER = 2**53
+
 
 class DimTag(NamedTuple):
     """An entity or a group. Gmsh numbers those of each dimension separately."""
@@ -30,6 +35,8 @@ class DimTag(NamedTuple):
 
 
 class Sections(NamedTuple):
+    """A Gmsh file, cut into its sections."""
+
     version: str
     binary: bool
     size_t_bytes: int
@@ -109,13 +116,6 @@ def _group_names(body: bytes) -> dict[DimTag, str]:
     return names
 
 
-# The types in the Gmsh manual. They differ in width in a binary file only.
-IntegerType: TypeAlias = Literal["int", "size_t"]
-
-# Past this, a double does not hold every integer.
-MAX_EXACT_INTEGER = 2**53
-
-
 class NumberStream(ABC):
     """The numbers of a section, taken in order. Asking for what it does not hold raises `DamagedMeshError`."""
 
@@ -159,6 +159,8 @@ class TextNumbers(NumberStream):
 
 
 class BinaryNumbers(NumberStream):
+    """The numbers of a binary section."""
+
     def __init__(self, body: bytes, size_t_bytes: int) -> None:
         self._body = body
         self._position = 0
@@ -184,6 +186,7 @@ class BinaryNumbers(NumberStream):
 
 
 def as_integers(numbers: np.ndarray) -> np.ndarray:
+    """Return the numbers as integers, and refuse any that is not whole."""
     if numbers.dtype.kind == "i":
         return numbers
     if not ((np.abs(numbers) <= MAX_EXACT_INTEGER) & (numbers == np.floor(numbers))).all():

@@ -68,6 +68,7 @@ class _Fields(NamedTuple):
 
 
 def _split(text: str) -> _Fields:
+    """Return the fields of a line, which lie between commas or in columns of 8 or 16."""
     is_free = _FREE_START.match(text) is not None
     text = text.expandtabs(NAME_COLUMNS)
     head = (text.split(",")[0] if is_free else text[:NAME_COLUMNS]).strip()

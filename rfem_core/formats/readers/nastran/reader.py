@@ -72,6 +72,7 @@ def _control_sets(lines: list[Line]) -> Iterator[Card]:
 
 
 def read_nastran(file: MeshFile) -> RawMesh:
+    """Return the mesh of the bulk data, in the basic coordinate system."""
     comments: list[str] = []
     control, bulk = _sections(expanded(file, file.lines(), comments))
     grids, elements = Grids(), Elements()
