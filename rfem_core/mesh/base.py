@@ -28,6 +28,10 @@ from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+NOT_MOVED_AGAIN = (
+    "This mesh has the shape of one case, so its nodes cannot be moved. Move those of a mesh of `problem.domain`, "
+    "to which `solve` then gives the shape."
+)
 
 
 class Holding(NamedTuple):
@@ -46,12 +50,6 @@ def holding_of(cells: Int[Array, "n width"], holds: Bool[Array, "n width"]) -> H
         return holding
     point, cell, share = (np.asarray(array)[holds.ravel()] for array in holding)
     return Holding(point, cell, share)
-
-
-NOT_MOVED_AGAIN = (
-    "This mesh has the shape of one case, so its nodes cannot be moved. Move those of a mesh of `problem.domain`, "
-    "to which `solve` then gives the shape."
-)
 
 
 @dataclass(frozen=True, eq=False)

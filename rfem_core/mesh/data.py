@@ -23,6 +23,9 @@ class Origin(NamedTuple):
 PHYSICAL_GROUP = Origin(is_in_first_release=True)
 
 
+MEDIT_REFERENCE = Origin("Medit reference", is_in_first_release=True)
+
+
 class Group(NamedTuple):
     """A named or numbered part of a mesh: for each kind of cell, the vertices of its members."""
 
@@ -106,34 +109,6 @@ def without_repeats(cells: np.ndarray) -> np.ndarray:
     return cells[np.sort(first_occurrences)]
 
 
-MEDIT_REFERENCE = Origin("Medit reference", is_in_first_release=True)
-
-
-def transferred(
-    node_offsets: NodeOffsets, source: Mapping[str, np.ndarray], target: Mapping[str, np.ndarray]
-) -> NodeOffsets:
-    """The same bends, for other cells on the same vertices. Where cells share a node, it gets their mean."""
-    if not node_offsets.cells:
-        return node_offsets
-    curved = {kind: source[kind][cells] for kind, cells in node_offsets.cells.items()}
-    keys = np.concatenate([lattice_keys(kind, block, node_offsets.order).ravel() for kind, block in curved.items()])
-    offsets = np.concatenate([own.reshape(-1, own.shape[2]) for own in node_offsets.offsets.values()])
-    known, owner = np.unique(keys, return_inverse=True)
-    means = np.column_stack([np.bincount(owner, column) / np.bincount(owner) for column in offsets.T])
-    vertices = np.concatenate([block.ravel() for block in curved.values()])
-
-    found = NodeOffsets(node_offsets.order, {}, {})
-    for kind, block in target.items():
-        near = np.flatnonzero(np.isin(block, vertices).sum(1) > 1)
-        wanted = lattice_keys(kind, block[near], node_offsets.order)
-        places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-        own = means[places] * (known[places] == wanted)[..., None]
-        is_curved = own.any((1, 2))
-        if is_curved.any():
-            found.cells[kind], found.offsets[kind] = near[is_curved], own[is_curved]
-    return found
-
-
 class LagrangeCells(NamedTuple):
     """Cells with all their nodes. The first points are the vertices of the mesh."""
 
@@ -153,5 +128,5 @@ def lagrange_cells(data: MeshData, order: int, others: Mapping[str, np.ndarray] 
         positions.append(nodes.reshape(len(keys[-1]), -1))
     numbers = numbered_by_key(keys)
     first_seen = np.unique(np.concatenate(numbers), return_index=True)[1]
-    numbered = {kind: own.reshape(len(block), -1) for (kind, block), own in zip(blocks.items(), numbers[1:])}
+    numbered = {kind: rows.reshape(len(block), -1) for (kind, block), rows in zip(blocks.items(), numbers[1:])}
     return LagrangeCells(np.concatenate(positions)[first_seen], numbered)

@@ -11,12 +11,11 @@ import numpy as np
 from rfem_core.arrays.types import is_traced
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.blocks import Blocks
-from rfem_core.mesh.box.domain import Box, BoxDomain, at_defaults
+from rfem_core.mesh.box.domain import Box, BoxDomain, GridDomain, at_defaults, topology_of
 from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.mesh.data import STRAIGHT
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.shapes.base import Shape, Values
-from rfem_core.mesh.shapes.grid_domain import GridDomain, topology_of
 from rfem_core.mesh.unstructured.domain import MeshDomain
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError

@@ -19,14 +19,14 @@ POINTS_PER_CELL = 16
 PIXELS = 320
 # The default slice, as a share of the height. The middle is often a face of a hole.
 SLICE_HEIGHT = 0.6
-ROUNDING = 1e-11
+EVEN_SPREAD = 1e-11
 EVEN_RANGE = 0.01
 MESH_COLOUR = "0.15"
 UNDEFORMED_COLOUR = "0.8"
 COLOURS = "YlGnBu"
 # A deformed body has about so many points, which keep this share of their cell away from its edges.
 DEFORMED_POINTS = 100_000
-INSET = 1e-5
+EDGE_INSET = 1e-5
 
 
 class Drawn(NamedTuple):
@@ -75,7 +75,7 @@ def draw_field(mesh: MeshData, field: Drawn, ax: Axes | None, z: float | None, m
         )
         ax.set_xlabel(f"x, with displacements drawn {motion.factor:g} times their size")
     least, most = colours.get_clim()
-    if most - least <= ROUNDING * abs(most):  # an even field, whose rounding must not fill the scale
+    if most - least <= EVEN_SPREAD * abs(most):  # an even field, whose rounding must not fill the scale
         colours.set_clim(least - EVEN_RANGE * abs(least), most + EVEN_RANGE * abs(most))
     add_colour_bar(ax, colours, label + where)
     return ax
@@ -115,11 +115,11 @@ def _draw_deformed(
     count = 1 + int(np.clip(np.sqrt(DEFORMED_POINTS / len(ends)), 1, 2 * degree))
     t = np.linspace(0, 1, count)
     edges = ends[:, :1] + t[:, None] * (ends[:, 1:] - ends[:, :1])
-    grids = centres[:, None, None] + (1 - INSET) * t[:, None, None] * (edges - centres[:, None])[:, None]
+    grids = centres[:, None, None] + (1 - EDGE_INSET) * t[:, None, None] * (edges - centres[:, None])[:, None]
     index = np.arange(grids.size // 2).reshape(grids.shape[:3])
     corners = [index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]]
     triangles = np.concatenate(
-        [np.stack([corners[k] for k in own], -1).reshape(-1, 3) for own in ([0, 1, 2], [0, 2, 3])]
+        [np.stack([corners[k] for k in half], -1).reshape(-1, 3) for half in ([0, 1, 2], [0, 2, 3])]
     )
     points = moved(grids.reshape(-1, 2))
     draw_lines(ax, outlines, UNDEFORMED_COLOUR).set_zorder(0)
@@ -140,8 +140,10 @@ def _slice_height(mesh: MeshData, z: float | None) -> float:
 
 def share_scale(panels: Sequence[Axes]) -> None:
     """Give the fields that were last drawn on these axes one range of colours, or of heights."""
-    fields = [[*panel.images, *(own for own in panel.collections if own.get_array() is not None)] for panel in panels]
-    images: list[Any] = [own[-1] for own in fields if own]
+    fields = [
+        [*panel.images, *(item for item in panel.collections if item.get_array() is not None)] for panel in panels
+    ]
+    images: list[Any] = [artists[-1] for artists in fields if artists]
     limits = [image.get_clim() for image in images] or [panel.get_ylim() for panel in panels]
     low, high = np.min(limits), np.max(limits)
     for image in images:

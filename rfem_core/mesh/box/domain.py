@@ -18,7 +18,10 @@ from rfem_core.mesh.box.blocks import SAME_POSITION, Blocks, Face, checked_lines
 from rfem_core.mesh.box.mesh import Grid, TensorMesh, tensor_mesh, uniform_mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
 from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, bounds_of, is_name, side_names
-from rfem_core.util.caching import CacheOwner
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.unstructured.domain import MeshDomain
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
+from rfem_core.util.caching import CacheOwner, cached_on_owner
 from rfem_core.util.errors import RfemError, unknown, whole_number
 
 MAX_CELLS = 4_200_000
@@ -231,3 +234,33 @@ class BoxDomain(Domain):
     def scaled_mesh(self, mesh: Mesh, factor: float) -> TensorMesh:
         counts = np.rint(factor * np.array(mesh.elements)).astype(int)
         return self.initial_mesh(np.maximum(counts, self.blocks.solid.shape).tolist())
+
+
+def topology_of(mesh: TensorMesh) -> Topology:
+    return Topology(mesh.data(), box=mesh)
+
+
+@cached_on_owner
+def _uniform_topology(blocks: Blocks, shape: tuple[int, ...]) -> Topology:
+    return topology_of(uniform_mesh(Grid(blocks, shape)))
+
+
+class GridDomain(MeshDomain):
+    initial_mesh_name = BoxDomain.initial_mesh_name
+    interface_advice = BoxDomain.interface_advice
+
+    def __init__(self, box: BoxDomain, place: Placer = at_rest) -> None:
+        super().__init__(_uniform_topology(*box.coarse_mesh().topology), place)
+        self._box = box
+
+    def placed_by(self, place: Placer) -> GridDomain:
+        return GridDomain(self._box, place)
+
+    def separated(self, on: Place) -> Separated:
+        return self._box.separated(on)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self._box.arrays()
+
+    def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
+        return self.mesh_of(_uniform_topology(*self._box.initial_mesh(elements).topology))

@@ -23,7 +23,6 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, is_traced
 from rfem_core.mesh.base import NOT_MOVED_AGAIN, Holding, Mesh, Placing, holding_of
 from rfem_core.mesh.box.blocks import SAME_POSITION, Blocks, Face
-from rfem_core.mesh.box.equidistribution import equidistributed_axes
 from rfem_core.mesh.data import Group, MeshData
 from rfem_core.mesh.names import AXES, Place
 from rfem_core.mesh.reference.cells import CUBES
@@ -37,6 +36,11 @@ if TYPE_CHECKING:
 
 # A point this near a node, as a share of its cell, may lie on it.
 SAME_IN_CELL = 1e-6
+# This share of the mean density is added everywhere, so that some cells stay where there is no load.
+BACKGROUND_DENSITY = 0.1
+# The middle nodes slide by this share of a cell. For a symmetric load, the symmetric mesh is often a saddle, which
+# a descent is slow to leave.
+ASYMMETRY = 0.25
 
 
 class Grid(NamedTuple):
@@ -86,7 +90,7 @@ class TensorMesh(Mesh):
         chosen = np.arange(self.cell_count) if cells is None else self.stored_cells[self.chosen_cells(cells)]
         rest = self.at_rest()
         rows = zip(map(np.asarray, rest.axes), np.unravel_index(chosen, self.shape))
-        return self.placed_alike(rest.moved([np.union1d(x, (x[own] + x[own + 1]) / 2) for x, own in rows]))
+        return self.placed_alike(rest.moved([np.union1d(x, (x[i] + x[i + 1]) / 2) for x, i in rows]))
 
     @property
     def dimension(self) -> int:
@@ -199,13 +203,13 @@ class TensorMesh(Mesh):
         xp = ops.namespace(self, points)
         candidates = []
         for x, nodes, widths, lines in zip(points.T, self.axes, self.widths, self.lines):
-            own = xp.clip(xp.searchsorted(nodes, x, side="right") - 1, 0, len(widths) - 1)
+            cell = xp.clip(xp.searchsorted(nodes, x, side="right") - 1, 0, len(widths) - 1)
             margin = SAME_POSITION * (lines[-1] - lines[0])
-            slack = xp.minimum(margin, SAME_IN_CELL * ops.take(widths, own))
+            slack = xp.minimum(margin, SAME_IN_CELL * ops.take(widths, cell))
             is_inside = (lines[0] - margin <= x) & (x <= lines[-1] + margin)
-            step = (ops.take(nodes, own + 1) - x <= slack).astype(int) - (x - ops.take(nodes, own) <= slack)
-            neighbour = xp.clip(own + step, 0, len(widths) - 1)
-            candidates.append([(own, is_inside), (neighbour, is_inside & (neighbour != own))])
+            step = (ops.take(nodes, cell + 1) - x <= slack).astype(int) - (x - ops.take(nodes, cell) <= slack)
+            neighbour = xp.clip(cell + step, 0, len(widths) - 1)
+            candidates.append([(cell, is_inside), (neighbour, is_inside & (neighbour != cell))])
         cells, holds = [], []
         for choice in itertools.product(*candidates):
             index, is_valid = zip(*choice)
@@ -224,7 +228,7 @@ class TensorMesh(Mesh):
         """Where fixed lines cross; and in 3D, the middles of the edges between."""
         strata = np.argwhere(self.blocks.closure())
         strata = strata[(strata % 2).sum(1) <= max(self.dimension - 2, 0)]
-        return np.column_stack([np.interp(own / 2, range(len(x)), x) for own, x in zip(strata.T, self.lines)])
+        return np.column_stack([np.interp(along / 2, range(len(x)), x) for along, x in zip(strata.T, self.lines)])
 
     @property
     def stored_cells(self) -> np.ndarray:
@@ -243,7 +247,7 @@ class TensorMesh(Mesh):
         sizes = load((np.arange(samples) + 0.5) / samples).reshape(*[samples] * self.dimension, *self.shape)
         if not 0 < (sizes**2).sum() < np.inf:
             return None
-        return self.moved(equidistributed_axes(self.blocks.lines, [np.asarray(x) for x in self.axes], sizes))
+        return self.moved(_equidistributed_axes(self.blocks.lines, [np.asarray(x) for x in self.axes], sizes))
 
 
 jax.tree_util.register_dataclass(TensorMesh, ["axes", "widths", "segments", "placed_lines", "placing"], ["blocks"])
@@ -297,3 +301,33 @@ def _even_split(lines: np.ndarray, cells: int) -> Int[np.ndarray, " segments"]:
         widths = np.round(lengths / counts / lengths.sum(), 14)
         counts[np.argmax(widths)] += 1
     return counts
+
+
+def _equidistributed_axes(
+    lines: Sequence[np.ndarray], axes: Sequence[np.ndarray], load: Float[np.ndarray, "*samples_then_cells"]
+) -> list[np.ndarray]:
+    """New node positions, from the load at evenly spaced samples in each cell of the mesh with these axes."""
+    dimension = len(axes)
+    result = []
+    for axis in range(dimension):
+        others = tuple(k for k in range(2 * dimension) if k % dimension != axis)
+        squares = (load**2).sum(others).T
+        result.append(_equidistributed_axis(lines[axis], axes[axis], squares ** (1 / 3)))
+    return result
+
+
+def _equidistributed_axis(
+    lines: np.ndarray, nodes: np.ndarray, density: Float[np.ndarray, "cells samples"]
+) -> np.ndarray:
+    cells, samples = density.shape
+    indices = np.arange(cells + 1)
+    positions = np.interp(np.arange(density.size + 1) / samples, indices, nodes)
+    mass_before = np.cumsum(np.append(0, density + BACKGROUND_DENSITY * density.mean()))
+    mass_at_lines = np.interp(lines, positions, mass_before)
+    # Each segment keeps one cell, and the others are shared out by mass.
+    spare_cells = cells - (len(lines) - 1)
+    line_indices = np.arange(len(lines)) + np.rint(spare_cells * mass_at_lines / mass_before[-1]).astype(int)
+    slid = indices + ASYMMETRY * np.sin(np.pi * indices / cells)
+    new_nodes = np.interp(np.interp(slid, line_indices, mass_at_lines), mass_before, positions)
+    new_nodes[line_indices] = lines
+    return new_nodes

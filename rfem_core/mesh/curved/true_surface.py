@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import null_space
 
-from rfem_core.mesh.data import STRAIGHT, NodeOffsets, transferred
+from rfem_core.mesh.curved.node_offsets import transferred_offsets
+from rfem_core.mesh.data import STRAIGHT, NodeOffsets
 from rfem_core.mesh.reference.bernstein import lattice_basis
 from rfem_core.mesh.reference.cells import CELLS, ReferenceCell
 from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
@@ -33,6 +34,42 @@ PROJECTION_STEPS = 10
 # times the next.
 OUTLIER = 4
 RIDGE = 3e-3
+
+
+def gaps_of(mesh: Any) -> NodeOffsets:
+    """From each node of a higher order to the true surface, for the curved cells of a mesh as it was read."""
+    topology = mesh.topology
+    face, order = CELLS[topology.face_kind], topology.node_offsets.order
+    higher = order + EXTRA_ORDERS[topology.dimension]
+    neighbours = _neighbours(mesh)
+    sides, owners = np.unique(neighbours.side, return_inverse=True)
+    pairs, targets = _targets(mesh, neighbours)
+    s, misses = _projected(mesh, neighbours.side[pairs], targets)
+    beyond = face.distance_outside(s.T)
+    is_usable = (beyond > 0) & (beyond < FARTHEST) & np.isfinite(misses)
+    pairs, s, misses = pairs[is_usable], s[is_usable], misses[is_usable]
+
+    basis = _gap_basis(face, order, higher)
+    rows = lattice_basis(face, higher).at(s) @ basis
+    lengths = np.linalg.norm(rows, axis=1)
+    rows, misses = rows / lengths[:, None], _without_outliers(misses / lengths, pairs, owners)
+    grams = np.tile(RIDGE * np.eye(basis.shape[1]), (len(sides), 1, 1))
+    moments = np.zeros((len(sides), basis.shape[1], 1))
+    np.add.at(grams, owners[pairs], rows[:, :, None] * rows[:, None])
+    np.add.at(moments, owners[pairs], (rows * misses[:, None])[..., None])
+    normals = on_each_face(mesh, sides, lattice_weights(face.name, higher)).normals
+    gaps = basis @ np.linalg.solve(grams, moments) * normals.reshape(len(sides), len(basis), topology.dimension)
+
+    on_sides = NodeOffsets(higher, {face.name: sides}, {face.name: gaps})
+    curved = {kind: topology.blocks[kind][cells] for kind, cells in topology.node_offsets.cells.items()}
+    found = transferred_offsets(on_sides, {face.name: topology.side_vertices}, curved) if len(sides) else STRAIGHT
+    offsets = {
+        kind: np.zeros((len(block), len(lattice_weights(kind, higher)), topology.dimension))
+        for kind, block in curved.items()
+    }
+    for kind, rows in found.cells.items():
+        offsets[kind][rows] = found.offsets[kind]
+    return NodeOffsets(higher, topology.node_offsets.cells, offsets)
 
 
 class _Neighbours(NamedTuple):
@@ -56,13 +93,13 @@ def _neighbours(mesh: Any) -> _Neighbours:
     at_centres = np.asarray(on_each_face(mesh, sides, np.full((1, len(face.vertices)), 1 / len(face.vertices))).normals)
     by_face = normals.reshape(len(sides), len(joints), -1)
     turns = 2 * np.linalg.norm(by_face - at_centres[:, None], axis=2).max(1)
-    own, other = first // len(joints), second // len(joints)
+    first_face, second_face = first // len(joints), second // len(joints)
     cosines = np.abs((normals[first] * normals[second]).sum(1))
-    allowed = np.minimum(SMOOTH_TURN, TURN_SHARE * np.maximum(turns[own], turns[other]))
-    is_square = (cosines < np.sin(allowed / 2)) & ~topology.is_curved[sides[other]]
-    chosen = ((cosines > np.cos(allowed)) | is_square) & topology.is_curved[sides[own]]
+    allowed = np.minimum(SMOOTH_TURN, TURN_SHARE * np.maximum(turns[first_face], turns[second_face]))
+    is_square = (cosines < np.sin(allowed / 2)) & ~topology.is_curved[sides[second_face]]
+    chosen = ((cosines > np.cos(allowed)) | is_square) & topology.is_curved[sides[first_face]]
     return _Neighbours(
-        sides[own[chosen]], sides[other[chosen]], joints[second[chosen] % len(joints)], is_square[chosen]
+        sides[first_face[chosen]], sides[second_face[chosen]], joints[second[chosen] % len(joints)], is_square[chosen]
     )
 
 
@@ -109,39 +146,3 @@ def _without_outliers(misses: np.ndarray, pairs: np.ndarray, owners: np.ndarray)
     limits = np.full(len(owners), np.inf)
     limits[order[1:][has_next]] = OUTLIER * sizes[order[:-1][has_next]]
     return misses.clip(-limits[pairs], limits[pairs])
-
-
-def gaps_of(mesh: Any) -> NodeOffsets:
-    """From each node of a higher order to the true surface, for the curved cells of a mesh as it was read."""
-    topology = mesh.topology
-    face, order = CELLS[topology.face_kind], topology.node_offsets.order
-    higher = order + EXTRA_ORDERS[topology.dimension]
-    neighbours = _neighbours(mesh)
-    sides, owners = np.unique(neighbours.side, return_inverse=True)
-    pairs, targets = _targets(mesh, neighbours)
-    s, misses = _projected(mesh, neighbours.side[pairs], targets)
-    beyond = face.distance_outside(s.T)
-    is_usable = (beyond > 0) & (beyond < FARTHEST) & np.isfinite(misses)
-    pairs, s, misses = pairs[is_usable], s[is_usable], misses[is_usable]
-
-    basis = _gap_basis(face, order, higher)
-    rows = lattice_basis(face, higher).at(s) @ basis
-    lengths = np.linalg.norm(rows, axis=1)
-    rows, misses = rows / lengths[:, None], _without_outliers(misses / lengths, pairs, owners)
-    grams = np.tile(RIDGE * np.eye(basis.shape[1]), (len(sides), 1, 1))
-    moments = np.zeros((len(sides), basis.shape[1], 1))
-    np.add.at(grams, owners[pairs], rows[:, :, None] * rows[:, None])
-    np.add.at(moments, owners[pairs], (rows * misses[:, None])[..., None])
-    normals = on_each_face(mesh, sides, lattice_weights(face.name, higher)).normals
-    gaps = basis @ np.linalg.solve(grams, moments) * normals.reshape(len(sides), len(basis), topology.dimension)
-
-    on_sides = NodeOffsets(higher, {face.name: sides}, {face.name: gaps})
-    curved = {kind: topology.blocks[kind][cells] for kind, cells in topology.node_offsets.cells.items()}
-    found = transferred(on_sides, {face.name: topology.side_vertices}, curved) if len(sides) else STRAIGHT
-    offsets = {
-        kind: np.zeros((len(own), len(lattice_weights(kind, higher)), topology.dimension))
-        for kind, own in curved.items()
-    }
-    for kind, rows in found.cells.items():
-        offsets[kind][rows] = found.offsets[kind]
-    return NodeOffsets(higher, topology.node_offsets.cells, offsets)

@@ -75,7 +75,7 @@ class LatticeBasis(CacheOwner):
         else:  # a product over the axes, which loses far fewer digits
             self._line = lattice_basis(CELLS["line"], order)
             self._places = np.argsort(lattice_indices("line", order)[:, 0])[lattice.T]
-            self.to_bernstein = ops.product(self._line.to_bernstein[np.ix_(own, own)] for own in self._places)
+            self.to_bernstein = ops.product(self._line.to_bernstein[np.ix_(places, places)] for places in self._places)
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "nodes ..."]:
         """The value (order 0), or the derivative along xi_(order - 1), of every function."""
@@ -86,7 +86,7 @@ class LatticeBasis(CacheOwner):
     def _table(self, xi: Sequence[Array], order: int) -> Array:
         if self._line is not None:
             factors = (self._line._table([t], int(order == axis + 1)) for axis, t in enumerate(xi))
-            return ops.product(ops.take(factor, own) for factor, own in zip(factors, self._places))
+            return ops.product(ops.take(factor, places) for factor, places in zip(factors, self._places))
         return ops.contract(self.to_bernstein.T, self._bernstein.table(xi, order), 0)
 
     @cached_on_owner

@@ -13,6 +13,11 @@ from rfem_core.arrays.types import Array
 from rfem_core.mesh.reference.lattice import CORNERS
 from rfem_core.mesh.reference.tables import FACE_KINDS, FACES, corner_lists
 
+_MIRRORED = {"line": "10", "triangle": "021", "quad": "0321", "tetra": "0213", "hexahedron": "03214765"}
+# A vertex of a child lies midway between two of its parent, which may be the same. Each vertex of the parent has a
+# child, and a simplex has these in its middle too. Those of a tetrahedron share the diagonal from 02 to 13.
+_MIDDLE_CHILDREN = {"triangle": ["01 12 20"], "tetra": ["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"]}
+
 
 @dataclass(frozen=True, eq=False)
 class ReferenceCell:
@@ -76,16 +81,11 @@ def _line_factors(vertex: np.ndarray, xi: Sequence[Array]) -> list[Array]:
     return [t if is_high else 1 - t for is_high, t in zip(vertex, xi)]
 
 
-_MIRRORED = {"line": "10", "triangle": "021", "quad": "0321", "tetra": "0213", "hexahedron": "03214765"}
 CELLS = {
     name: ReferenceCell(name, CORNERS[name].astype(float), FACES[name], FACE_KINDS[name], corner_lists(mirrored)[0])
     for name, mirrored in _MIRRORED.items()
 }
 CUBES = {1: CELLS["line"], 2: CELLS["quad"], 3: CELLS["hexahedron"]}
-
-# A vertex of a child lies midway between two of its parent, which may be the same. Each vertex of the parent has a
-# child, and a simplex has these in its middle too. Those of a tetrahedron share the diagonal from 02 to 13.
-_MIDDLE_CHILDREN = {"triangle": ["01 12 20"], "tetra": ["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"]}
 
 
 def child_weights(cell: ReferenceCell) -> Float[np.ndarray, "children vertices parent_vertices"]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -12,7 +14,8 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.reference.bernstein import lattice_basis
-from rfem_core.mesh.reference.cells import ReferenceCell
+from rfem_core.mesh.reference.cells import ReferenceCell, child_weights
+from rfem_core.mesh.reference.lattice import lattice_weights
 
 # A small matrix whose entries are arrays over points and cells. Spelt out like this, its algebra fuses in XLA.
 Matrix: TypeAlias = list[list[Array]]
@@ -20,7 +23,7 @@ Matrix: TypeAlias = list[list[Array]]
 # Enough for a valid cell, starting from its centre.
 NEWTON_STEPS = 10
 # The last steps carry the first and second derivatives of the point that it finds.
-FREE_STEPS = 2
+DIFFERENTIATED_STEPS = 2
 
 
 class Geometry:
@@ -63,7 +66,9 @@ class Geometry:
         slopes = self.cell.shape_derivatives(xi)
         return [[self._combined(slopes[r], a) for r in axes] for a in axes]
 
-    def reference_point(self, x: Float[Array, "d cells"], free_steps: int = FREE_STEPS) -> list[Array]:
+    def reference_point(
+        self, x: Float[Array, "d cells"], differentiated_steps: int = DIFFERENTIATED_STEPS
+    ) -> list[Array]:
         """The xi with x(xi) = x, for one point in each cell, by Newton's method. Only free steps have derivatives."""
         xi = [centre + 0 * (x - self.origin)[0] for centre in self.cell.centre]
         if self.is_affine:
@@ -72,8 +77,8 @@ class Geometry:
         def step(xi: Array) -> Array:
             return self._restrained(ops.stop_gradient(ops.stack(self.newton_step(list(xi), x))))
 
-        xi = list(ops.repeated(step, NEWTON_STEPS - free_steps, ops.stop_gradient(ops.stack(xi))))
-        for _ in range(free_steps):
+        xi = list(ops.repeated(step, NEWTON_STEPS - differentiated_steps, ops.stop_gradient(ops.stack(xi))))
+        for _ in range(differentiated_steps):
             xi = self.newton_step(xi, x)
         return xi
 
@@ -102,31 +107,31 @@ class CurvedGeometry(Geometry):
         super().__init__(cell, nodes)
         self.order = order
         self._basis = lattice_basis(cell, order)
-        self._bends = node_offsets
+        self._node_offsets = node_offsets
 
     @property
     def is_affine(self) -> bool:
         return False
 
-    def bend(self, xi: Sequence[Array], order: int) -> list[Array]:
+    def _curved_part(self, xi: Sequence[Array], order: int) -> list[Array]:
         """Each component of the second sum (order 0), or of its derivative along xi_(order - 1)."""
         table, axes = self._basis.table(xi, order), range(self.cell.dimension)
         if isinstance(table, np.ndarray) and table.shape[2:] == (1,):  # all cells share the points
-            bend = ops.contract(table[..., 0].T, self._bends, 0)
-            return [bend[:, a] for a in axes]
+            offsets = ops.contract(table[..., 0].T, self._node_offsets, 0)
+            return [offsets[:, a] for a in axes]
         shape = (len(table), *[1] * (table.ndim - 2), -1)
-        return [(table * self._bends[:, a].reshape(shape)).sum(0) for a in axes]
+        return [(table * self._node_offsets[:, a].reshape(shape)).sum(0) for a in axes]
 
     def displacement(self, xi: Sequence[Array]) -> list[Array]:
-        return [straight + bend for straight, bend in zip(super().displacement(xi), self.bend(xi, 0))]
+        return [straight + offset for straight, offset in zip(super().displacement(xi), self._curved_part(xi, 0))]
 
     def jacobian(self, xi: Sequence[Array]) -> Matrix:
-        slopes = [self.bend(xi, 1 + r) for r in range(self.cell.dimension)]
+        slopes = [self._curved_part(xi, 1 + r) for r in range(self.cell.dimension)]
         return [[entry + slope[a] for entry, slope in zip(row, slopes)] for a, row in enumerate(super().jacobian(xi))]
 
     def transformed(self, slopes: Float[Array, "d d cells"]) -> Geometry:
         other: Any = super().transformed(slopes)
-        other._bends = ops.total(self._bends[:, b, None] * slopes[b] for b in range(self.cell.dimension))
+        other._node_offsets = ops.total(self._node_offsets[:, b, None] * slopes[b] for b in range(self.cell.dimension))
         return other
 
 
@@ -151,6 +156,19 @@ def inverse_transpose(matrix: Matrix, known_determinant: Array | None = None) ->
     return [[cofactor / volume for cofactor in row] for row in cofactors]
 
 
+def face_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces d"]:
+    """Of unit length. That of a warped quadrilateral is the one at its centre."""
+    if corners.shape[2] == 2:
+        normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)
+    else:
+        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def unit(vectors: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    return vectors / (vectors**2).sum(1, keepdims=True) ** 0.5
+
+
 def corners_of(points: Float[Array, "n d"], vertices: Array) -> Float[Array, "vertices d cells"]:
     return ops.take(points, vertices.T).transpose(0, 2, 1)
 
@@ -158,3 +176,45 @@ def corners_of(points: Float[Array, "n d"], vertices: Array) -> Float[Array, "ve
 def geometry_of(cell: ReferenceCell, points: Float[Array, "n d"], vertices: Array) -> Geometry:
     """The geometry of the straight cells with these rows of vertex indices."""
     return Geometry(cell, corners_of(points, vertices))
+
+
+def qualities(geometry: Geometry, depth: int = 0) -> Float[Array, "checks cells"]:
+    """det J / (|J|^2 / d)^(d/2), with J the Jacobian from the regular cell; positive throughout means valid.
+
+    det J is a polynomial, which can dip between any points. So its Bernstein coefficients, which bound it from below,
+    stand in for its values. The bound is tighter on a cell that is halved `depth` times.
+    """
+    cell = geometry.cell
+    if geometry.is_affine:
+        return (determinant(geometry.offsets) / _regular_determinant(cell, geometry.offsets))[None]
+    xi, to_bernstein = _checked_points(cell, geometry.order, depth)
+    jacobian = geometry.jacobian(xi)
+    volume = determinant(jacobian)
+    if to_bernstein is not None:
+        by_part = volume.reshape(-1, len(to_bernstein), volume.shape[-1])
+        volume = ops.contract(to_bernstein, by_part, 1).reshape(volume.shape)
+    return volume / _regular_determinant(cell, [list(column) for column in zip(*jacobian)])
+
+
+@functools.cache
+def _checked_points(cell: ReferenceCell, order: int, depth: int) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """The points of a lattice in each part of the cell. That of a straight quadrilateral is extreme at its corners."""
+    d = cell.dimension
+    degree = d * (order - 1) if cell.is_simplex else d * order - 1
+    parts = cell.vertices[None]
+    for _ in range(depth):
+        parts = (child_weights(cell)[:, None] @ parts).reshape(-1, *cell.vertices.shape)
+    xi = (lattice_weights(cell.name, degree) @ parts).reshape(-1, d)
+    return list(xi.T.copy()[..., None]), lattice_basis(cell, degree).to_bernstein if degree > 1 else None
+
+
+def _regular_determinant(cell: ReferenceCell, axes: Matrix) -> Array:
+    """That of the regular cell with the same mean squared edge as the one that these vectors span.
+
+    For a triangle, the quality is then 4 sqrt(3) area / sum(edge^2).
+    """
+    d = cell.dimension
+    opposite = [[a - b for a, b in zip(*pair)] for pair in itertools.combinations(axes, 2)] if cell.is_simplex else []
+    edges = axes + opposite
+    mean_square = ops.total(entry**2 for edge in edges for entry in edge) / len(edges)
+    return np.sqrt((d + 1) / 2**d) * mean_square ** (d / 2) if cell.is_simplex else mean_square ** (d / 2)

@@ -88,7 +88,7 @@ def numbered_by_key(keys: Sequence[np.ndarray]) -> list[np.ndarray]:
     """For each of several lists, the numbers of its nodes. Equal keys get one number, in the order of their coming."""
     _, first_seen, key_index = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
     numbers = np.argsort(np.argsort(first_seen))[key_index]
-    return [numbers[span] for span in consecutive_slices([len(own) for own in keys])]
+    return [numbers[span] for span in consecutive_slices([len(part) for part in keys])]
 
 
 def vertex_sets(cells: np.ndarray) -> np.ndarray:

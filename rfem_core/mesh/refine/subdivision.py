@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.mesh.curved.node_offsets import in_parts
+from rfem_core.mesh.curved.node_offsets import restricted_offsets
 from rfem_core.mesh.data import PHYSICAL_GROUP, Group, MeshData, NodeOffsets, without_repeats
 from rfem_core.mesh.reference.cells import CELLS, child_weights
 from rfem_core.mesh.reference.lattice import lattice_weights, numbered_by_key, scrambled, vertex_sets
@@ -18,7 +18,9 @@ from rfem_core.mesh.topology.groups import Topology
 from rfem_core.util.errors import RfemError
 
 # Below this share of its parent's bends, an offset is rounding.
-OFFSET_ROUNDING = 1e-13
+LEAST_OFFSET = 1e-13
+# The orders of a tetrahedron's vertices that make each of its three diagonals the one that its middle children share.
+_DIAGONAL_FIRST = corner_lists("0123 0213 0132")
 
 
 class Children(NamedTuple):
@@ -29,7 +31,7 @@ class Children(NamedTuple):
     weights: Float[np.ndarray, "cells vertices vertices"]
 
 
-def positive(kind: str, children: Children) -> Children:
+def oriented_like_parents(kind: str, children: Children) -> Children:
     """Each with the orientation of its parent."""
     cell = CELLS[kind]
     xi = children.weights @ cell.vertices
@@ -41,42 +43,42 @@ def positive(kind: str, children: Children) -> Children:
 
 def subdivided(coarse: Topology, children: Mapping[str, Children], points: np.ndarray | None = None) -> Topology:
     """The vertices keep their numbers, and the groups their shapes. `points` are the positions, if they are known."""
-    count = 1 + max(int(own.block.max()) for own in children.values())
+    count = 1 + max(int(of_kind.block.max()) for of_kind in children.values())
     positions = np.empty((count, coarse.dimension))
     node_offsets = NodeOffsets(coarse.node_offsets.order, {}, {})
-    for kind, own in children.items():
-        corners = own.weights @ coarse.points[coarse.blocks[kind][own.parents]]
+    for kind, of_kind in children.items():
+        corners = of_kind.weights @ coarse.points[coarse.blocks[kind][of_kind.parents]]
         if kind in coarse.node_offsets.cells:
-            cells, shifts, offsets = _bends_of_children(coarse, kind, own)
+            cells, shifts, offsets = _offsets_of_children(coarse, kind, of_kind)
             corners[cells] += shifts
             if (is_curved := offsets.any((1, 2))).any():
                 node_offsets.cells[kind], node_offsets.offsets[kind] = cells[is_curved], offsets[is_curved]
-        positions[own.block] = corners
+        positions[of_kind.block] = corners
     positions[: len(coarse.points)] = coarse.points
 
-    blocks = {kind: own.block for kind, own in children.items()}
+    blocks = {kind: of_kind.block for kind, of_kind in children.items()}
     periodic = [_nodes_between(coarse, children, link) for link in coarse.periodic]
     data = MeshData(
         positions if points is None else points, blocks, [], (), periodic, coarse.is_axisymmetric, node_offsets
     )
-    parents = np.concatenate([coarse.ranges[kind].start + own.parents for kind, own in children.items()])
-    step = Lineage(coarse, parents, {kind: own.weights for kind, own in children.items()})
+    parents = np.concatenate([coarse.ranges[kind].start + of_kind.parents for kind, of_kind in children.items()])
+    step = Lineage(coarse, parents, {kind: of_kind.weights for kind, of_kind in children.items()})
     fine = Topology(data, step if coarse.lineage is None else coarse.lineage.followed_by(step))
     sides = step.sides_of(fine)
     return fine.with_groups([_refined_group(coarse, fine, children, sides, group) for group in coarse.groups])
 
 
-def _bends_of_children(coarse: Topology, kind: str, children: Children) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _offsets_of_children(coarse: Topology, kind: str, children: Children) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The children of curved cells, how far their vertices lie off the straight parent, and their own offsets."""
-    rows = coarse.bend_rows[kind][children.parents]
+    rows = coarse.offset_rows[kind][children.parents]
     cells = np.flatnonzero(rows >= 0)
     of_parents = coarse.node_offsets.offsets[kind][rows[cells]]
-    least = OFFSET_ROUNDING * np.abs(of_parents).max((1, 2))[:, None, None]
+    least = LEAST_OFFSET * np.abs(of_parents).max((1, 2))[:, None, None]
 
     def cleaned(offsets: np.ndarray) -> np.ndarray:
         return offsets * (np.abs(offsets).max(2, keepdims=True) > least)
 
-    at_nodes = in_parts(kind, of_parents, children.weights[cells])
+    at_nodes = restricted_offsets(kind, of_parents, children.weights[cells])
     shifts = cleaned(at_nodes[:, : VERTICES[kind]])
     return cells, shifts, cleaned(at_nodes - lattice_weights(kind, coarse.node_offsets.order) @ shifts)
 
@@ -85,20 +87,20 @@ def _nodes_between(coarse: Topology, children: Mapping[str, Children], vertices:
     """These vertices, and the new ones that lie between them."""
     is_other = ~np.isin(np.arange(len(coarse.points)), vertices)
     found = [
-        own.block[~((own.weights > 0) & is_other[coarse.blocks[kind][own.parents]][:, None]).any(2)]
-        for kind, own in children.items()
+        of_kind.block[~((of_kind.weights > 0) & is_other[coarse.blocks[kind][of_kind.parents]][:, None]).any(2)]
+        for kind, of_kind in children.items()
     ]
     return np.unique(np.concatenate(found))
 
 
 def _edges_along(coarse: Topology, children: Mapping[str, Children], lines: np.ndarray) -> np.ndarray:
     found = []
-    for kind, own in children.items():
-        parents = coarse.blocks[kind][own.parents]
+    for kind, of_kind in children.items():
+        parents = coarse.blocks[kind][of_kind.parents]
         near = np.isin(parents, lines).sum(1) > 1
-        is_spanning = (own.weights[near] > 0)[:, EDGES[kind]].any(2)
+        is_spanning = (of_kind.weights[near] > 0)[:, EDGES[kind]].any(2)
         keys = (scrambled(parents[near])[:, None] * is_spanning).sum(2, dtype=np.uint64)
-        found.append(own.block[near][:, EDGES[kind]][np.isin(keys, vertex_sets(lines))])
+        found.append(of_kind.block[near][:, EDGES[kind]][np.isin(keys, vertex_sets(lines))])
     return without_repeats(np.concatenate(found))
 
 
@@ -108,7 +110,9 @@ def _refined_group(
     """A node set gains the new nodes between its own."""
     if group.dimension == coarse.dimension:
         inside = coarse.members(group)
-        members = {kind: own.block[inside[coarse.ranges[kind]][own.parents]] for kind, own in children.items()}
+        members = {
+            kind: of_kind.block[inside[coarse.ranges[kind]][of_kind.parents]] for kind, of_kind in children.items()
+        }
     elif group.dimension == coarse.dimension - 1:
         members = {fine.face_kind: fine.side_vertices[(sides >= 0) & coarse.members(group)[sides] & fine.is_counted]}
     elif group.dimension:
@@ -118,6 +122,37 @@ def _refined_group(
     else:
         members = {"vertex": _nodes_between(coarse, children, group.members["vertex"])[:, None]}
     return group._replace(members={kind: cells for kind, cells in members.items() if len(cells)} or members)
+
+
+def halved(coarse: Topology) -> Topology:
+    total = 2**coarse.dimension
+    labels = scrambled(np.arange(len(coarse.points)))
+    weights = {kind: _halving_weights(kind, block, coarse.points) for kind, block in coarse.blocks.items()}
+    # A node's key is the sum of its parents' labels, each times its weight.
+    keys = [labels * np.uint64(total)]
+    for kind, block in coarse.blocks.items():
+        keys.append((np.rint(total * weights[kind]).astype(np.uint64) @ labels[block][:, None, :, None]).ravel())
+    _, *numbers = numbered_by_key(keys)
+
+    children = {}
+    for (kind, of_kind), vertices in zip(weights.items(), numbers):
+        count, per_cell, width, _ = of_kind.shape
+        parents = np.arange(count).repeat(per_cell)
+        children[kind] = oriented_like_parents(
+            kind, Children(vertices.reshape(-1, width), parents, of_kind.reshape(-1, width, width))
+        )
+    return subdivided(coarse, children)
+
+
+def _halving_weights(
+    kind: str, block: np.ndarray, points: np.ndarray
+) -> Float[np.ndarray, "cells children vertices vertices"]:
+    """A tetrahedron is cut along its shortest diagonal, which bounds the quality."""
+    weights = child_weights(CELLS[kind])
+    if kind != "tetra":
+        return np.broadcast_to(weights, (len(block), *weights.shape))
+    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[block[:, _DIAGONAL_FIRST]], axis=2)
+    return np.stack([weights @ np.eye(4)[order] for order in _DIAGONAL_FIRST])[diagonals.argmin(1)]
 
 
 def refinement_arrays(fine: Topology) -> dict[str, np.ndarray]:
@@ -140,34 +175,3 @@ def restored(root: Topology, arrays: Mapping[str, np.ndarray]) -> Topology:
         )
     children = {kind: Children(*(arrays[f"{kind}/{name}"] for name in Children._fields)) for kind in root.blocks}
     return subdivided(root, children, arrays["points"])
-
-
-# The orders of a tetrahedron's vertices that make each of its three diagonals the one that its middle children share.
-_DIAGONAL_FIRST = corner_lists("0123 0213 0132")
-
-
-def _weights(kind: str, block: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "cells children vertices vertices"]:
-    """A tetrahedron is cut along its shortest diagonal, which bounds the quality."""
-    weights = child_weights(CELLS[kind])
-    if kind != "tetra":
-        return np.broadcast_to(weights, (len(block), *weights.shape))
-    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[block[:, _DIAGONAL_FIRST]], axis=2)
-    return np.stack([weights @ np.eye(4)[order] for order in _DIAGONAL_FIRST])[diagonals.argmin(1)]
-
-
-def halved(coarse: Topology) -> Topology:
-    total = 2**coarse.dimension
-    labels = scrambled(np.arange(len(coarse.points)))
-    weights = {kind: _weights(kind, block, coarse.points) for kind, block in coarse.blocks.items()}
-    # A node's key is the sum of its parents' labels, each times its weight.
-    keys = [labels * np.uint64(total)]
-    for kind, block in coarse.blocks.items():
-        keys.append((np.rint(total * weights[kind]).astype(np.uint64) @ labels[block][:, None, :, None]).ravel())
-    _, *numbers = numbered_by_key(keys)
-
-    children = {}
-    for (kind, own), vertices in zip(weights.items(), numbers):
-        count, per_cell, width, _ = own.shape
-        parents = np.arange(count).repeat(per_cell)
-        children[kind] = positive(kind, Children(vertices.reshape(-1, width), parents, own.reshape(-1, width, width)))
-    return subdivided(coarse, children)

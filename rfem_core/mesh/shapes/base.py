@@ -74,5 +74,5 @@ class Shape(ABC, CacheOwner):
         return np.zeros(len(topology.side_cell), bool)
 
     def on_true_surface(self, placing: Placing) -> Mesh | None:
-        truer = placing.rest.on_true_surface()
-        return None if truer is None else self.placed(truer, placing.values)
+        on_surface = placing.rest.on_true_surface()
+        return None if on_surface is None else self.placed(on_surface, placing.values)

@@ -16,16 +16,15 @@ from jaxtyping import Bool, Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh, Placing
-from rfem_core.mesh.curved.node_offsets import in_parts, resampled
+from rfem_core.mesh.curved.node_offsets import resampled_offsets, restricted_offsets
 from rfem_core.mesh.curved.true_surface import EXTRA_ORDERS
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.reference.tables import VERTICES
 from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values
-from rfem_core.mesh.shapes.extension import Simplices, extended
-from rfem_core.mesh.shapes.moved_faces import Bender, bent_layout, moved_part
+from rfem_core.mesh.shapes.extension import CurvedCells, Simplices, curved_layout, extended, moved_part
 from rfem_core.mesh.shapes.placed import PlacedMesh
-from rfem_core.mesh.shapes.vertex_constraints import Places, freedom_of, projectors
+from rfem_core.mesh.shapes.vertex_constraints import Places, constraints_of, projectors
 from rfem_core.mesh.topology.groups import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.caching import cached_on_owner
@@ -40,7 +39,7 @@ _INSIDE_OUT = (
     "turns the domain inside out near {}, or moves it farther than its mesh can follow. Check the value. If it is "
     "meant, let the parameter's range hold it, or mesh the part in a shape that is nearer to it."
 )
-_TORN = "takes the point {} to two places. Where its boundaries meet, their functions must agree."
+_TWO_IMAGES = "takes the point {} to two places. Where its boundaries meet, their functions must agree."
 _OFF_SURFACE = (
     "takes the point {} off a boundary or an interface that it does not move, and that keeps its line or surface. Let "
     "the point slide along that if it is flat, or else name it in `shape` too."
@@ -78,11 +77,11 @@ class BoundaryMotion(Shape):
 
     def on_true_surface(self, placing: Placing) -> Mesh | None:
         """A function that bends its faces is interpolated at a higher order."""
-        motion, truer = _motion(placing.rest.topology, self), placing.rest.on_true_surface()
+        motion, on_surface = _motion(placing.rest.topology, self), placing.rest.on_true_surface()
         if not motion.curved_by_shape.any():
             return super().on_true_surface(placing)
         order = motion.layout.node_offsets.order + EXTRA_ORDERS[placing.rest.dimension]
-        return motion.placed(Placing(truer or placing.rest, placing.values, self), order)
+        return motion.placed(Placing(on_surface or placing.rest, placing.values, self), order)
 
 
 @cached_on_owner
@@ -97,9 +96,9 @@ class _Motion:
         self.topology = topology
         self.shape = shape
         self.parts = [moved_part(topology, on, function) for on, function in shape.functions.items()]
-        self.layout = bent_layout(topology, self.parts)
+        self.layout = curved_layout(topology, self.parts)
         self.curved_by_shape = np.any([part.sides & (not part.function.is_affine) for part in self.parts], axis=0)
-        self.freedom = freedom_of(topology, shape.places, np.any([part.sides for part in self.parts], axis=0))
+        self.constraints = constraints_of(topology, shape.places, np.any([part.sides for part in self.parts], axis=0))
         # The vertices of each part in turn, and the row of each vertex among all of the mesh followed by those.
         self.moved = np.concatenate([part.vertices for part in self.parts])
         self._source = np.arange(len(topology.points))
@@ -108,15 +107,15 @@ class _Motion:
     def images(self, points: Float[Array, "n d"], p: Values) -> Float[Array, "moved d"]:
         by_part = [ops.take(points, part.vertices).T for part in self.parts]
         return ops.concatenate(
-            [ops.broadcast_to(part.function(own, p), own.shape).T for part, own in zip(self.parts, by_part)]
+            [ops.broadcast_to(part.function(x, p), x.shape).T for part, x in zip(self.parts, by_part)]
         )
 
     def with_images(self, inside: Float[Array, "n d"], points: Float[Array, "n d"], p: Values) -> Float[Array, "n d"]:
         return ops.take(ops.concatenate([inside, self.images(points, p)]), self._source)
 
     @cached_on_owner
-    def bender(self, kind: str, order: int) -> Bender:
-        return Bender(self.topology, self.layout, self.parts, kind, order)
+    def curved_cells(self, kind: str, order: int) -> CurvedCells:
+        return CurvedCells(self.topology, self.layout, self.parts, kind, order)
 
     @cached_property
     def modes(self) -> _Modes:
@@ -126,15 +125,15 @@ class _Motion:
     def _fields(self) -> Float[np.ndarray, "k n 1+d d"]:
         """Each mode at the vertices, and then its derivatives, less what would take a vertex off its surfaces."""
         displacements = self.modes.at_vertices_of(self.topology)
-        simplices, tangential = Simplices(self.topology), projectors(self.freedom.on_surfaces)
+        simplices, tangential = Simplices(self.topology), projectors(self.constraints.of_surfaces)
         fields = np.zeros((*displacements.shape[:2], 1 + self.topology.dimension, self.topology.dimension))
         for field, displacement in zip(fields, displacements):
             field[:, 0] = displacement
-            field[:, 1:] = simplices.mean_gradients(displacement, self.freedom.tied) @ tangential
+            field[:, 1:] = simplices.mean_gradients(displacement, self.constraints.tied) @ tangential
         return fields
 
     @cached_on_owner
-    def _inherited_bends(self, kind: str, order: int) -> Float[np.ndarray, "k cells nodes d"] | None:
+    def _inherited_offsets(self, kind: str, order: int) -> Float[np.ndarray, "k cells nodes d"] | None:
         """The parts of a curved cell bend with it, as far as they are all curved themselves."""
         if self.topology.lineage is None:
             return None
@@ -153,20 +152,20 @@ class _Motion:
         order = max(least_order, self.layout.node_offsets.order, rest.order)
         offsets = {}
         for kind in self.layout.node_offsets.cells:
-            inherited = self._inherited_bends(kind, order)
+            inherited = self._inherited_offsets(kind, order)
             change = None if inherited is None else ops.namespace(amplitudes).tensordot(amplitudes, inherited, 1)
-            offsets[kind] = self.bender(kind, order).offsets(rest, points, p, change)
+            offsets[kind] = self.curved_cells(kind, order).offsets(rest, points, p, change)
         return PlacedMesh(self.topology, points, offsets or None, placing=placing)
 
     def tests(self, mesh: PlacedMesh) -> list[ShapeTest]:
-        before, after = (ops.take(own.points, self.moved) for own in (mesh.at_rest(), mesh))
+        before, after = (ops.take(state.points, self.moved) for state in (mesh.at_rest(), mesh))
         images = self.images(mesh.at_rest().points, mesh.placing.values)
         steps = images - before
         slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max() + STRAY_SHARE * ops.absolute(steps).max(1)
-        along = (projectors(self.freedom.on_surfaces[self.moved]) * steps[:, None]).sum(2)
+        along = (projectors(self.constraints.of_surfaces[self.moved]) * steps[:, None]).sum(2)
         return [
             ShapeTest(ops.absolute(images).max(1) < np.inf, before, "gives NaN or infinity at the point {}."),
-            ShapeTest(ops.absolute(images - after).max(1) <= slack, before, _TORN),
+            ShapeTest(ops.absolute(images - after).max(1) <= slack, before, _TWO_IMAGES),
             ShapeTest(ops.absolute(steps - along).max(1) <= slack, before, _OFF_SURFACE),
             ShapeTest(mesh.is_upright(), mesh.centres(), _INSIDE_OUT),
         ]
@@ -190,7 +189,9 @@ class _Modes:
         given = np.zeros((count, *topology.points.shape))
         given[:, motion.moved] = self._basis.reshape(count, len(motion.moved), topology.dimension)
         is_given = np.isin(np.arange(len(topology.points)), motion.moved)
-        self._at_vertices = extended(Simplices(topology), motion.freedom, is_given, given, snapshots @ self._basis.T)
+        self._at_vertices = extended(
+            Simplices(topology), motion.constraints, is_given, given, snapshots @ self._basis.T
+        )
         self._cases, self._from_cases = cases, (left[:, :count] / sizes[:count]).T
 
     def _displacements(self, p: Values) -> Array:
@@ -201,15 +202,15 @@ class _Modes:
         return self._basis @ self._displacements(p)
 
     @cached_on_owner
-    def _bends(self, kind: str) -> Float[np.ndarray, "k cells nodes d"]:
+    def _offsets(self, kind: str) -> Float[np.ndarray, "k cells nodes d"]:
         """What each mode adds to the offsets."""
         motion, topology = self._motion, self._motion.topology
-        bender, rest = (
-            motion.bender(kind, motion.layout.node_offsets.order),
+        curved_cells, rest = (
+            motion.curved_cells(kind, motion.layout.node_offsets.order),
             UnstructuredMesh(topology, topology.points),
         )
         changes = [
-            bender.offsets(rest, motion.with_images(rest.points, rest.points, p), p) - bender.at_rest(rest)
+            curved_cells.offsets(rest, motion.with_images(rest.points, rest.points, p), p) - curved_cells.at_rest(rest)
             for p in self._cases
         ]
         return np.tensordot(self._from_cases, np.nan_to_num(changes), 1)
@@ -222,11 +223,13 @@ class _Modes:
         modes = np.empty((len(self._at_vertices), *fine.points.shape))
         for kind, block in fine.blocks.items():
             parents = ancestors[fine.ranges[kind]] - root.ranges[kind].start
-            rows = layout.bend_rows[kind][parents] if kind in layout.bend_rows else np.full(len(parents), -1)
+            rows = layout.offset_rows[kind][parents] if kind in layout.offset_rows else np.full(len(parents), -1)
             for k, mode in enumerate(self._at_vertices):
                 corners = weights[kind] @ mode[root.blocks[kind][parents]]
                 if (is_curved := rows >= 0).any():
-                    node_offsets = in_parts(kind, self._bends(kind)[k, rows[is_curved]], weights[kind][is_curved])
+                    node_offsets = restricted_offsets(
+                        kind, self._offsets(kind)[k, rows[is_curved]], weights[kind][is_curved]
+                    )
                     corners[is_curved] += node_offsets[:, : VERTICES[kind]]
                 modes[k, block] = corners
         return modes
@@ -234,19 +237,22 @@ class _Modes:
     def node_offsets_in(self, fine: Topology, layout: Topology, kind: str, order: int) -> np.ndarray | None:
         """What each mode adds to the offsets of the curved cells of a refined mesh."""
         assert fine.lineage is not None
-        (root, ancestors, weights), bend_rows = fine.lineage, self._motion.layout.bend_rows
+        (root, ancestors, weights), offset_rows = fine.lineage, self._motion.layout.offset_rows
         rows = {
-            own: of_root[ancestors[fine.ranges[own]] - root.ranges[own].start] for own, of_root in bend_rows.items()
+            other: of_root[ancestors[fine.ranges[other]] - root.ranges[other].start]
+            for other, of_root in offset_rows.items()
         }
-        curved = {own: np.flatnonzero(of_cells >= 0) for own, of_cells in rows.items()}
-        if any(not np.array_equal(cells, layout.node_offsets.cells.get(own)) for own, cells in curved.items()):  # type: ignore[arg-type]
+        curved = {other: np.flatnonzero(of_cells >= 0) for other, of_cells in rows.items()}
+        if any(not np.array_equal(cells, layout.node_offsets.cells.get(other)) for other, cells in curved.items()):  # type: ignore[arg-type]
             return None
         if kind not in curved or not len(self._at_vertices):
             return None
         cells, changes = curved[kind], []
-        for node_offsets in self._bends(kind):
+        for node_offsets in self._offsets(kind):
             whole = np.asarray(
-                resampled(kind, in_parts(kind, node_offsets[rows[kind][cells]], weights[kind][cells]), order)
+                resampled_offsets(
+                    kind, restricted_offsets(kind, node_offsets[rows[kind][cells]], weights[kind][cells]), order
+                )
             )
             changes.append(whole - lattice_weights(kind, order) @ whole[:, : VERTICES[kind]])
         return np.array(changes)

@@ -15,25 +15,27 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.mesh.base import NOT_MOVED_AGAIN, Placing
-from rfem_core.mesh.curved.node_offsets import check_depth
+from rfem_core.mesh.curved.node_offsets import check_depth, largest_node_offsets
 from rfem_core.mesh.data import NodeOffsets
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.reference.bernstein import lattice_basis
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.reference.geometry import Geometry, Matrix, corners_of, determinant
+from rfem_core.mesh.reference.geometry import Geometry, Matrix, corners_of, determinant, qualities
 from rfem_core.mesh.reference.lattice import lattice_weights
-from rfem_core.mesh.reference.quality import qualities
 from rfem_core.mesh.shapes.base import PointMap, Values
 from rfem_core.mesh.topology.facets import Facets
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.unstructured.locate import Margins
-from rfem_core.mesh.unstructured.mesh import LEAST_REACH, LEBESGUE_BOUND, UnstructuredMesh, largest_node_offsets
+from rfem_core.mesh.unstructured.mesh import LEAST_REACH, LEBESGUE_BOUND, UnstructuredMesh
 from rfem_core.util.errors import RfemError
 
 # Files, pictures and bounds get polynomials of this order for it.
 SAMPLED_ORDER = 4
 # The function is taken this share of the way to the centre of the cell, since it may kink on a face, or end there.
-INSET = 1e-12
+CENTRE_INSET = 1e-12
+# A map may flatten the edge of a cell, as polar coordinates do at their pole. Below minus this share of its largest
+# value in the cell, its determinant is negative.
+FLAT_DETERMINANT = 1e-9
 
 
 class ComposedGeometry(Geometry):
@@ -52,7 +54,7 @@ class ComposedGeometry(Geometry):
         return False
 
     def _at_rest(self, xi: Sequence[Array]) -> Array:
-        return self._rest.position([t + INSET * (middle - t) for t, middle in zip(xi, self.cell.centre)])
+        return self._rest.position([t + CENTRE_INSET * (middle - t) for t, middle in zip(xi, self.cell.centre)])
 
     def position(self, xi: Sequence[Array]) -> Float[Array, "d ... cells"]:
         return self._f(self._at_rest(xi), self._p)
@@ -77,11 +79,6 @@ class ComposedGeometry(Geometry):
         return self.cell.nearest_inside(xi)
 
 
-# A map may flatten the edge of a cell, as polar coordinates do at their pole. Below minus this share of its largest
-# value in the cell, its determinant is negative.
-FLAT_DETERMINANT = 1e-9
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class PlacedMesh(UnstructuredMesh):
     """Its cells are polynomial. `offsets` are those of the curved cells of its `layout`."""
@@ -95,7 +92,7 @@ class PlacedMesh(UnstructuredMesh):
         return self.placed_alike(self.at_rest().refined(cells, periodic=periodic))
 
     def settled_topology(self) -> Topology:
-        return self.topology.anew(np.asarray(self.points), to_host(self).node_offsets())
+        return self.topology.as_new_root(np.asarray(self.points), to_host(self).node_offsets())
 
     @property
     def layout(self) -> Topology:
@@ -112,16 +109,18 @@ class PlacedMesh(UnstructuredMesh):
     def on_true_surface(self) -> Self | None:
         return self.placing.shape.on_true_surface(self.placing)
 
-    def _bent_reach(self) -> Float[Array, " cells"]:
-        is_bent = np.isin(np.arange(self.cell_count), self.topology.side_cell[self.curved_by_shape])
-        return LEAST_REACH * is_bent * largest_node_offsets(self.layout, self.offsets or {})
+    def _interpolation_reach(self) -> Float[Array, " cells"]:
+        has_curved_side = np.isin(np.arange(self.cell_count), self.topology.side_cell[self.curved_by_shape])
+        return LEAST_REACH * has_curved_side * largest_node_offsets(self.layout, self.offsets or {})
 
     def reach(self) -> Float[Array, " cells"]:
         unmoved = UnstructuredMesh(self.topology, self.topology.points)
-        return unmoved.reach() * self.sizes() / unmoved.sizes() + self._bent_reach()
+        return unmoved.reach() * self.sizes() / unmoved.sizes() + self._interpolation_reach()
 
     def kinks(self) -> Float[np.ndarray, " cells"]:
-        return super().kinks() + self.layout.node_offsets.order**2 * np.asarray(self._bent_reach() / self.sizes())
+        return super().kinks() + self.layout.node_offsets.order**2 * np.asarray(
+            self._interpolation_reach() / self.sizes()
+        )
 
     def facets(self, regions: Sequence[Place]) -> Facets:
         return self.at_rest().facets(regions)

@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float, Int
 
 from rfem_core.mesh.names import Place, Spot, Thin
 from rfem_core.mesh.reference.cells import CELLS
+from rfem_core.mesh.reference.geometry import face_normals, unit
 from rfem_core.mesh.reference.lattice import vertex_sets
 from rfem_core.mesh.topology.groups import Topology
-from rfem_core.mesh.topology.normals import FLAT, face_normals, on_each_face, unit
+from rfem_core.mesh.topology.normals import FLAT, on_each_face
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, representatives, translation
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
@@ -34,44 +35,46 @@ class Places(NamedTuple):
     periodic: Sequence[tuple[Place, Place]]
 
 
-class Freedom(NamedTuple):
+class VertexConstraints(NamedTuple):
     """For each vertex: what holds it on its surfaces, what holds it in all, and the first that it is tied to."""
 
-    on_surfaces: Float[np.ndarray, "n d d"]
-    in_all: Float[np.ndarray, "n d d"]
+    of_surfaces: Float[np.ndarray, "n d d"]
+    total: Float[np.ndarray, "n d d"]
     tied: Int[np.ndarray, " n"]
 
 
-def free_frames(restraints: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d d"]:
+def free_frames(constraints: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d d"]:
     """The columns are the free directions, or else zero."""
-    weights, frames = np.linalg.eigh(restraints)
+    weights, frames = np.linalg.eigh(constraints)
     return frames * (weights < FLAT**2)[:, None]
 
 
-def projectors(restraints: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d d"]:
-    frames = free_frames(restraints)
+def projectors(constraints: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d d"]:
+    frames = free_frames(constraints)
     return frames @ frames.transpose(0, 2, 1)
 
 
-def freedom_of(topology: Topology, places: Places, is_moved: Bool[np.ndarray, " sides"]) -> Freedom:
+def constraints_of(topology: Topology, places: Places, is_moved: Bool[np.ndarray, " sides"]) -> VertexConstraints:
     count, d = topology.points.shape
     is_feature = topology.is_feature.copy()
     for labels in (*topology.block_labels, *map(topology.region, places.regions)):
         is_feature |= labels[topology.side_cell] != labels[topology.side_cell[topology.opposite]]
     is_kept = is_feature & topology.is_counted & ~is_moved
 
-    on_surfaces = np.zeros((count, d, d))
+    of_surfaces = np.zeros((count, d, d))
     flat = topology.side_vertices[is_kept & ~topology.is_curved]
     normals = face_normals(topology.points[flat])
-    np.add.at(on_surfaces, flat, _outer(normals)[:, None])
+    np.add.at(of_surfaces, flat, _outer(normals)[:, None])
     if len(curved := np.flatnonzero(is_kept & topology.is_curved)):
-        np.add.at(on_surfaces, topology.side_vertices[curved], _of_curved_faces(topology, curved)[:, None])
+        np.add.at(of_surfaces, topology.side_vertices[curved], _of_curved_faces(topology, curved)[:, None])
 
-    in_all = on_surfaces.copy()
-    for members in [*(_rim(topology, on) for on in places.boundaries), *(_nodes(topology, at) for at in places.pins)]:
-        np.add.at(in_all, members, _of_points_or_lines(topology, members))
+    total = of_surfaces.copy()
+    for members in [*(_rim(topology, on) for on in places.boundaries), *(_pinned(topology, at) for at in places.pins)]:
+        np.add.at(total, members, _of_points_or_lines(topology, members))
     links = [Link(*pair, translation(topology, *pair)) for pair in places.periodic]
-    return Freedom(on_surfaces, in_all, representatives(count, [paired_vertices(topology, link) for link in links]))
+    return VertexConstraints(
+        of_surfaces, total, representatives(count, [paired_vertices(topology, link) for link in links])
+    )
 
 
 def _outer(vectors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d d"]:
@@ -103,7 +106,7 @@ def _rim(topology: Topology, on: Place) -> Int[np.ndarray, "n v"]:
     return joints[first[counts == 1]]
 
 
-def _nodes(topology: Topology, place: Spot | Thin) -> Int[np.ndarray, "n v"]:
+def _pinned(topology: Topology, place: Spot | Thin) -> Int[np.ndarray, "n v"]:
     """The edges of a curve, or else single vertices."""
     groups = topology.thin_groups(place.name) if isinstance(place, Thin) else []
     lines = [group.members["line"] for group in groups if group.dimension]

@@ -24,6 +24,12 @@ _INSIDE_OUT = (
     "turns the domain inside out near {}, or flattens it, or gives NaN there. Check the value. If all values do so, "
     "the map mirrors the domain: swap two of its axes."
 )
+# After so many halvings of a segment, even a root has changed by less than this share of the domain.
+HALVINGS = 44
+LEAST_JUMP = 1e-5
+_DISCONTINUOUS = (
+    "tears the domain near {}, where its function jumps. Make it continuous, with a ramp such as jnp.interp gives."
+)
 
 
 class WholeMap(Shape):
@@ -37,7 +43,7 @@ class WholeMap(Shape):
         named = [] if blocks is None else blocks.named_lines
         self._blocks = blocks if named or ends else None
         functions = [*([] if function is None else [function]), *self._ends.values()]
-        self.names = list(dict.fromkeys([*named, *(name for own in functions for name in own.names)]))
+        self.names = list(dict.fromkeys([*named, *(name for f in functions for name in f.names)]))
         self.outline = [f"line {name}" for name in [*named, *self._ends]] + ["everywhere"] * (function is not None)
         self.keeps_axes = function is None or function.is_separable
 
@@ -68,9 +74,9 @@ class WholeMap(Shape):
                 axes[axis] = stretched(axes[axis], old, new)
                 widths[axis] = widths[axis] * ops.take((new[1:] - new[:-1]) / np.diff(old), rest.segments[axis])
         if self.function is not None:
-            corner = [own[0] for own in lines]
+            corner = [x[0] for x in lines]
             axes = [self._along(axis, nodes, corner, p) for axis, nodes in enumerate(axes)]
-            lines = [self._along(axis, own, corner, p) for axis, own in enumerate(lines)]
+            lines = [self._along(axis, x, corner, p) for axis, x in enumerate(lines)]
             widths = [nodes[1:] - nodes[:-1] for nodes in axes]
         return TensorMesh(rest.blocks, tuple(axes), tuple(widths), rest.segments, tuple(lines), placing)
 
@@ -123,13 +129,6 @@ class WholeMap(Shape):
         return np.append(placed.points, placed.centres())
 
 
-# After so many halvings of a segment, even a root has changed by less than this share of the domain.
-HALVINGS = 44
-LEAST_JUMP = 1e-5
-
-_TORN = "tears the domain near {}, where its function jumps. Make it continuous, with a ramp such as jnp.interp gives."
-
-
 def continuity_test(f: PointMap, p: Values, ends: Float[Array, "2 d segments"]) -> ShapeTest:
     """Each segment is halved again and again, towards the half whose change the slope explains least."""
     ends, p = ops.stop_gradient((ends, dict(p)))
@@ -148,4 +147,4 @@ def continuity_test(f: PointMap, p: Values, ends: Float[Array, "2 d segments"]) 
     a, b = ops.repeated(halved, HALVINGS, ends + 0 * ops.namespace(images).nan_to_num(images))
     size = ops.absolute(f(ends[1], p) - images).max() + ops.absolute(images - images[:, :1]).max()
     # A chord may leave the domain, where the function need not be defined.
-    return ShapeTest(~(ops.absolute(f(b, p) - f(a, p)).max(0) > LEAST_JUMP * size), a.T, _TORN)
+    return ShapeTest(~(ops.absolute(f(b, p) - f(a, p)).max(0) > LEAST_JUMP * size), a.T, _DISCONTINUOUS)

@@ -16,12 +16,20 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.mesh.data import Group, MeshData, NodeOffsets
 from rfem_core.mesh.reference.cells import CELLS
+from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
 from rfem_core.mesh.reference.tables import FACE_KINDS
-from rfem_core.mesh.topology.normals import face_normals
 from rfem_core.util.caching import CacheOwner
 
 NO_SIDE = -1
+NO_NEIGHBOUR = -1
+# Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
+EXTENT_SLACK = 1e-9
+COORDINATE_SLACK = 1e-15
+# As a share of the radius. Geometry kernels work to about this.
+AXIS_SLACK = 1e-7
+# A face whose nodes leave its plane by less than this share of its cell's bends is flat.
+FLAT_SHARE = 1e-7
 
 
 class Lineage(NamedTuple):
@@ -33,10 +41,10 @@ class Lineage(NamedTuple):
 
     def followed_by(self, step: Lineage) -> Lineage:
         weights, start = {}, 0
-        for kind, own in step.weights.items():
-            parents = step.cells[start : start + len(own)] - step.root.ranges[kind].start
-            weights[kind] = own @ self.weights[kind][parents]
-            start += len(own)
+        for kind, in_parents in step.weights.items():
+            parents = step.cells[start : start + len(in_parents)] - step.root.ranges[kind].start
+            weights[kind] = in_parents @ self.weights[kind][parents]
+            start += len(in_parents)
         return Lineage(self.root, self.cells[step.cells], weights)
 
     def sides_of(self, fine: Any) -> Int[np.ndarray, " sides"]:
@@ -48,23 +56,13 @@ class Lineage(NamedTuple):
             bits = 1 << np.arange(weights.shape[1])
             spanned = (weights > 0) @ bits
             for face in CELLS[kind].faces:
-                own = np.bitwise_or.reduce(spanned[:, face], axis=1)
-                sides = np.full(len(own), NO_SIDE)
+                of_face = np.bitwise_or.reduce(spanned[:, face], axis=1)
+                sides = np.full(len(of_face), NO_SIDE)
                 for number, other in enumerate(CELLS[kind].faces):
-                    is_on = own & ~bits[other].sum() == 0
+                    is_on = of_face & ~bits[other].sum() == 0
                     sides[is_on] = self.root.side_of(kind, parents[is_on], number)
                 parts.append(sides)
         return np.concatenate(parts)
-
-
-NO_NEIGHBOUR = -1
-# Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
-EXTENT_SLACK = 1e-9
-ROUNDING_SLACK = 1e-15
-# As a share of the radius. Geometry kernels work to about this.
-AXIS_SLACK = 1e-7
-# A face whose nodes leave its plane by less than this share of its cell's bends is flat.
-FLAT_SHARE = 1e-7
 
 
 class CellBatch(NamedTuple):
@@ -131,12 +129,12 @@ class Connectivity(CacheOwner):
     def with_node_offsets(self, node_offsets: NodeOffsets) -> Self:
         return self._changed(node_offsets=node_offsets)
 
-    def at(self, points: np.ndarray, node_offsets: NodeOffsets, root: Self | None) -> Self:
+    def with_points(self, points: np.ndarray, node_offsets: NodeOffsets, root: Self | None) -> Self:
         """As if it had been built at these positions, and cut from this root."""
         lineage = self.lineage and self.lineage._replace(root=root)
         return self._changed(points=np.array(points), node_offsets=node_offsets, lineage=lineage)
 
-    def anew(self, points: np.ndarray, node_offsets: NodeOffsets) -> Self:
+    def as_new_root(self, points: np.ndarray, node_offsets: NodeOffsets) -> Self:
         """As if it had been read from a file, with these positions."""
         return self._changed(
             points=np.array(points), node_offsets=node_offsets, lineage=None, box=None, source=object()
@@ -164,11 +162,11 @@ class Connectivity(CacheOwner):
     def side_of(self, kind: str, cells: np.ndarray, face: int) -> np.ndarray:
         """That face of some cells, which are numbered within their kind."""
         earlier = itertools.takewhile(kind.__ne__, self.blocks)
-        start = sum(len(self.blocks[own]) * len(CELLS[own].faces) for own in earlier)
+        start = sum(len(self.blocks[other]) * len(CELLS[other].faces) for other in earlier)
         return start + face * len(self.blocks[kind]) + cells
 
     @cached_property
-    def bend_rows(self) -> dict[str, Int[np.ndarray, " cells"]]:
+    def offset_rows(self) -> dict[str, Int[np.ndarray, " cells"]]:
         """For each cell of a kind that has curved ones, its row in the offsets, or -1."""
         rows = {kind: np.full(len(self.blocks[kind]), -1) for kind in self.node_offsets.cells}
         for kind, cells in self.node_offsets.cells.items():
@@ -227,7 +225,7 @@ class Connectivity(CacheOwner):
     @property
     def slack(self) -> float:
         """The distance within which two points are the same."""
-        return EXTENT_SLACK * np.ptp(self.points, axis=0).max() + ROUNDING_SLACK * np.abs(self.points).max()
+        return EXTENT_SLACK * np.ptp(self.points, axis=0).max() + COORDINATE_SLACK * np.abs(self.points).max()
 
     @property
     def axis_slack(self) -> float:

@@ -12,56 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.reference.lattice import vertex_sets
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.topology.connectivity import NO_SIDE
 from rfem_core.mesh.topology.groups import Topology
-from rfem_core.mesh.topology.normals import face_normals
 
 ENERGY_FACTOR = 0.0097
 # Faces that turn by more than the first angle and less than the second may be facets of one curve.
 LEAST_TURN, MOST_TURN = 1e-4, np.radians(50)
 # The volume of a cell over the area of a face, in units of the distance of its centre from that face.
 _DEPTHS = {"triangle": 3 / 2, "quad": 2, "tetra": 4 / 3, "hexahedron": 2}
-
-
-def _turns(topology: Topology, materials: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " sides"]:
-    """For each facet, the angle by which the next one turns against it; zero for the other sides."""
-    points = topology.points
-    material = materials[topology.side_cell]
-    sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]))
-    vertices = topology.side_vertices[sides]
-    corners = points[vertices]
-    if topology.dimension == 2:
-        joints = vertices[..., None]
-    else:
-        joints = vertices[:, EDGES[topology.face_kind]]
-    normals = face_normals(corners)
-
-    # The pairs of faces that meet at a joint: a vertex in 2D, an edge in 3D.
-    keys = vertex_sets(joints).ravel()
-    order = np.argsort(keys, kind="stable")
-    is_same = keys[order[1:]] == keys[order[:-1]]
-    pairs = np.stack([order[:-1][is_same], order[1:][is_same]])
-    faces = pairs // joints.shape[1]
-    turns = 2 * np.arcsin(np.minimum(np.linalg.norm(normals[faces[0]] - normals[faces[1]], axis=1) / 2, 1))
-    is_bend = (turns > LEAST_TURN) & (turns < MOST_TURN)
-    faces, turns = faces[:, is_bend], turns[is_bend]
-    joints = joints.reshape(len(keys), -1)[pairs[0, is_bend]]
-
-    # A true corner or a chamfer bends once or twice. A curve bends at every vertex of several faces in a row.
-    is_bent = np.zeros(len(points), bool)
-    is_bent[joints] = True
-    all_bent = vertices[is_bent[vertices].all(1)]
-    is_within_curve = np.bincount(all_bent.ravel(), minlength=len(points)) >= vertices.shape[1]
-    is_on_curve = np.zeros(len(points), bool)
-    is_on_curve[all_bent[is_within_curve[all_bent].any(1)]] = True
-    is_facet = is_on_curve[joints].all(1)
-
-    turn = np.zeros(len(material))
-    for own in faces[:, is_facet]:
-        np.maximum.at(turn, sides[own], turns[is_facet])
-    return turn
 
 
 class Facets(NamedTuple):
@@ -90,3 +51,42 @@ def facets_of(topology: Topology, points: np.ndarray, materials: Int[np.ndarray,
     np.add.at(facets.weights, cells, ENERGY_FACTOR * turns[sides] ** 2 * widths / (factors[cells] * centre_depths))
     np.maximum.at(facets.turns, cells, turns[sides])
     return facets
+
+
+def _turns(topology: Topology, materials: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " sides"]:
+    """For each facet, the angle by which the next one turns against it; zero for the other sides."""
+    points = topology.points
+    material = materials[topology.side_cell]
+    sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]))
+    vertices = topology.side_vertices[sides]
+    corners = points[vertices]
+    if topology.dimension == 2:
+        joints = vertices[..., None]
+    else:
+        joints = vertices[:, EDGES[topology.face_kind]]
+    normals = face_normals(corners)
+
+    # The pairs of faces that meet at a joint: a vertex in 2D, an edge in 3D.
+    keys = vertex_sets(joints).ravel()
+    order = np.argsort(keys, kind="stable")
+    is_same = keys[order[1:]] == keys[order[:-1]]
+    pairs = np.stack([order[:-1][is_same], order[1:][is_same]])
+    faces = pairs // joints.shape[1]
+    turns = 2 * np.arcsin(np.minimum(np.linalg.norm(normals[faces[0]] - normals[faces[1]], axis=1) / 2, 1))
+    is_slight = (turns > LEAST_TURN) & (turns < MOST_TURN)
+    faces, turns = faces[:, is_slight], turns[is_slight]
+    joints = joints.reshape(len(keys), -1)[pairs[0, is_slight]]
+
+    # A true corner or a chamfer bends once or twice. A curve bends at every vertex of several faces in a row.
+    is_turning = np.zeros(len(points), bool)
+    is_turning[joints] = True
+    all_turning = vertices[is_turning[vertices].all(1)]
+    is_within_curve = np.bincount(all_turning.ravel(), minlength=len(points)) >= vertices.shape[1]
+    is_on_curve = np.zeros(len(points), bool)
+    is_on_curve[all_turning[is_within_curve[all_turning].any(1)]] = True
+    is_facet = is_on_curve[joints].all(1)
+
+    turn = np.zeros(len(material))
+    for neighbours in faces[:, is_facet]:
+        np.maximum.at(turn, sides[neighbours], turns[is_facet])
+    return turn

@@ -12,7 +12,7 @@ from scipy import sparse
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.reference.geometry import cross, inverse_transpose
+from rfem_core.mesh.reference.geometry import cross, face_normals, inverse_transpose, unit
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
 CREASE = np.radians(35)
@@ -20,13 +20,33 @@ CREASE = np.radians(35)
 FLAT = 1e-3
 
 
-def face_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces d"]:
-    """Of unit length. That of a warped quadrilateral is the one at its centre."""
-    if corners.shape[2] == 2:
-        normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)
-    else:
-        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+class FacePoints(NamedTuple):
+    points: Float[Array, "n d"]
+    normals: Float[Array, "n d"]
+
+
+def on_faces(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "n v"]) -> FacePoints:
+    """One point on each side, where its corners have these weights, and the outward normal there."""
+    topology, parts, chosen = mesh.topology, [], []
+    for kind, span in topology.ranges.items():
+        rows = np.flatnonzero((span.start <= topology.side_cell[sides]) & (topology.side_cell[sides] < span.stop))
+        corners = CELLS[kind].vertices[np.array(CELLS[kind].faces)]
+        faces = topology.side_face[sides[rows]]
+        xi = list(np.einsum("nv,nvr->rn", weights[rows], corners[faces]))
+        geometry = mesh.geometry(kind, topology.side_cell[sides[rows]] - span.start)
+        reference_normal = face_normals(corners)[faces].T
+        across = [
+            ops.total(map(operator.mul, row, reference_normal)) for row in inverse_transpose(geometry.jacobian(xi))
+        ]
+        parts.append(FacePoints(geometry.position(xi).T, unit(ops.stack(across).T)))
+        chosen.append(rows)
+    order = np.argsort(np.concatenate(chosen))
+    return FacePoints(*(ops.take(ops.concatenate(arrays), order) for arrays in zip(*parts)))
+
+
+def on_each_face(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "k v"]) -> FacePoints:
+    """The same k points on each side, side by side."""
+    return on_faces(mesh, sides.repeat(len(weights)), np.tile(weights, (len(sides), 1)))
 
 
 def pairs_at_nodes(node: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -73,12 +93,12 @@ class SmoothNormals:
         normals = face_normals(corners)[face]
         i, j = pairs_at_nodes(faces.ravel())
         cosines = (normals[i] * normals[j]).sum(1)
-        is_bend = (cosines > np.cos(CREASE)) & (cosines < np.cos(FLAT))
+        is_slight = (cosines > np.cos(CREASE)) & (cosines < np.cos(FLAT))
         # A curve bends at every corner of a face. Two flat sides that meet in a shallow groove do not.
-        is_facet = np.isin(faces, faces.ravel()[i[is_bend]]).sum(1) == faces.shape[1]
-        is_bend &= is_facet[face[i]] | is_facet[face[j]]
-        self.is_curved = np.isin(faces, faces.ravel()[i[is_bend]]).sum(1) > 0
-        is_smooth = is_bend | (cosines >= np.cos(FLAT))
+        is_facet = np.isin(faces, faces.ravel()[i[is_slight]]).sum(1) == faces.shape[1]
+        is_slight &= is_facet[face[i]] | is_facet[face[j]]
+        self.is_curved = np.isin(faces, faces.ravel()[i[is_slight]]).sum(1) > 0
+        is_smooth = is_slight | (cosines >= np.cos(FLAT))
         self._fans = Fans(i[is_smooth], j[is_smooth], _corner_weights(corners).ravel())
 
     def __call__(self, points: Float[Array, "n d"]) -> Float[Array, "faces v d"]:
@@ -98,36 +118,3 @@ def _corner_weights(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray
     if corners.shape[2] == 2:
         return 1 / np.linalg.norm(a, axis=2)
     return np.linalg.norm(np.cross(a, b), axis=2) / (a**2).sum(2) / (b**2).sum(2)
-
-
-def unit(vectors: Float[Array, "n d"]) -> Float[Array, "n d"]:
-    return vectors / (vectors**2).sum(1, keepdims=True) ** 0.5
-
-
-class FacePoints(NamedTuple):
-    points: Float[Array, "n d"]
-    normals: Float[Array, "n d"]
-
-
-def on_faces(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "n v"]) -> FacePoints:
-    """One point on each side, where its corners have these weights, and the outward normal there."""
-    topology, parts, chosen = mesh.topology, [], []
-    for kind, span in topology.ranges.items():
-        own = np.flatnonzero((span.start <= topology.side_cell[sides]) & (topology.side_cell[sides] < span.stop))
-        corners = CELLS[kind].vertices[np.array(CELLS[kind].faces)]
-        faces = topology.side_face[sides[own]]
-        xi = list(np.einsum("nv,nvr->rn", weights[own], corners[faces]))
-        geometry = mesh.geometry(kind, topology.side_cell[sides[own]] - span.start)
-        reference_normal = face_normals(corners)[faces].T
-        across = [
-            ops.total(map(operator.mul, row, reference_normal)) for row in inverse_transpose(geometry.jacobian(xi))
-        ]
-        parts.append(FacePoints(geometry.position(xi).T, unit(ops.stack(across).T)))
-        chosen.append(own)
-    order = np.argsort(np.concatenate(chosen))
-    return FacePoints(*(ops.take(ops.concatenate(arrays), order) for arrays in zip(*parts)))
-
-
-def on_each_face(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "k v"]) -> FacePoints:
-    """The same k points on each side, side by side."""
-    return on_faces(mesh, sides.repeat(len(weights)), np.tile(weights, (len(sides), 1)))

@@ -15,7 +15,7 @@ from rfem_core.mesh.topology.groups import Topology
 from rfem_core.util.errors import RfemError
 
 # Partners may be off by this share of the shortest edge on their boundary, as in a file with few digits.
-MISMATCH = 1e-3
+MOST_MISMATCH = 1e-3
 # And by this share of their own, once that has been cut.
 PARTNER_SHARE = 0.1
 
@@ -37,22 +37,24 @@ def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def translation(topology: Topology, first: Place, second: Place) -> Float[np.ndarray, " d"]:
     faces = [topology.side_vertices[topology.boundary(on)] for on in (first, second)]
-    own, other = (topology.points[np.unique(vertices)] for vertices in faces)
-    shift = (other.min(0) + other.max(0) - own.min(0) - own.max(0)) / 2
+    sources, targets = (topology.points[np.unique(vertices)] for vertices in faces)
+    shift = (targets.min(0) + targets.max(0) - sources.min(0) - sources.max(0)) / 2
     corners = topology.points[faces[0]]
-    slack = MISMATCH * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
-    gaps, partners = nearest(own + shift, other)
+    slack = MOST_MISMATCH * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
+    gaps, partners = nearest(sources + shift, targets)
     images = np.unique(faces[1])[partners][np.searchsorted(np.unique(faces[0]), faces[0])]
     if np.linalg.norm(shift) <= slack:
         fault = "no translation takes one onto the other"
-    elif len(own) != len(other):
-        fault = f"they have {len(own)} and {len(other)} nodes"
+    elif len(sources) != len(targets):
+        fault = f"they have {len(sources)} and {len(targets)} nodes"
     elif gaps.max() > slack:
-        fault = f"the node at {written(own[gaps.argmax()])} has no partner at {written(own[gaps.argmax()] + shift)}"
+        fault = (
+            f"the node at {written(sources[gaps.argmax()])} has no partner at {written(sources[gaps.argmax()] + shift)}"
+        )
     elif not np.isin(vertex_sets(images), vertex_sets(faces[1])).all():
         fault = "their nodes do, but not their faces"
     else:
-        return (other[partners] - own).mean(0)
+        return (targets[partners] - sources).mean(0)
     raise RfemError(
         f"The periodic boundaries {first!r} and {second!r} do not match: {fault}. Mesh one as a copy of the other: in "
         "Gmsh, with Periodic Curve or Periodic Surface."
@@ -83,7 +85,7 @@ def _declared_shifts(root: Topology) -> Iterator[np.ndarray]:
     """A file lists each node of a link, and then its partner. A link that turns has no shift."""
     for link in root.periodic:
         shifts = root.points[link[1::2]] - root.points[link[:-1:2]]
-        if len(shifts) > 1 and np.ptp(shifts, axis=0).max() < MISMATCH * np.abs(shifts).max():
+        if len(shifts) > 1 and np.ptp(shifts, axis=0).max() < MOST_MISMATCH * np.abs(shifts).max():
             yield shifts.mean(0)
 
 

@@ -10,19 +10,18 @@ from jax.typing import ArrayLike
 
 from rfem_core.arrays.types import EPSILON, consecutive_slices
 from rfem_core.formats.mesh_reader import read_mesh_data
-from rfem_core.mesh.curved.blending import blended
-from rfem_core.mesh.data import Group, MeshData, NodeOffsets, NodeSet, transferred, without_repeats
+from rfem_core.mesh.curved.node_offsets import blended, transferred_offsets
+from rfem_core.mesh.data import Group, MeshData, NodeOffsets, NodeSet, without_repeats
 from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
 from rfem_core.mesh.topology.connectivity import EXTENT_SLACK, FLAT_SHARE
-from rfem_core.mesh.topology.groups import Topology
-from rfem_core.mesh.topology.node_sets import spanned_groups
+from rfem_core.mesh.topology.groups import Topology, spanned_groups
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh.unstructured.validity import check_contacts, check_curved_cells, check_untangled, oriented
 from rfem_core.util.errors import RfemError, warn
 
 MAX_NODES = 2_000_000
 # A coordinate that varies by no more than this many roundings is constant.
-ROUNDINGS = 8
+CONSTANT_ROUNDINGS = 8
 _SUPPORTED = "triangle, quad, tetra or hexahedron cells"
 _NOT_FLAT = (
     "The surface is not flat, or not parallel to a coordinate plane. For a plate, rotate it into the x-y plane. For a "
@@ -38,7 +37,7 @@ def read_mesh(path: str | os.PathLike[str]) -> UnstructuredMesh:
     """
     data = read_mesh_data(path)
     try:
-        return _built(data)
+        return built_mesh(data)
     except RfemError as error:
         raise RfemError(f"{os.fspath(path)}: {error}") from None
 
@@ -62,11 +61,11 @@ def make_mesh(
     groups = []
     for name, given in (boundaries or {}).items():
         faces = _checked_indices(given, len(coordinates), f"boundary {name!r}")
-        own_dimension = min(faces.shape[1], dimension) - 1
-        groups.append(Group(str(name), None, own_dimension, {_kind_of(faces, own_dimension): faces}))
+        group_dimension = min(faces.shape[1], dimension) - 1
+        groups.append(Group(str(name), None, group_dimension, {_kind_of(faces, group_dimension): faces}))
     for name, given in (regions or {}).items():
         groups.append(Group(str(name), None, dimension, _region_members(name, given, blocks)))
-    return _built(MeshData(coordinates, blocks, groups))
+    return built_mesh(MeshData(coordinates, blocks, groups))
 
 
 def _checked_points(given: ArrayLike) -> np.ndarray:
@@ -95,7 +94,7 @@ def _is_planar(points: np.ndarray) -> bool:
     if not np.isfinite(points).all():
         return False
     extents = np.linalg.svd(points - points.mean(0), compute_uv=False) / np.sqrt(len(points))
-    return bool(extents[-1] <= EXTENT_SLACK * extents[0] + ROUNDINGS * EPSILON * np.abs(points).max())
+    return bool(extents[-1] <= EXTENT_SLACK * extents[0] + CONSTANT_ROUNDINGS * EPSILON * np.abs(points).max())
 
 
 def _checked_indices(given: ArrayLike, count: int, what: str) -> np.ndarray:
@@ -125,7 +124,7 @@ def _region_members(name: str, chosen: ArrayLike, blocks: dict[str, np.ndarray])
     return {kind: blocks[kind][inside[span]] for kind, span in zip(blocks, consecutive_slices(counts))}
 
 
-def _built(data: MeshData) -> UnstructuredMesh:
+def built_mesh(data: MeshData) -> UnstructuredMesh:
     blocks = _highest_cells(data)
     dimension = DIMENSIONS[next(iter(blocks))]
     used = np.unique(np.concatenate([block.ravel() for block in blocks.values()]))
@@ -138,15 +137,15 @@ def _built(data: MeshData) -> UnstructuredMesh:
     points = np.ascontiguousarray(points[:, axes])
     blocks = {kind: oriented(kind, new_index[block], points) for kind, block in blocks.items()}
     groups = [group for group in (_renumbered(group, new_index) for group in data.groups) if group.members]
-    periodic = [_kept(new_index[link]) for link in data.periodic]
+    periodic = [_in_mesh(new_index[link]) for link in data.periodic]
     topology = Topology(MeshData(points, blocks, groups, (), periodic, data.is_axisymmetric))
     check_untangled(topology)
     check_contacts(topology)
-    node_sets = [NodeSet(label, _kept(new_index[nodes])) for label, nodes in data.node_sets]
+    node_sets = [NodeSet(label, _in_mesh(new_index[nodes])) for label, nodes in data.node_sets]
     groups += spanned_groups(topology, [node_set for node_set in node_sets if len(node_set.nodes)])
     topology = topology.with_groups(groups)
     if data.node_offsets.cells:
-        node_offsets = transferred(
+        node_offsets = transferred_offsets(
             data.node_offsets, data.blocks, {kind: used[block] for kind, block in blocks.items()}
         )
         topology = _curved(topology, node_offsets, axes)
@@ -167,12 +166,15 @@ def _curved(straight: Topology, node_offsets: NodeOffsets, axes: np.ndarray) -> 
 
 
 def _in_plane(offsets: dict[str, np.ndarray], axes: np.ndarray) -> dict[str, np.ndarray]:
-    if any(np.abs(np.delete(own, axes, 2)).max(initial=0) > FLAT_SHARE * np.abs(own).max() for own in offsets.values()):
+    if any(
+        np.abs(np.delete(array, axes, 2)).max(initial=0) > FLAT_SHARE * np.abs(array).max()
+        for array in offsets.values()
+    ):
         raise RfemError(_NOT_FLAT)
-    return {kind: own[..., axes] for kind, own in offsets.items()}
+    return {kind: array[..., axes] for kind, array in offsets.items()}
 
 
-def _kept(indices: np.ndarray) -> np.ndarray:
+def _in_mesh(indices: np.ndarray) -> np.ndarray:
     return indices[indices >= 0]
 
 
@@ -182,10 +184,10 @@ def _uncollapsed(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for kind, block in blocks.items():
         is_new = block != np.roll(block, 1, axis=1)
         is_triangle = (is_new.sum(1) == 3) & (kind == "quad")
-        own = [(kind, block[~is_triangle]), ("triangle", block[is_new & is_triangle[:, None]].reshape(-1, 3))]
-        parts += own[::-1] if is_triangle[:1].any() else own
+        split = [(kind, block[~is_triangle]), ("triangle", block[is_new & is_triangle[:, None]].reshape(-1, 3))]
+        parts += split[::-1] if is_triangle[:1].any() else split
     kinds = dict.fromkeys(kind for kind, block in parts if len(block))
-    return {kind: np.concatenate([block for own, block in parts if own == kind]) for kind in kinds}
+    return {kind: np.concatenate([block for other, block in parts if other == kind]) for kind in kinds}
 
 
 def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
@@ -222,7 +224,7 @@ def _spanned_axes(points: np.ndarray, dimension: int) -> np.ndarray:
     if points.shape[1] == dimension:
         return np.arange(dimension)
     extent = np.ptp(points, axis=0)
-    flat = np.flatnonzero(extent <= EXTENT_SLACK * extent.max() + ROUNDINGS * EPSILON * np.abs(points).max())
+    flat = np.flatnonzero(extent <= EXTENT_SLACK * extent.max() + CONSTANT_ROUNDINGS * EPSILON * np.abs(points).max())
     if not len(flat):
         raise RfemError(_NOT_FLAT)
     return np.delete(np.arange(3), flat[-1])

@@ -143,8 +143,8 @@ class MeshDomain(Domain):
         return {"points": self.topology.points, **self.topology.blocks, **node_offsets}
 
     def initial_mesh(self, elements: Elements) -> UnstructuredMesh:
-        own = self.mesh.elements
-        if elements is not None and (own is None or np.any(np.not_equal(elements, own))):
+        grid_shape = self.mesh.elements
+        if elements is not None and (grid_shape is None or np.any(np.not_equal(elements, grid_shape))):
             raise RfemError("This problem has its own mesh, so `elements` does not apply; leave it out.")
         return self.mesh
 

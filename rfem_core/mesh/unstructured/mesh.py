@@ -14,17 +14,22 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, is_traced, to_host
 from rfem_core.mesh.base import Holding, Mesh
-from rfem_core.mesh.curved.node_offsets import built_at, carried, check_depth, in_parts, resampled
+from rfem_core.mesh.curved.node_offsets import (
+    built_at,
+    check_depth,
+    largest_node_offsets,
+    moved_offsets,
+    resampled_offsets,
+    restricted_offsets,
+)
 from rfem_core.mesh.curved.true_surface import SMOOTH_TURN, gaps_of
 from rfem_core.mesh.data import MeshData, NodeOffsets
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.reference.geometry import CurvedGeometry, Geometry, corners_of
+from rfem_core.mesh.reference.geometry import CurvedGeometry, Geometry, corners_of, qualities
 from rfem_core.mesh.reference.lattice import order_of
-from rfem_core.mesh.reference.quality import qualities
 from rfem_core.mesh.reference.tables import EDGES
-from rfem_core.mesh.refine.bisection import bisected
-from rfem_core.mesh.refine.grading import graded
+from rfem_core.mesh.refine.local import bisected, graded
 from rfem_core.mesh.refine.subdivision import halved
 from rfem_core.mesh.topology.facets import LEAST_TURN, Facets, facets_of
 from rfem_core.mesh.topology.groups import Topology
@@ -59,7 +64,9 @@ class UnstructuredMesh(Mesh):
             raise RfemError(f"The new points have shape {points.shape}; give {self.points.shape}.")
         offsets = self.offsets
         if xp is not np or is_traced(self) or not np.array_equal(points, self.points):
-            offsets = carried(self.topology, offsets or self.topology.node_offsets.offsets, self.points, points) or None
+            offsets = (
+                moved_offsets(self.topology, offsets or self.topology.node_offsets.offsets, self.points, points) or None
+            )
         valid = UnstructuredMesh(self.topology, points, offsets).quality > 0
         if not is_traced(valid) and not valid.all():
             raise RfemError(f"The new points invert or flatten {(~valid).sum()} cells; move the nodes less.")
@@ -147,7 +154,7 @@ class UnstructuredMesh(Mesh):
 
     def geometry(self, kind: str, cells: Int[Array, " n"]) -> Geometry:
         corners = corners_of(self.points, ops.take(self.cells_by_kind[kind], cells))
-        rows = ops.take(self.layout.bend_rows[kind], cells) if kind in self.layout.node_offsets.cells else None
+        rows = ops.take(self.layout.offset_rows[kind], cells) if kind in self.layout.node_offsets.cells else None
         if rows is None or (isinstance(rows, np.ndarray) and (rows < 0).all()):
             return Geometry(CELLS[kind], corners)
         offsets = (self.offsets or self.topology.node_offsets.offsets)[kind]
@@ -156,15 +163,17 @@ class UnstructuredMesh(Mesh):
 
     def node_offsets(self, order: int = 1) -> NodeOffsets:
         """At its own order, or at this one if that is higher."""
-        own, order = self.layout.node_offsets, max(order, self.order)
-        offsets = self.offsets or own.offsets
-        return NodeOffsets(order, own.cells, {kind: resampled(kind, array, order) for kind, array in offsets.items()})
+        layout, order = self.layout.node_offsets, max(order, self.order)
+        offsets = self.offsets or layout.offsets
+        return NodeOffsets(
+            order, layout.cells, {kind: resampled_offsets(kind, array, order) for kind, array in offsets.items()}
+        )
 
     def on_true_surface(self) -> UnstructuredMesh | None:
         if not self.topology.node_offsets.cells:
             return None
         gaps = _gaps(self.topology)
-        offsets = {kind: own + gaps.offsets[kind] for kind, own in self.node_offsets(gaps.order).offsets.items()}
+        offsets = {kind: array + gaps.offsets[kind] for kind, array in self.node_offsets(gaps.order).offsets.items()}
         return UnstructuredMesh(self.topology, self.points, offsets)
 
     def kinks(self) -> Float[np.ndarray, " cells"]:
@@ -235,8 +244,8 @@ class UnstructuredMesh(Mesh):
         i, j = pairs_at_nodes(vertices.ravel())
         first, second = i // vertices.shape[1], j // vertices.shape[1]
         is_curved = (topology.is_curved | self.curved_by_shape)[sides[[first, second]]].any(0)
-        is_bent = np.linalg.norm(normals[i] - normals[j], axis=1) > np.where(is_curved, SMOOTH_TURN, LEAST_TURN)
-        return points[np.unique(vertices.ravel()[i[is_bent | (kinds[sides[first]] != kinds[sides[second]]).any(1)]])]
+        is_turning = np.linalg.norm(normals[i] - normals[j], axis=1) > np.where(is_curved, SMOOTH_TURN, LEAST_TURN)
+        return points[np.unique(vertices.ravel()[i[is_turning | (kinds[sides[first]] != kinds[sides[second]]).any(1)]])]
 
     def data(self, order: int = 1) -> MeshData:
         node_offsets = to_host(self).node_offsets(order)
@@ -271,7 +280,7 @@ class UnstructuredMesh(Mesh):
         """The mean length of its edges."""
         xp = ops.namespace(self.points)
         ends = [ops.take(self.points, block[:, EDGES[kind]]) for kind, block in self.cells_by_kind.items()]
-        return xp.concatenate([xp.linalg.norm(own[:, :, 1] - own[:, :, 0], axis=2).mean(1) for own in ends])
+        return xp.concatenate([xp.linalg.norm(edges[:, :, 1] - edges[:, :, 0], axis=2).mean(1) for edges in ends])
 
     def named_points(self, name: Place) -> Array:
         return ops.take(self.points, self.topology.named_points(name))
@@ -306,18 +315,9 @@ def _gaps(topology: Topology) -> NodeOffsets:
     root, ancestors, weights = topology.lineage
     of_root, offsets = _gaps(root), {}
     for kind, cells in topology.node_offsets.cells.items():
-        rows = root.bend_rows[kind][ancestors[topology.ranges[kind]][cells] - root.ranges[kind].start]
-        offsets[kind] = in_parts(kind, of_root.offsets[kind][rows], weights[kind][cells])
+        rows = root.offset_rows[kind][ancestors[topology.ranges[kind]][cells] - root.ranges[kind].start]
+        offsets[kind] = restricted_offsets(kind, of_root.offsets[kind][rows], weights[kind][cells])
     return NodeOffsets(of_root.order, topology.node_offsets.cells, offsets)
-
-
-def largest_node_offsets(layout: Topology, offsets: Mapping[str, Any]) -> Float[Array, " cells"]:
-    return layout.by_cell(
-        [
-            ops.absolute(offsets[kind]).max((1, 2)) if is_curved and offsets else np.zeros(len(cells))
-            for kind, cells, is_curved in layout.batches
-        ]
-    )
 
 
 @cached_on_owner

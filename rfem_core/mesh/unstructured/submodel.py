@@ -18,9 +18,9 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.data import MeshData
 from rfem_core.mesh.names import Chosen
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.refine.grading import BETWEEN_LAYERS
+from rfem_core.mesh.reference.geometry import face_normals
+from rfem_core.mesh.refine.local import BETWEEN_LAYERS
 from rfem_core.mesh.topology.groups import Topology
-from rfem_core.mesh.topology.normals import face_normals
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh.unstructured.validity import oriented
 
@@ -86,7 +86,7 @@ class SubmodelMesh:
                 self._directions.update(zip(vertices, rays))
                 support = set(vertices[np.ravel(cell.shape_functions(xi)) > LEAST_WEIGHT])
                 self._supports.append(support)
-                for face in (vertices[own] for own in cell.faces if not support <= set(vertices[own])):
+                for face in (vertices[corners] for corners in cell.faces if not support <= set(vertices[corners])):
                     # A quadrilateral is cut from its lowest vertex.
                     face = np.roll(face, -face.argmin())
                     parts = [face] if len(face) < 4 else [face[:3], face[[0, 2, 3]]]

@@ -5,7 +5,7 @@ import pytest
 from support import LSHAPE_ENERGY, block, measures, mesh, poisson, volume
 
 import rfem_core as rfem
-from rfem_core.mesh.refine.grading import graded
+from rfem_core.mesh.refine.local import graded
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 
