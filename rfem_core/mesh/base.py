@@ -22,7 +22,7 @@ from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import Geometry, geometry_of
 from rfem_core.mesh.topology.facets import Facets
 from rfem_core.mesh.topology.periodic import Link
-from rfem_core.plots.meshes import ParameterAxis, draw_mesh
+from rfem_core.plots.meshes import ParameterAxis, draw_family, draw_mesh
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError
 
@@ -160,9 +160,9 @@ class Mesh(ABC, CacheOwner):
         """The node positions, as `moved` takes them."""
 
     @property
-    @abstractmethod
     def size_label(self) -> str:
         """The number of cells, for a title."""
+        return str(self.cell_count)
 
     @property
     def group_label(self) -> str:
@@ -246,9 +246,8 @@ class Mesh(ABC, CacheOwner):
         """How far the two sides of a link are from being translates, as a share of the size of the mesh."""
         return np.zeros(())
 
-    @abstractmethod
     def plot_family(self, meshes: Sequence[Self], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
-        """Draw how meshes of this kind move with a parameter."""
+        return draw_family(meshes[len(meshes) // 2].data(), [mesh.positions for mesh in meshes], parameter, axis, ax)
 
     def equidistributed(self, load: Callable[[np.ndarray], np.ndarray], samples: int) -> Self | None:
         """A mesh of this topology that suits a load, if one can be built directly.

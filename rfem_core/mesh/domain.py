@@ -39,7 +39,7 @@ class Separated(NamedTuple):
     pins: list[Spot | Thin]
 
 
-def at_rest(mesh: Any) -> Any:
+def at_rest(mesh: Mesh) -> Mesh:
     """The placer of a domain that has no shape."""
     return mesh
 

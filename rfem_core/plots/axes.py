@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 # Where a colour bar stands, as (left, bottom, width, height) in shares of its axis.
 COLOUR_BAR = (1.03, 0, 0.04, 1)
@@ -22,7 +23,7 @@ def axis_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def add_colour_bar(ax: Axes, colours: Any, label: str) -> None:
+def add_colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
     """For a picture whose axes have equal scales. The thickness and the gap are shares of its longer side."""
     aspect = ax.dataLim.width / ax.dataLim.height
     left, _, thickness, _ = COLOUR_BAR
@@ -31,6 +32,5 @@ def add_colour_bar(ax: Axes, colours: Any, label: str) -> None:
         ax.figure.colorbar(colours, cax=bar, label=label, orientation="horizontal")
     else:
         stretch = max(1, 1 / aspect)
-        ax.figure.colorbar(
-            colours, cax=ax.inset_axes((1 + (left - 1) * stretch, 0, thickness * stretch, 1)), label=label
-        )
+        bar = ax.inset_axes((1 + (left - 1) * stretch, 0, thickness * stretch, 1))
+        ax.figure.colorbar(colours, cax=bar, label=label)

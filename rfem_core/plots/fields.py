@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+PointFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 POINTS_PER_CELL = 16
 PIXELS = 320
@@ -32,14 +34,14 @@ EDGE_INSET = 1e-5
 class Drawn(NamedTuple):
     """A function of points, and its name."""
 
-    values: Callable[[np.ndarray], np.ndarray]
+    values: PointFunction
     label: str
 
 
 class Motion(NamedTuple):
     """The displacement at points, the factor by which it is drawn, and its degree."""
 
-    displacement: Callable[[np.ndarray], np.ndarray]
+    displacement: PointFunction
     factor: float
     degree: int
 
@@ -90,7 +92,7 @@ def _draw_curve(nodes: np.ndarray, field: Drawn, ax: Axes) -> None:
     ax.set(xlabel="x", ylabel=field.label)
 
 
-def _draw_image(mesh: MeshData, scalar: Callable[[np.ndarray], np.ndarray], ax: Axes) -> Any:
+def _draw_image(mesh: MeshData, scalar: PointFunction, ax: Axes) -> Any:
     outlines = np.vstack(cell_outlines(mesh, None)) if mesh.points.shape[1] == 2 else mesh.points
     low, high = outlines.min(0), outlines.max(0)
     fractions = (np.arange(PIXELS) + 0.5) / PIXELS
@@ -101,11 +103,7 @@ def _draw_image(mesh: MeshData, scalar: Callable[[np.ndarray], np.ndarray], ax: 
 
 
 def _draw_deformed(
-    outlines: list[np.ndarray],
-    scalar: Callable[[np.ndarray], np.ndarray],
-    moved: Callable[[np.ndarray], np.ndarray],
-    degree: int,
-    ax: Axes,
+    outlines: list[np.ndarray], scalar: PointFunction, moved: PointFunction, degree: int, ax: Axes
 ) -> Any:
     """Each cell is a fan of triangles about its centre, and each of those a grid, whose last row is an edge."""
     from matplotlib.tri import Triangulation
@@ -118,15 +116,14 @@ def _draw_deformed(
     grids = centres[:, None, None] + (1 - EDGE_INSET) * t[:, None, None] * (edges - centres[:, None])[:, None]
     index = np.arange(grids.size // 2).reshape(grids.shape[:3])
     corners = [index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]]
-    triangles = np.concatenate(
-        [np.stack([corners[k] for k in half], -1).reshape(-1, 3) for half in ([0, 1, 2], [0, 2, 3])]
-    )
+    halves = [corners[:3], [corners[0], *corners[2:]]]
+    triangles = np.concatenate([np.stack(half, -1).reshape(-1, 3) for half in halves])
     points = moved(grids.reshape(-1, 2))
     draw_lines(ax, outlines, UNDEFORMED_COLOUR).set_zorder(0)
     values = scalar(grids.reshape(-1, 2))
     triangulation = Triangulation(points[:, 0], points[:, 1], triangles)
     colours = ax.tripcolor(triangulation, values, shading="gouraud", cmap=COLOURS, rasterized=True)
-    draw_lines(ax, points[index[:, -1]], MESH_COLOUR)
+    draw_lines(ax, list(points[index[:, -1]]), MESH_COLOUR)
     return colours
 
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.mesh.data import MeshData
+from rfem_core.mesh.names import AXES
 from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.plots.axes import add_colour_bar, axis_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
 
 # Lines get thinner, in points, as there are more of them, so that they cover a like share of the picture.
 INK = 18
@@ -48,7 +51,7 @@ def _edge_paths(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges poi
     return paths
 
 
-def draw_lines(ax: Axes, lines: Any, color: str) -> Any:
+def draw_lines(ax: Axes, lines: list[np.ndarray], color: str) -> Collection:
     from matplotlib.collections import LineCollection
 
     width = np.clip(INK / np.sqrt(max(len(lines), 1)), THINNEST, THICKEST)
@@ -87,22 +90,20 @@ def cell_outlines(mesh: MeshData, z: float | None) -> list[np.ndarray]:
     return polygons
 
 
-def draw_node_lines(nodes: Float[np.ndarray, "meshes n"], axis: str, parameter: ParameterAxis, ax: Axes | None) -> Axes:
-    """Draw the node positions along one axis against the parameter."""
-    ax = axis_or_new(ax)
-    ax.plot(nodes, parameter.values, ".", color="C0", markersize=2.5)
-    ax.set(xlabel=f"node positions along {axis}", ylabel=parameter.name, yscale=parameter.scale)
-    return ax
+def draw_family(mesh: MeshData, positions: Sequence[Any], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
+    """Draw how the `positions` of some meshes change with a parameter.
 
-
-def draw_node_paths(
-    background: MeshData, points: Float[np.ndarray, "meshes n d"], parameter: ParameterAxis, ax: Axes | None
-) -> Axes:
-    """Draw the path of each node, coloured by the parameter."""
+    Tensor meshes show their nodes along one axis. Others show the path of each node, over `mesh`.
+    """
     from matplotlib.colors import LogNorm
 
-    ax = draw_mesh(background, ax, "0.7")
-    paths = points[::PATH_STRIDE]
+    if isinstance(positions[0], tuple):
+        ax = axis_or_new(ax)
+        ax.plot(np.array([axes[axis] for axes in positions]), parameter.values, ".", color="C0", markersize=2.5)
+        ax.set(xlabel=f"node positions along {AXES[axis]}", ylabel=parameter.name, yscale=parameter.scale)
+        return ax
+    ax = draw_mesh(mesh, ax, "0.7")
+    paths = np.array(positions[::PATH_STRIDE])
     colours = np.repeat(parameter.values[::PATH_STRIDE], paths.shape[1])
     norm = LogNorm() if parameter.scale == "log" else None
     dots = ax.scatter(paths[..., 0].ravel(), paths[..., 1].ravel(), 1.5, colours, norm=norm, zorder=3)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, as_list, bounds_of, is_name, side_names
+from rfem_core.mesh.topology.connectivity import component_labels
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, unknown
 
@@ -183,8 +183,7 @@ class Blocks(CacheOwner):
         first = np.concatenate([np.delete(index, -1, axis).ravel() for axis in range(self.dimension)])
         second = np.concatenate([np.delete(index, 0, axis).ravel() for axis in range(self.dimension)])
         joined = self.solid.flat[first] & self.solid.flat[second]
-        graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), shape=(index.size,) * 2)
-        return sparse.csgraph.connected_components(graph, directed=False)[1]
+        return component_labels(index.size, first[joined], second[joined])
 
 
 class Lines(NamedTuple):
@@ -192,7 +191,7 @@ class Lines(NamedTuple):
     names: list[str | None]
 
 
-def _names(given: Any, count: int) -> list[str | None]:
+def _names(given: object, count: int) -> list[str | None]:
     return [end if is_name(end) else None for end in given] if isinstance(given, list | tuple) else [None] * count
 
 
@@ -211,7 +210,7 @@ def checked_lines(axis: str, given: Any, values: Mapping[str, float]) -> Lines:
     return Lines(positions, _names(given, len(positions)))
 
 
-def with_sides(hole: Mapping[str, Any], axis: str, lines: Lines, ends: Float[np.ndarray, " 2"]) -> Lines:
+def with_sides(hole: Mapping[str, object], axis: str, lines: Lines, ends: Float[np.ndarray, " 2"]) -> Lines:
     """The lines of an axis, with those of a hole's two sides."""
     positions, names = lines
     for end, name in zip(ends, _names(hole.get(axis), 2)):

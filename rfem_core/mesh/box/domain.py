@@ -99,9 +99,8 @@ def at_defaults(box: Box, defaults: Mapping[str, float]) -> Box:
     """The box with its named lines at these values."""
     for name in box._names:
         if name not in defaults:
-            raise unknown(
-                "parameter", name, defaults, "It is a line of the Box. Declare it in Problem(parameters=...)."
-            )
+            cure = "It is a line of the Box. Declare it in Problem(parameters=...)."
+            raise unknown("parameter", name, defaults, cure)
     values = {name: defaults[name] for name in box._names}
     if values == box._values:
         return box

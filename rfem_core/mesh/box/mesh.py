@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,11 +28,7 @@ from rfem_core.mesh.names import AXES, Place
 from rfem_core.mesh.reference.cells import CUBES
 from rfem_core.mesh.topology.periodic import Link
 from rfem_core.mesh.unstructured.locate import OUTSIDE
-from rfem_core.plots.meshes import ParameterAxis, draw_node_lines
 from rfem_core.util.errors import RfemError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # A point this near a node, as a share of its cell, may lie on it.
 SAME_IN_CELL = 1e-6
@@ -240,9 +236,6 @@ class TensorMesh(Mesh):
         numbers = np.arange(self.blocks.solid.size).reshape(self.blocks.solid.shape)
         return np.ravel(outer_take(numbers, self.segments))[self.stored_cells]
 
-    def plot_family(self, meshes: Sequence[TensorMesh], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
-        return draw_node_lines(np.array([mesh.axes[axis] for mesh in meshes]), AXES[axis], parameter, ax)
-
     def equidistributed(self, load: Callable[[np.ndarray], np.ndarray], samples: int) -> TensorMesh | None:
         sizes = load((np.arange(samples) + 0.5) / samples).reshape(*[samples] * self.dimension, *self.shape)
         if not 0 < (sizes**2).sum() < np.inf:
@@ -261,7 +254,7 @@ def tensor_mesh(blocks: Blocks, axes: Sequence[Array], placed_lines: tuple[Any, 
     return TensorMesh(blocks, nodes, tuple(x[1:] - x[:-1] for x in nodes), segments, placed_lines)
 
 
-def _checked_axis(name: str, lines: np.ndarray, given: Any) -> tuple[Array, Array]:
+def _checked_axis(name: str, lines: np.ndarray, given: Array) -> tuple[Array, Array]:
     """The positions, with those on fixed lines made exact, and the segment of each cell."""
     xp = jax.numpy if is_traced(given) else np
     nodes = xp.asarray(given, float)

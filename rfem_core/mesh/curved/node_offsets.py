@@ -11,7 +11,6 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,7 +21,7 @@ from rfem_core.mesh.data import NodeOffsets
 from rfem_core.mesh.reference.bernstein import lattice_basis
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import CurvedGeometry, corners_of, qualities
-from rfem_core.mesh.reference.lattice import lattice_indices, lattice_keys, lattice_weights, order_of
+from rfem_core.mesh.reference.lattice import lattice_indices, lattice_keys, lattice_weights, nodes_inside, order_of
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.topology.connectivity import FLAT_SHARE
 from rfem_core.mesh.topology.groups import Topology
@@ -94,20 +93,18 @@ def moved_offsets(
     return {kind: array + array @ strain for kind, array in offsets.items()}
 
 
-def largest_node_offsets(layout: Topology, offsets: Mapping[str, Any]) -> Float[Array, " cells"]:
-    return layout.by_cell(
-        [
-            ops.absolute(offsets[kind]).max((1, 2)) if is_curved and offsets else np.zeros(len(cells))
-            for kind, cells, is_curved in layout.batches
-        ]
-    )
+def largest_node_offsets(layout: Topology, offsets: Mapping[str, Array]) -> Float[Array, " cells"]:
+    by_batch = [
+        ops.absolute(offsets[kind]).max((1, 2)) if is_curved and offsets else np.zeros(len(cells))
+        for kind, cells, is_curved in layout.batches
+    ]
+    return layout.by_cell(by_batch)
 
 
 def lowest_qualities(topology: Topology, kind: str, depth: int) -> Float[np.ndarray, " curved"]:
-    corners = corners_of(topology.points, topology.blocks[kind][topology.node_offsets.cells[kind]])
-    geometry = CurvedGeometry(
-        CELLS[kind], corners, topology.node_offsets.order, topology.node_offsets.offsets[kind].transpose(1, 2, 0)
-    )
+    order, cells, offsets = topology.node_offsets
+    corners = corners_of(topology.points, topology.blocks[kind][cells[kind]])
+    geometry = CurvedGeometry(CELLS[kind], corners, order, offsets[kind].transpose(1, 2, 0))
     return np.asarray(qualities(geometry, depth).min(0))
 
 
@@ -126,9 +123,8 @@ def built_at(topology: Topology, points: np.ndarray, offsets: Mapping[str, Array
     if topology.lineage is not None:
         root, root_points = topology.root, points[: len(topology.root.points)]
         root = built_at(root, root_points, moved_offsets(root, root.node_offsets.offsets, root.points, root_points))
-    return topology.with_points(
-        points, topology.node_offsets._replace(offsets=dict(offsets or topology.node_offsets.offsets)), root
-    )
+    node_offsets = topology.node_offsets._replace(offsets=dict(offsets or topology.node_offsets.offsets))
+    return topology.with_points(points, node_offsets, root)
 
 
 @functools.cache
@@ -141,7 +137,7 @@ def _in_cube(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, 
     """It fades linearly across the cell."""
     indices, weights = lattice_indices(kind, order), lattice_weights(kind, order)[:, part]
     along = np.ptp(CELLS[kind].vertices[list(part)], axis=0) > 0
-    is_inside = (weights > 0).all(1) & np.isclose(weights.sum(1), 1)
+    is_inside = nodes_inside(kind, order, part)
     return weights.sum(1)[:, None] * (indices[:, None, along] == indices[None, :, along]).all(2) * is_inside
 
 
@@ -156,7 +152,7 @@ def _in_simplex(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarra
         power for power in itertools.product(range(order), repeat=len(part) - 1) if sum(power) <= order - len(part)
     ]
     basis = np.column_stack([weights.prod(1) * (along**power).prod(1) for power in powers])
-    is_inside = (weights > 0).all(1) & np.isclose(rest, 0)
+    is_inside = nodes_inside(kind, order, part)
     matrix = np.zeros((len(weights), len(weights)))
     matrix[:, is_inside] = basis @ np.linalg.inv(basis[is_inside])
     return matrix

@@ -7,7 +7,7 @@ A flat neighbour gives the tangent: its own, or its normal if it stands square o
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -18,7 +18,7 @@ from rfem_core.mesh.data import STRAIGHT, NodeOffsets
 from rfem_core.mesh.reference.bernstein import lattice_basis
 from rfem_core.mesh.reference.cells import CELLS, ReferenceCell
 from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
-from rfem_core.mesh.topology.normals import on_each_face, on_faces, pairs_at_nodes
+from rfem_core.mesh.topology.normals import MappedMesh, on_each_face, on_faces, pairs_at_nodes
 
 # The gap has so many orders more than the mesh, by dimension. Its odd part along a line counts this much less.
 EXTRA_ORDERS = {2: 2, 3: 1}
@@ -36,11 +36,12 @@ OUTLIER = 4
 RIDGE = 3e-3
 
 
-def gaps_of(mesh: Any) -> NodeOffsets:
+def gaps_of(mesh: MappedMesh) -> NodeOffsets:
     """From each node of a higher order to the true surface, for the curved cells of a mesh as it was read."""
     topology = mesh.topology
     face, order = CELLS[topology.face_kind], topology.node_offsets.order
-    higher = order + EXTRA_ORDERS[topology.dimension]
+    d = topology.dimension
+    higher = order + EXTRA_ORDERS[d]
     neighbours = _neighbours(mesh)
     sides, owners = np.unique(neighbours.side, return_inverse=True)
     pairs, targets = _targets(mesh, neighbours)
@@ -58,15 +59,12 @@ def gaps_of(mesh: Any) -> NodeOffsets:
     np.add.at(grams, owners[pairs], rows[:, :, None] * rows[:, None])
     np.add.at(moments, owners[pairs], (rows * misses[:, None])[..., None])
     normals = on_each_face(mesh, sides, lattice_weights(face.name, higher)).normals
-    gaps = basis @ np.linalg.solve(grams, moments) * normals.reshape(len(sides), len(basis), topology.dimension)
+    gaps = basis @ np.linalg.solve(grams, moments) * normals.reshape(len(sides), len(basis), d)
 
     on_sides = NodeOffsets(higher, {face.name: sides}, {face.name: gaps})
     curved = {kind: topology.blocks[kind][cells] for kind, cells in topology.node_offsets.cells.items()}
     found = transferred_offsets(on_sides, {face.name: topology.side_vertices}, curved) if len(sides) else STRAIGHT
-    offsets = {
-        kind: np.zeros((len(block), len(lattice_weights(kind, higher)), topology.dimension))
-        for kind, block in curved.items()
-    }
+    offsets = {kind: np.zeros((len(block), len(lattice_weights(kind, higher)), d)) for kind, block in curved.items()}
     for kind, rows in found.cells.items():
         offsets[kind][rows] = found.offsets[kind]
     return NodeOffsets(higher, topology.node_offsets.cells, offsets)
@@ -81,7 +79,7 @@ class _Neighbours(NamedTuple):
     is_square: Bool[np.ndarray, " n"]
 
 
-def _neighbours(mesh: Any) -> _Neighbours:
+def _neighbours(mesh: MappedMesh) -> _Neighbours:
     topology = mesh.topology
     sides, face = np.flatnonzero(topology.is_feature & topology.is_counted), CELLS[topology.face_kind]
     joints = np.eye(len(face.vertices))[face.faces].sum(1)
@@ -93,17 +91,16 @@ def _neighbours(mesh: Any) -> _Neighbours:
     at_centres = np.asarray(on_each_face(mesh, sides, np.full((1, len(face.vertices)), 1 / len(face.vertices))).normals)
     by_face = normals.reshape(len(sides), len(joints), -1)
     turns = 2 * np.linalg.norm(by_face - at_centres[:, None], axis=2).max(1)
-    first_face, second_face = first // len(joints), second // len(joints)
+    this, other = first // len(joints), second // len(joints)
     cosines = np.abs((normals[first] * normals[second]).sum(1))
-    allowed = np.minimum(SMOOTH_TURN, TURN_SHARE * np.maximum(turns[first_face], turns[second_face]))
-    is_square = (cosines < np.sin(allowed / 2)) & ~topology.is_curved[sides[second_face]]
-    chosen = ((cosines > np.cos(allowed)) | is_square) & topology.is_curved[sides[first_face]]
-    return _Neighbours(
-        sides[first_face[chosen]], sides[second_face[chosen]], joints[second[chosen] % len(joints)], is_square[chosen]
-    )
+    allowed = np.minimum(SMOOTH_TURN, TURN_SHARE * np.maximum(turns[this], turns[other]))
+    is_square = (cosines < np.sin(allowed / 2)) & ~topology.is_curved[sides[other]]
+    chosen = ((cosines > np.cos(allowed)) | is_square) & topology.is_curved[sides[this]]
+    is_shared = joints[second[chosen] % len(joints)]
+    return _Neighbours(sides[this[chosen]], sides[other[chosen]], is_shared, is_square[chosen])
 
 
-def _targets(mesh: Any, neighbours: _Neighbours) -> tuple[Int[np.ndarray, " k"], Float[np.ndarray, "k d"]]:
+def _targets(mesh: MappedMesh, neighbours: _Neighbours) -> tuple[Int[np.ndarray, " k"], Float[np.ndarray, "k d"]]:
     """The neighbours' first rows of nodes beyond the joint, each with the index of its pair."""
     topology = mesh.topology
     lattice = lattice_weights(topology.face_kind, topology.node_offsets.order)
@@ -117,7 +114,7 @@ def _targets(mesh: Any, neighbours: _Neighbours) -> tuple[Int[np.ndarray, " k"],
     return pairs, np.where(neighbours.is_square[pairs, None], mirrored, targets)
 
 
-def _projected(mesh: Any, sides: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _projected(mesh: MappedMesh, sides: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates s of each target on its continued face, and its distance from that along the normal."""
     face = CELLS[mesh.topology.face_kind]
     corners = mesh.points[mesh.topology.side_vertices[sides]]

@@ -6,7 +6,7 @@ import copy
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -58,6 +58,9 @@ class Geometry:
         """x(xi)."""
         return ops.stack([self.origin[axis] + shift for axis, shift in enumerate(self.displacement(xi))])
 
+    def centres(self) -> Float[Array, "cells d"]:
+        return self.position(list(self.cell.centre[:, None])).T
+
     def jacobian(self, xi: Sequence[Array]) -> Matrix:
         """J[a][r] = dx_a / dxi_r."""
         axes = range(self.cell.dimension)
@@ -91,7 +94,7 @@ class Geometry:
         gradients = inverse_transpose(self.jacobian(xi))
         return [xi[r] + ops.total(gradients[a][r] * residual[a] for a in axes) for r in axes]
 
-    def transformed(self, slopes: Float[Array, "d d cells"]) -> Geometry:
+    def transformed(self, slopes: Float[Array, "d d cells"]) -> Self:
         """Each cell under a linear map about its first vertex. Entry [b, a] takes x_b to x_a."""
         other, axes = copy.copy(self), range(self.cell.dimension)
         other.offsets = [[ops.total(offset[b] * slopes[b, a] for b in axes) for a in axes] for offset in self.offsets]
@@ -129,8 +132,8 @@ class CurvedGeometry(Geometry):
         slopes = [self._curved_part(xi, 1 + r) for r in range(self.cell.dimension)]
         return [[entry + slope[a] for entry, slope in zip(row, slopes)] for a, row in enumerate(super().jacobian(xi))]
 
-    def transformed(self, slopes: Float[Array, "d d cells"]) -> Geometry:
-        other: Any = super().transformed(slopes)
+    def transformed(self, slopes: Float[Array, "d d cells"]) -> Self:
+        other = super().transformed(slopes)
         other._node_offsets = ops.total(self._node_offsets[:, b, None] * slopes[b] for b in range(self.cell.dimension))
         return other
 
@@ -156,13 +159,18 @@ def inverse_transpose(matrix: Matrix, known_determinant: Array | None = None) ->
     return [[cofactor / volume for cofactor in row] for row in cofactors]
 
 
-def face_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces d"]:
-    """Of unit length. That of a warped quadrilateral is the one at its centre."""
-    if corners.shape[2] == 2:
-        normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)
+def unit_normals(corners: Float[Array, "faces v d"]) -> Float[Array, "faces d"]:
+    """Return the unit normal of each face, which may be traced. A warped quadrilateral gives that at its centre."""
+    x = corners.transpose(1, 2, 0)
+    if len(x) == 2:
+        across = [x[1, 1] - x[0, 1], -(x[1, 0] - x[0, 0])]
     else:
-        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        across = cross(list(x[2] - x[0]), list(x[-1] - x[1]))
+    return unit(ops.stack(across).T)
+
+
+def face_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces d"]:
+    return np.ascontiguousarray(unit_normals(corners))
 
 
 def unit(vectors: Float[Array, "n d"]) -> Float[Array, "n d"]:

@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from rfem_core.arrays.types import consecutive_slices
 from rfem_core.mesh.reference.tables import EDGES, VERTICES, corner_lists
@@ -71,6 +71,12 @@ def lattice_weights(kind: str, order: int) -> Float[np.ndarray, "nodes vertices"
 def lattice_indices(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
     """The reference coordinates of each node, times the order."""
     return np.rint(order * lattice_weights(kind, order) @ CORNERS[kind]).astype(int)
+
+
+def nodes_inside(kind: str, order: int, part: Sequence[int]) -> Bool[np.ndarray, " nodes"]:
+    """Return which nodes lie strictly inside the edge or the face that has these vertices."""
+    weights = lattice_weights(kind, order)[:, part]
+    return (weights > 0).all(1) & np.isclose(weights.sum(1), 1)
 
 
 def order_of(kind: str, node_count: int) -> int:

@@ -43,26 +43,25 @@ def oriented_like_parents(kind: str, children: Children) -> Children:
 
 def subdivided(coarse: Topology, children: Mapping[str, Children], points: np.ndarray | None = None) -> Topology:
     """The vertices keep their numbers, and the groups their shapes. `points` are the positions, if they are known."""
-    count = 1 + max(int(of_kind.block.max()) for of_kind in children.values())
+    count = 1 + max(int(part.block.max()) for part in children.values())
     positions = np.empty((count, coarse.dimension))
     node_offsets = NodeOffsets(coarse.node_offsets.order, {}, {})
-    for kind, of_kind in children.items():
-        corners = of_kind.weights @ coarse.points[coarse.blocks[kind][of_kind.parents]]
+    for kind, part in children.items():
+        corners = part.weights @ coarse.points[coarse.blocks[kind][part.parents]]
         if kind in coarse.node_offsets.cells:
-            cells, shifts, offsets = _offsets_of_children(coarse, kind, of_kind)
+            cells, shifts, offsets = _offsets_of_children(coarse, kind, part)
             corners[cells] += shifts
             if (is_curved := offsets.any((1, 2))).any():
                 node_offsets.cells[kind], node_offsets.offsets[kind] = cells[is_curved], offsets[is_curved]
-        positions[of_kind.block] = corners
+        positions[part.block] = corners
     positions[: len(coarse.points)] = coarse.points
 
-    blocks = {kind: of_kind.block for kind, of_kind in children.items()}
+    blocks = {kind: part.block for kind, part in children.items()}
     periodic = [_nodes_between(coarse, children, link) for link in coarse.periodic]
-    data = MeshData(
-        positions if points is None else points, blocks, [], (), periodic, coarse.is_axisymmetric, node_offsets
-    )
-    parents = np.concatenate([coarse.ranges[kind].start + of_kind.parents for kind, of_kind in children.items()])
-    step = Lineage(coarse, parents, {kind: of_kind.weights for kind, of_kind in children.items()})
+    points = positions if points is None else points
+    data = MeshData(points, blocks, [], (), periodic, coarse.is_axisymmetric, node_offsets)
+    parents = np.concatenate([coarse.ranges[kind].start + part.parents for kind, part in children.items()])
+    step = Lineage(coarse, parents, {kind: part.weights for kind, part in children.items()})
     fine = Topology(data, step if coarse.lineage is None else coarse.lineage.followed_by(step))
     sides = step.sides_of(fine)
     return fine.with_groups([_refined_group(coarse, fine, children, sides, group) for group in coarse.groups])
@@ -87,20 +86,20 @@ def _nodes_between(coarse: Topology, children: Mapping[str, Children], vertices:
     """These vertices, and the new ones that lie between them."""
     is_other = ~np.isin(np.arange(len(coarse.points)), vertices)
     found = [
-        of_kind.block[~((of_kind.weights > 0) & is_other[coarse.blocks[kind][of_kind.parents]][:, None]).any(2)]
-        for kind, of_kind in children.items()
+        part.block[~((part.weights > 0) & is_other[coarse.blocks[kind][part.parents]][:, None]).any(2)]
+        for kind, part in children.items()
     ]
     return np.unique(np.concatenate(found))
 
 
 def _edges_along(coarse: Topology, children: Mapping[str, Children], lines: np.ndarray) -> np.ndarray:
     found = []
-    for kind, of_kind in children.items():
-        parents = coarse.blocks[kind][of_kind.parents]
+    for kind, part in children.items():
+        parents = coarse.blocks[kind][part.parents]
         near = np.isin(parents, lines).sum(1) > 1
-        is_spanning = (of_kind.weights[near] > 0)[:, EDGES[kind]].any(2)
+        is_spanning = (part.weights[near] > 0)[:, EDGES[kind]].any(2)
         keys = (scrambled(parents[near])[:, None] * is_spanning).sum(2, dtype=np.uint64)
-        found.append(of_kind.block[near][:, EDGES[kind]][np.isin(keys, vertex_sets(lines))])
+        found.append(part.block[near][:, EDGES[kind]][np.isin(keys, vertex_sets(lines))])
     return without_repeats(np.concatenate(found))
 
 
@@ -110,9 +109,7 @@ def _refined_group(
     """A node set gains the new nodes between its own."""
     if group.dimension == coarse.dimension:
         inside = coarse.members(group)
-        members = {
-            kind: of_kind.block[inside[coarse.ranges[kind]][of_kind.parents]] for kind, of_kind in children.items()
-        }
+        members = {kind: part.block[inside[coarse.ranges[kind]][part.parents]] for kind, part in children.items()}
     elif group.dimension == coarse.dimension - 1:
         members = {fine.face_kind: fine.side_vertices[(sides >= 0) & coarse.members(group)[sides] & fine.is_counted]}
     elif group.dimension:
@@ -127,7 +124,7 @@ def _refined_group(
 def halved(coarse: Topology) -> Topology:
     total = 2**coarse.dimension
     labels = scrambled(np.arange(len(coarse.points)))
-    weights = {kind: _halving_weights(kind, block, coarse.points) for kind, block in coarse.blocks.items()}
+    weights = {kind: _halving_weights(kind, coarse.points[block]) for kind, block in coarse.blocks.items()}
     # A node's key is the sum of its parents' labels, each times its weight.
     keys = [labels * np.uint64(total)]
     for kind, block in coarse.blocks.items():
@@ -135,35 +132,32 @@ def halved(coarse: Topology) -> Topology:
     _, *numbers = numbered_by_key(keys)
 
     children = {}
-    for (kind, of_kind), vertices in zip(weights.items(), numbers):
-        count, per_cell, width, _ = of_kind.shape
+    for (kind, part), vertices in zip(weights.items(), numbers):
+        count, per_cell, width, _ = part.shape
         parents = np.arange(count).repeat(per_cell)
         children[kind] = oriented_like_parents(
-            kind, Children(vertices.reshape(-1, width), parents, of_kind.reshape(-1, width, width))
+            kind, Children(vertices.reshape(-1, width), parents, part.reshape(-1, width, width))
         )
     return subdivided(coarse, children)
 
 
-def _halving_weights(
-    kind: str, block: np.ndarray, points: np.ndarray
-) -> Float[np.ndarray, "cells children vertices vertices"]:
-    """A tetrahedron is cut along its shortest diagonal, which bounds the quality."""
+def _halving_weights(kind: str, corners: np.ndarray) -> Float[np.ndarray, "cells children vertices vertices"]:
     weights = child_weights(CELLS[kind])
     if kind != "tetra":
-        return np.broadcast_to(weights, (len(block), *weights.shape))
-    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[block[:, _DIAGONAL_FIRST]], axis=2)
+        return np.broadcast_to(weights, (len(corners), *weights.shape))
+    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ corners[:, _DIAGONAL_FIRST], axis=2)
     return np.stack([weights @ np.eye(4)[order] for order in _DIAGONAL_FIRST])[diagonals.argmin(1)]
 
 
 def refinement_arrays(fine: Topology) -> dict[str, np.ndarray]:
     """All that `restored` needs beside the root."""
     assert fine.lineage is not None
-    root, ancestors, weights = fine.lineage
+    root, _, weights = fine.lineage
     arrays = {"points": fine.points, "root_cells": np.array(root.cell_count)}
     if root.box is not None:
         arrays["elements"] = np.array(root.box.shape)
     for kind, block in fine.blocks.items():
-        children = Children(block, ancestors[fine.ranges[kind]] - root.ranges[kind].start, weights[kind])
+        children = Children(block, fine.ancestors(kind), weights[kind])
         arrays.update({f"{kind}/{name}": array for name, array in children._asdict().items()})
     return arrays
 

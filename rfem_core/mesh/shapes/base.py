@@ -58,11 +58,11 @@ class Shape(ABC, CacheOwner):
     def place(self, placing: Placing) -> Mesh: ...
 
     @abstractmethod
-    def tests(self, mesh: Any) -> list[ShapeTest]:
+    def tests(self, mesh: Mesh) -> list[ShapeTest]:
         """Those that a mesh which it has placed must meet."""
 
     @abstractmethod
-    def probe(self, mesh: Any, p: Values) -> np.ndarray:
+    def probe(self, mesh: Mesh, p: Values) -> np.ndarray:
         """Its functions at some points of a mesh at rest, by which a change in them shows."""
 
     def layout(self, topology: Topology) -> Topology:

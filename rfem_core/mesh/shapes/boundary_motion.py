@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -61,12 +60,13 @@ class BoundaryMotion(Shape):
     def place(self, placing: Placing) -> Mesh:
         return _motion(placing.rest.topology, self).placed(placing)
 
-    def tests(self, mesh: Any) -> list[ShapeTest]:
+    def tests(self, mesh: Mesh) -> list[ShapeTest]:
+        assert isinstance(mesh, PlacedMesh)
         return _motion(mesh.topology, self).tests(mesh)
 
-    def probe(self, mesh: Any, p: Values) -> np.ndarray:
-        motion = _motion(mesh.topology, self)
+    def probe(self, mesh: Mesh, p: Values) -> np.ndarray:
         placed = self.placed(mesh, p)
+        motion = _motion(placed.topology, self)
         return np.concatenate([placed.points[motion.moved], *(placed.offsets or {}).values()], axis=None)
 
     def layout(self, topology: Topology) -> Topology:
@@ -105,10 +105,8 @@ class _Motion:
         self._source[self.moved] = len(topology.points) + np.arange(len(self.moved))
 
     def images(self, points: Float[Array, "n d"], p: Values) -> Float[Array, "moved d"]:
-        by_part = [ops.take(points, part.vertices).T for part in self.parts]
-        return ops.concatenate(
-            [ops.broadcast_to(part.function(x, p), x.shape).T for part, x in zip(self.parts, by_part)]
-        )
+        by_part = [(part.function, ops.take(points, part.vertices).T) for part in self.parts]
+        return ops.concatenate([ops.broadcast_to(function(x, p), x.shape).T for function, x in by_part])
 
     def with_images(self, inside: Float[Array, "n d"], points: Float[Array, "n d"], p: Values) -> Float[Array, "n d"]:
         return ops.take(ops.concatenate([inside, self.images(points, p)]), self._source)
@@ -134,9 +132,6 @@ class _Motion:
 
     @cached_on_owner
     def _inherited_offsets(self, kind: str, order: int) -> Float[np.ndarray, "k cells nodes d"] | None:
-        """The parts of a curved cell bend with it, as far as they are all curved themselves."""
-        if self.topology.lineage is None:
-            return None
         return self.modes.node_offsets_in(self.topology, self.layout, kind, order)
 
     def placed(self, placing: Placing, least_order: int = 1) -> PlacedMesh:
@@ -145,10 +140,8 @@ class _Motion:
         amplitudes = self.modes.amplitudes(p)
         field = ops.namespace(amplitudes).tensordot(amplitudes, self._fields, 1)
         steps = rest.points - self.topology.points
-        inside = (
-            rest.points + field[:, 0] + ops.total(steps[:, b, None] * field[:, 1 + b] for b in range(rest.dimension))
-        )
-        points = self.with_images(inside, rest.points, p)
+        convected = ops.total(steps[:, b, None] * field[:, 1 + b] for b in range(rest.dimension))
+        points = self.with_images(rest.points + field[:, 0] + convected, rest.points, p)
         order = max(least_order, self.layout.node_offsets.order, rest.order)
         offsets = {}
         for kind in self.layout.node_offsets.cells:
@@ -179,9 +172,8 @@ class _Modes:
         topology = motion.topology
         with np.errstate(all="ignore"):
             cases = [p for p in motion.shape.cases if np.isfinite(self._displacements(p)).all()]
-        snapshots = np.reshape(
-            [self._displacements(p) for p in cases], (len(cases), topology.points[motion.moved].size)
-        )
+        size = len(motion.moved) * topology.dimension
+        snapshots = np.reshape([self._displacements(p) for p in cases], (len(cases), size))
         left, sizes, right = np.linalg.svd(snapshots, full_matrices=False)
         count = min(MOST_MODES, int((sizes > LEAST_MODE * np.ptp(topology.points, axis=0).max()).sum()))
         self._basis = right[:count]
@@ -203,56 +195,40 @@ class _Modes:
 
     @cached_on_owner
     def _offsets(self, kind: str) -> Float[np.ndarray, "k cells nodes d"]:
-        """What each mode adds to the offsets."""
         motion, topology = self._motion, self._motion.topology
-        curved_cells, rest = (
-            motion.curved_cells(kind, motion.layout.node_offsets.order),
-            UnstructuredMesh(topology, topology.points),
-        )
-        changes = [
-            curved_cells.offsets(rest, motion.with_images(rest.points, rest.points, p), p) - curved_cells.at_rest(rest)
-            for p in self._cases
-        ]
-        return np.tensordot(self._from_cases, np.nan_to_num(changes), 1)
+        cells = motion.curved_cells(kind, motion.layout.node_offsets.order)
+        rest = UnstructuredMesh(topology, topology.points)
+        placed = [cells.offsets(rest, motion.with_images(rest.points, rest.points, p), p) for p in self._cases]
+        return np.tensordot(self._from_cases, np.nan_to_num([offsets - cells.at_rest(rest) for offsets in placed]), 1)
 
     def at_vertices_of(self, fine: Topology) -> Float[np.ndarray, "k n d"]:
-        """The cells of a refined mesh move as parts of their ancestors."""
         if fine.lineage is None:
             return self._at_vertices
-        (root, ancestors, weights), layout = fine.lineage, self._motion.layout
+        offset_rows = self._motion.layout.offset_rows
         modes = np.empty((len(self._at_vertices), *fine.points.shape))
         for kind, block in fine.blocks.items():
-            parents = ancestors[fine.ranges[kind]] - root.ranges[kind].start
-            rows = layout.offset_rows[kind][parents] if kind in layout.offset_rows else np.full(len(parents), -1)
+            parents, weights = fine.ancestors(kind), fine.lineage.weights[kind]
+            rows = offset_rows[kind][parents] if kind in offset_rows else np.full(len(parents), -1)
             for k, mode in enumerate(self._at_vertices):
-                corners = weights[kind] @ mode[root.blocks[kind][parents]]
+                corners = weights @ mode[fine.root.blocks[kind][parents]]
                 if (is_curved := rows >= 0).any():
-                    node_offsets = restricted_offsets(
-                        kind, self._offsets(kind)[k, rows[is_curved]], weights[kind][is_curved]
-                    )
-                    corners[is_curved] += node_offsets[:, : VERTICES[kind]]
+                    offsets = restricted_offsets(kind, self._offsets(kind)[k, rows[is_curved]], weights[is_curved])
+                    corners[is_curved] += offsets[:, : VERTICES[kind]]
                 modes[k, block] = corners
         return modes
 
     def node_offsets_in(self, fine: Topology, layout: Topology, kind: str, order: int) -> np.ndarray | None:
-        """What each mode adds to the offsets of the curved cells of a refined mesh."""
-        assert fine.lineage is not None
-        (root, ancestors, weights), offset_rows = fine.lineage, self._motion.layout.offset_rows
-        rows = {
-            other: of_root[ancestors[fine.ranges[other]] - root.ranges[other].start]
-            for other, of_root in offset_rows.items()
-        }
-        curved = {other: np.flatnonzero(of_cells >= 0) for other, of_cells in rows.items()}
-        if any(not np.array_equal(cells, layout.node_offsets.cells.get(other)) for other, cells in curved.items()):  # type: ignore[arg-type]
+        if fine.lineage is None:
+            return None
+        rows = {name: of_root[fine.ancestors(name)] for name, of_root in self._motion.layout.offset_rows.items()}
+        curved = {name: np.flatnonzero(of_cells >= 0) for name, of_cells in rows.items()}
+        if any(not np.array_equal(cells, layout.node_offsets.cells.get(name, [-1])) for name, cells in curved.items()):
             return None
         if kind not in curved or not len(self._at_vertices):
             return None
         cells, changes = curved[kind], []
-        for node_offsets in self._offsets(kind):
-            whole = np.asarray(
-                resampled_offsets(
-                    kind, restricted_offsets(kind, node_offsets[rows[kind][cells]], weights[kind][cells]), order
-                )
-            )
+        for offsets in self._offsets(kind):
+            in_children = restricted_offsets(kind, offsets[rows[kind][cells]], fine.lineage.weights[kind][cells])
+            whole = np.asarray(resampled_offsets(kind, in_children, order))
             changes.append(whole - lattice_weights(kind, order) @ whole[:, : VERTICES[kind]])
         return np.array(changes)

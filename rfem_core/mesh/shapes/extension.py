@@ -21,7 +21,7 @@ from rfem_core.mesh.curved.node_offsets import extension_from
 from rfem_core.mesh.data import NodeOffsets
 from rfem_core.mesh.names import Place, as_list
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
+from rfem_core.mesh.reference.lattice import lattice_weights, nodes_inside, vertex_sets
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.shapes.base import PointMap, Values
 from rfem_core.mesh.shapes.vertex_constraints import VertexConstraints, free_frames, projectors
@@ -172,9 +172,8 @@ def curved_layout(topology: Topology, parts: Sequence[MovedPart]) -> Topology:
         touching = np.flatnonzero(np.isin(vertex_sets(block[:, EDGES[kind]]), np.concatenate(edges)).any(1))
         if len(curved := np.union1d(touching, topology.node_offsets.cells.get(kind, touching))):
             cells[kind] = curved
-    return topology.with_node_offsets(
-        NodeOffsets(max(topology.node_offsets.order, LEAST_ORDERS[topology.dimension]), cells, {})
-    )
+    order = max(topology.node_offsets.order, LEAST_ORDERS[topology.dimension])
+    return topology.with_node_offsets(NodeOffsets(order, cells, {}))
 
 
 class CurvedCells:
@@ -195,9 +194,10 @@ class CurvedCells:
         owner = np.full((len(cells), len(self._weights)), -1)
         for i, part in enumerate(parts):
             for edge in EDGES[kind]:
-                owner[np.ix_(np.isin(vertex_sets(self._block[:, edge]), part.edges), self._inside(edge))] = i
+                has_edge = np.isin(vertex_sets(self._block[:, edge]), part.edges)
+                owner[np.ix_(has_edge, nodes_inside(kind, order, edge))] = i
             for number, face in faces:
-                owner[np.ix_(part.sides[topology.side_of(kind, cells, number)], self._inside(face))] = i
+                owner[np.ix_(part.sides[topology.side_of(kind, cells, number)], nodes_inside(kind, order, face))] = i
         self._nodes = [np.flatnonzero(owner == i) for i in range(len(parts))]
         moved = np.concatenate(self._nodes)
         self._source = np.full(owner.shape, len(moved))
@@ -209,10 +209,6 @@ class CurvedCells:
             (is_moved[topology.side_of(kind, cells, number), None, None], extension_from(kind, order, tuple(face)))
             for number, face in faces
         ]
-
-    def _inside(self, part: list[int]) -> Bool[np.ndarray, " nodes"]:
-        weights = self._weights[:, part]
-        return (weights > 0).all(1) & np.isclose(weights.sum(1), 1)
 
     def at_rest(self, rest: UnstructuredMesh) -> Float[Array, "cells nodes d"]:
         if self._rows is None:

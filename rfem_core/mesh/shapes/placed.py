@@ -25,7 +25,6 @@ from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.shapes.base import PointMap, Values
 from rfem_core.mesh.topology.facets import Facets
 from rfem_core.mesh.topology.groups import Topology
-from rfem_core.mesh.unstructured.locate import Margins
 from rfem_core.mesh.unstructured.mesh import LEAST_REACH, LEBESGUE_BOUND, UnstructuredMesh
 from rfem_core.util.errors import RfemError
 
@@ -85,7 +84,7 @@ class PlacedMesh(UnstructuredMesh):
 
     placing: Placing = field(kw_only=True)
 
-    def moved(self, positions: Any) -> NoReturn:
+    def moved(self, positions: ArrayLike) -> NoReturn:
         raise RfemError(NOT_MOVED_AGAIN)
 
     def refined(self, cells: ArrayLike | None = None, *, periodic: Sequence[tuple[Place, Place]] = ()) -> Self:
@@ -125,14 +124,8 @@ class PlacedMesh(UnstructuredMesh):
     def facets(self, regions: Sequence[Place]) -> Facets:
         return self.at_rest().facets(regions)
 
-    def centres(self) -> Any:
-        """They may be traced."""
-        return self.layout.by_cell(
-            [
-                self.geometry(kind, cells).position(list(CELLS[kind].centre[:, None])).T
-                for kind, cells, _ in self.layout.batches
-            ]
-        )
+    def centres(self) -> Any:  # they may be traced
+        return self.layout.by_cell([self.geometry(kind, cells).centres() for kind, cells, _ in self.layout.batches])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,9 +140,8 @@ class ComposedMesh(PlacedMesh):
 
     def geometry(self, kind: str, cells: Int[Array, " n"]) -> ComposedGeometry:
         corners = corners_of(self.points, ops.take(self.cells_by_kind[kind], cells))
-        return ComposedGeometry(
-            corners, self.inner.geometry(kind, cells), self.placing.shape.function, self.placing.values
-        )
+        function, p = self.placing.shape.function, self.placing.values
+        return ComposedGeometry(corners, self.inner.geometry(kind, cells), function, p)
 
     def quality_checks(self) -> list[Float[Array, "checks cells"]]:
         """They show that each cell is valid at rest. Whether the function is valid does not depend on the nodes."""
@@ -178,11 +170,11 @@ class ComposedMesh(PlacedMesh):
         return NodeOffsets(order, cells, offsets)
 
     @cached_property
-    def _bulges(self) -> Float[np.ndarray, " cells"]:
+    def _largest_offsets(self) -> Float[np.ndarray, " cells"]:
         return np.concatenate([np.abs(offsets).max((1, 2)) for offsets in self.node_offsets().offsets.values()])
 
-    def margins(self) -> Margins:
-        return Margins(LEBESGUE_BOUND * self._bulges, np.asarray(self.reach()))
+    def bulges(self) -> Float[np.ndarray, " cells"]:
+        return LEBESGUE_BOUND * self._largest_offsets
 
 
 def _lattice(kind: str, order: int) -> list[np.ndarray]:

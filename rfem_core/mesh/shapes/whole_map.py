@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -96,9 +95,9 @@ class WholeMap(Shape):
         offsets = {kind: own @ matrix for kind, own in inner.node_offsets().offsets.items()}
         return PlacedMesh(topology, points, offsets or None, placing=placing)
 
-    def _edges(self, mesh: Any) -> Float[Array, "2 d edges"]:
+    def _edges(self, mesh: TensorMesh | PlacedMesh) -> Float[Array, "2 d edges"]:
         """Before the function has moved them. Of a tensor mesh, those through its first corner will do."""
-        if not isinstance(mesh, TensorMesh):
+        if isinstance(mesh, ComposedMesh):
             pairs = np.concatenate([block[:, EDGES[kind]].reshape(-1, 2) for kind, block in mesh.cells_by_kind.items()])
             return ops.take(mesh.inner.points, np.unique(np.sort(pairs), axis=0).T).transpose(0, 2, 1)
         axes = list(mesh.at_rest().axes)
@@ -107,7 +106,8 @@ class WholeMap(Shape):
         rows = [ops.stack([x if a == axis else x[0] for a, x in enumerate(axes)]) for axis in range(len(axes))]
         return ops.concatenate([ops.stack([row[:, :-1], row[:, 1:]]) for row in rows], 2)
 
-    def tests(self, mesh: Any) -> list[ShapeTest]:
+    def tests(self, mesh: Mesh) -> list[ShapeTest]:
+        assert isinstance(mesh, TensorMesh | PlacedMesh) and mesh.placing is not None
         tests = []
         if self._blocks is not None:
             for name, lines in zip(AXES, self._lines(mesh.placing.values)):
@@ -123,7 +123,7 @@ class WholeMap(Shape):
             return tests + [ShapeTest(widths > 0, nodes[1:, None], _INSIDE_OUT) for widths, nodes in along_axes]
         return [*tests, ShapeTest(mesh.is_upright(), mesh.centres(), _INSIDE_OUT)]
 
-    def probe(self, mesh: Any, p: Values) -> np.ndarray:
+    def probe(self, mesh: Mesh, p: Values) -> np.ndarray:
         """The vertices might miss a wave between them, so the centres count too."""
         placed = self.placed(mesh, p)
         return np.append(placed.points, placed.centres())
@@ -139,9 +139,8 @@ def continuity_test(f: PointMap, p: Values, ends: Float[Array, "2 d segments"]) 
 
     def halved(ends: Array) -> Array:
         a, middle, b = ends[0], ends.mean(0), ends[1]
-        return ops.where(
-            unexplained(a, middle) > unexplained(middle, b), ops.stack([a, middle]), ops.stack([middle, b])
-        )
+        is_in_first_half = unexplained(a, middle) > unexplained(middle, b)
+        return ops.where(is_in_first_half, ops.stack([a, middle]), ops.stack([middle, b]))
 
     images = f(ends[0], p)
     a, b = ops.repeated(halved, HALVINGS, ends + 0 * ops.namespace(images).nan_to_num(images))

@@ -32,6 +32,12 @@ AXIS_SLACK = 1e-7
 FLAT_SHARE = 1e-7
 
 
+def component_labels(count: int, first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, " count"]:
+    """Return the connected component of each node of the graph with the edges (first[k], second[k])."""
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
 class Lineage(NamedTuple):
     """For each cell: the one that holds it in the topology `root`, and the weights of its vertices in that one."""
 
@@ -47,7 +53,7 @@ class Lineage(NamedTuple):
             start += len(in_parents)
         return Lineage(self.root, self.cells[step.cells], weights)
 
-    def sides_of(self, fine: Any) -> Int[np.ndarray, " sides"]:
+    def sides_of(self, fine: Connectivity) -> Int[np.ndarray, " sides"]:
         """For each side of the refined topology, the root's that it lies on, or `NO_SIDE`."""
         parts = []
         for kind, weights in self.weights.items():
@@ -136,9 +142,7 @@ class Connectivity(CacheOwner):
 
     def as_new_root(self, points: np.ndarray, node_offsets: NodeOffsets) -> Self:
         """As if it had been read from a file, with these positions."""
-        return self._changed(
-            points=np.array(points), node_offsets=node_offsets, lineage=None, box=None, source=object()
-        )
+        return self.with_points(points, node_offsets, None)._changed(lineage=None, box=None, source=object())
 
     @property
     def root(self) -> Self:
@@ -148,6 +152,10 @@ class Connectivity(CacheOwner):
     def inherited(self, of_root: np.ndarray) -> np.ndarray:
         """For each cell, the entry of its ancestor."""
         return of_root if self.lineage is None else of_root[self.lineage.cells]
+
+    def ancestors(self, kind: str) -> Int[np.ndarray, " cells"]:
+        """Return the cell of the root that holds each cell of a kind. Both are numbered within that kind."""
+        return self.inherited(np.arange(self.root.cell_count))[self.ranges[kind]] - self.root.ranges[kind].start
 
     @property
     def block_labels(self) -> list[Int[np.ndarray, " cells"]]:
@@ -236,9 +244,7 @@ class Connectivity(CacheOwner):
     def components(self) -> Int[np.ndarray, " cells"]:
         """A label for each cell, which cells share if they are joined through faces."""
         inner = np.flatnonzero(~self.is_outer)
-        neighbours = (self.side_cell[inner], self.side_cell[self.opposite[inner]])
-        graph = sparse.coo_array((np.ones(len(inner)), neighbours), shape=(self.cell_count,) * 2)
-        return sparse.csgraph.connected_components(graph, directed=False)[1]
+        return component_labels(self.cell_count, self.side_cell[inner], self.side_cell[self.opposite[inner]])
 
     def centres(self, points: np.ndarray) -> Float[np.ndarray, "cells d"]:
         """The mean of the vertices of each cell, with the nodes at these points."""

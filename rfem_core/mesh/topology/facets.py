@@ -59,12 +59,8 @@ def _turns(topology: Topology, materials: Int[np.ndarray, " cells"]) -> Float[np
     material = materials[topology.side_cell]
     sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]))
     vertices = topology.side_vertices[sides]
-    corners = points[vertices]
-    if topology.dimension == 2:
-        joints = vertices[..., None]
-    else:
-        joints = vertices[:, EDGES[topology.face_kind]]
-    normals = face_normals(corners)
+    joints = vertices[..., None] if topology.dimension == 2 else vertices[:, EDGES[topology.face_kind]]
+    normals = face_normals(points[vertices])
 
     # The pairs of faces that meet at a joint: a vertex in 2D, an edge in 3D.
     keys = vertex_sets(joints).ravel()

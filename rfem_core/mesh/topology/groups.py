@@ -50,6 +50,9 @@ class Topology(Connectivity):
     def _built_in_names(self, dimension: int) -> list[str]:
         return ["boundary", *side_names(self.dimension)] if dimension == self.dimension - 1 else []
 
+    def _is_boundary(self, name: Place) -> bool:
+        return bool(self._groups_named(name, self.dimension - 1)) or name in self._built_in_names(self.dimension - 1)
+
     def _named(self, name: Place, dimension: int) -> Bool[np.ndarray, " n"] | None:
         """The members of the groups of this name or number and this dimension, if there are any."""
         members = [self.members(group) for group in self._groups_named(name, dimension)]
@@ -73,9 +76,7 @@ class Topology(Connectivity):
                 nature = f"a Physical {GMSH_GROUPS[other]}"
                 if namesake.origin != PHYSICAL_GROUP:
                     nature = f"a set of {_MEMBERS[other - self.dimension] if other else 'single points'}"
-                return RfemError(
-                    f"{name!r} is {nature}, not a {what}. Known: {listed(known)}. {' '.join(hints)}".rstrip()
-                )
+                return RfemError(" ".join([f"{name!r} is {nature}, not a {what}. Known: {listed(known)}.", *hints]))
         return unknown(what, name, known, " ".join(hints))
 
     def region(self, region: Place) -> Bool[np.ndarray, " cells"]:
@@ -136,15 +137,14 @@ class Topology(Connectivity):
 
     def surface(self, name: Place) -> Bool[np.ndarray, " sides"]:
         """A boundary; or if the name is only that of a region, all sides around it."""
-        is_boundary = self._groups_named(name, self.dimension - 1) or name in self._built_in_names(self.dimension - 1)
-        if is_boundary or not self._groups_named(name, self.dimension):
+        if self._is_boundary(name) or not self._groups_named(name, self.dimension):
             return self.boundary(name)
         inside = self.region(name)[self.side_cell]
         return inside & (self.is_outer | ~inside[self.opposite])
 
     def thin_groups(self, name: Place) -> list[Group]:
         """The points, curves and node sets of this name, unless it is that of a boundary."""
-        if self._groups_named(name, self.dimension - 1) or name in self._built_in_names(self.dimension - 1):
+        if self._is_boundary(name):
             return []
         by_dimension = (self._groups_named(name, dimension) for dimension in range(self.dimension - 1)[::-1])
         return next(filter(None, by_dimension), [])
@@ -190,21 +190,17 @@ class Topology(Connectivity):
         return np.abs(position - end)[vertices].max(1), np.ptp(self.points[vertices], axis=1).max(1)
 
     def check_near_misses(self, on: Place) -> None:
-        """Tell the user of faces that `xmin` to `zmax` leave out by a hair."""
         for name in as_list(on):
-            if (
-                name in side_names(self.dimension)
-                and not self._groups_named(name, self.dimension - 1)
-                and self.lineage is None
-            ):
-                gaps, widths = self._gaps_to_box(name)
-                is_missed = (gaps <= ROUNDED_FACE * widths) & ~self._is_on_box(gaps, widths)
-                for face in self.side_vertices[self.is_outer][is_missed][:1]:
-                    warn(
-                        f"{name!r} leaves out faces near {written(self.points[face].mean(0))}, which lie "
-                        f"{gaps[is_missed][0]:.1g} off the bounding box. If they belong to it, make that side flat, or "
-                        "name it by a group."
-                    )
+            if name not in side_names(self.dimension) or self._groups_named(name, self.dimension - 1) or self.lineage:
+                continue
+            gaps, widths = self._gaps_to_box(name)
+            is_missed = (gaps <= ROUNDED_FACE * widths) & ~self._is_on_box(gaps, widths)
+            for face in self.side_vertices[self.is_outer][is_missed][:1]:
+                warn(
+                    f"{name!r} leaves out faces near {written(self.points[face].mean(0))}, which lie "
+                    f"{gaps[is_missed][0]:.1g} off the bounding box. If they belong to it, make that side flat, or "
+                    "name it by a group."
+                )
 
 
 class _Spans:
@@ -233,9 +229,8 @@ def spanned_groups(topology: Topology, node_sets: Sequence[NodeSet]) -> list[Gro
     groups = []
     for label, nodes in node_sets:
         faces = outer.within(nodes)
-        if len(np.setdiff1d(nodes, faces)):
+        if len(strays := np.setdiff1d(nodes, faces)):
             inside = {kind: spans.within(nodes) for kind, spans in cells.items()}
-            strays = np.setdiff1d(nodes, faces)
             interfaces = inner.within(nodes)
             faces = np.concatenate([faces, interfaces[np.isin(interfaces, strays).any(1)]])
             if not len(np.setdiff1d(nodes, np.concatenate([block.ravel() for block in inside.values()]))):

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.reference.geometry import cross, face_normals, inverse_transpose, unit
+from rfem_core.mesh.reference.geometry import Geometry, face_normals, inverse_transpose, unit, unit_normals
+from rfem_core.mesh.topology.connectivity import component_labels
+from rfem_core.mesh.topology.groups import Topology
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
 CREASE = np.radians(35)
@@ -20,12 +21,24 @@ CREASE = np.radians(35)
 FLAT = 1e-3
 
 
+class MappedMesh(Protocol):
+    """An unstructured mesh, as far as the maps onto its cells go."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+    @property
+    def points(self) -> Float[Array, "n d"]: ...
+
+    def geometry(self, kind: str, cells: Int[Array, " n"]) -> Geometry: ...
+
+
 class FacePoints(NamedTuple):
     points: Float[Array, "n d"]
     normals: Float[Array, "n d"]
 
 
-def on_faces(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "n v"]) -> FacePoints:
+def on_faces(mesh: MappedMesh, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "n v"]) -> FacePoints:
     """One point on each side, where its corners have these weights, and the outward normal there."""
     topology, parts, chosen = mesh.topology, [], []
     for kind, span in topology.ranges.items():
@@ -35,16 +48,15 @@ def on_faces(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray,
         xi = list(np.einsum("nv,nvr->rn", weights[rows], corners[faces]))
         geometry = mesh.geometry(kind, topology.side_cell[sides[rows]] - span.start)
         reference_normal = face_normals(corners)[faces].T
-        across = [
-            ops.total(map(operator.mul, row, reference_normal)) for row in inverse_transpose(geometry.jacobian(xi))
-        ]
+        gradients = inverse_transpose(geometry.jacobian(xi))
+        across = [ops.total(map(operator.mul, row, reference_normal)) for row in gradients]
         parts.append(FacePoints(geometry.position(xi).T, unit(ops.stack(across).T)))
         chosen.append(rows)
     order = np.argsort(np.concatenate(chosen))
     return FacePoints(*(ops.take(ops.concatenate(arrays), order) for arrays in zip(*parts)))
 
 
-def on_each_face(mesh: Any, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "k v"]) -> FacePoints:
+def on_each_face(mesh: MappedMesh, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "k v"]) -> FacePoints:
     """The same k points on each side, side by side."""
     return on_faces(mesh, sides.repeat(len(weights)), np.tile(weights, (len(sides), 1)))
 
@@ -64,8 +76,7 @@ class Fans:
     """Normals that are joined in pairs (i, j) make up fans, each of which has one weighted mean."""
 
     def __init__(self, i: np.ndarray, j: np.ndarray, weights: Float[np.ndarray, " n"]) -> None:
-        graph = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(len(weights),) * 2)
-        self._fan = sparse.csgraph.connected_components(graph, directed=False)[1]
+        self._fan = component_labels(len(weights), i, j)
         # Each fan gets a row, filled up with zero weights.
         order = np.argsort(self._fan, kind="stable")
         fans = self._fan[order]
@@ -102,14 +113,9 @@ class SmoothNormals:
         self._fans = Fans(i[is_smooth], j[is_smooth], _corner_weights(corners).ravel())
 
     def __call__(self, points: Float[Array, "n d"]) -> Float[Array, "faces v d"]:
-        """With the nodes at these points."""
-        corners = ops.take(points, self.faces.T).transpose(0, 2, 1)
-        if len(corners) == 2:
-            across = [corners[1, 1] - corners[0, 1], corners[0, 0] - corners[1, 0]]
-        else:
-            across = cross(list(corners[2] - corners[0]), list(corners[-1] - corners[1]))
-        normals = ops.take(unit(ops.stack(across).T), np.arange(len(self.faces)).repeat(len(corners)))
-        return self._fans.means(normals).reshape(*self.faces.shape, -1)
+        count, width = self.faces.shape
+        normals = ops.take(unit_normals(ops.take(points, self.faces)), np.arange(count).repeat(width))
+        return self._fans.means(normals).reshape(count, width, -1)
 
 
 def _corner_weights(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v"]:

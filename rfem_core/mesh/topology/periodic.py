@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from rfem_core.mesh.names import Place, written
 from rfem_core.mesh.reference.lattice import vertex_sets
+from rfem_core.mesh.topology.connectivity import component_labels
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.util.errors import RfemError
 
@@ -76,8 +76,7 @@ def representatives(count: int, pairs: Iterable[Int[np.ndarray, "2 n"]]) -> Int[
     first, second = np.hstack([np.zeros((2, 0), int), *pairs])
     if not len(first):
         return np.arange(count)
-    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    labels = sparse.csgraph.connected_components(graph, directed=False)[1]
+    labels = component_labels(count, first, second)
     return np.unique(labels, return_index=True)[1][labels]
 
 

@@ -145,19 +145,15 @@ def built_mesh(data: MeshData) -> UnstructuredMesh:
     groups += spanned_groups(topology, [node_set for node_set in node_sets if len(node_set.nodes)])
     topology = topology.with_groups(groups)
     if data.node_offsets.cells:
-        node_offsets = transferred_offsets(
-            data.node_offsets, data.blocks, {kind: used[block] for kind, block in blocks.items()}
-        )
-        topology = _curved(topology, node_offsets, axes)
+        as_numbered_in_data = {kind: used[block] for kind, block in blocks.items()}
+        topology = _curved(topology, transferred_offsets(data.node_offsets, data.blocks, as_numbered_in_data), axes)
     return UnstructuredMesh(topology, points.copy())
 
 
 def _curved(straight: Topology, node_offsets: NodeOffsets, axes: np.ndarray) -> Topology:
     """Release 0.1 read any curved cells as straight ones, so those that cannot be used are no error."""
     try:
-        topology = blended(
-            straight.with_node_offsets(node_offsets._replace(offsets=_in_plane(node_offsets.offsets, axes)))
-        )
+        topology = blended(straight.with_node_offsets(_in_plane(node_offsets, axes)))
         check_curved_cells(topology)
     except RfemError as error:
         warn(f"The curves of the mesh are left out, and all its cells are read as straight ones. {error}")
@@ -165,13 +161,11 @@ def _curved(straight: Topology, node_offsets: NodeOffsets, axes: np.ndarray) -> 
     return topology
 
 
-def _in_plane(offsets: dict[str, np.ndarray], axes: np.ndarray) -> dict[str, np.ndarray]:
-    if any(
-        np.abs(np.delete(array, axes, 2)).max(initial=0) > FLAT_SHARE * np.abs(array).max()
-        for array in offsets.values()
-    ):
-        raise RfemError(_NOT_FLAT)
-    return {kind: array[..., axes] for kind, array in offsets.items()}
+def _in_plane(node_offsets: NodeOffsets, axes: np.ndarray) -> NodeOffsets:
+    for offsets in node_offsets.offsets.values():
+        if np.abs(np.delete(offsets, axes, 2)).max(initial=0) > FLAT_SHARE * np.abs(offsets).max():
+            raise RfemError(_NOT_FLAT)
+    return node_offsets._replace(offsets={kind: array[..., axes] for kind, array in node_offsets.offsets.items()})
 
 
 def _in_mesh(indices: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
@@ -151,7 +152,7 @@ class MeshDomain(Domain):
     def mesh_of(self, topology: Topology) -> UnstructuredMesh:
         return self.mesh if topology is self.topology else self._place(UnstructuredMesh(topology, topology.points))
 
-    def mesh_at(self, positions: Any) -> UnstructuredMesh:
+    def mesh_at(self, positions: ArrayLike) -> UnstructuredMesh:
         return self.mesh.moved(positions)
 
     def coarse_mesh(self) -> UnstructuredMesh:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from rfem_core.arrays.types import EPSILON, Array, padded
 from rfem_core.mesh.base import Holding, holding_of
 from rfem_core.mesh.reference.geometry import Geometry
 from rfem_core.mesh.topology.connectivity import CellBatch
+from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.normals import MappedMesh
 
 LEAF_SIZE = 8
 # So many pairs of a box and a branch are followed at once, which bounds the memory.
@@ -33,6 +35,17 @@ INSIDE_ROUNDINGS = 64
 POINTS_AT_ONCE = 16
 
 
+class SearchedMesh(MappedMesh, Protocol):
+    """What a search asks of an `UnstructuredMesh`, which describes these."""
+
+    @property
+    def layout(self) -> Topology: ...
+
+    def bulges(self) -> Float[np.ndarray, " cells"]: ...
+
+    def reach(self) -> Float[Array, " cells"]: ...
+
+
 class Hits(NamedTuple):
     """One entry for each point and each cell that holds it. `distance` is minus its depth, as a share of the cell."""
 
@@ -41,14 +54,7 @@ class Hits(NamedTuple):
     distance: Float[np.ndarray, " n"]
 
 
-class Margins(NamedTuple):
-    """For each cell: how far it may bulge past its vertices, and how far its true surface may lie outside it."""
-
-    bulge: Float[np.ndarray, " cells"]
-    reach: Float[np.ndarray, " cells"]
-
-
-def locate(mesh: Any, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
+def locate(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
     """The index of the cell in which each point lies deepest, or `OUTSIDE`."""
     pairs = hits(mesh, points)
     found = np.full(len(points), OUTSIDE)
@@ -58,25 +64,25 @@ def locate(mesh: Any, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]
     return found
 
 
-def hits(mesh: Any, points: Float[np.ndarray, "n d"]) -> Hits:
+def hits(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Hits:
     """A point in no cell is held by the nearest one that has it within reach."""
-    nodes, margins = mesh.points, mesh.margins()
+    nodes, bulges, reach = np.asarray(mesh.points), mesh.bulges(), np.asarray(mesh.reach())
     empty = Hits(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     inside, beside = [empty], [empty]
     finite = np.flatnonzero(np.isfinite(points).all(1))
     tree = PointTree(points[finite])
     for kind, members, _ in mesh.layout.batches:
-        block, numbers = mesh.cells_by_kind[kind][members], mesh.topology.ranges[kind].start + members
+        block, numbers = mesh.topology.blocks[kind][members], mesh.topology.ranges[kind].start + members
         low, high = nodes[block].min(1), nodes[block].max(1)
         sizes = (high - low).max(1)
         slack = _slack(nodes[block], sizes)
-        margin = (2 * slack * sizes + margins.bulge[numbers] + margins.reach[numbers])[:, None]
+        margin = (2 * slack * sizes + bulges[numbers] + reach[numbers])[:, None]
         for cells, nearby in tree.pairs(low - margin, high + margin):
             which = finite[nearby]
-            distance, residual, gap = _distances(mesh.geometry(kind, members[cells]), points[which])
+            distance, residual, gap = map(np.asarray, _distances(mesh.geometry(kind, members[cells]), points[which]))
             within = np.maximum(distance, residual / sizes[cells]) <= slack[cells]
             inside.append(Hits(which[within], numbers[cells[within]], distance[within]))
-            near = gap < margins.reach[numbers[cells]]
+            near = gap < reach[numbers[cells]]
             beside.append(Hits(which[near], numbers[cells[near]], gap[near]))
     found, others = (Hits(*map(np.concatenate, zip(*parts))) for parts in (inside, beside))
     order = np.argsort(others.distance)
@@ -85,7 +91,7 @@ def hits(mesh: Any, points: Float[np.ndarray, "n d"]) -> Hits:
     return Hits(*(np.append(first, second[nearest]) for first, second in zip(found, others)))
 
 
-def _distances(geometry: Geometry, points: Array) -> tuple[Any, Any, Any]:
+def _distances(geometry: Geometry, points: Array) -> tuple[Array, Array, Array]:
     """How far each point lies outside its reference cell, the residual of Newton's method, and its gap to the cell."""
     with np.errstate(all="ignore"):
         xi = ops.stack(geometry.reference_point(points.T, differentiated_steps=1))
@@ -96,19 +102,19 @@ def _distances(geometry: Geometry, points: Array) -> tuple[Any, Any, Any]:
         return geometry.cell.distance_outside(xi), gap(xi), gap(geometry.cell.nearest_inside(xi))
 
 
-def holding(mesh: Any, points: Float[Array, "n d"]) -> Holding:
+def holding(mesh: SearchedMesh, points: Float[Array, "n d"], *, is_curved: bool) -> Holding:
     if not ops.on_jax(*jax.tree.leaves(mesh), points):
         point, cell, _ = hits(mesh, np.asarray(points))
         return Holding(point, cell, 1 / np.bincount(point)[point])
     # A compiled program tries every cell, which for a few points costs less than a call to the host.
     topology = mesh.layout
-    most = min(int(np.bincount(mesh.cells.ravel()).max()), topology.cell_count)
+    most = int(np.bincount(np.concatenate([*topology.blocks.values()], axis=None)).max())
     reach = mesh.reach()
 
     def of_one(point: Array) -> tuple[Array, Array]:
         tests = zip(*(_holds(mesh, batch, point) for batch in topology.batches))
         holds, gaps = (topology.by_cell(by_batch) for by_batch in tests)
-        if mesh.is_curved:
+        if is_curved:
             gaps = jnp.where(gaps < reach, gaps, np.inf)
             holds |= ~holds.any() & (np.arange(len(gaps)) == gaps.argmin()) & (gaps < np.inf)
         cells = jnp.flatnonzero(holds, size=most, fill_value=jnp.argmax(holds))
@@ -117,8 +123,8 @@ def holding(mesh: Any, points: Float[Array, "n d"]) -> Holding:
     return holding_of(*jax.lax.map(of_one, jnp.asarray(points), batch_size=POINTS_AT_ONCE))
 
 
-def _holds(mesh: Any, batch: CellBatch, point: Array) -> tuple[Array, Array]:
-    corners = ops.take(mesh.points, mesh.cells_by_kind[batch.kind][batch.cells])
+def _holds(mesh: SearchedMesh, batch: CellBatch, point: Array) -> tuple[Array, Array]:
+    corners = ops.take(mesh.points, mesh.topology.blocks[batch.kind][batch.cells])
     sizes = (corners.max(1) - corners.min(1)).max(1)
     distance, residual, gap = _distances(mesh.geometry(batch.kind, batch.cells), point[None])
     return jnp.maximum(distance, residual / sizes) <= _slack(corners, sizes), gap
@@ -151,9 +157,7 @@ class PointTree:
                 order = np.take_along_axis(order, halves, 1).reshape(2 * len(order), -1)
         self._leaves = order
 
-    def pairs(
-        self, low: Float[np.ndarray, "k d"], high: Float[np.ndarray, "k d"]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def pairs(self, low: Float[np.ndarray, "k d"], high: Float[np.ndarray, "k d"]) -> Iterator[tuple[np.ndarray, ...]]:
         """The index of a box and that of a point in it, for all such pairs, some at a time."""
         pending = [(0, np.arange(len(low)), np.zeros(len(low), int))] if self._bounds else []
         while pending:
@@ -171,8 +175,7 @@ class PointTree:
                 continue
             members = self._leaves[branches]
             points = self.points.take(members, 0, mode="clip")
-            inside = ((low[boxes, None] <= points) & (points <= high[boxes, None])).all(2) & (
-                members < len(self.points)
-            )
+            inside = ((low[boxes, None] <= points) & (points <= high[boxes, None])).all(2)
+            inside &= members < len(self.points)
             if inside.any():
                 yield boxes[np.nonzero(inside)[0]], members[inside]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,13 +35,9 @@ from rfem_core.mesh.topology.facets import LEAST_TURN, Facets, facets_of
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import on_each_face, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, translates, translation
-from rfem_core.mesh.unstructured.locate import Margins, holding, locate
-from rfem_core.plots.meshes import ParameterAxis, draw_node_paths
+from rfem_core.mesh.unstructured.locate import holding, locate
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, listed
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # A polynomial exceeds its values on a lattice by no more than about this factor.
 LEBESGUE_BOUND = 3
@@ -57,16 +53,14 @@ class UnstructuredMesh(Mesh):
     # Those of the topology's bends, unless they have moved.
     offsets: dict[str, Float[Array, "cells nodes d"]] | None = None
 
-    def moved(self, positions: Any) -> UnstructuredMesh:
+    def moved(self, positions: ArrayLike) -> UnstructuredMesh:
         xp = jax.numpy if is_traced(positions) else np
         points = xp.asarray(positions, float)
         if points.shape != self.points.shape:
             raise RfemError(f"The new points have shape {points.shape}; give {self.points.shape}.")
         offsets = self.offsets
         if xp is not np or is_traced(self) or not np.array_equal(points, self.points):
-            offsets = (
-                moved_offsets(self.topology, offsets or self.topology.node_offsets.offsets, self.points, points) or None
-            )
+            offsets = moved_offsets(self.topology, self._current_offsets, self.points, points) or None
         valid = UnstructuredMesh(self.topology, points, offsets).quality > 0
         if not is_traced(valid) and not valid.all():
             raise RfemError(f"The new points invert or flatten {(~valid).sum()} cells; move the nodes less.")
@@ -135,6 +129,10 @@ class UnstructuredMesh(Mesh):
         return np.zeros(len(self.topology.side_cell), bool)
 
     @property
+    def _current_offsets(self) -> dict[str, Array]:
+        return self.offsets or self.topology.node_offsets.offsets
+
+    @property
     def order(self) -> int:
         offsets = self.offsets or self.layout.node_offsets.offsets
         return max((order_of(kind, array.shape[1]) for kind, array in offsets.items()), default=1)
@@ -157,17 +155,15 @@ class UnstructuredMesh(Mesh):
         rows = ops.take(self.layout.offset_rows[kind], cells) if kind in self.layout.node_offsets.cells else None
         if rows is None or (isinstance(rows, np.ndarray) and (rows < 0).all()):
             return Geometry(CELLS[kind], corners)
-        offsets = (self.offsets or self.topology.node_offsets.offsets)[kind]
+        offsets = self._current_offsets[kind]
         node_offsets = ops.take(offsets, rows.clip(0)).transpose(1, 2, 0) * (rows >= 0)
         return CurvedGeometry(CELLS[kind], corners, order_of(kind, offsets.shape[1]), node_offsets)
 
     def node_offsets(self, order: int = 1) -> NodeOffsets:
-        """At its own order, or at this one if that is higher."""
-        layout, order = self.layout.node_offsets, max(order, self.order)
-        offsets = self.offsets or layout.offsets
-        return NodeOffsets(
-            order, layout.cells, {kind: resampled_offsets(kind, array, order) for kind, array in offsets.items()}
-        )
+        order = max(order, self.order)
+        offsets = self.offsets or self.layout.node_offsets.offsets
+        resampled = {kind: resampled_offsets(kind, array, order) for kind, array in offsets.items()}
+        return NodeOffsets(order, self.layout.node_offsets.cells, resampled)
 
     def on_true_surface(self) -> UnstructuredMesh | None:
         if not self.topology.node_offsets.cells:
@@ -179,9 +175,8 @@ class UnstructuredMesh(Mesh):
     def kinks(self) -> Float[np.ndarray, " cells"]:
         """A polynomial of order q that swings by g over a length h has slopes of about q^2 g / h."""
         root = self.topology.root
-        return self.topology.inherited(
-            root.node_offsets.order**2 * _reach(root) / UnstructuredMesh(root, root.points).sizes()
-        )
+        sizes = UnstructuredMesh(root, root.points).sizes()
+        return self.topology.inherited(root.node_offsets.order**2 * _reach(root) / sizes)
 
     def kink_at(self, point: Float[np.ndarray, " d"]) -> float:
         return min(float(self.kinks()[self.holding(point[None]).cell].max(initial=0)), float(SMOOTH_TURN)) / GAP_MARGIN
@@ -190,9 +185,8 @@ class UnstructuredMesh(Mesh):
         """How far outside each cell its true surface may lie."""
         return self.topology.inherited(_reach(self.topology.root))
 
-    def margins(self) -> Margins:
-        bulges = largest_node_offsets(self.layout, self.offsets or self.topology.node_offsets.offsets)
-        return Margins(LEBESGUE_BOUND * np.asarray(bulges), np.asarray(self.reach()))
+    def bulges(self) -> Float[np.ndarray, " cells"]:
+        return LEBESGUE_BOUND * np.asarray(largest_node_offsets(self.layout, self._current_offsets))
 
     @property
     def dimension(self) -> int:
@@ -215,17 +209,12 @@ class UnstructuredMesh(Mesh):
         return self.points
 
     @property
-    def size_label(self) -> str:
-        return str(self.cell_count)
-
-    @property
     def group_label(self) -> str:
         kinds = {"regions": self.dimension, "boundaries": self.dimension - 1, "points": 0}
         if self.dimension == 3:
             kinds["curves"] = 1
-        return "".join(
-            f"; {kind}: {listed(titles)}" for kind, d in kinds.items() if (titles := self.topology.titles(d))
-        )
+        titles = {kind: self.topology.titles(dimension) for kind, dimension in kinds.items()}
+        return "".join(f"; {kind}: {listed(names)}" for kind, names in titles.items() if names)
 
     def facets(self, regions: Sequence[Place]) -> Facets:
         return facets_of(self.topology, np.asarray(self.points), self._materials(regions))
@@ -260,8 +249,7 @@ class UnstructuredMesh(Mesh):
     def centres(self) -> np.ndarray:
         centres = self.topology.centres(np.asarray(self.points))
         for kind, cells in self.topology.node_offsets.cells.items():
-            middle = list(CELLS[kind].centre[:, None])
-            centres[self.topology.ranges[kind].start + cells] = self.geometry(kind, cells).position(middle).T
+            centres[self.topology.ranges[kind].start + cells] = self.geometry(kind, cells).centres()
         return centres
 
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
@@ -274,7 +262,7 @@ class UnstructuredMesh(Mesh):
         return jax.pure_callback(search, shape, *ops.stop_gradient((self, points)), vmap_method="sequential")
 
     def holding(self, points: Float[Array, "n d"]) -> Holding:
-        return holding(*ops.stop_gradient((self, points)))
+        return holding(*ops.stop_gradient((self, points)), is_curved=self.is_curved)
 
     def sizes(self) -> Any:
         """The mean length of its edges."""
@@ -297,26 +285,19 @@ class UnstructuredMesh(Mesh):
         change = self._shifts(link) - UnstructuredMesh(self.topology, self.topology.points)._shifts(link)
         return ops.absolute(change - change[:1]).max() / (self.points.max(0) - self.points.min(0)).max()
 
-    def plot_family(
-        self, meshes: Sequence[UnstructuredMesh], parameter: ParameterAxis, axis: int, ax: Axes | None
-    ) -> Axes:
-        middle = meshes[len(meshes) // 2]
-        return draw_node_paths(middle.data(), np.array([mesh.points for mesh in meshes]), parameter, ax)
-
 
 jax.tree_util.register_dataclass(UnstructuredMesh, ["points", "offsets"], ["topology"])
 
 
 @cached_on_owner
 def _gaps(topology: Topology) -> NodeOffsets:
-    """From the nodes of its curved cells to the true surface. Only the faces that were read show that."""
+    """Return the gaps to the true surface. They are fitted on the root, since only its nodes lie on that."""
     if topology.lineage is None:
         return gaps_of(UnstructuredMesh(topology, topology.points))
-    root, ancestors, weights = topology.lineage
-    of_root, offsets = _gaps(root), {}
+    of_root, offsets = _gaps(topology.root), {}
     for kind, cells in topology.node_offsets.cells.items():
-        rows = root.offset_rows[kind][ancestors[topology.ranges[kind]][cells] - root.ranges[kind].start]
-        offsets[kind] = restricted_offsets(kind, of_root.offsets[kind][rows], weights[kind][cells])
+        rows = topology.root.offset_rows[kind][topology.ancestors(kind)[cells]]
+        offsets[kind] = restricted_offsets(kind, of_root.offsets[kind][rows], topology.lineage.weights[kind][cells])
     return NodeOffsets(of_root.order, topology.node_offsets.cells, offsets)
 
 

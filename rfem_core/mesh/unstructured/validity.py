@@ -73,8 +73,8 @@ def check_curved_cells(topology: Topology) -> None:
         if len(invalid):
             raise RfemError(
                 f"{len(invalid)} curved {kind} cells are inverted or flat in part, the first "
-                f"{_near(topology.points[topology.blocks[kind][invalid[0]]])}. Use smaller cells along the curve; or in "
-                "Gmsh, set Mesh.HighOrderOptimize = 2. A node at a quarter of its edge must go back to the middle."
+                f"{_near(topology.points[topology.blocks[kind][invalid[0]]])}. Use smaller cells along the curve; or "
+                "in Gmsh, set Mesh.HighOrderOptimize = 2. A node at a quarter of its edge must go back to the middle."
             )
 
 
