@@ -1,4 +1,4 @@
-"""What all meshes have in common."""
+"""The interface that all meshes share."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ NOT_MOVED_AGAIN = (
 
 
 class Holding(NamedTuple):
-    """Pairs of a point and a stored cell that holds it. A point's shares are equal and sum to 1, or else are 0."""
+    """Pairs of a point and a stored cell that holds it. The k cells at a point each have the share 1 / k."""
 
     point: Int[np.ndarray, " k"]
     cell: Int[Array, " k"]
@@ -43,7 +43,7 @@ class Holding(NamedTuple):
 
 
 def holding_of(cells: Int[Array, "n width"], holds: Bool[Array, "n width"]) -> Holding:
-    """From some candidates for each point. Those that do not hold it are dropped, unless that is traced."""
+    """Return the pairs among each point's candidate cells. If `holds` is traced, the others stay, with share 0."""
     shares = holds / ops.namespace(holds).maximum(holds.sum(1, keepdims=True), 1)
     holding = Holding(np.arange(len(cells)).repeat(cells.shape[1]), cells.ravel(), shares.ravel())
     if ops.on_jax(holds):
@@ -54,7 +54,7 @@ def holding_of(cells: Int[Array, "n width"], holds: Bool[Array, "n width"]) -> H
 
 @dataclass(frozen=True, eq=False)
 class Placing:
-    """Where a mesh came from: the one at `rest`, and the `values` of the parameters for which a `Shape` placed it."""
+    """The origin of a placed mesh: the mesh at `rest`, the `values` of the parameters, and the `Shape`."""
 
     rest: Any
     values: dict[str, Array]
@@ -83,7 +83,7 @@ class Mesh(ABC, CacheOwner):
 
     @abstractmethod
     def moved(self, positions: Any) -> Self:
-        """This mesh with other node positions, which may be traced: new `axes`, or else new `points`."""
+        """Return this mesh with other node positions, which may be traced: new `axes`, or else new `points`."""
 
     @property
     def cells(self) -> Int[np.ndarray, "cells vertices"]:
@@ -94,7 +94,7 @@ class Mesh(ABC, CacheOwner):
 
     @abstractmethod
     def refined(self, cells: ArrayLike | None = None, *, periodic: Sequence[tuple[Place, Place]] = ()) -> Self:
-        """A conforming refinement of these rows of `cells`, or of all, with the same groups and the same curves.
+        """Return a conforming refinement of these rows of `cells`, or of all, with the same groups and curves.
 
         Triangles and tetrahedra are bisected, with as many neighbours as need be. A tensor mesh halves whole rows,
         and any other mesh all its cells. Boundaries stay matched if the file calls them periodic, or `periodic` does.
@@ -124,15 +124,15 @@ class Mesh(ABC, CacheOwner):
         return False
 
     def lengths(self) -> Float[np.ndarray, " cells"]:
-        """About the longest extent of each cell of the domain."""
+        """Return the longest side of the bounding box of each row of `cells`."""
         return np.linalg.norm(np.ptp(np.asarray(self.points)[self.cells], axis=1), np.inf, axis=1)
 
     def at_rest(self) -> Any:
-        """The mesh before a shape placed it."""
+        """Return the mesh as it was before a shape placed it."""
         return self if self.placing is None else self.placing.rest
 
     def placed_alike(self, other: Mesh) -> Any:
-        """Another mesh of the domain, with the shape that this one has."""
+        """Return another mesh of the domain, in the shape that this one has."""
         return other if self.placing is None else self.placing.shape.placed(other, self.placing.values)
 
     @property
@@ -170,19 +170,19 @@ class Mesh(ABC, CacheOwner):
         return ""
 
     def geometry(self, kind: str, cells: Int[Array, " n"]) -> Geometry:
-        """The map onto some cells of one kind, which are numbered within it."""
+        """Return the map onto some cells of one kind, which are numbered within that kind."""
         return geometry_of(CELLS[kind], self.points, ops.take(self.cells_by_kind[kind], cells))
 
     def on_true_surface(self) -> Self | None:
-        """With its curved faces on an estimate of the surface that they stand for; None if it has none."""
+        """Return the mesh with its curved faces on an estimate of their true surface; None if it has none."""
         return None
 
     def kink_at(self, point: Float[np.ndarray, " d"]) -> float:
-        """The angle by which curved faces may be off their true surface near a point."""
+        """Return the angle by which curved faces may be off their true surface near a point."""
         return 0.0
 
     def chosen_cells(self, cells: ArrayLike) -> Bool[np.ndarray, " cells"]:
-        """From what users give for some rows of `cells`."""
+        """Return the mask of the rows of `cells` that a user chose, by indices or by a mask."""
         given, is_chosen = np.asarray(cells), np.zeros(len(self.stored_cells), bool)
         try:
             is_chosen[given if given.size else []] = True
@@ -191,36 +191,36 @@ class Mesh(ABC, CacheOwner):
         return is_chosen
 
     def facets(self, regions: Sequence[Place]) -> Facets:
-        """The flat faces that stand for a curve: on the boundary, and between these regions."""
+        """Return the error of flat faces that stand for a curve, on the boundary and between these regions."""
         return Facets(np.zeros(self.cell_count), np.zeros(self.cell_count))
 
     @abstractmethod
     def data(self, order: int = 1) -> MeshData:
-        """The mesh as files hold it. Curved cells are of at least this order."""
+        """Return the mesh as files hold it. Curved cells are of at least this order."""
 
     @abstractmethod
     def region_cells(self, region: Place) -> Bool[np.ndarray, " cells"]:
-        """Which of `cells` lie in a region."""
+        """Return which rows of `cells` lie in a region."""
 
     @abstractmethod
     def boundary_faces(self, on: Place) -> Int[np.ndarray, "faces vertices"]:
-        """The vertices of each face of a boundary."""
+        """Return the vertices of each face of a boundary."""
 
     @abstractmethod
     def centres(self) -> Float[np.ndarray, "cells d"]:
-        """The centre of each stored cell."""
+        """Return the centre of each stored cell."""
 
     @abstractmethod
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
-        """The stored cell that holds each point; -1 outside the domain. The mesh and the points may be traced."""
+        """Return the stored cell that holds each point, or -1 outside. The mesh and the points may be traced."""
 
     @abstractmethod
     def holding(self, points: Float[Array, "n d"]) -> Holding:
-        """All cells that hold each point: several, on a face or at a vertex. The mesh and the points may be traced."""
+        """Return all cells that hold each point, as on a face two do. The mesh and the points may be traced."""
 
     @abstractmethod
-    def sizes(self) -> Any:
-        """A typical length of each stored cell. They may be traced."""
+    def sizes(self) -> Float[Array, " cells"]:
+        """Return a typical length of each stored cell. The mesh may be traced."""
 
     @property
     def stored_cells(self) -> Int[np.ndarray, " cells"]:
@@ -229,28 +229,29 @@ class Mesh(ABC, CacheOwner):
 
     @abstractmethod
     def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> Float[np.ndarray, "n d"]:
-        """Points where the boundary or an interface of the regions bends, or one of the boundaries ends."""
+        """Return the points where the boundary or an interface of the regions turns, or a boundary ends."""
 
     def named_points(self, name: Place) -> Float[Array, "n d"]:
         raise RfemError(f"A Box has no named points, so give coordinates in place of {name!r}.")
 
     def points_at(self, at: Place | np.ndarray) -> Float[Array, "n d"]:
-        """A point, which is an array; or the nodes of a physical point."""
+        """Return a point that is given by coordinates, or else the nodes of a physical point."""
         return at[None] if isinstance(at, np.ndarray) else self.named_points(at)
 
     @abstractmethod
     def period(self, link: Link) -> Float[np.ndarray, " d"]:
-        """What takes the first side of a link onto the second, now that the nodes have moved."""
+        """Return the translation from the first side of a link to the second, at the present node positions."""
 
     def periodic_gap(self, link: Link) -> Array:
-        """How far the two sides of a link are from being translates, as a share of the size of the mesh."""
+        """Return how far the two sides of a link are from being translates, as a share of the mesh's size."""
         return np.zeros(())
 
     def plot_family(self, meshes: Sequence[Self], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
+        """Draw how the nodes of a family of meshes move with a parameter."""
         return draw_family(meshes[len(meshes) // 2].data(), [mesh.positions for mesh in meshes], parameter, axis, ax)
 
     def equidistributed(self, load: Callable[[np.ndarray], np.ndarray], samples: int) -> Self | None:
-        """A mesh of this topology that suits a load, if one can be built directly.
+        """Return a mesh of this topology that suits a load, if one can be built directly.
 
         `load(t)` gives the load's size at the products of the fractions t in every cell, as (points, cells).
         `samples` fractions along an axis resolve it.

@@ -1,4 +1,4 @@
-"""A mesh as files hold it."""
+"""A mesh as files hold it: plain arrays of points, cells and groups."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
 
 
 class Origin(NamedTuple):
-    """What a group was in its file. Messages show the `title`."""
+    """The kind of thing that a group was in its file. Messages show the `title`."""
 
     title: str = ""
     ignores_case: bool = False
@@ -41,28 +41,28 @@ class Group(NamedTuple):
 
 
 class Label(NamedTuple):
-    """How users address a group."""
+    """The name and the number by which users address a group."""
 
     name: str | None
     number: int | None = None
     origin: Origin = PHYSICAL_GROUP
 
     def group(self, kind: str, nodes: np.ndarray) -> Group:
-        """The group of these cells, or a part of it. Nodes past the corners are dropped."""
+        """Return the group of these cells, or a part of it. Nodes past the corners are dropped."""
         return Group(self.name, self.number, DIMENSIONS[kind], {kind: nodes[:, : VERTICES[kind]]}, self.origin)
 
 
 class NodeSet(NamedTuple):
-    """Points, which stand for the faces or the cells that they span."""
+    """A set of nodes, which stands for the faces or the cells that they span."""
 
     label: Label
     nodes: np.ndarray
 
 
 class NodeOffsets(NamedTuple):
-    """For each kind: the `cells` that are curved, and how far each node of `files.lattice` lies off the straight cell.
+    """The curved `cells` of each kind, and how far their high-order nodes lie off the straight cell.
 
-    The `offsets` have the shape (cells, nodes, d).
+    The `offsets` have the shape (cells, nodes, d), with the nodes in the order of `lattice_weights`.
     """
 
     order: int
@@ -88,13 +88,13 @@ class MeshData(NamedTuple):
 
 
 def in_group(group: Group, kind: str, cells: np.ndarray) -> np.ndarray:
-    """Whether each cell is a member."""
+    """Return whether each cell is a member of the group."""
     members = group.members.get(kind, cells[:0])
     return np.isin(vertex_sets(cells), vertex_sets(members))
 
 
 def all_cells(data: MeshData) -> dict[str, np.ndarray]:
-    """The cells, and once each the faces, edges and points that are in groups."""
+    """Return the cells, and once each the faces, edges and points that are in groups."""
     blocks = dict(data.blocks)
     for kind in DIMENSIONS:
         members = [group.members[kind] for group in data.groups if kind in group.members]
@@ -104,7 +104,7 @@ def all_cells(data: MeshData) -> dict[str, np.ndarray]:
 
 
 def without_repeats(cells: np.ndarray) -> np.ndarray:
-    """The first of all cells with the same vertices."""
+    """Return the first of all cells that have the same vertices."""
     _, first_occurrences = np.unique(vertex_sets(cells), return_index=True)
     return cells[np.sort(first_occurrences)]
 
@@ -117,7 +117,7 @@ class LagrangeCells(NamedTuple):
 
 
 def lagrange_cells(data: MeshData, order: int, others: Mapping[str, np.ndarray] | None = None) -> LagrangeCells:
-    """The cells of a mesh, whose bends are of this order; and `others`, which lie on them."""
+    """Number all nodes of a mesh whose offsets are of this order, and of `others`, which lie on its cells."""
     blocks = {**data.blocks, **(others or {})}
     keys, positions = [lattice_keys("vertex", np.arange(len(data.points))[:, None], order).ravel()], [data.points]
     for kind, block in blocks.items():

@@ -33,19 +33,19 @@ class Samples(NamedTuple):
 
 
 class Separated(NamedTuple):
-    """A place of Dirichlet data, as its `faces` (None if it has none) and its points and curves."""
+    """A place of Dirichlet data, split into its `faces` (None if it has none) and its points and curves."""
 
     faces: Place
     pins: list[Spot | Thin]
 
 
 def at_rest(mesh: Mesh) -> Mesh:
-    """The placer of a domain that has no shape."""
+    """Return the mesh unchanged. This is the placer of a domain that has no shape."""
     return mesh
 
 
 class Domain(ABC, CacheOwner):
-    """Its meshes and its samples are placed, and may then be traced. Places are named and selected at rest."""
+    """A domain. Places are selected at rest; its meshes and samples are placed, and may then be traced."""
 
     dimension: int
     # What users call the mesh that it starts from.
@@ -56,7 +56,8 @@ class Domain(ABC, CacheOwner):
     has_one_size = False
 
     @abstractmethod
-    def placed_by(self, place: Placer) -> Domain: ...
+    def placed_by(self, place: Placer) -> Domain:
+        """Return the same domain, with meshes and samples that `place` has moved."""
 
     @abstractmethod
     def check_place(self, region: Place = None, on: Place = None) -> None:
@@ -68,23 +69,23 @@ class Domain(ABC, CacheOwner):
 
     @abstractmethod
     def separated(self, on: Place) -> Separated:
-        """Raises an `RfemError` if nothing there can be held."""
+        """Split a place of Dirichlet data. Raise an `RfemError` if nothing there can be held."""
 
     @abstractmethod
     def fixed_points(self) -> Float[np.ndarray, "n d"]:
-        """The points that can be a `Spot`."""
+        """Return the points, at rest, that can be a `Spot`."""
 
     @abstractmethod
     def placed_points(self) -> Any:
-        """Where the fixed points now lie."""
+        """Return where the shape has taken the fixed points."""
 
     @abstractmethod
     def axis(self) -> OnAxis:
-        """The faces that now lie at x = 0."""
+        """Return the faces that lie at x = 0 once the domain is placed."""
 
     @abstractmethod
     def translation(self, first: Place, second: Place) -> Float[np.ndarray, " d"]:
-        """What takes one periodic boundary onto the other. Raises an `RfemError` unless they match."""
+        """Return the shift from one periodic boundary to the other. Raise an `RfemError` unless they match."""
 
     @property
     def is_declared_axisymmetric(self) -> bool:
@@ -103,64 +104,64 @@ class Domain(ABC, CacheOwner):
             )
 
     def is_few_points(self, place: Spot | Thin) -> bool:
-        """Whether a pin holds a few single points, and no curve or larger set of nodes."""
+        """Return whether a pin holds a few single points, and no curve or larger set of nodes."""
         return True
 
     def is_outer(self, on: Place) -> bool:
-        """Whether no face of a boundary lies between two cells."""
+        """Return whether no face of a boundary lies between two cells."""
         return True
 
     def facings(self, on: Place) -> list[Facing] | None:
-        """The parts of a boundary by their normals, if on every mesh those run along the axes."""
+        """Return the parts of a boundary by their normals, if on every mesh those run along the axes."""
         return None
 
     def roller_samples(self, boundaries: Sequence[Place]) -> Samples:
-        """Points with the normals that rollers on these boundaries hold."""
+        """Return points on these boundaries, with the normals that rollers there hold."""
         return self.sample(on=list(boundaries))
 
     @abstractmethod
     def has_faces(self, on: Without) -> bool:
-        """Whether anything is left of a boundary."""
+        """Return whether anything is left of a boundary."""
 
     @abstractmethod
     def sample(self, region: Place = None, on: Place = None) -> Samples:
-        """Points in `region`, or on the boundary `on`."""
+        """Return points in `region`, or on the boundary `on`."""
 
     @abstractmethod
     def components(self) -> Int[np.ndarray, " parts"]:
-        """The connected component that each part belongs to."""
+        """Return the connected component that each part (block or cell) belongs to."""
 
     def unheeded_periodic(self, boundaries: Sequence[Place]) -> Float[np.ndarray, " d"] | None:
-        """A point on a face that the mesh's file declares periodic, and that none of these boundaries holds."""
+        """Return a point on a face that the mesh's file declares periodic, but none of these boundaries holds."""
         return None
 
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:
-        """The geometry, as a model file stores it."""
+        """Return the geometry, as a model file stores it."""
 
     @abstractmethod
     def initial_mesh(self, elements: Elements) -> Mesh:
-        """The mesh that the `elements` argument asks for."""
+        """Return the mesh that the `elements` argument asks for."""
 
     @abstractmethod
     def mesh_of(self, topology: Any) -> Mesh:
-        """The mesh of this topology before any node has moved."""
+        """Return the mesh of this topology before any node has moved."""
 
     @abstractmethod
     def mesh_at(self, positions: Any) -> Mesh:
-        """The mesh with these node positions, as users give them."""
+        """Return the mesh with these node positions, as users give them."""
 
     @abstractmethod
     def coarse_mesh(self) -> Mesh:
-        """A small mesh that still has nodes to move everywhere."""
+        """Return a small mesh that still has nodes to move everywhere."""
 
     @abstractmethod
     def scaled_mesh(self, mesh: Mesh, factor: float) -> Mesh:
-        """An initial mesh with about `factor` times the cells along each axis; `mesh`'s own, if there is no other."""
+        """Return an initial mesh with about `factor` times the cells along each axis, or else `mesh` itself."""
 
 
 def spot_at(point: Sequence[float], domain: Domain, slack: float, cure: str) -> Spot:
-    """The fixed point within `slack` of these coordinates."""
+    """Return the fixed point within `slack` of these coordinates, or raise an `RfemError` that ends in `cure`."""
     if len(point) != domain.dimension:
         raise RfemError(f"The point {tuple(point)} needs {domain.dimension} coordinates.")
     candidates = domain.fixed_points()

@@ -24,6 +24,7 @@ GivenDomain: TypeAlias = Box | UnstructuredMesh
 
 
 def as_domain(given: object) -> Domain:
+    """Return the `Domain` that a user's box or mesh stands for."""
     if isinstance(given, Box):
         return given._domain
     if isinstance(given, UnstructuredMesh):
@@ -32,7 +33,7 @@ def as_domain(given: object) -> Domain:
 
 
 def blocks_of(given: GivenDomain) -> Blocks | None:
-    """Those of a box, or of the one that a mesh was made from."""
+    """Return the blocks of a box, or of the box that a mesh was made from."""
     if isinstance(given, Box):
         return given._domain.blocks
     box = given.topology.root.box
@@ -40,6 +41,7 @@ def blocks_of(given: GivenDomain) -> Blocks | None:
 
 
 def placed_domain(given: GivenDomain, shape: Shape, p: Values) -> Domain:
+    """Return the domain in the shape that it has for the parameters `p`."""
     domain = as_domain(given)
     if isinstance(domain, BoxDomain) and not shape.keeps_axes:
         domain = GridDomain(domain)
@@ -47,7 +49,7 @@ def placed_domain(given: GivenDomain, shape: Shape, p: Values) -> Domain:
 
 
 def settled(given: GivenDomain, defaults: Mapping[str, float]) -> GivenDomain:
-    """The domain as it now stands. A mesh whose nodes have moved becomes one that was built where they are."""
+    """Return the domain as it stands: a box at the defaults, or a mesh as if built where its nodes now are."""
     if isinstance(given, Box):
         return at_defaults(given, defaults)
     if not isinstance(given, UnstructuredMesh):
@@ -61,7 +63,7 @@ def settled(given: GivenDomain, defaults: Mapping[str, float]) -> GivenDomain:
 
 
 def as_first_released(given: GivenDomain) -> GivenDomain:
-    """The domain with only the groups that release 0.1 read from its file."""
+    """Return the domain with only the groups that release 0.1 read from its file."""
     if not isinstance(given, UnstructuredMesh):
         return given
     groups = [group for group in given.topology.groups if group.origin.is_in_first_release]
@@ -69,7 +71,7 @@ def as_first_released(given: GivenDomain) -> GivenDomain:
 
 
 def straightened(given: GivenDomain) -> GivenDomain:
-    """The domain as release 0.1 read it from a file of curved cells."""
+    """Return the domain with straight cells, as release 0.1 read it from a file of curved ones."""
     if not isinstance(given, UnstructuredMesh) or not given.topology.node_offsets.cells:
         return given
     return UnstructuredMesh(given.topology.with_node_offsets(STRAIGHT), given.points)
@@ -83,9 +85,9 @@ class Fit(NamedTuple):
 
 
 def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
-    """An unstructured mesh of another topology brings its own domain. `name` is the problem's.
+    """Check a user's `mesh`, or node positions, against the domain of the problem called `name`.
 
-    For a problem with a shape, the mesh is that at rest. Any other takes a placed mesh as it is.
+    An unstructured mesh of another topology brings its own domain. If the problem has a shape, the result is at rest.
     """
     is_placed = isinstance(mesh, Mesh) and mesh.placing is not None
     if is_placed and shape is not None:
@@ -122,7 +124,7 @@ def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
     return _with_domain(domain, UnstructuredMesh(topology_of(mesh), mesh.points))
 
 
-def _mesh_at(domain: GivenDomain, positions: Any, shape: Shape | None) -> Mesh:
+def _mesh_at(domain: GivenDomain, positions: object, shape: Shape | None) -> Mesh:
     try:
         return as_domain(domain).mesh_at(positions)
     except RfemError as error:

@@ -11,7 +11,7 @@ import numpy as np
 from rfem_core.util.errors import RfemError, unknown
 
 AXES = "xyz"
-# Beside the largest coordinate of a point, this share is zero.
+# Messages show a coordinate as zero if it is below this share of the point's largest.
 NEGLIGIBLE = 1e-9
 # A group's name or number, a box such as {"x": (0, 0.5)}, or a list of these. Users give it, and domains check it.
 Place: TypeAlias = Any
@@ -46,7 +46,7 @@ class OnAxis:
 
 @dataclass(frozen=True)
 class Spot:
-    """One node, by its coordinates."""
+    """One node, given by its coordinates."""
 
     point: tuple[float, ...]
 
@@ -66,38 +66,39 @@ class Thin:
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """Cells or sides of one unstructured mesh, by a mask. There may be none."""
+    """Some cells or sides of one unstructured mesh, given by a mask that may be empty."""
 
     mask: np.ndarray
 
 
 def common_part(on: Place, other: Place) -> Without:
+    """Return the part of the boundary `on` that also lies on `other`."""
     return Without(on, (Without(on, (other,)),))
 
 
 def as_given(place: Place) -> Place:
-    """The name that the user gave to the boundary of which this is a part."""
+    """Return the name that the user gave to the boundary of which this is a part."""
     return as_given(place.on) if isinstance(place, Without | Facing) else place
 
 
 def written(point: np.ndarray) -> str:
-    """A point, for a message. What rounding leaves of a zero is dropped."""
+    """Return a point as text for a message."""
     cleaned = np.where(np.abs(point) > NEGLIGIBLE * np.abs(point).max(), point, 0.0)
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in cleaned) + ")"
 
 
 def component_numbers(count: int) -> dict[str | int, int]:
-    """Each component of a vector field, by its axis and by its index."""
+    """Return the index of each component of a vector field, by the name of its axis and by that index."""
     return {**dict(zip(AXES, range(count))), **{i: i for i in range(count)}}
 
 
 def side_names(dimension: int) -> list[str]:
-    """`xmin` to `zmax`."""
+    """Return the names `xmin` to `zmax`, as far as there are axes."""
     return [axis + end for axis in AXES[:dimension] for end in ("min", "max")]
 
 
 def is_name(position: object) -> bool:
-    """Whether a line of a box is given as the name of a parameter."""
+    """Return whether a line of a box is given as the name of a parameter."""
     if not isinstance(position, str):
         return False
     try:
@@ -108,9 +109,9 @@ def is_name(position: object) -> bool:
 
 
 def bounds_of(box: object, dimension: int, what: str, values: Mapping[str, float] | None = None) -> np.ndarray:
-    """The limits of a box given as `{"x": (low, high), ...}`, of shape (d, 2). An axis that is left out is unlimited.
+    """Return the limits, of shape (d, 2), of a box that is given as `{"x": (low, high), ...}`.
 
-    `values` holds the position of each line that has a name.
+    An axis that is left out is unlimited. `values` holds the position of each line that has a name.
     """
     if not isinstance(box, Mapping) or not box:
         raise RfemError(f"A {what} of a Box is a dict such as {{'x': (0, 0.5)}}; got {box!r}.")
@@ -129,7 +130,7 @@ def bounds_of(box: object, dimension: int, what: str, values: Mapping[str, float
 
 
 def as_list(place: Place) -> list[Place]:
-    """One boundary or region, or a list or tuple of them, as a list."""
+    """Return one boundary or region, or a list or tuple of them, as a list."""
     if not isinstance(place, list | tuple):
         return [place]
     if not place:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 COLOUR_BAR = (1.03, 0, 0.04, 1)
 # Beside a picture that is this many times wider than high a bar would be too short, so it goes below.
 SLENDER = 2.5
+# The gap above such a bar, as a share of the picture's width.
 GAP_BELOW = 0.16
 
 
@@ -24,7 +25,7 @@ def axis_or_new(ax: Axes | None) -> Axes:
 
 
 def add_colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
-    """For a picture whose axes have equal scales. The thickness and the gap are shares of its longer side."""
+    """Add a colour bar to a picture whose axes have equal scales, sized by the picture's longer side."""
     aspect = ax.dataLim.width / ax.dataLim.height
     left, _, thickness, _ = COLOUR_BAR
     if aspect > SLENDER:

@@ -1,4 +1,4 @@
-"""Convergence, and the history of a training run."""
+"""Plots of convergence, and of the history of a training run."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ LEAST_ERROR = 1e-16
 
 
 def draw_convergence(sizes: Sequence[float], errors: Sequence[float], labels: list[str], ax: Axes | None) -> Axes:
+    """Draw errors against sizes on logarithmic axes, with the fitted slope in the legend."""
     from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
     slope = np.polyfit(np.log(sizes), np.log(np.maximum(errors, LEAST_ERROR)), 1)[0]

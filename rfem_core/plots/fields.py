@@ -1,4 +1,4 @@
-"""A function on a mesh."""
+"""Pictures of a function on a mesh."""
 
 from __future__ import annotations
 
@@ -14,20 +14,26 @@ from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 PointFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
+# A curve has this many points in each cell.
 POINTS_PER_CELL = 16
+# An image has this many pixels along each axis.
 PIXELS = 320
 # The default slice, as a share of the height. The middle is often a face of a hole.
 SLICE_HEIGHT = 0.6
+# A field that varies by less than this share of its size is constant, but for rounding.
 EVEN_SPREAD = 1e-11
+# The colours of a constant field reach this share above and below its value.
 EVEN_RANGE = 0.01
 MESH_COLOUR = "0.15"
 UNDEFORMED_COLOUR = "0.8"
 COLOURS = "YlGnBu"
-# A deformed body has about so many points, which keep this share of their cell away from its edges.
+# A deformed body is drawn with about this many points.
 DEFORMED_POINTS = 100_000
+# They keep this share of their cell away from its edges.
 EDGE_INSET = 1e-5
 
 
@@ -92,7 +98,7 @@ def _draw_curve(nodes: np.ndarray, field: Drawn, ax: Axes) -> None:
     ax.set(xlabel="x", ylabel=field.label)
 
 
-def _draw_image(mesh: MeshData, scalar: PointFunction, ax: Axes) -> Any:
+def _draw_image(mesh: MeshData, scalar: PointFunction, ax: Axes) -> ScalarMappable:
     outlines = np.vstack(cell_outlines(mesh, None)) if mesh.points.shape[1] == 2 else mesh.points
     low, high = outlines.min(0), outlines.max(0)
     fractions = (np.arange(PIXELS) + 0.5) / PIXELS
@@ -104,8 +110,8 @@ def _draw_image(mesh: MeshData, scalar: PointFunction, ax: Axes) -> Any:
 
 def _draw_deformed(
     outlines: list[np.ndarray], scalar: PointFunction, moved: PointFunction, degree: int, ax: Axes
-) -> Any:
-    """Each cell is a fan of triangles about its centre, and each of those a grid, whose last row is an edge."""
+) -> ScalarMappable:
+    """Draw each cell as a fan of triangles about its centre, and each of those as a grid that ends on an edge."""
     from matplotlib.tri import Triangulation
 
     ends = np.concatenate([np.stack([outline[:-1], outline[1:]], 1) for outline in outlines])

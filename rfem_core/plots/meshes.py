@@ -1,4 +1,4 @@
-"""Meshes, their sections, and how they move with a parameter."""
+"""Pictures of meshes, of their sections, and of how they move with a parameter."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
 
-# Lines get thinner, in points, as there are more of them, so that they cover a like share of the picture.
-INK = 18
-THINNEST, THICKEST = 0.15, 0.7
+# Each of n lines is this many points over sqrt(n) wide, so that they cover a like share of any picture.
+WIDTH_SCALE = 18
+# The least and the greatest width of a line, in points.
+WIDTH_RANGE = (0.15, 0.7)
 # Only every so many meshes of a family leave a dot on the paths of the nodes.
 PATH_STRIDE = 4
 # The points along a curved edge.
@@ -36,7 +37,7 @@ class ParameterAxis(NamedTuple):
 
 
 def _edge_paths(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges points d"]:
-    """Each edge of each cell as a polyline, which has its two ends only unless some cells are curved."""
+    """Return each edge of each cell as a polyline, which has only its two ends unless some cells are curved."""
     ends = mesh.points[mesh.blocks[kind][:, EDGES[kind]]]
     if not mesh.node_offsets.cells:
         return ends
@@ -54,7 +55,7 @@ def _edge_paths(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges poi
 def draw_lines(ax: Axes, lines: list[np.ndarray], color: str) -> Collection:
     from matplotlib.collections import LineCollection
 
-    width = np.clip(INK / np.sqrt(max(len(lines), 1)), THINNEST, THICKEST)
+    width = np.clip(WIDTH_SCALE / np.sqrt(max(len(lines), 1)), *WIDTH_RANGE)
     collection = ax.add_collection(LineCollection(lines, linewidths=float(width), colors=color))
     ax.autoscale_view()
     ax.set(aspect="equal", xlabel="x", ylabel="y")
@@ -62,6 +63,7 @@ def draw_lines(ax: Axes, lines: list[np.ndarray], color: str) -> Collection:
 
 
 def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black") -> Axes:
+    """Draw the edges of a mesh; in 3D, their projection along z."""
     ax = axis_or_new(ax)
     if mesh.points.shape[1] == 1:
         ax.plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "|-", color=color, markersize=12)
@@ -72,7 +74,7 @@ def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black") -> Axes:
 
 
 def cell_outlines(mesh: MeshData, z: float | None) -> list[np.ndarray]:
-    """A closed polygon for each cell; in 3D, for each that the plane at height z cuts."""
+    """Return a closed polygon for each cell; in 3D, for each that the plane at height z cuts."""
     if z is None:
         cells = (paths for kind in mesh.blocks for paths in _edge_paths(mesh, kind))
         return [np.vstack([*paths[:, :-1], paths[0, :1]]) for paths in cells]

@@ -38,7 +38,7 @@ def is_line(lines: np.ndarray, position: float) -> bool:
 
 
 def stretched(x: Float[Array, " n"], old: Float[np.ndarray, " lines"], new: Float[Array, " lines"]) -> Array:
-    """The piecewise linear map that takes the old lines exactly to the new ones."""
+    """Apply the piecewise linear map that takes the old lines exactly to the new ones."""
     held = ops.stop_gradient(x)
     segment = ops.namespace(held).searchsorted(old[1:-1], held)
     t = (x - ops.take(old, segment)) / ops.take(np.diff(old), segment)
@@ -46,10 +46,10 @@ def stretched(x: Float[Array, " n"], old: Float[np.ndarray, " lines"], new: Floa
 
 
 class Blocks(CacheOwner):
-    """`lines` holds the ends and fixed lines of each axis, and `solid` the blocks that lie in no hole.
+    """The blocks of a box. `lines` holds the ends and fixed lines of each axis, and `solid` the blocks in no hole.
 
-    `names` holds the parameter that each line follows, or None. Such a line lies at the default here.
-    Along an axis, stratum 2s is fixed line s, and stratum 2s + 1 is the open segment after it.
+    `names` holds the parameter that each line follows, or None. Such a line lies at the default here. Along an axis,
+    stratum 2s is fixed line s, and stratum 2s + 1 is the open segment after it.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Blocks(CacheOwner):
         return inside
 
     def region(self, region: Place) -> Bool[np.ndarray, "*blocks"]:
-        """The solid blocks in a region; all of them for None."""
+        """Return the solid blocks in a region; all of them for None."""
         if region is None:
             return self.solid
         inside = np.zeros_like(self.solid)
@@ -99,7 +99,7 @@ class Blocks(CacheOwner):
         return bounds
 
     def _check_names(self, box: Mapping[str, Any]) -> None:
-        """A region must end on the same lines for all values of the parameters."""
+        """Raise an `RfemError` unless a region ends on the same lines for all values of the parameters."""
         for axis, lines, names in zip(AXES, self.lines, self.names):
             for end in box[axis] if isinstance(box.get(axis), list | tuple) else ():
                 if is_name(end) and end not in names:
@@ -121,7 +121,7 @@ class Blocks(CacheOwner):
         return side_names(self.dimension) + ["holes"] * self.has_holes
 
     def faces(self, on: Place) -> dict[Face, Bool[np.ndarray, "*blocks"]]:
-        """For each face, the blocks that have it on the boundary `on`."""
+        """Return, for each face, the blocks that have it on the boundary `on`."""
         if isinstance(on, Without):
             faces = self.faces(on.on)
             for other in map(self.faces, on.others):
@@ -154,11 +154,11 @@ class Blocks(CacheOwner):
         return faces
 
     def closure(self, on: Place = None) -> Bool[np.ndarray, "*strata"]:
-        """Which strata lie in the closed domain, or on the boundary `on`."""
+        """Return which strata lie in the closed domain, or on the boundary `on`."""
         return self.incidence(on) > 0
 
     def incidence(self, on: Place = None) -> Int[np.ndarray, "*strata"]:
-        """For each stratum, the number of solid blocks, or of their faces on the boundary `on`, that hold it."""
+        """Count the solid blocks, or their faces on the boundary `on`, that hold each stratum."""
         table = np.zeros([2 * count + 1 for count in self.solid.shape], int)
         if isinstance(on, Spot):
             table[tuple(2 * np.abs(lines - x).argmin() for lines, x in zip(self.lines, on.point))] = 1
@@ -173,12 +173,12 @@ class Blocks(CacheOwner):
         return table
 
     def crossings(self) -> Float[np.ndarray, "n d"]:
-        """The points of the domain at which a line of each axis crosses."""
+        """Return the points of the domain at which a line of each axis crosses."""
         indices = np.nonzero(self.closure()[(slice(None, None, 2),) * self.dimension])
         return np.column_stack([lines[index] for lines, index in zip(self.lines, indices)])
 
     def components(self) -> Int[np.ndarray, " blocks"]:
-        """A label for each block, which solid blocks share if they are joined through faces."""
+        """Return a label for each block, which solid blocks share if they are joined through faces."""
         index = np.arange(self.solid.size).reshape(self.solid.shape)
         first = np.concatenate([np.delete(index, -1, axis).ravel() for axis in range(self.dimension)])
         second = np.concatenate([np.delete(index, 0, axis).ravel() for axis in range(self.dimension)])
@@ -196,6 +196,7 @@ def _names(given: object, count: int) -> list[str | None]:
 
 
 def checked_lines(axis: str, given: Any, values: Mapping[str, float]) -> Lines:
+    """Return the lines that a user gave for an axis, with the named ones at these values."""
     names = _names(given, 0)
     try:
         positions = np.array([values[end] if is_name(end) else end for end in given] if any(names) else given, float)
@@ -211,7 +212,7 @@ def checked_lines(axis: str, given: Any, values: Mapping[str, float]) -> Lines:
 
 
 def with_sides(hole: Mapping[str, object], axis: str, lines: Lines, ends: Float[np.ndarray, " 2"]) -> Lines:
-    """The lines of an axis, with those of a hole's two sides."""
+    """Return the lines of an axis, with those of a hole's two sides added."""
     positions, names = lines
     for end, name in zip(ends, _names(hole.get(axis), 2)):
         if not np.isfinite(end):

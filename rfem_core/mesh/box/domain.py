@@ -1,4 +1,4 @@
-"""Boxes with fixed lines and holes."""
+"""The `Box` that users write, and the domains that it stands for."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
@@ -80,7 +81,7 @@ class Box(CacheOwner):
         return len(self.lines)
 
     def mesh(self, axes: Sequence[Array]) -> TensorMesh:
-        """The tensor mesh with these node positions, one array for each axis. They may be traced."""
+        """Return the tensor mesh with these node positions, one array for each axis. They may be traced."""
         if self._values is None:
             raise RfemError(
                 "Parameters name lines of this Box. Use `problem.domain`, which has them at their defaults."
@@ -96,7 +97,7 @@ class Box(CacheOwner):
 
 
 def at_defaults(box: Box, defaults: Mapping[str, float]) -> Box:
-    """The box with its named lines at these values."""
+    """Return the box with its named lines at these values."""
     for name in box._names:
         if name not in defaults:
             cure = "It is a line of the Box. Declare it in Problem(parameters=...)."
@@ -110,6 +111,8 @@ def at_defaults(box: Box, defaults: Mapping[str, float]) -> Box:
 
 
 class BoxDomain(Domain):
+    """A box whose meshes are tensor products."""
+
     initial_mesh_name = "uniform"
     interface_advice = "put a fixed line there, as in Box(x=(0, 0.3, 1))"
 
@@ -122,7 +125,7 @@ class BoxDomain(Domain):
         return BoxDomain(self.blocks, place)
 
     def _placed(self, points: np.ndarray) -> Any:
-        """Each keeps its share of the way between two lines."""
+        """Move points with the fixed lines, so that each keeps its share of the way between two."""
         if self._place is at_rest:
             return points
         return ops.stack(list(map(stretched, points.T, self.blocks.lines, self.coarse_mesh().lines))).T
@@ -146,7 +149,7 @@ class BoxDomain(Domain):
     def fixed_points(self) -> np.ndarray:
         return self.blocks.crossings()
 
-    def placed_points(self) -> Any:
+    def placed_points(self) -> Float[Array, "n d"]:
         return self._placed(self.fixed_points())
 
     def axis(self) -> OnAxis:
@@ -245,6 +248,8 @@ def _uniform_topology(blocks: Blocks, shape: tuple[int, ...]) -> Topology:
 
 
 class GridDomain(MeshDomain):
+    """A box that its shape curves or shears. Its meshes start as grids, and are unstructured."""
+
     initial_mesh_name = BoxDomain.initial_mesh_name
     interface_advice = BoxDomain.interface_advice
 

@@ -32,10 +32,9 @@ from rfem_core.util.errors import RfemError
 
 # A point this near a node, as a share of its cell, may lie on it.
 SAME_IN_CELL = 1e-6
-# This share of the mean density is added everywhere, so that some cells stay where there is no load.
+# Equidistribution adds this share of the mean density everywhere, so that cells stay where there is no load.
 BACKGROUND_DENSITY = 0.1
-# The middle nodes slide by this share of a cell. For a symmetric load, the symmetric mesh is often a saddle, which
-# a descent is slow to leave.
+# It shifts the middle nodes by this share of a cell, since a symmetric mesh is often a saddle point of the loss.
 ASYMMETRY = 0.25
 
 
@@ -47,13 +46,13 @@ class Grid(NamedTuple):
 
 
 def node_strata(segments: Int[Array, " n"], segment_count: int) -> Int[Array, " n+1"]:
-    """For each node, 2s if it lies on fixed line s, and 2s + 1 if it lies inside segment s."""
+    """Return the stratum of each node: 2s if it lies on fixed line s, and 2s + 1 if it lies inside segment s."""
     inner = segments[:-1] + segments[1:] + 1
     return ops.concatenate([np.zeros(1, int), inner, np.full(1, 2 * segment_count)])
 
 
 def outer_take(table: Array, indices: Sequence[Array]) -> Array:
-    """`table[np.ix_(*indices)]`, for indices that may be traced."""
+    """Return `table[np.ix_(*indices)]`, for indices that may be traced."""
     for axis, index in enumerate(indices):
         if ops.on_jax(table, index):
             table = jax.numpy.take(table, index, axis, mode="clip")
@@ -64,6 +63,8 @@ def outer_take(table: Array, indices: Sequence[Array]) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TensorMesh(Mesh):
+    """The product of the nodes along each axis. `segments` gives the span between fixed lines that each cell is in."""
+
     blocks: Blocks
     axes: tuple[Float[Array, " n+1"], ...]
     # Carried beside the positions, since a gradient that passes through differences of positions cancels.
@@ -74,7 +75,7 @@ class TensorMesh(Mesh):
     placing: Placing | None = None
 
     @property
-    def lines(self) -> tuple[Any, ...]:
+    def lines(self) -> tuple[Array, ...]:
         return self.placed_lines or self.blocks.lines
 
     def moved(self, positions: Any) -> TensorMesh:
@@ -121,13 +122,13 @@ class TensorMesh(Mesh):
         return node_strata(self.segments[axis], self.blocks.solid.shape[axis])
 
     def cells_in(self, blocks: Bool[np.ndarray, "*blocks"]) -> Bool[Array, "*cells"]:
-        """The cells that lie in these blocks."""
+        """Return the cells that lie in these blocks."""
         if blocks.all():
             return np.ones(self.shape, bool)
         return outer_take(blocks, self.segments)
 
     def cells_at(self, face: Face, blocks: Bool[np.ndarray, "*blocks"]) -> Bool[Array, "*cells"]:
-        """The cells that have this face on the same face of one of these blocks."""
+        """Return the cells that have this face on the same face of one of these blocks."""
         on_line = self.strata(face.axis) % 2 == 0
         touching = on_line[1:] if face.side else on_line[:-1]
         return self.cells_in(blocks) & ops.along(touching, face.axis, self.dimension)
@@ -213,7 +214,7 @@ class TensorMesh(Mesh):
             holds.append(xp.stack(is_valid).all(0) & ops.take(self.cells_in(self.blocks.solid).ravel(), cells[-1]))
         return holding_of(xp.stack(cells, 1), xp.stack(holds, 1))
 
-    def sizes(self) -> Any:
+    def sizes(self) -> Float[Array, " cells"]:
         volumes = ops.product(ops.along(widths, axis, self.dimension) for axis, widths in enumerate(self.widths))
         return volumes.ravel() ** (1 / self.dimension)
 
@@ -221,7 +222,7 @@ class TensorMesh(Mesh):
         return np.sign(link.shift) * [lines[-1] - lines[0] for lines in self.lines]
 
     def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> np.ndarray:
-        """Where fixed lines cross; and in 3D, the middles of the edges between."""
+        """Return the points where fixed lines cross; and in 3D, the middles of the edges between them."""
         strata = np.argwhere(self.blocks.closure())
         strata = strata[(strata % 2).sum(1) <= max(self.dimension - 2, 0)]
         return np.column_stack([np.interp(along / 2, range(len(x)), x) for along, x in zip(strata.T, self.lines)])
@@ -247,7 +248,7 @@ jax.tree_util.register_dataclass(TensorMesh, ["axes", "widths", "segments", "pla
 
 
 def tensor_mesh(blocks: Blocks, axes: Sequence[Array], placed_lines: tuple[Any, ...] | None = None) -> TensorMesh:
-    """The mesh with these node positions. Traced positions cannot raise: invalid ones become NaN."""
+    """Return the mesh with these node positions. Traced positions cannot raise: invalid ones become NaN."""
     if not hasattr(axes, "__len__") or len(axes) != blocks.dimension:
         raise RfemError(f"Give one array of node positions for each of the {blocks.dimension} axes.")
     nodes, segments = zip(*map(_checked_axis, AXES, placed_lines or blocks.lines, axes))
@@ -255,7 +256,7 @@ def tensor_mesh(blocks: Blocks, axes: Sequence[Array], placed_lines: tuple[Any, 
 
 
 def _checked_axis(name: str, lines: np.ndarray, given: Array) -> tuple[Array, Array]:
-    """The positions, with those on fixed lines made exact, and the segment of each cell."""
+    """Return the positions, with those on fixed lines made exact, and the segment of each cell."""
     xp = jax.numpy if is_traced(given) else np
     nodes = xp.asarray(given, float)
     if nodes.ndim != 1 or len(nodes) < len(lines):
@@ -277,7 +278,7 @@ def _checked_axis(name: str, lines: np.ndarray, given: Array) -> tuple[Array, Ar
 
 
 def uniform_mesh(grid: Grid) -> TensorMesh:
-    """The mesh whose widest cell is narrowest."""
+    """Return the mesh of this topology whose widest cell is narrowest."""
     axes = []
     for lines, count in zip(grid.blocks.lines, grid.shape):
         spans = zip(lines, lines[1:], _even_split(lines, count))
@@ -286,7 +287,7 @@ def uniform_mesh(grid: Grid) -> TensorMesh:
 
 
 def _even_split(lines: np.ndarray, cells: int) -> Int[np.ndarray, " segments"]:
-    """The number of cells in each segment."""
+    """Return the number of cells in each segment."""
     lengths = np.diff(lines)
     counts = np.maximum(1, ((cells - len(lengths)) * lengths / lengths.sum()).astype(int))
     for _ in range(cells - counts.sum()):
@@ -299,7 +300,10 @@ def _even_split(lines: np.ndarray, cells: int) -> Int[np.ndarray, " segments"]:
 def _equidistributed_axes(
     lines: Sequence[np.ndarray], axes: Sequence[np.ndarray], load: Float[np.ndarray, "*samples_then_cells"]
 ) -> list[np.ndarray]:
-    """New node positions, from the load at evenly spaced samples in each cell of the mesh with these axes."""
+    """Return axes whose cells hold equal shares of |f|^(2/3), which in 1D is optimal as N grows.
+
+    `load` holds f at evenly spaced samples in each cell of the mesh with the given `axes`.
+    """
     dimension = len(axes)
     result = []
     for axis in range(dimension):

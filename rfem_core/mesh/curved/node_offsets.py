@@ -1,9 +1,7 @@
-"""The bends of curved cells: at another order, in a part of a cell, and when the vertices move.
+"""The offsets of high-order nodes: at another order, in a part of a cell, when vertices move, and inside cells.
 
-Where the inner nodes of curved triangles and tetrahedra belong.
-
-They do not change the domain, but the full rate of convergence needs a map whose k-th derivatives are of order h^k
-(Lenoir, 1986). Gmsh's inner nodes lose half an order.
+The inner nodes do not change the domain, but the full rate of convergence needs a map whose k-th derivatives are of
+order h^k (Lenoir, 1986). Gmsh's inner nodes lose half an order, so they are blended anew from the edges.
 """
 
 from __future__ import annotations
@@ -35,7 +33,7 @@ KEPT_QUALITY = 0.7
 
 
 def resampled_offsets(kind: str, offsets: Float[Array, "cells nodes d"], order: int) -> Float[Array, "cells others d"]:
-    """The offsets at the nodes of another order."""
+    """Return the offsets at the nodes of another order."""
     cell = CELLS[kind]
     table = lattice_basis(cell, order_of(kind, offsets.shape[1])).at(lattice_basis(cell, order).nodes)
     return ops.contract(table, offsets, 1)
@@ -44,7 +42,7 @@ def resampled_offsets(kind: str, offsets: Float[Array, "cells nodes d"], order: 
 def restricted_offsets(
     kind: str, offsets: np.ndarray, weights: Float[np.ndarray, "cells vertices vertices"]
 ) -> np.ndarray:
-    """The offsets at the nodes of one part of each cell, whose vertices have these weights in the cell."""
+    """Return the offsets at the nodes of one part of each cell, whose vertices have these weights in the cell."""
     cell = CELLS[kind]
     order = order_of(kind, offsets.shape[1])
     return lattice_basis(cell, order).at(lattice_weights(kind, order) @ weights @ cell.vertices) @ offsets
@@ -53,7 +51,7 @@ def restricted_offsets(
 def transferred_offsets(
     node_offsets: NodeOffsets, source: Mapping[str, np.ndarray], target: Mapping[str, np.ndarray]
 ) -> NodeOffsets:
-    """The same bends, for other cells on the same vertices. Where cells share a node, it gets their mean."""
+    """Return the same offsets for other cells on the same vertices. A node that cells share gets their mean."""
     if not node_offsets.cells:
         return node_offsets
     curved = {kind: source[kind][cells] for kind, cells in node_offsets.cells.items()}
@@ -78,7 +76,7 @@ def transferred_offsets(
 def moved_offsets(
     topology: Topology, offsets: Mapping[str, Array], before: Float[Array, "n d"], after: Float[Array, "n d"]
 ) -> dict[str, Array]:
-    """The bends follow the affine map that best fits the move of the vertices of curved faces.
+    """Return the offsets under the affine map that best fits the move of the vertices of curved faces.
 
     So they turn and stretch with the whole mesh, and stay as they are while only other nodes move.
     """
@@ -94,6 +92,7 @@ def moved_offsets(
 
 
 def largest_node_offsets(layout: Topology, offsets: Mapping[str, Array]) -> Float[Array, " cells"]:
+    """Return the largest component of the offsets in each cell, which is zero in a straight one."""
     by_batch = [
         ops.absolute(offsets[kind]).max((1, 2)) if is_curved and offsets else np.zeros(len(cells))
         for kind, cells, is_curved in layout.batches
@@ -102,6 +101,7 @@ def largest_node_offsets(layout: Topology, offsets: Mapping[str, Array]) -> Floa
 
 
 def lowest_qualities(topology: Topology, kind: str, depth: int) -> Float[np.ndarray, " curved"]:
+    """Return a lower bound on the quality of each curved cell of a kind; see `qualities`."""
     order, cells, offsets = topology.node_offsets
     corners = corners_of(topology.points, topology.blocks[kind][cells[kind]])
     geometry = CurvedGeometry(CELLS[kind], corners, order, offsets[kind].transpose(1, 2, 0))
@@ -110,7 +110,7 @@ def lowest_qualities(topology: Topology, kind: str, depth: int) -> Float[np.ndar
 
 @cached_on_owner
 def check_depth(topology: Topology) -> int:
-    """How often the curved cells must be halved for the bounds to show that all are valid; or else the limit."""
+    """Return how often the curved cells must be halved for the bounds to show them valid; or else the limit."""
     for depth in range(DEEPEST_CHECK[topology.dimension]):
         if all(lowest_qualities(topology, kind, depth).min() > 0 for kind in topology.node_offsets.cells):
             return depth
@@ -118,7 +118,7 @@ def check_depth(topology: Topology) -> int:
 
 
 def built_at(topology: Topology, points: np.ndarray, offsets: Mapping[str, Array] | None) -> Topology:
-    """As if it had been built at these positions. The vertices of its root are its first."""
+    """Return the topology as if it had been built at these positions. Its first vertices are those of its root."""
     root = None
     if topology.lineage is not None:
         root, root_points = topology.root, points[: len(topology.root.points)]
@@ -129,12 +129,12 @@ def built_at(topology: Topology, points: np.ndarray, offsets: Mapping[str, Array
 
 @functools.cache
 def extension_from(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
-    """From the values inside an edge or a face to a smooth function, which is zero on the others."""
+    """Return the matrix that extends values inside an edge or a face smoothly, with zero on the others."""
     return (_in_simplex if CELLS[kind].is_simplex else _in_cube)(kind, order, part)
 
 
 def _in_cube(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
-    """It fades linearly across the cell."""
+    """Return the extension that fades linearly across the cell."""
     indices, weights = lattice_indices(kind, order), lattice_weights(kind, order)[:, part]
     along = np.ptp(CELLS[kind].vertices[list(part)], axis=0) > 0
     is_inside = nodes_inside(kind, order, part)
@@ -142,7 +142,7 @@ def _in_cube(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, 
 
 
 def _in_simplex(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarray, "nodes nodes"]:
-    """It is the bubble of the part times a polynomial."""
+    """Return the extension that is the bubble function of the part times a polynomial."""
     weights = lattice_weights(kind, order)[:, part]
     if order < len(part):
         return np.zeros((len(weights), len(weights)))
@@ -159,7 +159,7 @@ def _in_simplex(kind: str, order: int, part: tuple[int, ...]) -> Float[np.ndarra
 
 
 def _feature_faces(topology: Topology) -> Bool[np.ndarray, "cells 4"]:
-    """Whether the face opposite each vertex of a tetrahedron lies on a boundary or an interface."""
+    """Return whether the face opposite each vertex of a tetrahedron lies on a boundary or an interface."""
     sides = np.flatnonzero(topology.is_feature)
     cells = topology.side_cell[sides]
     is_on_face = (topology.blocks["tetra"][cells, :, None] == topology.side_vertices[sides, None]).any(2)
@@ -169,7 +169,7 @@ def _feature_faces(topology: Topology) -> Bool[np.ndarray, "cells 4"]:
 
 
 def blended(topology: Topology) -> Topology:
-    """With the same edges, boundaries and interfaces, and the other nodes blended from those."""
+    """Return the topology with the inner nodes of its simplices blended from the edges, boundaries and interfaces."""
     node_offsets = topology.node_offsets
     kind = "triangle" if topology.dimension == 2 else "tetra"
     if node_offsets.order < 3 or kind not in node_offsets.cells:

@@ -18,10 +18,10 @@ from rfem_core.util.caching import CacheOwner, cached_on_owner
 
 
 class Bernstein:
-    """One function for each point of a `lattice`, in whole numbers up to the degree. They are positive and sum to 1.
+    """Bernstein's basis: B_k = c_k prod_f lambda_f^(k_f) for each point k of a `lattice`, with multinomials c_k.
 
-    Each is a product of powers of affine factors: the barycentric coordinates of a simplex, or 1 - xi_r and xi_r
-    for a cube.
+    The affine factors lambda_f are the barycentric coordinates of a simplex, or 1 - xi_r and xi_r for a cube. The
+    functions are positive and sum to 1.
     """
 
     def __init__(self, cell: ReferenceCell, degree: int, lattice: Int[np.ndarray, "functions d"]) -> None:
@@ -40,7 +40,7 @@ class Bernstein:
         self._multinomials = factorials[-1] ** (1 if cell.is_simplex else d) / factorials[self.exponents].prod(1)
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "functions ..."]:
-        """The value (order 0), or the derivative along xi_(order - 1), of every function."""
+        """Return the value (order 0), or the derivative along xi_(order - 1), of every function."""
         powers = []
         for slope, offset in zip(self._slopes, self._offsets):
             factor = offset + ops.total(s * t for s, t in zip(slope, xi))
@@ -60,7 +60,7 @@ class Bernstein:
 
 
 class LatticeBasis(CacheOwner):
-    """Lagrange's functions for the evenly spaced `nodes` of `files.lattice`.
+    """Lagrange's basis for the evenly spaced `nodes` of a cell, in the order of `lattice_weights`.
 
     `to_bernstein` takes the values of a polynomial there to its Bernstein coefficients, which bound it.
     """
@@ -78,7 +78,7 @@ class LatticeBasis(CacheOwner):
             self.to_bernstein = ops.product(self._line.to_bernstein[np.ix_(places, places)] for places in self._places)
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "nodes ..."]:
-        """The value (order 0), or the derivative along xi_(order - 1), of every function."""
+        """Return the value (order 0), or the derivative along xi_(order - 1), of every function."""
         if all(type(t) is np.ndarray and t.shape[1:] == (1,) for t in xi):
             return self._shared_table(tuple(np.asarray(t, float).tobytes() for t in xi), order)
         return self._table(xi, order)

@@ -43,7 +43,7 @@ class ReferenceCell:
         return len(self.vertices) == self.dimension + 1
 
     def shape_functions(self, xi: Sequence[Array]) -> list[Array]:
-        """N_v(xi), the linear or multilinear function that is 1 at vertex v and 0 at the others."""
+        """Return N_v(xi), the linear or multilinear function that is 1 at vertex v and 0 at the others."""
         if self.is_simplex:
             return [1 - ops.total(xi), *xi]
         return [ops.product(_line_factors(vertex, xi)) for vertex in self.vertices]
@@ -52,7 +52,7 @@ class ReferenceCell:
         return np.stack(self.shape_functions(list(np.moveaxis(xi, -1, 0))), -1)
 
     def shape_derivatives(self, xi: Sequence[Array]) -> list[list[Array]]:
-        """dN_v / dxi_r, as entry [r][v]."""
+        """Return dN_v / dxi_r, as entry [r][v]."""
         one = 1 + 0 * xi[0]
         if self.is_simplex:
             slopes = np.hstack([-np.ones((self.dimension, 1)), np.eye(self.dimension)])
@@ -66,12 +66,12 @@ class ReferenceCell:
         return [[derivative(vertex, axis) for vertex in self.vertices] for axis in range(self.dimension)]
 
     def distance_outside(self, xi: Float[Array, "d ..."]) -> Array:
-        """How far reference points lie outside the cell; at most zero inside."""
+        """Return how far reference points lie outside the cell, which is at most zero inside."""
         farthest = xi.sum(0) if self.is_simplex else xi.max(0)
         return ops.namespace(xi).maximum(-xi.min(0), farthest - 1)
 
     def nearest_inside(self, xi: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
-        """About the nearest reference point in the cell."""
+        """Return a point of the cell that is about the nearest to each reference point."""
         xp = ops.namespace(xi)
         xi = xp.clip(xi, 0, 1)
         return xi / xp.maximum(xi.sum(0), 1) if self.is_simplex else xi
@@ -89,7 +89,7 @@ CUBES = {1: CELLS["line"], 2: CELLS["quad"], 3: CELLS["hexahedron"]}
 
 
 def child_weights(cell: ReferenceCell) -> Float[np.ndarray, "children vertices parent_vertices"]:
-    """The cells that halving every edge makes."""
+    """Return the cells that halving every edge makes, by the weights of their vertices in the parent."""
     corners = range(len(cell.vertices))
     middle = map(corner_lists, _MIDDLE_CHILDREN.get(cell.name, []))
     pairs = [*([[v, w] for w in corners] for v in corners), *middle]

@@ -1,4 +1,4 @@
-"""The map from a reference cell to the cells of a mesh, and its Jacobian."""
+"""The map from a reference cell to the cells of a mesh, its Jacobian, and the normals and quality that follow."""
 
 from __future__ import annotations
 
@@ -20,14 +20,14 @@ from rfem_core.mesh.reference.lattice import lattice_weights
 # A small matrix whose entries are arrays over points and cells. Spelt out like this, its algebra fuses in XLA.
 Matrix: TypeAlias = list[list[Array]]
 
-# Enough for a valid cell, starting from its centre.
+# Newton's method takes this many steps to invert the map, which is enough from the centre of a valid cell.
 NEWTON_STEPS = 10
-# The last steps carry the first and second derivatives of the point that it finds.
+# Only the last steps are differentiated. Two give the exact first and second derivatives.
 DIFFERENTIATED_STEPS = 2
 
 
 class Geometry:
-    """x(xi) = sum_v N_v(xi) X_v, for cells of one kind. Arrays end in an axis of cells.
+    """The map x(xi) = sum_v N_v(xi) X_v onto straight cells of one kind. Arrays end in an axis of cells.
 
     All is computed from X_v - X_0, so that a mesh far from the origin costs no digits.
     """
@@ -50,19 +50,19 @@ class Geometry:
         return ops.total(weight * offset[axis] for weight, offset in zip(weights[1:], self.offsets))
 
     def displacement(self, xi: Sequence[Array]) -> list[Array]:
-        """x(xi) - X_0."""
+        """Return x(xi) - X_0."""
         weights = self.cell.shape_functions(xi)
         return [self._combined(weights, axis) for axis in range(self.cell.dimension)]
 
     def position(self, xi: Sequence[Array]) -> Float[Array, "d ... cells"]:
-        """x(xi)."""
+        """Return x(xi)."""
         return ops.stack([self.origin[axis] + shift for axis, shift in enumerate(self.displacement(xi))])
 
     def centres(self) -> Float[Array, "cells d"]:
         return self.position(list(self.cell.centre[:, None])).T
 
     def jacobian(self, xi: Sequence[Array]) -> Matrix:
-        """J[a][r] = dx_a / dxi_r."""
+        """Return J[a][r] = dx_a / dxi_r."""
         axes = range(self.cell.dimension)
         if self.cell.is_simplex:
             return [[self.offsets[r][a] for r in axes] for a in axes]
@@ -72,7 +72,7 @@ class Geometry:
     def reference_point(
         self, x: Float[Array, "d cells"], differentiated_steps: int = DIFFERENTIATED_STEPS
     ) -> list[Array]:
-        """The xi with x(xi) = x, for one point in each cell, by Newton's method. Only free steps have derivatives."""
+        """Solve x(xi) = x for one point in each cell, by Newton's method: xi <- xi + J^-1 (x - x(xi))."""
         xi = [centre + 0 * (x - self.origin)[0] for centre in self.cell.centre]
         if self.is_affine:
             return self.newton_step(xi, x)
@@ -95,14 +95,14 @@ class Geometry:
         return [xi[r] + ops.total(gradients[a][r] * residual[a] for a in axes) for r in axes]
 
     def transformed(self, slopes: Float[Array, "d d cells"]) -> Self:
-        """Each cell under a linear map about its first vertex. Entry [b, a] takes x_b to x_a."""
+        """Return the cells under linear maps about their first vertices, with slopes[b, a] = dy_a / dx_b."""
         other, axes = copy.copy(self), range(self.cell.dimension)
         other.offsets = [[ops.total(offset[b] * slopes[b, a] for b in axes) for a in axes] for offset in self.offsets]
         return other
 
 
 class CurvedGeometry(Geometry):
-    """x(xi) = sum_v N_v(xi) X_v + sum_k L_k(xi) b_k, for Lagrange's functions L_k and the bends b_k at their nodes."""
+    """The map x(xi) = sum_v N_v(xi) X_v + sum_k L_k(xi) b_k, for Lagrange's basis L_k and the node offsets b_k."""
 
     def __init__(
         self, cell: ReferenceCell, nodes: Array, order: int, node_offsets: Float[Array, "nodes d cells"]
@@ -117,7 +117,7 @@ class CurvedGeometry(Geometry):
         return False
 
     def _curved_part(self, xi: Sequence[Array], order: int) -> list[Array]:
-        """Each component of the second sum (order 0), or of its derivative along xi_(order - 1)."""
+        """Return each component of the second sum (order 0), or of its derivative along xi_(order - 1)."""
         table, axes = self._basis.table(xi, order), range(self.cell.dimension)
         if isinstance(table, np.ndarray) and table.shape[2:] == (1,):  # all cells share the points
             offsets = ops.contract(table[..., 0].T, self._node_offsets, 0)
@@ -143,14 +143,14 @@ def cross(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
 
 
 def determinant(matrix: Matrix) -> Array:
-    """Of a 2 x 2 or 3 x 3 matrix."""
+    """Return the determinant of a 2 x 2 or 3 x 3 matrix."""
     if len(matrix) == 2:
         return matrix[0][0] * matrix[1][1] - matrix[0][1] * matrix[1][0]
     return ops.total(entry * cofactor for entry, cofactor in zip(matrix[0], cross(matrix[1], matrix[2])))
 
 
 def inverse_transpose(matrix: Matrix, known_determinant: Array | None = None) -> Matrix:
-    """The cofactors over the determinant. For the Jacobian, entry [a][r] is dxi_r / dx_a."""
+    """Return the cofactors over the determinant. For the Jacobian, entry [a][r] is dxi_r / dx_a."""
     volume = determinant(matrix) if known_determinant is None else known_determinant
     if len(matrix) == 2:
         cofactors = [[matrix[1][1], -matrix[1][0]], [-matrix[0][1], matrix[0][0]]]
@@ -170,6 +170,7 @@ def unit_normals(corners: Float[Array, "faces v d"]) -> Float[Array, "faces d"]:
 
 
 def face_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces d"]:
+    """Return `unit_normals` as a NumPy array."""
     return np.ascontiguousarray(unit_normals(corners))
 
 
@@ -178,19 +179,21 @@ def unit(vectors: Float[Array, "n d"]) -> Float[Array, "n d"]:
 
 
 def corners_of(points: Float[Array, "n d"], vertices: Array) -> Float[Array, "vertices d cells"]:
+    """Return the coordinates of the vertices of some cells, in the layout that `Geometry` takes."""
     return ops.take(points, vertices.T).transpose(0, 2, 1)
 
 
 def geometry_of(cell: ReferenceCell, points: Float[Array, "n d"], vertices: Array) -> Geometry:
-    """The geometry of the straight cells with these rows of vertex indices."""
+    """Return the geometry of the straight cells with these rows of vertex indices."""
     return Geometry(cell, corners_of(points, vertices))
 
 
 def qualities(geometry: Geometry, depth: int = 0) -> Float[Array, "checks cells"]:
-    """det J / (|J|^2 / d)^(d/2), with J the Jacobian from the regular cell; positive throughout means valid.
+    """Return values whose least is the quality of each cell: 1 if it is regular, 0 if flat, negative if inverted.
 
-    det J is a polynomial, which can dip between any points. So its Bernstein coefficients, which bound it from below,
-    stand in for its values. The bound is tighter on a cell that is halved `depth` times.
+    quality = det J / (|J|^2 / d)^(d/2), with J the Jacobian from the regular cell. det J is a polynomial, which can dip
+    between any points, so its Bernstein coefficients, which bound it from below, stand in for its values. The bound is
+    tighter on a cell that is halved `depth` times.
     """
     cell = geometry.cell
     if geometry.is_affine:
@@ -206,7 +209,7 @@ def qualities(geometry: Geometry, depth: int = 0) -> Float[Array, "checks cells"
 
 @functools.cache
 def _checked_points(cell: ReferenceCell, order: int, depth: int) -> tuple[list[np.ndarray], np.ndarray | None]:
-    """The points of a lattice in each part of the cell. That of a straight quadrilateral is extreme at its corners."""
+    """Return a lattice in each part of the cell, and the matrix to Bernstein coefficients unless det J is linear."""
     d = cell.dimension
     degree = d * (order - 1) if cell.is_simplex else d * order - 1
     parts = cell.vertices[None]
@@ -217,7 +220,7 @@ def _checked_points(cell: ReferenceCell, order: int, depth: int) -> tuple[list[n
 
 
 def _regular_determinant(cell: ReferenceCell, axes: Matrix) -> Array:
-    """That of the regular cell with the same mean squared edge as the one that these vectors span.
+    """Return det J of the regular cell with the same mean squared edge as the cell that these vectors span.
 
     For a triangle, the quality is then 4 sqrt(3) area / sum(edge^2).
     """

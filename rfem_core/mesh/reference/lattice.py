@@ -26,7 +26,7 @@ CORNERS = {
         "hexahedron": "000 100 110 010 001 101 111 011",
     }.items()
 }
-# That of Gmsh.
+# The highest order of a cell, which is that of Gmsh.
 HIGHEST_ORDER = 10
 _TETRA_FACES = corner_lists("013 231 032 021")
 # Each part of a cube lists the index along each axis: an end, or "i" for all between, of which the first runs fastest.
@@ -39,7 +39,7 @@ _CUBE_PARTS = {
 
 
 def _simplex_weights(kind: str, order: int) -> np.ndarray:
-    """The nodes inside a face or a cell are those of a smaller one."""
+    """Return the weights by recursion: the nodes inside a face or a cell are those of a smaller one."""
     count = VERTICES[kind]
     if order <= 0:
         return np.zeros((int(order == 0), count), int)
@@ -61,7 +61,7 @@ def _cube_weights(kind: str, order: int) -> np.ndarray:
 
 @functools.cache
 def lattice_weights(kind: str, order: int) -> Float[np.ndarray, "nodes vertices"]:
-    """The linear or multilinear shape functions at each node."""
+    """Return the values of the linear or multilinear shape functions at each node."""
     if kind == "vertex":
         return np.ones((1, 1))
     weights = _cube_weights(kind, order) if kind in _CUBE_PARTS else _simplex_weights(kind, order)
@@ -69,7 +69,7 @@ def lattice_weights(kind: str, order: int) -> Float[np.ndarray, "nodes vertices"
 
 
 def lattice_indices(kind: str, order: int) -> Int[np.ndarray, "nodes d"]:
-    """The reference coordinates of each node, times the order."""
+    """Return the reference coordinates of each node, times the order."""
     return np.rint(order * lattice_weights(kind, order) @ CORNERS[kind]).astype(int)
 
 
@@ -80,30 +80,30 @@ def nodes_inside(kind: str, order: int, part: Sequence[int]) -> Bool[np.ndarray,
 
 
 def order_of(kind: str, node_count: int) -> int:
-    """Zero if no lattice has so many nodes."""
+    """Return the order of the lattice with so many nodes, or zero if there is none."""
     return next((n for n in range(1, HIGHEST_ORDER + 1) if len(lattice_weights(kind, n)) == node_count), 0)
 
 
 def lattice_keys(kind: str, block: np.ndarray, order: int) -> Int[np.ndarray, "cells nodes"]:
-    """A node's key is the sum of its vertices' labels, each times its weight."""
+    """Return a key for each node, equal in all cells that share it: the weighted sum of its vertices' labels."""
     whole_weights = np.rint(order**3 * lattice_weights(kind, order)).astype(np.uint64)
     return scrambled(block) @ whole_weights.T
 
 
 def numbered_by_key(keys: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """For each of several lists, the numbers of its nodes. Equal keys get one number, in the order of their coming."""
+    """Number the keys of several arrays in the order in which they first occur. Equal keys get one number."""
     _, first_seen, key_index = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
     numbers = np.argsort(np.argsort(first_seen))[key_index]
     return [numbers[span] for span in consecutive_slices([len(part) for part in keys])]
 
 
 def vertex_sets(cells: np.ndarray) -> np.ndarray:
-    """One 64-bit key for each row, equal for rows with the same vertices in any order."""
+    """Return one 64-bit key for each row, equal for rows with the same vertices in any order."""
     return scrambled(cells).sum(axis=-1, dtype=np.uint64)
 
 
 def scrambled(indices: np.ndarray) -> np.ndarray:
-    """Well-mixed 64-bit labels (the SplitMix64 finaliser), so that sums of different ones do not collide."""
+    """Return well-mixed 64-bit labels (the SplitMix64 finaliser), so that sums of different ones do not collide."""
     z = (indices.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -5,7 +5,7 @@ VERTICES = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexah
 
 
 def corner_lists(text: str) -> list[list[int]]:
-    """From "01 12" to [[0, 1], [1, 2]]."""
+    """Return the lists that a text of digits stands for: "01 12" gives [[0, 1], [1, 2]]."""
     return [[int(digit) for digit in word] for word in text.split()]
 
 

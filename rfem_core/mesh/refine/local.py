@@ -1,15 +1,4 @@
-"""Local refinement: by bisection, and by grading towards vertices.
-
-Local refinement of triangles and tetrahedra, by Rivara's bisection of longest edges.
-
-A cell with an edge to be cut is first cut at its longest one, which is then to be cut in its other cells too. So a face
-is cut alike from both sides, and the mesh stays conforming. No angle of a triangle falls below half the least one.
-
-Refinement of an unstructured mesh towards some vertices, as a singular corner needs.
-
-Each cell at such a vertex becomes a small copy of itself, and a layer between that and its far faces. Only the copy is
-cut again, so the quality is bounded however often that is done.
-"""
+"""Local refinement: the bisection of chosen simplices, and the grading of any cells towards a singular corner."""
 
 from __future__ import annotations
 
@@ -27,7 +16,7 @@ from rfem_core.mesh.topology.groups import Topology
 STRETCH = np.eye(3) + 1e-4 * np.sqrt([[2, 3, 5], [0, 7, 11], [0, 0, 13]])
 NO_PARTNER = -1
 _KEY_BASE = 2**32
-# The size of the copy, by dimension. A smaller one would leave needles between tetrahedra.
+# The size of the copy that grading makes of a cell, by dimension. A smaller one would leave needles in 3D.
 COPY_SIZE = {2: 0.25, 3: 0.5}
 # The corners of the simplices between two layers, as (vertex of the far face, 0 for the outer layer or 1).
 BETWEEN_LAYERS = {
@@ -40,7 +29,11 @@ BETWEEN_LAYERS = {
 def bisected(
     coarse: Topology, cuts: Int[np.ndarray, " cells"], pairs: Sequence[Int[np.ndarray, "2 n"]] = ()
 ) -> Topology:
-    """Each cell is bisected at least `cuts` times over. `pairs` holds the vertices of each periodic link."""
+    """Bisect each cell at least `cuts` times over, by Rivara's method. `pairs` holds each periodic link's vertices.
+
+    A cell with an edge to be cut is first cut at its longest one, which is then to be cut in its other cells too. So
+    the mesh stays conforming, and no angle of a triangle falls below half the least one.
+    """
     [(kind, block)] = coarse.blocks.items()
     edges, d = np.array(EDGES[kind]), coarse.dimension
     midpoints = _Midpoints(coarse.points, pairs)
@@ -65,7 +58,7 @@ def bisected(
 
 
 def _half(cells: Children, longest: Int[np.ndarray, "n 2"], end: int, vertices: np.ndarray) -> Children:
-    """The midpoint takes the place of one end, which keeps the orientation."""
+    """Return one half of each cell. The midpoint takes the place of one end, which keeps the orientation."""
     rows, block, weights = np.arange(len(vertices)), cells.block.copy(), cells.weights.copy()
     block[rows, longest[:, end]] = vertices
     weights[rows, longest[:, end]] = cells.weights[rows[:, None], longest].mean(1)
@@ -89,12 +82,12 @@ class _Midpoints:
             self.points[second] = self.points[first] + (points[second] - points[first]).mean(0)
 
     def find(self, keys: np.ndarray) -> np.ndarray:
-        """The new vertex of each edge, or -1."""
+        """Return the new vertex of each edge, or -1."""
         places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         return np.where(self._keys[places] == keys, self._vertices[places], -1)
 
     def _images(self, keys: np.ndarray) -> Int[np.ndarray, "links n"]:
-        """Negative where an edge has none."""
+        """Return the key of each edge's image under each link; a negative one where it has none."""
         return _edge_keys(self._partners[:, np.column_stack(np.divmod(keys, _KEY_BASE))])
 
     def add(self, keys: np.ndarray) -> None:
@@ -110,7 +103,11 @@ class _Midpoints:
 
 
 def graded(coarse: Topology, vertices: Sequence[int]) -> Topology:
-    """No cell may hold two of the vertices, nor be a curved hexahedron, whose map its children could not keep."""
+    """Cut each cell at these vertices into a small copy of itself, and a layer between that and its far faces.
+
+    Only the copy is cut again, so the quality stays bounded. No cell may hold two of the vertices, nor be a curved
+    hexahedron, whose map its children could not keep.
+    """
     points = coarse.points
     # The node on the way from a chosen vertex to each other one of its cells.
     numbers: dict[tuple[int, int], int] = {}

@@ -1,4 +1,4 @@
-"""From the children of each cell to a refined mesh. They keep their parents' maps, so the domain never changes."""
+"""Refined meshes from the children of each cell, which keep their parents' maps so that the domain never changes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from rfem_core.mesh.topology.connectivity import Lineage
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.util.errors import RfemError
 
-# Below this share of its parent's bends, an offset is rounding.
+# An offset below this share of its parent's largest is a rounding error, and is set to zero.
 LEAST_OFFSET = 1e-13
 # The orders of a tetrahedron's vertices that make each of its three diagonals the one that its middle children share.
 _DIAGONAL_FIRST = corner_lists("0123 0213 0132")
@@ -32,7 +32,6 @@ class Children(NamedTuple):
 
 
 def oriented_like_parents(kind: str, children: Children) -> Children:
-    """Each with the orientation of its parent."""
     cell = CELLS[kind]
     xi = children.weights @ cell.vertices
     axes = xi[:, cell.vertices.sum(1) == 1] - xi[:, :1]
@@ -42,7 +41,7 @@ def oriented_like_parents(kind: str, children: Children) -> Children:
 
 
 def subdivided(coarse: Topology, children: Mapping[str, Children], points: np.ndarray | None = None) -> Topology:
-    """The vertices keep their numbers, and the groups their shapes. `points` are the positions, if they are known."""
+    """Return the topology of the children. Vertices keep their numbers; `points` are the positions, if known."""
     count = 1 + max(int(part.block.max()) for part in children.values())
     positions = np.empty((count, coarse.dimension))
     node_offsets = NodeOffsets(coarse.node_offsets.order, {}, {})
@@ -68,7 +67,7 @@ def subdivided(coarse: Topology, children: Mapping[str, Children], points: np.nd
 
 
 def _offsets_of_children(coarse: Topology, kind: str, children: Children) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The children of curved cells, how far their vertices lie off the straight parent, and their own offsets."""
+    """Return the children of curved cells, how far their vertices lie off the straight parent, and their offsets."""
     rows = coarse.offset_rows[kind][children.parents]
     cells = np.flatnonzero(rows >= 0)
     of_parents = coarse.node_offsets.offsets[kind][rows[cells]]
@@ -83,7 +82,7 @@ def _offsets_of_children(coarse: Topology, kind: str, children: Children) -> tup
 
 
 def _nodes_between(coarse: Topology, children: Mapping[str, Children], vertices: np.ndarray) -> np.ndarray:
-    """These vertices, and the new ones that lie between them."""
+    """Return these vertices, and the new ones that lie between them."""
     is_other = ~np.isin(np.arange(len(coarse.points)), vertices)
     found = [
         part.block[~((part.weights > 0) & is_other[coarse.blocks[kind][part.parents]][:, None]).any(2)]
@@ -106,7 +105,7 @@ def _edges_along(coarse: Topology, children: Mapping[str, Children], lines: np.n
 def _refined_group(
     coarse: Topology, fine: Topology, children: Mapping[str, Children], sides: Int[np.ndarray, " sides"], group: Group
 ) -> Group:
-    """A node set gains the new nodes between its own."""
+    """Return the group on the refined mesh. A node set gains the new nodes between its own."""
     if group.dimension == coarse.dimension:
         inside = coarse.members(group)
         members = {kind: part.block[inside[coarse.ranges[kind]][part.parents]] for kind, part in children.items()}
@@ -122,9 +121,10 @@ def _refined_group(
 
 
 def halved(coarse: Topology) -> Topology:
+    """Halve every edge. A tetrahedron is cut along its shortest diagonal, which bounds the quality."""
     total = 2**coarse.dimension
     labels = scrambled(np.arange(len(coarse.points)))
-    weights = {kind: _halving_weights(kind, coarse.points[block]) for kind, block in coarse.blocks.items()}
+    weights = {kind: _halving_weights(kind, block, coarse.points) for kind, block in coarse.blocks.items()}
     # A node's key is the sum of its parents' labels, each times its weight.
     keys = [labels * np.uint64(total)]
     for kind, block in coarse.blocks.items():
@@ -141,16 +141,17 @@ def halved(coarse: Topology) -> Topology:
     return subdivided(coarse, children)
 
 
-def _halving_weights(kind: str, corners: np.ndarray) -> Float[np.ndarray, "cells children vertices vertices"]:
+def _halving_weights(kind: str, block: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "cells children v v"]:
     weights = child_weights(CELLS[kind])
     if kind != "tetra":
-        return np.broadcast_to(weights, (len(corners), *weights.shape))
-    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ corners[:, _DIAGONAL_FIRST], axis=2)
+        return np.broadcast_to(weights, (len(block), *weights.shape))
+    # Rounding breaks the ties between diagonals, so saved models depend on this very expression.
+    diagonals = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[block[:, _DIAGONAL_FIRST]], axis=2)
     return np.stack([weights @ np.eye(4)[order] for order in _DIAGONAL_FIRST])[diagonals.argmin(1)]
 
 
 def refinement_arrays(fine: Topology) -> dict[str, np.ndarray]:
-    """All that `restored` needs beside the root."""
+    """Return all that `restored` needs beside the root. Saved models hold these arrays by name."""
     assert fine.lineage is not None
     root, _, weights = fine.lineage
     arrays = {"points": fine.points, "root_cells": np.array(root.cell_count)}
@@ -163,6 +164,7 @@ def refinement_arrays(fine: Topology) -> dict[str, np.ndarray]:
 
 
 def restored(root: Topology, arrays: Mapping[str, np.ndarray]) -> Topology:
+    """Return the refinement of `root` that `refinement_arrays` describes."""
     if arrays["root_cells"] != root.cell_count:
         raise RfemError(
             "The model's mesh was cut from a coarser one. Refine that as before, and do not read it from a file."

@@ -32,11 +32,11 @@ class PointMap(Protocol):
     def __call__(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d ..."]: ...
 
     def slopes(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d d ..."]:
-        """Entry [b, a] is df_a / dx_b."""
+        """Return the derivatives of f. Entry [b, a] is df_a / dx_b."""
 
 
 class ShapeTest(NamedTuple):
-    """What a shape must meet at some points. `fault` follows "The shape", and has a place for the point."""
+    """A condition on a shape at some points. `fault` follows "The shape", and has a place for the point."""
 
     holds: Bool[Array, " n"]
     points: Float[Array, "n d"]
@@ -44,6 +44,8 @@ class ShapeTest(NamedTuple):
 
 
 class Shape(ABC, CacheOwner):
+    """A rule that places meshes for given values of the parameters."""
+
     # The parameters that it depends on, and its parts in words.
     names: Sequence[str]
     outline: list[str]
@@ -51,7 +53,7 @@ class Shape(ABC, CacheOwner):
     keeps_axes: bool
 
     def placed(self, mesh: Mesh, p: Values) -> Any:
-        """The mesh may be at rest, or placed already. It need not come out valid; see `tests`."""
+        """Return a mesh, at rest or already placed, in the shape for `p`. It may be invalid; see `tests`."""
         return self.place(Placing(mesh.at_rest(), {name: p[name] for name in self.names}, self))
 
     @abstractmethod
@@ -59,18 +61,18 @@ class Shape(ABC, CacheOwner):
 
     @abstractmethod
     def tests(self, mesh: Mesh) -> list[ShapeTest]:
-        """Those that a mesh which it has placed must meet."""
+        """Return the conditions that a mesh which this shape has placed must meet."""
 
     @abstractmethod
     def probe(self, mesh: Mesh, p: Values) -> np.ndarray:
-        """Its functions at some points of a mesh at rest, by which a change in them shows."""
+        """Return the shape's values at some points of a mesh at rest, by which a change in its functions shows."""
 
     def layout(self, topology: Topology) -> Topology:
-        """One whose curved cells are those of the placed meshes."""
+        """Return the topology whose curved cells are those of the placed meshes."""
         return topology
 
     def curved_by_shape(self, topology: Topology) -> Bool[np.ndarray, " sides"]:
-        """Those that it takes to a curve which their cells only interpolate. Their vertices must stay."""
+        """Return the sides that go to a curve which their cells only interpolate. Their vertices must stay."""
         return np.zeros(len(topology.side_cell), bool)
 
     def on_true_surface(self, placing: Placing) -> Mesh | None:

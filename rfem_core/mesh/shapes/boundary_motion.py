@@ -28,8 +28,9 @@ from rfem_core.mesh.topology.groups import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.caching import cached_on_owner
 
-# At most so many modes are kept, and none below this share of the size of the domain. Saved models depend on both.
+# At most this many modes are kept. Saved models depend on it.
 MOST_MODES = 32
+# A mode is dropped below this share of the size of the domain. Saved models depend on it.
 LEAST_MODE = 1e-8
 # A vertex may leave a surface by this share of its displacement, since the normals are known no better.
 STRAY_SHARE = 1e-4
@@ -46,7 +47,7 @@ _OFF_SURFACE = (
 
 
 class BoundaryMotion(Shape):
-    """`cases` are the parameter values that the inside should be able to follow."""
+    """A function for each moved boundary. `cases` are the parameter values that the inside should follow."""
 
     keeps_axes = False
 
@@ -76,7 +77,7 @@ class BoundaryMotion(Shape):
         return _motion(topology, self).curved_by_shape
 
     def on_true_surface(self, placing: Placing) -> Mesh | None:
-        """A function that bends its faces is interpolated at a higher order."""
+        """Return the mesh with the functions that curve its faces interpolated at a higher order."""
         motion, on_surface = _motion(placing.rest.topology, self), placing.rest.on_true_surface()
         if not motion.curved_by_shape.any():
             return super().on_true_surface(placing)
@@ -90,7 +91,7 @@ def _motion(topology: Topology, shape: BoundaryMotion) -> _Motion:
 
 
 class _Motion:
-    """The shape on one topology."""
+    """A `BoundaryMotion` on one topology."""
 
     def __init__(self, topology: Topology, shape: BoundaryMotion) -> None:
         self.topology = topology
@@ -135,7 +136,7 @@ class _Motion:
         return self.modes.node_offsets_in(self.topology, self.layout, kind, order)
 
     def placed(self, placing: Placing, least_order: int = 1) -> PlacedMesh:
-        """A node that has moved by s from X goes to X + s + u(X) + (s . grad) u(X), for the displacement u."""
+        """Place a mesh. A node that has moved by s from X goes to X + s + u(X) + (s . grad) u(X)."""
         rest, p = placing.rest, placing.values
         amplitudes = self.modes.amplitudes(p)
         field = ops.namespace(amplitudes).tensordot(amplitudes, self._fields, 1)
@@ -165,7 +166,7 @@ class _Motion:
 
 
 class _Modes:
-    """Those of a mesh that has not been refined, by a singular value decomposition of its cases."""
+    """The modes of the displacement u on an unrefined mesh, by a singular value decomposition of its cases."""
 
     def __init__(self, motion: _Motion) -> None:
         self._motion = motion
@@ -195,6 +196,7 @@ class _Modes:
 
     @cached_on_owner
     def _offsets(self, kind: str) -> Float[np.ndarray, "k cells nodes d"]:
+        """Return what each mode adds to the offsets of the high-order nodes."""
         motion, topology = self._motion, self._motion.topology
         cells = motion.curved_cells(kind, motion.layout.node_offsets.order)
         rest = UnstructuredMesh(topology, topology.points)
@@ -202,6 +204,7 @@ class _Modes:
         return np.tensordot(self._from_cases, np.nan_to_num([offsets - cells.at_rest(rest) for offsets in placed]), 1)
 
     def at_vertices_of(self, fine: Topology) -> Float[np.ndarray, "k n d"]:
+        """Return the modes on a refined mesh, whose cells move as parts of their ancestors."""
         if fine.lineage is None:
             return self._at_vertices
         offset_rows = self._motion.layout.offset_rows
@@ -218,6 +221,7 @@ class _Modes:
         return modes
 
     def node_offsets_in(self, fine: Topology, layout: Topology, kind: str, order: int) -> np.ndarray | None:
+        """Return what each mode adds to a refined mesh's offsets; None unless all parts of curved cells are curved."""
         if fine.lineage is None:
             return None
         rows = {name: of_root[fine.ancestors(name)] for name, of_root in self._motion.layout.offset_rows.items()}

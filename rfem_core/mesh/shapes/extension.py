@@ -1,8 +1,8 @@
-"""Extends displacements of some vertices to all: it minimises the integral of k |grad u|^2, for a weight k.
+"""The extension of a boundary's displacement into the mesh: to the other vertices, and to the high-order nodes.
 
-With an even weight the cells beside a moving boundary would take all the strain, and soon invert. So the weight is
-raised wherever cells are squeezed, again and again, which spreads the squeeze evenly (after Lawson's algorithm for
-minimax problems). Saved models depend on all of this.
+At the vertices it minimises the integral of k |grad u|^2. With an even weight k the cells beside a moving boundary
+would take all the strain, and soon invert. So k is raised wherever cells are squeezed, again and again, which spreads
+the squeeze evenly (after Lawson's algorithm for minimax problems). Saved models depend on all of this.
 """
 
 from __future__ import annotations
@@ -28,12 +28,13 @@ from rfem_core.mesh.shapes.vertex_constraints import VertexConstraints, free_fra
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
-ROUNDS = 12
+# The weight is raised at most this many times.
+MOST_ROUNDS = 12
 # A round multiplies the weight by exp(squeeze), where 1 flattens a cell. No squeeze counts for more than this.
 MOST_SQUEEZE = 1.5
 # There is no further round if every squeeze is below this.
 MILD_SQUEEZE = 0.25
-# Faces that a function bends get at least this order, by dimension.
+# Faces that a function curves get at least this order, by dimension.
 LEAST_ORDERS = {2: 4, 3: 3}
 
 
@@ -44,14 +45,14 @@ def extended(
     modes: Float[np.ndarray, "k n d"],
     cases: Float[np.ndarray, "cases k"],
 ) -> Float[np.ndarray, "k n d"]:
-    """The modes are zero but where they are given. Each case is a combination of them that should leave cells valid."""
+    """Extend `modes` from the given vertices to all. Each case is a combination that should leave the cells valid."""
     directions, modes = _unknowns(constraints, is_given, modes)
     if not len(modes) or not directions.shape[1]:
         return modes
     given = modes.reshape(len(modes), -1).T
     # Small cells start stiffer, since they lie where the solution needs them.
     weights = simplices.volumes ** (-1 / simplices.dimension)
-    for _ in range(ROUNDS):
+    for _ in range(MOST_ROUNDS):
         rows = directions.T @ simplices.laplacian(weights / weights.max())
         factors = splu(sparse.csc_array(rows @ directions), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         modes = (given - directions @ factors.solve(rows @ given)).T.reshape(modes.shape)
@@ -65,7 +66,7 @@ def extended(
 def _unknowns(
     constraints: VertexConstraints, is_given: np.ndarray, modes: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    """The matrix from the unknowns to the displacements; and the modes, given at periodic partners too."""
+    """Return the matrix from the unknowns to the displacements; and the modes, given at periodic partners too."""
     _, total, tied = constraints
     count, d, _ = total.shape
     leader = np.full(count, -1)
@@ -84,7 +85,7 @@ def _unknowns(
 
 
 class Simplices:
-    """The cells, of which each quadrilateral or hexahedron counts as the simplices at its corners."""
+    """The cells as simplices. Each quadrilateral or hexahedron counts as the simplices at its corners."""
 
     def __init__(self, topology: Topology) -> None:
         self.count, self.dimension = topology.points.shape
@@ -101,13 +102,13 @@ class Simplices:
         self._slopes = np.concatenate([-inverses.sum(2, keepdims=True), inverses], 2)
 
     def gradients(self, field: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "simplices d d"]:
-        """Entry [s, b, a] is du_a / dx_b."""
+        """Return the gradient of a field u in each simplex s. Entry [s, b, a] is du_a / dx_b."""
         return self._slopes @ field[self.vertices]
 
     def mean_gradients(
         self, field: Float[np.ndarray, "n d"], tied: Int[np.ndarray, " n"]
     ) -> Float[np.ndarray, "n d d"]:
-        """Over the simplices around each vertex and its periodic partners."""
+        """Return the mean gradient over the simplices around each vertex and its periodic partners."""
         owners = tied[self.vertices]
         sums, volumes = np.zeros((self.count, self.dimension, self.dimension)), np.zeros(self.count)
         np.add.at(sums, owners, (self.volumes[:, None, None] * self.gradients(field))[:, None])
@@ -115,14 +116,14 @@ class Simplices:
         return sums[tied] / volumes[tied, None, None]
 
     def laplacian(self, weights: Float[np.ndarray, " simplices"]) -> sparse.csr_array:
-        """For a vector field, by vertex and then by component."""
+        """Return the matrix of the integral of k |grad u|^2, with the unknowns by vertex and then by component."""
         entries = (weights * self.volumes)[:, None, None] * self._slopes.transpose(0, 2, 1) @ self._slopes
         rows, columns = np.broadcast_arrays(self.vertices[:, :, None], self.vertices[:, None, :])
         scalar = sparse.coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), (self.count,) * 2)
         return sparse.csr_array(sparse.kron(scalar.tocsr(), sparse.eye_array(self.dimension)))
 
     def squeezes(self, field: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " simplices"]:
-        """The largest eigenvalue of minus the strain, or in 3D a close bound on it."""
+        """Return the largest eigenvalue of minus the strain, or in 3D a close bound on it."""
         d, gradients = self.dimension, self.gradients(field)
         strains = (gradients + gradients.transpose(0, 2, 1)) / 2
         means = np.trace(strains, axis1=1, axis2=2) / d
@@ -138,7 +139,7 @@ def _corner_simplices(kind: str) -> list[list[int]]:
 
 
 class MovedPart(NamedTuple):
-    """`sides` holds both of an inner face, and `edges` the keys of all edges."""
+    """What one function moves. `sides` holds both sides of an inner face, and `edges` the keys of all edges."""
 
     function: PointMap
     sides: Bool[np.ndarray, " sides"]
@@ -147,7 +148,7 @@ class MovedPart(NamedTuple):
 
 
 def moved_part(topology: Topology, on: Place, function: PointMap) -> MovedPart:
-    """Boundaries, the surfaces of regions, curves and points."""
+    """Return the part that `on` names: boundaries, the surfaces of regions, curves and points."""
     sides = np.zeros(len(topology.side_cell), bool)
     thin = []
     for name in as_list(on):
@@ -163,7 +164,7 @@ def moved_part(topology: Topology, on: Place, function: PointMap) -> MovedPart:
 
 
 def curved_layout(topology: Topology, parts: Sequence[MovedPart]) -> Topology:
-    """Cells that have an edge which is bent are curved too."""
+    """Return the topology in which the cells at edges that a function curves count as curved too."""
     edges = [part.edges for part in parts if len(part.edges) and not part.function.is_affine]
     if not edges:
         return topology
@@ -177,7 +178,7 @@ def curved_layout(topology: Topology, parts: Sequence[MovedPart]) -> Topology:
 
 
 class CurvedCells:
-    """For the curved cells of one kind, at one order.
+    """The curved cells of one kind in a layout, which give the offsets of their nodes at one order.
 
     Their nodes on a moved part go where its function takes them, and that change fades towards the other faces.
     """
@@ -219,7 +220,7 @@ class CurvedCells:
     def offsets(
         self, rest: UnstructuredMesh, points: Float[Array, "n d"], p: Values, inherited: Array | None = None
     ) -> Float[Array, "cells nodes d"]:
-        """With the vertices at these points, and with the bends that are `inherited` from larger cells."""
+        """Return the offsets with the vertices at `points`, starting from those `inherited` from larger cells."""
         at_rest = self.at_rest(rest)
         offsets = at_rest if inherited is None else at_rest + inherited
         changes: list[Array] = []

@@ -28,7 +28,7 @@ from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.unstructured.mesh import LEAST_REACH, LEBESGUE_BOUND, UnstructuredMesh
 from rfem_core.util.errors import RfemError
 
-# Files, pictures and bounds get polynomials of this order for it.
+# Files, pictures and bounds approximate a composed map by polynomials of this order.
 SAMPLED_ORDER = 4
 # The function is taken this share of the way to the centre of the cell, since it may kink on a face, or end there.
 CENTRE_INSET = 1e-12
@@ -38,7 +38,7 @@ FLAT_DETERMINANT = 1e-9
 
 
 class ComposedGeometry(Geometry):
-    """x(xi) = f(X(xi)), for the map X onto the cells at rest. `nodes` are the moved vertices."""
+    """The map x(xi) = f(X(xi)), for the map X onto the cells at rest. `nodes` are the moved vertices."""
 
     order = SAMPLED_ORDER
 
@@ -62,7 +62,7 @@ class ComposedGeometry(Geometry):
         return [x - self.origin[axis] for axis, x in enumerate(self.position(xi))]
 
     def slopes(self, xi: Sequence[Array]) -> Float[Array, "d d ... cells"]:
-        """Entry [b, a] is df_a / dX_b."""
+        """Return the derivatives of f. Entry [b, a] is df_a / dX_b."""
         return self._f.slopes(self._at_rest(xi), self._p)
 
     def jacobian(self, xi: Sequence[Array]) -> Matrix:
@@ -70,17 +70,17 @@ class ComposedGeometry(Geometry):
         return [[ops.total(slopes[b, a] * inner[b][r] for b in axes) for r in axes] for a in axes]
 
     def linearised(self) -> Geometry:
-        """The cells at rest, each under the derivative of f at its centre."""
+        """Return the cells at rest, each under the derivative of f at its centre."""
         return self._rest.transformed(self.slopes(list(self.cell.centre[:, None])))
 
     def _restrained(self, xi: Float[Array, "d cells"]) -> Array:
-        """A cell may turn by a large angle, and f may end with the domain. So the search keeps within the cell."""
+        """Keep Newton's iterates in the cell, which may turn by a large angle, and outside which f may fail."""
         return self.cell.nearest_inside(xi)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlacedMesh(UnstructuredMesh):
-    """Its cells are polynomial. `offsets` are those of the curved cells of its `layout`."""
+    """A placed mesh whose cells are polynomial. `offsets` are those of the curved cells of its `layout`."""
 
     placing: Placing = field(kw_only=True)
 
@@ -102,7 +102,7 @@ class PlacedMesh(UnstructuredMesh):
         return self.placing.shape.curved_by_shape(self.topology)
 
     def is_upright(self) -> Bool[Array, " cells"]:
-        """Whether no part of each cell is inside out."""
+        """Return whether no part of each cell is inside out."""
         return self.quality > 0
 
     def on_true_surface(self) -> Self | None:
@@ -130,7 +130,7 @@ class PlacedMesh(UnstructuredMesh):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ComposedMesh(PlacedMesh):
-    """Its cells are the exact images of those of `inner`, under the `function` of its shape."""
+    """A placed mesh whose cells are the exact images of those of `inner`, under the `function` of its shape."""
 
     inner: UnstructuredMesh = field(kw_only=True)
 
@@ -144,14 +144,14 @@ class ComposedMesh(PlacedMesh):
         return ComposedGeometry(corners, self.inner.geometry(kind, cells), function, p)
 
     def quality_checks(self) -> list[Float[Array, "checks cells"]]:
-        """They show that each cell is valid at rest. Whether the function is valid does not depend on the nodes."""
+        """Check the linearised cells. Whether the function itself is valid does not depend on the nodes."""
         return [
             qualities(self.geometry(kind, cells).linearised(), check_depth(self.topology) if is_curved else 0)
             for kind, cells, is_curved in self.layout.batches
         ]
 
     def is_upright(self) -> Bool[Array, " cells"]:
-        """The function is judged at a lattice of points in each cell."""
+        """Check the sign of the function's determinant too, at a lattice of points in each cell."""
         by_batch = []
         for kind, cells, _ in self.layout.batches:
             slopes = self.geometry(kind, cells).slopes(_lattice(kind, SAMPLED_ORDER))

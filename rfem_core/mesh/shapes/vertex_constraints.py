@@ -1,6 +1,6 @@
 """How the vertices of a mesh may move while some of its boundaries do, if all else is to keep its place.
 
-Each restraint is a matrix that is zero on the directions which it leaves free.
+A constraint is a positive semidefinite matrix C, such as n n^T for a plane. A vertex may move by u if C u = 0.
 """
 
 from __future__ import annotations
@@ -20,14 +20,14 @@ from rfem_core.mesh.topology.normals import FLAT, on_each_face
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, representatives, translation
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
-# A curved surface is straight along a direction if the mean square of its normals along that is below the first
-# number, and below this share of the next.
+# A curved surface is straight along a direction if the mean square of its normals along that is below this,
 STRAIGHT_SQUARE = 1e-4
+# and below this share of the mean square along the next principal direction.
 STRAIGHT_SHARE = 1e-2
 
 
 class Places(NamedTuple):
-    """Where the terms, the supports and the outputs of a problem act."""
+    """The places at which the terms, the supports and the outputs of a problem act."""
 
     regions: Sequence[Place]
     boundaries: Sequence[Place]
@@ -36,7 +36,7 @@ class Places(NamedTuple):
 
 
 class VertexConstraints(NamedTuple):
-    """For each vertex: what holds it on its surfaces, what holds it in all, and the first that it is tied to."""
+    """Each vertex's constraint from its surfaces, that with rims and pins added, and its periodic representative."""
 
     of_surfaces: Float[np.ndarray, "n d d"]
     total: Float[np.ndarray, "n d d"]
@@ -44,17 +44,19 @@ class VertexConstraints(NamedTuple):
 
 
 def free_frames(constraints: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d d"]:
-    """The columns are the free directions, or else zero."""
+    """Return matrices whose columns are the free directions of each vertex, or else zero."""
     weights, frames = np.linalg.eigh(constraints)
     return frames * (weights < FLAT**2)[:, None]
 
 
 def projectors(constraints: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d d"]:
+    """Return the orthogonal projector onto the free directions of each vertex."""
     frames = free_frames(constraints)
     return frames @ frames.transpose(0, 2, 1)
 
 
 def constraints_of(topology: Topology, places: Places, is_moved: Bool[np.ndarray, " sides"]) -> VertexConstraints:
+    """Return the constraints that keep in place all surfaces, rims and pins, but for the sides that are moved."""
     count, d = topology.points.shape
     is_feature = topology.is_feature.copy()
     for labels in (*topology.block_labels, *map(topology.region, places.regions)):
@@ -82,7 +84,7 @@ def _outer(vectors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d d"]:
 
 
 def _of_curved_faces(topology: Topology, sides: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n d d"]:
-    """Nodes may slide along the axis of a cylinder, and on no other curved surface."""
+    """Return constraints that let nodes slide along the axis of a cylinder, and on no other curved surface."""
     d, faces = topology.dimension, topology.side_vertices[sides]
     if d == 2:
         return np.tile(np.eye(d), (len(sides), 1, 1))
@@ -99,7 +101,7 @@ def _of_curved_faces(topology: Topology, sides: Int[np.ndarray, " n"]) -> Float[
 
 
 def _rim(topology: Topology, on: Place) -> Int[np.ndarray, "n v"]:
-    """The vertices at which a boundary ends; in 3D, the edges."""
+    """Return the vertices at which a boundary ends; in 3D, the edges."""
     joints = topology.side_vertices[topology.boundary(on)][:, CELLS[topology.face_kind].faces]
     joints = joints.reshape(-1, topology.dimension - 1)
     _, first, counts = np.unique(vertex_sets(joints), return_index=True, return_counts=True)
@@ -107,7 +109,7 @@ def _rim(topology: Topology, on: Place) -> Int[np.ndarray, "n v"]:
 
 
 def _pinned(topology: Topology, place: Spot | Thin) -> Int[np.ndarray, "n v"]:
-    """The edges of a curve, or else single vertices."""
+    """Return the edges of a curve, or else single vertices."""
     groups = topology.thin_groups(place.name) if isinstance(place, Thin) else []
     lines = [group.members["line"] for group in groups if group.dimension]
     return np.concatenate(lines) if lines else topology.vertices_at(place)[:, None]

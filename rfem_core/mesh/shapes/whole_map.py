@@ -23,8 +23,9 @@ _INSIDE_OUT = (
     "turns the domain inside out near {}, or flattens it, or gives NaN there. Check the value. If all values do so, "
     "the map mirrors the domain: swap two of its axes."
 )
-# After so many halvings of a segment, even a root has changed by less than this share of the domain.
+# The continuity check halves each edge this often, after which even a square root changes by less than a jump.
 HALVINGS = 44
+# A change across what is left of an edge is a jump if it exceeds this share of the size of the domain.
 LEAST_JUMP = 1e-5
 _DISCONTINUOUS = (
     "tears the domain near {}, where its function jumps. Make it continuous, with a ramp such as jnp.interp gives."
@@ -32,7 +33,7 @@ _DISCONTINUOUS = (
 
 
 class WholeMap(Shape):
-    """`blocks` are those of a box, whose named lines go to their parameters. In 1D, `ends` moves lines by index."""
+    """A `function` of all points, after the named lines of a box's `blocks`. In 1D, `ends` moves lines by index."""
 
     def __init__(
         self, function: PointMap | None, blocks: Blocks | None, ends: Mapping[int, PointMap] | None = None
@@ -57,7 +58,7 @@ class WholeMap(Shape):
         return moved
 
     def _along(self, axis: int, x: Float[Array, " n"], corner: list[Array], p: Values) -> Float[Array, " n"]:
-        """The function, along the line through a corner."""
+        """Return one coordinate of the function, along the line through a corner."""
         assert self.function is not None
         return ops.broadcast_to(self.function(ops.stack([*corner[:axis], x, *corner[axis + 1 :]]), p)[axis], x.shape)
 
@@ -92,11 +93,11 @@ class WholeMap(Shape):
         if not function.is_affine:
             return ComposedMesh(topology, points, placing=placing, inner=inner)
         matrix = function.slopes(topology.points[:1].T, p)[..., 0]
-        offsets = {kind: own @ matrix for kind, own in inner.node_offsets().offsets.items()}
+        offsets = {kind: array @ matrix for kind, array in inner.node_offsets().offsets.items()}
         return PlacedMesh(topology, points, offsets or None, placing=placing)
 
     def _edges(self, mesh: TensorMesh | PlacedMesh) -> Float[Array, "2 d edges"]:
-        """Before the function has moved them. Of a tensor mesh, those through its first corner will do."""
+        """Return the ends of the edges before the function moves them; in a tensor mesh, one row for each axis."""
         if isinstance(mesh, ComposedMesh):
             pairs = np.concatenate([block[:, EDGES[kind]].reshape(-1, 2) for kind, block in mesh.cells_by_kind.items()])
             return ops.take(mesh.inner.points, np.unique(np.sort(pairs), axis=0).T).transpose(0, 2, 1)
@@ -124,13 +125,13 @@ class WholeMap(Shape):
         return [*tests, ShapeTest(mesh.is_upright(), mesh.centres(), _INSIDE_OUT)]
 
     def probe(self, mesh: Mesh, p: Values) -> np.ndarray:
-        """The vertices might miss a wave between them, so the centres count too."""
+        """Return the placed vertices, and the centres too, since the vertices might miss a wave between them."""
         placed = self.placed(mesh, p)
         return np.append(placed.points, placed.centres())
 
 
 def continuity_test(f: PointMap, p: Values, ends: Float[Array, "2 d segments"]) -> ShapeTest:
-    """Each segment is halved again and again, towards the half whose change the slope explains least."""
+    """Search each segment for a jump of f, by bisection towards the half whose change the slope explains least."""
     ends, p = ops.stop_gradient((ends, dict(p)))
 
     def unexplained(a: Array, b: Array) -> Array:

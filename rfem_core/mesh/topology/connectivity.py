@@ -6,7 +6,7 @@ import copy
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -21,14 +21,17 @@ from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
 from rfem_core.mesh.reference.tables import FACE_KINDS
 from rfem_core.util.caching import CacheOwner
 
+Root = TypeVar("Root", bound="Connectivity")
+
 NO_SIDE = -1
 NO_NEIGHBOUR = -1
-# Points are the same if they are this close, as a share of the mesh's extent plus a share of their coordinates.
+# Two points are the same if they are closer than this share of the mesh's extent,
 EXTENT_SLACK = 1e-9
+# plus this share of the largest coordinate, which rounding may have changed.
 COORDINATE_SLACK = 1e-15
-# As a share of the radius. Geometry kernels work to about this.
+# A node lies on the axis within this share of the radius. Geometry kernels work to about this.
 AXIS_SLACK = 1e-7
-# A face whose nodes leave its plane by less than this share of its cell's bends is flat.
+# A face is flat if its nodes leave its plane by less than this share of its cell's largest offset.
 FLAT_SHARE = 1e-7
 
 
@@ -38,14 +41,14 @@ def component_labels(count: int, first: np.ndarray, second: np.ndarray) -> Int[n
     return sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
-class Lineage(NamedTuple):
-    """For each cell: the one that holds it in the topology `root`, and the weights of its vertices in that one."""
+class Lineage(NamedTuple, Generic[Root]):
+    """The origin of refined cells: the cell of the topology `root` that holds each, and its vertices' weights there."""
 
-    root: Any
+    root: Root
     cells: Int[np.ndarray, " cells"]
     weights: dict[str, Float[np.ndarray, "cells vertices vertices"]]
 
-    def followed_by(self, step: Lineage) -> Lineage:
+    def followed_by(self, step: Lineage[Root]) -> Lineage[Root]:
         weights, start = {}, 0
         for kind, in_parents in step.weights.items():
             parents = step.cells[start : start + len(in_parents)] - step.root.ranges[kind].start
@@ -54,7 +57,7 @@ class Lineage(NamedTuple):
         return Lineage(self.root, self.cells[step.cells], weights)
 
     def sides_of(self, fine: Connectivity) -> Int[np.ndarray, " sides"]:
-        """For each side of the refined topology, the root's that it lies on, or `NO_SIDE`."""
+        """Return the side of the root that each side of the refined topology lies on, or `NO_SIDE`."""
         parts = []
         for kind, weights in self.weights.items():
             parents = self.cells[fine.ranges[kind]] - self.root.ranges[kind].start
@@ -80,17 +83,17 @@ class CellBatch(NamedTuple):
 
 
 class Connectivity(CacheOwner):
-    """Cells are numbered through the blocks in turn. A side is one face of one cell.
+    """The cells and their neighbours. Cells are numbered through the blocks in turn; a side is one face of one cell.
 
-    `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select. `box` is
-    the tensor mesh that it was made from, if any.
+    `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select. `box` is the
+    `TensorMesh` that it was made from, if any.
     """
 
-    def __init__(self, data: MeshData, lineage: Lineage | None = None, box: Any = None) -> None:
+    def __init__(self, data: MeshData, lineage: Lineage[Self] | None = None, box: Any = None) -> None:
         self.box = box
-        # What its copies share.
+        # A token that the topologies which were derived from this one by `_changed` share.
         self.source = object()
-        self.lineage = lineage
+        self.lineage: Lineage[Self] | None = lineage
         self.node_offsets = data.node_offsets
         self.points = data.points
         self.blocks = data.blocks
@@ -124,7 +127,7 @@ class Connectivity(CacheOwner):
         self.opposite[order[:-1][paired]] = order[1:][paired]
 
     def _changed(self, **changes: object) -> Self:
-        """A copy with the same cells, and nothing of what has been cached."""
+        """Return a copy with the same cells, these changes, and empty caches."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
@@ -136,12 +139,12 @@ class Connectivity(CacheOwner):
         return self._changed(node_offsets=node_offsets)
 
     def with_points(self, points: np.ndarray, node_offsets: NodeOffsets, root: Self | None) -> Self:
-        """As if it had been built at these positions, and cut from this root."""
-        lineage = self.lineage and self.lineage._replace(root=root)
+        """Return the topology as if it had been built at these positions, and cut from this root."""
+        lineage = self.lineage and root and self.lineage._replace(root=root)
         return self._changed(points=np.array(points), node_offsets=node_offsets, lineage=lineage)
 
     def as_new_root(self, points: np.ndarray, node_offsets: NodeOffsets) -> Self:
-        """As if it had been read from a file, with these positions."""
+        """Return the topology as if it had been read from a file, with these positions."""
         return self.with_points(points, node_offsets, None)._changed(lineage=None, box=None, source=object())
 
     @property
@@ -150,7 +153,7 @@ class Connectivity(CacheOwner):
         return self if self.lineage is None else self.lineage.root
 
     def inherited(self, of_root: np.ndarray) -> np.ndarray:
-        """For each cell, the entry of its ancestor."""
+        """Return, for each cell, the entry of its ancestor in an array over the root's cells."""
         return of_root if self.lineage is None else of_root[self.lineage.cells]
 
     def ancestors(self, kind: str) -> Int[np.ndarray, " cells"]:
@@ -159,7 +162,7 @@ class Connectivity(CacheOwner):
 
     @property
     def block_labels(self) -> list[Int[np.ndarray, " cells"]]:
-        """If it was made from a box, one array, which differs across the fixed lines."""
+        """The block of each cell, as a list of one array, if the mesh was made from a box; else no array."""
         return [] if self.root.box is None else [self.inherited(self.root.box.cell_blocks)]
 
     @cached_property
@@ -168,14 +171,14 @@ class Connectivity(CacheOwner):
         return np.arange(len(self.side_cell)) if self.lineage is None else self.lineage.sides_of(self)
 
     def side_of(self, kind: str, cells: np.ndarray, face: int) -> np.ndarray:
-        """That face of some cells, which are numbered within their kind."""
+        """Return the side that is this face of each of some cells, which are numbered within their kind."""
         earlier = itertools.takewhile(kind.__ne__, self.blocks)
         start = sum(len(self.blocks[other]) * len(CELLS[other].faces) for other in earlier)
         return start + face * len(self.blocks[kind]) + cells
 
     @cached_property
     def offset_rows(self) -> dict[str, Int[np.ndarray, " cells"]]:
-        """For each cell of a kind that has curved ones, its row in the offsets, or -1."""
+        """The row of each cell in the node offsets, or -1 if it is straight, for the kinds that have curved cells."""
         rows = {kind: np.full(len(self.blocks[kind]), -1) for kind in self.node_offsets.cells}
         for kind, cells in self.node_offsets.cells.items():
             rows[kind][cells] = np.arange(len(cells))
@@ -190,7 +193,7 @@ class Connectivity(CacheOwner):
         return [batch for batch in batches if len(batch.cells)]
 
     def by_cell(self, by_batch: Sequence[Array]) -> Array:
-        """From an array for each batch to one in the order of the cells."""
+        """Join one array for each batch into an array in the order of the cells."""
         if len(self.batches) == len(self.blocks):
             return ops.concatenate(by_batch)
         cells = np.concatenate([self.ranges[batch.kind].start + batch.cells for batch in self.batches])
@@ -198,7 +201,7 @@ class Connectivity(CacheOwner):
 
     @cached_property
     def is_curved(self) -> Bool[np.ndarray, " sides"]:
-        """Those that leave their line or plane."""
+        """The sides that leave their line or plane."""
         is_curved = np.zeros(len(self.side_cell), bool)
         for kind, cells in self.node_offsets.cells.items():
             offsets, weights = self.node_offsets.offsets[kind], lattice_weights(kind, self.node_offsets.order)
@@ -227,7 +230,7 @@ class Connectivity(CacheOwner):
 
     @property
     def is_counted(self) -> Bool[np.ndarray, " sides"]:
-        """True for one side of each face."""
+        """The sides by which faces are counted: one of each face."""
         return self.opposite < np.arange(len(self.opposite))
 
     @property
@@ -247,10 +250,10 @@ class Connectivity(CacheOwner):
         return component_labels(self.cell_count, self.side_cell[inner], self.side_cell[self.opposite[inner]])
 
     def centres(self, points: np.ndarray) -> Float[np.ndarray, "cells d"]:
-        """The mean of the vertices of each cell, with the nodes at these points."""
+        """Return the mean of the vertices of each cell, with the nodes at these points."""
         return np.concatenate([points[block].mean(1) for block in self.blocks.values()])
 
     def members(self, group: Group) -> Bool[np.ndarray, " n"]:
-        """The cells, or the sides, that a group of their dimension holds."""
+        """Return the cells, or the sides, that a group of their dimension holds."""
         keys = np.concatenate([vertex_sets(cells) for cells in group.members.values()])
         return np.isin(self.cell_keys if group.dimension == self.dimension else self.side_keys, keys)

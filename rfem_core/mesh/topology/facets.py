@@ -18,22 +18,25 @@ from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.topology.connectivity import NO_SIDE
 from rfem_core.mesh.topology.groups import Topology
 
+# zeta(3) / (4 pi^3)
 ENERGY_FACTOR = 0.0097
-# Faces that turn by more than the first angle and less than the second may be facets of one curve.
-LEAST_TURN, MOST_TURN = 1e-4, np.radians(50)
+# Faces that turn by less than this angle lie in one plane.
+LEAST_TURN = 1e-4
+# Faces that turn by more than this angle meet at a true corner.
+MOST_TURN = np.radians(50)
 # The volume of a cell over the area of a face, in units of the distance of its centre from that face.
 _DEPTHS = {"triangle": 3 / 2, "quad": 2, "tetra": 4 / 3, "hexahedron": 2}
 
 
 class Facets(NamedTuple):
-    """For each cell: the energy of that error as a share of its own, and the largest turn of its facets."""
+    """The energy of that error in each cell, as a share of the cell's energy, and the largest turn of its facets."""
 
     weights: Float[np.ndarray, " cells"]
     turns: Float[np.ndarray, " cells"]
 
 
 def facets_of(topology: Topology, points: np.ndarray, materials: Int[np.ndarray, " cells"]) -> Facets:
-    """`materials` labels the cells between which interfaces lie. The parts of a facet share its turn and its width."""
+    """Find the facets on the boundary and between `materials`. The parts of a refined one keep its turn and width."""
     root, root_sides = topology.root, topology.root_sides
     facets = Facets(np.zeros(topology.cell_count), np.zeros(topology.cell_count))
     if root.node_offsets.cells:  # its flat faces are meant
@@ -54,7 +57,7 @@ def facets_of(topology: Topology, points: np.ndarray, materials: Int[np.ndarray,
 
 
 def _turns(topology: Topology, materials: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " sides"]:
-    """For each facet, the angle by which the next one turns against it; zero for the other sides."""
+    """Return the angle by which the next facet turns against each facet; zero for the other sides."""
     points = topology.points
     material = materials[topology.side_cell]
     sides = np.flatnonzero(topology.is_outer | (material > material[topology.opposite]))
@@ -73,7 +76,7 @@ def _turns(topology: Topology, materials: Int[np.ndarray, " cells"]) -> Float[np
     faces, turns = faces[:, is_slight], turns[is_slight]
     joints = joints.reshape(len(keys), -1)[pairs[0, is_slight]]
 
-    # A true corner or a chamfer bends once or twice. A curve bends at every vertex of several faces in a row.
+    # A true corner or a chamfer turns once or twice. A curve turns at every vertex of several faces in a row.
     is_turning = np.zeros(len(points), bool)
     is_turning[joints] = True
     all_turning = vertices[is_turning[vertices].all(1)]

@@ -1,4 +1,4 @@
-"""The regions, boundaries and points of an unstructured mesh."""
+"""The regions, boundaries and points of an unstructured mesh, and those that sets of nodes stand for."""
 
 from __future__ import annotations
 
@@ -26,18 +26,19 @@ from rfem_core.mesh.topology.connectivity import NO_SIDE, Connectivity
 from rfem_core.util.errors import RfemError, listed, unknown, warn
 
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
-# By the dimension, less that of the mesh.
+# What a group holds, by its dimension less that of the mesh.
 _MEMBERS = {0: "cells", -1: "faces", -2: "edges"}
-# A face lies on the bounding box if it is off by no more than a file's six digits, and this share of its own width.
+# A file of six digits may have rounded a coordinate by this share of the largest.
 FILE_ROUNDING = 5e-6
+# A face on the bounding box may be off it by that rounding, up to this share of its own width.
 ROUNDED_FACE = 2e-3
 
 
 class Topology(Connectivity):
-    """Selects cells, sides and vertices by name."""
+    """The connectivity of a mesh, with the selection of its cells, sides and vertices by name."""
 
     def _groups_named(self, name: Place, dimension: int) -> list[Group]:
-        """By name; by number, among the first groups that have it; or in another case, where the format allows that."""
+        """Find groups by name; else by number, in the first origin that has it; else ignoring case, if allowed."""
         groups = [group for group in self.groups if group.dimension == dimension]
         if by_name := [group for group in groups if str(name) == group.name]:
             return by_name
@@ -54,12 +55,12 @@ class Topology(Connectivity):
         return bool(self._groups_named(name, self.dimension - 1)) or name in self._built_in_names(self.dimension - 1)
 
     def _named(self, name: Place, dimension: int) -> Bool[np.ndarray, " n"] | None:
-        """The members of the groups of this name or number and this dimension, if there are any."""
+        """Return the members of the groups of this name or number and this dimension, if there are any."""
         members = [self.members(group) for group in self._groups_named(name, dimension)]
         return np.any(members, axis=0) if members else None
 
     def titles(self, dimension: int) -> list[str]:
-        """The groups of one dimension, as lists show them. A bare number says what it is the number of."""
+        """Return the groups of one dimension, as messages list them. A bare number says what it numbers."""
         groups = [group for group in self.groups if group.dimension == dimension]
         titles = [g.title if g.name or not g.origin.title else f"{g.number} ({g.origin.title})" for g in groups]
         return list(dict.fromkeys(titles))
@@ -80,7 +81,7 @@ class Topology(Connectivity):
         return unknown(what, name, known, " ".join(hints))
 
     def region(self, region: Place) -> Bool[np.ndarray, " cells"]:
-        """The cells in a region; all of them for None."""
+        """Return the cells in a region; all of them for None."""
         if region is None:
             return np.ones(self.cell_count, bool)
         if isinstance(region, Chosen):
@@ -114,7 +115,7 @@ class Topology(Connectivity):
         return inside
 
     def boundary(self, on: Place) -> Bool[np.ndarray, " sides"]:
-        """The sides that make up `on`. A face between two cells counts once."""
+        """Return the sides that make up `on`. A face between two cells counts once."""
         if isinstance(on, Without):
             return self.boundary(on.on) & ~np.any([self.boundary(other) for other in on.others], axis=0)
         if isinstance(on, Chosen):
@@ -136,27 +137,28 @@ class Topology(Connectivity):
         return chosen & self.is_counted
 
     def surface(self, name: Place) -> Bool[np.ndarray, " sides"]:
-        """A boundary; or if the name is only that of a region, all sides around it."""
+        """Return the sides of a boundary; or if the name is only that of a region, all sides around it."""
         if self._is_boundary(name) or not self._groups_named(name, self.dimension):
             return self.boundary(name)
         inside = self.region(name)[self.side_cell]
         return inside & (self.is_outer | ~inside[self.opposite])
 
     def thin_groups(self, name: Place) -> list[Group]:
-        """The points, curves and node sets of this name, unless it is that of a boundary."""
+        """Return the points, curves and node sets of this name, unless it is that of a boundary."""
         if self._is_boundary(name):
             return []
         by_dimension = (self._groups_named(name, dimension) for dimension in range(self.dimension - 1)[::-1])
         return next(filter(None, by_dimension), [])
 
     def vertices_at(self, place: Spot | Thin) -> Int[np.ndarray, " n"]:
+        """Return the vertex that is nearest to a spot, or those of a group that has no faces."""
         if isinstance(place, Spot):
             return np.linalg.norm(self.points - place.point, axis=1).argmin(keepdims=True)
         members = [cells.ravel() for group in self.thin_groups(place.name) for cells in group.members.values()]
         return np.unique(np.concatenate(members))
 
     def named_points(self, name: Place) -> Int[np.ndarray, " n"]:
-        """The vertices of a physical point, or of a set of single nodes."""
+        """Return the vertices of a physical point, or of a set of single nodes."""
         groups = self._groups_named(name, 0)
         if not groups:
             raise self._unknown("point", name, 0)
@@ -173,7 +175,7 @@ class Topology(Connectivity):
         return chosen & self._within_root(name) & ~self.is_curved
 
     def _within_root(self, on: Place) -> Bool[np.ndarray, " sides"] | bool:
-        """Tiny faces beside a boundary lie within any slack of it, so their ancestors decide."""
+        """Return the sides whose ancestors lie on `on`. Tiny faces beside it would lie within any slack."""
         if self.lineage is None:
             return True
         on_root = self.root.boundary(on) if isinstance(on, OnAxis) else self.root._built_in_boundary(on)
@@ -183,13 +185,14 @@ class Topology(Connectivity):
         return gaps <= self.slack + np.minimum(FILE_ROUNDING * np.abs(self.points).max(), ROUNDED_FACE * widths)
 
     def _gaps_to_box(self, side: str) -> tuple[np.ndarray, np.ndarray]:
-        """For each outer face, its largest distance from this side of the bounding box, and its width."""
+        """Return each outer face's largest distance from this side of the bounding box, and its width."""
         position = self.points[:, AXES.index(side[0])]
         end = position.min() if side.endswith("min") else position.max()
         vertices = self.side_vertices[self.is_outer]
         return np.abs(position - end)[vertices].max(1), np.ptp(self.points[vertices], axis=1).max(1)
 
     def check_near_misses(self, on: Place) -> None:
+        """Warn of faces that `xmin` to `zmax` only just leave out."""
         for name in as_list(on):
             if name not in side_names(self.dimension) or self._groups_named(name, self.dimension - 1) or self.lineage:
                 continue
@@ -204,7 +207,7 @@ class Topology(Connectivity):
 
 
 class _Spans:
-    """Finds the rows of a table whose vertices all lie in a set, in a time that grows with the set alone."""
+    """An index of the rows of a table, to find those whose vertices all lie in a set without reading the others."""
 
     def __init__(self, rows: np.ndarray, node_count: int) -> None:
         self.rows = rows
@@ -217,7 +220,7 @@ class _Spans:
 
 
 def spanned_groups(topology: Topology, node_sets: Sequence[NodeSet]) -> list[Group]:
-    """A set is a boundary or a region only if those faces or cells hold all of its nodes."""
+    """Return a group for each set: the faces, or else the cells, that hold all its nodes; or else its points."""
     if not node_sets:
         return []
     count, dimension = len(topology.points), topology.dimension

@@ -39,7 +39,7 @@ class FacePoints(NamedTuple):
 
 
 def on_faces(mesh: MappedMesh, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "n v"]) -> FacePoints:
-    """One point on each side, where its corners have these weights, and the outward normal there."""
+    """Return one point on each side, where its corners have these weights, and the outward normal there."""
     topology, parts, chosen = mesh.topology, [], []
     for kind, span in topology.ranges.items():
         rows = np.flatnonzero((span.start <= topology.side_cell[sides]) & (topology.side_cell[sides] < span.stop))
@@ -57,12 +57,12 @@ def on_faces(mesh: MappedMesh, sides: Int[np.ndarray, " n"], weights: Float[np.n
 
 
 def on_each_face(mesh: MappedMesh, sides: Int[np.ndarray, " n"], weights: Float[np.ndarray, "k v"]) -> FacePoints:
-    """The same k points on each side, side by side."""
+    """Return the same k points on each side, with their normals, one side after another."""
     return on_faces(mesh, sides.repeat(len(weights)), np.tile(weights, (len(sides), 1)))
 
 
 def pairs_at_nodes(node: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs of entries that belong to the same node."""
+    """Return all pairs (i, j) of different entries with node[i] = node[j], each once."""
     order = np.argsort(node, kind="stable")
     first, second = [np.zeros(0, int)], [np.zeros(0, int)]
     for gap in range(1, np.bincount(node).max(initial=0)):
@@ -73,7 +73,7 @@ def pairs_at_nodes(node: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]
 
 
 class Fans:
-    """Normals that are joined in pairs (i, j) make up fans, each of which has one weighted mean."""
+    """Groups of normals that each share a weighted mean: the connected components of the pairs (i, j)."""
 
     def __init__(self, i: np.ndarray, j: np.ndarray, weights: Float[np.ndarray, " n"]) -> None:
         self._fan = component_labels(len(weights), i, j)
@@ -105,7 +105,7 @@ class SmoothNormals:
         i, j = pairs_at_nodes(faces.ravel())
         cosines = (normals[i] * normals[j]).sum(1)
         is_slight = (cosines > np.cos(CREASE)) & (cosines < np.cos(FLAT))
-        # A curve bends at every corner of a face. Two flat sides that meet in a shallow groove do not.
+        # A curve turns at every corner of a face. Two flat sides that meet in a shallow groove do not.
         is_facet = np.isin(faces, faces.ravel()[i[is_slight]]).sum(1) == faces.shape[1]
         is_slight &= is_facet[face[i]] | is_facet[face[j]]
         self.is_curved = np.isin(faces, faces.ravel()[i[is_slight]]).sum(1) > 0
@@ -113,13 +113,14 @@ class SmoothNormals:
         self._fans = Fans(i[is_smooth], j[is_smooth], _corner_weights(corners).ravel())
 
     def __call__(self, points: Float[Array, "n d"]) -> Float[Array, "faces v d"]:
+        """Return the normals with the nodes at these points, which may be traced."""
         count, width = self.faces.shape
         normals = ops.take(unit_normals(ops.take(points, self.faces)), np.arange(count).repeat(width))
         return self._fans.means(normals).reshape(count, width, -1)
 
 
 def _corner_weights(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v"]:
-    """1 / |a| for an edge a, and |a x b| / (|a|^2 |b|^2) between the edges a and b of a face."""
+    """Return Max's weights: 1 / |a| for an edge a, and |a x b| / (|a|^2 |b|^2) between the edges a and b."""
     a, b = (np.roll(corners, step, axis=1) - corners for step in (1, -1))
     if corners.shape[2] == 2:
         return 1 / np.linalg.norm(a, axis=2)

@@ -16,12 +16,12 @@ from rfem_core.util.errors import RfemError
 
 # Partners may be off by this share of the shortest edge on their boundary, as in a file with few digits.
 MOST_MISMATCH = 1e-3
-# And by this share of their own, once that has been cut.
+# After refinement, a vertex may miss its partner by this share of its own shortest edge.
 PARTNER_SHARE = 0.1
 
 
 class Link(NamedTuple):
-    """The boundary `second` is `first` moved by `shift`."""
+    """A pair of periodic boundaries: `second` is `first` moved by `shift`."""
 
     first: Place
     second: Place
@@ -29,13 +29,14 @@ class Link(NamedTuple):
 
 
 def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the distance to the nearest of the others, and its index."""
+    """Return the distance from each point to the nearest of `among`, and the index of that one."""
     from scipy.spatial import KDTree
 
     return KDTree(among).query(points)
 
 
 def translation(topology: Topology, first: Place, second: Place) -> Float[np.ndarray, " d"]:
+    """Return the shift from one boundary to the other. Raise an `RfemError` unless their nodes and faces match."""
     faces = [topology.side_vertices[topology.boundary(on)] for on in (first, second)]
     sources, targets = (topology.points[np.unique(vertices)] for vertices in faces)
     shift = (targets.min(0) + targets.max(0) - sources.min(0) - sources.max(0)) / 2
@@ -62,17 +63,18 @@ def translation(topology: Topology, first: Place, second: Place) -> Float[np.nda
 
 
 def paired(points: np.ndarray, first: np.ndarray, second: np.ndarray, link: Link) -> Int[np.ndarray, "2 n"]:
-    """The indices `first` of the points on one boundary, and the partner of each among `second`."""
+    """Return the indices `first` of the points on one boundary, and the partner of each among `second`."""
     return np.stack([first, second[nearest(points[first] + link.shift, points[second])[1]]])
 
 
 def paired_vertices(topology: Topology, link: Link) -> Int[np.ndarray, "2 n"]:
+    """Return the vertices on the first side of a link, and their partners on the second."""
     first, second = (np.unique(topology.side_vertices[topology.boundary(on)]) for on in (link.first, link.second))
     return paired(topology.points, first, second, link)
 
 
 def representatives(count: int, pairs: Iterable[Int[np.ndarray, "2 n"]]) -> Int[np.ndarray, " count"]:
-    """For each node, the first that it is tied to. A corner is tied to several."""
+    """Return the lowest node that each node is tied to, through any chain of pairs."""
     first, second = np.hstack([np.zeros((2, 0), int), *pairs])
     if not len(first):
         return np.arange(count)
@@ -81,7 +83,7 @@ def representatives(count: int, pairs: Iterable[Int[np.ndarray, "2 n"]]) -> Int[
 
 
 def _declared_shifts(root: Topology) -> Iterator[np.ndarray]:
-    """A file lists each node of a link, and then its partner. A link that turns has no shift."""
+    """Yield the shift of each link of the file, which lists nodes and partners in turn. A rotation has none."""
     for link in root.periodic:
         shifts = root.points[link[1::2]] - root.points[link[:-1:2]]
         if len(shifts) > 1 and np.ptp(shifts, axis=0).max() < MOST_MISMATCH * np.abs(shifts).max():
@@ -89,7 +91,7 @@ def _declared_shifts(root: Topology) -> Iterator[np.ndarray]:
 
 
 def translates(topology: Topology, shifts: Sequence[np.ndarray]) -> list[Int[np.ndarray, "2 n"]]:
-    """For each of these shifts and of those that the file declares, the outer vertices that it takes onto others."""
+    """Return the pairs of outer vertices that match by each of these shifts, and by those that the file declares."""
     if not shifts and not topology.periodic:
         return []
     faces = topology.side_vertices[topology.is_outer]

@@ -20,7 +20,7 @@ from rfem_core.mesh.unstructured.validity import check_contacts, check_curved_ce
 from rfem_core.util.errors import RfemError, warn
 
 MAX_NODES = 2_000_000
-# A coordinate that varies by no more than this many roundings is constant.
+# A coordinate that varies by no more than this many rounding errors is constant.
 CONSTANT_ROUNDINGS = 8
 _SUPPORTED = "triangle, quad, tetra or hexahedron cells"
 _NOT_FLAT = (
@@ -49,7 +49,7 @@ def make_mesh(
     boundaries: Mapping[str, ArrayLike] | None = None,
     regions: Mapping[str, ArrayLike] | None = None,
 ) -> UnstructuredMesh:
-    """A mesh from arrays, for `Problem(domain=...)`.
+    """Make a mesh from arrays, for `Problem(domain=...)`.
 
     `cells` has one row of vertex indices a cell, in VTK's order; for mixed cells give a dict such as
     `{"triangle": ..., "quad": ...}`. Each boundary lists its faces as rows of vertex indices; rows of one
@@ -125,6 +125,7 @@ def _region_members(name: str, chosen: ArrayLike, blocks: dict[str, np.ndarray])
 
 
 def built_mesh(data: MeshData) -> UnstructuredMesh:
+    """Return the mesh of the highest cells in `data`: renumbered, oriented, checked, and with its groups."""
     blocks = _highest_cells(data)
     dimension = DIMENSIONS[next(iter(blocks))]
     used = np.unique(np.concatenate([block.ravel() for block in blocks.values()]))
@@ -151,7 +152,7 @@ def built_mesh(data: MeshData) -> UnstructuredMesh:
 
 
 def _curved(straight: Topology, node_offsets: NodeOffsets, axes: np.ndarray) -> Topology:
-    """Release 0.1 read any curved cells as straight ones, so those that cannot be used are no error."""
+    """Add the offsets, or warn if they are unusable. That is no error, since release 0.1 read such files."""
     try:
         topology = blended(straight.with_node_offsets(_in_plane(node_offsets, axes)))
         check_curved_cells(topology)
@@ -173,7 +174,7 @@ def _in_mesh(indices: np.ndarray) -> np.ndarray:
 
 
 def _uncollapsed(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A quadrilateral that has one vertex twice in a row is a triangle, as in `mesh.cells` and in many files."""
+    """Turn each quadrilateral that has one vertex twice in a row into a triangle."""
     parts = []
     for kind, block in blocks.items():
         is_new = block != np.roll(block, 1, axis=1)
@@ -185,7 +186,7 @@ def _uncollapsed(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
-    """The cells of the highest dimension, each once: Gmsh 2.2 writes a cell for each group that holds it."""
+    """Return the cells of the highest dimension, each once: Gmsh 2.2 writes a cell for each of its groups."""
     dimension = max((DIMENSIONS[kind] for kind, block in data.blocks.items() if len(block)), default=0)
     if dimension < 2:
         raise RfemError(
@@ -201,7 +202,7 @@ def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
 
 
 def _renumbered(group: Group, new_index: np.ndarray) -> Group:
-    """The group without the members that have a vertex in no cell."""
+    """Return the group in the new numbers, without the members that have a vertex in no cell."""
     members = {}
     for kind, cells in _uncollapsed(group.members).items():
         in_mesh = (new_index[cells] >= 0).all(1)

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
 from rfem_core.mesh.names import OnAxis, Place, Spot, Thin, Without, as_list
@@ -19,10 +21,13 @@ from rfem_core.mesh.topology.periodic import translation
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError
 
+# A set of up to this many nodes counts as single points.
 FEW_POINTS = 8
 
 
 class MeshDomain(Domain):
+    """A domain that is given by an unstructured mesh, which is also its only initial mesh."""
+
     initial_mesh_name = "input mesh"
     interface_advice = "mesh that interface and name the regions"
     has_one_size = True
@@ -49,7 +54,7 @@ class MeshDomain(Domain):
                 self.topology.surface(name)
 
     def separated(self, on: Place) -> Separated:
-        """Whole numbers are those of groups, so coordinates are told by a decimal point."""
+        """Split the place. Whole numbers name groups, so a tuple is a point only if it holds a float."""
         if (
             isinstance(on, tuple)
             and (any(isinstance(x, float) for x in on) or self.topology.root.box is not None)
@@ -66,7 +71,7 @@ class MeshDomain(Domain):
     def fixed_points(self) -> np.ndarray:
         return self.topology.points
 
-    def placed_points(self) -> Any:
+    def placed_points(self) -> Float[Array, "n d"]:
         return self.mesh.points
 
     def axis(self) -> OnAxis:
@@ -109,7 +114,7 @@ class MeshDomain(Domain):
         return bool(self.topology.boundary(on).any())
 
     def sample(self, region: Place = None, on: Place = None) -> Samples:
-        """The centre of each cell, or a point towards each corner of each face."""
+        """Return the centre of each cell, or a point towards each corner of each face."""
         topology, points = self.topology, self.mesh.points
         if on is None:
             cells = np.flatnonzero(topology.region(region))

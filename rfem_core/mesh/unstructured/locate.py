@@ -1,9 +1,4 @@
-"""Which cell of an unstructured mesh holds a point.
-
-Which points lie in which of many boxes.
-
-SciPy's tree answers for balls, and the ball around a long, thin cell holds far more points than its box does.
-"""
+"""The search for the cells of an unstructured mesh that hold given points."""
 
 from __future__ import annotations
 
@@ -24,12 +19,14 @@ from rfem_core.mesh.topology.connectivity import CellBatch
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import MappedMesh
 
+# A leaf of the tree holds at most this many points.
 LEAF_SIZE = 8
 # So many pairs of a box and a branch are followed at once, which bounds the memory.
 PAIRS_AT_ONCE = 2**15
 OUTSIDE = -1
-# A point this far outside a cell, as a share of its size, is still in it; so is one within this many roundings.
+# A point is still in a cell if it lies outside by this share of the cell's size,
 RELATIVE_SLACK = 1e-9
+# plus this many rounding errors of the coordinates.
 INSIDE_ROUNDINGS = 64
 # A compiled program compares so many points at once with all cells.
 POINTS_AT_ONCE = 16
@@ -47,7 +44,7 @@ class SearchedMesh(MappedMesh, Protocol):
 
 
 class Hits(NamedTuple):
-    """One entry for each point and each cell that holds it. `distance` is minus its depth, as a share of the cell."""
+    """Pairs of a point and a cell that holds it. `distance` is minus the point's depth, as a share of the cell."""
 
     point: Int[np.ndarray, " n"]
     cell: Int[np.ndarray, " n"]
@@ -55,7 +52,7 @@ class Hits(NamedTuple):
 
 
 def locate(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
-    """The index of the cell in which each point lies deepest, or `OUTSIDE`."""
+    """Return the index of the cell in which each point lies deepest, or `OUTSIDE`."""
     pairs = hits(mesh, points)
     found = np.full(len(points), OUTSIDE)
     # The last assignment to a point wins, so the deepest goes last.
@@ -65,7 +62,7 @@ def locate(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Int[np.ndarr
 
 
 def hits(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Hits:
-    """A point in no cell is held by the nearest one that has it within reach."""
+    """Return all cells that hold each point. A point in no cell gets the nearest one that has it within reach."""
     nodes, bulges, reach = np.asarray(mesh.points), mesh.bulges(), np.asarray(mesh.reach())
     empty = Hits(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     inside, beside = [empty], [empty]
@@ -92,7 +89,7 @@ def hits(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Hits:
 
 
 def _distances(geometry: Geometry, points: Array) -> tuple[Array, Array, Array]:
-    """How far each point lies outside its reference cell, the residual of Newton's method, and its gap to the cell."""
+    """Return how far each point lies outside its reference cell, Newton's residual, and its gap to the cell."""
     with np.errstate(all="ignore"):
         xi = ops.stack(geometry.reference_point(points.T, differentiated_steps=1))
 
@@ -103,6 +100,7 @@ def _distances(geometry: Geometry, points: Array) -> tuple[Array, Array, Array]:
 
 
 def holding(mesh: SearchedMesh, points: Float[Array, "n d"], *, is_curved: bool) -> Holding:
+    """Return all cells that hold each point, by a search on the host or else in JAX."""
     if not ops.on_jax(*jax.tree.leaves(mesh), points):
         point, cell, _ = hits(mesh, np.asarray(points))
         return Holding(point, cell, 1 / np.bincount(point)[point])
@@ -135,7 +133,10 @@ def _slack(corners: Float[Array, "cells vertices d"], sizes: Array) -> Array:
 
 
 class PointTree:
-    """A complete k-d tree. Branch i of a level has the branches 2 i and 2 i + 1 of the next as its halves."""
+    """A complete k-d tree, whose branch i has the branches 2 i and 2 i + 1 of the next level as its halves.
+
+    It finds the points in boxes. SciPy's tree finds those in balls, and around a thin cell a ball holds far more.
+    """
 
     def __init__(self, points: Float[np.ndarray, "n d"]) -> None:
         self.points = points
@@ -158,7 +159,7 @@ class PointTree:
         self._leaves = order
 
     def pairs(self, low: Float[np.ndarray, "k d"], high: Float[np.ndarray, "k d"]) -> Iterator[tuple[np.ndarray, ...]]:
-        """The index of a box and that of a point in it, for all such pairs, some at a time."""
+        """Yield the index of a box and that of a point in it, for all such pairs, some at a time."""
         pending = [(0, np.arange(len(low)), np.zeros(len(low), int))] if self._bounds else []
         while pending:
             level, boxes, branches = pending.pop()

@@ -1,10 +1,9 @@
-"""Unstructured meshes."""
+"""A mesh with any connectivity, of straight or curved cells."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -41,16 +40,19 @@ from rfem_core.util.errors import RfemError, listed
 
 # A polynomial exceeds its values on a lattice by no more than about this factor.
 LEBESGUE_BOUND = 3
-# The true surface lies within so many times its estimated gap, or this share of the bends.
+# The true surface is taken to lie within this many times its estimated gap,
 GAP_MARGIN = 4
+# or within this share of the cell's largest offset, if that is more.
 LEAST_REACH = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UnstructuredMesh(Mesh):
+    """The `points` of the vertices of a `topology`. They are the leaves of the pytree, with any `offsets`."""
+
     topology: Topology
     points: Float[Array, "n d"]
-    # Those of the topology's bends, unless they have moved.
+    # The offsets of the high-order nodes, or None while they are the topology's.
     offsets: dict[str, Float[Array, "cells nodes d"]] | None = None
 
     def moved(self, positions: ArrayLike) -> UnstructuredMesh:
@@ -67,7 +69,7 @@ class UnstructuredMesh(Mesh):
         return UnstructuredMesh(self.topology, points * ops.namespace(valid).where(valid.all(), 1.0, np.nan), offsets)
 
     def settled_topology(self) -> Topology:
-        """As if the mesh had been built where it now is."""
+        """Return the topology as if the mesh had been built where its nodes now are."""
         if self.offsets is None and np.array_equal(self.points, self.topology.points):
             return self.topology
         return built_at(self.topology, np.asarray(self.points), to_host(self.offsets))
@@ -89,9 +91,9 @@ class UnstructuredMesh(Mesh):
     def cut(
         self, cuts: Int[np.ndarray, " cells"], levels: Mapping[int, int], shifts: Sequence[np.ndarray]
     ) -> UnstructuredMesh:
-        """With each cell bisected so often, and those at some vertices then halved so often, as far as its kind allows.
+        """Bisect each cell `cuts` times, and then halve the cells at some vertices `levels` times.
 
-        Boundaries that match by one of the `shifts` go on doing so.
+        Cells that cannot be bisected are all halved, or graded. Boundaries that match by one of the `shifts` stay so.
         """
         fine = self.topology
         if cuts.any():
@@ -120,12 +122,12 @@ class UnstructuredMesh(Mesh):
 
     @property
     def is_curved(self) -> bool:
-        """Whether any cell is, or came from one that is."""
+        """Whether any cell is curved, or was cut from one that is."""
         return bool(self.topology.root.node_offsets.cells or self.layout.node_offsets.cells)
 
     @property
     def curved_by_shape(self) -> Bool[np.ndarray, " sides"]:
-        """See `Shape.bent_sides`."""
+        """The sides that a shape has curved; see `Shape.curved_by_shape`."""
         return np.zeros(len(self.topology.side_cell), bool)
 
     @property
@@ -144,7 +146,7 @@ class UnstructuredMesh(Mesh):
             return self.layout.by_cell([checks.min(0) for checks in self.quality_checks()])
 
     def quality_checks(self) -> list[Float[Array, "checks cells"]]:
-        """For each batch of cells, the values whose least is the quality."""
+        """Return, for each batch of cells, the values whose least is the quality."""
         return [
             qualities(self.geometry(kind, cells), check_depth(self.topology) if is_curved else 0)
             for kind, cells, is_curved in self.layout.batches
@@ -160,6 +162,7 @@ class UnstructuredMesh(Mesh):
         return CurvedGeometry(CELLS[kind], corners, order_of(kind, offsets.shape[1]), node_offsets)
 
     def node_offsets(self, order: int = 1) -> NodeOffsets:
+        """Return the offsets of the high-order nodes, at the mesh's order or at this one if that is higher."""
         order = max(order, self.order)
         offsets = self.offsets or self.layout.node_offsets.offsets
         resampled = {kind: resampled_offsets(kind, array, order) for kind, array in offsets.items()}
@@ -173,7 +176,7 @@ class UnstructuredMesh(Mesh):
         return UnstructuredMesh(self.topology, self.points, offsets)
 
     def kinks(self) -> Float[np.ndarray, " cells"]:
-        """A polynomial of order q that swings by g over a length h has slopes of about q^2 g / h."""
+        """Return q^2 g / h for each cell: about the slope of a polynomial of order q that swings by g over h."""
         root = self.topology.root
         sizes = UnstructuredMesh(root, root.points).sizes()
         return self.topology.inherited(root.node_offsets.order**2 * _reach(root) / sizes)
@@ -182,10 +185,11 @@ class UnstructuredMesh(Mesh):
         return min(float(self.kinks()[self.holding(point[None]).cell].max(initial=0)), float(SMOOTH_TURN)) / GAP_MARGIN
 
     def reach(self) -> Float[Array, " cells"]:
-        """How far outside each cell its true surface may lie."""
+        """Return how far outside each cell its true surface may lie."""
         return self.topology.inherited(_reach(self.topology.root))
 
     def bulges(self) -> Float[np.ndarray, " cells"]:
+        """Return how far each cell may reach beyond the bounding box of its vertices."""
         return LEBESGUE_BOUND * np.asarray(largest_node_offsets(self.layout, self._current_offsets))
 
     @property
@@ -264,8 +268,8 @@ class UnstructuredMesh(Mesh):
     def holding(self, points: Float[Array, "n d"]) -> Holding:
         return holding(*ops.stop_gradient((self, points)), is_curved=self.is_curved)
 
-    def sizes(self) -> Any:
-        """The mean length of its edges."""
+    def sizes(self) -> Float[Array, " cells"]:
+        """Return the mean length of the edges of each cell."""
         xp = ops.namespace(self.points)
         ends = [ops.take(self.points, block[:, EDGES[kind]]) for kind, block in self.cells_by_kind.items()]
         return xp.concatenate([xp.linalg.norm(edges[:, :, 1] - edges[:, :, 0], axis=2).mean(1) for edges in ends])
@@ -281,7 +285,7 @@ class UnstructuredMesh(Mesh):
         return np.mean(self._shifts(link), axis=0)
 
     def periodic_gap(self, link: Link) -> Array:
-        """A shape may close a ring, whose two ends then coincide."""
+        """Measure by the shifts' change from rest. They may vanish, since a shape may close a ring."""
         change = self._shifts(link) - UnstructuredMesh(self.topology, self.topology.points)._shifts(link)
         return ops.absolute(change - change[:1]).max() / (self.points.max(0) - self.points.min(0)).max()
 

@@ -24,26 +24,28 @@ from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh.unstructured.validity import oriented
 
+# The number of layers around the innermost cells.
 LAYERS = 7
+# The radius of each layer over that of the one around it.
 SHRINKAGE = 0.25
 # A vertex whose shape function is below this at the point lies away from it.
 LEAST_WEIGHT = 1e-7
 
 
 class _Cone(NamedTuple):
-    """The row of `mesh.cells` that it lies in, and the vertices of its far face in ascending order."""
+    """A cone from the point: the row of `mesh.cells` that it lies in, and its far face's vertices, ascending."""
 
     row: int
     far: list[int]
 
 
 class SubmodelMesh:
-    """`layers` holds the layer of each cell of `mesh`, from 0 outside to `LAYERS` at the point."""
+    """The `mesh` around a point, and in `layers` the layer of each cell, from 0 outside to `LAYERS` at the point."""
 
     def __init__(self, coarse: Mesh, point: Float[np.ndarray, " d"], least_radius: float) -> None:
         self.point = point
         d = coarse.dimension
-        # The way to each vertex. In a curved cell, it is the tangent.
+        # The direction from the point to each vertex. In a curved cell, it is the tangent.
         self._directions: dict[int, np.ndarray] = {}
         self._supports: list[set[int]] = []
         cones = list(self._cones(coarse))
@@ -101,6 +103,7 @@ class SubmodelMesh:
         return Chosen(coarse_cells[self._rows])
 
     def boundary(self, coarse_faces: Int[np.ndarray, "faces v"]) -> Chosen:
+        """Return the sides that lie on these faces of the coarse mesh."""
         sides = self._topology.side_vertices
         is_apex = sides == len(self._topology.points) - 1
         parents = self._rays[sides % len(self._rays)]

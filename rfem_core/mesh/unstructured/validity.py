@@ -1,10 +1,4 @@
-"""Checks that the cells of an unstructured mesh fit together.
-
-Finds cells that overlap, and cells that touch without being joined.
-
-Each face of the boundary is probed from both sides. Just outside it there should be no cell, unless the face is a
-lip of a crack. Just inside it there should be its own cell alone.
-"""
+"""Checks that the cells of an unstructured mesh are valid, and that they fit together."""
 
 from __future__ import annotations
 
@@ -34,7 +28,7 @@ def _near(points: np.ndarray) -> str:
 
 
 def oriented(kind: str, block: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The cells, each with its vertices in the positive order."""
+    """Return the cells with their vertices in the positive order. Raise an `RfemError` if one has no such order."""
     cell = CELLS[kind]
     with np.errstate(all="ignore"):
         is_reversed = qualities(geometry_of(cell, points, block)).sum(0) < 0
@@ -55,7 +49,7 @@ def oriented(kind: str, block: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def check_untangled(topology: Topology) -> None:
-    """With every cell positive, two neighbours must run through their common face in opposite directions."""
+    """Raise an `RfemError` unless every two neighbours run through their common face in opposite directions."""
     corners = topology.points[topology.side_vertices]
     normals = face_normals(corners)
     is_folded = ~topology.is_outer & ((normals * normals[topology.opposite]).sum(1) > 0)
@@ -68,6 +62,7 @@ def check_untangled(topology: Topology) -> None:
 
 
 def check_curved_cells(topology: Topology) -> None:
+    """Raise an `RfemError` unless the Bernstein bounds show that every curved cell is valid."""
     for kind, cells in topology.node_offsets.cells.items():
         invalid = cells[~(lowest_qualities(topology, kind, check_depth(topology)) > FLAT_QUALITY)]
         if len(invalid):
@@ -79,6 +74,11 @@ def check_curved_cells(topology: Topology) -> None:
 
 
 def check_contacts(topology: Topology) -> None:
+    """Warn of cells that overlap, and of cells that touch without being joined.
+
+    Each outer face is probed from both sides. Just outside it there should be no cell, unless the face is a lip of a
+    crack. Just inside it there should be its own cell alone.
+    """
     sides = np.flatnonzero(topology.is_outer)
     cells = topology.side_cell[sides]
     corners = topology.points[topology.side_vertices[sides]]
@@ -107,7 +107,7 @@ def check_contacts(topology: Topology) -> None:
 
 
 def _share_nodes(topology: Topology, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each pair of cells, whether the pieces that they belong to have any node in common."""
+    """Return, for each pair of cells, whether the pieces that they belong to have any node in common."""
     pieces = topology.components
     vertices = topology.side_vertices[topology.is_outer]
     owners = pieces[topology.side_cell[topology.is_outer]].repeat(vertices.shape[1])
@@ -116,7 +116,7 @@ def _share_nodes(topology: Topology, first: np.ndarray, second: np.ndarray) -> n
 
 
 def _check_touching(topology: Topology, sides: np.ndarray, beyond: np.ndarray) -> None:
-    """Each of these sides has a cell beyond it. Across a crack, that cell has a face with the same corners."""
+    """Warn of sides that have a cell beyond them, unless they line a crack, whose lips have the same corners."""
     from scipy.spatial import KDTree
 
     sides, first = np.unique(sides, return_index=True)
