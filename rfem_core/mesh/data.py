@@ -21,8 +21,6 @@ class Origin(NamedTuple):
 
 
 PHYSICAL_GROUP = Origin(is_in_first_release=True)
-
-
 MEDIT_REFERENCE = Origin("Medit reference", is_in_first_release=True)
 
 

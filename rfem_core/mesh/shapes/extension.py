@@ -8,6 +8,7 @@ the squeeze evenly (after Lawson's algorithm for minimax problems). Saved models
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,20 @@ from rfem_core.mesh.shapes.vertex_constraints import VertexConstraints, free_fra
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
-# The weight is raised at most this many times.
-MOST_ROUNDS = 12
-# A round multiplies the weight by exp(squeeze), where 1 flattens a cell. No squeeze counts for more than this.
-MOST_SQUEEZE = 1.5
-# There is no further round if every squeeze is below this.
-MILD_SQUEEZE = 0.25
 # Faces that a function curves get at least this order, by dimension.
 LEAST_ORDERS = {2: 4, 3: 3}
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """The tuned numbers of the rounds k <- k exp(squeeze), where a squeeze of 1 flattens a cell."""
+
+    most_rounds: int = 12  # the limit on the solves
+    most_squeeze: float = 1.5  # a larger squeeze counts as this
+    mild_squeeze: float = 0.25  # the rounds end once every squeeze is below this
+
+
+REWEIGHTING = Reweighting()
 
 
 def extended(
@@ -52,14 +59,14 @@ def extended(
     given = modes.reshape(len(modes), -1).T
     # Small cells start stiffer, since they lie where the solution needs them.
     weights = simplices.volumes ** (-1 / simplices.dimension)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(REWEIGHTING.most_rounds):
         rows = directions.T @ simplices.laplacian(weights / weights.max())
         factors = splu(sparse.csc_array(rows @ directions), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         modes = (given - directions @ factors.solve(rows @ given)).T.reshape(modes.shape)
         squeezes = np.max([simplices.squeezes(np.tensordot(case, modes, 1)) for case in cases], axis=0)
-        if squeezes.max() < MILD_SQUEEZE:
+        if squeezes.max() < REWEIGHTING.mild_squeeze:
             break
-        weights = weights * np.exp(squeezes.clip(0, MOST_SQUEEZE))
+        weights = weights * np.exp(squeezes.clip(0, REWEIGHTING.most_squeeze))
     return modes
 
 

@@ -19,10 +19,6 @@ from rfem_core.mesh.topology.connectivity import CellBatch
 from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import MappedMesh
 
-# A leaf of the tree holds at most this many points.
-LEAF_SIZE = 8
-# So many pairs of a box and a branch are followed at once, which bounds the memory.
-PAIRS_AT_ONCE = 2**15
 OUTSIDE = -1
 # A point is still in a cell if it lies outside by this share of the cell's size,
 RELATIVE_SLACK = 1e-9
@@ -30,6 +26,10 @@ RELATIVE_SLACK = 1e-9
 INSIDE_ROUNDINGS = 64
 # A compiled program compares so many points at once with all cells.
 POINTS_AT_ONCE = 16
+# A leaf of the tree holds at most this many points.
+LEAF_SIZE = 8
+# So many pairs of a box and a branch are followed at once, which bounds the memory.
+PAIRS_AT_ONCE = 2**15
 
 
 class SearchedMesh(MappedMesh, Protocol):
