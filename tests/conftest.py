@@ -37,6 +37,18 @@ gc.set_threshold(50_000, 20, 20)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Fail a test that skips for want of a backend which its name lacks, since CI selects such tests by name."""
+    try:
+        return (yield)
+    except pytest.skip.Exception as skip:
+        backend, is_missing, _ = skip.msg.partition(" is missing: ")
+        if is_missing and backend not in item.nodeid:
+            pytest.fail(f"Put {backend!r} in the name or the parameters of this test, or ci/installed.sh may miss it.")
+        raise
+
+
 @pytest.fixture
 def own_registry(monkeypatch):
     """Whatever the test registers is forgotten after it."""

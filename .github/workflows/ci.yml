@@ -1,3 +1,4 @@
+# The stages of .ci/run, side by side.
 name: CI
 on:
   push:
@@ -15,9 +16,24 @@ jobs:
         with:
           python-version: "3.11"
       - run: ci/system.sh
-      - run: make lint test examples
+      - run: make lint
+      - run: make examples DOCS=--changed
 
-  matrix:
+  test:
+    runs-on: ubuntu-latest
+    strategy:
+      fail-fast: false
+      matrix:
+        python: ["3.11", "3.13"]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: ci/system.sh
+      - run: make test
+
+  installed:
     runs-on: ubuntu-latest
     strategy:
       fail-fast: false
@@ -27,11 +43,5 @@ jobs:
       - uses: actions/checkout@v4
         with:
           fetch-depth: 0
-      - uses: actions/setup-python@v5
-        with:
-          python-version: ${{ matrix.python }}
-      - uses: actions/cache@v4
-        with:
-          path: ~/.cache/rfem-ci
-          key: wheels-${{ matrix.python }}-${{ hashFiles('ci/constraints.txt', 'ci/system.sh') }}
-      - run: ci/matrix.sh ${{ matrix.python }}
+      - uses: mamba-org/setup-micromamba@v2
+      - run: ci/installed.sh ${{ matrix.python }}
