@@ -1,7 +1,7 @@
 """The public names, as `rfem_core` offers them."""
 
 from rfem_core.adaptation.adapt import adapt
-from rfem_core.fem.assembler import Assembler
+from rfem_core.equations.assemblers.interface import Assembler
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.domain import Box
 from rfem_core.mesh.unstructured.building import make_mesh, read_mesh

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rfem_core.fem.assembler import Assembler, TensorAssembler, UnstructuredAssembler
+from rfem_core.equations.assemblers.interface import Assembler, TensorAssembler, UnstructuredAssembler
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.mesh_maps.density import DensityMap
 from rfem_core.mesh_maps.nodes import NodeMap

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.system import System
+from rfem_core.fem.unknowns import System
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from rfem_core.fem.assembler import ASSEMBLERS
+from rfem_core.equations.assemblers.interface import ASSEMBLERS
 from rfem_core.mesh_maps.base import MESH_MAPS
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.plugins.discovery import offer_of

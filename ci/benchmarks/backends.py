@@ -22,7 +22,7 @@ def measure(name, n, axes):
     step()
     peak = peak_megabytes()
     values, rhs, _ = step.system()
-    backend, pattern = step.discretisation.solver.backend, step.discretisation.assembler.pattern
+    backend, pattern = step.equation.solver.backend, step.equation.pattern
     if isinstance(backend, rfem.DeviceBackend):
         import jax
 

@@ -13,8 +13,7 @@ from timing import seconds, table
 
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.arguments import equation_for
-from rfem_core.equations.discretisation import compiled
+from rfem_core.equations.choice import equation_for
 from rfem_core.equations.guard import SEARCHING
 from rfem_core.objectives.choice import objective_for
 from rfem_core.training.model import control_of
@@ -67,16 +66,15 @@ def estimates():
 
 
 def step_of(equation, goal, task):
-    discretisation = equation.discretisation
-    objective = objective_for(equation, [discretisation.form.defaults], goal)
+    objective = objective_for(equation, [equation.form.defaults], goal)
     loss = mesh_loss(objective, task, None, None, 0.1)
-    case = objective.aimed(discretisation.initial, discretisation.form.defaults)
-    first = objective.assess(discretisation.initial, case, None, SEARCHING)
+    case = objective.prepared(equation.initial, equation.form.defaults)
+    first = objective.assess(equation.initial, case, None, SEARCHING)
     rng = np.random.default_rng(0)
     if task == "adapt":
         return lambda: loss.slope(first.rule, 1e-3 * rng.random(loss.mesh_map.size), case, first.scale)
     batch = jax.vmap(jax.value_and_grad(partial(loss, first.rule), has_aux=True), (0, None, None))
-    program = compiled(discretisation, batch)
+    program = equation.compiled(batch)
     return lambda: jax.block_until_ready(program(1e-3 * rng.random((BATCH, loss.mesh_map.size)), case, first.scale))
 
 

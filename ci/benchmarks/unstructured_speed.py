@@ -23,7 +23,7 @@ def row(name, refinements):
     ours, theirs = seconds(step, skfem_solve(mesh, laplace, unit_load, held), budget=2.0)
     return (
         f"{len(domain.points):,}",
-        step.discretisation.solver.name,
+        step.equation.solver.name,
         duration(ours),
         duration(theirs),
         f"{theirs / ours:.1f} ×",

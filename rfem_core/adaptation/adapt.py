@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
-import numpy as np
-
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optax_search import OptaxSearch
 from rfem_core.adaptation.optimizers import paper_optimizer
@@ -17,14 +15,15 @@ from rfem_core.adaptation.spaces import Limits, checked_tolerance, first_space
 from rfem_core.adaptation.stages import Adaptation
 from rfem_core.adaptation.tolerance import by_refining, by_scaling, is_too_large_to_move
 from rfem_core.arrays.types import inside_trace, is_traced, to_host
-from rfem_core.equations.arguments import equation_on
+from rfem_core.equations.choice import equation_on
 from rfem_core.form.lowering.snapshots import fitted, weak_form
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, Unmoved, map_class
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.choice import goal_names, objective_for
-from rfem_core.problem.parameters import parameter_vector
+from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solution import Solution
 from rfem_core.solver.backend import Backend
@@ -83,8 +82,8 @@ def adapt(
     """
     problem = as_problem(problem)
     names = goal_names(problem, goal)
-    vector = parameter_vector(problem.parameters, parameters)
-    if is_traced(vector) or inside_trace():
+    case = as_case(problem.parameters, parameters)
+    if is_traced(case) or inside_trace():
         raise RfemError("adapt cannot run inside jit, grad or vmap. Adapt first, and transform solve(mesh=...).")
     steps = None if steps is None else whole_number("steps", steps, 1)
     if isinstance(start, MeshPredictor):
@@ -94,7 +93,7 @@ def adapt(
     problem, start_mesh = fitted(problem, start)
     start_mesh = to_host(start_mesh)
     domain = weak_form(problem).domain
-    objective_on = partial(objective_on_mesh, problem, [np.asarray(vector)], names, backend)
+    objective_on = partial(objective_on_mesh, problem, [case], names, backend)
 
     with progress_bar(f"adapt {problem.name}", None, progress) as advance:
 
@@ -105,7 +104,7 @@ def adapt(
                 loss, start = MeshLoss(objective, Unmoved(problem, size.at_rest(), min_quality)), None
             else:
                 loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
-            return Adaptation(_search(loss, advance, steps, optimizer, recipe), np.asarray(vector), start)
+            return Adaptation(_search(loss, advance, steps, optimizer, recipe), case, start)
 
         if tolerance is not None:
             size = domain.coarse_mesh() if elements is None else domain.initial_mesh(elements)
@@ -114,7 +113,7 @@ def adapt(
             if not domain.has_one_size:
                 return by_scaling(begin, space, start_mesh, tolerance, limits, bool(names))
             map_class(fitted(problem, size)[0], "adapt", mesh_map, recipe)  # raises before any long work
-            refinement = Refinement(objective_on, space, [np.asarray(vector)], limits)
+            refinement = Refinement(objective_on, space, [case], limits)
             return by_refining(begin, refinement, start_mesh, tolerance)
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
         adaptation = begin(size, 1 if degree is None else degree, start_mesh)
@@ -128,12 +127,12 @@ def adapt(
 
 
 def objective_on_mesh(
-    problem: Problem, cases: list[np.ndarray], goal: tuple[str, ...], backend: str | Backend, mesh: Mesh, degree: int
+    problem: Problem, cases: list[Case], goal: tuple[str, ...], backend: str | Backend, mesh: Mesh, degree: int
 ) -> Objective:
     """Raises unless the problem is well posed in these cases."""
     equation = equation_on(fitted(problem, mesh)[0], mesh, degree, backend)
-    for parameters in cases:
-        equation.check(parameters)
+    for case in cases:
+        equation.check(case)
     return objective_for(equation, cases, goal)
 
 
@@ -147,5 +146,5 @@ def _search(
     if recipe == "paper":
         return OptaxSearch(loss, advance, steps, paper_optimizer() if optimizer is None else optimizer, unit=1.0)
     if optimizer is not None:
-        return OptaxSearch(loss, advance, steps, optimizer, unit=loss.discretisation.typical_error)
+        return OptaxSearch(loss, advance, steps, optimizer, unit=loss.minimised.typical_error)
     return LocalSearch(loss, advance, steps)

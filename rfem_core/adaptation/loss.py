@@ -14,13 +14,13 @@ from rfem_core.adaptation.lbfgs import Iterate, Stopping, minimise
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.compiler import runs_on_host
 from rfem_core.arrays.types import Array, Scalar, to_host
-from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.snapshots import problem_of
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, LOWEST_QUALITY, MeshMap, checked_quality, map_class, overrides
 from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.base import Objective
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util.caching import cached_on_owner
 
 
@@ -36,63 +36,61 @@ class MeshLoss:
     def __init__(self, objective: Objective, mesh_map: MeshMap) -> None:
         self.objective = objective
         self.mesh_map = mesh_map
-        self.discretisation = objective.discretisation
-        self.runs_on_host = runs_on_host(mesh_map) and runs_on_host(self.discretisation.assembler)
+        self.minimised = objective.minimised
+        self.runs_on_host = runs_on_host(mesh_map) and self.minimised.runs_on_host
 
-    def map_at(self, parameters: ParameterVector) -> MeshMap:
+    def map_at(self, case: Case) -> MeshMap:
         """It gives meshes at rest. The built-in one for nodes keeps their quality in the shape of this case."""
-        if self.discretisation.form.shape is None or not isinstance(self.mesh_map, NodeMap):
+        if self.minimised.form.shape is None or not isinstance(self.mesh_map, NodeMap):
             return self.mesh_map
-        return self.mesh_map.judged_as(
-            self.discretisation.form.placed(self.mesh_map.initial, ops.stop_gradient(parameters))
-        )
+        return self.mesh_map.judged_as(self.minimised.form.placed(self.mesh_map.initial, ops.stop_gradient(case)))
 
-    def mesh_at(self, variables: Array, parameters: ParameterVector) -> Mesh:
-        return self.discretisation.form.placed(self.map_at(parameters).mesh(variables), parameters)
+    def mesh_at(self, variables: Array, case: Case) -> Mesh:
+        return self.minimised.form.placed(self.map_at(case).mesh(variables), case)
 
     def __call__(
-        self, rule: Rule, variables: Array, parameters: ParameterVector, scale: Scalar, choices: Array | None = None
+        self, rule: Rule, variables: Array, case: Case, scale: Scalar, choices: Array | None = None
     ) -> tuple[Array, Array]:
         """The objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
-        mesh_map = self.map_at(parameters)
+        mesh_map = self.map_at(case)
         rest = mesh_map.mesh(variables) if choices is None else mesh_map.rounded(variables, choices)
-        mesh = self.discretisation.form.placed(rest, parameters)
-        measurement = self.objective.measure(mesh, parameters, rule)
+        mesh = self.minimised.form.placed(rest, case)
+        measurement = self.objective.measure(mesh, case, rule)
         loss = measurement.loss / scale
         if overrides(self.mesh_map, "penalty"):
-            mesh, parameters, state = ops.stop_gradient((mesh, parameters, measurement.state))
-            weight = self.objective.penalty_weight(mesh, parameters, rule, state, scale)
+            mesh, case, state = ops.stop_gradient((mesh, case, measurement.state))
+            weight = self.objective.penalty_weight(mesh, case, rule, state, scale)
             loss = loss + weight * mesh_map.penalty(variables)
         return loss, measurement.state.status
 
-    def slope(self, rule: Rule, variables: np.ndarray, parameters: np.ndarray, scale: float) -> Slope:
+    def slope(self, rule: Rule, variables: np.ndarray, case: Case, scale: float) -> Slope:
         """One step of `adapt`. It is compiled only if the mesh map or the assembler needs that."""
         if not self.runs_on_host:
-            (loss, status), gradient = to_host(self._compiled_slope(rule)(variables, parameters, np.float64(scale)))
+            (loss, status), gradient = to_host(self._compiled_slope(rule)(variables, case, np.float64(scale)))
             return Slope(float(loss), float(status), gradient)
         with np.errstate(all="ignore"):
-            loss, status, gradient = tape.value_and_gradient(lambda x: self(rule, x, parameters, scale), variables)
+            loss, status, gradient = tape.value_and_gradient(lambda x: self(rule, x, case, scale), variables)
         return Slope(loss, float(status), gradient)
 
-    def value(self, rule: Rule, variables: np.ndarray, parameters: np.ndarray, scale: float) -> Slope:
+    def value(self, rule: Rule, variables: np.ndarray, case: Case, scale: float) -> Slope:
         """As `slope`, but where that saves work, with an empty gradient."""
         if not self.runs_on_host:
-            return self.slope(rule, variables, parameters, scale)
+            return self.slope(rule, variables, case, scale)
         with np.errstate(all="ignore"):
-            loss, status = self(rule, variables, parameters, scale)
+            loss, status = self(rule, variables, case, scale)
         return Slope(float(loss), float(status), np.zeros(0))
 
     @cached_on_owner
     def _compiled_slope(self, rule: Rule) -> Callable[..., tuple[tuple[float, Array], np.ndarray]]:
-        return compiled(self.discretisation, jax.value_and_grad(partial(self, rule), has_aux=True))
+        return self.minimised.compiled(jax.value_and_grad(partial(self, rule), has_aux=True))
 
-    def mesh(self, variables: np.ndarray, parameters: np.ndarray) -> Mesh:
+    def mesh(self, variables: np.ndarray, case: Case) -> Mesh:
         """`mesh_at`, on the host."""
         with np.errstate(all="ignore"):
-            return to_host(self._mesh(variables, parameters))
+            return to_host(self._mesh(variables, case))
 
     @cached_property
-    def _mesh(self) -> Callable[[np.ndarray, np.ndarray], Mesh]:
+    def _mesh(self) -> Callable[[np.ndarray, Case], Mesh]:
         return self.mesh_at if runs_on_host(self.mesh_map) else jax.jit(self.mesh_at)
 
 
@@ -100,15 +98,15 @@ def mesh_loss(
     objective: Objective, task: str, mesh_map: str | type[MeshMap] | None, recipe: str | None, min_quality: float
 ) -> MeshLoss:
     """The loss for the arguments of `adapt` or `train`, which is the `task`."""
-    kind = map_class(objective.equation.discretisation.problem, task, mesh_map, recipe)
+    kind = map_class(problem_of(objective.equation.form), task, mesh_map, recipe)
     return _mesh_loss(objective, kind, checked_quality(min_quality), task)
 
 
 @cached_on_owner
 def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float, task: str) -> MeshLoss:
     """A model's meshes must follow from the input mesh alone, so only `adapt` starts from a better one."""
-    discretisation = objective.equation.discretisation
-    mesh_map = kind(discretisation.problem, discretisation.initial.at_rest(), min_quality)
+    equation = objective.equation
+    mesh_map = kind(problem_of(equation.form), equation.initial.at_rest(), min_quality)
     return MeshLoss(objective, with_raised_quality(mesh_map) if task == "adapt" else mesh_map)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.adaptation.optimizers import check_optimizer, optimizer_step
-from rfem_core.adaptation.search import Case, Search
+from rfem_core.adaptation.search import Search, Setting
 from rfem_core.arrays.types import Array, to_host
-from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import warn
 
@@ -55,10 +55,10 @@ class OptaxSearch(Search):
         self.optimizer = optimizer
         self.unit = unit
 
-    def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        discretisation = self.loss.discretisation
-        block = _block(self.loss, case.rule, self.optimizer, self.unit)
-        length = int(np.clip(BLOCK_SECONDS / self.loss.objective.gradient_seconds(case.rule), 1, LONGEST_BLOCK))
+    def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
+        equation = self.loss.minimised
+        block = _block(self.loss, setting.rule, self.optimizer, self.unit)
+        length = int(np.clip(BLOCK_SECONDS / self.loss.objective.gradient_seconds(setting.rule), 1, LONGEST_BLOCK))
         zero = np.zeros(())
         state = to_host(DescentState(variables, self.optimizer.init(variables), variables, zero + np.inf, zero, zero))
         done = 0
@@ -66,13 +66,13 @@ class OptaxSearch(Search):
         while done < self.steps and np.isfinite(state.last_loss):
             # The first step runs alone, for the loss at the start.
             count = min(length, self.steps - done) if done else 1
-            state = block(state, count, case.parameters, np.float64(case.scale))
+            state = block(state, count, setting.case, np.float64(setting.scale))
             if not done:
                 first_loss = float(state.last_loss)
             done += count
             self.advance(done)
-            discretisation.solver.raise_for_backend(state.worst_status, " during adapt")
-        if not state.last_loss <= first_loss + DIVERGED_SHARE * discretisation.typical_error / self.unit:
+            equation.solver.raise_for_backend(state.worst_status, " during adapt")
+        if not state.last_loss <= first_loss + DIVERGED_SHARE * equation.typical_error / self.unit:
             warn(f"adapt diverged by step {done}, and returns the best mesh that it passed. Lower the learning rate.")
         return np.asarray(state.best_variables)
 
@@ -81,9 +81,9 @@ class OptaxSearch(Search):
 def _block(
     loss: MeshLoss, rule: Rule, optimizer: optax.GradientTransformation, unit: float
 ) -> Callable[..., DescentState]:
-    def run(state: DescentState, count: Array, parameters: Array, scale: Array) -> DescentState:
+    def run(state: DescentState, count: Array, case: Case, scale: Array) -> DescentState:
         def loss_and_status(variables: Array) -> tuple[Array, Array]:
-            value, status = loss(rule, variables, parameters, scale)
+            value, status = loss(rule, variables, case, scale)
             return value / unit, status
 
         def following(_: Array, state: DescentState) -> DescentState:
@@ -100,4 +100,4 @@ def _block(
 
         return jax.lax.fori_loop(0, count, following, state)
 
-    return compiled(loss.discretisation, run)
+    return loss.minimised.compiled(run)

@@ -15,16 +15,16 @@ from rfem_core.util.errors import RfemError
 if TYPE_CHECKING:
     import optax
 
-Unknowns = TypeVar("Unknowns")
+Variables = TypeVar("Variables")
 
 # The learning rate of Aballay et al.
 PAPER_RATE = 1e-2
 
 
-class Step(NamedTuple, Generic[Unknowns]):
+class Step(NamedTuple, Generic[Variables]):
     """The unknowns and the optimiser's state after a step, and the loss and the solver's status before it."""
 
-    unknowns: Unknowns
+    unknowns: Variables
     optimizer_state: optax.OptState
     loss: Array
     status: Array
@@ -46,10 +46,10 @@ def check_optimizer(optimizer: object) -> None:
 
 def optimizer_step(
     optimizer: optax.GradientTransformation,
-    loss_and_status: Callable[[Unknowns], tuple[Array, Array]],
-    unknowns: Unknowns,
+    loss_and_status: Callable[[Variables], tuple[Array, Array]],
+    unknowns: Variables,
     state: optax.OptState,
-) -> Step[Unknowns]:
+) -> Step[Variables]:
     import optax
 
     (loss, status), gradient = jax.value_and_grad(loss_and_status, has_aux=True)(unknowns)

@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from rfem_core.adaptation.marking import Marks, marks_for
 from rfem_core.adaptation.spaces import HIGHEST_DEGREE, Limits, SpaceSize
-from rfem_core.arrays.compiler import runs_on_host
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.guard import ADAPT_POINTS, QUADRATURE_TOLERANCE, Demand
 from rfem_core.estimates.singularities import exponent_at
 from rfem_core.form.shape_checks import is_well_placed
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.objectives.base import Objective
@@ -70,11 +70,7 @@ class Refinement:
     """`objective_on(mesh, degree)` gives the objective for the cases."""
 
     def __init__(
-        self,
-        objective_on: Callable[[Mesh, int], Objective],
-        space: SpaceSize,
-        cases: Sequence[np.ndarray],
-        limits: Limits,
+        self, objective_on: Callable[[Mesh, int], Objective], space: SpaceSize, cases: Sequence[Case], limits: Limits
     ) -> None:
         self._objective_on = objective_on
         self.limits = limits
@@ -89,18 +85,18 @@ class Refinement:
         self.space = space
         self.objective = self._objective_on(*space)
         tolerance = float(np.clip(QUADRATURE_SHARE * expected_error**2, QUADRATURE_TOLERANCE, None))
-        surveys = [self._surveyed(parameters, Demand(tolerance, ADAPT_POINTS)) for parameters in self.cases]
+        surveys = [self._surveyed(case, Demand(tolerance, ADAPT_POINTS)) for case in self.cases]
         worst = max(surveys, key=lambda survey: survey.error)
         exponents = {vertex: self._exponents[vertex] for survey in surveys for vertex in survey.exponents}
         self.survey = worst._replace(squares=np.max([survey.squares for survey in surveys], 0), exponents=exponents)
 
-    def add_cases(self, cases: Sequence[np.ndarray]) -> None:
+    def add_cases(self, cases: Sequence[Case]) -> None:
         self.cases += cases
         self._go_to(self.space, self.survey.error)
 
-    def _surveyed(self, parameters: np.ndarray, demand: Demand) -> Survey:
-        mesh = self.objective.discretisation.form.placed(self.space.size, parameters)
-        solution = checked_solution(self.objective.equation, mesh, parameters, None, demand).solution
+    def _surveyed(self, case: Case, demand: Demand) -> Survey:
+        mesh = self.objective.minimised.form.placed(self.space.size, case)
+        solution = checked_solution(self.objective.equation, mesh, case, None, demand).solution
         squares = self.objective.indicators(solution)
         exponents = self._singular_vertices(solution, squares)
         if self.objective.goal or not exponents:
@@ -110,7 +106,7 @@ class Refinement:
         if self._star_factor is None:
             self._star_factor = _star_factor(solution, squares, np.any(list(stars.values()), axis=0))
         # A cell of degree p resolves a corner down to 1 / p^2 of its size, so even the richer space keeps some error.
-        resolved = (self.space.degree / self.objective.discretisation.assembler.enriched(self.space.size)[1]) ** 2
+        resolved = (self.space.degree / self.objective.minimised.space.enriched(self.space.size)[1]) ** 2
         seen, whole = squares.copy(), squares.copy()
         for vertex, star in stars.items():
             seen[star] = self._star_factor * squares[star]
@@ -119,8 +115,8 @@ class Refinement:
 
     def _singular_vertices(self, solution: Solution, squares: np.ndarray) -> dict[int, float]:
         """The vertices keep their numbers, so each is looked at once. In 3D whole edges are singular, and none is."""
-        mesh, form = solution.mesh, self.objective.equation.discretisation.form
-        if mesh.dimension > 2 or not runs_on_host(self.objective.discretisation.assembler):
+        mesh, form = solution.mesh, self.objective.equation.form
+        if mesh.dimension > 2 or not self.objective.minimised.runs_on_host:
             return {}
         cells, corners = mesh.cells, nearest(form.corners(mesh), np.asarray(mesh.points))[1]
         at_vertices = np.bincount(cells.ravel(), squares.repeat(cells.shape[1]))
@@ -145,7 +141,7 @@ class Refinement:
             space = self._following(gain)
             if space is None:
                 return self.limits.reached(degree)
-            form = self.objective.discretisation.form
+            form = self.objective.minimised.form
             if not all(is_well_placed(form, form.placed(space.size, case)) for case in self.cases):
                 return "since finer cells cannot follow the shape; mesh the part in a shape that is nearer to this one"
             self._go_to(space, error / gain)
@@ -182,5 +178,5 @@ class Refinement:
         return SpaceSize(mesh, degree + 1) if can_raise else None
 
     def _cut(self, marks: Marks) -> Mesh:
-        form = self.objective.equation.discretisation.form
+        form = self.objective.equation.form
         return self.space.size.cut(marks.cuts, marks.levels, [link.shift for link in form.links])

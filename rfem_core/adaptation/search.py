@@ -12,8 +12,8 @@ import numpy as np
 from rfem_core.adaptation.lbfgs import ROUNDING, Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.guard import first_rule
-from rfem_core.fem.assembler import piece_count
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.util.errors import warn
 
 # The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
@@ -50,11 +50,11 @@ TRIAL_MARGIN = 3
 FIRST_REACH = 6
 
 
-class Case(NamedTuple):
+class Setting(NamedTuple):
     """What is held while the variables change. A gain below `resolution`, if there is one, is not worth having."""
 
     rule: Rule
-    parameters: np.ndarray
+    case: Case
     scale: float
     resolution: float | None = None
     is_refined: bool = False
@@ -71,10 +71,10 @@ class Search(ABC):
         self.advance = advance
 
     @abstractmethod
-    def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
+    def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
         """Better variables. It may give up if it cannot get below the loss `rival`."""
 
-    def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
+    def explore(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
         """Better variables in another basin, or else `variables` itself."""
         return variables
 
@@ -92,38 +92,38 @@ class LocalSearch(Search):
         super().__init__(loss, advance)
         self.steps = steps
         self.evaluations = 0.0
-        self.tolerance = max(TOLERANCE_SHARE * loss.discretisation.typical_error, ROUNDING)
+        self.tolerance = max(TOLERANCE_SHARE * loss.minimised.typical_error, ROUNDING)
 
-    def _point(self, case: Case, x: np.ndarray, with_gradient: bool = True) -> Iterate:
-        slope = (self.loss.slope if with_gradient else self.loss.value)(case.rule, x, case.parameters, case.scale)
+    def _point(self, setting: Setting, x: np.ndarray, with_gradient: bool = True) -> Iterate:
+        slope = (self.loss.slope if with_gradient else self.loss.value)(setting.rule, x, setting.case, setting.scale)
         self.evaluations += 1 if with_gradient else VALUE_SHARE
         self.advance(round(self.evaluations))
-        self.loss.discretisation.solver.raise_for_backend(slope.status, " during adapt")
+        self.loss.minimised.solver.raise_for_backend(slope.status, " during adapt")
         is_finite = np.isfinite(slope.loss) and np.isfinite(slope.gradient).all()
         return Iterate(x, slope.loss if is_finite else np.inf, slope.gradient)
 
-    def _minimum(self, case: Case, start: np.ndarray, stopping: Stopping) -> Iterate:
-        return minimise(partial(self._point, case), start, self.loss.mesh_map.preconditioner, stopping)
+    def _minimum(self, setting: Setting, start: np.ndarray, stopping: Stopping) -> Iterate:
+        return minimise(partial(self._point, setting), start, self.loss.mesh_map.preconditioner, stopping)
 
     def _affordable(self, rule: Rule) -> int:
         """The gradients that the effort of one stage buys."""
         objective = self.loss.objective
-        parts = sum(piece_count(own.assembler) for own in objective.discretisations)
+        parts = sum(len(own.space.pieces) for own in objective.equations)
         overhead = GRADIENT_OVERHEAD * max(1, parts / FEW_PARTS)
         return int(EFFORT / (objective.gradient_seconds(rule, POINT_FACTOR) + overhead))
 
     def is_dear(self, rule: Rule) -> bool:
-        discretisation = self.loss.discretisation
-        own, least = (self.loss.objective.gradient_seconds(r, POINT_FACTOR) for r in (rule, first_rule(discretisation)))
+        equation = self.loss.minimised
+        own, least = (self.loss.objective.gradient_seconds(r, POINT_FACTOR) for r in (rule, first_rule(equation)))
         return self.steps is None and own > DEAR_FACTOR * least and self._affordable(rule) <= DEAR_GRADIENTS
 
-    def descend(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        fewest = FEWEST_ON_REFINED if case.is_refined else FEWEST_GRADIENTS
-        iterations = self.steps or min(max(self._affordable(case.rule), fewest), DESCENT_ITERATIONS)
-        stopping = Stopping(LEG_ITERATIONS if self.is_dear(case.rule) else iterations, self.tolerance, rival)
-        if case.resolution is not None:
-            stopping = stopping._replace(tolerance=case.resolution, relative_gain=np.inf)
-        end = self._minimum(case, variables, stopping)
+    def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
+        fewest = FEWEST_ON_REFINED if setting.is_refined else FEWEST_GRADIENTS
+        iterations = self.steps or min(max(self._affordable(setting.rule), fewest), DESCENT_ITERATIONS)
+        stopping = Stopping(LEG_ITERATIONS if self.is_dear(setting.rule) else iterations, self.tolerance, rival)
+        if setting.resolution is not None:
+            stopping = stopping._replace(tolerance=setting.resolution, relative_gain=np.inf)
+        end = self._minimum(setting, variables, stopping)
         if not np.isfinite(end.value) and (np.isinf(rival) or not variables.any()):
             warn(
                 "The search could not start, since the loss or its gradient in the nodes is not finite on its first "
@@ -131,28 +131,30 @@ class LocalSearch(Search):
             )
         return end.x
 
-    def explore(self, variables: np.ndarray, case: Case, rival: float) -> np.ndarray:
-        if self.is_dear(case.rule):
+    def explore(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
+        if self.is_dear(setting.rule):
             return variables
-        share = AIMED_SHARE if self.loss.objective.is_aimed else 1
-        limit = self.evaluations + (self.steps or max(share * self._affordable(case.rule), FEWEST_EXPLORING))
-        best = self._point(case, variables, with_gradient=False)
-        initial = self.loss.discretisation.initial
+        share = AIMED_SHARE if self.loss.objective.is_linearised else 1
+        limit = self.evaluations + (self.steps or max(share * self._affordable(setting.rule), FEWEST_EXPLORING))
+        best = self._point(setting, variables, with_gradient=False)
+        initial = self.loss.minimised.initial
         reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)
         while reach:
-            better = self._better_neighbour(case, best, reach, limit)
+            better = self._better_neighbour(setting, best, reach, limit)
             if better is None:
                 reach //= 2
             else:
                 best = better
         if best.x is variables:
             return variables
-        final = self._confirmed(case, self._point(case, self.descend(best.x, case, np.inf), with_gradient=False))
+        final = self._confirmed(
+            setting, self._point(setting, self.descend(best.x, setting, np.inf), with_gradient=False)
+        )
         return final.x if final.value < best.value else best.x
 
-    def _better_neighbour(self, case: Case, best: Iterate, reach: int, limit: float) -> Iterate | None:
+    def _better_neighbour(self, setting: Setting, best: Iterate, reach: int, limit: float) -> Iterate | None:
         def loss(x: np.ndarray) -> float:
-            return self._point(case, x, with_gradient=False).value if self.evaluations < limit else np.inf
+            return self._point(setting, x, with_gradient=False).value if self.evaluations < limit else np.inf
 
         margin = TRIAL_MARGIN * self.tolerance
         to_beat = best.value - margin
@@ -164,9 +166,9 @@ class LocalSearch(Search):
                 break
             found = None
             for goal in goals:
-                trial = self._minimum(case, start if found is None else found.x, stopping._replace(goal=goal))
+                trial = self._minimum(setting, start if found is None else found.x, stopping._replace(goal=goal))
                 if trial.value < to_beat:
-                    trial = self._confirmed(case, trial)
+                    trial = self._confirmed(setting, trial)
                 if not trial.value < (to_beat if found is None else found.value):
                     break
                 found = trial
@@ -174,12 +176,12 @@ class LocalSearch(Search):
                 return found
         return None
 
-    def _confirmed(self, case: Case, point: Iterate) -> Iterate:
+    def _confirmed(self, setting: Setting, point: Iterate) -> Iterate:
         """The point without what the rule flatters it by."""
         if not self.loss.objective.depends_on_rule:
             return point
         self.evaluations += GRADIENTS_PER_AUDIT
         quadrature_bias = self.loss.objective.quadrature_bias(
-            self.loss.mesh(point.x, case.parameters), case.parameters, case.rule
+            self.loss.mesh(point.x, setting.case), setting.case, setting.rule
         )
-        return point._replace(value=point.value + max(quadrature_bias, 0.0) / case.scale)
+        return point._replace(value=point.value + max(quadrature_bias, 0.0) / setting.scale)

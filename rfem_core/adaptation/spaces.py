@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfem_core.equations.discretisation import MAX_DEGREE
+from rfem_core.equations.choice import MAX_DEGREE
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain
 from rfem_core.util.errors import RfemError

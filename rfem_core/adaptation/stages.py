@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.adaptation.search import Case, Search
+from rfem_core.adaptation.search import Search, Setting
 from rfem_core.arrays.devices import one_blas_thread
 from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, POLISHING, SEARCHING, Effort, report
 from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.form.general import may_resonate
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
@@ -57,28 +58,28 @@ class Candidate(NamedTuple):
 class Adaptation:
     """Holds the best mesh so far. The first is `start`, or else the initial one."""
 
-    def __init__(self, search: Search, parameters: np.ndarray, start: Mesh | None) -> None:
+    def __init__(self, search: Search, case: Case, start: Mesh | None) -> None:
         self.search = search
-        self.parameters = parameters
+        self.case = case
         self.loss = search.loss
         self.objective = self.loss.objective
-        self.discretisation = self.loss.discretisation
+        self.minimised = self.loss.minimised
         self.is_fresh = start is None
         self.is_refined = False
         self.resolution: float | None = None
         self.effort = SEARCHING if search.is_repeatable else POLISHING
-        form, mesh_map = self.discretisation.form, self.loss.map_at(parameters)
+        form, mesh_map = self.minimised.form, self.loss.map_at(case)
         if start is None:
-            variables, mesh = np.zeros(mesh_map.size), form.placed(mesh_map.initial, parameters)
+            variables, mesh = np.zeros(mesh_map.size), form.placed(mesh_map.initial, case)
         else:
-            variables, mesh = mesh_map.variables(start.at_rest()), form.placed(start, parameters)
-            if mesh.topology != self.discretisation.initial.topology or not keeps_floor(mesh_map, mesh):
-                mesh = self.loss.mesh(variables, parameters)
+            variables, mesh = mesh_map.variables(start.at_rest()), form.placed(start, case)
+            if mesh.topology != self.minimised.initial.topology or not keeps_floor(mesh_map, mesh):
+                mesh = self.loss.mesh(variables, case)
         self.start = mesh
         self._aim_from(variables, mesh)
 
     def _aim_from(self, variables: np.ndarray, mesh: Mesh) -> None:
-        self.case = self.objective.aimed(mesh, self.parameters)
+        self.case = self.objective.prepared(mesh, self.case.parameters)
         self.best = Candidate(variables, mesh, self.objective.assess(mesh, self.case, None, self.effort))
         # The latest mesh decides the rule, since the search goes on near it.
         self.latest = self.best.assessment
@@ -87,7 +88,7 @@ class Adaptation:
     def aim(self) -> None:
         """A goal's weights depend on the mesh. So they are set again after a rough descent."""
         self.approach()
-        if self.objective.is_aimed and self.search.is_repeatable:
+        if self.objective.is_linearised and self.search.is_repeatable:
             self.descend_roughly()
             self._aim_from(self.best.variables, self.best.mesh)
             self.is_fresh = False
@@ -95,7 +96,9 @@ class Adaptation:
     def approach(self) -> None:
         """Descend through the easier cases that lead to this one."""
         case, first = self.case, self.best
-        if not self.loss.mesh_map.size or not (stages := self.objective.approach(first.mesh, case, self.latest.rule)):
+        if not self.loss.mesh_map.size or not (
+            stages := self.objective.continuation(first.mesh, case, self.latest.rule)
+        ):
             return
         for stage in stages:
             self._turn_to(stage)
@@ -107,7 +110,7 @@ class Adaptation:
         if first.assessment.loss < self.best.assessment.loss:
             self.best, self.latest = first, first.assessment
 
-    def _turn_to(self, case: np.ndarray) -> None:
+    def _turn_to(self, case: Case) -> None:
         shortening = self.effort._replace(may_shorten=True)
         self.case, self.latest = case, self.objective.assess(self.best.mesh, case, self.latest.rule, shortening)
         self.best = self.best._replace(assessment=self.latest)
@@ -121,7 +124,7 @@ class Adaptation:
 
     def descend(self, resolution: float | None = None) -> None:
         """With a `resolution`, it stops once it gains less than that in the squared relative error."""
-        if resolution is None and self.objective.is_aimed:
+        if resolution is None and self.objective.is_linearised:
             resolution = AIMED_RESOLUTION * self.squared_error()
         self.resolution = resolution and min(resolution, self.objective.coarsest_resolution)
         if not self.loss.mesh_map.size:
@@ -160,7 +163,7 @@ class Adaptation:
         self.latest = self.objective.assess(self.best.mesh, self.case, rule, self.effort)
         self.best = self.best._replace(assessment=self.latest)
         if self.latest.rule != rule and self.loss.mesh_map.size:
-            self.resolution = self.resolution or POLISH_RESOLUTION * self.discretisation.typical_error
+            self.resolution = self.resolution or POLISH_RESOLUTION * self.minimised.typical_error
             self._descend_from()
 
     def result(self) -> CheckedSolution:
@@ -168,12 +171,12 @@ class Adaptation:
         return self._solved(self.best.mesh)
 
     def _solved(self, mesh: Mesh) -> CheckedSolution:
-        result = checked_solution(self.objective.equation, mesh, self.parameters, self.best.assessment.rule)
+        result = checked_solution(self.objective.equation, mesh, self.case.parameters, self.best.assessment.rule)
         return result._replace(solution=with_goal(result.solution, self.objective.goal))
 
     def no_worse_than_start(self, result: CheckedSolution) -> CheckedSolution:
         if not self.objective.goal:
-            if may_resonate(self.discretisation.form):  # the residual does not show how that amplifies the error
+            if may_resonate(self.minimised.form):  # the residual does not show how that amplifies the error
                 with suppress(RfemError):
                     return min(result, self._solved(self.start), key=lambda own: estimate_of(own.solution).value)
             return result
@@ -199,9 +202,9 @@ class Adaptation:
         if result.miss.size > MAX_QUADRATURE_ERROR or searched.miss.size < DOUBTFUL_GAIN_SHARE * gain:
             report_quadrature(solution, result)
         else:
-            report(self.discretisation, searched.rule, searched.miss)
+            report(self.minimised, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, solution.mesh)
-        warn_of_problem(self.objective.equation, [self.parameters], (solution.mesh, result.state.u))
+        warn_of_problem(self.objective.equation, [self.case], (solution.mesh, result.state.u))
         for message in resolution_warnings(result_of(solution), is_adapted=True):
             warn(message)
 
@@ -228,7 +231,7 @@ class Adaptation:
                 legs += 1
                 if not gain:
                     self.latest = self.best.assessment
-                if legs == MOST_LEGS or gain < LEG_RESOLUTION * self.discretisation.typical_error:
+                if legs == MOST_LEGS or gain < LEG_RESOLUTION * self.minimised.typical_error:
                     return
             elif self.latest.rule == rule:
                 return
@@ -236,15 +239,18 @@ class Adaptation:
                 least_rule = rule._replace(size=math.ceil(RULE_GROWTH * rule.size))
 
     def _attempt(
-        self, stage: Callable[[np.ndarray, Case, float], np.ndarray], origin: np.ndarray | None, least_rule: Rule | None
+        self,
+        stage: Callable[[np.ndarray, Setting, float], np.ndarray],
+        origin: np.ndarray | None,
+        least_rule: Rule | None,
     ) -> float | None:
         """Run a stage with the latest rule. The result is what it truly gained; None if it found no other mesh."""
         before = self.best
         scale = float(usable_scale(max(before.assessment.scale, self.latest.scale)))
-        case = Case(self.latest.rule, self.case, scale, self.resolution, self.is_refined)
+        setting = Setting(self.latest.rule, self.case, scale, self.resolution, self.is_refined)
         rival = np.inf if origin is None else before.assessment.loss / scale
-        with one_blas_thread() if self.discretisation.assembler.pattern.size < THREADED_UNKNOWNS else nullcontext():
-            variables = stage(before.variables if origin is None else origin, case, rival)
+        with one_blas_thread() if self.minimised.pattern.size < THREADED_UNKNOWNS else nullcontext():
+            variables = stage(before.variables if origin is None else origin, setting, rival)
         if variables is before.variables:
             return None
         self._try(variables, least_rule, self.effort)
@@ -252,7 +258,7 @@ class Adaptation:
 
     def _try(self, variables: np.ndarray, rule: Rule | None, effort: Effort) -> None:
         """Assess their mesh, with rules from this one on, and keep it if it is the best so far."""
-        mesh = self.loss.mesh(variables, self.parameters)
+        mesh = self.loss.mesh(variables, self.case)
         self.latest = self.objective.assess(mesh, self.case, rule, effort)
         scale = float(usable_scale(max(self.best.assessment.scale, self.latest.scale)))
         if self.latest.loss < self.best.assessment.loss - LEAST_GAIN * scale:
@@ -264,9 +270,9 @@ class Adaptation:
         A narrow source between the nodes leaves almost no trace in the solution, and so none in the gradient.
         """
         rule = self.best.assessment.rule
-        if rule.size < self.discretisation.degree + FAST_LOAD_POINTS:
+        if rule.size < self.minimised.degree + FAST_LOAD_POINTS:
             return None
-        mesh = self.discretisation.initial.at_rest().equidistributed(self._load_sizes, rule.size)
+        mesh = self.minimised.initial.at_rest().equidistributed(self._load_sizes, rule.size)
         try:
             return None if mesh is None else self.loss.mesh_map.variables(mesh)
         except RfemError:  # not every map can start from a mesh
@@ -274,13 +280,13 @@ class Adaptation:
 
     def _load_sizes(self, fractions: np.ndarray) -> np.ndarray:
         """Roughly the size of the volume loads on the initial mesh, as (points, cells)."""
-        form, mesh = self.discretisation.form, self.discretisation.initial_at(self.parameters)
+        form, mesh = self.minimised.form, self.minimised.initial_at(self.case)
         rules = [LineRule(fractions, np.ones(len(fractions))).for_all_cells()] * form.dimension
         sizes = np.zeros((len(fractions) ** form.dimension, mesh.cell_count))
         u = np.asarray(self.best.assessment.checked.state.u)
-        for integrand in self.discretisation.assembler.integrands():
+        for integrand in self.minimised.integrands():
             if integrand.dimension == form.dimension:
                 cells = integrand.cells(mesh)
                 with np.errstate(all="ignore"):
-                    sizes[:, cells] += integrand.density(mesh, form.named(self.parameters), u)(cells, rules)[LOAD_SIZE]
+                    sizes[:, cells] += integrand.density(mesh, self.case, u)(cells, rules)[LOAD_SIZE]
         return sizes

@@ -32,8 +32,8 @@ Begin: TypeAlias = Callable[[Mesh, int, Mesh | None], Adaptation]
 
 
 def is_too_large_to_move(objective: Objective) -> bool:
-    discretisation = objective.discretisation
-    return discretisation.form.domain.has_one_size and discretisation.assembler.pattern.size > LARGEST_MOVED
+    equation = objective.minimised
+    return equation.form.domain.has_one_size and equation.pattern.size > LARGEST_MOVED
 
 
 class _Attempts:
@@ -54,7 +54,7 @@ class _Attempts:
         adaptation.polish()
         self.result = adaptation.result()
         try:
-            if self.has_goal and adaptation.discretisation.form.domain.has_one_size:
+            if self.has_goal and adaptation.minimised.form.domain.has_one_size:
                 self.result = adaptation.better_of_both(self.result)
             self.estimate = adaptation.objective.error(self.result.solution)
         except RfemError as failure:
@@ -105,7 +105,7 @@ def by_scaling(
         error = attempts.run(adaptation, max(attempts.target, min(attempts.best_error, 1.0) / EXPECTED_GAIN))
         if error <= attempts.target:
             return attempts.reported()
-        solution, domain = attempts.result.solution, adaptation.discretisation.form.domain
+        solution, domain = attempts.result.solution, adaptation.minimised.form.domain
         richer = richer_space(domain, space, solution.dofs, error / attempts.target, limits)
         if richer is None:
             raise attempts.unmet(limits.reached(space.degree))

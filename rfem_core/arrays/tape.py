@@ -18,7 +18,7 @@ Extra = TypeVar("Extra")
 _BASIC_INDICES = (int, np.integer, slice, EllipsisType, type(None))
 
 
-class Part(NamedTuple):
+class SparseCotangent(NamedTuple):
     """A cotangent that is zero but at `index`."""
 
     where: Any
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
 
 # From the cotangent of a result to that of one operand, which may still have the axes of broadcasting.
-Pullback: TypeAlias = Callable[[np.ndarray], "np.ndarray | Part"]
+Pullback: TypeAlias = Callable[[np.ndarray], "np.ndarray | SparseCotangent"]
 
 
 class Taped:
@@ -114,7 +114,7 @@ class Taped:
         shape, part = self.shape, self.value[index]
         if part.size == self.value.size and part.flags.c_contiguous and self.value.flags.c_contiguous:
             return self.unary(part, lambda g: g.reshape(shape))  # only axes of length 1 have come or gone
-        return self.unary(part, lambda g: Part(index, g))
+        return self.unary(part, lambda g: SparseCotangent(index, g))
 
     def reshape(self, *shape: Any) -> Taped:
         before = self.shape
@@ -142,8 +142,8 @@ class Taped:
     def mean(self) -> Taped:
         return self.sum() / math.prod(self.shape)
 
-    def _accumulate(self, contribution: np.ndarray | Part) -> None:
-        if isinstance(contribution, Part):
+    def _accumulate(self, contribution: np.ndarray | SparseCotangent) -> None:
+        if isinstance(contribution, SparseCotangent):
             if self.cotangent is None:
                 self.cotangent = np.zeros(self.shape)
             elif not self.owns_cotangent:

@@ -83,13 +83,13 @@ def backends(options: BackendsOptions) -> None:
 
 
 def _on_initial_mesh(solution: Solution) -> Solution:
-    discretisation = result_of(solution).discretisation
+    equation = result_of(solution).equation
     return api.solve(
         solution.problem,
-        mesh=discretisation.initial,
+        mesh=equation.initial,
         parameters=solution.parameters,
         degree=solution.degree,
-        backend=discretisation.backend or "auto",
+        backend=equation.backend or "auto",
     )
 
 
@@ -168,7 +168,7 @@ def train(options: TrainOptions) -> None:
     data = {
         "problem": model.problem.name,
         **description(record.loss),
-        "backend": record.discretisation.solver.name,
+        "backend": record.equation.solver.name,
         "settings": model.settings,
         **errors,
         "seconds": time.perf_counter() - started,

@@ -110,8 +110,7 @@ def _written(error: float | None) -> str:
 
 
 def title(solution: Solution) -> str:
-    result = result_of(solution)
-    case = result.discretisation.form.label(result.parameters)
+    case = result_of(solution).case.label
     facts = [solution.problem.name, case, f"{solution.mesh.size_label} cells", f"degree {solution.degree}"]
     return ", ".join(filter(None, facts))
 
@@ -119,7 +118,7 @@ def title(solution: Solution) -> str:
 def save_picture(path: Path, uniform: Solution, adapted: Solution, field: str) -> None:
     from matplotlib.figure import Figure
 
-    outputs = result_of(adapted).discretisation.form.outputs
+    outputs = result_of(adapted).equation.form.outputs
     for output in [outputs[name] for name in result_of(adapted).goal if outputs[name].kind is Kind.EIGENVALUE][:1]:
         uniform, adapted = uniform.mode(output.component), adapted.mode(output.component)
     if is_writer():

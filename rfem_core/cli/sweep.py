@@ -16,7 +16,8 @@ from rfem_core.cli.output import as_json, show
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.formats.atomic import replacing
 from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, inert
-from rfem_core.problem.parameters import parameter_vector
+from rfem_core.kernels.case import Case
+from rfem_core.problem.parameters import as_case
 from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
 from rfem_core.training.model import Model, record_of
 from rfem_core.util.errors import RfemError, listed, warn
@@ -39,24 +40,23 @@ class _Run:
         self.model = model
         self.points = None if points is None else np.array(points)
         self.options = options
-        self.fixed = parameter_vector(model.problem.parameters, given)
+        self.fixed = as_case(model.problem.parameters, given)
         self.sheet = None if options.parameters is None else _spreadsheet(model, given, options.parameters, options)
         self.rows = self.outside_range = self.failed = 0
         self.first_failure = ""
 
     def __iter__(self) -> Iterator[ResultRow]:
-        parameters = self.model.problem.parameters
         rows = iter(self.sheet or [Row(1, [], [])])
         total = self.sheet.count if self.sheet else 1
-        varied = [list(parameters).index(name) for name in self.sheet.columns] if self.sheet else []
+        varied = self.sheet.columns if self.sheet else []
         sweeper = record_of(self.model).sweeper(self.options.estimate)
         sweeper.report()
         # Rows that go to the terminal would tear a bar.
         has_room = self.options.out is not None or total > ROWS_AT_ONCE
         with progress_bar("solve", total, self.options.progress and is_writer() and has_room) as advance:
             while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
-                cases = np.tile(self.fixed, (len(chunk), 1))
-                cases[:, varied] = [row.values for row in chunk]
+                fixed = Case({name: np.full(len(chunk), value) for name, value in self.fixed.items()})
+                cases = fixed | dict(zip(varied, np.transpose([row.values for row in chunk])))
                 outcome = sweeper(cases, self.points, lambda done: advance(self.rows + done))
                 sweep = as_sweep(weak_form(self.model.problem), cases, outcome)
                 for i, doubt in list(outcome.doubts.items())[:1]:

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.arrays.compiler import runs_on_host
 from rfem_core.arrays.types import TINY
-from rfem_core.equations.base import State
-from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.base import Equation, State
 from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate, integrate_smooth
 from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
@@ -56,38 +55,26 @@ class Audit:
     """`uncertainty` is that of the adaptive integrals themselves, relative to the energy."""
 
     def __init__(
-        self,
-        discretisation: Discretisation,
-        mesh: Mesh,
-        parameters: np.ndarray,
-        state: State,
-        tolerance: float,
-        lifted: bool,
+        self, equation: Equation, mesh: Mesh, case: Case, state: State, tolerance: float, lifted: bool
     ) -> None:
         self._stored = abs(float(state.stored))
         self._parts = []
-        form = discretisation.form
-        if (
-            any(term.plane for term in form.terms)
-            and not form.is_homogeneous
-            and runs_on_host(discretisation.assembler)
-        ):
+        form = equation.form
+        if any(term.plane for term in form.terms) and not form.is_homogeneous and equation.runs_on_host:
             # A rigid turn stores nothing but rounding. Its mirror image is a shear of the same size.
             mirrored = state.u * np.where(np.arange(form.components), 1, -1)[:, None]
-            shear, _ = discretisation.assembler.energy(
-                mesh, form.named(parameters), mirrored, Rule(discretisation.degree + 1), False
-            )
+            shear = equation.operator(mesh, case, Rule(equation.degree + 1)).stored(mirrored)
             self._stored = max(self._stored, LEAST_STRAIN_SHARE * float(shear))
 
         def allowed(sizes: np.ndarray) -> np.ndarray:
             return SAFETY * np.array([tolerance * self._scale_for(sizes[ENERGY]), LOAD_AGREEMENT * sizes[LOAD_SIZE]])
 
-        for integrand in discretisation.assembler.integrands(lifted):
+        for integrand in equation.integrands(lifted):
             cells = integrand.cells(mesh)
             if not len(cells):
                 continue
-            order = discretisation.degree + EXTRA_POINTS[integrand.dimension]
-            density = integrand.density(mesh, form.named(parameters), np.asarray(state.u))
+            order = equation.degree + EXTRA_POINTS[integrand.dimension]
+            density = integrand.density(mesh, case, np.asarray(state.u))
             truth = (
                 integrate_smooth(density, cells, integrand.dimension, order, allowed) if integrand.is_smooth else None
             )

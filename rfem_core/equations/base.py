@@ -1,21 +1,35 @@
-"""The equation that decides the coefficients."""
+"""The equation that decides the coefficients of a solution."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays.types import Array
-from rfem_core.equations.discretisation import Discretisation, executable
+from rfem_core.arrays import compiler
+from rfem_core.arrays.types import Array, to_host
+from rfem_core.equations.consistency import check_consistent, is_consistent
+from rfem_core.fem.integrands import Integrand, cell_energies, energy_integrands, error_integrands
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import Space
+from rfem_core.fem.unknowns import Unknowns
+from rfem_core.form.admissibility import check_admissible, is_admissible
+from rfem_core.form.offset import without_offset
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solver.backend import Backend
+from rfem_core.solver.linear import LinearSolver
+from rfem_core.solver.pattern import Pattern
+from rfem_core.solver.selection import cheapest
 from rfem_core.util.caching import cached_on_owner
+
+Returned = TypeVar("Returned")
 
 
 class State(NamedTuple):
@@ -33,38 +47,131 @@ class State(NamedTuple):
 
 
 class Equation(ABC):
-    """The one pure function behind `solve`, `adapt` and `train`: a mesh and parameters in, a `State` out."""
+    """One weak form on one space, with the solver for its matrices.
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self.discretisation = discretisation
+    Its `solve` is the pure function behind `solve`, `adapt` and `train`: a mesh and a case in, a `State` out.
+    Each kind of equation is a subclass. `backend` is the one that was asked for, and None for `auto`.
+    """
+
+    # Whether the unknowns inside each cell are eliminated before the solve. That is safe for a definite matrix only.
+    is_condensed = False
+    is_symmetric = True
+
+    def __init__(self, space: Space, backend: Backend | None) -> None:
+        self.space = space
+        self.form = space.form
+        # The mesh before any node has moved, in the shape of the default parameters.
+        self.initial: Mesh = space.initial
+        self.degree = space.degree
+        self.runs_on_host = space.runs_on_host
+        self.backend = backend
+        self.solver = LinearSolver(backend or cheapest(self.pattern), self.pattern)
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        return self.space.unknowns(is_condensed=self.is_condensed, is_symmetric=self.is_symmetric)
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.unknowns.pattern
+
+    def initial_at(self, case: Case) -> Mesh:
+        return self.form.placed(self.initial, case)
+
+    @property
+    def typical_error(self) -> float:
+        """The squared relative error that a smooth solution would have, within an order of magnitude or two."""
+        return self.initial.cell_count ** (-2 * self.degree / self.form.dimension)
+
+    # The operator
+
+    def operator(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False) -> Operator:
+        return Operator(self.space, mesh, case, rule, lifted=lifted)
+
+    def energy(self, operator: Operator, u: Float[Array, "m nodes"]) -> Array:
+        """Return the energy that a solution reports."""
+        return operator.energy(u)
+
+    def residual(self, operator: Operator, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """Return what is zero at the free coefficients of a solution, and the forces of the supports at the others."""
+        return operator.residual(u)
+
+    def integrands(self, lifted: bool = False) -> list[Integrand]:
+        """Return the parts of the energy that depend on the quadrature rule."""
+        return energy_integrands(self.space, lifted)
+
+    def error_integrands(self) -> list[Integrand]:
+        """Return the parts of a(e, e) / 2, for the difference e from the exact solution."""
+        return error_integrands(self.space)
+
+    def stored_by_cell(self, mesh: Mesh, case: Case, u: np.ndarray, rule: Rule) -> Float[np.ndarray, " cells"] | None:
+        """Return the share of each cell in the stored energy; None if only a plugin knows that energy."""
+        return cell_energies(self.space, mesh, case, u, rule.points())
+
+    @property
+    def depends_on_rule(self) -> bool:
+        """Whether some part of what the optimisers minimise has no exact integral."""
+        return bool(self.integrands(self.form.needs_lifting))
+
+    @property
+    def form_without_offset(self) -> WeakForm:
+        """The form for u less a constant; see `form.offset`. A plugin may hold terms that this would change."""
+        return without_offset(self.form) if self.runs_on_host else self.form
+
+    @property
+    def reference_form(self) -> WeakForm:
+        """The form that an error estimate solves in a richer space."""
+        return self.form_without_offset
+
+    # Solving
 
     @abstractmethod
-    def solve(
-        self, mesh: Mesh, parameters: ParameterVector, rule: Rule, *, lifted: bool = False, adjoint: bool = False
-    ) -> State:
-        """The energy is differentiable in the mesh and the parameters. Only with `adjoint` are the coefficients too.
+    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
+        """Return the solution on a mesh.
 
-        With `lifted`, the function takes the Dirichlet data exactly; see `fem.lifting`.
+        Its energy is differentiable in the mesh and the case. Its coefficients are so only with `adjoint`.
+        With `lifted`, it takes the Dirichlet data exactly; see `fem.lifting`.
         """
 
-    @abstractmethod
-    def check(self, parameters: np.ndarray) -> None:
-        """Raise an `RfemError` unless the problem is well posed for these parameter values."""
+    def check(self, case: Case) -> None:
+        """Raise an `RfemError` unless the problem is well posed for this case."""
+        check_admissible(self.form, case)
+        check_consistent(self.space, case)
 
-    @abstractmethod
-    def is_admissible(self, parameters: ParameterVector) -> Array:
-        """As `check`, for a compiled program. What passes this and is ill posed makes the solve fail."""
+    def is_admissible(self, case: Case) -> Array:
+        """Return what `check` finds, in a compiled program. What passes this and is ill posed makes the solve fail."""
+        return is_admissible(self.form, case) & is_consistent(self.space, case)
 
-    def counterpart(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, other: State) -> State:
-        """Of the solutions that a state holds, the one that stands for `other`, whose u is in the same space."""
+    def counterpart(self, mesh: Mesh, case: Case, rule: Rule, state: State, other: State) -> State:
+        """Return the solution in `state` that stands for `other`, whose u is in the same space. Only modes differ."""
         return state
 
-    def solve_on_host(self, mesh: Mesh, parameters: np.ndarray, rule: Rule, lifted: bool) -> State:
-        """`solve` on NumPy arrays. Raises a `SolverError` if it fails."""
-        state = self._executable(rule, lifted)(mesh, parameters)
-        self.discretisation.solver.raise_for(state.status, self.discretisation.form.at_label(parameters))
+    def solve_on_host(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False) -> State:
+        """Return `solve` as NumPy arrays. Raises a `SolverError` if it fails."""
+        state = self.on_host(self._solve_with, rule, lifted)(mesh, case)
+        self.solver.raise_for(state.status, self.form.at_label(case))
         return state
+
+    def _solve_with(self, rule: Rule, lifted: bool, mesh: Mesh, case: Case) -> State:
+        return self.solve(mesh, case, rule, lifted=lifted)
+
+    # Running
+
+    def compiled(self, function: Callable[..., Any], *, is_sweep: bool = False) -> Any:
+        """Compile a whole program for this equation, as training and sweeps do."""
+        older_generator = self.form.dimension > 1 and not is_sweep
+        return compiler.jit(function, self.depends_on_rule, older_generator)
+
+    def on_host(self, function: Callable[..., Returned], *settings: Hashable) -> Callable[..., Returned]:
+        """Return `function(*settings, ...)` as a function of NumPy arrays. It is compiled only for a plugin's space."""
+        runnable = partial(function, *settings) if self.runs_on_host else self._program(function, settings)
+
+        def run(*arguments: Any) -> Returned:
+            with np.errstate(all="ignore"):  # a failure shows as a status or as NaN, as it does in JAX
+                return to_host(runnable(*arguments))
+
+        return run
 
     @cached_on_owner
-    def _executable(self, rule: Rule, lifted: bool) -> Callable[[Mesh, np.ndarray], State]:
-        return executable(self.discretisation, partial(self.solve, rule=rule, lifted=lifted))
+    def _program(self, function: Callable[..., Any], settings: tuple[Hashable, ...]) -> Any:
+        return self.compiled(partial(function, *settings))

@@ -5,7 +5,7 @@ They are fixed, not timed, so that a seed gives the same run on every machine.
 
 from __future__ import annotations
 
-from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.base import Equation
 from rfem_core.fem.quadrature import Rule
 
 SECONDS_PER_FLOP = 3e-11
@@ -31,19 +31,19 @@ def factorisation_seconds(unknowns: int, bandwidth: float) -> float:
     return SECONDS_PER_FLOP * unknowns * bandwidth * (bandwidth + ROW_OVERHEAD)
 
 
-def gradient_seconds(discretisation: Discretisation, rule: Rule, point_factor: float = 1.0) -> float:
+def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) -> float:
     """One energy with its gradient, in a compiled program; or with each quadrature point so many times dearer."""
-    form, pattern, degree = discretisation.form, discretisation.assembler.pattern, discretisation.degree
+    form, pattern, degree = equation.form, equation.pattern, equation.degree
     d = form.dimension
     sparse_band = FILL * pattern.size ** FILL_EXPONENT[d] * (degree if d == 3 else 1) + LEAST_BAND
     per_cell = SECONDS_PER_CELL + SECONDS_PER_ENTRY * ((degree + 1) ** d * form.components) ** 2
-    if discretisation.depends_on_rule:
+    if equation.depends_on_rule:
         points = rule.size**d * (LIFT_FACTOR if form.needs_lifting else 1)
         operations = sum(term.coefficients.cost for term in form.terms if term.on is None)
         per_cell += point_factor * points * (SECONDS_PER_POINT + SECONDS_PER_OPERATION * operations)
     # Cells whose Jacobian varies form their matrices point by point.
-    integrands = discretisation.assembler.integrands()
-    mapped = sum(len(own.cells(discretisation.initial)) for own in integrands if own.is_smooth and own.dimension == d)
+    integrands = equation.integrands()
+    mapped = sum(len(own.cells(equation.initial)) for own in integrands if own.is_smooth and own.dimension == d)
     mapping = mapped * rule.size**d * (SECONDS_PER_MAPPED_POINT + SECONDS_PER_PRODUCT * (d * (degree + 1) ** d) ** 2)
     bandwidth = min(pattern.band[0], sparse_band)
-    return factorisation_seconds(pattern.size, bandwidth) + discretisation.initial.cell_count * per_cell + mapping
+    return factorisation_seconds(pattern.size, bandwidth) + equation.initial.cell_count * per_cell + mapping

@@ -16,11 +16,9 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.audit import Audit, Miss
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.discretisation import Discretisation
-from rfem_core.fem.assembler import energy_of
 from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util.errors import RfemError, warn
 
 # Relative to the energy: what a reported energy aims for, and beyond which the user is told.
@@ -67,16 +65,16 @@ POLISHING = Effort(SEARCH_SHARE, ADAPT_POINTS)
 TRAINING = Effort(SEARCH_SHARE, TRAIN_POINTS)
 
 
-def varies_by_curves_alone(discretisation: Discretisation) -> bool:
+def varies_by_curves_alone(equation: Equation) -> bool:
     """Whether only curved cells keep a rule from being exact. No optimiser can then hide data between its points."""
-    integrands = discretisation.assembler.integrands(discretisation.form.needs_lifting)
-    return discretisation.initial.is_curved and all(integrand.is_smooth for integrand in integrands)
+    integrands = equation.integrands(equation.form.needs_lifting)
+    return equation.initial.is_curved and all(integrand.is_smooth for integrand in integrands)
 
 
-def search_demand(discretisation: Discretisation, effort: Effort, lifted: bool = True) -> Demand:
+def search_demand(equation: Equation, effort: Effort, lifted: bool = True) -> Demand:
     """An error far below the differences that an optimiser compares."""
-    share = max(effort.share, ROUGH_SHARE) if varies_by_curves_alone(discretisation) else effort.share
-    tolerance = np.clip(share * discretisation.typical_error, QUADRATURE_TOLERANCE, MAX_QUADRATURE_ERROR)
+    share = max(effort.share, ROUGH_SHARE) if varies_by_curves_alone(equation) else effort.share
+    tolerance = np.clip(share * equation.typical_error, QUADRATURE_TOLERANCE, MAX_QUADRATURE_ERROR)
     return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
 
 
@@ -88,34 +86,31 @@ class Checked(NamedTuple):
     miss: Miss
 
 
-def first_rule(discretisation: Discretisation) -> Rule:
-    return ladder(discretisation.degree, 0)[0]
+def first_rule(equation: Equation) -> Rule:
+    return ladder(equation.degree, 0)[0]
 
 
-def _candidates(discretisation: Discretisation, rule: Rule, demand: Demand) -> list[Rule]:
-    form = discretisation.form
-    dimension = max(integrand.dimension for integrand in discretisation.assembler.integrands(form.needs_lifting))
-    cells = discretisation.initial.cell_count ** (dimension / form.dimension)
+def _candidates(equation: Equation, rule: Rule, demand: Demand) -> list[Rule]:
+    form = equation.form
+    dimension = max(integrand.dimension for integrand in equation.integrands(form.needs_lifting))
+    cells = equation.initial.cell_count ** (dimension / form.dimension)
     largest = (demand.max_points / cells / form.components) ** (1 / max(dimension, 1))
-    return sorted(
-        {rule, *(other for other in ladder(discretisation.degree, largest) if other > rule or demand.may_shorten)}
-    )
+    return sorted({rule, *(other for other in ladder(equation.degree, largest) if other > rule or demand.may_shorten)})
 
 
 def checked_solve(
-    equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None = None, demand: Demand = REPORTED
+    equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None, demand: Demand = REPORTED
 ) -> Checked:
     """Solve with `rule`, and with longer ones until the demand is met, or as nearly as it can be."""
-    discretisation = equation.discretisation
-    rule = rule or first_rule(discretisation)
-    lifted = demand.lifted and discretisation.form.needs_lifting
+    rule = rule or first_rule(equation)
+    lifted = demand.lifted and equation.form.needs_lifting
     while True:
-        state = equation.solve_on_host(mesh, parameters, rule, lifted)
-        if not discretisation.assembler.integrands(lifted):
+        state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
+        if not equation.integrands(lifted):
             return Checked(state, rule, Miss(0.0, ""))
         with np.errstate(all="ignore"):
-            audit = Audit(discretisation, mesh, parameters, state, demand.tolerance, lifted)
-            needed = _needed_rule(audit, _candidates(discretisation, rule, demand), demand)
+            audit = Audit(equation, mesh, case, state, demand.tolerance, lifted)
+            needed = _needed_rule(audit, _candidates(equation, rule, demand), demand)
         if needed == rule:
             miss = audit.miss(rule)
             true_state = state._replace(energy=state.energy + audit.correction(rule))
@@ -124,13 +119,13 @@ def checked_solve(
         rule, demand = needed, demand._replace(may_shorten=False)
 
 
-def quadrature_error(equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule, demand: Demand) -> float:
+def quadrature_error(equation: Equation, mesh: Mesh, case: Case, rule: Rule, demand: Demand) -> float:
     """The true energy of the solution by a rule, less its energy by that rule. It is infinite if either fails."""
-    lifted = demand.lifted and equation.discretisation.form.needs_lifting
+    lifted = demand.lifted and equation.form.needs_lifting
     try:
-        state = equation.solve_on_host(mesh, parameters, rule, lifted)
+        state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
         with np.errstate(all="ignore"):
-            return Audit(equation.discretisation, mesh, parameters, state, demand.tolerance, lifted).correction(rule)
+            return Audit(equation, mesh, case, state, demand.tolerance, lifted).correction(rule)
     except RfemError:
         return np.inf
 
@@ -149,7 +144,7 @@ class Choice(NamedTuple):
 
 def rule_for_cases(
     equation: Equation,
-    cases: Iterable[tuple[Mesh, np.ndarray]],
+    cases: Iterable[tuple[Mesh, Case]],
     demand: Demand,
     rule: Rule | None = None,
     skipped: tuple[type[RfemError], ...] = (),
@@ -158,44 +153,40 @@ def rule_for_cases(
 
     A case that raises one of the `skipped` errors has no say. No case is read if the rule does not matter.
     """
-    discretisation = equation.discretisation
-    rule = rule or first_rule(discretisation)
+    rule = rule or first_rule(equation)
     worst = Miss(0.0, "")
-    if discretisation.assembler.integrands(demand.lifted and discretisation.form.needs_lifting):
-        for mesh, parameters in cases:
+    if equation.integrands(demand.lifted and equation.form.needs_lifting):
+        for mesh, case in cases:
             with suppress(*skipped):
-                _, rule, miss = checked_solve(equation, mesh, parameters, rule, demand)
+                _, rule, miss = checked_solve(equation, mesh, case, rule, demand)
                 worst = max(worst, miss)
     return Choice(rule, worst)
 
 
-def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, np.ndarray]]) -> Rule:
+def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]]) -> Rule:
     """A rule for traced values, which the guard cannot see: one rung more than some stand-ins for them need."""
-    discretisation = equation.discretisation
     rule = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,)).rule
-    if not discretisation.assembler.integrands():
+    if not equation.integrands():
         return rule
-    higher = [other for other in ladder(discretisation.degree, np.inf) if other > rule and other.graded == rule.graded]
+    higher = [other for other in ladder(equation.degree, np.inf) if other > rule and other.graded == rule.graded]
     return min(higher, default=rule)
 
 
-def energy_by_longer_rule(
-    discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, state: State, rule: Rule
-) -> Array:
+def energy_by_longer_rule(equation: Equation, mesh: Mesh, case: Case, state: State, rule: Rule) -> Array:
     """The guard inside a compiled program: the energy under a rule half as long again."""
-    if not discretisation.assembler.integrands():
+    if not equation.integrands():
         return state.energy
-    return energy_of(discretisation.assembler, mesh, discretisation.form.named(parameters), state.u, longer(rule))
+    return equation.energy(equation.operator(mesh, case, longer(rule)), state.u)
 
 
 def quadrature_gap(state: State, finer_energy: Array) -> Array:
     return ops.absolute(finer_energy - state.energy) / (ops.absolute(state.stored) + TINY)
 
 
-def report(discretisation: Discretisation, rule: Rule, miss: Miss) -> None:
+def report(equation: Equation, rule: Rule, miss: Miss) -> None:
     """Tell the user if the integrals did not converge."""
     if miss.size > MAX_QUADRATURE_ERROR:
-        form = discretisation.form
+        form = equation.form
         warn(
             f"The integrals of {miss.culprit} in {form.name!r} do not converge: with {rule.size} quadrature points "
             f"along each axis of a cell, they are off by {miss.size:.1e} of the energy. If the data jump, "

@@ -10,11 +10,10 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
-from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import first_rule
 from rfem_core.form.supports import Condition
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.util.caching import cached_on_owner
@@ -56,7 +55,7 @@ class JumpFinder:
             self._points = np.asarray(mesh.points)
             self._components = [list(_held_faces(form, mesh, i)) for i in range(form.components)]
 
-    def __call__(self, p: ParameterDict) -> Jumps:
+    def __call__(self, p: Case) -> Jumps:
         found = [Jumps(np.zeros((0, self.dimension)), np.zeros(0), np.zeros(0))]
         with np.errstate(all="ignore"):
             for parts in filter(None, self._components):
@@ -70,7 +69,7 @@ class JumpFinder:
         steps = corners.mean(1, keepdims=True) - corners
         return corners.reshape(-1, self.dimension), steps.reshape(-1, self.dimension)
 
-    def _at_vertices(self, parts: list[_Faces], p: ParameterDict) -> Jumps:
+    def _at_vertices(self, parts: list[_Faces], p: Case) -> Jumps:
         """Compare the limits along all the faces that meet at a vertex."""
         vertices = np.concatenate([part.vertices for part in parts])
         _, first, owner = np.unique(vertices.ravel(), return_index=True, return_inverse=True)
@@ -90,7 +89,7 @@ class JumpFinder:
         np.minimum.at(widths, owner, 2 * np.linalg.norm(steps, axis=1))
         return Jumps(corners[first[chosen]], sizes[chosen], widths[chosen])
 
-    def _within_faces(self, part: _Faces, p: ParameterDict) -> Jumps:
+    def _within_faces(self, part: _Faces, p: Case) -> Jumps:
         """Along each ray, follow the interval in which the data change most unlike they do in the others."""
         starts, steps = self._rays(part.vertices)
         starts = starts + NEARER * steps
@@ -121,28 +120,27 @@ def _held_faces(form: WeakForm, mesh: Mesh, component: int) -> Iterator[_Faces]:
             yield _Faces(condition, mesh.boundary_faces(place))
 
 
-def _values(condition: Condition, points: Float[np.ndarray, "... d"], p: ParameterDict) -> np.ndarray:
+def _values(condition: Condition, points: Float[np.ndarray, "... d"], p: Case) -> np.ndarray:
     return np.broadcast_to(condition.data(np.moveaxis(points, -1, 0), p), points.shape[:-1])
 
 
 @cached_on_owner
-def _finder(discretisation: Discretisation) -> JumpFinder:
-    return JumpFinder(discretisation.form, discretisation.initial)
+def _finder(equation: Equation) -> JumpFinder:
+    return JumpFinder(equation.form, equation.initial)
 
 
-def jumps_of(equation: Equation, parameters: np.ndarray, solution: tuple[Mesh, Array] | None = None) -> Jumps:
+def jumps_of(equation: Equation, case: Case, solution: tuple[Mesh, Array] | None = None) -> Jumps:
     """The jumps that matter beside the range of a solution, which is given as its mesh and coefficients, or found."""
-    discretisation = equation.discretisation
-    finder = _finder(discretisation)
-    if discretisation.form.shape is not None and not discretisation.form.is_homogeneous:
-        finder = JumpFinder(discretisation.form, discretisation.initial_at(parameters))
-    jumps = finder(discretisation.form.named(parameters))
+    finder = _finder(equation)
+    if equation.form.shape is not None and not equation.form.is_homogeneous:
+        finder = JumpFinder(equation.form, equation.initial_at(case))
+    jumps = finder(case)
     if not len(jumps.sizes):
         return jumps
     if solution is None:
-        initial = discretisation.initial_at(parameters)
-        solution = initial, equation.solve_on_host(initial, parameters, first_rule(discretisation), False).u
-    return jumps.significant(float(np.ptp(np.asarray(discretisation.assembler.vertex_values(*solution)), axis=1).max()))
+        initial = equation.initial_at(case)
+        solution = initial, equation.solve_on_host(initial, case, first_rule(equation)).u
+    return jumps.significant(float(np.ptp(np.asarray(equation.space.vertex_values(*solution)), axis=1).max()))
 
 
 MOST_POINTS_NAMED = 4

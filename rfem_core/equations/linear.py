@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -15,28 +14,72 @@ from scipy.sparse.linalg import splu
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.consistency import check_consistent, is_consistent
-from rfem_core.equations.discretisation import executable
-from rfem_core.fem.assembler import completed, load_vector, systems
+from rfem_core.fem.mean import balanced
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.admissibility import check_admissible, has_semidefinite_blocks, is_admissible
+from rfem_core.fem.unknowns import System, Unknowns
+from rfem_core.form.admissibility import has_semidefinite_blocks
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util.errors import RfemError
 
 # A pivot below this share of its diagonal entry is zero but for rounding.
 LEAST_PIVOT = 1e-11
 
 
-class CoerciveEquation(Equation, ABC):
-    def is_admissible(self, parameters: ParameterVector) -> Array:
-        form = self.discretisation.form
-        passed = is_admissible(form, parameters) & is_consistent(self.discretisation, parameters)
-        if not form.may_be_indefinite or form.rigid_modes:
+def linear_systems(operator: Operator, unknowns: Unknowns, other_loads: Sequence[Array] = ()) -> list[System]:
+    """Return the system for the operator's own load, and with the same matrix one for each other load."""
+    loads = [operator.load(), *other_loads]
+    if operator.form.motions is not None:
+        loads = [balanced(operator.space, operator.mesh, load) for load in loads]
+    matrix = unknowns.assemble(operator.jacobian(), operator.free())
+    return [matrix.system(load) for load in loads]
+
+
+class LinearSystemEquation(Equation, ABC):
+    """An equation whose operator gives one linear system."""
+
+    def systems(self, operator: Operator, other_loads: Sequence[Array] = ()) -> list[System]:
+        return linear_systems(operator, self.unknowns, other_loads)
+
+    def responses(self, operator: Operator, other_loads: Sequence[Array] = ()) -> tuple[list[Array], Array]:
+        """Solve for its own load and for each other one, with zero Dirichlet data and one factorisation.
+
+        The solver's status follows the solutions.
+        """
+        systems = self.systems(operator, other_loads)
+        x, status = self.solver(systems[0].values, ops.stack([system.rhs for system in systems]))
+        return [system.expand(x[i]) for i, system in enumerate(systems)], status
+
+
+class CoerciveEquation(LinearSystemEquation, ABC):
+    """An equation whose form a(u, v) must be positive definite.
+
+    A form that is written out may be negative at some points and still be coercive, so only its matrix can tell.
+    """
+
+    @property
+    def _needs_matrix_check(self) -> bool:
+        return self.form.may_be_indefinite and not self.form.rigid_modes
+
+    def check(self, case: Case) -> None:
+        super().check(case)
+        form = self.form
+        if self._needs_matrix_check and not self._is_definite(self.on_host(self._matrix)(self.initial_at(case), case)):
+            other_cure = "" if form.modes else " If it is meant to be indefinite, give those terms general=True."
+            raise RfemError(
+                f"The bilinear form of {form.name!r} is not coercive{form.at_label(case)}: its matrix is not "
+                "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
+                + other_cure
+            )
+
+    def is_admissible(self, case: Case) -> Array:
+        passed = super().is_admissible(case)
+        if not self._needs_matrix_check:
             return passed
         # The matrix is factorised on the host, and only if the blocks are negative at some point.
-        values = self._initial_matrix(form.placed(jax.device_put(self.discretisation.initial), parameters), parameters)
-        is_surely_definite = has_semidefinite_blocks(form, parameters)
+        values = self._matrix(self.form.placed(jax.device_put(self.initial), case), case)
+        is_surely_definite = has_semidefinite_blocks(self.form, case)
 
         def is_definite(values: Array, is_sure: Array) -> np.ndarray:
             return np.array(bool(np.asarray(is_sure)) or self._is_definite(np.asarray(values)))
@@ -44,34 +87,12 @@ class CoerciveEquation(Equation, ABC):
         result = jax.ShapeDtypeStruct((), bool)
         return passed & jax.pure_callback(is_definite, result, values, is_surely_definite, vmap_method="sequential")
 
-    def check(self, parameters: np.ndarray) -> None:
-        form = self.discretisation.form
-        check_admissible(form, parameters)
-        check_consistent(self.discretisation, parameters)
-        # A form that is written out may be negative at points and still coercive, so only the matrix can tell.
-        if (
-            form.may_be_indefinite
-            and not form.rigid_modes
-            and not self._is_definite(self._matrix_on_host(self.discretisation.initial_at(parameters), parameters))
-        ):
-            other_cure = "" if form.modes else " If it is meant to be indefinite, give those terms general=True."
-            raise RfemError(
-                f"The bilinear form of {form.name!r} is not coercive{form.at_label(parameters)}: its matrix is not "
-                "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
-                + other_cure
-            )
-
-    def _initial_matrix(self, mesh: Mesh, parameters: ParameterVector) -> Array:
-        p = self.discretisation.form.named(parameters)
-        return self.discretisation.assembler.system(mesh, p, Rule(self.discretisation.degree + 2), False)[0]
-
-    @cached_property
-    def _matrix_on_host(self) -> Callable[[Mesh, np.ndarray], Any]:
-        return executable(self.discretisation, self._initial_matrix)
+    def _matrix(self, mesh: Mesh, case: Case) -> Any:
+        return self.systems(self.operator(mesh, case, Rule(self.degree + 2)))[0].values
 
     def _is_definite(self, values: np.ndarray) -> bool:
-        """Whether elimination without pivoting meets only positive pivots."""
-        pattern = self.discretisation.assembler.pattern
+        """Return whether elimination without pivoting meets only positive pivots."""
+        pattern = self.pattern
         if not pattern.size or not np.isfinite(values).all():
             return not pattern.size
         matrix = pattern.matrix(values).tocsc()
@@ -83,63 +104,46 @@ class CoerciveEquation(Equation, ABC):
 
 
 class LinearEquation(CoerciveEquation):
+    """Its solution minimises the energy. So the energy is stationary in the unknowns, and needs no adjoint solve."""
+
+    is_condensed = True
+
     def solve(
         self,
         mesh: Mesh,
-        parameters: ParameterVector,
+        case: Case,
         rule: Rule,
         *,
         lifted: bool = False,
         adjoint: bool = False,
         other_loads: Sequence[Float[Array, "m nodes"]] = (),
     ) -> State:
-        """The energy is stationary in the unknowns, so its gradient needs no adjoint solve.
+        inputs = (mesh, case, list(other_loads))
+        solved_mesh, solved_case, loads = inputs if adjoint else ops.stop_gradient(inputs)
+        operator = self.operator(solved_mesh, solved_case, rule, lifted=lifted)
+        (homogeneous_part, *responses), status = self.responses(operator, loads)
 
-        The same factorisation gives the response to each of `other_loads`.
-        """
-        inputs = (mesh, parameters, list(other_loads))
-        (homogeneous_part, *responses), status = self.responses(
-            rule, lifted, *(inputs if adjoint else ops.stop_gradient(inputs))
-        )
+        def completed(mesh: Mesh, case: Case, homogeneous_part: Array) -> tuple[Array, Array, Array]:
+            operator = self.operator(mesh, case, rule, lifted=lifted)
+            u = operator.completed(homogeneous_part)
+            stored, work = operator.stored_and_work(u)
+            return u, stored - work, stored
 
-        u, energy, stored = self.completed(rule, lifted, mesh, parameters, homogeneous_part)
+        u, energy, stored = completed(mesh, case, homogeneous_part)
         if adjoint:
-            held_energy = stationary(lambda *inputs: self.completed(rule, lifted, *inputs)[1])
-            energy = held_energy(mesh, parameters, homogeneous_part)
+            energy = stationary(lambda *inputs: completed(*inputs)[1])(mesh, case, homogeneous_part)
         else:
             u = ops.stop_gradient(u)
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
 
-    def responses(
-        self, rule: Rule, lifted: bool, mesh: Mesh, parameters: ParameterVector, other_loads: Sequence[Array]
-    ) -> tuple[list[Array], Array]:
-        """Those to its own load and to each other one, with zero Dirichlet data; and the solver's status."""
-        assembler, form = self.discretisation.assembler, self.discretisation.form
-        reduced = systems(assembler, mesh, form.named(parameters), rule, lifted, other_loads)
-        x, status = self.discretisation.solver(reduced[0].values, ops.stack([system.rhs for system in reduced]))
-        return [system.expand(x[i]) for i, system in enumerate(reduced)], status
 
-    def load(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Float[Array, "m nodes"]:
-        """As one of the `other_loads` of an equation with the same matrix."""
-        return load_vector(self.discretisation.assembler, mesh, self.discretisation.form.named(parameters), rule, False)
-
-    def completed(
-        self, rule: Rule, lifted: bool, mesh: Mesh, parameters: ParameterVector, homogeneous_part: Array
-    ) -> tuple[Array, Array, Array]:
-        """The coefficients, the energy and the stored energy, from the response to the load."""
-        assembler, p = self.discretisation.assembler, self.discretisation.form.named(parameters)
-        u = completed(assembler, mesh, p, homogeneous_part)
-        stored, work = assembler.energy(mesh, p, u, rule, lifted)
-        return u, stored - work, stored
-
-
-def stationary(energy: Callable[..., Array]) -> Callable[..., Array]:
-    """Drop the first derivative in the unknowns, which is zero. Higher derivatives still see them."""
+def stationary(energy: Callable[[Mesh, Case, Array], Array]) -> Callable[[Mesh, Case, Array], Array]:
+    """Drop the first derivative of an energy in the unknowns, which is zero. Higher derivatives still see them."""
     function = jax.custom_jvp(energy)
 
     @function.defjvp
-    def _(primals: tuple[Mesh, Array, Array], tangents: tuple[Mesh, Array, Array]) -> Any:
+    def _(primals: tuple[Mesh, Case, Array], tangents: tuple[Mesh, Case, Array]) -> Any:
         *inputs, unknowns = primals
-        return jax.jvp(lambda mesh, parameters: energy(mesh, parameters, unknowns), tuple(inputs), tangents[:2])
+        return jax.jvp(lambda mesh, case: energy(mesh, case, unknowns), tuple(inputs), tangents[:2])
 
     return function

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -12,13 +13,14 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import State
-from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.linear import CoerciveEquation, stationary
-from rfem_core.fem.assembler import completed, space_of, systems_for
-from rfem_core.fem.assembly import Part, product, rayleigh_quotient
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.space import Space
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.solver.backend import Backend
 from rfem_core.solver.eigen import EigenSolver
 from rfem_core.solver.mode_derivatives import differentiable_mode
 from rfem_core.util.errors import RfemError
@@ -31,6 +33,8 @@ LEAST_WIDTH = 1e-7
 # slopes s, and for each component this share of the one before.
 SIGN_SLOPES = np.array([1.3, 0.7, 0.4])
 SIGN_SHARE = 0.6
+# The richer space finds so many more modes, among which are the partners of a last one that repeats.
+MORE_MODES = 2
 
 
 def _for_each(function: Callable[[Array], Array], stack: Array, *context: object) -> Array:
@@ -46,98 +50,91 @@ def single_mode(state: State, index: int) -> State:
 
 
 class EigenEquation(CoerciveEquation):
-    """Each eigenvalue is the Rayleigh quotient of its mode, summed cell by cell, and so an upper bound."""
+    """Each eigenvalue is the Rayleigh quotient of its mode, summed cell by cell, and so an upper bound.
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        super().__init__(discretisation)
-        form = discretisation.form
-        self._space = space_of(discretisation.assembler, "find modes")
-        self._solver = EigenSolver(
-            discretisation.solver, form.modes, form.rigid_modes > 0, discretisation.backend is not None
-        )
+    The quotients are stationary in the modes, so their gradients hold where eigenvalues repeat or cross.
+    """
 
-    def solve(
-        self, mesh: Mesh, parameters: ParameterVector, rule: Rule, *, lifted: bool = False, adjoint: bool = False
-    ) -> State:
-        """The quotients are stationary in the modes, so their gradients hold where eigenvalues repeat or cross."""
-        form = self.discretisation.form
-        inputs = (mesh, parameters) if adjoint else ops.stop_gradient((mesh, parameters))
-        parts, status = self._parts(rule, adjoint, *inputs)
+    def __init__(self, space: Space, backend: Backend | None) -> None:
+        super().__init__(space, backend)
+        self._solver = EigenSolver(self.solver, self.form.modes, self.form.rigid_modes > 0, backend is not None)
+
+    def energy(self, operator: Operator, u: Array) -> Array:
+        """Return a(u, u) / 2 for the multiple of u that has m(u, u) = 1."""
+        return operator.rayleigh_quotient(u) / 2
+
+    def residual(self, operator: Operator, u: Array) -> Array:
+        return operator.residual(u) - operator.rayleigh_quotient(u) * operator.mass.apply(u)
+
+    @cached_property
+    def reference_form(self) -> WeakForm:
+        return dataclasses.replace(self.form, modes=self.form.modes + MORE_MODES)
+
+    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
+        inputs = (mesh, case) if adjoint else ops.stop_gradient((mesh, case))
+        parts, status = self._homogeneous_parts(self.operator(*inputs, rule), adjoint)
         quotients = stationary(partial(self._quotients, rule)) if adjoint else partial(self._quotients, rule)
-        eigenvalues = quotients(mesh, parameters, parts)
+        eigenvalues = quotients(mesh, case, parts)
         # Rounding must not reorder equal ones.
         held = ops.stop_gradient(eigenvalues)
         eigenvalues = ops.with_value(ops.namespace(held).sort(held), eigenvalues)
-        modes = _for_each(partial(self._mode, mesh, parameters), parts, mesh, parameters)
+        modes = _for_each(self.operator(mesh, case, rule).completed, parts, mesh, case)
         modes = modes if adjoint else ops.stop_gradient(modes)
         state = State(modes[0], eigenvalues[0], held[0], ops.stop_gradient(status), (), eigenvalues, modes)
-        return single_mode(state, min(form.rigid_modes, form.modes - 1))._replace(modes=modes)
+        return single_mode(state, min(self.form.rigid_modes, self.form.modes - 1))._replace(modes=modes)
 
-    def _parts(self, rule: Rule, adjoint: bool, mesh: Mesh, parameters: ParameterVector) -> tuple[Array, Array]:
-        """What the system's `expand` gives for each mode, and the status."""
-        space, p = self._space, self.discretisation.form.named(parameters)
-        no_load = [np.zeros((space.form.components, space.node_count))]
-        [stiffness], [mass] = (systems_for(space, mesh, p, rule, no_load, part) for part in (Part.FORM, Part.MASS))
-        masses, idle = mass.values, space.idle_unknowns(mesh)
-        if idle is not None:
-            masses = masses - ops.pad(1.0 * idle, [(0, len(masses) - len(idle))])
+    def _homogeneous_parts(self, operator: Operator, adjoint: bool) -> tuple[Float[Array, "count m nodes"], Array]:
+        """Return the eigenvectors as coefficients, and the solver's status."""
+        free = operator.free()
+        stiffness, mass = (self.unknowns.assemble(form, free) for form in (operator.jacobian(), operator.mass))
+        masses = mass.values
+        if mass.is_idle is not None:
+            masses = masses - ops.pad(1.0 * mass.is_idle, [(0, len(masses) - len(mass.is_idle))])
         x, status = self._solver(*ops.stop_gradient((stiffness.values, masses)))
         if adjoint:
-            x = jax.vmap(partial(differentiable_mode, space.pattern, stiffness.values, masses))(x)
-        parts = _for_each(stiffness.expand, x, mesh)
-        inertia = self._inertia(*ops.stop_gradient((mesh, parameters)), rule)
+            x = jax.vmap(partial(differentiable_mode, self.pattern, stiffness.values, masses))(x)
+        parts = _for_each(stiffness.system(np.zeros(free.shape)).expand, x, operator.mesh)
+        inertia = self._sign_inertia(*ops.stop_gradient((operator.mesh, operator.case)), operator.rule)
         signs = ops.where((ops.stop_gradient(parts) * inertia).sum((1, 2)) < 0, -1.0, 1.0)
         return signs[:, None, None] * parts, status
 
-    def _inertia(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Float[Array, "m nodes"]:
-        """m(g, .), for the g that decides the signs."""
-        space, p = self._space, self.discretisation.form.named(parameters)
-        x = space.node_positions(mesh)
+    def _sign_inertia(self, mesh: Mesh, case: Case, rule: Rule) -> Float[Array, "m nodes"]:
+        """Return m(g, v) for each basis function v, where g is the function that decides the signs."""
+        x = self.space.node_positions(mesh)
         fractions = (x - x.min(1, keepdims=True)) / (x.max(1, keepdims=True) - x.min(1, keepdims=True))
-        shares = SIGN_SHARE ** np.arange(space.form.components)
-        g = space.interpolant(shares[:, None] * ops.exp(SIGN_SLOPES[: len(x)] @ fractions))
-        return ops.gradient(lambda v: product(space, mesh, p, g, v, rule, Part.MASS), g, mesh, dict(p))
+        shares = SIGN_SHARE ** np.arange(self.form.components)
+        g = self.space.interpolant(shares[:, None] * ops.exp(SIGN_SLOPES[: len(x)] @ fractions))
+        return self.operator(mesh, case, rule).mass.apply(g)
 
-    def _mode(self, mesh: Mesh, parameters: ParameterVector, part: Array) -> Array:
-        return completed(self.discretisation.assembler, mesh, self.discretisation.form.named(parameters), part)
+    def _quotients(self, rule: Rule, mesh: Mesh, case: Case, parts: Array) -> Float[Array, " count"]:
+        operator = self.operator(mesh, case, rule)
+        quotients = _for_each(lambda part: operator.rayleigh_quotient(operator.completed(part)), parts, mesh, case)
+        return ops.where(np.arange(self.form.modes) < self.form.rigid_modes, 0.0, quotients)
 
-    def _quotients(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, parts: Array) -> Float[Array, " count"]:
-        form = self.discretisation.form
-
-        def quotient(part: Array) -> Array:
-            return rayleigh_quotient(
-                self._space, mesh, form.named(parameters), self._mode(mesh, parameters, part), rule
-            )
-
-        return ops.where(np.arange(form.modes) < form.rigid_modes, 0.0, _for_each(quotient, parts, mesh, parameters))
-
-    def counterpart(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, other: State) -> State:
-        """The projection of the other's mode on those here whose eigenvalues lie too near to be told apart."""
+    def counterpart(self, mesh: Mesh, case: Case, rule: Rule, state: State, other: State) -> State:
+        """Project the other's mode on those here whose eigenvalues lie too near to be told apart."""
         assert state.modes is not None and state.eigenvalues is not None and other.eigenvalues is not None
-        p = self.discretisation.form.named(parameters)
-        index = ops.absolute(other.eigenvalues - 2 * other.stored).argmin()
-        own = state.eigenvalues[index]
-        width = CLUSTER_WIDTH * ops.absolute(2 * other.stored - own) + LEAST_WIDTH * own
-        overlaps = _for_each(lambda v: product(self._space, mesh, p, other.u, v, rule, Part.MASS), state.modes, mesh)
-        weights = overlaps * (ops.absolute(state.eigenvalues - own) <= width)
+        eigenvalue = state.eigenvalues[ops.absolute(other.eigenvalues - 2 * other.stored).argmin()]
+        width = CLUSTER_WIDTH * ops.absolute(2 * other.stored - eigenvalue) + LEAST_WIDTH * eigenvalue
+        overlaps = _for_each(partial(self.operator(mesh, case, rule).mass.product, other.u), state.modes, mesh)
+        weights = overlaps * (ops.absolute(state.eigenvalues - eigenvalue) <= width)
         u = (weights[:, None, None] * state.modes).sum(0) / ((weights**2).sum() ** 0.5 + TINY)
-        return state._replace(u=u, energy=own / 2, stored=own / 2)
+        return state._replace(u=u, energy=eigenvalue / 2, stored=eigenvalue / 2)
 
-    def check(self, parameters: np.ndarray) -> None:
-        super().check(parameters)
-        form, unknowns = self.discretisation.form, int(self._space.free(self.discretisation.initial).sum())
+    def check(self, case: Case) -> None:
+        super().check(case)
+        form, unknowns = self.form, int(self.space.free(self.initial).sum())
         if unknowns < form.modes:
             raise RfemError(
                 f"{form.name!r} asks for {form.modes} modes, but its mesh has only {unknowns} unknowns. Use more "
                 "elements, or a higher degree."
             )
-        if (masses := self._unknowns_with_mass(parameters)) < form.modes:
+        if (masses := self._unknowns_with_mass(case)) < form.modes:
             raise RfemError(
-                f"{form.case_label(parameters)} asks for {form.modes} modes, but only {masses} of its unknowns have a "
+                f"{form.case_label(case)} asks for {form.modes} modes, but only {masses} of its unknowns have a "
                 "mass. Give a Mass to more of the body, or ask for fewer modes."
             )
 
-    def _unknowns_with_mass(self, parameters: np.ndarray) -> int:
-        space, mesh = self._space, self.discretisation.initial_at(parameters)
-        inertia = self._inertia(mesh, parameters, Rule(space.degree + 1))
-        return int((space.free(mesh) & (inertia != 0)).sum())
+    def _unknowns_with_mass(self, case: Case) -> int:
+        mesh = self.initial_at(case)
+        return int((self.space.free(mesh) & (self._sign_inertia(mesh, case, Rule(self.degree + 1)) != 0)).sum())

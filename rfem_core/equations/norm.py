@@ -14,27 +14,27 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import State
-from rfem_core.equations.discretisation import Discretisation
-from rfem_core.fem.assembler import Assembler, ambient_savings
+from rfem_core.equations.base import Equation, State
+from rfem_core.fem.bilinear import coefficients_at
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 
 # Below this share of the stored energy, that of a constant is lost in rounding.
 LEAST_CONSTANT_SHARE = 1e-9
 
 
 class Norm(NamedTuple):
-    """`size` is half the squared norm: a(u - c, u - c) / 2 for the `level` c, less the `savings` of Robin terms.
+    """`size` is half the squared norm: a(u - c, u - c) / 2 for the `offset` c, less the `savings` of Robin terms.
 
     Where `is_homogeneous`, u - c has zero boundary data. The exact solution is then larger by just the error.
     """
 
     size: Array
-    level: Float[Array, " m"]
+    offset: Float[Array, " m"]
     savings: Array
     is_homogeneous: Array
 
@@ -44,22 +44,18 @@ class Descent(NamedTuple):
     gain: Array
 
 
-def least_along(
-    assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, u: Array, stored: Array, c: Array
-) -> Descent:
-    """E(u + t c) = E(u) + t a(u, c) + t^2 a(c, c) / 2 is least at t = -a(u, c) / a(c, c), for the stored energy E."""
-    plus, _ = assembler.energy(mesh, p, u + c, rule, False)
-    minus, _ = assembler.energy(mesh, p, u - c, rule, False)
+def least_along(operator: Operator, u: Array, stored: Array, c: Array) -> Descent:
+    """Minimise the stored energy E along u + t c, where E(u) is `stored`.
+
+    E(u + t c) = E(u) + t a(u, c) + t^2 a(c, c) / 2 is least at t = -a(u, c) / a(c, c).
+    """
+    plus, minus = operator.stored(u + c), operator.stored(u - c)
     a_uc = (plus - minus) / 2
     a_cc = ops.namespace(plus).maximum(plus + minus - 2 * stored, LEAST_CONSTANT_SHARE * plus) + TINY
     return Descent(-a_uc / a_cc, a_uc * (a_uc / a_cc) / 2)
 
 
-def constant(assembler: Assembler, mesh: Mesh, values: Float[Array, " m"]) -> Float[Array, "m nodes"]:
-    return assembler.interpolate(mesh, lambda points: values[:, None] * np.ones(len(points)))
-
-
-def _common_level(form: WeakForm, p: ParameterDict) -> tuple[Array, Float[Array, " m"]]:
+def _common_offset(form: WeakForm, p: Case) -> tuple[Array, Float[Array, " m"]]:
     """Whether all boundary data of each component are one constant, and those constants."""
     if any(datum.data.varies for datum in form.boundary_data):
         return np.zeros((), bool), np.zeros(form.components)
@@ -69,33 +65,49 @@ def _common_level(form: WeakForm, p: ParameterDict) -> tuple[Array, Float[Array,
     return spread == 0, ops.stack([own[0] for own in arrays])
 
 
-def _best_level(assembler: Assembler, mesh: Mesh, p: ParameterDict, rule: Rule, u: Array) -> Float[Array, " m"]:
-    """The mean coefficient is taken off first, so that the energies hold no offset."""
-    ones = constant(assembler, mesh, np.ones(len(u)))
+def _best_offset(operator: Operator, ones: Float[Array, "m nodes"], u: Array) -> Float[Array, " m"]:
+    """Return the constant c that makes a(u - c, u - c) least. `ones` holds the coefficients of the constant 1.
+
+    The mean coefficient is taken off first, so that the energies hold no large constant.
+    """
     mean = (u * ones).sum(1) / (ones * ones).sum(1)
     rest = u - mean[:, None] * ones
-    reach = ops.absolute(rest).max()
-    stored, _ = assembler.energy(mesh, p, rest, rule, False)
-    steps = [
-        least_along(assembler, mesh, p, rule, rest, stored, reach * e[:, None] * ones).step for e in np.eye(len(u))
-    ]
+    reach, stored = ops.absolute(rest).max(), operator.stored(rest)
+    steps = [least_along(operator, rest, stored, reach * e[:, None] * ones).step for e in np.eye(len(u))]
     return mean - reach * ops.stack(steps)
 
 
-def norm_of(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State) -> Norm:
-    form, assembler = discretisation.form, discretisation.assembler
+def _ambient_savings(operator: Operator, u: Array, offset: Float[Array, " m"]) -> Array:
+    """Sum the integral of h ((u - offset)^2 - (u - ambient)^2) / 2 over the Robin terms for which it is positive."""
+    form, case = operator.form, operator.case
+    savings: dict[CheckedTerm, list[Array]] = {}
+    for piece in operator.pieces:
+        for term in (term for term in piece.terms if term.ambient):
+            patch = piece.patch(operator.mesh, operator.rule)
+            h = coefficients_at(form, [term], patch, case).blocks[0, 0]
+            values = patch.derivatives(u, [0])[0]
+            for datum in term.ambient:
+                i = datum.component
+                ambient = patch.sample(datum.data, case, patch.mask(term), form.anchor(term))
+                density = h[i, i] * ((values[i] - offset[i]) ** 2 - (values[i] - ambient) ** 2) / 2
+                savings.setdefault(term, []).append(patch.integral(density))
+    return ops.total([np.zeros(()), *(ops.at_least(ops.total(parts), 0.0) for parts in savings.values())])
+
+
+def norm_of(equation: Equation, rule: Rule, mesh: Mesh, case: Case, state: State) -> Norm:
+    form, space = equation.form, equation.space
     if form.has_zero_boundary_data or not form.allows_offset:
         is_homogeneous = form.has_zero_boundary_data or not (form.boundary_data or form.rollers)
         return Norm(state.stored, np.zeros(form.components), np.zeros(()), np.array(is_homogeneous))
-    p = form.named(parameters)
-    is_common, level = _common_level(form, p)
+    is_common, offset = _common_offset(form, case)
     on_value = [term for term in form.terms if term.acts_on_value]
     if not on_value:
-        return Norm(state.stored, level, np.zeros(()), is_common)
+        return Norm(state.stored, offset, np.zeros(()), is_common)
 
     # A reaction and a source together hide an ambient value, so then the boundary data do not show the level.
     is_common = is_common & all(term.ambient for term in on_value)
-    level = ops.where(is_common, level, _best_level(assembler, mesh, p, rule, state.u))
-    stored, _ = assembler.energy(mesh, p, state.u - constant(assembler, mesh, level), rule, False)
-    savings = ambient_savings(assembler, mesh, p, state.u, level, rule)
-    return Norm(stored - savings, level, savings, is_common)
+    operator, ones = equation.operator(mesh, case, rule), space.constant(mesh, np.ones(form.components))
+    offset = ops.where(is_common, offset, _best_offset(operator, ones, state.u))
+    stored = operator.stored(state.u - space.constant(mesh, offset))
+    savings = _ambient_savings(operator, state.u, offset) if space.is_readable else np.zeros(())
+    return Norm(stored - savings, offset, savings, is_common)

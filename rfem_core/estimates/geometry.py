@@ -8,6 +8,7 @@ import numpy as np
 
 from rfem_core.equations.base import Equation, State
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.names import written
 from rfem_core.outputs.sampling import Function
 
@@ -28,14 +29,14 @@ class OnTrueSurface(NamedTuple):
 
 
 def on_true_surface(
-    equation: Equation, function: Function, given: State, parameters: np.ndarray, rule: Rule
+    equation: Equation, function: Function, given: State, case: Case, rule: Rule
 ) -> OnTrueSurface | None:
     """None unless some cells are curved."""
     space, mesh, p, u = function
     truer = mesh.on_true_surface()
     if truer is None:
         return None
-    state = equation.counterpart(truer, parameters, rule, equation.solve_on_host(truer, parameters, rule, False), given)
+    state = equation.counterpart(truer, case, rule, equation.solve_on_host(truer, case, rule), given)
     positions = np.asarray(space.node_positions(mesh)).T
     gaps = np.asarray(space.node_positions(truer)).T - positions
     sizes = np.abs(gaps).max(1)

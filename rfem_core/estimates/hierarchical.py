@@ -12,17 +12,21 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from rfem_core.arrays import ops
-from rfem_core.fem.assembly import Part, coefficients_at, prescribed, product, rayleigh_quotient
+from rfem_core.arrays.types import Array
+from rfem_core.fem.bilinear import coefficients_at
+from rfem_core.fem.lifting import prescribed
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Piece
+from rfem_core.fem.space import Space
 from rfem_core.fem.unstructured.lagrange import Lagrange
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.fem.unstructured.space import LagrangeSpace
+from rfem_core.fem.unstructured.unknowns import element_matrices
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.topology.connectivity import CellBatch
 
-# So many entries of element matrices are formed at once.
-ENTRIES_AT_ONCE = 2**21
+# The space of the small problems is so many degrees higher, by dimension.
+EXTRA_DEGREES = {2: 2, 3: 1}
 
 
 def _local_entities(element: Lagrange) -> list[Int[np.ndarray, "entities k"]]:
@@ -66,35 +70,34 @@ class _Blocks:
         return (r * np.linalg.solve(matrices, r)).sum((1, 2)) / self.cell_counts
 
 
-def _element_systems(
-    space: Any, mesh: Mesh, p: ParameterDict, rule: Rule, loads: np.ndarray
-) -> Iterator[tuple[CellBatch, np.ndarray, np.ndarray]]:
-    """Some cells at a time, with their matrices. Their loads are added to `loads` first."""
-    m = space.form.components
+def _loads(operator: Operator, u: np.ndarray) -> Float[np.ndarray, "nodes m"]:
+    """Return l(v) for each basis function v. The load of a mode u is lambda m(u, v)."""
+    form = operator.form
+    if form.modes:
+        return np.array(operator.rayleigh_quotient(u) * operator.mass.apply(u).T)
+    loads = np.zeros(u.T.shape)
+    for piece in (piece for piece in operator.space.pieces if piece.has_loads):
+        for chunk in piece.chunks(operator.rule, False):
+            patch: Any = chunk.patch(operator.mesh, operator.rule)
+            terms = [term for term in chunk.terms if term.has_loads]
+            np.add.at(loads, patch.nodes, patch.vectors(coefficients_at(form, terms, patch, operator.case).loads))
+    return loads
+
+
+def _element_matrices(operator: Operator, space: LagrangeSpace) -> Iterator[tuple[CellBatch, np.ndarray, Any]]:
+    """Yield some cells of a batch at a time, with their matrices."""
     for batch in space.batches:
-        size = m * len(space.numbering.elements[batch.kind].nodes)
-        points = 1 if all(piece.is_exact for piece in space.pieces) else rule.size**mesh.dimension
-        step = max(1, ENTRIES_AT_ONCE // (size * max(size, points)))
-        for start in range(0, len(batch.cells), step):
-            cells = batch.cells[start : start + step]
-            matrices = np.zeros((len(cells), size, size))
-            for piece in (piece for piece in space.pieces if piece.site.batch is batch):
-                site = piece.site.part(np.flatnonzero((start <= piece.site.rows) & (piece.site.rows < start + step)))
-                if not len(site.rows):
-                    continue
-                patch = space.patch(Piece(site, piece.terms, piece.is_exact), mesh, rule)
-                blocks, own_loads = coefficients_at(space.form, piece.terms, patch, p)
-                if own_loads:
-                    np.add.at(loads, patch.nodes, patch.vectors(own_loads))
-                if blocks and site.faces is None:
-                    matrices[site.rows - start] += patch.matrices(blocks).reshape(-1, size, size)
-                elif blocks:
-                    np.add.at(matrices, site.rows - start, patch.matrices(blocks).reshape(-1, size, size))
-            yield batch, cells, matrices
+        size = space.form.components * len(space.numbering.elements[batch.kind].nodes)
+        for rows, matrices in element_matrices(operator.jacobian(), batch, size):
+            yield batch, batch.cells[rows], matrices
 
 
-def error_energies(space: Any, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule: Rule) -> Float[np.ndarray, " cells"]:
-    """a(e, e) / 2 in each cell, for the coefficients u of a solution in this space of higher degree."""
+def error_energies(coarse: Space, mesh: Mesh, case: Case, solution: Array, rule: Rule) -> Float[np.ndarray, " cells"]:
+    """Return an estimate of a(e, e) / 2 in each cell, for the error e of a solution in the space `coarse`."""
+    extra = EXTRA_DEGREES[mesh.dimension]
+    space = LagrangeSpace(coarse.form, coarse.initial, coarse.degree + extra)
+    u = np.asarray(space.embedded(mesh, coarse, mesh, solution))
+    operator = Operator(space, mesh, case, rule._replace(size=rule.size + extra))
     topology, numbering, m = space.topology, space.numbering, space.form.components
     tied = np.arange(space.node_count) if space.representatives is None else space.representatives
     entities = {kind: _local_entities(element) for kind, element in numbering.elements.items()}
@@ -107,13 +110,10 @@ def error_energies(space: Any, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule
     is_free = ~space.is_held
     missed = ~is_free * -u
     if not space.form.is_homogeneous:
-        missed += ~is_free * prescribed(space, mesh, p, is_free)
+        missed += ~is_free * prescribed(space, mesh, case, is_free)
 
-    energies, residual = np.zeros(topology.cell_count), np.zeros((space.node_count, m))
-    if space.form.modes:
-        inertia = ops.gradient(lambda v: product(space, mesh, p, u, v, rule, Part.MASS), u)
-        residual += rayleigh_quotient(space, mesh, p, u, rule) * inertia.T
-    for batch, cells, matrices in _element_systems(space, mesh, p, rule, residual):
+    energies, residual = np.zeros(topology.cell_count), _loads(operator, u)
+    for batch, cells, matrices in _element_matrices(operator, space):
         own, shared = numbering.nodes[batch.kind][cells], m * numbering.elements[batch.kind].shared
         forces = (matrices @ u.T[own].reshape(len(own), -1, 1))[..., 0]
         interior_loads = residual[own].reshape(forces.shape)[:, shared:] - forces[:, shared:]
@@ -132,18 +132,8 @@ def error_energies(space: Any, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule
 
     residual = np.column_stack([np.bincount(tied, column, space.node_count) for column in residual.T])
     if space.rollers is not None:
-        residual = space.rollers.projected(mesh, residual.T).T
+        residual = np.asarray(space.rollers.projected(mesh, residual.T)).T
     for i, block in enumerate(blocks):
         by_entity = block.energies(residual, is_free.T)
         energies += np.concatenate([by_entity[block.owners(own[i])].sum(1) for own in nodes.values()])
     return np.maximum(energies, 0.0) / 2
-
-
-# The indicators look so many degrees higher, by dimension.
-INDICATOR_DEGREES = {2: 2, 3: 1}
-
-
-def hierarchical_energies(space: Any, mesh: Mesh, p: ParameterDict, u: Any, rule: Rule) -> np.ndarray:
-    extra = INDICATOR_DEGREES[mesh.dimension]
-    rich = type(space)(space.form, mesh, space.degree + extra)
-    return error_energies(rich, mesh, p, np.asarray(rich.raised(space, u)), rule._replace(size=rule.size + extra))

@@ -14,13 +14,14 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.fem.assembly import all_pieces, coefficients_at
+from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.patch import Patch
+from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Piece, Space
+from rfem_core.fem.space import Space
 from rfem_core.form.norms import diffusion_of, reaction_of
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.caching import cached_on_owner
 
@@ -34,10 +35,10 @@ NEGLIGIBLE = 1e-30
 @cached_on_owner
 def _varying_loads(space: Space) -> list[Piece]:
     pieces = []
-    for piece in all_pieces(space):
+    for piece in space.all_pieces:
         terms = tuple(term for term in piece.terms if term.has_loads and (term.varies or term.mollifier is not None))
-        if terms and space.site_dimension(piece):
-            pieces.append(Piece(piece.site, terms, is_exact=False))
+        if terms and piece.dimension:
+            pieces.append(piece.with_terms(terms))
     return pieces
 
 
@@ -57,18 +58,18 @@ def _integrated(degree: int, rule: Rule) -> Float[np.ndarray, "q-1 q"]:
     return np.sqrt(gaps)[:, None] * (running - gaps @ running)
 
 
-def oscillation(space: Space, norm: WeakForm, mesh: Mesh, p: ParameterDict, rule: Rule) -> Array:
+def oscillation(space: Space, norm: WeakForm, mesh: Mesh, p: Case, rule: Rule) -> Array:
     """Its square. `norm` is the form in which residuals are tested."""
     parts: list[Array] = [np.zeros(())]
     for piece in _varying_loads(space):
         least = MOLLIFIER_POINTS if any(term.mollifier for term in piece.terms) else 0
         own_rule = rule._replace(size=max(rule.size, space.degree + EXTRA_POINTS, least))
-        parts += _in_piece(space, norm, piece, space.patch(piece, mesh, own_rule), p, own_rule)
+        parts += _in_piece(space, norm, piece, piece.patch(mesh, own_rule), p, own_rule)
     return ops.total(parts)
 
 
-def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, p: ParameterDict, rule: Rule) -> list[Array]:
-    axes = space.site_dimension(piece)
+def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, p: Case, rule: Rule) -> list[Array]:
+    axes = piece.dimension
 
     def on_grid(array: Array) -> Array:
         """With an axis of points for each axis of the cell, and then one of cells."""

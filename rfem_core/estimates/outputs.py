@@ -24,7 +24,7 @@ from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition
 from rfem_core.mesh.names import written
 from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import function_of
+from rfem_core.outputs.sampling import Function
 from rfem_core.outputs.values import output_on_host
 from rfem_core.util.caching import cached_on_owner
 
@@ -43,12 +43,12 @@ def relative_change(value: Scalar, better: Scalar) -> Array:
 @cached_on_owner
 def _singularities(result: Result) -> Singularities:
     fine, better, _ = richer_of(result)
-    rich = estimator_of(result.equation).rich.discretisation
-    return Singularities(to_host(result), function_of(rich, fine, np.asarray(result.parameters), better.state.u))
+    rich = estimator_of(result.equation).rich
+    return Singularities(to_host(result), Function(rich.space, fine, result.case, better.state.u))
 
 
 def singular_point(result: Result, name: str) -> np.ndarray | None:
-    return _singularities(result).point_of(result.discretisation.form.outputs[name])
+    return _singularities(result).point_of(result.equation.form.outputs[name])
 
 
 class _RichValues(NamedTuple):
@@ -61,13 +61,11 @@ class _RichValues(NamedTuple):
 @cached_on_owner
 def _rich_values(result: Result, name: str) -> _RichValues:
     (fine, better, _), truer = richer_of(result), true_surface_solution(result)
-    rich, parameters = estimator_of(result.equation).rich.discretisation, np.asarray(result.parameters)
-    on_mesh, _ = output_on_host(rich, name, fine, parameters, better.state, better.rule)
+    rich, case = estimator_of(result.equation).rich, result.case
+    on_mesh, _ = output_on_host(rich, name, fine, case, better.state, better.rule)
     if truer is None:
         return _RichValues(on_mesh, on_mesh)
-    return _RichValues(
-        on_mesh, output_on_host(rich, name, truer.function.mesh, parameters, truer.state, better.rule)[0]
-    )
+    return _RichValues(on_mesh, output_on_host(rich, name, truer.function.mesh, case, truer.state, better.rule)[0])
 
 
 def output_change(result: Result, name: str, value: float) -> float:
@@ -87,7 +85,7 @@ def geometric_floor(result: Result, name: str, value: float) -> float:
 
 def _geometry_doubts(result: Result, name: str) -> Iterator[HiddenError]:
     fine = richer_of(result).mesh
-    turns = fine.facets([term.region for term in result.discretisation.form.terms]).turns
+    turns = fine.facets([term.region for term in result.equation.form.terms]).turns
     if turns.any():
         size = FACET_DEFECT * turns.max() ** 2
         yield HiddenError(size, facet_message(fine.centres()[turns.argmax()], size))
@@ -98,7 +96,7 @@ def _geometry_doubts(result: Result, name: str) -> Iterator[HiddenError]:
 
 @cached_on_owner
 def output_estimate(result: Result, name: str, value: float) -> Estimate:
-    form, equation = result.discretisation.form, result.equation
+    form, equation = result.equation.form, result.equation
     point = singular_point(result, name)
     if point is not None:
         return Estimate(np.inf, [HiddenError(np.inf, singular_message(form, name, point))])
@@ -120,7 +118,7 @@ def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]
             f"{start} leaves out that {pins[0].label} carry a force. A point or a line gives way under it without "
             "limit as the mesh gets finer, though slowly. Hold the true area of the support."
         )
-    balls = left_out(equation, singularities.result.parameters)
+    balls = left_out(equation, singularities.result.case)
     is_local = output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
     if balls is not None and is_local and not balls.is_outside(singularities.location(output)):
         yield (

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,19 +12,17 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
-from rfem_core.equations.discretisation import executable
 from rfem_core.equations.guard import REPORTED_MANY, checked_solve
-from rfem_core.fem.assembler import residual, space_of
-from rfem_core.fem.assembly import Part, coefficients_at, lift_pieces, terms_in
+from rfem_core.fem.bilinear import Part, coefficients_at, terms_in
 from rfem_core.fem.patch import bilinear_density, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
 from rfem_core.form.material_points import MaterialPoints
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.parameters import end_cases
 from rfem_core.problem.terms import Coefficients
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
@@ -35,8 +33,6 @@ LEAST_FORCE = 1e-4
 # so many cells of the initial mesh, which covers those that touch the place.
 LEFT_OUT_SHARE = 0.1
 LEFT_OUT_CELLS = 1.75
-
-Cases: TypeAlias = tuple[tuple[float, ...], ...]
 
 
 class Concentration(NamedTuple):
@@ -59,14 +55,13 @@ def cell_sizes_at(mesh: Mesh, points: Float[np.ndarray, "n d"]) -> Float[np.ndar
 
 @cached_on_owner
 def concentrations(equation: Equation) -> list[Concentration]:
-    """With the pins that carry a force at the defaults, or at an end of the ranges."""
-    parameters = equation.discretisation.form.parameters.values()
-    ends = (tuple(getattr(parameter, end) for parameter in parameters) for end in ("default", "low", "high"))
-    return concentrations_for(equation, tuple(dict.fromkeys(ends)))
+    """Return the point loads, and the pins that carry a force at the defaults or at an end of the ranges."""
+    parameters = equation.form.parameters
+    return concentrations_for(equation, end_cases(parameters) if parameters else [Case()])
 
 
-def concentrations_for(equation: Equation, cases: Cases) -> list[Concentration]:
-    form, mesh = equation.discretisation.form, equation.discretisation.initial
+def concentrations_for(equation: Equation, cases: Sequence[Case]) -> list[Concentration]:
+    form, mesh = equation.form, equation.initial
     if form.dimension == 1:
         return []
     parts: list[CheckedTerm | Condition] = [*form.point_loads, *_loaded_pins(equation, cases)]
@@ -75,22 +70,17 @@ def concentrations_for(equation: Equation, cases: Cases) -> list[Concentration]:
     ]
 
 
-def _loaded_pins(equation: Equation, cases: Cases) -> list[Condition]:
-    discretisation = equation.discretisation
-    form, assembler = discretisation.form, discretisation.assembler
+def _loaded_pins(equation: Equation, cases: Sequence[Case]) -> list[Condition]:
+    form, space = equation.form, equation.space
     if not form.pins:
         return []
-    space = space_of(assembler, "hold a point")
-
-    def forces(rule: Rule, mesh: Mesh, parameters: np.ndarray, u: Array) -> list[Array]:
-        return [residual(assembler, mesh, form.named(parameters), v, rule) for v in (u, 0 * u)]
 
     loaded = set()
-    for parameters in map(np.array, cases):
-        mesh = discretisation.initial_at(parameters)
+    for case in cases:
+        mesh = equation.initial_at(case)
         with suppress(RfemError):
-            state, rule, _ = checked_solve(equation, mesh, parameters, demand=REPORTED_MANY)
-            reactions, loads = np.abs(executable(discretisation, partial(forces, rule))(mesh, parameters, state.u))
+            state, rule, _ = checked_solve(equation, mesh, case, demand=REPORTED_MANY)
+            reactions, loads = np.abs(equation.on_host(_reactions_and_loads, equation, rule)(mesh, case, state.u))
             least = LEAST_FORCE * (reactions.sum() + loads.sum())
             for pin in form.pins:
                 is_own = np.array(space.nodes_on(mesh, pin))
@@ -102,6 +92,11 @@ def _loaded_pins(equation: Equation, cases: Cases) -> list[Condition]:
     return [pin for pin in form.pins if pin in loaded]
 
 
+def _reactions_and_loads(equation: Equation, rule: Rule, mesh: Mesh, case: Case, u: Array) -> list[Array]:
+    operator = equation.operator(mesh, case, rule)
+    return [equation.residual(operator, u), operator.residual(0 * u)]
+
+
 class Balls(NamedTuple):
     centres: Float[Array, "n d"]
     radii: Float[Array, " n"]
@@ -111,18 +106,18 @@ class Balls(NamedTuple):
         return ops.product(square > radius**2 for square, radius in zip(squares, self.radii))
 
 
-def left_out(equation: Equation, parameters: ParameterVector) -> Balls | None:
+def left_out(equation: Equation, case: Case) -> Balls | None:
     if not concentrations(equation):
         return None
     material_points, radii = _left_out_at_defaults(equation)
-    centres, growth = material_points(equation.discretisation.form.named(parameters))
+    centres, growth = material_points(case)
     return Balls(centres, growth * radii)
 
 
 @cached_on_owner
 def _left_out_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarray]:
     """Along a curve, the centres lie half a radius apart."""
-    mesh = equation.discretisation.initial
+    mesh = equation.initial
     size = (mesh.sizes()[mesh.stored_cells] ** mesh.dimension).sum() ** (1 / mesh.dimension)
     centres: list[np.ndarray] = []
     radii, follows = [], []
@@ -132,29 +127,29 @@ def _left_out_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarra
                 centres.append(point)
                 radii.append(radius)
                 follows.append(found.follows)
-    return MaterialPoints(equation.discretisation.form, np.array(centres), np.array(follows)), np.array(radii)
+    return MaterialPoints(equation.form, np.array(centres), np.array(follows)), np.array(radii)
 
 
-def left_out_notes(equation: Equation, parameters: ParameterVector) -> tuple[str, ...]:
-    balls = left_out(equation, parameters)
+def left_out_notes(equation: Equation, case: Case) -> tuple[str, ...]:
+    balls = left_out(equation, case)
     if balls is None:
         return ()
     labels = " and ".join(dict.fromkeys(found.part.label for found in concentrations(equation)))
     return (
-        f"The error estimate of {equation.discretisation.form.name!r} leaves out what lies within "
+        f"The error estimate of {equation.form.name!r} leaves out what lies within "
         f"{balls.radii.max():.3g} of {labels}. A force in a point or along a line has infinite energy, and the "
         "solution and the stress there grow without limit as the mesh gets finer. To get them, spread the force over "
         "its true area.",
     )
 
 
-def stored_outside(space: Space, mesh: Mesh, p: ParameterDict, u: Array, balls: Balls) -> Array:
+def stored_outside(space: Space, mesh: Mesh, p: Case, u: Array, balls: Balls) -> Array:
     """a(u, u) / 2 without the balls."""
     parts = []
-    for piece in lift_pieces(space):
+    for piece in space.pieces_by_site:
         terms = terms_in(Part.NORM, piece.terms)
         if terms:
-            patch = space.patch(piece, mesh, Rule(space.degree + 2))
+            patch = piece.patch(mesh, Rule(space.degree + 2))
             blocks = coefficients_at(space.form, terms, patch, p).blocks
             own = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
             parts.append(patch.integral(balls.is_outside(patch.points) * bilinear_density(blocks, own, own)) / 2)

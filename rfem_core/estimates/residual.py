@@ -1,4 +1,4 @@
-"""The residual r(v) = l(v) - a(u, v) of a general problem, in the dual of the norm g of `problem.general`.
+"""The residual r(v) = l(v) - a(u, v) of a general problem, in the dual of the norm g of `form.norms`.
 
 That is |phi|, with g(phi, v) = r(v) for all v of a higher degree. The error of u is at most that wherever the form
 is coercive, as it is for a flow.
@@ -14,18 +14,16 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.equations.base import Equation
+from rfem_core.equations.choice import equation_of
 from rfem_core.estimates.oscillation import oscillation
-from rfem_core.fem import assembly
-from rfem_core.fem.assembler import completed, space_of, systems, systems_for
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Space
+from rfem_core.fem.spaces import space_on
 from rfem_core.form.general import may_resonate, residual_form
-from rfem_core.form.lowering.snapshots import with_form
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solver.status import INACCURATE
 
 
@@ -47,94 +45,87 @@ def _extra_degrees(form: WeakForm) -> int:
     return 1 if is_plain and form.dimension > 1 else 2
 
 
-def _allowed(space: Space, mesh: Mesh, v: Array) -> Array:
-    """A test function that follows its rollers as the mesh moves."""
-    return v if space.rollers is None else space.rollers.projected(mesh, v)
-
-
 class ResidualNorm:
-    """For `form`, which has the pattern of the discretisation, and so can use its solver."""
+    """Measures the residual of `form`, which has the pattern of the equation, and so can use its solver."""
 
-    def __init__(self, discretisation: Discretisation, form: WeakForm) -> None:
+    def __init__(self, equation: Equation, form: WeakForm) -> None:
         self.form = form
-        self.extra = extra = _extra_degrees(form)
-        self.solver = discretisation.solver
-        problem = with_form(discretisation.problem, form)
-        initial, degree = discretisation.initial, discretisation.degree
-        self.assembler, self._rich = (type(discretisation.assembler)(problem, initial, degree + k) for k in (0, extra))
-        self.space, self.rich_space = space_of(self.assembler), space_of(self._rich)
-        self.tests = discretise(
-            with_form(problem, residual_form(form)), initial.topology, degree + extra, discretisation.backend
-        )
+        self.extra = _extra_degrees(form)
+        self._unknowns, self._solver = equation.unknowns, equation.solver
+        initial, degree = equation.initial, equation.degree
+        self.space, self.rich_space = (space_on(form, initial, degree + k) for k in (0, self.extra))
+        self._tests = equation_of(residual_form(form), initial.topology, degree + self.extra, equation.backend)
 
-    def rich_rule(self, rule: Rule) -> Rule:
+    def rich_operator(self, mesh: Mesh, case: Case, rule: Rule) -> Operator:
+        return Operator(self.rich_space, mesh, case, self._rich_rule(rule))
+
+    def _rich_rule(self, rule: Rule) -> Rule:
         return rule._replace(size=rule.size + self.extra)
 
-    def represented(self, mesh: Mesh, p: ParameterDict, rule: Rule, r: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """phi for a function r of the rich coefficients, and the status."""
-        load = ops.gradient(r, np.zeros((self.form.components, self.rich_space.node_count)), mesh, dict(p))
-        [system] = systems_for(space_of(self.tests.assembler), mesh, p, self.rich_rule(rule), [load])
-        x, status = self.tests.solver(system.values, system.rhs)
+    def represented(self, mesh: Mesh, case: Case, rule: Rule, r: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Return the Riesz representative phi of a linear function r on the rich space, and the solver's status."""
+        load = ops.gradient(r, np.zeros((self.form.components, self.rich_space.node_count)), mesh, case)
+        g = self._tests.operator(mesh, case, self._rich_rule(rule))
+        system = self._tests.unknowns.assemble(g.jacobian(), g.free()).system(load)
+        x, status = self._tests.solver(system.values, system.rhs)
         # Only the solution's own solver knows what its backend raised.
         return system.expand(x), ops.namespace(status).minimum(status, INACCURATE)
 
-    def _with_data(self, mesh: Mesh, p: ParameterDict, u: Array) -> tuple[Array, Array]:
-        """u in the rich space, and what the richer interpolant of the Dirichlet data adds to it."""
+    def _with_data(self, rich: Operator, u: Array) -> tuple[Array, Array]:
+        """Return u in the rich space, and what the richer interpolant of the Dirichlet data adds to it."""
         raised = self.rich_space.raised(self.space, u)
         if not self.form.needs_lifting or self.form.rollers:
             return raised, np.zeros(raised.shape)
-        return raised, ops.where(self.rich_space.free(mesh), 0.0, self._rich.prescribed(mesh, p) - raised)
+        return raised, ops.where(rich.free(), 0.0, rich.prescribed() - raised)
 
-    def __call__(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Residual:
-        """|phi|^2 / 2 = r(phi) - g(phi, phi) / 2 is stationary in phi. Less the residual of Galerkin's equations for
-        the adjoint z, with a(w, z) = a(w, phi) for all w, it is stationary in u too. So all three are constants here.
+    def __call__(self, mesh: Mesh, case: Case, rule: Rule) -> Residual:
+        """Solve on a mesh, and return the residual with its derivative in the mesh.
+
+        |phi|^2 / 2 = r(phi) - g(phi, phi) / 2 is stationary in phi. Take off the residual of Galerkin's equations for
+        the adjoint z, which has a(w, z) = a(w, phi) for all w, and it is stationary in u too. So u, phi and z are
+        solved for on a mesh that is held constant.
         """
-        space, rich, rich_rule = self.space, self.rich_space, self.rich_rule(rule)
-        held_mesh, p = ops.stop_gradient(mesh), self.form.named(ops.stop_gradient(parameters))
-        [system] = systems(self.assembler, held_mesh, p, rule, False, [])
-        x, status = self.solver(system.values, system.rhs)
-        u = completed(self.assembler, mesh, p, system.expand(x))
-        raised, missed = self._with_data(mesh, p, u)
+        held_mesh, case = ops.stop_gradient((mesh, case))
+        operator, held = (Operator(self.space, either, case, rule) for either in (mesh, held_mesh))
+        rich, held_rich = (self.rich_operator(either, case, rule) for either in (mesh, held_mesh))
 
+        matrix = self._unknowns.assemble(held.jacobian(), held.free())
+        system = matrix.system(held.load())
+        x, status = self._solver(system.values, system.rhs)
+        u = operator.completed(system.expand(x))
+
+        raised, missed = self._with_data(rich, u)
         held_u = ops.stop_gradient(raised + missed)
-        phi, rich_status = self.represented(
-            held_mesh, p, rule, lambda v: -assembly.defect(rich, held_mesh, p, held_u, v, rich_rule)
-        )
-
-        phi = _allowed(rich, mesh, phi)
-        stored, _ = self.tests.assembler.energy(mesh, p, phi, rich_rule, False)
+        phi, rich_status = self.represented(held_mesh, case, rule, lambda v: -held_rich.tested(held_u, v))
+        phi = rich.admissible(phi)
+        stored = self._tests.operator(mesh, case, rich.rule).stored(phi)
         # Its value is g(phi, phi) / 2 itself, in which nothing cancels.
-        size = ops.with_value(stored, -assembly.defect(rich, mesh, p, raised + missed, phi, rich_rule) - stored)
-        size = size + self._hidden(mesh, p, missed, rule)
-
+        size = ops.with_value(stored, -rich.tested(raised + missed, phi) - stored)
+        size = size + self._hidden(mesh, case, missed, rule)
         # Near a resonance, a mesh could lower the residual by detuning the solution. So the gradient is that of the
         # residual over the size of u.
         share = None
         if may_resonate(self.form):
-            own_size, _ = self.assembler.energy(mesh, p, u, rule, False)
-            share = ops.stop_gradient(size) / (ops.stop_gradient(own_size) + TINY)
-            size = ops.with_value(size, size - share * own_size)
+            size_of_u = operator.stored(u)
+            share = ops.stop_gradient(size) / (ops.stop_gradient(size_of_u) + TINY)
+            size = ops.with_value(size, size - share * size_of_u)
 
         held_phi = ops.stop_gradient(phi)
 
-        def pulled(w: Array) -> Array:
-            by_phi = assembly.product(rich, held_mesh, p, rich.raised(space, w), held_phi, rich_rule)
-            return by_phi if share is None else by_phi + share * self.assembler.energy(held_mesh, p, w, rule, False)[0]
+        def adjoint_work(w: Array) -> Array:
+            by_phi = held_rich.jacobian().product(self.rich_space.raised(self.space, w), held_phi)
+            return by_phi if share is None else by_phi + share * held.stored(w)
 
-        pull = ops.gradient(pulled, ops.stop_gradient(u), held_mesh, held_phi)
-        z, adjoint_status = self.solver(system.values, space.restricted(held_mesh, pull), transposed=True)
-        galerkin = assembly.defect(space, mesh, p, u, _allowed(space, mesh, system.expand(z)), rule)
+        adjoint = matrix.system(ops.gradient(adjoint_work, ops.stop_gradient(u), held_mesh, held_phi))
+        z, adjoint_status = self._solver(adjoint.values, adjoint.rhs, transposed=True)
+        galerkin = operator.tested(u, operator.admissible(adjoint.expand(z)))
         statuses = ops.stack([status, rich_status, adjoint_status])
         return Residual(ops.with_value(size, size + galerkin), ops.stop_gradient(u), statuses.max())
 
-    def _hidden(self, mesh: Mesh, p: ParameterDict, missed: Array, rule: Rule) -> Array:
-        """Half the square of what the rich space does not see of the loads, and of the error in the Dirichlet data."""
-        size = oscillation(self.space, self.tests.form, mesh, p, rule) / 2
+    def _hidden(self, mesh: Mesh, case: Case, missed: Array, rule: Rule) -> Array:
+        """Return half the square of what the rich space misses of the loads, and of the Dirichlet data."""
+        size = oscillation(self.space, self._tests.form, mesh, case, rule) / 2
         if not self.form.needs_lifting:
             return size
-        energy, rich_rule = self.tests.assembler.energy, self.rich_rule(rule)
-        return (
-            size
-            + energy(mesh, p, missed, rich_rule, False)[0]
-            + energy(mesh, p, np.zeros(missed.shape), rich_rule, True)[0] / 2
-        )
+        plain, lifted = (self._tests.operator(mesh, case, self._rich_rule(rule), lifted=flag) for flag in (False, True))
+        return size + plain.stored(missed) + lifted.stored(np.zeros(missed.shape)) / 2

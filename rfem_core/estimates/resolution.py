@@ -21,17 +21,17 @@ LARGE_ERROR = 0.3
 
 def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
     """Raises at a resonance."""
-    discretisation = result.discretisation
-    form = discretisation.form
+    equation = result.equation
+    form = equation.form
     if not form.is_general:
         return []
-    mesh, parameters = to_host(result.mesh), np.asarray(result.parameters)
-    case = form.case_label(parameters)
+    mesh, case = to_host(result.mesh), result.case
+    label = form.case_label(case)
     with np.errstate(all="ignore"):
-        tuning = detuning(discretisation, mesh, parameters, result.rule)
-        messages = [] if tuning.is_plain else _near_resonance(result, tuning, case)
-    steepness, wave_number = scales_of(form, parameters)
-    spacing = float(mesh.lengths().max()) / discretisation.degree
+        tuning = detuning(equation, mesh, case, result.rule)
+        messages = [] if tuning.is_plain else _near_resonance(result, tuning, label)
+    steepness, wave_number = scales_of(form, case)
+    spacing = float(mesh.lengths().max()) / equation.degree
     is_fast, radians = steepness * spacing > MOST_WIDTHS, wave_number * spacing
     if not (is_fast or radians > MOST_RADIANS or not tuning.is_plain):
         return messages
@@ -48,7 +48,7 @@ def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
         if radians and not tuning.is_plain:
             cause += ", and a resonance near enough to amplify the error"
         cure = "Use a higher degree, more elements, or `tolerance`"
-    return [*messages, f"The mesh of {case} is too coarse for its {cause}. The error may be {size}. {cure}."]
+    return [*messages, f"The mesh of {label} is too coarse for its {cause}. The error may be {size}. {cure}."]
 
 
 def _estimate(result: Result) -> float:
@@ -58,25 +58,25 @@ def _estimate(result: Result) -> float:
         return np.inf
 
 
-def _near_resonance(result: Result, tuning: Detuning, case: str) -> list[str]:
+def _near_resonance(result: Result, tuning: Detuning, label: str) -> list[str]:
     """The richer space shows the true theta better than the residual does."""
     try:
         fine, better, _ = richer_of(result)
-        rich = estimator_of(result.equation).rich.discretisation
-        theta = np.nan_to_num(nearest_mode(rich, fine, np.asarray(result.parameters), better.rule).theta)
+        rich = estimator_of(result.equation).rich
+        theta = np.nan_to_num(nearest_mode(rich, fine, result.case, better.rule).theta)
     except SolverError:
         theta = np.zeros(())
     except RfemError:  # it does not fit
         theta = tuning.theta - tuning.shift
     if Detuning(tuning.theta, tuning.theta - theta).is_resonant:
         raise RfemError(
-            f"The problem {case} is at a resonance, or too near one for this mesh to tell: a natural frequency lies "
-            f"within {max(abs(theta), EXACT):.1e} of its own. There is then no solution, or no single one. Change "
+            f"The problem {label} is at a resonance, or too near one for this mesh to tell: a natural frequency "
+            f"lies within {max(abs(theta), EXACT):.1e} of its own. There is then no solution, or no single one. Change "
             "the wave number; or if it is meant to be so near, use a higher degree. `modes` gives the resonances."
         )
     if abs(theta) > NEAR:
         return []
     return [
-        f"The problem {case} is within {abs(theta):.1e} of a resonance. Its solution may change by its own size if the "
-        "wave number or the geometry changes by that share."
+        f"The problem {label} is within {abs(theta):.1e} of a resonance. Its solution may change by its own size if "
+        "the wave number or the geometry changes by that share."
     ]

@@ -13,14 +13,12 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.base import Equation
 from rfem_core.estimates.residual import ResidualNorm
-from rfem_core.fem.assembler import space_of, systems_for
-from rfem_core.fem.assembly import Part, product
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.general import may_resonate
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solver.pattern import matrix_product
 from rfem_core.util.caching import cached_on_owner
 
@@ -40,26 +38,27 @@ class NearestMode(NamedTuple):
     x: Float[Array, "m nodes"]
 
 
-def nearest_mode(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> NearestMode:
+def nearest_mode(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> NearestMode:
     """By inverse iteration. The size of theta holds for complex ones too."""
-    space, p = space_of(discretisation.assembler), discretisation.form.named(parameters)
+    space, pattern, operator = equation.space, equation.pattern, equation.operator(mesh, case, rule)
     start = np.random.default_rng(0).normal(0.3, size=(space.form.components, space.node_count))
-    [form], [norm] = (systems_for(space, mesh, p, rule, [start], part) for part in (Part.FORM, Part.NORM))
-    w = form.rhs / norm.values[: space.pattern.size] ** 0.5
+    form = equation.unknowns.assemble(operator.jacobian(), operator.free()).system(start)
+    norm = equation.unknowns.assemble(operator.inner_product, operator.free())
+    w = form.rhs / norm.values[: pattern.size] ** 0.5
     for _ in range(INVERSE_ITERATIONS):
         x = w
-        w, _ = discretisation.solver(form.values, matrix_product(space.pattern, norm.values, x))
-        pull = matrix_product(space.pattern, norm.values, w)
+        w, _ = equation.solver(form.values, matrix_product(pattern, norm.values, x))
+        pull = matrix_product(pattern, norm.values, w)
         size = (w * pull).sum() ** 0.5
         w, x = w / size, x / size
     sign = ops.where((x * pull).sum() < 0, -1.0, 1.0)
-    theta = sign * (x * matrix_product(space.pattern, norm.values, x)).sum() ** 0.5
+    theta = sign * (x * matrix_product(pattern, norm.values, x)).sum() ** 0.5
     return NearestMode(theta, form.expand(w), form.expand(x))
 
 
 @cached_on_owner
-def _residual_norm(discretisation: Discretisation) -> ResidualNorm:
-    return ResidualNorm(discretisation, discretisation.form)
+def _residual_norm(equation: Equation) -> ResidualNorm:
+    return ResidualNorm(equation, equation.form)
 
 
 class Detuning(NamedTuple):
@@ -80,16 +79,16 @@ class Detuning(NamedTuple):
         return (is_unresolved & is_ambiguous) | ~is_regular
 
 
-def detuning(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Detuning:
-    if not may_resonate(discretisation.form) or not discretisation.assembler.pattern.size:
+def detuning(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> Detuning:
+    if not may_resonate(equation.form) or not equation.pattern.size:
         return Detuning(np.ones(()), np.zeros(()))
-    norm, p = _residual_norm(discretisation), discretisation.form.named(parameters)
-    theta, *functions = nearest_mode(discretisation, mesh, parameters, rule)
-    rich, longer = norm.rich_space, norm.rich_rule(rule)
-    w, x = (rich.raised(norm.space, own) for own in functions)
+    norm = _residual_norm(equation)
+    theta, *functions = nearest_mode(equation, mesh, case, rule)
+    rich = norm.rich_operator(mesh, case, rule)
+    w, x = (rich.space.raised(norm.space, own) for own in functions)
 
     def residual(v: Array) -> Array:
-        return product(rich, mesh, p, x, v, longer, Part.NORM) - product(rich, mesh, p, w, v, longer)
+        return rich.inner_product.product(x, v) - rich.jacobian().product(w, v)
 
-    phi, _ = norm.represented(mesh, p, rule, residual)
+    phi, _ = norm.represented(mesh, case, rule, residual)
     return Detuning(theta, residual(phi))

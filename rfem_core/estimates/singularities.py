@@ -19,6 +19,7 @@ from rfem_core.form.fields import material_terms
 from rfem_core.form.outputs import CheckedOutput, Kind, Quantity
 from rfem_core.form.supports import Condition
 from rfem_core.form.weak_form import WeakForm, whole_domain
+from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import written
 from rfem_core.mesh.topology.periodic import nearest
@@ -26,7 +27,7 @@ from rfem_core.mesh.unstructured.submodel import LAYERS, SHRINKAGE
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import support_function
 from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function, function_of, quantity_at
+from rfem_core.outputs.sampling import Function, quantity_at
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -54,14 +55,14 @@ def _diverges(values: Sequence[float], noise: float = 0.0, least_step: float = L
 @cached_on_owner
 def _gradient_size(form: WeakForm) -> Quantity:
     d, m = form.dimension, form.components
-    return Quantity(Pointwise(lambda z, p: (z[d + m :] ** 2).sum() ** 0.5, d + (1 + d) * m, (), "u"), d, False, ())
+    return Quantity(Pointwise(lambda z, p: (z[d + m :] ** 2).sum() ** 0.5, d + (1 + d) * m, Case(), "u"), d, False, ())
 
 
 def exponent_at(result: Result, point: np.ndarray) -> float:
     """The a with which the solution goes as r^a near a point; 1 if it is smooth there, or if that cannot be told."""
     if _is_on_periodic_boundary(result, point):
         return 1.0
-    function = function_of(result.discretisation, result.mesh, result.parameters, result.state.u)
+    function = Function(result.equation.space, result.mesh, result.case, result.state.u)
     try:
         with np.errstate(all="ignore"):
             _, mesh, _, u = submodel(result, function, point).function
@@ -80,7 +81,7 @@ def exponent_at(result: Result, point: np.ndarray) -> float:
 def _is_on_periodic_boundary(result: Result, point: np.ndarray) -> bool:
     """There the point has a partner, and the close-up would take the boundary for a free one."""
     mesh = result.mesh
-    for link in result.discretisation.form.links:
+    for link in result.equation.form.links:
         period, slack = mesh.period(link), LEAST_STEP * np.median(mesh.sizes())
         if np.abs(period).max() < slack:  # the seam of a ring
             seam = np.asarray(mesh.points)[mesh.boundary_faces(link.first).ravel()]
@@ -96,10 +97,10 @@ class Singularities:
 
     def __init__(self, result: Result, better: Function) -> None:
         self.result = result
-        self.form = result.discretisation.form
-        self.function = function_of(result.discretisation, result.mesh, result.parameters, result.state.u)
+        self.form = result.equation.form
+        self.function = Function(result.equation.space, result.mesh, result.case, result.state.u)
         self.better = better
-        self.jumps = jumps_of(result.equation, np.asarray(result.parameters), (result.mesh, result.state.u)).points
+        self.jumps = jumps_of(result.equation, result.case, (result.mesh, result.state.u)).points
         loads = [
             np.asarray(result.mesh.points_at(load.at)) for load in self.form.point_loads if self.form.dimension > 1
         ]
@@ -132,7 +133,7 @@ class Singularities:
         pins = [found.part for found in concentrations(self.result.equation) if isinstance(found.part, Condition)]
         if not pins or not output.quantity.uses_gradient or output.kind not in (Kind.MAXIMUM, Kind.AT_POINT):
             return self.loads[:0]
-        mesh, domain = self.result.mesh, self.form.domain_at(self.result.parameters)
+        mesh, domain = self.result.mesh, self.form.domain_at(self.result.case)
         points = np.vstack([self.form.samples(pin, domain).points for pin in pins])
         if output.kind is Kind.AT_POINT:
             places = np.asarray(mesh.points_at(output.at))

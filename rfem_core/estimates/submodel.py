@@ -14,27 +14,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from rfem_core.equations.arguments import equation_of
-from rfem_core.equations.discretisation import Discretisation, discretise
+from rfem_core.equations.choice import equation_of
 from rfem_core.equations.general import GeneralEquation
 from rfem_core.equations.guard import checked_solve
 from rfem_core.equations.linear import LinearEquation
-from rfem_core.fem.assembler import UnstructuredAssembler, residual, space_of
 from rfem_core.fem.quadrature import Rule, gauss
-from rfem_core.form.lowering.snapshots import with_form
+from rfem_core.fem.spaces import space_on
 from rfem_core.form.outputs import Quantity
 from rfem_core.form.supports import conditions_on
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm, whole_domain
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.box.mesh import tensor_mesh
 from rfem_core.mesh.fitting import as_domain
 from rfem_core.mesh.names import Chosen, Place, Without
 from rfem_core.mesh.unstructured.submodel import LAYERS, SHRINKAGE, SubmodelMesh
 from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function, function_of, quantity_at, quantity_in, state_quantity
-from rfem_core.problem.problem import Problem
-from rfem_core.solver.linear import LinearSolver
-from rfem_core.solver.selection import cheapest
+from rfem_core.outputs.sampling import Function, quantity_at, quantity_in, state_quantity
 
 # Degrees at which the powers at a corner come out right to about a per cent, and at which no material locks.
 DEGREES = {1: 3, 2: 4, 3: 3}
@@ -57,17 +53,17 @@ class Submodel(NamedTuple):
         quantity = dataclasses.replace(quantity, masks=tuple(map(self.local, quantity.masks)))
         values, layers = [np.zeros(0)], [np.zeros(0)]
         for piece in space.pieces_at(self.local(place)):
-            cells = space.cells_of(piece, mesh)
-            patch = space.cell_patch(piece, mesh, cells, [gauss(1).for_all_cells()] * space.site_dimension(piece))
+            cells = piece.cells(mesh)
+            patch = piece.cell_patch(mesh, cells, [gauss(1).for_all_cells()] * piece.dimension)
             values.append(np.ravel(quantity_in(piece, patch, quantity, self.function) + 0 * patch.weights))
-            layers.append(self.layers[space.mesh_cells(piece, cells)])
+            layers.append(self.layers[piece.mesh_cells(cells)])
         return [np.concatenate(values)[np.concatenate(layers) == layer] for layer in range(LAYERS)]
 
 
 def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
     """`given` is the result's function, or a better one."""
-    form, mesh = result.discretisation.form, result.mesh
-    initial = result.discretisation.initial_at(result.parameters)
+    form, mesh = result.equation.form, result.mesh
+    initial = result.equation.initial_at(result.case)
     least_radius = LEAST_RADIUS * float(np.median(initial.sizes()))
     if form.dimension == 1:
         return _of_interval(result, point, least_radius)
@@ -87,7 +83,7 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
         moved = [dataclasses.replace(support, on=on_submodel(support.on)) for support in supports]
         return [support for support in moved if support.on.mask.any()]
 
-    cut = conditions_on(layered.cut, 0.0, form.components, form.dimension, list(form.parameters))
+    cut = conditions_on(layered.cut, 0.0, form.components, form.dimension, form.defaults)
     is_here = [
         np.linalg.norm(mesh.points_at(load.at) - point, axis=1).min() < LEAST_RADIUS * layered.radius
         for load in form.point_loads
@@ -97,6 +93,7 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
         domain=as_domain(layered.mesh),
         components=form.components,
         parameters=form.parameters,
+        defaults=form.defaults,
         terms=tuple(term for term in map(local, form.terms) if (term.on or term.region).mask.any()),
         conditions=(*held(form.conditions), *cut),
         requires=(),
@@ -108,35 +105,29 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
         rollers=tuple(held(form.rollers)),
         is_axisymmetric=form.is_axisymmetric,
     )
-    return Submodel(
-        _solved(local_form, layered, np.asarray(result.parameters), given), layered.layers, layered.radius, local
-    )
+    return Submodel(_solved(local_form, layered, result.case, given), layered.layers, layered.radius, local)
 
 
-def _solved(form: WeakForm, layered: SubmodelMesh, parameters: np.ndarray, given: Function) -> Function:
+def _solved(form: WeakForm, layered: SubmodelMesh, case: Case, given: Function) -> Function:
     """The solution is that for zero on the cut, plus the given values w there, less the response to a(w, .)."""
-    mesh, degree, p = layered.mesh, DEGREES[form.dimension], form.named(parameters)
-    problem = with_form(Problem(domain=mesh, terms=[]), form)
-    assembler = UnstructuredAssembler(problem, mesh, degree)
-    solver = LinearSolver(cheapest(assembler.pattern), assembler.pattern)
-    discretisation = Discretisation(problem, form, mesh, degree, None, assembler, solver)
-    space, rule = space_of(assembler), Rule(degree + 1)
-
+    mesh, degree = layered.mesh, DEGREES[form.dimension]
+    space, rule = space_on(form, mesh, degree), Rule(degree + 1)
+    equation = GeneralEquation(space, None) if form.is_general else LinearEquation(space, None)
     is_on_cut = space.face_counts(mesh, layered.cut) > 0
     points = np.vstack([np.asarray(space.node_positions(mesh)).T[is_on_cut], layered.point])
     values = quantity_at(points, state_quantity(given.space.form), given)[:, 0]
     w = np.zeros((form.components, space.node_count))
     w[:, is_on_cut] = np.where(np.isnan(values[:-1]), values[-1], values[:-1]).T
-    pull = residual(assembler, mesh, p, w, rule) - residual(assembler, mesh, p, 0 * w, rule)
-    equation = GeneralEquation(discretisation) if form.is_general else LinearEquation(discretisation)
-    state = equation.solve(mesh, parameters, rule, other_loads=[pull])
-    return Function(space, mesh, p, state.u + w - state.responses[0])
+    operator = equation.operator(mesh, case, rule)
+    pull = operator.residual(w) - operator.residual(0 * w)
+    state = equation.solve(mesh, case, rule, other_loads=[pull])
+    return Function(space, mesh, case, state.u + w - state.responses[0])
 
 
 def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Submodel:
     """An interval is cheap to solve whole. Its ends are reached through its cells."""
-    discretisation, parameters = result.discretisation, np.asarray(result.parameters)
-    initial: Any = discretisation.initial_at(parameters)
+    equation, case = result.equation, result.case
+    initial: Any = equation.initial_at(case)
     nodes = np.ravel(initial.points)
     nodes = nodes[np.abs(nodes - point[0]) > least_radius]
     radius = np.abs(nodes - point[0]).min() / 2
@@ -144,10 +135,10 @@ def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Subm
     [ends] = initial.lines
     added = np.concatenate([point, point - radii, point + radii]).clip(ends[0], ends[-1])
     mesh = tensor_mesh(initial.blocks, [np.unique(np.concatenate([nodes, ends, added]))], initial.placed_lines)
-    equation = equation_of(discretise(discretisation.problem, mesh.topology, DEGREES[1], None))
-    u = checked_solve(equation, mesh, parameters).state.u
+    equation = equation_of(equation.form, mesh.topology, DEGREES[1], None)
+    u = checked_solve(equation, mesh, case).state.u
     distances = np.abs(mesh.centres()[:, 0] - point[0])
     layers = (distances[:, None] < radii).sum(1) + NO_LAYER
-    everywhere = whole_domain(discretisation.form)
-    function = function_of(equation.discretisation, mesh, parameters, u)
+    everywhere = whole_domain(equation.form)
+    function = Function(equation.space, mesh, case, u)
     return Submodel(function, layers, radius, lambda term: term if term.on is None else everywhere)

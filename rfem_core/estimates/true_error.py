@@ -12,15 +12,15 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, is_traced, padded, to_host
-from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, Demand, checked_solve
-from rfem_core.equations.norm import Norm, constant, norm_of
+from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.fem.adaptive import integrate
 from rfem_core.fem.integrands import ENERGY
-from rfem_core.fem.quadrature import Rule
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.snapshots import problem_of
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.outputs.result import Result
+from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
@@ -36,34 +36,35 @@ NEGLIGIBLE_SAVINGS = 1e-6
 
 
 @cached_on_owner
-def _compiled_energy(problem: Problem) -> Callable[[Array], Array] | None:
+def _compiled_energy(problem: Problem) -> Callable[[Case], Array] | None:
     """`exact_energy` for many cases; None if it is written for plain floats."""
     given: Any = problem.exact_energy
 
-    def energy(parameters: Array) -> Array:
-        return jnp.asarray(given(weak_form(problem).named(parameters)), float).reshape(())
+    def energy(case: Array) -> Array:
+        return jnp.asarray(given(case), float).reshape(())
 
     try:
-        jax.eval_shape(energy, np.zeros(len(problem.parameters)))
+        jax.eval_shape(energy, as_case(problem.parameters))
     except Exception:
         return None
     return jax.jit(jax.vmap(energy))
 
 
-def exact_energies(problem: Problem, cases: Float[Array, "n p"]) -> Float[Array, " n"]:
-    """NaN where the problem has none."""
+def exact_energies(problem: Problem, cases: Case, count: int) -> Float[Array, " n"]:
+    """Return the problem's `exact_energy` for a batch of `count` cases; NaN where it has none."""
     given = problem.exact_energy
     if not callable(given):
-        return np.full(len(cases), np.nan if given is None else given, float)
-    function = _compiled_energy(problem)
+        return np.full(count, np.nan if given is None else given, float)
+    function = _compiled_energy(problem) if cases else None
     if function is not None and is_traced(cases):
         return function(cases)
     if function is not None:
-        groups = [np.asarray(cases[i : i + CASES_AT_ONCE]) for i in range(0, len(cases), CASES_AT_ONCE)]
-        return ops.concatenate([_concrete(function(padded(group, CASES_AT_ONCE))) for group in groups])[: len(cases)]
+        rows = np.arange(count)
+        groups = [cases.rows(padded(rows[i : i + CASES_AT_ONCE], CASES_AT_ONCE)) for i in rows[::CASES_AT_ONCE]]
+        return ops.concatenate([_concrete(function(group)) for group in groups])[:count]
     try:
-        energies = [given(weak_form(problem).named(case.tolist())) for case in cases]
-        return np.array(energies, float).reshape(len(cases))
+        energies = [given(jax.tree.map(float, cases.rows(i))) for i in range(count)]
+        return ops.namespace(energies).array(energies, float).reshape(count)
     except Exception as error:
         raise RfemError(f"`exact_energy(p)` of {problem.name!r} failed with {type(error).__name__}: {error}") from error
 
@@ -81,35 +82,31 @@ def error_from_energies(form: WeakForm, energy: Array, exact: Array, size: Array
     return xp.sqrt(xp.where(is_below, np.nan, xp.maximum(gap, 0.0) / (ops.absolute(exact_size) + TINY)))
 
 
-@cached_on_owner
-def _norm_on_host(discretisation: Discretisation, rule: Rule) -> Callable[..., Norm]:
-    return executable(
-        discretisation, lambda mesh, parameters, state: norm_of(discretisation, mesh, parameters, rule, state)
-    )
-
-
 def result_norm(result: Result) -> Norm:
     if is_traced(result):
-        return norm_of(result.discretisation, result.mesh, result.parameters, result.rule, result.state)
-    return _norm_on_host(result.discretisation, result.rule)(*to_host((result.mesh, result.parameters, result.state)))
+        return norm_of(result.equation, result.rule, result.mesh, result.case, result.state)
+    return result.equation.on_host(norm_of, result.equation, result.rule)(
+        *to_host((result.mesh, result.case, result.state))
+    )
 
 
 def true_error(result: Result) -> Any:
     """A float, or under a transformation an array; None if the problem has no exact data for this case."""
-    problem, form, state = result.discretisation.problem, result.discretisation.form, result.state
+    form, state = result.equation.form, result.state
+    problem = problem_of(form)
     if form.exact_solution is not None and (form.needs_lifting or problem.exact_energy is None):
         return _error_from_solution(result)
     if problem.exact_energy is None:
         return None
-    exact = exact_energies(problem, result.parameters[None])[0]
+    exact = exact_energies(problem, jax.tree.map(lambda value: value[None], result.case), 1)[0]
     if not is_traced(result) and np.isnan(exact):
         return None
     norm = result_norm(result)
     if is_traced(result):
         return error_from_energies(form, state.energy, exact, norm.size, norm.is_homogeneous)
     if form.needs_lifting:
-        mesh, parameters = to_host((result.mesh, result.parameters))
-        state = checked_solve(result.equation, mesh, np.asarray(parameters), result.rule, Demand(lifted=True)).state
+        mesh, case = to_host((result.mesh, result.case))
+        state = checked_solve(result.equation, mesh, case, result.rule, Demand(lifted=True)).state
     error = float(error_from_energies(form, state.energy, exact, norm.size, norm.is_homogeneous))
     if np.isnan(error):
         warn(
@@ -124,23 +121,23 @@ def _error_from_solution(result: Result) -> float:
     norm = result_norm(result)
     size = norm.size
     if norm.savings <= NEGLIGIBLE_SAVINGS * size:
-        level = constant(result.discretisation.assembler, to_host(result.mesh), norm.level)
+        level = result.equation.space.constant(to_host(result.mesh), norm.offset)
         size = np.asarray(_squared_distance(result, np.asarray(level)))
     return float(np.sqrt(_squared_distance(result, np.asarray(result.state.u)) / (size + TINY)))
 
 
 def _squared_distance(result: Result, u: np.ndarray) -> float:
     """a(e, e) / 2 for the difference e between u and the problem's exact solution."""
-    discretisation = result.discretisation
-    mesh, parameters = jax.tree.map(np.asarray, (result.mesh, result.parameters))
+    equation = result.equation
+    mesh, case = jax.tree.map(np.asarray, (result.mesh, result.case))
     total = 0.0
-    for integrand in discretisation.assembler.error_integrands():
+    for integrand in equation.error_integrands():
         with np.errstate(all="ignore"):
             integral = integrate(
-                integrand.density(mesh, discretisation.form.named(parameters), u),
+                integrand.density(mesh, case, u),
                 integrand.cells(mesh),
                 integrand.dimension,
-                discretisation.degree + EXTRA_POINTS,
+                equation.degree + EXTRA_POINTS,
                 lambda sizes: ERROR_ACCURACY * sizes + TINY,
                 BISECTION_POINTS,
             )

@@ -1,1 +1,1 @@
-"""Finite element spaces, and the functions that assemble and integrate on them."""
+"""Finite element spaces, and the operator that evaluates a weak form on them."""

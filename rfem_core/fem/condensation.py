@@ -7,7 +7,7 @@ a zero matrix, so a zero pivot is replaced by one.
 from __future__ import annotations
 
 import itertools
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -23,8 +23,7 @@ MAX_TABLE_ENTRIES = 2e7
 
 
 class Condensed(Protocol):
-    # The upper triangle of each condensed matrix; or all of a general one.
-    entries: Float[Array, "cells pairs"]
+    """What is kept of the element matrices of some cells, to condense a load and to recover the interior."""
 
     def passed_on(self, load: Float[Array, "cells interior"]) -> Float[Array, "cells shared"]:
         """K_si K_ii^-1 f_i."""
@@ -34,19 +33,16 @@ class Condensed(Protocol):
 
 
 class CondensedMatrices:
-    """With K_ii = L L^T and C = L^-1 K_is, a matrix becomes K_ss - C^T C. A general one has no interior."""
+    """With K_ii = L L^T and C = L^-1 K_is, a matrix becomes K_ss - C^T C."""
 
-    def __init__(self, matrices: Float[Array, "cells local local"], shared: int, is_general: bool = False) -> None:
-        schur_complement = matrices[:, :shared, :shared]
-        if shared < matrices.shape[1]:
-            interior = matrices[:, shared:, shared:]
-            is_in_hole = interior.diagonal(0, 1, 2) == 0
-            self._inverse = inverse_factor(interior + is_in_hole[..., None] * np.eye(interior.shape[1]))
-            self._coupling = self._inverse @ matrices[:, shared:, :shared]
-            schur_complement = schur_complement - self._coupling.transpose(0, 2, 1) @ self._coupling
-        self.entries: Array = schur_complement.reshape(len(matrices), -1)
-        if not is_general:
-            self.entries = self.entries[:, np.ravel_multi_index(np.triu_indices(shared), (shared, shared))]
+    def __init__(self, matrices: Float[Array, "cells local local"], shared: int) -> None:
+        interior = matrices[:, shared:, shared:]
+        is_in_hole = interior.diagonal(0, 1, 2) == 0
+        self._inverse = inverse_factor(interior + is_in_hole[..., None] * np.eye(interior.shape[1]))
+        self._coupling = self._inverse @ matrices[:, shared:, :shared]
+
+    def correction(self) -> Float[Array, "cells shared shared"]:
+        return self._coupling.transpose(0, 2, 1) @ self._coupling
 
     def passed_on(self, load: Array) -> Array:
         return (self._coupling * ops.applied(self._inverse, load)[..., None]).sum(1)
@@ -54,6 +50,28 @@ class CondensedMatrices:
     def interior(self, load: Array, shared: Array) -> Array:
         rest = ops.applied(self._inverse, load) - ops.applied(self._coupling, shared)
         return (self._inverse * rest[..., None]).sum(1)
+
+
+class ElementMatrices(NamedTuple):
+    """The condensed matrices of some cells. `entries` holds the upper triangle of each, or all if unsymmetric."""
+
+    entries: Float[Array, "cells pairs"]
+    # None if the cells have no interior.
+    condensed: Condensed | None
+
+
+def condensed_elements(
+    matrices: Float[Array, "cells local local"], shared: int, *, is_symmetric: bool
+) -> ElementMatrices:
+    """Eliminate all but the first `shared` coefficients of each cell."""
+    condensed, schur_complement = None, matrices[:, :shared, :shared]
+    if shared < matrices.shape[1]:
+        condensed = CondensedMatrices(matrices, shared)
+        schur_complement = schur_complement - condensed.correction()
+    entries = schur_complement.reshape(len(matrices), -1)
+    if is_symmetric:
+        entries = entries[:, np.ravel_multi_index(np.triu_indices(shared), (shared, shared))]
+    return ElementMatrices(entries, condensed)
 
 
 class CondensationTables:
@@ -87,12 +105,18 @@ class CondensedCombination:
     """The element matrices of `CondensationTables`, with the factors c_t of each cell."""
 
     def __init__(self, tables: CondensationTables, factors: Float[Array, "cells t"]) -> None:
+        self._tables = tables
         self._couplings = tables.couplings
         self._factors = factors
         pivots = factors @ tables.pivots
         self._inverse_pivots = 1 / ops.where(pivots < 0, np.nan, pivots + (pivots == 0))
+
+    def elements(self) -> ElementMatrices:
+        factors, tables = self._factors, self._tables
         products = [(factors[:, t] * factors[:, r])[:, None] * self._inverse_pivots for t, r in tables.pairs]
-        self.entries: Array = ops.concatenate([factors, *products], 1) @ tables.upper
+        return ElementMatrices(
+            ops.concatenate([factors, *products], 1) @ tables.upper, self if tables.pivots.size else None
+        )
 
     def passed_on(self, load: Array) -> Array:
         scaled = load * self._inverse_pivots

@@ -11,20 +11,14 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.adaptive import Density, apply_rule
-from rfem_core.fem.assembly import (
-    Part,
-    all_pieces,
-    coefficients_at,
-    lift_densities,
-    lift_pieces,
-    rayleigh_quotient,
-    terms_in,
-)
+from rfem_core.fem.bilinear import Part, coefficients_at, terms_in
 from rfem_core.fem.lifting import Lift
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.patch import Patch, bilinear_density, linear_density, orders_in
+from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule, Rule
-from rfem_core.fem.space import Piece, Space
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.fem.space import Space
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.terms import Coefficients
 from rfem_core.util.caching import cached_on_owner
@@ -37,14 +31,14 @@ LOAD_SIZE = 1
 class Integrand(NamedTuple):
     """An integral over one unit cube, of some `dimension`, for each of `cells(mesh)`.
 
-    `density(mesh, p, u)` has two rows: the energy J, and the size of the load. The latter is |l(v)|, for the
+    `density(mesh, case, u)` has two rows: the energy J, and the size of the load. The latter is |l(v)|, for the
     function v whose free coefficients are all 1. `is_load` says that only loads vary in it, and no stiffness.
     """
 
     label: str
     dimension: int
     cells: Callable[[Mesh], np.ndarray]
-    density: Callable[[Mesh, ParameterDict, np.ndarray], Density]
+    density: Callable[[Mesh, Case, np.ndarray], Density]
     is_load: bool = False
     # Whether all coefficients are constant, so that only the shape of a cell keeps a rule from being exact.
     is_smooth: bool = False
@@ -55,14 +49,14 @@ def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray
     return np.stack(np.broadcast_arrays(*(weights * row for row in rows))).reshape(len(rows), -1, cell_count)
 
 
-def _energy_density(space: Space, piece: Piece, mesh: Mesh, p: ParameterDict, u: np.ndarray) -> Density:
+def _energy_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.ndarray) -> Density:
     ones = np.asarray(space.free(mesh), float)
-    eigenvalue = rayleigh_quotient(space, mesh, p, u, Rule(space.degree + 2)) if space.form.modes else 0.0
+    eigenvalue = Operator(space, mesh, case, Rule(space.degree + 2)).rayleigh_quotient(u) if space.form.modes else 0.0
 
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
-        patch = space.cell_patch(piece, mesh, cells, rules)
-        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, p, Part.FORM)
-        masses = coefficients_at(space.form, piece.terms, patch, p, Part.MASS).blocks
+        patch = piece.cell_patch(mesh, cells, rules)
+        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, case, Part.FORM)
+        masses = coefficients_at(space.form, piece.terms, patch, case, Part.MASS).blocks
         own = patch.derivatives(u, sorted({*orders_in(coefficients), *(a for a, _ in masses)}))
         energy = bilinear_density(blocks, own, own) / 2 - linear_density(loads, own)
         if masses:
@@ -72,29 +66,27 @@ def _energy_density(space: Space, piece: Piece, mesh: Mesh, p: ParameterDict, u:
     return density
 
 
-def _lift_density(space: Space, piece: Piece, mesh: Mesh, p: ParameterDict, u: np.ndarray) -> Density:
-    lift = Lift(space, mesh, p)
+def _lift_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.ndarray) -> Density:
+    lift = Lift(space, mesh, case)
 
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
-        patch = space.cell_patch(piece, mesh, cells, rules)
-        stored, work = lift_densities(piece, patch, lift, u)
+        patch = piece.cell_patch(mesh, cells, rules)
+        stored, work = lift.densities(piece, patch, u)
         return _weighted(patch, len(cells), stored - work, 0.0)
 
     return density
 
 
-def _stored_density(
-    space: Space, piece: Piece, less_exact: bool, mesh: Mesh, p: ParameterDict, u: np.ndarray
-) -> Density:
+def _stored_density(space: Space, piece: Piece, less_exact: bool, mesh: Mesh, case: Case, u: np.ndarray) -> Density:
     """That of a(e, e) / 2, where e is u, or its difference from the exact solution."""
 
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
-        patch = space.cell_patch(piece, mesh, cells, rules)
-        blocks = coefficients_at(space.form, [term for term in piece.terms if term.has_blocks], patch, p).blocks
+        patch = piece.cell_patch(mesh, cells, rules)
+        blocks = coefficients_at(space.form, [term for term in piece.terms if term.has_blocks], patch, case).blocks
         e = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
         if less_exact:
             assert space.form.exact_solution is not None
-            value, slopes = space.form.exact_solution.with_gradient(patch.points, p)
+            value, slopes = space.form.exact_solution.with_gradient(patch.points, case)
             # A point may round onto a singular vertex, where only the value exists.
             exact = [value, *np.where(np.isfinite(slopes), slopes, 0 * value)]
             e = {a: derivative - exact[a] for a, derivative in e.items()}
@@ -113,41 +105,34 @@ def _label(piece: Piece) -> str:
 def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
     """The parts of the energy that depend on the rule."""
     integrands = []
-    for piece in all_pieces(space):
+    for piece in space.all_pieces:
         if not piece.is_exact:
             density = partial(_energy_density, space, piece)
-            cells = partial(space.cells_of, piece)
             is_load = not any(term.has_blocks and term.varies for term in piece.terms)
             is_smooth = not any(term.varies for term in piece.terms)
-            integrands.append(Integrand(_label(piece), space.site_dimension(piece), cells, density, is_load, is_smooth))
-    for piece in lift_pieces(space) if lifted and space.form.needs_lifting else []:
-        cells = partial(space.layer_cells, piece)
+            integrands.append(Integrand(_label(piece), piece.dimension, piece.cells, density, is_load, is_smooth))
+    for piece in space.pieces_by_site if lifted and space.form.needs_lifting else []:
         density = partial(_lift_density, space, piece)
-        integrands.append(Integrand("the Dirichlet data", space.site_dimension(piece), cells, density))
+        integrands.append(Integrand("the Dirichlet data", piece.dimension, piece.layer_cells, density))
     return integrands
 
 
 def error_integrands(space: Space) -> list[Integrand]:
     """The parts of a(e, e) / 2, for the difference e from the exact solution."""
     return [
-        Integrand(
-            _label(piece),
-            space.site_dimension(piece),
-            partial(space.cells_of, piece),
-            partial(_stored_density, space, piece, True),
-        )
+        Integrand(_label(piece), piece.dimension, piece.cells, partial(_stored_density, space, piece, True))
         for piece in space.pieces
         if terms_in(Part.NORM, piece.terms)
     ]
 
 
-def cell_energies(space: Space, mesh: Mesh, p: ParameterDict, u: np.ndarray, rule: LineRule) -> np.ndarray:
+def cell_energies(space: Space, mesh: Mesh, case: Case, u: np.ndarray, rule: LineRule) -> np.ndarray:
     """The share of each cell of the mesh in a(u, u) / 2, with that of its faces."""
     energies = np.zeros(mesh.cell_count)
     for piece in space.pieces:
         if terms_in(Part.NORM, piece.terms):
-            cells = space.cells_of(piece, mesh)
-            rules = [rule.for_all_cells()] * space.site_dimension(piece)
-            by_cell = apply_rule(_stored_density(space, piece, False, mesh, p, u), cells, rules)[ENERGY]
-            np.add.at(energies, space.mesh_cells(piece, cells), by_cell)
+            cells = piece.cells(mesh)
+            rules = [rule.for_all_cells()] * piece.dimension
+            by_cell = apply_rule(_stored_density(space, piece, False, mesh, case, u), cells, rules)[ENERGY]
+            np.add.at(energies, piece.mesh_cells(cells), by_cell)
     return energies

@@ -1,4 +1,4 @@
-"""The correction that makes a finite element function take its Dirichlet data exactly.
+"""Dirichlet data: their interpolant, and the lifting that makes a finite element function take them exactly.
 
 Interpolated data change with the mesh, so an optimiser can lower the plain energy by hiding the data between
 nodes. It minimises the energy of u + w instead, where w = chi (g - I g) is the interpolation error of the data g,
@@ -14,15 +14,19 @@ from __future__ import annotations
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.patch import Derivatives, Patch
+from rfem_core.fem.bilinear import coefficients_at
+from rfem_core.fem.patch import Derivatives, Energy, Patch, bilinear_density, linear_density, orders_in
+from rfem_core.fem.pieces import Piece
+from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
 from rfem_core.form.supports import Condition
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
+from rfem_core.problem.terms import Coefficients
 
 # Below this, a cutoff is zero but for rounding. The data are not evaluated there, and need not be defined.
 LEAST_CUTOFF = 1e-13
@@ -33,29 +37,60 @@ POLE_GAP = 1e-12
 Jet: TypeAlias = list[Array]
 
 
-def data_at_nodes(space: Space, mesh: Mesh, p: ParameterDict, condition: Condition, is_wanted: Array) -> Array:
-    """The Dirichlet data at the wanted interpolation points, and some finite value at the others."""
+def data_at_nodes(space: Space, mesh: Mesh, case: Case, condition: Condition, is_wanted: Array) -> Array:
+    """Return the Dirichlet data at the wanted interpolation points, and some finite value at the others."""
     points: Array = space.form.anchor(condition)[:, None]
     if condition.data.varies:
         points = ops.where(is_wanted, space.node_positions(mesh), points)
-    return condition.data(points, p)
+    return condition.data(points, case)
+
+
+def prescribed(space: Space, mesh: Mesh, case: Case, free: Bool[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+    """Return the interpolant of the Dirichlet data, with its free coefficients set to zero."""
+    components: list[Array] = list(np.zeros(free.shape))
+    for condition in (*space.form.conditions, *space.form.pins):
+        is_on = space.nodes_on(mesh, condition)
+        data = data_at_nodes(space, mesh, case, condition, is_on)
+        components[condition.component] = ops.where(is_on, data, components[condition.component])
+    data = ops.where(free, 0.0, space.interpolant(ops.stack(components)))
+    return data if space.rollers is None else space.rollers.prescribed(mesh, case, data)
 
 
 class Lift:
     """The function w on one mesh."""
 
-    def __init__(self, space: Space, mesh: Mesh, p: ParameterDict) -> None:
+    def __init__(self, space: Space, mesh: Mesh, case: Case) -> None:
         self.form = space.form
-        self.p = p
+        self.space = space
+        self.mesh = mesh
+        self.case = case
         self.orders = range(1 + self.form.dimension)
         self.cutoffs = {condition: space.cutoff(mesh, condition) for condition in self.form.conditions}
         self.interpolants = {}
         for condition in self.form.conditions:
             if condition.data.varies:
-                data = data_at_nodes(space, mesh, p, condition, space.nodes_on(mesh, None))
+                data = data_at_nodes(space, mesh, case, condition, space.nodes_on(mesh, None))
                 # The data need not be defined far from their boundary.
                 is_finite = ops.namespace(data).isfinite(ops.stop_gradient(data))
                 self.interpolants[condition] = space.interpolant(ops.where(is_finite, data, 0.0)[None])[0]
+
+    def energies(self, u: Float[Array, "m nodes"], rule: Rule) -> list[Energy]:
+        """Return a(u + w, w) and l(w), for each site that touches the layer."""
+        parts = []
+        for piece in self.space.pieces_by_site:
+            patch = piece.layer_patch(self.mesh, rule)
+            if patch is not None:
+                densities = self.densities(piece, patch, u)
+                parts.append(Energy(patch.integral(densities.stored), patch.integral(densities.work)))
+        return parts
+
+    def densities(self, piece: Piece, patch: Patch, u: Float[Array, "m nodes"]) -> Energy:
+        """Return the integrands of a(u + w, w) and of l(w)."""
+        blocks, loads = coefficients_at(self.form, piece.terms, patch, self.case)
+        w = self.derivatives(patch)
+        of_u = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
+        lifted = {a: derivative + w[a] for a, derivative in of_u.items()}
+        return Energy(bilinear_density(blocks, lifted, w), linear_density(loads, w))
 
     def derivatives(self, patch: Patch) -> Derivatives:
         components = [self._component(patch, i) for i in range(self.form.components)]
@@ -80,9 +115,11 @@ class Lift:
         """g - I g."""
         if not condition.data.varies:
             return [np.zeros(())] * len(self.orders)
-        value, slopes = patch.sample(condition.data.with_gradient, self.p, is_near, self.form.anchor(condition))
+        value, slopes = patch.sample(condition.data.with_gradient, self.case, is_near, self.form.anchor(condition))
         interpolant = self._jet(patch, self.interpolants[condition])
-        return [ops.where(is_near, exact - own, 0.0) for exact, own in zip([value, *slopes], interpolant)]
+        return [
+            ops.where(is_near, exact - interpolated, 0.0) for exact, interpolated in zip([value, *slopes], interpolant)
+        ]
 
 
 def _blended(cutoffs: list[Jet], errors: list[Jet]) -> Jet:

@@ -12,7 +12,7 @@ from rfem_core.arrays import ops, tape
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Space, pieces_of
+from rfem_core.fem.space import Space
 from rfem_core.form.weak_form import whole_domain
 from rfem_core.mesh.base import Mesh
 
@@ -27,8 +27,8 @@ def _products(space: Space, mesh: Mesh, u: Array) -> Float[Array, " k"]:
     """(r_k, u)."""
     assert space.form.motions is not None
     parts = []
-    for piece in pieces_of(space, whole_domain(space.form)):
-        patch = space.patch(piece, mesh, Rule(space.degree // 2 + 3))
+    for piece in space.pieces_at(whole_domain(space.form)):
+        patch = piece.patch(mesh, Rule(space.degree // 2 + 3))
         weighted = patch.derivatives(u, [0])[0] * true_weights(space.form, patch, piece.terms[0])
         parts.append(ops.stack([(motion * weighted).sum() for motion in space.form.motions.at(patch.points)]))
     return ops.total(parts)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.terms import Blocks, Coefficients, Loads
 
@@ -57,6 +58,12 @@ class Patch(ABC):
     def mask(self, term: CheckedTerm) -> Bool[Array, "..."] | None:
         """The cells in which a term acts; None for all."""
 
+    def reweighted(self, factors: Float[Array, " cells"]) -> Self:
+        """Return the patch with the weights in each cell multiplied by a factor. Its last axis runs over the cells."""
+        patch = copy.copy(self)
+        vars(patch)["weights"] = self.weights * factors
+        return patch
+
     def surroundings(self, uses_normal: bool, masks: Sequence[CheckedTerm]) -> list[Array]:
         """The inputs that follow the coordinates; see `CheckedTerm`."""
         acting = [self.mask(term) for term in masks]
@@ -66,12 +73,7 @@ class Patch(ABC):
         ]
 
     def sample(
-        self,
-        function: Pointwise[Output],
-        p: ParameterDict,
-        mask: Array | None,
-        anchor: np.ndarray,
-        more: Sequence[Array] = (),
+        self, function: Pointwise[Output], p: Case, mask: Array | None, anchor: np.ndarray, more: Sequence[Array] = ()
     ) -> Output:
         """`function` at every point, and zero where masked. Masked points move to `anchor`, where it is finite.
 

@@ -16,19 +16,11 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.elimination import inverse_factor
 from rfem_core.arrays.types import Array
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.curved.true_surface import SMOOTH_TURN
 from rfem_core.mesh.names import Place
-from rfem_core.mesh.topology.normals import (
-    CREASE,
-    FLAT,
-    FacePoints,
-    Fans,
-    SmoothNormals,
-    on_faces,
-    pairs_at_nodes,
-    unit,
-)
+from rfem_core.mesh.reference.geometry import unit
+from rfem_core.mesh.topology.normals import CREASE, FLAT, FacePoints, Fans, SmoothNormals, on_faces, pairs_at_nodes
 
 # A normal adds no direction if less than this of it is free.
 LEAST_FREE = 1e-6
@@ -145,7 +137,7 @@ class Rollers:
         is_ours = ops.along(self._place < len(self._nodes), 0, own.ndim)
         return ops.where(is_ours, ops.take(own, self._place.clip(max=len(self._nodes) - 1)), others)
 
-    def prescribed(self, mesh: Any, p: ParameterDict, data: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+    def prescribed(self, mesh: Any, p: Case, data: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """`data` meets the other conditions. The result meets the rollers too."""
         entries = self._entries
         positions = self._on_faces(mesh).points

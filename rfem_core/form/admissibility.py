@@ -14,10 +14,9 @@ from rfem_core.form.motions import Motions, rigid_motions
 from rfem_core.form.shape_checks import all_hold, checked_domain, shape_tests
 from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import written
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.problem.terms import ROUNDING, Requirements, is_positive_definite
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
@@ -29,28 +28,28 @@ ROLLER_RANK_TOLERANCE = 1e-4
 _NOT_FINITE = "it gives NaN or infinity; look for a root, logarithm or division outside its range"
 
 
-def _requirements(form: WeakForm, term: CheckedTerm, domain: Domain, p: ParameterDict) -> Requirements:
-    return term.requirements(form.inputs(term, domain if term.requirements.varies else None), p)
+def _requirements(form: WeakForm, term: CheckedTerm, domain: Domain, case: Case) -> Requirements:
+    return term.requirements(form.inputs(term, domain if term.requirements.varies else None), case)
 
 
-def is_admissible(form: WeakForm, parameters: ParameterVector) -> Array:
+def is_admissible(form: WeakForm, case: Case) -> Array:
     """The tests of `check_admissible` that the parameters can change, for a compiled program.
 
     Data that are not finite and a missing support need no test there, since the solve then fails.
     """
-    p, domain = form.named(parameters), form.domain_at(parameters)
-    tests = [test.constant(p) for _, test in form.requires] + all_hold(shape_tests(form, domain))
+    domain = form.domain_at(case)
+    tests = [test.constant(case) for _, test in form.requires] + all_hold(shape_tests(form, domain))
     for term in form.terms:
         if term.requirements.used_names or (term.requirements.varies and form.shape is not None):
-            tests += [all_true(passed) for passed in _requirements(form, term, domain, p).values()]
+            tests += [all_true(passed) for passed in _requirements(form, term, domain, case).values()]
     return ops.namespace(tests).array(tests, bool).all()
 
 
-def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Array:
+def has_semidefinite_blocks(form: WeakForm, case: Case) -> Array:
     """Whether no term is negative at any sample point, in which case the form cannot be indefinite."""
     tests: list[Any] = []
     for term in (term for term in form.terms if term.may_be_indefinite):
-        blocks = term.coefficients(form.inputs(term, form.domain_at(parameters)), form.named(parameters)).blocks
+        blocks = term.coefficients(form.inputs(term, form.domain_at(case)), case).blocks
         xp = ops.namespace(blocks)
         orders = sorted({a for pair in blocks for a in pair})
         zero = 0 * next(iter(blocks.values()))
@@ -60,31 +59,31 @@ def has_semidefinite_blocks(form: WeakForm, parameters: ParameterVector) -> Arra
     return all_true(ops.stack(tests))
 
 
-def check_admissible(form: WeakForm, parameters: np.ndarray) -> None:
+def check_admissible(form: WeakForm, case: Case) -> None:
     """Raise an `RfemError` that says why, if the problem is ill posed."""
-    p, case = form.named(parameters), form.case_label(parameters)
+    label = form.case_label(case)
     for message, test in form.requires:
-        if not test.constant(p):
-            raise RfemError(f"The problem {case} is not well posed: {message}.")
-    domain = checked_domain(form, parameters)
+        if not test.constant(case):
+            raise RfemError(f"The problem {label} is not well posed: {message}.")
+    domain = checked_domain(form, case)
     actions = []
     for term in form.all_terms:
         samples = form.samples(term, domain)
-        coefficients = term.coefficients(form.inputs(term, domain), p)
+        coefficients = term.coefficients(form.inputs(term, domain), case)
         is_finite = _is_finite(coefficients)
-        requirements = _requirements(form, term, domain, p)
+        requirements = _requirements(form, term, domain, case)
         for message, passed in requirements.items():
-            _require(passed | ~is_finite, samples, case, term.label, message)
-        _require(is_finite, samples, case, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
-        actions.append(_action(form, term, domain, p))
+            _require(passed | ~is_finite, samples, label, term.label, message)
+        _require(is_finite, samples, label, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
+        actions.append(_action(form, term, domain, case))
     for condition in form.supports:
         samples = form.samples(condition, domain)
-        _require(_is_finite(condition.data(samples.points.T, p)), samples, case, condition.label, _NOT_FINITE)
+        _require(_is_finite(condition.data(samples.points.T, case)), samples, label, condition.label, _NOT_FINITE)
     # What follows depends only on where the terms act, which rarely changes with the parameters.
     signature = b"".join(np.packbits(mask).tobytes() for action in actions for mask in action)
     if signature not in _sound_signatures(form):
-        _check_ellipticity(form, case, actions)
-        _check_support(form, case, actions)
+        _check_ellipticity(form, label, actions)
+        _check_support(form, label, actions)
         _sound_signatures(form)[:] = [signature]
 
 
@@ -104,9 +103,9 @@ def _is_finite(arrays: object) -> Bool[np.ndarray, " n"]:
     return is_finite
 
 
-def _require(passed: Array, samples: Samples, case: str, what: str, message: str) -> None:
+def _require(passed: Array, samples: Samples, label: str, what: str, message: str) -> None:
     if not passed.all():
-        raise RfemError(f"In {case}, {what} fails at x = {written(samples.points[np.argmin(passed)])}: {message}.")
+        raise RfemError(f"In {label}, {what} fails at x = {written(samples.points[np.argmin(passed)])}: {message}.")
 
 
 class _Action(NamedTuple):
@@ -116,9 +115,9 @@ class _Action(NamedTuple):
     on_value: Bool[np.ndarray, "n m"]
 
 
-def _action(form: WeakForm, term: CheckedTerm, domain: Domain | None, p: ParameterDict) -> _Action:
+def _action(form: WeakForm, term: CheckedTerm, domain: Domain | None, case: Case) -> _Action:
     m = form.components
-    blocks = {} if term.is_mass else (term.norm or term.coefficients)(form.inputs(term, domain), p).blocks
+    blocks = {} if term.is_mass else (term.norm or term.coefficients)(form.inputs(term, domain), case).blocks
     on_gradient = np.zeros(1, bool)
     on_value = np.zeros((1, m), bool)
     for (a, b), block in blocks.items():
@@ -134,24 +133,24 @@ def _selected(samples: Samples, mask: np.ndarray) -> Samples:
     return Samples(samples.points[mask], samples.parts[mask])
 
 
-def _check_ellipticity(form: WeakForm, case: str, actions: list[_Action]) -> None:
+def _check_ellipticity(form: WeakForm, label: str, actions: list[_Action]) -> None:
     is_stiff = np.zeros(len(form.domain.components()), bool)
     for term, action in zip(form.terms, actions):
         if term.on is None:
             is_stiff[_selected(form.samples(term), action.on_gradient).parts] = True
     everywhere = form.domain.sample()
     message = "no Diffusion, Elasticity or coercive Bilinear term acts there; give every region one"
-    _require(is_stiff[everywhere.parts], everywhere, case, "ellipticity", message)
+    _require(is_stiff[everywhere.parts], everywhere, label, "ellipticity", message)
 
 
-def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
+def _check_support(form: WeakForm, label: str, actions: list[_Action]) -> None:
     """Every connected piece must be held against each motion that costs no energy."""
     pieces = _free_motions(form, actions)
     if form.modes:
         if sum(len(motions.coefficients) for motions in pieces) != form.rigid_modes:
             raise RfemError(
-                f"In {case}, the body is held otherwise than at the defaults, so it has another number of rigid modes. "
-                "Keep the stiffness of its supports above zero, or make a Problem for this case alone."
+                f"In {label}, the body is held otherwise than at the defaults, so it has another number of rigid "
+                "modes. Keep the stiffness of its supports above zero, or make a Problem for this case alone."
             )
         return
     for motions in pieces:
@@ -160,7 +159,7 @@ def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
             motion = "a rigid motion" if any(term.plane for term in form.terms) else "a constant"
             other_cure = "" if form.is_general else " If the loads balance, zero_mean=True will do."
             raise RfemError(
-                f"In {case}, nothing holds the solution in place{where}: {motion} can be added to it, "
+                f"In {label}, nothing holds the solution in place{where}: {motion} can be added to it, "
                 "so the system is singular. Add a support: a Dirichlet condition, or a Robin or Reaction term."
                 + other_cure
             )
@@ -168,8 +167,8 @@ def _check_support(form: WeakForm, case: str, actions: list[_Action]) -> None:
 
 def free_motions(form: WeakForm) -> list[Motions]:
     """For each connected piece, those that nothing resists at the default parameters."""
-    p = form.named(form.defaults)
-    return _free_motions(form, [_action(form, term, None, p) for term in form.terms])
+    case = form.defaults
+    return _free_motions(form, [_action(form, term, None, case) for term in form.terms])
 
 
 def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:

@@ -15,7 +15,7 @@ from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.form.outputs import Quantity
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.forms import as_field
@@ -35,7 +35,7 @@ class Fields:
         self,
         form: WeakForm,
         x: Point,
-        p: ParameterDict,
+        p: Case,
         derivatives: Float[Array, "1+d m"],
         normal: Array | None,
         masks: Mapping[CheckedTerm, Array],
@@ -165,7 +165,7 @@ def traced_quantity(
     def traced(uses_normal: bool, masks: tuple[CheckedTerm, ...]) -> Quantity:
         first_mask = d * (1 + uses_normal)
 
-        def function(z: Array, p: ParameterDict) -> Array:
+        def function(z: Array, p: Case) -> Array:
             normal = z[d:first_mask] if uses_normal else np.eye(d)[0]
             derivatives = z[first_mask + len(masks) :].reshape(1 + d, m)
             acting = {term: z[first_mask + i] for i, term in enumerate(masks)}
@@ -175,7 +175,7 @@ def traced_quantity(
             return value
 
         inputs = first_mask + len(masks) + (1 + d) * m
-        return Quantity(Pointwise(function, inputs, list(form.parameters), what, d), d, uses_normal, masks)
+        return Quantity(Pointwise(function, inputs, form.defaults, what, d), d, uses_normal, masks)
 
     full = traced(has_normal, tuple(term for term in material_terms(form) if term.region is not None))
     uses_normal = any(asked)

@@ -1,4 +1,4 @@
-"""What is derived from a general form: its norms as forms of their own, an eased form, and its scales."""
+"""What is derived from a general form: its norms as forms of their own, and its scales."""
 
 from __future__ import annotations
 
@@ -11,14 +11,9 @@ import numpy as np
 from rfem_core.form.norms import diffusion_of, is_first_order, reaction_of, speed_of
 from rfem_core.form.terms import CheckedTerm, added_term
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
-from rfem_core.kernels.pointwise import Pointwise
-from rfem_core.problem.parameters import Parameter
+from rfem_core.kernels.case import Case, Point
 from rfem_core.problem.terms import Blocks, Coefficients
 from rfem_core.util.caching import cached_on_owner
-
-# The last parameter of an eased form.
-EASING = "easing of the flow"
 
 
 def flows(form: WeakForm) -> list[CheckedTerm]:
@@ -52,34 +47,13 @@ def residual_form(form: WeakForm) -> WeakForm:
     length, identity = domain_size(form), np.eye(form.components)
 
     def decay(flow: CheckedTerm) -> CheckedTerm:
-        def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+        def coefficients(x: Point, p: Case) -> Coefficients:
             return Coefficients({(0, 0): speed_of(flow.coefficients.at(x, p).blocks) / length * identity}, {})
 
         return added_term(flow.label, flow.region, None, flow.coefficients.derived(coefficients))
 
     plain = norm_form(form)
     return dataclasses.replace(plain, terms=(*plain.terms, *map(decay, flows(form))))
-
-
-@cached_on_owner
-def eased(form: WeakForm) -> WeakForm:
-    """With one more parameter, by which the diffusion is multiplied."""
-    parameters = {**form.parameters, EASING: Parameter(1, 2, default=1)}
-
-    def thickened(own: Pointwise[Coefficients]) -> Pointwise[Coefficients]:
-        def coefficients(x: Point, p: ParameterDict) -> Coefficients:
-            blocks, loads = own.at(x, p)
-            return Coefficients({key: p[EASING] * block if all(key) else block for key, block in blocks.items()}, loads)
-
-        return Pointwise(coefficients, own.dimension, list(parameters), own.what)
-
-    def changed(term: CheckedTerm) -> CheckedTerm:
-        if term.on is not None or not any(map(all, term.coefficients.shapes.blocks)) or not flows(form):
-            return term
-        norm = None if term.norm is None else thickened(term.norm)
-        return dataclasses.replace(term, coefficients=thickened(term.coefficients), norm=norm)
-
-    return dataclasses.replace(form, parameters=parameters, terms=tuple(map(changed, form.terms)))
 
 
 class Scales(NamedTuple):
@@ -89,9 +63,8 @@ class Scales(NamedTuple):
     wave_number: float
 
 
-def scales_of(form: WeakForm, parameters: np.ndarray) -> Scales:
-    p = form.named(parameters)
-    blocks = {term: term.coefficients(form.inputs(term), p).blocks for term in form.terms if term.on is None}
+def scales_of(form: WeakForm, case: Case) -> Scales:
+    blocks = {term: term.coefficients(form.inputs(term), case).blocks for term in form.terms if term.on is None}
 
     def largest(size_of: Callable[[Blocks], np.ndarray]) -> float:
         """Each general term is set against the diffusion of its own region, where that has one."""

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.topology.periodic import nearest
 
 
@@ -37,7 +37,7 @@ class MaterialPoints:
             self._vertices = nearest(points, np.asarray(mesh.points))[1]
             self._cells = mesh.stored_cells[nearest(points, mesh.centres()[mesh.stored_cells])[1]]
 
-    def __call__(self, p: ParameterDict) -> Positions:
+    def __call__(self, p: Case) -> Positions:
         if self._form.shape is None:
             return Positions(self._points, np.ones(len(self._points)))
         mesh = self._form.shape.placed(self._mesh, p)

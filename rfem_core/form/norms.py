@@ -12,7 +12,7 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.terms import Blocks, Coefficients
 
@@ -21,7 +21,7 @@ def without_zeros(coefficients: Pointwise[Coefficients]) -> Pointwise[Coefficien
     """A form that is written out has every block."""
     kept = [key for key, is_zero in coefficients.is_always_zero.blocks.items() if not is_zero.all()]
 
-    def pruned(x: Point, p: ParameterDict) -> Coefficients:
+    def pruned(x: Point, p: Case) -> Coefficients:
         blocks, loads = coefficients.at(x, p)
         return Coefficients({key: blocks[key] for key in kept}, loads)
 
@@ -31,7 +31,7 @@ def without_zeros(coefficients: Pointwise[Coefficients]) -> Pointwise[Coefficien
 def norm_coefficients(coefficients: Pointwise[Coefficients], is_on_boundary: bool) -> Pointwise[Coefficients]:
     """With the same loads."""
 
-    def in_norm(x: Point, p: ParameterDict) -> Coefficients:
+    def in_norm(x: Point, p: Case) -> Coefficients:
         blocks, loads = coefficients.at(x, p)
         pairs = [] if is_on_boundary else [pair for a, b in blocks if a and b for pair in ((a, b), (b, a))]
         zero = 0 * next(iter(blocks.values()), np.zeros((1, 1)))

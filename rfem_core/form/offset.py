@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +12,10 @@ from rfem_core.arrays.types import Array
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.terms import Coefficients
 from rfem_core.util.caching import cached_on_owner
-
-
-def traced_function(form: WeakForm, function: Callable[[Point, ParameterDict], Any]) -> Pointwise[Any]:
-    return Pointwise(function, form.dimension, list(form.parameters), "A surrogate of the problem")
 
 
 class _Sample(NamedTuple):
@@ -32,7 +27,7 @@ class _Sample(NamedTuple):
     is_singular: bool
 
 
-def _median(form: WeakForm, datum: Condition, p: ParameterDict) -> _Sample:
+def _median(form: WeakForm, datum: Condition, p: Case) -> _Sample:
     points = form.samples(datum).points
     is_singular = np.zeros(len(points), bool)
     for term in form.terms:
@@ -52,7 +47,7 @@ class Offset:
     """
 
     def __init__(self, form: WeakForm) -> None:
-        defaults = form.named(form.defaults)
+        defaults = form.defaults
         self._medians: dict[int, _Sample] = {}
         for i in range(form.components):
             samples = [_median(form, datum, defaults) for datum in form.boundary_data if datum.component == i]
@@ -63,11 +58,11 @@ class Offset:
             if samples:
                 self._medians[i] = samples[(len(samples) - 1) // 2]
         self.is_zero = all(value == 0 and not datum.data.used_names for datum, _, value, _ in self._medians.values())
-        self.values: Pointwise[Array] = traced_function(
-            form, lambda x, p: ops.stack([self._at(i, p) for i in range(form.components)])
+        self.values: Pointwise[Array] = form.function(
+            lambda x, p: ops.stack([self._at(i, p) for i in range(form.components)]), "The offset"
         )
 
-    def _at(self, component: int, p: ParameterDict) -> Array:
+    def _at(self, component: int, p: Case) -> Array:
         if component not in self._medians:
             return np.zeros(())
         datum, point, value, _ = self._medians[component]
@@ -98,11 +93,11 @@ def without_offset(form: WeakForm) -> WeakForm:
     level = offset_of(form)
 
     def lowered(datum: Condition) -> Condition:
-        data = traced_function(form, lambda x, p: datum.data.at(x, p) - level.values.at(x, p)[datum.component])
+        data = form.function(lambda x, p: datum.data.at(x, p) - level.values.at(x, p)[datum.component], datum.label)
         return dataclasses.replace(datum, data=data, is_zero=level.equals(datum))
 
     def loaded(term: CheckedTerm) -> CheckedTerm:
-        def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+        def coefficients(x: Point, p: Case) -> Coefficients:
             blocks, loads = term.coefficients.at(x, p)
             pulls = {a: block @ level.values.at(x[: form.dimension], p) for (a, b), block in blocks.items() if b == 0}
             return Coefficients(blocks, {**loads, **{a: loads.get(a, 0.0) - pull for a, pull in pulls.items()}})

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from rfem_core.arrays.types import Array
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
 
@@ -69,7 +69,7 @@ class Quantity:
     def slopes(self) -> Pointwise[Float[Array, "1+d m"]]:
         """Its derivatives in each D_a u."""
 
-        def slopes(z: Array, p: ParameterDict) -> Array:
+        def slopes(z: Array, p: Case) -> Array:
             return jax.grad(self.function.at)(z, p)[self.state_start :].reshape(1 + self.dimension, -1)
 
         return self.function.derived(slopes)
@@ -105,7 +105,7 @@ class CheckedOutput:
     def label(self) -> str:
         return f"the output {self.name!r}"
 
-    def probe(self, point: np.ndarray, p: ParameterDict) -> np.ndarray:
+    def probe(self, point: np.ndarray, p: Case) -> np.ndarray:
         """Its quantity for some fixed states, by which a change in it shows."""
         inputs = np.cos(np.arange(PROBES * self.quantity.function.dimension)).reshape(-1, PROBES)
         inputs[: len(point)] = point[:, None]

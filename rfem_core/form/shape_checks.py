@@ -8,6 +8,7 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.names import written
@@ -43,40 +44,40 @@ def all_hold(tests: list[ShapeTest]) -> list[Any]:
     return [test.holds.all() for test in tests]
 
 
-def require_all(tests: list[ShapeTest], case: str) -> None:
+def require_all(tests: list[ShapeTest], label: str) -> None:
     for holds, points, fault in tests:
         if not holds.all():
             point = np.asarray(points[np.argmin(holds)])
-            raise RfemError(f"In {case}, the shape {fault.replace('{}', written(point))}")
+            raise RfemError(f"In {label}, the shape {fault.replace('{}', written(point))}")
 
 
 def is_well_placed(form: WeakForm, mesh: Mesh) -> Any:
     return form.shape is None or ops.stack(all_hold(form.shape.tests(mesh))).all()
 
 
-def check_placed(form: WeakForm, mesh: Mesh, parameters: np.ndarray) -> None:
+def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:
     """Nodes that were moved for one case may not suit another."""
     if not is_well_placed(form, mesh):
-        checked_domain(form, parameters)
+        checked_domain(form, case)
         raise RfemError(
-            f"In {form.case_label(parameters)}, the shape inverts cells of the given mesh, though not of the problem's "
+            f"In {form.case_label(case)}, the shape inverts cells of the given mesh, though not of the problem's "
             "own. Adapt a mesh for values that are nearer to these."
         )
 
 
-def checked_domain(form: WeakForm, parameters: np.ndarray, with_points: bool = True) -> Domain:
+def checked_domain(form: WeakForm, case: Case, with_points: bool = True) -> Domain:
     """That of a case. Points that are given by their coordinates stay while it moves, and must lie in it."""
     if form.shape is None:
         return form.domain
-    case = form.case_label(parameters)
+    case_label = form.case_label(case)
     with np.errstate(all="ignore"):
-        domain = form.domain_at(parameters)
-        require_all(shape_tests(form, domain), case)
+        domain = form.domain_at(case)
+        require_all(shape_tests(form, domain), case_label)
     parts: list[Any] = [*form.point_loads, *form.outputs.values()]
     points = [(part.at, part.label) for part in parts]
     for at, label in points if with_points else ():
         if isinstance(at, np.ndarray):
-            domain.check_point(at, f"{label}, in {case},")
+            domain.check_point(at, f"{label}, in {case_label},")
     return domain
 
 

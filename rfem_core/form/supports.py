@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfem_core.arrays.types import Array
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place, as_given, component_numbers
 from rfem_core.problem.coefficients import coefficient_value, field_value, is_plain_zero
@@ -55,20 +55,20 @@ class Roller:
 
 class _Entry(NamedTuple):
     component: int
-    function: Callable[[Point, ParameterDict], Array]
+    function: Callable[[Point, Case], Array]
     is_zero: bool
 
 
-def conditions_on(on: Place, given: Any, m: int, dimension: int, names: Sequence[str]) -> tuple[Condition, ...]:
+def conditions_on(on: Place, given: Any, m: int, dimension: int, defaults: Case) -> tuple[Condition, ...]:
     what = f"The Dirichlet data on {on!r}"
     return tuple(
-        Condition(on, entry.component, Pointwise(entry.function, dimension, names, what), entry.is_zero)
+        Condition(on, entry.component, Pointwise(entry.function, dimension, defaults, what), entry.is_zero)
         for entry in _entries(given, m, what)
     )
 
 
 def _entries(given: Any, m: int, what: str) -> Iterator[_Entry]:
-    def of_field(x: Point, p: ParameterDict, component: int) -> Array:
+    def of_field(x: Point, p: Case, component: int) -> Array:
         return field_value(given, x, p, what, m)[component]
 
     scalars = _scalars(given, m, what)

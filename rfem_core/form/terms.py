@@ -12,6 +12,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.form.mollifier import Mollifier
 from rfem_core.form.supports import Condition
+from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
 from rfem_core.problem.terms import Coefficients, Requirements
@@ -53,8 +54,6 @@ class CheckedTerm:
     is_uniform: bool = False
     # On a body of revolution, the coefficients without their factor 2 pi r.
     unweighted: Pointwise[Coefficients] | None = None
-    # A weight for its loads, which are otherwise uniform.
-    mollifier: Mollifier | None = None
     # For a load in points: their coordinates, or their name.
     at: np.ndarray | Place = None
     # For a general term, what takes the place of its coefficients in the norm; see `problem.norms`.
@@ -63,9 +62,14 @@ class CheckedTerm:
     is_mass: bool = False
 
     @property
+    def mollifier(self) -> Mollifier | None:
+        """Its coefficients, if they are a mollified load. A space integrates that by a rule of its own."""
+        return self.coefficients if isinstance(self.coefficients, Mollifier) else None
+
+    @property
     def varies(self) -> bool:
         """Whether its coefficients vary within a straight cell, or a flat face."""
-        return self.coefficients.varies and not self.is_uniform
+        return self.coefficients.varies and not (self.is_uniform or self.mollifier)
 
     @cached_property
     def acts_on_value(self) -> bool:
@@ -94,13 +98,13 @@ class CheckedTerm:
 
 def added_term(label: str, region: Place, on: Place, coefficients: Pointwise[Coefficients], **more: Any) -> CheckedTerm:
     """A term that the core adds, and that needs no check."""
-    none: Pointwise[Requirements] = Pointwise(lambda x, p: {}, coefficients.dimension, coefficients.names, label)
+    none: Pointwise[Requirements] = Pointwise(lambda x, p: {}, coefficients.dimension, coefficients.example, label)
     return CheckedTerm(label, region, on, coefficients, none, may_be_indefinite=False, plane=None, products=(), **more)
 
 
 def place_marker(label: str, region: Place, on: Place, dimension: int) -> CheckedTerm:
     """A term that adds nothing, by which a space finds the quadrature points of a place."""
-    return added_term(label, region, on, Pointwise(lambda x, p: Coefficients({}, {}), dimension, (), label))
+    return added_term(label, region, on, Pointwise(lambda x, p: Coefficients({}, {}), dimension, Case(), label))
 
 
 def all_true(passed: Any) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -17,14 +17,15 @@ from rfem_core.form.motions import Motions
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
-from rfem_core.kernels.case import NamedValues, ParameterDict
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without
 from rfem_core.mesh.shapes.base import Shape
 from rfem_core.mesh.topology.periodic import Link
-from rfem_core.problem.parameters import Parameter, ParameterVector
+from rfem_core.problem.parameters import Parameter
+from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 
 # As a share of the period.
@@ -43,6 +44,8 @@ class WeakForm:
     domain: Domain
     components: int
     parameters: Mapping[str, Parameter]
+    # The default parameters, and for a derived form an example of each further entry that its functions read.
+    defaults: Case
     terms: tuple[CheckedTerm, ...]
     conditions: tuple[Condition, ...]
     # Each message of `Problem.requires`, with its test.
@@ -68,16 +71,13 @@ class WeakForm:
     # The number of modes that are wanted, if it is an eigenvalue problem; and how many of all are rigid motions.
     modes: int = 0
     rigid_modes: int = 0
+    # The problem that it is the form of. A form that `dataclasses.replace` derives from it has none.
+    problem: Problem | None = dataclasses.field(default=None, init=False)
 
     @cached_property
     def is_general(self) -> bool:
         """Whether it may be unsymmetric or indefinite."""
         return any(term.norm is not None for term in self.terms)
-
-    @property
-    def is_minimum(self) -> bool:
-        """Whether its solution minimises the Ritz energy. Only then can the insides of cells be condensed safely."""
-        return not (self.is_general or self.modes)
 
     @property
     def dimension(self) -> int:
@@ -99,7 +99,7 @@ class WeakForm:
 
     @property
     def extras(self) -> list[str]:
-        """What it has beyond the terms and the data on faces that every assembler knows."""
+        """The features that it uses beyond terms and Dirichlet data on faces. They tie it to its mesh."""
         uses_normals = self.rollers or any(term.uses_normal for term in self.terms)
         uses = {
             "point loads": self.point_loads,
@@ -113,10 +113,9 @@ class WeakForm:
         }
         return [name for name, used in uses.items() if used]
 
-    @property
-    def depends_on_domain(self) -> bool:
-        """Whether on another mesh it must be made anew."""
-        return bool(self.extras or self.outputs or self.shape)
+    def function(self, function: Callable[[Point, Case], Any], what: str) -> Pointwise[Any]:
+        """Trace a function of a point of the domain and a case of this form."""
+        return Pointwise(function, self.dimension, self.defaults, what)
 
     @cached_property
     def is_homogeneous(self) -> bool:
@@ -141,12 +140,12 @@ class WeakForm:
     def _known_samples(self) -> dict[object, Samples]:
         return {}
 
-    def placed(self, mesh: Mesh, parameters: ParameterVector) -> Any:
+    def placed(self, mesh: Mesh, case: Case) -> Any:
         """The mesh in the shape of a case. Both may be traced."""
-        return mesh if self.shape is None else self.shape.placed(mesh, self.named(parameters))
+        return mesh if self.shape is None else self.shape.placed(mesh, case)
 
-    def domain_at(self, parameters: ParameterVector) -> Domain:
-        return self.domain if self.shape is None else self.domain.placed_by(partial(self.placed, parameters=parameters))
+    def domain_at(self, case: Case) -> Domain:
+        return self.domain if self.shape is None else self.domain.placed_by(partial(self.placed, case=case))
 
     def samples(self, part: CheckedTerm | Condition | Roller, domain: Domain | None = None) -> Samples:
         """Points where a term or a support acts: at the defaults, or in the `domain` of another case."""
@@ -175,10 +174,6 @@ class WeakForm:
         return self.samples(part).points[0]
 
     @property
-    def defaults(self) -> np.ndarray:
-        return np.array([parameter.default for parameter in self.parameters.values()])
-
-    @property
     def boundaries(self) -> list[Place]:
         """Those that carry a condition, a roller or a term."""
         parts: list[Any] = [*self.conditions, *self.rollers, *self.terms]
@@ -195,18 +190,13 @@ class WeakForm:
     def is_link_kept(self, link: Link, mesh: Mesh) -> Array:
         return mesh.periodic_gap(link) <= PERIODIC_MISMATCH
 
-    def named(self, parameters: ParameterVector) -> ParameterDict:
-        return NamedValues((name, parameters[i]) for i, name in enumerate(self.parameters))
+    def case_label(self, case: Case) -> str:
+        """Return the problem's name with its parameters, for a message."""
+        return repr(self.name) + (f" with {case.label}" if self.parameters else "")
 
-    def label(self, parameters: ParameterVector) -> str:
-        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.parameters, parameters))
-
-    def case_label(self, parameters: ParameterVector) -> str:
-        return repr(self.name) + (f" with {self.label(parameters)}" if len(parameters) else "")
-
-    def at_label(self, parameters: ParameterVector) -> str:
+    def at_label(self, case: Case) -> str:
         """The words that tell, in a message, which case is meant."""
-        return f" at {self.label(parameters)}" if self.parameters else ""
+        return f" at {case.label}" if self.parameters else ""
 
 
 def _sampled(domain: Domain, part: CheckedTerm | Condition | Roller) -> Samples:

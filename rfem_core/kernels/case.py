@@ -1,24 +1,70 @@
-"""The values that a function f(x, p) takes beside its point."""
+"""The case: all that varies from one solve of a problem to the next."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
+import jax
+import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays.types import Array
 from rfem_core.util.errors import unknown
 
-# The `p` of a coefficient f(x, p): each parameter's value, by name.
-ParameterDict: TypeAlias = Mapping[str, Array]
-
-
-class NamedValues(dict[str, Array]):
-    """A `ParameterDict` with a helpful error for a misspelt name."""
-
-    def __missing__(self, name: str) -> Array:
-        raise unknown("parameter", name, self, "Declare it in Problem(parameters=...).")
-
-
 Point: TypeAlias = Float[Array, " d"]
+
+
+@dataclass(frozen=True)
+class Key:
+    """The key of an entry that rfem adds to a case. It cannot clash with the name of a parameter."""
+
+    meaning: str
+    output: str = ""
+
+
+class Case(dict[Any, Any]):
+    """The `p` of a function f(x, p), and a JAX pytree that keeps its order.
+
+    It holds each parameter under its name. Under a `Key` it holds what a derived form or an objective keeps fixed,
+    such as the linearisation point of a dual problem. An entry is a number, an array or a tree of arrays.
+    In a batch of cases, every array has a leading axis of rows.
+    """
+
+    def __missing__(self, name: object) -> Any:
+        raise unknown("parameter", name, self.parameters, "Declare it in Problem(parameters=...).")
+
+    def __or__(self, entries: Any) -> Case:
+        return Case({**self, **entries})
+
+    @property
+    def parameters(self) -> Case:
+        """The entries that users know: the parameters alone."""
+        return Case({name: value for name, value in self.items() if isinstance(name, str)})
+
+    @property
+    def label(self) -> str:
+        """The parameters as messages show them, such as "k = 2, h = 0.1"."""
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())
+
+    @property
+    def row_count(self) -> int:
+        return len(jax.tree.leaves(self)[0])
+
+    def rows(self, index: Any) -> Case:
+        """Return one case of a batch for a whole number, and a smaller batch for any other NumPy index."""
+        return jax.tree.map(lambda column: column[index], self)
+
+    def each_row(self) -> list[Case]:
+        return [self.rows(i) for i in range(self.row_count)]
+
+
+jax.tree_util.register_pytree_node(
+    Case, lambda case: (tuple(case.values()), tuple(case)), lambda keys, values: Case(zip(keys, values))
+)
+
+
+def concatenated(batches: Sequence[Case]) -> Case:
+    """Return one batch with the rows of several."""
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *batches)

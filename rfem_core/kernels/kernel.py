@@ -41,24 +41,26 @@ class Kernel:
         self.dimension = program.in_avals[0].shape[0]
         self.used = used_parameters(program)
         self.output_count = sum(shape.size for shape in program.out_avals)
+        self._ones = [np.ones(shape.shape) for shape in program.in_avals[1:]]
+        self._used_ones = [self._ones[index] for index in self.used]
         self._varies = cost_at_a_point(program) > 0
         self._scalar_program = scalar_program(program)
 
-    def _all_parameters(self, used: Sequence[Array] | Array) -> list[Any]:
-        parameters: list[Any] = [np.float64(1.0)] * (len(self.program.in_avals) - 1)
+    def _all_parameters(self, used: Sequence[Array]) -> list[Any]:
+        parameters: list[Any] = list(self._ones)
         for position, index in enumerate(self.used):
             parameters[index] = used[position]
         return parameters
 
-    def at(self, x: Array, parameters: Sequence[Array] | Array) -> list[Array]:
+    def at(self, x: Array, parameters: Sequence[Array]) -> list[Array]:
         """The outputs at one point, each with its own shape, in JAX."""
         function = self._scalar_program if self._varies and self._scalar_program else jaxpr_as_fun(self.program)
         return function(x, *self._all_parameters(parameters))
 
-    def _flat(self, x: Array, parameters: Sequence[Array] | Array) -> jax.Array:
+    def _flat(self, x: Array, parameters: Sequence[Array]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(output).astype(float) for output in self.at(x, parameters)])
 
-    def _slopes(self, x: Array, parameters: Sequence[Array] | Array) -> Float[jax.Array, "d outputs"]:
+    def _slopes(self, x: Array, parameters: Sequence[Array]) -> Float[jax.Array, "d outputs"]:
         """By forward mode, and finite."""
         axes = np.eye(self.dimension)
         slopes = jnp.stack([jax.jvp(lambda y: self._flat(y, parameters), (x,), (axis,))[1] for axis in axes])
@@ -87,12 +89,12 @@ class Kernel:
         return self._scalar_program is None or bool(self._scalar_program.operations & JUMPING_OPERATIONS)
 
     @cached_property
-    def with_finite_slopes(self) -> Callable[[Array, Array], Float[jax.Array, " outputs"]]:
+    def with_finite_slopes(self) -> Callable[[Array, list[Array]], Float[jax.Array, " outputs"]]:
         """All entries of the outputs at one point, in JAX, for a function that is rough."""
         function: Any = jax.custom_jvp(self._flat)
 
         @function.defjvp
-        def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        def _(primals: tuple[Array, list[Array]], tangents: tuple[Array, list[Array]]) -> tuple[Array, Array]:
             (x, parameters), (dx, dp) = primals, tangents
             values, change = jax.jvp(partial(self._flat, x), (parameters,), (dp,))
             return values, change + (dx[:, None] * self._slopes(x, parameters)).sum(0)
@@ -100,13 +102,15 @@ class Kernel:
         return function
 
     @cached_property
-    def _compiled(self) -> Callable[[np.ndarray, np.ndarray], jax.Array]:
+    def _compiled(self) -> Callable[[np.ndarray, list[np.ndarray]], jax.Array]:
         """Compiled ahead of time, so that a call runs at once even inside a trace."""
         points = np.zeros((self.dimension, CHUNK if self._varies else 1))
         function = compiler.jit(jax.vmap(self._flat, (1, None), 1), pointwise=self._varies)
-        return function.lower(points, np.zeros(len(self.used))).compile()
+        return function.lower(points, self._used_ones).compile()
 
-    def values(self, points: Float[np.ndarray, "d n"], parameters: np.ndarray) -> Float[np.ndarray, "outputs n"]:
+    def values(
+        self, points: Float[np.ndarray, "d n"], parameters: Sequence[np.ndarray]
+    ) -> Float[np.ndarray, "outputs n"]:
         """All entries of the outputs."""
         result = np.empty((self.output_count, points.shape[1]))
         if not self.output_count:
@@ -115,16 +119,17 @@ class Kernel:
             self._fill(result[:, start : start + CHUNK], points[:, start : start + CHUNK], parameters)
         return result
 
-    def _fill(self, result: np.ndarray, points: np.ndarray, parameters: np.ndarray) -> None:
+    def _fill(self, result: np.ndarray, points: np.ndarray, parameters: Sequence[np.ndarray]) -> None:
         if self._scalar_program is not None:
             with np.errstate(all="ignore"):
-                outputs = self._scalar_program.on_host([*points, *self._all_parameters(parameters)])
+                entries = (entry for array in self._all_parameters(parameters) for entry in array.flat)
+                outputs = self._scalar_program.on_host([*points, *entries])
             for row, output in zip(result, outputs):
                 row[:] = output
             return
         count = points.shape[1]
         points = np.pad(points, [(0, 0), (0, CHUNK - count)], mode="edge") if self._varies else points[:, :1]
-        result[:] = np.asarray(self._compiled(points, parameters))[:, :count]
+        result[:] = np.asarray(self._compiled(points, list(parameters)))[:, :count]
 
     @cached_property
     def _pullback(self) -> Kernel:
@@ -134,19 +139,22 @@ class Kernel:
             x, cotangent = both[: self.dimension], both[self.dimension :]
             return jax.vjp(lambda y: self._flat(y, parameters), x)[1](cotangent)[0]
 
-        return Kernel(jax.make_jaxpr(pullback)(np.zeros(self.dimension + self.output_count), *np.ones(len(self.used))))
+        return Kernel(jax.make_jaxpr(pullback)(np.zeros(self.dimension + self.output_count), *self._used_ones))
 
     def pullback(
-        self, points: Float[np.ndarray, "d n"], cotangent: Float[np.ndarray, "outputs n"], parameters: np.ndarray
+        self,
+        points: Float[np.ndarray, "d n"],
+        cotangent: Float[np.ndarray, "outputs n"],
+        parameters: Sequence[np.ndarray],
     ) -> Float[np.ndarray, "d n"]:
         """At each point, the gradient of cotangent . outputs."""
         kernel = self._pullback
         if not kernel._varies:  # the function is piecewise constant
             return np.zeros(points.shape)
-        gradients = kernel.values(np.concatenate([points, cotangent]), parameters[kernel.used])
+        gradients = kernel.values(np.concatenate([points, cotangent]), [parameters[i] for i in kernel.used])
         if not np.isfinite(gradients).all():
             rough = ~np.isfinite(gradients).all(0)
-            slopes = self._slope_kernel.values(points[:, rough], parameters[self._slope_kernel.used])
+            slopes = self._slope_kernel.values(points[:, rough], [parameters[i] for i in self._slope_kernel.used])
             gradients[:, rough] = (slopes.reshape(self.dimension, self.output_count, -1) * cotangent[:, rough]).sum(1)
         return gradients
 
@@ -155,7 +163,7 @@ class Kernel:
         def slopes(x: jax.Array, *parameters: jax.Array) -> jax.Array:
             return self._slopes(x, parameters)
 
-        return Kernel(jax.make_jaxpr(slopes)(np.zeros(self.dimension), *np.ones(len(self.used))))
+        return Kernel(jax.make_jaxpr(slopes)(np.zeros(self.dimension), *self._used_ones))
 
 
 _kernels: dict[Hashable, Kernel] = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.types import Array, consecutive_slices
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.kernel import Kernel, kernel_of
 from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters
 
@@ -27,13 +27,14 @@ REMEMBERED_SIZE = 2**20
 
 class _Evaluation(NamedTuple):
     points: np.ndarray
-    parameters: np.ndarray
+    key: list[bytes]
     outputs: np.ndarray
 
 
 class Pointwise(Generic[Output]):
     """A function `f(x, p)` that gives a tree of arrays. It is traced once, so what it closes over is fixed then.
 
+    - `example`: a case with the entries, and the shapes, that `p` has.
     - `varies`: whether it depends on x.
     - `shapes`: its result, with the shape of each array in the array's place.
 
@@ -42,32 +43,37 @@ class Pointwise(Generic[Output]):
 
     def __init__(
         self,
-        function: Callable[[Point, ParameterDict], Output],
+        function: Callable[[Point, Case], Output],
         dimension: int,
-        names: Sequence[str],
+        example: Case,
         what: str,
         point_size: int | None = None,
     ) -> None:
         self.dimension = dimension
-        self.names = tuple(names)
+        self.example = example
         self.what = what
-        self._program, shapes = trace(function, dimension, self.names, what, point_size or dimension)
+        self._program, shapes = trace(function, dimension, self.example, what, point_size or dimension)
         self.shapes: Output = shapes
         self.cost = cost_at_a_point(self._program)
         self.varies = self.cost > 0
-        self.used_names = [self.names[i] for i in used_parameters(self._program)]
+        inputs = [(name, i) for name, entry in example.items() for i in range(len(jax.tree.leaves(entry)))]
+        self._used_inputs = [inputs[i] for i in used_parameters(self._program)]
+        self.used_names = list(dict.fromkeys(name for name, _ in self._used_inputs))
         self._leaves, self._structure = jax.tree.flatten(shapes)
         self._spans = consecutive_slices([leaf.size for leaf in self._leaves])
         self._latest: dict[tuple[int, ...], _Evaluation] = {}
-        self._latest_constant: tuple[list[float], Output] | None = None
+        self._latest_constant: tuple[list[bytes], Output] | None = None
 
-    def at(self, x: Point, p: ParameterDict) -> Output:
+    def at(self, x: Point, p: Mapping[Any, Any]) -> Output:
         """The result at one point, in JAX."""
-        return jax.tree.unflatten(self._structure, self._kernel.at(x, [p[name] for name in self.used_names]))
+        return jax.tree.unflatten(self._structure, self._kernel.at(x, self._used_values(p)))
 
-    def derived(self, function: Callable[[Point, ParameterDict], Other]) -> Pointwise[Other]:
+    def _used_values(self, p: Mapping[Any, Any]) -> list[Array]:
+        return [jax.tree.leaves(p[name])[i] for name, i in self._used_inputs]
+
+    def derived(self, function: Callable[[Point, Case], Other]) -> Pointwise[Other]:
         """Another function of the same inputs."""
-        return Pointwise(function, self.dimension, self.names, self.what)
+        return Pointwise(function, self.dimension, self.example, self.what)
 
     def depends_on(self, inputs: slice) -> bool:
         """Whether some of these entries of x may change the result."""
@@ -82,37 +88,40 @@ class Pointwise(Generic[Output]):
     def may_jump(self) -> bool:
         return self._kernel.may_jump
 
-    def constant(self, p: ParameterDict) -> Output:
+    def constant(self, p: Mapping[Any, Any]) -> Output:
         """The result of a function that does not vary."""
-        values = [p[name] for name in self.used_names]
+        values = self._used_values(p)
         if ops.on_jax(*values):
             return self.at(np.zeros(self.dimension), p)
+        arrays, key = _arrays_and_key(values)
         latest = self._latest_constant
-        if latest is None or latest[0] != values:
-            outputs = self._kernel.values(np.zeros((self.dimension, 1)), np.array(values, float))
-            latest = self._latest_constant = [float(value) for value in values], self._unpacked(outputs, ())
+        if latest is None or latest[0] != key:
+            outputs = self._kernel.values(np.zeros((self.dimension, 1)), arrays)
+            latest = self._latest_constant = key, self._unpacked(outputs, ())
         return latest[1]
 
-    def __call__(self, points: Float[Array, "d ..."], p: ParameterDict) -> Output:
+    def __call__(self, points: Float[Array, "d ..."], p: Mapping[Any, Any]) -> Output:
         """The result at many points. Each array ends in their axes, which have length 1 if it does not vary."""
         shape = points.shape[1:]
         if not self.varies:
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape + (1,) * len(shape)), self.constant(p))
         flat = points.reshape(self.dimension, -1)
-        values = [p[name] for name in self.used_names]
+        values = self._used_values(p)
         if ops.on_jax(points, *values):
             if self._kernel.is_rough:
                 function = jax.vmap(self._kernel.with_finite_slopes, (1, None), 1)
-                return self._unpacked(function(jnp.asarray(flat), jnp.array(values, float)), shape)
+                return self._unpacked(
+                    function(jnp.asarray(flat), [jnp.asarray(value, float) for value in values]), shape
+                )
             result = jax.vmap(lambda x: self.at(x, p), 1, -1)(flat)
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + shape), result)
-        return self._unpacked(self._on_host(flat, np.array(values, float)), shape)
+        return self._unpacked(self._on_host(flat, *_arrays_and_key(values)), shape)
 
     @cached_property
     def with_gradient(self) -> Pointwise[tuple[Output, Output]]:
         """The function and its derivatives, whose axis comes first."""
 
-        def both(x: Point, p: ParameterDict) -> tuple[Output, Output]:
+        def both(x: Point, p: Case) -> tuple[Output, Output]:
             def along(direction: Array) -> tuple[Output, Output]:
                 return jax.jvp(lambda y: self.at(y, p), (x,), (direction,))
 
@@ -133,11 +142,13 @@ class Pointwise(Generic[Output]):
     def _kernel(self) -> Kernel:
         return kernel_of(self._program)
 
-    def _on_host(self, points: Float[Array, "d n"], parameters: np.ndarray) -> Float[Array, "outputs n"]:
+    def _on_host(
+        self, points: Float[Array, "d n"], parameters: list[np.ndarray], key: list[bytes]
+    ) -> Float[Array, "outputs n"]:
         x = tape.value_of(points)
         latest = self._latest.get(x.shape)
-        if latest is None or not (np.array_equal(latest.points, x) and np.array_equal(latest.parameters, parameters)):
-            latest = _Evaluation(x.copy(), parameters, self._kernel.values(x, parameters))
+        if latest is None or latest.key != key or not np.array_equal(latest.points, x):
+            latest = _Evaluation(x.copy(), key, self._kernel.values(x, parameters))
             self._remember(latest)
         return tape.record(latest.outputs, (points, lambda g: self._kernel.pullback(x, g, parameters)))
 
@@ -152,3 +163,9 @@ class Pointwise(Generic[Output]):
             part = outputs[span].reshape(leaf.shape + shape)
             leaves.append(part > 0 if leaf.dtype == bool else part)
         return jax.tree.unflatten(self._structure, leaves)
+
+
+def _arrays_and_key(values: list[Array]) -> tuple[list[np.ndarray], list[bytes]]:
+    """Return copies of the values as NumPy arrays, and a key that is equal for equal values."""
+    arrays = [np.array(value, float) for value in values]
+    return arrays, [array.tobytes() for array in arrays]

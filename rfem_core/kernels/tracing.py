@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,28 +10,30 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from rfem_core.arrays.types import Array, is_traced
-from rfem_core.kernels.case import NamedValues, ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.util.caching import ByIdentity
 from rfem_core.util.errors import RfemError
 
 
 class Trace(NamedTuple):
-    """A program whose inputs are the point and then each parameter, and the shapes of its outputs as a tree."""
+    """A program whose inputs are the point and then each array of the case, and the shapes of its outputs as a tree."""
 
     program: ClosedJaxpr
     shapes: Any
 
 
-def trace(
-    function: Callable[[Array, ParameterDict], Any], dimension: int, names: Sequence[str], what: str, point_size: int
-) -> Trace:
-    """Raises an `RfemError` that names `what` if JAX cannot trace `function(x, p)`."""
+def trace(function: Callable[[Array, Case], Any], dimension: int, example: Case, what: str, point_size: int) -> Trace:
+    """Trace `function(x, p)` for cases with the entries and the shapes of `example`.
+
+    Raises an `RfemError` that names `what` if JAX cannot trace it.
+    """
+    leaves, structure = jax.tree.flatten(example)
 
     def of_arrays(x: Array, *values: Array) -> Any:
-        return function(x, NamedValues(zip(names, values)))
+        return function(x, jax.tree.unflatten(structure, values))
 
     point = np.full(dimension, 0.5)
-    values = np.ones(len(names))
+    values = [np.ones(np.shape(leaf)) for leaf in leaves]
     try:
         with np.errstate(all="ignore"):
             traced = Trace(*jax.make_jaxpr(of_arrays, return_shape=True)(point, *values))
@@ -71,7 +73,7 @@ def trace(
     return traced._replace(program=ClosedJaxpr(traced.program.jaxpr, constants))
 
 
-def _check_indices(at_numpy_point: Callable[..., Any], values: np.ndarray) -> None:
+def _check_indices(at_numpy_point: Callable[..., Any], values: list[np.ndarray]) -> None:
     """JAX clamps an index that is out of range, so x[1] on an interval would pass; NumPy raises."""
     try:
         jax.eval_shape(at_numpy_point, *values)

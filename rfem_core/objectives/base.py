@@ -12,14 +12,13 @@ from jaxtyping import Float
 from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import SEARCHING, Checked, Choice, Effort, rule_for_cases, search_demand
 from rfem_core.equations.jumps import jumps_of
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors, fading
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util.errors import RfemError
 
@@ -47,89 +46,88 @@ class Assessment(NamedTuple):
 
 
 class Objective(ABC):
-    """It chooses the mesh for `equation`, by solving `minimised`. That may be a surrogate, and has `discretisation`.
+    """The loss that chooses the mesh for `equation`. It solves `minimised`, which may be a surrogate of that.
 
-    Its methods take a case as their `parameters`: the problem's, followed by whatever else `aimed` holds fixed.
+    Its methods take a case that `prepared` has made: the parameters, and all else that is fixed while nodes move.
     """
 
     # The outputs that it serves, and whether its cases depend on the mesh.
     goal: tuple[str, ...] = ()
-    is_aimed = False
+    is_linearised = False
     # No descent may end while it gains this much.
     coarsest_resolution = np.inf
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation
         self.minimised = minimised
-        self.discretisation = minimised.discretisation
 
     @property
-    def discretisations(self) -> list[Discretisation]:
+    def equations(self) -> list[Equation]:
         """Those of all problems that a measurement solves."""
-        return [self.discretisation]
+        return [self.minimised]
 
     @property
     def depends_on_rule(self) -> bool:
-        return any(discretisation.depends_on_rule for discretisation in self.discretisations)
+        return any(equation.depends_on_rule for equation in self.equations)
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
         """The nominal cost of a measurement with its gradient."""
-        own, *others = (gradient_seconds(each, rule, point_factor) for each in self.discretisations)
+        own, *others = (gradient_seconds(each, rule, point_factor) for each in self.equations)
         return own + OTHER_PROBLEM_SHARE * sum(others)
 
-    def aimed(self, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
+    def prepared(self, mesh: Mesh, case: Case) -> Case:
         """The case for a search near this mesh."""
-        return parameters
+        return case
 
-    def squared_error(self, case: np.ndarray) -> float:
+    def squared_error(self, case: Case) -> float:
         """The squared relative error in the energy norm on the mesh that the case was aimed from, or a typical one."""
-        return self.discretisation.typical_error
+        return self.minimised.typical_error
 
-    def aimed_many(self, cases: np.ndarray, examples: Sequence[tuple[Mesh, np.ndarray]]) -> np.ndarray:
+    def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
         """A case for each row of parameters. The examples are good meshes, each with its parameters."""
         return cases
 
-    def approach(self, mesh: Mesh, case: np.ndarray, rule: Rule) -> list[np.ndarray]:
+    def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
         """Easier cases, whose best meshes lead from this one to that of the case."""
         return []
 
-    def on_the_way(self, cases: np.ndarray, share: float) -> np.ndarray:
+    def during_training(self, cases: Case, share: float) -> Case:
         """The cases that a training run has in place of these, after this share of its steps."""
         return cases
 
     @abstractmethod
-    def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
+    def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
         """The loss is differentiable in the mesh, on the host and in JAX."""
 
-    def scale(self, rule: Rule, mesh: Mesh, parameters: ParameterVector, state: State) -> Array:
+    def scale(self, rule: Rule, mesh: Mesh, case: Case, state: State) -> Array:
         """The difference of two losses, over this, is a difference of squared relative errors."""
         return np.ones(())
 
     @abstractmethod
-    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
+    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
         """The true loss, and the rule from `rule` on that an optimiser needs near this mesh."""
 
-    def quadrature_bias(self, mesh: Mesh, parameters: np.ndarray, rule: Rule) -> float:
+    def quadrature_bias(self, mesh: Mesh, case: Case, rule: Rule) -> float:
         """The true loss of the solution by this rule, less the loss that the rule gives; infinite if there is none."""
         try:
-            truth = self.assess(mesh, parameters, rule, SEARCHING)
+            truth = self.assess(mesh, case, rule, SEARCHING)
         except RfemError:
             return np.inf
         with np.errstate(all="ignore"):
-            return truth.loss - float(self.measure(mesh, parameters, rule).loss)
+            return truth.loss - float(self.measure(mesh, case, rule).loss)
 
     def rule_for_cases(
         self,
-        cases: Iterable[tuple[Mesh, np.ndarray]],
+        cases: Iterable[tuple[Mesh, Case]],
         rule: Rule | None,
         effort: Effort,
         skipped: tuple[type[RfemError], ...] = (),
     ) -> Choice:
         """The rule that `assess` finds for all of several meshes, each with its parameters."""
-        return rule_for_cases(self.minimised, cases, search_demand(self.discretisation, effort), rule, skipped)
+        return rule_for_cases(self.minimised, cases, search_demand(self.minimised, effort), rule, skipped)
 
     @abstractmethod
-    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
+    def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
         """A typical squared relative error, in units of the scale. It is a constant to the optimiser."""
 
     def error(self, solution: Solution) -> Estimate:
@@ -147,7 +145,7 @@ class Objective(ABC):
     def is_unbounded(self, solution: Solution) -> bool:
         """Whether that error is one that no mesh brings down."""
         result = result_of(solution)
-        return bool(len(jumps_of(self.equation, np.asarray(result.parameters), (result.mesh, result.state.u)).sizes))
+        return bool(len(jumps_of(self.equation, result.case, (result.mesh, result.state.u)).sizes))
 
 
 def usable_scale(scale: Array | float) -> np.ndarray:

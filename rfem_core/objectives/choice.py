@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from rfem_core.equations.base import Equation
+from rfem_core.kernels.case import Case
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.goal import Goal
-from rfem_core.objectives.residual import LeastResidual
-from rfem_core.objectives.residual_goal import ResidualGoal
+from rfem_core.objectives.residual import LeastResidual, ResidualGoal
 from rfem_core.objectives.ritz import RitzEnergy
 from rfem_core.objectives.spectrum import Spectrum, SpectrumGoal
 from rfem_core.objectives.surrogates.choice import minimised_equation
@@ -35,7 +33,7 @@ def goal_names(problem: Problem, goal: str | int | Sequence[str | int] | None) -
     return tuple(dict.fromkeys(names))
 
 
-def objective_for(equation: Equation, cases: Sequence[np.ndarray] = (), goal: tuple[str, ...] = ()) -> Objective:
+def objective_for(equation: Equation, cases: Sequence[Case] = (), goal: tuple[str, ...] = ()) -> Objective:
     """For these well-posed parameter values, and others like them."""
     plain = _without_goal(equation, minimised_equation(equation, cases))
     if not goal:
@@ -53,7 +51,7 @@ def objective_for(equation: Equation, cases: Sequence[np.ndarray] = (), goal: tu
 
 @cached_on_owner
 def _without_goal(equation: Equation, minimised: Equation) -> Objective:
-    form = equation.discretisation.form
+    form = equation.form
     if form.modes:
         return Spectrum(equation, minimised)
     return (LeastResidual if form.is_general else RitzEnergy)(equation, minimised)

@@ -1,6 +1,6 @@
 """The dual problem of an output Q: a(v, z) = Q'(v) for all v, with the supports at rest.
 
-Its parameters are those of the problem, followed by an aim. A value in a point and a gradient on a boundary would
+Its case holds the output's linearisation point too. A value in a point and a gradient on a boundary would
 give z infinite energy, so they are averaged over bells. For a reaction there is no load, and z is 1 on the support.
 """
 
@@ -22,11 +22,10 @@ from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, added_term
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Spot, Thin
-from rfem_core.objectives.linearisation import Linearisation, Linearising, is_pointwise
-from rfem_core.problem.parameters import Parameter
+from rfem_core.objectives.linearisation import Lineariser, is_pointwise
 from rfem_core.problem.terms import Coefficients
 
 # A boundary is covered by at most so many bells.
@@ -35,11 +34,10 @@ MAX_MOLLIFIERS = 16
 LEAST_WEIGHT = 1e-12
 
 
-def dual_form(form: WeakForm, aiming: Linearising) -> WeakForm:
-    output = aiming.output
-    aim_names = [f"aim {i} at {output.name}" for i in range(aiming.size)]
-    parameters = {**form.parameters, **dict.fromkeys(aim_names, Parameter(-1, 1))}
-    zero: Pointwise[Array] = Pointwise(lambda x, p: np.zeros(()), form.dimension, (), output.label)
+def dual_form(form: WeakForm, lineariser: Lineariser) -> WeakForm:
+    output = lineariser.output
+    defaults = form.defaults | {lineariser.key: lineariser.zero}
+    zero = form.function(lambda x, p: np.zeros(()), output.label)
 
     def at_rest(supports: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(dataclasses.replace(support, data=zero, is_zero=True) for support in supports)
@@ -47,7 +45,7 @@ def dual_form(form: WeakForm, aiming: Linearising) -> WeakForm:
     dual = dataclasses.replace(
         form,
         name=f"{form.name}, dual to {output.name}",
-        parameters=parameters,
+        defaults=defaults,
         terms=tuple(_transposed(_without_loads(term)) for term in form.terms if term.has_blocks),
         conditions=at_rest(form.conditions),
         pins=at_rest(form.pins),
@@ -60,7 +58,7 @@ def dual_form(form: WeakForm, aiming: Linearising) -> WeakForm:
     )
     if output.kind is Kind.REACTION:
         return _displaced(dual, output, zero)
-    return dataclasses.replace(dual, terms=(*dual.terms, _load(form, aiming, list(parameters), aim_names)))
+    return dataclasses.replace(dual, terms=(*dual.terms, _load(form, lineariser, defaults)))
 
 
 def _without_loads(term: CheckedTerm) -> CheckedTerm:
@@ -72,7 +70,7 @@ def _without_loads(term: CheckedTerm) -> CheckedTerm:
 
 
 def _transposed(term: CheckedTerm) -> CheckedTerm:
-    def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+    def coefficients(x: Point, p: Case) -> Coefficients:
         return Coefficients({(b, a): block.T for (a, b), block in term.coefficients.at(x, p).blocks.items()}, {})
 
     if term.norm is None:
@@ -101,12 +99,12 @@ class _Average(NamedTuple):
     normal: Array
 
 
-def _layer(form: WeakForm, aiming: Linearising) -> Callable[[Point, ParameterDict], _Average]:
+def _layer(form: WeakForm, lineariser: Lineariser) -> Callable[[Point, Case], _Average]:
     """Bells about points of the output's boundary, each the farthest from those before."""
-    points, _, normals = form.samples(aiming.output.place)
+    points, _, normals = form.samples(lineariser.output.place)
     assert normals is not None
-    sizes = cell_sizes_at(aiming.discretisation.initial, points)
-    least_radius = float(np.median(sizes)) / np.sqrt(aiming.discretisation.degree)
+    sizes = cell_sizes_at(lineariser.equation.initial, points)
+    least_radius = float(np.median(sizes)) / np.sqrt(lineariser.equation.degree)
     chosen = [0]
     gaps = np.linalg.norm(points - points[0], axis=1)
     while len(chosen) < MAX_MOLLIFIERS and gaps.max() > least_radius:
@@ -116,7 +114,7 @@ def _layer(form: WeakForm, aiming: Linearising) -> Callable[[Point, ParameterDic
 
     material_points = MaterialPoints(form, points[chosen], follows=True)
 
-    def average(x: Point, p: ParameterDict) -> _Average:
+    def average(x: Point, p: Case) -> _Average:
         centres, growth = material_points(p)
         weights = jnp.stack([gaussian(x, centre, factor * radius) for centre, factor in zip(centres, growth)])
         shares = weights / (weights.sum() + LEAST_WEIGHT)
@@ -125,49 +123,47 @@ def _layer(form: WeakForm, aiming: Linearising) -> Callable[[Point, ParameterDic
     return average
 
 
-def _load(form: WeakForm, aiming: Linearising, names: list[str], aim_names: list[str]) -> CheckedTerm:
+def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm:
     """Its size does not matter, since each dual is weighed by its own error."""
-    output, quantity, d = aiming.output, aiming.output.quantity, form.dimension
+    output, quantity, d = lineariser.output, lineariser.output.quantity, form.dimension
+    key = lineariser.key
     is_layer = output.place.on is not None and quantity.uses_gradient and not is_pointwise(output)
     is_in_place = not is_layer and not is_pointwise(output)
-    layer = _layer(form, aiming) if is_layer else None
+    layer = _layer(form, lineariser) if is_layer else None
     uses_normal = is_in_place and quantity.uses_normal
     first_mask = d * (1 + uses_normal)
 
-    def aim_in(p: ParameterDict) -> Linearisation:
-        return aiming.unpacked(jnp.stack([p[name] for name in aim_names]))
-
-    def coefficients(z: Array, p: ParameterDict) -> Coefficients:
-        x, aim = z[:d], aim_in(p)
+    def coefficients(z: Array, p: Case) -> Coefficients:
+        x, linearisation = z[:d], p[key]
         if is_in_place:
             average = _Average(
-                2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, z[d:first_mask] if uses_normal else aim.normal
+                2 * np.pi * x[0] if form.is_axisymmetric else 1.0,
+                x,
+                z[d:first_mask] if uses_normal else linearisation.normal,
             )
         elif layer is not None:
             average = layer(x, p)
         else:
-            average = _Average(1.0, aim.centre, aim.normal)
-        state = aiming.monomials(average.point) @ aim.state if aiming.is_fitted else aim.state[0]
+            average = _Average(1.0, linearisation.centre, linearisation.normal)
+        state = (
+            lineariser.monomials(average.point) @ linearisation.state
+            if lineariser.is_fitted
+            else linearisation.state[0]
+        )
         inputs = [*average.point, *(average.normal if quantity.uses_normal else ()), *list(z)[first_mask:], *state]
         slopes = quantity.slopes.at(jnp.stack(inputs), p)
         if not quantity.is_linear:  # it may have no slope, as the von Mises stress has none at zero
             slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})
 
-    function = Pointwise(coefficients, first_mask + len(quantity.masks), names, output.label)
-    mollifier = None
+    function = Pointwise(coefficients, first_mask + len(quantity.masks), defaults, output.label)
     if is_pointwise(output):
-        shape = Pointwise(lambda x, p: (aim_in(p).centre, aim_in(p).radius), d, names, output.label)
+        shape = Pointwise(lambda x, p: (p[key].centre, p[key].radius), d, defaults, output.label)
         near = (
-            form.samples(output.place).points
-            if output.at is None
-            else aiming.discretisation.initial.points_at(output.at)
+            form.samples(output.place).points if output.at is None else lineariser.equation.initial.points_at(output.at)
         )
-        mollifier = Mollifier(
-            shape,
-            aiming.radius_share,
-            MaterialPoints(form, np.asarray(near), not isinstance(output.at, np.ndarray)).near,
-        )
+        near_points = MaterialPoints(form, np.asarray(near), not isinstance(output.at, np.ndarray)).near
+        function = Mollifier(function, shape, lineariser.radius_share, near_points)
     return added_term(
         output.label,
         output.place.region,
@@ -175,6 +171,5 @@ def _load(form: WeakForm, aiming: Linearising, names: list[str], aim_names: list
         function,
         uses_normal=uses_normal,
         masks=quantity.masks,
-        is_uniform=mollifier is not None or not function.depends_on(slice(d)),
-        mollifier=mollifier,
+        is_uniform=not function.depends_on(slice(d)),
     )

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array, consecutive_slices
-from rfem_core.equations.discretisation import Discretisation
+from rfem_core.arrays.types import Array
+from rfem_core.equations.base import Equation
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import pieces_of
 from rfem_core.form.outputs import CheckedOutput, Kind
+from rfem_core.kernels.case import Key
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import Function, quantity_at, state_on, state_quantity
 
@@ -47,17 +47,17 @@ def is_pointwise(output: CheckedOutput) -> bool:
     return output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
 
 
-class Linearising:
-    """The aims at one output, as flat vectors of `size` entries."""
+class Lineariser:
+    """Finds the linearisation point of one output. A case holds it under `key`, and `zero` has its shapes."""
 
-    def __init__(self, output: CheckedOutput, discretisation: Discretisation) -> None:
-        form = discretisation.form
+    def __init__(self, output: CheckedOutput, equation: Equation) -> None:
+        form = equation.form
         self.output = output
-        self.discretisation = discretisation
+        self.equation = equation
         self.is_fitted = not is_pointwise(output) and not output.quantity.is_linear
         d = form.dimension
         share = GRADIENT_SHARE if output.quantity.uses_gradient else VALUE_SHARE
-        self.radius_share = (SHARE_IN_3D if d == 3 else share) / math.sqrt(discretisation.degree)
+        self.radius_share = (SHARE_IN_3D if d == 3 else share) / math.sqrt(equation.degree)
         if form.is_general:
             self.radius_share = GENERAL_SHARE
         degree = FIT_DEGREES[d] if self.is_fitted else 0
@@ -65,12 +65,9 @@ class Linearising:
         points = form.samples(output.place).points
         self._middle = points.mean(0)
         self._extent = np.ptp(points, axis=0).max() or 1.0
-        self._shapes = [(d,), (d,), (), (len(self._powers), (1 + d) * form.components)]
-        self._spans = consecutive_slices([math.prod(shape) for shape in self._shapes])
-        self.size = self._spans[-1].stop
-
-    def unpacked(self, vector: Float[Array, " size"]) -> Linearisation:
-        return Linearisation(*(vector[span].reshape(shape) for span, shape in zip(self._spans, self._shapes)))
+        self.key = Key("linearisation point", output.name)
+        state = np.zeros((len(self._powers), (1 + d) * form.components))
+        self.zero = Linearisation(np.zeros(d), np.zeros(d), np.zeros(()), state)
 
     def monomials(self, x: Float[Array, "d ..."]) -> Float[Array, "monomials ..."]:
         scaled = [(x[a] - middle) / self._extent for a, middle in enumerate(self._middle)]
@@ -78,35 +75,31 @@ class Linearising:
             [ops.product([1 + 0 * x[0], *(t**k for t, k in zip(scaled, powers) if k)]) for powers in self._powers]
         )
 
-    def at(self, function: Function) -> Float[Array, " size"]:
-        """The aim for a solution."""
-        aim = self.unpacked(np.zeros(self.size))
+    def at(self, function: Function) -> Linearisation:
+        """Return the linearisation point for a solution."""
         if is_pointwise(self.output):
-            aim = self._at_point(function, aim)
-        elif self.is_fitted:
-            aim = aim._replace(state=self._fitted(function))
-        return ops.concatenate([part.reshape(-1) for part in aim])
+            return self._at_point(function)
+        return self.zero._replace(state=self._fitted(function)) if self.is_fitted else self.zero
 
-    def _at_point(self, function: Function, aim: Linearisation) -> Linearisation:
+    def _at_point(self, function: Function) -> Linearisation:
         if self.output.kind is Kind.MAXIMUM:
             _, centre, normal = maximum(self.output, function)
         else:
-            centre, normal = function.mesh.points_at(self.output.at)[0], aim.normal
-        initial = function.mesh.placed_alike(self.discretisation.initial)
+            centre, normal = function.mesh.points_at(self.output.at)[0], self.zero.normal
+        initial = function.mesh.placed_alike(self.equation.initial)
         _, cells, shares = (jax.device_put(initial) if ops.on_jax(centre) else initial).holding(centre[None])
         radius = self.radius_share * (shares * ops.take(initial.sizes(), cells)).sum()
         if self.output.quantity.is_linear:
-            return Linearisation(centre, normal, radius, aim.state)
-        return Linearisation(
-            centre, normal, radius, quantity_at(centre[None], state_quantity(function.space.form), function)
-        )
+            return Linearisation(centre, normal, radius, self.zero.state)
+        state = quantity_at(centre[None], state_quantity(function.space.form), function)
+        return Linearisation(centre, normal, radius, state.reshape(1, -1))
 
     def _fitted(self, function: Function) -> Array:
         """By least squares over the output's place."""
         space, form = function.space, function.space.form
         grams, moments = [], []
-        for piece in pieces_of(space, self.output.place):
-            patch = space.patch(piece, function.mesh, Rule(space.degree + 2))
+        for piece in space.pieces_at(self.output.place):
+            patch = piece.patch(function.mesh, Rule(space.degree + 2))
             weights = true_weights(form, patch, self.output.place)
             monomials = self.monomials(patch.points)
             rows = ops.stack(

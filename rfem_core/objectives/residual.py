@@ -7,21 +7,31 @@ away in stages.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
+import jax
 import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import Effort, checked_solve, search_demand
+from rfem_core.equations.guard import TRAINING, Choice, Effort, checked_solve, search_demand
 from rfem_core.estimates.residual import ResidualNorm
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.general import eased, flows, may_resonate, scales_of
+from rfem_core.form.general import flows, may_resonate, scales_of
+from rfem_core.kernels.case import Case, Key
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.objectives.outputs import DualGoal
+from rfem_core.objectives.surrogates.diffusion import DIFFUSION_FACTOR, with_diffusion_factor
+from rfem_core.outputs.sampling import Function
+from rfem_core.solver.status import INACCURATE
+from rfem_core.studies.batch import Batch, constant_family
+from rfem_core.util.errors import RfemError
 
 # Below this share of the squared norm, the squared residual is rounding.
 ROUNDING = 1e-20
@@ -37,84 +47,150 @@ COARSEST_GAIN = 3e-3
 PENALTY_WEIGHT = 0.3
 # Its two solves and its products, over one solve of a symmetric problem.
 COST_FACTOR = 8
+# The entry of a case that holds the factor on the diffusion in its first stage.
+FIRST_FACTOR = Key("first factor on the diffusion")
 
 
 class LeastResidual(Objective):
-    """A case holds the parameters, then the factor on the diffusion, and last that of the first stage.
-
-    The loss is in units of a typical squared error, and the scale is 1.
-    """
+    """The loss is in units of a typical squared error, and the scale is 1."""
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         super().__init__(equation, minimised)
-        self.norm = ResidualNorm(self.discretisation, eased(self.discretisation.form))
-        self.unit = self.discretisation.typical_error
+        self.norm = ResidualNorm(self.minimised, with_diffusion_factor(self.minimised.form))
+        self.unit = self.minimised.typical_error
         self.coarsest_resolution = COARSEST_GAIN * self.unit
-        self._easing = len(self.discretisation.form.parameters)
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
         return COST_FACTOR * super().gradient_seconds(rule, point_factor)
 
     # The cases
 
-    def aimed(self, mesh: Mesh, parameters: np.ndarray) -> np.ndarray:
-        return self.aimed_many(parameters[None], [])[0]
+    def prepared(self, mesh: Mesh, case: Case) -> Case:
+        return case | {DIFFUSION_FACTOR: np.ones(()), FIRST_FACTOR: self._first_factor(case)}
 
-    def aimed_many(self, cases: np.ndarray, examples: Sequence[tuple[Mesh, np.ndarray]]) -> np.ndarray:
-        form, first = self.discretisation.form, np.ones(len(cases))
-        if flows(form):
-            spacing = np.median(self.discretisation.initial.lengths()) / self.discretisation.degree
-            first = np.array([scales_of(form, case).steepness * spacing / 2 / FIRST_PECLET for case in cases])
-        return np.column_stack([cases, np.ones(len(cases)), np.maximum(first, 1.0)])
+    def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
+        first = np.array([self._first_factor(case) for case in cases.each_row()])
+        return cases | {DIFFUSION_FACTOR: np.ones(len(first)), FIRST_FACTOR: first}
 
-    def with_easing(self, cases: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
-        cases = cases.copy()
-        cases[..., self._easing] = factors
-        return cases
+    def _first_factor(self, case: Case) -> Array:
+        """Return the factor on the diffusion at which the Peclet number |b| h / 2 k of a cell is `FIRST_PECLET`."""
+        if not flows(self.minimised.form):
+            return np.ones(())
+        return np.maximum(scales_of(self.minimised.form, case).steepness * self._spacing / 2 / FIRST_PECLET, 1.0)
 
-    def approach(self, mesh: Mesh, case: np.ndarray, rule: Rule) -> list[np.ndarray]:
-        return [self.with_easing(case, factor) for factor in self.easings(mesh, case, rule)]
+    @cached_property
+    def _spacing(self) -> float:
+        return float(np.median(self.minimised.initial.lengths())) / self.minimised.degree
 
-    def easings(self, mesh: Mesh, case: np.ndarray, rule: Rule) -> list[float]:
-        """The factors on the diffusion, from that of the hardest stage that the mesh resolves."""
-        first = case[self._easing + 1]
-        factors = np.geomspace(1, first, 1 + math.ceil(math.log(first, STAGE_FACTOR))).tolist()
-        for count, factor in enumerate(factors[:-1]):
-            stage = self.with_easing(case, factor)
+    def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
+        """Return the stages of artificial diffusion, from the hardest one that the mesh resolves."""
+        first = case[FIRST_FACTOR]
+        factors = np.geomspace(1, first, 1 + math.ceil(math.log(first, STAGE_FACTOR)))
+        stages = [case | {DIFFUSION_FACTOR: factor} for factor in factors]
+        for count, stage in enumerate(stages[:-1]):
             with np.errstate(all="ignore"):
                 size, u, _ = self.norm(mesh, stage, rule)
                 if size < RESOLVED * self._size_of(mesh, stage, u, rule):
-                    return factors[count:0:-1]
-        return factors[:0:-1]
+                    return stages[count:0:-1]
+        return stages[:0:-1]
 
-    def on_the_way(self, cases: np.ndarray, share: float) -> np.ndarray:
-        """All have the same bound on their Peclet number, which rises."""
-        first = cases[:, self._easing + 1]
-        return self.with_easing(cases, np.maximum(first / first.max() ** (share / APPROACH_SHARE), 1.0))
+    def during_training(self, cases: Case, share: float) -> Case:
+        """Give all cases the same bound on their Peclet number, which rises during the run."""
+        first = cases[FIRST_FACTOR]
+        return cases | {DIFFUSION_FACTOR: np.maximum(first / first.max() ** (share / APPROACH_SHARE), 1.0)}
 
     # The loss
 
-    def _size_of(self, mesh: Mesh, case: ParameterVector, u: Array, rule: Rule) -> Array:
-        return self.norm.assembler.energy(mesh, self.norm.form.named(case), u, rule, False)[0]
+    def _size_of(self, mesh: Mesh, case: Case, u: Array, rule: Rule) -> Array:
+        return Operator(self.norm.space, mesh, case, rule).stored(u)
 
-    def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
-        size, u, status = self.norm(mesh, parameters, rule)
-        stored = self._size_of(*ops.stop_gradient((mesh, parameters)), u, rule)
+    def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
+        size, u, status = self.norm(mesh, case, rule)
+        stored = self._size_of(*ops.stop_gradient((mesh, case)), u, rule)
         loss = self.unit * ops.log(size + ROUNDING * stored + TINY)
         if may_resonate(self.norm.form):  # the gradient of the size holds this already
             loss = loss - self.unit * ops.log(stored + TINY)
         return Measurement(loss, State(u, ops.stop_gradient(loss), stored, status))
 
-    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
+    def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
         return np.asarray(PENALTY_WEIGHT * self.unit)
 
     # The guards
 
-    def _loss(self, mesh: Mesh, case: np.ndarray, rule: Rule) -> float:
+    def _loss(self, mesh: Mesh, case: Case, rule: Rule) -> float:
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(self.measure(mesh, case, rule).loss, nan=np.inf))
 
-    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
-        demand = search_demand(self.discretisation, effort)
-        checked = checked_solve(self.minimised, mesh, parameters, rule, demand)
-        return Assessment(self._loss(mesh, parameters, checked.rule), 1.0, checked)
+    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
+        demand = search_demand(self.minimised, effort)
+        checked = checked_solve(self.minimised, mesh, case, rule, demand)
+        return Assessment(self._loss(mesh, case, checked.rule), 1.0, checked)
+
+
+class ResidualGoal(DualGoal):
+    """The mesh for some outputs of a general problem.
+
+    The error of an output is the residual of u, tested with the error of its dual z. So the loss is the logarithm of
+    the product of the two residuals, which needs no weights. Several duals share their factor equally.
+    """
+
+    def __init__(self, plain: LeastResidual, names: tuple[str, ...], cases: Sequence[Case]) -> None:
+        super().__init__(plain, names, cases)
+        self.plain = plain
+        self.coarsest_resolution = plain.coarsest_resolution
+        self._residuals = [plain, *(LeastResidual(dual.equation, dual.equation) for dual in self.duals)]
+        self._weights = [1 / 2, *[1 / 2 / len(self.duals)] * len(self.duals)]
+
+    def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
+        return sum(residual.gradient_seconds(rule, point_factor) for residual in self._residuals)
+
+    def prepared(self, mesh: Mesh, case: Case) -> Case:
+        return self._linearised(self._solution(mesh, self.plain.prepared(mesh, case)))
+
+    def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
+        """Linearise each case on the initial mesh, in the first stage, which that mesh resolves."""
+        equation, cases = self.minimised, self.plain.prepared_many(cases, examples)
+        first = cases.rows(0)
+        rule = self.plain.rule_for_cases([(equation.initial_at(first), first)], None, TRAINING).rule
+
+        def row(shared: None, mesh: Mesh, case: Case) -> Case:
+            return self._linearised(Function(equation.space, mesh, case, self.plain.norm(mesh, case, rule).u))
+
+        batch = Batch(equation, row, self.plain.gradient_seconds(rule), is_sweep=False)
+        linearised = batch(constant_family(equation.form, equation.initial), self.plain.during_training(cases, 0.0))
+        return jax.tree.map(np.nan_to_num, linearised) | cases
+
+    def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
+        """A dual has layers of its own, where the flow comes in, so it may need more stages."""
+        return max((residual.continuation(mesh, case, rule) for residual in self._residuals), key=len)
+
+    def during_training(self, cases: Case, share: float) -> Case:
+        return self.plain.during_training(cases, share)
+
+    def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
+        losses, (state, *duals) = zip(*(residual.measure(mesh, case, rule) for residual in self._residuals))
+        # Only the solution's own solver knows what its backend raised.
+        statuses = [state.status, *(ops.namespace(z.status).minimum(z.status, INACCURATE) for z in duals)]
+        loss = ops.total(weight * loss for weight, loss in zip(self._weights, losses))
+        return Measurement(loss, state._replace(status=ops.stack(statuses).max()))
+
+    def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
+        return self.plain.penalty_weight(mesh, case, rule, state, scale)
+
+    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
+        parts = [residual.assess(mesh, case, rule, effort) for residual in self._residuals]
+        checked = parts[0].checked._replace(rule=max(part.rule for part in parts))
+        return Assessment(sum(weight * part.loss for weight, part in zip(self._weights, parts)), 1.0, checked)
+
+    def rule_for_cases(
+        self,
+        cases: Iterable[tuple[Mesh, Case]],
+        rule: Rule | None,
+        effort: Effort,
+        skipped: tuple[type[RfemError], ...] = (),
+    ) -> Choice:
+        cases = list(cases)
+        rule, miss = self.plain.rule_for_cases(cases, rule, effort, skipped)
+        for mesh_and_case, residual in itertools.product(cases, self._residuals[1:]):
+            rule = residual.rule_for_cases([mesh_and_case], rule, effort, skipped).rule
+        return Choice(rule, miss)

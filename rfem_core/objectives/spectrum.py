@@ -14,10 +14,10 @@ from rfem_core.equations.guard import Effort, checked_solve, search_demand
 from rfem_core.estimates.indicators import mode_errors
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.outputs import Kind
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
 from rfem_core.objectives.outputs import ForOutputs
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.solution.solution import Solution, largest_change, result_of
 from rfem_core.util.errors import RfemError
 
@@ -31,7 +31,7 @@ SOLVES, SOLVES_PER_MODE = 6, 2
 class Spectrum(Objective):
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         super().__init__(equation, minimised)
-        form = self.discretisation.form
+        form = self.minimised.form
         if form.modes <= form.rigid_modes:
             raise RfemError(
                 f"All {form.modes} modes of {form.name!r} are rigid motions, which are exact on any mesh. Ask for more "
@@ -39,22 +39,22 @@ class Spectrum(Objective):
             )
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
-        solves = SOLVES + SOLVES_PER_MODE * self.discretisation.form.modes
+        solves = SOLVES + SOLVES_PER_MODE * self.minimised.form.modes
         return solves * super().gradient_seconds(rule, point_factor)
 
     def _loss(self, eigenvalues: Array) -> Array:
-        return ops.log(eigenvalues[self.discretisation.form.rigid_modes :]).mean()
+        return ops.log(eigenvalues[self.minimised.form.rigid_modes :]).mean()
 
-    def measure(self, mesh: Mesh, parameters: ParameterVector, rule: Rule) -> Measurement:
-        state = self.minimised.solve(mesh, parameters, rule)
+    def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
+        state = self.minimised.solve(mesh, case, rule)
         assert state.eigenvalues is not None
         return Measurement(self._loss(state.eigenvalues), state)
 
-    def penalty_weight(self, mesh: Mesh, parameters: ParameterVector, rule: Rule, state: State, scale: Scalar) -> Array:
-        return np.asarray(self.discretisation.typical_error)
+    def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
+        return np.asarray(self.minimised.typical_error)
 
-    def assess(self, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, effort: Effort) -> Assessment:
-        checked = checked_solve(self.minimised, mesh, parameters, rule, search_demand(self.discretisation, effort))
+    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
+        checked = checked_solve(self.minimised, mesh, case, rule, search_demand(self.minimised, effort))
         state = checked.state
         assert state.eigenvalues is not None
         # All modes are taken to miss what the audited one does.
@@ -67,13 +67,13 @@ class SpectrumGoal(ForOutputs, Spectrum):
     def __init__(self, plain: Spectrum, names: tuple[str, ...]) -> None:
         super().__init__(plain.equation, plain.minimised)
         self.goal = names
-        form = self.equation.discretisation.form
+        form = self.equation.form
         outputs = [form.outputs[name] for name in names]
         indices = (output.component if output.kind is Kind.EIGENVALUE else 0 for output in outputs)
         self._indices = sorted({max(index, form.rigid_modes) for index in indices})
 
     def _loss(self, eigenvalues: Array) -> Array:
-        first, logarithms = self.discretisation.form.rigid_modes, []
+        first, logarithms = self.minimised.form.rigid_modes, []
         for index in self._indices:
             unit = ops.stop_gradient(eigenvalues[index])
             soft = ops.log(((eigenvalues[first : index + 1] / unit) ** SOFT_ORDER).sum()) / SOFT_ORDER

@@ -12,8 +12,8 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.adaptive import apply_rule, integrate
 from rfem_core.fem.patch import Patch, true_weights
+from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
-from rfem_core.fem.space import Piece, pieces_of
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.outputs.sampling import Function, quantity_in
 
@@ -50,8 +50,7 @@ def _densities(piece: Piece, patch: Patch, output: CheckedOutput, function: Func
 def by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
     space = function.space
     parts = [
-        _densities(piece, space.patch(piece, function.mesh, rule), output, function)
-        for piece in pieces_of(space, output.place)
+        _densities(piece, piece.patch(function.mesh, rule), output, function) for piece in space.pieces_at(output.place)
     ]
     return Sums(*(ops.total(density.sum() for density in densities) for densities in zip(*parts)))
 
@@ -59,7 +58,7 @@ def by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
 def _density(
     piece: Piece, output: CheckedOutput, function: Function, cells: np.ndarray, rules: Sequence[LineRule]
 ) -> np.ndarray:
-    densities = _densities(piece, function.space.cell_patch(piece, function.mesh, cells, rules), output, function)
+    densities = _densities(piece, piece.cell_patch(function.mesh, cells, rules), output, function)
     return np.reshape(ops.stack(densities), (len(densities), -1, len(cells)))
 
 
@@ -72,13 +71,13 @@ class Adaptive(NamedTuple):
 
 def adaptively(output: CheckedOutput, function: Function) -> Adaptive:
     space, mesh = function.space, function.mesh
-    pieces = [(piece, space.cells_of(piece, mesh)) for piece in pieces_of(space, output.place)]
+    pieces = [(piece, piece.cells(mesh)) for piece in space.pieces_at(output.place)]
     if not output.quantity.function.depends_on(slice(space.form.dimension)):  # so no narrow peak can hide from both
 
         def by_gauss(size: int) -> Sums:
             line = gauss(size).for_all_cells()
             parts = [
-                apply_rule(partial(_density, piece, output, function), cells, [line] * space.site_dimension(piece))
+                apply_rule(partial(_density, piece, output, function), cells, [line] * piece.dimension)
                 for piece, cells in pieces
             ]
             return Sums(*np.hstack(parts).sum(1))
@@ -94,7 +93,7 @@ def adaptively(output: CheckedOutput, function: Function) -> Adaptive:
         integrate(
             partial(_density, piece, output, function),
             cells,
-            space.site_dimension(piece),
+            piece.dimension,
             space.degree + EXTRA_POINTS,
             allowed,
             BISECTION_POINTS,

@@ -16,8 +16,8 @@ from jaxtyping import Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Patch
+from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule
-from rfem_core.fem.space import Piece, pieces_of
 from rfem_core.form.outputs import CheckedOutput, Quantity
 from rfem_core.outputs.sampling import Function, quantity_in
 
@@ -40,13 +40,13 @@ class Peak(NamedTuple):
 
 
 def maximum(output: CheckedOutput, function: Function) -> Peak:
-    peaks = [_in_piece(piece, output.quantity, function) for piece in pieces_of(function.space, output.place)]
+    peaks = [_in_piece(piece, output.quantity, function) for piece in function.space.pieces_at(output.place)]
     values, points, normals = (ops.stack(column) for column in zip(*peaks))
     return Peak(values[values.argmax()], points[values.argmax()], normals[values.argmax()])
 
 
 def _patch(piece: Piece, function: Function, cells: Array, t: Sequence[Float[Array, "q _"]]) -> Patch:
-    return function.space.cell_patch(piece, function.mesh, cells, [LineRule(own, np.ones((len(own), 1))) for own in t])
+    return piece.cell_patch(function.mesh, cells, [LineRule(own, np.ones((len(own), 1))) for own in t])
 
 
 def _values(
@@ -68,12 +68,12 @@ def _chosen(t: Sequence[Array], best: Int[Array, " cells"]) -> list[Array]:
 
 def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
     space = function.space
-    held = Function(space, *ops.stop_gradient((function.mesh, dict(function.p), function.u)))
-    xp = ops.namespace(held.mesh, held.p, held.u)
-    k = space.site_dimension(piece)
+    held = Function(space, *ops.stop_gradient((function.mesh, function.case, function.u)))
+    xp = ops.namespace(held.mesh, held.case, held.u)
+    k = piece.dimension
     count = min(2 * space.degree + 1, LATTICE_POINTS[k])
     lattice = [np.linspace(0, 1, count)[:, None]] * k
-    cells = space.possible_cells(piece)
+    cells = piece.possible_cells
     groups = np.array_split(cells, math.ceil(len(cells) * count**k / POINTS_AT_ONCE) if xp is np else 1)
     samples = (_values(piece, quantity, held, group, lattice) for group in groups)
     highest, best = map(ops.concatenate, zip(*((values.max(0), values.argmax(0)) for values in samples)))

@@ -17,10 +17,10 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.assembly import Part, coefficients_at
+from rfem_core.fem.bilinear import Part, coefficients_at
 from rfem_core.fem.patch import bilinear_density, linear_density
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Space, pieces_of
+from rfem_core.fem.space import Space
 from rfem_core.form.outputs import CheckedOutput, Share
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
@@ -61,7 +61,7 @@ def support_function(space: Space, mesh: Mesh, shares: Sequence[Share], componen
 def _corrected_faces(space: Space, output: CheckedOutput) -> list[list[tuple[Condition | Roller, CheckedTerm]]]:
     """The supports on faces that are the output's, and all of them; none if it meets no other."""
     form = space.form
-    mesh = form.domain.mesh_of(space.topology)
+    mesh = space.initial
     phi, total = (
         support_function(space, mesh, shares, output.component) for shares in (output.shares, _every_share(form))
     )
@@ -83,8 +83,8 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
     space, mesh, p, u = function
     form = space.form
     parts = []
-    for piece in pieces_of(space, place):
-        patch = space.patch(piece, mesh, Rule(space.degree + 1))
+    for piece in space.pieces_at(place):
+        patch = piece.patch(mesh, Rule(space.degree + 1))
         coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, p, Part.FORM)
         normals, values = patch.normals, patch.derivatives(v, [0])[0]
         if isinstance(support, Roller):

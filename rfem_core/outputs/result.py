@@ -9,15 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays.compiler import runs_on_host
 from rfem_core.arrays.types import Array, inside_trace, is_traced, padded, to_host
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.discretisation import Discretisation, executable
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.outputs import Quantity
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.sampling import function_of, quantity_at
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.outputs.sampling import Function, quantity_at
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -30,42 +28,40 @@ COMPILED_POINTS = 1024
 @dataclass(frozen=True, eq=False)
 class Result:
     mesh: Mesh
-    parameters: ParameterVector
+    case: Case
     state: State
     equation: Equation
     rule: Rule
     # The outputs that its mesh was chosen for.
     goal: tuple[str, ...] = ()
 
-    @property
-    def discretisation(self) -> Discretisation:
-        return self.equation.discretisation
-
     def derivatives(self, points: Float[Array, "n d"]) -> Float[Array, "n m 1+d"]:
         """The value and the derivatives at points."""
-        discretisation = self.discretisation
+        equation = self.equation
         if is_traced(self, points) or inside_trace():
-            return _traced_evaluation(discretisation)(self.mesh, self.state.u, points).transpose(2, 1, 0)
+            return _traced_evaluation(equation)(self.mesh, self.state.u, points).transpose(2, 1, 0)
         self._require_single()
-        form = discretisation.form
-        is_compiled = not runs_on_host(discretisation.assembler)
-        size = COMPILED_POINTS if is_compiled else COEFFICIENTS_AT_ONCE // (discretisation.degree + 1) ** form.dimension
+        form = equation.form
+        is_compiled = not equation.runs_on_host
+        size = COMPILED_POINTS if is_compiled else COEFFICIENTS_AT_ONCE // (equation.degree + 1) ** form.dimension
         mesh, u = jax.tree.map(np.asarray, (self.mesh, self.state.u))
         parts: list[Array] = [np.zeros((0, form.components, 1 + form.dimension))]
         for start in range(0, len(points), size):
             group = np.asarray(points[start : start + size])
-            parts.append(_evaluation(discretisation)(mesh, u, padded(group, size) if is_compiled else group).T)
+            parts.append(
+                equation.on_host(equation.space.evaluate)(mesh, u, padded(group, size) if is_compiled else group).T
+            )
         return np.concatenate(parts)[: len(points)]
 
     def quantity(self, quantity: Quantity, points: Float[Array, "n d"]) -> Float[Array, "n ..."]:
         """The mean over the cells that hold each point."""
-        discretisation = self.discretisation
+        equation = self.equation
         if is_traced(self, points) or inside_trace():
-            mesh, parameters, u, points = jax.device_put((self.mesh, self.parameters, self.state.u, points))
-            return quantity_at(points, quantity, function_of(discretisation, mesh, parameters, u))
+            mesh, case, u, points = jax.device_put((self.mesh, self.case, self.state.u, points))
+            return quantity_at(points, quantity, Function(equation.space, mesh, case, u))
         self._require_single()
-        function = function_of(discretisation, *to_host((self.mesh, self.parameters, self.state.u)))
-        size = COEFFICIENTS_AT_ONCE // (discretisation.degree + 1) ** discretisation.form.dimension
+        function = Function(equation.space, *to_host((self.mesh, self.case, self.state.u)))
+        size = COEFFICIENTS_AT_ONCE // (equation.degree + 1) ** equation.form.dimension
         groups = np.array_split(np.asarray(points), 1 + len(points) // size)
         with np.errstate(all="ignore"):
             return np.concatenate([quantity_at(group, quantity, function) for group in groups])
@@ -75,17 +71,12 @@ class Result:
             raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
 
 
-jax.tree_util.register_dataclass(Result, ["mesh", "parameters", "state"], ["equation", "rule", "goal"])
+jax.tree_util.register_dataclass(Result, ["mesh", "case", "state"], ["equation", "rule", "goal"])
 
 
 @cached_on_owner
-def _evaluation(discretisation: Discretisation) -> Callable[[Mesh, Array, Array], Array]:
-    return executable(discretisation, discretisation.assembler.evaluate)
-
-
-@cached_on_owner
-def _traced_evaluation(discretisation: Discretisation) -> Callable[[Mesh, Array, Array], Array]:
-    return jax.jit(discretisation.assembler.evaluate)
+def _traced_evaluation(equation: Equation) -> Callable[[Mesh, Array, Array], Array]:
+    return jax.jit(equation.space.evaluate)
 
 
 def as_points(points: object, dimension: int) -> Float[Array, "n d"]:

@@ -12,34 +12,27 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.equations.discretisation import Discretisation
-from rfem_core.fem.assembler import space_of
 from rfem_core.fem.patch import Patch
-from rfem_core.fem.space import Piece, Space
+from rfem_core.fem.pieces import Piece
+from rfem_core.fem.space import Space
 from rfem_core.form.fields import traced_quantity
 from rfem_core.form.outputs import Quantity
 from rfem_core.form.weak_form import WeakForm, whole_domain
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import AXES
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import unknown
 
 
 class Function(NamedTuple):
-    """A finite element function, with the parameters that it was solved for."""
+    """A finite element function, with the case that it was solved for."""
 
     space: Space
     mesh: Mesh
-    p: ParameterDict
+    case: Case
     u: Float[Array, "m nodes"]
-
-
-def function_of(discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, u: Array) -> Function:
-    space = space_of(discretisation.assembler, "give outputs, fluxes or stresses")
-    return Function(space, mesh, space.form.named(parameters), u)
 
 
 def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Array]:
@@ -47,7 +40,7 @@ def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Ar
     form = function.space.form
     derivatives = patch.derivatives(function.u, orders) if orders else {}
     if form.offset is not None and 0 in derivatives:
-        derivatives[0] = derivatives[0] + ops.along(form.offset.constant(function.p), 0, 1 + patch.ndim)
+        derivatives[0] = derivatives[0] + ops.along(form.offset.constant(function.case), 0, 1 + patch.ndim)
     zeros = np.zeros(form.components)
     return [derivatives.get(a, zeros)[i] for a in range(1 + form.dimension) for i in range(form.components)]
 
@@ -55,7 +48,7 @@ def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Ar
 def quantity_on(patch: Patch, quantity: Quantity, function: Function, mask: Array | None, anchor: np.ndarray) -> Array:
     """At every point, and zero where masked. `anchor` is a point at which the quantity is defined."""
     more = [*patch.surroundings(quantity.uses_normal, quantity.masks), *state_on(patch, function, quantity.orders)]
-    return patch.sample(quantity.function, function.p, mask, anchor, more)
+    return patch.sample(quantity.function, function.case, mask, anchor, more)
 
 
 def quantity_in(piece: Piece, patch: Patch, quantity: Quantity, function: Function) -> Array:
@@ -92,7 +85,7 @@ def quantity_at(points: Float[Array, "n d"], quantity: Quantity, function: Funct
 def state_quantity(form: WeakForm) -> Quantity:
     """D_a u, of shape (1 + d, m)."""
     d, m = form.dimension, form.components
-    return Quantity(Pointwise(lambda z, p: z[d:].reshape(1 + d, m), d + (1 + d) * m, (), "u"), d, False, ())
+    return Quantity(Pointwise(lambda z, p: z[d:].reshape(1 + d, m), d + (1 + d) * m, Case(), "u"), d, False, ())
 
 
 _ALIASES = {"value": "u", "deformed": "u", "displacement": "u"}

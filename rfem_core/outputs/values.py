@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +10,15 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.equations.base import State
-from rfem_core.equations.discretisation import Discretisation, executable
-from rfem_core.fem.assembler import residual
+from rfem_core.equations.base import Equation, State
 from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
 from rfem_core.form.outputs import CheckedOutput, Kind
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR, adaptively, by_rule
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import reaction
-from rfem_core.outputs.sampling import Function, function_of, quantity_at
-from rfem_core.problem.parameters import ParameterVector
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.outputs.sampling import Function, quantity_at
 from rfem_core.util.errors import RfemError, unknown
 
 # A fixed rule aims at this share of an integral's size, with at most so many points. Of rules that cannot meet that,
@@ -68,13 +64,8 @@ def _pointwise(output: CheckedOutput, function: Function, state: State, forces: 
     return reaction(output, function, forces)
 
 
-def _forces(discretisation: Discretisation, rule: Rule, mesh: Mesh, parameters: ParameterVector, u: Array) -> Array:
-    return residual(discretisation.assembler, mesh, discretisation.form.named(parameters), u, rule)
-
-
-@cached_on_owner
-def _forces_on_host(discretisation: Discretisation, rule: Rule) -> Callable[..., Array]:
-    return executable(discretisation, partial(_forces, discretisation, rule))
+def _forces(equation: Equation, rule: Rule, mesh: Mesh, case: Case, u: Array) -> Array:
+    return equation.residual(equation.operator(mesh, case, rule), u)
 
 
 class Rules(NamedTuple):
@@ -91,16 +82,14 @@ class Computed(NamedTuple):
     gap: Array
 
 
-def outputs_in_program(
-    discretisation: Discretisation, mesh: Mesh, parameters: ParameterVector, state: State, rules: Rules
-) -> Computed:
+def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State, rules: Rules) -> Computed:
     outputs, u = Outputs(), state.u
     gaps: list[Array] = [np.zeros(())]
-    wanted = discretisation.form.outputs
+    wanted = equation.form.outputs
     has_reactions = any(output.kind is Kind.REACTION for output in wanted.values())
-    forces = _forces(discretisation, rules.solution, mesh, parameters, u) if has_reactions else None
+    forces = _forces(equation, rules.solution, mesh, case, u) if has_reactions else None
     for name, output in wanted.items():
-        function = function_of(discretisation, mesh, parameters, u)
+        function = Function(equation.space, mesh, case, u)
         if output.kind in _INTEGRALS:
             sums = by_rule(output, function, rules.integrals)
             outputs[name] = sums.value(output)
@@ -111,30 +100,28 @@ def outputs_in_program(
 
 
 def output_on_host(
-    discretisation: Discretisation, name: str, mesh: Mesh, parameters: np.ndarray, state: State, rule: Rule
+    equation: Equation, name: str, mesh: Mesh, case: Case, state: State, rule: Rule
 ) -> tuple[float, float]:
     """The output, and the uncertainty of its integral."""
     u = state.u
-    output, function = discretisation.form.outputs[name], function_of(discretisation, mesh, parameters, u)
+    output, function = equation.form.outputs[name], Function(equation.space, mesh, case, u)
     with np.errstate(all="ignore"):
         if output.kind in _INTEGRALS:
             sums, uncertainty = adaptively(output, function)
             return float(sums.value(output)), uncertainty
-        forces = _forces_on_host(discretisation, rule)(mesh, parameters, u) if output.kind is Kind.REACTION else None
+        forces = equation.on_host(_forces, equation, rule)(mesh, case, u) if output.kind is Kind.REACTION else None
         return float(_pointwise(output, function, state, forces)), 0.0
 
 
-def outputs_on_host(
-    discretisation: Discretisation, mesh: Mesh, parameters: np.ndarray, state: State, rule: Rule
-) -> tuple[Outputs, list[str]]:
+def outputs_on_host(equation: Equation, mesh: Mesh, case: Case, state: State, rule: Rule) -> tuple[Outputs, list[str]]:
     """All outputs, and what the user should be told of them."""
-    form = discretisation.form
+    form = equation.form
     outputs, messages = Outputs(), []
     for name in form.outputs:
-        outputs[name], uncertainty = output_on_host(discretisation, name, mesh, parameters, state, rule)
+        outputs[name], uncertainty = output_on_host(equation, name, mesh, case, state, rule)
         if not np.isfinite(outputs[name]):
             messages.append(
-                f"The output {name!r} of {form.name!r} is {outputs[name]}{form.at_label(parameters)}. Look for a root, "
+                f"The output {name!r} of {form.name!r} is {outputs[name]}{form.at_label(case)}. Look for a root, "
                 "logarithm or division outside its range, or for a point that the moved mesh does not hold."
             )
         elif uncertainty > MAX_INTEGRAL_ERROR:
@@ -150,15 +137,13 @@ class IntegralRule(NamedTuple):
     miss: float
 
 
-def rule_for_integrals(
-    discretisation: Discretisation, solutions: Iterable[tuple[Mesh, np.ndarray, Array]]
-) -> IntegralRule:
+def rule_for_integrals(equation: Equation, solutions: Iterable[tuple[Mesh, Case, Array]]) -> IntegralRule:
     """The rule that these meshes, parameters and coefficients need. None is read if no output is an integral."""
-    form = discretisation.form
-    chosen = IntegralRule(Rule(discretisation.degree + 1), 0.0)
+    form = equation.form
+    chosen = IntegralRule(Rule(equation.degree + 1), 0.0)
     integrals = [output for output in form.outputs.values() if output.kind in _INTEGRALS]
-    for mesh, parameters, u in solutions if integrals else ():
-        function = function_of(discretisation, mesh, parameters, u)
+    for mesh, case, u in solutions if integrals else ():
+        function = Function(equation.space, mesh, case, u)
         for output in integrals:
             with np.errstate(all="ignore"):
                 rule, miss = _needed_rule(output, function, chosen.rule)

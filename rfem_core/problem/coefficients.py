@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Point
 from rfem_core.mesh.names import Place
 from rfem_core.util.errors import RfemError
 
@@ -22,7 +22,7 @@ Coefficient: TypeAlias = float | Array | Sequence[Any] | PointFunction
 
 
 def coefficient_value(
-    coefficient: Coefficient, x: Point, p: ParameterDict, what: str, *shapes: tuple[int, ...]
+    coefficient: Coefficient, x: Point, p: Mapping[str, Any], what: str, *shapes: tuple[int, ...]
 ) -> Array:
     """The value at one point of a number, an array or a function `f(x, p)`.
 
@@ -58,7 +58,9 @@ def is_plain_zero(coefficient: object) -> bool:
     return isinstance(coefficient, int | float) and coefficient == 0
 
 
-def field_value(coefficient: Coefficient, x: Point, p: ParameterDict, what: str, components: int) -> Float[Array, " m"]:
+def field_value(
+    coefficient: Coefficient, x: Point, p: Mapping[str, Any], what: str, components: int
+) -> Float[Array, " m"]:
     """A value with one entry for each component of the solution. A plain zero suits any field."""
     if is_plain_zero(coefficient):
         return np.zeros(components)
@@ -76,7 +78,7 @@ class SecondDerivative:
     def __init__(self, w: PointFunction) -> None:
         self.w = w
 
-    def __call__(self, t: Array, p: ParameterDict) -> Array:
+    def __call__(self, t: Array, p: Mapping[str, Any]) -> Array:
         if jnp.size(t) != 1:
             raise RfemError("SecondDerivative is a function of one variable; in 2D or 3D, put it in a Separable.")
         return jax.grad(jax.grad(self.w))(jnp.reshape(t, ()), p)
@@ -92,7 +94,7 @@ class Separable:
     def __init__(self, *products: Sequence[Any]) -> None:
         self.products = products
 
-    def __call__(self, x: Point, p: ParameterDict) -> Array:
+    def __call__(self, x: Point, p: Mapping[str, Any]) -> Array:
         total = jnp.zeros(())
         for factors in self.products:
             if not isinstance(factors, list | tuple) or len(factors) != len(x):
@@ -101,7 +103,7 @@ class Separable:
         return total
 
 
-def factor_value(factor: Coefficient, t: Array, p: ParameterDict) -> Array:
+def factor_value(factor: Coefficient, t: Array, p: Mapping[str, Any]) -> Array:
     return coefficient_value(factor, t, p, "A factor of Separable")
 
 

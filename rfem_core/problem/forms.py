@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.terms import ROUNDING, Blocks, Loads, Requirements, Term, is_positive_definite
@@ -83,7 +83,7 @@ class WrittenForm(Term):
         faced._normal = normal
         return faced
 
-    def _integrand(self, x: Point, p: ParameterDict, *functions: Array) -> Array:
+    def _integrand(self, x: Point, p: Case, *functions: Array) -> Array:
         fields = [as_field(jnp.asarray(derivatives), self._normal) for derivatives in functions]
         return coefficient_value(lambda x, p: self.form(*fields, x, p), x, p, f"The {type(self).__name__} form")
 
@@ -98,17 +98,17 @@ class Bilinear(WrittenForm):
 
     general: bool = field(default=False, kw_only=True)
 
-    def _matrix(self, x: Point, p: ParameterDict, m: int) -> Float[Array, "1+d m 1+d m"]:
+    def _matrix(self, x: Point, p: Case, m: int) -> Float[Array, "1+d m 1+d m"]:
         """The second derivative of the integrand, in v and then in u."""
         zero = jnp.zeros((1 + len(x), m))
         return jax.jacfwd(jax.grad(lambda u, v: self._integrand(x, p, u, v), 1))(zero, zero)
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         matrix = self._matrix(x, p, m)
         orders = range(1 + len(x))
         return {(a, b): matrix[a, :, b] for a in orders for b in orders}
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         matrix = self._matrix(x, p, m)
         u, v = _arbitrary_functions(x, m)
         mismatch = self._integrand(x, p, u, v) - jnp.einsum("ai,aibj,bj", v, matrix, u)
@@ -127,13 +127,13 @@ class Bilinear(WrittenForm):
 class Linear(WrittenForm):
     """The integrand `form(v, x, p)` of a linear form; `v` has `.value` and `.grad`. It has places as `Bilinear` has."""
 
-    def _vector(self, x: Point, p: ParameterDict, m: int) -> Float[Array, "1+d m"]:
+    def _vector(self, x: Point, p: Case, m: int) -> Float[Array, "1+d m"]:
         return jax.grad(lambda v: self._integrand(x, p, v))(jnp.zeros((1 + len(x), m)))
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         return dict(enumerate(self._vector(x, p, m)))
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         vector = self._vector(x, p, m)
         v = _arbitrary_functions(x, m)[0]
         mismatch = self._integrand(x, p, v) - (vector * v).sum()

@@ -1,11 +1,11 @@
-"""Parameters, and vectors of their values."""
+"""Parameters, and the cases that their values make."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,8 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, is_traced
+from rfem_core.kernels.case import Case
 from rfem_core.util.errors import RfemError, unknown
-
-# The same values, in the problem's order.
-ParameterVector: TypeAlias = Float[Array, " p"]
 
 SCALES = ("linear", "log")
 # A value this little beyond an end, relative to that end, is only rounded and counts as in range.
@@ -106,21 +104,38 @@ def check_names(parameters: Mapping[str, Parameter], given: object) -> None:
             raise unknown("parameter", name, parameters)
 
 
-def parameter_vector(parameters: Mapping[str, Parameter], given: Mapping[str, Any] | None) -> ParameterVector:
-    """The values in the problem's order, with defaults for those not given."""
+def as_case(parameters: Mapping[str, Parameter], given: Mapping[str, Any] | None = None) -> Case:
+    """Return the case for the values that users gave, with the defaults for those that they left out."""
     given = {} if given is None else given
     check_names(parameters, given)
-    vector = [_checked_value(name, given.get(name, parameter.default)) for name, parameter in parameters.items()]
-    return jnp.array(vector, float) if is_traced(vector) else np.array(vector, float)
+    return Case({name: _checked_value(name, given.get(name, p.default)) for name, p in parameters.items()})
+
+
+def end_cases(parameters: Mapping[str, Parameter]) -> list[Case]:
+    """Return three cases: all parameters at their defaults, all at their lower ends, and all at their upper ends."""
+    return [
+        as_case(parameters, {name: getattr(parameter, end) for name, parameter in parameters.items()})
+        for end in ("default", "low", "high")
+    ]
+
+
+def from_table(parameters: Mapping[str, Parameter], table: Float[np.ndarray, "... p"]) -> Case:
+    """Return the batch of cases for a table with one column for each parameter; or for one row, its case."""
+    return Case(zip(parameters, table.T))
 
 
 def _checked_value(name: str, value: Any) -> Any:
     try:
         if np.ndim(value) == 0 and is_traced(value):
-            return value
+            return jnp.asarray(value, float)
         if np.ndim(value) == 0 and np.isfinite(float(value)):
-            return float(value)
+            return np.float64(value)
     except (TypeError, ValueError):
         pass
     cure = " For many values use model.solve_many or jax.vmap." if hasattr(value, "__len__") else ""
     raise RfemError(f"The parameter {name!r} must be one finite number; got {value!r}.{cure}")
+
+
+def as_table(cases: Case) -> Float[np.ndarray, "n p"]:
+    """Return the parameters of a batch as a table; the inverse of `from_table`."""
+    return np.column_stack(list(cases.parameters.values()))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import Coefficient, coefficient_value, field_value
 from rfem_core.util.errors import RfemError, unknown
@@ -53,15 +53,15 @@ class Term:
         """The number of components that the solution must have, or None if any will do."""
         return None
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         """The m x m blocks that are not zero, by (a, b). A scalar stands for that multiple of the identity."""
         return {}
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         """The vectors of m loads that are not zero, by a."""
         return {}
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         """What must hold at every point, keyed by the message for when it does not."""
         return {}
 
@@ -95,17 +95,17 @@ class Diffusion(Term):
     region: Place = field(default=None, kw_only=True)
     coercive = True
 
-    def _conductivity(self, x: Point, p: ParameterDict) -> Array:
+    def _conductivity(self, x: Point, p: Case) -> Array:
         return coefficient_value(self.k, x, p, "The Diffusion coefficient", (), (len(x), len(x)))
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         k = self._conductivity(x, p)
         axes = range(len(x))
         if k.ndim == 0:
             return {(a + 1, a + 1): k for a in axes}
         return {(a + 1, b + 1): k[a, b] for a in axes for b in axes}
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         k = self._conductivity(x, p)
         if k.ndim == 0:
             return {"the diffusion coefficient must be positive": k > 0}
@@ -123,13 +123,13 @@ class Reaction(Term):
     region: Place = field(default=None, kw_only=True)
     coercive = True
 
-    def _rate(self, x: Point, p: ParameterDict) -> Array:
+    def _rate(self, x: Point, p: Case) -> Array:
         return coefficient_value(self.c, x, p, "The Reaction coefficient")
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         return {(0, 0): self._rate(x, p)}
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         message = "the reaction coefficient must be positive or zero (for a negative one, use Helmholtz)"
         return {message: self._rate(x, p) >= 0}
 
@@ -143,7 +143,7 @@ class Advection(Term):
 
     general = True
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         b = field_value(self.b, x, p, "The velocity of Advection", len(x))
         return {(0, a + 1): b[a] for a in range(len(x))}
 
@@ -157,7 +157,7 @@ class Helmholtz(Term):
 
     general = True
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         return {(0, 0): -(coefficient_value(self.k, x, p, "The wave number of Helmholtz") ** 2)}
 
 
@@ -171,13 +171,13 @@ class Mass(Term):
 
     coercive = True
 
-    def _density(self, x: Point, p: ParameterDict) -> Array:
+    def _density(self, x: Point, p: Case) -> Array:
         return coefficient_value(self.rho, x, p, "The density of Mass")
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         return {(0, 0): self._density(x, p)}
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         return {"the density must be positive or zero": self._density(x, p) >= 0}
 
 
@@ -188,7 +188,7 @@ class Source(Term):
     f: Coefficient
     region: Place = field(default=None, kw_only=True)
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         return {0: field_value(self.f, x, p, "The Source", m)}
 
 
@@ -202,7 +202,7 @@ class Neumann(Term):
     def __post_init__(self) -> None:
         _require_boundary(self)
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         return {0: field_value(self.g, x, p, "The Neumann data", m)}
 
 
@@ -225,7 +225,7 @@ class _PressureOnFace(Term):
     pressure: Coefficient
     normal: Array
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         if m != len(x):
             raise RfemError("Pressure acts on a displacement, so it needs Elasticity. For a heat flux, use Neumann.")
         return {0: -coefficient_value(self.pressure, x, p, "The Pressure") * self.normal}
@@ -245,7 +245,7 @@ class PointLoad(Term):
         if self.at is None:
             raise RfemError("PointLoad needs the point that it acts in, such as at=(0.5, 1.0).")
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         return {0: field_value(self.value, x, p, "The PointLoad", m)}
 
     def __repr__(self) -> str:
@@ -264,16 +264,16 @@ class Robin(Term):
     def __post_init__(self) -> None:
         _require_boundary(self)
 
-    def _transfer(self, x: Point, p: ParameterDict) -> Array:
+    def _transfer(self, x: Point, p: Case) -> Array:
         return coefficient_value(self.h, x, p, "The Robin coefficient")
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         return {(0, 0): self._transfer(x, p)}
 
-    def loads(self, x: Point, p: ParameterDict, m: int) -> Loads:
+    def loads(self, x: Point, p: Case, m: int) -> Loads:
         return {0: self._transfer(x, p) * field_value(self.ambient, x, p, "The Robin ambient value", m)}
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         return {"the Robin coefficient must be positive or zero": self._transfer(x, p) >= 0}
 
 
@@ -298,12 +298,12 @@ class Elasticity(Term):
             )
         return dimension
 
-    def _constants(self, x: Point, p: ParameterDict) -> tuple[Array, Array]:
+    def _constants(self, x: Point, p: Case) -> tuple[Array, Array]:
         young = coefficient_value(self.young, x, p, "Young's modulus")
         poisson = coefficient_value(self.poisson, x, p, "Poisson's ratio")
         return young, poisson
 
-    def blocks(self, x: Point, p: ParameterDict, m: int) -> Blocks:
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         """C_iajb = lambda d_ia d_jb + mu (d_ib d_ja + d_ij d_ab), as block (a, b) with entries (i, j)."""
         young, poisson = self._constants(x, p)
         mu = young / (2 * (1 + poisson))
@@ -318,7 +318,7 @@ class Elasticity(Term):
             for b in range(m)
         }
 
-    def requirements(self, x: Point, p: ParameterDict, m: int) -> Requirements:
+    def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         young, poisson = self._constants(x, p)
         is_compressible = poisson <= 0.5 if self.plane == "stress" else poisson < 0.5
         return {

@@ -28,7 +28,7 @@ def draw_result(
     result: Result, ax: Axes | None, z: float | None, field: str | OutputFunction, deformed: bool | float
 ) -> Axes:
     result = to_host(result)
-    form = result.discretisation.form
+    form = result.equation.form
     values: Callable[[np.ndarray], Array]
     if callable(field):
         label, values = "f", partial(result.quantity, traced_quantity(field, form, "The field"))
@@ -38,7 +38,7 @@ def draw_result(
         check_field(form, str(field))
         label, values = str(field), partial(result.quantity, named_field(form, str(field)))
     factor = deformation_factor([result], deformed or field == "deformed")
-    motion = Motion(partial(_values, result), factor, result.discretisation.degree) if factor else None
+    motion = Motion(partial(_values, result), factor, result.equation.degree) if factor else None
     return draw_field(result.mesh.data(), Drawn(lambda points: np.asarray(values(points)), label), ax, z, motion)
 
 
@@ -66,11 +66,9 @@ def deformation_factor(results: Sequence[Result], deformed: bool | float) -> flo
     """One for all these results, rounded to one digit unless it is given; zero for none."""
     if not deformed:
         return 0.0
-    _require_displacement(results[0].discretisation.form)
+    _require_displacement(results[0].equation.form)
     if deformed is not True:
         return float(deformed)
-    largest = max(
-        np.linalg.norm(r.discretisation.assembler.vertex_values(r.mesh, r.state.u), axis=0).max() for r in results
-    )
+    largest = max(np.linalg.norm(r.equation.space.vertex_values(r.mesh, r.state.u), axis=0).max() for r in results)
     size = np.ptp(np.asarray(results[0].mesh.points), axis=0).max()
     return float(f"{DEFORMED_SHARE * size / largest:.1g}") if largest else 1.0

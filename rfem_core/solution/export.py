@@ -7,26 +7,25 @@ import os
 import numpy as np
 
 from rfem_core.arrays.types import to_host
-from rfem_core.fem.assembler import has_standard_coefficients
 from rfem_core.formats.atomic import check_writable
 from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
 from rfem_core.mesh.data import STRAIGHT, lagrange_cells
 from rfem_core.outputs.result import COEFFICIENTS_AT_ONCE, Result
-from rfem_core.outputs.sampling import function_of, named_field, quantity_in_cells
+from rfem_core.outputs.sampling import Function, named_field, quantity_in_cells
 
 
 def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.ndarray) -> None:
     check_writable(path, SUFFIXES)
     result = to_host(result)
-    discretisation, is_gmsh = result.discretisation, os.fspath(path).lower().endswith(".msh")
-    form, degree = discretisation.form, 1 if is_gmsh else discretisation.degree
+    equation, is_gmsh = result.equation, os.fspath(path).lower().endswith(".msh")
+    form, degree = equation.form, 1 if is_gmsh else equation.degree
     data = result.mesh.data(degree)
     degree = data.node_offsets.order if data.node_offsets.cells else degree
-    if (is_gmsh and degree == 1) or not has_standard_coefficients(discretisation.assembler):
+    if (is_gmsh and degree == 1) or not equation.space.is_readable:
         write_mesh(path, data._replace(node_offsets=STRAIGHT), {"u": vertex_values})
         return
     lattice = lagrange_cells(data, degree)
-    function = function_of(discretisation, result.mesh, result.parameters, result.state.u)
+    function = Function(equation.space, result.mesh, result.case, result.state.u)
     # Each node takes the mean over the cells that it belongs to, which keeps the lips of a crack apart.
     nodes = np.concatenate([block.ravel() for block in lattice.blocks.values()])
     widths = np.concatenate([np.full(len(block), block.shape[1]) for block in lattice.blocks.values()])

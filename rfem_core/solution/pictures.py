@@ -38,7 +38,7 @@ def plot_comparison(
         pair = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1]
     if np.shape(pair) != (2,):
         raise RfemError("plot_comparison draws on a pair of axes, as plt.subplots(1, 2) gives.")
-    names = (result_of(uniform).discretisation.form.domain.initial_mesh_name, "adapted")
+    names = (result_of(uniform).equation.form.domain.initial_mesh_name, "adapted")
     factor = deformation_factor([result_of(uniform), result_of(adapted)], deformed or field == "deformed")
     for panel, name, solution in zip(pair, names, (uniform, adapted)):
         title = f"{name}, {solution.dofs} unknowns\n{_measure(solution, result_of(adapted).goal)}"

@@ -22,7 +22,7 @@ from rfem_core.estimates.indicators import is_too_large_to_enrich, large_estimat
 from rfem_core.estimates.outputs import output_change, output_estimate
 from rfem_core.estimates.true_error import true_error
 from rfem_core.fem.quadrature import longer
-from rfem_core.form.lowering.snapshots import as_given_problem
+from rfem_core.form.lowering.snapshots import Remeshed, problem_of
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.result import Result, as_points
 from rfem_core.outputs.sampling import named_field
@@ -58,30 +58,29 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """The problem that was solved."""
-        return as_given_problem(self._result.discretisation.problem)
+        problem = problem_of(self._result.equation.form)
+        return problem.shown if isinstance(problem, Remeshed) else problem
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The value of every parameter, defaults included."""
-        columns = self._result.parameters.T
-        return dict(
-            zip(self._result.discretisation.form.parameters, columns if is_traced(columns) else columns.tolist())
-        )
+        case = self._result.case
+        return dict(case if is_traced(case) else jax.tree.map(lambda value: np.asarray(value).tolist(), case))
 
     @property
     def degree(self) -> int:
         """The polynomial degree."""
-        return self._result.discretisation.degree
+        return self._result.equation.degree
 
     @property
     def backend(self) -> str:
         """The name of the backend that solved it."""
-        return self._result.discretisation.solver.name
+        return self._result.equation.solver.name
 
     @property
     def dofs(self) -> int:
         """The number of unknowns: coefficients that no Dirichlet condition fixes."""
-        count: Any = self._result.discretisation.assembler.free(self._result.mesh).sum()
+        count: Any = self._result.equation.space.free(self._result.mesh).sum()
         return count if is_traced(count) else int(count)
 
     @property
@@ -97,13 +96,13 @@ class Solution:
         if result.state.modes is None or np.ndim(self.energy):
             raise RfemError("This is a single mode, or a batch. Ask the solution of one case for its modes.")
         state = single_mode(result.state, whole_number("the index of a mode", i, -count, count - 1))
-        discretisation = result.discretisation
+        equation = result.equation
         if is_traced(result) or inside_trace():
             rules = Rules(result.rule, longer(result.rule))
-            outputs = outputs_in_program(discretisation, result.mesh, result.parameters, state, rules).outputs
+            outputs = outputs_in_program(equation, result.mesh, result.case, state, rules).outputs
         else:
-            mesh, parameters, state = to_host((result.mesh, result.parameters, state))
-            outputs, messages = outputs_on_host(discretisation, mesh, np.asarray(parameters), state, result.rule)
+            mesh, case, state = to_host((result.mesh, result.case, state))
+            outputs, messages = outputs_on_host(equation, mesh, case, state, result.rule)
             for message in messages:
                 warn(message)
         return solution_of(dataclasses.replace(result, state=state), outputs)
@@ -125,7 +124,7 @@ class Solution:
 
     @cached_property
     def _estimate(self) -> Estimate:
-        if is_too_large_to_enrich(self._result.discretisation):
+        if is_too_large_to_enrich(self._result.equation):
             return large_estimate(self._result)
         return estimator_of(self._result.equation).estimate(self._result)
 
@@ -144,7 +143,7 @@ class Solution:
         return self._derivatives(points)[..., 1:]
 
     def _field(self, name: str, points: ArrayLike) -> Array:
-        quantity = named_field(self._result.discretisation.form, name)
+        quantity = named_field(self._result.equation.form, name)
         return self._result.quantity(quantity, as_points(points, self.problem.dimension))
 
     def flux(self, points: ArrayLike) -> Float[Array, "n ... d"]:
@@ -188,7 +187,7 @@ class Solution:
             return f"Solution({self.problem.name!r}, energy={self.energy!r})"
         facts = [
             repr(self.problem.name),
-            self._result.discretisation.form.label(self._result.parameters),
+            self._result.case.label,
             f"degree {self.degree}",
             f"{self.dofs} unknowns",
             f"energy {self.energy:.10g}",
@@ -207,7 +206,7 @@ jax.tree_util.register_dataclass(Solution, ["energy", "mesh", "values", "_result
 
 def solution_of(result: Result, outputs: Outputs) -> Solution:
     state = result.state
-    components = result.discretisation.assembler.vertex_values(result.mesh, state.u)
+    components = result.equation.space.vertex_values(result.mesh, state.u)
     energy = state.energy if is_traced(state.energy) else float(state.energy)
     values = components[0] if len(components) == 1 else components.T
     return Solution(energy, owned(result.mesh), owned(values), result, outputs)

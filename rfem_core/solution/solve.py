@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, untraced
-from rfem_core.equations.arguments import equation_for, equation_on
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.choice import equation_for, equation_on
 from rfem_core.equations.guard import (
     MAX_QUADRATURE_ERROR,
     REPORTED,
@@ -31,12 +31,13 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.snapshots import fitted, weak_form
 from rfem_core.form.shape_checks import check_placed, is_well_placed
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR
 from rfem_core.outputs.result import Result
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, rule_for_integrals
-from rfem_core.problem.parameters import ParameterVector, parameter_vector
+from rfem_core.problem.parameters import as_case, end_cases
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
 from rfem_core.solution.warnings import warn_of_problem
@@ -70,25 +71,25 @@ def solve(
     is_staged = inside_trace()
     set_up = partial(_equation, problem, elements, given_mesh, degree, backend)
     equation = untraced(set_up) if is_staged else set_up()
-    mesh = equation.discretisation.initial if given_mesh is None else given_mesh
-    vector = parameter_vector(problem.parameters, parameters)
-    form = equation.discretisation.form
+    mesh = equation.initial if given_mesh is None else given_mesh
+    case = as_case(problem.parameters, parameters)
+    form = equation.form
     if not is_traced(mesh) and not form.is_periodic_on(to_host(mesh.at_rest())):
         raise RfemError("The periodic boundaries of the moved mesh do not match. Move each node and its partner alike.")
-    if is_staged or is_traced(mesh, vector):
+    if is_staged or is_traced(mesh, case):
         known = {name: value for name, value in (parameters or {}).items() if not is_traced(value)}
         rules = untraced(partial(_rules_for_traced_values, equation, mesh, known))
         if form.shape is not None:
-            mesh = _placer(form)(mesh.at_rest(), vector)
-        state, outputs = _transformable(equation, rules)(mesh, vector)
-        return solution_of(Result(mesh, vector, state, equation, rules.solution), outputs)
+            mesh = _placer(form)(mesh.at_rest(), case)
+        state, outputs = _transformable(equation, rules)(mesh, case)
+        return solution_of(Result(mesh, case, state, equation, rules.solution), outputs)
     with progress_bar(f"solve {problem.name}", 1, progress) as advance:
-        equation.check(np.asarray(vector))
-        placed = form.placed(to_host(mesh), vector)
+        equation.check(case)
+        placed = form.placed(to_host(mesh), case)
         if given_mesh is not None:
-            check_placed(form, placed, np.asarray(vector))
-        solution = solution_on(equation, placed, np.asarray(vector))
-        warn_of_problem(equation, [np.asarray(vector)], (result_of(solution).mesh, result_of(solution).state.u))
+            check_placed(form, placed, case)
+        solution = solution_on(equation, placed, case)
+        warn_of_problem(equation, [case], (result_of(solution).mesh, result_of(solution).state.u))
         for message in resolution_warnings(result_of(solution)):
             warn(message)
         advance(1)
@@ -103,11 +104,9 @@ def _equation(problem: Problem, elements: Elements, mesh: Mesh | None, degree: i
     return equation_on(problem, mesh, degree, backend)
 
 
-def solution_on(
-    equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None = None, quiet: bool = False
-) -> Solution:
+def solution_on(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None, quiet: bool = False) -> Solution:
     """The solution with its true energy. Unless `quiet`, the user is told if that is in doubt."""
-    solution, checked, messages = checked_solution(equation, mesh, parameters, rule)
+    solution, checked, messages = checked_solution(equation, mesh, case, rule)
     if not quiet:
         report_quadrature(solution, checked)
     for message in messages:
@@ -123,12 +122,12 @@ class CheckedSolution(NamedTuple):
 
 
 def checked_solution(
-    equation: Equation, mesh: Mesh, parameters: np.ndarray, rule: Rule | None, demand: Demand = REPORTED
+    equation: Equation, mesh: Mesh, case: Case, rule: Rule | None, demand: Demand = REPORTED
 ) -> CheckedSolution:
     mesh = to_host(mesh)
-    checked = checked_solve(equation, mesh, parameters, rule, demand)
-    outputs, messages = outputs_on_host(equation.discretisation, mesh, parameters, checked.state, checked.rule)
-    solution = solution_of(Result(mesh, parameters, checked.state, equation, checked.rule), outputs)
+    checked = checked_solve(equation, mesh, case, rule, demand)
+    outputs, messages = outputs_on_host(equation, mesh, case, checked.state, checked.rule)
+    solution = solution_of(Result(mesh, case, checked.state, equation, checked.rule), outputs)
     return CheckedSolution(solution, checked, messages)
 
 
@@ -138,59 +137,50 @@ def report_quadrature(solution: Solution, checked: Checked) -> None:
         with suppress(RfemError):
             if checked.miss.size < HARMLESS_SHARE * min(estimate_of(solution).value, 1.0) ** 2:
                 return
-    report(result_of(solution).discretisation, checked.rule, checked.miss)
+    report(result_of(solution).equation, checked.rule, checked.miss)
 
 
 def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rules:
     """The defaults and the ends of the ranges stand in for traced values, and the initial mesh for a traced one."""
-    form = equation.discretisation.form
-    parameters = form.parameters
-    stand_in = equation.discretisation.initial if is_traced(mesh) else to_host(mesh)
-    vectors = []
-    for end in ("default", "low", "high"):
-        at_end = {name: getattr(parameter, end) for name, parameter in parameters.items()}
-        vectors.append(np.asarray(parameter_vector(parameters, {**at_end, **known})))
-    equation.check(vectors[0])
-    warn_of_problem(equation, vectors[:1])
+    form = equation.form
+    stand_in = equation.initial if is_traced(mesh) else to_host(mesh)
+    ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
+    equation.check(ends[0])
+    warn_of_problem(equation, ends[:1])
     if form.is_general:
         with suppress(RfemError):  # a resonance gives NaN
-            first = checked_solution(equation, form.placed(stand_in, vectors[0]), vectors[0], None).solution
+            first = checked_solution(equation, form.placed(stand_in, ends[0]), ends[0], None).solution
             for message in resolution_warnings(result_of(first)):
                 warn(message)
     with np.errstate(all="ignore"):
-        cases = [(form.placed(stand_in, vector), vector) for vector in vectors]
-        cases = [(own, vector) for own, vector in cases if is_well_placed(form, own)]
+        cases = [(form.placed(stand_in, case), case) for case in ends]
+        cases = [(placed, case) for placed, case in cases if is_well_placed(form, placed)]
     rule = rule_in_advance(equation, cases)
 
-    def solutions() -> Iterator[tuple[Mesh, np.ndarray, Array]]:
-        for own, vector in cases:
+    def solutions() -> Iterator[tuple[Mesh, Case, Array]]:
+        for placed, case in cases:
             with suppress(RfemError):
-                yield own, vector, equation.solve_on_host(own, vector, rule, False).u
+                yield placed, case, equation.solve_on_host(placed, case, rule).u
 
-    return Rules(rule, rule_for_integrals(equation.discretisation, solutions()).rule)
+    return Rules(rule, rule_for_integrals(equation, solutions()).rule)
 
 
 @cached_on_owner
-def _placer(form: WeakForm) -> Callable[[Mesh, ParameterVector], Mesh]:
+def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
     return jax.jit(form.placed)
 
 
 @cached_on_owner
-def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, ParameterVector], tuple[State, Outputs]]:
-    discretisation = equation.discretisation
+def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Case], tuple[State, Outputs]]:
 
-    def solve_or_nan(mesh: Mesh, parameters: ParameterVector) -> tuple[State, Outputs]:
-        state = equation.solve(mesh, parameters, rules.solution, adjoint=True)
-        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state, rules)
-        mesh, parameters, held = jax.lax.stop_gradient((mesh, parameters, state))
-        gap = quadrature_gap(held, energy_by_longer_rule(discretisation, mesh, parameters, held, rules.solution))
-        is_valid = (
-            equation.is_admissible(parameters)
-            & (gap <= MAX_QUADRATURE_ERROR)
-            & discretisation.form.is_periodic_on(mesh)
-        )
-        is_valid &= is_well_placed(discretisation.form, mesh)
-        is_valid &= ~detuning(discretisation, mesh, parameters, rules.solution).is_resonant
+    def solve_or_nan(mesh: Mesh, case: Case) -> tuple[State, Outputs]:
+        state = equation.solve(mesh, case, rules.solution, adjoint=True)
+        outputs, output_gap = outputs_in_program(equation, mesh, case, state, rules)
+        mesh, case, held = jax.lax.stop_gradient((mesh, case, state))
+        gap = quadrature_gap(held, energy_by_longer_rule(equation, mesh, case, held, rules.solution))
+        is_valid = equation.is_admissible(case) & (gap <= MAX_QUADRATURE_ERROR) & equation.form.is_periodic_on(mesh)
+        is_valid &= is_well_placed(equation.form, mesh)
+        is_valid &= ~detuning(equation, mesh, case, rules.solution).is_resonant
         # Factors, so that derivatives become NaN too.
         validity = jnp.where(is_valid, 1.0, np.nan)
         output_validity = jnp.where(output_gap > MAX_INTEGRAL_ERROR, np.nan, validity)

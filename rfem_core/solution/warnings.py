@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.jumps import jump_message, jumps_of
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Without, written
 from rfem_core.util.caching import cached_on_owner
@@ -45,19 +44,17 @@ def _warnings_for_all_cases(form: WeakForm) -> list[str]:
 
 
 def problem_warnings(
-    equation: Equation, cases: Iterable[np.ndarray], solution: tuple[Mesh, Array] | None = None
+    equation: Equation, cases: Iterable[Case], solution: tuple[Mesh, Array] | None = None
 ) -> list[str]:
     """For these well-posed parameter values. The mesh and coefficients of a solution, if given, save a solve."""
-    form = equation.discretisation.form
-    for parameters in cases:
-        jumps = jumps_of(equation, parameters, solution)
+    form = equation.form
+    for case in cases:
+        jumps = jumps_of(equation, case, solution)
         if len(jumps.sizes):
             return [*_warnings_for_all_cases(form), jump_message(form, jumps)]
     return list(_warnings_for_all_cases(form))
 
 
-def warn_of_problem(
-    equation: Equation, cases: Iterable[np.ndarray], solution: tuple[Mesh, Array] | None = None
-) -> None:
+def warn_of_problem(equation: Equation, cases: Iterable[Case], solution: tuple[Mesh, Array] | None = None) -> None:
     for message in problem_warnings(equation, cases, solution):
         warn(message)

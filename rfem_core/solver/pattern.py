@@ -115,16 +115,12 @@ def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points:
     return Scatter(pattern, positions.astype(np.int32))
 
 
-def general_pattern_of(
-    rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
-) -> Scatter:
-    """Return what `pattern_of` does, for a matrix in which (i, j) and (j, i) are two entries."""
-    upper, positions = pattern_of(rows, cols, points)
-    n, mirrored = upper.size, len(upper.rows) - upper.size
-    pattern = Pattern(np.append(upper.rows, upper.cols[n:]), np.append(upper.cols, upper.rows[n:]), points)
+def with_lower_triangle(upper: Pattern) -> Pattern:
+    """Return the `general` pattern that holds the positions of a symmetric one, and then their mirror images."""
+    n = upper.size
+    pattern = Pattern(np.append(upper.rows, upper.cols[n:]), np.append(upper.cols, upper.rows[n:]), upper.points)
     pattern.general = True
-    is_later = (rows > cols) | (positions == len(upper.rows))
-    return Scatter(pattern, (positions + mirrored * is_later).astype(np.int32))
+    return pattern
 
 
 def transposed_values(pattern: Pattern, values: Float[Array, " k"]) -> Float[Array, " k"]:

@@ -10,15 +10,14 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from rfem_core.arrays import compiler
 from rfem_core.arrays.devices import over_devices
 from rfem_core.arrays.types import padded, to_host
-from rfem_core.equations.discretisation import Discretisation, compiled
+from rfem_core.equations.base import Equation
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
 from rfem_core.util.caching import cached_on_owner
 
 Row = TypeVar("Row")
@@ -32,14 +31,14 @@ PAIRED_SECONDS = 1.0
 
 @dataclass(frozen=True, eq=False)
 class MeshFamily:
-    """A mesh for each parameter vector: for `one`, and stacked for `many`."""
+    """A mesh for each case: for `one`, and stacked for `many`."""
 
-    one: Callable[[ParameterVector], Mesh]
-    many: Callable[[Float[np.ndarray, "batch p"]], Mesh]
+    one: Callable[[Case], Mesh]
+    many: Callable[[Case], Mesh]
 
 
 @cached_on_owner
-def _placer(form: WeakForm) -> Callable[[Mesh, np.ndarray], Mesh]:
+def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
     return compiler.jit(jax.vmap(form.placed, (None, 0)), pointwise=False, older_generator=False)
 
 
@@ -48,10 +47,10 @@ def constant_family(form: WeakForm, mesh: Mesh) -> MeshFamily:
     if form.shape is not None:
         return MeshFamily(partial(form.placed, mesh), partial(_placer(form), mesh.at_rest()))
 
-    def copies(cases: np.ndarray) -> Mesh:
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(cases), *leaf.shape)), mesh)
+    def copies(cases: Case) -> Mesh:
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (cases.row_count, *leaf.shape)), mesh)
 
-    return MeshFamily(lambda parameters: mesh, copies)
+    return MeshFamily(lambda case: mesh, copies)
 
 
 class Batch(Generic[Row]):
@@ -62,8 +61,8 @@ class Batch(Generic[Row]):
 
     def __init__(
         self,
-        discretisation: Discretisation,
-        row: Callable[[Any, Mesh, ParameterVector], Row],
+        equation: Equation,
+        row: Callable[[Any, Mesh, Case], Row],
         seconds: float,
         largest: int = LARGEST_BATCH,
         is_sweep: bool = True,
@@ -72,18 +71,18 @@ class Batch(Generic[Row]):
         least = 2 if seconds < PAIRED_SECONDS else 1
         self.size = int(np.clip(fitting, least, min(largest, LARGEST_BATCH))) * jax.device_count()
 
-        def rows(shared: Any, meshes: Mesh, cases: jax.Array) -> Row:
+        def rows(shared: Any, meshes: Mesh, cases: Case) -> Row:
             return over_devices(partial(row, shared))(meshes, cases)
 
-        self._program = compiled(discretisation, rows, is_sweep)
+        self._program = equation.compiled(rows, is_sweep=is_sweep)
 
-    def chunks(self, meshes: MeshFamily, cases: Float[np.ndarray, "n p"], shared: Any = None) -> Iterator[Row]:
+    def chunks(self, meshes: MeshFamily, cases: Case, shared: Any = None) -> Iterator[Row]:
         """The rows of each batch in turn."""
-        for start in range(0, len(cases), self.size):
-            own = cases[start : start + self.size]
-            full = padded(own, self.size)
+        for start in range(0, cases.row_count, self.size):
+            indices = np.arange(start, min(start + self.size, cases.row_count))
+            full = cases.rows(padded(indices, self.size))
             rows = self._program(shared, to_host(meshes.many(full)), full)
-            yield jax.tree.map(itemgetter(slice(len(own))), to_host(rows))
+            yield jax.tree.map(itemgetter(slice(len(indices))), to_host(rows))
 
-    def __call__(self, meshes: MeshFamily, cases: Float[np.ndarray, "n p"]) -> Row:
+    def __call__(self, meshes: MeshFamily, cases: Case) -> Row:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks(meshes, cases))

@@ -15,6 +15,8 @@ from rfem_core.estimates.energy import estimator_of
 from rfem_core.estimates.true_error import error_from_energies, exact_energies
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.general import may_resonate
+from rfem_core.form.lowering.snapshots import problem_of
+from rfem_core.kernels.case import concatenated
 from rfem_core.mesh.base import Mesh
 from rfem_core.studies.batch import MeshFamily, constant_family
 from rfem_core.studies.sampling import SampleSets
@@ -57,23 +59,24 @@ def evaluate(
     equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule, goal: Sequence[str] = ()
 ) -> Evaluation:
     """`rule` is the one that the adapted meshes were trained with."""
-    discretisation = equation.discretisation
-    form = discretisation.form
-    exact = np.asarray(exact_energies(discretisation.problem, np.vstack(samples)))
+    form, every = equation.form, concatenated(samples)
+    exact = np.asarray(exact_energies(problem_of(form), every, every.row_count))
     has_energies = bool(np.isfinite(exact).all()) and not form.needs_lifting and not goal
     is_estimated = bool(goal) or (not has_energies and form.exact_solution is None)
     chosen = samples if has_energies else _affordable(equation, samples, rule, is_estimated)
-    cases = np.vstack(chosen)
+    cases = concatenated(chosen)
 
     def errors_on(meshes: MeshFamily) -> Float[np.ndarray, "n 2"]:
         """The error and the unknowns of each case."""
-        sweeper = Sweeper(equation, meshes, samples.train, is_estimated, measured=True)
+        sweeper = Sweeper(equation, meshes, samples, is_estimated, measured=True)
         if meshes is adapted:
             sweeper.report()
         if not has_energies and not is_estimated:
-            return np.array([(solution.relative_error, solution.dofs) for solution in map(sweeper.solution, cases)])
+            return np.array(
+                [(solution.relative_error, solution.dofs) for solution in map(sweeper.solution, cases.each_row())]
+            )
         rows, failures, _ = sweeper(cases)
-        if failures and (not may_resonate(form) or len(failures) == len(cases)):  # a resonance is left out
+        if failures and (not may_resonate(form) or len(failures) == cases.row_count):  # a resonance is left out
             raise RfemError(next(iter(failures.values())))
         dofs, size, is_homogeneous = np.transpose(np.asarray(rows.measures))
         if goal and rows.output_estimates is not None:
@@ -83,12 +86,12 @@ def evaluate(
             return np.column_stack([rows.estimate, dofs])
         return np.column_stack([error_from_energies(form, rows.energy, exact, size, is_homogeneous > 0), dofs])
 
-    families = (constant_family(form, discretisation.initial), constant_family(form, fixed), adapted)
+    families = (constant_family(form, equation.initial), constant_family(form, fixed), adapted)
     errors = dict(zip(MESHES, map(errors_on, families)))
     evaluation = Evaluation(estimated=is_estimated)
     if goal:
         evaluation["goal"] = list(goal)
-    cut = len(chosen.train)
+    cut = chosen.train.row_count
     for name, span in zip(SampleSets._fields, (slice(None, cut), slice(cut, None))):
         evaluation[name] = _summary({mesh: of_mesh[span] for mesh, of_mesh in errors.items()})
     return evaluation
@@ -96,12 +99,12 @@ def evaluate(
 
 def _affordable(equation: Equation, samples: SampleSets, rule: Rule, is_estimated: bool) -> SampleSets:
     if is_estimated:
-        rich = estimator_of(equation).rich.discretisation
+        rich = estimator_of(equation).rich
         seconds = gradient_seconds(rich, first_rule(rich))
     else:
-        seconds = INTEGRATION_SECONDS + gradient_seconds(equation.discretisation, rule)
+        seconds = INTEGRATION_SECONDS + gradient_seconds(equation, rule)
     count = int(np.clip(EFFORT / seconds, FEWEST_SAMPLES, MOST_SAMPLES))
-    return SampleSets(samples.train[-count:], samples.test[-count:])
+    return SampleSets(*(cases.rows(slice(-count, None)) for cases in samples))
 
 
 def _summary(errors: dict[str, np.ndarray]) -> dict[str, Any] | None:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.problem.parameters import Parameter, value_at
+from rfem_core.kernels.case import Case
+from rfem_core.problem.parameters import Parameter, from_table, value_at
 
 # The values of each parameter in the grid, by their number.
 GRID_SIDE = {1: 200, 2: 32, 3: 12}
@@ -27,12 +28,25 @@ MANY_VALUES = 20
 class SampleSets(NamedTuple):
     """Each in random order, except that `train` starts with the corners."""
 
-    train: Float[np.ndarray, "n p"]
-    test: Float[np.ndarray, "k p"]
+    train: Case
+    test: Case
+
+    def split_alike(self, cases: Case) -> SampleSets:
+        """Return the two sets from a batch that has one row for each row of both."""
+        return SampleSets(cases.rows(slice(self.train.row_count)), cases.rows(slice(self.train.row_count, None)))
+
+    def first(self, count: int) -> list[Case]:
+        """Return the first training cases, among which are the corners."""
+        return self.train.rows(slice(count)).each_row()
+
+    def last(self, count: int) -> list[Case]:
+        """Return the last training cases, which lie anywhere in the ranges."""
+        return self.train.rows(slice(-count, None)).each_row()
 
 
-def draw_samples(parameters: Sequence[Parameter], count: int | None, rng: np.random.Generator) -> SampleSets:
+def draw_samples(by_name: Mapping[str, Parameter], count: int | None, rng: np.random.Generator) -> SampleSets:
     """A grid, or Sobol points where that would be too large or `count` is given."""
+    parameters = list(by_name.values())
     fractions = np.linspace(0, 1, GRID_SIDE.get(len(parameters), LARGEST_GRID))
     axes = [value_at(p, fractions) if p.values is None else p.values for p in parameters]
     if count is None and math.prod(map(len, axes)) <= LARGEST_GRID:
@@ -45,7 +59,7 @@ def draw_samples(parameters: Sequence[Parameter], count: int | None, rng: np.ran
         is_corner |= np.isin(points[:, 0], np.sort(points[:, 0])[[1, -2]])
     points = points[np.argsort(~is_corner, kind="stable")]
     cut = max(round(TRAINING_SHARE * len(points)), int(is_corner.sum()))
-    return SampleSets(points[:cut], points[cut:])
+    return SampleSets(from_table(by_name, points[:cut]), from_table(by_name, points[cut:]))
 
 
 def _sobol_points(

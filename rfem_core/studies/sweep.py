@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 from rfem_core.arrays.types import is_traced
 from rfem_core.form.outputs import Kind
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.outputs.values import Outputs
-from rfem_core.problem.parameters import Parameter, check_names, in_range
+from rfem_core.problem.parameters import Parameter, check_names, from_table, in_range
 from rfem_core.studies.sweeper import Outcome
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.terminal import Table
@@ -79,14 +80,14 @@ def result_columns(sweep: Sweep) -> dict[str, np.ndarray]:
     return columns
 
 
-def as_sweep(form: WeakForm, cases: Float[np.ndarray, "n p"], outcome: Outcome) -> Sweep:
+def as_sweep(form: WeakForm, cases: Case, outcome: Outcome) -> Sweep:
     parameters, rows = form.parameters, outcome.rows
     values = None if rows.values is None else np.asarray(rows.values)
     if values is not None and values.shape[2] == 1:
         values = values[..., 0]
-    is_in_range = [in_range(parameter, column) for parameter, column in zip(parameters.values(), cases.T)]
+    is_in_range = [in_range(parameter, cases[name]) for name, parameter in parameters.items()]
     return Sweep(
-        parameters=dict(zip(parameters, cases.T)),
+        parameters=dict(cases),
         energy=np.asarray(rows.energy),
         outside=~np.all(is_in_range, axis=0),
         values=values,
@@ -113,7 +114,7 @@ def report_failures(sweep: Sweep, doubts: Mapping[int, str]) -> None:
     )
 
 
-def cases_of(parameters: Mapping[str, Parameter], given: Any) -> Float[np.ndarray, "n p"]:
+def cases_of(parameters: Mapping[str, Parameter], given: Any) -> Case:
     """One row for each case, from a dict of arrays and numbers, or a data frame."""
     if hasattr(given, "columns"):
         given = {name: given[name] for name in given.columns}
@@ -124,7 +125,7 @@ def cases_of(parameters: Mapping[str, Parameter], given: Any) -> Float[np.ndarra
     lengths = {name: len(column) for name, column in columns.items() if column.ndim}
     if len(set(lengths.values())) > 1:
         raise RfemError(f"The parameter arrays differ in length, {lengths}; give one value of each for every case.")
-    return np.column_stack(np.broadcast_arrays(*columns.values()))
+    return from_table(parameters, np.column_stack(np.broadcast_arrays(*columns.values())))
 
 
 def _column(name: str, given: object) -> np.ndarray:

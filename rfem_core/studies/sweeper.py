@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +16,6 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.discretisation import Discretisation
 from rfem_core.equations.guard import (
     MAX_QUADRATURE_ERROR,
     QUADRATURE_TOLERANCE,
@@ -35,15 +35,17 @@ from rfem_core.estimates.resonance import detuning
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.general import flows
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR
 from rfem_core.outputs.values import Rules, outputs_in_program, rule_for_integrals
-from rfem_core.problem.parameters import ParameterVector, parameter_vector
+from rfem_core.problem.parameters import as_case
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import solution_on
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import INACCURATE, SOLVED
 from rfem_core.studies.batch import Batch, MeshFamily
+from rfem_core.studies.sampling import SampleSets
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -92,18 +94,15 @@ class Outcome(NamedTuple):
     doubts: dict[int, str]
 
 
-def _measures(discretisation: Discretisation, mesh: Mesh, norm: Norm) -> Array:
-    return ops.stack([discretisation.assembler.free(mesh).sum(), norm.size, norm.is_homogeneous]).astype(float)
+def _measures(equation: Equation, mesh: Mesh, norm: Norm) -> Array:
+    return ops.stack([equation.space.free(mesh).sum(), norm.size, norm.is_homogeneous]).astype(float)
 
 
 def _demand(equation: Equation) -> Demand:
     """No rule is exact on a curved cell, and there the last digits would cost most of a row."""
-    discretisation = equation.discretisation
-    if discretisation.form.modes or not varies_by_curves_alone(discretisation):  # eigenvalues must be bounds
+    if equation.form.modes or not varies_by_curves_alone(equation):  # eigenvalues must be bounds
         return REPORTED_MANY
-    return REPORTED_MANY._replace(
-        tolerance=float(np.clip(discretisation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS))
-    )
+    return REPORTED_MANY._replace(tolerance=float(np.clip(equation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS)))
 
 
 def _as_row(outputs: Mapping[str, Any]) -> Array:
@@ -114,93 +113,88 @@ def _as_row(outputs: Mapping[str, Any]) -> Array:
 def _batch(
     equation: Equation, rules: Rules, estimate_rule: Rule | None, point_count: int, measured: bool
 ) -> Batch[_CheckedRows]:
-    discretisation, rule = equation.discretisation, rules.solution
-    seconds = gradient_seconds(discretisation, rule)
-    seconds += SECONDS_PER_POINT * point_count * discretisation.degree**discretisation.form.dimension
+    equation, rule = equation, rules.solution
+    seconds = gradient_seconds(equation, rule)
+    seconds += SECONDS_PER_POINT * point_count * equation.degree**equation.form.dimension
     if estimate_rule is not None:
-        seconds += gradient_seconds(estimator_of(equation).rich.discretisation, estimate_rule)
+        seconds += gradient_seconds(estimator_of(equation).rich, estimate_rule)
 
-    def row(points: Array | None, mesh: Mesh, parameters: ParameterVector) -> _CheckedRows:
-        state = equation.solve(mesh, parameters, rule)
+    def row(points: Array | None, mesh: Mesh, case: Case) -> _CheckedRows:
+        state = equation.solve(mesh, case, rule)
         values = estimate = measures = output_estimates = None
-        outputs, output_gap = outputs_in_program(discretisation, mesh, parameters, state, rules)
+        outputs, output_gap = outputs_in_program(equation, mesh, case, state, rules)
         if measured:
-            measures = _measures(discretisation, mesh, norm_of(discretisation, mesh, parameters, rule, state))
+            measures = _measures(equation, mesh, norm_of(equation, rule, mesh, case, state))
         if points is not None:
-            values = discretisation.assembler.evaluate(mesh, state.u, points)[0].T
+            values = equation.space.evaluate(mesh, state.u, points)[0].T
         if estimate_rule is not None:
-            estimate, fine, better = estimator_of(equation).in_program(mesh, parameters, state, estimate_rule)
-            rich = estimator_of(equation).rich.discretisation
-            rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - discretisation.degree))
+            estimate, fine, better = estimator_of(equation).in_program(mesh, case, state, estimate_rule)
+            rich = estimator_of(equation).rich
+            rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - equation.degree))
             if outputs and (truer := fine.on_true_surface()) is not None:
                 fine, richer = truer, estimator_of(equation).rich
-                on_truer = richer.solve(fine, parameters, estimate_rule)
-                better = richer.counterpart(fine, parameters, estimate_rule, on_truer, better)
-            better_outputs, _ = outputs_in_program(rich, fine, parameters, better, rich_rules)
+                on_truer = richer.solve(fine, case, estimate_rule)
+                better = richer.counterpart(fine, case, estimate_rule, on_truer, better)
+            better_outputs, _ = outputs_in_program(rich, fine, case, better, rich_rules)
             output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
-        energy = energy_by_longer_rule(discretisation, mesh, parameters, state, rule)
+        energy = energy_by_longer_rule(equation, mesh, case, state, rule)
         return _CheckedRows(
             Rows(energy, values, estimate, measures, _as_row(outputs), output_estimates),
             state.status,
-            (equation.is_admissible(parameters) & jnp.isfinite(parameters).all()).astype(float),
-            jnp.asarray(detuning(discretisation, mesh, parameters, rule).is_plain, float),
+            (equation.is_admissible(case) & jnp.isfinite(jnp.stack(list(case.values()))).all()).astype(float),
+            jnp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
             quadrature_gap(state, energy),
             output_gap,
         )
 
-    if discretisation.initial.is_curved and discretisation.form.components == 1:
+    if equation.initial.is_curved and equation.form.components == 1:
         seconds /= CURVED_BATCH_FACTOR
-    return Batch(discretisation, row, seconds)
+    return Batch(equation, row, seconds)
 
 
 class Sweeper:
-    """It uses the quadrature that the first of the `trials`, which are typical parameter vectors, need."""
+    """It uses the quadrature that the first of the training `samples` need."""
 
     def __init__(
-        self,
-        equation: Equation,
-        meshes: MeshFamily,
-        trials: Float[np.ndarray, "n p"],
-        estimate: bool,
-        measured: bool = False,
+        self, equation: Equation, meshes: MeshFamily, samples: SampleSets, estimate: bool, measured: bool = False
     ) -> None:
         self._measured = measured
-        self._trials = trials[:TRIALS]
+        self._trials = trials = samples.first(TRIALS)
         self.equation = equation
         self.meshes = meshes
         demand = _demand(equation)
-        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials[:TRIALS]), demand)
+        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials), demand)
         self._is_in_doubt = self._choice.miss.size > max(demand.tolerance, MAX_QUADRATURE_ERROR)
-        self._integral_rule = rule_for_integrals(equation.discretisation, map(self._coefficients, self._trials))
+        self._integral_rule = rule_for_integrals(equation, map(self._coefficients, self._trials))
         self._estimate_rule = None
         if len(self._trials):  # builds what its program needs
-            detuning(equation.discretisation, meshes.one(trials[0]), trials[0], self._choice.rule)
+            detuning(equation, meshes.one(trials[0]), trials[0], self._choice.rule)
         if estimate:
             cases = ((meshes.one(t), t) for t in trials[:ESTIMATE_TRIALS])
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
 
-    def _coefficients(self, parameters: np.ndarray) -> tuple[Mesh, np.ndarray, Array]:
-        mesh = self.meshes.one(parameters)
-        return mesh, parameters, self.equation.solve_on_host(mesh, parameters, self._choice.rule, False).u
+    def _coefficients(self, case: Case) -> tuple[Mesh, Case, Array]:
+        mesh = self.meshes.one(case)
+        return mesh, case, self.equation.solve_on_host(mesh, case, self._choice.rule).u
 
     @cached_property
     def _estimates(self) -> list[list[Estimate]]:
         """For the first trials, that of the energy norm and that of each output."""
-        names = [None, *self.equation.discretisation.form.outputs]
+        names = [None, *self.equation.form.outputs]
         solutions = map(self.solution, self._trials[: ESTIMATE_TRIALS if len(names) > 1 else 1])
         return [[estimate_of(solution, name) for name in names] for solution in solutions]
 
     def report(self) -> None:
         """Tell the user what the trials showed."""
         if self._is_in_doubt:
-            report(self.equation.discretisation, *self._choice)
+            report(self.equation, *self._choice)
         for message in self._warnings:
             warn(message)
 
     @cached_property
     def _warnings(self) -> list[str]:
         messages = problem_warnings(self.equation, self._trials)
-        if flows(self.equation.discretisation.form):
+        if flows(self.equation.form):
             with suppress(RfemError):  # its own row will tell
                 of_trials = (resolution_warnings(result_of(self.solution(trial))) for trial in self._trials)
                 messages += next(filter(None, of_trials), [])
@@ -209,26 +203,23 @@ class Sweeper:
                 messages += max(estimates, key=lambda estimate: estimate.is_unbounded).warnings()
         return list(dict.fromkeys(messages))
 
-    def solution(self, parameters: np.ndarray) -> Solution:
+    def solution(self, case: Case) -> Solution:
         """One case alone, under the full guard. What `report` says is not said again."""
-        form = self.equation.discretisation.form
-        parameter_vector(form.parameters, dict(zip(form.parameters, parameters.tolist())))  # raises unless finite
-        self.equation.check(parameters)
-        return solution_on(self.equation, self.meshes.one(parameters), parameters, self._choice.rule, self._is_in_doubt)
+        form = self.equation.form
+        as_case(form.parameters, jax.tree.map(float, case))  # raises unless finite
+        self.equation.check(case)
+        return solution_on(self.equation, self.meshes.one(case), case, self._choice.rule, self._is_in_doubt)
 
     def __call__(
-        self,
-        cases: Float[np.ndarray, "n p"],
-        points: Float[Array, "k d"] | None = None,
-        advance: Callable[[int], None] = lambda done: None,
+        self, cases: Case, points: Float[Array, "k d"] | None = None, advance: Callable[[int], None] = lambda done: None
     ) -> Outcome:
         """Cases that fail, or whose integrals are in doubt, are solved again one by one."""
-        count, point_count = len(cases), 0 if points is None else len(points)
-        components = self.equation.discretisation.form.components
+        count, point_count = cases.row_count, 0 if points is None else len(points)
+        components = self.equation.form.components
         values = None if points is None else np.empty((count, point_count, components))
         estimate = None if self._estimate_rule is None else np.empty(count)
         measures = np.empty((count, 3)) if self._measured else None
-        outputs = np.empty((count, len(self.equation.discretisation.form.outputs)))
+        outputs = np.empty((count, len(self.equation.form.outputs)))
         output_estimates = None if estimate is None else np.empty(outputs.shape)
         outcome = Outcome(Rows(np.empty(count), values, estimate, measures, outputs, output_estimates), {}, {})
         batch = _batch(
@@ -241,10 +232,11 @@ class Sweeper:
         done = 0
         for chunk in batch.chunks(self.meshes, cases, points):
             span = slice(done, done + len(chunk.status))
-            self._blame_backend(cases[span], chunk)
+            if chunk.status.max() >= INACCURATE:
+                self._blame_backend(cases.rows(span), chunk)
             _store(outcome.rows, span, chunk.rows)
             for i in done + np.flatnonzero(~self._stands(chunk)):
-                self._solve_alone(int(i), cases[i], points, outcome)
+                self._solve_alone(int(i), cases.rows(i), points, outcome)
             done = span.stop
             advance(done)
         if output_estimates is not None and output_estimates.size:
@@ -264,26 +256,26 @@ class Sweeper:
         stands &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
         return stands if chunk.rows.estimate is None else stands & ~np.isnan(chunk.rows.estimate)
 
-    def _blame_backend(self, cases: np.ndarray, chunk: _CheckedRows) -> None:
+    def _blame_backend(self, cases: Case, chunk: _CheckedRows) -> None:
         """A backend that fails on well-posed cases stops the sweep."""
-        if chunk.status.max() < INACCURATE or not (chunk.is_admissible > 0).all():
+        if not (chunk.is_admissible > 0).all():
             return
         try:
-            for parameters in cases[chunk.status != SOLVED]:
-                self.equation.check(parameters)
+            for case in cases.rows(chunk.status != SOLVED).each_row():
+                self.equation.check(case)
         except RfemError:
             return
-        self.equation.discretisation.solver.raise_for(chunk.status, " during a sweep")
+        self.equation.solver.raise_for(chunk.status, " during a sweep")
 
-    def _solve_alone(self, row: int, parameters: np.ndarray, points: Array | None, outcome: Outcome) -> None:
+    def _solve_alone(self, row: int, case: Case, points: Array | None, outcome: Outcome) -> None:
         try:
-            solution = self.solution(parameters)
+            solution = self.solution(case)
             result = result_of(solution)
             if doubts := resolution_warnings(result):
                 outcome.doubts[row] = " ".join(doubts)
             values = None if points is None else result.derivatives(points)[..., 0]
             estimate = None if self._estimate_rule is None else np.asarray(estimate_of(solution).value)
-            measures = _measures(result.discretisation, result.mesh, result_norm(result)) if self._measured else None
+            measures = _measures(result.equation, result.mesh, result_norm(result)) if self._measured else None
             outputs = solution.outputs
             changes = None if estimate is None else _as_row({n: output_change(result, n, outputs[n]) for n in outputs})
             _store(outcome.rows, row, Rows(result.state.energy, values, estimate, measures, _as_row(outputs), changes))

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, to_host
-from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.assemblers.adapter import PluginEquation, PluginSpace
+from rfem_core.equations.assemblers.interface import ASSEMBLERS, Assembler, TensorAssembler, UnstructuredAssembler
+from rfem_core.equations.base import Equation
 from rfem_core.equations.linear import LinearEquation
-from rfem_core.fem.assembler import ASSEMBLERS, Assembler, TensorAssembler, UnstructuredAssembler
 from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.spaces import space_on
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import map_class
-from rfem_core.problem.parameters import parameter_vector
+from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, as_problem
-from rfem_core.solver.linear import LinearSolver
-from rfem_core.solver.selection import cheapest
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.testing.mesh_maps import MIN_QUALITY, SMALL
 
@@ -54,32 +53,29 @@ def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, el
         trial.check_enrichment()
 
 
-def _equation(kind: type[Assembler], problem: Problem, mesh: Mesh, degree: int) -> LinearEquation:
-    """With this assembler, whichever is registered."""
-    assembler = kind(problem, mesh, degree)
-    solver = LinearSolver(cheapest(assembler.pattern), assembler.pattern)
-    return LinearEquation(Discretisation(problem, weak_form(problem), mesh, degree, None, assembler, solver))
+def _equation(assembler: Assembler) -> Equation:
+    """Return the equation of this assembler, whichever is registered."""
+    return PluginEquation(PluginSpace(assembler), None)
 
 
 class _Trial:
     def __init__(self, kind: type[Assembler], problem: Problem, initial: Mesh, degree: int) -> None:
-        self.equation = _equation(kind, problem, initial, degree)
-        self.discretisation = self.equation.discretisation
-        self.assembler = self.discretisation.assembler
+        self.assembler = kind(problem, initial, degree)
+        self.equation = _equation(self.assembler)
         built_in = next(kind for kind in (TensorAssembler, UnstructuredAssembler) if kind.supports(problem))
-        self.standard_equation = _equation(built_in, problem, initial, degree)
-        self.standard = self.standard_equation.discretisation.assembler
+        self.standard = built_in(problem, initial, degree)
+        self.standard_equation = LinearEquation(space_on(weak_form(problem), initial, degree), None)
         self.rng = np.random.default_rng(0)
         self.rule = Rule(degree + EXTRA_POINTS)
-        self.parameters = np.asarray(parameter_vector(problem.parameters, None))
+        self.case = as_case(problem.parameters)
         self.mesh_map = map_class(problem, "adapt", None, None)(problem, initial, MIN_QUALITY)
         self.variables = SMALL * self.rng.normal(size=self.mesh_map.size)
         self.mesh = to_host(self.mesh_map.mesh(self.variables))
-        self.state = self.equation.solve_on_host(self.mesh, self.parameters, self.rule, False)
+        self.state = self.equation.solve_on_host(self.mesh, self.case, self.rule)
         self.at_degree = f"at degree {degree}"
 
     def _parts(self, assembler: Assembler, u: Array, rule: Rule) -> tuple[Array, Array]:
-        p = self.discretisation.form.named(jnp.asarray(self.parameters))
+        p = jax.device_put(self.case)
         return assembler.energy(jax.device_put(self.mesh), p, u, rule, False)
 
     def _energy(self, u: Array, rule: Rule) -> Array:
@@ -102,14 +98,14 @@ class _Trial:
 
         def energy(t: Array) -> Array:
             mesh = self.mesh_map.mesh(self.variables + t * direction)
-            return self.equation.solve(mesh, jnp.asarray(self.parameters), self.rule).energy
+            return self.equation.solve(mesh, jax.device_put(self.case), self.rule).energy
 
         both = jax.jit(jax.value_and_grad(energy))
         what = f"The gradient of the energy in the nodes {self.at_degree}"
         require_close(both(0.0)[1], central_difference(lambda t: both(t)[0]), DERIVATIVE_TOLERANCE, what)
 
     def check_linear_functions(self) -> None:
-        form = self.discretisation.form
+        form = self.equation.form
         slopes = self.rng.normal(size=(form.components, form.dimension))
         points = form.domain.sample().points
         u = jax.jit(lambda mesh: self.assembler.interpolate(mesh, lambda x: slopes @ x.T))(self.mesh)
@@ -122,7 +118,7 @@ class _Trial:
 
     def check_linear_energy(self) -> None:
         """Every space holds the linear functions, so their energy does not depend on the assembler."""
-        form = self.discretisation.form
+        form = self.equation.form
         slopes = self.rng.normal(size=(form.components, form.dimension))
 
         def parts(assembler: Assembler) -> tuple[Array, Array]:
@@ -134,14 +130,14 @@ class _Trial:
             require_close(own, standard, QUADRATURE_AGREEMENT, f"The {name} of a linear function {self.at_degree}")
 
     def check_lift(self) -> None:
-        if not self.discretisation.form.needs_lifting:
+        if not self.equation.form.needs_lifting:
             return
         plain, lifted = (
-            self.standard_equation.solve_on_host(self.mesh, self.parameters, self.rule, flag) for flag in (False, True)
+            self.standard_equation.solve_on_host(self.mesh, self.case, self.rule, lifted=flag) for flag in (False, True)
         )
         if np.abs(lifted.energy - plain.energy) <= QUADRATURE_AGREEMENT * plain.stored:
             return
-        own = self.equation.solve_on_host(self.mesh, self.parameters, self.rule, True)
+        own = self.equation.solve_on_host(self.mesh, self.case, self.rule, lifted=True)
         if np.abs(own.energy - self.state.energy) <= AGREEMENT * plain.stored:
             raise AssertionError(
                 f"The assembler ignores `lifted` {self.at_degree}, so `adapt` would hide the Dirichlet data between "
@@ -155,12 +151,10 @@ class _Trial:
             require_close(longer, self.state.energy, AGREEMENT, what)
 
     def check_enrichment(self) -> None:
-        form = self.discretisation.form
+        form = self.equation.form
         fine, degree = to_host(jax.jit(self.assembler.enriched)(self.mesh))
-        rich = _equation(
-            type(self.assembler), self.discretisation.problem, form.domain.mesh_of(fine.topology), int(degree)
-        )
-        better = rich.solve_on_host(fine, self.parameters, Rule(int(degree) + EXTRA_POINTS), False)
+        rich = _equation(type(self.assembler)(self.assembler.problem, form.domain.mesh_of(fine.topology), int(degree)))
+        better = rich.solve_on_host(fine, self.case, Rule(int(degree) + EXTRA_POINTS))
         if not form.needs_lifting and not better.energy <= self.state.energy + AGREEMENT * ops.absolute(
             self.state.stored
         ):

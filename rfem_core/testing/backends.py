@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.arrays.types import Array, to_host
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.equations.guard import first_rule
+from rfem_core.equations.linear import linear_systems
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.box.domain import Box
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
@@ -61,11 +63,11 @@ def _check_modes(problem: Problem, backend: Backend | str) -> None:
 
 
 def _check_systems(problem: Problem, backend: Backend | str) -> LinearSolver:
-    discretisation = equation_for(problem, ELEMENTS[problem.dimension], 1, backend).discretisation
-    uniform, solver = discretisation.initial, discretisation.solver
+    equation = equation_for(problem, ELEMENTS[problem.dimension], 1, backend)
+    uniform, solver = equation.initial, equation.solver
     graded = uniform.moved([0.5 + 0.5 * (2 * x - 1) ** 5 for x in uniform.positions])
     systems = [
-        discretisation.assembler.system(mesh, {"k": np.array(k)}, first_rule(discretisation), False)
+        linear_systems(equation.operator(mesh, Case(k=np.array(k)), first_rule(equation)), equation.unknowns)[0]
         for mesh, k in ((uniform, 3.0), (graded, 100.0), (uniform, 0.5))
     ]
     values = np.stack([system.values for system in systems])

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.arrays.types import to_host
-from rfem_core.equations.arguments import equation_on
+from rfem_core.equations.choice import equation_on
 from rfem_core.form.lowering.snapshots import fitted
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap

@@ -10,9 +10,9 @@ import numpy as np
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Elements
-from rfem_core.problem.parameters import parameter_vector
+from rfem_core.problem.parameters import end_cases
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.terms import PointLoad, Term
 from rfem_core.solution.solve import solve
@@ -38,9 +38,8 @@ def check_term(term: Term, problem: Problem | str, elements: Elements = None) ->
         for own, checked in zip(sorted(problem.terms, key=lambda own: isinstance(own, PointLoad)), form.all_terms)
         if own is term
     )
-    for end in ("default", "low", "high"):
-        at_end = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
-        matrices = _matrices(form, checked, form.named(parameter_vector(problem.parameters, at_end)))
+    for case in end_cases(problem.parameters):
+        matrices, at_end = _matrices(form, checked, case), case.label
         require_close(
             matrices.swapaxes(1, 2), matrices, ROUNDING, f"The symmetry of the blocks of {term!r} at {at_end}"
         )
@@ -51,7 +50,7 @@ def check_term(term: Term, problem: Problem | str, elements: Elements = None) ->
         _check_derivative(problem, elements, name)
 
 
-def _matrices(form: WeakForm, term: CheckedTerm, p: ParameterDict) -> np.ndarray:
+def _matrices(form: WeakForm, term: CheckedTerm, p: Case) -> np.ndarray:
     """All blocks as one matrix, at each sample point."""
     points = form.samples(term).points
     blocks = term.coefficients(form.inputs(term), p).blocks

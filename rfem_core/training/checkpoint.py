@@ -13,7 +13,7 @@ import numpy as np
 
 from rfem_core.adaptation.optimizers import optimizer_step
 from rfem_core.arrays.devices import is_writer
-from rfem_core.form.lowering.snapshots import as_given_problem
+from rfem_core.form.lowering.snapshots import original_of, problem_of
 from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.domain import Elements
@@ -86,12 +86,12 @@ class Checkpoint:
     def restore(self, trainer: Trainer) -> Progress | None:
         if self._saved is None or self.path is None:
             return None
-        saved, discretisation = self._saved, trainer.loss.objective.equation.discretisation
+        saved, equation = self._saved, trainer.loss.objective.equation
         mesh_map = trainer.loss.mesh_map
         with unpacking(self.path):
             given_map = type(mesh_map) if saved.header["mesh_map"] == mesh_map.name else None
             record = stored_record(
-                self.path, saved, as_given_problem(discretisation.problem), discretisation.backend or "auto", given_map
+                self.path, saved, original_of(problem_of(equation.form)), equation.backend or "auto", given_map
             )
             run = saved.header["run"]
             self._check_same_run(
@@ -106,7 +106,7 @@ class Checkpoint:
                     f"{self.path} was trained on a mesh with fewer groups. Open it with load, or train again."
                 )
             best_loss = float(saved.arrays["run/lowest"])
-            if not trainer.discretisation.form.has_zero_boundary_data:  # release 0.1 scaled such losses in another way
+            if not trainer.minimised.form.has_zero_boundary_data:  # release 0.1 scaled such losses in another way
                 best_loss = trainer.monitor.losses(record.layers, record.rule).train
             return Progress(
                 layers=layers,

@@ -47,14 +47,14 @@ def best_fixed_mesh(trainer: Trainer, trained: Layers, rule: Rule) -> Mesh:
     for following in _stages(trainer, frame, layers, rule):
         candidates.append((watched_loss(following), following))
     _, best = min(candidates[::-1], key=lambda candidate: candidate[0])
-    return to_host(predicted_meshes(trainer.loss, folded(best, frame)).one(trainer.samples.train[0]))
+    return to_host(predicted_meshes(trainer.loss, folded(best, frame)).one(trainer.samples.train.rows(0)))
 
 
 def _stages(trainer: Trainer, frame: OutputBasis | None, layers: Layers, rule: Rule) -> list[Layers]:
     """The layers after each stage, for as long as the solves succeed."""
     settings = trainer.settings
     optimizer = default_optimizer(settings.steps)
-    block = training_block(trainer.loss, rule, trainer.discretisation.typical_error, optimizer)
+    block = training_block(trainer.loss, rule, trainer.minimised.typical_error, optimizer)
     state = to_host(optimizer.init(layers))
     affordable = EFFORT / (settings.batch_size * trainer.loss.objective.gradient_seconds(rule))
     steps = max(STEP_SHARE * settings.steps, FEWEST_STEPS, min(affordable, MOST_STEPS))

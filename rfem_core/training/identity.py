@@ -13,8 +13,8 @@ from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict
-from rfem_core.problem.parameters import spread_cases, value_at
+from rfem_core.kernels.case import Case
+from rfem_core.problem.parameters import from_table, spread_cases, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 
@@ -30,7 +30,7 @@ SHAPE_CASES = 24
 # Stored numbers match if they are this close, relative to the largest.
 MATCH = 1e-9
 
-Part: TypeAlias = CheckedTerm | Condition | Roller
+ProblemPart: TypeAlias = CheckedTerm | Condition | Roller
 
 
 def outline(problem: Problem) -> dict[str, Any]:
@@ -50,21 +50,21 @@ def outline(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _parts(form: WeakForm) -> list[Part]:
+def _parts(form: WeakForm) -> list[ProblemPart]:
     return [*form.terms, *form.conditions, *form.point_loads, *form.pins, *form.rollers]
 
 
-def _inputs(form: WeakForm, part: Part) -> np.ndarray:
+def _inputs(form: WeakForm, part: ProblemPart) -> np.ndarray:
     """Its sample points, each followed by the normal if it uses that."""
     return form.inputs(part).T if isinstance(part, CheckedTerm) else form.samples(part).points
 
 
-def _probe_points(form: WeakForm, part: Part) -> np.ndarray:
+def _probe_points(form: WeakForm, part: ProblemPart) -> np.ndarray:
     points = _inputs(form, part)
     return points[np.unique(np.linspace(0, len(points) - 1, PROBE_POINTS).astype(int))]
 
 
-def _data(part: Part, points: np.ndarray, p: ParameterDict) -> np.ndarray:
+def _data(part: ProblemPart, points: np.ndarray, p: Case) -> np.ndarray:
     """A condition's value at each point, or all entries of a term's blocks and loads as a row for each point."""
     if not isinstance(part, CheckedTerm):
         return np.broadcast_to(part.data(points.T, p), len(points))
@@ -74,20 +74,20 @@ def _data(part: Part, points: np.ndarray, p: ParameterDict) -> np.ndarray:
     return np.concatenate([np.zeros((0, len(points))), *rows]).T
 
 
-def _probe_values(form: WeakForm, part: Part, points: np.ndarray) -> np.ndarray:
+def _probe_values(form: WeakForm, part: ProblemPart, points: np.ndarray) -> np.ndarray:
     cases = [
         np.array([value_at(p, (first + PROBE_STRIDE * i) % 1) for i, p in enumerate(form.parameters.values())])
         for first in PROBE_FRACTIONS
     ]
-    return np.stack([_data(part, points, form.named(parameters)) for parameters in cases])
+    return np.stack([_data(part, points, from_table(form.parameters, row)) for row in cases])
 
 
-def _digest(form: WeakForm, part: Part) -> np.ndarray:
+def _digest(form: WeakForm, part: ProblemPart) -> np.ndarray:
     """The sums of all data, for each case."""
     points = _inputs(form, part)
     points = points[:: math.ceil(len(points) / DIGEST_POINTS)]
     cases = spread_cases(form.parameters, DIGEST_CASES)
-    return np.array([_sums(_data(part, points, form.named(parameters))) for parameters in cases])
+    return np.array([_sums(_data(part, points, from_table(form.parameters, row))) for row in cases])
 
 
 def _sums(data: np.ndarray) -> tuple[float, float]:
@@ -104,7 +104,7 @@ def _shape_digest(form: WeakForm) -> np.ndarray:
     assert form.shape is not None
     mesh, cases = form.domain.coarse_mesh().at_rest(), spread_cases(form.parameters, SHAPE_CASES)
     with np.errstate(all="ignore"):
-        return np.array([_sums(form.shape.probe(mesh, form.named(parameters))) for parameters in cases])
+        return np.array([_sums(form.shape.probe(mesh, from_table(form.parameters, row))) for row in cases])
 
 
 @cached_on_owner
@@ -136,8 +136,8 @@ def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
     for output in (form.outputs[name] for name in goal):
         points = _points_of(form, output)
         probes = [
-            output.probe(points[0], form.named(parameters))
-            for parameters in spread_cases(form.parameters, DIGEST_CASES)[:2]
+            output.probe(points[0], from_table(form.parameters, row))
+            for row in spread_cases(form.parameters, DIGEST_CASES)[:2]
         ]
         arrays[f"goal/{output.name}"] = np.hstack([output.kind.value, output.component, points.mean(0), *probes])
     return arrays

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from rfem_core.arrays.devices import is_writer
 from rfem_core.arrays.types import is_traced, owned
-from rfem_core.form.lowering.snapshots import as_given_problem, weak_form
+from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.form.shape_checks import checked_domain
 from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
@@ -25,7 +25,7 @@ from rfem_core.objectives.choice import goal_names
 from rfem_core.outputs.result import as_points
 from rfem_core.plots.curves import draw_history
 from rfem_core.plots.meshes import ParameterAxis
-from rfem_core.problem.parameters import parameter_vector, value_at
+from rfem_core.problem.parameters import as_case, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
@@ -58,9 +58,9 @@ class Model:
     def __init__(self, record: ModelRecord, trainer: Trainer | None = None) -> None:
         self._record = record
         self._trainer = trainer
-        self.problem = as_given_problem(record.discretisation.problem)
-        self.degree = record.discretisation.degree
-        self.elements = record.discretisation.initial.elements
+        self.problem = record.problem
+        self.degree = record.equation.degree
+        self.elements = record.equation.initial.elements
         self.settings = record.settings
         self.history = record.history
 
@@ -68,18 +68,18 @@ class Model:
     def samples(self) -> dict[str, dict[str, np.ndarray]]:
         """The parameter values of the `"train"` and the `"test"` set, each as `solve_many` takes them."""
         sets = zip(SampleSets._fields, self._record.samples)
-        return {name: dict(zip(self.problem.parameters, cases.T.copy())) for name, cases in sets}
+        return {name: dict(owned(cases)) for name, cases in sets}
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
         """The predicted mesh. It is valid wherever the domain is, though only good near the trained range."""
-        vector = parameter_vector(self.problem.parameters, parameters)
-        if not is_traced(vector):
-            checked_domain(self._record.discretisation.form, np.asarray(vector), with_points=False)
-        return owned(self._record.meshes.one(vector))
+        case = as_case(self.problem.parameters, parameters)
+        if not is_traced(case):
+            checked_domain(self._record.equation.form, case, with_points=False)
+        return owned(self._record.meshes.one(case))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
         """The finite element solution on the predicted mesh."""
-        backend = self._record.discretisation.backend or "auto"
+        backend = self._record.equation.backend or "auto"
         mesh = self.mesh(parameters)
         solution = solve(self.problem, parameters=parameters, mesh=mesh, degree=self.degree, backend=backend)
         return with_goal(solution, self.settings["goal"])
@@ -101,7 +101,7 @@ class Model:
         """
         cases = cases_of(self.problem.parameters, parameters)
         probes = None if points is None else as_points(points, self.problem.dimension)
-        with progress_bar(f"solve {self.problem.name}", len(cases), progress if is_writer() else False) as advance:
+        with progress_bar(f"solve {self.problem.name}", cases.row_count, progress if is_writer() else False) as advance:
             sweeper = self._record.sweeper(bool(estimate))
             sweeper.report()
             outcome = sweeper(cases, probes, advance)
@@ -156,7 +156,7 @@ class Model:
 
     def _headline(self) -> str:
         size = (
-            f"{self._record.discretisation.initial.cell_count} cells"
+            f"{self._record.equation.initial.cell_count} cells"
             if self.elements is None
             else " x ".join(map(str, self.elements)) + " cells"
         )
@@ -175,7 +175,7 @@ class Model:
 def _trainer_of(record: ModelRecord) -> Trainer:
     """One like that which made a saved model."""
     mesh_map = record.loss.mesh_map
-    goal = goal_names(record.discretisation.problem, record.settings["goal"])
+    goal = goal_names(record.problem, record.settings["goal"])
     loss = training_loss(
         record.loss.objective.equation, record.samples, type(mesh_map), None, mesh_map.min_quality, goal
     )

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, Scalar
+from rfem_core.kernels.case import Case
 from rfem_core.problem.parameters import Parameter, fraction_of
 
 # The last row of each matrix is its bias.
@@ -38,12 +39,10 @@ def initial_layers(sizes: Sequence[int], rng: np.random.Generator, as_in_paper: 
     return list(layers)
 
 
-def outputs(
-    parameters: Mapping[str, Parameter], layers: Layers, cases: Float[Array, "... p"]
-) -> Float[Array, "... size"]:
+def outputs(parameters: Mapping[str, Parameter], layers: Layers, cases: Case) -> Float[Array, "... size"]:
     """Each parameter enters on its own scale, with zero mean and unit variance over its range."""
     xp = ops.namespace(layers, cases)
-    fractions = xp.stack([fraction_of(parameter, cases[..., i]) for i, parameter in enumerate(parameters.values())], -1)
+    fractions = xp.stack([fraction_of(parameter, cases[name]) for name, parameter in parameters.items()], -1)
     z = xp.clip((fractions - 0.5) * np.sqrt(12), -LARGEST_INPUT, LARGEST_INPUT)
     for layer in layers[:-1]:
         z = xp.tanh(z @ layer[:-1] + layer[-1])

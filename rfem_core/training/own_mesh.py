@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rfem_core.form.lowering.snapshots import as_given_problem, standing_in, weak_form
+from rfem_core.form.lowering.snapshots import Remeshed, remeshed, weak_form
 from rfem_core.mesh.fitting import straightened
 from rfem_core.mesh.refine.subdivision import refinement_arrays, restored
 from rfem_core.problem.problem import Problem
@@ -19,7 +19,7 @@ PREFIX = "mesh/"
 def own_mesh_arrays(problem: Problem) -> dict[str, np.ndarray]:
     """None unless the problem stands in for one on a coarser mesh."""
     domain: Any = problem.domain
-    if as_given_problem(problem) is problem or domain.elements is not None:
+    if not isinstance(problem, Remeshed) or domain.elements is not None:
         return {}
     return {PREFIX + name: array for name, array in refinement_arrays(domain.topology).items()}
 
@@ -30,7 +30,7 @@ def on_stored_mesh(problem: Problem, arrays: Mapping[str, np.ndarray]) -> Proble
         return problem
     domain: Any = weak_form(problem).domain
     root = domain.initial_mesh(own["elements"].tolist() if "elements" in own else None).topology.root
-    return standing_in(problem, domain.mesh_of(restored(root, own)).at_rest())
+    return remeshed(problem, domain.mesh_of(restored(root, own)).at_rest())
 
 
 def on_refined_mesh(problem: Problem, mesh: Any) -> Problem:

@@ -13,10 +13,12 @@ import numpy as np
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.arrays import compiler
 from rfem_core.arrays.types import is_traced, to_host
-from rfem_core.equations.discretisation import Discretisation
+from rfem_core.equations.base import Equation
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.snapshots import original_of, problem_of
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import ParameterVector
+from rfem_core.problem.problem import Problem
 from rfem_core.studies.batch import MeshFamily
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
@@ -26,9 +28,9 @@ from rfem_core.util.caching import cached_on_owner
 
 
 @cached_on_owner
-def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVector], Mesh]:
-    def predict(layers: Layers, parameters: ParameterVector) -> Mesh:
-        return loss.mesh_at(outputs(loss.discretisation.form.parameters, layers, parameters), parameters)
+def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, Case], Mesh]:
+    def predict(layers: Layers, case: Case) -> Mesh:
+        return loss.mesh_at(outputs(loss.minimised.form.parameters, layers, case), case)
 
     if not stacked:
         return jax.jit(predict)
@@ -36,11 +38,10 @@ def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, ParameterVec
 
 
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:
-    def one(parameters: ParameterVector) -> Mesh:
-        if not is_traced(parameters) and compiler.runs_on_host(loss.mesh_map):
-            case = np.asarray(parameters)
-            return loss.mesh(np.asarray(outputs(loss.discretisation.form.parameters, layers, case)), case)
-        mesh = _prediction(loss, False)(layers, parameters)
+    def one(case: Case) -> Mesh:
+        if not is_traced(case) and compiler.runs_on_host(loss.mesh_map):
+            return loss.mesh(np.asarray(outputs(loss.minimised.form.parameters, layers, case)), case)
+        mesh = _prediction(loss, False)(layers, case)
         return mesh if is_traced(mesh) else to_host(mesh)
 
     return MeshFamily(one, partial(_prediction(loss, True), layers))
@@ -48,10 +49,10 @@ def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:
 
 def description(loss: MeshLoss) -> dict[str, Any]:
     """The discretisation, as the model file and `--json` give it."""
-    elements = loss.discretisation.initial.elements
+    elements = loss.minimised.initial.elements
     return {
         "elements": None if elements is None else list(elements),
-        "degree": loss.discretisation.degree,
+        "degree": loss.minimised.degree,
         "mesh_map": loss.mesh_map.name,
         "min_quality": loss.mesh_map.min_quality,
     }
@@ -70,8 +71,13 @@ class ModelRecord:
     evaluation: Evaluation | None = None
 
     @property
-    def discretisation(self) -> Discretisation:
-        return self.loss.objective.equation.discretisation
+    def problem(self) -> Problem:
+        """The problem as the user gave it, though the model may be for a refined mesh."""
+        return original_of(problem_of(self.equation.form))
+
+    @property
+    def equation(self) -> Equation:
+        return self.loss.objective.equation
 
     @cached_property
     def meshes(self) -> MeshFamily:
@@ -79,4 +85,4 @@ class ModelRecord:
 
     @cached_on_owner
     def sweeper(self, estimate: bool) -> Sweeper:
-        return Sweeper(self.loss.objective.equation, self.meshes, self.samples.train, estimate)
+        return Sweeper(self.loss.objective.equation, self.meshes, self.samples, estimate)

@@ -103,7 +103,7 @@ def checked_request(
 
 def completed(request: Request, loss: MeshLoss, seconds: float) -> Settings:
     """The settings, with the sizes that were not asked for chosen from the nominal `seconds` of one sample."""
-    form = loss.discretisation.form
+    form = loss.minimised.form
     is_paper = request.recipe == "paper"
     batch_size = request.batch_size or _batch_size(loss, seconds, is_paper)
     step_seconds = (batch_size + alternative_count(loss.mesh_map, batch_size)) * seconds
@@ -121,7 +121,7 @@ def completed(request: Request, loss: MeshLoss, seconds: float) -> Settings:
 
 
 def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
-    form = loss.discretisation.form
+    form = loss.minimised.form
     parameter_count = len(form.parameters)
     effort = max(1, parameter_count / FEW_PARAMETERS)
     affordable = effort * EFFORT / step_seconds
@@ -138,7 +138,7 @@ def _steps(loss: MeshLoss, step_seconds: float, is_paper: bool) -> int:
 
 def _batch_size(loss: MeshLoss, seconds: float, is_paper: bool) -> int:
     if is_paper:
-        return PAPER_BATCH_IN_1D if loss.discretisation.form.dimension == 1 else PAPER_BATCH
+        return PAPER_BATCH_IN_1D if loss.minimised.form.dimension == 1 else PAPER_BATCH
     # With many cuts, the alternatives are a large part of a sample's cost.
     solves = 1 + alternative_count(loss.mesh_map, SAMPLES_PER_ALTERNATIVE) / SAMPLES_PER_ALTERNATIVE
     size = next(size for limit, size in BATCH_SIZES if solves * seconds <= limit)

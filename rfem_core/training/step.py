@@ -16,8 +16,8 @@ from rfem_core.adaptation.optimizers import optimizer_step
 from rfem_core.arrays import ops
 from rfem_core.arrays.devices import over_devices
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.discretisation import compiled
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.solver.status import SOLVED
 from rfem_core.training.network import Layers, OutputBasis, outputs, with_inputs_scaled
@@ -45,7 +45,7 @@ CLIP_FACTOR = 3
 class Minibatch(NamedTuple):
     """The random part of a step: samples as the `Monitor` knows them, and the choice of each alternative."""
 
-    cases: Float[Array, "... batch p"]
+    cases: Case
     scales: Float[Array, "... batch"]
     offsets: Float[Array, "... batch"]
     initial_losses: Float[Array, "... batch"]
@@ -99,12 +99,12 @@ def batch_loss(
 ) -> tuple[Array, Array]:
     """The mean balanced loss in multiples of `unit`, and the worst solver status."""
     mesh_map = loss.mesh_map
-    size, alternatives = len(batch.cases), len(batch.altered_choices)
+    size, alternatives = len(batch.scales), len(batch.altered_choices)
 
     def with_alternatives(array: Array) -> Array:
         return jnp.concatenate([array, array[:alternatives]])
 
-    variables = outputs(loss.discretisation.form.parameters, layers, batch.cases)
+    variables = outputs(loss.minimised.form.parameters, layers, batch.cases)
     if frame is not None:
         variables = frame.origin + variables @ frame.basis.T
     choices = jax.vmap(mesh_map.choices)(variables)
@@ -116,7 +116,10 @@ def batch_loss(
 
     solve_all = over_devices(jax.value_and_grad(partial(loss, rule), has_aux=True))
     (losses, statuses), gradients = solve_all(
-        jax.lax.stop_gradient(variables), with_alternatives(batch.cases), with_alternatives(batch.scales), rounded
+        jax.lax.stop_gradient(variables),
+        jax.tree.map(with_alternatives, batch.cases),
+        with_alternatives(batch.scales),
+        rounded,
     )
     # The slope of a singular source can overflow in the narrowest cells, where its value does not.
     gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
@@ -167,4 +170,4 @@ def training_block(
             goes_on, following, BlockState(jnp.zeros((), int), layers, optimizer_state, jnp.zeros(()))
         )
 
-    return compiled(loss.discretisation, block)
+    return loss.minimised.compiled(block)

@@ -11,12 +11,13 @@ import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.arrays.types import Array
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.lowering.snapshots import as_given_problem, weak_form
+from rfem_core.form.lowering.snapshots import problem_of, weak_form
 from rfem_core.mesh.fitting import as_first_released
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.choice import objective_for
+from rfem_core.problem.parameters import as_table, from_table
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
@@ -46,7 +47,7 @@ class Contents(NamedTuple):
 
 
 def contents_of(record: ModelRecord) -> Contents:
-    given = as_given_problem(record.discretisation.problem)
+    given = record.problem
     header = {
         "problem": outline(given),
         **description(record.loss),
@@ -56,10 +57,12 @@ def contents_of(record: ModelRecord) -> Contents:
     }
     contents = Contents(header, {})
     contents.add_numbered("layer", record.layers)
-    contents.arrays.update({f"samples/{name}": cases for name, cases in zip(SampleSets._fields, record.samples)})
+    contents.arrays.update(
+        {f"samples/{name}": as_table(cases) for name, cases in zip(SampleSets._fields, record.samples)}
+    )
     contents.arrays.update({f"history/{name}": series for name, series in record.history.items()})
     contents.arrays.update(problem_arrays(weak_form(given)))
-    contents.arrays.update(own_mesh_arrays(record.discretisation.problem))
+    contents.arrays.update(own_mesh_arrays(problem_of(record.equation.form)))
     contents.arrays.update(goal_arrays(weak_form(given), record.settings["goal"]))
     return contents
 
@@ -131,7 +134,7 @@ def stored_record(
         loss=loss,
         layers=layers,
         rule=Rule(int(size), bool(graded)),
-        samples=SampleSets(arrays["samples/train"], arrays["samples/test"]),
+        samples=SampleSets(*(from_table(problem.parameters, arrays[f"samples/{name}"]) for name in SampleSets._fields)),
         settings={"goal": [], **header["settings"]},
         history={name: arrays[f"history/{name}"] for name in HISTORY},
         evaluation=None if header["errors"] is None else Evaluation(header["errors"]),

@@ -14,6 +14,7 @@ from rfem_core.adaptation.adapt import adapt, objective_on_mesh
 from rfem_core.adaptation.refinement import Refinement
 from rfem_core.adaptation.spaces import FINEST_TOLERANCE, MARGIN, Limits, SpaceSize, first_space, richer_space
 from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution, estimate_of
@@ -62,7 +63,7 @@ class Ladder(ABC):
     def first(self, elements: Elements) -> TrainedSpace: ...
 
     @abstractmethod
-    def following(self, model: Model, error: float, worst_tests: np.ndarray) -> TrainedSpace | None:
+    def following(self, model: Model, error: float, worst_tests: list[Case]) -> TrainedSpace | None:
         """After a model that has this worst error; None at the limits."""
 
     def _refuse_singular(self, solution: Solution) -> None:
@@ -76,11 +77,11 @@ class Scaling(Ladder):
 
     def first(self, elements: Elements) -> TrainedSpace:
         """The richest that `adapt` needs for a few samples."""
-        pilots = [*self.samples.train[:PILOT_CORNERS], *self.samples.train[-PILOT_OTHERS:]]
-        richest = max((self._adapted(parameters, elements) for parameters in pilots), key=lambda own: own.dofs)
+        pilots = self.samples.first(PILOT_CORNERS) + self.samples.last(PILOT_OTHERS)
+        richest = max((self._adapted(case, elements) for case in pilots), key=lambda own: own.dofs)
         return TrainedSpace(self.problem, richest.mesh.elements, richest.degree)
 
-    def _adapted(self, parameters: np.ndarray, elements: Elements) -> Solution:
+    def _adapted(self, case: Case, elements: Elements) -> Solution:
         accuracy = self.accuracy
         try:
             with warnings.catch_warnings():
@@ -88,7 +89,7 @@ class Scaling(Ladder):
                 return adapt(
                     self.problem,
                     elements,
-                    parameters=dict(zip(self.problem.parameters, parameters)),
+                    parameters=case,
                     goal=accuracy.goal,
                     tolerance=max(PILOT_SHARE * accuracy.tolerance, FINEST_TOLERANCE),
                     degree=accuracy.limits.fixed_degree,
@@ -101,11 +102,11 @@ class Scaling(Ladder):
             self._refuse_singular(error.best)
             return error.best
 
-    def following(self, model: Model, error: float, worst_tests: np.ndarray) -> TrainedSpace | None:
-        discretisation = record_of(model).discretisation
-        dofs = int(discretisation.assembler.free(model.mesh()).sum())
-        space, shortfall = SpaceSize(discretisation.initial, model.degree), error / self.accuracy.target
-        richer = richer_space(discretisation.form.domain, space, dofs, shortfall, self.accuracy.limits)
+    def following(self, model: Model, error: float, worst_tests: list[Case]) -> TrainedSpace | None:
+        equation = record_of(model).equation
+        dofs = int(equation.space.free(model.mesh()).sum())
+        space, shortfall = SpaceSize(equation.initial, model.degree), error / self.accuracy.target
+        richer = richer_space(equation.form.domain, space, dofs, shortfall, self.accuracy.limits)
         return richer and TrainedSpace(self.problem, richer.size.elements, richer.degree)
 
 
@@ -115,7 +116,7 @@ class Refining(Ladder):
     _refinement: Refinement | None = None
 
     def _started(self, space: SpaceSize) -> Refinement:
-        cases = list(np.unique([*self.samples.train[:REFINED_CORNERS], *self.samples.train[-REFINED_OTHERS:]], axis=0))
+        cases = self.samples.first(REFINED_CORNERS) + self.samples.last(REFINED_OTHERS)
         objective_on = partial(objective_on_mesh, self.problem, cases, self.accuracy.goal, self.accuracy.backend)
         refinement = Refinement(objective_on, space, cases, self.accuracy.limits)
         if refinement.is_unbounded:
@@ -133,19 +134,19 @@ class Refining(Ladder):
         self._refinement.reach(self.accuracy.target)
         return self._space(self._refinement)
 
-    def following(self, model: Model, error: float, worst_tests: np.ndarray) -> TrainedSpace | None:
-        refinement = self._refinement or self._started(SpaceSize(record_of(model).discretisation.initial, model.degree))
+    def following(self, model: Model, error: float, worst_tests: list[Case]) -> TrainedSpace | None:
+        refinement = self._refinement or self._started(SpaceSize(record_of(model).equation.initial, model.degree))
         self._refinement, before = refinement, refinement.space
-        refinement.add_cases(list(worst_tests))
+        refinement.add_cases(worst_tests)
         refinement.reach(refinement.survey.error * self.accuracy.target / error / RETRY_MARGIN)
         return None if refinement.space is before else self._space(refinement)
 
 
-def _test_errors(model: Model, goal: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _test_errors(model: Model, goal: tuple[str, ...]) -> tuple[Case, np.ndarray]:
     """The cases of the test set, and their errors."""
     samples = record_of(model).samples
-    cases = samples.test if len(samples.test) else samples.train
-    sweep = model.solve_many(dict(zip(model.problem.parameters, cases.T)), estimate=True, progress=False)
+    cases = samples.test if samples.test.row_count else samples.train
+    sweep = model.solve_many(cases, estimate=True, progress=False)
     assert sweep.error_estimate is not None and sweep.output_errors is not None
     return cases, np.max([sweep.output_errors[name] for name in goal] or [sweep.error_estimate], axis=0)
 
@@ -165,7 +166,9 @@ def trained_to_tolerance(trained: Callable[[TrainedSpace], Model], ladder: Ladde
         if best is None or error < best_error:
             best, best_error = model, error
         richer = (
-            ladder.following(model, error, cases[np.argsort(errors)[-WORST_TESTS:]]) if np.isfinite(error) else None
+            ladder.following(model, error, cases.rows(np.argsort(errors)[-WORST_TESTS:]).each_row())
+            if np.isfinite(error)
+            else None
         )
         if richer is None:
             raise ToleranceError(

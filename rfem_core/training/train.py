@@ -16,7 +16,7 @@ import numpy as np
 from rfem_core.adaptation.optimizers import check_optimizer
 from rfem_core.adaptation.spaces import Limits, checked_tolerance
 from rfem_core.arrays.devices import is_writer, on_any_process
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
@@ -89,7 +89,7 @@ def train(
     if not problem.parameters:
         raise RfemError(f"{problem.name!r} has no parameters, so there is nothing to train. Use adapt.")
     rng = np.random.default_rng([request.seed, SAMPLE_STREAM])
-    sets = draw_samples(list(problem.parameters.values()), request.samples, rng)
+    sets = draw_samples(problem.parameters, request.samples, rng)
 
     def trained(space: TrainedSpace) -> Model:
         loss = training_loss(equation_for(*space, backend), sets, mesh_map, recipe, min_quality, names)

@@ -14,18 +14,21 @@ import numpy as np
 from rfem_core.adaptation.lbfgs import Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.adaptation.search import LocalSearch
+from rfem_core.adaptation.stages import Adaptation
 from rfem_core.arrays.types import to_host
 from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import TRAINING, Choice, report
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import concatenated
 from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.breaches import warn_of_breaches
 from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.choice import objective_for
+from rfem_core.solution.solve import solution_on
 from rfem_core.solution.warnings import warn_of_problem
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.training.aiming import aimed_cases
 from rfem_core.training.monitor import Monitor
 from rfem_core.training.network import Layers, OutputBasis, folded, initial_layers
 from rfem_core.training.optimizer import default_optimizer
@@ -60,6 +63,8 @@ DAMPING_FACTOR = 3
 LEAST_DAMPING = 0.02
 # A run that ends this share of a typical squared error above its start has diverged.
 DIVERGED_SHARE = 0.1
+# So many samples are adapted roughly, to show how the errors of the solution and of a goal compare on good meshes.
+EXAMPLES = 3
 
 
 class Observation(NamedTuple):
@@ -95,12 +100,28 @@ def training_loss(
     goal: tuple[str, ...] = (),
 ) -> MeshLoss:
     """Raises if the first samples, among which are the corners, are not all well posed."""
-    for parameters in samples.train[:CHECKED_SAMPLES]:
-        equation.check(parameters)
-    warn_of_problem(equation, samples.train[:RULE_SAMPLES])
-    return mesh_loss(
-        objective_for(equation, list(samples.train[:RULE_SAMPLES]), goal), "train", mesh_map, recipe, min_quality
-    )
+    for case in samples.first(CHECKED_SAMPLES):
+        equation.check(case)
+    warn_of_problem(equation, samples.first(RULE_SAMPLES))
+    return mesh_loss(objective_for(equation, samples.first(RULE_SAMPLES), goal), "train", mesh_map, recipe, min_quality)
+
+
+def _prepared_cases(loss: MeshLoss, samples: SampleSets) -> SampleSets:
+    """Return the samples with all that their objective holds fixed."""
+    objective = loss.objective
+    if not objective.is_linearised:
+        return samples.split_alike(objective.prepared_many(concatenated(samples), []))
+    adapt_loss = mesh_loss(objective, "adapt", None, None, loss.mesh_map.min_quality)
+    examples = []
+    for case in samples.last(EXAMPLES):
+        adaptation = Adaptation(LocalSearch(adapt_loss, lambda done: None, None), case, None)
+        adaptation.approach()
+        adaptation.descend_roughly()
+        examples.append((adaptation.best.mesh, case))
+    estimate = objective.error(solution_on(objective.equation, *examples[0], quiet=True))
+    if estimate.is_unbounded:
+        warn(estimate.warnings()[0])
+    return samples.split_alike(objective.prepared_many(concatenated(samples), examples))
 
 
 class Trainer:
@@ -109,9 +130,9 @@ class Trainer:
     ) -> None:
         self.loss = loss
         self.samples = samples
-        self.discretisation = discretisation = loss.discretisation
-        self.cases = aimed_cases(loss, samples)
-        cases = [(discretisation.initial_at(case), case) for case in self.cases.train[:RULE_SAMPLES]]
+        self.minimised = equation = loss.minimised
+        self.cases = _prepared_cases(loss, samples)
+        cases = [(equation.initial_at(case), case) for case in self.cases.first(RULE_SAMPLES)]
         self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
         self.settings = completed(request, loss, loss.objective.gradient_seconds(self.first_rule))
         is_paper = self.settings.is_paper
@@ -119,7 +140,7 @@ class Trainer:
         if optimizer is None:
             optimizer = paper_optimizer() if is_paper else default_optimizer(self.settings.steps)
         self.optimizer = optimizer
-        self.unit = 1.0 if is_paper else discretisation.typical_error
+        self.unit = 1.0 if is_paper else equation.typical_error
         self.monitor = Monitor(loss, self.cases, self.settings.block * self.settings.batch_size, self.first_rule)
 
     def _rng(self, *stream: int) -> np.random.Generator:
@@ -127,7 +148,7 @@ class Trainer:
 
     def first_layers(self, as_in_paper: bool) -> Layers:
         output_count = self.loss.mesh_map.size if self.frame is None else self.frame.basis.shape[1]
-        sizes = [len(self.discretisation.form.parameters), *self.settings.hidden, output_count]
+        sizes = [len(self.minimised.form.parameters), *self.settings.hidden, output_count]
         return initial_layers(sizes, self._rng(LAYER_STREAM), as_in_paper)
 
     def start(self) -> Progress:
@@ -149,16 +170,16 @@ class Trainer:
         mesh_map = self.loss.mesh_map
         if not overrides(mesh_map, "basis") or not mesh_map.size:
             return None
-        cases = list(zip(self.cases.train[-FRAME_SAMPLES:], self.monitor.scales[-FRAME_SAMPLES:]))
+        cases = list(zip(self.cases.last(FRAME_SAMPLES), self.monitor.scales[-FRAME_SAMPLES:]))
 
         def function(x: np.ndarray) -> Iterate:
             losses, statuses, gradients = zip(*(self.loss.slope(self.first_rule, x, *case) for case in cases))
-            self.discretisation.solver.raise_for_backend(np.array(statuses), " during training")
+            self.minimised.solver.raise_for_backend(np.array(statuses), " during training")
             is_finite = np.isfinite(losses).all() and np.isfinite(gradients).all()
             return Iterate(x, float(np.mean(losses)) if is_finite else np.inf, np.mean(gradients, 0))
 
         iterations = min(FRAME_ITERATIONS, self.settings.steps // STEPS_PER_FRAME_ITERATION)
-        tolerance = FRAME_TOLERANCE * self.discretisation.typical_error
+        tolerance = FRAME_TOLERANCE * self.minimised.typical_error
         origin = minimise(function, np.zeros(mesh_map.size), mesh_map.preconditioner, Stopping(iterations, tolerance)).x
         basis = mesh_map.basis(origin)
         return None if basis is None else OutputBasis(origin, np.asarray(basis))
@@ -181,15 +202,13 @@ class Trainer:
         """Those of the block that starts at a step, after a share of the run. Each sweep of the set has a new order."""
         rng = self._rng(BATCH_STREAM, step)
         mesh_map, block, batch_size = self.loss.mesh_map, self.settings.block, self.settings.batch_size
-        count = len(self.samples.train)
+        count = self.samples.train.row_count
         epochs = [rng.permutation(count) for _ in range(math.ceil(block * batch_size / count))]
         order = np.concatenate(epochs)[: block * batch_size].reshape(block, batch_size)
         altered = rng.integers(max(mesh_map.discrete, 1), size=(block, alternative_count(mesh_map, batch_size)))
         monitor = self.monitor
-        on_the_way = self.loss.objective.on_the_way(self.cases.train, share)
-        known = (on_the_way, monitor.scales, monitor.offsets, monitor.initial_losses)
-        cases, scales, offsets, initial_losses = (array[order] for array in known)
-        return Minibatch(cases, scales, offsets, initial_losses, altered)
+        cases = self.loss.objective.during_training(self.cases.train, share).rows(order)
+        return Minibatch(cases, monitor.scales[order], monitor.offsets[order], monitor.initial_losses[order], altered)
 
     def run_block(self, progress: Progress) -> BlockState:
         count = min(self.settings.block, self.settings.steps - progress.step)
@@ -213,7 +232,7 @@ class Trainer:
 
     def _attempt(self, progress: Progress) -> Progress | None:
         block = self.run_block(progress)
-        self.discretisation.solver.raise_for_backend(block.status, " during training")
+        self.minimised.solver.raise_for_backend(block.status, " during training")
         if block.status != SOLVED:
             self.monitor.check_initial_mesh(progress.rule)
             return None
@@ -232,9 +251,9 @@ class Trainer:
     def _audit(self, progress: Progress, layers: Layers) -> Choice:
         """The rule that predicted meshes need. One that has diverged is left to the next block, which meets it too."""
         meshes = predicted_meshes(self.loss, layers)
-        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.cases.train, AUDITED_AT_RANDOM)
-        audited = np.vstack([self.cases.train[:AUDITED_CORNERS], at_random])
-        cases = ((meshes.one(parameters), parameters) for parameters in audited)
+        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.cases.train.row_count, AUDITED_AT_RANDOM)
+        audited = self.cases.first(AUDITED_CORNERS) + self.cases.train.rows(at_random).each_row()
+        cases = ((meshes.one(case), case) for case in audited)
         return self.loss.objective.rule_for_cases(cases, progress.rule, TRAINING, (SolverError,))
 
     def _with_rule(self, progress: Progress, rule: Rule) -> Progress:
@@ -244,12 +263,12 @@ class Trainer:
 
     def finish(self, progress: Progress, has_diverged: bool) -> ModelRecord:
         choice = self._audit(progress, progress.best_layers)
-        report(self.discretisation, *choice)
+        report(self.minimised, *choice)
         if NodeMap.supports(self.loss.mesh_map.problem):
-            mesh = predicted_meshes(self.loss, progress.best_layers).one(self.samples.train[0])
+            mesh = predicted_meshes(self.loss, progress.best_layers).one(self.samples.train.rows(0))
             warn_of_breaches(self.loss.mesh_map, mesh)
         first_loss = max(self.monitor.initial_loss, progress.history[0].train)
-        if has_diverged or progress.history[-1].train > first_loss + DIVERGED_SHARE * self.discretisation.typical_error:
+        if has_diverged or progress.history[-1].train > first_loss + DIVERGED_SHARE * self.minimised.typical_error:
             when = f" after step {progress.step}" if has_diverged else ""
             warn(
                 f"Training diverged{when}; the model is the best one that it passed. Lower the optimiser's "

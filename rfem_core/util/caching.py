@@ -41,6 +41,13 @@ def cached_on_owner(
     return cached
 
 
+def few_cached_on_owner(
+    function: Callable[Concatenate[Owner, Arguments], Result],
+) -> Callable[Concatenate[Owner, Arguments], Result]:
+    """As `cached_on_owner`, for results that are as large as a mesh with its matrices and compiled programs."""
+    return cached_on_owner(function, kept=8)
+
+
 class CacheOwner:
     """A base class whose pickles and copies leave out what `cached_on_owner` and `cached_property` have kept."""
 

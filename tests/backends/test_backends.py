@@ -19,7 +19,7 @@ from rfem_backends import mumps_ldl, petsc_ksp
 from rfem_backends.banded import workers
 from rfem_core import testing
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.objectives.choice import objective_for
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.settings import Request
@@ -88,7 +88,7 @@ def test_any_pattern(size, seed):
 @pytest.mark.slow
 def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
     loss = mesh_loss(objective_for(equation_for("lshape", 10, 2, "jax")), "train", None, None, 0.1)
-    samples = draw_samples(list(loss.discretisation.form.parameters.values()), 8, np.random.default_rng(0))
+    samples = draw_samples(loss.minimised.form.parameters, 8, np.random.default_rng(0))
     trainer = Trainer(loss, samples, Request(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()
     block = training_block(loss, state.rule, trainer.unit, trainer.optimizer)

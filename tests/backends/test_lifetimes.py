@@ -13,7 +13,7 @@ from support import need
 
 import rfem_core as rfem
 from rfem_core.solver.linear import LinearSolver
-from rfem_core.solver.pattern import general_pattern_of, pattern_of
+from rfem_core.solver.pattern import pattern_of, with_lower_triangle
 
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
 CASES = [("tridiagonal", False), *((name, general) for name in GENERAL for general in (False, True))]
@@ -22,8 +22,8 @@ CASES = [("tridiagonal", False), *((name, general) for name in GENERAL for gener
 def system(general=False, size=9):
     """The pattern and the values of a tridiagonal matrix, a right-hand side, and the solution."""
     i = np.arange(size - 1)
-    build = general_pattern_of if general else pattern_of
-    pattern, _ = build(np.append(i, i + 1), np.append(i + 1, i), np.arange(size)[:, None] * 1.0)
+    pattern, _ = pattern_of(np.append(i, i + 1), np.append(i + 1, i), np.arange(size)[:, None] * 1.0)
+    pattern = with_lower_triangle(pattern) if general else pattern
     values = np.select([pattern.rows == pattern.cols, pattern.rows < pattern.cols], [4.0, -1.0], -2.0)
     rhs = np.arange(size) + 1.0
     return pattern, values, rhs, spsolve(pattern.matrix(values), rhs)

@@ -51,9 +51,12 @@ class MatrixTerm(NamedTuple):
 
 
 class GridPatch(Patch):
-    """The same points in every cell, or on one face of every cell. Arrays end in d axes of points and d of cells."""
+    """The same points in every cell, or on one face of every cell. Arrays end in d axes of points and d of cells.
 
-    def __init__(self, degree: int, mesh: TensorMesh, face: Face | None, rule: Rule) -> None:
+    It covers the layers of cells along the first axis that `slab` selects.
+    """
+
+    def __init__(self, degree: int, mesh: TensorMesh, face: Face | None, rule: Rule, slab: slice) -> None:
         self.degree = degree
         self.mesh = mesh
         self.face = face
@@ -61,7 +64,8 @@ class GridPatch(Patch):
         self.ndim = 2 * d
         lines = [tabulated(degree, rule)] * d
         # The cells that the patch covers. An outer face lies on the first or the last layer of them.
-        window = [slice(0, count) for count in mesh.shape]
+        self.slab = [slab, *(slice(0, count) for count in mesh.shape[1:])]
+        window = list(self.slab)
         if face is not None:
             lines[face.axis] = tabulated_at_end(degree, face.side)
             if face.is_outer:
@@ -185,8 +189,8 @@ class GridPatch(Patch):
         return linear + ops.contract(self.lines[axis].table(differentiated)[:, 1:-1], bubbles, point_axis)
 
     def matrix_terms(self, blocks: Blocks) -> list[MatrixTerm]:
-        """The element matrices of all cells of the mesh, as terms to be summed."""
-        terms = []
+        """Return the element matrices of all cells of the slab, as terms to be summed."""
+        terms, varying = [], None
         for (a, b), block in blocks.items():
             reference = Reference(self.lines, a, b)
             scaled = block * self.scale(a, b)
@@ -194,8 +198,9 @@ class GridPatch(Patch):
                 factor = scaled.reshape(*scaled.shape[:2], *scaled.shape[-self.dimension :])
                 terms.append(MatrixTerm(self._on_all_cells(factor), reference))
             else:
-                terms.append(MatrixTerm(self._on_all_cells(self._integrated(scaled, reference)), None))
-        return terms
+                matrices = self._integrated(scaled, reference)
+                varying = matrices if varying is None else varying + matrices
+        return terms if varying is None else [*terms, MatrixTerm(self._on_all_cells(varying), None)]
 
     def _integrated(self, block: Array, reference: Reference) -> Float[Array, "m m local local *cells"]:
         d, m, n = self.dimension, len(block), self.degree + 1
@@ -210,7 +215,7 @@ class GridPatch(Patch):
     def _on_all_cells(self, array: Array) -> Array:
         if self.face is None:
             return array
-        margins = [(cells.start, count - cells.stop) for cells, count in zip(self.window, self.mesh.shape)]
+        margins = [(cells.start - slab.start, slab.stop - cells.stop) for cells, slab in zip(self.window, self.slab)]
         return ops.pad(array, [(0, 0)] * (array.ndim - self.dimension) + margins)
 
 

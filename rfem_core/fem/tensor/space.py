@@ -2,38 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.patch import Patch
-from rfem_core.fem.quadrature import LineRule, Rule
-from rfem_core.fem.space import ElementBlocks, FastLoad, Piece, Placement, PointPatch, Space, grouped
-from rfem_core.fem.system import System, deactivated
-from rfem_core.fem.tensor.basis import line_basis, tabulated
-from rfem_core.fem.tensor.bell_load import BellLoad
+from rfem_core.fem.pieces import grouped
+from rfem_core.fem.quadrature import LineRule
+from rfem_core.fem.space import FastLoad, PointPatch, Space
+from rfem_core.fem.tensor.basis import line_basis
 from rfem_core.fem.tensor.cell_patch import CellPatch
-from rfem_core.fem.tensor.elements import CondensedElements, StencilElements
-from rfem_core.fem.tensor.grid_patch import GridPatch
-from rfem_core.fem.tensor.places import acting_blocks, acting_cells
+from rfem_core.fem.tensor.loads import MollifiedLoad, SeparableLoad, is_separable
+from rfem_core.fem.tensor.pieces import TensorPiece
+from rfem_core.fem.tensor.places import acting_blocks
 from rfem_core.fem.tensor.refinement import refined
-from rfem_core.fem.tensor.separable import SeparableLoad, is_separable
+from rfem_core.fem.tensor.unknowns import ElementUnknowns, StencilUnknowns
+from rfem_core.fem.unknowns import Unknowns
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.mesh.box.domain import Box
+from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.mesh import TensorMesh, outer_take
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.unstructured.locate import OUTSIDE
-from rfem_core.problem.problem import Problem
-from rfem_core.solver.pattern import Pattern
 
 # The enriched space is this many degrees higher, by dimension. In 3D a second one would cost too much.
 ENRICHMENT = {1: 2, 2: 2, 3: 1}
@@ -43,8 +37,8 @@ class TensorSpace(Space):
     """Every grid node has a coefficient, also in the holes, since the nodes that those hold vary with the mesh."""
 
     @staticmethod
-    def supports(problem: Problem) -> bool:
-        return isinstance(problem.domain, Box)
+    def supports(mesh: Mesh) -> bool:
+        return isinstance(mesh, TensorMesh)
 
     def __init__(self, form: WeakForm, mesh: TensorMesh, degree: int) -> None:
         super().__init__(form, mesh, degree)
@@ -53,7 +47,7 @@ class TensorSpace(Space):
         self.grid = tuple(count * degree + 1 for count in self.shape)
         self.node_count = math.prod(self.grid)
         self.basis = line_basis(degree)
-        self.check_size(mesh.cell_count, (degree + 1) ** form.dimension)
+        self.check_size((degree + 1) ** form.dimension)
         self._place_terms()
 
         # Tables over the strata of the box.
@@ -69,18 +63,6 @@ class TensorSpace(Space):
         self._has_fixed_unknowns = bool(self._free[(slice(None), *[slice(1, -1)] * form.dimension)].all())
 
         self.representatives = self._tied_nodes()
-
-    @cached_property
-    def _elements(self) -> StencilElements | CondensedElements:
-        form = self.form
-        is_plain = form.components == 1 and not (form.links or form.is_general)
-        if is_plain and self.degree == 1 and self._may_be_free.any():
-            return StencilElements(self._may_be_free)
-        return CondensedElements(form, self._may_be_free, self.shape, self.degree, self.representatives)
-
-    @cached_property
-    def pattern(self) -> Pattern:  # type: ignore[override]
-        return self._elements.pattern
 
     def _incidence(self, on: Place) -> Int[np.ndarray, "*strata"]:
         """Strata that are periodic images of each other are one."""
@@ -100,18 +82,17 @@ class TensorSpace(Space):
         return nodes.ravel()
 
     def _place_terms(self) -> None:
-        placements = []
+        pieces = []
         fast_loads: list[FastLoad] = []
         for term in self.form.terms:
-            for face in acting_blocks(term, self.blocks):
+            for piece in self.pieces_at(term):
                 if term.mollifier is not None:
-                    fast_loads.append(BellLoad(self.blocks, term, self.basis))
+                    fast_loads.append(MollifiedLoad(piece, self.blocks, term.mollifier))
                 elif is_separable(term, self.blocks):
-                    fast_loads.append(SeparableLoad(self.form, self.blocks, term, face, self.degree))
+                    fast_loads.append(SeparableLoad(piece, self.blocks))
                 else:
-                    is_point = face is not None and self.form.dimension == 1
-                    placements.append(Placement(face, term, is_point or not term.varies))
-        self.pieces = grouped(placements)
+                    pieces.append(dataclasses.replace(piece, is_exact=not (piece.dimension and term.varies)))
+        self.pieces = grouped(pieces)
         self.fast_loads = fast_loads
 
     def _on_some_mesh(self, table: Bool[np.ndarray, "*strata"]) -> Bool[np.ndarray, "*nodes"]:
@@ -149,11 +130,9 @@ class TensorSpace(Space):
         table = self._domain if condition is None else self._closures[condition]
         return self._at_nodes(table, mesh, self.degree).ravel()
 
-    def face_counts(self, mesh: TensorMesh, on: Place) -> Array:
-        return self._at_nodes(self._incidence(on).astype(float), mesh, self.degree).ravel()
-
-    def own_nodes(self, mesh: TensorMesh, on: Place) -> Array:
-        return self._at_nodes(self.blocks.closure(on), mesh, self.degree).ravel()
+    def face_counts(self, mesh: TensorMesh, on: Place, *, with_partners: bool = True) -> Array:
+        table = self._incidence(on) if with_partners else self.blocks.incidence(on)
+        return self._at_nodes(table.astype(float), mesh, self.degree).ravel()
 
     def interpolant(self, values: Array) -> Array:
         grid = values.reshape(len(values), *self.grid)
@@ -165,43 +144,22 @@ class TensorSpace(Space):
         is_vertex = (np.indices(self.grid) % self.degree == 0).all(0).ravel()
         return (self.nodes_on(mesh, condition) & is_vertex).astype(float)
 
-    def patch(self, piece: Piece, mesh: TensorMesh, rule: Rule) -> GridPatch:
-        if piece.is_exact:
-            rule = Rule(self.degree + 1 if piece.has_blocks else self.degree // 2 + 1)
-        return GridPatch(self.degree, mesh, piece.site, rule)
-
-    def pieces_at(self, place: CheckedTerm) -> list[Piece]:
-        return [Piece(face, (place,), is_exact=False) for face in acting_blocks(place, self.blocks)]
+    def pieces_at(self, place: CheckedTerm) -> list[TensorPiece]:
+        whole = slice(0, self.shape[0])
+        return [
+            TensorPiece(self.form, face, (place,), False, self.basis, self.shape, whole, self._layer)
+            for face in acting_blocks(place, self.blocks)
+        ]
 
     def patches_at(self, mesh: TensorMesh, cells: Array, points: Array) -> list[PointPatch]:
+        is_here = cells != OUTSIDE
+        cells = ops.where(is_here, cells, 0)
         rules = []
         for axis, index in enumerate(ops.namespace(cells).unravel_index(cells, self.shape)):
-            t = (points[:, axis] - ops.take(mesh.axes[axis], index)) / ops.take(mesh.widths[axis], index)
+            start = ops.take(mesh.axes[axis], index)
+            t = (ops.where(is_here, points[:, axis], start) - start) / ops.take(mesh.widths[axis], index)
             rules.append(LineRule(t[None], np.ones((1, 1))))
-        return [PointPatch(CellPatch(self.basis, mesh, None, cells, rules), np.ones(len(cells), bool))]
-
-    def possible_cells(self, piece: Piece) -> np.ndarray:
-        cells, face = np.arange(math.prod(self.shape)).reshape(self.shape), piece.site
-        return (cells.take(-face.side, face.axis) if face is not None and face.is_outer else cells).ravel()
-
-    def site_dimension(self, piece: Piece) -> int:
-        return self.form.dimension - (piece.site is not None)
-
-    def _acting(self, piece: Piece, mesh: TensorMesh) -> Bool[np.ndarray, "*cells"]:
-        is_acting = np.zeros(self.shape, bool)
-        for term in piece.terms:
-            cells = acting_cells(mesh, piece.site, term)
-            is_acting |= True if cells is None else np.asarray(cells)
-        return is_acting
-
-    def cells_of(self, piece: Piece, mesh: TensorMesh) -> np.ndarray:
-        return np.flatnonzero(self._acting(piece, mesh))
-
-    def cell_patch(self, piece: Piece, mesh: TensorMesh, cells: Array, rules: Sequence[LineRule]) -> Patch:
-        return CellPatch(self.basis, mesh, piece.site, cells, rules)
-
-    def mesh_cells(self, piece: Piece, cells: np.ndarray) -> np.ndarray:
-        return cells
+        return [PointPatch(CellPatch(self.basis, mesh, None, cells, rules), is_here)]
 
     def _layer(self, mesh: TensorMesh) -> Bool[Array, "*cells"]:
         is_touching = self._at_nodes(self._varying_data, mesh, 1)
@@ -209,50 +167,24 @@ class TensorSpace(Space):
             is_touching = ops.sliced(is_touching, axis, 0, -1) | ops.sliced(is_touching, axis, 1, None)
         return is_touching & mesh.cells_in(self.blocks.solid)
 
-    def layer_cells(self, piece: Piece, mesh: TensorMesh) -> np.ndarray:
-        return np.flatnonzero(self._layer(mesh) & self._acting(piece, mesh))
-
-    def layer_patch(self, piece: Piece, mesh: TensorMesh, rule: Rule) -> Patch:
-        if piece.site is not None:
-            return GridPatch(self.degree, mesh, piece.site, rule)
-        is_in_layer = self._layer(mesh).ravel()
-        rules = [rule.points().for_all_cells()] * mesh.dimension
-        shared = tabulated(self.degree, rule)
-        if not ops.on_jax(is_in_layer):
-            return CellPatch(self.basis, mesh, None, np.flatnonzero(is_in_layer), rules, shared=shared)
-        # The layer changes with the split, but each segment of an axis gives it at most two slabs of cells.
-        slabs = [2 * segments * mesh.cell_count // n for segments, n in zip(self.blocks.solid.shape, self.shape)]
-        length = min(sum(slabs), mesh.cell_count)
-        cells = jnp.flatnonzero(is_in_layer, size=length, fill_value=jnp.argmax(is_in_layer))
-        return CellPatch(
-            self.basis, mesh, None, cells, rules, is_used=np.arange(length) < is_in_layer.sum(), shared=shared
+    def unknowns(self, *, is_condensed: bool, is_symmetric: bool) -> Unknowns:
+        is_plain = self.form.components == 1 and is_symmetric and not self.form.links
+        if is_plain and self.degree == 1 and self._may_be_free.any():
+            return StencilUnknowns(self.shape, self._may_be_free)
+        return ElementUnknowns(
+            self.shape,
+            self.degree,
+            self._may_be_free,
+            self.representatives,
+            is_condensed=is_condensed,
+            is_symmetric=is_symmetric,
         )
-
-    def systems(self, mesh: Any, parts: Sequence[ElementBlocks], loads: Sequence[Array], free: Array) -> list[System]:
-        terms = [term for part in parts for term in part.patch.matrix_terms(part.blocks)]
-        is_active = self._elements.constraints.at_unknowns(free.ravel())
-        return deactivated(self.pattern, self._elements.systems(terms, loads), is_active)
-
-    def restricted(self, mesh: TensorMesh, load: Array) -> Array:
-        return ops.where(self.idle_unknowns(mesh), 0.0, self._elements.constraints.restrict(load.ravel()))
-
-    def idle_unknowns(self, mesh: TensorMesh) -> Array:
-        return ~self._elements.constraints.at_unknowns(self.free(mesh).ravel())
 
     def raised(self, coarse: TensorSpace, u: Array) -> Array:
         grid = u.reshape(len(u), *coarse.grid)
         for axis in range(len(self.grid)):
             grid = self.basis.raised(coarse.basis, grid, 1 + axis)
         return grid.reshape(len(u), -1)
-
-    def evaluate(self, mesh: TensorMesh, u: Array, points: Array) -> Array:
-        found = mesh.locate(points)
-        is_inside = found != OUTSIDE
-        cells = ops.where(is_inside, found, 0)
-        corner = ops.stack([lines[0] for lines in mesh.lines])
-        [(patch, _)] = self.patches_at(mesh, cells, ops.where(is_inside[:, None], points, corner))
-        derivatives = patch.derivatives(u, range(1 + mesh.dimension))
-        return ops.where(is_inside, ops.stack([part.reshape(len(u), -1) for part in derivatives.values()]), np.nan)
 
     def vertex_values(self, mesh: TensorMesh, u: Array) -> Array:
         vertices = (slice(None), *[slice(None, None, self.degree)] * mesh.dimension)

@@ -25,7 +25,7 @@ from rfem_core.form.shape_checks import checked_domain, require_all
 from rfem_core.form.supports import Condition, conditions_on
 from rfem_core.form.terms import all_true
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import as_domain, placed_domain
@@ -33,12 +33,13 @@ from rfem_core.mesh.names import Spot
 from rfem_core.mesh.shapes.base import Shape
 from rfem_core.mesh.topology.periodic import Link
 from rfem_core.problem.coefficients import field_value
+from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, eigenvalue_names
 from rfem_core.util.errors import RfemError
 
 
 def _default_domain(problem: Problem, shape: Shape, is_checked: bool) -> Domain:
-    defaults = {name: np.float64(parameter.default) for name, parameter in problem.parameters.items()}
+    defaults = as_case(problem.parameters)
     label = ", ".join(f"{name} = {defaults[name]:.6g}" for name in shape.names)
     with np.errstate(all="ignore"):
         domain = placed_domain(problem.domain, shape, defaults)
@@ -50,22 +51,22 @@ def _default_domain(problem: Problem, shape: Shape, is_checked: bool) -> Domain:
 
 def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
     """Its `shape` is given if that has been traced and checked on another mesh. This one need not suit the defaults."""
-    m, dimension, names = problem.components, problem.dimension, list(problem.parameters)
-    setting = Setting(m, dimension, names, bool(problem.axisymmetric))
+    m, dimension, defaults = problem.components, problem.dimension, as_case(problem.parameters)
+    setting = Setting(m, dimension, defaults, bool(problem.axisymmetric))
     is_checked = shape is not None
     shape = shape or traced_shape(problem)
     domain = as_domain(problem.domain) if shape is None else _default_domain(problem, shape, is_checked)
 
     def traced_test(test: Any) -> Pointwise[Array]:
-        return Pointwise(lambda x, p: all_true(test(p)), dimension, names, "A test in `requires`")
+        return Pointwise(lambda x, p: all_true(test(p)), dimension, defaults, "A test in `requires`")
 
-    def exact(x: Point, p: ParameterDict) -> Array:
+    def exact(x: Point, p: Case) -> Array:
         assert problem.exact_solution is not None
         return field_value(problem.exact_solution, x, p, "The exact solution", m)
 
     exact_solution = None
     if problem.exact_solution is not None:
-        exact_solution = Pointwise(exact, dimension, names, "The exact solution")
+        exact_solution = Pointwise(exact, dimension, defaults, "The exact solution")
     conditions, pins, rollers = supports_of(problem.dirichlet, domain, setting)
     terms = [checked_term(term, setting) for term in problem.terms]
     for term in terms:
@@ -78,6 +79,7 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
         domain=domain,
         components=m,
         parameters=MappingProxyType(dict(problem.parameters)),
+        defaults=defaults,
         terms=tuple(term for term in terms if term.at is None),
         conditions=conditions,
         requires=tuple((message, traced_test(test)) for message, test in problem.requires.items()),
@@ -165,5 +167,5 @@ def with_zero_mean(form: WeakForm) -> WeakForm:
     gauge: list[Condition] = []
     for component, index in zip(*np.divmod(pivots, len(points))):
         spot = Spot(tuple(points[index].tolist()))
-        gauge += conditions_on(spot, {int(component): 0.0}, form.components, form.dimension, list(form.parameters))
+        gauge += conditions_on(spot, {int(component): 0.0}, form.components, form.dimension, form.defaults)
     return dataclasses.replace(form, motions=motions, gauge=tuple(gauge))

@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays.types import Array
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.fitting import as_domain, blocks_of
 from rfem_core.mesh.names import Place, Thin
-from rfem_core.mesh.shapes.base import Shape
+from rfem_core.mesh.shapes.base import Shape, Values
 from rfem_core.mesh.shapes.boundary_motion import BoundaryMotion
 from rfem_core.mesh.shapes.vertex_constraints import Places
 from rfem_core.mesh.shapes.whole_map import WholeMap
 from rfem_core.problem.coefficients import coefficient_value, point_or_name
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction
-from rfem_core.problem.parameters import spread_cases
+from rfem_core.problem.parameters import as_case, spread_cases
 from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import PointLoad
 from rfem_core.util.errors import RfemError
@@ -36,10 +36,10 @@ class TracedMap:
         d = problem.dimension
         shapes = [(d,), ()] if d == 1 else [(d,)]
 
-        def image(x: Point, p: ParameterDict) -> Array:
+        def image(x: Point, p: Case) -> Array:
             return coefficient_value(function, x, p, what, *shapes).reshape(d)
 
-        self._values = Pointwise(image, d, list(problem.parameters), what)
+        self._values = Pointwise(image, d, as_case(problem.parameters), what)
         self._slopes = self._values.derived(lambda x, p: self._values.with_gradient.at(x, p)[1])
         self.names = self._values.used_names
         self.may_jump = self._values.may_jump
@@ -52,10 +52,10 @@ class TracedMap:
         """Whether the formula of f_a holds x_b."""
         return self._values.derived(lambda x, p: self._values.at(x, p)[a]).depends_on(slice(b, b + 1))
 
-    def __call__(self, points: Float[Array, "d ..."], p: ParameterDict) -> Float[Array, "d ..."]:
+    def __call__(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d ..."]:
         return self._values(points, p)
 
-    def slopes(self, points: Float[Array, "d ..."], p: ParameterDict) -> Float[Array, "d d ..."]:
+    def slopes(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d d ..."]:
         return self._slopes(points, p)
 
 

@@ -1,11 +1,11 @@
-"""The form that a problem stands for, which is fixed when it is first used."""
+"""The weak form of a problem, which is fixed when the problem is first used."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -17,10 +17,42 @@ from rfem_core.form.lowering.problem import traced_form
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.fitting import GivenDomain, as_domain, fit
+from rfem_core.problem.parameters import end_cases
 from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import Term
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.caching import cached_on_owner, few_cached_on_owner
 from rfem_core.util.errors import RfemError, warn
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Remeshed(Problem):
+    """The `original` problem on another mesh, such as a refined one. Its form reuses what has been traced."""
+
+    original: Problem
+
+    def replace(self, **changes: Any) -> Problem:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Problem)}
+        return Problem(**{**fields, **changes})
+
+    @cached_property
+    def shown(self) -> Problem:
+        """The problem that a solution shows. With a shape, only the original mesh tells where the boundaries go."""
+        return self.original if has_shape(self.original) else self.replace()
+
+
+def remeshed(problem: Problem, domain: GivenDomain) -> Remeshed:
+    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+    return Remeshed(**{**fields, "domain": domain}, original=original_of(problem))
+
+
+def original_of(problem: Problem) -> Problem:
+    return problem.original if isinstance(problem, Remeshed) else problem
+
+
+def problem_of(form: WeakForm) -> Problem:
+    """Return the problem of a form that is not a derived one."""
+    assert form.problem is not None
+    return form.problem
 
 
 @dataclass
@@ -37,12 +69,20 @@ def weak_form(problem: Problem) -> WeakForm:
     return _snapshot(problem).form
 
 
+@cached_on_owner
 def _snapshot(problem: Problem) -> _Snapshot:
-    if "_snapshot" not in vars(problem):
-        form = traced_form(problem, vars(problem).get("_shape"))
-        attributes = [(part, dict(vars(part))) for part in (*problem.terms, *problem.outputs.values())]
-        vars(problem).setdefault("_snapshot", _Snapshot(form, attributes, _closures(problem)))
-    return vars(problem)["_snapshot"]
+    form = (
+        _on_other_mesh(weak_form(problem.original), problem) if isinstance(problem, Remeshed) else traced_form(problem)
+    )
+    object.__setattr__(form, "problem", problem)
+    attributes = [(part, dict(vars(part))) for part in (*problem.terms, *problem.outputs.values())]
+    return _Snapshot(form, attributes, _closures(problem))
+
+
+def _on_other_mesh(form: WeakForm, problem: Problem) -> WeakForm:
+    if form.extras or form.outputs or form.shape:  # these hold points and faces of their mesh
+        return traced_form(problem, form.shape)
+    return dataclasses.replace(form, domain=as_domain(problem.domain))
 
 
 def _closures(problem: Problem) -> Hashable:
@@ -51,6 +91,7 @@ def _closures(problem: Problem) -> Hashable:
 
 def check_unchanged(problem: Problem) -> None:
     """Tell the user of a change to the problem, which its form does not follow."""
+    problem = original_of(problem)
     snapshot = _snapshot(problem)
     cure = "Make a new Problem, as with problem.replace(), or let the value be a Parameter."
     for term, attributes in snapshot.attributes:
@@ -76,8 +117,7 @@ def check_unchanged(problem: Problem) -> None:
 def _sampled(form: WeakForm) -> np.ndarray:
     """All data at the sample points, for the defaults and the ends of the ranges."""
     arrays = [np.zeros(0)]
-    for end in ("default", "low", "high"):
-        p = form.named(np.array([getattr(parameter, end) for parameter in form.parameters.values()]))
+    for p in end_cases(form.parameters):
         arrays += jax.tree.leaves([term.coefficients(form.inputs(term), p) for term in form.all_terms])
         arrays += [np.asarray(c.data(form.samples(c).points.T, p)) for c in form.supports]
         arrays += [output.probe(form.anchor(output.place), p) for output in form.outputs.values()]
@@ -87,7 +127,7 @@ def _sampled(form: WeakForm) -> np.ndarray:
 
 
 def fitted(problem: Problem, mesh: Any) -> tuple[Problem, Mesh | None]:
-    """The problem and the mesh that users gave, made to share one domain. The mesh is at rest."""
+    """Return the problem and the mesh that users gave, made to share one domain. The mesh is at rest."""
     if mesh is None:
         return problem, None
     shape = untraced(partial(weak_form, problem)).shape if has_shape(problem) else None
@@ -103,36 +143,6 @@ class _SameTopology:
     topology: object
 
 
-@cached_on_owner
+@few_cached_on_owner
 def _on_domain(problem: Problem, other: _SameTopology) -> Problem:
-    """The problem on another domain, with the functions that are already traced unless they depend on it."""
-    if weak_form(problem).shape is not None:
-        return standing_in(problem, other.domain)
-    moved = problem.replace(domain=other.domain)
-    if weak_form(problem).depends_on_domain:
-        return moved
-    form = dataclasses.replace(weak_form(problem), domain=as_domain(other.domain))
-    vars(moved)["_snapshot"] = dataclasses.replace(_snapshot(problem), form=form)
-    return moved
-
-
-@cached_on_owner
-def with_form(problem: Problem, form: WeakForm) -> Problem:
-    """A copy of the problem that stands for another form."""
-    if form is weak_form(problem):
-        return problem
-    other = problem.replace()
-    vars(other)["_snapshot"] = dataclasses.replace(_snapshot(problem), form=form)
-    return other
-
-
-def standing_in(problem: Problem, domain: GivenDomain) -> Problem:
-    """The problem on a mesh that rfem has made of its domain. Users still see the one that they gave."""
-    other = problem.replace(domain=domain)
-    vars(other)["_given"] = as_given_problem(problem)
-    vars(other)["_shape"] = weak_form(problem).shape
-    return other
-
-
-def as_given_problem(problem: Problem) -> Problem:
-    return vars(problem).get("_given", problem)
+    return remeshed(problem, other.domain)

@@ -27,7 +27,7 @@ class Supports(NamedTuple):
 
 def supports_of(dirichlet: Mapping[Place, Any], domain: Domain, setting: Setting) -> Supports:
     """The rollers of a box become conditions. They go first, so that other data hold where both do, as on a mesh."""
-    m, d, names, _ = setting
+    m, d, defaults, _ = setting
     first: list[Condition] = []
     conditions: list[Condition] = []
     pins: list[Condition] = []
@@ -42,8 +42,8 @@ def supports_of(dirichlet: Mapping[Place, Any], domain: Domain, setting: Setting
             first += [_along_axis(roller, facing) for facing in facings or ()]
             given = {key: value for key, value in given.items() if key != NORMAL}
         if faces is not None:
-            conditions += conditions_on(faces, given, m, d, names)
-        pins += [pin for place in pin_places for pin in conditions_on(place, given, m, d, names)]
+            conditions += conditions_on(faces, given, m, d, defaults)
+        pins += [pin for place in pin_places for pin in conditions_on(place, given, m, d, defaults)]
     supports = Supports((*first, *conditions), tuple(pins), tuple(rollers))
     return _around_axis(supports, domain, setting) if setting.is_axisymmetric else supports
 
@@ -55,7 +55,7 @@ def _roller(on: Place, given: Any, domain: Domain, setting: Setting) -> Roller:
     if domain.separated(on).pins:
         raise RfemError(f"{what} is held, but points and curves have no normal. Hold components, as in {{'y': 0.0}}.")
     require_outer(domain, on, what)
-    data = Pointwise(partial(coefficient_value, given, what=what), setting.dimension, setting.names, what)
+    data = Pointwise(partial(coefficient_value, given, what=what), setting.dimension, setting.defaults, what)
     return Roller(on, data, is_plain_zero(given))
 
 
@@ -98,5 +98,5 @@ def _around_axis(supports: Supports, domain: Domain, setting: Setting) -> Suppor
                 "cannot be held. Leave it out of `dirichlet`: it needs no condition."
             )
     if is_vector:
-        conditions += conditions_on(axis, {"x": 0.0}, 2, 2, setting.names)
+        conditions += conditions_on(axis, {"x": 0.0}, 2, 2, setting.defaults)
     return supports._replace(conditions=tuple(conditions))

@@ -14,7 +14,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.form.norms import norm_coefficients, without_zeros
 from rfem_core.form.supports import conditions_on
 from rfem_core.form.terms import CheckedTerm, Factor, all_true
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value, point_or_name
 from rfem_core.problem.terms import (
@@ -42,12 +42,12 @@ class Setting(NamedTuple):
 
     components: int
     dimension: int
-    names: Sequence[str]
+    defaults: Case
     is_axisymmetric: bool = False
 
 
 def checked_term(term: Term, setting: Setting) -> CheckedTerm:
-    m, d, names, _ = setting
+    m, d, defaults, _ = setting
     what = f"The term {term!r}"
     kind = type(term.facing(np.eye(d)[0]))
     if kind.blocks is Term.blocks and kind.loads is Term.loads:
@@ -60,7 +60,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
             return term.facing(z[d:]), z[:d]
         return (term if term.on is None else term.facing(np.eye(d)[0])), z
 
-    unweighted = coefficients = Pointwise(lambda z, p: _coefficients(*placed(z), p, m), inputs, names, what, d)
+    unweighted = coefficients = Pointwise(lambda z, p: _coefficients(*placed(z), p, m), inputs, defaults, what, d)
     if term.general:
         unweighted = coefficients = without_zeros(coefficients)
     is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
@@ -70,7 +70,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         coefficients = revolved(unweighted)
     may_be_indefinite = bool(coefficients.shapes.blocks) and not (term.coercive or term.general)
 
-    def requirements(z: Array, p: ParameterDict) -> Requirements:
+    def requirements(z: Array, p: Case) -> Requirements:
         own, x = placed(z)
         tests = {message: all_true(passed) for message, passed in own.requirements(x, p, m).items()}
         if may_be_indefinite:
@@ -86,11 +86,11 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         region=term.region,
         on=term.on,
         coefficients=coefficients,
-        requirements=Pointwise(requirements, inputs, names, what),
+        requirements=Pointwise(requirements, inputs, defaults, what),
         may_be_indefinite=may_be_indefinite,
         plane=term.plane if isinstance(term, Elasticity) else None,
-        products=tuple(tuple(_factor(f, names, what) for f in factors) for factors in products),
-        ambient=conditions_on(term.on, term.ambient, m, d, names) if isinstance(term, Robin) else (),
+        products=tuple(tuple(_factor(f, defaults, what) for f in factors) for factors in products),
+        ambient=conditions_on(term.on, term.ambient, m, d, defaults) if isinstance(term, Robin) else (),
         uses_normal=uses_normal,
         is_uniform=uses_normal and not coefficients.depends_on(slice(d)),
         unweighted=unweighted if is_revolved else None,
@@ -103,15 +103,15 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
 def _uses_normal(term: Term, setting: Setting, what: str) -> bool:
     if term.on is None or type(term).facing is Term.facing:
         return False
-    m, d, names, _ = setting
+    m, d, defaults, _ = setting
 
-    def of_normal(normal: Array, p: ParameterDict) -> Coefficients:
+    def of_normal(normal: Array, p: Case) -> Coefficients:
         return _coefficients(term.facing(normal), jnp.full(d, 0.5), p, m)
 
-    return Pointwise(of_normal, d, names, what).varies
+    return Pointwise(of_normal, d, defaults, what).varies
 
 
-def _coefficients(term: Term, x: Point, p: ParameterDict, m: int) -> Coefficients:
+def _coefficients(term: Term, x: Point, p: Case, m: int) -> Coefficients:
     orders = range(1 + len(x))
     blocks = {}
     for key, given in _checked_keys(term, "blocks", term.blocks(x, p, m), [(a, b) for a in orders for b in orders]):
@@ -154,9 +154,9 @@ def _products(term: Term) -> Sequence[Sequence[Any]]:
     return data.products if isinstance(data, Separable) else ()
 
 
-def _factor(given: Any, names: Sequence[str], what: str) -> Factor:
+def _factor(given: Any, defaults: Case, what: str) -> Factor:
     def of_one_coordinate(function: Any) -> Pointwise[Array]:
-        return Pointwise(lambda x, p: factor_value(function, x[0], p), 1, names, what)
+        return Pointwise(lambda x, p: factor_value(function, x[0], p), 1, defaults, what)
 
     if not isinstance(given, SecondDerivative):
         return Factor(of_one_coordinate(given))
@@ -174,7 +174,7 @@ def with_hoop_strain(plane_strain: Pointwise[Coefficients], plane: str) -> Point
         raise RfemError("An axisymmetric body is not in plane stress. Leave out `plane`.")
     e = np.eye(2)
 
-    def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+    def coefficients(x: Point, p: Case) -> Coefficients:
         blocks, loads = plane_strain.at(x, p)
         lame_lambda, mu = lame_constants(blocks)
         hoop = {(0, 0): (lame_lambda + 2 * mu) / x[0] ** 2 * np.outer(e[0], e[0])}

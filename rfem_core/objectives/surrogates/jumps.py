@@ -9,11 +9,10 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.form.offset import traced_function
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm, added_term
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.mesh.names import OnAxis
 from rfem_core.problem.terms import Coefficients
 
@@ -36,7 +35,7 @@ def softened(form: WeakForm, jumps: np.ndarray, length: float) -> WeakForm:
     return dataclasses.replace(form, terms=(*form.terms, *springs), conditions=on_axis, outputs={})
 
 
-def stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[ParameterDict], Array]:
+def stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[Case], Array]:
     """The least, over the jumps, of the largest coefficient of a squared derivative there."""
     terms = [term for term in form.terms if term.on is None and term.has_blocks]
     places = []
@@ -46,18 +45,20 @@ def stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[ParameterDict
         nearest = zip(terms, distances)
         places.append([(term, form.samples(term).points[own.argmin()]) for term, own in nearest if own.min() == least])
 
-    def largest(term: CheckedTerm, x: np.ndarray, p: ParameterDict) -> Array:
+    def largest(term: CheckedTerm, x: np.ndarray, p: Case) -> Array:
         blocks = term.coefficients.at(x, p).blocks
         return ops.stack([np.zeros(()), *(block.max() for (a, b), block in blocks.items() if a == b > 0)]).max()
 
     return lambda p: ops.stack([ops.total(largest(term, x, p) for term, x in acting) for acting in places]).min()
 
 
-def _spring(form: WeakForm, condition: Condition, rate: Callable[[ParameterDict], Array]) -> CheckedTerm:
+def _spring(form: WeakForm, condition: Condition, rate: Callable[[Case], Array]) -> CheckedTerm:
     direction = np.eye(form.components)[condition.component]
 
-    def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+    def coefficients(x: Point, p: Case) -> Coefficients:
         h = rate(p)
         return Coefficients({(0, 0): h * np.diag(direction)}, {0: h * condition.data.at(x, p) * direction})
 
-    return added_term(condition.label, None, condition.on, traced_function(form, coefficients), ambient=(condition,))
+    return added_term(
+        condition.label, None, condition.on, form.function(coefficients, condition.label), ambient=(condition,)
+    )

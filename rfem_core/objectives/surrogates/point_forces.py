@@ -16,7 +16,7 @@ from rfem_core.form.mollifier import Mollifier, gaussian
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm, added_term
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import ParameterDict, Point
+from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.objectives.surrogates.jumps import stiffness_near
 from rfem_core.problem.terms import Coefficients
@@ -31,7 +31,7 @@ class Spread(NamedTuple):
     volume: Scalar
     material_points: MaterialPoints
 
-    def at(self, p: ParameterDict) -> Spread:
+    def at(self, p: Case) -> Spread:
         [centre], [growth] = self.material_points(p)
         return self._replace(centre=centre, radius=growth * self.radius, volume=growth ** len(centre) * self.volume)
 
@@ -56,13 +56,13 @@ def smeared(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[S
 
 
 def _source(load: CheckedTerm, spread: Spread) -> CheckedTerm:
-    def coefficients(x: Point, p: ParameterDict) -> Coefficients:
-        own = spread.at(p)
-        return Coefficients({}, {0: load.coefficients.at(own.centre, p).loads[0] / own.volume})
+    def amplitude(x: Point, p: Case) -> Coefficients:
+        placed = spread.at(p)
+        return Coefficients({}, {0: load.coefficients.at(placed.centre, p).loads[0] / placed.volume})
 
     shape: Pointwise[Any] = load.coefficients.derived(lambda x, p: spread.at(p)[:2])
-    own = Mollifier(shape, spread.share, spread.material_points.near)
-    return added_term(load.label, None, None, load.coefficients.derived(coefficients), mollifier=own)
+    mollifier = Mollifier(load.coefficients.derived(amplitude), shape, spread.share, spread.material_points.near)
+    return added_term(load.label, None, None, mollifier)
 
 
 def _springs(form: WeakForm, pin: Condition, spreads: Sequence[Spread]) -> CheckedTerm:
@@ -70,7 +70,7 @@ def _springs(form: WeakForm, pin: Condition, spreads: Sequence[Spread]) -> Check
     direction = np.eye(form.components)[pin.component]
     stiffness = stiffness_near(form, np.array([spread.centre for spread in spreads]))
 
-    def coefficients(x: Point, p: ParameterDict) -> Coefficients:
+    def coefficients(x: Point, p: Case) -> Coefficients:
         placed = [spread.at(p) for spread in spreads]
         rates = [stiffness(p) * spread.radius ** (form.dimension - 2) * spread.density(x) for spread in placed]
         pull = ops.total(rate * pin.data.at(spread.centre, p) for rate, spread in zip(rates, placed))

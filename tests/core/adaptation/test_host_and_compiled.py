@@ -8,10 +8,10 @@ from support import compilations, mesh, poisson, triangulated_square, uniform_me
 
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.fem.quadrature import Rule
 from rfem_core.objectives.choice import objective_for
-from rfem_core.problem.parameters import parameter_vector
+from rfem_core.problem.parameters import as_case
 
 HOLED = rfem.Box(x=(-1, 0.3, 1), y=(0, 1), holes=[{"x": (0.3, 1), "y": (0, 0.5)}])
 SLOW = pytest.mark.slow
@@ -59,7 +59,7 @@ def hexahedra():
 )
 def test_the_gradient_on_the_host_is_the_one_of_jax_and_of_differences(make, elements, degree):
     loss = mesh_loss(objective_for(equation_for(make(), elements, degree, "auto")), "adapt", None, None, 0.1)
-    parameters = parameter_vector(loss.discretisation.form.parameters, None)
+    parameters = as_case(loss.minimised.form.parameters)
     rule = Rule(degree + 2)
     x, direction = 0.02 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))
     assert loss.runs_on_host

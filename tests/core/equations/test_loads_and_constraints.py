@@ -7,15 +7,16 @@ from scipy.sparse.linalg import splu
 from support import mesh, poisson
 
 import rfem_core as rfem
-from rfem_core.equations.arguments import equation_for
-from rfem_core.fem.condensation import CondensedMatrices
+from rfem_core.equations.choice import equation_for
+from rfem_core.fem.condensation import condensed_elements
 from rfem_core.fem.constraints import NO_UNKNOWN, Constraints
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.reduction import CellDofs, Reduction
+from rfem_core.fem.unknowns import CellDofs, Chunk, Scatter
+from rfem_core.kernels.case import Case
 from rfem_core.objectives.choice import objective_for
 
 ROD = poisson(rfem.Box(x=(0, 1)))
-NO_PARAMETERS = np.zeros(0)
+NO_PARAMETERS = Case()
 
 
 class Counting(rfem.HostBackend):
@@ -37,7 +38,7 @@ def test_point_loads_give_greens_function_from_one_factorisation(transform, degr
     equation = equation_for(ROD, 4, degree, backend)
     unit_loads = [np.eye(4 * degree + 1)[None, vertex * degree] for vertex in (1, 2)]
     solve = transform(lambda m: equation.solve(m, NO_PARAMETERS, Rule(2), other_loads=unit_loads))
-    state = solve(equation.discretisation.initial)
+    state = solve(equation.initial)
     x = np.linspace(0, 1, 5)
     for response, s in zip(state.responses, (0.25, 0.5)):
         assert response[0, ::degree] == pytest.approx(np.minimum(x, s) * (1 - np.maximum(x, s)))
@@ -47,12 +48,10 @@ def test_point_loads_give_greens_function_from_one_factorisation(transform, degr
 
 def test_a_load_on_interior_coefficients_obeys_reciprocity():
     equation = equation_for(poisson(mesh("lshape")), None, 3, "auto")
-    free = equation.discretisation.assembler.free(None)
+    free = equation.space.free(None)
     first, second = np.random.default_rng(0).normal(size=(2, *free.shape)) * free
-    state = equation.solve(equation.discretisation.initial, NO_PARAMETERS, Rule(4), other_loads=[first, second])
-    stored, _ = equation.discretisation.assembler.energy(
-        equation.discretisation.initial, {}, state.responses[0], Rule(4), False
-    )
+    state = equation.solve(equation.initial, NO_PARAMETERS, Rule(4), other_loads=[first, second])
+    stored = equation.operator(equation.initial, NO_PARAMETERS, Rule(4)).stored(state.responses[0])
     assert (first * state.responses[1]).sum() == pytest.approx((second * state.responses[0]).sum())
     assert (first * state.responses[0]).sum() == pytest.approx(2 * stored)
 
@@ -61,10 +60,11 @@ def test_shared_unknowns_make_a_periodic_matrix():
     """Five nodes on a ring: the last is the first, and the middle one is held."""
     constraints = Constraints(np.array([0, 1, NO_UNKNOWN, 2, 0]))
     cells = np.array([[0, 1], [1, 2], [2, 3], [3, 4]])
-    reduction = Reduction([CellDofs(cells, cells[:, :0])], constraints, np.arange(5.0)[:, None])
-    springs = CondensedMatrices(np.tile([[1.0, -1.0], [-1.0, 1.0]], (4, 1, 1)), 2)
-    (system,) = reduction.systems([springs], [np.array([[1.0, 2.0, 4.0, 8.0, 16.0]])])
-    assert reduction.pattern.matrix(system.values).toarray().tolist() == [[2, -1, -1], [-1, 2, 0], [-1, 0, 2]]
+    scatter = Scatter([CellDofs(cells, cells[:, :0])], constraints, np.arange(5.0)[:, None], is_symmetric=True)
+    springs = condensed_elements(np.tile([[1.0, -1.0], [-1.0, 1.0]], (4, 1, 1)), 2, is_symmetric=True)
+    matrix = scatter.matrix([Chunk(0, slice(4), springs)], is_compiled=False)
+    system = matrix.system(np.array([[1.0, 2.0, 4.0, 8.0, 16.0]]))
+    assert scatter.pattern.matrix(system.values).toarray().tolist() == [[2, -1, -1], [-1, 2, 0], [-1, 0, 2]]
     assert system.rhs.tolist() == [17, 2, 8]
     assert system.expand(np.array([1.0, 2.0, 3.0])).tolist() == [[1, 2, 0, 3, 1]]
 

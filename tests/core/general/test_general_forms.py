@@ -13,9 +13,10 @@ from support import block, mesh, need, to_skfem, value
 
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.fem.quadrature import Rule
 from rfem_core.objectives.choice import objective_for
+from rfem_core.problem.parameters import from_table
 from rfem_core.solver.selection import BACKENDS
 
 
@@ -120,9 +121,10 @@ def holed():
     ("make", "elements", "goal"), [(holed, 4, ()), (holed, 4, ("probe",)), (elastic_wave, None, ())]
 )
 def test_the_gradient_of_the_residual_is_that_of_finite_differences(make, elements, goal):
-    equation, parameters = equation_for(make(), elements, 2, "auto"), np.array([0.2])
+    equation = equation_for(make(), elements, 2, "auto")
+    parameters = from_table(equation.form.parameters, np.array([0.2]))
     loss = mesh_loss(objective_for(equation, [parameters], goal), "adapt", None, None, 0.1)
-    case = loss.objective.aimed(equation.discretisation.initial, parameters)
+    case = loss.objective.prepared(equation.initial, parameters)
     x, direction = 0.03 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))
     above, below = (loss.value(Rule(5), x + t * direction, case, 1.0).loss for t in (1e-4, -1e-4))
     assert loss.slope(Rule(5), x, case, 1.0).gradient @ direction == pytest.approx((above - below) / 2e-4, rel=1e-5)

@@ -10,9 +10,10 @@ from support import block, compilations, poisson, rotation, value
 
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 from rfem_core.equations.guard import POLISHING
 from rfem_core.extend import Rule
+from rfem_core.kernels.case import Case
 from rfem_core.objectives.choice import objective_for
 
 SLOW = pytest.mark.slow
@@ -44,9 +45,9 @@ ELASTIC = rfem.Problem(
 @pytest.mark.parametrize(("problem", "elements"), [(HEAT, 5), (ELASTIC, None)])
 def test_the_loss_is_the_sum_of_the_energies_and_has_their_gradient(problem, elements):
     equation = equation_for(problem, elements, 2, "auto")
-    objective = objective_for(equation, [np.zeros(0)], tuple(problem.outputs))
+    objective = objective_for(equation, [Case()], tuple(problem.outputs))
     loss = mesh_loss(objective, "adapt", None, None, 0.1)
-    case = objective.aimed(equation.discretisation.initial, np.zeros(0))
+    case = objective.prepared(equation.initial, Case())
     x, step = 0.02 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))
     apart = objective.assess(loss.mesh(x, case), case, None, POLISHING)
     rule = apart.rule._replace(size=12)
@@ -59,13 +60,13 @@ def test_the_loss_is_the_sum_of_the_energies_and_has_their_gradient(problem, ele
 def test_the_dual_of_a_value_is_greens_function(domain):
     problem = poisson(domain, outputs={"q": rfem.AtPoint(value, (0.5, 0.5))})
     equation = equation_for(problem, 8 if isinstance(domain, rfem.Box) else None, 3, "auto")
-    objective, grid = objective_for(equation, [np.zeros(0)], ("q",)), equation.discretisation.initial
-    [(dual, setting)] = objective._settings(objective.aimed(grid, np.zeros(0)))
-    z = dual.equation.solve(grid, setting.parameters, Rule(4)).u
+    objective, grid = objective_for(equation, [Case()], ("q",)), equation.initial
+    [dual], case = objective.duals, objective.prepared(grid, Case())
+    z = dual.equation.solve(grid, case, Rule(4)).u
     n = np.arange(1, 60, 2)
     green = (np.sinh(n * np.pi / 8) / np.cosh(n * np.pi / 2) / (n * np.pi)).sum()
-    mass = np.pi * dual.aiming.unpacked(setting.parameters).radius ** 2
-    found = dual.equation.discretisation.assembler.evaluate(grid, z, np.array([[0.5, 0.125]])).ravel()[0]
+    mass = np.pi * case[dual.lineariser.key].radius ** 2
+    found = dual.equation.space.evaluate(grid, z, np.array([[0.5, 0.125]])).ravel()[0]
     assert found / mass == pytest.approx(green, rel=2e-3)
 
 

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
+from rfem_core.kernels.case import Case, Key
 from rfem_core.kernels.kernel import CHUNK, Kernel
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.kernels.rewriter import scalar_program
 
 MATRIX = np.array([[2.0, 0.0], [0.5, 1.0], [1.0, -3.0]])
@@ -71,3 +73,15 @@ def test_slopes_are_right_where_reverse_mode_gives_nan(rough, slope):
     assert kernel.pullback(points, np.ones((1, 3)), k) == pytest.approx(np.array(slope))
     in_jax = jax.jit(jax.vmap(jax.grad(lambda x: kernel.with_finite_slopes(x, k)[0]), 1, 1))
     assert np.asarray(in_jax(points)) == pytest.approx(np.array(slope))
+
+
+@pytest.mark.parametrize("size", [3, 300], ids=["rewritten", "compiled"])
+def test_a_case_may_hold_arrays_and_trees(size):
+    key, points = Key("a pair"), np.linspace(0, 1, 7)[None]
+    case = Case({"unused": 1.0, "c": np.arange(size) / size, key: (2.0, np.array([3.0, 4.0]))})
+    function = Pointwise(lambda x, p: p["c"] @ x ** np.arange(size) + p[key][1][1], 1, case, "A polynomial")
+    expected = np.polyval(case["c"][::-1], points[0]) + 4
+    assert function.used_names == ["c", key]
+    assert function(points, case) == pytest.approx(expected)
+    assert jax.jit(function)(points, case) == pytest.approx(expected)
+    assert function(points, case | {"c": 2 * case["c"]}) == pytest.approx(2 * expected - 4)

@@ -7,7 +7,7 @@ import pytest
 from scipy.sparse.linalg import splu, spsolve
 
 import rfem_core as rfem
-from rfem_core.equations.arguments import equation_for
+from rfem_core.equations.choice import equation_for
 
 
 class Scripted(rfem.HostBackend):
@@ -100,5 +100,5 @@ def test_the_band_of_a_slender_body_spans_its_short_side():
     """A cell's shared nodes lie within one layer of cells, and the start of the next."""
     cells, degree = 6, 3
     layer = (cells * degree + 1) + (degree - 1) * (cells + 1)
-    width, _ = equation_for("fin", (cells, 20), degree, "auto").discretisation.assembler.pattern.band
+    width, _ = equation_for("fin", (cells, 20), degree, "auto").pattern.band
     assert layer <= width <= layer + 2 * degree

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from support import DATA, layer_model, mesh, poisson
 
 import rfem_core as rfem
+from rfem_core.problem.parameters import as_table
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.trainer import Trainer
 
@@ -24,11 +25,11 @@ def test_the_seed_decides_the_result():
 
 
 def test_grids_keep_their_corners_in_training_and_many_parameters_get_sobol_points():
-    train, test = draw_samples(list(rfem.get_problem("lshape").parameters.values()), None, np.random.default_rng(0))
+    train, test = map(as_table, draw_samples(rfem.get_problem("lshape").parameters, None, np.random.default_rng(0)))
     assert (len(train), len(test), len(np.unique(np.vstack([train, test]), axis=0))) == (280, 120, 400)
     assert sorted(train[:4].round(9).tolist()) == [[0.1, 0.1], [0.1, 10], [10, 0.1], [10, 10]]
-    train, test = draw_samples(
-        list(rfem.get_problem("thermal-block").parameters.values()), None, np.random.default_rng(0)
+    train, test = map(
+        as_table, draw_samples(rfem.get_problem("thermal-block").parameters, None, np.random.default_rng(0))
     )
     assert train.shape[1] == 9 and np.abs(np.log10(test).mean(0)).max() < 0.05
 

@@ -1,0 +1,1 @@
+"""The `Assembler` interface that plugins derive from, and the adapter through which the core uses one."""

@@ -1,0 +1,65 @@
+"""From a weak form, or from the arguments that `solve`, `adapt` and `train` share, to the equation to solve."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from rfem_core.equations.assemblers.adapter import plugin_equation, plugin_for, registered_assemblers
+from rfem_core.equations.base import Equation
+from rfem_core.equations.general import GeneralEquation
+from rfem_core.equations.linear import LinearEquation
+from rfem_core.equations.modes import EigenEquation
+from rfem_core.fem.spaces import space_on
+from rfem_core.form.lowering.snapshots import check_unchanged, fitted, weak_form
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.domain import Elements
+from rfem_core.problem.problem import Problem, as_problem, has_shape
+from rfem_core.solver.backend import Backend
+from rfem_core.solver.selection import BACKENDS, as_backend
+from rfem_core.util.caching import ByIdentity, few_cached_on_owner
+from rfem_core.util.errors import whole_number
+
+MAX_DEGREE = 6
+
+
+def equation_class(form: WeakForm) -> type[Equation]:
+    if form.modes:
+        return EigenEquation
+    return GeneralEquation if form.is_general else LinearEquation
+
+
+def equation_of(form: WeakForm, topology: Hashable, degree: int, backend: Backend | None) -> Equation:
+    """Return the equation of a form on all meshes of one topology. The form keeps it for the next call."""
+    # What is registered decides the assembler and what `auto` picks, so it is part of the key.
+    plugins = [*registered_assemblers(), *(BACKENDS.entries().values() if backend is None else ())]
+    return _equation_of(form, topology, degree, ByIdentity(backend), tuple(map(ByIdentity, plugins)))
+
+
+@few_cached_on_owner
+def _equation_of(form: WeakForm, topology: Hashable, degree: int, backend: ByIdentity, plugins: object) -> Equation:
+    initial, kind = form.domain.mesh_of(topology), equation_class(form)
+    if form.problem is not None and (plugin := plugin_for(form.problem)) is not None:
+        return plugin_equation(plugin(form.problem, initial, degree), kind, backend.item)
+    return kind(space_on(form, initial, degree), backend.item)
+
+
+def equation_like(equation: Equation, form: WeakForm) -> Equation:
+    """Return the equation of another form, with the topology, the degree and the backend of this one."""
+    if form is equation.form:
+        return equation
+    return equation_of(form, equation.initial.topology, equation.degree, equation.backend)
+
+
+def equation_on(problem: Problem, mesh: Mesh, degree: int, backend: Backend | str) -> Equation:
+    """Return the equation of a problem on all meshes with the topology of this one."""
+    check_unchanged(problem)
+    degree = whole_number("degree", degree, 1, MAX_DEGREE)
+    return equation_of(weak_form(problem), mesh.topology, degree, as_backend(backend))
+
+
+def equation_for(problem: Problem | str, elements: Elements, degree: int, backend: Backend | str) -> Equation:
+    """Return the equation of a problem on the initial mesh of its domain."""
+    problem = as_problem(problem)
+    mesh = weak_form(problem).domain.initial_mesh(elements)
+    return equation_on(fitted(problem, mesh)[0] if has_shape(problem) else problem, mesh, degree, backend)

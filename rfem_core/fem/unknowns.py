@@ -1,0 +1,194 @@
+"""Assembly: from a bilinear form to the sparse matrix for the unknowns.
+
+The coefficients are u = g + P x, with g the Dirichlet data and x the unknowns; see `Constraints`. The matrix is
+P^T K P and the right-hand side is P^T f, where K and f may be condensed; see `fem.condensation`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.fem.bilinear import BilinearForm
+from rfem_core.fem.condensation import Condensed, ElementMatrices
+from rfem_core.fem.constraints import NO_UNKNOWN, Constraints, numbered
+from rfem_core.fem.pieces import cells_per_chunk
+from rfem_core.solver.pattern import Pattern, with_lower_triangle
+
+
+class System(NamedTuple):
+    """A linear system: the `values` of a matrix with the assembler's `pattern`, and its `rhs`.
+
+    With x its solution, the coefficients are `assembler.prescribed(mesh, p) + expand(x)`.
+    """
+
+    values: Float[Array, " k"]
+    rhs: Float[Array, " n"]
+    expand: Callable[[Float[Array, " n"]], Float[Array, "m nodes"]]
+
+
+class SparseMatrix(NamedTuple):
+    """An assembled matrix. `system(load)` pairs it with a load, which has one entry for each basis function."""
+
+    values: Float[Array, " k"]
+    system: Callable[[Float[Array, "m nodes"]], System]
+    # The unknowns that lie in a hole of a box. They have the equation x = 0.
+    is_idle: Bool[Array, " n"] | None = None
+
+
+class Unknowns(ABC):
+    """The unknowns of a space, and the `pattern` of every matrix on them."""
+
+    pattern: Pattern
+
+    @abstractmethod
+    def assemble(self, form: BilinearForm, free: Bool[Array, "m nodes"]) -> SparseMatrix:
+        """Return the matrix of a form that is not restricted. `free` marks the free coefficients on its mesh."""
+
+
+class CellDofs(NamedTuple):
+    """The coefficients of some cells of one kind, as indices into the flattened (m, nodes) array.
+
+    A cell's local order has first those that it shares with other cells, then the interior ones.
+    """
+
+    shared: Int[np.ndarray, "cells shared"]
+    interior: Int[np.ndarray, "cells interior"]
+
+
+class Chunk(NamedTuple):
+    """The matrices of some `rows` of one `batch` of cells, which is an index into the list of `CellDofs`."""
+
+    batch: int
+    rows: slice
+    elements: ElementMatrices
+
+
+def skeleton_constraints(
+    cell_dofs: Sequence[CellDofs], is_free: Bool[np.ndarray, "m nodes"], representatives: np.ndarray | None
+) -> Constraints:
+    """Number the free coefficients that condensation leaves."""
+    is_unknown = is_free.copy()
+    for dofs in cell_dofs:
+        is_unknown.flat[dofs.interior] = False
+    return numbered(is_unknown, representatives)
+
+
+class Scatter:
+    """Adds element matrices into a sparse matrix, one chunk at a time. `points` places each node, for the pattern."""
+
+    def __init__(
+        self, cell_dofs: Sequence[CellDofs], constraints: Constraints, points: np.ndarray, *, is_symmetric: bool
+    ) -> None:
+        self._cell_dofs = cell_dofs
+        self._constraints = constraints
+        self._node_count = len(points)
+        self._is_symmetric = is_symmetric
+        unknowns = [constraints.unknown_of[dofs.shared] for dofs in cell_dofs]
+        upper = _coupled_pairs(unknowns, constraints.count)
+        pattern = _pattern(upper, points[constraints.representatives % len(points)])
+        self.pattern = pattern if is_symmetric else with_lower_triangle(pattern)
+        self._positions = [self._positions_of(batch, upper) for batch in unknowns]
+        self._factors = [self._factors_of(*pair) for pair in zip(unknowns, self._positions)]
+        # Where each coefficient stands in the concatenation of P x and the interior coefficients of all cells.
+        coefficient_count = len(constraints.unknown_of)
+        interiors = np.concatenate([dofs.interior.ravel() for dofs in cell_dofs])
+        self._source = np.arange(coefficient_count)
+        self._source[interiors] = coefficient_count + np.arange(len(interiors))
+
+    def _local_pairs(self, size: int) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(size) if self._is_symmetric else tuple(np.indices((size, size)).reshape(2, -1))
+
+    def _positions_of(self, unknowns: np.ndarray, upper: sparse.csr_array) -> Int[np.ndarray, "cells pairs"]:
+        """Return the place of each entry among the matrix's values; one past the end if it joins no two unknowns."""
+        local_rows, local_cols = self._local_pairs(unknowns.shape[1])
+        positions = np.empty((len(unknowns), len(local_rows)), np.int32)
+        step = cells_per_chunk(len(local_rows), is_compiled=False)
+        for start in range(0, len(unknowns), step):
+            rows, cols = (unknowns[start : start + step, local] for local in (local_rows, local_cols))
+            low, high = np.minimum(rows, cols), np.maximum(rows, cols)
+            chunk = np.where(low == NO_UNKNOWN, len(self.pattern.rows), low)
+            is_off_diagonal = (low != NO_UNKNOWN) & (low < high)
+            if is_off_diagonal.any():
+                chunk[is_off_diagonal] = upper[low[is_off_diagonal], high[is_off_diagonal]]
+            if not self._is_symmetric:  # the mirror images follow the upper triangle
+                chunk[is_off_diagonal & (rows > cols)] += upper.nnz
+            positions[start : start + step] = chunk
+        return positions
+
+    def _factors_of(self, unknowns: np.ndarray, positions: np.ndarray) -> np.ndarray | None:
+        """Return 2 for each entry off a cell's diagonal that lies on the matrix's, as its mirror image then does too.
+
+        That happens where one cell spans a period. None stands for no such entry.
+        """
+        local_rows, local_cols = self._local_pairs(unknowns.shape[1])
+        is_doubled = (positions < self.pattern.size) & (local_rows != local_cols)
+        return 1.0 + is_doubled if self._is_symmetric and is_doubled.any() else None
+
+    def matrix(self, chunks: Iterable[Chunk], *, is_compiled: bool) -> SparseMatrix:
+        """Sum the chunks, which come in the order of the cells. The element matrices of each are then dropped."""
+        count = len(self.pattern.rows)
+        values: Any = jnp.zeros(count) if is_compiled else np.zeros(count + 1)
+        interiors = []
+        for batch, rows, (entries, condensed) in chunks:
+            positions, factors = self._positions[batch][rows].ravel(), self._factors[batch]
+            entries = (entries if factors is None else entries * factors[rows]).ravel()
+            if is_compiled:
+                values = ops.add_at(values, positions, entries)
+            else:
+                np.add.at(values, positions, entries)
+            if condensed is not None:
+                interiors.append((condensed, CellDofs(*(dofs[rows] for dofs in self._cell_dofs[batch]))))
+        values = values[:count]
+        return SparseMatrix(values, partial(self._system, values, interiors))
+
+    def _system(self, values: Array, interiors: Sequence[tuple[Condensed, CellDofs]], load: Array) -> System:
+        load = load.ravel()
+        interior_loads = [ops.take(load, dofs.interior) for _, dofs in interiors]
+        for (condensed, dofs), interior_load in zip(interiors, interior_loads):
+            load = ops.add_at(load, dofs.shared, -condensed.passed_on(interior_load))
+
+        def expand(x: Float[Array, " n"]) -> Float[Array, "m nodes"]:
+            u = self._constraints.extend(x)
+            inside = [
+                condensed.interior(interior_load, ops.take(u, dofs.shared)).ravel()
+                for (condensed, dofs), interior_load in zip(interiors, interior_loads)
+            ]
+            if inside:
+                u = ops.take(ops.concatenate([u, *inside]), self._source)
+            return u.reshape(-1, self._node_count)
+
+        return System(values, self._constraints.restrict(load), expand)
+
+
+def _coupled_pairs(unknowns: Sequence[Int[np.ndarray, "cells shared"]], count: int) -> sparse.csr_array:
+    """Return the pairs i < j of unknowns that share a cell. Each holds its place among the values of a matrix.
+
+    They are the entries of B^T B, where B marks the unknowns of each cell. That takes no list of all element entries.
+    """
+    incidences = []
+    for batch in unknowns:
+        is_unknown = batch != NO_UNKNOWN
+        starts = np.append(0, np.cumsum(is_unknown.sum(1))).astype(np.int32)
+        marks = np.ones(starts[-1], bool)
+        incidences.append(sparse.csr_array((marks, batch[is_unknown], starts), shape=(len(batch), count)))
+    incidence = sparse.vstack(incidences, format="csr")
+    upper = sparse.triu(incidence.T.tocsr() @ incidence, 1, format="csr")
+    upper.sort_indices()
+    upper.data = count + np.arange(upper.nnz, dtype=np.int32)
+    return upper
+
+
+def _pattern(upper: sparse.csr_array, points: Float[np.ndarray, "n d"]) -> Pattern:
+    diagonal = np.arange(len(points), dtype=np.int32)
+    rows = diagonal.repeat(np.diff(upper.indptr))
+    return Pattern(np.append(diagonal, rows), np.append(diagonal, upper.indices), points)
