@@ -2,9 +2,10 @@
 
 from rfem_core.adaptation.adapt import adapt
 from rfem_core.equations.assemblers.interface import Assembler
+from rfem_core.formats.mesh_reader import read_mesh
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.domain import Box
-from rfem_core.mesh.unstructured.building import make_mesh, read_mesh
+from rfem_core.mesh.unstructured.building import make_mesh
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.plugins.hooks import hookimpl
 from rfem_core.problem.coefficients import SecondDerivative, Separable

@@ -11,7 +11,7 @@ from steps import GradientStep
 from timing import duration, peak_megabytes, seconds, table
 
 import rfem_core as rfem
-from rfem_core.solver.selection import cheapest
+from rfem_core.solver.selection import fastest_backend
 
 NAMES = ["banded", "scipy", "mumps", "petsc", "jax"]
 
@@ -34,7 +34,7 @@ def measure(name, n, axes):
         matrix = pattern.matrix(values)
         bare = lambda: backend.factorize(matrix)(rhs)  # noqa: E731
     whole, library = seconds(step, bare, least=2 if n > 300 else 5)
-    return {"step": whole, "bare": library, "peak": peak, "auto": cheapest(pattern).name}
+    return {"step": whole, "bare": library, "peak": peak, "auto": fastest_backend(pattern).name}
 
 
 def row(n, axes):

@@ -15,7 +15,7 @@ from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.formats.atomic import replacing
-from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, inert
+from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, escape_formula
 from rfem_core.kernels.case import Case
 from rfem_core.problem.parameters import as_case
 from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
@@ -102,7 +102,7 @@ def _unused(name: str, taken: Iterable[str]) -> str:
 
 def _csv_cell(value: float | bool | str) -> str:
     if isinstance(value, str):
-        return inert(value)
+        return escape_formula(value)
     if isinstance(value, bool):
         return str(int(value))
     return "" if np.isnan(value) else repr(value)
@@ -113,7 +113,7 @@ def _write_csv(rows: Iterable[ResultRow], path: Path) -> None:
         writer = csv.writer(file)
         for i, row in enumerate(rows):
             if i == 0:
-                writer.writerow(map(inert, row))
+                writer.writerow(map(escape_formula, row))
             writer.writerow(map(_csv_cell, row.values()))
 
 

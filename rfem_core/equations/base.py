@@ -26,7 +26,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.solver.backend import Backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
-from rfem_core.solver.selection import cheapest
+from rfem_core.solver.selection import fastest_backend
 from rfem_core.util.caching import cached_on_owner
 
 Returned = TypeVar("Returned")
@@ -65,7 +65,7 @@ class Equation(ABC):
         self.degree = space.degree
         self.runs_on_host = space.runs_on_host
         self.backend = backend
-        self.solver = LinearSolver(backend or cheapest(self.pattern), self.pattern)
+        self.solver = LinearSolver(backend or fastest_backend(self.pattern), self.pattern)
 
     @cached_property
     def unknowns(self) -> Unknowns:

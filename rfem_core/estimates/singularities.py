@@ -23,7 +23,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import written
 from rfem_core.mesh.topology.periodic import nearest
-from rfem_core.mesh.unstructured.submodel import LAYERS, SHRINKAGE
+from rfem_core.mesh.unstructured.submodel import LAYER_RATIO, LAYERS
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import support_function
 from rfem_core.outputs.result import Result
@@ -74,7 +74,7 @@ def exponent_at(result: Result, point: np.ndarray) -> float:
     steps = np.diff(rings, axis=1)
     outer, middle, inner = (steps[:, layer].ravel() for layer in COMPARED)
     ratio = (outer + inner) @ middle / (2 * middle @ middle + TINY)
-    exponent = np.arccosh(np.maximum(ratio, 1.0)) / -np.log(SHRINKAGE)
+    exponent = np.arccosh(np.maximum(ratio, 1.0)) / -np.log(LAYER_RATIO)
     return float(exponent) if LEAST_EXPONENT < exponent < 1 else 1.0
 
 
@@ -180,7 +180,7 @@ class Singularities:
         except RfemError:  # the point lies so near a face that a cone is flat, and so at no corner
             return None
         by_layer = near.by_layer(_gradient_size(self.form), whole_domain(self.form))
-        noise = ROUNDING * np.abs(near.function.u).max() / (near.radius * SHRINKAGE ** COMPARED[-1])
+        noise = ROUNDING * np.abs(near.function.u).max() / (near.radius * LAYER_RATIO ** COMPARED[-1])
         typical = np.ptp(np.asarray(self.function.u), axis=1).max() / np.ptp(self.result.mesh.points, axis=0).max()
         least_step = LEAST_STEP + STEP_PER_KINK * self.result.mesh.kink_at(np.array(point))
         return (
@@ -200,7 +200,7 @@ class Singularities:
         sizes = [np.abs(values).max() for values in layers]
         if output.kind is Kind.AT_POINT or (d == 1 and output.place.on is not None):
             return _diverges(sizes)
-        return self._integral_rate(output, near, point) <= np.log(KEPT_STEP) / np.log(SHRINKAGE)
+        return self._integral_rate(output, near, point) <= np.log(KEPT_STEP) / np.log(LAYER_RATIO)
 
     def _integral_rate(self, output: CheckedOutput, near: Submodel, point: np.ndarray) -> float:
         """The s for which a ball of radius r holds r^s of an integral; infinite if its quantity stays bounded."""
@@ -211,7 +211,9 @@ class Singularities:
         # In 3D the point is taken to lie on a singular edge.
         d = self.form.dimension
         is_isolated = d < 3 or (np.abs(self.loads - point).max(1) == 0).any()
-        return d - (output.place.on is not None) - (not is_isolated) + np.log(sizes[-1] / sizes[-2]) / np.log(SHRINKAGE)
+        return (
+            d - (output.place.on is not None) - (not is_isolated) + np.log(sizes[-1] / sizes[-2]) / np.log(LAYER_RATIO)
+        )
 
     def unseen_share(self, output: CheckedOutput) -> float:
         """The share of an integral's error that the richer space keeps, where its quantity is singular.

@@ -28,7 +28,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.box.mesh import tensor_mesh
 from rfem_core.mesh.fitting import as_domain
 from rfem_core.mesh.names import Chosen, Place, Without
-from rfem_core.mesh.unstructured.submodel import LAYERS, SHRINKAGE, SubmodelMesh
+from rfem_core.mesh.unstructured.submodel import LAYER_RATIO, LAYERS, SubmodelMesh
 from rfem_core.outputs.result import Result
 from rfem_core.outputs.sampling import Function, quantity_at, quantity_in, state_quantity
 
@@ -131,7 +131,7 @@ def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Subm
     nodes = np.ravel(initial.points)
     nodes = nodes[np.abs(nodes - point[0]) > least_radius]
     radius = np.abs(nodes - point[0]).min() / 2
-    radii = radius * SHRINKAGE ** np.arange(LAYERS + 1)
+    radii = radius * LAYER_RATIO ** np.arange(LAYERS + 1)
     [ends] = initial.lines
     added = np.concatenate([point, point - radii, point + radii]).clip(ends[0], ends[-1])
     mesh = tensor_mesh(initial.blocks, [np.unique(np.concatenate([nodes, ends, added]))], initial.placed_lines)

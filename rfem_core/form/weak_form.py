@@ -21,7 +21,7 @@ from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain, Samples
-from rfem_core.mesh.names import Facing, Place, Spot, Thin, Without
+from rfem_core.mesh.names import Facing, LowerGroup, NodeAt, Place, Without
 from rfem_core.mesh.shapes.base import Shape
 from rfem_core.mesh.topology.periodic import Link
 from rfem_core.problem.parameters import Parameter
@@ -164,7 +164,7 @@ class WeakForm:
         """The part of a support's boundary that no later one of its kind takes over."""
         if isinstance(condition, Roller):
             return Without(condition.on, tuple(r.on for r in self.rollers[self.rollers.index(condition) + 1 :]))
-        if isinstance(condition.on, Spot | Thin):
+        if isinstance(condition.on, NodeAt | LowerGroup):
             return condition.on
         later = self.conditions[self.conditions.index(condition) + 1 :]
         return Without(condition.on, tuple(other.on for other in later if other.component == condition.component))

@@ -30,6 +30,8 @@ from rfem_core.formats.readers.xdmf import read_xdmf
 from rfem_core.mesh.data import STRAIGHT, Group, Label, MeshData, NodeOffsets, NodeSet
 from rfem_core.mesh.reference.lattice import lattice_weights, order_of, vertex_sets
 from rfem_core.mesh.reference.tables import DIMENSIONS, EDGES, FACES, VERTICES
+from rfem_core.mesh.unstructured.building import built_mesh
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError, warn
 
 # A file is read into memory whole.
@@ -62,6 +64,19 @@ MAX_ROUNDING_OFFSET = 1e-3
 TEXT_DIGITS = range(6, 13)
 # Cells with a node in each edge, and others that leave their shape as it is or that are not read.
 _QUADRATIC = {"triangle7", "quad8", "tetra11", "tetra14", "tetra15", "hexahedron20"}
+
+
+def read_mesh(path: str | os.PathLike[str]) -> UnstructuredMesh:
+    """Read a mesh, for `Problem(domain=...)`, from Gmsh, Abaqus, Nastran, MED, Exodus, VTK and other formats.
+
+    Its groups and sets, by name or number, are its boundaries and regions. `boundary` is the whole boundary,
+    and `xmin` to `zmax` are the faces on its bounding box.
+    """
+    data = read_mesh_data(path)
+    try:
+        return built_mesh(data)
+    except RfemError as error:
+        raise RfemError(f"{os.fspath(path)}: {error}") from None
 
 
 def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:

@@ -22,7 +22,7 @@ from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import Geometry, geometry_of
 from rfem_core.mesh.topology.facets import Facets
 from rfem_core.mesh.topology.periodic import Link
-from rfem_core.plots.meshes import ParameterAxis, draw_family, draw_mesh
+from rfem_core.plots.meshes import draw_mesh
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError
 
@@ -245,10 +245,6 @@ class Mesh(ABC, CacheOwner):
     def periodic_gap(self, link: Link) -> Array:
         """Return how far the two sides of a link are from being translates, as a share of the mesh's size."""
         return np.zeros(())
-
-    def plot_family(self, meshes: Sequence[Self], parameter: ParameterAxis, axis: int, ax: Axes | None) -> Axes:
-        """Draw how the nodes of a family of meshes move with a parameter."""
-        return draw_family(meshes[len(meshes) // 2].data(), [mesh.positions for mesh in meshes], parameter, axis, ax)
 
     def equidistributed(self, load: Callable[[np.ndarray], np.ndarray], samples: int) -> Self | None:
         """Return a mesh of this topology that suits a load, if one can be built directly.

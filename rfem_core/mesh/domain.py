@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.names import Facing, OnAxis, Place, Spot, Thin, Without, written
+from rfem_core.mesh.names import Facing, LowerGroup, NodeAt, OnAxis, Place, Without, written
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError
 
@@ -36,7 +36,7 @@ class Separated(NamedTuple):
     """A place of Dirichlet data, split into its `faces` (None if it has none) and its points and curves."""
 
     faces: Place
-    pins: list[Spot | Thin]
+    pins: list[NodeAt | LowerGroup]
 
 
 def at_rest(mesh: Mesh) -> Mesh:
@@ -73,7 +73,7 @@ class Domain(ABC, CacheOwner):
 
     @abstractmethod
     def fixed_points(self) -> Float[np.ndarray, "n d"]:
-        """Return the points, at rest, that can be a `Spot`."""
+        """Return the points, at rest, that can be a `NodeAt`."""
 
     @abstractmethod
     def placed_points(self) -> Any:
@@ -103,7 +103,7 @@ class Domain(ABC, CacheOwner):
                 "coordinates and their unit. A point on a curve may miss the straight faces: name it in the mesh."
             )
 
-    def is_few_points(self, place: Spot | Thin) -> bool:
+    def is_few_points(self, place: NodeAt | LowerGroup) -> bool:
         """Return whether a pin holds a few single points, and no curve or larger set of nodes."""
         return True
 
@@ -131,7 +131,7 @@ class Domain(ABC, CacheOwner):
     def components(self) -> Int[np.ndarray, " parts"]:
         """Return the connected component that each part (block or cell) belongs to."""
 
-    def unheeded_periodic(self, boundaries: Sequence[Place]) -> Float[np.ndarray, " d"] | None:
+    def unused_periodic_point(self, boundaries: Sequence[Place]) -> Float[np.ndarray, " d"] | None:
         """Return a point on a face that the mesh's file declares periodic, but none of these boundaries holds."""
         return None
 
@@ -160,13 +160,13 @@ class Domain(ABC, CacheOwner):
         """Return an initial mesh with about `factor` times the cells along each axis, or else `mesh` itself."""
 
 
-def spot_at(point: Sequence[float], domain: Domain, slack: float, cure: str) -> Spot:
+def node_at(point: Sequence[float], domain: Domain, slack: float, cure: str) -> NodeAt:
     """Return the fixed point within `slack` of these coordinates, or raise an `RfemError` that ends in `cure`."""
     if len(point) != domain.dimension:
         raise RfemError(f"The point {tuple(point)} needs {domain.dimension} coordinates.")
     candidates = domain.fixed_points()
     gaps = np.linalg.norm(candidates - point, axis=1)
-    nearest = Spot(tuple(candidates[gaps.argmin()].tolist()))
+    nearest = NodeAt(tuple(candidates[gaps.argmin()].tolist()))
     if not gaps.min() <= slack:
         raise RfemError(f"Dirichlet data need a node at {tuple(point)}, but the nearest is at {nearest}. {cure}")
     return nearest

@@ -45,7 +45,7 @@ class OnAxis:
 
 
 @dataclass(frozen=True)
-class Spot:
+class NodeAt:
     """One node, given by its coordinates."""
 
     point: tuple[float, ...]
@@ -55,7 +55,7 @@ class Spot:
 
 
 @dataclass(frozen=True)
-class Thin:
+class LowerGroup:
     """A group that has no faces: points, curves in 3D, or a set of nodes."""
 
     name: Place

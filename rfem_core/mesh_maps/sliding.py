@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.arrays.types import EPSILON
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.mesh.reference.geometry import face_normals
-from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import CREASE, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import paired_vertices, representatives
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.problem.outputs import OverPlace
 from rfem_core.problem.problem import Problem

@@ -24,7 +24,7 @@ from rfem_core.form.terms import CheckedTerm, added_term
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
-from rfem_core.mesh.names import Spot, Thin
+from rfem_core.mesh.names import LowerGroup, NodeAt
 from rfem_core.objectives.linearisation import Lineariser, is_pointwise
 from rfem_core.problem.terms import Coefficients
 
@@ -85,7 +85,7 @@ def _displaced(dual: WeakForm, output: CheckedOutput, zero: Pointwise[Array]) ->
         if isinstance(support, Roller):
             rollers.append(Roller(place, zero, False, np.eye(dual.components)[output.component]))
         elif support.component == output.component:
-            (pins if isinstance(place, Spot | Thin) else conditions).append(
+            (pins if isinstance(place, NodeAt | LowerGroup) else conditions).append(
                 Condition(place, output.component, one, False)
             )
     return dataclasses.replace(dual, conditions=tuple(conditions), pins=tuple(pins), rollers=tuple(rollers))

@@ -26,7 +26,7 @@ from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.names import Spot, Thin
+from rfem_core.mesh.names import LowerGroup, NodeAt
 from rfem_core.outputs.sampling import Function
 from rfem_core.util.caching import cached_on_owner
 
@@ -72,7 +72,9 @@ def _corrected_faces(space: Space, output: CheckedOutput) -> list[list[tuple[Con
         [
             (support, place_marker(output.label, None, place, form.dimension))
             for support, place in shares
-            if not isinstance(place, Spot | Thin) and form.domain.has_faces(place) and form.domain.is_outer(place)
+            if not isinstance(place, NodeAt | LowerGroup)
+            and form.domain.has_faces(place)
+            and form.domain.is_outer(place)
         ]
         for shares in (output.shares, _every_share(form))
     ]

@@ -21,7 +21,7 @@ def _warnings_for_all_cases(form: WeakForm) -> list[str]:
     problem_warnings = []
     on_boundary = [term for term in form.terms if term.on is not None]
     linked = [on for link in form.links for on in (link.first, link.second)]
-    point = form.domain.unheeded_periodic(form.boundaries + linked)
+    point = form.domain.unused_periodic_point(form.boundaries + linked)
     if point is not None:
         problem_warnings.append(
             f"The mesh's file declares periodic boundaries, but {form.name!r} has no condition on the one near "

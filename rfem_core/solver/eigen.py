@@ -25,7 +25,7 @@ from rfem_core.arrays.elimination import inverse_factor
 from rfem_core.arrays.types import Array
 from rfem_core.solver.backend import HostBackend
 from rfem_core.solver.linear import LinearSolver
-from rfem_core.solver.selection import cheapest
+from rfem_core.solver.selection import fastest_backend
 from rfem_core.solver.status import NOT_FINITE, SINGULAR, SOLVED, solution_status
 
 
@@ -83,7 +83,7 @@ class EigenSolver:
         """The solver for calls from a compiled program. It runs on the host, which may not call JAX again."""
         if self.solver.host_call is not None:
             return self.solver
-        return LinearSolver(cheapest(self.pattern, HostBackend), self.pattern)
+        return LinearSolver(fastest_backend(self.pattern, HostBackend), self.pattern)
 
     def _packed(self, solver: LinearSolver, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Return, for each pair of matrices of a batch, one row for each mode: the mode, and then the status."""

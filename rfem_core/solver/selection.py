@@ -46,7 +46,7 @@ def as_backend(backend: Backend | str) -> Backend | None:
     return backend
 
 
-def cheapest(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
+def fastest_backend(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
     """Return what `auto` picks: the available backend of this kind that expects to be fastest."""
     candidates = [backend for backend in BACKENDS.entries().values() if isinstance(backend, kind)]
     offers = [(backend.cost(pattern), backend) for backend in candidates if can_solve(backend, pattern)]

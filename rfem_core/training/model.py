@@ -24,7 +24,7 @@ from rfem_core.mesh.names import AXES
 from rfem_core.objectives.choice import goal_names
 from rfem_core.outputs.result import as_points
 from rfem_core.plots.curves import draw_history
-from rfem_core.plots.meshes import ParameterAxis
+from rfem_core.plots.meshes import ParameterAxis, draw_family
 from rfem_core.problem.parameters import as_case, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution, with_goal
@@ -152,7 +152,8 @@ class Model:
         varied = self.problem.parameters[parameter]
         values = value_at(varied, np.linspace(0, 1, PLOTTED_MESHES))
         meshes = [self.mesh({**(parameters or {}), parameter: value}) for value in values]
-        return meshes[0].plot_family(meshes, ParameterAxis(parameter, values, varied.scale), axes.index(axis), ax)
+        middle, positions = meshes[len(meshes) // 2].data(), [mesh.positions for mesh in meshes]
+        return draw_family(middle, positions, ParameterAxis(parameter, values, varied.scale), axes.index(axis), ax)
 
     def _headline(self) -> str:
         size = (

@@ -12,11 +12,11 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.unstructured.lagrange import lagrange
 from rfem_core.mesh.data import PHYSICAL_GROUP, Group
-from rfem_core.mesh.names import Place, Spot, Thin
+from rfem_core.mesh.names import LowerGroup, NodeAt, Place
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.lattice import numbered_by_key, scrambled, vertex_sets
 from rfem_core.mesh.topology.connectivity import CellBatch
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 
 
 class FaceNodes(NamedTuple):
@@ -69,11 +69,11 @@ class Numbering:
 
     def counts(self, on: Place) -> Int[np.ndarray, " nodes"]:
         """How many faces of a boundary hold each node; or 1 for the nodes of points and curves."""
-        if not isinstance(on, Spot | Thin):
+        if not isinstance(on, NodeAt | LowerGroup):
             return np.bincount(self.face_nodes(on).node, minlength=self.count)
         counts = np.zeros(self.count, int)
         counts[self.topology.vertices_at(on)] = 1
-        for group in self.topology.thin_groups(on.name) if isinstance(on, Thin) else ():
+        for group in self.topology.thin_groups(on.name) if isinstance(on, LowerGroup) else ():
             if group.dimension or group.origin != PHYSICAL_GROUP:
                 counts[self._spanned(group)] = 1
         return counts

@@ -23,7 +23,7 @@ from rfem_core.form.mollifier import REACH, Mollifier
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.topology.connectivity import CellBatch
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.caching import cached_on_owner
 

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Int
 from rfem_core.fem.rollers import RollerNodes, Rollers
 from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import CREASE, FLAT, SmoothNormals, on_faces, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import paired, representatives
+from rfem_core.mesh.topology.topology import Topology
 
 
 def tied_nodes(form: WeakForm, numbering: Numbering) -> Int[np.ndarray, " nodes"]:

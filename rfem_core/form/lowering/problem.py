@@ -29,7 +29,7 @@ from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import as_domain, placed_domain
-from rfem_core.mesh.names import Spot
+from rfem_core.mesh.names import NodeAt
 from rfem_core.mesh.shapes.base import Shape
 from rfem_core.mesh.topology.periodic import Link
 from rfem_core.problem.coefficients import field_value
@@ -166,6 +166,6 @@ def with_zero_mean(form: WeakForm) -> WeakForm:
     pivots = qr(np.reshape(motions.at(form.domain.placed_points().T), (count, -1)), mode="r", pivoting=True)[1][:count]
     gauge: list[Condition] = []
     for component, index in zip(*np.divmod(pivots, len(points))):
-        spot = Spot(tuple(points[index].tolist()))
+        spot = NodeAt(tuple(points[index].tolist()))
         gauge += conditions_on(spot, {int(component): 0.0}, form.components, form.dimension, form.defaults)
     return dataclasses.replace(form, motions=motions, gauge=tuple(gauge))

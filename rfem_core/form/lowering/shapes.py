@@ -13,7 +13,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.fitting import as_domain, blocks_of
-from rfem_core.mesh.names import Place, Thin
+from rfem_core.mesh.names import LowerGroup, Place
 from rfem_core.mesh.shapes.base import Shape, Values
 from rfem_core.mesh.shapes.boundary_motion import BoundaryMotion
 from rfem_core.mesh.shapes.vertex_constraints import Places
@@ -95,7 +95,7 @@ def _places(problem: Problem) -> Places:
         boundaries=_given([*(part.on for part in parts), *(own.faces for own in held)]),
         pins=[
             *(pin for own in held for pin in own.pins),
-            *(Thin(at) for at in checked if not isinstance(at, np.ndarray)),
+            *(LowerGroup(at) for at in checked if not isinstance(at, np.ndarray)),
         ],
         periodic=problem.periodic,
     )

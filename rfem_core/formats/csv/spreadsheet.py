@@ -24,7 +24,7 @@ class Row(NamedTuple):
     carried: list[str]
 
 
-def inert(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Return the text in a form that no spreadsheet takes for a formula. Plain numbers stay numbers."""
     visible = unicodedata.normalize("NFKC", text).lstrip()
     could_be_formula = visible.startswith(_FORMULA_STARTS) or text.startswith(_CONTROL_STARTS)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, as_list, bounds_of, is_name, side_names
+from rfem_core.mesh.names import AXES, Facing, NodeAt, OnAxis, Place, Without, as_list, bounds_of, is_name, side_names
 from rfem_core.mesh.topology.connectivity import component_labels
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, unknown
@@ -160,7 +160,7 @@ class Blocks(CacheOwner):
     def incidence(self, on: Place = None) -> Int[np.ndarray, "*strata"]:
         """Count the solid blocks, or their faces on the boundary `on`, that hold each stratum."""
         table = np.zeros([2 * count + 1 for count in self.solid.shape], int)
-        if isinstance(on, Spot):
+        if isinstance(on, NodeAt):
             table[tuple(2 * np.abs(lines - x).argmin() for lines, x in zip(self.lines, on.point))] = 1
             return table
         parts = [(None, self.solid)] if on is None else self.faces(on).items()

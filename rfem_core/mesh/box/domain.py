@@ -17,9 +17,9 @@ from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.blocks import SAME_POSITION, Blocks, Face, checked_lines, stretched, with_sides
 from rfem_core.mesh.box.mesh import Grid, TensorMesh, tensor_mesh, uniform_mesh
-from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
-from rfem_core.mesh.names import AXES, Facing, OnAxis, Place, Spot, Without, bounds_of, is_name, side_names
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, node_at
+from rfem_core.mesh.names import AXES, Facing, NodeAt, OnAxis, Place, Without, bounds_of, is_name, side_names
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.domain import MeshDomain
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.caching import CacheOwner, cached_on_owner
@@ -142,7 +142,7 @@ class BoxDomain(Domain):
         if isinstance(on, tuple) and on and all(isinstance(x, numbers.Real) for x in on):
             slack = SAME_POSITION * max(np.ptp(lines) for lines in self.blocks.lines)
             cure = "Put fixed lines through the point, as in Box(x=(0, 0.3, 1))."
-            return Separated(None, [spot_at(on, self, slack, cure)])
+            return Separated(None, [node_at(on, self, slack, cure)])
         self.check_place(on=on)
         return Separated(on, [])
 
@@ -178,7 +178,7 @@ class BoxDomain(Domain):
         return bool(self.blocks.faces(on))
 
     def sample(self, region: Place = None, on: Place = None) -> Samples:
-        if isinstance(on, Spot):
+        if isinstance(on, NodeAt):
             beside = [(lines[:-1] <= x) & (x <= lines[1:]) for lines, x in zip(self.blocks.lines, on.point)]
             is_holder = functools.reduce(np.logical_and.outer, beside) & self.blocks.solid
             return Samples(self._placed(np.array([on.point])), np.flatnonzero(is_holder)[:1])

@@ -22,7 +22,7 @@ from rfem_core.mesh.reference.geometry import CurvedGeometry, corners_of, qualit
 from rfem_core.mesh.reference.lattice import lattice_indices, lattice_keys, lattice_weights, nodes_inside, order_of
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.topology.connectivity import FLAT_SHARE
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.util.caching import cached_on_owner
 
 # The cells are halved at most so often to show that they are valid, by dimension.

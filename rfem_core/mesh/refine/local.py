@@ -10,7 +10,7 @@ from jaxtyping import Int
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.refine.subdivision import Children, oriented_like_parents, subdivided
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 
 # Bisection measures lengths after this slight stretch, so that no two edges of a cell tie, and translates agree.
 STRETCH = np.eye(3) + 1e-4 * np.sqrt([[2, 3, 5], [0, 7, 11], [0, 0, 13]])

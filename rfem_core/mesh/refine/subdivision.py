@@ -14,7 +14,7 @@ from rfem_core.mesh.reference.cells import CELLS, child_weights
 from rfem_core.mesh.reference.lattice import lattice_weights, numbered_by_key, scrambled, vertex_sets
 from rfem_core.mesh.reference.tables import EDGES, VERTICES, corner_lists
 from rfem_core.mesh.topology.connectivity import Lineage
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.util.errors import RfemError
 
 # An offset below this share of its parent's largest is a rounding error, and is set to zero.

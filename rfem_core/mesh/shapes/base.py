@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh, Placing
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.util.caching import CacheOwner
 
 Values: TypeAlias = Mapping[str, Any]

@@ -24,7 +24,7 @@ from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values
 from rfem_core.mesh.shapes.extension import CurvedCells, Simplices, curved_layout, extended, moved_part
 from rfem_core.mesh.shapes.placed import PlacedMesh
 from rfem_core.mesh.shapes.vertex_constraints import Places, constraints_of, projectors
-from rfem_core.mesh.topology.groups import FILE_ROUNDING, Topology
+from rfem_core.mesh.topology.topology import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.caching import cached_on_owner
 

@@ -26,7 +26,7 @@ from rfem_core.mesh.reference.lattice import lattice_weights, nodes_inside, vert
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.shapes.base import PointMap, Values
 from rfem_core.mesh.shapes.vertex_constraints import VertexConstraints, free_frames, projectors
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 # Faces that a function curves get at least this order, by dimension.

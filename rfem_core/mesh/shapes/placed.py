@@ -24,7 +24,7 @@ from rfem_core.mesh.reference.geometry import Geometry, Matrix, corners_of, dete
 from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.shapes.base import PointMap, Values
 from rfem_core.mesh.topology.facets import Facets
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import LEAST_REACH, LEBESGUE_BOUND, UnstructuredMesh
 from rfem_core.util.errors import RfemError
 

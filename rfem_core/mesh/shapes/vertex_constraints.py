@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rfem_core.mesh.names import Place, Spot, Thin
+from rfem_core.mesh.names import LowerGroup, NodeAt, Place
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import face_normals, unit
 from rfem_core.mesh.reference.lattice import vertex_sets
-from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import FLAT, on_each_face
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, representatives, translation
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 # A curved surface is straight along a direction if the mean square of its normals along that is below this,
@@ -31,7 +31,7 @@ class Places(NamedTuple):
 
     regions: Sequence[Place]
     boundaries: Sequence[Place]
-    pins: Sequence[Spot | Thin]
+    pins: Sequence[NodeAt | LowerGroup]
     periodic: Sequence[tuple[Place, Place]]
 
 
@@ -108,9 +108,9 @@ def _rim(topology: Topology, on: Place) -> Int[np.ndarray, "n v"]:
     return joints[first[counts == 1]]
 
 
-def _pinned(topology: Topology, place: Spot | Thin) -> Int[np.ndarray, "n v"]:
+def _pinned(topology: Topology, place: NodeAt | LowerGroup) -> Int[np.ndarray, "n v"]:
     """Return the edges of a curve, or else single vertices."""
-    groups = topology.thin_groups(place.name) if isinstance(place, Thin) else []
+    groups = topology.thin_groups(place.name) if isinstance(place, LowerGroup) else []
     lines = [group.members["line"] for group in groups if group.dimension]
     return np.concatenate(lines) if lines else topology.vertices_at(place)[:, None]
 

@@ -16,7 +16,7 @@ from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.reference.lattice import vertex_sets
 from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.topology.connectivity import NO_SIDE
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 
 # zeta(3) / (4 pi^3)
 ENERGY_FACTOR = 0.0097

@@ -13,7 +13,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import Geometry, face_normals, inverse_transpose, unit, unit_normals
 from rfem_core.mesh.topology.connectivity import component_labels
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 
 # Faces that meet at less than this angle are facets of one curved surface, not the two sides of an edge.
 CREASE = np.radians(35)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from rfem_core.mesh.names import Place, written
 from rfem_core.mesh.reference.lattice import vertex_sets
 from rfem_core.mesh.topology.connectivity import component_labels
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.util.errors import RfemError
 
 # Partners may be off by this share of the shortest edge on their boundary, as in a file with few digits.

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from rfem_core.arrays.types import EPSILON, consecutive_slices
-from rfem_core.formats.mesh_reader import read_mesh_data
 from rfem_core.mesh.curved.node_offsets import blended, transferred_offsets
 from rfem_core.mesh.data import Group, MeshData, NodeOffsets, NodeSet, without_repeats
 from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
 from rfem_core.mesh.topology.connectivity import EXTENT_SLACK, FLAT_SHARE
-from rfem_core.mesh.topology.groups import Topology, spanned_groups
+from rfem_core.mesh.topology.topology import Topology, spanned_groups
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh.unstructured.validity import check_contacts, check_curved_cells, check_untangled, oriented
 from rfem_core.util.errors import RfemError, warn
@@ -27,19 +25,6 @@ _NOT_FLAT = (
     "The surface is not flat, or not parallel to a coordinate plane. For a plate, rotate it into the x-y plane. For a "
     "solid, add a Physical Volume and mesh with -3."
 )
-
-
-def read_mesh(path: str | os.PathLike[str]) -> UnstructuredMesh:
-    """Read a mesh, for `Problem(domain=...)`, from Gmsh, Abaqus, Nastran, MED, Exodus, VTK and other formats.
-
-    Its groups and sets, by name or number, are its boundaries and regions. `boundary` is the whole boundary,
-    and `xmin` to `zmax` are the faces on its bounding box.
-    """
-    data = read_mesh_data(path)
-    try:
-        return built_mesh(data)
-    except RfemError as error:
-        raise RfemError(f"{os.fspath(path)}: {error}") from None
 
 
 def make_mesh(

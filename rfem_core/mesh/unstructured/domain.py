@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, spot_at
-from rfem_core.mesh.names import OnAxis, Place, Spot, Thin, Without, as_list
+from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, node_at
+from rfem_core.mesh.names import LowerGroup, NodeAt, OnAxis, Place, Without, as_list
 from rfem_core.mesh.topology.connectivity import AXIS_SLACK
-from rfem_core.mesh.topology.groups import FILE_ROUNDING, Topology
 from rfem_core.mesh.topology.normals import FLAT, SmoothNormals, on_each_face
 from rfem_core.mesh.topology.periodic import translation
+from rfem_core.mesh.topology.topology import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError
 
@@ -61,12 +61,12 @@ class MeshDomain(Domain):
             and all(isinstance(x, numbers.Real) for x in on)
         ):
             slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max()
-            return Separated(None, [spot_at(on, self, slack, "Mesh the point: in Gmsh, embed it.")])
+            return Separated(None, [node_at(on, self, slack, "Mesh the point: in Gmsh, embed it.")])
         thin = [name for name in as_list(on) if self.topology.thin_groups(name)]
         faces = on if not thin else tuple(name for name in as_list(on) if name not in thin) or None
         if faces is not None:
             self.check_place(on=faces)
-        return Separated(faces, [Thin(name) for name in thin])
+        return Separated(faces, [LowerGroup(name) for name in thin])
 
     def fixed_points(self) -> np.ndarray:
         return self.topology.points
@@ -91,8 +91,8 @@ class MeshDomain(Domain):
     def is_declared_axisymmetric(self) -> bool:
         return self.topology.is_axisymmetric
 
-    def is_few_points(self, place: Spot | Thin) -> bool:
-        if isinstance(place, Spot):
+    def is_few_points(self, place: NodeAt | LowerGroup) -> bool:
+        if isinstance(place, NodeAt):
             return True
         is_curve = any(group.dimension for group in self.topology.thin_groups(place.name))
         return not is_curve and len(self.topology.vertices_at(place)) <= FEW_POINTS
@@ -119,7 +119,7 @@ class MeshDomain(Domain):
         if on is None:
             cells = np.flatnonzero(topology.region(region))
             return Samples(self.mesh.centres()[cells], cells)
-        if isinstance(on, Spot | Thin):
+        if isinstance(on, NodeAt | LowerGroup):
             vertices = topology.vertices_at(on)
             cell_at = np.empty(len(points), int)
             cell_at[topology.side_vertices] = topology.side_cell[:, None]
@@ -133,7 +133,7 @@ class MeshDomain(Domain):
     def components(self) -> np.ndarray:
         return self.topology.components
 
-    def unheeded_periodic(self, boundaries: Sequence[Place]) -> np.ndarray | None:
+    def unused_periodic_point(self, boundaries: Sequence[Place]) -> np.ndarray | None:
         topology = self.topology
         if not topology.periodic:
             return None

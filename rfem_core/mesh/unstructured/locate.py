@@ -16,8 +16,8 @@ from rfem_core.arrays.types import EPSILON, Array, padded
 from rfem_core.mesh.base import Holding, holding_of
 from rfem_core.mesh.reference.geometry import Geometry
 from rfem_core.mesh.topology.connectivity import CellBatch
-from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import MappedMesh
+from rfem_core.mesh.topology.topology import Topology
 
 OUTSIDE = -1
 # A point is still in a cell if it lies outside by this share of the cell's size,

@@ -31,9 +31,9 @@ from rfem_core.mesh.reference.tables import EDGES
 from rfem_core.mesh.refine.local import bisected, graded
 from rfem_core.mesh.refine.subdivision import halved
 from rfem_core.mesh.topology.facets import LEAST_TURN, Facets, facets_of
-from rfem_core.mesh.topology.groups import Topology
 from rfem_core.mesh.topology.normals import on_each_face, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, translates, translation
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.locate import holding, locate
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, listed

@@ -20,14 +20,14 @@ from rfem_core.mesh.names import Chosen
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.refine.local import BETWEEN_LAYERS
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh.unstructured.validity import oriented
 
 # The number of layers around the innermost cells.
 LAYERS = 7
 # The radius of each layer over that of the one around it.
-SHRINKAGE = 0.25
+LAYER_RATIO = 0.25
 # A vertex whose shape function is below this at the point lies away from it.
 LEAST_WEIGHT = 1e-7
 
@@ -54,7 +54,7 @@ class SubmodelMesh:
         corners = rays[np.searchsorted(self._rays, [cone.far for cone in cones])]
         heights = np.abs((face_normals(corners) * corners[:, 0]).sum(1))
         self.radius = max(heights.min(), least_radius)
-        radii = self.radius * SHRINKAGE ** np.arange(LAYERS + 1)
+        radii = self.radius * LAYER_RATIO ** np.arange(LAYERS + 1)
         rings = radii[:, None, None] * rays / np.linalg.norm(rays, axis=1, keepdims=True)
         nodes = point + np.vstack([rings.reshape(-1, d), np.zeros(d)])
 

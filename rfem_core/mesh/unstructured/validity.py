@@ -9,7 +9,7 @@ from rfem_core.mesh.curved.node_offsets import check_depth, lowest_qualities
 from rfem_core.mesh.names import written
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import face_normals, geometry_of, qualities
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.locate import hits
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError, warn

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rfem_core as rfem
-from rfem_core.formats.csv.spreadsheet import Spreadsheet, inert
+from rfem_core.formats.csv.spreadsheet import Spreadsheet, escape_formula
 
 CLEAN = "alpha,s\n1.5,0.25\n20,0.125\n"
 
@@ -74,5 +74,5 @@ def test_numbers_survive_decimal_commas(tmp_path, rows):
 
 def test_text_never_becomes_a_formula():
     risky = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "  =1", "＝1"]
-    assert [inert(text) for text in risky] == [f"'{text}" for text in risky]
-    assert [inert(text) for text in ("-2.5", "steel", "")] == ["-2.5", "steel", ""]
+    assert [escape_formula(text) for text in risky] == [f"'{text}" for text in risky]
+    assert [escape_formula(text) for text in ("-2.5", "steel", "")] == ["-2.5", "steel", ""]

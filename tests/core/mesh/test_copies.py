@@ -16,7 +16,7 @@ from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.shapes.boundary_motion import BoundaryMotion
 from rfem_core.mesh.shapes.vertex_constraints import Places
 from rfem_core.mesh.shapes.whole_map import WholeMap
-from rfem_core.mesh.topology.groups import Topology
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 CASE = {"a": 0.2}

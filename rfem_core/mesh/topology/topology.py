@@ -12,10 +12,10 @@ from rfem_core.mesh.data import MEDIT_REFERENCE, PHYSICAL_GROUP, Group, NodeSet
 from rfem_core.mesh.names import (
     AXES,
     Chosen,
+    LowerGroup,
+    NodeAt,
     OnAxis,
     Place,
-    Spot,
-    Thin,
     Without,
     as_list,
     bounds_of,
@@ -150,9 +150,9 @@ class Topology(Connectivity):
         by_dimension = (self._groups_named(name, dimension) for dimension in range(self.dimension - 1)[::-1])
         return next(filter(None, by_dimension), [])
 
-    def vertices_at(self, place: Spot | Thin) -> Int[np.ndarray, " n"]:
+    def vertices_at(self, place: NodeAt | LowerGroup) -> Int[np.ndarray, " n"]:
         """Return the vertex that is nearest to a spot, or those of a group that has no faces."""
-        if isinstance(place, Spot):
+        if isinstance(place, NodeAt):
             return np.linalg.norm(self.points - place.point, axis=1).argmin(keepdims=True)
         members = [cells.ravel() for group in self.thin_groups(place.name) for cells in group.members.values()]
         return np.unique(np.concatenate(members))
