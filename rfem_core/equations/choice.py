@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copyreg
 from collections.abc import Hashable
+from typing import Any
 
-from rfem_core.equations.assemblers.adapter import plugin_equation, plugin_for, registered_assemblers
+from rfem_core.equations.assemblers.adapter import PluginEquation, plugin_equation, plugin_for, registered_assemblers
 from rfem_core.equations.base import Equation
 from rfem_core.equations.general import GeneralEquation
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.equations.modes import EigenEquation
 from rfem_core.fem.spaces import space_on
-from rfem_core.form.lowering.snapshots import check_unchanged, fitted, weak_form
+from rfem_core.form.lowering.snapshots import check_unchanged, fitted, problem_of, weak_form
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
@@ -63,3 +65,18 @@ def equation_for(problem: Problem | str, elements: Elements, degree: int, backen
     problem = as_problem(problem)
     mesh = weak_form(problem).domain.initial_mesh(elements)
     return equation_on(fitted(problem, mesh)[0] if has_shape(problem) else problem, mesh, degree, backend)
+
+
+def _reduced(equation: Equation) -> tuple[Any, ...]:
+    """Tell pickle and `copy` to make an equation anew from its problem. All else that it holds is a cache."""
+    problem = problem_of(equation.form)
+    check_unchanged(problem)
+    return _restored, (problem, equation.initial.topology, equation.degree, equation.backend)
+
+
+def _restored(problem: Problem, topology: Hashable, degree: int, backend: Backend | None) -> Equation:
+    return equation_of(weak_form(problem), topology, degree, backend)
+
+
+for _kind in (LinearEquation, GeneralEquation, EigenEquation, PluginEquation):
+    copyreg.pickle(_kind, _reduced)

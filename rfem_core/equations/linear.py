@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from abc import ABC
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 from scipy.sparse.linalg import splu
 
@@ -21,6 +23,7 @@ from rfem_core.fem.unknowns import System, Unknowns
 from rfem_core.form.admissibility import has_semidefinite_blocks
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
+from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError
 
 # A pivot below this share of its diagonal entry is zero but for rounding.
@@ -65,7 +68,9 @@ class CoerciveEquation(LinearSystemEquation, ABC):
     def check(self, case: Case) -> None:
         super().check(case)
         form = self.form
-        if self._needs_matrix_check and not self._is_definite(self.on_host(self._matrix)(self.initial_at(case), case)):
+        if self._needs_matrix_check and not _is_definite(
+            self.pattern, self.on_host(self._matrix)(self.initial_at(case), case)
+        ):
             other_cure = "" if form.modes else " If it is meant to be indefinite, give those terms general=True."
             raise RfemError(
                 f"The bilinear form of {form.name!r} is not coercive{form.at_label(case)}: its matrix is not "
@@ -79,28 +84,16 @@ class CoerciveEquation(LinearSystemEquation, ABC):
             return passed
         # The matrix is factorised on the host, and only if the blocks are negative at some point.
         values = self._matrix(self.form.placed(jax.device_put(self.initial), case), case)
-        is_surely_definite = has_semidefinite_blocks(self.form, case)
+        pattern, is_surely_definite = self.pattern, has_semidefinite_blocks(self.form, case)
 
         def is_definite(values: Array, is_sure: Array) -> np.ndarray:
-            return np.array(bool(np.asarray(is_sure)) or self._is_definite(np.asarray(values)))
+            return np.array(bool(np.asarray(is_sure)) or _is_definite(pattern, np.asarray(values)))
 
         result = jax.ShapeDtypeStruct((), bool)
         return passed & jax.pure_callback(is_definite, result, values, is_surely_definite, vmap_method="sequential")
 
     def _matrix(self, mesh: Mesh, case: Case) -> Any:
         return self.systems(self.operator(mesh, case, Rule(self.degree + 2)))[0].values
-
-    def _is_definite(self, values: np.ndarray) -> bool:
-        """Return whether elimination without pivoting meets only positive pivots."""
-        pattern = self.pattern
-        if not pattern.size or not np.isfinite(values).all():
-            return not pattern.size
-        matrix = pattern.matrix(values).tocsc()
-        try:
-            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError:
-            return False
-        return bool((factors.U.diagonal()[factors.perm_c] > LEAST_PIVOT * np.abs(matrix.diagonal())).all())
 
 
 class LinearEquation(CoerciveEquation):
@@ -131,19 +124,39 @@ class LinearEquation(CoerciveEquation):
 
         u, energy, stored = completed(mesh, case, homogeneous_part)
         if adjoint:
-            energy = stationary(lambda *inputs: completed(*inputs)[1])(mesh, case, homogeneous_part)
+            energy = stationary(lambda *inputs: completed(*inputs)[1], mesh, case, homogeneous_part)
         else:
             u = ops.stop_gradient(u)
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
 
 
-def stationary(energy: Callable[[Mesh, Case, Array], Array]) -> Callable[[Mesh, Case, Array], Array]:
-    """Drop the first derivative of an energy in the unknowns, which is zero. Higher derivatives still see them."""
-    function = jax.custom_jvp(energy)
+def stationary(energy: Callable[[Mesh, Case, Array], Array], mesh: Mesh, case: Case, unknowns: Array) -> Array:
+    """Evaluate an energy without its first derivative in the unknowns, which is zero. Higher derivatives see them.
+
+    JAX's caches keep a derivative rule, and all that it closes over. So the rule holds a traced program, and not the
+    function, which would keep its problem alive.
+    """
+    program = jaxpr_as_fun(jax.make_jaxpr(energy)(mesh, case, unknowns))
+
+    def traced(inputs: list[Array], unknowns: Array) -> Array:
+        return program(*inputs, unknowns)[0]
+
+    function = jax.custom_jvp(traced)
 
     @function.defjvp
-    def _(primals: tuple[Mesh, Case, Array], tangents: tuple[Mesh, Case, Array]) -> Any:
-        *inputs, unknowns = primals
-        return jax.jvp(lambda mesh, case: energy(mesh, case, unknowns), tuple(inputs), tangents[:2])
+    def _(primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]) -> Any:
+        return jax.jvp(partial(traced, unknowns=primals[1]), primals[:1], tangents[:1])
 
-    return function
+    return function(jax.tree.leaves((mesh, case)), unknowns)
+
+
+def _is_definite(pattern: Pattern, values: np.ndarray) -> bool:
+    """Return whether elimination without pivoting meets only positive pivots."""
+    if not pattern.size or not np.isfinite(values).all():
+        return not pattern.size
+    matrix = pattern.matrix(values).tocsc()
+    try:
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.U.diagonal()[factors.perm_c] > LEAST_PIVOT * np.abs(matrix.diagonal())).all())

@@ -73,8 +73,8 @@ class EigenEquation(CoerciveEquation):
     def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
         inputs = (mesh, case) if adjoint else ops.stop_gradient((mesh, case))
         parts, status = self._homogeneous_parts(self.operator(*inputs, rule), adjoint)
-        quotients = stationary(partial(self._quotients, rule)) if adjoint else partial(self._quotients, rule)
-        eigenvalues = quotients(mesh, case, parts)
+        quotients = partial(self._quotients, rule)
+        eigenvalues = stationary(quotients, mesh, case, parts) if adjoint else quotients(mesh, case, parts)
         # Rounding must not reorder equal ones.
         held = ops.stop_gradient(eigenvalues)
         eigenvalues = ops.with_value(ops.namespace(held).sort(held), eigenvalues)

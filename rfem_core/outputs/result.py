@@ -16,7 +16,7 @@ from rfem_core.form.outputs import Quantity
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.sampling import Function, quantity_at
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.caching import CacheOwner, cached_on_owner
 from rfem_core.util.errors import RfemError
 
 # Points are evaluated in groups with about this many local coefficients, which bounds the memory.
@@ -26,7 +26,7 @@ COMPILED_POINTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(CacheOwner):
     mesh: Mesh
     case: Case
     state: State

@@ -17,13 +17,14 @@ from rfem_core.problem.coefficients import PointFunction, point_or_name
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Output
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import PointLoad, Term
+from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, whole_number
 
 MOST_MODES = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Problem:
+class Problem(CacheOwner):
     """Find the u that takes the Dirichlet data and has a(u, v) = l(v) for all v.
 
     - `domain`: a `Box`, or a mesh from `read_mesh` or `make_mesh`.

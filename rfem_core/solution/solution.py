@@ -31,6 +31,7 @@ from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem, output_name
 from rfem_core.solution.drawing import draw_result
 from rfem_core.solution.export import save_result
+from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, warn, whole_number
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(CacheOwner):
     """An ordinary finite element solution, and a JAX pytree. Call it with points to get its values there.
 
     - `energy`: the Ritz energy J(u) = a(u, u) / 2 - l(u) of this very function.

@@ -64,6 +64,10 @@ class Model:
         self.settings = record.settings
         self.history = record.history
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the trainer, which only spares `evaluate` a compilation."""
+        return vars(self) | {"_trainer": None}
+
     @property
     def samples(self) -> dict[str, dict[str, np.ndarray]]:
         """The parameter values of the `"train"` and the `"test"` set, each as `solve_many` takes them."""

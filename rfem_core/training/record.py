@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.arrays import compiler
 from rfem_core.arrays.types import is_traced, to_host
 from rfem_core.equations.base import Equation
@@ -18,13 +18,14 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.snapshots import original_of, problem_of
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
+from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.problem import Problem
 from rfem_core.studies.batch import MeshFamily
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweeper import Sweeper
 from rfem_core.training.network import Layers, outputs
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.caching import CacheOwner, cached_on_owner
 
 
 @cached_on_owner
@@ -59,7 +60,7 @@ def description(loss: MeshLoss) -> dict[str, Any]:
 
 
 @dataclass(eq=False)
-class ModelRecord:
+class ModelRecord(CacheOwner):
     """`settings` and `history` are the dicts that users see. `evaluation` is filled in when it is first needed."""
 
     loss: MeshLoss
@@ -69,6 +70,15 @@ class ModelRecord:
     settings: dict[str, Any]
     history: dict[str, np.ndarray]
     evaluation: Evaluation | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Replace the loss, with its compiled programs, by what it is made from."""
+        mesh_map = self.loss.mesh_map
+        return super().__getstate__() | {"loss": (self.equation, type(mesh_map), mesh_map.min_quality)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        equation, mesh_map, min_quality = state["loss"]
+        vars(self).update(state, loss=mesh_loss(objective_for(equation), "train", mesh_map, None, min_quality))
 
     @property
     def problem(self) -> Problem:

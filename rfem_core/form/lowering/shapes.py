@@ -32,14 +32,14 @@ FOLLOWED_CASES = 40
 class TracedMap:
     """A `PointMap`."""
 
-    def __init__(self, function: Any, problem: Problem, what: str) -> None:
-        d = problem.dimension
+    def __init__(self, function: Any, d: int, defaults: Case, what: str) -> None:
+        self._arguments = function, d, defaults, what
         shapes = [(d,), ()] if d == 1 else [(d,)]
 
         def image(x: Point, p: Case) -> Array:
             return coefficient_value(function, x, p, what, *shapes).reshape(d)
 
-        self._values = Pointwise(image, d, as_case(problem.parameters), what)
+        self._values = Pointwise(image, d, defaults, what)
         self._slopes = self._values.derived(lambda x, p: self._values.with_gradient.at(x, p)[1])
         self.names = self._values.used_names
         self.may_jump = self._values.may_jump
@@ -47,6 +47,10 @@ class TracedMap:
         self.is_separable = bool((self._slopes.is_always_zero | np.eye(d, dtype=bool)).all())
         if self.may_jump and self.is_separable:
             self.is_separable = not any(self._depends(a, b) for a in range(d) for b in range(d) if a != b)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Trace the function again in a copy, since JAX's programs cannot be pickled."""
+        return TracedMap, self._arguments
 
     def _depends(self, a: int, b: int) -> bool:
         """Whether the formula of f_a holds x_b."""
@@ -63,9 +67,10 @@ def traced_shape(problem: Problem) -> Shape | None:
     given, blocks = problem.shape, blocks_of(problem.domain)
     if not has_shape(problem):
         return None
+    d, defaults = problem.dimension, as_case(problem.parameters)
     if not isinstance(given, Mapping):
-        return WholeMap(None if given is None else TracedMap(given, problem, "The shape"), blocks)
-    functions = {on: TracedMap(function, problem, f"The shape of {on!r}") for on, function in given.items()}
+        return WholeMap(None if given is None else TracedMap(given, d, defaults, "The shape"), blocks)
+    functions = {on: TracedMap(function, d, defaults, f"The shape of {on!r}") for on, function in given.items()}
     if blocks is not None and problem.dimension == 1:
         lines = {on: np.flatnonzero(blocks.closure(on)[::2]).tolist() for on in functions}
         return WholeMap(None, blocks, {line: function for on, function in functions.items() for line in lines[on]})
