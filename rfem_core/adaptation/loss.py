@@ -41,7 +41,7 @@ class MeshLoss:
 
     def map_at(self, case: Case) -> MeshMap:
         """It gives meshes at rest. The built-in one for nodes keeps their quality in the shape of this case."""
-        if self.minimised.form.shape is None or not isinstance(self.mesh_map, NodeMap):
+        if not self.minimised.form.shape.moves or not isinstance(self.mesh_map, NodeMap):
             return self.mesh_map
         return self.mesh_map.judged_as(self.minimised.form.placed(self.mesh_map.initial, ops.stop_gradient(case)))
 

@@ -132,7 +132,7 @@ def _finder(equation: Equation) -> JumpFinder:
 def jumps_of(equation: Equation, case: Case, solution: tuple[Mesh, Array] | None = None) -> Jumps:
     """The jumps that matter beside the range of a solution, which is given as its mesh and coefficients, or found."""
     finder = _finder(equation)
-    if equation.form.shape is not None and not equation.form.is_homogeneous:
+    if equation.form.shape.moves and not equation.form.is_homogeneous:
         finder = JumpFinder(equation.form, equation.initial_at(case))
     jumps = finder(case)
     if not len(jumps.sizes):

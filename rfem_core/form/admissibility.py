@@ -40,7 +40,7 @@ def is_admissible(form: WeakForm, case: Case) -> Array:
     domain = form.domain_at(case)
     tests = [test.constant(case) for _, test in form.requires] + all_hold(shape_tests(form, domain))
     for term in form.terms:
-        if term.requirements.used_names or (term.requirements.varies and form.shape is not None):
+        if term.requirements.used_names or (term.requirements.varies and form.shape.moves):
             tests += [all_true(passed) for passed in _requirements(form, term, domain, case).values()]
     return ops.namespace(tests).array(tests, bool).all()
 

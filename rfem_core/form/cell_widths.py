@@ -18,7 +18,7 @@ NARROWEST_AT_ORIGIN = 1e-100
 def smallest_widths(form: WeakForm, blocks: Blocks) -> list[float]:
     """For each axis, the bound that holds wherever the cell lies."""
     fraction = NARROWEST
-    if form.dimension == 1 and form.shape is None:
+    if form.dimension == 1 and not form.shape.moves:
         zero_faces = [face for c in form.conditions if c.is_zero for face in blocks.faces(c.on)]
         is_held_at_origin = any(face.is_outer and blocks.lines[0][-face.side] == 0 for face in zero_faces)
         fraction = NARROWEST_AT_ORIGIN if is_held_at_origin and form.components == 1 else NARROWEST_IN_1D

@@ -31,14 +31,14 @@ class MaterialPoints:
         self._points = points
         self._follows = np.reshape(follows, (-1, 1))
         # As a `Mollifier` takes it.
-        self.near = points if form.shape is None or np.all(follows) else None
-        if form.shape is not None:
+        self.near = points if not form.shape.moves or np.all(follows) else None
+        if form.shape.moves:
             self._mesh = mesh = form.domain.coarse_mesh()
             self._vertices = nearest(points, np.asarray(mesh.points))[1]
             self._cells = mesh.stored_cells[nearest(points, mesh.centres()[mesh.stored_cells])[1]]
 
     def __call__(self, p: Case) -> Positions:
-        if self._form.shape is None:
+        if not self._form.shape.moves:
             return Positions(self._points, np.ones(len(self._points)))
         mesh = self._form.shape.placed(self._mesh, p)
         steps = ops.take(mesh.points - self._mesh.points, self._vertices)

@@ -24,7 +24,7 @@ _NOT_PERIODIC = "takes the periodic boundaries {!r} and {!r} apart. Let it move 
 
 def shape_tests(form: WeakForm, domain: Domain) -> list[ShapeTest]:
     """For the form's domain, as some parameters place it. It may be traced."""
-    if form.shape is None:
+    if not form.shape.moves:
         return []
     mesh = domain.coarse_mesh()
     tests = form.shape.tests(mesh)
@@ -52,7 +52,7 @@ def require_all(tests: list[ShapeTest], label: str) -> None:
 
 
 def is_well_placed(form: WeakForm, mesh: Mesh) -> Any:
-    return form.shape is None or ops.stack(all_hold(form.shape.tests(mesh))).all()
+    return ops.stack([np.True_, *all_hold(form.shape.tests(mesh))]).all()
 
 
 def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:
@@ -67,7 +67,7 @@ def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:
 
 def checked_domain(form: WeakForm, case: Case, with_points: bool = True) -> Domain:
     """That of a case. Points that are given by their coordinates stay while it moves, and must lie in it."""
-    if form.shape is None:
+    if not form.shape.moves:
         return form.domain
     case_label = form.case_label(case)
     with np.errstate(all="ignore"):

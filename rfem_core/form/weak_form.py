@@ -22,7 +22,7 @@ from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import Facing, LowerGroup, NodeAt, Place, Without
-from rfem_core.mesh.shapes.base import Shape
+from rfem_core.mesh.shapes.base import NO_SHAPE, Shape
 from rfem_core.mesh.topology.periodic import Link
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
@@ -67,7 +67,7 @@ class WeakForm:
     gauge: tuple[Condition, ...] = ()
     outputs: Mapping[str, CheckedOutput] = dataclasses.field(default_factory=dict)
     # With a shape, `domain` is placed for the default parameters.
-    shape: Shape | None = None
+    shape: Shape = NO_SHAPE
     # The number of modes that are wanted, if it is an eigenvalue problem; and how many of all are rigid motions.
     modes: int = 0
     rigid_modes: int = 0
@@ -142,10 +142,10 @@ class WeakForm:
 
     def placed(self, mesh: Mesh, case: Case) -> Any:
         """The mesh in the shape of a case. Both may be traced."""
-        return mesh if self.shape is None else self.shape.placed(mesh, case)
+        return self.shape.placed(mesh, case)
 
     def domain_at(self, case: Case) -> Domain:
-        return self.domain if self.shape is None else self.domain.placed_by(partial(self.placed, case=case))
+        return self.domain.placed_by(partial(self.placed, case=case)) if self.shape.moves else self.domain
 
     def samples(self, part: CheckedTerm | Condition | Roller, domain: Domain | None = None) -> Samples:
         """Points where a term or a support acts: at the defaults, or in the `domain` of another case."""

@@ -110,7 +110,7 @@ def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " n
                 is_held[block[np.isin(block, vertices).any(1)]] = True
     for roller in form.rollers:
         is_held[topology.side_vertices[topology.boundary(roller.on)]] |= roller.data.varies
-    if form.shape is not None:
+    if form.shape.moves:
         is_held[topology.side_vertices[form.shape.curved_by_shape(topology)]] = True
     return is_held
 

@@ -79,7 +79,7 @@ def solve(
     if is_staged or is_traced(mesh, case):
         known = {name: value for name, value in (parameters or {}).items() if not is_traced(value)}
         rules = untraced(partial(_rules_for_traced_values, equation, mesh, known))
-        if form.shape is not None:
+        if form.shape.moves:
             mesh = _placer(form)(mesh.at_rest(), case)
         state, outputs = _transformable(equation, rules)(mesh, case)
         return solution_of(Result(mesh, case, state, equation, rules.solution), outputs)

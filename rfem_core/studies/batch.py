@@ -44,7 +44,7 @@ def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
 
 def constant_family(form: WeakForm, mesh: Mesh) -> MeshFamily:
     """One mesh, in the shape of each case."""
-    if form.shape is not None:
+    if form.shape.moves:
         return MeshFamily(partial(form.placed, mesh), partial(_placer(form), mesh.at_rest()))
 
     def copies(cases: Case) -> Mesh:

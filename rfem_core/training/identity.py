@@ -43,8 +43,8 @@ def outline(problem: Problem) -> dict[str, Any]:
         "pins": [[str(pin.on), pin.component] for pin in form.pins],
         "rollers": [str(roller.on) for roller in form.rollers],
         "periodic boundaries": [[str(link.first), str(link.second)] for link in form.links],
-        "shape's parts": [] if form.shape is None else form.shape.outline,
-        "defaults": [] if form.shape is None else [form.parameters[name].default for name in form.shape.names],
+        "shape's parts": form.shape.outline,
+        "defaults": [form.parameters[name].default for name in form.shape.names],
         "options": [name for name in ("zero_mean", "axisymmetric") if getattr(problem, name)],
         "modes": [form.modes] if form.modes else [],
     }
@@ -101,7 +101,6 @@ def _is_same_digest(own: np.ndarray, stored: np.ndarray) -> bool:
 
 
 def _shape_digest(form: WeakForm) -> np.ndarray:
-    assert form.shape is not None
     mesh, cases = form.domain.coarse_mesh().at_rest(), spread_cases(form.parameters, SHAPE_CASES)
     with np.errstate(all="ignore"):
         return np.array([_sums(form.shape.probe(mesh, from_table(form.parameters, row))) for row in cases])
@@ -110,7 +109,7 @@ def _shape_digest(form: WeakForm) -> np.ndarray:
 @cached_on_owner
 def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
     arrays = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
-    if form.shape is not None:
+    if form.shape.moves:
         arrays["shape/digest"] = _shape_digest(form)
     for i, part in enumerate(_parts(form)):
         arrays[f"probe/points/{i}"] = _probe_points(form, part)
@@ -162,7 +161,7 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
     form = weak_form(problem)
     if not _has_same_domain(form, arrays):
         return "its domain differs"
-    if form.shape is not None and not _is_same_digest(_shape_digest(form), arrays["shape/digest"]):
+    if form.shape.moves and not _is_same_digest(_shape_digest(form), arrays["shape/digest"]):
         return "its shape differs"
     for i, part in enumerate(_parts(form)):
         points, values = arrays[f"probe/points/{i}"], arrays[f"probe/values/{i}"]

@@ -55,7 +55,7 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
     setting = Setting(m, dimension, defaults, bool(problem.axisymmetric))
     is_checked = shape is not None
     shape = shape or traced_shape(problem)
-    domain = as_domain(problem.domain) if shape is None else _default_domain(problem, shape, is_checked)
+    domain = _default_domain(problem, shape, is_checked) if shape.moves else as_domain(problem.domain)
 
     def traced_test(test: Any) -> Pointwise[Array]:
         return Pointwise(lambda x, p: all_true(test(p)), dimension, defaults, "A test in `requires`")

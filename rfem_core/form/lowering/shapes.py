@@ -14,7 +14,7 @@ from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.fitting import as_domain, blocks_of
 from rfem_core.mesh.names import LowerGroup, Place
-from rfem_core.mesh.shapes.base import Shape, Values
+from rfem_core.mesh.shapes.base import NO_SHAPE, Shape, Values
 from rfem_core.mesh.shapes.boundary_motion import BoundaryMotion
 from rfem_core.mesh.shapes.vertex_constraints import Places
 from rfem_core.mesh.shapes.whole_map import WholeMap
@@ -63,10 +63,10 @@ class TracedMap:
         return self._slopes(points, p)
 
 
-def traced_shape(problem: Problem) -> Shape | None:
+def traced_shape(problem: Problem) -> Shape:
     given, blocks = problem.shape, blocks_of(problem.domain)
     if not has_shape(problem):
-        return None
+        return NO_SHAPE
     d, defaults = problem.dimension, as_case(problem.parameters)
     if not isinstance(given, Mapping):
         return WholeMap(None if given is None else TracedMap(given, d, defaults, "The shape"), blocks)

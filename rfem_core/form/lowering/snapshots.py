@@ -80,7 +80,7 @@ def _snapshot(problem: Problem) -> _Snapshot:
 
 
 def _on_other_mesh(form: WeakForm, problem: Problem) -> WeakForm:
-    if form.extras or form.outputs or form.shape:  # these hold points and faces of their mesh
+    if form.extras or form.outputs or form.shape.moves:  # these hold points and faces of their mesh
         return traced_form(problem, form.shape)
     return dataclasses.replace(form, domain=as_domain(problem.domain))
 
@@ -121,8 +121,7 @@ def _sampled(form: WeakForm) -> np.ndarray:
         arrays += jax.tree.leaves([term.coefficients(form.inputs(term), p) for term in form.all_terms])
         arrays += [np.asarray(c.data(form.samples(c).points.T, p)) for c in form.supports]
         arrays += [output.probe(form.anchor(output.place), p) for output in form.outputs.values()]
-        if form.shape is not None:
-            arrays.append(form.shape.probe(form.domain.coarse_mesh().at_rest(), p))
+        arrays.append(form.shape.probe(form.domain.coarse_mesh().at_rest(), p))
     return np.concatenate([np.ravel(array) for array in arrays])
 
 

@@ -51,6 +51,8 @@ class Shape(ABC, CacheOwner):
     outline: list[str]
     # Whether it leaves a tensor mesh one.
     keeps_axes: bool
+    # Whether it moves anything. Only `NO_SHAPE` does not.
+    moves = True
 
     def placed(self, mesh: Mesh, p: Values) -> Any:
         """Return a mesh, at rest or already placed, in the shape for `p`. It may be invalid; see `tests`."""
@@ -78,3 +80,27 @@ class Shape(ABC, CacheOwner):
     def on_true_surface(self, placing: Placing) -> Mesh | None:
         on_surface = placing.rest.on_true_surface()
         return None if on_surface is None else self.placed(on_surface, placing.values)
+
+
+class _NoShape(Shape):
+    """The shape of a domain that is the same in all cases. It leaves every mesh as it is."""
+
+    names: Sequence[str] = ()
+    outline: list[str] = []
+    keeps_axes = True
+    moves = False
+
+    def placed(self, mesh: Mesh, p: Values) -> Mesh:
+        return mesh
+
+    def place(self, placing: Placing) -> Mesh:
+        return placing.rest
+
+    def tests(self, mesh: Mesh) -> list[ShapeTest]:
+        return []
+
+    def probe(self, mesh: Mesh, p: Values) -> np.ndarray:
+        return np.zeros(0)
+
+
+NO_SHAPE = _NoShape()
