@@ -102,7 +102,7 @@ class Adaptation:
             return
         for stage in stages:
             self._turn_to(stage)
-            self.resolution = STAGE_RESOLUTION * self.objective.coarsest_resolution
+            self.resolution = STAGE_RESOLUTION * self.objective.max_stopping_gain
             if stage is stages[0] or not self._attempt(self.search.descend, None, None):
                 self.descend(self.resolution)
             self.is_fresh = False
@@ -126,7 +126,7 @@ class Adaptation:
         """With a `resolution`, it stops once it gains less than that in the squared relative error."""
         if resolution is None and self.objective.is_linearised:
             resolution = AIMED_RESOLUTION * self.squared_error()
-        self.resolution = resolution and min(resolution, self.objective.coarsest_resolution)
+        self.resolution = resolution and min(resolution, self.objective.max_stopping_gain)
         if not self.loss.mesh_map.size:
             return
         guess = self._equidistributed() if self.is_fresh and self.search.is_repeatable else None

@@ -79,8 +79,8 @@ class _Attempts:
 
     def shortfall(self, obstacle: str) -> str:
         assert self.best is not None
-        doubts = [doubt.message for doubt in self.estimate.doubts if doubt.size > self.target]
-        notes = [*(doubts or [_ZERO_GOAL] * self.has_goal), *self.estimate.notes]
+        hidden_errors = [hidden.message for hidden in self.estimate.hidden_errors if hidden.size > self.target]
+        notes = [*(hidden_errors or [_ZERO_GOAL] * self.has_goal), *self.estimate.notes]
         return (
             f"The tolerance {self.tolerance:g} is not met {obstacle}. The best estimated error is "
             f"{self.best_error:.3g}, with {self.best.dofs:,} unknowns." + "".join(f" {note}" for note in notes)

@@ -41,7 +41,7 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(np.asarray, tree)
 
 
-def owned(tree: Tree) -> Tree:
+def user_copy(tree: Tree) -> Tree:
     """A copy for users, who may change its arrays. Tracers stay as they are."""
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), tree)
 

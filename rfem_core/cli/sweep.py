@@ -59,9 +59,9 @@ class _Run:
                 cases = fixed | dict(zip(varied, np.transpose([row.values for row in chunk])))
                 outcome = sweeper(cases, self.points, lambda done: advance(self.rows + done))
                 sweep = as_sweep(weak_form(self.model.problem), cases, outcome)
-                for i, doubt in list(outcome.doubts.items())[:1]:
-                    lines = listed([str(chunk[row].line) for row in outcome.doubts])
-                    warn(f"The results of rows {lines} are in doubt. In row {chunk[i].line}: {doubt}")
+                for i, warning in list(outcome.warnings.items())[:1]:
+                    lines = listed([str(chunk[row].line) for row in outcome.warnings])
+                    warn(f"The results of rows {lines} are in doubt. In row {chunk[i].line}: {warning}")
                 self._count(chunk, sweep)
                 yield from self._results(chunk, sweep)
 

@@ -32,7 +32,7 @@ EXTRA_POINTS = {0: 7, 1: 7, 2: 4, 3: 3}
 BISECTION_POINTS = 2**21
 
 
-class Miss(NamedTuple):
+class QuadratureMiss(NamedTuple):
     """How far a rule is from the true energy, relative to its size, and the term most to blame.
 
     `uncertainty` is that of the true energy itself. `is_in_loads` says that the rule misses next to no stiffness.
@@ -51,7 +51,7 @@ class _Part(NamedTuple):
     truth: Integral
 
 
-class Audit:
+class QuadratureAudit:
     """`uncertainty` is that of the adaptive integrals themselves, relative to the energy."""
 
     def __init__(
@@ -100,7 +100,7 @@ class Audit:
             for part in self._parts
         ]
 
-    def miss(self, rule: Rule) -> Miss:
+    def miss(self, rule: Rule) -> QuadratureMiss:
         """Errors add up by their sizes: an optimiser could undo any cancellation between cells."""
         by_label: dict[str, float] = defaultdict(float)
         for part, errors in zip(self._parts, self._errors(rule)):
@@ -110,7 +110,7 @@ class Audit:
             if load_miss > LOAD_AGREEMENT and load_size > LEAST_LOAD:
                 miss = max(miss, load_miss)
             by_label[part.integrand.label] += np.inf if np.isnan(miss) else miss
-        return Miss(sum(by_label.values()), max(by_label, key=by_label.__getitem__, default=""))
+        return QuadratureMiss(sum(by_label.values()), max(by_label, key=by_label.__getitem__, default=""))
 
     def is_in_loads(self, rule: Rule, negligible: float) -> bool:
         """Whether the rule misses no more than this share of the energy in any part with a varying stiffness."""

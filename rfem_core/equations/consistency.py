@@ -11,7 +11,7 @@ from rfem_core.fem.integrands import energy_integrands
 from rfem_core.fem.lifting import data_at_nodes
 from rfem_core.fem.mean import imbalance
 from rfem_core.fem.operator import Operator
-from rfem_core.fem.quadrature import Rule, ladder
+from rfem_core.fem.quadrature import Rule, rules_by_cost
 from rfem_core.fem.space import Space
 from rfem_core.form.terms import all_true
 from rfem_core.kernels.case import Case
@@ -57,7 +57,7 @@ def _rules(space: Space, points: int) -> list[Rule]:
     if not energy_integrands(space, False):
         return [Rule(space.degree + 1)]
     largest = (points / space.initial.cell_count) ** (1 / space.form.dimension)
-    return [rule for rule in ladder(space.degree, min(largest, LONGEST_RULE)) if not rule.graded]
+    return [rule for rule in rules_by_cost(space.degree, min(largest, LONGEST_RULE)) if not rule.graded]
 
 
 def is_consistent(space: Space, case: Case) -> Array | bool:

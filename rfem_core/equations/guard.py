@@ -14,9 +14,9 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.audit import Audit, Miss
+from rfem_core.equations.audit import QuadratureAudit, QuadratureMiss
 from rfem_core.equations.base import Equation, State
-from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
+from rfem_core.fem.quadrature import Rule, longer, rules_by_cost, shortest_good
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.errors import RfemError, warn
@@ -78,16 +78,16 @@ def search_demand(equation: Equation, effort: Effort, lifted: bool = True) -> De
     return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
 
 
-class Checked(NamedTuple):
+class CheckedState(NamedTuple):
     """A solution by `rule`, whose `state` has its true energy. `miss` is how far the rule is from that."""
 
     state: State
     rule: Rule
-    miss: Miss
+    miss: QuadratureMiss
 
 
 def first_rule(equation: Equation) -> Rule:
-    return ladder(equation.degree, 0)[0]
+    return rules_by_cost(equation.degree, 0)[0]
 
 
 def _candidates(equation: Equation, rule: Rule, demand: Demand) -> list[Rule]:
@@ -95,27 +95,29 @@ def _candidates(equation: Equation, rule: Rule, demand: Demand) -> list[Rule]:
     dimension = max(integrand.dimension for integrand in equation.integrands(form.needs_lifting))
     cells = equation.initial.cell_count ** (dimension / form.dimension)
     largest = (demand.max_points / cells / form.components) ** (1 / max(dimension, 1))
-    return sorted({rule, *(other for other in ladder(equation.degree, largest) if other > rule or demand.may_shorten)})
+    return sorted(
+        {rule, *(other for other in rules_by_cost(equation.degree, largest) if other > rule or demand.may_shorten)}
+    )
 
 
 def checked_solve(
     equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None, demand: Demand = REPORTED
-) -> Checked:
+) -> CheckedState:
     """Solve with `rule`, and with longer ones until the demand is met, or as nearly as it can be."""
     rule = rule or first_rule(equation)
     lifted = demand.lifted and equation.form.needs_lifting
     while True:
         state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
         if not equation.integrands(lifted):
-            return Checked(state, rule, Miss(0.0, ""))
+            return CheckedState(state, rule, QuadratureMiss(0.0, ""))
         with np.errstate(all="ignore"):
-            audit = Audit(equation, mesh, case, state, demand.tolerance, lifted)
+            audit = QuadratureAudit(equation, mesh, case, state, demand.tolerance, lifted)
             needed = _needed_rule(audit, _candidates(equation, rule, demand), demand)
         if needed == rule:
             miss = audit.miss(rule)
             true_state = state._replace(energy=state.energy + audit.correction(rule))
             size, is_in_loads = max(miss.size, audit.uncertainty), audit.is_in_loads(rule, MAX_QUADRATURE_ERROR)
-            return Checked(true_state, rule, Miss(size, miss.culprit, audit.uncertainty, is_in_loads))
+            return CheckedState(true_state, rule, QuadratureMiss(size, miss.culprit, audit.uncertainty, is_in_loads))
         rule, demand = needed, demand._replace(may_shorten=False)
 
 
@@ -125,21 +127,21 @@ def quadrature_error(equation: Equation, mesh: Mesh, case: Case, rule: Rule, dem
     try:
         state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
         with np.errstate(all="ignore"):
-            return Audit(equation, mesh, case, state, demand.tolerance, lifted).correction(rule)
+            return QuadratureAudit(equation, mesh, case, state, demand.tolerance, lifted).correction(rule)
     except RfemError:
         return np.inf
 
 
-def _needed_rule(audit: Audit, rules: list[Rule], demand: Demand) -> Rule:
+def _needed_rule(audit: QuadratureAudit, rules: list[Rule], demand: Demand) -> Rule:
     attainable = max(demand.tolerance, min(NEARLY_BEST * audit.uncertainty, MAX_QUADRATURE_ERROR))
     return shortest_good(rules, lambda rule: audit.miss(rule).size, attainable, NEARLY_BEST)[0]
 
 
-class Choice(NamedTuple):
+class RuleChoice(NamedTuple):
     """One rule for many cases, and its worst miss among those that were tried."""
 
     rule: Rule
-    miss: Miss
+    miss: QuadratureMiss
 
 
 def rule_for_cases(
@@ -148,19 +150,19 @@ def rule_for_cases(
     demand: Demand,
     rule: Rule | None = None,
     skipped: tuple[type[RfemError], ...] = (),
-) -> Choice:
+) -> RuleChoice:
     """The shortest rule, from `rule` on, that meets the demand for each mesh with its parameters.
 
     A case that raises one of the `skipped` errors has no say. No case is read if the rule does not matter.
     """
     rule = rule or first_rule(equation)
-    worst = Miss(0.0, "")
+    worst = QuadratureMiss(0.0, "")
     if equation.integrands(demand.lifted and equation.form.needs_lifting):
         for mesh, case in cases:
             with suppress(*skipped):
                 _, rule, miss = checked_solve(equation, mesh, case, rule, demand)
                 worst = max(worst, miss)
-    return Choice(rule, worst)
+    return RuleChoice(rule, worst)
 
 
 def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]]) -> Rule:
@@ -168,7 +170,7 @@ def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]]) 
     rule = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,)).rule
     if not equation.integrands():
         return rule
-    higher = [other for other in ladder(equation.degree, np.inf) if other > rule and other.graded == rule.graded]
+    higher = [other for other in rules_by_cost(equation.degree, np.inf) if other > rule and other.graded == rule.graded]
     return min(higher, default=rule)
 
 
@@ -183,7 +185,7 @@ def quadrature_gap(state: State, finer_energy: Array) -> Array:
     return ops.absolute(finer_energy - state.energy) / (ops.absolute(state.stored) + TINY)
 
 
-def report(equation: Equation, rule: Rule, miss: Miss) -> None:
+def report(equation: Equation, rule: Rule, miss: QuadratureMiss) -> None:
     """Tell the user if the integrals did not converge."""
     if miss.size > MAX_QUADRATURE_ERROR:
         form = equation.form

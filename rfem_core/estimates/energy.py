@@ -16,7 +16,7 @@ from rfem_core.equations.guard import (
     ESTIMATING,
     MAX_QUADRATURE_ERROR,
     QUADRATURE_TOLERANCE,
-    Checked,
+    CheckedState,
     checked_solve,
     rule_for_cases,
     search_demand,
@@ -24,7 +24,7 @@ from rfem_core.equations.guard import (
 from rfem_core.equations.jumps import jump_message, jumps_of
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.estimates.geometry import OnTrueSurface, curve_message, facet_message, on_true_surface
-from rfem_core.estimates.point_forces import left_out, left_out_notes, stored_outside
+from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes, stored_outside
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -52,18 +52,20 @@ class HiddenError(NamedTuple):
 
 class Estimate(NamedTuple):
     value: float
-    doubts: list[HiddenError]
+    hidden_errors: list[HiddenError]
     # What it leaves out, which the user is always told.
     notes: tuple[str, ...] = ()
 
     @property
     def is_unbounded(self) -> bool:
         """Whether the error is one that no mesh brings down."""
-        return any(np.isinf(doubt.size) for doubt in self.doubts)
+        return any(np.isinf(hidden.size) for hidden in self.hidden_errors)
 
     def warnings(self, tolerance: float = 0.0) -> list[str]:
         return [
-            doubt.message for doubt in self.doubts if doubt.size > max(self.value, tolerance) or np.isinf(doubt.size)
+            hidden.message
+            for hidden in self.hidden_errors
+            if hidden.size > max(self.value, tolerance) or np.isinf(hidden.size)
         ] + list(self.notes)
 
 
@@ -79,7 +81,7 @@ class Richer(NamedTuple):
     """The solution in the richer space."""
 
     mesh: Mesh
-    better: Checked
+    better: CheckedState
     comparison: Comparison
 
 
@@ -89,7 +91,7 @@ class Estimator:
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
         # Found now, since a compiled program may be the first to ask.
-        left_out(equation, equation.form.defaults)
+        excluded_balls(equation, equation.form.defaults)
         self._enriched = equation.on_host(equation.space.enriched)
         self._demand = search_demand(equation, ESTIMATING, lifted=False)
         fine, degree = self._enriched(equation.initial)
@@ -115,7 +117,7 @@ class Estimator:
         difference = ops.where(ops.absolute(difference) <= ROUNDING * offset, 0.0, difference)
         gap = rich.operator(fine, case, rule).stored(difference)
         norm = norm_of(rich, rule, fine, case, better)
-        if (balls := left_out(self.equation, case)) is not None:
+        if (balls := excluded_balls(self.equation, case)) is not None:
             varying = better.u - rich.space.constant(fine, norm.offset)
             gap, size = (stored_outside(rich.space, fine, case, v, balls) for v in (difference, varying))
             norm = norm._replace(size=ops.where(size > 2 * norm.savings, size - norm.savings, size))
@@ -150,7 +152,7 @@ class Estimator:
         jumps = jumps_of(result.equation, case, to_host((result.mesh, result.state.u)))
         if len(jumps.sizes):
             return Estimate(value, [HiddenError(np.inf, jump_message(form, jumps))])
-        notes = left_out_notes(result.equation, case)
+        notes = exclusion_notes(result.equation, case)
         hidden = self.quadrature_doubt(better, value, hidden_error(better, comparison))
         return Estimate(
             value,
@@ -158,7 +160,7 @@ class Estimator:
             notes,
         )
 
-    def quadrature_doubt(self, better: Checked, estimate: float, hidden: float) -> HiddenError:
+    def quadrature_doubt(self, better: CheckedState, estimate: float, hidden: float) -> HiddenError:
         form = self.equation.form
         is_stiffness_rough = better.miss.size > MAX_QUADRATURE_ERROR and not better.miss.is_in_loads
         return HiddenError(
@@ -168,7 +170,7 @@ class Estimator:
             f"{form.domain.interface_advice}.",
         )
 
-    def _facet_doubts(self, fine: Mesh, case: Case, better: Checked, norm: Norm) -> list[HiddenError]:
+    def _facet_doubts(self, fine: Mesh, case: Case, better: CheckedState, norm: Norm) -> list[HiddenError]:
         form = self.equation.form
         weights = fine.facets([term.region for term in form.terms]).weights
         if not weights.any():
@@ -219,7 +221,7 @@ class Estimator:
         return jax.numpy.asarray(self._compare(rule, mesh, case, state, fine, better).error), fine, better
 
 
-def hidden_error(better: Checked, comparison: Comparison) -> float:
+def hidden_error(better: CheckedState, comparison: Comparison) -> float:
     """The estimate below which the miss of the quadrature matters."""
     if better.miss.size <= LEAST_HIDDEN or not comparison.norm.size > 0:
         return 0.0

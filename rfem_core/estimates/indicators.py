@@ -15,7 +15,7 @@ from rfem_core.equations.jumps import jump_message, jumps_of
 from rfem_core.equations.modes import single_mode
 from rfem_core.estimates.energy import Estimate, HiddenError, estimator_of
 from rfem_core.estimates.hierarchical import error_energies
-from rfem_core.estimates.point_forces import left_out, left_out_notes
+from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.outputs.result import Result
@@ -62,7 +62,7 @@ def mode_errors(result: Result, indices: Iterable[int]) -> Float[np.ndarray, " c
 
 def fading(result: Result) -> Float[np.ndarray, " cells"] | float:
     """1, but towards a force in a point, whose own error no mesh brings down."""
-    balls = left_out(result.equation, result.case)
+    balls = excluded_balls(result.equation, result.case)
     if balls is None:
         return 1.0
     gaps, owners = nearest(result.mesh.centres(), np.asarray(balls.centres))
@@ -73,5 +73,5 @@ def large_estimate(result: Result) -> Estimate:
     """That of the energy norm, for a solution that `is_too_large_to_enrich`."""
     value = float(np.sqrt((fading(result) * cell_errors(result)).sum()))
     jumps = jumps_of(result.equation, result.case, to_host((result.mesh, result.state.u)))
-    doubts = [HiddenError(np.inf, jump_message(result.equation.form, jumps))] if len(jumps.sizes) else []
-    return Estimate(value, doubts, left_out_notes(result.equation, result.case))
+    hidden_errors = [HiddenError(np.inf, jump_message(result.equation.form, jumps))] if len(jumps.sizes) else []
+    return Estimate(value, hidden_errors, exclusion_notes(result.equation, result.case))

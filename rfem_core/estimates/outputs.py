@@ -18,7 +18,7 @@ from rfem_core.estimates.energy import (
     true_surface_solution,
 )
 from rfem_core.estimates.geometry import FACET_DEFECT, curve_message, facet_message
-from rfem_core.estimates.point_forces import concentrations, left_out
+from rfem_core.estimates.point_forces import excluded_balls, point_forces_of
 from rfem_core.estimates.singularities import Singularities, singular_message
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition
@@ -104,21 +104,21 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     output, singularities = form.outputs[name], _singularities(result)
     change = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
     # An output converges about as the square of the error in the energy norm.
-    doubts = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
-    doubts += _geometry_doubts(result, name)
-    doubts = [doubt for doubt in doubts if doubt.size > NEGLIGIBLE_HIDDEN_ERROR]
-    return Estimate(change, doubts, tuple(_notes(singularities, output)))
+    hidden_errors = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
+    hidden_errors += _geometry_doubts(result, name)
+    hidden_errors = [hidden for hidden in hidden_errors if hidden.size > NEGLIGIBLE_HIDDEN_ERROR]
+    return Estimate(change, hidden_errors, tuple(_notes(singularities, output)))
 
 
 def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]:
     equation, start = singularities.result.equation, f"The estimate of {output.label}"
-    pins = [found.part for found in concentrations(equation) if isinstance(found.part, Condition)]
+    pins = [found.part for found in point_forces_of(equation) if isinstance(found.part, Condition)]
     if pins and 0 in output.quantity.orders:
         yield (
             f"{start} leaves out that {pins[0].label} carry a force. A point or a line gives way under it without "
             "limit as the mesh gets finer, though slowly. Hold the true area of the support."
         )
-    balls = left_out(equation, singularities.result.case)
+    balls = excluded_balls(equation, singularities.result.case)
     is_local = output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
     if balls is not None and is_local and not balls.is_outside(singularities.location(output)):
         yield (

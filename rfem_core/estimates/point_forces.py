@@ -35,7 +35,7 @@ LEFT_OUT_SHARE = 0.1
 LEFT_OUT_CELLS = 1.75
 
 
-class Concentration(NamedTuple):
+class PointForce(NamedTuple):
     """A point load or a pin, its points, and the size of the initial mesh's cells at each, for the default shape."""
 
     part: CheckedTerm | Condition
@@ -54,19 +54,19 @@ def cell_sizes_at(mesh: Mesh, points: Float[np.ndarray, "n d"]) -> Float[np.ndar
 
 
 @cached_on_owner
-def concentrations(equation: Equation) -> list[Concentration]:
+def point_forces_of(equation: Equation) -> list[PointForce]:
     """Return the point loads, and the pins that carry a force at the defaults or at an end of the ranges."""
     parameters = equation.form.parameters
-    return concentrations_for(equation, end_cases(parameters) if parameters else [Case()])
+    return point_forces_in(equation, end_cases(parameters) if parameters else [Case()])
 
 
-def concentrations_for(equation: Equation, cases: Sequence[Case]) -> list[Concentration]:
+def point_forces_in(equation: Equation, cases: Sequence[Case]) -> list[PointForce]:
     form, mesh = equation.form, equation.initial
     if form.dimension == 1:
         return []
     parts: list[CheckedTerm | Condition] = [*form.point_loads, *_loaded_pins(equation, cases)]
     return [
-        Concentration(part, form.samples(part).points, cell_sizes_at(mesh, form.samples(part).points)) for part in parts
+        PointForce(part, form.samples(part).points, cell_sizes_at(mesh, form.samples(part).points)) for part in parts
     ]
 
 
@@ -106,8 +106,8 @@ class Balls(NamedTuple):
         return ops.product(square > radius**2 for square, radius in zip(squares, self.radii))
 
 
-def left_out(equation: Equation, case: Case) -> Balls | None:
-    if not concentrations(equation):
+def excluded_balls(equation: Equation, case: Case) -> Balls | None:
+    if not point_forces_of(equation):
         return None
     material_points, radii = _left_out_at_defaults(equation)
     centres, growth = material_points(case)
@@ -121,7 +121,7 @@ def _left_out_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarra
     size = (mesh.sizes()[mesh.stored_cells] ** mesh.dimension).sum() ** (1 / mesh.dimension)
     centres: list[np.ndarray] = []
     radii, follows = [], []
-    for found in concentrations(equation):
+    for found in point_forces_of(equation):
         for point, radius in zip(found.points, np.maximum(LEFT_OUT_CELLS * found.cell_sizes, LEFT_OUT_SHARE * size)):
             if not centres or np.linalg.norm(centres - point, axis=1).min() > radius / 2:
                 centres.append(point)
@@ -130,11 +130,11 @@ def _left_out_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarra
     return MaterialPoints(equation.form, np.array(centres), np.array(follows)), np.array(radii)
 
 
-def left_out_notes(equation: Equation, case: Case) -> tuple[str, ...]:
-    balls = left_out(equation, case)
+def exclusion_notes(equation: Equation, case: Case) -> tuple[str, ...]:
+    balls = excluded_balls(equation, case)
     if balls is None:
         return ()
-    labels = " and ".join(dict.fromkeys(found.part.label for found in concentrations(equation)))
+    labels = " and ".join(dict.fromkeys(found.part.label for found in point_forces_of(equation)))
     return (
         f"The error estimate of {equation.form.name!r} leaves out what lies within "
         f"{balls.radii.max():.3g} of {labels}. A force in a point or along a line has infinite energy, and the "

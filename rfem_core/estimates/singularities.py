@@ -13,7 +13,7 @@ import numpy as np
 
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.jumps import jumps_of
-from rfem_core.estimates.point_forces import cell_sizes_at, concentrations
+from rfem_core.estimates.point_forces import cell_sizes_at, point_forces_of
 from rfem_core.estimates.submodel import Submodel, submodel
 from rfem_core.form.fields import material_terms
 from rfem_core.form.outputs import CheckedOutput, Kind, Quantity
@@ -130,7 +130,7 @@ class Singularities:
 
     def _loaded_pins(self, output: CheckedOutput) -> np.ndarray:
         """The points in the output's place at which a pin makes its gradient infinite."""
-        pins = [found.part for found in concentrations(self.result.equation) if isinstance(found.part, Condition)]
+        pins = [found.part for found in point_forces_of(self.result.equation) if isinstance(found.part, Condition)]
         if not pins or not output.quantity.uses_gradient or output.kind not in (Kind.MAXIMUM, Kind.AT_POINT):
             return self.loads[:0]
         mesh, domain = self.result.mesh, self.form.domain_at(self.result.case)

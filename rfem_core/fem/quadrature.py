@@ -91,7 +91,7 @@ def tensor_product(rules: Sequence[LineRule]) -> tuple[list[Array], Array]:
     return coordinates, ops.product(spread(rule.weights, axis) for axis, rule in enumerate(rules))
 
 
-def ladder(degree: int, largest: float) -> list[Rule]:
+def rules_by_cost(degree: int, largest: float) -> list[Rule]:
     """Rules in order of cost, up to `largest` points an axis; always at least the first two."""
     sizes = {degree + extra for extra in EXTRA_POINTS} | {size for size in GAUSS_SIZES if size > degree}
     rules = sorted([*map(Rule, sizes), *(Rule(size, graded=True) for size in GRADED_SIZES)])

@@ -52,7 +52,7 @@ def require_all(tests: list[ShapeTest], label: str) -> None:
 
 
 def is_well_placed(form: WeakForm, mesh: Mesh) -> Any:
-    return ops.stack([np.True_, *all_hold(form.shape.tests(mesh))]).all()
+    return ops.stack([np.array(True), *all_hold(form.shape.tests(mesh))]).all()
 
 
 def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:

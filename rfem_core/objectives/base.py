@@ -12,7 +12,7 @@ from jaxtyping import Float
 from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.guard import SEARCHING, Checked, Choice, Effort, rule_for_cases, search_demand
+from rfem_core.equations.guard import SEARCHING, CheckedState, Effort, RuleChoice, rule_for_cases, search_demand
 from rfem_core.equations.jumps import jumps_of
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors, fading
@@ -38,7 +38,7 @@ class Assessment(NamedTuple):
 
     loss: float
     scale: float
-    checked: Checked
+    checked: CheckedState
 
     @property
     def rule(self) -> Rule:
@@ -55,7 +55,7 @@ class Objective(ABC):
     goal: tuple[str, ...] = ()
     is_linearised = False
     # No descent may end while it gains this much.
-    coarsest_resolution = np.inf
+    max_stopping_gain = np.inf
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation
@@ -122,7 +122,7 @@ class Objective(ABC):
         rule: Rule | None,
         effort: Effort,
         skipped: tuple[type[RfemError], ...] = (),
-    ) -> Choice:
+    ) -> RuleChoice:
         """The rule that `assess` finds for all of several meshes, each with its parameters."""
         return rule_for_cases(self.minimised, cases, search_demand(self.minimised, effort), rule, skipped)
 

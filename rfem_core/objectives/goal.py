@@ -21,9 +21,9 @@ from rfem_core.equations.base import State
 from rfem_core.equations.guard import (
     SEARCHING,
     TRAINING,
-    Choice,
     Demand,
     Effort,
+    RuleChoice,
     checked_solve,
     quadrature_error,
     rule_for_cases,
@@ -149,12 +149,12 @@ class Goal(DualGoal):
         rule: Rule | None,
         effort: Effort,
         skipped: tuple[type[RfemError], ...] = (),
-    ) -> Choice:
+    ) -> RuleChoice:
         cases = list(cases)
         rule, miss = self.energy.rule_for_cases(cases, rule, effort, skipped)
         for (mesh, case), dual in itertools.product(cases, self.duals):
             rule = rule_for_cases(dual.equation, [(mesh, case)], self._demand(dual, case, effort), rule, skipped).rule
-        return Choice(rule, miss)
+        return RuleChoice(rule, miss)
 
     # The cases
 

@@ -15,7 +15,7 @@ from rfem_core.equations.guard import POLISHING, REPORTED_MANY, checked_solve, s
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors
 from rfem_core.estimates.outputs import geometric_floor, singular_point
-from rfem_core.estimates.point_forces import concentrations_for
+from rfem_core.estimates.point_forces import point_forces_in
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -34,9 +34,9 @@ class ForOutputs(Objective, ABC):
     def error(self, solution: Solution) -> Estimate:
         """The largest of the outputs' errors."""
         estimates = [estimate_of(solution, name) for name in self.goal]
-        doubts = {doubt.message: doubt for estimate in estimates for doubt in estimate.doubts}
+        hidden_errors = {hidden.message: hidden for estimate in estimates for hidden in estimate.hidden_errors}
         notes = tuple(note for estimate in estimates for note in estimate.notes)
-        return Estimate(float(np.max([estimate.value for estimate in estimates])), list(doubts.values()), notes)
+        return Estimate(float(np.max([estimate.value for estimate in estimates])), list(hidden_errors.values()), notes)
 
     def floor(self, solution: Solution) -> float:
         return max(geometric_floor(result_of(solution), name, solution.outputs[name]) for name in self.goal)
@@ -72,7 +72,7 @@ class DualGoal(ForOutputs, ABC):
             case | {lineariser.key: lineariser.at(self._solution(equation.initial_at(case), case))}
             for case in cases[:1]
         ]
-        return Dual(output.name, lineariser, minimised_equation(dual, examples, concentrations_for(dual, examples)))
+        return Dual(output.name, lineariser, minimised_equation(dual, examples, point_forces_in(dual, examples)))
 
     def _solution(self, mesh: Mesh, case: Case) -> Function:
         state = checked_solve(self.equation, mesh, case, demand=REPORTED_MANY).state

@@ -18,7 +18,7 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import TRAINING, Choice, Effort, checked_solve, search_demand
+from rfem_core.equations.guard import TRAINING, Effort, RuleChoice, checked_solve, search_demand
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
@@ -58,7 +58,7 @@ class LeastResidual(Objective):
         super().__init__(equation, minimised)
         self.norm = ResidualNorm(self.minimised, with_diffusion_factor(self.minimised.form))
         self.unit = self.minimised.typical_error
-        self.coarsest_resolution = COARSEST_GAIN * self.unit
+        self.max_stopping_gain = COARSEST_GAIN * self.unit
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
         return COST_FACTOR * super().gradient_seconds(rule, point_factor)
@@ -137,7 +137,7 @@ class ResidualGoal(DualGoal):
     def __init__(self, plain: LeastResidual, names: tuple[str, ...], cases: Sequence[Case]) -> None:
         super().__init__(plain, names, cases)
         self.plain = plain
-        self.coarsest_resolution = plain.coarsest_resolution
+        self.max_stopping_gain = plain.max_stopping_gain
         self._residuals = [plain, *(LeastResidual(dual.equation, dual.equation) for dual in self.duals)]
         self._weights = [1 / 2, *[1 / 2 / len(self.duals)] * len(self.duals)]
 
@@ -188,9 +188,9 @@ class ResidualGoal(DualGoal):
         rule: Rule | None,
         effort: Effort,
         skipped: tuple[type[RfemError], ...] = (),
-    ) -> Choice:
+    ) -> RuleChoice:
         cases = list(cases)
         rule, miss = self.plain.rule_for_cases(cases, rule, effort, skipped)
         for mesh_and_case, residual in itertools.product(cases, self._residuals[1:]):
             rule = residual.rule_for_cases([mesh_and_case], rule, effort, skipped).rule
-        return Choice(rule, miss)
+        return RuleChoice(rule, miss)

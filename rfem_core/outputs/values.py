@@ -11,7 +11,7 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation, State
-from rfem_core.fem.quadrature import Rule, ladder, longer, shortest_good
+from rfem_core.fem.quadrature import Rule, longer, rules_by_cost, shortest_good
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -160,5 +160,8 @@ def _needed_rule(output: CheckedOutput, function: Function, least: Rule) -> Inte
     def miss_of(rule: Rule) -> float:
         return float(np.nan_to_num(by_rule(output, function, rule).gap_to(truth)))
 
-    rules = [least, *(rule for rule in ladder(function.space.degree, largest) if rule > least and not rule.graded)]
+    rules = [
+        least,
+        *(rule for rule in rules_by_cost(function.space.degree, largest) if rule > least and not rule.graded),
+    ]
     return IntegralRule(*shortest_good(rules, miss_of, RULE_ACCURACY, NEARLY_BEST))

@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from rfem_core.arrays.types import Array, inside_trace, is_traced, owned, to_host
+from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, user_copy
 from rfem_core.equations.modes import single_mode
 from rfem_core.estimates.energy import Estimate, estimator_of
 from rfem_core.estimates.indicators import is_too_large_to_enrich, large_estimate
@@ -89,7 +89,7 @@ class Solution(CacheOwner):
         """Those of a problem with `modes`, from the lowest up. They are the outputs `eigenvalue_0` and so on too."""
         if self._result.state.eigenvalues is None:
             raise RfemError(f"{self.problem.name!r} has no eigenvalues. Give it a Mass term, and modes=.")
-        return owned(self._result.state.eigenvalues)
+        return user_copy(self._result.state.eigenvalues)
 
     def mode(self, i: int) -> Solution:
         """The mode of `eigenvalues[i]`, with m(u, u) = 1, and with its own outputs and estimate."""
@@ -210,7 +210,7 @@ def solution_of(result: Result, outputs: Outputs) -> Solution:
     components = result.equation.space.vertex_values(result.mesh, state.u)
     energy = state.energy if is_traced(state.energy) else float(state.energy)
     values = components[0] if len(components) == 1 else components.T
-    return Solution(energy, owned(result.mesh), owned(values), result, outputs)
+    return Solution(energy, user_copy(result.mesh), user_copy(values), result, outputs)
 
 
 def result_of(solution: Solution) -> Result:

@@ -17,7 +17,7 @@ from rfem_core.equations.choice import equation_for, equation_on
 from rfem_core.equations.guard import (
     MAX_QUADRATURE_ERROR,
     REPORTED,
-    Checked,
+    CheckedState,
     Demand,
     checked_solve,
     energy_by_longer_rule,
@@ -116,7 +116,7 @@ def solution_on(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = 
 
 class CheckedSolution(NamedTuple):
     solution: Solution
-    checked: Checked
+    checked: CheckedState
     # What is wrong with its outputs.
     messages: list[str]
 
@@ -131,7 +131,7 @@ def checked_solution(
     return CheckedSolution(solution, checked, messages)
 
 
-def report_quadrature(solution: Solution, checked: Checked) -> None:
+def report_quadrature(solution: Solution, checked: CheckedState) -> None:
     """A load that is a little off is not worth a word if the error of the mesh is far larger."""
     if checked.miss.is_in_loads and checked.miss.uncertainty <= MAX_QUADRATURE_ERROR < checked.miss.size:
         with suppress(RfemError):

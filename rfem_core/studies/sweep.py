@@ -99,11 +99,11 @@ def as_sweep(form: WeakForm, cases: Case, outcome: Outcome) -> Sweep:
     )
 
 
-def report_failures(sweep: Sweep, doubts: Mapping[int, str]) -> None:
+def report_failures(sweep: Sweep, warnings: Mapping[int, str]) -> None:
     """Warn if some cases failed or are in doubt, and raise if all failed."""
-    for row, doubt in list(doubts.items())[:1]:
-        rows = ", ".join(map(str, list(doubts)[:ROWS_SHOWN])) + " and more" * (len(doubts) > ROWS_SHOWN)
-        warn(f"{len(doubts)} of {len(sweep)} cases are in doubt: rows {rows}. In row {row}: {doubt}")
+    for row, warning in list(warnings.items())[:1]:
+        rows = ", ".join(map(str, list(warnings)[:ROWS_SHOWN])) + " and more" * (len(warnings) > ROWS_SHOWN)
+        warn(f"{len(warnings)} of {len(sweep)} cases are in doubt: rows {rows}. In row {row}: {warning}")
     if not sweep.failures:
         return
     row, reason = next(iter(sweep.failures.items()))

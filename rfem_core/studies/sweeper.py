@@ -91,7 +91,7 @@ class Outcome(NamedTuple):
     rows: Rows
     failures: dict[int, str]
     # What the user should know of cases that were solved.
-    doubts: dict[int, str]
+    warnings: dict[int, str]
 
 
 def _measures(equation: Equation, mesh: Mesh, norm: Norm) -> Array:
@@ -271,8 +271,8 @@ class Sweeper:
         try:
             solution = self.solution(case)
             result = result_of(solution)
-            if doubts := resolution_warnings(result):
-                outcome.doubts[row] = " ".join(doubts)
+            if warnings := resolution_warnings(result):
+                outcome.warnings[row] = " ".join(warnings)
             values = None if points is None else result.derivatives(points)[..., 0]
             estimate = None if self._estimate_rule is None else np.asarray(estimate_of(solution).value)
             measures = _measures(result.equation, result.mesh, result_norm(result)) if self._measured else None

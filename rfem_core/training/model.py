@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rfem_core.arrays.devices import is_writer
-from rfem_core.arrays.types import is_traced, owned
+from rfem_core.arrays.types import is_traced, user_copy
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.form.shape_checks import checked_domain
 from rfem_core.formats.archive import read_archive, write_archive
@@ -72,14 +72,14 @@ class Model:
     def samples(self) -> dict[str, dict[str, np.ndarray]]:
         """The parameter values of the `"train"` and the `"test"` set, each as `solve_many` takes them."""
         sets = zip(SampleSets._fields, self._record.samples)
-        return {name: dict(owned(cases)) for name, cases in sets}
+        return {name: dict(user_copy(cases)) for name, cases in sets}
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
         """The predicted mesh. It is valid wherever the domain is, though only good near the trained range."""
         case = as_case(self.problem.parameters, parameters)
         if not is_traced(case):
             checked_domain(self._record.equation.form, case, with_points=False)
-        return owned(self._record.meshes.one(case))
+        return user_copy(self._record.meshes.one(case))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
         """The finite element solution on the predicted mesh."""
@@ -110,7 +110,7 @@ class Model:
             sweeper.report()
             outcome = sweeper(cases, probes, advance)
         sweep = as_sweep(weak_form(self.problem), cases, outcome)
-        report_failures(sweep, outcome.doubts)
+        report_failures(sweep, outcome.warnings)
         return sweep
 
     def evaluate(self) -> Evaluation:

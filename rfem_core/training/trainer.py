@@ -18,7 +18,7 @@ from rfem_core.adaptation.search import LocalSearch
 from rfem_core.adaptation.stages import Adaptation
 from rfem_core.arrays.types import to_host
 from rfem_core.equations.base import Equation
-from rfem_core.equations.guard import TRAINING, Choice, report
+from rfem_core.equations.guard import TRAINING, RuleChoice, report
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import concatenated
 from rfem_core.mesh_maps.base import MeshMap, overrides
@@ -248,7 +248,7 @@ class Trainer:
         following = self._observed(following)
         return following if np.isfinite(following.history[-1].train) else None
 
-    def _audit(self, progress: Progress, layers: Layers) -> Choice:
+    def _audit(self, progress: Progress, layers: Layers) -> RuleChoice:
         """The rule that predicted meshes need. One that has diverged is left to the next block, which meets it too."""
         meshes = predicted_meshes(self.loss, layers)
         at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.cases.train.row_count, AUDITED_AT_RANDOM)

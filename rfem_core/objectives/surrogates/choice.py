@@ -10,7 +10,7 @@ import numpy as np
 from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_like
 from rfem_core.equations.jumps import jumps_of
-from rfem_core.estimates.point_forces import Concentration, concentrations
+from rfem_core.estimates.point_forces import PointForce, point_forces_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.material_points import MaterialPoints
 from rfem_core.form.mollifier import gaussian
@@ -18,7 +18,7 @@ from rfem_core.form.supports import Condition
 from rfem_core.form.weak_form import WeakForm, whole_domain
 from rfem_core.kernels.case import Case
 from rfem_core.objectives.surrogates.jumps import softened
-from rfem_core.objectives.surrogates.point_forces import Spread, smeared
+from rfem_core.objectives.surrogates.point_forces import Spread, mollified
 from rfem_core.util.caching import cached_on_owner
 
 # A jump is spread over this share of the face beside it on the initial mesh, divided by the square of the degree.
@@ -28,7 +28,7 @@ SPREAD_POINTS = 6
 
 
 def minimised_equation(
-    equation: Equation, cases: Iterable[Case], point_forces: Sequence[Concentration] | None = None
+    equation: Equation, cases: Iterable[Case], point_forces: Sequence[PointForce] | None = None
 ) -> Equation:
     """Return the equation whose energy is fit to choose the mesh for these cases.
 
@@ -52,10 +52,10 @@ def _softened(form: WeakForm, jumps: tuple[tuple[float, ...], ...], length: floa
 
 @cached_on_owner
 def _usual_surrogate(equation: Equation) -> WeakForm:
-    return _without_point_forces(equation, concentrations(equation))
+    return _without_point_forces(equation, point_forces_of(equation))
 
 
-def _without_point_forces(equation: Equation, point_forces: Sequence[Concentration]) -> WeakForm:
+def _without_point_forces(equation: Equation, point_forces: Sequence[PointForce]) -> WeakForm:
     """Return the form without its offset, and with each force in a point spread over about the cells there."""
     form, original = equation.form_without_offset, equation.form
     counterparts: dict[object, Any] = dict(
@@ -66,7 +66,7 @@ def _without_point_forces(equation: Equation, point_forces: Sequence[Concentrati
         for force in point_forces
         if not isinstance(force.part, Condition) or form.domain.is_few_points(force.part.on)
     }
-    return smeared(form, spreads) if spreads else form
+    return mollified(form, spreads) if spreads else form
 
 
 def _spread(equation: Equation, centre: np.ndarray, cell_size: float, follows: bool) -> Spread:

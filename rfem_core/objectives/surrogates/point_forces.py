@@ -39,7 +39,7 @@ class Spread(NamedTuple):
         return gaussian(x, self.centre, self.radius) / self.volume
 
 
-def smeared(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[Spread]]) -> WeakForm:
+def mollified(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[Spread]]) -> WeakForm:
     """Each of these point loads becomes a source of the same total, and each of these pins a bed of springs."""
     added: list[CheckedTerm] = []
     for part, own in spreads.items():
