@@ -22,8 +22,7 @@ from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
-from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
-from rfem_core.solution.warnings import warn_of_problem
+from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature, warn_of_problem
 from rfem_core.util.errors import RfemError, warn
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.

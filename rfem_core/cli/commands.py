@@ -26,7 +26,7 @@ from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.formats.mesh_writer import SUFFIXES
 from rfem_core.problem.parameters import in_range
 from rfem_core.problem.problem import Problem
-from rfem_core.solution.drawing import check_field
+from rfem_core.solution.export import check_field
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.training.model import Model, record_of
 from rfem_core.training.record import description

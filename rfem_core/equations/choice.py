@@ -8,8 +8,7 @@ from typing import Any
 
 from rfem_core.equations.assemblers.adapter import PluginEquation, plugin_equation, plugin_for, registered_assemblers
 from rfem_core.equations.base import Equation
-from rfem_core.equations.general import GeneralEquation
-from rfem_core.equations.linear import LinearEquation
+from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.equations.modes import EigenEquation
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.lowering.snapshots import check_unchanged, fitted, problem_of, weak_form

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -19,8 +20,10 @@ from rfem_core.equations.base import Equation, State
 from rfem_core.fem.mean import balanced
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
+from rfem_core.fem.spaces import space_on
 from rfem_core.fem.unknowns import System, Unknowns
 from rfem_core.form.admissibility import has_semidefinite_blocks
+from rfem_core.form.general import norm_form
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.pattern import Pattern
@@ -160,3 +163,54 @@ def _is_definite(pattern: Pattern, values: np.ndarray) -> bool:
     except RuntimeError:
         return False
     return bool((factors.U.diagonal()[factors.perm_c] > LEAST_PIVOT * np.abs(matrix.diagonal())).all())
+
+
+class GeneralEquation(LinearSystemEquation):
+    """Its energy is not stationary, so that too has a derivative only with `adjoint`. It is never lifted."""
+
+    is_symmetric = False
+
+    def solve(
+        self,
+        mesh: Mesh,
+        case: Case,
+        rule: Rule,
+        *,
+        lifted: bool = False,
+        adjoint: bool = False,
+        other_loads: Sequence[Float[Array, "m nodes"]] = (),
+    ) -> State:
+        if not adjoint:
+            mesh, case = ops.stop_gradient((mesh, case))
+        operator = self.operator(mesh, case, rule)
+        (homogeneous_part, *responses), status = self.responses(operator, other_loads)
+        u = operator.completed(homogeneous_part)
+        return State(u, operator.energy(u), *ops.stop_gradient((operator.stored(u), status)), tuple(responses))
+
+    @cached_property
+    def _norm(self) -> Equation | None:
+        """The equation of its norm, if only the matrix can show that this is a norm."""
+        has_vector_terms = self.form.components > 1 and any(
+            term.norm is not None and any(map(all, term.norm.shapes.blocks)) for term in self.form.terms
+        )
+        if not (self.form.may_be_indefinite or has_vector_terms):
+            return None
+        form = norm_form(self.form)
+        terms = tuple(dataclasses.replace(term, may_be_indefinite=True) for term in form.terms)
+        return LinearEquation(space_on(dataclasses.replace(form, terms=terms), self.initial, self.degree), None)
+
+    def check(self, case: Case) -> None:
+        super().check(case)
+        form = self.form
+        try:
+            if self._norm is not None:
+                self._norm.check(case)
+        except RfemError:
+            raise RfemError(
+                f"The form of {form.name!r} is not elliptic{form.at_label(case)}: its part in the gradients, "
+                "with the terms that are not general, must be coercive. Give each term that is negative general=True."
+            ) from None
+
+    def is_admissible(self, case: Case) -> Array:
+        passed = super().is_admissible(case)
+        return passed if self._norm is None else passed & self._norm.is_admissible(case)

@@ -10,14 +10,16 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar, to_host
 from rfem_core.estimates.energy import (
+    FACET_DEFECT,
     Estimate,
     HiddenError,
+    curve_message,
     estimator_of,
+    facet_message,
     hidden_error,
     richer_of,
     true_surface_solution,
 )
-from rfem_core.estimates.geometry import FACET_DEFECT, curve_message, facet_message
 from rfem_core.estimates.point_forces import excluded_balls, point_forces_of
 from rfem_core.estimates.singularities import Singularities, singular_message
 from rfem_core.form.outputs import CheckedOutput, Kind

@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Int
 
 from rfem_core.equations.choice import equation_of
-from rfem_core.equations.general import GeneralEquation
 from rfem_core.equations.guard import checked_solve
-from rfem_core.equations.linear import LinearEquation
+from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.outputs import Quantity

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from rfem_core.equations.base import Equation
 from rfem_core.kernels.case import Case
 from rfem_core.objectives.base import Objective
-from rfem_core.objectives.goal import Goal
 from rfem_core.objectives.residual import LeastResidual, ResidualGoal
-from rfem_core.objectives.ritz import RitzEnergy
+from rfem_core.objectives.ritz import Goal, RitzEnergy
 from rfem_core.objectives.spectrum import Spectrum, SpectrumGoal
-from rfem_core.objectives.surrogates.choice import minimised_equation
+from rfem_core.objectives.surrogates import minimised_equation
 from rfem_core.outputs.values import unknown_output
 from rfem_core.problem.problem import Problem, eigenvalue_names, output_name
 from rfem_core.util.caching import cached_on_owner

@@ -26,8 +26,8 @@ from rfem_core.form.general import flows, may_resonate, scales_of
 from rfem_core.kernels.case import Case, Key
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
-from rfem_core.objectives.outputs import DualGoal
-from rfem_core.objectives.surrogates.diffusion import DIFFUSION_FACTOR, with_diffusion_factor
+from rfem_core.objectives.goal import DualGoal
+from rfem_core.objectives.surrogates import DIFFUSION_FACTOR, with_diffusion_factor
 from rfem_core.outputs.sampling import Function
 from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family

@@ -17,7 +17,7 @@ from rfem_core.form.outputs import Kind
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective
-from rfem_core.objectives.outputs import ForOutputs
+from rfem_core.objectives.goal import ForOutputs
 from rfem_core.solution.solution import Solution, largest_change, result_of
 from rfem_core.util.errors import RfemError
 

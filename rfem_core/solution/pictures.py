@@ -10,7 +10,7 @@ import numpy as np
 from rfem_core.plots.curves import draw_convergence
 from rfem_core.plots.fields import share_scale
 from rfem_core.problem.outputs import OutputFunction
-from rfem_core.solution.drawing import deformation_factor
+from rfem_core.solution.export import deformation_factor
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util.errors import RfemError
 

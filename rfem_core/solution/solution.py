@@ -29,8 +29,7 @@ from rfem_core.outputs.sampling import named_field
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem, output_name
-from rfem_core.solution.drawing import draw_result
-from rfem_core.solution.export import save_result
+from rfem_core.solution.export import draw_result, save_result
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, warn, whole_number
 

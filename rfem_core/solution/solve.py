@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,8 +25,8 @@ from rfem_core.equations.guard import (
     report,
     rule_in_advance,
 )
-from rfem_core.estimates.resolution import resolution_warnings
-from rfem_core.estimates.resonance import detuning
+from rfem_core.equations.jumps import jump_message, jumps_of
+from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.snapshots import fitted, weak_form
 from rfem_core.form.shape_checks import check_placed, is_well_placed
@@ -34,13 +34,19 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR
+from rfem_core.mesh.names import Without, written
 from rfem_core.outputs.result import Result
-from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, rule_for_integrals
+from rfem_core.outputs.values import (
+    MAX_INTEGRAL_ERROR,
+    Outputs,
+    Rules,
+    outputs_in_program,
+    outputs_on_host,
+    rule_for_integrals,
+)
 from rfem_core.problem.parameters import as_case, end_cases
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solution import Solution, estimate_of, result_of, solution_of
-from rfem_core.solution.warnings import warn_of_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
@@ -190,3 +196,48 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Case], t
         return state, jax.tree.map(lambda output: output * output_validity, outputs)
 
     return jax.jit(solve_or_nan)
+
+
+@cached_on_owner
+def _warnings_for_all_cases(form: WeakForm) -> list[str]:
+    """Those that hold for all parameter values."""
+    problem_warnings = []
+    on_boundary = [term for term in form.terms if term.on is not None]
+    linked = [on for link in form.links for on in (link.first, link.second)]
+    point = form.domain.unused_periodic_point(form.boundaries + linked)
+    if point is not None:
+        problem_warnings.append(
+            f"The mesh's file declares periodic boundaries, but {form.name!r} has no condition on the one near "
+            f"{written(point)}, so it is solved with zero flux there, and not as periodic. Pair it in `periodic`, or "
+            "say that this is meant with Neumann(0.0, on=...)."
+        )
+    if form.domain.is_declared_axisymmetric and not form.is_axisymmetric:
+        problem_warnings.append(
+            f"The mesh's file has axisymmetric elements, but {form.name!r} is solved as a plane problem. Give it "
+            "axisymmetric=True, unless its terms hold the radius themselves."
+        )
+    held = [tuple(c.on for c in form.conditions if c.component == i) for i in range(form.components)]
+    for term in on_boundary:
+        if all(own and not form.domain.has_faces(Without(term.on, own)) for own in held):
+            problem_warnings.append(
+                f"In {form.name!r}, {term.label} has no effect on the solution, since Dirichlet data hold on all of "
+                "that boundary. Name only the other boundaries in `dirichlet`."
+            )
+    return problem_warnings
+
+
+def problem_warnings(
+    equation: Equation, cases: Iterable[Case], solution: tuple[Mesh, Array] | None = None
+) -> list[str]:
+    """For these well-posed parameter values. The mesh and coefficients of a solution, if given, save a solve."""
+    form = equation.form
+    for case in cases:
+        jumps = jumps_of(equation, case, solution)
+        if len(jumps.sizes):
+            return [*_warnings_for_all_cases(form), jump_message(form, jumps)]
+    return list(_warnings_for_all_cases(form))
+
+
+def warn_of_problem(equation: Equation, cases: Iterable[Case], solution: tuple[Mesh, Array] | None = None) -> None:
+    for message in problem_warnings(equation, cases, solution):
+        warn(message)

@@ -30,19 +30,16 @@ from rfem_core.equations.guard import (
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.estimates.energy import Estimate, estimator_of
 from rfem_core.estimates.outputs import output_change, relative_change
-from rfem_core.estimates.resolution import resolution_warnings
-from rfem_core.estimates.resonance import detuning
+from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.general import flows
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.integrals import MAX_INTEGRAL_ERROR
-from rfem_core.outputs.values import Rules, outputs_in_program, rule_for_integrals
+from rfem_core.outputs.values import MAX_INTEGRAL_ERROR, Rules, outputs_in_program, rule_for_integrals
 from rfem_core.problem.parameters import as_case
 from rfem_core.solution.solution import Solution, estimate_of, result_of
-from rfem_core.solution.solve import solution_on
-from rfem_core.solution.warnings import problem_warnings
+from rfem_core.solution.solve import problem_warnings, solution_on
 from rfem_core.solver.status import INACCURATE, SOLVED
 from rfem_core.studies.batch import Batch, MeshFamily
 from rfem_core.studies.sampling import SampleSets

@@ -25,8 +25,7 @@ from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.breaches import warn_of_breaches
 from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.choice import objective_for
-from rfem_core.solution.solve import solution_on
-from rfem_core.solution.warnings import warn_of_problem
+from rfem_core.solution.solve import solution_on, warn_of_problem
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.monitor import Monitor
