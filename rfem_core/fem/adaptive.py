@@ -52,7 +52,7 @@ class _Boxes(NamedTuple):
 
 
 def apply_rule(density: Density, cells: np.ndarray, rules: Sequence[LineRule]) -> Float[np.ndarray, "outputs n"]:
-    """One product rule in each cell. Each line rule has an axis of cells, or of length 1."""
+    """Integrate by one product rule in each cell. Each line rule has an axis of cells, or of length 1."""
     step = max(1, POINTS_AT_ONCE // math.prod(len(rule.nodes) for rule in rules))
 
     def part(array: np.ndarray, start: int) -> np.ndarray:
@@ -60,8 +60,8 @@ def apply_rule(density: Density, cells: np.ndarray, rules: Sequence[LineRule]) -
 
     sums = []
     for start in range(0, len(cells), step):
-        own_rules = [LineRule(*(part(np.asarray(array), start) for array in rule)) for rule in rules]
-        sums.append(density(cells[start : start + step], own_rules).sum(1))
+        chunk_rules = [LineRule(*(part(np.asarray(array), start) for array in rule)) for rule in rules]
+        sums.append(density(cells[start : start + step], chunk_rules).sum(1))
     return np.concatenate(sums, axis=1)
 
 
@@ -73,7 +73,7 @@ def _in_boxes(rule: LineRule, boxes: _Boxes, axis: int) -> LineRule:
 
 
 def _assess(density: Density, cells: np.ndarray, boxes: _Boxes, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule, as (outputs, boxes); and its change when Lobatto's replaces it along each axis in turn.
+    """Return Gauss's rule as (outputs, boxes), and its change when Lobatto's replaces it along each axis in turn.
 
     Lobatto's points reach the sides of the box, so no jump can hide in a sliver.
     """
@@ -97,13 +97,13 @@ def _first_boxes(cell_count: int, dimension: int, order: int) -> _Boxes:
 
 
 def _is_singular(boxes: _Boxes, values: np.ndarray, changes: np.ndarray) -> Bool[np.ndarray, "k outputs n"]:
-    """A jump in a sliver may look so too, and is then found all the sooner."""
+    """Mark the narrow boxes at a side whose two rules differ wildly. A jump in a sliver may look so too."""
     is_at_side = ((boxes.low == 0) | (boxes.low + boxes.sides >= 1)) & (boxes.sides <= SINGULAR_WIDTH)
     return is_at_side[:, None] & (values != 0) & ~(changes <= MOST_MISSED * np.abs(values))
 
 
 def _parts(boxes: _Boxes, chosen: np.ndarray, axis: np.ndarray, is_singular: np.ndarray | np.bool) -> _Boxes:
-    """Each chosen box, cut along its axis: in half, or near its singular side."""
+    """Cut each chosen box along its axis: in half, or near its singular side."""
     low, sides = boxes.low[:, chosen], boxes.sides[:, chosen]
     share = np.where(is_singular, np.where(low == 0, SINGULAR_CUT, 1 - SINGULAR_CUT), 1 / 2)
     is_cut = np.arange(len(low))[:, None] == axis
@@ -120,7 +120,7 @@ def integrate(
     allowed: Callable[[np.ndarray], np.ndarray],
     budget: int,
 ) -> Integral:
-    """Bisect, one axis at a time, until the uncertainty of each output is within `allowed(size)`.
+    """Integrate by bisection, one axis at a time, until the uncertainty of each output is within `allowed(size)`.
 
     `order` is the number of Gauss points along an axis of a box, and `budget` the points that bisection may spend.
     """
@@ -156,7 +156,7 @@ def integrate_smooth(
     order: int,
     allowed: Callable[[np.ndarray], np.ndarray],
 ) -> Integral | None:
-    """For a density with no peak or jump: ever longer rules, whose points all cells share. None if they do not do."""
+    """Integrate a density with no peak or jump by ever longer rules; None if they do not converge."""
 
     def by_gauss(size: int, chosen: np.ndarray) -> np.ndarray:
         return apply_rule(density, cells[chosen], [gauss(size).for_all_cells()] * dimension)

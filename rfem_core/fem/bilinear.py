@@ -19,6 +19,7 @@ from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.mesh.base import Mesh
 from rfem_core.problem.terms import Blocks, Coefficients
 
 
@@ -64,7 +65,7 @@ def _summed(parts: list[dict[Any, Array]]) -> dict[Any, Array]:
 class BilinearForm:
     """A bilinear form b(u, v) on one mesh, for one case. It stores no matrix; `Unknowns.assemble` makes one."""
 
-    def __init__(self, pieces: Sequence[Piece | SelectedPiece], mesh: Any, case: Case, rule: Rule, part: Part) -> None:
+    def __init__(self, pieces: Sequence[Piece | SelectedPiece], mesh: Mesh, case: Case, rule: Rule, part: Part) -> None:
         self.pieces: list[Any] = [piece for piece in pieces if terms_in(part, piece.terms)]
         self.mesh = mesh
         self.case = case

@@ -26,14 +26,14 @@ class Condensed(Protocol):
     """What is kept of the element matrices of some cells, to condense a load and to recover the interior."""
 
     def passed_on(self, load: Float[Array, "cells interior"]) -> Float[Array, "cells shared"]:
-        """K_si K_ii^-1 f_i."""
+        """Return K_si K_ii^-1 f_i."""
 
     def interior(self, load: Float[Array, "cells interior"], shared: Float[Array, "cells shared"]) -> Array:
-        """K_ii^-1 (f_i - K_is u_s)."""
+        """Return K_ii^-1 (f_i - K_is u_s)."""
 
 
 class CondensedMatrices:
-    """With K_ii = L L^T and C = L^-1 K_is, a matrix becomes K_ss - C^T C."""
+    """Condenses by Cholesky's method: with K_ii = L L^T and C = L^-1 K_is, a matrix becomes K_ss - C^T C."""
 
     def __init__(self, matrices: Float[Array, "cells local local"], shared: int) -> None:
         interior = matrices[:, shared:, shared:]
@@ -75,7 +75,7 @@ def condensed_elements(
 
 
 class CondensationTables:
-    """What condenses the element matrices sum_t c_t R_t without forming them, if each interior block is diagonal.
+    """Tables that condense matrices sum_t c_t R_t without forming them, if each interior block is diagonal.
 
     The condensed matrix is sum_t c_t R_t,ss - sum_tr c_t c_r R_t,si D^-1 R_r,is, with D = sum_t c_t R_t,ii. So
     those of all cells come from one matrix product with `upper`.

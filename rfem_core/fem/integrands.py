@@ -57,10 +57,10 @@ def _energy_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.nd
         patch = piece.cell_patch(mesh, cells, rules)
         blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, case, Part.FORM)
         masses = coefficients_at(space.form, piece.terms, patch, case, Part.MASS).blocks
-        own = patch.derivatives(u, sorted({*orders_in(coefficients), *(a for a, _ in masses)}))
-        energy = bilinear_density(blocks, own, own) / 2 - linear_density(loads, own)
+        of_u = patch.derivatives(u, sorted({*orders_in(coefficients), *(a for a, _ in masses)}))
+        energy = bilinear_density(blocks, of_u, of_u) / 2 - linear_density(loads, of_u)
         if masses:
-            energy = energy - eigenvalue * bilinear_density(masses, own, own) / 2
+            energy = energy - eigenvalue * bilinear_density(masses, of_u, of_u) / 2
         return _weighted(patch, len(cells), energy, ops.absolute(linear_density(loads, patch.derivatives(ones, loads))))
 
     return density
@@ -78,7 +78,7 @@ def _lift_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.ndar
 
 
 def _stored_density(space: Space, piece: Piece, less_exact: bool, mesh: Mesh, case: Case, u: np.ndarray) -> Density:
-    """That of a(e, e) / 2, where e is u, or its difference from the exact solution."""
+    """Return the density of a(e, e) / 2, where e is u, or its difference from the exact solution."""
 
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
         patch = piece.cell_patch(mesh, cells, rules)
@@ -96,14 +96,14 @@ def _stored_density(space: Space, piece: Piece, less_exact: bool, mesh: Mesh, ca
 
 
 def _label(piece: Piece) -> str:
-    """The terms most likely to be hard to integrate."""
+    """Name the terms that are most likely to be hard to integrate."""
     varying = [term for term in piece.terms if term.varies]
     return ", ".join(term.label for term in varying or piece.terms)
 
 
 @cached_on_owner
 def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
-    """The parts of the energy that depend on the rule."""
+    """Return the parts of the energy that depend on the rule."""
     integrands = []
     for piece in space.all_pieces:
         if not piece.is_exact:
@@ -118,7 +118,7 @@ def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
 
 
 def error_integrands(space: Space) -> list[Integrand]:
-    """The parts of a(e, e) / 2, for the difference e from the exact solution."""
+    """Return the parts of a(e, e) / 2, for the difference e from the exact solution."""
     return [
         Integrand(_label(piece), piece.dimension, piece.cells, partial(_stored_density, space, piece, True))
         for piece in space.pieces
@@ -127,7 +127,7 @@ def error_integrands(space: Space) -> list[Integrand]:
 
 
 def cell_energies(space: Space, mesh: Mesh, case: Case, u: np.ndarray, rule: LineRule) -> np.ndarray:
-    """The share of each cell of the mesh in a(u, u) / 2, with that of its faces."""
+    """Return the share of each cell of the mesh in a(u, u) / 2, with that of its faces."""
     energies = np.zeros(mesh.cell_count)
     for piece in space.pieces:
         if terms_in(Part.NORM, piece.terms):

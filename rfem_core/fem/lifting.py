@@ -57,7 +57,7 @@ def prescribed(space: Space, mesh: Mesh, case: Case, free: Bool[Array, "m nodes"
 
 
 class Lift:
-    """The function w on one mesh."""
+    """The lifting w on one mesh."""
 
     def __init__(self, space: Space, mesh: Mesh, case: Case) -> None:
         self.form = space.form
@@ -112,7 +112,7 @@ class Lift:
         return [chi * error, *(dchi * error + chi * derror for dchi, derror in zip(chi_slopes, error_slopes))]
 
     def _interpolation_error(self, patch: Patch, condition: Condition, is_near: Array) -> Jet:
-        """g - I g."""
+        """Return g - I g."""
         if not condition.data.varies:
             return [np.zeros(())] * len(self.orders)
         value, slopes = patch.sample(condition.data.with_gradient, self.case, is_near, self.form.anchor(condition))
@@ -123,7 +123,7 @@ class Lift:
 
 
 def _blended(cutoffs: list[Jet], errors: list[Jet]) -> Jet:
-    """w = sum_k o_k e_k / (1 + sum_k o_k), with the odds o_k = chi_k / (1 - chi_k).
+    """Return w = sum_k o_k e_k / (1 + sum_k o_k), with the odds o_k = chi_k / (1 - chi_k).
 
     Each error has the weight 1 on its own boundary and 0 on the others. With one boundary, the weight is chi.
     """

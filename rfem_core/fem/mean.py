@@ -24,7 +24,7 @@ def motion_coefficients(space: Space, mesh: Mesh) -> Float[Array, "k m nodes"]:
 
 
 def _products(space: Space, mesh: Mesh, u: Array) -> Float[Array, " k"]:
-    """(r_k, u)."""
+    """Return (r_k, u)."""
     assert space.form.motions is not None
     parts = []
     for piece in space.pieces_at(whole_domain(space.form)):
@@ -35,7 +35,7 @@ def _products(space: Space, mesh: Mesh, u: Array) -> Float[Array, " k"]:
 
 
 def _inverse_gram(space: Space, mesh: Mesh) -> Float[Array, "k k"]:
-    """On the host it is a constant, since a search keeps the domain."""
+    """Return G^-1. On the tape it is a constant, since moving the nodes does not change the domain."""
     mesh = jax.tree.map(tape.value_of, mesh)
     gram = ops.stack([_products(space, mesh, motion) for motion in motion_coefficients(space, mesh)])
     return ops.namespace(gram).linalg.inv(gram)
@@ -47,12 +47,12 @@ def without_motions(space: Space, mesh: Mesh, u: Array) -> Float[Array, "m nodes
 
 
 def balanced(space: Space, mesh: Mesh, load: Array) -> Float[Array, "m nodes"]:
-    """The load v -> l(v - sum_k c_k(v) r_k), which does no work on any motion."""
+    """Return the load v -> l(v - sum_k c_k(v) r_k), which does no work on any motion."""
     multipliers = _inverse_gram(space, mesh) @ (motion_coefficients(space, mesh) * load).sum((1, 2))
     return load - ops.gradient(lambda v: (multipliers * _products(space, mesh, v)).sum(), load, mesh)
 
 
 def imbalance(space: Space, mesh: Mesh, load: Array) -> Float[Array, " k"]:
-    """The work of a load on each motion, as a share of what it would be if nothing cancelled."""
+    """Return the work of a load on each motion, as a share of what it would be if nothing cancelled."""
     motions = motion_coefficients(space, mesh)
     return (motions * load).sum((1, 2)) / (ops.absolute(motions).max(1).sum(0) * ops.absolute(load) + TINY).sum()

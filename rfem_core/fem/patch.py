@@ -33,7 +33,10 @@ class Energy(NamedTuple):
 
 
 class Patch(ABC):
-    """All arrays end in `ndim` axes that broadcast against each other: first those of points, then of cells."""
+    """The quadrature points of some cells, with their weights and with functions at them.
+
+    All arrays end in `ndim` axes that broadcast against each other: first those of points, then of cells.
+    """
 
     ndim: int
 
@@ -52,11 +55,11 @@ class Patch(ABC):
 
     @abstractmethod
     def derivatives(self, u: Float[Array, "m nodes"], orders: Iterable[int]) -> Derivatives:
-        """D_a u for each a in `orders`."""
+        """Return D_a u for each a in `orders`."""
 
     @abstractmethod
     def mask(self, term: CheckedTerm) -> Bool[Array, "..."] | None:
-        """The cells in which a term acts; None for all."""
+        """Return the cells in which a term acts; None for all."""
 
     def reweighted(self, factors: Float[Array, " cells"]) -> Self:
         """Return the patch with the weights in each cell multiplied by a factor. Its last axis runs over the cells."""
@@ -65,7 +68,7 @@ class Patch(ABC):
         return patch
 
     def surroundings(self, uses_normal: bool, masks: Sequence[CheckedTerm]) -> list[Array]:
-        """The inputs that follow the coordinates; see `CheckedTerm`."""
+        """Return the inputs that follow the coordinates; see `CheckedTerm`."""
         acting = [self.mask(term) for term in masks]
         return [
             *(self.normals if uses_normal else ()),
@@ -75,8 +78,9 @@ class Patch(ABC):
     def sample(
         self, function: Pointwise[Output], p: Case, mask: Array | None, anchor: np.ndarray, more: Sequence[Array] = ()
     ) -> Output:
-        """`function` at every point, and zero where masked. Masked points move to `anchor`, where it is finite.
+        """Return `function` at every point, and zero where masked.
 
+        Masked points move to `anchor`, where the function is finite.
         `more` holds its inputs after the coordinates.
         """
         if isinstance(mask, np.ndarray) and mask.all():
@@ -85,21 +89,23 @@ class Patch(ABC):
             anchor = np.append(anchor, np.ones(len(more)))
         points: Array = anchor.reshape(-1, *[1] * self.ndim)
         if function.varies:
-            own = ops.stack([*self.points, *more]) if more else self.points
-            points = own if mask is None else ops.where(mask, own, points)
+            inputs = ops.stack([*self.points, *more]) if more else self.points
+            points = inputs if mask is None else ops.where(mask, inputs, points)
         values = function(points, p)
         if mask is None:
             return values
         return jax.tree.map(lambda value: ops.where(mask, value, 0.0), values)
 
     def energy(self, coefficients: Coefficients, u: Float[Array, "km nodes"], count: int = 1) -> Energy:
-        """Derivatives are formed before they are squared, so that nothing cancels on a graded mesh.
+        """Integrate a(u, u) / 2 and l(u). Derivatives are formed first, so that nothing cancels on a graded mesh.
 
         `u` may hold `count` functions, one after another. Their stored energies add up, and the first does the work.
         """
         derivatives = every = self.derivatives(u, orders_in(coefficients))
         if count > 1:
-            every = {a: ops.moveaxis(own.reshape(count, -1, *own.shape[1:]), 0, 1) for a, own in derivatives.items()}
+            every = {
+                a: ops.moveaxis(stack.reshape(count, -1, *stack.shape[1:]), 0, 1) for a, stack in derivatives.items()
+            }
         stored = self.integral(bilinear_density(coefficients.blocks, every, every)) / 2
         return Energy(stored, self.integral(linear_density(coefficients.loads, derivatives)))
 
@@ -114,7 +120,7 @@ def orders_in(coefficients: Coefficients) -> list[int]:
 
 
 def bilinear_density(blocks: Blocks, u: Derivatives, v: Derivatives) -> Array:
-    """sum_ab D_a v . blocks[a, b] D_b u."""
+    """Return sum_ab D_a v . blocks[a, b] D_b u."""
     fluxes: dict[tuple[int, int], list[Array]] = {}
     for (a, b), block in blocks.items():
         # Most entries of an elastic block are zero.
@@ -126,12 +132,12 @@ def bilinear_density(blocks: Blocks, u: Derivatives, v: Derivatives) -> Array:
 
 
 def linear_density(loads: Loads, v: Derivatives) -> Array:
-    """sum_a loads[a] . D_a v."""
+    """Return sum_a loads[a] . D_a v."""
     return ops.total(load[i] * v[a][i] for a, load in loads.items() for i in range(len(load)))
 
 
 def true_weights(form: WeakForm, patch: Patch, place: CheckedTerm) -> Array:
-    """The weights of an integral over a place: zero outside it, and on a body of revolution with 2 pi r."""
+    """Return the weights of an integral over a place: zero outside it, and with 2 pi r if it is revolved."""
     weights, mask = patch.weights, patch.mask(place)
     if form.is_axisymmetric:
         weights = 2 * np.pi * patch.points[0] * weights

@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,6 +23,8 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.caching import cached_on_owner
 
+MeshKind = TypeVar("MeshKind", bound=Mesh)
+
 # The arrays of one chunk have about this many entries each.
 CHUNK_ENTRIES = 2**21
 # A compiled program holds the code of each chunk again, so its chunks are this many times larger.
@@ -34,7 +36,7 @@ def cells_per_chunk(entries_per_cell: int, *, is_compiled: bool) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece(ABC):
+class Piece(ABC, Generic[MeshKind]):
     """Some terms, on the cells or the faces that `site` stands for.
 
     The piece numbers its own cells. A face counts as the cell that it belongs to. If `is_exact`, a short, fixed rule
@@ -68,7 +70,7 @@ class Piece(ABC):
     def possible_cells(self) -> Int[np.ndarray, " n"]:
         """The cells in which its terms act on some mesh of the topology."""
 
-    def cells(self, mesh: Any) -> Int[np.ndarray, " n"]:
+    def cells(self, mesh: MeshKind) -> Int[np.ndarray, " n"]:
         """Return the cells in which its terms act on this mesh."""
         return self.possible_cells
 
@@ -85,19 +87,19 @@ class Piece(ABC):
         return math.prod(len(line.nodes) for line in self.line_rules(rule))
 
     @abstractmethod
-    def patch(self, mesh: Any, rule: Rule) -> Patch:
+    def patch(self, mesh: MeshKind, rule: Rule) -> Patch:
         """Return the quadrature points in all its cells."""
 
     @abstractmethod
-    def cell_patch(self, mesh: Any, cells: Int[Array, " n"], rules: Sequence[LineRule]) -> Patch:
+    def cell_patch(self, mesh: MeshKind, cells: Int[Array, " n"], rules: Sequence[LineRule]) -> Patch:
         """Return the product of these rules, mapped to some of its cells. The last axis runs over those."""
 
     @abstractmethod
-    def layer_cells(self, mesh: Any) -> Int[np.ndarray, " n"]:
+    def layer_cells(self, mesh: MeshKind) -> Int[np.ndarray, " n"]:
         """Return those of its cells that touch a boundary with varying Dirichlet data; see `fem.lifting`."""
 
     @abstractmethod
-    def layer_patch(self, mesh: Any, rule: Rule) -> Patch | None:
+    def layer_patch(self, mesh: MeshKind, rule: Rule) -> Patch | None:
         """Return the quadrature points in at least the `layer_cells`; None if there never are any."""
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Quadrature rules on the unit interval, and the ladder along which they are tightened."""
+"""Quadrature rules on the unit interval, in the order in which they are tightened."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from rfem_core.arrays.types import Array
 
 # The graded rule runs over this interval of its own variable, which takes it to within 1e-15 of each end.
 TANH_SINH_REACH = 3.09
-# The rungs of the ladder: Gauss rules a little longer than the degree, longer ones, and graded ones.
+# The rules that can be chosen: Gauss rules a little longer than the degree, longer ones, and graded ones.
 EXTRA_POINTS = (1, 2, 4, 7)
 GAUSS_SIZES = (12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 2048)
 GRADED_SIZES = (25, 41, 65, 129, 257, 513)
@@ -38,12 +38,15 @@ class Rule(NamedTuple):
     graded: bool = False
 
     def points(self) -> LineRule:
-        """The positions in (0, 1), and their weights."""
+        """Return the positions in (0, 1), and their weights."""
         return _tanh_sinh(self.size) if self.graded else gauss(self.size)
 
 
 def _gauss_jacobi(n: int, alpha: int, beta: int) -> tuple[np.ndarray, np.ndarray]:
-    """Golub and Welsch's method for the weight (1 - s)^alpha (1 + s)^beta on (-1, 1). The weights sum to 1."""
+    """Return the Gauss-Jacobi rule for the weight (1 - s)^alpha (1 + s)^beta on (-1, 1), with weights that sum to 1.
+
+    It comes from the eigenvectors of the Jacobi matrix (Golub and Welsch, 1969).
+    """
     k = np.arange(1, n)
     s = 2 * k + alpha + beta
     diagonal = np.append((beta - alpha) / (alpha + beta + 2), (beta**2 - alpha**2) / (s * (s + 2)))
@@ -54,7 +57,7 @@ def _gauss_jacobi(n: int, alpha: int, beta: int) -> tuple[np.ndarray, np.ndarray
 
 @lru_cache(maxsize=128)
 def gauss(n: int, power: int = 0) -> LineRule:
-    """Gauss's rule. With `power`, it is exact for polynomials times (1 - t)^power, which a collapsed simplex needs."""
+    """Return Gauss's rule. With `power` it is exact for polynomials times (1 - t)^power, as Duffy's map needs."""
     s, weights = _gauss_jacobi(n, power, 0)
     t = (s + 1) / 2
     return LineRule(t, weights / (power + 1) / (1 - t) ** power)
@@ -62,7 +65,7 @@ def gauss(n: int, power: int = 0) -> LineRule:
 
 @lru_cache(maxsize=32)
 def lobatto(n: int) -> LineRule:
-    """The rule with a point at each end. Its weights are 1 / (n (n - 1) P_(n-1)(s)^2)."""
+    """Return the rule with a point at each end. Its weights are 1 / (n (n - 1) P_(n-1)(s)^2)."""
     inner = _gauss_jacobi(n - 2, 1, 1)[0] if n > 2 else np.zeros(0)
     s = np.concatenate([[-1.0], (inner - inner[::-1]) / 2, [1.0]])
     legendre = np.polynomial.legendre.legval(s, np.eye(n)[n - 1])
@@ -70,7 +73,7 @@ def lobatto(n: int) -> LineRule:
 
 
 def _tanh_sinh(n: int) -> LineRule:
-    """The trapezoidal rule in s, for t = 1 / (1 + exp(-pi sinh s)). It converges fast even if an end is singular."""
+    """Return the trapezoidal rule in s, for t = 1 / (1 + exp(-pi sinh s)). It converges fast at singular ends."""
     s = np.linspace(-TANH_SINH_REACH, TANH_SINH_REACH, n)
     exponent = np.pi * np.sinh(s)
     weights = np.cosh(s) / np.cosh(exponent / 2) ** 2
@@ -78,7 +81,7 @@ def _tanh_sinh(n: int) -> LineRule:
 
 
 def tensor_product(rules: Sequence[LineRule]) -> tuple[list[Array], Array]:
-    """The coordinates and the weights of the product of rules with an axis of cells, each as (points, cells)."""
+    """Return the coordinates and the weights of a product of line rules, each as (points, cells)."""
     counts = [len(rule.nodes) for rule in rules]
 
     def spread(array: Array, axis: int) -> Array:
@@ -92,21 +95,21 @@ def tensor_product(rules: Sequence[LineRule]) -> tuple[list[Array], Array]:
 
 
 def rules_by_cost(degree: int, largest: float) -> list[Rule]:
-    """Rules in order of cost, up to `largest` points an axis; always at least the first two."""
+    """Return rules in order of cost, up to `largest` points an axis; always at least the first two."""
     sizes = {degree + extra for extra in EXTRA_POINTS} | {size for size in GAUSS_SIZES if size > degree}
     rules = sorted([*map(Rule, sizes), *(Rule(size, graded=True) for size in GRADED_SIZES)])
     return rules[:2] + [rule for rule in rules[2:] if rule.size <= largest]
 
 
 def longer(rule: Rule) -> Rule:
-    """Half as long again, for a check of the rule inside a compiled program."""
+    """Return a rule half as long again, with which a compiled program checks this one."""
     return Rule(rule.size + max(2, rule.size // 2), rule.graded)
 
 
 def shortest_good(
     rules: Iterable[Rule], miss_of: Callable[[Rule], float], target: float, nearly_best: float
 ) -> tuple[Rule, float]:
-    """The first rule that meets the target, and its miss; if none does, the first within a factor of the best."""
+    """Return the first rule that meets the target, and its miss; else the first within a factor of the best."""
     misses = {}
     for rule in rules:
         misses[rule] = miss_of(rule)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Patch
-from rfem_core.fem.pieces import Piece, grouped
+from rfem_core.fem.pieces import MeshKind, Piece, grouped
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.rollers import Rollers
 from rfem_core.fem.unknowns import Unknowns
@@ -46,7 +46,7 @@ class PointPatch(NamedTuple):
     is_here: Bool[Array, " n"]
 
 
-class Space(ABC):
+class Space(ABC, Generic[MeshKind]):
     """The elements of one degree for a weak form, on all meshes with the topology of `initial`.
 
     A function is given by its coefficients, of shape (m, `node_count`) for m components. The constructor does the
@@ -65,7 +65,7 @@ class Space(ABC):
     # Whether its methods take NumPy and taped arrays, and so need no compilation. A plugin's are JAX code.
     runs_on_host = True
 
-    def __init__(self, form: WeakForm, initial: Any, degree: int) -> None:
+    def __init__(self, form: WeakForm, initial: MeshKind, degree: int) -> None:
         self.form = form
         self.initial = initial
         self.degree = degree
@@ -87,22 +87,22 @@ class Space(ABC):
     # Nodes
 
     @abstractmethod
-    def node_positions(self, mesh: Any) -> Float[Array, "d nodes"]:
+    def node_positions(self, mesh: MeshKind) -> Float[Array, "d nodes"]:
         """Return the interpolation points."""
 
     @abstractmethod
-    def nodes_on(self, mesh: Any, condition: Condition | None) -> Bool[Array, " nodes"]:
+    def nodes_on(self, mesh: MeshKind, condition: Condition | None) -> Bool[Array, " nodes"]:
         """Return which nodes lie where a condition holds; for None, which lie in the domain."""
 
     @abstractmethod
-    def face_counts(self, mesh: Any, on: Place, *, with_partners: bool = True) -> Float[Array, " nodes"]:
+    def face_counts(self, mesh: MeshKind, on: Place, *, with_partners: bool = True) -> Float[Array, " nodes"]:
         """Return how many parts of a boundary hold each node, or one of its periodic partners.
 
         The counts of disjoint boundaries add up.
         """
 
     @abstractmethod
-    def free(self, mesh: Any) -> Bool[Array, "m nodes"]:
+    def free(self, mesh: MeshKind) -> Bool[Array, "m nodes"]:
         """Return which coefficients lie in the domain, and are fixed by no Dirichlet condition."""
 
     @abstractmethod
@@ -115,22 +115,22 @@ class Space(ABC):
         """Return the coefficients of the function with these values at the interpolation points."""
         return values
 
-    def interpolate(self, mesh: Any, function: Callable[[Array], Array]) -> Float[Array, "m nodes"]:
+    def interpolate(self, mesh: MeshKind, function: Callable[[Array], Array]) -> Float[Array, "m nodes"]:
         """Return the interpolant of a function from points of shape (n, d) to values of shape (m, n)."""
         return self.interpolant(ops.where(self.nodes_on(mesh, None), function(self.node_positions(mesh).T), 0.0))
 
-    def constant(self, mesh: Any, values: Float[Array, " m"]) -> Float[Array, "m nodes"]:
+    def constant(self, mesh: MeshKind, values: Float[Array, " m"]) -> Float[Array, "m nodes"]:
         return self.interpolate(mesh, lambda points: values[:, None] * np.ones(len(points)))
 
     @abstractmethod
-    def cutoff(self, mesh: Any, condition: Condition) -> Float[Array, " nodes"]:
+    def cutoff(self, mesh: MeshKind, condition: Condition) -> Float[Array, " nodes"]:
         """Return the function of degree 1 that is 1 where a condition holds, and 0 at all other vertices."""
 
     @abstractmethod
-    def vertex_values(self, mesh: Any, u: Array) -> Float[Array, "m vertices"]:
+    def vertex_values(self, mesh: MeshKind, u: Array) -> Float[Array, "m vertices"]:
         """Return the values at `mesh.points`."""
 
-    def evaluate(self, mesh: Any, u: Array, points: Float[Array, "n d"]) -> Float[Array, "1+d m n"]:
+    def evaluate(self, mesh: MeshKind, u: Array, points: Float[Array, "n d"]) -> Float[Array, "1+d m n"]:
         """Return the value and the derivatives at points; NaN outside the domain."""
         result: Array = np.full((1, 1, 1), np.nan)
         for patch, is_here in self.patches_at(mesh, mesh.locate(points), points):
@@ -145,7 +145,7 @@ class Space(ABC):
         """Return pieces that cover the place of a term, with that term alone, for any rule."""
 
     @abstractmethod
-    def patches_at(self, mesh: Any, cells: Int[Array, " n"], points: Float[Array, "n d"]) -> list[PointPatch]:
+    def patches_at(self, mesh: MeshKind, cells: Int[Array, " n"], points: Float[Array, "n d"]) -> list[PointPatch]:
         """Return patches with one given point in each of these stored cells. A cell of -1 holds no point."""
 
     @property
@@ -160,7 +160,7 @@ class Space(ABC):
     # Richer spaces
 
     @abstractmethod
-    def enriched(self, mesh: Any) -> tuple[Mesh, int]:
+    def enriched(self, mesh: MeshKind) -> tuple[Mesh, int]:
         """Return a mesh and a degree whose space holds this one, and removes most of its error."""
 
     @abstractmethod

@@ -16,7 +16,7 @@ from rfem_core.fem.quadrature import LineRule, Rule, gauss, lobatto
 
 
 class LineBasis:
-    """On (0, 1), in this order: 1 - t, then degree - 1 bubbles, then t.
+    """The basis of one degree on (0, 1), in this order: 1 - t, then degree - 1 bubbles, then t.
 
     The bubbles are orthonormal in the stiffness product and orthogonal in the mass product. So the basis is
     well conditioned at every degree, and constant scalar coefficients give a diagonal interior block.
@@ -34,7 +34,7 @@ class LineBasis:
         self._from_nodal = np.linalg.inv(self.values(self.nodes))
 
     def _sum(self, series: np.ndarray, t: Array) -> Array:
-        """Legendre series in 2 t - 1, by the recurrence (k + 1) P_(k+1) = (2 k + 1) s P_k - k P_(k-1)."""
+        """Sum Legendre series in s = 2 t - 1, by the recurrence (k + 1) P_(k+1) = (2 k + 1) s P_k - k P_(k-1)."""
         s = 2 * t - 1
         polynomials = [1 + 0 * s, s]
         for k in range(1, len(series) - 1):
@@ -55,13 +55,13 @@ class LineBasis:
         return ops.concatenate([-one, bubbles, one], -1)
 
     def interpolant(self, values: Array, axis: int) -> Array:
-        """Along one axis, from values at the Lobatto points of all cells to coefficients."""
+        """Turn values at the Lobatto points of all cells into coefficients, along one axis."""
         if self.degree == 1:
             return values
         return _in_each_cell(self._from_nodal, values, axis)
 
     def raised(self, lower: LineBasis, coefficients: Array, axis: int) -> Array:
-        """Along one axis, from the coefficients in a basis of lower degree to those in this one."""
+        """Turn the coefficients in a basis of lower degree into those in this one, along one axis."""
         return _in_each_cell(self._from_nodal @ lower.values(self.nodes), coefficients, axis)
 
 

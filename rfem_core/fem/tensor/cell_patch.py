@@ -1,4 +1,4 @@
-"""Quadrature in chosen cells of a tensor mesh."""
+"""Where terms act on a tensor mesh, and quadrature in chosen cells of it."""
 
 from __future__ import annotations
 
@@ -9,18 +9,44 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array
+from rfem_core.arrays.types import EPSILON, Array
 from rfem_core.fem.patch import Derivatives, Patch
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.fem.tensor.basis import LineBasis, Tabulation
-from rfem_core.fem.tensor.places import acting_cells, position_in_cell
 from rfem_core.form.terms import CheckedTerm
-from rfem_core.mesh.box.blocks import Face
+from rfem_core.mesh.box.blocks import Blocks, Face
 from rfem_core.mesh.box.mesh import TensorMesh
+from rfem_core.util.caching import cached_on_owner
+
+
+@cached_on_owner
+def acting_blocks(term: CheckedTerm, blocks: Blocks) -> dict[Face | None, Bool[np.ndarray, "*blocks"]]:
+    """Return the blocks in which a term acts, under the key None; or for each face, those on which it does."""
+    if term.on is None:
+        return {None: blocks.region(term.region)}
+    return {face: chosen for face, chosen in blocks.faces(term.on).items()}  # noqa: C416 (widens the key's type)
+
+
+def acting_cells(mesh: TensorMesh, face: Face | None, term: CheckedTerm) -> Bool[Array, "*cells"] | None:
+    """Return the cells in which, or on whose face, a term acts; None if that is all of them."""
+    if term.on is None:
+        face = None
+    blocks = acting_blocks(term, mesh.blocks)[face]
+    if face is not None:
+        return mesh.cells_at(face, blocks)
+    return None if blocks.all() else mesh.cells_in(blocks)
+
+
+def position_in_cell(low: Array, high: Array, width: Array, t: Array) -> Array:
+    """Return the point at fraction t of a cell, kept off its ends, where the data may jump or be infinite."""
+    x = ops.where(t < 0.5, low + width * t, high - width * (1 - t))
+    value, low, high = (ops.stop_gradient(array) for array in (x, low, high))
+    inside = ops.namespace(value).clip(value, low + EPSILON * ops.absolute(low), high - EPSILON * ops.absolute(high))
+    return ops.with_value(inside, x)
 
 
 class CellPatch(Patch):
-    """A product of `rules`, one for each axis along the face. Arrays end in d axes of points and one of cells.
+    """A product of `rules` in chosen cells, or on one face of each. Arrays end in d axes of points and one of cells.
 
     Cells for which `is_used` is false only fill a list of fixed length. `shared` is the basis at the points, if
     all axes of all cells have the same.
@@ -108,7 +134,7 @@ class CellPatch(Patch):
         return derivatives
 
     def _slopes(self, local: Array, axis: int) -> Array:
-        """The two vertex values cancel before the bubbles are added, and before any other axis is summed."""
+        """Differentiate along one axis. The two vertex values cancel first, so that a thin cell loses no digits."""
         p = self.basis.degree
         rise = ops.sliced(local, 1 + axis, p, p + 1) - ops.sliced(local, 1 + axis, 0, 1)
         if p == 1:

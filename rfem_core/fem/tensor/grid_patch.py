@@ -14,7 +14,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Derivatives, Energy, Patch, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.tensor.basis import Tabulation, tabulated, tabulated_at_end
-from rfem_core.fem.tensor.places import acting_cells, position_in_cell
+from rfem_core.fem.tensor.cell_patch import acting_cells, position_in_cell
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.mesh.box.blocks import Face
 from rfem_core.mesh.box.mesh import TensorMesh
@@ -22,14 +22,14 @@ from rfem_core.problem.terms import Blocks, Coefficients
 
 
 class Reference(NamedTuple):
-    """Names the matrix of the products D_a v D_b u on the reference cell."""
+    """The key of the matrix of the products D_a v D_b u on the reference cell."""
 
     axes: tuple[Tabulation, ...]
     a: int
     b: int
 
     def products(self, axis: int) -> Float[np.ndarray, "functions functions q"]:
-        """Its weighted factor along one axis."""
+        """Return the weighted factor of that matrix along one axis, at each point."""
         line = self.axes[axis]
         return np.einsum("q,qa,qb->abq", line.weights, line.table(self.a == axis + 1), line.table(self.b == axis + 1))
 
@@ -108,7 +108,7 @@ class GridPatch(Patch):
         return None if cells is None else cells[self.window][(None,) * self.dimension]
 
     def scale(self, *orders: int) -> Array:
-        """What takes the mean of a product of reference derivatives to the integral of the true ones."""
+        """Return the factor from the mean of a product of reference derivatives to the integral of the true ones."""
         factors = []
         for axis, width in enumerate(self.widths):
             # One power of each width: the derivative of w / w^2 would underflow for the narrowest cells.
@@ -117,14 +117,14 @@ class GridPatch(Patch):
         return ops.product(factors)
 
     def _mean(self, values: Array) -> Array:
-        """The quadrature sum over the reference cell. An axis of length 1 holds a constant."""
+        """Return the quadrature sum over the reference cell. An axis of length 1 holds a constant."""
         for axis, line in enumerate(self.lines):
             if values.shape[axis] > 1:
                 values = ops.contract(line.weights[None], values, axis)
         return values
 
     def energy(self, coefficients: Coefficients, u: Float[Array, "km nodes"], count: int = 1) -> Energy:
-        """Sums over points come first, so that the mesh's gradient passes through one number a cell."""
+        """Sum over the points first, so that the gradient in the mesh passes through one number a cell."""
         reference = self._reference_derivatives(u, orders_in(coefficients))
         m = len(u) // count
         components = range(m)

@@ -11,8 +11,8 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.tensor.basis import tabulated
+from rfem_core.fem.tensor.cell_patch import acting_blocks, position_in_cell
 from rfem_core.fem.tensor.pieces import TensorPiece
-from rfem_core.fem.tensor.places import acting_blocks, position_in_cell
 from rfem_core.form.mollifier import REACH, Mollifier
 from rfem_core.form.terms import CheckedTerm, Factor
 from rfem_core.kernels.case import Case
@@ -21,7 +21,7 @@ from rfem_core.mesh.box.mesh import TensorMesh
 
 
 def is_separable(term: CheckedTerm, blocks: Blocks) -> bool:
-    """Whether the term is a sum of products that covers the whole box, or whole faces of it."""
+    """Return whether the term is a sum of products that covers the whole box, or whole faces of it."""
     return bool(term.products) and term.region is None and bool(blocks.solid.all())
 
 
@@ -55,7 +55,7 @@ class SeparableLoad:
         return ops.total(parts)
 
     def _moments(self, factor: Factor, mesh: TensorMesh, axis: int, case: Case, rule: Rule) -> Array:
-        """The integral of one factor against each basis function of an axis."""
+        """Return the integral of one factor against each basis function of an axis."""
         if self.piece.is_exact and factor.value.varies:
             return self._exact_moments(factor, mesh, axis, case)
         line = tabulated(self.degree, Rule(self.degree + 1) if self.piece.is_exact else rule)
@@ -68,7 +68,7 @@ class SeparableLoad:
         return ops.pad(by_cell[:-1].T.ravel(), [(0, 1)]) + ops.pad(lasts.T.ravel(), [(1, 0)])
 
     def _exact_moments(self, factor: Factor, mesh: TensorMesh, axis: int, case: Case) -> Array:
-        """By parts, twice: w'' against a hat function is the jump in the slope of the interpolant of w."""
+        """Integrate by parts twice: w'' against a hat function is the jump in the slope of the interpolant of w."""
         assert factor.w is not None and factor.slope is not None
         w = factor.w(mesh.axes[axis][None], case)
         slopes = [(w[1:] - w[:-1]) / mesh.widths[axis]]
@@ -80,7 +80,7 @@ class SeparableLoad:
         return all_slopes[1:] - all_slopes[:-1]
 
 
-# The Gauss points, beyond half the degree, in the part of each cell that the bell reaches.
+# The Gauss points, beyond half the degree, in the part of each cell that a mollifier reaches.
 MOLLIFIER_POINTS = 10
 
 
@@ -112,15 +112,15 @@ class MollifiedLoad:
     def _moments(
         self, mesh: TensorMesh, centre: Array, radius: Array, kinds: set[bool]
     ) -> dict[bool, list[Float[Array, "segments nodes"]]]:
-        """The integral, in each segment, of the bell's factor against each basis function; or if true, its slope.
+        """Integrate the Gaussian in each segment against each basis function; under the key True, against its slope.
 
         The cells of all axes are taken as one list, in which a cell of no segment ends each axis.
         """
         degree, counts = self.basis.degree, [count + 1 for count in mesh.shape]
         axis_of = np.arange(mesh.dimension).repeat(counts)
         starts = (ops.concatenate(mesh.axes) - ops.take(centre, axis_of)) / radius
-        widths = ops.concatenate([part for own in mesh.widths for part in (own, np.ones(1))])
-        segments = ops.concatenate([part for own in mesh.segments for part in (own, np.full(1, -1))])
+        widths = ops.concatenate([part for of_axis in mesh.widths for part in (of_axis, np.ones(1))])
+        segments = ops.concatenate([part for of_axis in mesh.segments for part in (of_axis, np.full(1, -1))])
         scaled = widths / radius
         ends = ops.at_most(ops.at_least((np.array([[-REACH], [REACH]]) - starts) / scaled, 0.0), 1.0)
         line = gauss(MOLLIFIER_POINTS + degree // 2)

@@ -18,15 +18,14 @@ from rfem_core.fem.patch import Patch
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.fem.tensor.basis import LineBasis, tabulated
-from rfem_core.fem.tensor.cell_patch import CellPatch
+from rfem_core.fem.tensor.cell_patch import CellPatch, acting_cells
 from rfem_core.fem.tensor.grid_patch import GridPatch
-from rfem_core.fem.tensor.places import acting_cells
 from rfem_core.mesh.box.blocks import Face
 from rfem_core.mesh.box.mesh import TensorMesh
 
 
 @dataclass(frozen=True, eq=False)
-class TensorPiece(Piece):
+class TensorPiece(Piece[TensorMesh]):
     """Terms on all cells of the grid if `site` is None, and otherwise on that face of every cell.
 
     Which cells lie in a region changes as the nodes move, so a patch covers them all, and masks the terms.

@@ -32,6 +32,7 @@ SHALLOWEST_DEPTH = 1 / 4
 
 
 def refined(form: WeakForm, mesh: TensorMesh) -> TensorMesh:
+    """Return the mesh of the error estimate, which has the nodes of this one and more."""
     xp = ops.namespace(mesh)
     cuts = _cuts_in_every_cell if mesh.dimension == 1 else _cuts_at_lines
     axes, segments = [], []

@@ -14,10 +14,9 @@ from rfem_core.fem.pieces import grouped
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.fem.space import FastLoad, PointPatch, Space
 from rfem_core.fem.tensor.basis import line_basis
-from rfem_core.fem.tensor.cell_patch import CellPatch
+from rfem_core.fem.tensor.cell_patch import CellPatch, acting_blocks
 from rfem_core.fem.tensor.loads import MollifiedLoad, SeparableLoad, is_separable
 from rfem_core.fem.tensor.pieces import TensorPiece
-from rfem_core.fem.tensor.places import acting_blocks
 from rfem_core.fem.tensor.refinement import refined
 from rfem_core.fem.tensor.unknowns import ElementUnknowns, StencilUnknowns
 from rfem_core.fem.unknowns import Unknowns
@@ -33,8 +32,8 @@ from rfem_core.mesh.unstructured.locate import OUTSIDE
 ENRICHMENT = {1: 2, 2: 2, 3: 1}
 
 
-class TensorSpace(Space):
-    """Every grid node has a coefficient, also in the holes, since the nodes that those hold vary with the mesh."""
+class TensorSpace(Space[TensorMesh]):
+    """Products of a `LineBasis` along each axis. Nodes pass in and out of holes, so all have coefficients."""
 
     @staticmethod
     def supports(mesh: Mesh) -> bool:
@@ -65,7 +64,7 @@ class TensorSpace(Space):
         self.representatives = self._tied_nodes()
 
     def _incidence(self, on: Place) -> Int[np.ndarray, "*strata"]:
-        """Strata that are periodic images of each other are one."""
+        """Count the parts of a boundary that hold each stratum of the box, or its periodic image."""
         table = self.blocks.incidence(on)
         for axis in self._periodic_axes:
             along = np.moveaxis(table, axis, 0)
@@ -96,14 +95,14 @@ class TensorSpace(Space):
         self.fast_loads = fast_loads
 
     def _on_some_mesh(self, table: Bool[np.ndarray, "*strata"]) -> Bool[np.ndarray, "*nodes"]:
-        """The nodes that may lie in these strata. Only the two ends of an axis always lie in the same one."""
+        """Mark the nodes that may lie in these strata. Only the two ends of an axis always lie in the same one."""
         for axis, count in enumerate(self.grid):
             first, middle, last = np.split(table, [1, -1], axis)
             table = np.concatenate([first, np.repeat(middle.any(axis, keepdims=True), count - 2, axis), last], axis)
         return table
 
     def _at_nodes(self, table: Bool[np.ndarray, "*strata"], mesh: TensorMesh, degree: int) -> Bool[Array, "*nodes"]:
-        """A property of the strata, at the nodes of some degree. It is a constant if the box has no inner lines."""
+        """Look a property of the strata up at the nodes of some degree. It is constant without inner lines."""
         indices: list[Array] = []
         for axis, (lines, count) in enumerate(zip(self.blocks.lines, self.shape)):
             if len(lines) == 2:
@@ -194,7 +193,7 @@ class TensorSpace(Space):
         return refined(self.form, mesh), self.degree + ENRICHMENT[mesh.dimension]
 
     def embedded(self, mesh: TensorMesh, coarse: TensorSpace, coarse_mesh: TensorMesh, u: Array) -> Array:
-        """One axis at a time, to the values at the interpolation points."""
+        """Evaluate u at the interpolation points, one axis at a time, and interpolate that."""
         xp = ops.namespace(mesh, coarse_mesh, u)
         grid = xp.asarray(u).reshape(len(u), *coarse.grid)
         for axis, (nodes, coarse_nodes) in enumerate(zip(mesh.axes, coarse_mesh.axes)):

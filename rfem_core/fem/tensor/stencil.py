@@ -11,13 +11,12 @@ from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.constraints import Constraints, numbered
-from rfem_core.fem.unknowns import SparseMatrix, System
+from rfem_core.fem.unknowns import Constraints, SparseMatrix, System, numbered
 from rfem_core.solver.pattern import diagonal_pattern
 
 
 class WindowConstraints(Constraints):
-    """The unknowns fill the smallest box of grid nodes that holds the free ones, so P is a slice."""
+    """Constraints whose unknowns fill the smallest box of grid nodes that holds the free ones, so P is a slice."""
 
     def __init__(self, is_free: Bool[np.ndarray, "*nodes"]) -> None:
         self.grid = is_free.shape

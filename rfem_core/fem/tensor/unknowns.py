@@ -14,12 +14,20 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.bilinear import BilinearForm
 from rfem_core.fem.condensation import CondensationTables, CondensedCombination, ElementMatrices, condensed_elements
-from rfem_core.fem.constraints import Constraints
 from rfem_core.fem.pieces import cells_per_chunk
 from rfem_core.fem.tensor.grid_patch import MatrixTerm, Reference, reference_matrix
 from rfem_core.fem.tensor.pieces import slabs_of
 from rfem_core.fem.tensor.stencil import Stencil, WindowConstraints
-from rfem_core.fem.unknowns import CellDofs, Chunk, Scatter, SparseMatrix, System, Unknowns, skeleton_constraints
+from rfem_core.fem.unknowns import (
+    CellDofs,
+    Chunk,
+    Constraints,
+    Scatter,
+    SparseMatrix,
+    System,
+    Unknowns,
+    skeleton_constraints,
+)
 from rfem_core.solver.pattern import with_identity_rows
 from rfem_core.util.caching import cached_on_owner
 

@@ -18,7 +18,7 @@ from rfem_core.util.caching import cached_on_owner
 
 
 class Lagrange:
-    """The first `shared` nodes lie on the cell's surface.
+    """The Lagrange element of one degree on a reference cell. Its first `shared` nodes lie on the cell's surface.
 
     - `nodes`: their reference coordinates, and `linear`: the vertex shape functions there.
     - `lattice_weights`: each node's place in the lattice, as whole-number weights of the vertices. These agree
@@ -56,7 +56,7 @@ class Lagrange:
         return (is_present * (barycentric + shortfall))[:, 1:]
 
     def table(self, xi: Sequence[Array], order: int) -> Float[Array, "functions ..."]:
-        """The value (order 0), or the derivative along xi_(order - 1), of every function."""
+        """Return the value (order 0), or the derivative along xi_(order - 1), of every function."""
         if self.degree > 1 and not self.cell.is_simplex:  # a product over the axes, which is far cheaper
             line = lagrange(CELLS["line"], self.degree)
             factors = (line.table([t], int(order == axis + 1)) for axis, t in enumerate(xi))
@@ -73,8 +73,9 @@ def lagrange(cell: ReferenceCell, degree: int) -> Lagrange:
 
 
 class ReferencePoints:
-    """Arrays end in an axis of points and one of cells, which has length 1 if all cells share the points.
+    """Points in a reference cell, with their weights and with an element's functions at them.
 
+    Arrays end in an axis of points and one of cells, which has length 1 if all cells share the points.
     On a face, `tangents[k][r]` is dxi_r / ds_k for the face's own coordinates s.
     """
 
@@ -87,12 +88,12 @@ class ReferencePoints:
 
     @cached_on_owner
     def table(self, order: int) -> Float[Array, "functions q _"]:
-        """The value (order 0), or a reference derivative, of every function."""
+        """Return the value (order 0), or a reference derivative, of every function."""
         return self.element.table(self.xi, order)
 
     @cached_on_owner
     def products(self, pairs: tuple[tuple[int, int], ...], summed: bool) -> Float[np.ndarray, "terms entries"]:
-        """For shared points, the weighted D_r v D_s u of all functions, for each pair (r, s) and each point.
+        """Return the weighted D_r v D_s u of all functions, for each pair (r, s) and each shared point.
 
         If `summed`, there is one term for each pair: its reference matrix.
         """
@@ -103,7 +104,7 @@ class ReferencePoints:
 
 
 def _from_cube(cell: ReferenceCell, t: Sequence[Array], weights: Array) -> tuple[list[Array], Array]:
-    """A rule on the unit cube, mapped to the cell. A simplex is a collapsed cube (Duffy's map)."""
+    """Map a rule on the unit cube to the cell. A simplex is a collapsed cube (Duffy, 1982)."""
     if not cell.is_simplex:
         return list(t), weights
     xi = []
@@ -116,7 +117,7 @@ def _from_cube(cell: ReferenceCell, t: Sequence[Array], weights: Array) -> tuple
 
 
 def mapped_rule(element: Lagrange, rules: Sequence[LineRule], faces: Int[Array, " n"] | None) -> ReferencePoints:
-    """The product of rules in the cell, or on one face of each of n cells."""
+    """Return the product of rules in the cell, or on one face of each of n cells."""
     cell = element.cell
     if faces is None:
         return ReferencePoints(element, *_from_cube(cell, *tensor_product(rules)))

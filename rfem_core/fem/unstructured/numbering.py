@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,12 +11,15 @@ from jaxtyping import Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.unstructured.lagrange import lagrange
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.data import PHYSICAL_GROUP, Group
 from rfem_core.mesh.names import LowerGroup, NodeAt, Place
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.lattice import numbered_by_key, scrambled, vertex_sets
 from rfem_core.mesh.topology.connectivity import CellBatch
+from rfem_core.mesh.topology.periodic import paired, representatives
 from rfem_core.mesh.topology.topology import Topology
+from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 
 
 class FaceNodes(NamedTuple):
@@ -28,7 +31,7 @@ class FaceNodes(NamedTuple):
 
 
 class Numbering:
-    """The vertices keep their numbers, and the other nodes follow. `nodes[kind]` has a row for each cell."""
+    """The numbers of all nodes: first the vertices, then the others. `nodes[kind]` has a row for each cell."""
 
     def __init__(self, topology: Topology, degree: int) -> None:
         self.topology = topology
@@ -40,11 +43,13 @@ class Numbering:
         keys = [labels * np.uint64(degree**topology.dimension)]
         keys += [(labels[topology.blocks[kind]] @ e.lattice_weights.T).ravel() for kind, e in self.elements.items()]
         _, *numbers = numbered_by_key(keys)
-        self.count = 1 + max(int(own.max()) for own in numbers)
-        self.nodes = {kind: own.reshape(len(block), -1) for (kind, block), own in zip(topology.blocks.items(), numbers)}
+        self.count = 1 + max(int(of_kind.max()) for of_kind in numbers)
+        self.nodes = {
+            kind: of_kind.reshape(len(block), -1) for (kind, block), of_kind in zip(topology.blocks.items(), numbers)
+        }
 
     def sides(self, batch: CellBatch, on: Place) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        """The rows of a batch that have a face on a boundary, and that face of each."""
+        """Return the rows of a batch that have a face on a boundary, and that face of each."""
         topology = self.topology
         sides = np.flatnonzero(topology.boundary(on))
         cells = topology.side_cell[sides] - topology.ranges[batch.kind].start
@@ -60,15 +65,15 @@ class Numbering:
             span, lattice = topology.ranges[kind], element.lattice_weights
             of_kind = sides[(span.start <= topology.side_cell[sides]) & (topology.side_cell[sides] < span.stop)]
             for number, face in enumerate(element.cell.faces):
-                own = of_kind[topology.side_face[of_kind] == number]
+                chosen = of_kind[topology.side_face[of_kind] == number]
                 local = np.flatnonzero(lattice[:, face].sum(1) == lattice.sum(1))
-                nodes = self.nodes[kind][topology.side_cell[own] - span.start][:, local]
-                weights = np.tile(element.linear[local][:, face], (len(own), 1))
-                parts.append(FaceNodes(nodes.ravel(), own.repeat(len(local)), weights))
+                nodes = self.nodes[kind][topology.side_cell[chosen] - span.start][:, local]
+                weights = np.tile(element.linear[local][:, face], (len(chosen), 1))
+                parts.append(FaceNodes(nodes.ravel(), chosen.repeat(len(local)), weights))
         return FaceNodes(*map(np.concatenate, zip(*parts)))
 
     def counts(self, on: Place) -> Int[np.ndarray, " nodes"]:
-        """How many faces of a boundary hold each node; or 1 for the nodes of points and curves."""
+        """Return how many faces of a boundary hold each node; or 1 for the nodes of points and curves."""
         if not isinstance(on, NodeAt | LowerGroup):
             return np.bincount(self.face_nodes(on).node, minlength=self.count)
         counts = np.zeros(self.count, int)
@@ -79,7 +84,7 @@ class Numbering:
         return counts
 
     def _spanned(self, group: Group) -> Int[np.ndarray, " n"]:
-        """The nodes on the edges of a curve; or on all edges and faces between the vertices of a node set."""
+        """Return the nodes on the edges of a curve; or on all edges and faces between the vertices of a node set."""
         members = np.concatenate(list(group.members.values()))
         is_member = np.isin(np.arange(self.vertex_count), members)
         found = []
@@ -108,18 +113,27 @@ class Numbering:
         return vertices.T, weights.T
 
     def linear(self, at_vertices: Float[Array, "vertices k"]) -> Float[Array, "nodes k"]:
-        """The values, at all nodes, of the degree-1 functions with these vertex values."""
+        """Return the values, at all nodes, of the degree-1 functions with these vertex values."""
         if self.degree == 1:
             return at_vertices
         vertices, weights = self._vertex_weights
         return ops.total(weight[:, None] * ops.take(at_vertices, vertex) for vertex, weight in zip(vertices, weights))
 
-    def positions(self, mesh: Any) -> Float[Array, "nodes d"]:
+    def positions(self, mesh: UnstructuredMesh) -> Float[Array, "nodes d"]:
         positions = self.linear(mesh.points)
         for kind, cells, _ in mesh.layout.batches if self.degree > 1 and mesh.is_curved else ():
             if mesh.geometry(kind, cells[:1]).order > 1:
-                own = mesh.geometry(kind, cells).position(list(self.elements[kind].nodes.T[..., None]))
+                curved = mesh.geometry(kind, cells).position(list(self.elements[kind].nodes.T[..., None]))
                 source = np.arange(self.count)
-                source[self.nodes[kind][cells].T.ravel()] = self.count + np.arange(own[0].shape[0] * len(cells))
-                positions = ops.take(ops.concatenate([positions, own.reshape(len(own), -1).T]), source)
+                source[self.nodes[kind][cells].T.ravel()] = self.count + np.arange(curved[0].shape[0] * len(cells))
+                positions = ops.take(ops.concatenate([positions, curved.reshape(len(curved), -1).T]), source)
         return positions
+
+
+def tied_nodes(form: WeakForm, numbering: Numbering) -> Int[np.ndarray, " nodes"]:
+    """Return, for each node, the first node that periodic boundaries tie it to."""
+    pairs = []
+    for link in form.links:
+        first, second = (np.flatnonzero(numbering.counts(on)) for on in (link.first, link.second))
+        pairs.append(paired(np.asarray(numbering.linear(numbering.topology.points)), first, second, link))
+    return representatives(numbering.count, pairs)

@@ -26,7 +26,10 @@ FUSED_OWN = 8
 
 
 class MappedPatch(Patch):
-    """Arrays end in an axis of points and an axis of cells. `nodes` holds the global numbers of each cell."""
+    """The images of reference points in some cells, whose global node numbers are `nodes`.
+
+    Arrays end in an axis of points and an axis of cells.
+    """
 
     ndim = 2
 
@@ -49,7 +52,7 @@ class MappedPatch(Patch):
 
     @cached_property
     def _inverse(self) -> Matrix:
-        """Entry [a][r] is dxi_r / dx_a."""
+        """The inverse Jacobian, whose entry [a][r] is dxi_r / dx_a."""
         return inverse_transpose(self._jacobian, self._determinant)
 
     @cached_property
@@ -96,7 +99,7 @@ class MappedPatch(Patch):
         return derivatives
 
     def _reference_gradient(self, local: Float[Array, "m functions cells"]) -> list[Array]:
-        """It comes from differences of coefficients, so that a large mean value costs no digits."""
+        """Return du / dxi from differences of coefficients, so that a large mean value costs no digits."""
         element = self.reference.element
         differences = local[:, 1:] - local[:, :1]
         points = slice(1) if element.degree == 1 and element.cell.is_simplex else slice(None)
@@ -112,7 +115,7 @@ class MappedPatch(Patch):
         return (table * local[:, :, None]).sum(1)
 
     def matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
-        """The element matrices."""
+        """Return the element matrices."""
         is_constant_in_cells = all(block.shape[2] == 1 for block in blocks.values())
         if is_constant_in_cells and len(next(iter(blocks.values()))) > 1 and not self.geometry.is_affine:
             return self._from_gram_matrices(blocks)
@@ -132,7 +135,7 @@ class MappedPatch(Patch):
         return ops.total(parts)
 
     def _from_gram_matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
-        """The integrals of D_a v D_b u for scalar functions serve all pairs of components."""
+        """Form the element matrices from the scalar integrals of D_a v D_b u, which serve all pairs of components."""
         orders = orders_in(Coefficients(blocks, {}))
         roots = self.weights**0.5
         # Cells come first, and points last, before the arrays grow large.
@@ -154,7 +157,7 @@ class MappedPatch(Patch):
         return entries.reshape(-1, functions, functions, m, m).transpose(0, 1, 3, 2, 4)
 
     def vectors(self, loads: Loads) -> Float[np.ndarray, "cells functions m"]:
-        """The element loads, on the host."""
+        """Return the element loads, on the host."""
         parts = []
         for a, load in loads.items():
             for r, factor in self._chain_rule(a).items():
@@ -163,11 +166,11 @@ class MappedPatch(Patch):
         return ops.total(parts)
 
     def _chain_rule(self, a: int) -> dict[int, Array | float]:
-        """The factor of each reference derivative in D_a."""
+        """Return the factor of each reference derivative in D_a."""
         return {0: 1.0} if a == 0 else {r + 1: entry for r, entry in enumerate(self._inverse[a - 1])}
 
     def _pulled_back(self, blocks: Blocks) -> Blocks:
-        """The blocks for the reference derivatives, times the measure."""
+        """Return the blocks for the reference derivatives, times the measure."""
         parts: dict[tuple[int, int], list[Array]] = {}
         for (a, b), block in blocks.items():
             for (r, left), (s, right) in itertools.product(self._chain_rule(a).items(), self._chain_rule(b).items()):
@@ -178,7 +181,7 @@ class MappedPatch(Patch):
 def _element_products(
     tests: Float[Array, "functions q _"], factor: Float[Array, "m m _ cells"], trials: Float[Array, "functions q _"]
 ) -> Float[Array, "cells functions m functions m"]:
-    """sum_q tests[a, q] factor[i, j, q] trials[b, q], as one matrix product for each cell."""
+    """Return sum_q tests[a, q] factor[i, j, q] trials[b, q], as one matrix product for each cell."""
     m, functions = len(factor), len(tests)
     left = tests.transpose(2, 0, 1)[:, :, None, None] * factor.transpose(3, 0, 1, 2)[:, None]
     products = left.reshape(len(left), functions * m * m, -1) @ trials.transpose(2, 1, 0)

@@ -60,7 +60,7 @@ class Site:
 
 
 @dataclass(frozen=True, eq=False)
-class MappedPiece(Piece):
+class MappedPiece(Piece[UnstructuredMesh]):
     """Terms on the cells, or the faces, of a `Site`."""
 
     site: Site

@@ -8,10 +8,11 @@ from jaxtyping import Bool
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.pieces import grouped
+from rfem_core.fem.rollers import RollerNodes, Rollers
 from rfem_core.fem.space import PointPatch, Space
 from rfem_core.fem.unknowns import Unknowns
 from rfem_core.fem.unstructured.lagrange import ReferencePoints
-from rfem_core.fem.unstructured.numbering import Numbering
+from rfem_core.fem.unstructured.numbering import Numbering, tied_nodes
 from rfem_core.fem.unstructured.pieces import (
     MappedPiece,
     NearestCellsLoad,
@@ -20,13 +21,13 @@ from rfem_core.fem.unstructured.pieces import (
     reach_in_cells,
     region_cells,
 )
-from rfem_core.fem.unstructured.supports import rollers_of, tied_nodes
 from rfem_core.fem.unstructured.unknowns import LagrangeUnknowns
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
+from rfem_core.mesh.topology.normals import CREASE, FLAT, SmoothNormals, on_faces, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.caching import cached_on_owner
@@ -35,8 +36,8 @@ from rfem_core.util.caching import cached_on_owner
 JUST_OUTSIDE = 1e-7
 
 
-class LagrangeSpace(Space):
-    """The coefficients are the values at the nodes. The first are those at the vertices of the mesh."""
+class LagrangeSpace(Space[UnstructuredMesh]):
+    """Lagrange elements, whose coefficients are the values at the nodes. Those at the mesh's vertices come first."""
 
     @staticmethod
     def supports(mesh: Mesh) -> bool:
@@ -65,7 +66,7 @@ class LagrangeSpace(Space):
             self._has_varying_data |= is_on & (condition.data.varies and condition in form.conditions)
         self._free = ~self.is_held
         if form.rollers:
-            self.rollers = rollers_of(form, self.initial, self.numbering, self._free, self._tied)
+            self.rollers = _rollers(form, self.initial, self.numbering, self._free, self._tied)
             self._free = self.rollers.free
 
     def _place_terms(self) -> None:
@@ -100,7 +101,7 @@ class LagrangeSpace(Space):
         return [site for site in sites if len(site.cells)]
 
     def _is_polynomial(self, site: Site, term: CheckedTerm) -> bool:
-        """On a distorted cube the Jacobian varies, and its inverse is no polynomial. A straight edge needs none."""
+        """Return whether a term's integrand is a polynomial. On a distorted cube, the inverse Jacobian is none."""
         is_value_on_edge = site.faces is not None and self.initial.dimension == 2 and term.derivatives <= {0}
         geometry = self.initial.geometry(site.kind, site.cells[:1])
         return not term.varies and (geometry.is_affine or (is_value_on_edge and geometry.order == 1))
@@ -158,19 +159,46 @@ class LagrangeSpace(Space):
         return u[:, : self.numbering.vertex_count]
 
     def enriched(self, mesh: UnstructuredMesh) -> tuple[UnstructuredMesh, int]:
-        """With no finer mesh, the degree alone must reach the error at a corner. In 3D one more is all that fits."""
+        """Raise the degree alone, which must then reach the error at a corner. In 3D one more is all that fits."""
         if mesh.dimension == 3:
             return mesh, self.degree + 1
         return mesh, self.degree + (2 if self.degree == 1 else 3)
 
     def raised(self, coarse: LagrangeSpace, u: Array) -> Array:
-        """One table gives the values at the nodes of each cell."""
+        """Evaluate u at the nodes of each cell, by one table for each kind of cell."""
         by_cell = []
         for kind, element in self.numbering.elements.items():
             table = np.asarray(coarse.numbering.elements[kind].table(list(element.nodes.T), 0))
             local = ops.take(u.T, coarse.numbering.nodes[kind]).transpose(2, 0, 1)
             by_cell.append(ops.contract(table.T, local, 2).reshape(len(u), -1))
-        nodes = np.concatenate([own.ravel() for own in self.numbering.nodes.values()])
+        nodes = np.concatenate([of_kind.ravel() for of_kind in self.numbering.nodes.values()])
         source = np.empty(self.node_count, int)
         source[nodes] = np.arange(len(nodes))
         return ops.take(ops.concatenate(by_cell, 1).T, source).T
+
+
+def _rollers(
+    form: WeakForm, mesh: UnstructuredMesh, numbering: Numbering, free: np.ndarray, tied: np.ndarray
+) -> Rollers:
+    """Collect the nodes of all rollers. The later roller comes first, so that its data hold where two meet smoothly."""
+    topology = numbering.topology
+    by_roller = [numbering.face_nodes(form.holding_place(roller)) for roller in form.rollers][::-1]
+    node, side, weights = map(np.concatenate, zip(*by_roller))
+    roller = np.arange(len(by_roller))[::-1].repeat([len(part.node) for part in by_roller])
+    sides = np.flatnonzero(np.any([topology.boundary(roller.on) for roller in form.rollers], axis=0))
+
+    smooth_normals = SmoothNormals(topology.points, topology.side_vertices[sides])
+    faces = np.searchsorted(sides, side)
+
+    held = [numbering.face_nodes(condition.on) for condition in form.conditions]
+    all_sides = np.concatenate([side, *(part.side for part in held)])
+    normals = np.asarray(on_faces(mesh, all_sides, np.concatenate([weights, *(part.weights for part in held)])).normals)
+    i, j = pairs_at_nodes(np.concatenate([node, *(part.node for part in held)]))
+    is_mixed = (i < len(node)) & (j >= len(node))
+    i, j = i[is_mixed], j[is_mixed]
+    is_curved = smooth_normals.is_curved[faces[i]] | (topology.is_curved | mesh.curved_by_shape)[side[i]]
+    is_smooth = (normals[i] * normals[j]).sum(1) > np.cos(np.where(is_curved, CREASE, FLAT))
+    is_continued = np.isin(np.arange(len(node)), i[is_smooth])
+
+    entries = RollerNodes(node, roller, faces, weights, is_continued)
+    return Rollers(form, smooth_normals, entries, free, tied, mesh, sides)
