@@ -30,9 +30,8 @@ from rfem_core.registry import backends, get_problem, problems, register
 from rfem_core.solution.pictures import plot_comparison, plot_convergence
 from rfem_core.solution.solution import Solution
 from rfem_core.solution.solve import solve
-from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, get_backend
 from rfem_core.solver.pattern import Pattern
-from rfem_core.solver.selection import get_backend
 from rfem_core.training.model import Model, load
 from rfem_core.training.train import train
 from rfem_core.util.errors import RfemError, RfemWarning, SolverError, ToleranceError

@@ -9,8 +9,7 @@ from rfem_core.mesh_maps.base import MESH_MAPS
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.plugins.discovery import offer_of
 from rfem_core.problem.problem import PROBLEMS, Problem
-from rfem_core.solver.backend import Backend
-from rfem_core.solver.selection import BACKENDS
+from rfem_core.solver.backend import BACKENDS, Backend
 from rfem_core.util.errors import RfemError
 
 CATALOGUES: list[Catalogue[Any]] = [PROBLEMS, BACKENDS, MESH_MAPS, ASSEMBLERS]

@@ -11,7 +11,7 @@ from steps import GradientStep
 from timing import duration, peak_megabytes, seconds, table
 
 import rfem_core as rfem
-from rfem_core.solver.selection import fastest_backend
+from rfem_core.solver.backend import fastest_backend
 
 NAMES = ["banded", "scipy", "mumps", "petsc", "jax"]
 

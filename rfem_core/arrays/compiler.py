@@ -33,7 +33,7 @@ def runs_on_host(item: object) -> bool:
     return type(item) in _host_classes
 
 
-def jit(function: Callable[..., Any], pointwise: bool, older_generator: bool = True) -> Any:
+def jit(function: Callable[..., Any], *, pointwise: bool, older_generator: bool = True) -> Any:
     """`jax.jit` for a function that no other compiled function calls.
 
     `pointwise` tunes it for evaluating users' functions at many points.

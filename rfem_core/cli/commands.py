@@ -11,6 +11,7 @@ import typer
 
 import rfem_core.api as api
 from rfem_core.cli import arguments
+from rfem_core.cli.arguments import join_processes
 from rfem_core.cli.options import (
     INTERRUPTED,
     AdaptOptions,
@@ -20,7 +21,6 @@ from rfem_core.cli.options import (
     TrainOptions,
 )
 from rfem_core.cli.output import PICTURES, Output, check_outputs, save_picture, show, summary, summary_table
-from rfem_core.cli.processes import join_processes
 from rfem_core.cli.sweep import run_sweep
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.formats.mesh_writer import SUFFIXES
@@ -29,7 +29,7 @@ from rfem_core.problem.problem import Problem
 from rfem_core.solution.export import check_field
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.training.model import Model, record_of
-from rfem_core.training.record import description
+from rfem_core.training.network import description
 from rfem_core.training.train import UNSET_DEGREE
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 from rfem_core.util.terminal import as_text

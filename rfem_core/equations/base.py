@@ -23,10 +23,9 @@ from rfem_core.form.offset import without_offset
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.solver.backend import Backend
+from rfem_core.solver.backend import Backend, fastest_backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
-from rfem_core.solver.selection import fastest_backend
 from rfem_core.util.caching import cached_on_owner
 
 Returned = TypeVar("Returned")
@@ -160,7 +159,7 @@ class Equation(ABC):
     def compiled(self, function: Callable[..., Any], *, is_sweep: bool = False) -> Any:
         """Compile a whole program for this equation, as training and sweeps do."""
         older_generator = self.form.dimension > 1 and not is_sweep
-        return compiler.jit(function, self.depends_on_rule, older_generator)
+        return compiler.jit(function, pointwise=self.depends_on_rule, older_generator=older_generator)
 
     def on_host(self, function: Callable[..., Returned], *settings: Hashable) -> Callable[..., Returned]:
         """Return `function(*settings, ...)` as a function of NumPy arrays. It is compiled only for a plugin's space."""

@@ -16,8 +16,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem, has_shape
-from rfem_core.solver.backend import Backend
-from rfem_core.solver.selection import BACKENDS, as_backend
+from rfem_core.solver.backend import BACKENDS, Backend, as_backend
 from rfem_core.util.caching import ByIdentity, few_cached_on_owner
 from rfem_core.util.errors import whole_number
 

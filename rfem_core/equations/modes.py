@@ -21,8 +21,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.backend import Backend
-from rfem_core.solver.eigen import EigenSolver
-from rfem_core.solver.mode_derivatives import differentiable_mode
+from rfem_core.solver.eigen import EigenSolver, differentiable_mode
 from rfem_core.util.errors import RfemError
 
 # The modes of two spaces may be mixed if their eigenvalues differ by less than so many times the change between the
@@ -57,7 +56,9 @@ class EigenEquation(CoerciveEquation):
 
     def __init__(self, space: Space, backend: Backend | None) -> None:
         super().__init__(space, backend)
-        self._solver = EigenSolver(self.solver, self.form.modes, self.form.rigid_modes > 0, backend is not None)
+        self._solver = EigenSolver(
+            self.solver, self.form.modes, is_free=self.form.rigid_modes > 0, must_use_backend=backend is not None
+        )
 
     def energy(self, operator: Operator, u: Array) -> Array:
         """Return a(u, u) / 2 for the multiple of u that has m(u, u) = 1."""

@@ -13,19 +13,20 @@ from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 from scipy.linalg import LinAlgError, eigh
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.devices import one_blas_thread
 from rfem_core.arrays.elimination import inverse_factor
 from rfem_core.arrays.types import Array
-from rfem_core.solver.backend import HostBackend
+from rfem_core.solver.backend import HostBackend, fastest_backend
 from rfem_core.solver.linear import LinearSolver
-from rfem_core.solver.selection import fastest_backend
+from rfem_core.solver.pattern import Pattern, matrix_product
 from rfem_core.solver.status import NOT_FINITE, SINGULAR, SOLVED, solution_status
 
 
@@ -60,7 +61,7 @@ class Modes(NamedTuple):
 class EigenSolver:
     """Finds the lowest `count` modes. `is_free` says that K is singular, `must_use_backend` that the user chose it."""
 
-    def __init__(self, solver: LinearSolver, count: int, is_free: bool, must_use_backend: bool) -> None:
+    def __init__(self, solver: LinearSolver, count: int, *, is_free: bool, must_use_backend: bool) -> None:
         self.solver = solver
         self.pattern = solver.pattern
         self.count = count
@@ -209,3 +210,54 @@ def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarra
         place = np.searchsorted(-mu, -other_mu)
         mu, x = np.insert(mu, place, other_mu), np.insert(x, place, other_x, 0)
     return mu[:count], x[:count]
+
+
+# A mode's sensitivity is about lambda / (its gap to the next eigenvalue). Past this, the eigenvalue counts as repeated.
+MAX_SENSITIVITY = 1e8
+
+
+def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Float[Array, " n"]) -> jax.Array:
+    """Return the mode x with its derivative, which is NaN if the eigenvalue is repeated.
+
+    (x, lambda) is differentiated as the root of (K - lambda M) x = 0 and (1 - x . M x) / 2 = 0.
+    """
+    held = jax.lax.stop_gradient((stiffness, mass))
+    eigenvalue = x @ matrix_product(pattern, held[0], x)
+
+    def equations(root: jax.Array) -> jax.Array:
+        inertia = matrix_product(pattern, mass, root[:-1])
+        return jnp.append(
+            matrix_product(pattern, stiffness, root[:-1]) - root[-1] * inertia, (1 - root[:-1] @ inertia) / 2
+        )
+
+    def solve(_: object, rhs: jax.Array) -> jax.Array:
+        shape = jax.ShapeDtypeStruct(rhs.shape, np.float64)
+        return jax.pure_callback(
+            partial(_solve_bordered, pattern), shape, *held, x, eigenvalue, rhs, vmap_method="sequential"
+        )
+
+    def tangent_solve(jacobian: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
+        return jax.lax.custom_linear_solve(jacobian, rhs, solve, symmetric=True)
+
+    return jax.lax.custom_root(equations, jnp.append(x, eigenvalue), lambda _, root: root, tangent_solve)[:-1]
+
+
+def _solve_bordered(pattern: Pattern, *arrays: Array) -> np.ndarray:
+    """Solve with the Jacobian [[K - lambda M, -M x], [-x^T M, 0]]. It is indefinite, so no backend is asked."""
+    stiffness, mass, x, eigenvalue, rhs = map(np.asarray, arrays)
+    if not rhs.any() or not np.isfinite(x.sum() + rhs.sum()):
+        return rhs * x.sum()
+    m = pattern.matrix(mass)
+    border = sparse.csr_array(-(m @ x)[None])
+    try:
+        factors = splu(
+            sparse.block_array(
+                [[pattern.matrix(stiffness - eigenvalue * mass), border.T], [border, None]], format="csc"
+            )
+        )
+    except RuntimeError:
+        return np.full(len(rhs), np.nan)
+    probe = np.random.default_rng(0).normal(size=len(x))
+    response = factors.solve(np.append(eigenvalue * (m @ probe), 0.0))[:-1]
+    is_simple = response @ m @ response < MAX_SENSITIVITY**2 * (probe @ m @ probe) / len(x)
+    return factors.solve(rhs) if is_simple else np.full(len(rhs), np.nan)

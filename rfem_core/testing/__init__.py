@@ -3,10 +3,8 @@
 Each check raises `AssertionError` with the reason, so it works under any test runner.
 """
 
-from rfem_core.testing.assemblers import check_assembler
 from rfem_core.testing.backends import check_backend
-from rfem_core.testing.mesh_maps import check_mesh_map
-from rfem_core.testing.problems import check_problem
-from rfem_core.testing.terms import check_term
+from rfem_core.testing.meshes import check_assembler, check_mesh_map
+from rfem_core.testing.problems import check_problem, check_term
 
 __all__ = ["check_assembler", "check_backend", "check_mesh_map", "check_problem", "check_term"]

@@ -18,10 +18,9 @@ from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
 from rfem_core.problem.terms import Advection, Diffusion, Helmholtz, Mass, Source
 from rfem_core.solution.solve import solve
-from rfem_core.solver.backend import Backend
+from rfem_core.solver.backend import Backend, as_backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
-from rfem_core.solver.selection import as_backend
 from rfem_core.solver.status import RELATIVE_RESIDUAL
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close
 

@@ -1,19 +1,28 @@
-"""The check of a problem."""
+"""The checks of a problem and of a term."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
+
+import jax
+import numpy as np
 
 from rfem_core.adaptation.adapt import adapt
 from rfem_core.arrays import ops
 from rfem_core.form.general import flows
 from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
+from rfem_core.problem.parameters import end_cases
 from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.problem.terms import PointLoad, Term
 from rfem_core.solution.solution import estimate_of
 from rfem_core.solution.solve import solve
-from rfem_core.testing.comparison import small_mesh
+from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.util.errors import RfemWarning
 
 # What rounding and quadrature may add to an energy, relative to it, and to a relative error.
@@ -56,3 +65,62 @@ def _adapted(problem: Problem, start: Mesh, parameters: dict[str, float]) -> Mes
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RfemWarning)  # solving on it gives them again
         return adapt(problem, start=start, parameters=parameters, steps=DESCENT_STEPS).mesh
+
+
+# What rounding may leave, relative to the largest entry or to the energy.
+ROUNDING = 1e-9
+
+
+def check_term(term: Term, problem: Problem | str, elements: Elements = None) -> None:
+    """Check a term in a problem that holds it, at the defaults and at both ends of the ranges.
+
+    Its blocks must be symmetric, and never negative if it says that it is `coercive`. The energy must have the right
+    derivative in each parameter, and the problem must pass `check_problem`.
+    """
+    problem = as_problem(problem)
+    if not any(term is own for own in problem.terms):
+        raise AssertionError(f"{term!r} is not among the terms of {problem.name!r}.")
+    form = weak_form(problem)
+    checked = next(
+        checked
+        for own, checked in zip(sorted(problem.terms, key=lambda own: isinstance(own, PointLoad)), form.all_terms)
+        if own is term
+    )
+    for case in end_cases(problem.parameters):
+        matrices, at_end = _matrices(form, checked, case), case.label
+        require_close(
+            matrices.swapaxes(1, 2), matrices, ROUNDING, f"The symmetry of the blocks of {term!r} at {at_end}"
+        )
+        if term.coercive and np.linalg.eigvalsh(matrices).min() < -ROUNDING * np.abs(matrices).max():
+            raise AssertionError(f"{term!r} says that it is coercive, but its blocks are negative at {at_end}.")
+    check_problem(problem, elements)
+    for name in checked.coefficients.used_names:
+        _check_derivative(problem, elements, name)
+
+
+def _matrices(form: WeakForm, term: CheckedTerm, p: Case) -> np.ndarray:
+    """All blocks as one matrix, at each sample point."""
+    points = form.samples(term).points
+    blocks = term.coefficients(form.inputs(term), p).blocks
+    orders, m = 1 + form.dimension, form.components
+    matrices = np.zeros((len(points), orders, m, orders, m))
+    for a, b in itertools.product(range(orders), repeat=2):
+        if (a, b) in blocks:
+            matrices[:, a, :, b] = blocks[a, b].transpose(2, 0, 1)
+    return matrices.reshape(len(points), orders * m, orders * m)
+
+
+def _check_derivative(problem: Problem, elements: Elements, name: str) -> None:
+    mesh = small_mesh(problem, elements)
+    parameter = problem.parameters[name]
+    unit = parameter.default if parameter.scale == "log" else parameter.high - parameter.low
+
+    def energy(t: float) -> float:
+        moved = {name: parameter.default + t * unit}
+        return solve(problem, mesh=mesh, parameters=moved).energy  # type: ignore[return-value]
+
+    # Beside the energy itself, so that a derivative of zero is not compared with rounding.
+    size = abs(energy(0.0))
+    found = np.array([jax.grad(energy)(0.0), size])
+    expected = np.array([central_difference(energy), size])
+    require_close(found, expected, DERIVATIVE_TOLERANCE, f"The derivative of the energy in {name!r}")

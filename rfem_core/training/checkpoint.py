@@ -18,8 +18,7 @@ from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
-from rfem_core.training.network import OutputBasis
-from rfem_core.training.record import description
+from rfem_core.training.network import OutputBasis, description
 from rfem_core.training.settings import Request
 from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
 from rfem_core.training.trainer import Observation, Progress, Trainer

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.mesh_maps.base import overrides
-from rfem_core.training.step import SAMPLES_PER_ALTERNATIVE, alternative_count
+from rfem_core.training.loss import SAMPLES_PER_ALTERNATIVE, alternative_count
 from rfem_core.util.errors import RfemError, whole_number
 
 MAX_STEPS = 10**9

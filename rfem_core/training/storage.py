@@ -23,8 +23,8 @@ from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.identity import difference, goal_arrays, outline, problem_arrays
+from rfem_core.training.network import ModelRecord, description
 from rfem_core.training.own_mesh import as_when_stored, on_stored_mesh, own_mesh_arrays
-from rfem_core.training.record import ModelRecord, description
 from rfem_core.util.errors import RfemError, unknown
 
 HISTORY = ("step", "train", "test")

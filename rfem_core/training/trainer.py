@@ -28,12 +28,10 @@ from rfem_core.objectives.choice import objective_for
 from rfem_core.solution.solve import solution_on, warn_of_problem
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.training.monitor import Monitor
-from rfem_core.training.network import Layers, OutputBasis, folded, initial_layers
+from rfem_core.training.loss import BlockState, Minibatch, Monitor, alternative_count, training_block
+from rfem_core.training.network import Layers, ModelRecord, OutputBasis, folded, initial_layers, predicted_meshes
 from rfem_core.training.optimizer import default_optimizer
-from rfem_core.training.record import ModelRecord, predicted_meshes
 from rfem_core.training.settings import Request, completed
-from rfem_core.training.step import BlockState, Minibatch, alternative_count, training_block
 from rfem_core.training.storage import HISTORY
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import SolverError, warn

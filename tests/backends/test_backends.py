@@ -22,8 +22,8 @@ from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.choice import equation_for
 from rfem_core.objectives.choice import objective_for
 from rfem_core.studies.sampling import draw_samples
+from rfem_core.training.loss import training_block
 from rfem_core.training.settings import Request
-from rfem_core.training.step import training_block
 from rfem_core.training.trainer import Trainer
 
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]

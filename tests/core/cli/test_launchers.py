@@ -6,8 +6,8 @@ import os
 import pytest
 
 import rfem_core as rfem
+from rfem_core.cli.arguments import _membership
 from rfem_core.cli.options import ProcessOptions
-from rfem_core.cli.processes import _membership
 
 OPEN_MPI_5 = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "3"}
 LEFT_TO_JAX = {"num_processes": None, "process_id": None}

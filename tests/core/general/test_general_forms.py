@@ -17,7 +17,7 @@ from rfem_core.equations.choice import equation_for
 from rfem_core.fem.quadrature import Rule
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import from_table
-from rfem_core.solver.selection import BACKENDS
+from rfem_core.solver.backend import BACKENDS
 
 
 def smooth(x, p):
