@@ -159,8 +159,9 @@ def _near_resonance(result: Result, tuning: Detuning, label: str) -> list[str]:
     if Detuning(tuning.theta, tuning.theta - theta).is_resonant:
         raise RfemError(
             f"The problem {label} is at a resonance, or too near one for this mesh to tell: a natural frequency "
-            f"lies within {max(abs(theta), LEAST_SHOWN_THETA):.1e} of its own. There is then no solution, or no single one. Change "
-            "the wave number; or if it is meant to be so near, use a higher degree. `modes` gives the resonances."
+            f"lies within {max(abs(theta), LEAST_SHOWN_THETA):.1e} of its own. There is then no solution, or no "
+            "single one. Change the wave number; or if it is meant to be so near, use a higher degree. `modes` gives "
+            "the resonances."
         )
     if abs(theta) > NEAR:
         return []
