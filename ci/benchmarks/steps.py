@@ -9,7 +9,7 @@ from rfem_core.equations.guard import first_rule
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import as_case
 from rfem_core.studies.sampling import draw_samples
-from rfem_core.training.settings import Request
+from rfem_core.training.settings import Settings
 from rfem_core.training.trainer import Trainer
 
 
@@ -17,7 +17,7 @@ def training_block(problem, elements):
     """One compiled block of default training steps, from a partly trained network, and the samples in it."""
     loss = mesh_loss(objective_for(equation_for(problem, elements, 1, "auto")), "train", None, None, 0.1)
     samples = draw_samples(loss.minimised.form.parameters, None, np.random.default_rng(0))
-    trainer = Trainer(loss, samples, Request(seed=0, recipe="default"), None)
+    trainer = Trainer(loss, samples, Settings(seed=0, recipe="default"), None)
     progress = trainer.advance(trainer.advance(trainer.start()))
     return lambda: trainer.run_block(progress), trainer.settings.block * trainer.settings.batch_size
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rfem_core.arrays import compiler
 from rfem_core.arrays.devices import over_devices
-from rfem_core.arrays.types import padded, to_host
+from rfem_core.arrays.types import Array, padded, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
@@ -31,7 +31,7 @@ PAIRED_SECONDS = 1.0
 
 @dataclass(frozen=True, eq=False)
 class MeshFamily:
-    """A mesh for each case: for `one`, and stacked for `many`."""
+    """A mesh for each case: `one` gives it for a case, and `many` gives them stacked for a batch."""
 
     one: Callable[[Case], Mesh]
     many: Callable[[Case], Mesh]
@@ -43,7 +43,7 @@ def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
 
 
 def constant_family(form: WeakForm, mesh: Mesh) -> MeshFamily:
-    """One mesh, in the shape of each case."""
+    """Return the family of one mesh, placed in the shape of each case."""
     if form.shape.moves:
         return MeshFamily(partial(form.placed, mesh), partial(_placer(form), mesh.at_rest()))
 
@@ -54,7 +54,7 @@ def constant_family(form: WeakForm, mesh: Mesh) -> MeshFamily:
 
 
 class Batch(Generic[Row]):
-    """Compiles `row(shared, mesh, parameters)`, a tree of floats that takes these nominal `seconds`, for many cases.
+    """Compiles `row(shared, mesh, case)`, a tree of floats that takes these nominal `seconds`, for many cases.
 
     Unless it `is_sweep`, it runs so briefly that the time to compile it counts for more.
     """
@@ -64,6 +64,7 @@ class Batch(Generic[Row]):
         equation: Equation,
         row: Callable[[Any, Mesh, Case], Row],
         seconds: float,
+        *,
         largest: int = LARGEST_BATCH,
         is_sweep: bool = True,
     ) -> None:
@@ -71,13 +72,13 @@ class Batch(Generic[Row]):
         least = 2 if seconds < PAIRED_SECONDS else 1
         self.size = int(np.clip(fitting, least, min(largest, LARGEST_BATCH))) * jax.device_count()
 
-        def rows(shared: Any, meshes: Mesh, cases: Case) -> Row:
+        def rows(shared: Array | None, meshes: Mesh, cases: Case) -> Row:
             return over_devices(partial(row, shared))(meshes, cases)
 
         self._program = equation.compiled(rows, is_sweep=is_sweep)
 
-    def chunks(self, meshes: MeshFamily, cases: Case, shared: Any = None) -> Iterator[Row]:
-        """The rows of each batch in turn."""
+    def chunks(self, meshes: MeshFamily, cases: Case, shared: Array | None = None) -> Iterator[Row]:
+        """Yield the rows of each batch in turn."""
         for start in range(0, cases.row_count, self.size):
             indices = np.arange(start, min(start + self.size, cases.row_count))
             full = cases.rows(padded(indices, self.size))

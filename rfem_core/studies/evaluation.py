@@ -25,27 +25,23 @@ from rfem_core.util.errors import RfemError
 from rfem_core.util.terminal import Table
 
 MESHES = ("uniform", "fixed", "adapted")
-# Without exact energies, each set and mesh gets these nominal seconds, for a number of samples within these limits.
-EFFORT = 3.0
-FEWEST_SAMPLES, MOST_SAMPLES = 2, 500
-# The nominal seconds to integrate the difference from an exact solution.
-INTEGRATION_SECONDS = 0.05
+SECONDS_PER_SET = 3.0  # nominal, for each kind of mesh, where there are no exact energies
+SAMPLE_COUNT_RANGE = (2, 500)  # of each set, however long they take
+INTEGRATION_SECONDS = 0.05  # nominal, to integrate the difference from an exact solution
 
 
 class Evaluation(Table, dict[str, Any]):
-    """A dict, as the model file holds it."""
+    """The errors by set and by kind of mesh, as the model file holds them. It prints as a table."""
 
     def title_and_rows(self) -> tuple[str, list[list[str]]]:
-        """A model of release 0.1 has no fixed mesh, and no count of unknowns."""
+        """Return the table. A model of release 0.1 has no fixed mesh, and no count of unknowns."""
         meshes = [mesh for mesh in MESHES if mesh in self["train"]]
         rows = [["set", "samples", *(f"{mesh} {measure}" for mesh in meshes for measure in ("mean", "max"))]]
         for name in SampleSets._fields:
             if self[name]:
                 errors = [self[name][mesh][measure] for mesh in meshes for measure in ("mean", "max")]
                 rows.append([name, str(self[name]["samples"]), *(f"{error:#.4g}" for error in errors)])
-        title = (
-            "Estimated relative error in the energy norm" if self["estimated"] else "Relative error in the energy norm"
-        )
+        title = f"{'Estimated relative' if self['estimated'] else 'Relative'} error in the energy norm"
         if "goal" in self:
             title = f"Estimated relative error of {' or '.join(self['goal'])}"
         if "fixed" not in meshes:
@@ -58,23 +54,22 @@ class Evaluation(Table, dict[str, Any]):
 def evaluate(
     equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule, goal: Sequence[str] = ()
 ) -> Evaluation:
-    """`rule` is the one that the adapted meshes were trained with."""
+    """Return the errors on the initial, the fixed and the adapted meshes, which were trained with `rule`."""
     form, every = equation.form, concatenated(samples)
     exact = np.asarray(exact_energies(problem_of(form), every, every.row_count))
     has_energies = bool(np.isfinite(exact).all()) and not form.needs_lifting and not goal
     is_estimated = bool(goal) or (not has_energies and form.exact_solution is None)
-    chosen = samples if has_energies else _affordable(equation, samples, rule, is_estimated)
+    chosen = samples if has_energies else _affordable(equation, samples, rule, is_estimated=is_estimated)
     cases = concatenated(chosen)
 
     def errors_on(meshes: MeshFamily) -> Float[np.ndarray, "n 2"]:
-        """The error and the unknowns of each case."""
-        sweeper = Sweeper(equation, meshes, samples, is_estimated, measured=True)
+        """Return the error and the unknowns of each case."""
+        sweeper = Sweeper(equation, meshes, samples, estimate=is_estimated, measured=True)
         if meshes is adapted:
             sweeper.report()
         if not has_energies and not is_estimated:
-            return np.array(
-                [(solution.relative_error, solution.dofs) for solution in map(sweeper.solution, cases.each_row())]
-            )
+            solutions = map(sweeper.solution, cases.each_row())
+            return np.array([(solution.relative_error, solution.dofs) for solution in solutions])
         rows, failures, _ = sweeper(cases)
         if failures and (not may_resonate(form) or len(failures) == cases.row_count):  # a resonance is left out
             raise RfemError(next(iter(failures.values())))
@@ -97,13 +92,13 @@ def evaluate(
     return evaluation
 
 
-def _affordable(equation: Equation, samples: SampleSets, rule: Rule, is_estimated: bool) -> SampleSets:
+def _affordable(equation: Equation, samples: SampleSets, rule: Rule, *, is_estimated: bool) -> SampleSets:
     if is_estimated:
         rich = estimator_of(equation).rich
         seconds = gradient_seconds(rich, first_rule(rich))
     else:
         seconds = INTEGRATION_SECONDS + gradient_seconds(equation, rule)
-    count = int(np.clip(EFFORT / seconds, FEWEST_SAMPLES, MOST_SAMPLES))
+    count = int(np.clip(SECONDS_PER_SET / seconds, *SAMPLE_COUNT_RANGE))
     return SampleSets(*(cases.rows(slice(-count, None)) for cases in samples))
 
 
@@ -112,10 +107,8 @@ def _summary(errors: dict[str, np.ndarray]) -> dict[str, Any] | None:
     if not count:
         return None
     summary: dict[str, Any] = {"samples": count}
-    for mesh, (error, dofs) in ((mesh, table.T) for mesh, table in errors.items()):
-        summary[mesh] = {
-            "mean": float(np.nanmean(error)),
-            "max": float(np.nanmax(error)),
-            "dofs": float(np.nanmean(dofs)),
-        }
+    for mesh, table in errors.items():
+        error, dofs = table.T
+        statistics = {"mean": np.nanmean(error), "max": np.nanmax(error), "dofs": np.nanmean(dofs)}
+        summary[mesh] = {name: float(value) for name, value in statistics.items()}
     return summary

@@ -13,20 +13,16 @@ from jaxtyping import Float
 from rfem_core.kernels.case import Case
 from rfem_core.problem.parameters import Parameter, from_table, value_at
 
-# The values of each parameter in the grid, by their number.
-GRID_SIDE = {1: 200, 2: 32, 3: 12}
-# In place of a larger grid than this come so many Sobol points.
-LARGEST_GRID = 20_000
-SOBOL_POINTS = 8192
-# The corners join Sobol points if that many points remain for each corner.
-POINTS_PER_CORNER = 8
-TRAINING_SHARE = 0.7
-# From this many values of a single parameter, the neighbours of its ends are trained on too.
-MANY_VALUES = 20
+GRID_SIDE = {1: 200, 2: 32, 3: 12}  # the values of each parameter in the grid, by the number of parameters
+LARGEST_GRID = 20_000  # a larger one gives way to Sobol points
+SOBOL_POINTS = 8192  # in place of such a grid
+POINTS_PER_CORNER = 8  # the corners join Sobol points if there are so many points for each
+TRAINING_SHARE = 0.7  # the rest is the test set
+MANY_VALUES = 20  # from so many values of a single parameter, the neighbours of its ends are trained on too
 
 
 class SampleSets(NamedTuple):
-    """Each in random order, except that `train` starts with the corners."""
+    """Two batches of cases, each in random order, except that `train` starts with the corners of the ranges."""
 
     train: Case
     test: Case
@@ -45,7 +41,7 @@ class SampleSets(NamedTuple):
 
 
 def draw_samples(by_name: Mapping[str, Parameter], count: int | None, rng: np.random.Generator) -> SampleSets:
-    """A grid, or Sobol points where that would be too large or `count` is given."""
+    """Return the two sets, from a grid; or from Sobol points if that would be too large or `count` is given."""
     parameters = list(by_name.values())
     fractions = np.linspace(0, 1, GRID_SIDE.get(len(parameters), LARGEST_GRID))
     axes = [value_at(p, fractions) if p.values is None else p.values for p in parameters]

@@ -26,6 +26,8 @@ END_ROWS = 5
 
 @dataclass(repr=False)
 class Sweep(Table):
+    """The result of `Model.solve_many`, with one row for each case."""
+
     parameters: dict[str, Float[np.ndarray, " n"]]
     energy: Float[np.ndarray, " n"]
     outside: Bool[np.ndarray, " n"]
@@ -61,6 +63,7 @@ class Sweep(Table):
 
 
 def result_columns(sweep: Sweep) -> dict[str, np.ndarray]:
+    """Return the results by the names that tables give them, which never clash with a parameter's."""
     columns = {"energy": sweep.energy}
     if sweep.values is not None:
         for k, at_point in enumerate(sweep.values.swapaxes(0, 1), 1):
@@ -100,7 +103,7 @@ def as_sweep(form: WeakForm, cases: Case, outcome: Outcome) -> Sweep:
 
 
 def report_failures(sweep: Sweep, warnings: Mapping[int, str]) -> None:
-    """Warn if some cases failed or are in doubt, and raise if all failed."""
+    """Warn if some cases failed or have warnings, and raise if all failed."""
     for row, warning in list(warnings.items())[:1]:
         rows = ", ".join(map(str, list(warnings)[:ROWS_SHOWN])) + " and more" * (len(warnings) > ROWS_SHOWN)
         warn(f"{len(warnings)} of {len(sweep)} cases are in doubt: rows {rows}. In row {row}: {warning}")
@@ -115,7 +118,7 @@ def report_failures(sweep: Sweep, warnings: Mapping[int, str]) -> None:
 
 
 def cases_of(parameters: Mapping[str, Parameter], given: Any) -> Case:
-    """One row for each case, from a dict of arrays and numbers, or a data frame."""
+    """Return the batch of cases for a dict of arrays and numbers, or for a data frame."""
     if hasattr(given, "columns"):
         given = {name: given[name] for name in given.columns}
     check_names(parameters, given)

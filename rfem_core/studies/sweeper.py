@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,18 +46,14 @@ from rfem_core.studies.sampling import SampleSets
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
-# So many trial cases choose the rule of the solution, and so many that of the estimate.
-TRIALS = 8
-ESTIMATE_TRIALS = 4
-# A row stands if its gap is within this factor of the trials' own misses, or this factor below doubt.
-GAP_MARGIN = 100
-# On curved cells, quadrature may miss a typical squared error, but no more than this share of the energy.
-CURVED_MISS = 3e-5
-# Their programs have many small steps, whose overhead takes batches this many times longer to repay. For a vector
-# field, such batches would outgrow the cache and the allocator's pool.
+TRIALS = 8  # the cases that choose the quadrature rule of the solution
+ESTIMATE_TRIALS = 4  # those that choose the rule of the estimate
+GAP_MARGIN = 100  # a row is accepted if its quadrature gap is within this factor of the trials' errors
+CURVED_MISS = 3e-5  # the share of the energy that quadrature may miss on curved cells
+# Programs for curved cells have many small steps, whose overhead takes batches this many times longer to repay. For a
+# vector field, such batches would outgrow the cache and the allocator's pool.
 CURVED_BATCH_FACTOR = 4
-# The nominal seconds to evaluate at one point, for each interior node of a cell.
-SECONDS_PER_POINT = 1e-7
+SECONDS_PER_POINT = 1e-7  # nominal, to evaluate at one point, for each interior node of a cell
 
 
 class Rows(NamedTuple):
@@ -66,8 +62,7 @@ class Rows(NamedTuple):
     energy: Float[Array, " n"]
     values: Float[Array, "n points m"] | None
     estimate: Float[Array, " n"] | None
-    # The unknowns, and the `size` and `is_homogeneous` of the norm.
-    measures: Float[Array, "n 3"] | None
+    measures: Float[Array, "n 3"] | None  # the unknowns, and the `size` and `is_homogeneous` of the norm
     outputs: Float[Array, "n outputs"]
     output_estimates: Float[Array, "n outputs"] | None
 
@@ -75,20 +70,18 @@ class Rows(NamedTuple):
 class _CheckedRows(NamedTuple):
     rows: Rows
     status: Array
-    # 1 or 0, since only floats travel between devices.
-    is_admissible: Array
+    is_admissible: Array  # 1 or 0, since only floats travel between devices
     is_far_from_resonance: Array
     gap: Array
     output_gap: Array
 
 
 class Outcome(NamedTuple):
-    """A case that failed has NaN in `rows`, and its reason in `failures`."""
+    """The results of a sweep. A case that failed has NaN in `rows`, and its reason in `failures`."""
 
     rows: Rows
     failures: dict[int, str]
-    # What the user should know of cases that were solved.
-    warnings: dict[int, str]
+    warnings: dict[int, str]  # of cases that were solved
 
 
 def _measures(equation: Equation, mesh: Mesh, norm: Norm) -> Array:
@@ -96,13 +89,13 @@ def _measures(equation: Equation, mesh: Mesh, norm: Norm) -> Array:
 
 
 def _demand(equation: Equation) -> Demand:
-    """No rule is exact on a curved cell, and there the last digits would cost most of a row."""
+    """Return the accuracy to ask of quadrature. On curved cells its last digits would cost most of a row."""
     if equation.form.modes or not varies_by_curves_alone(equation):  # eigenvalues must be bounds
         return REPORTED_MANY
     return REPORTED_MANY._replace(tolerance=float(np.clip(equation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS)))
 
 
-def _as_row(outputs: Mapping[str, Any]) -> Array:
+def _as_row(outputs: Mapping[str, Array | float]) -> Array:
     return ops.stack(list(outputs.values())) if outputs else np.zeros(0)
 
 
@@ -110,7 +103,7 @@ def _as_row(outputs: Mapping[str, Any]) -> Array:
 def _batch(
     equation: Equation, rules: Rules, estimate_rule: Rule | None, point_count: int, measured: bool
 ) -> Batch[_CheckedRows]:
-    equation, rule = equation, rules.solution
+    rule = rules.solution
     seconds = gradient_seconds(equation, rule)
     seconds += SECONDS_PER_POINT * point_count * equation.degree**equation.form.dimension
     if estimate_rule is not None:
@@ -128,10 +121,9 @@ def _batch(
             estimate, fine, better = estimator_of(equation).in_program(mesh, case, state, estimate_rule)
             rich = estimator_of(equation).rich
             rich_rules = Rules(estimate_rule, Rule(rules.integrals.size + rich.degree - equation.degree))
-            if outputs and (truer := fine.on_true_surface()) is not None:
-                fine, richer = truer, estimator_of(equation).rich
-                on_truer = richer.solve(fine, case, estimate_rule)
-                better = richer.counterpart(fine, case, estimate_rule, on_truer, better)
+            if outputs and (on_surface := fine.on_true_surface()) is not None:
+                fine = on_surface
+                better = rich.counterpart(fine, case, estimate_rule, rich.solve(fine, case, estimate_rule), better)
             better_outputs, _ = outputs_in_program(rich, fine, case, better, rich_rules)
             output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
         energy = energy_by_longer_rule(equation, mesh, case, state, rule)
@@ -150,24 +142,24 @@ def _batch(
 
 
 class Sweeper:
-    """It uses the quadrature that the first of the training `samples` need."""
+    """Solves cases on a family of meshes, with the quadrature that the first training `samples`, its trials, need."""
 
     def __init__(
-        self, equation: Equation, meshes: MeshFamily, samples: SampleSets, estimate: bool, measured: bool = False
+        self, equation: Equation, meshes: MeshFamily, samples: SampleSets, *, estimate: bool, measured: bool = False
     ) -> None:
         self._measured = measured
         self._trials = trials = samples.first(TRIALS)
         self.equation = equation
         self.meshes = meshes
         demand = _demand(equation)
-        self._choice = rule_for_cases(equation, ((meshes.one(t), t) for t in trials), demand)
-        self._is_in_doubt = self._choice.miss.size > max(demand.tolerance, MAX_QUADRATURE_ERROR)
+        self._choice = rule_for_cases(equation, ((meshes.one(case), case) for case in trials), demand)
+        self._is_rule_inaccurate = self._choice.miss.size > max(demand.tolerance, MAX_QUADRATURE_ERROR)
         self._integral_rule = rule_for_integrals(equation, map(self._coefficients, self._trials))
         self._estimate_rule = None
-        if len(self._trials):  # builds what its program needs
+        if trials:  # builds what its program needs
             detuning(equation, meshes.one(trials[0]), trials[0], self._choice.rule)
         if estimate:
-            cases = ((meshes.one(t), t) for t in trials[:ESTIMATE_TRIALS])
+            cases = ((meshes.one(case), case) for case in trials[:ESTIMATE_TRIALS])
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
 
     def _coefficients(self, case: Case) -> tuple[Mesh, Case, Array]:
@@ -176,14 +168,14 @@ class Sweeper:
 
     @cached_property
     def _estimates(self) -> list[list[Estimate]]:
-        """For the first trials, that of the energy norm and that of each output."""
+        """The estimates of the first trials: for each, that of the energy norm and then that of each output."""
         names = [None, *self.equation.form.outputs]
         solutions = map(self.solution, self._trials[: ESTIMATE_TRIALS if len(names) > 1 else 1])
         return [[estimate_of(solution, name) for name in names] for solution in solutions]
 
     def report(self) -> None:
         """Tell the user what the trials showed."""
-        if self._is_in_doubt:
+        if self._is_rule_inaccurate:
             report(self.equation, *self._choice)
         for message in self._warnings:
             warn(message)
@@ -201,16 +193,16 @@ class Sweeper:
         return list(dict.fromkeys(messages))
 
     def solution(self, case: Case) -> Solution:
-        """One case alone, under the full guard. What `report` says is not said again."""
+        """Solve one case alone, with every check of its quadrature. What `report` says is not said again."""
         form = self.equation.form
         as_case(form.parameters, jax.tree.map(float, case))  # raises unless finite
         self.equation.check(case)
-        return solution_on(self.equation, self.meshes.one(case), case, self._choice.rule, self._is_in_doubt)
+        return solution_on(self.equation, self.meshes.one(case), case, self._choice.rule, self._is_rule_inaccurate)
 
     def __call__(
         self, cases: Case, points: Float[Array, "k d"] | None = None, advance: Callable[[int], None] = lambda done: None
     ) -> Outcome:
-        """Cases that fail, or whose integrals are in doubt, are solved again one by one."""
+        """Solve a batch of cases. Those that fail, or whose integrals may be inaccurate, are solved again one by one."""
         count, point_count = cases.row_count, 0 if points is None else len(points)
         components = self.equation.form.components
         values = None if points is None else np.empty((count, point_count, components))
@@ -219,42 +211,38 @@ class Sweeper:
         outputs = np.empty((count, len(self.equation.form.outputs)))
         output_estimates = None if estimate is None else np.empty(outputs.shape)
         outcome = Outcome(Rows(np.empty(count), values, estimate, measures, outputs, output_estimates), {}, {})
-        batch = _batch(
-            self.equation,
-            Rules(self._choice.rule, self._integral_rule.rule),
-            self._estimate_rule,
-            point_count,
-            self._measured,
-        )
+        rules = Rules(self._choice.rule, self._integral_rule.rule)
+        batch = _batch(self.equation, rules, self._estimate_rule, point_count, self._measured)
         done = 0
         for chunk in batch.chunks(self.meshes, cases, points):
             span = slice(done, done + len(chunk.status))
             if chunk.status.max() >= INACCURATE:
-                self._blame_backend(cases.rows(span), chunk)
+                self._raise_for_backend(cases.rows(span), chunk)
             _store(outcome.rows, span, chunk.rows)
-            for i in done + np.flatnonzero(~self._stands(chunk)):
+            for i in done + np.flatnonzero(~self._is_accepted(chunk)):
                 self._solve_alone(int(i), cases.rows(i), points, outcome)
             done = span.stop
             advance(done)
         if output_estimates is not None and output_estimates.size:
-            is_singular = np.any([[estimate.is_unbounded for estimate in own[1:]] for own in self._estimates], axis=0)
+            is_singular = np.any(
+                [[estimate.is_unbounded for estimate in of_trial[1:]] for of_trial in self._estimates], axis=0
+            )
             output_estimates[is_singular & ~np.isnan(outputs)] = np.inf
         return outcome
 
-    def _stands(self, chunk: _CheckedRows) -> Array:
-        allowed_gap = max(
-            GAP_MARGIN * max(QUADRATURE_TOLERANCE, self._choice.miss.size), MAX_QUADRATURE_ERROR / GAP_MARGIN
-        )
-        if not self._is_in_doubt:
+    def _is_accepted(self, chunk: _CheckedRows) -> Array:
+        trial_error = max(QUADRATURE_TOLERANCE, self._choice.miss.size)
+        allowed_gap = max(GAP_MARGIN * trial_error, MAX_QUADRATURE_ERROR / GAP_MARGIN)
+        if not self._is_rule_inaccurate:
             allowed_gap = min(allowed_gap, GAP_MARGIN * MAX_QUADRATURE_ERROR)
-        stands = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
-        stands &= chunk.is_far_from_resonance > 0
+        accepted = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
+        accepted &= chunk.is_far_from_resonance > 0
         allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, MAX_QUADRATURE_ERROR, MAX_INTEGRAL_ERROR)
-        stands &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
-        return stands if chunk.rows.estimate is None else stands & ~np.isnan(chunk.rows.estimate)
+        accepted &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
+        return accepted if chunk.rows.estimate is None else accepted & ~np.isnan(chunk.rows.estimate)
 
-    def _blame_backend(self, cases: Case, chunk: _CheckedRows) -> None:
-        """A backend that fails on well-posed cases stops the sweep."""
+    def _raise_for_backend(self, cases: Case, chunk: _CheckedRows) -> None:
+        """Raise if the backend failed on cases that are well posed."""
         if not (chunk.is_admissible > 0).all():
             return
         try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import time
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
 from rfem_core.training.network import OutputBasis, description
-from rfem_core.training.settings import Request
+from rfem_core.training.settings import Settings
 from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
 from rfem_core.training.trainer import Observation, Progress, Trainer
 from rfem_core.util.errors import RfemError, warn
@@ -27,7 +27,7 @@ from rfem_core.util.errors import RfemError, warn
 if TYPE_CHECKING:
     import optax
 
-SECONDS_BETWEEN = 5.0
+SECONDS_BETWEEN_SAVES = 5.0
 # The sizes that a run chooses for itself unless it is given them.
 CHOSEN_SIZES = ("batch_size", "steps", "hidden", "block")
 # Checkpoints hold the signature of their optimiser, so this cannot change.
@@ -35,7 +35,7 @@ SIGNATURE_STEPS = 3
 
 
 class TrainedSpace(NamedTuple):
-    """What a run is for. The problem may stand in for one on a coarser mesh."""
+    """The space that a run is for. Its problem may be the user's on a refined mesh."""
 
     problem: Problem
     elements: Elements
@@ -43,7 +43,7 @@ class TrainedSpace(NamedTuple):
 
 
 class Checkpoint:
-    """Without a path it does nothing."""
+    """The file that a run is saved to and resumed from. Without a path it does nothing."""
 
     def __init__(
         self, path: str | os.PathLike[str] | None, resume: bool, optimizer: optax.GradientTransformation | None
@@ -59,10 +59,10 @@ class Checkpoint:
         if is_writer():
             check_writable(path)
         self._signature = _signature(optimizer)
-        self._saved = _saved_run(path, resume)
+        self._saved = _saved_run(path, resume=resume)
 
     def saved_space(self, problem: Problem) -> TrainedSpace | None:
-        """That of the run to resume. Raises if it is of another problem."""
+        """Return the space of the run to resume, if there is one. Raise if that run is of another problem."""
         if self._saved is None or self.path is None:
             return None
         with unpacking(self.path):
@@ -70,28 +70,27 @@ class Checkpoint:
             return TrainedSpace(stored_problem(self.path, self._saved, problem), header["elements"], header["degree"])
 
     def forget(self) -> None:
-        """Another run follows, and takes the file over."""
+        """Drop the saved run, since another follows and takes the file over."""
         self._saved = None
 
-    def with_saved_sizes(self, request: Request) -> Request:
-        """What the saved run chose fills the sizes that are not given, since a later version may choose others."""
+    def with_saved_sizes(self, request: Settings) -> Settings:
+        """Fill the sizes that are not given with those of the saved run, since a later version may choose others."""
         if self._saved is None:
             return request
         saved = self._saved.header.get("settings", {})
-        return dataclasses.replace(
-            request, **{name: getattr(request, name) or saved.get(name) for name in CHOSEN_SIZES}
-        )
+        sizes = {name: saved[name] for name in CHOSEN_SIZES if name in saved and not getattr(request, name)}
+        return dataclasses.replace(request, **sizes)
 
     def restore(self, trainer: Trainer) -> Progress | None:
+        """Return the progress of the run to resume, if there is one. Raise if its settings are not the trainer's."""
         if self._saved is None or self.path is None:
             return None
         saved, equation = self._saved, trainer.loss.objective.equation
         mesh_map = trainer.loss.mesh_map
         with unpacking(self.path):
             given_map = type(mesh_map) if saved.header["mesh_map"] == mesh_map.name else None
-            record = stored_record(
-                self.path, saved, original_of(problem_of(equation.form)), equation.backend or "auto", given_map
-            )
+            problem = original_of(problem_of(equation.form))
+            record = stored_record(self.path, saved, problem, equation.backend or "auto", given_map)
             run = saved.header["run"]
             self._check_same_run(
                 then={**description(record.loss), **record.settings, "optimizer": run["optimizer"]},
@@ -99,7 +98,7 @@ class Checkpoint:
             )
             layers = saved.numbered("run/layer")
             structure = jax.tree.structure(trainer.fresh_state(layers))
-            frame = saved.numbered("run/frame")
+            output_basis = saved.numbered("run/frame")
             if record.loss.mesh_map.size != mesh_map.size:
                 raise RfemError(
                     f"{self.path} was trained on a mesh with fewer groups. Open it with load, or train again."
@@ -110,7 +109,7 @@ class Checkpoint:
             return Progress(
                 layers=layers,
                 optimizer_state=jax.tree.unflatten(structure, saved.numbered("run/optimizer")),
-                frame=OutputBasis(*frame) if frame else None,
+                output_basis=OutputBasis(*output_basis) if output_basis else None,
                 rule=record.rule,
                 best_layers=record.layers,
                 best_loss=best_loss,
@@ -119,7 +118,7 @@ class Checkpoint:
                 damping=float(run["damping"]),
             )
 
-    def _check_same_run(self, then: dict[str, Any], now: dict[str, Any]) -> None:
+    def _check_same_run(self, then: dict[str, object], now: dict[str, object]) -> None:
         changes = [f"{name} was {then[name]}, not {now[name]}" for name in now if then[name] != now[name]]
         if changes:
             raise RfemError(
@@ -132,7 +131,7 @@ class Checkpoint:
             self.save(trainer, progress)
 
     def save(self, trainer: Trainer, progress: Progress) -> None:
-        """A write that fails leaves the last checkpoint whole, and does not stop the run."""
+        """Write the checkpoint. A write that fails leaves the last one whole, and does not stop the run."""
         if self.path is None or not is_writer():
             return
         contents = contents_of(trainer.record(progress))
@@ -140,7 +139,7 @@ class Checkpoint:
         contents.header["run"] = {"optimizer": self._signature, "damping": progress.damping, "finished": is_finished}
         contents.add_numbered("run/layer", progress.layers)
         contents.add_numbered("run/optimizer", jax.tree.leaves(progress.optimizer_state))
-        contents.add_numbered("run/frame", progress.frame or ())
+        contents.add_numbered("run/frame", progress.output_basis or ())
         contents.arrays["run/lowest"] = np.asarray(progress.best_loss, float)
         try:
             write_archive(self.path, *contents)
@@ -148,11 +147,11 @@ class Checkpoint:
             if not self._has_warned:
                 warn(f"Training goes on without a new checkpoint. {error}")
             self._has_warned = True
-        self._due = time.monotonic() + SECONDS_BETWEEN
+        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
 
-def _saved_run(path: str | os.PathLike[str], resume: bool) -> Contents | None:
-    """The checkpoint to resume from, if there is one. Raises if the file is one that must not be overwritten."""
+def _saved_run(path: str | os.PathLike[str], *, resume: bool) -> Contents | None:
+    """Return the checkpoint to resume from, if there is one. Raise if the file must not be overwritten."""
     name = os.fspath(path)
     if not os.path.exists(path):
         if resume and is_writer():
@@ -167,7 +166,7 @@ def _saved_run(path: str | os.PathLike[str], resume: bool) -> Contents | None:
 
 
 def _signature(optimizer: optax.GradientTransformation | None) -> str:
-    """Tells optimisers apart by how far their first steps move the entries of a layer on a parabola."""
+    """Return a text that tells optimisers apart, by how far their first steps move a layer on a parabola."""
     if optimizer is None:
         return "the default"
     start = [np.ones((2, 2))]

@@ -1,8 +1,13 @@
-"""The loss of training."""
+"""The loss of training: its values on fixed samples, and the compiled block of steps that lowers it.
+
+A sample's balanced loss is loss / scale - offset, with the scale of the initial mesh. The offset takes out a constant
+in the energy, such as a Robin term has, so that no sample starts beyond 1 in size.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -30,17 +35,31 @@ from rfem_core.util.caching import cached_on_owner
 if TYPE_CHECKING:
     import optax
 
-# After each block, one sample of each set is watched for so many that the block solved, within these limits.
-SOLVES_PER_WATCHED = 12
-FEWEST_WATCHED, MOST_WATCHED = 4, 256
+
+@dataclass(frozen=True)
+class LossTuning:
+    linear_range: float = 8  # a balanced loss enters as it is up to this size, and beyond by its logarithm
+    low_gain_share: float = 0.3  # a sample that gains less than this share of the median weighs more
+    max_weight: float = 8  # of such a sample
+    min_gain: float = 1e-10  # a smaller gain counts as this
+    clip_factor: float = 3  # with an output basis, no sample's gradient exceeds the lower quartile by more
+    samples_per_alternative: int = 16  # among so many samples, each discrete choice has one alternative
+    min_choices: int = 2  # fewer discrete choices count as so many
+    max_choices: int = 8  # more count as so many
+    alternative_weight: float = 0.3  # with which an alternative teaches the shape that suits its rounding
+    solves_per_monitored: int = 12  # one sample of each set is monitored for so many solves of a block
+    min_monitored: int = 4  # samples of each set
+    max_monitored: int = 256  # samples of each set
+
+
+TUNING = LossTuning()
 
 
 class _Rows(NamedTuple):
     loss: Array
     scale: Array
     status: Array
-    # 1 or 0, since only floats travel between devices.
-    is_admissible: Array
+    is_admissible: Array  # 1 or 0, since only floats travel between devices
 
 
 class MeanLosses(NamedTuple):
@@ -55,34 +74,33 @@ def _batch(objective: Objective, rule: Rule, largest: int) -> Batch[_Rows]:
         scale = objective.scale(rule, mesh, case, state)
         return _Rows(loss, scale, state.status, objective.equation.is_admissible(case).astype(float))
 
-    return Batch(objective.minimised, row, objective.gradient_seconds(rule), largest, is_sweep=False)
+    return Batch(objective.minimised, row, objective.gradient_seconds(rule), largest=largest, is_sweep=False)
 
 
 class Monitor:
-    """A sample's balanced loss is its loss over its scale on the initial mesh, less an offset.
+    """Measures the balanced loss of the first samples of each set, with no gradient.
 
-    The offset takes out a constant in the energy, such as a Robin term has, so that no sample starts beyond 1 in size.
-    `scales`, `offsets` and `initial_losses` hold those of the training set, and `initial_loss` the mean of its
-    watched part.
+    `scales`, `offsets` and `initial_losses` hold those of the whole training set, and `initial_loss` the mean of its
+    monitored part.
     """
 
     def __init__(self, loss: MeshLoss, samples: SampleSets, solves_per_block: int, rule: Rule) -> None:
         self.loss = loss
-        count = int(np.clip(solves_per_block // SOLVES_PER_WATCHED, FEWEST_WATCHED, MOST_WATCHED))
-        self.watched = SampleSets(*(cases.rows(slice(count)) for cases in samples))
+        count = min(max(solves_per_block // TUNING.solves_per_monitored, TUNING.min_monitored), TUNING.max_monitored)
+        self.monitored = SampleSets(*(cases.rows(slice(count)) for cases in samples))
         # The power of two that holds both sets: a longer batch would be mostly padding.
         self._batch_size = 1 << (2 * count - 1).bit_length()
-        initial = self._on_initial_mesh(concatenated([samples.train, self.watched.test]), rule)
+        initial = self._on_initial_mesh(concatenated([samples.train, self.monitored.test]), rule)
         self.scales, test_scales = np.split(usable_scale(initial.scale), [samples.train.row_count])
-        self._watched_scales = np.append(self.scales[:count], test_scales)
+        self._monitored_scales = np.append(self.scales[:count], test_scales)
         balanced = initial.loss / usable_scale(initial.scale)
         self.offsets, test_offsets = np.split(balanced - balanced.clip(-1, 1), [samples.train.row_count])
-        self._watched_offsets = np.append(self.offsets[:count], test_offsets)
+        self._monitored_offsets = np.append(self.offsets[:count], test_offsets)
         self.initial_losses = np.asarray(balanced[: len(self.scales)] - self.offsets)
         self.initial_loss = float(self.initial_losses[:count].mean())
 
     def _on_initial_mesh(self, cases: Case, rule: Rule) -> _Rows:
-        """Raises if any case is ill posed or cannot be solved."""
+        """Return the rows of these cases on the initial mesh. Raise if any is ill posed or cannot be solved."""
         objective, equation = self.loss.objective, self.loss.minimised
         meshes = constant_family(equation.form, equation.initial)
         rows = _batch(objective, rule, self._batch_size)(meshes, cases)
@@ -93,37 +111,20 @@ class Monitor:
 
     def check_initial_mesh(self, rule: Rule) -> None:
         """Raise if the backend fails on a sound mesh too, so that a predicted one is not to blame."""
-        self._on_initial_mesh(self.watched.train.rows(slice(1)), rule)
+        self._on_initial_mesh(self.monitored.train.rows(slice(1)), rule)
 
     def losses(self, layers: Layers, rule: Rule) -> MeanLosses:
-        """The mean balanced loss on the watched part of each set; NaN for an empty one."""
-        rows = _batch(self.loss.objective, rule, self._batch_size)(
-            predicted_meshes(self.loss, layers), concatenated(self.watched)
-        )
+        """Return the mean balanced loss on the monitored part of each set; NaN for an empty one."""
+        batch = _batch(self.loss.objective, rule, self._batch_size)
+        rows = batch(predicted_meshes(self.loss, layers), concatenated(self.monitored))
         self.loss.minimised.solver.raise_for_backend(rows.status, " during training")
-        balanced = compressed(rows.loss / self._watched_scales - self._watched_offsets)
-        by_set = np.split(np.asarray(balanced), [self.watched.train.row_count])
+        balanced = compressed(rows.loss / self._monitored_scales - self._monitored_offsets)
+        by_set = np.split(np.asarray(balanced), [self.monitored.train.row_count])
         return MeanLosses(*(float(losses.mean()) if len(losses) else np.nan for losses in by_set))
 
 
-# In so many samples there is one alternative for each discrete choice, counting between so few and so many choices.
-SAMPLES_PER_ALTERNATIVE = 16
-FEWEST_CHOICES, MOST_CHOICES = 2, 8
-# An alternative also teaches the network the shape that suits its rounding, with this weight.
-ALTERNATIVE_WEIGHT = 0.3
-# A balanced loss enters as it is up to this size, and beyond by its logarithm.
-LINEAR_RANGE = 8
-# A sample that gains less than this share of the median weighs more, up to this factor. No gain counts as less
-# than the last.
-LOW_GAIN_SHARE = 0.3
-MOST_WEIGHT = 8
-LEAST_GAIN = 1e-10
-# With a frame, no sample's gradient may exceed the lower quartile by more than this factor.
-CLIP_FACTOR = 3
-
-
 class Minibatch(NamedTuple):
-    """The random part of a step: samples as the `Monitor` knows them, and the choice of each alternative."""
+    """The random part of a step: its samples, and the discrete choice that each alternative alters."""
 
     cases: Case
     scales: Float[Array, "... batch"]
@@ -133,7 +134,7 @@ class Minibatch(NamedTuple):
 
 
 class BlockState(NamedTuple):
-    """`status` is that of the solves of the last step. Any but `SOLVED` ends the block."""
+    """The state within a block. `status` is that of the last step's solves; any but `SOLVED` ends the block."""
 
     step: Array
     layers: Layers
@@ -142,42 +143,40 @@ class BlockState(NamedTuple):
 
 
 def alternative_count(mesh_map: MeshMap, batch_size: int) -> int:
-    """How many samples of a batch are solved a second time, with one discrete choice rounded the other way."""
+    """Return how many samples of a batch are solved again, with one discrete choice rounded the other way."""
     if not mesh_map.discrete:
         return 0
-    choices = min(max(mesh_map.discrete, FEWEST_CHOICES), MOST_CHOICES)
-    return max(1, batch_size * choices // SAMPLES_PER_ALTERNATIVE)
+    choices = min(max(mesh_map.discrete, TUNING.min_choices), TUNING.max_choices)
+    return max(1, batch_size * choices // TUNING.samples_per_alternative)
 
 
 def compressed(loss: Array) -> Array:
-    """L up to the linear range R, and sign(L) R (1 + log(|L| / R)) beyond.
+    """Return L up to the linear range R, and sign(L) R (1 + log(|L| / R)) beyond.
 
-    Where the initial mesh misses a narrow load, its energy is no fair unit, and that sample would drown the rest.
+    Where the initial mesh misses a narrow load, its energy is no fair unit, and that sample would outweigh the rest.
     """
-    xp = ops.namespace(loss)
-    logarithmic = (
-        LINEAR_RANGE * xp.sign(loss) * (1 + xp.log(xp.maximum(ops.absolute(loss), LINEAR_RANGE) / LINEAR_RANGE))
-    )
-    return xp.where(ops.absolute(loss) <= LINEAR_RANGE, loss, logarithmic)
+    xp, limit = ops.namespace(loss), TUNING.linear_range
+    logarithmic = limit * xp.sign(loss) * (1 + xp.log(xp.maximum(ops.absolute(loss), limit) / limit))
+    return xp.where(ops.absolute(loss) <= limit, loss, logarithmic)
 
 
 def _sample_weights(gains: Array) -> Array:
-    """A sample that gains far less than the others weighs more, which keeps most from ending worse than they began."""
-    gains = jnp.maximum(gains, LEAST_GAIN)
-    return jnp.clip(LOW_GAIN_SHARE * jnp.median(gains) / gains, 1, MOST_WEIGHT)
+    """Return weights that favour samples of low gain, which keeps most from ending worse than they began."""
+    gains = jnp.maximum(gains, TUNING.min_gain)
+    return jnp.clip(TUNING.low_gain_share * jnp.median(gains) / gains, 1, TUNING.max_weight)
 
 
-def _clipped(gradients: Array, frame: OutputBasis) -> Array:
-    """One sample at the quality barrier must not drown the others."""
-    norms = jnp.linalg.norm(gradients @ frame.basis, axis=1)
+def _clipped(gradients: Array, output_basis: OutputBasis) -> Array:
+    """Return the gradients with the longest cut short, so that no sample at the quality barrier dominates."""
+    norms = jnp.linalg.norm(gradients @ output_basis.matrix, axis=1)
     lower_quartile = jnp.sort(norms)[len(norms) // 4]
-    return gradients * jnp.minimum(1, CLIP_FACTOR * lower_quartile / (norms + TINY))[:, None]
+    return gradients * jnp.minimum(1, TUNING.clip_factor * lower_quartile / (norms + TINY))[:, None]
 
 
 def batch_loss(
-    loss: MeshLoss, rule: Rule, unit: float, frame: OutputBasis | None, batch: Minibatch, layers: Layers
+    loss: MeshLoss, rule: Rule, unit: float, output_basis: OutputBasis | None, batch: Minibatch, layers: Layers
 ) -> tuple[Array, Array]:
-    """The mean balanced loss in multiples of `unit`, and the worst solver status."""
+    """Return the mean balanced loss in multiples of `unit`, and the worst solver status."""
     mesh_map = loss.mesh_map
     size, alternatives = len(batch.scales), len(batch.altered_choices)
 
@@ -185,8 +184,8 @@ def batch_loss(
         return jnp.concatenate([array, array[:alternatives]])
 
     variables = outputs(loss.minimised.form.parameters, layers, batch.cases)
-    if frame is not None:
-        variables = frame.origin + variables @ frame.basis.T
+    if output_basis is not None:
+        variables = output_basis.origin + variables @ output_basis.matrix.T
     choices = jax.vmap(mesh_map.choices)(variables)
     nearest = jnp.floor(jax.lax.stop_gradient(choices) + 0.5)
     other_way = jnp.where(choices < nearest, -1.0, 1.0)[:alternatives]
@@ -206,11 +205,11 @@ def batch_loss(
     losses, compression = jax.jvp(compressed, (losses - with_alternatives(batch.offsets),), (jnp.ones_like(losses),))
     weights = _sample_weights(batch.initial_losses - losses[:size])
     gradients *= (compression * with_alternatives(weights))[:, None]
-    if frame is not None:
-        gradients = _clipped(gradients, frame)
+    if output_basis is not None:
+        gradients = _clipped(gradients, output_basis)
 
     # A linear function with the same slope, so that the gradient does not have to pass back through the devices.
-    shares = np.append(np.ones(size), np.full(alternatives, ALTERNATIVE_WEIGHT))
+    shares = np.append(np.ones(size), np.full(alternatives, TUNING.alternative_weight))
     linear = shares @ (gradients * variables).sum(1) / size
     if alternatives:  # along a choice, the slope is the difference between its two roundings
         differences = losses[size:] - losses[:alternatives]
@@ -222,10 +221,10 @@ def batch_loss(
 def training_block(
     loss: MeshLoss, rule: Rule, unit: float, optimizer: optax.GradientTransformation
 ) -> Callable[[OutputBasis | None, Layers, optax.OptState, Minibatch, int, float, float], BlockState]:
-    """Takes `count` steps, one for each minibatch, each shortened by `damping`. The inputs are scaled too."""
+    """Return a compiled function that takes `count` steps, one for each minibatch, each multiplied by `damping`."""
 
     def block(
-        frame: OutputBasis | None,
+        output_basis: OutputBasis | None,
         layers: Layers,
         optimizer_state: optax.OptState,
         batches: Minibatch,
@@ -240,14 +239,13 @@ def training_block(
             batch = jax.tree.map(lambda array: array[state.step], batches)
 
             def function(layers: Layers) -> tuple[Array, Array]:
-                return batch_loss(loss, rule, unit, frame, batch, with_inputs_scaled(layers, input_scale))
+                return batch_loss(loss, rule, unit, output_basis, batch, with_inputs_scaled(layers, input_scale))
 
             step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
             damped = [old + damping * (new - old) for old, new in zip(state.layers, step.unknowns)]
             return BlockState(state.step + 1, damped, step.optimizer_state, step.status)
 
-        return jax.lax.while_loop(
-            goes_on, following, BlockState(jnp.zeros((), int), layers, optimizer_state, jnp.zeros(()))
-        )
+        start = BlockState(jnp.zeros((), int), layers, optimizer_state, jnp.zeros(()))
+        return jax.lax.while_loop(goes_on, following, start)
 
     return loss.minimised.compiled(block)

@@ -37,9 +37,9 @@ from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweep import Sweep, as_sweep, cases_of, report_failures
 from rfem_core.training.loss import training_block
-from rfem_core.training.network import Layers, ModelRecord, OutputBasis, folded, predicted_meshes, with_inputs_scaled
+from rfem_core.training.network import Layers, ModelRecord, folded, predicted_meshes, with_inputs_scaled
 from rfem_core.training.optimizer import at_peak_rate, default_optimizer
-from rfem_core.training.settings import Request
+from rfem_core.training.settings import Settings
 from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
 from rfem_core.training.trainer import Trainer, training_loss
 from rfem_core.util.errors import RfemError, unknown
@@ -49,6 +49,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PLOTTED_MESHES = 101
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedMeshTuning:
+    step_share: float = 0.12  # one mesh is learnt in this share of the steps of a family
+    min_steps: int = 40  # however short the run was
+    seconds: float = 0.1  # cheap steps go on for so many nominal seconds
+    max_steps: int = 1000  # of those cheap steps
+    rates: tuple[float, ...] = (1.0, 0.6, 0.2, 0.04)  # the share of the peak learning rate in each stage
+    initial_loss: float = 1e6  # from so high a loss all samples gain alike, so that their plain mean is minimised
+
+
+FIXED_MESH = FixedMeshTuning()
 
 
 class Model:
@@ -79,14 +92,14 @@ class Model:
         return {name: dict(user_copy(cases)) for name, cases in sets}
 
     def mesh(self, parameters: Mapping[str, Any] | None = None) -> Mesh:
-        """The predicted mesh. It is valid wherever the domain is, though only good near the trained range."""
+        """Return the predicted mesh. It is valid wherever the domain is, though only good near the trained range."""
         case = as_case(self.problem.parameters, parameters)
         if not is_traced(case):
             checked_domain(self._record.equation.form, case, with_points=False)
         return user_copy(self._record.meshes.one(case))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
-        """The finite element solution on the predicted mesh."""
+        """Return the finite element solution on the predicted mesh."""
         backend = self._record.equation.backend or "auto"
         mesh = self.mesh(parameters)
         solution = solve(self.problem, parameters=parameters, mesh=mesh, degree=self.degree, backend=backend)
@@ -118,7 +131,7 @@ class Model:
         return sweep
 
     def evaluate(self) -> Evaluation:
-        """The relative errors on three kinds of mesh, as a dict that prints as a table.
+        """Return the relative errors on three kinds of mesh, as a dict that prints as a table.
 
         They are `"uniform"`, the initial mesh; `"fixed"`, the one best mesh for all cases; and `"adapted"`, the
         predicted ones. Training paid if the last beats the second. `result["test"]["adapted"]["mean"]` is one entry;
@@ -128,9 +141,9 @@ class Model:
         """
         record = self._record
         if record.evaluation is None:
-            equation = record.loss.objective.equation
+            fixed = best_fixed_mesh(self)
             goal = goal_names(self.problem, self.settings["goal"])
-            record.evaluation = evaluate(equation, record.meshes, control_of(self), record.samples, record.rule, goal)
+            record.evaluation = evaluate(record.equation, record.meshes, fixed, record.samples, record.rule, goal)
             self._trainer = None
         return copy.deepcopy(record.evaluation)
 
@@ -164,12 +177,8 @@ class Model:
         return draw_family(middle, positions, ParameterAxis(parameter, values, varied.scale), axes.index(axis), ax)
 
     def _headline(self) -> str:
-        size = (
-            f"{self._record.equation.initial.cell_count} cells"
-            if self.elements is None
-            else " x ".join(map(str, self.elements)) + " cells"
-        )
-        return f"Model({self.problem.name!r}, {size}, degree {self.degree}, {self.settings['steps_done']} steps)"
+        cells = " x ".join(map(str, self.elements or [self._record.equation.initial.cell_count]))
+        return f"Model({self.problem.name!r}, {cells} cells, degree {self.degree}, {self.settings['steps_done']} steps)"
 
     def __repr__(self) -> str:
         evaluation = self._record.evaluation
@@ -179,23 +188,6 @@ class Model:
         evaluation = self._record.evaluation
         table = "" if evaluation is None else evaluation._repr_html_()
         return f"<code>{html.escape(self._headline())}</code>{table}"
-
-
-def _trainer_of(record: ModelRecord) -> Trainer:
-    """One like that which made a saved model."""
-    mesh_map = record.loss.mesh_map
-    goal = goal_names(record.problem, record.settings["goal"])
-    loss = training_loss(
-        record.loss.objective.equation, record.samples, type(mesh_map), None, mesh_map.min_quality, goal
-    )
-    request = Request(**{field.name: record.settings[field.name] for field in dataclasses.fields(Request)})
-    return Trainer(loss, record.samples, request, None)
-
-
-def control_of(model: Model) -> Mesh:
-    """The one best mesh for its whole family."""
-    record = model._record
-    return best_fixed_mesh(model._trainer or _trainer_of(record), record.layers, record.rule)
 
 
 def record_of(model: Model) -> ModelRecord:
@@ -211,53 +203,55 @@ def load(
         return Model(stored_record(path, contents, problem, backend))
 
 
-# One mesh is learnt far sooner than a family of them: in this share of the steps, and at least in so many. Cheap
-# steps go on for these nominal seconds, up to the last number.
-STEP_SHARE = 0.12
-FEWEST_STEPS = 40
-EFFORT = 0.1
-MOST_STEPS = 1000
-# The shares of the peak learning rate in each stage. The loss is watched after each.
-RATES = (1.0, 0.6, 0.2, 0.04)
-# Training favours samples that gain little. From so high a loss all gain alike, so that the plain mean is minimised.
-COMMON_START = 1e6
+def best_fixed_mesh(model: Model) -> Mesh:
+    """Return the one mesh that is best for all cases, which the predicted ones must beat.
 
+    It comes from the same network with its inputs held at zero, trained on the same loss by the same compiled steps.
+    That starts from the better of two meshes: training's first, and its last for the middle of the ranges.
+    """
+    record = model._record
+    trainer = model._trainer or _trainer_of(record)
+    basis = trainer.output_basis
 
-def best_fixed_mesh(trainer: Trainer, trained: Layers, rule: Rule) -> Mesh:
-    """It starts from the better of two meshes: training's first, and its last for the middle of the ranges."""
-    frame = trainer.frame
-    starts = [with_inputs_scaled(trainer.first_layers(as_in_paper=False))]
-    if frame is None:
-        starts.append(with_inputs_scaled(trained))
-
-    def watched_loss(layers: Layers) -> float:
-        loss = trainer.monitor.losses(folded(layers, frame), rule).train
+    def monitored_loss(layers: Layers) -> float:
+        loss = trainer.monitor.losses(folded(layers, basis), record.rule).train
         return loss if np.isfinite(loss) else np.inf
 
-    candidates = [(watched_loss(layers), layers) for layers in starts]
-    _, layers = min(candidates, key=lambda candidate: candidate[0])
-    for following in _stages(trainer, frame, layers, rule):
-        candidates.append((watched_loss(following), following))
+    starts = [with_inputs_scaled(trainer.first_layers(as_in_paper=False))]
+    if basis is None:
+        starts.append(with_inputs_scaled(record.layers))
+    candidates = [(monitored_loss(layers), layers) for layers in starts]
+    _, start = min(candidates, key=lambda candidate: candidate[0])
+    candidates += [(monitored_loss(layers), layers) for layers in _stages(trainer, start, record.rule)]
     _, best = min(candidates[::-1], key=lambda candidate: candidate[0])
-    return to_host(predicted_meshes(trainer.loss, folded(best, frame)).one(trainer.samples.train.rows(0)))
+    return to_host(predicted_meshes(trainer.loss, folded(best, basis)).one(trainer.samples.train.rows(0)))
 
 
-def _stages(trainer: Trainer, frame: OutputBasis | None, layers: Layers, rule: Rule) -> list[Layers]:
-    """The layers after each stage, for as long as the solves succeed."""
-    settings = trainer.settings
+def _trainer_of(record: ModelRecord) -> Trainer:
+    """Return a trainer like the one that made a saved model."""
+    mesh_map = record.loss.mesh_map
+    goal = goal_names(record.problem, record.settings["goal"])
+    loss = training_loss(record.equation, record.samples, type(mesh_map), None, mesh_map.min_quality, goal)
+    settings = Settings(**{field.name: record.settings[field.name] for field in dataclasses.fields(Settings)})
+    return Trainer(loss, record.samples, settings, None)
+
+
+def _stages(trainer: Trainer, layers: Layers, rule: Rule) -> list[Layers]:
+    """Return the layers after each stage, for as long as the solves succeed."""
+    settings, basis = trainer.settings, trainer.output_basis
     optimizer = default_optimizer(settings.steps)
     block = training_block(trainer.loss, rule, trainer.minimised.typical_error, optimizer)
     state = to_host(optimizer.init(layers))
-    affordable = EFFORT / (settings.batch_size * trainer.loss.objective.gradient_seconds(rule))
-    steps = max(STEP_SHARE * settings.steps, FEWEST_STEPS, min(affordable, MOST_STEPS))
-    stage_steps = math.ceil(steps / len(RATES))
+    affordable = FIXED_MESH.seconds / (settings.batch_size * trainer.loss.objective.gradient_seconds(rule))
+    steps = max(FIXED_MESH.step_share * settings.steps, FIXED_MESH.min_steps, min(affordable, FIXED_MESH.max_steps))
+    stage_steps = math.ceil(steps / len(FIXED_MESH.rates))
     results: list[Layers] = []
-    for stage, rate in enumerate(RATES):
+    for stage, rate in enumerate(FIXED_MESH.rates):
         for done in range(0, stage_steps, settings.block):
             count = min(settings.block, stage_steps - done)
             batches = trainer.minibatches(stage * stage_steps + done)
-            batches = batches._replace(initial_losses=np.full(batches.scales.shape, COMMON_START))
-            result = to_host(block(frame, layers, at_peak_rate(state, settings.steps), batches, count, rate, 0.0))
+            batches = batches._replace(initial_losses=np.full(batches.scales.shape, FIXED_MESH.initial_loss))
+            result = to_host(block(basis, layers, at_peak_rate(state, settings.steps), batches, count, rate, 0.0))
             if result.status != SOLVED or not all(np.isfinite(layer).all() for layer in result.layers):
                 return results
             layers, state = with_inputs_scaled(result.layers), result.optimizer_state

@@ -36,14 +36,14 @@ LARGEST_INPUT = 1e3
 
 
 class OutputBasis(NamedTuple):
-    """During training, the network's outputs z give the variables `origin + basis @ z`."""
+    """The affine map `origin + matrix @ z` from the network's outputs z to the variables, during training."""
 
     origin: Float[Array, " size"]
-    basis: Float[Array, "size k"]
+    matrix: Float[Array, "size k"]
 
 
-def initial_layers(sizes: Sequence[int], rng: np.random.Generator, as_in_paper: bool) -> Layers:
-    """LeCun weights. By default the last layer is zero, so that training starts from the initial mesh."""
+def initial_layers(sizes: Sequence[int], rng: np.random.Generator, *, as_in_paper: bool) -> Layers:
+    """Return layers with LeCun's weights. Unless `as_in_paper`, the last is zero, which gives the initial mesh."""
     layers = []
     for fan_in, fan_out in zip(sizes, sizes[1:]):
         layers.append(np.vstack([rng.normal(size=(fan_in, fan_out)) / np.sqrt(fan_in), np.zeros(fan_out)]))
@@ -55,7 +55,7 @@ def initial_layers(sizes: Sequence[int], rng: np.random.Generator, as_in_paper: 
 
 
 def outputs(parameters: Mapping[str, Parameter], layers: Layers, cases: Case) -> Float[Array, "... size"]:
-    """Each parameter enters on its own scale, with zero mean and unit variance over its range."""
+    """Return the network's outputs. Each parameter enters with zero mean and unit variance over its range."""
     xp = ops.namespace(layers, cases)
     fractions = xp.stack([fraction_of(parameter, cases[name]) for name, parameter in parameters.items()], -1)
     z = xp.clip((fractions - 0.5) * np.sqrt(12), -LARGEST_INPUT, LARGEST_INPUT)
@@ -65,42 +65,45 @@ def outputs(parameters: Mapping[str, Parameter], layers: Layers, cases: Case) ->
 
 
 def with_inputs_scaled(layers: Layers, input_scale: Scalar = 0.0) -> Layers:
-    """The network with its inputs multiplied by `input_scale`. At zero it gives one mesh for all parameter values."""
+    """Return the network with its inputs multiplied by `input_scale`. At zero it gives one mesh for all cases."""
     is_bias = np.arange(len(layers[0]))[:, None] == len(layers[0]) - 1
     return [layers[0] * ops.where(is_bias, 1.0, input_scale), *layers[1:]]
 
 
-def folded(layers: Layers, frame: OutputBasis | None) -> Layers:
-    """The layers with the frame multiplied into the last."""
-    if frame is None:
+def folded(layers: Layers, output_basis: OutputBasis | None) -> Layers:
+    """Return the layers with the output basis multiplied into the last, so that they give the variables."""
+    if output_basis is None:
         return layers
-    last = np.array(layers[-1] @ frame.basis.T)
-    last[-1] += frame.origin
+    last = np.array(layers[-1] @ output_basis.matrix.T)
+    last[-1] += output_basis.origin
     return [*layers[:-1], last]
 
 
 @cached_on_owner
-def _prediction(loss: MeshLoss, stacked: bool) -> Callable[[Layers, Case], Mesh]:
+def _predictors(loss: MeshLoss) -> tuple[Callable[[Layers, Case], Mesh], Callable[[Layers, Case], Mesh]]:
+    """Return the compiled prediction of a mesh: for one case, and for a batch."""
+
     def predict(layers: Layers, case: Case) -> Mesh:
         return loss.mesh_at(outputs(loss.minimised.form.parameters, layers, case), case)
 
-    if not stacked:
-        return jax.jit(predict)
-    return compiler.jit(jax.vmap(predict, (None, 0)), pointwise=False, older_generator=False)
+    return jax.jit(predict), compiler.jit(jax.vmap(predict, (None, 0)), pointwise=False, older_generator=False)
 
 
 def predicted_meshes(loss: MeshLoss, layers: Layers) -> MeshFamily:
+    """Return the meshes that a network with these layers predicts."""
+    predict_one, predict_many = _predictors(loss)
+
     def one(case: Case) -> Mesh:
         if not is_traced(case) and compiler.runs_on_host(loss.mesh_map):
             return loss.mesh(np.asarray(outputs(loss.minimised.form.parameters, layers, case)), case)
-        mesh = _prediction(loss, False)(layers, case)
+        mesh = predict_one(layers, case)
         return mesh if is_traced(mesh) else to_host(mesh)
 
-    return MeshFamily(one, partial(_prediction(loss, True), layers))
+    return MeshFamily(one, partial(predict_many, layers))
 
 
 def description(loss: MeshLoss) -> dict[str, Any]:
-    """The discretisation, as the model file and `--json` give it."""
+    """Return the space and the mesh map, as the model file and `--json` give them."""
     elements = loss.minimised.initial.elements
     return {
         "elements": None if elements is None else list(elements),
@@ -112,7 +115,7 @@ def description(loss: MeshLoss) -> dict[str, Any]:
 
 @dataclass(eq=False)
 class ModelRecord(CacheOwner):
-    """`settings` and `history` are the dicts that users see. `evaluation` is filled in when it is first needed."""
+    """A trained network, with all that a model file holds. `evaluation` is filled in when it is first needed."""
 
     loss: MeshLoss
     layers: Layers
@@ -146,4 +149,4 @@ class ModelRecord(CacheOwner):
 
     @cached_on_owner
     def sweeper(self, estimate: bool) -> Sweeper:
-        return Sweeper(self.loss.objective.equation, self.meshes, self.samples, estimate)
+        return Sweeper(self.equation, self.meshes, self.samples, estimate=estimate)

@@ -6,8 +6,9 @@ little beside a solve. Checkpoints hold the leaves of its state, in their order.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,28 +20,28 @@ from rfem_core.training.network import Layers
 if TYPE_CHECKING:
     import optax
 
-# The learning rate warms up over one step in so many, and then decays as a cosine by this factor.
-PEAK_RATE = 1e-2
-WARM_UP = 20
-DECAY = 300
-# The memories of the running means, and the steps between updates of the bases.
-MEAN_MEMORY = 0.9
-SQUARE_MEMORY = 0.99
-COVARIANCE_MEMORY = 0.99
-REFRESH = 20
-# A wider side of a layer is not rotated.
-WIDEST_SIDE = 160
-# Directions that the gradients do not span hold only rounding errors, which must not be amplified. So Adam's
-# epsilon is this share of the largest direction, plus a floor.
-RELATIVE_EPSILON = 1e-5
-EPSILON = 1e-12
-# A covariance is shifted by this share of its trace, plus a floor, so that it has full rank.
-RELATIVE_SHIFT = 1e-6
-SHIFT = 1e-200
+
+@dataclass(frozen=True)
+class SoapTuning:
+    peak_rate: float = 1e-2  # the learning rate after the warm-up
+    steps_per_warm_up_step: int = 20  # the warm-up takes one step in so many
+    decay: float = 300  # the rate then falls as a cosine by this factor
+    beta1: float = 0.9  # the memory of the mean gradient
+    beta2: float = 0.99  # the memory of its mean square
+    covariance_beta: float = 0.99  # the memory of its covariances
+    refresh_steps: int = 20  # between updates of the bases
+    max_rotated_side: int = 160  # a wider side of a layer is not rotated
+    relative_epsilon: float = 1e-5  # of the largest direction, so that those with only rounding errors stay small
+    epsilon: float = 1e-12  # Adam's
+    relative_shift: float = 1e-6  # a covariance is shifted by this share of its trace, to have full rank
+    shift: float = 1e-200  # and by this, in case it is zero
+
+
+SOAP = SoapTuning()
 
 
 class LayerState(NamedTuple):
-    """`bases` and `covariances` have one entry for each side of the layer. `square` is in the rotated basis."""
+    """The state of one layer. `bases` and `covariances` are for its two sides; `square` is in the rotated basis."""
 
     bases: list[Array | None]
     covariances: list[Array | None]
@@ -57,45 +58,47 @@ class SoapState(NamedTuple):
 def default_optimizer(steps: int) -> optax.GradientTransformation:
     import optax
 
-    schedule = optax.warmup_cosine_decay_schedule(0.0, PEAK_RATE, steps // WARM_UP, steps + 1, PEAK_RATE / DECAY)
+    warm_up = steps // SOAP.steps_per_warm_up_step
+    schedule = optax.warmup_cosine_decay_schedule(0.0, SOAP.peak_rate, warm_up, steps + 1, SOAP.peak_rate / SOAP.decay)
     return optax.chain(optax.GradientTransformation(_init, _update), optax.scale_by_learning_rate(schedule))
 
 
-def at_peak_rate(state: Any, steps: int) -> optax.OptState:
-    """The state of `default_optimizer(steps)`, with its schedule put back to the end of the warm-up."""
+def at_peak_rate(state: tuple[SoapState, optax.ScaleByScheduleState], steps: int) -> optax.OptState:
+    """Return the state of `default_optimizer(steps)` with its schedule put back to the end of the warm-up."""
     soap, schedule = state
-    return soap, schedule._replace(count=np.full_like(schedule.count, steps // WARM_UP))
+    return soap, schedule._replace(count=np.full_like(schedule.count, steps // SOAP.steps_per_warm_up_step))
 
 
 def _init(layers: Layers) -> SoapState:
-    def of(layer: Array) -> LayerState:
-        bases: list[Array | None] = [np.eye(n) if n <= WIDEST_SIDE else None for n in layer.shape]
+    def layer_state(layer: Array) -> LayerState:
+        bases: list[Array | None] = [np.eye(n) if n <= SOAP.max_rotated_side else None for n in layer.shape]
         return LayerState(bases, jax.tree.map(np.zeros_like, bases), np.zeros(layer.shape), np.zeros(layer.shape))
 
-    return SoapState(np.zeros((), int), [of(layer) for layer in layers])
+    return SoapState(np.zeros((), int), [layer_state(layer) for layer in layers])
 
 
 def _update(gradients: Layers, state: SoapState, params: object = None) -> tuple[Layers, SoapState]:
     step = state.step + 1
     updates, layers = zip(*(_update_layer(gradient, layer, step) for gradient, layer in zip(gradients, state.layers)))
-    refreshed = jax.lax.cond(step % REFRESH == 1, lambda all: list(map(_refreshed, all)), list, layers)
+    refreshed = jax.lax.cond(step % SOAP.refresh_steps == 1, lambda old: list(map(_refreshed, old)), list, layers)
     return list(updates), SoapState(step, refreshed)
 
 
 def _update_layer(gradient: Array, state: LayerState, step: Array) -> tuple[Array, LayerState]:
-    mean = MEAN_MEMORY * state.mean + (1 - MEAN_MEMORY) * gradient
-    square = SQUARE_MEMORY * state.square + (1 - SQUARE_MEMORY) * _rotated(gradient, state.bases) ** 2
-    size = jnp.sqrt(square / (1 - SQUARE_MEMORY**step))
-    adam = _rotated(mean, state.bases) / (1 - MEAN_MEMORY**step) / (size + RELATIVE_EPSILON * size.max() + EPSILON)
+    mean = SOAP.beta1 * state.mean + (1 - SOAP.beta1) * gradient
+    square = SOAP.beta2 * state.square + (1 - SOAP.beta2) * _rotated(gradient, state.bases) ** 2
+    size = jnp.sqrt(square / (1 - SOAP.beta2**step))
+    divisor = size + SOAP.relative_epsilon * size.max() + SOAP.epsilon
+    adam = _rotated(mean, state.bases) / (1 - SOAP.beta1**step) / divisor
     covariances = [
-        None if covariance is None else COVARIANCE_MEMORY * covariance + side @ side.T
+        None if covariance is None else SOAP.covariance_beta * covariance + side @ side.T
         for covariance, side in zip(state.covariances, (gradient, gradient.T))
     ]
     return _rotated(adam, jax.tree.map(jnp.transpose, state.bases)), LayerState(state.bases, covariances, mean, square)
 
 
 def _rotated(matrix: Array, bases: list[Array | None]) -> Array:
-    """L^T matrix R, for the bases L and R of the two sides."""
+    """Return L^T matrix R, for the bases L and R of the two sides."""
     left, right = bases
     if left is not None:
         matrix = left.T @ matrix
@@ -105,10 +108,10 @@ def _rotated(matrix: Array, bases: list[Array | None]) -> Array:
 
 
 def _refreshed(state: LayerState) -> LayerState:
-    """One step of orthogonal iteration: unlike a full decomposition, it moves each basis continuously."""
+    """Take one step of orthogonal iteration: unlike a full decomposition, it moves each basis continuously."""
 
     def iterated(covariance: Array, basis: Array) -> Array:
-        shift = RELATIVE_SHIFT * jnp.trace(covariance) + SHIFT
+        shift = SOAP.relative_shift * jnp.trace(covariance) + SOAP.shift
         return jnp.linalg.qr(covariance @ basis + shift * basis).Q
 
     bases = jax.tree.map(iterated, state.covariances, state.bases)

@@ -31,9 +31,8 @@ from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.loss import BlockState, Minibatch, Monitor, alternative_count, training_block
 from rfem_core.training.network import Layers, ModelRecord, OutputBasis, folded, initial_layers, predicted_meshes
 from rfem_core.training.optimizer import default_optimizer
-from rfem_core.training.settings import Request, completed
+from rfem_core.training.settings import Settings, completed
 from rfem_core.training.storage import HISTORY
-from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import SolverError, warn
 
 if TYPE_CHECKING:
@@ -41,31 +40,31 @@ if TYPE_CHECKING:
 
 # Each use of the seed has a random stream of its own.
 SAMPLE_STREAM, LAYER_STREAM, BATCH_STREAM, AUDIT_STREAM = range(4)
-# Before the run, so many samples are checked for being well posed, and so many choose the rule.
-CHECKED_SAMPLES = 48
-RULE_SAMPLES = 12
-# The quadrature is audited at these shares of the run, which leaves steps to undo what a weak rule allowed. Each
-# audit takes the first samples, which are corners, and some random ones.
-AUDIT_SHARES = np.array([0.04, 0.1, 0.25, 0.5, 0.75])
-AUDITED_CORNERS = 4
-AUDITED_AT_RANDOM = 6
-# A frame is centred on the mesh that is best for so many samples. The descent to it takes at most so many
-# iterations, or one for so many steps of the run, and ends at this share of a typical squared error.
-FRAME_SAMPLES = 8
-FRAME_ITERATIONS = 150
-STEPS_PER_FRAME_ITERATION = 10
-FRAME_TOLERANCE = 1e-3
-# A block that diverges is taken again with steps this many times shorter, down to this share.
-DAMPING_FACTOR = 3
-LEAST_DAMPING = 0.02
-# A run that ends this share of a typical squared error above its start has diverged.
-DIVERGED_SHARE = 0.1
-# So many samples are adapted roughly, to show how the errors of the solution and of a goal compare on good meshes.
-EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class RunTuning:
+    checked_samples: int = 48  # are checked for being well posed before the run
+    rule_samples: int = 12  # choose the first quadrature rule
+    goal_examples: int = 3  # are adapted roughly, to compare the errors of the solution and of a goal on good meshes
+    # The rule is audited after these shares of the run, which leaves steps to undo what a weak rule allowed.
+    audit_shares: tuple[float, ...] = (0.04, 0.1, 0.25, 0.5, 0.75)
+    audited_corners: int = 4  # samples of each audit at the corners of the ranges
+    audited_at_random: int = 6  # its other samples
+    origin_samples: int = 8  # the origin of an output basis is the best mesh for so many
+    max_origin_iterations: int = 150  # of the descent to it
+    steps_per_origin_iteration: int = 10  # a short run allows one iteration for so many steps
+    origin_tolerance: float = 1e-3  # the descent ends at this share of a typical squared error
+    damping_factor: float = 3  # a block that diverges is taken again with steps so many times shorter
+    min_damping: float = 0.02  # below this, the run has diverged
+    diverged_rise: float = 0.1  # so has one that ends this share of a typical squared error above its start
+
+
+RUN = RunTuning()
 
 
 class Observation(NamedTuple):
-    """The mean balanced loss on the watched part of each set, after some steps."""
+    """The mean balanced loss on the monitored part of each set, after some steps."""
 
     step: int
     train: float
@@ -78,10 +77,9 @@ class Progress:
 
     layers: Layers
     optimizer_state: optax.OptState
-    frame: OutputBasis | None
+    output_basis: OutputBasis | None
     rule: Rule
-    # The layers with the lowest watched loss so far, with the frame folded in.
-    best_layers: Layers
+    best_layers: Layers  # those with the lowest monitored loss so far, with the output basis folded in
     best_loss: float = np.inf
     step: int = 0
     history: tuple[Observation, ...] = ()
@@ -96,11 +94,12 @@ def training_loss(
     min_quality: float,
     goal: tuple[str, ...] = (),
 ) -> MeshLoss:
-    """Raises if the first samples, among which are the corners, are not all well posed."""
-    for case in samples.first(CHECKED_SAMPLES):
+    """Return the loss to train on. Raise unless the first samples, among which are the corners, are well posed."""
+    for case in samples.first(RUN.checked_samples):
         equation.check(case)
-    warn_of_problem(equation, samples.first(RULE_SAMPLES))
-    return mesh_loss(objective_for(equation, samples.first(RULE_SAMPLES), goal), "train", mesh_map, recipe, min_quality)
+    first_cases = samples.first(RUN.rule_samples)
+    warn_of_problem(equation, first_cases)
+    return mesh_loss(objective_for(equation, first_cases, goal), "train", mesh_map, recipe, min_quality)
 
 
 def _prepared_cases(loss: MeshLoss, samples: SampleSets) -> SampleSets:
@@ -110,7 +109,7 @@ def _prepared_cases(loss: MeshLoss, samples: SampleSets) -> SampleSets:
         return samples.split_alike(objective.prepared_many(concatenated(samples), []))
     adapt_loss = mesh_loss(objective, "adapt", None, None, loss.mesh_map.min_quality)
     examples = []
-    for case in samples.last(EXAMPLES):
+    for case in samples.last(RUN.goal_examples):
         adaptation = Adaptation(LocalSearch(adapt_loss, lambda done: None, None), case, None)
         adaptation.approach()
         adaptation.descend_roughly()
@@ -122,14 +121,16 @@ def _prepared_cases(loss: MeshLoss, samples: SampleSets) -> SampleSets:
 
 
 class Trainer:
+    """Runs training as `start`, then `advance` for each block, then `finish`. All that changes is in a `Progress`."""
+
     def __init__(
-        self, loss: MeshLoss, samples: SampleSets, request: Request, optimizer: optax.GradientTransformation | None
+        self, loss: MeshLoss, samples: SampleSets, request: Settings, optimizer: optax.GradientTransformation | None
     ) -> None:
         self.loss = loss
         self.samples = samples
         self.minimised = equation = loss.minimised
         self.cases = _prepared_cases(loss, samples)
-        cases = [(equation.initial_at(case), case) for case in self.cases.first(RULE_SAMPLES)]
+        cases = [(equation.initial_at(case), case) for case in self.cases.first(RUN.rule_samples)]
         self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
         self.settings = completed(request, loss, loss.objective.gradient_seconds(self.first_rule))
         is_paper = self.settings.is_paper
@@ -143,52 +144,52 @@ class Trainer:
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, *stream])
 
-    def first_layers(self, as_in_paper: bool) -> Layers:
-        output_count = self.loss.mesh_map.size if self.frame is None else self.frame.basis.shape[1]
+    def first_layers(self, *, as_in_paper: bool) -> Layers:
+        output_count = self.loss.mesh_map.size if self.output_basis is None else self.output_basis.matrix.shape[1]
         sizes = [len(self.minimised.form.parameters), *self.settings.hidden, output_count]
-        return initial_layers(sizes, self._rng(LAYER_STREAM), as_in_paper)
+        return initial_layers(sizes, self._rng(LAYER_STREAM), as_in_paper=as_in_paper)
 
     def start(self) -> Progress:
-        mesh_map, frame = self.loss.mesh_map, self.frame
-        layers = self.first_layers(self.settings.is_paper)
-        progress = Progress(layers, self.fresh_state(layers), frame, self.first_rule, best_layers=layers)
-        if frame is not None:  # the input mesh is the one to beat
+        mesh_map, output_basis = self.loss.mesh_map, self.output_basis
+        layers = self.first_layers(as_in_paper=self.settings.is_paper)
+        progress = Progress(layers, self.fresh_state(layers), output_basis, self.first_rule, best_layers=layers)
+        if output_basis is not None:  # the input mesh is the one to beat
             unmoved = [*layers[:-1], np.zeros((len(layers[-1]), mesh_map.size))]
             progress = dataclasses.replace(progress, best_layers=unmoved, best_loss=self.monitor.initial_loss)
         return self._observed(progress)
 
     def fresh_state(self, layers: Layers) -> optax.OptState:
-        """optax's optimisers would compile each operation of their start apart. The default one starts in NumPy."""
-        return to_host((self.optimizer.init if self.is_default else _initialiser(self.loss, self.optimizer))(layers))
+        """Return the optimiser's first state. The default one starts in NumPy, and others in one compiled program."""
+        return to_host((self.optimizer.init if self.is_default else jax.jit(self.optimizer.init))(layers))
 
     @cached_property
-    def frame(self) -> OutputBasis | None:
-        """Centre the network on the one mesh that is best for several samples together."""
+    def output_basis(self) -> OutputBasis | None:
+        """The mesh map's basis, if it has one, about the one mesh that is best for several samples together."""
         mesh_map = self.loss.mesh_map
         if not overrides(mesh_map, "basis") or not mesh_map.size:
             return None
-        cases = list(zip(self.cases.last(FRAME_SAMPLES), self.monitor.scales[-FRAME_SAMPLES:]))
+        cases = list(zip(self.cases.last(RUN.origin_samples), self.monitor.scales[-RUN.origin_samples :]))
 
         def function(x: np.ndarray) -> Iterate:
-            losses, statuses, gradients = zip(*(self.loss.slope(self.first_rule, x, *case) for case in cases))
+            losses, statuses, gradients = zip(*(self.loss.slope(self.first_rule, x, *pair) for pair in cases))
             self.minimised.solver.raise_for_backend(np.array(statuses), " during training")
             is_finite = np.isfinite(losses).all() and np.isfinite(gradients).all()
             return Iterate(x, float(np.mean(losses)) if is_finite else np.inf, np.mean(gradients, 0))
 
-        iterations = min(FRAME_ITERATIONS, self.settings.steps // STEPS_PER_FRAME_ITERATION)
-        tolerance = FRAME_TOLERANCE * self.minimised.typical_error
+        iterations = min(RUN.max_origin_iterations, self.settings.steps // RUN.steps_per_origin_iteration)
+        tolerance = RUN.origin_tolerance * self.minimised.typical_error
         origin = minimise(function, np.zeros(mesh_map.size), mesh_map.preconditioner, Stopping(iterations, tolerance)).x
         basis = mesh_map.basis(origin)
         return None if basis is None else OutputBasis(origin, np.asarray(basis))
 
     def record(self, progress: Progress) -> ModelRecord:
-        """The model of the best layers so far."""
+        """Return the record of the best layers so far."""
         history = {name: np.array(series) for name, series in zip(HISTORY, zip(*progress.history))}
         settings = {**dataclasses.asdict(self.settings), "steps_done": progress.step}
         return ModelRecord(self.loss, progress.best_layers, progress.rule, self.samples, settings, history)
 
     def _observed(self, progress: Progress) -> Progress:
-        layers = folded(progress.layers, progress.frame)
+        layers = folded(progress.layers, progress.output_basis)
         observation = Observation(progress.step, *self.monitor.losses(layers, progress.rule))
         progress = dataclasses.replace(progress, history=(*progress.history, observation))
         if observation.train <= progress.best_loss:
@@ -196,7 +197,7 @@ class Trainer:
         return progress
 
     def minibatches(self, step: int, share: float = 1.0) -> Minibatch:
-        """Those of the block that starts at a step, after a share of the run. Each sweep of the set has a new order."""
+        """Return the minibatches of the block that starts at `step`, after this `share` of the run."""
         rng = self._rng(BATCH_STREAM, step)
         mesh_map, block, batch_size = self.loss.mesh_map, self.settings.block, self.settings.batch_size
         count = self.samples.train.row_count
@@ -211,19 +212,18 @@ class Trainer:
         count = min(self.settings.block, self.settings.steps - progress.step)
         block = training_block(self.loss, progress.rule, self.unit, self.optimizer)
         batches = self.minibatches(progress.step, progress.step / self.settings.steps)
-        return to_host(
-            block(progress.frame, progress.layers, progress.optimizer_state, batches, count, progress.damping, 1.0)
-        )
+        start = progress.output_basis, progress.layers, progress.optimizer_state
+        return to_host(block(*start, batches, count, progress.damping, 1.0))
 
     def advance(self, progress: Progress) -> Progress | None:
-        """The state after one more block, or None if the run has diverged.
+        """Return the state after one more block, or None if the run has diverged.
 
         With the default optimiser, a block that diverges is taken again from the best layers, in shorter steps.
         """
         following = self._attempt(progress)
-        while following is None and self.is_default and progress.damping > LEAST_DAMPING:
-            layers = progress.best_layers if progress.frame is None else progress.layers
-            progress = dataclasses.replace(progress, layers=layers, damping=progress.damping / DAMPING_FACTOR)
+        while following is None and self.is_default and progress.damping > RUN.min_damping:
+            layers = progress.best_layers if progress.output_basis is None else progress.layers
+            progress = dataclasses.replace(progress, layers=layers, damping=progress.damping / RUN.damping_factor)
             following = self._attempt(progress)
         return following
 
@@ -237,43 +237,35 @@ class Trainer:
             return None
         step = progress.step + int(block.step)
         following = dataclasses.replace(progress, layers=block.layers, optimizer_state=block.optimizer_state, step=step)
-        audit_steps = self.settings.steps * AUDIT_SHARES
+        audit_steps = self.settings.steps * np.array(RUN.audit_shares)
         if ((progress.step < audit_steps) & (audit_steps <= step)).any():
-            following = self._with_rule(
-                following, self._audit(following, folded(following.layers, following.frame)).rule
-            )
+            rule = self._audit(following, folded(following.layers, following.output_basis)).rule
+            if rule != following.rule:
+                best_loss = self.monitor.losses(following.best_layers, rule).train
+                following = dataclasses.replace(following, rule=rule, best_loss=best_loss)
         following = self._observed(following)
         return following if np.isfinite(following.history[-1].train) else None
 
     def _audit(self, progress: Progress, layers: Layers) -> RuleChoice:
-        """The rule that predicted meshes need. One that has diverged is left to the next block, which meets it too."""
+        """Return the rule that predicted meshes need. A mesh that cannot be solved is left to the next block."""
         meshes = predicted_meshes(self.loss, layers)
-        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.cases.train.row_count, AUDITED_AT_RANDOM)
-        audited = self.cases.first(AUDITED_CORNERS) + self.cases.train.rows(at_random).each_row()
+        at_random = self._rng(AUDIT_STREAM, progress.step).choice(self.cases.train.row_count, RUN.audited_at_random)
+        audited = self.cases.first(RUN.audited_corners) + self.cases.train.rows(at_random).each_row()
         cases = ((meshes.one(case), case) for case in audited)
         return self.loss.objective.rule_for_cases(cases, progress.rule, TRAINING, (SolverError,))
 
-    def _with_rule(self, progress: Progress, rule: Rule) -> Progress:
-        if rule == progress.rule:
-            return progress
-        return dataclasses.replace(progress, rule=rule, best_loss=self.monitor.losses(progress.best_layers, rule).train)
-
     def finish(self, progress: Progress, has_diverged: bool) -> ModelRecord:
+        """Return the record of the run, and warn of what went wrong in it."""
         choice = self._audit(progress, progress.best_layers)
         report(self.minimised, *choice)
         if NodeMap.supports(self.loss.mesh_map.problem):
             mesh = predicted_meshes(self.loss, progress.best_layers).one(self.samples.train.rows(0))
             warn_of_breaches(self.loss.mesh_map, mesh)
         first_loss = max(self.monitor.initial_loss, progress.history[0].train)
-        if has_diverged or progress.history[-1].train > first_loss + DIVERGED_SHARE * self.minimised.typical_error:
+        if has_diverged or progress.history[-1].train > first_loss + RUN.diverged_rise * self.minimised.typical_error:
             when = f" after step {progress.step}" if has_diverged else ""
             warn(
                 f"Training diverged{when}; the model is the best one that it passed. Lower the optimiser's "
                 "learning rate."
             )
         return self.record(dataclasses.replace(progress, rule=choice.rule))
-
-
-@cached_on_owner
-def _initialiser(loss: MeshLoss, optimizer: optax.GradientTransformation) -> optax.TransformInitFn:
-    return jax.jit(optimizer.init)

@@ -23,7 +23,7 @@ from rfem_core.equations.choice import equation_for
 from rfem_core.objectives.choice import objective_for
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.loss import training_block
-from rfem_core.training.settings import Request
+from rfem_core.training.settings import Settings
 from rfem_core.training.trainer import Trainer
 
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
@@ -89,7 +89,7 @@ def test_any_pattern(size, seed):
 def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
     loss = mesh_loss(objective_for(equation_for("lshape", 10, 2, "jax")), "train", None, None, 0.1)
     samples = draw_samples(loss.minimised.form.parameters, 8, np.random.default_rng(0))
-    trainer = Trainer(loss, samples, Request(seed=0, recipe="default", batch_size=4, steps=10), None)
+    trainer = Trainer(loss, samples, Settings(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()
     block = training_block(loss, state.rule, trainer.unit, trainer.optimizer)
     arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, 1.0, 1.0)
