@@ -35,10 +35,10 @@ __all__ = [
 
 
 def cells_in(mesh: Mesh, region: Place) -> Bool[np.ndarray, " cells"]:
-    """Which rows of `mesh.cells` lie in a term's `region`; all of them for None."""
+    """Return which rows of `mesh.cells` lie in a term's `region`; all of them for None."""
     return mesh.region_cells(region)
 
 
 def faces_on(mesh: Mesh, on: Place) -> Int[np.ndarray, "faces vertices"]:
-    """The vertices of each face of a boundary, in the order that points its normal out of a cell that holds it."""
+    """Return the vertices of each face of a boundary, in the order that points its normal out of its cell."""
     return mesh.boundary_faces(on)

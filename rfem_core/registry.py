@@ -1,4 +1,4 @@
-"""The registry, as users see it."""
+"""Registers problems, backends, mesh maps and assemblers at run time, and lists those that are known."""
 
 from __future__ import annotations
 
@@ -51,15 +51,15 @@ def _register_plugin(plugin: object, replace: bool) -> None:
 
 
 def get_problem(name: str) -> Problem:
-    """The registered problem of this name."""
+    """Return the registered problem of this name."""
     return PROBLEMS.get(name)
 
 
 def problems() -> dict[str, Problem]:
-    """The registered problems, by name."""
+    """Return the registered problems, by name."""
     return PROBLEMS.entries()
 
 
 def backends() -> dict[str, Backend]:
-    """The registered solver backends, by name, whether or not their libraries are installed."""
+    """Return the registered solver backends, by name, whether or not their libraries are installed."""
     return BACKENDS.entries()

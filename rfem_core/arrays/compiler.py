@@ -23,18 +23,18 @@ _host_classes: set[type] = set()
 
 
 def host_capable(kind: Class) -> Class:
-    """Marks a class that is written with `ops`. A subclass is not, since it may use `jax.numpy`."""
+    """Mark a class as written with `ops`. A subclass is not marked, since it may use `jax.numpy`."""
     _host_classes.add(kind)
     return kind
 
 
 def runs_on_host(item: object) -> bool:
-    """Whether its methods take NumPy and taped arrays, and so need no compilation."""
+    """Return whether the item's methods take NumPy and taped arrays, and so need no compilation."""
     return type(item) in _host_classes
 
 
 def jit(function: Callable[..., Any], *, pointwise: bool, older_generator: bool = True) -> Any:
-    """`jax.jit` for a function that no other compiled function calls.
+    """Return `jax.jit(function)` with tuned options, for a function that no other compiled function calls.
 
     `pointwise` tunes it for evaluating users' functions at many points.
     """
@@ -48,7 +48,7 @@ def jit(function: Callable[..., Any], *, pointwise: bool, older_generator: bool 
 
 @cache
 def _is_known(name: str, value: Option) -> bool:
-    """XLA's options come and go between versions."""
+    """Return whether this version of XLA has the option."""
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
     except Exception:

@@ -16,12 +16,17 @@ from jax.sharding import PartitionSpec
 
 from rfem_core.arrays.types import consecutive_slices, padded
 
+# The state of `one_blas_thread`.
+_lock = threading.Lock()
+_blas_users: list[object] = []
+_blas_limit = ExitStack()
+
 
 def over_devices(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.vmap(function)` for float64 results, which every device then holds in full.
+    """Return `jax.vmap(function)` with its batch shared among the devices, for float64 results.
 
-    Only these results travel, in one message a call. All that follows them is repeated on each device, so
-    that the outcome does not depend on the number of devices.
+    Every device then holds them in full. Only these results travel, in one message a call. All that follows them is
+    repeated on each device, so that the outcome does not depend on the number of devices.
     """
     devices = jax.device_count()
     if devices == 1:
@@ -54,12 +59,12 @@ def over_devices(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_writer() -> bool:
-    """Whether this is the one process that writes files and shows progress."""
+    """Return whether this is the one process that writes files and shows progress."""
     return jax.process_index() == 0
 
 
 def on_any_process(flag: bool) -> bool:
-    """Whether the flag is set in any process. All must call this together."""
+    """Return whether the flag is set in any process. All must call this together."""
     if jax.process_count() == 1:
         return flag
     from jax.experimental.multihost_utils import process_allgather
@@ -67,14 +72,8 @@ def on_any_process(flag: bool) -> bool:
     return bool(process_allgather(np.array(flag)).any())
 
 
-# The setting is global, so the first thread to enter makes it, and the last to leave undoes it.
-_lock = threading.Lock()
-_users: list[object] = []
-_undo = ExitStack()
-
-
 @cache
-def _libraries() -> Any:
+def _blas_libraries() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -82,14 +81,15 @@ def _libraries() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread. That is global, so the first thread to enter sets it and the last undoes it."""
     with _lock:
-        if not _users:
-            _undo.enter_context(_libraries().limit(limits=1))
-        _users.append(None)
+        if not _blas_users:
+            _blas_limit.enter_context(_blas_libraries().limit(limits=1))
+        _blas_users.append(None)
     try:
         yield
     finally:
         with _lock:
-            _users.pop()
-            if not _users:
-                _undo.close()
+            _blas_users.pop()
+            if not _blas_users:
+                _blas_limit.close()

@@ -14,13 +14,12 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 
-# Up to this order the steps of the elimination are spelt out. Past the second, the matrix is split into blocks.
-UNROLLED_ORDER = 3
-UNSPLIT_ORDER = 12
+UNROLLED_ORDER = 3  # up to this order, the steps of the elimination are spelt out
+UNSPLIT_ORDER = 12  # past this order, the matrix is split into blocks
 
 
 def inverse_factor(matrices: Float[Array, "stack n n"]) -> Array:
-    """L^-1, for L L^T = K. It is NaN unless K is positive definite."""
+    """Return L^-1, for L L^T = K. It is NaN unless K is positive definite."""
     if ops.on_jax(matrices):
         return _inverse_factor(matrices)
     try:
@@ -36,14 +35,14 @@ def _inverse_factor(matrices: jax.Array) -> jax.Array:
 
 @_inverse_factor.defjvp
 def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """dM = -T(M dK M^T) M, where T keeps the lower triangle and half of the diagonal."""
+    """Return M and dM = -T(M dK M^T) M, where T keeps the lower triangle and half of the diagonal."""
     m = _inverse_factor(*primals)
     order = m.shape[-1]
     return m, -((m @ tangents[0] @ m.mT) * (np.tri(order) - np.eye(order) / 2)) @ m
 
 
 def _by_blocks(k: jax.Array) -> jax.Array:
-    """With C = K21 M1^T, M2 is the inverse factor of K22 - C C^T, and the block below M1 is -M2 C M1."""
+    """Return M = [[M1, 0], [-M2 C M1, M2]], where C = K21 M1^T and M2 is the inverse factor of K22 - C C^T."""
     order = k.shape[-1]
     if order <= UNSPLIT_ORDER:
         return _by_rows(k)
@@ -56,7 +55,7 @@ def _by_blocks(k: jax.Array) -> jax.Array:
 
 
 def _by_rows(k: jax.Array) -> jax.Array:
-    """The row operations that take K to L^T take the identity to L^-1."""
+    """Return L^-1, by applying to the identity the row operations that take K to L^T."""
     order = k.shape[-1]
     rows = jnp.arange(order)[:, None, None]
 

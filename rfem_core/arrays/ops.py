@@ -24,15 +24,13 @@ from rfem_core.arrays.tape import Taped, record, value_of
 from rfem_core.arrays.types import Array, Scalar, consecutive_slices
 
 Tree = TypeVar("Tree")
-# Up to this many entries, XLA runs a matrix product faster when it is spelt out, since it then fuses.
-FUSED_PRODUCT = 16
-# NumPy's quick way to broadcast takes no more than these.
-FEW_ARRAYS = 64
+MAX_FUSED_ENTRIES = 16  # up to so many, XLA runs a matrix product faster when it is spelt out, since it then fuses
+MAX_BROADCAST_ARRAYS = 64  # the limit of `np.broadcast`
 _HOST_TYPES = frozenset({np.ndarray, Taped, float, int, np.float64})
 
 
 def on_jax(*arrays: object) -> bool:
-    """Whether any of these is a JAX array or a tracer."""
+    """Return whether any of these is a JAX array or a tracer."""
     for array in arrays:  # noqa: SIM110 (a generator would double the cost of most operations)
         if type(array) not in _HOST_TYPES and isinstance(array, jax.Array):
             return True
@@ -40,38 +38,38 @@ def on_jax(*arrays: object) -> bool:
 
 
 def namespace(*trees: object) -> ModuleType:
-    """`jax.numpy` if any leaf belongs to JAX, and otherwise NumPy."""
+    """Return `jax.numpy` if any leaf belongs to JAX, and otherwise NumPy."""
     return jnp if on_jax(*jax.tree.leaves(trees)) else np
 
 
 def stop_gradient(tree: Tree) -> Tree:
-    """The same values, as constants to any derivative."""
+    """Return the same values, as constants to any derivative."""
     if type(tree) in _HOST_TYPES:
         return value_of(tree)
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if on_jax(leaf) else value_of(leaf), tree)
 
 
 def gradient(function: Callable[[Array], Scalar], x: Array, *context: object) -> Array:
-    """The gradient of a scalar function. `context` holds the other arrays that the function uses."""
+    """Return the gradient of a scalar function. `context` holds the other arrays that the function uses."""
     if namespace(x, context) is jnp:
         return jax.grad(function)(jnp.asarray(x))
     return tape.value_and_gradient(lambda y: (function(y), None), np.asarray(x))[2]
 
 
 def total(parts: Iterable[Any]) -> Any:
-    """The sum, without the copy that starting from zero makes. It is 0.0 for no parts."""
+    """Return the sum, without the copy that starting from zero makes. It is 0.0 for no parts."""
     iterator = iter(parts)
     return functools.reduce(operator.add, iterator, next(iterator, 0.0))
 
 
 def product(factors: Iterable[Any]) -> Any:
-    """The product; 1.0 for no factors."""
+    """Return the product; 1.0 for no factors."""
     iterator = iter(factors)
     return functools.reduce(operator.mul, iterator, next(iterator, 1.0))
 
 
 def absolute(x: Scalar) -> Array:
-    """It is not taped."""
+    """Return |x|. It is not taped."""
     return jnp.abs(x) if on_jax(x) else np.abs(x)
 
 
@@ -110,21 +108,21 @@ def at_most(x: Array, bound: float) -> Array:
 
 
 def with_value(value: Array, x: Array) -> Array:
-    """An array that equals `value`, and has the derivatives of `x`."""
+    """Return an array that equals `value`, and has the derivatives of `x`."""
     if on_jax(value, x):
         return jax.lax.stop_gradient(value) + (x - jax.lax.stop_gradient(x))
     return record(value_of(value), (x, lambda g: g))
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:
-    """A vector reshaped to lie along one of `ndim` axes."""
+    """Return a vector reshaped to lie along one of `ndim` axes."""
     shape = [1] * ndim
     shape[axis] = -1
     return vector.reshape(shape)
 
 
 def sliced(array: Array, axis: int, start: int | None, stop: int | None, step: int | None = None) -> Array:
-    """`array[start:stop:step]` along one axis."""
+    """Return `array[start:stop:step]` along one axis."""
     if on_jax(array):
         return jax.lax.slice_in_dim(array, start, stop, step or 1, axis)
     return array[(slice(None),) * axis + (slice(start, stop, step),)]
@@ -154,11 +152,12 @@ def concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
 
 
 def stack(arrays: Sequence[Array]) -> Array:
-    """The arrays, broadcast against each other, along a new first axis."""
+    """Return the arrays, broadcast against each other, along a new first axis."""
     if on_jax(*arrays):
         return jnp.stack(jnp.broadcast_arrays(*arrays))
     values = [value_of(array) for array in arrays]
-    shape = np.broadcast(*values, 0).shape if len(values) < FEW_ARRAYS else np.broadcast_shapes(*map(np.shape, values))
+    are_few = len(values) < MAX_BROADCAST_ARRAYS
+    shape = np.broadcast(*values, 0).shape if are_few else np.broadcast_shapes(*map(np.shape, values))
     result = np.empty((len(values), *shape), np.result_type(*values))
     for i, value in enumerate(values):
         result[i] = value
@@ -166,7 +165,7 @@ def stack(arrays: Sequence[Array]) -> Array:
 
 
 def pad(array: Array, widths: Sequence[tuple[int, int]]) -> Array:
-    """The array with these numbers of zeros before and after each axis."""
+    """Return the array with these numbers of zeros before and after each axis."""
     if on_jax(array):
         return jnp.pad(array, widths)
     value = value_of(array)
@@ -177,7 +176,7 @@ def pad(array: Array, widths: Sequence[tuple[int, int]]) -> Array:
 
 
 def take(array: Array, indices: Array) -> Array:
-    """`array[indices]`, for valid indices."""
+    """Return `array[indices]`, for valid indices."""
     if on_jax(indices):
         return jnp.asarray(array)[indices]
     if on_jax(array):
@@ -187,7 +186,7 @@ def take(array: Array, indices: Array) -> Array:
 
 
 def _gather(array: Array, indices: np.ndarray) -> jax.Array:
-    """A gather without the checks on constant indices, which XLA would fold slowly."""
+    """Gather rows without the checks on constant indices, which XLA would fold slowly."""
     trailing = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
     numbers = jax.lax.GatherDimensionNumbers(trailing, (0,), (0,))
     starts = indices.astype(np.int32)[..., None]
@@ -195,14 +194,14 @@ def _gather(array: Array, indices: np.ndarray) -> jax.Array:
 
 
 def _summed_rows(indices: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The array of this shape whose row i is the sum of the `rows` with index i."""
+    """Return the array of this shape whose row i is the sum of the `rows` with index i."""
     columns = rows.reshape(indices.size, math.prod(shape[1:])).T
     sums = [np.bincount(indices.ravel(), column, shape[0]) for column in columns]
     return np.array(sums, float).T.reshape(shape)
 
 
 def add_at(vector: Array, indices: np.ndarray, updates: Array) -> Array:
-    """`vector.at[indices].add(updates)`, where indices past the end are dropped. It is not taped."""
+    """Return `vector.at[indices].add(updates)`, where indices past the end are dropped. It is not taped."""
     if on_jax(vector, updates):
         numbers = jax.lax.ScatterDimensionNumbers((), (0,), (0,))
         return jax.lax.scatter_add(vector, indices.astype(np.int32)[..., None], updates, numbers, mode="drop")
@@ -213,7 +212,7 @@ def contract(table: np.ndarray, array: Array, axis: int) -> Array:
     """Multiply one axis of `array` by a constant matrix."""
     if not on_jax(array):
         return record(_contracted(table, value_of(array), axis), (array, lambda g: _contracted(table.T, g, axis)))
-    if table.size > FUSED_PRODUCT:
+    if table.size > MAX_FUSED_ENTRIES:
         return jnp.moveaxis(jnp.tensordot(table, array, (1, axis)), 0, axis)
     parts = jnp.split(array, table.shape[1], axis)
     return total(along(column, axis, array.ndim) * part for column, part in zip(table.T, parts))
@@ -229,14 +228,14 @@ def _contracted(table: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
 
 
 def cumsum(array: Array) -> Array:
-    """The running sums along the last axis."""
+    """Return the running sums along the last axis."""
     if on_jax(array):
         return _blocked_cumsum(array)
     return record(value_of(array).cumsum(-1), (array, lambda g: g[..., ::-1].cumsum(-1)[..., ::-1]))
 
 
 def _blocked_cumsum(array: Array, block: int = 16) -> Array:
-    """Running sums by small triangular products, which XLA runs and differentiates faster than its own."""
+    """Return running sums by small triangular products, which XLA runs and differentiates faster than its own."""
     *leading, n = array.shape
     if n <= 2 * block:
         return array @ np.tri(n).T
@@ -248,7 +247,7 @@ def _blocked_cumsum(array: Array, block: int = 16) -> Array:
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
-    """Einstein's sum. Each index of a taped operand must also be in another, or in the result."""
+    """Return Einstein's sum. Each index of a taped operand must also be in another, or in the result."""
     if on_jax(*operands):
         return jnp.einsum(subscripts, *operands)
     values = [value_of(operand) for operand in operands]
@@ -282,5 +281,5 @@ def repeated(step: Callable[[Array], Array], count: int, start: Array) -> Array:
 
 
 def applied(matrices: Array, vectors: Array) -> Array:
-    """Each of a stack of small matrices, times its vector."""
+    """Return each of a stack of small matrices, times its vector."""
     return (matrices * vectors[:, None, :]).sum(2)

@@ -62,7 +62,7 @@ class Taped:
         return (self[i] for i in range(len(self)))
 
     def unary(self, value: np.ndarray, pullback: Pullback) -> Taped:
-        """The result of an operation on this array alone."""
+        """Return the result of an operation on this array alone."""
         return Taped(value, self.tape, [(self, pullback)])
 
     def __neg__(self) -> Taped:
@@ -160,12 +160,12 @@ class Taped:
 
 
 def value_of(array: Any) -> Any:
-    """The numbers in an array that may be taped."""
+    """Return the numbers in an array that may be taped."""
     return array.value if type(array) is Taped else array
 
 
 def record(value: np.ndarray, *operands: tuple[Any, Pullback]) -> Any:
-    """`value`, as the result of an operation with these pullbacks. It is taped if any operand is."""
+    """Return `value` as the result of an operation with these pullbacks. It is taped if any operand is."""
     taped = []
     for pair in operands:
         if type(pair[0]) is Taped:
@@ -174,7 +174,7 @@ def record(value: np.ndarray, *operands: tuple[Any, Pullback]) -> Any:
 
 
 def value_and_gradient(function: Callable[[Any], tuple[Any, Extra]], x: np.ndarray) -> tuple[float, Extra, np.ndarray]:
-    """For `value, extra = function(x)` with a scalar value: the value, the extra, and the gradient in x."""
+    """Return the value, the extra and the gradient in x, for `value, extra = function(x)` with a scalar value."""
     tape: list[Taped] = []
     start = Taped(x, tape, [])
     try:

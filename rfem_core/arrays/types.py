@@ -21,12 +21,12 @@ TINY = 1e-300
 
 
 def is_traced(*trees: object) -> bool:
-    """Whether any leaf is being traced by a JAX transformation."""
+    """Return whether any leaf is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def inside_trace() -> bool:
-    """Whether even operations on constants are being staged, as they are inside `jit`."""
+    """Return whether even operations on constants are being staged, as they are inside `jit`."""
     return is_traced(jax.device_put(np.zeros(())))
 
 
@@ -37,21 +37,21 @@ def untraced(function: Callable[[], Tree]) -> Tree:
 
 
 def to_host(tree: Tree) -> Tree:
-    """The same tree with NumPy leaves."""
+    """Return the same tree with NumPy leaves."""
     return jax.tree.map(np.asarray, tree)
 
 
 def user_copy(tree: Tree) -> Tree:
-    """A copy for users, who may change its arrays. Tracers stay as they are."""
+    """Return a copy for users, who may change its arrays. Tracers stay as they are."""
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), tree)
 
 
 def padded(array: np.ndarray, length: int) -> np.ndarray:
-    """`array` extended to `length` rows by repeating its last one, so that a compiled shape is reused."""
+    """Return `array` extended to `length` rows by repeating its last one, so that a compiled shape is reused."""
     return array[np.minimum(np.arange(length), len(array) - 1)]
 
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:
-    """The slices that cut an array into parts of these sizes."""
+    """Return the slices that cut an array into parts of these sizes."""
     ends = np.cumsum([0, *sizes]).tolist()
     return [slice(start, stop) for start, stop in zip(ends, ends[1:])]

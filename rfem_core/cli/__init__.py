@@ -1,1 +1,1 @@
-"""The `rfem` command."""
+"""The `rfem` command: `main` parses the `options`, and `commands` carries them out."""

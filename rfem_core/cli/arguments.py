@@ -19,9 +19,16 @@ from rfem_core.problem.problem import PROBLEMS, Problem
 from rfem_core.solver.backend import Backend, get_backend
 from rfem_core.util.errors import RfemError, unknown
 
+# A process that is silent for this long is taken for dead, and the others end.
+HEARTBEAT_SECONDS = 30
+# The variables in which launchers give the number of processes, and each one's own: Open MPI's, and MPICH's.
+_LAUNCHERS = (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK"))
+# Open MPI sets this up to version 4, and JAX finds the first process by it.
+_OLD_OPEN_MPI = "OMPI_MCA_orte_hnp_uri"
+
 
 def problem_named(text: str) -> Problem:
-    """A registered name, `file.py:variable`, or a file that defines just one problem."""
+    """Return the problem for a registered name, `file.py:variable`, or a file that defines just one."""
     match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text)
     if match is None:
         return PROBLEMS.get(text)
@@ -105,16 +112,8 @@ def backend_chosen(options: SolverOptions) -> Backend | str:
     return get_backend(options.backend, **{name: _typed(text) for name, text in pairs.items()})
 
 
-# A process that is silent for this long is taken for dead, and the others end.
-HEARTBEAT_SECONDS = 30
-# The variables in which launchers give the number of processes, and each one's own: Open MPI's, and MPICH's.
-_LAUNCHERS = (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK"))
-# Open MPI sets this up to version 4, and JAX finds the first process by it.
-_OLD_OPEN_MPI = "OMPI_MCA_orte_hnp_uri"
-
-
 def _membership(options: ProcessOptions) -> dict[str, Any]:
-    """The arguments of `jax.distributed.initialize` that place this process among the others."""
+    """Return the arguments of `jax.distributed.initialize` that place this process among the others."""
     given = {"num_processes": options.processes, "process_id": options.process_id}
     launcher = next((names for names in _LAUNCHERS if all(name in os.environ for name in names)), None)
     if launcher is None or None not in given.values():

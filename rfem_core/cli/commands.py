@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import typer
@@ -25,12 +26,10 @@ from rfem_core.cli.sweep import run_sweep
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.formats.mesh_writer import SUFFIXES
 from rfem_core.problem.parameters import in_range
-from rfem_core.problem.problem import Problem
 from rfem_core.solution.export import check_field
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.training.model import Model, record_of
 from rfem_core.training.network import description
-from rfem_core.training.train import UNSET_DEGREE
 from rfem_core.util.errors import RfemError, ToleranceError, warn
 from rfem_core.util.terminal import as_text
 
@@ -41,19 +40,12 @@ def problems(options: ProblemsOptions) -> None:
     for name, problem in api.problems().items():
         parameters = problem.parameters.items()
         ranges = {key: {"low": p.low, "high": p.high, "default": p.default, "scale": p.scale} for key, p in parameters}
-        data.append(
-            {
-                "name": name,
-                "dimension": problem.dimension,
-                "parameters": ranges,
-                "description": problem.description,
-                "outputs": list(problem.outputs),
-            }
-        )
+        facts = {"name": name, "dimension": problem.dimension, "parameters": ranges}
+        data.append({**facts, "description": problem.description, "outputs": list(problem.outputs)})
         first, *others = [f"{key} = {p.default:.3g} ({p.low:.3g} to {p.high:.3g})" for key, p in parameters] or [""]
         rows.append([name, str(problem.dimension), first, problem.description])
         rows += [["", "", text, ""] for text in others]
-    show(data, as_text("", rows, left=4), options.as_json)
+    show(data, as_text("", rows, left=4), options)
 
 
 def _first_sentence(text: str | None) -> str:
@@ -67,19 +59,12 @@ def backends(options: BackendsOptions) -> None:
     for name, backend in api.backends().items():
         cure = backend.missing()
         text = _first_sentence(type(backend).__doc__)
-        data.append(
-            {
-                "name": name,
-                "available": cure is None,
-                "install": cure,
-                "options": dict(backend.options),
-                "description": text,
-            }
-        )
+        availability = {"available": cure is None, "install": cure}
+        data.append({"name": name, **availability, "options": dict(backend.options), "description": text})
         rows.append([name, "yes" if cure is None else "no", text])
         if cure is not None:
             notes.append(f"To use {name}: {cure}")
-    show(data, "\n".join([as_text("", rows, left=3), "", *notes]), options.as_json)
+    show(data, "\n".join([as_text("", rows, left=3), "", *notes]), options)
 
 
 def _on_initial_mesh(solution: Solution) -> Solution:
@@ -103,6 +88,16 @@ def _facts(solution: Solution) -> dict[str, object]:
     }
 
 
+def _shared_arguments(options: AdaptOptions | TrainOptions) -> dict[str, Any]:
+    """Return the arguments that `adapt` and `train` both take. Each has its own default for the degree."""
+    plain = ("steps", "recipe", "mesh_map", "min_quality", "goal", "tolerance", "max_dofs", "progress")
+    shared = {name: getattr(options, name) for name in plain}
+    if options.degree is not None:
+        shared["degree"] = options.degree
+    elements = arguments.element_counts(options.elements)
+    return shared | {"elements": elements, "backend": arguments.backend_chosen(options)}
+
+
 def adapt(options: AdaptOptions) -> None:
     started = time.perf_counter()
     check_outputs(Output(options.out, SUFFIXES), Output(options.plot, PICTURES))
@@ -110,22 +105,9 @@ def adapt(options: AdaptOptions) -> None:
     check_field(weak_form(problem), options.field)
     failure = None
     try:
-        adapted = api.adapt(
-            problem,
-            arguments.element_counts(options.elements),
-            parameters=arguments.parameter_values(options.values),
-            degree=options.degree,
-            backend=arguments.backend_chosen(options),
-            tolerance=options.tolerance,
-            max_dofs=options.max_dofs,
-            start=None if options.start is None else api.load(options.start, problem),
-            min_quality=options.min_quality,
-            mesh_map=options.mesh_map,
-            steps=options.steps,
-            recipe=options.recipe,
-            progress=options.progress,
-            goal=options.goal,
-        )
+        values = arguments.parameter_values(options.values)
+        start = None if options.start is None else api.load(options.start, problem)
+        adapted = api.adapt(problem, parameters=values, start=start, **_shared_arguments(options))
     except ToleranceError as error:
         adapted, failure = error.best, error
     if options.out:
@@ -136,10 +118,10 @@ def adapt(options: AdaptOptions) -> None:
     if failure:
         kept = f" {options.out} holds that solution." if options.out else " --out would save it."
         raise RfemError(str(failure).replace(" The error's `best` attribute holds that solution.", kept))
-    wants_estimate = options.tolerance is not None and not options.goal
-    summaries = {"uniform": summary(uniform, wants_estimate), "adapted": summary(adapted, wants_estimate)}
+    estimate = options.tolerance is not None and not options.goal
+    summaries = {"uniform": summary(uniform, estimate=estimate), "adapted": summary(adapted, estimate=estimate)}
     data = {**_facts(adapted), **{name: row._asdict() for name, row in summaries.items()}}
-    show({**data, "seconds": time.perf_counter() - started}, summary_table(adapted, summaries), options.as_json)
+    show({**data, "seconds": time.perf_counter() - started}, summary_table(adapted, summaries), options)
 
 
 def train(options: TrainOptions) -> None:
@@ -149,7 +131,15 @@ def train(options: TrainOptions) -> None:
     problem = arguments.problem_named(options.problem)
     check_field(weak_form(problem), options.field)
     try:
-        model = _trained(problem, options)
+        model = api.train(
+            problem,
+            seed=options.seed,
+            batch_size=options.batch_size,
+            samples=options.samples,
+            checkpoint=options.checkpoint,
+            resume=options.resume,
+            **_shared_arguments(options),
+        )
     except ToleranceError as error:
         if options.out:
             error.best.save(options.out)
@@ -173,29 +163,7 @@ def train(options: TrainOptions) -> None:
         **errors,
         "seconds": time.perf_counter() - started,
     }
-    show(data, repr(model), options.as_json)
-
-
-def _trained(problem: Problem, options: TrainOptions) -> Model:
-    return api.train(
-        problem,
-        arguments.element_counts(options.elements),
-        degree=UNSET_DEGREE if options.degree is None else options.degree,
-        backend=arguments.backend_chosen(options),
-        seed=options.seed,
-        steps=options.steps,
-        batch_size=options.batch_size,
-        samples=options.samples,
-        min_quality=options.min_quality,
-        mesh_map=options.mesh_map,
-        recipe=options.recipe,
-        checkpoint=options.checkpoint,
-        resume=options.resume,
-        progress=options.progress,
-        goal=options.goal,
-        tolerance=options.tolerance,
-        max_dofs=options.max_dofs,
-    )
+    show(data, repr(model), options)
 
 
 def _keep_interrupted(model: Model, options: TrainOptions) -> None:
@@ -239,8 +207,8 @@ def _show_case(solution: Solution, points: list[list[float]], options: SolveOpti
     outside = [name for name, value in solution.parameters.items() if not in_range(ranges[name], value)]
     if outside:
         warn(f"Outside the trained range: {', '.join(outside)}. The solution is valid, but its mesh may be poor.")
-    row = summary(solution, options.estimate)
+    row = summary(solution, estimate=options.estimate)
     values = solution(np.array(points)).tolist() if points else []
     lines = [f"u{tuple(point)} = {value}" for point, value in zip(points, values)]
     data = {**_facts(solution), **row._asdict(), "outside_range": bool(outside), "values": values}
-    show(data, "\n".join([summary_table(solution, {"predicted": row}), *lines]), options.as_json)
+    show(data, "\n".join([summary_table(solution, {"predicted": row}), *lines]), options)

@@ -15,15 +15,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from rfem_core.cli.options import (
-    INPUT_MISTAKE,
-    INTERRUPTED,
-    AdaptOptions,
-    BackendsOptions,
-    ProblemsOptions,
-    SolveOptions,
-    TrainOptions,
-)
+from rfem_core.cli import options
 from rfem_core.util.errors import RfemError, RfemWarning
 
 app = typer.Typer(
@@ -36,38 +28,38 @@ app = typer.Typer(
 )
 
 
-def _add_command(name: str, options: type) -> None:
-    """The command takes the fields of `options`, and passes them to the function of its name in `commands`."""
+def _add_command(name: str, options_class: type) -> None:
+    """Add a command whose options are the fields of a class. It runs the function of its name in `commands`."""
 
-    def run(**given: Any) -> None:
+    def run(**given: object) -> None:
         from rfem_core.cli import commands
 
         try:
-            getattr(commands, name)(options(**given))
+            getattr(commands, name)(options_class(**given))
         except KeyboardInterrupt:
-            _leave(INTERRUPTED)
+            _leave(options.INTERRUPTED)
 
-    signature = inspect.signature(options)
+    signature = inspect.signature(options_class)
     run.__signature__ = signature  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in signature.parameters.values()}
-    app.command(name, help=options.__doc__)(run)
+    app.command(name, help=options_class.__doc__)(run)
 
 
-_add_command("problems", ProblemsOptions)
-_add_command("backends", BackendsOptions)
-_add_command("adapt", AdaptOptions)
-_add_command("train", TrainOptions)
-_add_command("solve", SolveOptions)
+_add_command("problems", options.ProblemsOptions)
+_add_command("backends", options.BackendsOptions)
+_add_command("adapt", options.AdaptOptions)
+_add_command("train", options.TrainOptions)
+_add_command("solve", options.SolveOptions)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status 2 is a mistake in the input, and 130 is Ctrl-C or SIGTERM."""
+    """Run the command. Exit status 2 is a mistake in the input, and 130 is Ctrl-C or SIGTERM."""
     for stream in (sys.stdout, sys.stderr):  # a terminal's code page may lack the letters of a name
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     usual = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
         if issubclass(category, RfemWarning):
             print(f"Warning: {message}", file=sys.stderr)
         else:
@@ -86,7 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 @contextmanager
 def _terminating_as_interrupt() -> Iterator[None]:
-    """So that a job which is stopped leaves no half-written file."""
+    """Treat SIGTERM as Ctrl-C, so that a job which is stopped leaves no half-written file."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
@@ -99,7 +91,7 @@ def _terminating_as_interrupt() -> Iterator[None]:
 
 def _fail(message: str) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr, flush=True)
-    _leave(INPUT_MISTAKE)
+    _leave(options.INPUT_MISTAKE)
 
 
 def _leave(status: int) -> NoReturn:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rfem_core.arrays.devices import is_writer
+from rfem_core.cli.options import OutputOptions
 from rfem_core.form.outputs import Kind
 from rfem_core.formats.atomic import check_writable, replacing
 from rfem_core.solution.pictures import plot_comparison
@@ -47,30 +48,29 @@ def _without_nan(item: object) -> object:
 
 
 def as_json(value: object, indent: int | None = 2) -> str:
-    """JSON has no NaN, so that becomes null."""
+    """Return the value as JSON, with null for NaN and infinity."""
     return json.dumps(_without_nan(value), indent=indent, default=str)
 
 
-def show(data: object, text: str, json_wanted: bool) -> None:
+def show(data: object, text: str, options: OutputOptions) -> None:
     if is_writer():
-        print(as_json(data) if json_wanted else text, flush=True)
+        print(as_json(data) if options.as_json else text, flush=True)
 
 
 class Summary(NamedTuple):
-    """Its fields are the keys of `--json`."""
+    """What is reported of one solution. Its fields are the keys of `--json`."""
 
     energy: float
     dofs: int
     relative_error: float | None
     error_estimate: float | None
     outputs: dict[str, float]
-    # Their estimated relative errors, and the names of those that have none since they are singular.
-    output_errors: dict[str, float]
-    singular: list[str]
+    output_errors: dict[str, float]  # estimated, and relative
+    singular: list[str]  # the outputs that have no finite error
 
 
-def summary(solution: Solution, estimate: bool) -> Summary:
-    """The estimate stands in for the error where that is not known."""
+def summary(solution: Solution, *, estimate: bool) -> Summary:
+    """Return the summary of a solution, with an estimate if that is asked for or the true error is not known."""
     error_estimate, output_errors = None, {}
     try:
         if estimate or solution.relative_error is None:
@@ -84,7 +84,7 @@ def summary(solution: Solution, estimate: bool) -> Summary:
 
 
 def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
-    """A row for each mesh, and a column for each kind of error that some row has."""
+    """Return a table with a row for each mesh, and a column for each kind of error that some row has."""
     columns = {
         "mesh": list(summaries),
         "unknowns": [str(row.dofs) for row in summaries.values()],

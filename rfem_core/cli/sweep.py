@@ -31,8 +31,8 @@ ROWS_AT_ONCE = 4096
 COLUMN_WIDTH = 16
 
 
-class _Run:
-    """Iterates over the rows of results. Without a spreadsheet there is one."""
+class _SweepRun:
+    """Solves a spreadsheet in chunks, and yields the rows of results. Without a spreadsheet there is one row."""
 
     def __init__(
         self, model: Model, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions
@@ -51,7 +51,7 @@ class _Run:
         varied = self.sheet.columns if self.sheet else []
         sweeper = record_of(self.model).sweeper(self.options.estimate)
         sweeper.report()
-        # Rows that go to the terminal would tear a bar.
+        # Rows that go to the terminal would break up a progress bar.
         has_room = self.options.out is not None or total > ROWS_AT_ONCE
         with progress_bar("solve", total, self.options.progress and is_writer() and has_room) as advance:
             while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
@@ -94,7 +94,7 @@ def _spreadsheet(model: Model, given: dict[str, float], path: Path, options: Sol
 
 
 def _unused(name: str, taken: Iterable[str]) -> str:
-    """Results of an earlier sweep may come back as input, under the names of the new ones."""
+    """Return the name, with a prefix if it is taken, as when the results of a sweep come back as input."""
     while name in taken:
         name = f"input_{name}"
     return name
@@ -135,14 +135,14 @@ def _print_table(rows: Iterable[ResultRow]) -> None:
 
 
 def run_sweep(model: Model, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions) -> None:
-    run = _Run(model, given, points, options)
+    run = _SweepRun(model, given, points, options)
     if not is_writer():
         for _ in run:  # every process takes part in the solves
             pass
     elif options.out:
         _write_csv(run, options.out)
         counts = {"rows": run.rows, "outside_range": run.outside_range, "failed": run.failed}
-        show({"out": str(options.out), **counts}, f"Wrote {run.rows:,} rows to {options.out}.", options.as_json)
+        show({"out": str(options.out), **counts}, f"Wrote {run.rows:,} rows to {options.out}.", options)
     elif options.as_json:
         _print_json(run)
     else:

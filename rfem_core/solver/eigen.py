@@ -45,6 +45,7 @@ class EigenSettings:
     search_tolerance: float = 1e-8  # ARPACK's relative residual in the search for a mode that it missed
     min_relative_gap: float = 1e-9  # eigenvalues that differ by less are the same
     min_relative_mu: float = 1e-15  # below this share of the largest mu, a mode has no mass
+    max_sensitivity: float = 1e8  # past this lambda / (its gap to the next), an eigenvalue counts as repeated
 
 
 SETTINGS = EigenSettings()
@@ -212,10 +213,6 @@ def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarra
     return mu[:count], x[:count]
 
 
-# A mode's sensitivity is about lambda / (its gap to the next eigenvalue). Past this, the eigenvalue counts as repeated.
-MAX_SENSITIVITY = 1e8
-
-
 def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Float[Array, " n"]) -> jax.Array:
     """Return the mode x with its derivative, which is NaN if the eigenvalue is repeated.
 
@@ -249,15 +246,12 @@ def _solve_bordered(pattern: Pattern, *arrays: Array) -> np.ndarray:
         return rhs * x.sum()
     m = pattern.matrix(mass)
     border = sparse.csr_array(-(m @ x)[None])
+    blocks = [[pattern.matrix(stiffness - eigenvalue * mass), border.T], [border, None]]
     try:
-        factors = splu(
-            sparse.block_array(
-                [[pattern.matrix(stiffness - eigenvalue * mass), border.T], [border, None]], format="csc"
-            )
-        )
+        factors = splu(sparse.block_array(blocks, format="csc"))
     except RuntimeError:
         return np.full(len(rhs), np.nan)
     probe = np.random.default_rng(0).normal(size=len(x))
     response = factors.solve(np.append(eigenvalue * (m @ probe), 0.0))[:-1]
-    is_simple = response @ m @ response < MAX_SENSITIVITY**2 * (probe @ m @ probe) / len(x)
+    is_simple = response @ m @ response < SETTINGS.max_sensitivity**2 * (probe @ m @ probe) / len(x)
     return factors.solve(rhs) if is_simple else np.full(len(rhs), np.nan)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def _demand(equation: Equation) -> Demand:
     return REPORTED_MANY._replace(tolerance=float(np.clip(equation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS)))
 
 
-def _as_row(outputs: Mapping[str, Array | float]) -> Array:
+def _as_row(outputs: Mapping[str, Any]) -> Array:
     return ops.stack(list(outputs.values())) if outputs else np.zeros(0)
 
 
@@ -202,7 +202,7 @@ class Sweeper:
     def __call__(
         self, cases: Case, points: Float[Array, "k d"] | None = None, advance: Callable[[int], None] = lambda done: None
     ) -> Outcome:
-        """Solve a batch of cases. Those that fail, or whose integrals may be inaccurate, are solved again one by one."""
+        """Solve a batch of cases. Those that fail, or whose integrals may be inaccurate, are solved again alone."""
         count, point_count = cases.row_count, 0 if points is None else len(points)
         components = self.equation.form.components
         values = None if points is None else np.empty((count, point_count, components))

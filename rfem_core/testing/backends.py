@@ -57,8 +57,8 @@ def check_backend(backend: Backend | str, dimension: int = 2) -> None:
 
 def _check_modes(problem: Problem, backend: Backend | str) -> None:
     vibrating = problem.replace(terms=[*problem.terms[:-1], Mass(1.0)], modes=3)
-    own, dense = (solve(vibrating, ELEMENTS[problem.dimension], backend=each) for each in (backend, "auto"))
-    require_close(own.eigenvalues, dense.eigenvalues, RELATIVE_RESIDUAL, "The eigenvalues")
+    found, dense = (solve(vibrating, ELEMENTS[problem.dimension], backend=each) for each in (backend, "auto"))
+    require_close(found.eigenvalues, dense.eigenvalues, RELATIVE_RESIDUAL, "The eigenvalues")
 
 
 def _check_systems(problem: Problem, backend: Backend | str) -> LinearSolver:
@@ -86,7 +86,9 @@ def _check_solutions(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) 
             solver.raise_for(status)
             require_close(x, exact[i], RELATIVE_RESIDUAL, f"The solution of system {i} (1 is strongly graded)")
     adjoint = np.linalg.solve(solver.pattern.matrix(values[0]).toarray().T, rhs[1])
-    require_close(solver(values[0], rhs[1], True).x, adjoint, RELATIVE_RESIDUAL, "The solution for the transpose")
+    require_close(
+        solver(values[0], rhs[1], transposed=True).x, adjoint, RELATIVE_RESIDUAL, "The solution for the transpose"
+    )
     for_all_loads = _dense_solutions(solver.pattern, values[[0, 0, 0]], rhs)
     require_close(solver(values[0], rhs).x, for_all_loads, RELATIVE_RESIDUAL, "The solutions for several loads")
     require_close(jax.jit(jax.vmap(solver))(values, rhs).x, exact, RELATIVE_RESIDUAL, "The solutions under vmap")
@@ -114,7 +116,7 @@ def _check_adjoint(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) ->
 
 
 def _check_singular(solver: LinearSolver, values: np.ndarray, rhs: np.ndarray) -> None:
-    """Rows that sum to zero make the pure Neumann problem."""
+    """Check that a pure Neumann matrix, whose rows sum to zero, is reported as a failure."""
     singular = values.copy()
     singular[: len(rhs)] -= solver.pattern.matrix(values) @ np.ones(len(rhs))
     x, status = to_host(jax.jit(solver)(singular, rhs))

@@ -12,9 +12,8 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
 
-# A central difference with this step, in a variable of order one, matches a derivative to this.
-STEP = 1e-4
-DERIVATIVE_TOLERANCE = 1e-4
+STEP = 1e-4  # of a central difference, in a variable of order one
+DERIVATIVE_TOLERANCE = 1e-4  # how closely that matches a derivative
 
 
 def require_close(found: Scalar, expected: Scalar, tolerance: float, what: str) -> None:
@@ -24,11 +23,11 @@ def require_close(found: Scalar, expected: Scalar, tolerance: float, what: str) 
 
 
 def central_difference(function: Callable[[float], Scalar]) -> Scalar:
-    """The derivative at zero."""
+    """Return (f(h) - f(-h)) / 2h, the derivative at zero."""
     return (function(STEP) - function(-STEP)) / (2 * STEP)
 
 
 def small_mesh(problem: Problem, elements: Elements) -> Mesh:
-    """The mesh that `elements` asks for, or else a coarse one."""
+    """Return the mesh that `elements` asks for, or else a coarse one."""
     domain = weak_form(problem).domain
     return domain.coarse_mesh() if elements is None else domain.initial_mesh(elements)

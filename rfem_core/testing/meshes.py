@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from rfem_core.adaptation.loss import mesh_loss
-from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.assemblers.adapter import PluginEquation, PluginSpace
 from rfem_core.equations.assemblers.interface import ASSEMBLERS, Assembler, TensorAssembler, UnstructuredAssembler
@@ -28,9 +27,12 @@ from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_differenc
 from rfem_core.util.errors import RfemError
 
 MIN_QUALITY = 0.1
-# The sizes of the variables whose meshes must be valid, and of those at which the gradient is taken.
-SIZES = (0.0, 0.1, 3.0, 100.0)
-SMALL = 0.03
+VALID_SIZES = (0.0, 0.1, 3.0, 100.0)  # variables of each size must give a valid mesh
+SMALL = 0.03  # the size of the variables at which a gradient is taken
+AGREEMENT = 1e-7  # two ways to the same number may differ by this much
+QUADRATURE_AGREEMENT = 1e-4  # the same, if each has its own quadrature
+EXTRA_POINTS = 3  # the rule of the checks has so many points more than the degree
+MORE_POINTS = 5  # the rule that tests it has so many more again
 
 
 def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lshape", elements: Elements = 7) -> None:
@@ -49,7 +51,7 @@ def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lsha
     instance = mesh_loss(objective, "adapt", mesh_map, None, MIN_QUALITY).mesh_map
     rng = np.random.default_rng(0)
     compiled = jax.jit(instance.mesh)
-    for size in SIZES:
+    for size in VALID_SIZES:
         try:
             mesh = initial.at_rest().moved(to_host(compiled(size * rng.normal(size=instance.size))).positions)
         except RfemError as error:
@@ -64,20 +66,11 @@ def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lsha
     require_close(energy(0.0)[1], expected, DERIVATIVE_TOLERANCE, "The gradient of the energy")
 
 
-# Two ways to the same number may differ by this much.
-AGREEMENT = 1e-7
-# And by this much if each has its own quadrature.
-QUADRATURE_AGREEMENT = 1e-4
-# The checks use rules with so many points more than the degree, and with so many.
-EXTRA_POINTS = 3
-MORE_POINTS = 5
-
-
 def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, elements: Elements = None) -> None:
     """Check that the methods of an assembler agree with each other, at degrees 1 and 2, on a mesh with moved nodes.
 
     Its system must minimise its energy, and that must have the right gradient in the nodes. It must reproduce linear
-    functions and give them the energy that rfem's own elements do, heed `lifted`, own up to quadrature in
+    functions and give them the energy that rfem's own elements do, heed `lifted`, declare its quadrature in
     `integrands`, and lower the energy in its enriched space.
     """
     kind = ASSEMBLERS.get(assembler) if isinstance(assembler, str) else assembler
@@ -85,7 +78,7 @@ def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, el
     if not kind.supports(problem):
         raise AssertionError(f"The assembler {kind.name!r} does not support {problem.name!r}.")
     for degree in (1, 2):
-        trial = _Trial(kind, problem, small_mesh(problem, elements), degree)
+        trial = _AssemblerTrial(kind, problem, small_mesh(problem, elements), degree)
         trial.check_minimum()
         trial.check_gradient()
         trial.check_linear_functions()
@@ -100,7 +93,7 @@ def _equation(assembler: Assembler) -> Equation:
     return PluginEquation(PluginSpace(assembler), None)
 
 
-class _Trial:
+class _AssemblerTrial:
     def __init__(self, kind: type[Assembler], problem: Problem, initial: Mesh, degree: int) -> None:
         self.assembler = kind(problem, initial, degree)
         self.equation = _equation(self.assembler)
@@ -117,8 +110,7 @@ class _Trial:
         self.at_degree = f"at degree {degree}"
 
     def _parts(self, assembler: Assembler, u: Array, rule: Rule) -> tuple[Array, Array]:
-        p = jax.device_put(self.case)
-        return assembler.energy(jax.device_put(self.mesh), p, u, rule, False)
+        return assembler.energy(jax.device_put(self.mesh), jax.device_put(self.case), u, rule, False)
 
     def _energy(self, u: Array, rule: Rule) -> Array:
         stored, work = self._parts(self.assembler, u, rule)
@@ -159,7 +151,7 @@ class _Trial:
         require_close(at_vertices, slopes @ self.mesh.points.T, AGREEMENT, f"The vertex values {what}")
 
     def check_linear_energy(self) -> None:
-        """Every space holds the linear functions, so their energy does not depend on the assembler."""
+        """Compare the energy of a linear function with rfem's own, since every space holds that function."""
         form = self.equation.form
         slopes = self.rng.normal(size=(form.components, form.dimension))
 
@@ -168,8 +160,8 @@ class _Trial:
             return self._parts(assembler, u, self.rule)
 
         found, expected = jax.jit(lambda: (parts(self.assembler), parts(self.standard)))()
-        for name, own, standard in zip(("stored energy", "work"), found, expected):
-            require_close(own, standard, QUADRATURE_AGREEMENT, f"The {name} of a linear function {self.at_degree}")
+        for name, plugin, standard in zip(("stored energy", "work"), found, expected):
+            require_close(plugin, standard, QUADRATURE_AGREEMENT, f"The {name} of a linear function {self.at_degree}")
 
     def check_lift(self) -> None:
         if not self.equation.form.needs_lifting:
@@ -179,8 +171,8 @@ class _Trial:
         )
         if np.abs(lifted.energy - plain.energy) <= QUADRATURE_AGREEMENT * plain.stored:
             return
-        own = self.equation.solve_on_host(self.mesh, self.case, self.rule, lifted=True)
-        if np.abs(own.energy - self.state.energy) <= AGREEMENT * plain.stored:
+        plugin = self.equation.solve_on_host(self.mesh, self.case, self.rule, lifted=True)
+        if np.abs(plugin.energy - self.state.energy) <= AGREEMENT * plain.stored:
             raise AssertionError(
                 f"The assembler ignores `lifted` {self.at_degree}, so `adapt` would hide the Dirichlet data between "
                 "the nodes. Where `lifted` is true, leave `system` and `energy` to `super()`."
@@ -197,7 +189,6 @@ class _Trial:
         fine, degree = to_host(jax.jit(self.assembler.enriched)(self.mesh))
         rich = _equation(type(self.assembler)(self.assembler.problem, form.domain.mesh_of(fine.topology), int(degree)))
         better = rich.solve_on_host(fine, self.case, Rule(int(degree) + EXTRA_POINTS))
-        if not form.needs_lifting and not better.energy <= self.state.energy + AGREEMENT * ops.absolute(
-            self.state.stored
-        ):
+        highest = self.state.energy + AGREEMENT * np.abs(self.state.stored)
+        if not form.needs_lifting and not better.energy <= highest:
             raise AssertionError(f"The enriched space has a higher energy than the one {self.at_degree}.")

@@ -25,12 +25,10 @@ from rfem_core.solution.solve import solve
 from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
 from rfem_core.util.errors import RfemWarning
 
-# What rounding and quadrature may add to an energy, relative to it, and to a relative error.
-ENERGY_SLACK = 1e-9
-ERROR_SLACK = 1e-6
-# Even on a coarse mesh at a strong singularity, the true error is within this factor of its estimate.
-ESTIMATE_FACTOR = 5
-DESCENT_STEPS = 20
+MAX_ROUNDING_ERROR = 1e-9  # relative to an energy, or to the largest entry of a matrix
+ERROR_SLACK = 1e-6  # what rounding and quadrature may add to a relative error
+ESTIMATE_FACTOR = 5  # even on a coarse mesh at a singularity, the true error is within this factor of its estimate
+DESCENT_STEPS = 20  # adapt the mesh of a flow
 
 
 def check_problem(problem: Problem | str, elements: Elements = None) -> None:
@@ -40,16 +38,16 @@ def check_problem(problem: Problem | str, elements: Elements = None) -> None:
     error that remains must be near its estimate.
     """
     problem = as_problem(problem)
-    mesh = small_mesh(problem, elements)
+    form, mesh = weak_form(problem), small_mesh(problem, elements)
     if elements is None and problem.dimension == 1:  # cells are cheap, and layers need them
-        mesh = weak_form(problem).domain.scaled_mesh(mesh, 3)
+        mesh = form.domain.scaled_mesh(mesh, 3)
     for end in ("default", "low", "high"):
         parameters = {name: getattr(parameter, end) for name, parameter in problem.parameters.items()}
-        if flows(weak_form(problem)):  # no small mesh resolves its layers unless it is adapted
+        if flows(form):  # no small mesh resolves its layers unless it is adapted
             mesh = _adapted(problem, mesh, parameters)
         coarse, fine = (solve(problem, mesh=mesh, degree=degree, parameters=parameters) for degree in (1, 2))
-        must_fall = weak_form(problem).is_homogeneous and not weak_form(problem).is_general
-        if must_fall and not fine.energy <= coarse.energy + ENERGY_SLACK * ops.absolute(coarse.energy):
+        must_fall = form.is_homogeneous and not form.is_general
+        if must_fall and not fine.energy <= coarse.energy + MAX_ROUNDING_ERROR * ops.absolute(coarse.energy):
             raise AssertionError(f"Degree 2 has a higher energy than degree 1 at {parameters}.")
         coarse_error, fine_error = coarse.relative_error, fine.relative_error
         if coarse_error is not None and fine_error is not None and not fine_error <= coarse_error + ERROR_SLACK:
@@ -67,10 +65,6 @@ def _adapted(problem: Problem, start: Mesh, parameters: dict[str, float]) -> Mes
         return adapt(problem, start=start, parameters=parameters, steps=DESCENT_STEPS).mesh
 
 
-# What rounding may leave, relative to the largest entry or to the energy.
-ROUNDING = 1e-9
-
-
 def check_term(term: Term, problem: Problem | str, elements: Elements = None) -> None:
     """Check a term in a problem that holds it, at the defaults and at both ends of the ranges.
 
@@ -78,30 +72,26 @@ def check_term(term: Term, problem: Problem | str, elements: Elements = None) ->
     derivative in each parameter, and the problem must pass `check_problem`.
     """
     problem = as_problem(problem)
-    if not any(term is own for own in problem.terms):
+    if not any(term is each for each in problem.terms):
         raise AssertionError(f"{term!r} is not among the terms of {problem.name!r}.")
     form = weak_form(problem)
-    checked = next(
-        checked
-        for own, checked in zip(sorted(problem.terms, key=lambda own: isinstance(own, PointLoad)), form.all_terms)
-        if own is term
-    )
+    as_in_form = sorted(problem.terms, key=lambda each: isinstance(each, PointLoad))
+    checked = next(checked for given, checked in zip(as_in_form, form.all_terms) if given is term)
     for case in end_cases(problem.parameters):
-        matrices, at_end = _matrices(form, checked, case), case.label
-        require_close(
-            matrices.swapaxes(1, 2), matrices, ROUNDING, f"The symmetry of the blocks of {term!r} at {at_end}"
-        )
-        if term.coercive and np.linalg.eigvalsh(matrices).min() < -ROUNDING * np.abs(matrices).max():
-            raise AssertionError(f"{term!r} says that it is coercive, but its blocks are negative at {at_end}.")
+        matrices = _matrices(form, checked, case)
+        what = f"The symmetry of the blocks of {term!r} at {case.label}"
+        require_close(matrices.swapaxes(1, 2), matrices, MAX_ROUNDING_ERROR, what)
+        if term.coercive and np.linalg.eigvalsh(matrices).min() < -MAX_ROUNDING_ERROR * np.abs(matrices).max():
+            raise AssertionError(f"{term!r} says that it is coercive, but its blocks are negative at {case.label}.")
     check_problem(problem, elements)
     for name in checked.coefficients.used_names:
         _check_derivative(problem, elements, name)
 
 
-def _matrices(form: WeakForm, term: CheckedTerm, p: Case) -> np.ndarray:
-    """All blocks as one matrix, at each sample point."""
+def _matrices(form: WeakForm, term: CheckedTerm, case: Case) -> np.ndarray:
+    """Return all blocks as one matrix, at each sample point."""
     points = form.samples(term).points
-    blocks = term.coefficients(form.inputs(term), p).blocks
+    blocks = term.coefficients(form.inputs(term), case).blocks
     orders, m = 1 + form.dimension, form.components
     matrices = np.zeros((len(points), orders, m, orders, m))
     for a, b in itertools.product(range(orders), repeat=2):

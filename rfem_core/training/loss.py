@@ -38,18 +38,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LossTuning:
+    """The tuned numbers that weigh the samples of a step, and that choose how many are monitored."""
+
     linear_range: float = 8  # a balanced loss enters as it is up to this size, and beyond by its logarithm
     low_gain_share: float = 0.3  # a sample that gains less than this share of the median weighs more
-    max_weight: float = 8  # of such a sample
+    max_weight: float = 8  # the most that a sample of low gain weighs
     min_gain: float = 1e-10  # a smaller gain counts as this
     clip_factor: float = 3  # with an output basis, no sample's gradient exceeds the lower quartile by more
     samples_per_alternative: int = 16  # among so many samples, each discrete choice has one alternative
     min_choices: int = 2  # fewer discrete choices count as so many
-    max_choices: int = 8  # more count as so many
-    alternative_weight: float = 0.3  # with which an alternative teaches the shape that suits its rounding
+    max_choices: int = 8  # more discrete choices count as so many
+    alternative_weight: float = 0.3  # the weight with which an alternative teaches the shape that suits its rounding
     solves_per_monitored: int = 12  # one sample of each set is monitored for so many solves of a block
-    min_monitored: int = 4  # samples of each set
-    max_monitored: int = 256  # samples of each set
+    min_monitored: int = 4  # the fewest monitored samples of each set
+    max_monitored: int = 256  # the most monitored samples of each set
 
 
 TUNING = LossTuning()

@@ -53,10 +53,12 @@ PLOTTED_MESHES = 101
 
 @dataclasses.dataclass(frozen=True)
 class FixedMeshTuning:
+    """The tuned numbers of the search for the best fixed mesh."""
+
     step_share: float = 0.12  # one mesh is learnt in this share of the steps of a family
-    min_steps: int = 40  # however short the run was
+    min_steps: int = 40  # the fewest steps, however short the run was
     seconds: float = 0.1  # cheap steps go on for so many nominal seconds
-    max_steps: int = 1000  # of those cheap steps
+    max_steps: int = 1000  # the most of those cheap steps
     rates: tuple[float, ...] = (1.0, 0.6, 0.2, 0.04)  # the share of the peak learning rate in each stage
     initial_loss: float = 1e6  # from so high a loss all samples gain alike, so that their plain mean is minimised
 

@@ -23,18 +23,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SoapTuning:
+    """The tuned numbers of SOAP and of its learning rate."""
+
     peak_rate: float = 1e-2  # the learning rate after the warm-up
     steps_per_warm_up_step: int = 20  # the warm-up takes one step in so many
     decay: float = 300  # the rate then falls as a cosine by this factor
     beta1: float = 0.9  # the memory of the mean gradient
     beta2: float = 0.99  # the memory of its mean square
     covariance_beta: float = 0.99  # the memory of its covariances
-    refresh_steps: int = 20  # between updates of the bases
+    refresh_steps: int = 20  # the steps between updates of the bases
     max_rotated_side: int = 160  # a wider side of a layer is not rotated
-    relative_epsilon: float = 1e-5  # of the largest direction, so that those with only rounding errors stay small
-    epsilon: float = 1e-12  # Adam's
+    relative_epsilon: float = 1e-5  # Adam's epsilon as a share of the largest direction, to keep noise small
+    epsilon: float = 1e-12  # what is added to that epsilon
     relative_shift: float = 1e-6  # a covariance is shifted by this share of its trace, to have full rank
-    shift: float = 1e-200  # and by this, in case it is zero
+    shift: float = 1e-200  # what is added to that shift, for a covariance of zero
 
 
 SOAP = SoapTuning()

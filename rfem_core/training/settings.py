@@ -32,19 +32,19 @@ class Defaults:
     batch_sizes: tuple[tuple[float, int], ...] = ((1e-5, 64), (5e-5, 32), (5e-4, 16), (1e-2, 8), (np.inf, 4))
     few_parameters: int = 4  # past so many, the seconds and steps of a run grow with the parameters
     run_seconds: float = 25.0  # what a run may take
-    min_steps: int = 300  # however long they take
-    max_steps: int = 3000  # however cheap they are
+    min_steps: int = 300  # a run takes so many steps, however long they are
+    max_steps: int = 3000  # with few parameters it takes no more, however cheap they are
     many_variables: int = 300  # a map with a basis needs all steps from this size on
     smooth_steps: int = 400  # a map with no basis has gained all it can after so many
-    smooth_step_seconds: float = 0.017  # the step for which that was measured
-    smooth_parameters: int = 2  # the parameters for which that was measured
+    smooth_step_seconds: float = 0.017  # the cost of a step for which `smooth_steps` holds
+    smooth_parameters: int = 2  # past so many parameters, `smooth_steps` grows with their square
     constant_data_parameters: int = 5  # where no data vary in space, the same steps serve for so many
-    cheapness_exponent: float = 0.2  # how the steps grow as they get cheaper
-    hidden: tuple[int, ...] = (32, 32)  # the widths for few parameters
-    hidden_for_many: tuple[int, ...] = (64, 64)  # the widths for more
-    block_seconds: float = 1.0  # short enough for Ctrl-C to respond
-    max_block: int = 1000  # steps
-    min_blocks: int = 40  # each ends with a point of the history
+    cheapness_exponent: float = 0.2  # `smooth_steps` grows with this power of the steps per second
+    hidden: tuple[int, ...] = (32, 32)  # the widths of the layers, for few parameters
+    hidden_for_many: tuple[int, ...] = (64, 64)  # the widths of the layers, for more parameters
+    block_seconds: float = 1.0  # a block is short enough for Ctrl-C to respond
+    max_block: int = 1000  # the most steps in a block
+    min_blocks: int = 40  # the fewest blocks in a run, each of which ends with a point of the history
 
 
 DEFAULTS = Defaults()
@@ -123,10 +123,8 @@ def _steps(loss: MeshLoss, step_seconds: float, *, is_paper: bool) -> int:
         useful *= min(1, math.sqrt(loss.mesh_map.size / DEFAULTS.many_variables))
     elif not is_paper and form.dimension > 1:
         can_move = form.needs_lifting or any(term.varies for term in form.terms)
-        breadth = (
-            max(1, parameter_count / (DEFAULTS.smooth_parameters if can_move else DEFAULTS.constant_data_parameters))
-            ** 2
-        )
+        served = DEFAULTS.smooth_parameters if can_move else DEFAULTS.constant_data_parameters
+        breadth = max(1, parameter_count / served) ** 2
         cheapness = (DEFAULTS.smooth_step_seconds / step_seconds) ** DEFAULTS.cheapness_exponent
         useful = min(useful, DEFAULTS.smooth_steps * breadth * cheapness)
     return max(int(round(min(affordable, useful), -2)), DEFAULTS.min_steps)

@@ -44,20 +44,22 @@ SAMPLE_STREAM, LAYER_STREAM, BATCH_STREAM, AUDIT_STREAM = range(4)
 
 @dataclass(frozen=True)
 class RunTuning:
-    checked_samples: int = 48  # are checked for being well posed before the run
-    rule_samples: int = 12  # choose the first quadrature rule
-    goal_examples: int = 3  # are adapted roughly, to compare the errors of the solution and of a goal on good meshes
+    """The tuned numbers of the checks before and during a run."""
+
+    checked_samples: int = 48  # so many are checked for being well posed before the run
+    rule_samples: int = 12  # so many choose the first quadrature rule
+    goal_examples: int = 3  # so many are adapted roughly, to compare the errors of the solution and of a goal
     # The rule is audited after these shares of the run, which leaves steps to undo what a weak rule allowed.
     audit_shares: tuple[float, ...] = (0.04, 0.1, 0.25, 0.5, 0.75)
-    audited_corners: int = 4  # samples of each audit at the corners of the ranges
-    audited_at_random: int = 6  # its other samples
+    audited_corners: int = 4  # an audit takes so many samples at the corners of the ranges
+    audited_at_random: int = 6  # an audit also takes so many random samples
     origin_samples: int = 8  # the origin of an output basis is the best mesh for so many
-    max_origin_iterations: int = 150  # of the descent to it
+    max_origin_iterations: int = 150  # the most iterations of the descent to that origin
     steps_per_origin_iteration: int = 10  # a short run allows one iteration for so many steps
     origin_tolerance: float = 1e-3  # the descent ends at this share of a typical squared error
     damping_factor: float = 3  # a block that diverges is taken again with steps so many times shorter
-    min_damping: float = 0.02  # below this, the run has diverged
-    diverged_rise: float = 0.1  # so has one that ends this share of a typical squared error above its start
+    min_damping: float = 0.02  # a run that needs shorter steps than this share has diverged
+    diverged_rise: float = 0.1  # a run has diverged if it ends this share of a typical squared error above its start
 
 
 RUN = RunTuning()

@@ -11,9 +11,8 @@ from collections.abc import Iterable
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
-# How alike, from 0 to 1, a known name must be to be offered in place of an unknown one.
-_LIKENESS = 0.5
-_MOST_LISTED = 60
+_MIN_LIKENESS = 0.5  # from 0 to 1, of a known name that is offered in place of an unknown one
+_MOST_LISTED = 60  # names in one message
 
 
 class RfemError(Exception):
@@ -39,11 +38,11 @@ class RfemWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `RfemWarning` that points at the caller's own code."""
     frame = inspect.currentframe()
-    level = 1
+    depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
-        level += 1
-    warnings.warn(message, RfemWarning, stacklevel=level)
+        depth += 1
+    warnings.warn(message, RfemWarning, stacklevel=depth)
 
 
 def listed(names: Iterable[str]) -> str:
@@ -53,15 +52,15 @@ def listed(names: Iterable[str]) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[object], hint: str = "") -> RfemError:
-    """The error for a name that is not among `known`, with the nearest one."""
+    """Return the error for a name that is not among `known`, with the nearest one."""
     names = {str(k).lower(): str(k) for k in known}
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=_LIKENESS)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=_MIN_LIKENESS)
     guess = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
     return RfemError(f"Unknown {kind} {name!r}.{guess} Known: {listed(names.values())}. {hint}".rstrip())
 
 
 def whole_number(name: str, value: object, low: int, high: float = float("inf")) -> int:
-    """`value` as an int, if it is a whole number in the range."""
+    """Return `value` as an int, if it is a whole number in the range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
         raise RfemError(f"`{name}` must be a whole number {span}; got {value!r}.")

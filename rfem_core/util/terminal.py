@@ -7,8 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-# Often enough to look alive, and seldom enough to take little from the work.
-REDRAWS_PER_SECOND = 4
+REDRAWS_PER_SECOND = 4  # often enough to look alive, and seldom enough to take little from the work
 
 
 @contextmanager
@@ -36,40 +35,33 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[C
 
 
 def as_text(title: str, rows: list[list[str]], left: int = 0) -> str:
-    """The first row is the header. The first `left` columns are aligned left, and the others right."""
+    """Return a table whose header is the first row. The first `left` columns are aligned left, the others right."""
     header, *body = rows
     widths = [max(map(len, column)) for column in zip(*rows)]
     rule = ["-" * width for width in widths]
-    lines = [_text_row(row, widths, left) for row in [header, rule, *body]]
-    if title:
-        lines.insert(0, title)
+    lines = [title] if title else []
+    for row in [header, rule, *body]:
+        cells = [cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)]
+        lines.append("  ".join(cells).rstrip())
     return "\n".join(lines)
-
-
-def _text_row(row: list[str], widths: list[int], left: int) -> str:
-    left_cells = [cell.ljust(width) for cell, width in zip(row[:left], widths[:left])]
-    right_cells = [cell.rjust(width) for cell, width in zip(row[left:], widths[left:])]
-    return "  ".join(left_cells + right_cells).rstrip()
-
-
-def _html_row(row: list[str], tag: str) -> str:
-    cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-    return f"<tr>{cells}</tr>"
 
 
 class Table:
     """A result that prints as the table which its `title_and_rows` gives."""
 
     def title_and_rows(self) -> tuple[str, list[list[str]]]:
-        """A title, and rows with the header first."""
+        """Return a title, and rows with the header first."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        title, rows = self.title_and_rows()
-        return as_text(title, rows)
+        return as_text(*self.title_and_rows())
 
     def _repr_html_(self) -> str:
-        title, rows = self.title_and_rows()
-        header, *body = rows
+        title, (header, *body) = self.title_and_rows()
         lines = [_html_row(header, "th"), *(_html_row(row, "td") for row in body)]
         return f"<table><caption>{html.escape(title)}</caption>{''.join(lines)}</table>"
+
+
+def _html_row(row: list[str], tag: str) -> str:
+    cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+    return f"<tr>{cells}</tr>"
