@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays import compiler
+from rfem_core.arrays import compiler, ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.consistency import check_consistent, is_consistent
 from rfem_core.fem.integrands import Integrand, cell_energies, energy_integrands, error_integrands
@@ -26,6 +26,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.solver.backend import Backend, fastest_backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
+from rfem_core.solver.status import INACCURATE
 from rfem_core.util.caching import cached_on_owner
 
 Returned = TypeVar("Returned")
@@ -38,11 +39,32 @@ class State(NamedTuple):
     energy: Array
     stored: Array
     status: Array
-    # The solution for each other load, with zero Dirichlet data.
-    responses: tuple[Float[Array, "m nodes"], ...] = ()
     # Unless a single mode was picked, all `modes` are there, and u is the lowest that is not rigid.
     eigenvalues: Float[Array, " count"] | None = None
     modes: Float[Array, "count m nodes"] | None = None
+
+    @property
+    def is_rigid_mode(self) -> bool:
+        return self.eigenvalues is not None and not self.stored > 0
+
+    def mode(self, index: int) -> State:
+        """Return the state of one of its modes."""
+        assert self.modes is not None and self.eigenvalues is not None
+        energy = self.eigenvalues[index] / 2
+        return self._replace(u=self.modes[index], energy=energy, stored=ops.stop_gradient(energy), modes=None)
+
+    def times(self, factor: Array) -> State:
+        """Return the state with all its differentiable arrays multiplied, as by NaN to mark a failure."""
+        arrays = {name: getattr(self, name) for name in ("u", "energy", "eigenvalues", "modes")}
+        return self._replace(**{name: array * factor for name, array in arrays.items() if array is not None})
+
+
+def worst_status(status: Array, others: Iterable[Array]) -> Array:
+    """Return the worst of a solver's status and those of other solvers.
+
+    A status above `INACCURATE` stands for an exception that only its own solver can look up, so the others are capped.
+    """
+    return ops.stack([status, *(ops.namespace(other).minimum(other, INACCURATE) for other in others)]).max()
 
 
 class Equation(ABC):
@@ -55,6 +77,8 @@ class Equation(ABC):
     # Whether the unknowns inside each cell are eliminated before the solve. That is safe for a definite matrix only.
     is_condensed = False
     is_symmetric = True
+    # Whether the solution minimises its energy. It is then the best in its space, and no mesh makes it unstable.
+    minimises_energy = False
 
     def __init__(self, space: Space, backend: Backend | None) -> None:
         self.space = space
@@ -95,6 +119,10 @@ class Equation(ABC):
         """Return what is zero at the free coefficients of a solution, and the forces of the supports at the others."""
         return operator.residual(u)
 
+    def inertia(self, operator: Operator, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """Return the load that u puts on itself, for each basis function. Only a mode has one."""
+        return np.zeros(u.shape)
+
     def integrands(self, lifted: bool = False) -> list[Integrand]:
         """Return the parts of the energy that depend on the quadrature rule."""
         return energy_integrands(self.space, lifted)
@@ -132,6 +160,10 @@ class Equation(ABC):
         With `lifted`, it takes the Dirichlet data exactly; see `fem.lifting`.
         """
 
+    @abstractmethod
+    def solve_with_boundary_values(self, mesh: Mesh, case: Case, rule: Rule, w: Array) -> Float[Array, "m nodes"]:
+        """Return the solution of a(u, v) = l(v) whose Dirichlet data are raised by w. Submodels are solved so."""
+
     def check(self, case: Case) -> None:
         """Raise an `RfemError` unless the problem is well posed for this case."""
         check_admissible(self.form, case)
@@ -144,6 +176,10 @@ class Equation(ABC):
     def counterpart(self, mesh: Mesh, case: Case, rule: Rule, state: State, other: State) -> State:
         """Return the solution in `state` that stands for `other`, whose u is in the same space. Only modes differ."""
         return state
+
+    def squared_error(self, of_u: Array, state: State, better: State) -> Array:
+        """Return the squared relative error of a whole state, given that of its u and a better solution."""
+        return of_u
 
     def solve_on_host(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False) -> State:
         """Return `solve` as NumPy arrays. Raises a `SolverError` if it fails."""

@@ -246,6 +246,9 @@ def _needed_rule(audit: QuadratureAudit, rules: list[Rule], demand: Demand) -> R
     return shortest_good(rules, lambda rule: audit.miss(rule).size, attainable, NEARLY_BEST)[0]
 
 
+Errors = tuple[type[RfemError], ...]
+
+
 class RuleChoice(NamedTuple):
     """One rule for many cases, and its worst miss among those that were tried."""
 
@@ -258,7 +261,7 @@ def rule_for_cases(
     cases: Iterable[tuple[Mesh, Case]],
     demand: Demand,
     rule: Rule | None = None,
-    skipped: tuple[type[RfemError], ...] = (),
+    skipped: Errors = (),
 ) -> RuleChoice:
     """The shortest rule, from `rule` on, that meets the demand for each mesh with its parameters.
 

@@ -6,7 +6,6 @@ import dataclasses
 from abc import ABC
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -57,12 +56,21 @@ class LinearSystemEquation(Equation, ABC):
         x, status = self.solver(systems[0].values, ops.stack([system.rhs for system in systems]))
         return [system.expand(x[i]) for i, system in enumerate(systems)], status
 
+    def solve_with_boundary_values(self, mesh: Mesh, case: Case, rule: Rule, w: Array) -> Float[Array, "m nodes"]:
+        """Superpose the usual solution and w, less the response to the load a(w, .)."""
+        operator = self.operator(mesh, case, rule)
+        (homogeneous_part, response), _ = self.responses(operator, [operator.residual(w) - operator.residual(0 * w)])
+        return operator.completed(homogeneous_part) + w - response
+
 
 class CoerciveEquation(LinearSystemEquation, ABC):
     """An equation whose form a(u, v) must be positive definite.
 
     A form that is written out may be negative at some points and still be coercive, so only its matrix can tell.
     """
+
+    minimises_energy = True
+    _cure_for_indefinite = ""
 
     @property
     def _needs_matrix_check(self) -> bool:
@@ -71,14 +79,13 @@ class CoerciveEquation(LinearSystemEquation, ABC):
     def check(self, case: Case) -> None:
         super().check(case)
         form = self.form
-        if self._needs_matrix_check and not _is_definite(
-            self.pattern, self.on_host(self._matrix)(self.initial_at(case), case)
-        ):
-            other_cure = "" if form.modes else " If it is meant to be indefinite, give those terms general=True."
+        if not self._needs_matrix_check:
+            return
+        if not _is_definite(self.pattern, np.asarray(self.on_host(self._matrix)(self.initial_at(case), case))):
             raise RfemError(
                 f"The bilinear form of {form.name!r} is not coercive{form.at_label(case)}: its matrix is not "
                 "positive definite, so the Ritz energy has no minimum. Weaken its negative terms, or add a support."
-                + other_cure
+                + self._cure_for_indefinite
             )
 
     def is_admissible(self, case: Case) -> Array:
@@ -95,7 +102,7 @@ class CoerciveEquation(LinearSystemEquation, ABC):
         result = jax.ShapeDtypeStruct((), bool)
         return passed & jax.pure_callback(is_definite, result, values, is_surely_definite, vmap_method="sequential")
 
-    def _matrix(self, mesh: Mesh, case: Case) -> Any:
+    def _matrix(self, mesh: Mesh, case: Case) -> Array:
         return self.systems(self.operator(mesh, case, Rule(self.degree + 2)))[0].values
 
 
@@ -103,21 +110,11 @@ class LinearEquation(CoerciveEquation):
     """Its solution minimises the energy. So the energy is stationary in the unknowns, and needs no adjoint solve."""
 
     is_condensed = True
+    _cure_for_indefinite = " If it is meant to be indefinite, give those terms general=True."
 
-    def solve(
-        self,
-        mesh: Mesh,
-        case: Case,
-        rule: Rule,
-        *,
-        lifted: bool = False,
-        adjoint: bool = False,
-        other_loads: Sequence[Float[Array, "m nodes"]] = (),
-    ) -> State:
-        inputs = (mesh, case, list(other_loads))
-        solved_mesh, solved_case, loads = inputs if adjoint else ops.stop_gradient(inputs)
-        operator = self.operator(solved_mesh, solved_case, rule, lifted=lifted)
-        (homogeneous_part, *responses), status = self.responses(operator, loads)
+    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
+        inputs = (mesh, case) if adjoint else ops.stop_gradient((mesh, case))
+        [homogeneous_part], status = self.responses(self.operator(*inputs, rule, lifted=lifted))
 
         def completed(mesh: Mesh, case: Case, homogeneous_part: Array) -> tuple[Array, Array, Array]:
             operator = self.operator(mesh, case, rule, lifted=lifted)
@@ -130,7 +127,7 @@ class LinearEquation(CoerciveEquation):
             energy = stationary(lambda *inputs: completed(*inputs)[1], mesh, case, homogeneous_part)
         else:
             u = ops.stop_gradient(u)
-        return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status), tuple(responses))
+        return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status))
 
 
 def stationary(energy: Callable[[Mesh, Case, Array], Array], mesh: Mesh, case: Case, unknowns: Array) -> Array:
@@ -147,7 +144,7 @@ def stationary(energy: Callable[[Mesh, Case, Array], Array], mesh: Mesh, case: C
     function = jax.custom_jvp(traced)
 
     @function.defjvp
-    def _(primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]) -> Any:
+    def _(primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]) -> tuple[Array, Array]:
         return jax.jvp(partial(traced, unknowns=primals[1]), primals[:1], tangents[:1])
 
     return function(jax.tree.leaves((mesh, case)), unknowns)
@@ -170,22 +167,13 @@ class GeneralEquation(LinearSystemEquation):
 
     is_symmetric = False
 
-    def solve(
-        self,
-        mesh: Mesh,
-        case: Case,
-        rule: Rule,
-        *,
-        lifted: bool = False,
-        adjoint: bool = False,
-        other_loads: Sequence[Float[Array, "m nodes"]] = (),
-    ) -> State:
+    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
         if not adjoint:
             mesh, case = ops.stop_gradient((mesh, case))
         operator = self.operator(mesh, case, rule)
-        (homogeneous_part, *responses), status = self.responses(operator, other_loads)
+        [homogeneous_part], status = self.responses(operator)
         u = operator.completed(homogeneous_part)
-        return State(u, operator.energy(u), *ops.stop_gradient((operator.stored(u), status)), tuple(responses))
+        return State(u, operator.energy(u), *ops.stop_gradient((operator.stored(u), status)))
 
     @cached_property
     def _norm(self) -> Equation | None:

@@ -42,12 +42,6 @@ def _for_each(function: Callable[[Array], Array], stack: Array, *context: object
     return jax.vmap(function)(stack)
 
 
-def single_mode(state: State, index: int) -> State:
-    assert state.modes is not None and state.eigenvalues is not None
-    energy = state.eigenvalues[index] / 2
-    return state._replace(u=state.modes[index], energy=energy, stored=ops.stop_gradient(energy), modes=None)
-
-
 class EigenEquation(CoerciveEquation):
     """Each eigenvalue is the Rayleigh quotient of its mode, summed cell by cell, and so an upper bound.
 
@@ -65,7 +59,11 @@ class EigenEquation(CoerciveEquation):
         return operator.rayleigh_quotient(u) / 2
 
     def residual(self, operator: Operator, u: Array) -> Array:
-        return operator.residual(u) - operator.rayleigh_quotient(u) * operator.mass.apply(u)
+        return operator.residual(u) - self.inertia(operator, u)
+
+    def inertia(self, operator: Operator, u: Array) -> Array:
+        """Return lambda m(u, v) for each basis function v, where lambda = a(u, u) / m(u, u)."""
+        return operator.rayleigh_quotient(u) * operator.mass.apply(u)
 
     @cached_property
     def reference_form(self) -> WeakForm:
@@ -81,8 +79,8 @@ class EigenEquation(CoerciveEquation):
         eigenvalues = ops.with_value(ops.namespace(held).sort(held), eigenvalues)
         modes = _for_each(self.operator(mesh, case, rule).completed, parts, mesh, case)
         modes = modes if adjoint else ops.stop_gradient(modes)
-        state = State(modes[0], eigenvalues[0], held[0], ops.stop_gradient(status), (), eigenvalues, modes)
-        return single_mode(state, min(self.form.rigid_modes, self.form.modes - 1))._replace(modes=modes)
+        state = State(modes[0], eigenvalues[0], held[0], ops.stop_gradient(status), eigenvalues, modes)
+        return state.mode(min(self.form.rigid_modes, self.form.modes - 1))._replace(modes=modes)
 
     def _homogeneous_parts(self, operator: Operator, adjoint: bool) -> tuple[Float[Array, "count m nodes"], Array]:
         """Return the eigenvectors as coefficients, and the solver's status."""
@@ -121,6 +119,15 @@ class EigenEquation(CoerciveEquation):
         weights = overlaps * (ops.absolute(state.eigenvalues - eigenvalue) <= width)
         u = (weights[:, None, None] * state.modes).sum(0) / ((weights**2).sum() ** 0.5 + TINY)
         return state._replace(u=u, energy=eigenvalue / 2, stored=eigenvalue / 2)
+
+    def squared_error(self, of_u: Array, state: State, better: State) -> Array:
+        """Return the worst of all modes. The relative error of an eigenvalue is the squared one of its mode."""
+        assert state.eigenvalues is not None and better.eigenvalues is not None
+        of_u = ops.where(state.stored > 0, of_u, 0.0)  # a rigid mode is exact
+        if state.modes is None:
+            return of_u
+        lower = better.eigenvalues[: self.form.modes]
+        return ops.stack([of_u, ((state.eigenvalues - lower) / (lower + TINY)).max()]).max()
 
     def check(self, case: Case) -> None:
         super().check(case)

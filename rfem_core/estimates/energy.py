@@ -21,7 +21,7 @@ from rfem_core.equations.guard import (
     rule_for_cases,
     search_demand,
 )
-from rfem_core.equations.jumps import jump_message, jumps_of
+from rfem_core.equations.jumps import jump_message
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes, stored_outside
 from rfem_core.fem.quadrature import Rule
@@ -29,7 +29,6 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -40,32 +39,12 @@ NEGLIGIBLE_GAP = 1e-6
 
 
 class OnTrueSurface(NamedTuple):
-    """A solution on the estimated true surface, and its difference from the first, in the same points."""
+    """The richer solution on the surface that curved cells stand for, and its change there, at fixed points."""
 
-    function: Function
+    mesh: Mesh
     state: State
     difference: np.ndarray
-    # Where the two surfaces lie farthest apart.
-    point: np.ndarray
-
-
-def on_true_surface(
-    equation: Equation, function: Function, given: State, case: Case, rule: Rule
-) -> OnTrueSurface | None:
-    """None unless some cells are curved."""
-    space, mesh, p, u = function
-    truer = mesh.on_true_surface()
-    if truer is None:
-        return None
-    state = equation.counterpart(truer, case, rule, equation.solve_on_host(truer, case, rule), given)
-    positions = np.asarray(space.node_positions(mesh)).T
-    gaps = np.asarray(space.node_positions(truer)).T - positions
-    sizes = np.abs(gaps).max(1)
-    moved = np.flatnonzero(sizes > NEGLIGIBLE_GAP * sizes.max())
-    difference = np.array(state.u - u)
-    slopes = np.nan_to_num(space.evaluate(mesh, u, positions[moved])[1:])
-    difference[:, moved] -= np.einsum("amn,na->mn", slopes, gaps[moved])
-    return OnTrueSurface(Function(space, truer, p, state.u), state, difference, positions[sizes.argmax()])
+    point: np.ndarray  # where the two surfaces lie farthest apart
 
 
 def curve_message(point: np.ndarray, size: float) -> str:
@@ -152,20 +131,21 @@ class Estimator:
         except RfemError as error:
             raise RfemError(f"The error estimate needs a richer space than fits. {error}") from None
 
-    def _matched(self, rule: Rule, mesh: Mesh, case: Case, state: State, fine: Mesh, better: State) -> State:
-        if state.eigenvalues is None:
-            return better
-        u = self.rich.space.embedded(fine, self.equation.space, mesh, state.u)
-        return self.rich.counterpart(fine, case, rule, better, state._replace(u=u))
+    def _compare(
+        self, rule: Rule, mesh: Mesh, case: Case, state: State, fine: Mesh, better: State
+    ) -> tuple[State, Comparison]:
+        """Return the counterpart u_rich of u among the richer solutions, and |u_rich - u| / |u_rich|.
 
-    def _compare(self, rule: Rule, mesh: Mesh, case: Case, state: State, fine: Mesh, better: State) -> Comparison:
-        """|u_rich - u| / |u_rich|. The difference is integrated itself, since one of energies would cancel."""
+        The difference is integrated itself, since a difference of energies would cancel.
+        """
         space, form, rich, u = self.equation.space, self.equation.form, self.rich, state.u
         ones = space.constant(mesh, np.ones(form.components))
         offset = ops.where(ones > 1 / 2, ops.absolute(u), np.inf).min(1, keepdims=True)
         if rich.form.offset not in (None, form.offset):
             u = u - rich.form.offset.constant(case)[:, None] * ones
-        difference = better.u - rich.space.embedded(fine, space, mesh, u)
+        embedded = rich.space.embedded(fine, space, mesh, u)
+        better = rich.counterpart(fine, case, rule, better, state._replace(u=embedded))
+        difference = better.u - embedded
         difference = ops.where(ops.absolute(difference) <= ROUNDING * offset, 0.0, difference)
         gap = rich.operator(fine, case, rule).stored(difference)
         norm = norm_of(rich, rule, fine, case, better)
@@ -174,12 +154,7 @@ class Estimator:
             gap, size = (stored_outside(rich.space, fine, case, v, balls) for v in (difference, varying))
             norm = norm._replace(size=ops.where(size > 2 * norm.savings, size - norm.savings, size))
         square = ops.at_least(gap, 0.0) / (ops.at_least(norm.size, 0.0) + TINY)
-        if state.eigenvalues is not None and better.eigenvalues is not None:
-            square = ops.where(state.stored > 0, square, 0.0)  # a rigid mode is exact
-            if state.modes is not None:  # the worst of all; the relative error of an eigenvalue is that square
-                lower = better.eigenvalues[: form.modes]
-                square = ops.stack([square, ((state.eigenvalues - lower) / (lower + TINY)).max()]).max()
-        return Comparison(square**0.5, difference, norm)
+        return better, Comparison(self.equation.squared_error(square, state, better) ** 0.5, difference, norm)
 
     def solved(self, result: Result) -> Richer:
         """The quadrature is tightened if the estimate turns out too small for it."""
@@ -189,30 +164,25 @@ class Estimator:
         for demand in (self._demand, self._demand._replace(tolerance=QUADRATURE_TOLERANCE)):
             better = checked_solve(self.rich, fine, case, rule, demand)
             rule = better.rule
-            better = better._replace(state=self._matched(rule, mesh, case, state, fine, better.state))
-            comparison = self.equation.on_host(self._compare, rule)(mesh, case, state, fine, better.state)
+            matched, comparison = self.equation.on_host(self._compare, rule)(mesh, case, state, fine, better.state)
+            better = better._replace(state=matched)
             if hidden_error(better, comparison) <= comparison.error or better.miss.size > demand.tolerance:
                 break
         return Richer(fine, better, comparison)
 
     def estimate(self, result: Result) -> Estimate:
-        fine, better, comparison = richer_of(result)
-        form, case = self.equation.form, result.case
+        """Return the estimate in the energy norm, with the errors that may be hidden from it."""
+        _, better, comparison = richer_of(result)
         value = float(comparison.error)
-        if form.modes and not result.state.stored > 0:
+        if result.state.is_rigid_mode:
             return Estimate(value, [])
-        jumps = jumps_of(result.equation, case, to_host((result.mesh, result.state.u)))
-        if len(jumps.sizes):
-            return Estimate(value, [HiddenError(np.inf, jump_message(form, jumps))])
-        notes = exclusion_notes(result.equation, case)
-        hidden = self.quadrature_doubt(better, value, hidden_error(better, comparison))
-        return Estimate(
-            value,
-            [hidden, *self._facet_doubts(fine, case, better, comparison.norm), *self._curve_doubts(result)],
-            notes,
-        )
+        if unbounded := jump_errors(result):
+            return Estimate(value, unbounded)
+        unresolved = self.unresolved_data(better, value, hidden_error(better, comparison))
+        hidden_errors = [unresolved, *self._facet_errors(result), *self._curve_errors(result)]
+        return Estimate(value, hidden_errors, exclusion_notes(result.equation, result.case))
 
-    def quadrature_doubt(self, better: CheckedState, estimate: float, hidden: float) -> HiddenError:
+    def unresolved_data(self, better: CheckedState, estimate: float, hidden: float) -> HiddenError:
         form = self.equation.form
         is_stiffness_rough = better.miss.size > MAX_QUADRATURE_ERROR and not better.miss.is_in_loads
         return HiddenError(
@@ -222,8 +192,9 @@ class Estimator:
             f"{form.domain.interface_advice}.",
         )
 
-    def _facet_doubts(self, fine: Mesh, case: Case, better: CheckedState, norm: Norm) -> list[HiddenError]:
-        form = self.equation.form
+    def _facet_errors(self, result: Result) -> list[HiddenError]:
+        fine, better, (_, _, norm) = richer_of(result)
+        form, case = self.equation.form, result.case
         weights = fine.facets([term.region for term in form.terms]).weights
         if not weights.any():
             return []
@@ -235,14 +206,14 @@ class Estimator:
         size = float(np.sqrt(max(shares.sum(), 0.0)))
         return [HiddenError(size, facet_message(fine.centres()[shares.argmax()], size))]
 
-    def _curve_doubts(self, result: Result) -> list[HiddenError]:
-        truer = true_surface_solution(result)
-        if truer is None:
+    def _curve_errors(self, result: Result) -> list[HiddenError]:
+        on_surface = true_surface_solution(result)
+        if on_surface is None:
             return []
         fine, better, comparison = richer_of(result)
-        gap = self.rich.operator(fine, result.case, better.rule).stored(truer.difference)
+        gap = self.rich.operator(fine, result.case, better.rule).stored(on_surface.difference)
         size = float(np.sqrt(max(gap, 0.0) / (comparison.norm.size + TINY)))
-        return [HiddenError(size, curve_message(truer.point, size))]
+        return [HiddenError(size, curve_message(on_surface.point, size))]
 
     def by_cell(self, result: Result) -> np.ndarray:
         """The share of each cell in the square of the estimate."""
@@ -269,8 +240,13 @@ class Estimator:
     def in_program(self, mesh: Mesh, case: Case, state: State, rule: Rule) -> tuple[Array, Mesh, State]:
         """The estimate as a JAX function, with the richer mesh and solution."""
         fine, _ = self.equation.space.enriched(mesh)
-        better = self._matched(rule, mesh, case, state, fine, self.rich.solve(fine, case, rule))
-        return jax.numpy.asarray(self._compare(rule, mesh, case, state, fine, better).error), fine, better
+        better, comparison = self._compare(rule, mesh, case, state, fine, self.rich.solve(fine, case, rule))
+        return jax.numpy.asarray(comparison.error), fine, better
+
+
+def jump_errors(result: Result) -> list[HiddenError]:
+    """Return an infinite error if the Dirichlet data jump."""
+    return [HiddenError(np.inf, jump_message(result.equation.form, result.jumps))] if len(result.jumps.sizes) else []
 
 
 def hidden_error(better: CheckedState, comparison: Comparison) -> float:
@@ -293,9 +269,19 @@ def richer_of(result: Result) -> Richer:
 
 @cached_on_owner
 def true_surface_solution(result: Result) -> OnTrueSurface | None:
-    """The richer solution again, on the surface that curved cells stand for."""
-    (fine, better, _), rich = richer_of(result), estimator_of(result.equation).rich
-    if not rich.space.is_readable:
+    """Solve in the richer space again, on the estimated true surface. Return None unless some cells are curved."""
+    (mesh, (given, rule, _), _), rich = richer_of(result), estimator_of(result.equation).rich
+    space, case = rich.space, result.case
+    true_mesh = mesh.on_true_surface() if space.is_readable else None
+    if true_mesh is None:
         return None
-    case = result.case
-    return on_true_surface(rich, Function(rich.space, fine, case, better.state.u), better.state, case, better.rule)
+    state = rich.counterpart(true_mesh, case, rule, rich.solve_on_host(true_mesh, case, rule), given)
+    positions = np.asarray(space.node_positions(mesh)).T
+    gaps = np.asarray(space.node_positions(true_mesh)).T - positions
+    sizes = np.abs(gaps).max(1)
+    moved = np.flatnonzero(sizes > NEGLIGIBLE_GAP * sizes.max())
+    # A node that moves by a gap changes its value by grad u . gap, which is no error.
+    difference = np.array(state.u - given.u)
+    slopes = np.nan_to_num(space.evaluate(mesh, given.u, positions[moved])[1:])
+    difference[:, moved] -= np.einsum("amn,na->mn", slopes, gaps[moved])
+    return OnTrueSurface(true_mesh, state, difference, positions[sizes.argmax()])

@@ -16,23 +16,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.arrays.devices import one_blas_thread
-from rfem_core.arrays.types import TINY, Array, to_host
+from rfem_core.arrays.types import TINY, to_host
 from rfem_core.equations.base import Equation
-from rfem_core.equations.jumps import jump_message, jumps_of
-from rfem_core.equations.modes import single_mode
-from rfem_core.estimates.energy import Estimate, HiddenError, estimator_of
+from rfem_core.equations.linear import CoerciveEquation
+from rfem_core.estimates.energy import Estimate, estimator_of, jump_errors, richer_of
 from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.lifting import prescribed
 from rfem_core.fem.operator import Operator
-from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.space import Space
 from rfem_core.fem.unstructured.lagrange import Lagrange
 from rfem_core.fem.unstructured.space import LagrangeSpace
 from rfem_core.fem.unstructured.unknowns import element_matrices
-from rfem_core.kernels.case import Case
-from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.topology.connectivity import CellBatch
 from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.outputs.result import Result
@@ -40,39 +35,45 @@ from rfem_core.util.caching import cached_on_owner
 
 # The richer space of the estimate may have so many nodes for each component, by dimension. Past that it would take
 # gigabytes, and the indicators stand in for it.
-LARGEST_RICH = {1: np.inf, 2: 1_000_000, 3: 400_000}
+MAX_RICH_UNKNOWNS = {1: np.inf, 2: 1_000_000, 3: 400_000}
+
+
+def _has_local_problems(equation: Equation) -> bool:
+    """Return whether `error_energies` serves: for a linear coercive form, in rfem's elements on a user's mesh."""
+    return isinstance(equation, CoerciveEquation) and equation.runs_on_host and equation.form.domain.has_one_size
 
 
 def is_too_large_to_enrich(equation: Equation) -> bool:
-    if not equation.runs_on_host or not equation.form.domain.has_one_size:
-        return False
-    if equation.form.is_general:  # it has no indicators
+    if not _has_local_problems(equation):
         return False
     space, d = equation.space, equation.form.dimension
     _, degree = space.enriched(equation.initial)
-    return bool(space.form.components * space.node_count * (degree / space.degree) ** d > LARGEST_RICH[d])
+    return bool(space.form.components * space.node_count * (degree / space.degree) ** d > MAX_RICH_UNKNOWNS[d])
 
 
 @cached_on_owner
 def cell_errors(result: Result) -> Float[np.ndarray, " cells"]:
-    """The share of each cell in the squared relative error."""
-    equation = result.equation
-    mesh, case, state = to_host((result.mesh, result.case, result.state))
-    if state.modes is not None:
-        return mode_errors(result, range(equation.form.modes))
-    energies = None
-    if equation.runs_on_host and equation.form.domain.has_one_size and not equation.form.is_general:
-        with np.errstate(all="ignore"), one_blas_thread():
-            space = equation.space
-            energies = error_energies(space, mesh, case, state.u, result.rule)
-    if energies is None:
+    """Return the share of each cell in the squared relative error. Of several modes, it is the largest share."""
+    if result.state.modes is not None:
+        return mode_errors(result, range(len(result.state.modes)))
+    if not _has_local_problems(result.equation):
         return estimator_of(result.equation).by_cell(result)
+    with np.errstate(all="ignore"), one_blas_thread():
+        energies = error_energies(to_host(result))
     return energies / (float(result_norm(result).size) + TINY)
+
+
+def error_and_size(result: Result) -> tuple[float, float]:
+    """Return a cheap estimate of the relative error, and the halved squared norm that it is relative to."""
+    if result.equation.form.domain.has_one_size:
+        return float(np.sqrt(cell_errors(result).sum())), float(result_norm(result).size)
+    comparison = richer_of(result).comparison
+    return float(comparison.error), float(comparison.norm.size)
 
 
 def mode_errors(result: Result, indices: Iterable[int]) -> Float[np.ndarray, " cells"]:
     """The largest `cell_errors` of some modes."""
-    states = [single_mode(result.state, i) for i in indices if i >= result.equation.form.rigid_modes]
+    states = [result.state.mode(i) for i in indices if i >= result.equation.form.rigid_modes]
     errors = [cell_errors(dataclasses.replace(result, state=state)) for state in states]
     return np.max([np.zeros(result.mesh.cell_count), *errors], axis=0)
 
@@ -89,9 +90,7 @@ def fading(result: Result) -> Float[np.ndarray, " cells"] | float:
 def large_estimate(result: Result) -> Estimate:
     """That of the energy norm, for a solution that `is_too_large_to_enrich`."""
     value = float(np.sqrt((fading(result) * cell_errors(result)).sum()))
-    jumps = jumps_of(result.equation, result.case, to_host((result.mesh, result.state.u)))
-    hidden_errors = [HiddenError(np.inf, jump_message(result.equation.form, jumps))] if len(jumps.sizes) else []
-    return Estimate(value, hidden_errors, exclusion_notes(result.equation, result.case))
+    return Estimate(value, jump_errors(result), exclusion_notes(result.equation, result.case))
 
 
 # The space of the small problems is so many degrees higher, by dimension.
@@ -139,12 +138,10 @@ class _Blocks:
         return (r * np.linalg.solve(matrices, r)).sum((1, 2)) / self.cell_counts
 
 
-def _loads(operator: Operator, u: np.ndarray) -> Float[np.ndarray, "nodes m"]:
+def _loads(equation: Equation, operator: Operator, u: np.ndarray) -> Float[np.ndarray, "nodes m"]:
     """Return l(v) for each basis function v. The load of a mode u is lambda m(u, v)."""
     form = operator.form
-    if form.modes:
-        return np.array(operator.rayleigh_quotient(u) * operator.mass.apply(u).T)
-    loads = np.zeros(u.T.shape)
+    loads = np.array(equation.inertia(operator, u).T, order="C")
     for piece in (piece for piece in operator.space.pieces if piece.has_loads):
         for chunk in piece.chunks(operator.rule, False):
             patch: Any = chunk.patch(operator.mesh, operator.rule)
@@ -161,12 +158,13 @@ def _element_matrices(operator: Operator, space: LagrangeSpace) -> Iterator[tupl
             yield batch, batch.cells[rows], matrices
 
 
-def error_energies(coarse: Space, mesh: Mesh, case: Case, solution: Array, rule: Rule) -> Float[np.ndarray, " cells"]:
+def error_energies(result: Result) -> Float[np.ndarray, " cells"]:
     """Return an estimate of a(e, e) / 2 in each cell, for the error e of a solution in the space `coarse`."""
+    coarse, mesh, case, solution = result.function
     extra = EXTRA_DEGREES[mesh.dimension]
     space = LagrangeSpace(coarse.form, coarse.initial, coarse.degree + extra)
     u = np.asarray(space.embedded(mesh, coarse, mesh, solution))
-    operator = Operator(space, mesh, case, rule._replace(size=rule.size + extra))
+    operator = Operator(space, mesh, case, result.rule._replace(size=result.rule.size + extra))
     topology, numbering, m = space.topology, space.numbering, space.form.components
     tied = np.arange(space.node_count) if space.representatives is None else space.representatives
     entities = {kind: _local_entities(element) for kind, element in numbering.elements.items()}
@@ -181,7 +179,7 @@ def error_energies(coarse: Space, mesh: Mesh, case: Case, solution: Array, rule:
     if not space.form.is_homogeneous:
         missed += ~is_free * prescribed(space, mesh, case, is_free)
 
-    energies, residual = np.zeros(topology.cell_count), _loads(operator, u)
+    energies, residual = np.zeros(topology.cell_count), _loads(result.equation, operator, u)
     for batch, cells, matrices in _element_matrices(operator, space):
         own, shared = numbering.nodes[batch.kind][cells], m * numbering.elements[batch.kind].shared
         forces = (matrices @ u.T[own].reshape(len(own), -1, 1))[..., 0]

@@ -62,12 +62,12 @@ class _RichValues(NamedTuple):
 
 @cached_on_owner
 def _rich_values(result: Result, name: str) -> _RichValues:
-    (fine, better, _), truer = richer_of(result), true_surface_solution(result)
+    (fine, better, _), on_surface = richer_of(result), true_surface_solution(result)
     rich, case = estimator_of(result.equation).rich, result.case
     on_mesh, _ = output_on_host(rich, name, fine, case, better.state, better.rule)
-    if truer is None:
+    if on_surface is None:
         return _RichValues(on_mesh, on_mesh)
-    return _RichValues(on_mesh, output_on_host(rich, name, truer.function.mesh, case, truer.state, better.rule)[0])
+    return _RichValues(on_mesh, output_on_host(rich, name, on_surface.mesh, case, on_surface.state, better.rule)[0])
 
 
 def output_change(result: Result, name: str, value: float) -> float:
@@ -85,15 +85,15 @@ def geometric_floor(result: Result, name: str, value: float) -> float:
     return UNSURE_SHARE * float(relative_change(on_mesh, on_true_surface)) if has_settled else 0.0
 
 
-def _geometry_doubts(result: Result, name: str) -> Iterator[HiddenError]:
+def _geometry_errors(result: Result, name: str) -> Iterator[HiddenError]:
     fine = richer_of(result).mesh
     turns = fine.facets([term.region for term in result.equation.form.terms]).turns
     if turns.any():
         size = FACET_DEFECT * turns.max() ** 2
         yield HiddenError(size, facet_message(fine.centres()[turns.argmax()], size))
-    if (truer := true_surface_solution(result)) is not None:
+    if (on_surface := true_surface_solution(result)) is not None:
         size = float(relative_change(*_rich_values(result, name)))
-        yield HiddenError(size, curve_message(truer.point, size))
+        yield HiddenError(size, curve_message(on_surface.point, size))
 
 
 @cached_on_owner
@@ -106,8 +106,8 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     output, singularities = form.outputs[name], _singularities(result)
     change = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
     # An output converges about as the square of the error in the energy norm.
-    hidden_errors = [estimator_of(equation).quadrature_doubt(better, change, hidden_error(better, comparison) ** 2)]
-    hidden_errors += _geometry_doubts(result, name)
+    hidden_errors = [estimator_of(equation).unresolved_data(better, change, hidden_error(better, comparison) ** 2)]
+    hidden_errors += _geometry_errors(result, name)
     hidden_errors = [hidden for hidden in hidden_errors if hidden.size > NEGLIGIBLE_HIDDEN_ERROR]
     return Estimate(change, hidden_errors, tuple(_notes(singularities, output)))
 

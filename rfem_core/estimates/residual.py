@@ -21,7 +21,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import Equation
+from rfem_core.equations.base import Equation, worst_status
 from rfem_core.equations.choice import equation_of
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.operator import Operator
@@ -35,7 +35,6 @@ from rfem_core.form.norms import diffusion_of, reaction_of
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.solver.status import INACCURATE
 from rfem_core.util.caching import cached_on_owner
 
 
@@ -80,8 +79,7 @@ class ResidualNorm:
         g = self._tests.operator(mesh, case, self._rich_rule(rule))
         system = self._tests.unknowns.assemble(g.jacobian(), g.free()).system(load)
         x, status = self._tests.solver(system.values, system.rhs)
-        # Only the solution's own solver knows what its backend raised.
-        return system.expand(x), ops.namespace(status).minimum(status, INACCURATE)
+        return system.expand(x), status
 
     def _with_data(self, rich: Operator, u: Array) -> tuple[Array, Array]:
         """Return u in the rich space, and what the richer interpolant of the Dirichlet data adds to it."""
@@ -131,8 +129,8 @@ class ResidualNorm:
         adjoint = matrix.system(ops.gradient(adjoint_work, ops.stop_gradient(u), held_mesh, held_phi))
         z, adjoint_status = self._solver(adjoint.values, adjoint.rhs, transposed=True)
         galerkin = operator.tested(u, operator.admissible(adjoint.expand(z)))
-        statuses = ops.stack([status, rich_status, adjoint_status])
-        return Residual(ops.with_value(size, size + galerkin), ops.stop_gradient(u), statuses.max())
+        status = worst_status(ops.stack([status, adjoint_status]).max(), [rich_status])
+        return Residual(ops.with_value(size, size + galerkin), ops.stop_gradient(u), status)
 
     def _hidden(self, mesh: Mesh, case: Case, missed: Array, rule: Rule) -> Array:
         """Return half the square of what the rich space misses of the loads, and of the Dirichlet data."""

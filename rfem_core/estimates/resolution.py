@@ -111,7 +111,7 @@ def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
     """Raises at a resonance."""
     equation = result.equation
     form = equation.form
-    if not form.is_general:
+    if equation.minimises_energy:
         return []
     mesh, case = to_host(result.mesh), result.case
     label = form.case_label(case)

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfem_core.arrays.types import TINY
-from rfem_core.equations.jumps import jumps_of
 from rfem_core.estimates.point_forces import cell_sizes_at, point_forces_of
 from rfem_core.estimates.submodel import Submodel, submodel
 from rfem_core.form.fields import material_terms
@@ -62,10 +61,9 @@ def exponent_at(result: Result, point: np.ndarray) -> float:
     """The a with which the solution goes as r^a near a point; 1 if it is smooth there, or if that cannot be told."""
     if _is_on_periodic_boundary(result, point):
         return 1.0
-    function = Function(result.equation.space, result.mesh, result.case, result.state.u)
     try:
         with np.errstate(all="ignore"):
-            _, mesh, _, u = submodel(result, function, point).function
+            _, mesh, _, u = submodel(result, result.function, point).function
     except RfemError:
         return 1.0
     # The innermost cells add some r^-a. For any sum of the two, three steps y along a ray have
@@ -98,9 +96,9 @@ class Singularities:
     def __init__(self, result: Result, better: Function) -> None:
         self.result = result
         self.form = result.equation.form
-        self.function = Function(result.equation.space, result.mesh, result.case, result.state.u)
+        self.function = result.function
         self.better = better
-        self.jumps = jumps_of(result.equation, result.case, (result.mesh, result.state.u)).points
+        self.jumps = result.jumps.points
         loads = [
             np.asarray(result.mesh.points_at(load.at)) for load in self.form.point_loads if self.form.dimension > 1
         ]

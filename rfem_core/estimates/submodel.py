@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from rfem_core.equations.choice import equation_of
+from rfem_core.equations.choice import equation_class, equation_of
 from rfem_core.equations.guard import checked_solve
-from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.outputs import Quantity
@@ -111,16 +110,13 @@ def _solved(form: WeakForm, layered: SubmodelMesh, case: Case, given: Function) 
     """The solution is that for zero on the cut, plus the given values w there, less the response to a(w, .)."""
     mesh, degree = layered.mesh, DEGREES[form.dimension]
     space, rule = space_on(form, mesh, degree), Rule(degree + 1)
-    equation = GeneralEquation(space, None) if form.is_general else LinearEquation(space, None)
     is_on_cut = space.face_counts(mesh, layered.cut) > 0
     points = np.vstack([np.asarray(space.node_positions(mesh)).T[is_on_cut], layered.point])
     values = quantity_at(points, state_quantity(given.space.form), given)[:, 0]
     w = np.zeros((form.components, space.node_count))
     w[:, is_on_cut] = np.where(np.isnan(values[:-1]), values[-1], values[:-1]).T
-    operator = equation.operator(mesh, case, rule)
-    pull = operator.residual(w) - operator.residual(0 * w)
-    state = equation.solve(mesh, case, rule, other_loads=[pull])
-    return Function(space, mesh, case, state.u + w - state.responses[0])
+    equation = equation_class(form)(space, None)
+    return Function(space, mesh, case, equation.solve_with_boundary_values(mesh, case, rule, w))
 
 
 def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Submodel:

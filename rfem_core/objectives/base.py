@@ -12,8 +12,16 @@ from jaxtyping import Float
 from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.guard import SEARCHING, CheckedState, Effort, RuleChoice, rule_for_cases, search_demand
-from rfem_core.equations.jumps import jumps_of
+from rfem_core.equations.guard import (
+    SEARCHING,
+    CheckedState,
+    Effort,
+    Errors,
+    RuleChoice,
+    checked_solve,
+    rule_for_cases,
+    search_demand,
+)
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors, fading
 from rfem_core.fem.quadrature import Rule
@@ -103,9 +111,16 @@ class Objective(ABC):
         """The difference of two losses, over this, is a difference of squared relative errors."""
         return np.ones(())
 
-    @abstractmethod
     def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
-        """The true loss, and the rule from `rule` on that an optimiser needs near this mesh."""
+        """Return the true loss, and the shortest rule from `rule` on that an optimiser can use near this mesh."""
+        checked = checked_solve(self.minimised, mesh, case, rule, search_demand(self.minimised, effort))
+        scale = self.minimised.on_host(self.scale, checked.rule)(mesh, case, checked.state)
+        return Assessment(self._true_loss(mesh, case, checked), float(scale), checked)
+
+    def _true_loss(self, mesh: Mesh, case: Case, checked: CheckedState) -> float:
+        """Return the loss of a solution whose quadrature has been checked."""
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(self.measure(mesh, case, checked.rule).loss, nan=np.inf))
 
     def quadrature_bias(self, mesh: Mesh, case: Case, rule: Rule) -> float:
         """The true loss of the solution by this rule, less the loss that the rule gives; infinite if there is none."""
@@ -117,18 +132,14 @@ class Objective(ABC):
             return truth.loss - float(self.measure(mesh, case, rule).loss)
 
     def rule_for_cases(
-        self,
-        cases: Iterable[tuple[Mesh, Case]],
-        rule: Rule | None,
-        effort: Effort,
-        skipped: tuple[type[RfemError], ...] = (),
+        self, cases: Iterable[tuple[Mesh, Case]], rule: Rule | None, effort: Effort, skipped: Errors = ()
     ) -> RuleChoice:
         """The rule that `assess` finds for all of several meshes, each with its parameters."""
         return rule_for_cases(self.minimised, cases, search_demand(self.minimised, effort), rule, skipped)
 
-    @abstractmethod
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
-        """A typical squared relative error, in units of the scale. It is a constant to the optimiser."""
+        """Return the weight of a map's penalty: a typical squared relative error, constant to the optimiser."""
+        return np.asarray(self.minimised.typical_error)
 
     def error(self, solution: Solution) -> Estimate:
         """An estimate of the relative error that the loss stands for."""
@@ -144,8 +155,7 @@ class Objective(ABC):
 
     def is_unbounded(self, solution: Solution) -> bool:
         """Whether that error is one that no mesh brings down."""
-        result = result_of(solution)
-        return bool(len(jumps_of(self.equation, result.case, (result.mesh, result.state.u)).sizes))
+        return bool(len(result_of(solution).jumps.sizes))
 
 
 def usable_scale(scale: Array | float) -> np.ndarray:

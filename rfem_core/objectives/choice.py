@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rfem_core.equations.base import Equation
+from rfem_core.equations.modes import EigenEquation
 from rfem_core.kernels.case import Case
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.residual import LeastResidual, ResidualGoal
@@ -33,29 +34,25 @@ def goal_names(problem: Problem, goal: str | int | Sequence[str | int] | None) -
 
 
 def objective_for(equation: Equation, cases: Sequence[Case] = (), goal: tuple[str, ...] = ()) -> Objective:
-    """For these well-posed parameter values, and others like them."""
-    plain = _without_goal(equation, minimised_equation(equation, cases))
-    if not goal:
-        return plain
-    known = _goals(plain)
+    """Return the objective for these well-posed cases, and others like them. The equation keeps it."""
+    minimised = minimised_equation(equation, cases)
+    known = _objectives(equation, minimised)
+    plain_class, goal_class = _classes_for(equation)
+    if () not in known:
+        known[()] = plain_class(equation, minimised)
     if goal not in known:
-        if isinstance(plain, Spectrum):
-            known[goal] = SpectrumGoal(plain, goal)
-        elif isinstance(plain, LeastResidual):
-            known[goal] = ResidualGoal(plain, goal, cases)
-        else:
-            known[goal] = Goal(plain, goal, cases)
+        known[goal] = goal_class(known[()], goal, cases)
     return known[goal]
 
 
-@cached_on_owner
-def _without_goal(equation: Equation, minimised: Equation) -> Objective:
-    form = equation.form
-    if form.modes:
-        return Spectrum(equation, minimised)
-    return (LeastResidual if form.is_general else RitzEnergy)(equation, minimised)
+def _classes_for(equation: Equation) -> tuple[type[Objective], Callable[..., Objective]]:
+    """Return the class of the objective with no goal, and that of the objective for some outputs."""
+    if isinstance(equation, EigenEquation):
+        return Spectrum, SpectrumGoal
+    return (RitzEnergy, Goal) if equation.minimises_energy else (LeastResidual, ResidualGoal)
 
 
 @cached_on_owner
-def _goals(plain: Objective) -> dict[tuple[str, ...], Objective]:
+def _objectives(equation: Equation, minimised: Equation) -> dict[tuple[str, ...], Objective]:
+    """Return the objectives that have been made so far, by their goal."""
     return {}

@@ -76,7 +76,7 @@ class Lineariser:
         d = form.dimension
         share = GRADIENT_SHARE if output.quantity.uses_gradient else VALUE_SHARE
         self.radius_share = (SHARE_IN_3D if d == 3 else share) / math.sqrt(equation.degree)
-        if form.is_general:
+        if not equation.minimises_energy:
             self.radius_share = GENERAL_SHARE
         degree = FIT_DEGREES[d] if self.is_fitted else 0
         self._powers = [powers for powers in itertools.product(range(degree + 1), repeat=d) if sum(powers) <= degree]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,22 @@ import numpy as np
 from rfem_core.arrays.types import TINY, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_like
-from rfem_core.equations.guard import POLISHING, REPORTED_MANY, checked_solve, search_demand
+from rfem_core.equations.guard import (
+    POLISHING,
+    REPORTED_MANY,
+    Demand,
+    Effort,
+    Errors,
+    RuleChoice,
+    checked_solve,
+    rule_for_cases,
+    search_demand,
+)
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors
 from rfem_core.estimates.outputs import geometric_floor, singular_point
 from rfem_core.estimates.point_forces import point_forces_in
+from rfem_core.fem.quadrature import Rule
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -59,7 +71,9 @@ class DualGoal(ForOutputs, ABC):
 
     def __init__(self, plain: Objective, names: tuple[str, ...], cases: Sequence[Case]) -> None:
         super().__init__(plain.equation, plain.minimised)
+        self.plain = plain
         self.goal = names
+        self.max_stopping_gain = plain.max_stopping_gain
         self.duals = [self._dual(self.equation.form.outputs[name], cases) for name in names]
 
     def _dual(self, output: CheckedOutput, cases: Sequence[Case]) -> Dual:
@@ -84,6 +98,19 @@ class DualGoal(ForOutputs, ABC):
     @property
     def equations(self) -> list[Equation]:
         return [self.minimised, *(dual.equation for dual in self.duals)]
+
+    def _demand(self, dual: Dual, case: Case, effort: Effort) -> Demand:
+        """Return what the quadrature of a dual problem must meet."""
+        return search_demand(dual.equation, effort)
+
+    def rule_for_cases(
+        self, cases: Iterable[tuple[Mesh, Case]], rule: Rule | None, effort: Effort, skipped: Errors = ()
+    ) -> RuleChoice:
+        cases = list(cases)
+        rule, miss = super().rule_for_cases(cases, rule, effort, skipped)
+        for (mesh, case), dual in itertools.product(cases, self.duals):
+            rule = rule_for_cases(dual.equation, [(mesh, case)], self._demand(dual, case, effort), rule, skipped).rule
+        return RuleChoice(rule, miss)
 
     def indicators(self, solution: Solution) -> np.ndarray:
         """A cell's part in the error of an output is at most the product of its parts in those of u and z."""

@@ -7,9 +7,8 @@ away in stages.
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import jax
@@ -17,8 +16,8 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import TRAINING, Effort, RuleChoice, checked_solve, search_demand
+from rfem_core.equations.base import Equation, State, worst_status
+from rfem_core.equations.guard import TRAINING, Effort
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
@@ -29,9 +28,7 @@ from rfem_core.objectives.base import Assessment, Measurement, Objective
 from rfem_core.objectives.goal import DualGoal
 from rfem_core.objectives.surrogates import DIFFUSION_FACTOR, with_diffusion_factor
 from rfem_core.outputs.sampling import Function
-from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family
-from rfem_core.util.errors import RfemError
 
 # Below this share of the squared norm, the squared residual is rounding.
 ROUNDING = 1e-20
@@ -115,17 +112,6 @@ class LeastResidual(Objective):
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
         return np.asarray(PENALTY_WEIGHT * self.unit)
 
-    # The guards
-
-    def _loss(self, mesh: Mesh, case: Case, rule: Rule) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.nan_to_num(self.measure(mesh, case, rule).loss, nan=np.inf))
-
-    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
-        demand = search_demand(self.minimised, effort)
-        checked = checked_solve(self.minimised, mesh, case, rule, demand)
-        return Assessment(self._loss(mesh, case, checked.rule), 1.0, checked)
-
 
 class ResidualGoal(DualGoal):
     """The mesh for some outputs of a general problem.
@@ -134,10 +120,10 @@ class ResidualGoal(DualGoal):
     the product of the two residuals, which needs no weights. Several duals share their factor equally.
     """
 
+    plain: LeastResidual
+
     def __init__(self, plain: LeastResidual, names: tuple[str, ...], cases: Sequence[Case]) -> None:
         super().__init__(plain, names, cases)
-        self.plain = plain
-        self.max_stopping_gain = plain.max_stopping_gain
         self._residuals = [plain, *(LeastResidual(dual.equation, dual.equation) for dual in self.duals)]
         self._weights = [1 / 2, *[1 / 2 / len(self.duals)] * len(self.duals)]
 
@@ -169,10 +155,8 @@ class ResidualGoal(DualGoal):
 
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
         losses, (state, *duals) = zip(*(residual.measure(mesh, case, rule) for residual in self._residuals))
-        # Only the solution's own solver knows what its backend raised.
-        statuses = [state.status, *(ops.namespace(z.status).minimum(z.status, INACCURATE) for z in duals)]
         loss = ops.total(weight * loss for weight, loss in zip(self._weights, losses))
-        return Measurement(loss, state._replace(status=ops.stack(statuses).max()))
+        return Measurement(loss, state._replace(status=worst_status(state.status, (z.status for z in duals))))
 
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
         return self.plain.penalty_weight(mesh, case, rule, state, scale)
@@ -181,16 +165,3 @@ class ResidualGoal(DualGoal):
         parts = [residual.assess(mesh, case, rule, effort) for residual in self._residuals]
         checked = parts[0].checked._replace(rule=max(part.rule for part in parts))
         return Assessment(sum(weight * part.loss for weight, part in zip(self._weights, parts)), 1.0, checked)
-
-    def rule_for_cases(
-        self,
-        cases: Iterable[tuple[Mesh, Case]],
-        rule: Rule | None,
-        effort: Effort,
-        skipped: tuple[type[RfemError], ...] = (),
-    ) -> RuleChoice:
-        cases = list(cases)
-        rule, miss = self.plain.rule_for_cases(cases, rule, effort, skipped)
-        for mesh_and_case, residual in itertools.product(cases, self._residuals[1:]):
-            rule = residual.rule_for_cases([mesh_and_case], rule, effort, skipped).rule
-        return RuleChoice(rule, miss)

@@ -9,8 +9,7 @@ that cancel cannot fool it.
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,34 +18,28 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
-from rfem_core.equations.base import State
+from rfem_core.equations.base import State, worst_status
 from rfem_core.equations.guard import (
     SEARCHING,
     TRAINING,
+    CheckedState,
     Demand,
     Effort,
-    RuleChoice,
     checked_solve,
     quadrature_error,
-    rule_for_cases,
     search_demand,
 )
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.equations.norm import least_along, norm_of
-from rfem_core.estimates.energy import richer_of
-from rfem_core.estimates.indicators import cell_errors
-from rfem_core.estimates.true_error import result_norm
+from rfem_core.estimates.indicators import error_and_size
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case, Key
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import LEAST_SCALE, Assessment, Measurement, Objective
 from rfem_core.objectives.goal import Dual, DualGoal, result_on
 from rfem_core.objectives.surrogates import has_same_matrix
-from rfem_core.outputs.result import Result
 from rfem_core.outputs.sampling import Function
-from rfem_core.solver.status import INACCURATE
 from rfem_core.studies.batch import Batch, constant_family
-from rfem_core.util.errors import RfemError
 
 # Below this share of the scale, the energy of what varies is lost in rounding.
 LEAST_VARYING_SHARE = 1e-12
@@ -62,10 +55,8 @@ class RitzEnergy(Objective):
     def scale(self, rule: Rule, mesh: Mesh, case: Case, state: State) -> Array:
         return norm_of(self.minimised, rule, mesh, case, state).size
 
-    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
-        checked = checked_solve(self.minimised, mesh, case, rule, search_demand(self.minimised, effort))
-        scale = self.minimised.on_host(self.scale, checked.rule)(mesh, case, checked.state)
-        return Assessment(float(checked.state.energy), float(scale), checked)
+    def _true_loss(self, mesh: Mesh, case: Case, checked: CheckedState) -> float:
+        return float(checked.state.energy)
 
     def quadrature_bias(self, mesh: Mesh, case: Case, rule: Rule) -> float:
         return quadrature_error(self.minimised, mesh, case, rule, search_demand(self.minimised, SEARCHING))
@@ -110,9 +101,8 @@ def _key(dual: Dual) -> Key:
 
 
 class Goal(DualGoal):
-    def __init__(self, energy: Objective, names: tuple[str, ...], cases: Sequence[Case]) -> None:
-        super().__init__(energy, names, cases)
-        self.energy = energy
+    def __init__(self, plain: Objective, names: tuple[str, ...], cases: Sequence[Case]) -> None:
+        super().__init__(plain, names, cases)
         # The duals that one factorisation serves together with the solution.
         self._sharing = [dual for dual in self.duals if self._shares_matrix(dual)]
 
@@ -123,15 +113,14 @@ class Goal(DualGoal):
     # The loss
 
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
-        loss, state = (self._with_shared_duals if self._sharing else self.energy.measure)(mesh, case, rule)
-        statuses = [state.status]
+        loss, state = (self._with_shared_duals if self._sharing else self.plain.measure)(mesh, case, rule)
+        statuses = []
         for dual in self.duals:
             if dual not in self._sharing:
                 z = dual.equation.solve(mesh, case, rule)
                 loss = loss + case[_key(dual)].weight * z.energy
-                # Only the solution's own solver knows what its backend raised.
-                statuses.append(ops.namespace(z.status).minimum(z.status, INACCURATE))
-        return Measurement(loss, state._replace(status=ops.stack(statuses).max()))
+                statuses.append(z.status)
+        return Measurement(loss, state._replace(status=worst_status(state.status, statuses)))
 
     def _with_shared_duals(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
         """Factorise once, and pass over the cells once for a(u, u) / 2 + sum_k a(alpha_k z_k, alpha_k z_k) / 2."""
@@ -154,7 +143,7 @@ class Goal(DualGoal):
         return Measurement(loss, State(*ops.stop_gradient((u, loss, stored, status))))
 
     def scale(self, rule: Rule, mesh: Mesh, case: Case, state: State) -> Array:
-        return self.energy.scale(rule, mesh, case, self._without_duals(rule, mesh, case, state))
+        return self.plain.scale(rule, mesh, case, self._without_duals(rule, mesh, case, state))
 
     def _without_duals(self, rule: Rule, mesh: Mesh, case: Case, state: State) -> State:
         """Return the state of a measurement without the stored energies of the duals, which it may hold."""
@@ -163,16 +152,16 @@ class Goal(DualGoal):
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
         if any(term.acts_on_value for term in self.minimised.form.terms):
             state = self._without_duals(rule, mesh, case, state)
-        return self.energy.penalty_weight(mesh, case, rule, state, scale)
+        return self.plain.penalty_weight(mesh, case, rule, state, scale)
 
-    # The quadrature
+    # The quadrature of the duals
 
     def _demand(self, dual: Dual, case: Case, effort: Effort) -> Demand:
         tolerance = DUAL_SHARE * float(case[_key(dual)].squared_error)
         return Demand(tolerance, effort.max_points, may_shorten=effort.may_shorten)
 
     def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
-        loss, scale, checked = self.energy.assess(mesh, case, rule, effort)
+        loss, scale, checked = self.plain.assess(mesh, case, rule, effort)
         for dual in self.duals:
             z = checked_solve(dual.equation, mesh, case, rule, self._demand(dual, case, effort))
             loss += float(case[_key(dual)].weight * z.state.energy)
@@ -180,24 +169,11 @@ class Goal(DualGoal):
         return Assessment(loss, scale, checked)
 
     def quadrature_bias(self, mesh: Mesh, case: Case, rule: Rule) -> float:
-        bias = self.energy.quadrature_bias(mesh, case, rule)
+        bias = self.plain.quadrature_bias(mesh, case, rule)
         for dual in self.duals:
             if weight := float(case[_key(dual)].weight):
                 bias += weight * quadrature_error(dual.equation, mesh, case, rule, self._demand(dual, case, SEARCHING))
         return bias
-
-    def rule_for_cases(
-        self,
-        cases: Iterable[tuple[Mesh, Case]],
-        rule: Rule | None,
-        effort: Effort,
-        skipped: tuple[type[RfemError], ...] = (),
-    ) -> RuleChoice:
-        cases = list(cases)
-        rule, miss = self.energy.rule_for_cases(cases, rule, effort, skipped)
-        for (mesh, case), dual in itertools.product(cases, self.duals):
-            rule = rule_for_cases(dual.equation, [(mesh, case)], self._demand(dual, case, effort), rule, skipped).rule
-        return RuleChoice(rule, miss)
 
     # The cases
 
@@ -218,7 +194,7 @@ class Goal(DualGoal):
     def _estimated(self, mesh: Mesh, case: Case) -> tuple[Case, np.ndarray, list[Array]]:
         """Return the arguments of `_weighted`, from estimates on one mesh."""
         case = self._linearised(self._solution(mesh, case))
-        errors, sizes = np.transpose([_error_and_size(result_on(equation, mesh, case)) for equation in self.equations])
+        errors, sizes = np.transpose([error_and_size(result_on(equation, mesh, case)) for equation in self.equations])
         return case, errors**2 * (errors > LEAST_ERROR), list(sizes)
 
     def prepared(self, mesh: Mesh, case: Case) -> Case:
@@ -242,11 +218,3 @@ class Goal(DualGoal):
 
         batch = Batch(self.equation, row, self.gradient_seconds(rule), is_sweep=False)
         return jax.tree.map(np.nan_to_num, batch(constant_family(self.equation.form, initial), cases))
-
-
-def _error_and_size(result: Result) -> tuple[float, float]:
-    """On an unstructured mesh the indicators are near enough, and far cheaper."""
-    if result.equation.form.domain.has_one_size:
-        return float(np.sqrt(cell_errors(result).sum())), float(result_norm(result).size)
-    comparison = richer_of(result).comparison
-    return float(comparison.error), float(comparison.norm.size)

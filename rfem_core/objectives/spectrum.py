@@ -5,18 +5,20 @@ The loss is the mean of their logarithms. Like any symmetric function of them, t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import TINY, Array, Scalar
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.guard import Effort, checked_solve, search_demand
+from rfem_core.arrays.types import TINY, Array
+from rfem_core.equations.base import Equation
+from rfem_core.equations.guard import CheckedState
 from rfem_core.estimates.indicators import mode_errors
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.outputs import Kind
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.objectives.base import Assessment, Measurement, Objective
+from rfem_core.objectives.base import Measurement, Objective
 from rfem_core.objectives.goal import ForOutputs
 from rfem_core.solution.solution import Solution, largest_change, result_of
 from rfem_core.util.errors import RfemError
@@ -50,21 +52,17 @@ class Spectrum(Objective):
         assert state.eigenvalues is not None
         return Measurement(self._loss(state.eigenvalues), state)
 
-    def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
-        return np.asarray(self.minimised.typical_error)
-
-    def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
-        checked = checked_solve(self.minimised, mesh, case, rule, search_demand(self.minimised, effort))
+    def _true_loss(self, mesh: Mesh, case: Case, checked: CheckedState) -> float:
         state = checked.state
         assert state.eigenvalues is not None
-        # All modes are taken to miss what the audited one does.
-        return Assessment(float(self._loss(state.eigenvalues) + np.log(state.energy / state.stored)), 1.0, checked)
+        # The rule is taken to miss the same share of each eigenvalue as of the one that was checked.
+        return float(self._loss(state.eigenvalues) + np.log(state.energy / state.stored))
 
 
 class SpectrumGoal(ForOutputs, Spectrum):
     """An output that is no eigenvalue is served by the mesh for the mode that it is taken of."""
 
-    def __init__(self, plain: Spectrum, names: tuple[str, ...]) -> None:
+    def __init__(self, plain: Spectrum, names: tuple[str, ...], cases: Sequence[Case]) -> None:
         super().__init__(plain.equation, plain.minimised)
         self.goal = names
         form = self.equation.form

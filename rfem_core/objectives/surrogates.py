@@ -44,7 +44,7 @@ def minimised_equation(
     """
     form = _usual_surrogate(equation) if point_forces is None else _without_point_forces(equation, point_forces)
     # The residual at a jump does not fall as the cells shrink, so it draws no nodes.
-    for case in () if equation.form.is_general else cases:
+    for case in cases if equation.minimises_energy else ():
         jumps = jumps_of(equation, case)
         if len(jumps.sizes):
             length = SOFT_SHARE * jumps.widths.min() / equation.degree**2

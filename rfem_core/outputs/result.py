@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, padded, to_host
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.jumps import Jumps, jumps_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.outputs import Quantity
 from rfem_core.kernels.case import Case
@@ -34,6 +36,15 @@ class Result(CacheOwner):
     rule: Rule
     # The outputs that its mesh was chosen for.
     goal: tuple[str, ...] = ()
+
+    @property
+    def function(self) -> Function:
+        return Function(self.equation.space, self.mesh, self.case, self.state.u)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """The jumps in its Dirichlet data that matter."""
+        return jumps_of(self.equation, self.case, to_host((self.mesh, self.state.u)))
 
     def derivatives(self, points: Float[Array, "n d"]) -> Float[Array, "n m 1+d"]:
         """The value and the derivatives at points."""
@@ -60,7 +71,7 @@ class Result(CacheOwner):
             mesh, case, u, points = jax.device_put((self.mesh, self.case, self.state.u, points))
             return quantity_at(points, quantity, Function(equation.space, mesh, case, u))
         self._require_single()
-        function = Function(equation.space, *to_host((self.mesh, self.case, self.state.u)))
+        function = to_host(self).function
         size = COEFFICIENTS_AT_ONCE // (equation.degree + 1) ** equation.form.dimension
         groups = np.array_split(np.asarray(points), 1 + len(points) // size)
         with np.errstate(all="ignore"):

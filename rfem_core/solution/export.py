@@ -16,7 +16,7 @@ from rfem_core.formats.atomic import check_writable
 from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
 from rfem_core.mesh.data import STRAIGHT, lagrange_cells
 from rfem_core.outputs.result import COEFFICIENTS_AT_ONCE, Result, as_points
-from rfem_core.outputs.sampling import Function, named_field, quantity_in_cells
+from rfem_core.outputs.sampling import named_field, quantity_in_cells
 from rfem_core.plots.fields import Drawn, Motion, draw_field
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.util.errors import RfemError
@@ -89,7 +89,7 @@ def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.
         write_mesh(path, data._replace(node_offsets=STRAIGHT), {"u": vertex_values})
         return
     lattice = lagrange_cells(data, degree)
-    function = Function(equation.space, result.mesh, result.case, result.state.u)
+    function = result.function
     # Each node takes the mean over the cells that it belongs to, which keeps the lips of a crack apart.
     nodes = np.concatenate([block.ravel() for block in lattice.blocks.values()])
     widths = np.concatenate([np.full(len(block), block.shape[1]) for block in lattice.blocks.values()])

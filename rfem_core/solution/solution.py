@@ -16,7 +16,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, user_copy
-from rfem_core.equations.modes import single_mode
 from rfem_core.estimates.energy import Estimate, estimator_of
 from rfem_core.estimates.indicators import is_too_large_to_enrich, large_estimate
 from rfem_core.estimates.outputs import output_change, output_estimate
@@ -95,7 +94,7 @@ class Solution(CacheOwner):
         count, result = self.eigenvalues.shape[-1], self._result
         if result.state.modes is None or np.ndim(self.energy):
             raise RfemError("This is a single mode, or a batch. Ask the solution of one case for its modes.")
-        state = single_mode(result.state, whole_number("the index of a mode", i, -count, count - 1))
+        state = result.state.mode(whole_number("the index of a mode", i, -count, count - 1))
         equation = result.equation
         if is_traced(result) or inside_trace():
             rules = Rules(result.rule, longer(result.rule))

@@ -153,7 +153,7 @@ def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, An
     ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
     equation.check(ends[0])
     warn_of_problem(equation, ends[:1])
-    if form.is_general:
+    if not equation.minimises_energy:
         with suppress(RfemError):  # a resonance gives NaN
             first = checked_solution(equation, form.placed(stand_in, ends[0]), ends[0], None).solution
             for message in resolution_warnings(result_of(first)):
@@ -190,10 +190,7 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Case], t
         # Factors, so that derivatives become NaN too.
         validity = jnp.where(is_valid, 1.0, np.nan)
         output_validity = jnp.where(output_gap > MAX_INTEGRAL_ERROR, np.nan, validity)
-        state = state._replace(u=state.u * validity, energy=state.energy * validity)
-        if state.modes is not None and state.eigenvalues is not None:
-            state = state._replace(modes=state.modes * validity, eigenvalues=state.eigenvalues * validity)
-        return state, jax.tree.map(lambda output: output * output_validity, outputs)
+        return state.times(validity), jax.tree.map(lambda output: output * output_validity, outputs)
 
     return jax.jit(solve_or_nan)
 

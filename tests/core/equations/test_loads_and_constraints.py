@@ -36,12 +36,12 @@ def test_point_loads_give_greens_function_from_one_factorisation(transform, degr
     backend = Counting()
     equation = equation_for(ROD, 4, degree, backend)
     unit_loads = [np.eye(4 * degree + 1)[None, vertex * degree] for vertex in (1, 2)]
-    solve = transform(lambda m: equation.solve(m, NO_PARAMETERS, Rule(2), other_loads=unit_loads))
-    state = solve(equation.initial)
+    solve = transform(lambda m: equation.responses(equation.operator(m, NO_PARAMETERS, Rule(2)), unit_loads))
+    (u, *responses), _ = solve(equation.initial)
     x = np.linspace(0, 1, 5)
-    for response, s in zip(state.responses, (0.25, 0.5)):
+    for response, s in zip(responses, (0.25, 0.5)):
         assert response[0, ::degree] == pytest.approx(np.minimum(x, s) * (1 - np.maximum(x, s)))
-    assert state.u[0, ::degree] == pytest.approx(x * (1 - x) / 2)
+    assert u[0, ::degree] == pytest.approx(x * (1 - x) / 2)
     assert backend.factorisations == 1
 
 
@@ -49,10 +49,11 @@ def test_a_load_on_interior_coefficients_obeys_reciprocity():
     equation = equation_for(poisson(mesh("lshape")), None, 3, "auto")
     free = equation.space.free(None)
     first, second = np.random.default_rng(0).normal(size=(2, *free.shape)) * free
-    state = equation.solve(equation.initial, NO_PARAMETERS, Rule(4), other_loads=[first, second])
-    stored = equation.operator(equation.initial, NO_PARAMETERS, Rule(4)).stored(state.responses[0])
-    assert (first * state.responses[1]).sum() == pytest.approx((second * state.responses[0]).sum())
-    assert (first * state.responses[0]).sum() == pytest.approx(2 * stored)
+    operator = equation.operator(equation.initial, NO_PARAMETERS, Rule(4))
+    (_, *responses), _ = equation.responses(operator, [first, second])
+    stored = operator.stored(responses[0])
+    assert (first * responses[1]).sum() == pytest.approx((second * responses[0]).sum())
+    assert (first * responses[0]).sum() == pytest.approx(2 * stored)
 
 
 def test_shared_unknowns_make_a_periodic_matrix():
