@@ -1,1 +1,1 @@
-"""From a discretised problem to the coefficients of its solution, with quadrature that can be trusted."""
+"""The equations that decide the coefficients of a solution, and the checks on their data and quadrature."""

@@ -1,4 +1,4 @@
-"""What periodic boundaries and `zero_mean` ask of the data: that they repeat, and that the loads balance."""
+"""Checks that the data repeat across periodic boundaries, and that the loads balance under `zero_mean`."""
 
 from __future__ import annotations
 
@@ -19,34 +19,31 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.util.errors import RfemError
 
-# As shares of the data, and of the loads.
-DATA_MISMATCH = 1e-5
-IMBALANCE = 1e-6
-# An imbalance may be that of the quadrature if a longer rule changes it by this share of itself.
-UNCERTAIN_SHARE = 0.2
-# The most points of the rule that judges the loads: on the host, and in a compiled program.
-HOST_POINTS = 2**20
-PROGRAM_POINTS = 2**14
-LONGEST_RULE = 64
+MAX_DATA_MISMATCH = 1e-5  # between periodic partners, as a share of the Dirichlet data
+MAX_IMBALANCE = 1e-6  # as a share of the size of the loads
+UNCERTAIN_SHARE = 0.2  # an imbalance is put down to quadrature if a longer rule changes it by this share
+HOST_POINTS = 2**20  # the most quadrature points that judge the loads on the host
+PROGRAM_POINTS = 2**14  # the same, in a compiled program
+LONGEST_RULE = 64  # the most points along an axis of a cell
 
 
 def _data_mismatch(space: Space, mesh: Mesh, case: Case) -> Array:
-    """At each node, how far its data are from those of its partners, and from those that it gets from them."""
+    """Return how far the data of each node are from those of its partner, and from those that it takes from it."""
     form = space.form
     assert space.representatives is not None
     shared: list[Array] = list(np.zeros((form.components, space.node_count)))
-    own = list(shared)
+    given = list(shared)
     is_given: list[Array] = list(np.zeros((form.components, space.node_count), bool))
     for condition in (*form.conditions, *form.pins):
         i, is_on = condition.component, space.nodes_on(mesh, condition)
-        is_own = space.face_counts(mesh, form.holding_place(condition), with_partners=False) > 0
+        is_here = space.face_counts(mesh, form.holding_place(condition), with_partners=False) > 0
         data = data_at_nodes(space, mesh, case, condition, is_on)
-        shared[i], own[i] = ops.where(is_on, data, shared[i]), ops.where(is_own, data, own[i])
-        is_given[i] = is_given[i] | is_own
-    data, own_data = ops.stack(shared), ops.stack(own)
+        shared[i], given[i] = ops.where(is_on, data, shared[i]), ops.where(is_here, data, given[i])
+        is_given[i] = is_given[i] | is_here
+    data, given_data = ops.stack(shared), ops.stack(given)
     from_partner = ops.absolute(data - data[:, space.representatives])
-    from_own = ops.stack(is_given) * ops.absolute(data - own_data)
-    return (from_partner + from_own).max(0) / (ops.absolute(own_data).max() + TINY)
+    from_given = ops.stack(is_given) * ops.absolute(data - given_data)
+    return (from_partner + from_given).max(0) / (ops.absolute(given_data).max() + TINY)
 
 
 def _imbalance(space: Space, rule: Rule, mesh: Mesh, case: Case) -> Array:
@@ -54,19 +51,19 @@ def _imbalance(space: Space, rule: Rule, mesh: Mesh, case: Case) -> Array:
 
 
 def _rules(space: Space, points: int) -> list[Rule]:
-    if not energy_integrands(space, False):
+    if not energy_integrands(space, lifted=False):
         return [Rule(space.degree + 1)]
     largest = (points / space.initial.cell_count) ** (1 / space.form.dimension)
     return [rule for rule in rules_by_cost(space.degree, min(largest, LONGEST_RULE)) if not rule.graded]
 
 
 def is_consistent(space: Space, case: Case) -> Array | bool:
-    """As `check_consistent`, for a compiled program."""
+    """Return whether `check_consistent` would pass, in a compiled program."""
     form = space.form
     passed: Array | bool = True
     if form.links and not form.is_homogeneous:
         mesh = form.placed(jax.device_put(space.initial), case)
-        passed = _data_mismatch(space, mesh, case).max() <= DATA_MISMATCH
+        passed = _data_mismatch(space, mesh, case).max() <= MAX_DATA_MISMATCH
     if form.motions is not None:
         mesh = form.placed(jax.device_put(space.initial), case)
         longest = _rules(space, PROGRAM_POINTS)[-2:]
@@ -75,17 +72,18 @@ def is_consistent(space: Space, case: Case) -> Array | bool:
 
 
 def _balances(shares: list[Array]) -> Array:
-    """`shares` holds the imbalances by ever longer rules."""
+    """Return whether the loads balance, given their imbalances by ever longer rules."""
     uncertainty = ops.absolute(shares[-1] - shares[-2]) if len(shares) > 1 else 0.0
-    return all_true(ops.absolute(shares[-1]) <= IMBALANCE + uncertainty / UNCERTAIN_SHARE)
+    return all_true(ops.absolute(shares[-1]) <= MAX_IMBALANCE + uncertainty / UNCERTAIN_SHARE)
 
 
 def check_consistent(space: Space, case: Case) -> None:
+    """Raise an `RfemError` if periodic data do not repeat, or if the loads on a free body do not balance."""
     form = space.form
     if form.links and not form.is_homogeneous:
         mesh = form.placed(space.initial, case)
         mismatch = np.asarray(_data_mismatch(space, mesh, case))
-        if mismatch.max() > DATA_MISMATCH:
+        if mismatch.max() > MAX_DATA_MISMATCH:
             point = np.asarray(space.node_positions(mesh))[:, mismatch.argmax()]
             raise RfemError(
                 f"The Dirichlet data of {form.name!r}{form.at_label(case)} are not periodic: they differ between "
@@ -101,7 +99,7 @@ def _check_balance(space: Space, case: Case) -> None:
     for rule in _rules(space, HOST_POINTS):
         with np.errstate(all="ignore"):
             shares.append(_imbalance(space, rule, form.placed(space.initial, case), case))
-        if np.abs(shares[-1]).max() <= IMBALANCE:
+        if np.abs(shares[-1]).max() <= MAX_IMBALANCE:
             return
     if not _balances(shares):
         what = "forces and their moments" if any(term.plane for term in form.terms) else "sources and the fluxes"

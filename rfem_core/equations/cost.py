@@ -22,17 +22,17 @@ SECONDS_PER_POINT = 2e-8
 SECONDS_PER_OPERATION = 2e-9
 SECONDS_PER_MAPPED_POINT = 1.5e-7
 SECONDS_PER_PRODUCT = 2e-10
-# The lift of varying Dirichlet data makes quadrature this many times dearer.
+# Lifting varying Dirichlet data multiplies the cost of quadrature by this.
 LIFT_FACTOR = 3
 
 
 def factorisation_seconds(unknowns: int, bandwidth: float) -> float:
-    """A banded Cholesky factorisation takes about n b^2 operations."""
+    """Return the cost of a banded Cholesky factorisation, which takes about n b^2 operations."""
     return SECONDS_PER_FLOP * unknowns * bandwidth * (bandwidth + ROW_OVERHEAD)
 
 
 def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) -> float:
-    """One energy with its gradient, in a compiled program; or with each quadrature point so many times dearer."""
+    """Return the cost of one compiled energy with its gradient. `point_factor` multiplies that of a point."""
     form, pattern, degree = equation.form, equation.pattern, equation.degree
     d = form.dimension
     sparse_band = FILL * pattern.size ** FILL_EXPONENT[d] * (degree if d == 3 else 1) + LEAST_BAND
@@ -43,7 +43,7 @@ def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) 
         per_cell += point_factor * points * (SECONDS_PER_POINT + SECONDS_PER_OPERATION * operations)
     # Cells whose Jacobian varies form their matrices point by point.
     integrands = equation.integrands()
-    mapped = sum(len(own.cells(equation.initial)) for own in integrands if own.is_smooth and own.dimension == d)
+    mapped = sum(len(part.cells(equation.initial)) for part in integrands if part.is_smooth and part.dimension == d)
     mapping = mapped * rule.size**d * (SECONDS_PER_MAPPED_POINT + SECONDS_PER_PRODUCT * (d * (degree + 1) ** d) ** 2)
     bandwidth = min(pattern.band[0], sparse_band)
     return factorisation_seconds(pattern.size, bandwidth) + equation.initial.cell_count * per_cell + mapping

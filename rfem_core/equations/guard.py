@@ -1,7 +1,7 @@
 """The quadrature guard, which alone chooses the rule.
 
-An optimiser steers quadrature points wherever they flatter the energy. So each result is integrated again,
-adaptively, and the rule is tightened until it agrees cell by cell.
+An optimiser can lower the energy by moving quadrature points to where the rule underestimates it. So each result is
+integrated again, adaptively, and the rule is lengthened until the two agree cell by cell.
 """
 
 from __future__ import annotations
@@ -24,19 +24,22 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
-# A rule that misses a narrow load gives u = 0, whose energy any rule integrates. So the size of the load must
-# agree too, though only to this share. A load below the second bound has underflowed.
-LOAD_AGREEMENT = 0.25
-LEAST_LOAD = 1e-200
-# The adaptive integrals aim at this share of what they are to judge.
-SAFETY = 0.1
-# Where loads nearly cancel, errors are measured against at least this share of what is summed.
-LEAST_SCALE = 1e-3
-# And where a body mostly turns, against this share of the energy that its gradient would have as a strain.
-LEAST_STRAIN_SHARE = 1e-4
-# The Gauss points along an axis of a box, beyond the degree, by dimension; and the points that bisection may spend.
-EXTRA_POINTS = {0: 7, 1: 7, 2: 4, 3: 3}
-BISECTION_POINTS = 2**21
+QUADRATURE_TOLERANCE = 1e-10  # the relative error that a reported energy should meet
+MAX_QUADRATURE_ERROR = 1e-6  # beyond this relative error, the user is warned
+SEARCH_SHARE = 1e-4  # of a typical squared error: what an optimiser's quadrature may miss
+ROUGH_SHARE = 3e-2  # the same, while it only looks for the best basin
+SOLVE_POINTS = 2**22  # the most quadrature points in an assembly that runs once
+ADAPT_POINTS = 2**19  # the same, in one that runs hundreds of times
+TRAIN_POINTS = 2**17  # the same, at each step of training
+NEARLY_BEST = 2  # if no rule meets the tolerance, the shortest within this factor of the best is taken
+
+LOAD_AGREEMENT = 0.25  # the share of the size of a load that a rule may miss
+MIN_LOAD = 1e-200  # a smaller load has underflowed
+ADAPTIVE_SHARE = 0.1  # of the tolerance: the error that the adaptive integrals may have themselves
+MIN_SCALE_SHARE = 1e-3  # of the summed sizes: the least scale for errors, where loads nearly cancel
+MIN_STRAIN_SHARE = 1e-4  # of the energy of its gradient as a strain: the least scale, where a body mostly turns
+EXTRA_POINTS = {0: 7, 1: 7, 2: 4, 3: 3}  # Gauss points beyond the degree in an adaptive integral, by dimension
+BISECTION_POINTS = 2**21  # the most points in an adaptive integral
 
 
 class QuadratureMiss(NamedTuple):
@@ -59,11 +62,12 @@ class _Part(NamedTuple):
 
 
 class QuadratureAudit:
-    """`uncertainty` is that of the adaptive integrals themselves, relative to the energy."""
+    """The adaptive integrals of one solution, against which each rule is measured.
 
-    def __init__(
-        self, equation: Equation, mesh: Mesh, case: Case, state: State, tolerance: float, lifted: bool
-    ) -> None:
+    `uncertainty` is the error of those integrals themselves, relative to the energy.
+    """
+
+    def __init__(self, equation: Equation, mesh: Mesh, case: Case, state: State, demand: Demand) -> None:
         self._stored = abs(float(state.stored))
         self._parts = []
         form = equation.form
@@ -71,12 +75,13 @@ class QuadratureAudit:
             # A rigid turn stores nothing but rounding. Its mirror image is a shear of the same size.
             mirrored = state.u * np.where(np.arange(form.components), 1, -1)[:, None]
             shear = equation.operator(mesh, case, Rule(equation.degree + 1)).stored(mirrored)
-            self._stored = max(self._stored, LEAST_STRAIN_SHARE * float(shear))
+            self._stored = max(self._stored, MIN_STRAIN_SHARE * float(shear))
 
         def allowed(sizes: np.ndarray) -> np.ndarray:
-            return SAFETY * np.array([tolerance * self._scale_for(sizes[ENERGY]), LOAD_AGREEMENT * sizes[LOAD_SIZE]])
+            energy_error = demand.tolerance * self._scale_for(sizes[ENERGY])
+            return ADAPTIVE_SHARE * np.array([energy_error, LOAD_AGREEMENT * sizes[LOAD_SIZE]])
 
-        for integrand in equation.integrands(lifted):
+        for integrand in equation.integrands(demand.lifts(equation)):
             cells = integrand.cells(mesh)
             if not len(cells):
                 continue
@@ -96,11 +101,11 @@ class QuadratureAudit:
         self.uncertainty = sum(part.truth.uncertainty[ENERGY] for part in self._parts) / self._scale
 
     def _scale_for(self, summed: float) -> float:
-        return max(self._stored, LEAST_SCALE * summed) + TINY
+        return max(self._stored, MIN_SCALE_SHARE * summed) + TINY
 
     @cached_on_owner
     def _errors(self, rule: Rule) -> list[np.ndarray]:
-        """For each part, the true integrals less those of the rule, cell by cell."""
+        """Return the true integrals less those of the rule, for each part and each cell."""
         line = rule.points().for_all_cells()
         return [
             part.truth.by_cell - apply_rule(part.density, part.cells, [line] * part.integrand.dimension)
@@ -108,51 +113,39 @@ class QuadratureAudit:
         ]
 
     def miss(self, rule: Rule) -> QuadratureMiss:
-        """Errors add up by their sizes: an optimiser could undo any cancellation between cells."""
+        """Return the sum over the cells of |error|. An optimiser could undo any cancellation between cells."""
         by_label: dict[str, float] = defaultdict(float)
         for part, errors in zip(self._parts, self._errors(rule)):
             miss = np.abs(errors[ENERGY]).sum() / self._scale
             load_size = part.truth.size[LOAD_SIZE]
             load_miss = np.abs(errors[LOAD_SIZE]).sum() / (load_size + TINY)
-            if load_miss > LOAD_AGREEMENT and load_size > LEAST_LOAD:
+            # A rule that misses a narrow load gives u = 0, whose energy is exact. So the load is compared too.
+            if load_miss > LOAD_AGREEMENT and load_size > MIN_LOAD:
                 miss = max(miss, load_miss)
             by_label[part.integrand.label] += np.inf if np.isnan(miss) else miss
         return QuadratureMiss(sum(by_label.values()), max(by_label, key=by_label.__getitem__, default=""))
 
     def is_in_loads(self, rule: Rule, negligible: float) -> bool:
-        """Whether the rule misses no more than this share of the energy in any part with a varying stiffness."""
+        """Return whether the rule misses at most this share of the energy outside the loads."""
         parts = zip(self._parts, self._errors(rule))
         missed = sum(np.abs(errors[ENERGY]).sum() for part, errors in parts if not part.integrand.is_load)
         return bool(missed <= negligible * self._scale)
 
     def correction(self, rule: Rule) -> float:
-        """What takes the energy by this rule to the true one."""
+        """Return the true energy less the energy by this rule."""
         return sum(errors[ENERGY].sum() for errors in self._errors(rule))
 
 
-# Relative to the energy: what a reported energy aims for, and beyond which the user is told.
-QUADRATURE_TOLERANCE = 1e-10
-MAX_QUADRATURE_ERROR = 1e-6
-# An optimiser may work with a quadrature error of this share of a typical squared error. While it only looks for
-# the best basin, the larger share will do.
-SEARCH_SHARE = 1e-4
-ROUGH_SHARE = 3e-2
-# The most quadrature points in an assembly that runs once, hundreds of times, and at each step of training.
-SOLVE_POINTS = 2**22
-ADAPT_POINTS = 2**19
-TRAIN_POINTS = 2**17
-# Of rules that cannot meet the tolerance, the shortest within this factor of the best is good enough.
-NEARLY_BEST = 2
-
-
 class Demand(NamedTuple):
-    """A relative error of the quadrature, with at most so many points, for the plain or the lifted energy."""
+    """What a rule must meet: a relative error, with at most so many points, in the plain or the lifted energy."""
 
     tolerance: float = QUADRATURE_TOLERANCE
     max_points: int = SOLVE_POINTS
     lifted: bool = False
-    # Whether the rule may also become shorter than the one that is given.
-    may_shorten: bool = False
+    may_shorten: bool = False  # whether the rule may become shorter than the given one
+
+    def lifts(self, equation: Equation) -> bool:
+        return self.lifted and equation.form.needs_lifting
 
 
 # For a result that is reported, and for each of many such results.
@@ -175,13 +168,13 @@ TRAINING = Effort(SEARCH_SHARE, TRAIN_POINTS)
 
 
 def varies_by_curves_alone(equation: Equation) -> bool:
-    """Whether only curved cells keep a rule from being exact. No optimiser can then hide data between its points."""
+    """Return whether only curved cells keep a rule from being exact. No data can then hide between its points."""
     integrands = equation.integrands(equation.form.needs_lifting)
     return equation.initial.is_curved and all(integrand.is_smooth for integrand in integrands)
 
 
-def search_demand(equation: Equation, effort: Effort, lifted: bool = True) -> Demand:
-    """An error far below the differences that an optimiser compares."""
+def search_demand(equation: Equation, effort: Effort, *, lifted: bool = True) -> Demand:
+    """Return the demand for an error far below the differences that an optimiser compares."""
     share = max(effort.share, ROUGH_SHARE) if varies_by_curves_alone(equation) else effort.share
     tolerance = np.clip(share * equation.typical_error, QUADRATURE_TOLERANCE, MAX_QUADRATURE_ERROR)
     return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
@@ -214,13 +207,13 @@ def checked_solve(
 ) -> CheckedState:
     """Solve with `rule`, and with longer ones until the demand is met, or as nearly as it can be."""
     rule = rule or first_rule(equation)
-    lifted = demand.lifted and equation.form.needs_lifting
+    lifted = demand.lifts(equation)
     while True:
         state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
         if not equation.integrands(lifted):
             return CheckedState(state, rule, QuadratureMiss(0.0, ""))
         with np.errstate(all="ignore"):
-            audit = QuadratureAudit(equation, mesh, case, state, demand.tolerance, lifted)
+            audit = QuadratureAudit(equation, mesh, case, state, demand)
             needed = _needed_rule(audit, _candidates(equation, rule, demand), demand)
         if needed == rule:
             miss = audit.miss(rule)
@@ -231,12 +224,11 @@ def checked_solve(
 
 
 def quadrature_error(equation: Equation, mesh: Mesh, case: Case, rule: Rule, demand: Demand) -> float:
-    """The true energy of the solution by a rule, less its energy by that rule. It is infinite if either fails."""
-    lifted = demand.lifted and equation.form.needs_lifting
+    """Return J(u_h) - J_rule(u_h), for the solution u_h by `rule`. It is infinite if the solve fails."""
     try:
-        state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
+        state = equation.solve_on_host(mesh, case, rule, lifted=demand.lifts(equation))
         with np.errstate(all="ignore"):
-            return QuadratureAudit(equation, mesh, case, state, demand.tolerance, lifted).correction(rule)
+            return QuadratureAudit(equation, mesh, case, state, demand).correction(rule)
     except RfemError:
         return np.inf
 
@@ -263,13 +255,13 @@ def rule_for_cases(
     rule: Rule | None = None,
     skipped: Errors = (),
 ) -> RuleChoice:
-    """The shortest rule, from `rule` on, that meets the demand for each mesh with its parameters.
+    """Return the shortest rule, from `rule` on, that meets the demand for each mesh with its case.
 
-    A case that raises one of the `skipped` errors has no say. No case is read if the rule does not matter.
+    A case that raises one of the `skipped` errors is ignored. No case is read if the rule does not matter.
     """
     rule = rule or first_rule(equation)
     worst = QuadratureMiss(0.0, "")
-    if equation.integrands(demand.lifted and equation.form.needs_lifting):
+    if equation.integrands(demand.lifts(equation)):
         for mesh, case in cases:
             with suppress(*skipped):
                 _, rule, miss = checked_solve(equation, mesh, case, rule, demand)
@@ -278,7 +270,7 @@ def rule_for_cases(
 
 
 def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]]) -> Rule:
-    """A rule for traced values, which the guard cannot see: one rung more than some stand-ins for them need."""
+    """Return a rule for traced values, which the guard cannot see: the next after that which the stand-ins need."""
     rule = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,)).rule
     if not equation.integrands():
         return rule
@@ -287,7 +279,7 @@ def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]]) 
 
 
 def energy_by_longer_rule(equation: Equation, mesh: Mesh, case: Case, state: State, rule: Rule) -> Array:
-    """The guard inside a compiled program: the energy under a rule half as long again."""
+    """Return the energy by a rule half as long again. This is the guard inside a compiled program."""
     if not equation.integrands():
         return state.energy
     return equation.energy(equation.operator(mesh, case, longer(rule)), state.u)
@@ -298,7 +290,7 @@ def quadrature_gap(state: State, finer_energy: Array) -> Array:
 
 
 def report(equation: Equation, rule: Rule, miss: QuadratureMiss) -> None:
-    """Tell the user if the integrals did not converge."""
+    """Warn if the integrals did not converge."""
     if miss.size > MAX_QUADRATURE_ERROR:
         form = equation.form
         warn(

@@ -1,4 +1,4 @@
-"""The linear equation a(u, v) = l(v), for a symmetric, coercive form."""
+"""The linear equation a(u, v) = l(v), for a symmetric, coercive form and for a general one."""
 
 from __future__ import annotations
 
@@ -107,7 +107,7 @@ class CoerciveEquation(LinearSystemEquation, ABC):
 
 
 class LinearEquation(CoerciveEquation):
-    """Its solution minimises the energy. So the energy is stationary in the unknowns, and needs no adjoint solve."""
+    """The equation whose solution minimises J(u). J is stationary there, so its gradient needs no adjoint solve."""
 
     is_condensed = True
     _cure_for_indefinite = " If it is meant to be indefinite, give those terms general=True."
@@ -163,7 +163,10 @@ def _is_definite(pattern: Pattern, values: np.ndarray) -> bool:
 
 
 class GeneralEquation(LinearSystemEquation):
-    """Its energy is not stationary, so that too has a derivative only with `adjoint`. It is never lifted."""
+    """Galerkin's method with no stabilisation, for a form that is not symmetric or not definite.
+
+    Its energy is not stationary, so that too has a derivative only with `adjoint`. It is never lifted.
+    """
 
     is_symmetric = False
 

@@ -24,21 +24,18 @@ from rfem_core.solver.backend import Backend
 from rfem_core.solver.eigen import EigenSolver, differentiable_mode
 from rfem_core.util.errors import RfemError
 
-# The modes of two spaces may be mixed if their eigenvalues differ by less than so many times the change between the
-# spaces, or by less than this share.
-CLUSTER_WIDTH = 2
-LEAST_WIDTH = 1e-7
-# A mode has the sign that makes m(u, g) positive, for a g with no symmetry: exp(s . x) over the unit box, with these
-# slopes s, and for each component this share of the one before.
+CLUSTER_WIDTH = 2  # modes may mix if their eigenvalues differ by less than so many times their change between spaces
+MIN_CLUSTER_SHARE = 1e-7  # modes may always mix if their eigenvalues differ by less than this share
+# A mode has the sign that makes m(u, g) positive, for a g with no symmetry: g_i = SIGN_SHARE^i exp(SIGN_SLOPES . x),
+# with x scaled to the unit box.
 SIGN_SLOPES = np.array([1.3, 0.7, 0.4])
 SIGN_SHARE = 0.6
-# The richer space finds so many more modes, among which are the partners of a last one that repeats.
-MORE_MODES = 2
+MORE_MODES = 2  # the richer space finds so many more, to include the partners of a last eigenvalue that repeats
 
 
 def _for_each(function: Callable[[Array], Array], stack: Array, *context: object) -> Array:
     if ops.namespace(stack, context) is np:
-        return ops.stack([function(own) for own in stack])
+        return ops.stack([function(item) for item in stack])
     return jax.vmap(function)(stack)
 
 
@@ -114,7 +111,7 @@ class EigenEquation(CoerciveEquation):
         """Project the other's mode on those here whose eigenvalues lie too near to be told apart."""
         assert state.modes is not None and state.eigenvalues is not None and other.eigenvalues is not None
         eigenvalue = state.eigenvalues[ops.absolute(other.eigenvalues - 2 * other.stored).argmin()]
-        width = CLUSTER_WIDTH * ops.absolute(2 * other.stored - eigenvalue) + LEAST_WIDTH * eigenvalue
+        width = CLUSTER_WIDTH * ops.absolute(2 * other.stored - eigenvalue) + MIN_CLUSTER_SHARE * eigenvalue
         overlaps = _for_each(partial(self.operator(mesh, case, rule).mass.product, other.u), state.modes, mesh)
         weights = overlaps * (ops.absolute(state.eigenvalues - eigenvalue) <= width)
         u = (weights[:, None, None] * state.modes).sum(0) / ((weights**2).sum() ** 0.5 + TINY)

@@ -1,8 +1,8 @@
 """The size of a solution, which errors are relative to. It is the energy norm, with no regard to where zero lies.
 
 A term such as h u^2 / 2 makes a(u, u) grow with the square of any offset in the data, which adds no error. So u is
-measured from a constant c: the level of the boundary data where they all agree, and else the constant that makes
-a(u - c, u - c) least. A Robin term measures u from its own ambient value, where that gives less.
+measured from a constant c: the value of the boundary data where they all agree, and else the constant that makes
+a(u - c, u - c) least. A Robin term measures u from its ambient value, where that gives less.
 """
 
 from __future__ import annotations
@@ -23,14 +23,14 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 
-# Below this share of the stored energy, that of a constant is lost in rounding.
-LEAST_CONSTANT_SHARE = 1e-9
+MIN_CONSTANT_SHARE = 1e-9  # of the stored energy: below this, the energy of a constant is lost in rounding
 
 
 class Norm(NamedTuple):
-    """`size` is half the squared norm: a(u - c, u - c) / 2 for the `offset` c, less the `savings` of Robin terms.
+    """The size of a solution: half its squared norm, a(u - c, u - c) / 2 less the `savings` of Robin terms.
 
-    Where `is_homogeneous`, u - c has zero boundary data. The exact solution is then larger by just the error.
+    c is the `offset`. If `is_homogeneous`, u - c has zero boundary data, and the exact size is larger by just the
+    error.
     """
 
     size: Array
@@ -51,18 +51,18 @@ def least_along(operator: Operator, u: Array, stored: Array, c: Array) -> Descen
     """
     plus, minus = operator.stored(u + c), operator.stored(u - c)
     a_uc = (plus - minus) / 2
-    a_cc = ops.namespace(plus).maximum(plus + minus - 2 * stored, LEAST_CONSTANT_SHARE * plus) + TINY
+    a_cc = ops.namespace(plus).maximum(plus + minus - 2 * stored, MIN_CONSTANT_SHARE * plus) + TINY
     return Descent(-a_uc / a_cc, a_uc * (a_uc / a_cc) / 2)
 
 
-def _common_offset(form: WeakForm, p: Case) -> tuple[Array, Float[Array, " m"]]:
-    """Whether all boundary data of each component are one constant, and those constants."""
+def _common_offset(form: WeakForm, case: Case) -> tuple[Array, Float[Array, " m"]]:
+    """Return whether all boundary data of each component are one constant, and those constants."""
     if any(datum.data.varies for datum in form.boundary_data):
         return np.zeros((), bool), np.zeros(form.components)
-    values = [[d.data.constant(p) for d in form.boundary_data if d.component == i] for i in range(form.components)]
-    arrays = [ops.stack(own or [np.zeros(())]) for own in values]
-    spread = ops.stack([own.max() - own.min() for own in arrays]).max()
-    return spread == 0, ops.stack([own[0] for own in arrays])
+    values = [[d.data.constant(case) for d in form.boundary_data if d.component == i] for i in range(form.components)]
+    arrays = [ops.stack(data or [np.zeros(())]) for data in values]
+    spread = ops.stack([data.max() - data.min() for data in arrays]).max()
+    return spread == 0, ops.stack([data[0] for data in arrays])
 
 
 def _best_offset(operator: Operator, ones: Float[Array, "m nodes"], u: Array) -> Float[Array, " m"]:
@@ -104,7 +104,7 @@ def norm_of(equation: Equation, rule: Rule, mesh: Mesh, case: Case, state: State
     if not on_value:
         return Norm(state.stored, offset, np.zeros(()), is_common)
 
-    # A reaction and a source together hide an ambient value, so then the boundary data do not show the level.
+    # A reaction and a source together hide an ambient value, so then the boundary data do not show the offset.
     is_common = is_common & all(term.ambient for term in on_value)
     operator, ones = equation.operator(mesh, case, rule), space.constant(mesh, np.ones(form.components))
     offset = ops.where(is_common, offset, _best_offset(operator, ones, state.u))

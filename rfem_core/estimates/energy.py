@@ -1,4 +1,8 @@
-"""The error estimate: solve again in a richer space, and take that solution for the exact one."""
+"""The error estimate in the energy norm: |u_rich - u| / |u_rich|, with u_rich the solution in a richer space.
+
+It rests on the saturation assumption (Bank and Smith, 1993): that u_rich has far less error than u. Errors that no
+richer space shows, such as those of the geometry, are sized apart, as hidden errors.
+"""
 
 from __future__ import annotations
 
@@ -32,46 +36,11 @@ from rfem_core.outputs.result import Result
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
-# Facets that turn by an angle theta miss about this share of theta^2 of an area or a length.
-FACET_DEFECT = 1 / 6
-# As a share of the largest.
-NEGLIGIBLE_GAP = 1e-6
-
-
-class OnTrueSurface(NamedTuple):
-    """The richer solution on the surface that curved cells stand for, and its change there, at fixed points."""
-
-    mesh: Mesh
-    state: State
-    difference: np.ndarray
-    point: np.ndarray  # where the two surfaces lie farthest apart
-
-
-def curve_message(point: np.ndarray, size: float) -> str:
-    return (
-        f"The curved cells, which are farthest from their true surface near {written(point)}, may limit the accuracy "
-        f"to about {size:.2g}. Refining them keeps that error. Mesh the geometry again: "
-        "in Gmsh, raise Mesh.ElementOrder, up to 4, or Mesh.MeshSizeFromCurvature."
-    )
-
-
-def facet_message(point: np.ndarray, size: float) -> str:
-    return (
-        f"The straight facets near {written(point)} seem to stand for a curved boundary. "
-        f"If so, they limit the accuracy to about {size:.2g}, which the error estimate leaves out, and stresses "
-        "and fluxes at their corners grow without limit as the degree rises. Mesh the curve more finely, or with "
-        "curved cells: in Gmsh, raise Mesh.MeshSizeFromCurvature, or set Mesh.ElementOrder = 3."
-    )
-
-
-# Coefficients that differ by less than this share of the offset of the solution differ by rounding.
-ROUNDING = 1e-12
-# Data that quadrature misses can hide as much squared error as they have energy. That may be this share of the squared
-# estimate, or anything below the second bound.
-HIDDEN_SHARE = 0.3
-LEAST_HIDDEN = 10 * QUADRATURE_TOLERANCE
-# Where a stiffness jumps inside cells the richer space gains little, and the error may be this many times the estimate.
-ROUGH_STIFFNESS_FACTOR = 2.5
+OFFSET_ROUNDING = 1e-12  # of the offset of a solution: a smaller difference of coefficients is rounding
+HIDDEN_SHARE = 0.3  # of the squared estimate: the energy of the data that quadrature may miss
+MIN_HIDDEN = 10 * QUADRATURE_TOLERANCE  # a smaller miss of the quadrature never matters
+ROUGH_STIFFNESS_FACTOR = 2.5  # where a stiffness jumps inside cells, the error may be so many times the estimate
+NEGLIGIBLE_GAP = 1e-6  # of the largest gap to the true surface: a node with a smaller gap counts as lying on it
 
 
 class HiddenError(NamedTuple):
@@ -84,8 +53,7 @@ class HiddenError(NamedTuple):
 class Estimate(NamedTuple):
     value: float
     hidden_errors: list[HiddenError]
-    # What it leaves out, which the user is always told.
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # what it leaves out, which the user is always told
 
     @property
     def is_unbounded(self) -> bool:
@@ -93,15 +61,14 @@ class Estimate(NamedTuple):
         return any(np.isinf(hidden.size) for hidden in self.hidden_errors)
 
     def warnings(self, tolerance: float = 0.0) -> list[str]:
-        return [
-            hidden.message
-            for hidden in self.hidden_errors
-            if hidden.size > max(self.value, tolerance) or np.isinf(hidden.size)
-        ] + list(self.notes)
+        """Return the notes, and the message of each hidden error that exceeds the estimate and the tolerance."""
+        bound = max(self.value, tolerance)
+        large = [hidden for hidden in self.hidden_errors if hidden.size > bound or np.isinf(hidden.size)]
+        return [*(hidden.message for hidden in large), *self.notes]
 
 
 class Comparison(NamedTuple):
-    """`difference` holds the rich coefficients of the better solution less the given one."""
+    """The relative error of u, the coefficients of u_rich - u in the richer space, and the norm of u_rich."""
 
     error: Array
     difference: Array
@@ -116,8 +83,17 @@ class Richer(NamedTuple):
     comparison: Comparison
 
 
+class OnTrueSurface(NamedTuple):
+    """The richer solution on the surface that curved cells stand for, and its change there, at fixed points."""
+
+    mesh: Mesh
+    state: State
+    difference: np.ndarray
+    point: np.ndarray  # where the two surfaces lie farthest apart
+
+
 class Estimator:
-    """`rich` is the equation in the richer space, for the solution less the level of its boundary data."""
+    """Estimates the errors of one equation. `rich` is its equation in the richer space, without the offset."""
 
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
@@ -146,7 +122,7 @@ class Estimator:
         embedded = rich.space.embedded(fine, space, mesh, u)
         better = rich.counterpart(fine, case, rule, better, state._replace(u=embedded))
         difference = better.u - embedded
-        difference = ops.where(ops.absolute(difference) <= ROUNDING * offset, 0.0, difference)
+        difference = ops.where(ops.absolute(difference) <= OFFSET_ROUNDING * offset, 0.0, difference)
         gap = rich.operator(fine, case, rule).stored(difference)
         norm = norm_of(rich, rule, fine, case, better)
         if (balls := excluded_balls(self.equation, case)) is not None:
@@ -157,7 +133,7 @@ class Estimator:
         return better, Comparison(self.equation.squared_error(square, state, better) ** 0.5, difference, norm)
 
     def solved(self, result: Result) -> Richer:
-        """The quadrature is tightened if the estimate turns out too small for it."""
+        """Solve in the richer space. The quadrature is tightened if its miss could hide more than the estimate."""
         mesh, case, state = to_host((result.mesh, result.case, result.state))
         fine, _ = self._enriched(mesh)
         rule = None
@@ -183,6 +159,7 @@ class Estimator:
         return Estimate(value, hidden_errors, exclusion_notes(result.equation, result.case))
 
     def unresolved_data(self, better: CheckedState, estimate: float, hidden: float) -> HiddenError:
+        """Return the error that is hidden in data which vary too fast for the cells."""
         form = self.equation.form
         is_stiffness_rough = better.miss.size > MAX_QUADRATURE_ERROR and not better.miss.is_in_loads
         return HiddenError(
@@ -216,7 +193,7 @@ class Estimator:
         return [HiddenError(size, curve_message(on_surface.point, size))]
 
     def by_cell(self, result: Result) -> np.ndarray:
-        """The share of each cell in the square of the estimate."""
+        """Return the share of each cell in the square of the estimate."""
         fine, better, comparison = richer_of(result)
         mesh = to_host(result.mesh)
         energies = self.rich.stored_by_cell(fine, result.case, np.asarray(comparison.difference), better.rule)
@@ -225,20 +202,19 @@ class Estimator:
                 f"The assembler of {self.equation.form.name!r} has its own `energy`, so rfem cannot share the energy "
                 "out to cells with it. Let its `supports` refuse this problem."
             )
-        if fine.cell_count == mesh.cell_count:
-            return energies / (comparison.norm.size + TINY)
-        parents = np.asarray(mesh.locate(fine.centres()))
-        is_in_domain = parents >= 0
-        by_parent = np.bincount(parents[is_in_domain], energies[is_in_domain], mesh.cell_count)
-        return by_parent / (comparison.norm.size + TINY)
+        if fine.cell_count != mesh.cell_count:
+            parents = np.asarray(mesh.locate(fine.centres()))
+            is_in_domain = parents >= 0
+            energies = np.bincount(parents[is_in_domain], energies[is_in_domain], mesh.cell_count)
+        return energies / (comparison.norm.size + TINY)
 
     def rule_for_cases(self, cases: Iterable[tuple[Mesh, Case]]) -> Rule:
-        """The rule for `in_program` that these meshes and parameters need."""
+        """Return the rule for `in_program` that these meshes and cases need."""
         enriched = ((self._enriched(mesh)[0], case) for mesh, case in cases)
         return rule_for_cases(self.rich, enriched, self._demand).rule
 
     def in_program(self, mesh: Mesh, case: Case, state: State, rule: Rule) -> tuple[Array, Mesh, State]:
-        """The estimate as a JAX function, with the richer mesh and solution."""
+        """Return the estimate, the richer mesh and the richer solution, as a JAX function."""
         fine, _ = self.equation.space.enriched(mesh)
         better, comparison = self._compare(rule, mesh, case, state, fine, self.rich.solve(fine, case, rule))
         return jax.numpy.asarray(comparison.error), fine, better
@@ -250,8 +226,8 @@ def jump_errors(result: Result) -> list[HiddenError]:
 
 
 def hidden_error(better: CheckedState, comparison: Comparison) -> float:
-    """The estimate below which the miss of the quadrature matters."""
-    if better.miss.size <= LEAST_HIDDEN or not comparison.norm.size > 0:
+    """Return the estimate below which the miss of the quadrature matters: sqrt(miss / HIDDEN_SHARE)."""
+    if better.miss.size <= MIN_HIDDEN or not comparison.norm.size > 0:
         return 0.0
     return float(np.sqrt(better.miss.size / HIDDEN_SHARE))
 
@@ -263,7 +239,7 @@ def estimator_of(equation: Equation) -> Estimator:
 
 @cached_on_owner
 def richer_of(result: Result) -> Richer:
-    """It is kept, since the estimate of each output needs it too."""
+    """Return the solution in the richer space. The result keeps it, for the estimates of its outputs."""
     return estimator_of(result.equation).solved(result)
 
 
@@ -285,3 +261,20 @@ def true_surface_solution(result: Result) -> OnTrueSurface | None:
     slopes = np.nan_to_num(space.evaluate(mesh, given.u, positions[moved])[1:])
     difference[:, moved] -= np.einsum("amn,na->mn", slopes, gaps[moved])
     return OnTrueSurface(true_mesh, state, difference, positions[sizes.argmax()])
+
+
+def curve_message(point: np.ndarray, size: float) -> str:
+    return (
+        f"The curved cells, which are farthest from their true surface near {written(point)}, may limit the accuracy "
+        f"to about {size:.2g}. Refining them keeps that error. Mesh the geometry again: "
+        "in Gmsh, raise Mesh.ElementOrder, up to 4, or Mesh.MeshSizeFromCurvature."
+    )
+
+
+def facet_message(point: np.ndarray, size: float) -> str:
+    return (
+        f"The straight facets near {written(point)} seem to stand for a curved boundary. "
+        f"If so, they limit the accuracy to about {size:.2g}, which the error estimate leaves out, and stresses "
+        "and fluxes at their corners grow without limit as the degree rises. Mesh the curve more finely, or with "
+        "curved cells: in Gmsh, raise Mesh.MeshSizeFromCurvature, or set Mesh.ElementOrder = 3."
+    )

@@ -1,9 +1,7 @@
-"""Where the error of a solution lies, at a fraction of the cost of its estimate.
+"""Error indicators: the share of each cell in the error, at a fraction of the cost of the estimate.
 
-The error of a solution cell by cell, from small problems in a space of higher degree.
-
-The residual r is solved for inside each cell, and then on each edge and each face with the cells around it. The sum
-of r . A^-1 r over these is about a(e, e) for the error e. It takes no global solve, and little memory.
+They are hierarchical (Bank and Smith, 1993). In a space of higher degree, the residual r is solved for inside each
+cell, and then on each edge and each face. The sum of r . A^-1 r over these local problems is about a(e, e).
 """
 
 from __future__ import annotations
@@ -33,9 +31,9 @@ from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.outputs.result import Result
 from rfem_core.util.caching import cached_on_owner
 
-# The richer space of the estimate may have so many nodes for each component, by dimension. Past that it would take
-# gigabytes, and the indicators stand in for it.
+# By dimension. A larger richer space would take gigabytes, so the indicators stand in for the estimate.
 MAX_RICH_UNKNOWNS = {1: np.inf, 2: 1_000_000, 3: 400_000}
+EXTRA_DEGREES = {2: 2, 3: 1}  # of the local problems, by dimension
 
 
 def _has_local_problems(equation: Equation) -> bool:
@@ -72,14 +70,14 @@ def error_and_size(result: Result) -> tuple[float, float]:
 
 
 def mode_errors(result: Result, indices: Iterable[int]) -> Float[np.ndarray, " cells"]:
-    """The largest `cell_errors` of some modes."""
+    """Return the largest `cell_errors` of some modes."""
     states = [result.state.mode(i) for i in indices if i >= result.equation.form.rigid_modes]
     errors = [cell_errors(dataclasses.replace(result, state=state)) for state in states]
     return np.max([np.zeros(result.mesh.cell_count), *errors], axis=0)
 
 
-def fading(result: Result) -> Float[np.ndarray, " cells"] | float:
-    """1, but towards a force in a point, whose own error no mesh brings down."""
+def point_force_weights(result: Result) -> Float[np.ndarray, " cells"] | float:
+    """Return min(r / radius, 1)^(2 d) at a distance r from a point force, whose error no mesh brings down."""
     balls = excluded_balls(result.equation, result.case)
     if balls is None:
         return 1.0
@@ -87,18 +85,14 @@ def fading(result: Result) -> Float[np.ndarray, " cells"] | float:
     return np.minimum(gaps / balls.radii[owners], 1.0) ** (2 * result.mesh.dimension)
 
 
-def large_estimate(result: Result) -> Estimate:
-    """That of the energy norm, for a solution that `is_too_large_to_enrich`."""
-    value = float(np.sqrt((fading(result) * cell_errors(result)).sum()))
+def estimate_from_indicators(result: Result) -> Estimate:
+    """Return the estimate in the energy norm, for a solution that `is_too_large_to_enrich`."""
+    value = float(np.sqrt((point_force_weights(result) * cell_errors(result)).sum()))
     return Estimate(value, jump_errors(result), exclusion_notes(result.equation, result.case))
 
 
-# The space of the small problems is so many degrees higher, by dimension.
-EXTRA_DEGREES = {2: 2, 3: 1}
-
-
 def _local_entities(element: Lagrange) -> list[Int[np.ndarray, "entities k"]]:
-    """The nodes inside each edge, and in 3D inside each face."""
+    """Return the nodes inside each edge, and in 3D inside each face."""
     supports, owners = np.unique(element.lattice_weights[: element.shared] > 0, axis=0, return_inverse=True)
     sizes = supports.sum(1)
     return [
@@ -126,13 +120,13 @@ class _Blocks:
         return (self._components * nodes[..., None] + np.arange(self._components)).reshape(*nodes.shape[:-1], -1)
 
     def add(self, local: np.ndarray, nodes: np.ndarray, condensed: Float[np.ndarray, "cells shared shared"]) -> None:
-        own, slots = self._dofs(local), self._dofs(self._slot[nodes])
+        dofs, slots = self._dofs(local), self._dofs(self._slot[nodes])
         places = self.owners(nodes)[..., None, None], slots[..., :, None], slots[..., None, :]
-        entries = condensed[:, own[:, :, None], own[:, None, :]]
+        entries = condensed[:, dofs[:, :, None], dofs[:, None, :]]
         np.add.at(self.matrices.ravel(), np.ravel_multi_index(places, self.matrices.shape).ravel(), entries.ravel())
 
     def energies(self, residual: Float[np.ndarray, "nodes m"], is_free: np.ndarray) -> Float[np.ndarray, " n"]:
-        """r . A^-1 r for each, over the cells that share it."""
+        """Return r . A^-1 r for each edge or face, divided by the number of cells that share it."""
         r, is_free = (array[self.nodes].reshape(len(self.nodes), -1, 1) for array in (residual * is_free, is_free))
         matrices = np.where(is_free & is_free.transpose(0, 2, 1), self.matrices, np.eye(r.shape[1]))
         return (r * np.linalg.solve(matrices, r)).sum((1, 2)) / self.cell_counts
@@ -150,16 +144,16 @@ def _loads(equation: Equation, operator: Operator, u: np.ndarray) -> Float[np.nd
     return loads
 
 
-def _element_matrices(operator: Operator, space: LagrangeSpace) -> Iterator[tuple[CellBatch, np.ndarray, Any]]:
+def _element_matrices(operator: Operator, space: LagrangeSpace) -> Iterator[tuple[CellBatch, np.ndarray, np.ndarray]]:
     """Yield some cells of a batch at a time, with their matrices."""
     for batch in space.batches:
         size = space.form.components * len(space.numbering.elements[batch.kind].nodes)
         for rows, matrices in element_matrices(operator.jacobian(), batch, size):
-            yield batch, batch.cells[rows], matrices
+            yield batch, batch.cells[rows], np.asarray(matrices)
 
 
 def error_energies(result: Result) -> Float[np.ndarray, " cells"]:
-    """Return an estimate of a(e, e) / 2 in each cell, for the error e of a solution in the space `coarse`."""
+    """Return an estimate of a(e, e) / 2 in each cell, for the error e of a solution."""
     coarse, mesh, case, solution = result.function
     extra = EXTRA_DEGREES[mesh.dimension]
     space = LagrangeSpace(coarse.form, coarse.initial, coarse.degree + extra)
@@ -168,9 +162,9 @@ def error_energies(result: Result) -> Float[np.ndarray, " cells"]:
     topology, numbering, m = space.topology, space.numbering, space.form.components
     tied = np.arange(space.node_count) if space.representatives is None else space.representatives
     entities = {kind: _local_entities(element) for kind, element in numbering.elements.items()}
-    nodes = {kind: [tied[numbering.nodes[kind][:, local]] for local in own] for kind, own in entities.items()}
+    nodes = {kind: [tied[numbering.nodes[kind][:, local]] for local in entities[kind]] for kind in entities}
     blocks = [
-        _Blocks(np.concatenate([own.reshape(-1, own.shape[2]) for own in by_kind]), space.node_count, m)
+        _Blocks(np.concatenate([part.reshape(-1, part.shape[2]) for part in by_kind]), space.node_count, m)
         for by_kind in zip(*nodes.values())
     ]
     # What the interpolation of the Dirichlet data misses.
@@ -181,26 +175,27 @@ def error_energies(result: Result) -> Float[np.ndarray, " cells"]:
 
     energies, residual = np.zeros(topology.cell_count), _loads(result.equation, operator, u)
     for batch, cells, matrices in _element_matrices(operator, space):
-        own, shared = numbering.nodes[batch.kind][cells], m * numbering.elements[batch.kind].shared
-        forces = (matrices @ u.T[own].reshape(len(own), -1, 1))[..., 0]
-        interior_loads = residual[own].reshape(forces.shape)[:, shared:] - forces[:, shared:]
+        # Solve for the interior of each cell, and pass what is left of the residual on to its faces.
+        cell_nodes, shared = numbering.nodes[batch.kind][cells], m * numbering.elements[batch.kind].shared
+        forces = (matrices @ u.T[cell_nodes].reshape(len(cell_nodes), -1, 1))[..., 0]
+        interior_loads = residual[cell_nodes].reshape(forces.shape)[:, shared:] - forces[:, shared:]
         coupling = matrices[:, :shared, shared:]
         columns = np.concatenate([coupling.transpose(0, 2, 1), interior_loads[..., None]], 2)
         solved = np.linalg.solve(matrices[:, shared:, shared:], columns)
         passed_on = coupling @ solved
         condensed = matrices[:, :shared, :shared] - passed_on[..., :-1]
-        on_faces = (forces[:, :shared] + passed_on[..., -1]).reshape(len(own), -1, m)
-        np.subtract.at(residual, own[:, : shared // m], on_faces)
+        on_faces = (forces[:, :shared] + passed_on[..., -1]).reshape(len(cell_nodes), -1, m)
+        np.subtract.at(residual, cell_nodes[:, : shared // m], on_faces)
         for block, local, by_cell in zip(blocks, entities[batch.kind], nodes[batch.kind]):
             block.add(local, by_cell[cells], condensed)
-        w = missed.T[own].reshape(len(own), -1, 1)[:, :shared]
-        own_energies = (interior_loads * solved[..., -1]).sum(1) + (w * (condensed @ w)).sum((1, 2))
-        energies[topology.ranges[batch.kind].start + cells] = own_energies
+        w = missed.T[cell_nodes].reshape(len(cell_nodes), -1, 1)[:, :shared]
+        in_cells = (interior_loads * solved[..., -1]).sum(1) + (w * (condensed @ w)).sum((1, 2))
+        energies[topology.ranges[batch.kind].start + cells] = in_cells
 
     residual = np.column_stack([np.bincount(tied, column, space.node_count) for column in residual.T])
     if space.rollers is not None:
         residual = np.asarray(space.rollers.projected(mesh, residual.T)).T
     for i, block in enumerate(blocks):
         by_entity = block.energies(residual, is_free.T)
-        energies += np.concatenate([by_entity[block.owners(own[i])].sum(1) for own in nodes.values()])
+        energies += np.concatenate([by_entity[block.owners(part[i])].sum(1) for part in nodes.values()])
     return np.maximum(energies, 0.0) / 2

@@ -1,16 +1,14 @@
-"""The error of an output: its change in the richer space."""
+"""The error estimate of an output Q: SAFETY |Q(u_rich) - Q(u)| / |Q(u_rich)|, with u_rich from a richer space."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar, to_host
 from rfem_core.estimates.energy import (
-    FACET_DEFECT,
     Estimate,
     HiddenError,
     curve_message,
@@ -30,12 +28,10 @@ from rfem_core.outputs.sampling import Function
 from rfem_core.outputs.values import output_on_host
 from rfem_core.util.caching import cached_on_owner
 
-# The richer space has an error of its own, so the change comes from below.
-SAFETY = 1.25
-# The true surface is only estimated, so this share of what it changes remains in doubt.
-UNSURE_SHARE = 0.5
-# A doubt below this is not worth a word, however exact the output.
-NEGLIGIBLE_HIDDEN_ERROR = 1e-5
+SAFETY = 1.25  # the richer space has an error of its own, so the change underestimates the error
+UNSURE_SHARE = 0.5  # of the change on the true surface: what remains uncertain, since that surface is only estimated
+NEGLIGIBLE_HIDDEN_ERROR = 1e-5  # a smaller one gives no warning, however exact the output
+FACET_DEFECT = 1 / 6  # facets that turn by an angle theta miss about this share of theta^2 of an area or a length
 
 
 def relative_change(value: Scalar, better: Scalar) -> Array:
@@ -50,36 +46,30 @@ def _singularities(result: Result) -> Singularities:
 
 
 def singular_point(result: Result, name: str) -> np.ndarray | None:
+    """Return a point at which an output has no limit, if there is one."""
     return _singularities(result).point_of(result.equation.form.outputs[name])
 
 
-class _RichValues(NamedTuple):
-    """An output in the richer space: on the mesh, and on the surface that its curved cells stand for."""
-
-    on_mesh: float
-    on_true_surface: float
-
-
 @cached_on_owner
-def _rich_values(result: Result, name: str) -> _RichValues:
-    (fine, better, _), on_surface = richer_of(result), true_surface_solution(result)
+def _rich_values(result: Result, name: str) -> tuple[float, float]:
+    """Return an output in the richer space: on the mesh, and on the surface that its curved cells stand for."""
+    (fine, (state, rule, _), _), surface = richer_of(result), true_surface_solution(result)
     rich, case = estimator_of(result.equation).rich, result.case
-    on_mesh, _ = output_on_host(rich, name, fine, case, better.state, better.rule)
-    if on_surface is None:
-        return _RichValues(on_mesh, on_mesh)
-    return _RichValues(on_mesh, output_on_host(rich, name, on_surface.mesh, case, on_surface.state, better.rule)[0])
+    on_mesh, _ = output_on_host(rich, name, fine, case, state, rule)
+    if surface is None:
+        return on_mesh, on_mesh
+    return on_mesh, output_on_host(rich, name, surface.mesh, case, surface.state, rule)[0]
 
 
 def output_change(result: Result, name: str, value: float) -> float:
-    """The estimate alone, with no search for what it cannot see. It holds the error of curved cells."""
+    """Return the estimate alone, with no search for hidden errors. It includes the error of curved cells."""
     on_mesh, on_true_surface = _rich_values(result, name)
-    return float(
-        np.maximum(relative_change(value, on_true_surface), UNSURE_SHARE * relative_change(on_mesh, on_true_surface))
-    )
+    unsure = UNSURE_SHARE * relative_change(on_mesh, on_true_surface)
+    return float(np.maximum(relative_change(value, on_true_surface), unsure))
 
 
 def geometric_floor(result: Result, name: str, value: float) -> float:
-    """The error that curved cells leave, if that is most of it; or else zero."""
+    """Return the error that curved cells leave, if that is most of the error; or else zero."""
     on_mesh, on_true_surface = _rich_values(result, name)
     has_settled = abs(value - on_mesh) < abs(on_mesh - on_true_surface)
     return UNSURE_SHARE * float(relative_change(on_mesh, on_true_surface)) if has_settled else 0.0
@@ -98,6 +88,7 @@ def _geometry_errors(result: Result, name: str) -> Iterator[HiddenError]:
 
 @cached_on_owner
 def output_estimate(result: Result, name: str, value: float) -> Estimate:
+    """Return the estimate of an output that has this value, with its hidden errors and notes."""
     form, equation = result.equation.form, result.equation
     point = singular_point(result, name)
     if point is not None:

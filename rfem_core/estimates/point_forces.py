@@ -1,4 +1,4 @@
-"""Where a force acts in a point, or in 3D along a curve. The exact solution has infinite energy there."""
+"""Forces in a point, or in 3D along a curve. Their energy is infinite, so errors are measured outside balls."""
 
 from __future__ import annotations
 
@@ -27,12 +27,9 @@ from rfem_core.problem.terms import Coefficients
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
-# A pin that carries less than this share of all forces only stops a motion, and its energy is finite.
-LEAST_FORCE = 1e-4
-# Errors are measured outside balls around such places. Their radius is this share of the size of the domain, or else
-# so many cells of the initial mesh, which covers those that touch the place.
-LEFT_OUT_SHARE = 0.1
-LEFT_OUT_CELLS = 1.75
+MIN_FORCE_SHARE = 1e-4  # of all forces: a pin that carries less only stops a motion, and its energy is finite
+BALL_SHARE = 0.1  # of the size of the domain: the least radius of a ball in which the error is not measured
+BALL_CELLS = 1.75  # the least radius in cells of the initial mesh, which covers those that touch the force
 
 
 class PointForce(NamedTuple):
@@ -65,9 +62,8 @@ def point_forces_in(equation: Equation, cases: Sequence[Case]) -> list[PointForc
     if form.dimension == 1:
         return []
     parts: list[CheckedTerm | Condition] = [*form.point_loads, *_loaded_pins(equation, cases)]
-    return [
-        PointForce(part, form.samples(part).points, cell_sizes_at(mesh, form.samples(part).points)) for part in parts
-    ]
+    points = [form.samples(part).points for part in parts]
+    return [PointForce(part, at, cell_sizes_at(mesh, at)) for part, at in zip(parts, points)]
 
 
 def _loaded_pins(equation: Equation, cases: Sequence[Case]) -> list[Condition]:
@@ -81,13 +77,13 @@ def _loaded_pins(equation: Equation, cases: Sequence[Case]) -> list[Condition]:
         with suppress(RfemError):
             state, rule, _ = checked_solve(equation, mesh, case, demand=REPORTED_MANY)
             reactions, loads = np.abs(equation.on_host(_reactions_and_loads, equation, rule)(mesh, case, state.u))
-            least = LEAST_FORCE * (reactions.sum() + loads.sum())
+            least = MIN_FORCE_SHARE * (reactions.sum() + loads.sum())
             for pin in form.pins:
-                is_own = np.array(space.nodes_on(mesh, pin))
+                is_pinned = np.array(space.nodes_on(mesh, pin))
                 for condition in form.conditions:
                     if condition.component == pin.component:
-                        is_own &= ~np.asarray(space.nodes_on(mesh, condition))
-                if reactions[pin.component, is_own].sum() > least:
+                        is_pinned &= ~np.asarray(space.nodes_on(mesh, condition))
+                if reactions[pin.component, is_pinned].sum() > least:
                     loaded.add(pin)
     return [pin for pin in form.pins if pin in loaded]
 
@@ -109,20 +105,20 @@ class Balls(NamedTuple):
 def excluded_balls(equation: Equation, case: Case) -> Balls | None:
     if not point_forces_of(equation):
         return None
-    material_points, radii = _left_out_at_defaults(equation)
+    material_points, radii = _balls_at_defaults(equation)
     centres, growth = material_points(case)
     return Balls(centres, growth * radii)
 
 
 @cached_on_owner
-def _left_out_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarray]:
-    """Along a curve, the centres lie half a radius apart."""
+def _balls_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarray]:
+    """Return the centres and the radii of the balls. Along a curve, the centres lie half a radius apart."""
     mesh = equation.initial
     size = (mesh.sizes()[mesh.stored_cells] ** mesh.dimension).sum() ** (1 / mesh.dimension)
     centres: list[np.ndarray] = []
     radii, follows = [], []
     for found in point_forces_of(equation):
-        for point, radius in zip(found.points, np.maximum(LEFT_OUT_CELLS * found.cell_sizes, LEFT_OUT_SHARE * size)):
+        for point, radius in zip(found.points, np.maximum(BALL_CELLS * found.cell_sizes, BALL_SHARE * size)):
             if not centres or np.linalg.norm(centres - point, axis=1).min() > radius / 2:
                 centres.append(point)
                 radii.append(radius)
@@ -143,14 +139,16 @@ def exclusion_notes(equation: Equation, case: Case) -> tuple[str, ...]:
     )
 
 
-def stored_outside(space: Space, mesh: Mesh, p: Case, u: Array, balls: Balls) -> Array:
-    """a(u, u) / 2 without the balls."""
+def stored_outside(space: Space, mesh: Mesh, case: Case, u: Array, balls: Balls) -> Array:
+    """Return a(u, u) / 2, integrated outside the balls."""
     parts = []
     for piece in space.pieces_by_site:
         terms = terms_in(Part.NORM, piece.terms)
         if terms:
             patch = piece.patch(mesh, Rule(space.degree + 2))
-            blocks = coefficients_at(space.form, terms, patch, p).blocks
-            own = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
-            parts.append(patch.integral(balls.is_outside(patch.points) * bilinear_density(blocks, own, own)) / 2)
+            blocks = coefficients_at(space.form, terms, patch, case).blocks
+            derivatives = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
+            parts.append(
+                patch.integral(balls.is_outside(patch.points) * bilinear_density(blocks, derivatives, derivatives)) / 2
+            )
     return ops.total(parts)

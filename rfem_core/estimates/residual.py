@@ -1,19 +1,14 @@
 """The residual r(v) = l(v) - a(u, v) of a general problem, in the dual of the norm g of `form.norms`.
 
-That is |phi|, with g(phi, v) = r(v) for all v of a higher degree. The error of u is at most that wherever the form
+That dual norm is |phi|, where g(phi, v) = r(v) for all v of a higher degree. It bounds the error of u wherever the form
 is coercive, as it is for a flow.
-
-The part of the loads that the polynomials of a cell cannot show, in the norm of a residual.
-
-Without it, an optimiser would hide a narrow source in a large cell. Along each line of points in a cell, the square
-of what a polynomial leaves of a load counts with the weight 1 / (k w^2 + c), for the diffusion k and the reaction c
-of the norm. Its wave number w is the ratio of its size to that of its integral, which is exact in 1D without c.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +32,13 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.caching import cached_on_owner
 
+EXTRA_POINTS = 2  # the least quadrature points along an axis, beyond the degree, for the oscillation
+MOLLIFIER_POINTS = 8  # the least points along an axis for a mollified load, which the guard does not see
+SMOOTH_SHARE = 1e-30  # of the largest squared oscillation in any cell: below this, a load counts as smooth
+
 
 class Residual(NamedTuple):
-    """Half its square, with all that the space misses of the data; and the solution that it belongs to."""
+    """Half the squared residual, with all that the space misses of the data; and the solution that it belongs to."""
 
     size: Array
     u: Float[Array, "m nodes"]
@@ -47,9 +46,10 @@ class Residual(NamedTuple):
 
 
 def _extra_degrees(form: WeakForm) -> int:
-    """On a cell about whose middle u is even, so is its residual, and an odd function alone would not see that.
+    """Return by how many degrees the test functions exceed u.
 
-    One more degree will do only for a plain flow, whose residual has a lower degree along the flow than u has.
+    Where u is even about the middle of a cell, so is its residual, which one more odd function would not see. One
+    degree is enough only for a plain flow, whose residual has a lower degree along the flow than u has.
     """
     in_cells = [term for term in form.terms if term.on is None and term.has_blocks]
     is_plain = not any(term.acts_on_value or term.varies for term in in_cells)
@@ -141,13 +141,6 @@ class ResidualNorm:
         return size + plain.stored(missed) + lifted.stored(np.zeros(missed.shape)) / 2
 
 
-# The least points along an axis, beyond the degree; and for a bell, which the guard does not see.
-EXTRA_POINTS = 2
-MOLLIFIER_POINTS = 8
-# Below this share of its square over all cells, a load is taken for smooth.
-NEGLIGIBLE = 1e-30
-
-
 @cached_on_owner
 def _varying_loads(space: Space) -> list[Piece]:
     pieces = []
@@ -159,8 +152,8 @@ def _varying_loads(space: Space) -> list[Piece]:
 
 
 @lru_cache(maxsize=64)
-def _beyond(degree: int, rule: Rule) -> Float[np.ndarray, "q q"]:
-    """Takes values at the points to their difference from the nearest polynomial."""
+def _remainder(degree: int, rule: Rule) -> Float[np.ndarray, "q q"]:
+    """Return the matrix that takes values at the points to their difference from the nearest polynomial."""
     nodes, weights = map(np.asarray, rule.points())
     basis = np.polynomial.legendre.legvander(2 * nodes - 1, degree)
     return np.eye(len(nodes)) - basis @ np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
@@ -168,53 +161,56 @@ def _beyond(degree: int, rule: Rule) -> Float[np.ndarray, "q q"]:
 
 @lru_cache(maxsize=64)
 def _integrated(degree: int, rule: Rule) -> Float[np.ndarray, "q-1 q"]:
-    """Takes values at the points to numbers whose squares sum to the mean square of the integral of `_beyond`."""
+    """Return the matrix M for which |M f|^2 is the variance of the running integral of the `_remainder` of f."""
     nodes, weights = map(np.asarray, rule.points())
-    running, gaps = np.cumsum(weights[:, None] * _beyond(degree, rule), axis=0)[:-1], np.diff(nodes)
+    running, gaps = np.cumsum(weights[:, None] * _remainder(degree, rule), axis=0)[:-1], np.diff(nodes)
     return np.sqrt(gaps)[:, None] * (running - gaps @ running)
 
 
-def oscillation(space: Space, norm: WeakForm, mesh: Mesh, p: Case, rule: Rule) -> Array:
-    """Its square. `norm` is the form in which residuals are tested."""
+def oscillation(space: Space, norm: WeakForm, mesh: Mesh, case: Case, rule: Rule) -> Array:
+    """Return the squared data oscillation: the part of the loads that no polynomial in a cell can show.
+
+    Without it, an optimiser would hide a narrow source in a large cell. Along each line of points in a cell, the
+    squared remainder of a load has the weight 1 / (k w^2 + c), for the diffusion k and the reaction c of `norm`.
+    The wave number w is the size of the remainder over that of its integral, which is exact in 1D without c.
+    """
     parts: list[Array] = [np.zeros(())]
     for piece in _varying_loads(space):
         least = MOLLIFIER_POINTS if any(term.mollifier for term in piece.terms) else 0
-        own_rule = rule._replace(size=max(rule.size, space.degree + EXTRA_POINTS, least))
-        parts += _in_piece(space, norm, piece, piece.patch(mesh, own_rule), p, own_rule)
+        piece_rule = rule._replace(size=max(rule.size, space.degree + EXTRA_POINTS, least))
+        parts += _in_piece(space, norm, piece, piece.patch(mesh, piece_rule), case, piece_rule)
     return ops.total(parts)
 
 
-def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, p: Case, rule: Rule) -> list[Array]:
+def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, case: Case, rule: Rule) -> list[Array]:
     axes = piece.dimension
 
     def on_grid(array: Array) -> Array:
-        """With an axis of points for each axis of the cell, and then one of cells."""
+        """Reshape to an axis of points for each axis of the cell, and then an axis of cells."""
         return ops.broadcast_to(array, patch.weights.shape).reshape(*[rule.size] * axes, -1)
 
-    blocks = coefficients_at(norm, [term for term in norm.terms if term.on is None], patch, p).blocks
+    blocks = coefficients_at(norm, [term for term in norm.terms if term.on is None], patch, case).blocks
     diffusion, reaction = on_grid(diffusion_of(blocks, norm.dimension)), on_grid(reaction_of(blocks))
     diffusion = diffusion + ~(diffusion > 0)  # in a hole
-    loads = coefficients_at(space.form, piece.terms, patch, p).loads
+    loads = coefficients_at(space.form, piece.terms, patch, case).loads
     weights, points = on_grid(patch.weights), [on_grid(x) for x in patch.points]
     parts = []
     for axis in range(axes):
-        along = partial(_summed_along, axis)
+        along = methodcaller("sum", axis, keepdims=True)
         ends = [ops.sliced(x, axis, rule.size - 1, None) - ops.sliced(x, axis, 0, 1) for x in points]
         measure, squared_length = along(weights), ops.total(end**2 for end in ends)
         # The graded rule has points so near the tip of a simplex that they round to one.
         squared_length = squared_length + ~(squared_length > 0)
         k, c = along(diffusion) / rule.size, along(reaction) / rule.size
         for a, load in loads.items():
-            values = [on_grid(own) for own in load]
-            unseen = ops.total(ops.contract(_beyond(space.degree, rule), own, axis) ** 2 for own in values)
+            values = [on_grid(component) for component in load]
+            unseen = _squares(_remainder(space.degree, rule), values, axis)
             unseen = along(weights * unseen) / (measure + ~(measure > 0))
             if a:
                 parts.append((measure * unseen / k).sum())
                 continue
-            integral = along(
-                ops.total(ops.contract(_integrated(space.degree - 1, rule), own, axis) ** 2 for own in values)
-            )
-            floor = NEGLIGIBLE * ops.stop_gradient(unseen).max() + TINY**0.25
+            integral = along(_squares(_integrated(space.degree - 1, rule), values, axis))
+            floor = SMOOTH_SHARE * ops.stop_gradient(unseen).max() + TINY**0.25
             stiffness = k * (unseen + floor) / (integral + floor) / squared_length + c
             if axes < norm.dimension:  # on a face it reaches into the domain for 1 / w
                 stiffness = (k * stiffness) ** 0.5
@@ -222,5 +218,5 @@ def _in_piece(space: Space, norm: WeakForm, piece: Piece, patch: Patch, p: Case,
     return parts
 
 
-def _summed_along(axis: int, array: Array) -> Array:
-    return array.sum(axis, keepdims=True)
+def _squares(matrix: np.ndarray, components: Sequence[Array], axis: int) -> Array:
+    return ops.total(ops.contract(matrix, component, axis) ** 2 for component in components)

@@ -1,13 +1,12 @@
-"""Whether the mesh of a general problem resolves its flow and its waves.
+"""Whether the mesh of a general problem resolves its flow, its waves, and its nearest resonance.
 
-How near an indefinite problem is to a resonance.
-
-Its modes have a(w, v) = theta g(w, v), for the norm g. For a wave, theta = (lambda - k^2) / (lambda + k^2). A mode's
-part of the solution goes as 1 / theta, so where the mesh shifts theta by as much as its size, that part is all wrong.
+The modes of a form have a(w, v) = theta g(w, v), for its norm g. For a wave, theta = (lambda - k^2) / (lambda + k^2).
+A mode's part of the solution goes as 1 / theta, so where the mesh shifts theta by its own size, that part is all wrong.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,17 +26,30 @@ from rfem_core.solver.pattern import matrix_product
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, SolverError
 
-INVERSE_ITERATIONS = 4
-LEAST_SHOWN_THETA = 1e-13
-# The user is told below the first theta. Below the second, there is no answer unless the mesh shifts theta by less
-# than this share of it; and below the last, rounding decides.
-NEAR, AMBIGUOUS, MOST_SHIFT, EXACT = 1e-3, 3e-3, 0.5, 1e-9
-# A shift of this share deserves a closer look.
-NOTABLE_SHIFT = 0.2
+MAX_LAYER_WIDTHS = 2.0  # from one node to the next: past this, the error of a flow is estimated
+MAX_RADIANS = 0.6  # from one node to the next: past this, the error of a wave is estimated
+LOST_RADIANS = 2.0  # past this, a wave is lost whatever the estimate says
+LARGE_ERROR = 0.3  # a larger estimate gives a warning
+
+
+@dataclass(frozen=True)
+class ResonanceTest:
+    """The bounds on |theta|, and on its shift by the mesh as a share of |theta|."""
+
+    iterations: int = 4  # of the inverse iteration that finds theta
+    near: float = 1e-3  # a smaller theta gives a warning
+    ambiguous: float = 3e-3  # a smaller theta is a resonance, unless the mesh resolves it
+    max_shift: float = 0.5  # with a larger shift, the mesh does not resolve theta
+    notable_shift: float = 0.2  # with a larger shift, theta is found again in the richer space
+    singular: float = 1e-9  # a smaller theta is zero but for rounding
+    least_shown: float = 1e-13  # no message gives a smaller theta
+
+
+RESONANCE = ResonanceTest()
 
 
 class NearestMode(NamedTuple):
-    """The mode w with the least |theta|, with g(w, w) = 1; and the function x that it solves a(w, .) = g(x, .) for."""
+    """The mode w with the least |theta| and with g(w, w) = 1, and the function x with a(w, .) = g(x, .)."""
 
     theta: Array
     w: Float[Array, "m nodes"]
@@ -45,13 +57,13 @@ class NearestMode(NamedTuple):
 
 
 def nearest_mode(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> NearestMode:
-    """By inverse iteration. The size of theta holds for complex ones too."""
+    """Find the nearest mode by inverse iteration. The size of theta is right for a complex one too."""
     space, pattern, operator = equation.space, equation.pattern, equation.operator(mesh, case, rule)
     start = np.random.default_rng(0).normal(0.3, size=(space.form.components, space.node_count))
     form = equation.unknowns.assemble(operator.jacobian(), operator.free()).system(start)
     norm = equation.unknowns.assemble(operator.inner_product, operator.free())
     w = form.rhs / norm.values[: pattern.size] ** 0.5
-    for _ in range(INVERSE_ITERATIONS):
+    for _ in range(RESONANCE.iterations):
         x = w
         w, _ = equation.solver(form.values, matrix_product(pattern, norm.values, x))
         pull = matrix_product(pattern, norm.values, w)
@@ -68,20 +80,22 @@ def _residual_norm(equation: Equation) -> ResidualNorm:
 
 
 class Detuning(NamedTuple):
-    """theta on the mesh, and about how far above the true one that lies: by the squared residual of its mode."""
+    """The least theta on a mesh, and about how far it lies above the true one: the squared residual of its mode."""
 
     theta: Array
     shift: Array
 
     @property
     def is_plain(self) -> Array:
-        return (ops.absolute(self.theta) > NEAR) & (self.shift < NOTABLE_SHIFT * ops.absolute(self.theta))
+        """Whether theta is far from zero and well resolved, so that it needs no closer look."""
+        size = ops.absolute(self.theta)
+        return (size > RESONANCE.near) & (self.shift < RESONANCE.notable_shift * size)
 
     @property
     def is_resonant(self) -> Array:
-        is_unresolved = ops.absolute(self.shift) > MOST_SHIFT * ops.absolute(self.theta)
-        is_ambiguous = ops.absolute(self.theta - self.shift) < AMBIGUOUS
-        is_regular = ops.absolute(self.theta) > EXACT
+        is_unresolved = ops.absolute(self.shift) > RESONANCE.max_shift * ops.absolute(self.theta)
+        is_ambiguous = ops.absolute(self.theta - self.shift) < RESONANCE.ambiguous
+        is_regular = ops.absolute(self.theta) > RESONANCE.singular
         return (is_unresolved & is_ambiguous) | ~is_regular
 
 
@@ -91,7 +105,7 @@ def detuning(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> Detuning
     norm = _residual_norm(equation)
     theta, *functions = nearest_mode(equation, mesh, case, rule)
     rich = norm.rich_operator(mesh, case, rule)
-    w, x = (rich.space.raised(norm.space, own) for own in functions)
+    w, x = (rich.space.raised(norm.space, function) for function in functions)
 
     def residual(v: Array) -> Array:
         return rich.inner_product.product(x, v) - rich.jacobian().product(w, v)
@@ -100,15 +114,8 @@ def detuning(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> Detuning
     return Detuning(theta, residual(phi))
 
 
-# Past this many layer widths, or radians of a wave, from one node to the next, the error is estimated; and past the
-# last, a wave is lost whatever that says.
-MOST_WIDTHS, MOST_RADIANS, LOST_RADIANS = 2.0, 0.6, 2.0
-# The user is told of an estimate above this.
-LARGE_ERROR = 0.3
-
-
 def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
-    """Raises at a resonance."""
+    """Return the warnings for a mesh that is too coarse. Raises an `RfemError` at a resonance."""
     equation = result.equation
     form = equation.form
     if equation.minimises_energy:
@@ -120,8 +127,8 @@ def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
         messages = [] if tuning.is_plain else _near_resonance(result, tuning, label)
     steepness, wave_number = scales_of(form, case)
     spacing = float(mesh.lengths().max()) / equation.degree
-    is_fast, radians = steepness * spacing > MOST_WIDTHS, wave_number * spacing
-    if not (is_fast or radians > MOST_RADIANS or not tuning.is_plain):
+    is_fast, radians = steepness * spacing > MAX_LAYER_WIDTHS, wave_number * spacing
+    if not (is_fast or radians > MAX_RADIANS or not tuning.is_plain):
         return messages
     error = _estimate(result)
     if error <= LARGE_ERROR and radians <= LOST_RADIANS:
@@ -147,23 +154,23 @@ def _estimate(result: Result) -> float:
 
 
 def _near_resonance(result: Result, tuning: Detuning, label: str) -> list[str]:
-    """The richer space shows the true theta better than the residual does."""
+    """Return the warning for a resonance nearby, judged by theta in the richer space, or raise."""
     try:
         fine, better, _ = richer_of(result)
         rich = estimator_of(result.equation).rich
         theta = np.nan_to_num(nearest_mode(rich, fine, result.case, better.rule).theta)
     except SolverError:
         theta = np.zeros(())
-    except RfemError:  # it does not fit
+    except RfemError:  # the richer space is too large
         theta = tuning.theta - tuning.shift
     if Detuning(tuning.theta, tuning.theta - theta).is_resonant:
         raise RfemError(
             f"The problem {label} is at a resonance, or too near one for this mesh to tell: a natural frequency "
-            f"lies within {max(abs(theta), LEAST_SHOWN_THETA):.1e} of its own. There is then no solution, or no "
+            f"lies within {max(abs(theta), RESONANCE.least_shown):.1e} of its own. There is then no solution, or no "
             "single one. Change the wave number; or if it is meant to be so near, use a higher degree. `modes` gives "
             "the resonances."
         )
-    if abs(theta) > NEAR:
+    if abs(theta) > RESONANCE.near:
         return []
     return [
         f"The problem {label} is within {abs(theta):.1e} of a resonance. Its solution may change by its own size if "

@@ -1,7 +1,7 @@
-"""Finds outputs that have no limit as the mesh gets finer, such as the peak stress at a re-entrant corner.
+"""Outputs that have no limit as the mesh gets finer, such as the peak stress at a re-entrant corner.
 
-No comparison of two meshes can tell slow growth from slow convergence. So each point where the solution may be
-singular is looked at close up, and the quantity is followed from layer to layer.
+No comparison of two meshes can tell slow growth from slow convergence. So a submodel is solved at each point where the
+solution may be singular, and the quantity is followed through its layers.
 """
 
 from __future__ import annotations
@@ -30,23 +30,16 @@ from rfem_core.outputs.sampling import Function, quantity_at
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
-# The layers that are compared: far enough from the cut, and from the point itself.
-COMPARED = (3, 4, 5)
-# A sequence has no limit if each step keeps this share of the one before, as those of a logarithm do, and the last
-# is this share of the value.
-KEPT_STEP = 0.95
-LEAST_STEP = 1e-4
-# Curved cells meet in slight kinks, which are the geometry's error. A step must be this many times their angle.
-STEP_PER_KINK = 10
-# Below this power of the distance, the energy is infinite.
-LEAST_EXPONENT = 0.01
-# The share of the solution that rounding may leave in a difference of its values.
-ROUNDING = 1e-11
-# By dimension, the most corners that are looked at. They are those where the richer space changes the gradient most.
-MOST_CORNERS = {1: 12, 2: 24, 3: 8}
+COMPARED_LAYERS = (3, 4, 5)  # far enough from the cut of a submodel, and from the point itself
+KEPT_STEP = 0.95  # a sequence has no limit if each step is this share of the one before, as those of a logarithm are
+MIN_STEP = 1e-4  # of the value: a smaller last step shows no growth
+STEP_PER_KINK = 10  # curved cells meet in slight kinks, so a step must also be so many times their angle
+MIN_EXPONENT = 0.01  # below this power of the distance, the energy is infinite
+VALUE_NOISE = 1e-11  # of the solution: what rounding may leave in a difference of its values
+MAX_CORNERS = {1: 12, 2: 24, 3: 8}  # by dimension; those are tested where the richer space changes the gradient most
 
 
-def _diverges(values: Sequence[float], noise: float = 0.0, least_step: float = LEAST_STEP) -> bool:
+def _diverges(values: Sequence[float], noise: float = 0.0, least_step: float = MIN_STEP) -> bool:
     first, second = np.diff(values)
     return bool(second >= KEPT_STEP * first > 0 and second > least_step * abs(values[-1]) + noise)
 
@@ -58,7 +51,7 @@ def _gradient_size(form: WeakForm) -> Quantity:
 
 
 def exponent_at(result: Result, point: np.ndarray) -> float:
-    """The a with which the solution goes as r^a near a point; 1 if it is smooth there, or if that cannot be told."""
+    """Return the a with u ~ r^a near a point; 1 if u is smooth there, or if that cannot be told."""
     if _is_on_periodic_boundary(result, point):
         return 1.0
     try:
@@ -70,17 +63,17 @@ def exponent_at(result: Result, point: np.ndarray) -> float:
     # y_0 + y_2 = 2 cosh(a log s) y_1, if each ring is s times the one before.
     rings = np.asarray(u)[:, : len(mesh.points) - 1].reshape(len(u), LAYERS + 1, -1)
     steps = np.diff(rings, axis=1)
-    outer, middle, inner = (steps[:, layer].ravel() for layer in COMPARED)
+    outer, middle, inner = (steps[:, layer].ravel() for layer in COMPARED_LAYERS)
     ratio = (outer + inner) @ middle / (2 * middle @ middle + TINY)
     exponent = np.arccosh(np.maximum(ratio, 1.0)) / -np.log(LAYER_RATIO)
-    return float(exponent) if LEAST_EXPONENT < exponent < 1 else 1.0
+    return float(exponent) if MIN_EXPONENT < exponent < 1 else 1.0
 
 
 def _is_on_periodic_boundary(result: Result, point: np.ndarray) -> bool:
-    """There the point has a partner, and the close-up would take the boundary for a free one."""
+    """Return whether a point has a periodic partner. A submodel would take that boundary for a free one."""
     mesh = result.mesh
     for link in result.equation.form.links:
-        period, slack = mesh.period(link), LEAST_STEP * np.median(mesh.sizes())
+        period, slack = mesh.period(link), MIN_STEP * np.median(mesh.sizes())
         if np.abs(period).max() < slack:  # the seam of a ring
             seam = np.asarray(mesh.points)[mesh.boundary_faces(link.first).ravel()]
             if np.abs(seam - point).max(1).min() < slack:
@@ -91,7 +84,7 @@ def _is_on_periodic_boundary(result: Result, point: np.ndarray) -> bool:
 
 
 class Singularities:
-    """Those of one result. `better` is the solution in the richer space."""
+    """Tests the outputs of one result for singularities. `better` is the solution in the richer space."""
 
     def __init__(self, result: Result, better: Function) -> None:
         self.result = result
@@ -99,13 +92,11 @@ class Singularities:
         self.function = result.function
         self.better = better
         self.jumps = result.jumps.points
-        loads = [
-            np.asarray(result.mesh.points_at(load.at)) for load in self.form.point_loads if self.form.dimension > 1
-        ]
+        loads = [result.mesh.points_at(load.at) for load in self.form.point_loads if self.form.dimension > 1]
         self.loads = np.vstack([np.zeros((0, self.form.dimension)), *loads])
 
     def point_of(self, output: CheckedOutput) -> np.ndarray | None:
-        """A point at which the output has no limit, if there is one."""
+        """Return a point at which the output has no limit, if there is one."""
         with np.errstate(all="ignore"):
             if output.kind is Kind.REACTION:
                 return self._jump_at_edge(output)
@@ -118,16 +109,16 @@ class Singularities:
         return None
 
     def _jump_at_edge(self, output: CheckedOutput) -> np.ndarray | None:
-        """Across a jump in the Dirichlet data, an infinite flux passes from one support to the other."""
+        """Return a jump of the Dirichlet data at the edge of the support, where the flux is infinite."""
         if not len(self.jumps):
             return None
         space, mesh = self.function.space, self.function.mesh
         phi = space.interpolant(support_function(space, mesh, output.shares, output.component))
         shares = space.evaluate(mesh, phi, self.jumps)[0, output.component]
-        return next(iter(self.jumps[(shares > LEAST_STEP) & (shares < 1 - LEAST_STEP)]), None)
+        return next(iter(self.jumps[(shares > MIN_STEP) & (shares < 1 - MIN_STEP)]), None)
 
     def _loaded_pins(self, output: CheckedOutput) -> np.ndarray:
-        """The points in the output's place at which a pin makes its gradient infinite."""
+        """Return the points in the output's place at which a pin makes the gradient infinite."""
         pins = [found.part for found in point_forces_of(self.result.equation) if isinstance(found.part, Condition)]
         if not pins or not output.quantity.uses_gradient or output.kind not in (Kind.MAXIMUM, Kind.AT_POINT):
             return self.loads[:0]
@@ -139,7 +130,7 @@ class Singularities:
             places = np.asarray(mesh.points)[np.unique(mesh.boundary_faces(output.place.on))]
         else:
             return self._near_place(output, points)
-        return points[nearest(points, places)[0] <= LEAST_STEP * mesh.sizes().min()]
+        return points[nearest(points, places)[0] <= MIN_STEP * mesh.sizes().min()]
 
     def _near_place(self, output: CheckedOutput, points: np.ndarray) -> np.ndarray:
         mesh, place = self.result.mesh, output.place
@@ -151,7 +142,7 @@ class Singularities:
 
     @cached_on_owner
     def _suspects(self, output: CheckedOutput) -> np.ndarray:
-        """Where the gradient is square integrable, the value and linear integrals have limits."""
+        """Return the points to test. Values and linear integrals have limits where the energy is finite."""
         form, mesh, quantity = self.form, self.result.mesh, output.quantity
         if output.kind is Kind.AT_POINT:
             point = np.asarray(mesh.points_at(output.at))
@@ -162,15 +153,15 @@ class Singularities:
         if not quantity.uses_gradient:
             return self._near_place(output, self.loads)
         corners = self._near_place(output, form.corners(mesh))
-        given, better = (quantity_at(corners, _gradient_size(form), own) for own in (self.function, self.better))
-        corners = corners[np.argsort(-np.abs(better - given))[: MOST_CORNERS[form.dimension]]]
+        given, better = (quantity_at(corners, _gradient_size(form), f) for f in (self.function, self.better))
+        corners = corners[np.argsort(-np.abs(better - given))[: MAX_CORNERS[form.dimension]]]
         peak = [] if is_integral else [maximum(output, self.function).point]
-        points = self._near_place(output, np.vstack([self.loads, self.jumps[: MOST_CORNERS[form.dimension]], corners]))
+        points = self._near_place(output, np.vstack([self.loads, self.jumps[: MAX_CORNERS[form.dimension]], corners]))
         return np.vstack([points, *peak])
 
     @cached_on_owner
     def _singular_submodel(self, point: tuple[float, ...]) -> Submodel | None:
-        """None unless the gradient grows without limit towards the point."""
+        """Return the submodel at a point, if the gradient grows without limit towards it."""
         if _is_on_periodic_boundary(self.result, np.array(point)):
             return None
         try:
@@ -178,19 +169,18 @@ class Singularities:
         except RfemError:  # the point lies so near a face that a cone is flat, and so at no corner
             return None
         by_layer = near.by_layer(_gradient_size(self.form), whole_domain(self.form))
-        noise = ROUNDING * np.abs(near.function.u).max() / (near.radius * LAYER_RATIO ** COMPARED[-1])
+        noise = VALUE_NOISE * np.abs(near.function.u).max() / (near.radius * LAYER_RATIO ** COMPARED_LAYERS[-1])
         typical = np.ptp(np.asarray(self.function.u), axis=1).max() / np.ptp(self.result.mesh.points, axis=0).max()
-        least_step = LEAST_STEP + STEP_PER_KINK * self.result.mesh.kink_at(np.array(point))
-        return (
-            near if _diverges([by_layer[k].max() for k in COMPARED], noise + LEAST_STEP * typical, least_step) else None
-        )
+        least_step = MIN_STEP + STEP_PER_KINK * self.result.mesh.kink_at(np.array(point))
+        peaks = [by_layer[k].max() for k in COMPARED_LAYERS]
+        return near if _diverges(peaks, noise + MIN_STEP * typical, least_step) else None
 
     def _is_unbounded(self, output: CheckedOutput, near: Submodel, point: np.ndarray) -> bool:
         d = self.form.dimension
         if d == 1 and output.quantity.uses_normal:
             return True
         by_layer = near.by_layer(output.quantity, output.place)
-        layers = [by_layer[k] for k in COMPARED]
+        layers = [by_layer[k] for k in COMPARED_LAYERS]
         if not all(map(len, layers)):
             return False
         if output.kind is Kind.MAXIMUM:
@@ -201,22 +191,21 @@ class Singularities:
         return self._integral_rate(output, near, point) <= np.log(KEPT_STEP) / np.log(LAYER_RATIO)
 
     def _integral_rate(self, output: CheckedOutput, near: Submodel, point: np.ndarray) -> float:
-        """The s for which a ball of radius r holds r^s of an integral; infinite if its quantity stays bounded."""
+        """Return the s for which a ball of radius r holds r^s of an integral; infinite if its quantity is bounded."""
         by_layer = near.by_layer(output.quantity, output.place)
-        sizes = [np.abs(by_layer[k]).max(initial=0) for k in COMPARED]
+        sizes = [np.abs(by_layer[k]).max(initial=0) for k in COMPARED_LAYERS]
         if not _diverges(sizes):
             return np.inf
         # In 3D the point is taken to lie on a singular edge.
         d = self.form.dimension
         is_isolated = d < 3 or (np.abs(self.loads - point).max(1) == 0).any()
-        return (
-            d - (output.place.on is not None) - (not is_isolated) + np.log(sizes[-1] / sizes[-2]) / np.log(LAYER_RATIO)
-        )
+        dimension = d - (output.place.on is not None) - (not is_isolated)
+        return dimension + np.log(sizes[-1] / sizes[-2]) / np.log(LAYER_RATIO)
 
     def unseen_share(self, output: CheckedOutput) -> float:
-        """The share of an integral's error that the richer space keeps, where its quantity is singular.
+        """Return the share of a singular integral's error that the richer space keeps.
 
-        A cell of size h and degree p resolves a corner down to h / p^2.
+        A cell of size h and degree p resolves a corner down to r = h / p^2, so the share is (r_rich / r)^s.
         """
         shares = [0.0]
         is_integral = output.kind in (Kind.INTEGRAL, Kind.MEAN) and self.form.dimension > 1
@@ -230,7 +219,7 @@ class Singularities:
         return max(shares)
 
     def unchecked_point(self, output: CheckedOutput) -> np.ndarray | None:
-        """A point on a periodic boundary where materials meet, if the output is taken there."""
+        """Return the point of an output, if materials meet there across a periodic boundary."""
         if not self.form.links or not output.quantity.uses_gradient or output.kind not in (Kind.AT_POINT, Kind.MAXIMUM):
             return None
         mesh, point = self.result.mesh, self.location(output)
@@ -241,15 +230,13 @@ class Singularities:
         materials = np.column_stack([mesh.region_cells(term.region)[rows] for term in material_terms(self.form)])
         # At a plain interface, each of two materials keeps to its own side along some axis.
         centres = mesh.centres()[cells] - partners[images]
-        sides = [
-            {own.tobytes() for own in np.column_stack([materials, centres[:, axis] > 0])} for axis in range(len(point))
-        ]
+        sides = [np.unique(np.column_stack([materials, offsets > 0]), axis=0) for offsets in centres.T]
         kinds = len(np.unique(materials, axis=0))
-        is_plain = kinds == 1 or any(len(own) == kinds == 2 for own in sides)
+        is_plain = kinds == 1 or any(len(pairs) == kinds == 2 for pairs in sides)
         return None if is_plain or len(set(images)) == 1 else point
 
     def location(self, output: CheckedOutput) -> np.ndarray:
-        """That of a value in a point, or of a maximum."""
+        """Return the point at which a point value or a maximum is taken."""
         if output.kind is Kind.AT_POINT:
             return np.asarray(self.result.mesh.points_at(output.at))[0]
         return np.asarray(maximum(output, self.function).point)

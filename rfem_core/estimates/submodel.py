@@ -1,6 +1,6 @@
-"""The solution close to one point, on layers of cells that shrink towards it.
+"""Submodels: the solution close to one point, on layers of cells that shrink towards it.
 
-The problem is solved again there, with the given solution as the data where the rest of the domain is cut off.
+The problem is solved again there, with the given solution as Dirichlet data on the cut to the rest of the domain.
 """
 
 from __future__ import annotations
@@ -30,15 +30,13 @@ from rfem_core.mesh.unstructured.submodel import LAYER_RATIO, LAYERS, SubmodelMe
 from rfem_core.outputs.result import Result
 from rfem_core.outputs.sampling import Function, quantity_at, quantity_in, state_quantity
 
-# Degrees at which the powers at a corner come out right to about a per cent, and at which no material locks.
-DEGREES = {1: 3, 2: 4, 3: 3}
-# The outermost layer is no smaller than this share of a cell of the initial mesh, so that rounding spares the last.
-LEAST_RADIUS = 1e-3
+DEGREES = {1: 3, 2: 4, 3: 3}  # by dimension: the exponents at a corner are right to about 1 %, and no material locks
+MIN_RADIUS = 1e-3  # of a cell of the initial mesh: in a smaller submodel, rounding spoils the innermost layer
 NO_LAYER = -1
 
 
 class Submodel(NamedTuple):
-    """`layers` holds the layer of each cell. `local` gives the counterpart of a term on its mesh."""
+    """A solution near a point, and the layer of each of its cells. `local` restricts a term to its mesh."""
 
     function: Function
     layers: Int[np.ndarray, " cells"]
@@ -46,7 +44,7 @@ class Submodel(NamedTuple):
     local: Callable[[CheckedTerm], CheckedTerm]
 
     def by_layer(self, quantity: Quantity, place: CheckedTerm) -> list[np.ndarray]:
-        """The quantity at the centres of the cells, or the faces, of a place in each layer."""
+        """Return the quantity at the centres of the cells, or of the faces, of a place in each layer."""
         space, mesh = self.function.space, self.function.mesh
         quantity = dataclasses.replace(quantity, masks=tuple(map(self.local, quantity.masks)))
         values, layers = [np.zeros(0)], [np.zeros(0)]
@@ -59,10 +57,10 @@ class Submodel(NamedTuple):
 
 
 def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
-    """`given` is the result's function, or a better one."""
+    """Solve the submodel at a point. `given` is the result's function, or a better one."""
     form, mesh = result.equation.form, result.mesh
     initial = result.equation.initial_at(result.case)
-    least_radius = LEAST_RADIUS * float(np.median(initial.sizes()))
+    least_radius = MIN_RADIUS * float(np.median(initial.sizes()))
     if form.dimension == 1:
         return _of_interval(result, point, least_radius)
     layered = SubmodelMesh(mesh, point, least_radius)
@@ -83,7 +81,7 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
 
     cut = conditions_on(layered.cut, 0.0, form.components, form.dimension, form.defaults)
     is_here = [
-        np.linalg.norm(mesh.points_at(load.at) - point, axis=1).min() < LEAST_RADIUS * layered.radius
+        np.linalg.norm(mesh.points_at(load.at) - point, axis=1).min() < MIN_RADIUS * layered.radius
         for load in form.point_loads
     ]
     local_form = WeakForm(
@@ -107,7 +105,7 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
 
 
 def _solved(form: WeakForm, layered: SubmodelMesh, case: Case, given: Function) -> Function:
-    """The solution is that for zero on the cut, plus the given values w there, less the response to a(w, .)."""
+    """Solve the local form, with the values of `given` on the cut."""
     mesh, degree = layered.mesh, DEGREES[form.dimension]
     space, rule = space_on(form, mesh, degree), Rule(degree + 1)
     is_on_cut = space.face_counts(mesh, layered.cut) > 0
@@ -120,7 +118,7 @@ def _solved(form: WeakForm, layered: SubmodelMesh, case: Case, given: Function) 
 
 
 def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Submodel:
-    """An interval is cheap to solve whole. Its ends are reached through its cells."""
+    """Return the submodel of an interval, which is cheap enough to solve whole, with nodes added near the point."""
     equation, case = result.equation, result.case
     initial: Any = equation.initial_at(case)
     nodes = np.ravel(initial.points)

@@ -25,22 +25,19 @@ from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
-# Exact energies are computed for this many cases at once, so that one program serves any number.
-CASES_AT_ONCE = 64
-# A true error is integrated to this relative accuracy, with these Gauss points beyond the degree, within this budget.
-ERROR_ACCURACY = 1e-7
-EXTRA_POINTS = 4
-BISECTION_POINTS = 2**21
-# As a share of the squared norm.
-NEGLIGIBLE_SAVINGS = 1e-6
+CASES_AT_ONCE = 64  # exact energies are computed in groups of this size, so that one program serves any number
+ERROR_ACCURACY = 1e-7  # the relative accuracy to which a true error is integrated
+EXTRA_POINTS = 4  # the Gauss points of that integral, beyond the degree
+BISECTION_POINTS = 2**21  # the most points in that integral
+NEGLIGIBLE_SAVINGS = 1e-6  # of the squared norm: smaller savings of Robin terms are ignored
 
 
 @cached_on_owner
 def _compiled_energy(problem: Problem) -> Callable[[Case], Array] | None:
-    """`exact_energy` for many cases; None if it is written for plain floats."""
+    """Return `exact_energy` as a function of a batch of cases; None if it is written for plain floats."""
     given: Any = problem.exact_energy
 
-    def energy(case: Array) -> Array:
+    def energy(case: Case) -> Array:
         return jnp.asarray(given(case), float).reshape(())
 
     try:
@@ -61,7 +58,8 @@ def exact_energies(problem: Problem, cases: Case, count: int) -> Float[Array, " 
     if function is not None:
         rows = np.arange(count)
         groups = [cases.rows(padded(rows[i : i + CASES_AT_ONCE], CASES_AT_ONCE)) for i in rows[::CASES_AT_ONCE]]
-        return ops.concatenate([_concrete(function(group)) for group in groups])[:count]
+        energies = [function(group) for group in groups]
+        return ops.concatenate(energies if is_traced(energies) else to_host(energies))[:count]
     try:
         energies = [given(jax.tree.map(float, cases.rows(i))) for i in range(count)]
         return ops.namespace(energies).array(energies, float).reshape(count)
@@ -69,12 +67,11 @@ def exact_energies(problem: Problem, cases: Case, count: int) -> Float[Array, " 
         raise RfemError(f"`exact_energy(p)` of {problem.name!r} failed with {type(error).__name__}: {error}") from error
 
 
-def _concrete(array: Array) -> Array:
-    return array if is_traced(array) else np.asarray(array)
-
-
 def error_from_energies(form: WeakForm, energy: Array, exact: Array, size: Array, is_homogeneous: Array) -> Array:
-    """J(u_h) - J(u) is half the squared error. `size` and `is_homogeneous` are those of the `Norm` of u_h."""
+    """Return the relative error sqrt((J(u_h) - J(u)) / size of u), or NaN if J(u_h) is below J(u).
+
+    `size` and `is_homogeneous` are those of the `Norm` of u_h.
+    """
     xp = jnp if is_traced(energy, exact) else np
     gap = energy - exact
     exact_size = ops.absolute(exact) if form.has_zero_boundary_data else xp.where(is_homogeneous, size + gap, size)
@@ -85,13 +82,12 @@ def error_from_energies(form: WeakForm, energy: Array, exact: Array, size: Array
 def result_norm(result: Result) -> Norm:
     if is_traced(result):
         return norm_of(result.equation, result.rule, result.mesh, result.case, result.state)
-    return result.equation.on_host(norm_of, result.equation, result.rule)(
-        *to_host((result.mesh, result.case, result.state))
-    )
+    on_host = result.equation.on_host(norm_of, result.equation, result.rule)
+    return on_host(*to_host((result.mesh, result.case, result.state)))
 
 
 def true_error(result: Result) -> Any:
-    """A float, or under a transformation an array; None if the problem has no exact data for this case."""
+    """Return the true relative error, which is an array if it is traced; None if there are no exact data."""
     form, state = result.equation.form, result.state
     problem = problem_of(form)
     if form.exact_solution is not None and (form.needs_lifting or problem.exact_energy is None):
@@ -117,19 +113,19 @@ def true_error(result: Result) -> Any:
 
 
 def _error_from_solution(result: Result) -> float:
-    """Where Robin terms measure u from their ambient values, the computed solution gives the norm."""
+    """Return |u - u_h| / |u|. Where Robin terms have ambient values, the norm is that of u_h."""
     norm = result_norm(result)
     size = norm.size
     if norm.savings <= NEGLIGIBLE_SAVINGS * size:
-        level = result.equation.space.constant(to_host(result.mesh), norm.offset)
-        size = np.asarray(_squared_distance(result, np.asarray(level)))
+        offset = result.equation.space.constant(to_host(result.mesh), norm.offset)
+        size = np.asarray(_squared_distance(result, np.asarray(offset)))
     return float(np.sqrt(_squared_distance(result, np.asarray(result.state.u)) / (size + TINY)))
 
 
 def _squared_distance(result: Result, u: np.ndarray) -> float:
-    """a(e, e) / 2 for the difference e between u and the problem's exact solution."""
+    """Return a(e, e) / 2 for the difference e between u and the problem's exact solution."""
     equation = result.equation
-    mesh, case = jax.tree.map(np.asarray, (result.mesh, result.case))
+    mesh, case = to_host((result.mesh, result.case))
     total = 0.0
     for integrand in equation.error_integrands():
         with np.errstate(all="ignore"):

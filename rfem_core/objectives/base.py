@@ -23,17 +23,15 @@ from rfem_core.equations.guard import (
     search_demand,
 )
 from rfem_core.estimates.energy import Estimate
-from rfem_core.estimates.indicators import cell_errors, fading
+from rfem_core.estimates.indicators import cell_errors, point_force_weights
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.util.errors import RfemError
 
-# A scale below this has underflowed, as it does for a problem with no load.
-LEAST_SCALE = 1e-280
-# A further problem with the same matrix costs this share of the first.
-OTHER_PROBLEM_SHARE = 0.5
+MIN_SCALE = 1e-280  # a smaller scale has underflowed, as it does for a problem with no load
+OTHER_PROBLEM_SHARE = 0.5  # of the cost of a problem: that of a further one with the same matrix
 
 
 class Measurement(NamedTuple):
@@ -42,7 +40,7 @@ class Measurement(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """A measurement on the host, whose loss no quadrature flatters."""
+    """The true loss on a mesh and its scale, found on the host with checked quadrature."""
 
     loss: float
     scale: float
@@ -59,11 +57,9 @@ class Objective(ABC):
     Its methods take a case that `prepared` has made: the parameters, and all else that is fixed while nodes move.
     """
 
-    # The outputs that it serves, and whether its cases depend on the mesh.
-    goal: tuple[str, ...] = ()
-    is_linearised = False
-    # No descent may end while it gains this much.
-    max_stopping_gain = np.inf
+    goal: tuple[str, ...] = ()  # the outputs that it serves
+    is_linearised = False  # whether its cases depend on the mesh that they were prepared on
+    max_stopping_gain = np.inf  # no descent may end while it gains this much
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation
@@ -71,7 +67,7 @@ class Objective(ABC):
 
     @property
     def equations(self) -> list[Equation]:
-        """Those of all problems that a measurement solves."""
+        """The equations that a measurement solves."""
         return [self.minimised]
 
     @property
@@ -79,36 +75,36 @@ class Objective(ABC):
         return any(equation.depends_on_rule for equation in self.equations)
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
-        """The nominal cost of a measurement with its gradient."""
-        own, *others = (gradient_seconds(each, rule, point_factor) for each in self.equations)
-        return own + OTHER_PROBLEM_SHARE * sum(others)
+        """Return the nominal cost of a measurement with its gradient."""
+        first, *others = (gradient_seconds(each, rule, point_factor) for each in self.equations)
+        return first + OTHER_PROBLEM_SHARE * sum(others)
 
     def prepared(self, mesh: Mesh, case: Case) -> Case:
-        """The case for a search near this mesh."""
+        """Return the case for a search near this mesh."""
         return case
 
     def squared_error(self, case: Case) -> float:
-        """The squared relative error in the energy norm on the mesh that the case was aimed from, or a typical one."""
+        """Return the squared relative error on the mesh that the case was prepared on, or a typical one."""
         return self.minimised.typical_error
 
     def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
-        """A case for each row of parameters. The examples are good meshes, each with its parameters."""
+        """Prepare a batch of cases. The examples are good meshes, each with its case."""
         return cases
 
     def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
-        """Easier cases, whose best meshes lead from this one to that of the case."""
+        """Return easier cases, whose best meshes lead from this mesh to the best one for the case."""
         return []
 
     def during_training(self, cases: Case, share: float) -> Case:
-        """The cases that a training run has in place of these, after this share of its steps."""
+        """Return the cases that a training run uses in place of these, after this share of its steps."""
         return cases
 
     @abstractmethod
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
-        """The loss is differentiable in the mesh, on the host and in JAX."""
+        """Return the loss and the solution. The loss is differentiable in the mesh, on the host and in JAX."""
 
     def scale(self, rule: Rule, mesh: Mesh, case: Case, state: State) -> Array:
-        """The difference of two losses, over this, is a difference of squared relative errors."""
+        """Return the s for which (L_1 - L_2) / s is a difference of squared relative errors."""
         return np.ones(())
 
     def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
@@ -123,7 +119,11 @@ class Objective(ABC):
             return float(np.nan_to_num(self.measure(mesh, case, checked.rule).loss, nan=np.inf))
 
     def quadrature_bias(self, mesh: Mesh, case: Case, rule: Rule) -> float:
-        """The true loss of the solution by this rule, less the loss that the rule gives; infinite if there is none."""
+        """Return how far `rule` underestimates the loss on `mesh`.
+
+        bias = L(u_h) - L_rule(u_h), where L is integrated adaptively. An optimiser can lower L_rule by moving
+        quadrature points, so a trial mesh must win with the bias added. It is infinite if the solve fails.
+        """
         try:
             truth = self.assess(mesh, case, rule, SEARCHING)
         except RfemError:
@@ -134,7 +134,7 @@ class Objective(ABC):
     def rule_for_cases(
         self, cases: Iterable[tuple[Mesh, Case]], rule: Rule | None, effort: Effort, skipped: Errors = ()
     ) -> RuleChoice:
-        """The rule that `assess` finds for all of several meshes, each with its parameters."""
+        """Return the rule that `assess` needs for all of several meshes, each with its case."""
         return rule_for_cases(self.minimised, cases, search_demand(self.minimised, effort), rule, skipped)
 
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
@@ -142,21 +142,21 @@ class Objective(ABC):
         return np.asarray(self.minimised.typical_error)
 
     def error(self, solution: Solution) -> Estimate:
-        """An estimate of the relative error that the loss stands for."""
+        """Return an estimate of the relative error that the loss stands for."""
         return estimate_of(solution)
 
     def indicators(self, solution: Solution) -> Float[np.ndarray, " cells"]:
-        """The share of each cell in the square of that error, whose sum is a cheaper estimate."""
-        return fading(result_of(solution)) * cell_errors(result_of(solution))
+        """Return the share of each cell in the square of that error. Their sum is a cheaper estimate."""
+        return point_force_weights(result_of(solution)) * cell_errors(result_of(solution))
 
     def floor(self, solution: Solution) -> float:
-        """What is left of that error however fine the mesh, where that shows."""
+        """Return the part of that error that stays however fine the mesh, where it is known."""
         return 0.0
 
     def is_unbounded(self, solution: Solution) -> bool:
-        """Whether that error is one that no mesh brings down."""
+        """Return whether no mesh brings that error down."""
         return bool(len(result_of(solution).jumps.sizes))
 
 
 def usable_scale(scale: Array | float) -> np.ndarray:
-    return np.where(scale > LEAST_SCALE, scale, 1.0)
+    return np.where(scale > MIN_SCALE, scale, 1.0)

@@ -1,4 +1,4 @@
-"""Which objective serves a problem and a goal."""
+"""The choice of the objective for an equation and a goal."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from rfem_core.util.caching import cached_on_owner
 
 
 def goal_names(problem: Problem, goal: str | int | Sequence[str | int] | None) -> tuple[str, ...]:
-    """A whole number stands for that eigenvalue, and "eigenvalues" for all."""
+    """Return the names of a goal's outputs. A whole number stands for that eigenvalue, and "eigenvalues" for all."""
     if goal is None:
         return ()
     eigenvalues, names = eigenvalue_names(problem), []

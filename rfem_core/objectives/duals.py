@@ -1,12 +1,10 @@
-"""The dual problem of an output Q: a(v, z) = Q'(v) for all v, with the supports at rest.
+"""The dual problem of an output Q: a(v, z) = Q'(v) for all v, with zero Dirichlet data (Becker and Rannacher, 2001).
 
-Its case holds the output's linearisation point too. A value in a point and a gradient on a boundary would
-give z infinite energy, so they are averaged over bells. For a reaction there is no load, and z is 1 on the support.
+Q' is taken at a linearisation point, which the case holds: a polynomial that is fitted to the solution, or its state in
+one point. One that followed the mesh would let the optimiser change the problem.
 
-What the dual problem of an output holds fixed while the mesh moves.
-
-The load of the dual is the output's derivative at a stand-in for the solution: a polynomial that is fitted to it, or
-its state in one point. A stand-in that followed the mesh would let the optimiser change the problem.
+A value in a point and a gradient on a boundary would give z infinite energy, so they are averaged with mollifiers.
+For a reaction there is no load, and z is 1 on the support.
 """
 
 from __future__ import annotations
@@ -42,18 +40,33 @@ from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import Function, quantity_at, state_on, state_quantity
 from rfem_core.problem.terms import Coefficients
 
-# The degree of that polynomial, by dimension; and the ridge, as a share of the trace, that a flat boundary needs.
-FIT_DEGREES = {1: 2, 2: 2, 3: 1}
-RIDGE = 1e-9
-# A quantity in a point is averaged over a bell. Its radius is this share of a cell, over the root of the degree: for a
-# value, for a gradient, and in 3D, where a narrow one takes too many points.
-VALUE_SHARE, GRADIENT_SHARE, SHARE_IN_3D = 0.25, 0.15, 0.4
-# A residual sees a narrow bell only once the cells resolve it, so there it has this share of a cell.
-GENERAL_SHARE = 0.7
+FIT_DEGREES = {1: 2, 2: 2, 3: 1}  # of the polynomial that is fitted to the solution, by dimension
+RIDGE = 1e-9  # of the trace: what is added to the diagonal in that fit, which a flat boundary makes singular
+MAX_MOLLIFIERS = 16  # the most that cover a boundary
+MIN_WEIGHT = 1e-12  # where those sum to less, the point of the boundary that they stand for does not matter
+
+
+@dataclasses.dataclass(frozen=True)
+class MollifierRadius:
+    """The radius over which an output in a point is averaged, as a share of h / sqrt(degree)."""
+
+    for_value: float = 0.25
+    for_gradient: float = 0.15
+    in_3d: float = 0.4  # a narrower mollifier takes too many points
+    for_residual: float = 0.7  # a share of h itself, since a residual sees only what the cells resolve
+
+    def share_of_cell(self, output: CheckedOutput, equation: Equation) -> float:
+        if not equation.minimises_energy:
+            return self.for_residual
+        share = self.for_gradient if output.quantity.uses_gradient else self.for_value
+        return (self.in_3d if equation.form.dimension == 3 else share) / math.sqrt(equation.degree)
 
 
 class Linearisation(NamedTuple):
-    """`state[k]` holds the coefficients of monomial k in D_a u. The rest is for an output in a point, and else zero."""
+    """A linearisation point. `state[k]` holds the coefficients of monomial k in D_a u.
+
+    The other fields place the mollifier of an output in a point, and are zero for an integral.
+    """
 
     centre: Float[Array, " d"]
     normal: Float[Array, " d"]
@@ -74,10 +87,7 @@ class Lineariser:
         self.equation = equation
         self.is_fitted = not is_pointwise(output) and not output.quantity.is_linear
         d = form.dimension
-        share = GRADIENT_SHARE if output.quantity.uses_gradient else VALUE_SHARE
-        self.radius_share = (SHARE_IN_3D if d == 3 else share) / math.sqrt(equation.degree)
-        if not equation.minimises_energy:
-            self.radius_share = GENERAL_SHARE
+        self.radius_share = MollifierRadius().share_of_cell(output, equation)
         degree = FIT_DEGREES[d] if self.is_fitted else 0
         self._powers = [powers for powers in itertools.product(range(degree + 1), repeat=d) if sum(powers) <= degree]
         points = form.samples(output.place).points
@@ -113,7 +123,7 @@ class Lineariser:
         return Linearisation(centre, normal, radius, state.reshape(1, -1))
 
     def _fitted(self, function: Function) -> Array:
-        """By least squares over the output's place."""
+        """Fit the polynomial to the solution and its gradient, by least squares over the output's place."""
         space, form = function.space, function.space.form
         grams, moments = [], []
         for piece in space.pieces_at(self.output.place):
@@ -129,12 +139,6 @@ class Lineariser:
             moments.append(products[:, len(monomials) :])
         gram = ops.total(grams)
         return ops.namespace(gram).linalg.solve(gram + RIDGE * gram.trace() * np.eye(len(gram)), ops.total(moments))
-
-
-# A boundary is covered by at most so many bells.
-MAX_MOLLIFIERS = 16
-# Where they sum to less than this, the point that they stand for does not matter.
-LEAST_WEIGHT = 1e-12
 
 
 def dual_form(form: WeakForm, lineariser: Lineariser) -> WeakForm:
@@ -182,6 +186,7 @@ def _transposed(term: CheckedTerm) -> CheckedTerm:
 
 
 def _displaced(dual: WeakForm, output: CheckedOutput, zero: Pointwise[Array]) -> WeakForm:
+    """Return the dual of a reaction, whose Dirichlet data are 1 on the support."""
     one: Pointwise[Array] = zero.derived(lambda x, p: np.ones(()))
     conditions, pins, rollers = list(dual.conditions), list(dual.pins), list(dual.rollers)
     for support, place in output.shares:
@@ -203,7 +208,10 @@ class _Average(NamedTuple):
 
 
 def _layer(form: WeakForm, lineariser: Lineariser) -> Callable[[Point, Case], _Average]:
-    """Bells about points of the output's boundary, each the farthest from those before."""
+    """Return the average over a layer along the output's boundary, which mollifiers cover.
+
+    Their centres are found by farthest-point sampling.
+    """
     points, _, normals = form.samples(lineariser.output.place)
     assert normals is not None
     sizes = cell_sizes_at(lineariser.equation.initial, points)
@@ -220,14 +228,14 @@ def _layer(form: WeakForm, lineariser: Lineariser) -> Callable[[Point, Case], _A
     def average(x: Point, p: Case) -> _Average:
         centres, growth = material_points(p)
         weights = jnp.stack([gaussian(x, centre, factor * radius) for centre, factor in zip(centres, growth)])
-        shares = weights / (weights.sum() + LEAST_WEIGHT)
+        shares = weights / (weights.sum() + MIN_WEIGHT)
         return _Average(weights.sum(), shares @ centres + (1 - shares.sum()) * centres[0], shares @ normals[chosen])
 
     return average
 
 
 def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm:
-    """Its size does not matter, since each dual is weighed by its own error."""
+    """Return the term Q'(v). Its size does not matter, since each dual is weighted by its error."""
     output, quantity, d = lineariser.output, lineariser.output.quantity, form.dimension
     key = lineariser.key
     is_layer = output.place.on is not None and quantity.uses_gradient and not is_pointwise(output)
@@ -239,20 +247,14 @@ def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm
     def coefficients(z: Array, p: Case) -> Coefficients:
         x, linearisation = z[:d], p[key]
         if is_in_place:
-            average = _Average(
-                2 * np.pi * x[0] if form.is_axisymmetric else 1.0,
-                x,
-                z[d:first_mask] if uses_normal else linearisation.normal,
-            )
+            normal = z[d:first_mask] if uses_normal else linearisation.normal
+            average = _Average(2 * np.pi * x[0] if form.is_axisymmetric else 1.0, x, normal)
         elif layer is not None:
             average = layer(x, p)
         else:
             average = _Average(1.0, linearisation.centre, linearisation.normal)
-        state = (
-            lineariser.monomials(average.point) @ linearisation.state
-            if lineariser.is_fitted
-            else linearisation.state[0]
-        )
+        fit = linearisation.state
+        state = lineariser.monomials(average.point) @ fit if lineariser.is_fitted else fit[0]
         inputs = [*average.point, *(average.normal if quantity.uses_normal else ()), *list(z)[first_mask:], *state]
         slopes = quantity.slopes.at(jnp.stack(inputs), p)
         if not quantity.is_linear:  # it may have no slope, as the von Mises stress has none at zero
@@ -262,10 +264,9 @@ def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm
     function = Pointwise(coefficients, first_mask + len(quantity.masks), defaults, output.label)
     if is_pointwise(output):
         shape = Pointwise(lambda x, p: (p[key].centre, p[key].radius), d, defaults, output.label)
-        near = (
-            form.samples(output.place).points if output.at is None else lineariser.equation.initial.points_at(output.at)
-        )
-        near_points = MaterialPoints(form, np.asarray(near), not isinstance(output.at, np.ndarray)).near
+        initial = lineariser.equation.initial
+        near = form.samples(output.place).points if output.at is None else initial.points_at(output.at)
+        near_points = MaterialPoints(form, np.asarray(near), follows=not isinstance(output.at, np.ndarray)).near
         function = Mollifier(function, shape, lineariser.radius_share, near_points)
     return added_term(
         output.label,

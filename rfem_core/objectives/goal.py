@@ -1,4 +1,4 @@
-"""What all objectives for a goal share."""
+"""The base classes of the objectives for a goal, which is a list of outputs."""
 
 from __future__ import annotations
 
@@ -40,10 +40,9 @@ from rfem_core.solution.solution import Solution, estimate_of, largest_change, r
 
 
 class ForOutputs(Objective, ABC):
-    """Its error is that of the outputs in its `goal`."""
+    """An objective whose error is the largest of those of the outputs in its `goal`."""
 
     def error(self, solution: Solution) -> Estimate:
-        """The largest of the outputs' errors."""
         estimates = [estimate_of(solution, name) for name in self.goal]
         hidden_errors = {hidden.message: hidden for estimate in estimates for hidden in estimate.hidden_errors}
         notes = tuple(note for estimate in estimates for note in estimate.notes)
@@ -113,10 +112,11 @@ class DualGoal(ForOutputs, ABC):
         return RuleChoice(rule, miss)
 
     def indicators(self, solution: Solution) -> np.ndarray:
-        """A cell's part in the error of an output is at most the product of its parts in those of u and z."""
+        """Share the error out to the cells by |u - u_h|_K |z - z_h|_K, which bounds the part of the cell K."""
         mesh, case = to_host((result_of(solution).mesh, result_of(solution).case))
         case = self._linearised(self._solution(mesh, case))
-        primal, *duals = (_shares(equation, mesh, case) for equation in self.equations)
+        squares = (cell_errors(result_on(equation, mesh, case)) for equation in self.equations)
+        primal, *duals = (by_cell / (by_cell.sum() + TINY) for by_cell in squares)
         products = np.sqrt(np.maximum(primal * sum(duals), 0.0))
         return largest_change(solution, self.goal) ** 2 * products / (products.sum() + TINY)
 
@@ -125,9 +125,3 @@ def result_on(equation: Equation, mesh: Mesh, case: Case) -> Result:
     demand = search_demand(equation, POLISHING, lifted=False)
     state, rule, _ = checked_solve(equation, mesh, case, demand=demand)
     return Result(mesh, case, state, equation, rule)
-
-
-def _shares(equation: Equation, mesh: Mesh, case: Case) -> np.ndarray:
-    """The share of each cell in the squared error."""
-    squares = cell_errors(result_on(equation, mesh, case))
-    return squares / (squares.sum() + TINY)

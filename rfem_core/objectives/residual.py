@@ -1,4 +1,4 @@
-"""The mesh for a general problem: that with the least residual, in the dual norm of `equations.residual`.
+"""The mesh for a general problem: that with the least residual, in the dual norm of `estimates.residual`.
 
 On a mesh that misses a layer, the residual is larger by many orders of magnitude, and has many minima. So the loss
 is its logarithm; and a search starts with so much diffusion that its first mesh resolves the layers, and takes that
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax
@@ -30,26 +31,28 @@ from rfem_core.objectives.surrogates import DIFFUSION_FACTOR, with_diffusion_fac
 from rfem_core.outputs.sampling import Function
 from rfem_core.studies.batch import Batch, constant_family
 
-# Below this share of the squared norm, the squared residual is rounding.
-ROUNDING = 1e-20
-# The first stage has this Peclet number in a cell, and each later one has so many times less diffusion.
-FIRST_PECLET = 1.0
-STAGE_FACTOR = 3.0
-# A mesh resolves a stage if its squared residual is below this share of the squared norm.
-RESOLVED = 0.05
-# Training reaches the true diffusion after this share of its steps.
-APPROACH_SHARE = 0.5
-# Both in units of the logarithm: the gain for which a descent must go on, and the weight of a map's penalty.
-COARSEST_GAIN = 3e-3
-PENALTY_WEIGHT = 0.3
-# Its two solves and its products, over one solve of a symmetric problem.
-COST_FACTOR = 8
-# The entry of a case that holds the factor on the diffusion in its first stage.
-FIRST_FACTOR = Key("first factor on the diffusion")
+RESIDUAL_ROUNDING = 1e-20  # of the squared norm: a smaller squared residual is rounding
+COARSEST_GAIN = 3e-3  # in the logarithm: a descent must go on while it gains this much
+PENALTY_WEIGHT = 0.3  # of a map's penalty, in units of the logarithm
+COST_FACTOR = 8  # the cost of a measurement, over that of one solve of a symmetric problem
+FIRST_FACTOR = Key("first factor on the diffusion")  # the entry of a case that holds that of its first stage
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The continuation from an artificial diffusion to the true one."""
+
+    first_peclet: float = 1.0  # the Peclet number of a cell in the first stage
+    ratio: float = 3.0  # of the diffusion in one stage to that in the next
+    resolved_share: float = 0.05  # of the squared norm: a mesh with a smaller squared residual resolves a stage
+    training_share: float = 0.5  # of its steps: after these, training has reached the true diffusion
+
+
+STAGES = Stages()
 
 
 class LeastResidual(Objective):
-    """The loss is in units of a typical squared error, and the scale is 1."""
+    """The loss log(|r|^2 / 2), times a typical squared error. Its scale is 1."""
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         super().__init__(equation, minimised)
@@ -70,10 +73,11 @@ class LeastResidual(Objective):
         return cases | {DIFFUSION_FACTOR: np.ones(len(first)), FIRST_FACTOR: first}
 
     def _first_factor(self, case: Case) -> Array:
-        """Return the factor on the diffusion at which the Peclet number |b| h / 2 k of a cell is `FIRST_PECLET`."""
+        """Return the factor on the diffusion k that gives the Peclet number |b| h / 2 k of the first stage."""
         if not flows(self.minimised.form):
             return np.ones(())
-        return np.maximum(scales_of(self.minimised.form, case).steepness * self._spacing / 2 / FIRST_PECLET, 1.0)
+        peclet = scales_of(self.minimised.form, case).steepness * self._spacing / 2
+        return np.maximum(peclet / STAGES.first_peclet, 1.0)
 
     @cached_property
     def _spacing(self) -> float:
@@ -82,19 +86,19 @@ class LeastResidual(Objective):
     def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
         """Return the stages of artificial diffusion, from the hardest one that the mesh resolves."""
         first = case[FIRST_FACTOR]
-        factors = np.geomspace(1, first, 1 + math.ceil(math.log(first, STAGE_FACTOR)))
+        factors = np.geomspace(1, first, 1 + math.ceil(math.log(first, STAGES.ratio)))
         stages = [case | {DIFFUSION_FACTOR: factor} for factor in factors]
         for count, stage in enumerate(stages[:-1]):
             with np.errstate(all="ignore"):
                 size, u, _ = self.norm(mesh, stage, rule)
-                if size < RESOLVED * self._size_of(mesh, stage, u, rule):
+                if size < STAGES.resolved_share * self._size_of(mesh, stage, u, rule):
                     return stages[count:0:-1]
         return stages[:0:-1]
 
     def during_training(self, cases: Case, share: float) -> Case:
         """Give all cases the same bound on their Peclet number, which rises during the run."""
         first = cases[FIRST_FACTOR]
-        return cases | {DIFFUSION_FACTOR: np.maximum(first / first.max() ** (share / APPROACH_SHARE), 1.0)}
+        return cases | {DIFFUSION_FACTOR: np.maximum(first / first.max() ** (share / STAGES.training_share), 1.0)}
 
     # The loss
 
@@ -104,7 +108,7 @@ class LeastResidual(Objective):
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
         size, u, status = self.norm(mesh, case, rule)
         stored = self._size_of(*ops.stop_gradient((mesh, case)), u, rule)
-        loss = self.unit * ops.log(size + ROUNDING * stored + TINY)
+        loss = self.unit * ops.log(size + RESIDUAL_ROUNDING * stored + TINY)
         if may_resonate(self.norm.form):  # the gradient of the size holds this already
             loss = loss - self.unit * ops.log(stored + TINY)
         return Measurement(loss, State(u, ops.stop_gradient(loss), stored, status))
@@ -147,7 +151,7 @@ class ResidualGoal(DualGoal):
         return jax.tree.map(np.nan_to_num, linearised) | cases
 
     def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
-        """A dual has layers of its own, where the flow comes in, so it may need more stages."""
+        """Return the longest list of stages, since a dual has its layers where the flow comes in."""
         return max((residual.continuation(mesh, case, rule) for residual in self._residuals), key=len)
 
     def during_training(self, cases: Case, share: float) -> Case:

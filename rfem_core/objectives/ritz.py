@@ -1,11 +1,4 @@
-"""The Ritz energy J(u) = a(u, u) / 2 - l(u), whose excess over the exact one is half the squared error.
-
-The mesh for some outputs: J(u) + sum_k alpha_k^2 J(z_k), with z_k the dual solution of output k.
-
-The error of a linear output is at most |u - u_h| |z - z_h|, and each energy exceeds its least value by half the square
-of one factor. With alpha their ratio, the sum has the gradient of the product. It needs no adjoint solve, and errors
-that cancel cannot fool it.
-"""
+"""The Ritz energy J(u) = a(u, u) / 2 - l(u), whose excess over the exact one is half the squared error."""
 
 from __future__ import annotations
 
@@ -35,18 +28,21 @@ from rfem_core.estimates.indicators import error_and_size
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case, Key
 from rfem_core.mesh.base import Mesh
-from rfem_core.objectives.base import LEAST_SCALE, Assessment, Measurement, Objective
+from rfem_core.objectives.base import MIN_SCALE, Assessment, Measurement, Objective
 from rfem_core.objectives.goal import Dual, DualGoal, result_on
 from rfem_core.objectives.surrogates import has_same_matrix
 from rfem_core.outputs.sampling import Function
 from rfem_core.studies.batch import Batch, constant_family
 
-# Below this share of the scale, the energy of what varies is lost in rounding.
-LEAST_VARYING_SHARE = 1e-12
+MIN_VARYING_SHARE = 1e-12  # of the scale: below this, the energy of what varies is lost in rounding
+MIN_ERROR = 1e-7  # a smaller relative error is rounding; an output whose dual has one is exact on every mesh
+MAX_RATIO = 1e4  # the largest weight of a dual's squared relative error
+DUAL_SHARE = 0.03  # of a dual's squared error: what its quadrature may miss
+SQUARED_ERROR = Key("squared error")  # the entry of a case that holds the squared relative error of the solution
 
 
 class RitzEnergy(Objective):
-    """The scale is half the squared norm, which is |J| for zero boundary data. Varying data are lifted."""
+    """The loss J(u_h), with varying Dirichlet data lifted. Its scale is half the squared norm."""
 
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
         state = self.minimised.solve(mesh, case, rule, lifted=self.minimised.form.needs_lifting)
@@ -62,9 +58,9 @@ class RitzEnergy(Objective):
         return quadrature_error(self.minimised, mesh, case, rule, search_demand(self.minimised, SEARCHING))
 
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
-        """Only the energy that no constant accounts for counts: a body that is evenly warm has no error.
+        """Return the typical error, times the share of the energy that no constant accounts for.
 
-        Its share is rounded to a power of ten, so that the weight is as constant as its gradient says.
+        An evenly warm body has no error. The share is rounded to a power of ten, so that it is piecewise constant.
         """
         form = self.minimised.form
         typical_error = np.asarray(self.minimised.typical_error)
@@ -73,20 +69,8 @@ class RitzEnergy(Objective):
         xp = ops.namespace(state)
         mean = self.minimised.space.constant(mesh, state.u.mean(1))
         gain = least_along(self.minimised.operator(mesh, case, rule), state.u, state.stored, mean).gain
-        return typical_error * 10 ** xp.round(
-            xp.log10(xp.clip((state.stored - gain) / scale, LEAST_VARYING_SHARE, 1.0))
-        )
-
-
-# Relative errors below this are rounding. An output whose dual has such an error is exact on every mesh.
-LEAST_ERROR = 1e-7
-# The weight of a dual's squared relative error is at most this.
-MOST_RATIO = 1e4
-# The quadrature of a dual may miss this share of its squared error.
-DUAL_SHARE = 0.03
-
-# The entry of a case that holds the squared relative error of the solution.
-SQUARED_ERROR = Key("squared error")
+        share = xp.clip((state.stored - gain) / scale, MIN_VARYING_SHARE, 1.0)
+        return typical_error * 10 ** xp.round(xp.log10(share))
 
 
 class Weighting(NamedTuple):
@@ -101,6 +85,13 @@ def _key(dual: Dual) -> Key:
 
 
 class Goal(DualGoal):
+    """The loss J(u) + sum_k alpha_k^2 J(z_k), where z_k is the dual solution of output k.
+
+    The error of a linear output is at most |u - u_h| |z - z_h|, and each energy exceeds its least value by half the
+    square of one factor. With alpha their ratio, the sum has the gradient of the product. It needs no adjoint solve,
+    and errors that cancel cannot mislead it.
+    """
+
     def __init__(self, plain: Objective, names: tuple[str, ...], cases: Sequence[Case]) -> None:
         super().__init__(plain, names, cases)
         # The duals that one factorisation serves together with the solution.
@@ -183,11 +174,11 @@ class Goal(DualGoal):
         `squares` holds the squared relative errors of the solution and of each dual, and is zero where they are
         rounding. `sizes` holds the halved squared norms that they are relative to.
         """
-        (square, *dual_squares), (size, *dual_sizes) = np.maximum(squares, LEAST_ERROR**2), sizes
-        ratios = np.minimum(square / dual_squares, MOST_RATIO) * (squares[1:] > 0) / len(self.duals)
+        (square, *dual_squares), (size, *dual_sizes) = np.maximum(squares, MIN_ERROR**2), sizes
+        ratios = np.minimum(square / dual_squares, MAX_RATIO) * (squares[1:] > 0) / len(self.duals)
         case = case | {SQUARED_ERROR: square}
         for dual, ratio, dual_square, dual_size in zip(self.duals, ratios, dual_squares, dual_sizes):
-            weight = ops.where(dual_size > LEAST_SCALE, ratio * size / (dual_size + TINY), 0.0)
+            weight = ops.where(dual_size > MIN_SCALE, ratio * size / (dual_size + TINY), 0.0)
             case[_key(dual)] = Weighting(weight, dual_square)
         return case
 
@@ -195,7 +186,7 @@ class Goal(DualGoal):
         """Return the arguments of `_weighted`, from estimates on one mesh."""
         case = self._linearised(self._solution(mesh, case))
         errors, sizes = np.transpose([error_and_size(result_on(equation, mesh, case)) for equation in self.equations])
-        return case, errors**2 * (errors > LEAST_ERROR), list(sizes)
+        return case, errors**2 * (errors > MIN_ERROR), list(sizes)
 
     def prepared(self, mesh: Mesh, case: Case) -> Case:
         return self._weighted(*self._estimated(mesh, case))

@@ -24,10 +24,10 @@ from rfem_core.solution.solution import Solution, largest_change, result_of
 from rfem_core.util.errors import RfemError
 
 # An eigenvalue alone has a kink where it meets the one below. The norm of this order of all up to it has none, and
-# hardly feels those that lie a tenth lower.
+# hardly depends on those that lie a tenth lower.
 SOFT_ORDER = 64
-# An eigensolver costs about so many linear solves, and so many more for each mode.
-SOLVES, SOLVES_PER_MODE = 6, 2
+SOLVES = 6  # an eigensolver costs about so many linear solves
+SOLVES_PER_MODE = 2  # and so many more for each mode
 
 
 class Spectrum(Objective):
@@ -60,7 +60,7 @@ class Spectrum(Objective):
 
 
 class SpectrumGoal(ForOutputs, Spectrum):
-    """An output that is no eigenvalue is served by the mesh for the mode that it is taken of."""
+    """The loss for some eigenvalues. Any other output is served by the mesh for the mode that it is taken of."""
 
     def __init__(self, plain: Spectrum, names: tuple[str, ...], cases: Sequence[Case]) -> None:
         super().__init__(plain.equation, plain.minimised)

@@ -1,4 +1,8 @@
-"""Problems with a finite energy that stand in for the user's while its mesh is chosen."""
+"""Surrogates: problems that stand in for the user's while its mesh is chosen.
+
+Point forces and jumps in Dirichlet data have infinite energy, so they are spread out. A flow gets artificial diffusion,
+which widens its layers until a coarse mesh resolves them.
+"""
 
 from __future__ import annotations
 
@@ -28,10 +32,10 @@ from rfem_core.mesh.names import OnAxis
 from rfem_core.problem.terms import Coefficients
 from rfem_core.util.caching import cached_on_owner
 
-# A jump is spread over this share of the face beside it on the initial mesh, divided by the square of the degree.
-SOFT_SHARE = 0.1
-# The points along an axis of a cell that integrate a bell of its size.
-SPREAD_POINTS = 6
+SOFT_SHARE = 0.1  # a jump is spread over this share of h / degree^2, for the face of size h beside it
+SPREAD_POINTS = 6  # the points along an axis of a cell that integrate a mollifier of its size
+MAX_JUMPS = 8  # the stiffness of the springs is taken from the material at up to so many jumps
+DIFFUSION_FACTOR = Key("factor on the diffusion")  # the entry of a case by which the diffusion is multiplied
 
 
 def minimised_equation(
@@ -53,11 +57,6 @@ def minimised_equation(
 
 
 @cached_on_owner
-def _softened(form: WeakForm, jumps: tuple[tuple[float, ...], ...], length: float) -> WeakForm:
-    return softened(form, np.array(jumps), length)
-
-
-@cached_on_owner
 def _usual_surrogate(equation: Equation) -> WeakForm:
     return _without_point_forces(equation, point_forces_of(equation))
 
@@ -65,39 +64,36 @@ def _usual_surrogate(equation: Equation) -> WeakForm:
 def _without_point_forces(equation: Equation, point_forces: Sequence[PointForce]) -> WeakForm:
     """Return the form without its offset, and with each force in a point spread over about the cells there."""
     form, original = equation.form_without_offset, equation.form
-    counterparts: dict[object, Any] = dict(
-        zip((*original.point_loads, *original.pins), (*form.point_loads, *form.pins))
-    )
+    parts: list[CheckedTerm | Condition] = [*form.point_loads, *form.pins]
+    counterparts = dict(zip((*original.point_loads, *original.pins), parts))
     spreads = {
         counterparts[force.part]: [_spread(equation, *at, force.follows) for at in zip(force.points, force.cell_sizes)]
         for force in point_forces
         if not isinstance(force.part, Condition) or form.domain.is_few_points(force.part.on)
     }
-    return mollified(form, spreads) if spreads else form
+    return _mollified(form, spreads) if spreads else form
 
 
 def _spread(equation: Equation, centre: np.ndarray, cell_size: float, follows: bool) -> Spread:
     form, mesh = equation.form, equation.initial
-    space = equation.space
     share = equation.degree**-0.5
     radius = share * cell_size
     volume = 0.0
-    for piece in space.pieces_at(whole_domain(form)):
+    for piece in equation.space.pieces_at(whole_domain(form)):
         patch = piece.patch(mesh, Rule(SPREAD_POINTS))
         is_inside = patch.mask(piece.terms[0])
-        volume += float(
-            patch.integral(gaussian(patch.points, centre, radius) * (1 if is_inside is None else is_inside))
-        )
-    return Spread(centre, radius, share, volume, MaterialPoints(form, centre[None], follows))
+        density = gaussian(patch.points, centre, radius) * (1 if is_inside is None else is_inside)
+        volume += float(patch.integral(density))
+    return Spread(centre, radius, share, volume, MaterialPoints(form, centre[None], follows=follows))
 
 
 def has_same_matrix(surrogate: WeakForm, form: WeakForm) -> bool:
-    """Springs are all that a surrogate adds to the matrix."""
+    """Return whether a surrogate has the matrix of its form. It can only add terms, which are springs."""
     return sum(term.has_blocks for term in surrogate.terms) == sum(term.has_blocks for term in form.terms)
 
 
 class Spread(NamedTuple):
-    """A bell, its radius as a share of a cell, and its integral over the domain."""
+    """The mollifier of a point force. `share` is its radius over a cell's size, and `volume` is its integral."""
 
     centre: Float[Array, " d"]
     radius: Scalar
@@ -113,13 +109,14 @@ class Spread(NamedTuple):
         return gaussian(x, self.centre, self.radius) / self.volume
 
 
-def mollified(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[Spread]]) -> WeakForm:
-    """Each of these point loads becomes a source of the same total, and each of these pins a bed of springs."""
+def _mollified(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequence[Spread]]) -> WeakForm:
+    """Return the form with a source of the same total for each of these loads, and springs for each of these pins."""
     added: list[CheckedTerm] = []
-    for part, own in spreads.items():
-        added += (
-            [_source(part, spread) for spread in own] if isinstance(part, CheckedTerm) else [_springs(form, part, own)]
-        )
+    for part, at_points in spreads.items():
+        if isinstance(part, CheckedTerm):
+            added += [_source(part, spread) for spread in at_points]
+        else:
+            added.append(_springs(form, part, at_points))
     return dataclasses.replace(
         form,
         terms=(*form.terms, *added),
@@ -140,9 +137,9 @@ def _source(load: CheckedTerm, spread: Spread) -> CheckedTerm:
 
 
 def _springs(form: WeakForm, pin: Condition, spreads: Sequence[Spread]) -> CheckedTerm:
-    """They are about as stiff as the material under them: k radius^(d - 2) in all."""
+    """Return a bed of springs about as stiff as the material under it: k radius^(d - 2) in all."""
     direction = np.eye(form.components)[pin.component]
-    stiffness = stiffness_near(form, np.array([spread.centre for spread in spreads]))
+    stiffness = _stiffness_near(form, np.array([spread.centre for spread in spreads]))
 
     def coefficients(x: Point, p: Case) -> Coefficients:
         placed = [spread.at(p) for spread in spreads]
@@ -153,34 +150,31 @@ def _springs(form: WeakForm, pin: Condition, spreads: Sequence[Spread]) -> Check
     return added_term(pin.label, None, None, pin.data.derived(coefficients))
 
 
-# The stiffness of the springs is taken from the material at up to so many jumps.
-MOST_JUMPS = 8
+@cached_on_owner
+def _softened(form: WeakForm, jumps: tuple[tuple[float, ...], ...], length: float) -> WeakForm:
+    """Return the form with a spring in place of each Dirichlet condition: k du/dn = (k / length) (g - u).
 
-
-def softened(form: WeakForm, jumps: np.ndarray, length: float) -> WeakForm:
-    """The problem with a spring in place of each Dirichlet condition: k du/dn = (k / length) (g - u).
-
-    It spreads a jump of g over about that length, so its energy is finite. Farther off, the solutions are alike.
+    That spreads a jump of g over about that length, so its energy is finite. Farther off, the solutions are alike.
     """
     springs = []
     on_axis = tuple(condition for condition in form.conditions if isinstance(condition.on, OnAxis))
-    stiffness = stiffness_near(form, jumps[:MOST_JUMPS])
+    stiffness = _stiffness_near(form, np.array(jumps[:MAX_JUMPS]))
     for condition in form.conditions:
-        own = dataclasses.replace(condition, on=form.holding_place(condition))
-        if condition not in on_axis and form.domain.has_faces(own.on):
-            springs.append(_spring(form, own, lambda p: stiffness(p) / length))
+        holding = dataclasses.replace(condition, on=form.holding_place(condition))
+        if condition not in on_axis and form.domain.has_faces(holding.on):
+            springs.append(_spring(form, holding, lambda p: stiffness(p) / length))
     return dataclasses.replace(form, terms=(*form.terms, *springs), conditions=on_axis, outputs={})
 
 
-def stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[Case], Array]:
-    """The least, over the jumps, of the largest coefficient of a squared derivative there."""
+def _stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[Case], Array]:
+    """Return k(p): the least, over the jumps, of the largest coefficient of a squared derivative there."""
     terms = [term for term in form.terms if term.on is None and term.has_blocks]
     places = []
     for jump in jumps:
         distances = [np.linalg.norm(form.samples(term).points - jump, axis=1) for term in terms]
-        least = min(own.min() for own in distances)
-        nearest = zip(terms, distances)
-        places.append([(term, form.samples(term).points[own.argmin()]) for term, own in nearest if own.min() == least])
+        least = min(gaps.min() for gaps in distances)
+        nearest = [(term, gaps.argmin()) for term, gaps in zip(terms, distances) if gaps.min() == least]
+        places.append([(term, form.samples(term).points[index]) for term, index in nearest])
 
     def largest(term: CheckedTerm, x: np.ndarray, p: Case) -> Array:
         blocks = term.coefficients.at(x, p).blocks
@@ -199,10 +193,6 @@ def _spring(form: WeakForm, condition: Condition, rate: Callable[[Case], Array])
     return added_term(
         condition.label, None, condition.on, form.function(coefficients, condition.label), ambient=(condition,)
     )
-
-
-# The entry of a case by which the diffusion is multiplied.
-DIFFUSION_FACTOR = Key("factor on the diffusion")
 
 
 @cached_on_owner

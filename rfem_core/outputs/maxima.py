@@ -1,7 +1,7 @@
 """The largest value of a quantity.
 
 It is sampled on a lattice in every cell, and the best cells are searched on ever finer stencils. The point that is
-found is a constant to any derivative, since at a maximum its own change has no effect.
+found is a constant to any derivative, since at a maximum its change has no effect.
 """
 
 from __future__ import annotations
@@ -21,18 +21,14 @@ from rfem_core.fem.quadrature import LineRule
 from rfem_core.form.outputs import CheckedOutput, Quantity
 from rfem_core.outputs.sampling import Function, quantity_in
 
-# By the dimension of the place: the most points of the lattice along an axis, and the cells that are searched. Those
-# are about as many as share a vertex.
-LATTICE_POINTS = {0: 1, 1: 13, 2: 11, 3: 7}
-SEARCHED_CELLS = {0: 1, 1: 4, 2: 8, 3: 24}
-# Each halves the stencil, and so divides what the value misses by four.
-ROUNDS = 10
-# On the host, so many points are sampled at once.
-POINTS_AT_ONCE = 2**16
+LATTICE_POINTS = {0: 1, 1: 13, 2: 11, 3: 7}  # the most along an axis of a cell, by the dimension of the place
+SEARCHED_CELLS = {0: 1, 1: 4, 2: 8, 3: 24}  # about as many as share a vertex
+ROUNDS = 10  # each halves the stencil, and so divides what the value misses by four
+POINTS_AT_ONCE = 2**16  # on the host, so many points are sampled at once
 
 
 class Peak(NamedTuple):
-    """`normal` is zero unless the place is a boundary."""
+    """The largest value and its point. `normal` is zero unless the place is a boundary."""
 
     value: Array
     point: Float[Array, " d"]
@@ -46,13 +42,13 @@ def maximum(output: CheckedOutput, function: Function) -> Peak:
 
 
 def _patch(piece: Piece, function: Function, cells: Array, t: Sequence[Float[Array, "q _"]]) -> Patch:
-    return piece.cell_patch(function.mesh, cells, [LineRule(own, np.ones((len(own), 1))) for own in t])
+    return piece.cell_patch(function.mesh, cells, [LineRule(along, np.ones((len(along), 1))) for along in t])
 
 
 def _values(
     piece: Piece, quantity: Quantity, function: Function, cells: Array, t: Sequence[Array]
 ) -> Float[Array, "points cells"]:
-    """At the products of these places along each axis; minus infinity outside the place."""
+    """Return the quantity on the grid with the coordinates `t` along each axis; minus infinity outside the place."""
     patch = _patch(piece, function, cells, t)
     mask = patch.mask(piece.terms[0])
     values = quantity_in(piece, patch, quantity, function) + 0 * patch.weights
@@ -60,10 +56,10 @@ def _values(
 
 
 def _chosen(t: Sequence[Array], best: Int[Array, " cells"]) -> list[Array]:
-    """The place along each axis of one point of the product for each cell."""
+    """Return the coordinates, along each axis, of the point of the grid that `best` picks in each cell."""
     xp = ops.namespace(best)
-    indices = xp.unravel_index(best, [len(own) for own in t]) if t else ()
-    return [(own * (np.arange(len(own))[:, None] == index)).sum(0) for own, index in zip(t, indices)]
+    indices = xp.unravel_index(best, [len(along) for along in t]) if t else ()
+    return [(along * (np.arange(len(along))[:, None] == index)).sum(0) for along, index in zip(t, indices)]
 
 
 def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
@@ -82,7 +78,7 @@ def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
     leading_cells = ops.take(cells, leading)
 
     def halved(state: Array) -> Array:
-        """The state holds the place along each axis, and then the reach of the stencil."""
+        """Take one round. The state holds the coordinate along each axis, and then the reach of the stencil."""
         stencil = [xp.clip(t + state[k] * np.array([[0.0], [-1.0], [1.0]]), 0, 1) for t in state[:k]]
         best = _values(piece, quantity, held, leading_cells, stencil).argmax(0)
         return ops.stack([*_chosen(stencil, best), state[k] / 2])
@@ -92,7 +88,7 @@ def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
         reach = 1 / (count - 1) / 2
         start = ops.stack([*_chosen(lattice, ops.take(best, leading)), np.full(len(leading), reach)])
         places = ops.while_loop(lambda state: state[k, 0] > reach / 2**ROUNDS, halved, start)[:k]
-    t = [own[None] for own in places]
+    t = [along[None] for along in places]
     values = _values(piece, quantity, function, leading_cells, t)[0]
     patch = _patch(piece, held, leading_cells, t)
     normals = patch.normals if piece.terms[0].on is not None else [np.zeros(())] * space.form.dimension

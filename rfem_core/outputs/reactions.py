@@ -48,25 +48,25 @@ def _counts(space: Space, mesh: Mesh, shares: Sequence[Share]) -> Float[Array, "
 
 
 def support_function(space: Space, mesh: Mesh, shares: Sequence[Share], component: int) -> Float[Array, "m nodes"]:
-    """phi, at the interpolation points."""
-    own, every = _counts(space, mesh, shares), _counts(space, mesh, _every_share(space.form))
-    weights = own / ops.at_least(every, 1.0) * np.eye(len(own))[component, :, None]
+    """Return the values of phi at the interpolation points."""
+    counts, every = _counts(space, mesh, shares), _counts(space, mesh, _every_share(space.form))
+    weights = counts / ops.at_least(every, 1.0) * np.eye(len(counts))[component, :, None]
     if space.rollers is None:
         return weights
     places = [place for support, place in shares if isinstance(support, Roller)]
-    return space.rollers.reaction_weights(mesh, places, own, every, weights, component)
+    return space.rollers.reaction_weights(mesh, places, counts, every, weights, component)
 
 
 @cached_on_owner
 def _corrected_faces(space: Space, output: CheckedOutput) -> list[list[tuple[Condition | Roller, CheckedTerm]]]:
-    """The supports on faces that are the output's, and all of them; none if it meets no other."""
+    """Return the faces of the output's support, and those of all supports; none if it meets no other."""
     form = space.form
     mesh = space.initial
     phi, total = (
         support_function(space, mesh, shares, output.component) for shares in (output.shares, _every_share(form))
     )
-    is_own = np.any([space.face_counts(mesh, place) > 0 for _, place in output.shares], axis=0)
-    if np.allclose(phi[:, is_own], total[:, is_own]):
+    is_on_support = np.any([space.face_counts(mesh, place) > 0 for _, place in output.shares], axis=0)
+    if np.allclose(phi[:, is_on_support], total[:, is_on_support]):
         return [[], []]
     return [
         [
@@ -81,13 +81,13 @@ def _corrected_faces(space: Space, output: CheckedOutput) -> list[list[tuple[Con
 
 
 def _traction_work(function: Function, support: Condition | Roller, place: CheckedTerm, v: Array) -> Array:
-    """The integral of v . t over a place, for the part of the traction t that this support exerts."""
-    space, mesh, p, u = function
+    """Return the integral of v . t over a place, for the part of the traction t that this support exerts."""
+    space, mesh, case, u = function
     form = space.form
     parts = []
     for piece in space.pieces_at(place):
         patch = piece.patch(mesh, Rule(space.degree + 1))
-        coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, p, Part.FORM)
+        coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, case, Part.FORM)
         normals, values = patch.normals, patch.derivatives(v, [0])[0]
         if isinstance(support, Roller):
             across = ops.total(n * value for n, value in zip(normals, values))
@@ -98,8 +98,8 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
         tests = {a + 1: n * held for a, n in enumerate(normals)}
         blocks = {key: block for key, block in coefficients.blocks.items() if key[0]}
         loads = {a: load for a, load in coefficients.loads.items() if a}
-        own = patch.derivatives(u, sorted({b for _, b in blocks}))
-        density = bilinear_density(blocks, own, tests) - linear_density(loads, tests)
+        derivatives = patch.derivatives(u, sorted({b for _, b in blocks}))
+        density = bilinear_density(blocks, derivatives, tests) - linear_density(loads, tests)
         mask = patch.mask(place)
         parts.append(patch.integral(density if mask is None else ops.where(mask, density, 0.0)))
     return ops.total(parts)
@@ -109,9 +109,9 @@ def reaction(output: CheckedOutput, function: Function, residual: Float[Array, "
     space, mesh = function.space, function.mesh
     phi = space.interpolant(support_function(space, mesh, output.shares, output.component))
     result = (residual * phi).sum()
-    own_faces, all_faces = _corrected_faces(space, output)
+    support_faces, all_faces = _corrected_faces(space, output)
     if all_faces:
         total = space.interpolant(support_function(space, mesh, _every_share(space.form), output.component))
-        result = result + ops.total(_traction_work(function, *faces, total) for faces in own_faces)
+        result = result + ops.total(_traction_work(function, *faces, total) for faces in support_faces)
         result = result - ops.total(_traction_work(function, *faces, phi) for faces in all_faces)
     return result

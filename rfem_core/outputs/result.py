@@ -34,8 +34,7 @@ class Result(CacheOwner):
     state: State
     equation: Equation
     rule: Rule
-    # The outputs that its mesh was chosen for.
-    goal: tuple[str, ...] = ()
+    goal: tuple[str, ...] = ()  # the outputs that its mesh was chosen for
 
     @property
     def function(self) -> Function:
@@ -47,7 +46,7 @@ class Result(CacheOwner):
         return jumps_of(self.equation, self.case, to_host((self.mesh, self.state.u)))
 
     def derivatives(self, points: Float[Array, "n d"]) -> Float[Array, "n m 1+d"]:
-        """The value and the derivatives at points."""
+        """Return the value and the derivatives at points."""
         equation = self.equation
         if is_traced(self, points) or inside_trace():
             return _traced_evaluation(equation)(self.mesh, self.state.u, points).transpose(2, 1, 0)
@@ -55,17 +54,16 @@ class Result(CacheOwner):
         form = equation.form
         is_compiled = not equation.runs_on_host
         size = COMPILED_POINTS if is_compiled else COEFFICIENTS_AT_ONCE // (equation.degree + 1) ** form.dimension
-        mesh, u = jax.tree.map(np.asarray, (self.mesh, self.state.u))
+        mesh, u = to_host((self.mesh, self.state.u))
+        evaluate = equation.on_host(equation.space.evaluate)
         parts: list[Array] = [np.zeros((0, form.components, 1 + form.dimension))]
         for start in range(0, len(points), size):
             group = np.asarray(points[start : start + size])
-            parts.append(
-                equation.on_host(equation.space.evaluate)(mesh, u, padded(group, size) if is_compiled else group).T
-            )
+            parts.append(evaluate(mesh, u, padded(group, size) if is_compiled else group).T)
         return np.concatenate(parts)[: len(points)]
 
     def quantity(self, quantity: Quantity, points: Float[Array, "n d"]) -> Float[Array, "n ..."]:
-        """The mean over the cells that hold each point."""
+        """Return a quantity at points, as the mean over the cells that hold each."""
         equation = self.equation
         if is_traced(self, points) or inside_trace():
             mesh, case, u, points = jax.device_put((self.mesh, self.case, self.state.u, points))
@@ -91,7 +89,7 @@ def _traced_evaluation(equation: Equation) -> Callable[[Mesh, Array, Array], Arr
 
 
 def as_points(points: object, dimension: int) -> Float[Array, "n d"]:
-    """A flat array lists the points of an interval, or is one point."""
+    """Return the user's points as an array. A flat one lists the points of an interval, or is one point."""
     try:
         array = (jax.numpy if is_traced(points) else np).asarray(points, float)
     except (TypeError, ValueError) as error:

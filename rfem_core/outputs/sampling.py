@@ -36,7 +36,7 @@ class Function(NamedTuple):
 
 
 def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Array]:
-    """D_a u by a and then by component, with zeros for the orders that are left out."""
+    """Return D_a u, ordered by a and then by component, with zeros for the orders that are left out."""
     form = function.space.form
     derivatives = patch.derivatives(function.u, orders) if orders else {}
     if form.offset is not None and 0 in derivatives:
@@ -46,13 +46,13 @@ def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Ar
 
 
 def quantity_on(patch: Patch, quantity: Quantity, function: Function, mask: Array | None, anchor: np.ndarray) -> Array:
-    """At every point, and zero where masked. `anchor` is a point at which the quantity is defined."""
+    """Return a quantity at all points of a patch, and zero where masked. It must be defined at `anchor`."""
     more = [*patch.surroundings(quantity.uses_normal, quantity.masks), *state_on(patch, function, quantity.orders)]
     return patch.sample(quantity.function, function.case, mask, anchor, more)
 
 
 def quantity_in(piece: Piece, patch: Patch, quantity: Quantity, function: Function) -> Array:
-    """On a patch of a piece that `pieces_at` gave."""
+    """Return a quantity on a patch of a piece from `pieces_at`."""
     [place] = piece.terms
     return quantity_on(patch, quantity, function, patch.mask(place), function.space.form.anchor(place))
 
@@ -60,7 +60,7 @@ def quantity_in(piece: Piece, patch: Patch, quantity: Quantity, function: Functi
 def quantity_in_cells(
     cells: Int[Array, " n"], points: Float[Array, "n d"], shares: Array, quantity: Quantity, function: Function
 ) -> Float[Array, "entries n"]:
-    """At one point in each of these stored cells, times its share."""
+    """Return a quantity at one point in each of these stored cells, times the share of that cell."""
     space, entries = function.space, quantity.function.shapes.size
     anchor = space.form.anchor(whole_domain(space.form))
     return shares * ops.total(
@@ -70,7 +70,7 @@ def quantity_in_cells(
 
 
 def quantity_at(points: Float[Array, "n d"], quantity: Quantity, function: Function) -> Float[Array, "n ..."]:
-    """The mean over the cells that hold each point; NaN outside the domain."""
+    """Return a quantity at points, as the mean over the cells that hold each; NaN outside the domain."""
     shape, count = quantity.function.shapes.shape, len(points)
     point, cell, share = ops.stop_gradient(function.mesh).holding(ops.stop_gradient(points))
     if not len(point):
@@ -83,7 +83,7 @@ def quantity_at(points: Float[Array, "n d"], quantity: Quantity, function: Funct
 
 @cached_on_owner
 def state_quantity(form: WeakForm) -> Quantity:
-    """D_a u, of shape (1 + d, m)."""
+    """Return the quantity D_a u, of shape (1 + d, m)."""
     d, m = form.dimension, form.components
     return Quantity(Pointwise(lambda z, p: z[d:].reshape(1 + d, m), d + (1 + d) * m, Case(), "u"), d, False, ())
 
@@ -92,7 +92,7 @@ _ALIASES = {"value": "u", "deformed": "u", "displacement": "u"}
 
 
 def _components(form: WeakForm) -> dict[str, tuple[str, tuple[int, ...]]]:
-    """For each name, the attribute of `u` and the index into it."""
+    """Return, for the name of each field, the attribute of `u` and the index into it."""
     names: dict[str, tuple[str, tuple[int, ...]]] = {"u": ("value", ())}
     for i in range(form.components if form.components > 1 else 0):
         names[f"u_{i}"] = ("value", (i,))
@@ -110,7 +110,7 @@ def _components(form: WeakForm) -> dict[str, tuple[str, tuple[int, ...]]]:
 def named_field(form: WeakForm, name: str) -> Quantity:
     known = _components(form)
     if _ALIASES.get(name, name) not in known:
-        shown = [own for own in known if not re.fullmatch(r"u_?.|(stress|strain)_(?!xx|xy).*", own)]
+        shown = [field for field in known if not re.fullmatch(r"u_?.|(stress|strain)_(?!xx|xy).*", field)]
         raise unknown("field", name, [*shown, "deformed"], "Other components are named alike.")
     attribute, index = known[_ALIASES.get(name, name)]
     m, d = form.components, form.dimension

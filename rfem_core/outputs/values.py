@@ -1,4 +1,4 @@
-"""All outputs of a solution: in a compiled program, and with checked integrals on the host."""
+"""The values of the outputs: by a fixed rule in a compiled program, and with adaptive integrals on the host."""
 
 from __future__ import annotations
 
@@ -24,14 +24,15 @@ from rfem_core.outputs.reactions import reaction
 from rfem_core.outputs.sampling import Function, quantity_at, quantity_in
 from rfem_core.util.errors import RfemError, unknown
 
-# The adaptive integral aims at this share of the integral of the quantity's size, within this budget of points, and
-# with these Gauss points beyond the degree. Beyond the last share the user is told.
-ACCURACY = 1e-8
-BISECTION_POINTS = 2**19
-EXTRA_POINTS = 3
-MAX_INTEGRAL_ERROR = 1e-3
-# Two rules that agree to this share are exact.
-EXACT = 1e-13
+MAX_INTEGRAL_ERROR = 1e-3  # of the integral of |quantity|: a larger uncertainty gives a warning
+ADAPTIVE_ACCURACY = 1e-8  # the same share, as the tolerance of an adaptive integral
+BISECTION_POINTS = 2**19  # the most points in an adaptive integral
+EXTRA_POINTS = 3  # its Gauss points, beyond the degree
+EXACT_SHARE = 1e-13  # two rules that agree to this share are exact
+RULE_ACCURACY = 1e-7  # the tolerance of a fixed rule
+RULE_POINTS = 2**17  # the most points of a fixed rule, in all cells
+NEARLY_BEST = 3  # if no rule meets the tolerance, the shortest within this factor of the best is taken
+_INTEGRALS = (Kind.INTEGRAL, Kind.MEAN)
 
 
 class Sums(NamedTuple):
@@ -54,11 +55,9 @@ def _densities(piece: Piece, patch: Patch, output: CheckedOutput, function: Func
     return [weights * values, weights, weights * ops.absolute(values)]
 
 
-def by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
-    space = function.space
-    parts = [
-        _densities(piece, piece.patch(function.mesh, rule), output, function) for piece in space.pieces_at(output.place)
-    ]
+def _by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
+    pieces = function.space.pieces_at(output.place)
+    parts = [_densities(piece, piece.patch(function.mesh, rule), output, function) for piece in pieces]
     return Sums(*(ops.total(density.sum() for density in densities) for densities in zip(*parts)))
 
 
@@ -69,14 +68,8 @@ def _density(
     return np.reshape(ops.stack(densities), (len(densities), -1, len(cells)))
 
 
-class Adaptive(NamedTuple):
-    """`uncertainty` is a share of the size."""
-
-    sums: Sums
-    uncertainty: float
-
-
-def adaptively(output: CheckedOutput, function: Function) -> Adaptive:
+def _adaptively(output: CheckedOutput, function: Function) -> tuple[Sums, float]:
+    """Return the integrals, and their uncertainty as a share of the size."""
     space, mesh = function.space, function.mesh
     pieces = [(piece, piece.cells(mesh)) for piece in space.pieces_at(output.place)]
     if not output.quantity.function.depends_on(slice(space.form.dimension)):  # so no narrow peak can hide from both
@@ -90,33 +83,19 @@ def adaptively(output: CheckedOutput, function: Function) -> Adaptive:
             return Sums(*np.hstack(parts).sum(1))
 
         short, long = by_gauss(space.degree + 2), by_gauss(space.degree + 3)
-        if long.size > 0 and short.gap_to(long) <= EXACT and not output.quantity.function.is_rough:
-            return Adaptive(long, 0.0)
+        if long.size > 0 and short.gap_to(long) <= EXACT_SHARE and not output.quantity.function.is_rough:
+            return long, 0.0
 
     def allowed(sizes: np.ndarray) -> np.ndarray:
-        return np.array([ACCURACY * sizes[0], np.inf, np.inf])
+        return np.array([ADAPTIVE_ACCURACY * sizes[0], np.inf, np.inf])
 
+    order = space.degree + EXTRA_POINTS
     integrals = [
-        integrate(
-            partial(_density, piece, output, function),
-            cells,
-            piece.dimension,
-            space.degree + EXTRA_POINTS,
-            allowed,
-            BISECTION_POINTS,
-        )
+        integrate(partial(_density, piece, output, function), cells, piece.dimension, order, allowed, BISECTION_POINTS)
         for piece, cells in pieces
     ]
     sums = Sums(*np.hstack([integral.by_cell for integral in integrals]).sum(1))
-    return Adaptive(sums, float(sum(integral.uncertainty[0] for integral in integrals) / (sums.size + TINY)))
-
-
-# A fixed rule aims at this share of an integral's size, with at most so many points. Of rules that cannot meet that,
-# the shortest within the last factor of the best is good enough.
-RULE_ACCURACY = 1e-7
-RULE_POINTS = 2**17
-NEARLY_BEST = 3
-_INTEGRALS = (Kind.INTEGRAL, Kind.MEAN)
+    return sums, float(sum(integral.uncertainty[0] for integral in integrals) / (sums.size + TINY))
 
 
 class Outputs(dict[str, Any]):
@@ -142,7 +121,7 @@ def unknown_output(name: object, known: Iterable[str]) -> RfemError:
 
 
 def _pointwise(output: CheckedOutput, function: Function, state: State, forces: Array | None) -> Array:
-    """An output that is no integral."""
+    """Return an output that is no integral. `forces` is the residual, which only a reaction needs."""
     if output.kind is Kind.EIGENVALUE:
         assert state.eigenvalues is not None
         return state.eigenvalues[output.component]
@@ -166,7 +145,7 @@ class Rules(NamedTuple):
 
 
 class Computed(NamedTuple):
-    """`gap` is the largest change of an integral under a longer rule, as a share of its size."""
+    """The outputs, and the largest change of an integral under a longer rule, as a share of its size."""
 
     outputs: Outputs
     gap: Array
@@ -181,9 +160,9 @@ def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State,
     for name, output in wanted.items():
         function = Function(equation.space, mesh, case, u)
         if output.kind in _INTEGRALS:
-            sums = by_rule(output, function, rules.integrals)
+            sums = _by_rule(output, function, rules.integrals)
             outputs[name] = sums.value(output)
-            gaps.append(ops.stop_gradient(sums.gap_to(by_rule(output, function, longer(rules.integrals)))))
+            gaps.append(ops.stop_gradient(sums.gap_to(_by_rule(output, function, longer(rules.integrals)))))
         else:
             outputs[name] = _pointwise(output, function, state, forces)
     return Computed(outputs, ops.stack(gaps).max())
@@ -192,19 +171,19 @@ def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State,
 def output_on_host(
     equation: Equation, name: str, mesh: Mesh, case: Case, state: State, rule: Rule
 ) -> tuple[float, float]:
-    """The output, and the uncertainty of its integral."""
+    """Return one output, and the uncertainty of its integral."""
     u = state.u
     output, function = equation.form.outputs[name], Function(equation.space, mesh, case, u)
     with np.errstate(all="ignore"):
         if output.kind in _INTEGRALS:
-            sums, uncertainty = adaptively(output, function)
+            sums, uncertainty = _adaptively(output, function)
             return float(sums.value(output)), uncertainty
         forces = equation.on_host(_forces, equation, rule)(mesh, case, u) if output.kind is Kind.REACTION else None
         return float(_pointwise(output, function, state, forces)), 0.0
 
 
 def outputs_on_host(equation: Equation, mesh: Mesh, case: Case, state: State, rule: Rule) -> tuple[Outputs, list[str]]:
-    """All outputs, and what the user should be told of them."""
+    """Return all outputs, and the warnings about them."""
     form = equation.form
     outputs, messages = Outputs(), []
     for name in form.outputs:
@@ -228,7 +207,7 @@ class IntegralRule(NamedTuple):
 
 
 def rule_for_integrals(equation: Equation, solutions: Iterable[tuple[Mesh, Case, Array]]) -> IntegralRule:
-    """The rule that these meshes, parameters and coefficients need. None is read if no output is an integral."""
+    """Return the rule that the outputs of these solutions need. None is read if no output is an integral."""
     form = equation.form
     chosen = IntegralRule(Rule(equation.degree + 1), 0.0)
     integrals = [output for output in form.outputs.values() if output.kind in _INTEGRALS]
@@ -245,13 +224,10 @@ def _needed_rule(output: CheckedOutput, function: Function, least: Rule) -> Inte
     d = function.space.form.dimension
     k = max(d - (output.place.on is not None), 1)
     largest = (RULE_POINTS / function.mesh.cell_count ** (k / d)) ** (1 / k)
-    truth = adaptively(output, function).sums
+    truth, _ = _adaptively(output, function)
 
     def miss_of(rule: Rule) -> float:
-        return float(np.nan_to_num(by_rule(output, function, rule).gap_to(truth)))
+        return float(np.nan_to_num(_by_rule(output, function, rule).gap_to(truth)))
 
-    rules = [
-        least,
-        *(rule for rule in rules_by_cost(function.space.degree, largest) if rule > least and not rule.graded),
-    ]
-    return IntegralRule(*shortest_good(rules, miss_of, RULE_ACCURACY, NEARLY_BEST))
+    rules = [rule for rule in rules_by_cost(function.space.degree, largest) if rule > least and not rule.graded]
+    return IntegralRule(*shortest_good([least, *rules], miss_of, RULE_ACCURACY, NEARLY_BEST))

@@ -47,7 +47,7 @@ def draw_result(
 
 
 def check_field(form: WeakForm, field: str) -> None:
-    """Raise an `RfemError` unless it can be drawn."""
+    """Raise an `RfemError` unless a field can be drawn."""
     if field in ("stress", "strain"):
         raise RfemError(f"The {field} is a tensor. Draw a component, such as '{field}_xx', or 'von_mises'.")
     if field == "deformed":
@@ -67,7 +67,7 @@ def _values(result: Result, points: np.ndarray) -> np.ndarray:
 
 
 def deformation_factor(results: Sequence[Result], deformed: bool | float) -> float:
-    """One for all these results, rounded to one digit unless it is given; zero for none."""
+    """Return one factor on the displacements of all results: the given one, or a round one; zero for none."""
     if not deformed:
         return 0.0
     _require_displacement(results[0].equation.form)
@@ -101,8 +101,8 @@ def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.
         quantity = named_field(form, name)
         values = np.zeros((len(lattice.points), *quantity.function.shapes.shape))
         for group in groups:
-            own = quantity_in_cells(cells[group], lattice.points[nodes[group]], shares[group], quantity, function)
-            np.add.at(values, nodes[group], np.reshape(own.T, (len(group), *values.shape[1:])))
+            weighted = quantity_in_cells(cells[group], lattice.points[nodes[group]], shares[group], quantity, function)
+            np.add.at(values, nodes[group], np.reshape(weighted.T, (len(group), *values.shape[1:])))
         return values
 
     names = ["stress", "von_mises"] if any(term.plane for term in form.terms) else ["flux"]

@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, user_copy
 from rfem_core.estimates.energy import Estimate, estimator_of
-from rfem_core.estimates.indicators import is_too_large_to_enrich, large_estimate
+from rfem_core.estimates.indicators import estimate_from_indicators, is_too_large_to_enrich
 from rfem_core.estimates.outputs import output_change, output_estimate
 from rfem_core.estimates.true_error import true_error
 from rfem_core.fem.quadrature import longer
@@ -124,7 +124,7 @@ class Solution(CacheOwner):
     @cached_property
     def _estimate(self) -> Estimate:
         if is_too_large_to_enrich(self._result.equation):
-            return large_estimate(self._result)
+            return estimate_from_indicators(self._result)
         return estimator_of(self._result.equation).estimate(self._result)
 
     def _derivatives(self, points: ArrayLike) -> Float[Array, "n ... 1+d"]:
@@ -216,7 +216,7 @@ def result_of(solution: Solution) -> Result:
 
 
 def estimate_of(solution: Solution, name: str | None = None) -> Estimate:
-    """With its doubts, which are left to the caller to tell."""
+    """Return the estimate in the energy norm, or of an output. The caller gives its warnings."""
     result = solution._result
     if is_traced(result) or np.ndim(solution.energy):
         raise RfemError("estimate_error() cannot run inside jit, grad or vmap. Use model.solve_many(estimate=True).")
@@ -228,12 +228,12 @@ def estimate_of(solution: Solution, name: str | None = None) -> Estimate:
 
 
 def with_goal(solution: Solution, goal: Sequence[str]) -> Solution:
-    """The same solution, marked as being on a mesh for these outputs."""
+    """Return the same solution, marked as being on a mesh for these outputs."""
     if not goal:
         return solution
     return dataclasses.replace(solution, _result=dataclasses.replace(solution._result, goal=tuple(goal)))
 
 
 def largest_change(solution: Solution, names: Sequence[str]) -> float:
-    """The largest estimated error of some outputs that are known not to be singular."""
+    """Return the largest estimated error of some outputs that are known not to be singular."""
     return max(output_change(solution._result, name, solution.outputs[name]) for name in names)

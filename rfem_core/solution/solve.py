@@ -1,4 +1,4 @@
-"""`solve`: the finite element solution on a given mesh."""
+"""`solve`: the finite element solution on a given mesh, with the warnings that its user should get."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ def _equation(problem: Problem, elements: Elements, mesh: Mesh | None, degree: i
 
 
 def solution_on(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None, quiet: bool = False) -> Solution:
-    """The solution with its true energy. Unless `quiet`, the user is told if that is in doubt."""
+    """Return the solution with its true energy. Unless `quiet`, warn if its integrals did not converge."""
     solution, checked, messages = checked_solution(equation, mesh, case, rule)
     if not quiet:
         report_quadrature(solution, checked)
@@ -123,8 +123,7 @@ def solution_on(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = 
 class CheckedSolution(NamedTuple):
     solution: Solution
     checked: CheckedState
-    # What is wrong with its outputs.
-    messages: list[str]
+    messages: list[str]  # the warnings about its outputs
 
 
 def checked_solution(
@@ -138,7 +137,7 @@ def checked_solution(
 
 
 def report_quadrature(solution: Solution, checked: CheckedState) -> None:
-    """A load that is a little off is not worth a word if the error of the mesh is far larger."""
+    """Warn if the integrals did not converge, unless only a load is off, by far less than the mesh's error."""
     if checked.miss.is_in_loads and checked.miss.uncertainty <= MAX_QUADRATURE_ERROR < checked.miss.size:
         with suppress(RfemError):
             if checked.miss.size < HARMLESS_SHARE * min(estimate_of(solution).value, 1.0) ** 2:
@@ -147,7 +146,10 @@ def report_quadrature(solution: Solution, checked: CheckedState) -> None:
 
 
 def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, Any]) -> Rules:
-    """The defaults and the ends of the ranges stand in for traced values, and the initial mesh for a traced one."""
+    """Return the rules for a solve under a JAX transformation.
+
+    The defaults and the ends of the ranges stand in for traced values, and the initial mesh for a traced one.
+    """
     form = equation.form
     stand_in = equation.initial if is_traced(mesh) else to_host(mesh)
     ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
@@ -197,36 +199,35 @@ def _transformable(equation: Equation, rules: Rules) -> Callable[[Mesh, Case], t
 
 @cached_on_owner
 def _warnings_for_all_cases(form: WeakForm) -> list[str]:
-    """Those that hold for all parameter values."""
-    problem_warnings = []
+    messages = []
     on_boundary = [term for term in form.terms if term.on is not None]
     linked = [on for link in form.links for on in (link.first, link.second)]
     point = form.domain.unused_periodic_point(form.boundaries + linked)
     if point is not None:
-        problem_warnings.append(
+        messages.append(
             f"The mesh's file declares periodic boundaries, but {form.name!r} has no condition on the one near "
             f"{written(point)}, so it is solved with zero flux there, and not as periodic. Pair it in `periodic`, or "
             "say that this is meant with Neumann(0.0, on=...)."
         )
     if form.domain.is_declared_axisymmetric and not form.is_axisymmetric:
-        problem_warnings.append(
+        messages.append(
             f"The mesh's file has axisymmetric elements, but {form.name!r} is solved as a plane problem. Give it "
             "axisymmetric=True, unless its terms hold the radius themselves."
         )
     held = [tuple(c.on for c in form.conditions if c.component == i) for i in range(form.components)]
     for term in on_boundary:
-        if all(own and not form.domain.has_faces(Without(term.on, own)) for own in held):
-            problem_warnings.append(
+        if all(places and not form.domain.has_faces(Without(term.on, places)) for places in held):
+            messages.append(
                 f"In {form.name!r}, {term.label} has no effect on the solution, since Dirichlet data hold on all of "
                 "that boundary. Name only the other boundaries in `dirichlet`."
             )
-    return problem_warnings
+    return messages
 
 
 def problem_warnings(
     equation: Equation, cases: Iterable[Case], solution: tuple[Mesh, Array] | None = None
 ) -> list[str]:
-    """For these well-posed parameter values. The mesh and coefficients of a solution, if given, save a solve."""
+    """Return the warnings for these well-posed cases. The mesh and coefficients of a solution save a solve."""
     form = equation.form
     for case in cases:
         jumps = jumps_of(equation, case, solution)

@@ -54,7 +54,7 @@ def plugin_equation(assembler: Assembler, kind: type[Equation], backend: Backend
     space = PluginSpace(assembler)
     is_linear = kind is LinearEquation
     for extra in space.form.extras:
-        space.refuse_own(
+        space.refuse_overrides(
             ["pattern", "system", "free", "prescribed", *["energy"] * (not is_linear)], f"solve a problem with {extra}"
         )
     return PluginEquation(space, backend) if is_linear else kind(cast(Space, space), backend)
@@ -79,13 +79,13 @@ class PluginSpace:
         if name.startswith("_"):
             raise AttributeError(name)
         if name in ("pieces_at", "patches_at"):
-            self.refuse_own(["evaluate", "interpolate"], "give outputs, fluxes or stresses")
+            self.refuse_overrides(["evaluate", "interpolate"], "give outputs, fluxes or stresses")
         return getattr(self.assembler._standard_space, name)
 
     def overrides(self, method: str) -> bool:
         return getattr(type(self.assembler), method) is not getattr(Assembler, method)
 
-    def refuse_own(self, methods: Sequence[str], task: str) -> None:
+    def refuse_overrides(self, methods: Sequence[str], task: str) -> None:
         for method in filter(self.overrides, methods):
             raise RfemError(
                 f"The assembler {self.assembler.name!r} has its own `{method}`, so rfem cannot {task} with it. Let its "
@@ -99,9 +99,11 @@ class PluginSpace:
 
 
 class PluginEquation(LinearEquation):
+    """The linear equation whose system and energy come from an assembler."""
+
     def __init__(self, space: PluginSpace, backend: Backend | None) -> None:
         self._assembler = space.assembler
-        self._has_own_energy = space.overrides("energy")
+        self._overrides_energy = space.overrides("energy")
         super().__init__(cast(Space, space), backend)
 
     @property
@@ -122,4 +124,4 @@ class PluginEquation(LinearEquation):
         return self._assembler.error_integrands()
 
     def stored_by_cell(self, mesh: Mesh, case: Case, u: np.ndarray, rule: Rule) -> np.ndarray | None:
-        return None if self._has_own_energy else super().stored_by_cell(mesh, case, u, rule)
+        return None if self._overrides_energy else super().stored_by_cell(mesh, case, u, rule)
