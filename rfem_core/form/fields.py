@@ -155,6 +155,11 @@ def material_terms(form: WeakForm) -> list[CheckedTerm]:
     return [term for term in form.terms if term.on is None and any(a for a, _ in term.coefficients.shapes.blocks)]
 
 
+def masked_terms(form: WeakForm) -> tuple[CheckedTerm, ...]:
+    """Return the terms that give a flux or a stress in a region only."""
+    return tuple(term for term in material_terms(form) if term.region is not None)
+
+
 def traced_quantity(
     f: OutputFunction, form: WeakForm, what: str, has_normal: bool = False, shapes: Sequence[tuple[int, ...]] = ()
 ) -> Quantity:
@@ -177,7 +182,7 @@ def traced_quantity(
         inputs = first_mask + len(masks) + (1 + d) * m
         return Quantity(Pointwise(function, inputs, form.defaults, what, d), d, uses_normal, masks)
 
-    full = traced(has_normal, tuple(term for term in material_terms(form) if term.region is not None))
+    full = traced(has_normal, masked_terms(form))
     uses_normal = any(asked)
     uses_masks = full.function.depends_on(slice(full.state_start - len(full.masks), full.state_start))
     if uses_normal == has_normal and uses_masks == bool(full.masks):

@@ -105,10 +105,15 @@ class CheckedOutput:
     def label(self) -> str:
         return f"the output {self.name!r}"
 
-    def probe(self, point: np.ndarray, p: Case) -> np.ndarray:
-        """Its quantity for some fixed states, by which a change in it shows."""
-        inputs = np.cos(np.arange(PROBES * self.quantity.function.dimension)).reshape(-1, PROBES)
+    def probe(self, point: np.ndarray, p: Case, mask_count: int = 0) -> np.ndarray:
+        """Return its quantity for some fixed states, by which a change in it shows.
+
+        The states are the rows of a fixed table that follow those for the point, the normal and `mask_count` masks.
+        """
+        quantity = self.quantity
+        rows = np.arange(quantity.function.dimension) - len(quantity.masks) + mask_count
+        inputs = np.cos(PROBES * rows[:, None] + np.arange(PROBES))
         inputs[: len(point)] = point[:, None]
-        inputs[len(point) : self.quantity.state_start] = 1
+        inputs[len(point) : quantity.state_start] = 1
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self.quantity.function(inputs, p), PROBES)
+            return np.broadcast_to(quantity.function(inputs, p), PROBES)

@@ -19,18 +19,13 @@ from jaxtyping import Float
 
 from rfem_core.arrays import compiler
 from rfem_core.arrays.types import Array
+from rfem_core.kernels.dependence import ScalarGraph
 from rfem_core.kernels.rewriter import scalar_program
 from rfem_core.kernels.tracing import cost_at_a_point, fingerprint, used_parameters
 
 # So many points repay the cost of a call, and stay in the cache.
 CHUNK = 4096
 KERNELS_KEPT = 256
-# With these, reverse mode can give NaN where the value is finite: in the branch that `where` drops, or at the tip of
-# a root. Forward mode drops the branch's slope too. What is then still not finite counts as zero, since a tip lies
-# at a node that cannot move, or at the edge of a piece that is flat.
-ROUGH_OPERATIONS = frozenset(["select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"])
-# With these, a function can jump, which its derivatives do not show.
-JUMPING_OPERATIONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "atan2"])
 
 
 class Kernel:
@@ -44,7 +39,8 @@ class Kernel:
         self._ones = [np.ones(shape.shape) for shape in program.in_avals[1:]]
         self._used_ones = [self._ones[index] for index in self.used]
         self._varies = cost_at_a_point(program) > 0
-        self._scalar_program = scalar_program(program)
+        self.graph = ScalarGraph(program)
+        self._scalar_program = scalar_program(self.graph)
 
     def _all_parameters(self, used: Sequence[Array]) -> list[Any]:
         parameters: list[Any] = list(self._ones)
@@ -61,32 +57,14 @@ class Kernel:
         return jnp.concatenate([jnp.ravel(output).astype(float) for output in self.at(x, parameters)])
 
     def _slopes(self, x: Array, parameters: Sequence[Array]) -> Float[jax.Array, "d outputs"]:
-        """By forward mode, and finite."""
+        """Return the derivatives by forward mode, which drops the slope of the branch that `where` drops.
+
+        One that is still not finite counts as zero, since the tip of a root lies at a node that cannot move, or at
+        the edge of a piece that is flat.
+        """
         axes = np.eye(self.dimension)
         slopes = jnp.stack([jax.jvp(lambda y: self._flat(y, parameters), (x,), (axis,))[1] for axis in axes])
         return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-
-    @cached_property
-    def zeros(self) -> np.ndarray:
-        """Which entries of the outputs are known to be zero for all inputs."""
-        if self._scalar_program is None:
-            return np.zeros(self.output_count, bool)
-        return np.array(self._scalar_program.zeros, bool)
-
-    @cached_property
-    def used_entries(self) -> np.ndarray:
-        """Which entries of the point may change the outputs."""
-        if self._scalar_program is None:
-            return np.ones(self.dimension, bool)
-        return np.array(self._scalar_program.used_inputs[: self.dimension])
-
-    @property
-    def is_rough(self) -> bool:
-        return self._scalar_program is None or bool(self._scalar_program.operations & ROUGH_OPERATIONS)
-
-    @property
-    def may_jump(self) -> bool:
-        return self._scalar_program is None or bool(self._scalar_program.operations & JUMPING_OPERATIONS)
 
     @cached_property
     def with_finite_slopes(self) -> Callable[[Array, list[Array]], Float[jax.Array, " outputs"]]:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.dependence import JUMPING_OPERATIONS, ROUGH_OPERATIONS, ScalarGraph
 from rfem_core.kernels.kernel import Kernel, kernel_of
 from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters
 
@@ -71,22 +72,35 @@ class Pointwise(Generic[Output]):
     def _used_values(self, p: Mapping[Any, Any]) -> list[Array]:
         return [jax.tree.leaves(p[name])[i] for name, i in self._used_inputs]
 
-    def derived(self, function: Callable[[Point, Case], Other]) -> Pointwise[Other]:
-        """Another function of the same inputs."""
-        return Pointwise(function, self.dimension, self.example, self.what)
+    def derived(
+        self, function: Callable[[Point, Case], Other], *, dimension: int | None = None, example: Case | None = None
+    ) -> Pointwise[Other]:
+        """Return another function, which calls this one. By default it has the same inputs.
+
+        It takes the cost of this one, since the length of its own trace depends on whether this one was rewritten.
+        """
+        derived = Pointwise(function, dimension or self.dimension, example or self.example, self.what)
+        derived.cost = max(self.cost, 1) if derived.varies else 0
+        return derived
+
+    @property
+    def graph(self) -> ScalarGraph:
+        """Its formula, entry by entry."""
+        return self._kernel.graph
 
     def depends_on(self, inputs: slice) -> bool:
-        """Whether some of these entries of x may change the result."""
-        return self.varies and bool(self._kernel.used_entries[inputs].any())
+        """Return whether some of these entries of x may change the result."""
+        return self.varies and bool(self.graph.dependence[:, inputs].any())
 
     @property
     def is_rough(self) -> bool:
-        """Whether its formula has a branch or a root."""
-        return self._kernel.is_rough
+        """Whether its formula may have a branch or a root."""
+        return bool(self.graph.operations & ROUGH_OPERATIONS)
 
     @property
     def may_jump(self) -> bool:
-        return self._kernel.may_jump
+        """Whether its formula may have a step."""
+        return bool(self.graph.operations & JUMPING_OPERATIONS)
 
     def constant(self, p: Mapping[Any, Any]) -> Output:
         """The result of a function that does not vary."""
@@ -108,7 +122,7 @@ class Pointwise(Generic[Output]):
         flat = points.reshape(self.dimension, -1)
         values = self._used_values(p)
         if ops.on_jax(points, *values):
-            if self._kernel.is_rough:
+            if self.is_rough:
                 function = jax.vmap(self._kernel.with_finite_slopes, (1, None), 1)
                 return self._unpacked(
                     function(jnp.asarray(flat), [jnp.asarray(value, float) for value in values]), shape
@@ -132,11 +146,10 @@ class Pointwise(Generic[Output]):
 
     @cached_property
     def is_always_zero(self) -> Output:
-        """For each entry of the result, whether its formula shows that."""
-        pairs = zip(self._leaves, self._spans)
-        return jax.tree.unflatten(
-            self._structure, [self._kernel.zeros[span].reshape(leaf.shape) for leaf, span in pairs]
-        )
+        """For each entry of the result, whether its formula proves that it is zero."""
+        zeros = self.graph.zeros
+        leaves = [zeros[span].reshape(leaf.shape) for leaf, span in zip(self._leaves, self._spans)]
+        return jax.tree.unflatten(self._structure, leaves)
 
     @cached_property
     def _kernel(self) -> Kernel:

@@ -261,7 +261,7 @@ def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm
             slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})
 
-    function = Pointwise(coefficients, first_mask + len(quantity.masks), defaults, output.label)
+    function = quantity.function.derived(coefficients, dimension=first_mask + len(quantity.masks), example=defaults)
     if is_pointwise(output):
         shape = Pointwise(lambda x, p: (p[key].centre, p[key].radius), d, defaults, output.label)
         initial = lineariser.equation.initial

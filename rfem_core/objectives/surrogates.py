@@ -206,7 +206,7 @@ def with_diffusion_factor(form: WeakForm) -> WeakForm:
             factor = p[DIFFUSION_FACTOR]
             return Coefficients({key: factor * block if all(key) else block for key, block in blocks.items()}, loads)
 
-        return Pointwise(coefficients, function.dimension, defaults, function.what)
+        return function.derived(coefficients, example=defaults)
 
     def changed(term: CheckedTerm) -> CheckedTerm:
         if term.on is not None or not any(map(all, term.coefficients.shapes.blocks)) or not flows(form):

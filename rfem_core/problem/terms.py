@@ -13,7 +13,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
 from rfem_core.mesh.names import Place
-from rfem_core.problem.coefficients import Coefficient, coefficient_value, field_value
+from rfem_core.problem.coefficients import Coefficient, coefficient_value, field_value, is_plain_zero
 from rfem_core.util.errors import RfemError, unknown
 
 Blocks: TypeAlias = dict[tuple[int, int], Float[Array, "m m"]]
@@ -271,6 +271,8 @@ class Robin(Term):
         return {(0, 0): self._transfer(x, p)}
 
     def loads(self, x: Point, p: Case, m: int) -> Loads:
+        if is_plain_zero(self.ambient):
+            return {0: np.zeros(m)}
         return {0: self._transfer(x, p) * field_value(self.ambient, x, p, "The Robin ambient value", m)}
 
     def requirements(self, x: Point, p: Case, m: int) -> Requirements:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from rfem_core.form.fields import masked_terms
 from rfem_core.form.lowering.snapshots import weak_form
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.supports import Condition, Roller
@@ -97,7 +98,7 @@ def _sums(data: np.ndarray) -> tuple[float, float]:
 
 
 def _is_same_digest(own: np.ndarray, stored: np.ndarray) -> bool:
-    return own.shape == stored.shape and bool((np.abs(own - stored) <= MATCH * stored[:, 1:]).all())
+    return own.shape == stored.shape and bool((np.abs(own - stored) <= MATCH * stored[:, -1:]).all())
 
 
 def _shape_digest(form: WeakForm) -> np.ndarray:
@@ -126,20 +127,17 @@ def _points_of(form: WeakForm, output: CheckedOutput) -> np.ndarray:
     return form.samples(output.place).points
 
 
-def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
-    """For each output: its kind and component, the mean of its points, and its quantity for some states.
+def _goal_probe(form: WeakForm, output: CheckedOutput, mask_count: int) -> np.ndarray:
+    """Return an output's kind and component, the mean of its points, and its quantity for some states."""
+    points, cases = _points_of(form, output), spread_cases(form.parameters, DIGEST_CASES)[:2]
+    probes = [output.probe(points[0], from_table(form.parameters, row), mask_count) for row in cases]
+    return np.hstack([output.kind.value, output.component, points.mean(0), *probes])
 
-    The other outputs are no part of a model, which serves any.
-    """
-    arrays = {}
-    for output in (form.outputs[name] for name in goal):
-        points = _points_of(form, output)
-        probes = [
-            output.probe(points[0], from_table(form.parameters, row))
-            for row in spread_cases(form.parameters, DIGEST_CASES)[:2]
-        ]
-        arrays[f"goal/{output.name}"] = np.hstack([output.kind.value, output.component, points.mean(0), *probes])
-    return arrays
+
+def goal_arrays(form: WeakForm, goal: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the arrays by which a goal is recognised. The other outputs are no part of a model, which serves any."""
+    outputs = [form.outputs[name] for name in goal]
+    return {f"goal/{output.name}": _goal_probe(form, output, len(output.quantity.masks)) for output in outputs}
 
 
 def _match(a: np.ndarray, b: np.ndarray, scale: float) -> bool:
@@ -151,6 +149,32 @@ def _has_same_domain(form: WeakForm, arrays: Mapping[str, np.ndarray]) -> bool:
     if own.keys() != {name for name in arrays if name.startswith("domain/")}:
         return False
     return all(_match(array, arrays[name], np.ptp(array) if array.dtype == float else 0) for name, array in own.items())
+
+
+def _has_same_data(
+    form: WeakForm, part: ProblemPart, points: np.ndarray, stored: np.ndarray, digest: np.ndarray | None
+) -> bool:
+    """Compare a part with its stored probes, and with its digest, of which release 0.1 wrote none.
+
+    A general term leaves out the blocks that are proved to be zero, and another version may have proved more or
+    fewer. Then only what does not count zeros is compared: the other columns, and the sums of the sizes.
+    """
+    values, largest = _probe_values(form, part, points), np.abs(stored[np.isfinite(stored)]).max(initial=0)
+    sums = slice(None)
+    if isinstance(part, CheckedTerm) and part.norm is not None and values.shape != stored.shape:
+        values, stored = (array[..., array.any((0, 1))] for array in (values, stored))
+        sums = slice(1, None)
+    if not _match(values, stored, largest):
+        return False
+    return digest is None or _is_same_digest(_digest(form, part)[:, sums], digest[:, sums])
+
+
+def _is_same_goal(form: WeakForm, name: str, stored: np.ndarray) -> bool:
+    """Compare a goal with the stored one, whose quantity may have taken masks that it does not depend on."""
+    probes = (_goal_probe(form, form.outputs[name], count) for count in (0, len(masked_terms(form))))
+    return any(
+        probe.shape == stored.shape and np.allclose(probe, stored, MATCH, MATCH, equal_nan=True) for probe in probes
+    )
 
 
 def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str | None:
@@ -167,16 +191,12 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
         points, values = arrays[f"probe/points/{i}"], arrays[f"probe/values/{i}"]
         if not _match(_probe_points(form, part), points, np.abs(points).max()):
             return f"{part.label} acts elsewhere"
-        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-        digest = arrays.get(f"probe/digest/{i}")  # release 0.1 wrote none
-        is_same = _match(_probe_values(form, part, points), values, largest)
-        if not is_same or (digest is not None and not _is_same_digest(_digest(form, part), digest)):
+        if not _has_same_data(form, part, points, values, arrays.get(f"probe/digest/{i}")):
             return f"{part.label} has other values"
     for key in (key for key in arrays if key.startswith("goal/")):
         name = key.removeprefix("goal/")
         if name not in form.outputs:
             return f"its goal was the output {name!r}, which is gone"
-        own = goal_arrays(form, [name])[key]
-        if own.shape != arrays[key].shape or not np.allclose(own, arrays[key], MATCH, MATCH, equal_nan=True):
+        if not _is_same_goal(form, name, arrays[key]):
             return f"its goal, the output {name!r}, differs"
     return None

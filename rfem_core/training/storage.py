@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,8 +14,10 @@ from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.arrays.types import Array
 from rfem_core.equations.choice import equation_for
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.shapes import with_map_kinds
 from rfem_core.form.lowering.snapshots import problem_of, weak_form
 from rfem_core.mesh.fitting import as_first_released
+from rfem_core.mesh.shapes.base import MapKind
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import as_table, from_table
@@ -51,6 +54,7 @@ def contents_of(record: ModelRecord) -> Contents:
     header = {
         "problem": outline(given),
         **description(record.loss),
+        "map_kinds": [f.kind._asdict() for f in weak_form(given).shape.maps],
         "quadrature": list(record.rule),
         "settings": record.settings,
         "errors": record.evaluation,
@@ -86,13 +90,34 @@ def stored_problem(path: str | os.PathLike[str], contents: Contents, given: Prob
             "Pass that problem: rfem.load(path, problem=...), or --problem file.py:variable."
         )
     problem = as_when_stored(as_problem(name if given is None else given), contents.arrays, os.fspath(path))
-    mismatch = difference(problem, contents.header["problem"], contents.arrays)
-    if mismatch:
-        raise RfemError(
-            f"{os.fspath(path)} was trained on another problem, named {name!r}, than this {problem.name!r}: "
-            f"{mismatch}. Pass the problem that it was trained on, or train again."
-        )
-    return on_stored_mesh(problem, contents.arrays)
+    for candidate in _with_stored_kinds(problem, contents.header):
+        if not difference(candidate, contents.header["problem"], contents.arrays):
+            return on_stored_mesh(candidate, contents.arrays)
+    mismatch = difference(problem, contents.header["problem"], contents.arrays) or "its shape differs"
+    raise RfemError(
+        f"{os.fspath(path)} was trained on another problem, named {name!r}, than this {problem.name!r}: "
+        f"{mismatch}. Pass the problem that it was trained on, or train again."
+    )
+
+
+def _with_stored_kinds(problem: Problem, header: dict[str, Any]) -> Iterator[Problem]:
+    """Yield the problem with each kind of mesh that the model may have, the likeliest first.
+
+    Release 0.2 stored no kinds, and did not see of every function that it is affine or separable.
+    """
+    kinds = tuple(f.kind for f in weak_form(problem).shape.maps)
+    stored = tuple(MapKind(**kind) for kind in header.get("map_kinds", []))
+    if len(stored) == len(kinds):
+        choices = [[kind] for kind in stored]
+    else:
+        choices = [[kind, kind._replace(is_separable=False), MapKind(False, False)] for kind in kinds]
+    for choice in itertools.product(*map(dict.fromkeys, choices)):
+        if choice == kinds:
+            yield problem
+            continue
+        with suppress(RfemError):  # another problem's kinds need not suit this one
+            weak_form(candidate := with_map_kinds(problem, choice))
+            yield candidate
 
 
 def stored_record(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,29 +12,52 @@ from jaxtyping import Float
 
 from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.dependence import UNKNOWN
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.fitting import as_domain, blocks_of
-from rfem_core.mesh.names import LowerGroup, Place
-from rfem_core.mesh.shapes.base import NO_SHAPE, Shape, Values
+from rfem_core.mesh.names import AXES, LowerGroup, Place
+from rfem_core.mesh.shapes.base import (
+    MAX_DEPARTURE,
+    NO_SHAPE,
+    Departure,
+    MapKind,
+    Shape,
+    Values,
+    affine_departure,
+    separable_departure,
+)
 from rfem_core.mesh.shapes.boundary_motion import BoundaryMotion
 from rfem_core.mesh.shapes.vertex_constraints import Places
 from rfem_core.mesh.shapes.whole_map import WholeMap
-from rfem_core.problem.coefficients import coefficient_value, point_or_name
+from rfem_core.problem.coefficients import PointFunction, coefficient_value, point_or_name
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction
-from rfem_core.problem.parameters import as_case, spread_cases
+from rfem_core.problem.parameters import Parameter, as_case, spread_cases
 from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import PointLoad
 from rfem_core.util.errors import RfemError
 
 # The inside is made to follow the ends of the ranges, and so many other cases. Saved models depend on this.
 FOLLOWED_CASES = 40
+# In those cases, a function whose formula does not show its kind is tried at so many points.
+SAMPLE_POINTS = 4000
+
+
+@dataclass(frozen=True)
+class MapOfKind:
+    """A user's function of a shape, with the kind that a saved model holds for it."""
+
+    function: PointFunction
+    kind: MapKind
+
+    def __call__(self, x: Point, p: Values) -> Any:
+        return self.function(x, p)
 
 
 class TracedMap:
-    """A `PointMap`."""
+    """A user's function as a `PointMap`. Only one that `moves_all` points can keep a tensor mesh."""
 
-    def __init__(self, function: Any, d: int, defaults: Case, what: str) -> None:
-        self._arguments = function, d, defaults, what
+    def __init__(self, function: PointFunction, d: int, defaults: Case, what: str, *, moves_all: bool) -> None:
+        self._traced_again = partial(TracedMap, function, d, defaults, what, moves_all=moves_all)
         shapes = [(d,), ()] if d == 1 else [(d,)]
 
         def image(x: Point, p: Case) -> Array:
@@ -43,18 +67,15 @@ class TracedMap:
         self._slopes = self._values.derived(lambda x, p: self._values.with_gradient.at(x, p)[1])
         self.names = self._values.used_names
         self.may_jump = self._values.may_jump
-        self.is_affine = not (self.may_jump or self._slopes.depends_on(slice(None)))
-        self.is_separable = bool((self._slopes.is_always_zero | np.eye(d, dtype=bool)).all())
-        if self.may_jump and self.is_separable:
-            self.is_separable = not any(self._depends(a, b) for a in range(d) for b in range(d) if a != b)
+        self.has_unknown_operations = UNKNOWN in self._values.graph.operations | self._slopes.graph.operations
+        self.kind = self.proved = MapKind(
+            is_affine=not (self.may_jump or self._slopes.depends_on(slice(None))),
+            is_separable=moves_all and not self._values.graph.dependence[~np.eye(d, dtype=bool)].any(),
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Trace the function again in a copy, since JAX's programs cannot be pickled."""
-        return TracedMap, self._arguments
-
-    def _depends(self, a: int, b: int) -> bool:
-        """Whether the formula of f_a holds x_b."""
-        return self._values.derived(lambda x, p: self._values.at(x, p)[a]).depends_on(slice(b, b + 1))
+        return self._traced_again, (), {"kind": self.kind}
 
     def __call__(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d ..."]:
         return self._values(points, p)
@@ -63,14 +84,56 @@ class TracedMap:
         return self._slopes(points, p)
 
 
+def _traced_map(problem: Problem, function: PointFunction, what: str, *, moves_all: bool = False) -> TracedMap:
+    """Trace a function and decide its kind: as a model holds it, or by its formula, or else at sample points."""
+    f = TracedMap(function, problem.dimension, as_case(problem.parameters), what, moves_all=moves_all)
+    if isinstance(function, MapOfKind):
+        f.kind = function.kind
+    elif f.has_unknown_operations:
+        points, cases = _sample_points(problem), [as_case(problem.parameters), *_followed_cases(problem)]
+
+        def holds(departure: Departure) -> bool:
+            with np.errstate(all="ignore"):
+                return all((departure(f, points, case) <= MAX_DEPARTURE).all() for case in cases)
+
+        f.kind = MapKind(
+            is_affine=f.proved.is_affine or holds(affine_departure),
+            is_separable=f.proved.is_separable or (moves_all and holds(separable_departure)),
+        )
+    return f
+
+
+def _sample_points(problem: Problem) -> Float[np.ndarray, "d n"]:
+    """Return the domain's vertices, and points all over the box that holds it for any place of its named lines."""
+    vertices, blocks = as_domain(problem.domain).coarse_mesh().points, blocks_of(problem.domain)
+    sides = {}
+    for axis, x in enumerate(np.transpose(vertices)):
+        lines = [] if blocks is None else [problem.parameters[name] for name in blocks.names[axis] if name]
+        ends = [x.min(), x.max(), *(end for line in lines for end in (line.low, line.high))]
+        sides[AXES[axis]] = Parameter(min(ends), max(ends))
+    return np.vstack([vertices, spread_cases(sides, SAMPLE_POINTS)]).T
+
+
+def _followed_cases(problem: Problem) -> list[Values]:
+    cases = spread_cases(problem.parameters, FOLLOWED_CASES) if problem.parameters else [()]
+    return [dict(zip(problem.parameters, case)) for case in cases]
+
+
+def with_map_kinds(problem: Problem, kinds: Sequence[MapKind]) -> Problem:
+    """Return the problem with these kinds for the `maps` of its shape."""
+    shape: Any = problem.shape
+    if callable(shape):
+        return problem.replace(shape=MapOfKind(shape, *kinds))
+    return problem.replace(shape={on: MapOfKind(shape[on], kind) for on, kind in zip(shape, kinds, strict=True)})
+
+
 def traced_shape(problem: Problem) -> Shape:
     given, blocks = problem.shape, blocks_of(problem.domain)
     if not has_shape(problem):
         return NO_SHAPE
-    d, defaults = problem.dimension, as_case(problem.parameters)
     if not isinstance(given, Mapping):
-        return WholeMap(None if given is None else TracedMap(given, d, defaults, "The shape"), blocks)
-    functions = {on: TracedMap(function, d, defaults, f"The shape of {on!r}") for on, function in given.items()}
+        return WholeMap(None if given is None else _traced_map(problem, given, "The shape", moves_all=True), blocks)
+    functions = {on: _traced_map(problem, function, f"The shape of {on!r}") for on, function in given.items()}
     if blocks is not None and problem.dimension == 1:
         lines = {on: np.flatnonzero(blocks.closure(on)[::2]).tolist() for on in functions}
         return WholeMap(None, blocks, {line: function for on, function in functions.items() for line in lines[on]})
@@ -79,8 +142,7 @@ def traced_shape(problem: Problem) -> Shape:
             "Parameters name lines of the Box, and `shape` moves single boundaries too. Keep one of the two, or let "
             "`shape` be a function of all points."
         )
-    cases = spread_cases(problem.parameters, FOLLOWED_CASES) if problem.parameters else [()]
-    return BoundaryMotion(functions, _places(problem), [dict(zip(problem.parameters, case)) for case in cases])
+    return BoundaryMotion(functions, _places(problem), _followed_cases(problem))
 
 
 def _places(problem: Problem) -> Places:

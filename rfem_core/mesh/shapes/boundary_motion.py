@@ -20,8 +20,8 @@ from rfem_core.mesh.curved.true_surface import EXTRA_ORDERS
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.reference.tables import VERTICES
-from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values
-from rfem_core.mesh.shapes.extension import CurvedCells, Simplices, curved_layout, extended, moved_part
+from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values, affine_departure, kind_test
+from rfem_core.mesh.shapes.extension import CurvedCells, MovedPart, Simplices, curved_layout, extended, moved_part
 from rfem_core.mesh.shapes.placed import PlacedMesh
 from rfem_core.mesh.shapes.vertex_constraints import Places, constraints_of, projectors
 from rfem_core.mesh.topology.topology import FILE_ROUNDING, Topology
@@ -53,6 +53,7 @@ class BoundaryMotion(Shape):
 
     def __init__(self, functions: Mapping[Place, PointMap], places: Places, cases: Sequence[Values]) -> None:
         self.functions = functions
+        self.maps = list(functions.values())
         self.places = places
         self.cases = cases
         self.names = list(dict.fromkeys(name for function in functions.values() for name in function.names))
@@ -98,7 +99,7 @@ class _Motion:
         self.shape = shape
         self.parts = [moved_part(topology, on, function) for on, function in shape.functions.items()]
         self.layout = curved_layout(topology, self.parts)
-        self.curved_by_shape = np.any([part.sides & (not part.function.is_affine) for part in self.parts], axis=0)
+        self.curved_by_shape = np.any([part.sides & (not part.function.kind.is_affine) for part in self.parts], axis=0)
         self.constraints = constraints_of(topology, shape.places, np.any([part.sides for part in self.parts], axis=0))
         # The vertices of each part in turn, and the row of each vertex among all of the mesh followed by those.
         self.moved = np.concatenate([part.vertices for part in self.parts])
@@ -158,11 +159,19 @@ class _Motion:
         slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max() + STRAY_SHARE * ops.absolute(steps).max(1)
         along = (projectors(self.constraints.of_surfaces[self.moved]) * steps[:, None]).sum(2)
         return [
+            *(self._affine_test(part, mesh) for part in self.parts if part.function.kind != part.function.proved),
             ShapeTest(ops.absolute(images).max(1) < np.inf, before, "gives NaN or infinity at the point {}."),
             ShapeTest(ops.absolute(images - after).max(1) <= slack, before, _TWO_IMAGES),
             ShapeTest(ops.absolute(steps - along).max(1) <= slack, before, _OFF_SURFACE),
             ShapeTest(mesh.is_upright(), mesh.centres(), _INSIDE_OUT),
         ]
+
+    def _affine_test(self, part: MovedPart, mesh: PlacedMesh) -> ShapeTest:
+        """Test the function of a part at its vertices and at the centres of its sides."""
+        points = mesh.at_rest().points
+        centres = ops.take(points, self.topology.side_vertices[part.sides]).mean(1)
+        points = ops.concatenate([ops.take(points, part.vertices), centres])
+        return kind_test(affine_departure, part.function, points.T, mesh.placing.values)
 
 
 class _Modes:

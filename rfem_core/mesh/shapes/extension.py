@@ -172,7 +172,7 @@ def moved_part(topology: Topology, on: Place, function: PointMap) -> MovedPart:
 
 def curved_layout(topology: Topology, parts: Sequence[MovedPart]) -> Topology:
     """Return the topology in which the cells at edges that a function curves count as curved too."""
-    edges = [part.edges for part in parts if len(part.edges) and not part.function.is_affine]
+    edges = [part.edges for part in parts if len(part.edges) and not part.function.kind.is_affine]
     if not edges:
         return topology
     cells = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +14,15 @@ from rfem_core.mesh.box.blocks import Blocks, stretched
 from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.mesh.names import AXES
 from rfem_core.mesh.reference.tables import EDGES
-from rfem_core.mesh.shapes.base import PointMap, Shape, ShapeTest, Values
+from rfem_core.mesh.shapes.base import (
+    PointMap,
+    Shape,
+    ShapeTest,
+    Values,
+    affine_departure,
+    kind_test,
+    separable_departure,
+)
 from rfem_core.mesh.shapes.placed import ComposedMesh, PlacedMesh
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.util.errors import RfemError
@@ -42,10 +50,11 @@ class WholeMap(Shape):
         self._ends = dict(ends or {})
         named = [] if blocks is None else blocks.named_lines
         self._blocks = blocks if named or ends else None
-        functions = [*([] if function is None else [function]), *self._ends.values()]
+        self.maps = [] if function is None else [function]
+        functions = [*self.maps, *self._ends.values()]
         self.names = list(dict.fromkeys([*named, *(name for f in functions for name in f.names)]))
         self.outline = [f"line {name}" for name in [*named, *self._ends]] + ["everywhere"] * (function is not None)
-        self.keeps_axes = function is None or function.is_separable
+        self.keeps_axes = function is None or function.kind.is_separable
 
     def _lines(self, p: Values) -> list[Array]:
         assert self._blocks is not None
@@ -56,6 +65,12 @@ class WholeMap(Shape):
                 positions[index] = function(ops.stack([positions[index]])[None], p)[0, 0]
             moved.append(ops.stack(positions))
         return moved
+
+    def _stretched(self, coordinates: Iterable[Array], p: Values) -> list[Array]:
+        """Return the coordinates along each axis after the named lines have moved."""
+        if self._blocks is None:
+            return list(coordinates)
+        return list(map(stretched, coordinates, self._blocks.lines, self._lines(p)))
 
     def _along(self, axis: int, x: Float[Array, " n"], corner: list[Array], p: Values) -> Float[Array, " n"]:
         """Return one coordinate of the function, along the line through a corner."""
@@ -86,26 +101,37 @@ class WholeMap(Shape):
         if self._blocks is not None:
             if topology.root.box is None or function is None:
                 raise RfemError("Parameters name lines of this Box, so it takes no other mesh than its own.")
-            columns = map(stretched, inner.points.T, self._blocks.lines, self._lines(p))
-            inner = UnstructuredMesh(topology, ops.stack(list(columns)).T)
+            inner = UnstructuredMesh(topology, ops.stack(self._stretched(inner.points.T, p)).T)
         assert function is not None
         points = ops.broadcast_to(function(inner.points.T, p), inner.points.T.shape).T
-        if not function.is_affine:
+        if not function.kind.is_affine:
             return ComposedMesh(topology, points, placing=placing, inner=inner)
         matrix = function.slopes(topology.points[:1].T, p)[..., 0]
         offsets = {kind: array @ matrix for kind, array in inner.node_offsets().offsets.items()}
         return PlacedMesh(topology, points, offsets or None, placing=placing)
 
-    def _edges(self, mesh: TensorMesh | PlacedMesh) -> Float[Array, "2 d edges"]:
+    def _edges(self, mesh: TensorMesh | ComposedMesh, p: Values) -> Float[Array, "2 d edges"]:
         """Return the ends of the edges before the function moves them; in a tensor mesh, one row for each axis."""
         if isinstance(mesh, ComposedMesh):
             pairs = np.concatenate([block[:, EDGES[kind]].reshape(-1, 2) for kind, block in mesh.cells_by_kind.items()])
             return ops.take(mesh.inner.points, np.unique(np.sort(pairs), axis=0).T).transpose(0, 2, 1)
-        axes = list(mesh.at_rest().axes)
-        if self._blocks is not None and mesh.placing is not None:
-            axes = list(map(stretched, axes, self._blocks.lines, self._lines(mesh.placing.values)))
+        axes = self._stretched(mesh.at_rest().axes, p)
         rows = [ops.stack([x if a == axis else x[0] for a, x in enumerate(axes)]) for axis in range(len(axes))]
         return ops.concatenate([ops.stack([row[:, :-1], row[:, 1:]]) for row in rows], 2)
+
+    def _function_tests(self, f: PointMap, mesh: TensorMesh | PlacedMesh, p: Values) -> list[ShapeTest]:
+        """Return the tests of what the mesh relies on and the formula of f does not prove."""
+        tests, rest = [], mesh.at_rest()
+        if isinstance(mesh, TensorMesh | ComposedMesh) and f.may_jump:
+            tests.append(continuity_test(f, p, self._edges(mesh, p)))
+        if isinstance(mesh, TensorMesh) and not f.proved.is_separable:
+            axes = [ops.concatenate([x, (x[1:] + x[:-1]) / 2]) for x in self._stretched(rest.axes, p)]
+            grid = ops.stack(ops.namespace(axes).meshgrid(*axes)).reshape(len(axes), -1)
+            tests.append(kind_test(separable_departure, f, grid, p))
+        if not isinstance(mesh, TensorMesh | ComposedMesh) and not f.proved.is_affine:
+            points = ops.concatenate([rest.points, rest.centres()]).T
+            tests.append(kind_test(affine_departure, f, ops.stack(self._stretched(points, p)), p))
+        return tests
 
     def tests(self, mesh: Mesh) -> list[ShapeTest]:
         assert isinstance(mesh, TensorMesh | PlacedMesh) and mesh.placing is not None
@@ -117,8 +143,8 @@ class WholeMap(Shape):
                     "keep the order that they have at the defaults."
                 )
                 tests.append(ShapeTest(lines[1:] > lines[:-1], lines[1:, None], fault))
-        if self.function is not None and self.function.may_jump:
-            tests.append(continuity_test(self.function, mesh.placing.values, self._edges(mesh)))
+        if self.function is not None:
+            tests += self._function_tests(self.function, mesh, mesh.placing.values)
         if isinstance(mesh, TensorMesh):
             along_axes = zip(mesh.widths, mesh.axes)
             return tests + [ShapeTest(widths > 0, nodes[1:, None], _INSIDE_OUT) for widths, nodes in along_axes]

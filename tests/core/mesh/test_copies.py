@@ -13,6 +13,7 @@ import rfem_core as rfem
 from rfem_core.mesh.data import MeshData, NodeOffsets
 from rfem_core.mesh.fitting import as_domain, blocks_of, placed_domain
 from rfem_core.mesh.reference.lattice import lattice_weights
+from rfem_core.mesh.shapes.base import MapKind
 from rfem_core.mesh.shapes.boundary_motion import BoundaryMotion
 from rfem_core.mesh.shapes.vertex_constraints import Places
 from rfem_core.mesh.shapes.whole_map import WholeMap
@@ -30,7 +31,7 @@ class Lift:
 
     def __init__(self, power):
         self.power = power
-        self.is_affine = self.is_separable = power == 0
+        self.kind = self.proved = MapKind(is_affine=power == 0, is_separable=power == 0)
 
     def __call__(self, points, p):
         x, y = points

@@ -7,6 +7,7 @@ import pytest
 from jax.scipy import special
 
 from rfem_core.kernels.case import Case, Key
+from rfem_core.kernels.dependence import ScalarGraph
 from rfem_core.kernels.kernel import CHUNK, Kernel
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.kernels.rewriter import scalar_program
@@ -43,7 +44,7 @@ LEFT_TO_XLA = {
 def test_values_and_derivatives_are_those_of_jax(name):
     function = {**SPELT_OUT, **LEFT_TO_XLA}[name]
     program = jax.make_jaxpr(function)(np.zeros(2), 1.0)
-    assert (scalar_program(program) is not None) == (name in SPELT_OUT)
+    assert (scalar_program(ScalarGraph(program)) is not None) == (name in SPELT_OUT)
     kernel, k = Kernel(program), 1.7
     rng = np.random.default_rng(0)
     points = rng.uniform(0.05, 0.95, (2, CHUNK + 5))

@@ -1,0 +1,274 @@
+"""What each entry of a traced function depends on, which entries are zero, and which operations lead to them.
+
+The function is expanded into a graph of operations on scalars. Every answer is a proof: "zero" and "does not depend"
+hold for all inputs. An operation that is unknown here becomes one node on which all of its results depend, and which
+depends on all of its operands. So the expansion never fails, and a new version of JAX can only make it prove less.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Literal, Primitive
+from jax.interpreters import ad
+from jaxtyping import Bool
+
+from rfem_core.kernels.entrywise import ENTRYWISE, in_numpy
+
+# An operation on a larger array counts as unknown.
+LARGEST_ARRAY = 256
+
+REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
+REARRANGEMENTS = "broadcast_in_dim concatenate iota pad reshape slice split squeeze stack transpose unstack"
+UNKNOWN = "unknown"
+# With these, reverse mode can give NaN where the value is finite: in the branch that `where` drops, or at the tip of
+# a root.
+ROUGH_OPERATIONS = {UNKNOWN, "select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"}
+# With these, a function can jump, which its derivatives do not show.
+JUMPING_OPERATIONS = {UNKNOWN, "lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "rem", "atan2"}
+
+
+class _Unsupported(Exception):
+    pass
+
+
+# The others are raised for a kind of array, or a setting of a primitive, that is unknown here.
+_NOT_EXPANDED = (_Unsupported, AttributeError, LookupError, TypeError)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operation on scalars, or an entry of the inputs. `inputs` has bit i set if it depends on entry i of x."""
+
+    operation: str
+    inputs: int
+    operands: tuple[Entry, ...] = ()
+    primitive: Primitive | None = None
+    settings: tuple[tuple[str, Any], ...] = ()
+
+
+Entry: TypeAlias = Node | np.generic
+Binary: TypeAlias = Callable[[Any, Any], Any]
+
+
+class ScalarGraph:
+    """The graph of a program whose first input is the point x.
+
+    - `inputs`, `outputs`: for each of the program's arrays, an array of entries. An entry is a `Node` or a constant.
+    - `steps`: the nodes that the outputs need, each after its operands.
+    - `is_complete`: whether every operation of the program is known.
+    """
+
+    def __init__(self, program: ClosedJaxpr) -> None:
+        self._nodes: dict[Hashable, Node] = {}
+        self.is_complete = True
+        point, *parameters = program.in_avals
+        self.inputs = [np.array([Node("input", 1 << i) for i in range(point.size)])]
+        self.inputs += [_mapped(lambda _: Node("input", 0), np.empty(array.shape)) for array in parameters]
+        with np.errstate(all="ignore"):
+            self.outputs = self._expanded(program, self.inputs)
+        self.entries = [entry for output in self.outputs for entry in output.flat]
+        needed = set(_nodes_among(self.entries))
+        for node in reversed(self._nodes.values()):
+            if node in needed:
+                needed.update(_nodes_among(node.operands))
+        self.steps = [node for node in self._nodes.values() if node in needed]
+        self.operations = {node.operation for node in self.steps}
+
+    @property
+    def zeros(self) -> Bool[np.ndarray, " outputs"]:
+        """Whether each entry of the outputs is zero for all inputs."""
+        return np.array([_equals(entry, 0) for entry in self.entries], bool)
+
+    @functools.cached_property
+    def dependence(self) -> Bool[np.ndarray, "outputs d"]:
+        """Whether each entry of the outputs may depend on each entry of x."""
+        axes = range(len(self.inputs[0]))
+        rows = [[isinstance(entry, Node) and entry.inputs >> i & 1 for i in axes] for entry in self.entries]
+        return np.array(rows, bool).reshape(len(rows), len(axes))
+
+    def _expanded(self, program: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        body: Any = program.jaxpr
+        arrays = dict(zip(body.invars, inputs))
+        arrays.update({v: self._constant(value, v.aval) for v, value in zip(body.constvars, program.consts)})
+
+        def read(atom: Any) -> np.ndarray:
+            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else arrays[atom]
+
+        for equation in body.eqns:
+            operands = [read(atom) for atom in equation.invars]
+            shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+            try:
+                results = self._results(equation, operands)
+            except _NOT_EXPANDED:
+                results = None
+            if results is None or [result.shape for result in results] != shapes:
+                results = self._unknown(operands, shapes)
+            arrays.update(zip(equation.outvars, results))
+        return [read(atom) for atom in body.outvars]
+
+    def _constant(self, value: Any, array: Any) -> np.ndarray:
+        if array.size > LARGEST_ARRAY or not isinstance(array.dtype, np.dtype):
+            return self._unknown([], [array.shape])[0]
+        return _entries(value, array.dtype)
+
+    def _unknown(self, operands: list[np.ndarray], shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+        """Return arrays of these shapes, all of whose entries are one node that depends on all operands."""
+        self.is_complete = False
+        distinct = (array.flat if any(array.strides) else array.flat[:1] for array in operands)
+        sources = tuple(dict.fromkeys(node for entries in distinct for node in _nodes_among(entries)))
+        node = Node(UNKNOWN, _inputs_of(sources), sources)
+        self._nodes[node] = node
+        return [np.broadcast_to(np.array(node), shape) for shape in shapes]
+
+    def _results(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        name, settings = operation_of(equation.primitive), equation.params
+        if name == "jit":
+            return self._expanded(settings["jaxpr"], operands)
+        arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+        if not equation.outvars or not all(0 < array.size <= LARGEST_ARRAY for array in arrays):
+            raise _Unsupported
+        kind = arrays[-1].dtype.kind
+        if kind not in "fib" or (name == "div" and kind != "f") or settings.get("out_dtype") is not None:
+            raise _Unsupported
+        if name in ENTRYWISE:
+            return [_mapped(lambda *entries: self._applied(equation.primitive, entries, settings), *operands)]
+        if name == "add_any":
+            return [_mapped(functools.partial(self._binary, lax.add), *operands)]
+        if name in REDUCTIONS:
+            return [self._reduced(REDUCTIONS[name], operands[0], settings["axes"])]
+        if name == "dot_general":
+            return [self._dot(operands, settings, [array.dtype for array in arrays])]
+        if name == "split":
+            return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
+        if name == "unstack":
+            parts = np.moveaxis(operands[0], settings["axis"], 0)
+            return [parts[i, ...] for i in range(len(parts))]
+        return [_rearranged(name, operands, settings, arrays[-1])]
+
+    def _applied(self, primitive: Primitive, operands: Sequence[Entry], settings: dict[str, Any]) -> Entry:
+        """Return the result of an entrywise operation. Equal operations share one node."""
+        name = operation_of(primitive)
+        simpler = _simplified(name, operands, settings)
+        if simpler is not None:
+            return simpler
+        node = Node(name, _inputs_of(operands), tuple(operands), primitive, tuple(settings.items()))
+        keys = tuple(entry if isinstance(entry, Node) else (entry.dtype, entry.tobytes()) for entry in operands)
+        return self._nodes.setdefault((primitive, keys, node.settings), node)
+
+    def _binary(self, operation: Binary, first: Entry, second: Entry) -> Entry:
+        equation = _equation_of(operation)
+        return self._applied(equation.primitive, (first, second), equation.params)
+
+    def _reduced(self, operation: Binary, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        parts = np.moveaxis(array, axes, range(len(axes))).reshape(-1, *np.delete(array.shape, axes))
+
+        def combined(*entries: Entry) -> Entry:
+            return functools.reduce(functools.partial(self._binary, operation), entries)
+
+        return _mapped(combined, *(parts[i, ...] for i in range(len(parts))))
+
+    def _dot(self, operands: list[np.ndarray], settings: dict[str, Any], dtypes: list[np.dtype]) -> np.ndarray:
+        (left_axes, right_axes), (batch_axes, _) = settings["dimension_numbers"]
+        if batch_axes or len(set(dtypes)) > 1:
+            raise _Unsupported
+        summed = range(len(left_axes))
+        left, right = np.moveaxis(operands[0], left_axes, summed), np.moveaxis(operands[1], right_axes, summed)
+        left = left.reshape(left.shape + (1,) * (right.ndim - len(summed)))
+        right = np.expand_dims(right, tuple(range(len(summed), operands[0].ndim)))
+        return self._reduced(lax.add, _mapped(functools.partial(self._binary, lax.mul), left, right), summed)
+
+
+def operation_of(primitive: Primitive) -> str:
+    """Return this module's name for a primitive. JAX's own name counts only for those that JAX does not export."""
+    return _exported_primitives().get(primitive, primitive.name)
+
+
+@functools.cache
+def _exported_primitives() -> dict[Primitive | None, str]:
+    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS.split(), "dot_general"]
+    primitives = {getattr(lax, f"{name}_p", None): name for name in names}
+    primitives[getattr(ad, "add_jaxvals_p", None)] = "add_any"
+    return primitives | {_equation_of(jax.jit(lax.add)).primitive: "jit"}
+
+
+@functools.cache
+def _equation_of(operation: Binary) -> Any:
+    """Return the operation as JAX traces it, since the settings of a primitive differ between versions."""
+    return jax.make_jaxpr(operation)(np.float64(1), np.float64(1)).eqns[-1]
+
+
+def _entries(values: Any, dtype: np.dtype) -> np.ndarray:
+    """Return an array of objects, each a NumPy scalar."""
+    return _mapped(dtype.type, np.asarray(values, dtype))
+
+
+def _mapped(function: Callable[..., Entry], *arrays: np.ndarray) -> np.ndarray:
+    operands = np.broadcast_arrays(*arrays)
+    result = np.empty(operands[0].shape, object)
+    for index in np.ndindex(result.shape):
+        result[index] = function(*(operand[index] for operand in operands))
+    return result
+
+
+def _nodes_among(entries: Iterable[Entry]) -> list[Node]:
+    return [entry for entry in entries if isinstance(entry, Node)]
+
+
+def _inputs_of(operands: Iterable[Entry]) -> int:
+    return functools.reduce(operator.or_, (node.inputs for node in _nodes_among(operands)), 0)
+
+
+def _equals(entry: Entry, number: int) -> bool:
+    return not isinstance(entry, Node) and entry == number
+
+
+def _simplified(name: str, operands: Sequence[Entry], settings: dict[str, Any]) -> Entry | None:
+    """Return the result, if it needs no operation. A constant zero wins over a factor that may be infinite."""
+    first, last = operands[0], operands[-1]
+    if not any(isinstance(operand, Node) for operand in operands):
+        return np.ravel(in_numpy(name, settings)(*operands))[0]
+    if name == "select_n" and not isinstance(first, Node):
+        return operands[1 + int(first.item())]
+    if (name in ("add", "sub") and _equals(last, 0)) or (name in ("mul", "div") and _equals(last, 1)):
+        return first
+    if (name == "add" and _equals(first, 0)) or (name == "mul" and _equals(first, 1)):
+        return last
+    if name == "mul":
+        return next((operand for operand in operands if _equals(operand, 0)), None)
+    return None
+
+
+def _rearranged(name: str, operands: list[np.ndarray], settings: dict[str, Any], result: Any) -> np.ndarray:
+    """Return the result of an operation that only moves entries about."""
+    if name == "iota":
+        return _entries(np.indices(result.shape)[settings["dimension"]], result.dtype)
+    if name == "concatenate":
+        return np.concatenate(operands, settings["dimension"])
+    if name == "stack":
+        return np.stack(operands, settings["axis"])
+    array = operands[0]
+    if name == "squeeze" or (name == "reshape" and settings["dimensions"] is None):
+        return array.reshape(result.shape)
+    if name == "transpose":
+        return array.transpose(settings["permutation"])
+    if name == "broadcast_in_dim":
+        lengths = dict(zip(settings["broadcast_dimensions"], array.shape))
+        return np.broadcast_to(array.reshape([lengths.get(axis, 1) for axis in range(result.ndim)]), result.shape)
+    if name == "slice":
+        strides = settings["strides"] or [1] * array.ndim
+        spans = tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))
+        return array[spans] if spans else array
+    if name == "pad" and all(min(margins) >= 0 for margins in settings["padding_config"]):
+        padded = np.array(np.broadcast_to(operands[1], result.shape))
+        margins = zip(settings["padding_config"], result.shape)
+        padded[tuple(slice(low, length - high, gap + 1) for (low, high, gap), length in margins)] = array
+        return padded
+    raise _Unsupported
