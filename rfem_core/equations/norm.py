@@ -29,8 +29,8 @@ MIN_CONSTANT_SHARE = 1e-9  # of the stored energy: below this, the energy of a c
 class Norm(NamedTuple):
     """The size of a solution: half its squared norm, a(u - c, u - c) / 2 less the `savings` of Robin terms.
 
-    c is the `offset`. If `is_homogeneous`, u - c has zero boundary data, and the exact size is larger by just the
-    error.
+    c is the `offset`. If `is_homogeneous`, u - c has zero boundary data. The exact solution is then larger than u by
+    just the error.
     """
 
     size: Array

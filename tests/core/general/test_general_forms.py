@@ -33,7 +33,7 @@ def swirl(x, p):
 def test_against_skfem(degree, backend):
     terms = [rfem.Diffusion(0.5), rfem.Advection(swirl), rfem.Helmholtz(3.0), rfem.Source(1.0)]
     part = mesh("lshape")
-    own = rfem.solve(
+    custom = rfem.solve(
         rfem.Problem(domain=part, terms=terms, dirichlet={"boundary": 2.0}), degree=degree, backend=need(backend)
     )
     basis = skfem.Basis(to_skfem(part), {1: skfem.ElementTriP1, 3: skfem.ElementTriP3}[degree](), intorder=8)
@@ -42,8 +42,8 @@ def test_against_skfem(degree, backend):
     ).assemble(basis)
     load = skfem.LinearForm(lambda v, w: v).assemble(basis)
     u = skfem.solve(*skfem.condense(matrix, load, x=np.full(basis.N, 2.0), D=basis.get_dofs()))
-    assert own.values == pytest.approx(u[: len(part.points)], rel=1e-8)
-    assert own.energy == pytest.approx(u @ matrix @ u / 2 - load @ u, rel=1e-8)
+    assert custom.values == pytest.approx(u[: len(part.points)], rel=1e-8)
+    assert custom.energy == pytest.approx(u @ matrix @ u / 2 - load @ u, rel=1e-8)
 
 
 @pytest.mark.parametrize(("dimension", "degree", "n"), [(1, 4, 3), (2, 1, 6), (2, 2, 4), (3, 2, 2)])

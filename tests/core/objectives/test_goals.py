@@ -1,4 +1,4 @@
-"""Meshes that are aimed at outputs."""
+"""Meshes that are chosen for outputs."""
 
 import functools
 

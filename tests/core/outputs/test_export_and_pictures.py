@@ -95,8 +95,8 @@ def test_the_deformed_shape():
 
 def test_titles_give_the_goal_or_the_error():
     problem = poisson(mesh("lshape"), outputs={"mean": rfem.Mean(value)})
-    plain, aimed = rfem.solve(problem), rfem.adapt(problem, goal="mean", steps=5)
-    left, right = rfem.plot_comparison(plain, aimed, Figure().subplots(1, 2), field="flux")
+    plain, for_goal = rfem.solve(problem), rfem.adapt(problem, goal="mean", steps=5)
+    left, right = rfem.plot_comparison(plain, for_goal, Figure().subplots(1, 2), field="flux")
     assert f"mean = {plain.outputs['mean']:.6g}, estimated error {plain.estimate_error('mean'):.2g}" in left.get_title()
     assert left.images[0].get_clim() == right.images[0].get_clim()
     assert "estimated error 0.17" in rfem.plot_comparison(plain, plain, Figure().subplots(1, 2))[0].get_title()

@@ -56,9 +56,9 @@ def test_under_jit_vmap_and_derivatives(name):
     values, slopes = jax.jit(
         jax.vmap(lambda s: jax.jvp(lambda s: solved(problem, parameters={"s": s}).outputs, (s,), (1.0,)))
     )(s)
-    for i, own in enumerate(s):
-        assert [column[i] for column in values.values()] == pytest.approx(dome_outputs(own), rel=1e-7)
-        expected = (np.array(dome_outputs(own + 0.1)) - dome_outputs(own - 0.1)) / 0.2
+    for i, each in enumerate(s):
+        assert [column[i] for column in values.values()] == pytest.approx(dome_outputs(each), rel=1e-7)
+        expected = (np.array(dome_outputs(each + 0.1)) - dome_outputs(each - 0.1)) / 0.2
         assert [column[i] for column in slopes.values()] == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
@@ -124,7 +124,7 @@ def test_stress_and_strain_out_of_the_plane(plane, across, thinning):
 
 def test_a_narrow_weight_and_a_jump_are_integrated():
     outputs = {
-        "bell": rfem.Integral(lambda u, x, p: jnp.exp(-((x - 0.41) ** 2).sum() / 0.02**2)),
+        "gaussian": rfem.Integral(lambda u, x, p: jnp.exp(-((x - 0.41) ** 2).sum() / 0.02**2)),
         "step": rfem.Integral(lambda u, x, p: jnp.where(x[0] < 0.3, 1.0, 0.0)),
     }
     assert list(solved(poisson(SQUARE, outputs=outputs)).outputs.values()) == pytest.approx(
@@ -189,8 +189,8 @@ def test_on_mixed_cells_and_in_a_box_with_a_hole():
         rfem.solve(box, 16, degree=3).outputs,
         rfem.solve(poisson(mesh("lshape_triangles_and_quads"), outputs=outputs), degree=3).outputs,
     ]
-    for own in found:
-        assert [own["area"], own["out"]] == pytest.approx([0.75, -0.75])
+    for each in found:
+        assert [each["area"], each["out"]] == pytest.approx([0.75, -0.75])
     assert found[0]["top"] == pytest.approx(found[1]["top"], rel=2e-3)
 
 

@@ -29,7 +29,7 @@ class Convention(NamedTuple):
         c, s = np.cos(self.angle), np.sin(self.angle)
         return self.length * (points @ np.array([[c, s], [-s, c]]) + self.origin)
 
-    def own_x(self, x):
+    def reference_x(self, x):
         x, y = x / self.length - self.origin
         return np.cos(self.angle) * x + np.sin(self.angle) * y
 
@@ -54,7 +54,7 @@ def plate(c, kind, walls):
     k, h = c.conductivity, c.conductivity / c.length
     terms = [
         rfem.Diffusion(k),
-        rfem.Source(lambda x, p: k * c.degree / c.length**2 * 20 * c.own_x(x) ** 2),
+        rfem.Source(lambda x, p: k * c.degree / c.length**2 * 20 * c.reference_x(x) ** 2),
         rfem.Robin(8 * h, ambient=c.temperature(0.5), on=top),
     ]
     dirichlet = {}
@@ -63,7 +63,7 @@ def plate(c, kind, walls):
     elif walls == "held":
         dirichlet[bottom] = c.temperature(2.0)
     else:
-        dirichlet[bottom] = lambda x, p: c.temperature(jnp.sin(3 * c.own_x(x)))
+        dirichlet[bottom] = lambda x, p: c.temperature(jnp.sin(3 * c.reference_x(x)))
     return rfem.Problem(domain=domain, terms=[terms[i] for i in rng.permutation(len(terms))], dirichlet=dirichlet)
 
 

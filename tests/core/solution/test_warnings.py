@@ -1,4 +1,4 @@
-"""Problems whose answer, or whose estimate, the user must be told to doubt."""
+"""Problems whose answer, or whose estimate, must come with a warning."""
 
 import jax.numpy as jnp
 import numpy as np
