@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.unknowns import System
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm

@@ -16,7 +16,7 @@ from rfem_core.adaptation.stages import Adaptation
 from rfem_core.adaptation.tolerance import by_refining, by_scaling, is_too_large_to_move
 from rfem_core.arrays.types import inside_trace, is_traced, to_host
 from rfem_core.equations.choice import equation_on
-from rfem_core.form.lowering.snapshots import fitted, weak_form
+from rfem_core.form.lowering.cache import fitted, weak_form
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements

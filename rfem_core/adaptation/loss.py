@@ -15,7 +15,7 @@ from rfem_core.arrays import ops, tape
 from rfem_core.arrays.compiler import runs_on_host
 from rfem_core.arrays.types import Array, Scalar, to_host
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.lowering.snapshots import problem_of
+from rfem_core.form.lowering.cache import problem_of
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, LOWEST_QUALITY, MeshMap, checked_quality, map_class, overrides

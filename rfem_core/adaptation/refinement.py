@@ -13,7 +13,7 @@ from rfem_core.adaptation.spaces import HIGHEST_DEGREE, Limits, SpaceSize
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.guard import ADAPT_POINTS, QUADRATURE_TOLERANCE, Demand
 from rfem_core.estimates.singularities import exponent_at
-from rfem_core.form.shape_checks import is_well_placed
+from rfem_core.form.geometry import is_well_placed
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.topology.periodic import nearest

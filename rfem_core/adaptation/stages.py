@@ -15,7 +15,7 @@ from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, POLISHING, SEARCHING
 from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule, Rule
-from rfem_core.form.general import may_resonate
+from rfem_core.form.norms import may_resonate
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import overrides

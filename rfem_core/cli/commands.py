@@ -23,7 +23,7 @@ from rfem_core.cli.options import (
 )
 from rfem_core.cli.output import PICTURES, Output, check_outputs, save_picture, show, summary, summary_table
 from rfem_core.cli.sweep import run_sweep
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.formats.mesh_writer import SUFFIXES
 from rfem_core.problem.parameters import in_range
 from rfem_core.solution.export import check_field

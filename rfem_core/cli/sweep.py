@@ -13,7 +13,7 @@ import numpy as np
 from rfem_core.arrays.devices import is_writer
 from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.formats.atomic import replacing
 from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, escape_formula
 from rfem_core.kernels.case import Case

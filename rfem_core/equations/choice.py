@@ -11,7 +11,7 @@ from rfem_core.equations.base import Equation
 from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.equations.modes import EigenEquation
 from rfem_core.fem.spaces import space_on
-from rfem_core.form.lowering.snapshots import check_unchanged, fitted, problem_of, weak_form
+from rfem_core.form.lowering.cache import check_unchanged, fitted, problem_of, weak_form
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements

@@ -22,7 +22,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.spaces import space_on
 from rfem_core.fem.unknowns import System, Unknowns
 from rfem_core.form.admissibility import has_semidefinite_blocks
-from rfem_core.form.general import norm_form
+from rfem_core.form.norms import norm_form
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.pattern import Pattern

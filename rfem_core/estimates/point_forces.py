@@ -17,7 +17,7 @@ from rfem_core.fem.bilinear import Part, coefficients_at, terms_in
 from rfem_core.fem.patch import bilinear_density, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
-from rfem_core.form.material_points import MaterialPoints
+from rfem_core.form.geometry import MaterialPoints
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.kernels.case import Case

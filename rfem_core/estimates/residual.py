@@ -25,8 +25,7 @@ from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
 from rfem_core.fem.spaces import space_on
-from rfem_core.form.general import may_resonate, residual_form
-from rfem_core.form.norms import diffusion_of, reaction_of
+from rfem_core.form.norms import diffusion_of, may_resonate, reaction_of, residual_form
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh

@@ -18,7 +18,7 @@ from rfem_core.equations.base import Equation
 from rfem_core.estimates.energy import estimator_of, richer_of
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.general import may_resonate, scales_of
+from rfem_core.form.norms import may_resonate, scales_of
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.result import Result

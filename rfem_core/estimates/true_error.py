@@ -16,7 +16,7 @@ from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, Demand, checked_solv
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.fem.adaptive import integrate
 from rfem_core.fem.integrands import ENERGY
-from rfem_core.form.lowering.snapshots import problem_of
+from rfem_core.form.lowering.cache import problem_of
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.outputs.result import Result

@@ -10,8 +10,8 @@ from jaxtyping import Bool
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.form.motions import Motions, rigid_motions
-from rfem_core.form.shape_checks import all_hold, checked_domain, shape_tests
+from rfem_core.form.geometry import all_hold, checked_domain, shape_tests
+from rfem_core.form.supports import Motions, rigid_motions
 from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case

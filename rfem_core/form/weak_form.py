@@ -13,9 +13,8 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.form.motions import Motions
 from rfem_core.form.outputs import CheckedOutput
-from rfem_core.form.supports import Condition, Roller
+from rfem_core.form.supports import Condition, Motions, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise

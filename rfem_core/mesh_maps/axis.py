@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.form.cell_widths import RELATIVE_WIDTH, smallest_widths
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.geometry import RELATIVE_WIDTH, smallest_widths
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.box.domain import Box
 from rfem_core.mesh.box.mesh import TensorMesh, node_strata
 from rfem_core.mesh_maps.base import MeshMap

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap

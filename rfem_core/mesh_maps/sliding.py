@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.arrays.types import EPSILON
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.topology.normals import CREASE, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import paired_vertices, representatives

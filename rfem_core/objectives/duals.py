@@ -26,12 +26,11 @@ from rfem_core.equations.base import Equation
 from rfem_core.estimates.point_forces import cell_sizes_at
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.material_points import MaterialPoints
-from rfem_core.form.mollifier import Mollifier, gaussian
+from rfem_core.form.geometry import MaterialPoints
 from rfem_core.form.norms import norm_coefficients
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition, Roller
-from rfem_core.form.terms import CheckedTerm, added_term
+from rfem_core.form.terms import CheckedTerm, Mollifier, added_term, gaussian
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case, Key, Point
 from rfem_core.kernels.pointwise import Pointwise

@@ -22,7 +22,7 @@ from rfem_core.equations.guard import TRAINING, Effort
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.general import flows, may_resonate, scales_of
+from rfem_core.form.norms import flows, may_resonate, scales_of
 from rfem_core.kernels.case import Case, Key
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Assessment, Measurement, Objective

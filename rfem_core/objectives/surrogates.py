@@ -20,11 +20,10 @@ from rfem_core.equations.choice import equation_like
 from rfem_core.equations.jumps import jumps_of
 from rfem_core.estimates.point_forces import PointForce, point_forces_of
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.general import flows
-from rfem_core.form.material_points import MaterialPoints
-from rfem_core.form.mollifier import Mollifier, gaussian
+from rfem_core.form.geometry import MaterialPoints
+from rfem_core.form.norms import flows
 from rfem_core.form.supports import Condition
-from rfem_core.form.terms import CheckedTerm, added_term
+from rfem_core.form.terms import CheckedTerm, Mollifier, added_term, gaussian
 from rfem_core.form.weak_form import WeakForm, whole_domain
 from rfem_core.kernels.case import Case, Key, Point
 from rfem_core.kernels.pointwise import Pointwise

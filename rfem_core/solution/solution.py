@@ -21,7 +21,7 @@ from rfem_core.estimates.indicators import estimate_from_indicators, is_too_larg
 from rfem_core.estimates.outputs import output_change, output_estimate
 from rfem_core.estimates.true_error import true_error
 from rfem_core.fem.quadrature import longer
-from rfem_core.form.lowering.snapshots import Remeshed, problem_of
+from rfem_core.form.lowering.cache import Remeshed, problem_of
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.result import Result, as_points
 from rfem_core.outputs.sampling import named_field

@@ -28,8 +28,8 @@ from rfem_core.equations.guard import (
 from rfem_core.equations.jumps import jump_message, jumps_of
 from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.lowering.snapshots import fitted, weak_form
-from rfem_core.form.shape_checks import check_placed, is_well_placed
+from rfem_core.form.geometry import check_placed, is_well_placed
+from rfem_core.form.lowering.cache import fitted, weak_form
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh

@@ -14,8 +14,8 @@ from rfem_core.equations.guard import first_rule
 from rfem_core.estimates.energy import estimator_of
 from rfem_core.estimates.true_error import error_from_energies, exact_energies
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.general import may_resonate
-from rfem_core.form.lowering.snapshots import problem_of
+from rfem_core.form.lowering.cache import problem_of
+from rfem_core.form.norms import may_resonate
 from rfem_core.kernels.case import concatenated
 from rfem_core.mesh.base import Mesh
 from rfem_core.studies.batch import MeshFamily, constant_family

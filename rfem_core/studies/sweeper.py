@@ -33,7 +33,7 @@ from rfem_core.estimates.outputs import output_change, relative_change
 from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.general import flows
+from rfem_core.form.norms import flows
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.values import MAX_INTEGRAL_ERROR, Rules, outputs_in_program, rule_for_integrals

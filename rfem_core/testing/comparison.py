@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rfem_core.arrays.types import TINY, Scalar
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem

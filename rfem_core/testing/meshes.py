@@ -14,7 +14,7 @@ from rfem_core.equations.choice import equation_on
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.spaces import space_on
-from rfem_core.form.lowering.snapshots import fitted, weak_form
+from rfem_core.form.lowering.cache import fitted, weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap, map_class

@@ -10,8 +10,8 @@ import numpy as np
 
 from rfem_core.adaptation.adapt import adapt
 from rfem_core.arrays import ops
-from rfem_core.form.general import flows
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
+from rfem_core.form.norms import flows
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case

@@ -13,7 +13,7 @@ import numpy as np
 
 from rfem_core.adaptation.optimizers import optimizer_step
 from rfem_core.arrays.devices import is_writer
-from rfem_core.form.lowering.snapshots import original_of, problem_of
+from rfem_core.form.lowering.cache import original_of, problem_of
 from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.domain import Elements

@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 from rfem_core.arrays.devices import is_writer
 from rfem_core.arrays.types import is_traced, to_host, user_copy
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.lowering.snapshots import weak_form
-from rfem_core.form.shape_checks import checked_domain
+from rfem_core.form.geometry import checked_domain
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.base import Mesh

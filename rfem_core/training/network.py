@@ -16,7 +16,7 @@ from rfem_core.arrays import compiler, ops
 from rfem_core.arrays.types import Array, Scalar, is_traced, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.lowering.snapshots import original_of, problem_of
+from rfem_core.form.lowering.cache import original_of, problem_of
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.choice import objective_for

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -14,9 +14,10 @@ from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.arrays.types import Array
 from rfem_core.equations.choice import equation_for
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.lowering.cache import Remeshed, problem_of, remeshed, weak_form
 from rfem_core.form.lowering.shapes import with_map_kinds
-from rfem_core.form.lowering.snapshots import problem_of, weak_form
-from rfem_core.mesh.fitting import as_first_released
+from rfem_core.mesh.fitting import as_first_released, straightened
+from rfem_core.mesh.refine.subdivision import refinement_arrays, restored
 from rfem_core.mesh.shapes.base import MapKind
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.choice import objective_for
@@ -27,8 +28,7 @@ from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.identity import difference, goal_arrays, outline, problem_arrays
 from rfem_core.training.network import ModelRecord, description
-from rfem_core.training.own_mesh import as_when_stored, on_stored_mesh, own_mesh_arrays
-from rfem_core.util.errors import RfemError, unknown
+from rfem_core.util.errors import RfemError, unknown, warn
 
 HISTORY = ("step", "train", "test")
 # No rule that rfem chooses is longer.
@@ -164,3 +164,39 @@ def stored_record(
         history={name: arrays[f"history/{name}"] for name in HISTORY},
         evaluation=None if header["errors"] is None else Evaluation(header["errors"]),
     )
+
+
+PREFIX = "mesh/"
+
+
+def own_mesh_arrays(problem: Problem) -> dict[str, np.ndarray]:
+    """None unless the problem stands in for one on a coarser mesh."""
+    domain: Any = problem.domain
+    if not isinstance(problem, Remeshed) or domain.elements is not None:
+        return {}
+    return {PREFIX + name: array for name, array in refinement_arrays(domain.topology).items()}
+
+
+def on_stored_mesh(problem: Problem, arrays: Mapping[str, np.ndarray]) -> Problem:
+    own = {name.removeprefix(PREFIX): array for name, array in arrays.items() if name.startswith(PREFIX)}
+    if not own:
+        return problem
+    domain: Any = weak_form(problem).domain
+    root = domain.initial_mesh(own["elements"].tolist() if "elements" in own else None).topology.root
+    return remeshed(problem, domain.mesh_of(restored(root, own)).at_rest())
+
+
+def on_refined_mesh(problem: Problem, mesh: Any) -> Problem:
+    """The mesh is built as `load` will build it, so that the same nodes move."""
+    if mesh.elements is not None or mesh.topology is weak_form(problem).domain.coarse_mesh().topology:
+        return problem
+    return on_stored_mesh(problem, {PREFIX + name: array for name, array in refinement_arrays(mesh.topology).items()})
+
+
+def as_when_stored(problem: Problem, arrays: Mapping[str, np.ndarray], path: str) -> Problem:
+    """Release 0.1 read curved cells as straight ones."""
+    straight = straightened(problem.domain)
+    if straight is problem.domain or any(name.startswith("domain/bends/") for name in arrays):
+        return problem
+    warn(f"{path} was trained on these cells without their curves, and goes on solving so. To use them, train again.")
+    return problem.replace(domain=straight)

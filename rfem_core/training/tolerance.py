@@ -13,7 +13,7 @@ import numpy as np
 from rfem_core.adaptation.adapt import adapt, objective_on_mesh
 from rfem_core.adaptation.refinement import Refinement
 from rfem_core.adaptation.spaces import FINEST_TOLERANCE, MARGIN, Limits, SpaceSize, first_space, richer_space
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem
@@ -22,7 +22,7 @@ from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.checkpoint import TrainedSpace
 from rfem_core.training.model import Model, record_of
-from rfem_core.training.own_mesh import on_refined_mesh
+from rfem_core.training.storage import on_refined_mesh
 from rfem_core.util.errors import RfemError, RfemWarning, ToleranceError
 
 # So many corners of the ranges, and so many other samples, are adapted to find the first space.

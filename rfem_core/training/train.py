@@ -17,7 +17,7 @@ from rfem_core.adaptation.optimizers import check_optimizer
 from rfem_core.adaptation.spaces import Limits, checked_tolerance
 from rfem_core.arrays.devices import is_writer, on_any_process
 from rfem_core.equations.choice import equation_for
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.choice import goal_names

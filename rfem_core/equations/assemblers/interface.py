@@ -21,7 +21,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
 from rfem_core.fem.spaces import space_on
 from rfem_core.fem.unknowns import System, Unknowns
-from rfem_core.form.lowering.snapshots import weak_form
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.domain import Box

@@ -13,8 +13,7 @@ from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.tensor.basis import tabulated
 from rfem_core.fem.tensor.cell_patch import acting_blocks, position_in_cell
 from rfem_core.fem.tensor.pieces import TensorPiece
-from rfem_core.form.mollifier import REACH, Mollifier
-from rfem_core.form.terms import CheckedTerm, Factor
+from rfem_core.form.terms import REACH, CheckedTerm, Factor, Mollifier
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.box.blocks import Blocks
 from rfem_core.mesh.box.mesh import TensorMesh

@@ -10,7 +10,7 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.form.cell_widths import RELATIVE_WIDTH, smallest_widths
+from rfem_core.form.geometry import RELATIVE_WIDTH, smallest_widths
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.box.mesh import TensorMesh
 

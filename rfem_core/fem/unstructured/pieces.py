@@ -19,8 +19,7 @@ from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.fem.unstructured.lagrange import ReferencePoints, mapped_rule
 from rfem_core.fem.unstructured.numbering import Numbering
 from rfem_core.fem.unstructured.patch import MappedPatch
-from rfem_core.form.mollifier import REACH, Mollifier
-from rfem_core.form.terms import CheckedTerm
+from rfem_core.form.terms import REACH, CheckedTerm, Mollifier
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.topology.connectivity import CellBatch
 from rfem_core.mesh.topology.topology import Topology

@@ -17,11 +17,11 @@ from scipy.linalg import qr
 
 from rfem_core.arrays.types import Array
 from rfem_core.form.admissibility import free_motions
+from rfem_core.form.geometry import checked_domain, require_all
 from rfem_core.form.lowering.outputs import checked_output, eigenvalue_output
 from rfem_core.form.lowering.shapes import traced_shape
 from rfem_core.form.lowering.supports import require_outer, supports_of
 from rfem_core.form.lowering.terms import Setting, checked_term
-from rfem_core.form.shape_checks import checked_domain, require_all
 from rfem_core.form.supports import Condition, conditions_on
 from rfem_core.form.terms import all_true
 from rfem_core.form.weak_form import WeakForm

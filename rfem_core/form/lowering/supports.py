@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from rfem_core.form.geometry import RADIUS_SLACK
 from rfem_core.form.lowering.terms import Setting
-from rfem_core.form.shape_checks import RADIUS_SLACK
 from rfem_core.form.supports import Condition, Roller, conditions_on
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.domain import Domain

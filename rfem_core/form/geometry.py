@@ -1,18 +1,22 @@
-"""Whether the shape of one case is a domain on which its problem can be posed."""
+"""The geometry of a form in each case: whether its shape is valid, where points go, and how narrow cells may get."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.box.blocks import Blocks
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.names import written
 from rfem_core.mesh.shapes.base import ShapeTest
+from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.util.errors import RfemError
 
 _OFF_AXIS = (
@@ -83,3 +87,54 @@ def checked_domain(form: WeakForm, case: Case, with_points: bool = True) -> Doma
 
 # As a share of the largest radius.
 RADIUS_SLACK = 1e-7
+
+
+class Positions(NamedTuple):
+    """Where the points lie, and by what factor the cells there have grown."""
+
+    points: Float[Array, "n d"]
+    growth: Float[Array, " n"]
+
+
+class MaterialPoints:
+    """The points are given for the default parameters. Each that `follows` moves as the nearest vertex does."""
+
+    def __init__(
+        self, form: WeakForm, points: Float[np.ndarray, "n d"], follows: Bool[np.ndarray, " n"] | bool
+    ) -> None:
+        self._form = form
+        self._points = points
+        self._follows = np.reshape(follows, (-1, 1))
+        # As a `Mollifier` takes it.
+        self.near = points if not form.shape.moves or np.all(follows) else None
+        if form.shape.moves:
+            self._mesh = mesh = form.domain.coarse_mesh()
+            self._vertices = nearest(points, np.asarray(mesh.points))[1]
+            self._cells = mesh.stored_cells[nearest(points, mesh.centres()[mesh.stored_cells])[1]]
+
+    def __call__(self, p: Case) -> Positions:
+        if not self._form.shape.moves:
+            return Positions(self._points, np.ones(len(self._points)))
+        mesh = self._form.shape.placed(self._mesh, p)
+        steps = ops.take(mesh.points - self._mesh.points, self._vertices)
+        return Positions(self._points + self._follows * steps, ops.take(mesh.sizes() / self._mesh.sizes(), self._cells))
+
+
+# A width is at least this fraction of its position, so that quadrature points inside it stay distinct.
+RELATIVE_WIDTH = 1e-12
+# And it is at least this fraction of the box: a narrow cell between unknowns costs as many digits as it is narrow.
+NARROWEST_IN_1D = 1e-12
+NARROWEST = 1e-10
+# Next to a zero Dirichlet value at the origin of an interval, both the position and the solution are small enough
+# to resolve far more. There the bound only keeps the derivative of a singular source from overflowing.
+NARROWEST_AT_ORIGIN = 1e-100
+
+
+def smallest_widths(form: WeakForm, blocks: Blocks) -> list[float]:
+    """For each axis, the bound that holds wherever the cell lies."""
+    fraction = NARROWEST
+    if form.dimension == 1 and not form.shape.moves:
+        zero_faces = [face for c in form.conditions if c.is_zero for face in blocks.faces(c.on)]
+        is_held_at_origin = any(face.is_outer and blocks.lines[0][-face.side] == 0 for face in zero_faces)
+        fraction = NARROWEST_AT_ORIGIN if is_held_at_origin and form.components == 1 else NARROWEST_IN_1D
+    return [fraction * float(lines[-1] - lines[0]) for lines in blocks.lines]
