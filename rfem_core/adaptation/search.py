@@ -17,11 +17,10 @@ from rfem_core.kernels.case import Case
 from rfem_core.util.errors import warn
 
 # The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
-# gradients that a descent and an exploration may take however dear they are.
+# iterations that a descent may take however dear they are.
 EFFORT = 4.0
 GRADIENT_OVERHEAD = 1e-3
 FEWEST_GRADIENTS = 100
-FEWEST_EXPLORING = 40
 # Refinement has already shared the error out, so there the nodes have less far to go.
 FEWEST_ON_REFINED = 25
 # That overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
@@ -33,19 +32,13 @@ AIMED_SHARE = 0.1
 DEAR_FACTOR = 10
 DEAR_GRADIENTS = 25
 LEG_ITERATIONS = 8
-# On the host a quadrature point costs this many times what it does in a compiled program, and an audit of the
-# quadrature as much as so many gradients.
+# On the host a quadrature point costs this many times what it does in a compiled program.
 POINT_FACTOR = 5
-GRADIENTS_PER_AUDIT = 4
-# A loss alone costs this share of one with its gradient.
-VALUE_SHARE = 0.6
 # The most iterations of a descent, and of one that only tries a neighbouring basin.
 DESCENT_ITERATIONS = 1500
 TRIAL_ITERATIONS = 200
-# A descent ends when it gains less than this share of a typical squared error. A trial ends, and must win, by this
-# many times that.
+# A descent ends when it gains less than this share of a typical squared error. A trial must win by as much.
 TOLERANCE_SHARE = 1e-4
-TRIAL_MARGIN = 3
 # The first neighbours lie this many times fewer cells away than an axis has.
 FIRST_REACH = 6
 
@@ -91,13 +84,13 @@ class LocalSearch(Search):
     def __init__(self, loss: MeshLoss, advance: Callable[[int], None], steps: int | None) -> None:
         super().__init__(loss, advance)
         self.steps = steps
-        self.evaluations = 0.0
+        self.evaluations = 0
         self.tolerance = max(TOLERANCE_SHARE * loss.minimised.typical_error, ROUNDING)
 
     def _point(self, setting: Setting, x: np.ndarray, with_gradient: bool = True) -> Iterate:
         slope = (self.loss.slope if with_gradient else self.loss.value)(setting.rule, x, setting.case, setting.scale)
-        self.evaluations += 1 if with_gradient else VALUE_SHARE
-        self.advance(round(self.evaluations))
+        self.evaluations += 1
+        self.advance(self.evaluations)
         self.loss.minimised.solver.raise_for_backend(slope.status, " during adapt")
         is_finite = np.isfinite(slope.loss) and np.isfinite(slope.gradient).all()
         return Iterate(x, slope.loss if is_finite else np.inf, slope.gradient)
@@ -135,7 +128,7 @@ class LocalSearch(Search):
         if self.is_dear(setting.rule):
             return variables
         share = AIMED_SHARE if self.loss.objective.is_linearised else 1
-        limit = self.evaluations + (self.steps or max(share * self._affordable(setting.rule), FEWEST_EXPLORING))
+        limit = self.evaluations + (self.steps or share * self._affordable(setting.rule))
         best = self._point(setting, variables, with_gradient=False)
         initial = self.loss.minimised.initial
         reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)
@@ -145,20 +138,14 @@ class LocalSearch(Search):
                 reach //= 2
             else:
                 best = better
-        if best.x is variables:
-            return variables
-        final = self._confirmed(
-            setting, self._point(setting, self.descend(best.x, setting, np.inf), with_gradient=False)
-        )
-        return final.x if final.value < best.value else best.x
+        return best.x
 
     def _better_neighbour(self, setting: Setting, best: Iterate, reach: int, limit: float) -> Iterate | None:
         def loss(x: np.ndarray) -> float:
             return self._point(setting, x, with_gradient=False).value if self.evaluations < limit else np.inf
 
-        margin = TRIAL_MARGIN * self.tolerance
-        to_beat = best.value - margin
-        stopping = Stopping(TRIAL_ITERATIONS, margin, rival=best.value)
+        to_beat = best.value - self.tolerance
+        stopping = Stopping(TRIAL_ITERATIONS, self.tolerance, rival=best.value)
         # A flaw of the rule leads down without end, so a trial that may have found one is confirmed early.
         goals = [to_beat, -np.inf] if self.loss.objective.depends_on_rule else [-np.inf]
         for start in self.loss.mesh_map.neighbours(best.x, reach, loss):
@@ -180,7 +167,6 @@ class LocalSearch(Search):
         """The point without what the rule flatters it by."""
         if not self.loss.objective.depends_on_rule:
             return point
-        self.evaluations += GRADIENTS_PER_AUDIT
         quadrature_bias = self.loss.objective.quadrature_bias(
             self.loss.mesh(point.x, setting.case), setting.case, setting.rule
         )

@@ -141,17 +141,13 @@ class Adaptation:
             self._descend_from(origin)
 
     def explore(self) -> None:
-        """A result that is no better ends it: it found only a flaw of the rule, and would find one of the next."""
+        """Look for a better mesh in the neighbouring basins."""
         if not self.loss.mesh_map.size:
             return
         # What the first meshes needed may be far more than the best one does.
         shortening = self.effort._replace(may_shorten=True)
         self.latest = self.objective.assess(self.best.mesh, self.case, self.best.assessment.rule, shortening)
-        rule = None
-        while self.latest.rule != rule:
-            rule = self.latest.rule
-            if not self._attempt(self.search.explore, None, rule):
-                return
+        self._attempt(self.search.explore, None, self.latest.rule)
 
     def polish(self) -> None:
         """Descend once more, if the best mesh needs a longer rule than the search was content with."""
