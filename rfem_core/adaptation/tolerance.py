@@ -21,8 +21,6 @@ RESOLUTION = 1e-2
 EXPECTED_GAIN = 30
 # On a refined mesh, moving the nodes is first expected to leave this share of the error; at degree 1, the second.
 MOVING_GAIN, LINEAR_MOVING_GAIN = 0.7, 0.85
-# Where that was not enough, the next mesh aims this much lower than it would have had to.
-RETRY_MARGIN = 1.1
 # On a refined mesh with more unknowns than this, moving the nodes costs far more than refining for the same gain.
 LARGEST_MOVED = 150_000
 _ZERO_GOAL = "A goal whose true value is zero has no relative error."
@@ -138,4 +136,4 @@ def by_refining(begin: Begin, refinement: Refinement, start: Mesh | None, tolera
             return attempts.best
         if obstacle is not None or not survey.error > 0:
             raise attempts.unmet(obstacle or "since nothing shows where the error lies")
-        gain = RETRY_MARGIN * error / survey.error
+        gain = error / survey.error
