@@ -120,7 +120,6 @@ def adapt(
         adaptation.aim()
         adaptation.descend()
         adaptation.explore()
-        adaptation.polish()
     result = adaptation.no_worse_than_start(adaptation.result())
     adaptation.report(result)
     return result.solution

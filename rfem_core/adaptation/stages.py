@@ -29,8 +29,6 @@ from rfem_core.util.errors import RfemError, warn
 LEAST_GAIN = 1e-14
 # A load that needs this many points more than the degree varies fast within the cells.
 FAST_LOAD_POINTS = 7
-# Polishing only undoes small flaws, so it ends at gains of this share of a typical squared error.
-POLISH_RESOLUTION = 3e-3
 # A descent that only serves to aim at a goal ends at this share of the squared error.
 ROUGH_RESOLUTION = 3e-3
 # And the descents after it at this one, since its loss only bounds the error.
@@ -148,18 +146,6 @@ class Adaptation:
         shortening = self.effort._replace(may_shorten=True)
         self.latest = self.objective.assess(self.best.mesh, self.case, self.best.assessment.rule, shortening)
         self._attempt(self.search.explore, None, self.latest.rule)
-
-    def polish(self) -> None:
-        """Descend once more, if the best mesh needs a longer rule than the search was content with."""
-        if self.effort == POLISHING or not self.objective.depends_on_rule:
-            return
-        self.effort = POLISHING
-        rule = self.best.assessment.rule
-        self.latest = self.objective.assess(self.best.mesh, self.case, rule, self.effort)
-        self.best = self.best._replace(assessment=self.latest)
-        if self.latest.rule != rule and self.loss.mesh_map.size:
-            self.resolution = self.resolution or POLISH_RESOLUTION * self.minimised.typical_error
-            self._descend_from()
 
     def result(self) -> CheckedSolution:
         """The solution of the user's own problem on the best mesh."""

@@ -49,7 +49,6 @@ class _Attempts:
         self.adaptation = adaptation
         # The error of a goal is not that of its loss.
         adaptation.descend(RESOLUTION * (adaptation.squared_error() if self.has_goal else expected_error**2))
-        adaptation.polish()
         self.result = adaptation.result()
         try:
             if self.has_goal and adaptation.minimised.form.domain.has_one_size:
