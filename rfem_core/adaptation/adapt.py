@@ -6,32 +6,44 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
+from rfem_core.adaptation.ladder import (
+    ONE_CASE,
+    Accuracy,
+    Attempt,
+    Ladder,
+    Rung,
+    ToleranceLoop,
+    checked_tolerance,
+    ladder_for,
+    objective_on_mesh,
+)
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optax_search import OptaxSearch
 from rfem_core.adaptation.optimizers import paper_optimizer
-from rfem_core.adaptation.refinement import Refinement
+from rfem_core.adaptation.refinement import GEOMETRY_LIMITS, Limits, SpaceSize
 from rfem_core.adaptation.search import LocalSearch, Search
-from rfem_core.adaptation.spaces import Limits, checked_tolerance, first_space
 from rfem_core.adaptation.stages import Adaptation
-from rfem_core.adaptation.tolerance import by_refining, by_scaling, is_too_large_to_move
 from rfem_core.arrays.types import inside_trace, is_traced, to_host
-from rfem_core.equations.choice import equation_on
 from rfem_core.form.lowering.cache import fitted, weak_form
-from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, Unmoved, map_class
-from rfem_core.objectives.base import Objective
-from rfem_core.objectives.choice import goal_names, objective_for
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, Unmoved, map_class, overrides
+from rfem_core.objectives.choice import goal_names
 from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solution import Solution
 from rfem_core.solver.backend import Backend
-from rfem_core.util.errors import RfemError, whole_number
+from rfem_core.util.errors import RfemError, ToleranceError, warn, whole_number
 from rfem_core.util.terminal import progress_bar
 
 if TYPE_CHECKING:
     import optax
+
+# Under a tolerance, a descent ends at gains of this share of the squared error that it is expected to reach. That
+# saves up to a quarter of the gradients at a boundary layer.
+STOPPING_SHARE = 1e-2
+# On a box it is expected to reach the target, or else to divide the best error so far by this. That saves up to half.
+MAX_EXPECTED_GAIN = 30
 
 
 @runtime_checkable
@@ -92,47 +104,35 @@ def adapt(
         start = start.mesh(parameters)
     problem, start_mesh = fitted(problem, start)
     start_mesh = to_host(start_mesh)
-    domain = weak_form(problem).domain
-    objective_on = partial(objective_on_mesh, problem, [case], names, backend)
 
     with progress_bar(f"adapt {problem.name}", None, progress) as advance:
 
-        def begin(size: Mesh, degree: int, start: Mesh | None) -> Adaptation:
-            """An adaptation on the topology of `size`."""
-            objective = objective_on(size, degree)
-            if tolerance is not None and is_too_large_to_move(objective):
-                loss, start = MeshLoss(objective, Unmoved(problem, size.at_rest(), min_quality)), None
-            else:
+        def begin(rung: Rung, start: Mesh | None) -> Adaptation:
+            objective = objective_on_mesh(problem, [case], names, backend, *rung.space)
+            if rung.is_worth_moving:
                 loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
-            return Adaptation(_search(loss, advance, steps, optimizer, recipe), case, start)
+            else:
+                loss, start = MeshLoss(objective, Unmoved(problem, rung.space.size.at_rest(), min_quality)), None
+            return Adaptation(_search(loss, advance, steps, optimizer, recipe), case, start, is_refined=rung.is_refined)
 
         if tolerance is not None:
-            size = domain.coarse_mesh() if elements is None else domain.initial_mesh(elements)
             limits = Limits(whole_number("max_dofs", max_dofs, 1), degree)
-            space, tolerance = first_space(size, limits), checked_tolerance(tolerance)
-            if not domain.has_one_size:
-                return by_scaling(begin, space, start_mesh, tolerance, limits, bool(names))
-            map_class(fitted(problem, size)[0], "adapt", mesh_map, recipe)  # raises before any long work
-            refinement = Refinement(objective_on, space, [case], limits)
-            return by_refining(begin, refinement, start_mesh, tolerance)
+            ladder = ladder_for(
+                problem, [case], Accuracy(checked_tolerance(tolerance), names, limits, ONE_CASE), backend
+            )
+            # A map that does not suit the domain is refused before any long work.
+            map_class(fitted(problem, ladder.first_mesh(elements))[0], "adapt", mesh_map, recipe)
+            loop = _AdaptLoop(ladder, begin, start_mesh)
+            return loop.run(loop.attempt(ladder.first(elements)))
+        domain = weak_form(problem).domain
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
-        adaptation = begin(size, 1 if degree is None else degree, start_mesh)
+        adaptation = begin(Rung(SpaceSize(size, 1 if degree is None else degree)), start_mesh)
         adaptation.aim()
         adaptation.descend()
         adaptation.explore()
     result = adaptation.no_worse_than_start(adaptation.result())
     adaptation.report(result)
     return result.solution
-
-
-def objective_on_mesh(
-    problem: Problem, cases: list[Case], goal: tuple[str, ...], backend: str | Backend, mesh: Mesh, degree: int
-) -> Objective:
-    """Raises unless the problem is well posed in these cases."""
-    equation = equation_on(fitted(problem, mesh)[0], mesh, degree, backend)
-    for case in cases:
-        equation.check(case)
-    return objective_for(equation, cases, goal)
 
 
 def _search(
@@ -147,3 +147,64 @@ def _search(
     if optimizer is not None:
         return OptaxSearch(loss, advance, steps, optimizer, unit=loss.minimised.typical_error)
     return LocalSearch(loss, advance, steps)
+
+
+class _AdaptLoop(ToleranceLoop[Solution]):
+    """Adapts in one space after another, and reports on the last solution only."""
+
+    result_name = "solution"
+
+    def __init__(self, ladder: Ladder, begin: Callable[[Rung, Mesh | None], Adaptation], start: Mesh | None) -> None:
+        super().__init__(ladder)
+        self._begin = begin
+        self._start = start
+
+    def attempt(self, rung: Rung) -> Attempt[Solution]:
+        if rung.expected_error is None:
+            adaptation = self._begin(rung, self._start)
+            if self.best is None:
+                adaptation.aim()
+            error_before = min(self.best.error, 1.0) if self.best else 1.0
+            expected_error = max(self.accuracy.target, error_before / MAX_EXPECTED_GAIN)
+        else:
+            can_start = self._start is not None and self._start.topology is rung.space.size.topology
+            adaptation, expected_error = self._begin(rung, self._start if can_start else None), rung.expected_error
+        # The error of a goal is not that of its loss.
+        adaptation.descend(STOPPING_SHARE * (adaptation.squared_error() if self.accuracy.goal else expected_error**2))
+        result = adaptation.result()
+        try:
+            if self.accuracy.goal and rung.is_refined:
+                result = adaptation.better_of_both(result)
+            estimate = adaptation.objective.error(result.solution)
+        except RfemError as failure:
+            message = f"Cannot tell whether {self.accuracy.tolerance:g} is met. {failure}"
+            raise ToleranceError(message, self.best.result if self.best else result.solution) from failure
+        self._report, self._estimate, solution = partial(adaptation.report, result), estimate, result.solution
+        if not rung.is_refined:
+            self._start = solution.mesh if overrides(adaptation.loss.mesh_map, "variables") else None
+        dead_end = f"{estimate.warnings()[0]} A solution was still found." if estimate.is_unbounded else None
+        return Attempt(solution, rung.underestimate * estimate.value, rung.space, solution.dofs, dead_end=dead_end)
+
+    def describe(self, best: Attempt[Solution]) -> str:
+        causes = [hidden.message for hidden in self._estimate.hidden_errors if hidden.size > self.accuracy.target]
+        if self.accuracy.goal and not causes:
+            causes = ["A goal whose true value is zero has no relative error."]
+        summary = f"The best estimated error is {best.error:.3g}, with {best.dofs:,} unknowns."
+        return " ".join([summary, *causes, *self._estimate.notes])
+
+    def accept(self, attempt: Attempt[Solution]) -> Solution:
+        self._report()
+        for message in self._estimate.warnings(self.accuracy.tolerance):
+            warn(message)
+        return attempt.result
+
+    def give_up(self, message: str, latest: Attempt[Solution], obstacle: str | None = None) -> Solution:
+        """Raise, unless the obstacle is the geometry. A goal then needs no wider margin, and a miss only warns."""
+        if obstacle != GEOMETRY_LIMITS:
+            self._report()
+            return super().give_up(message, latest)
+        if latest.error <= self.accuracy.margins.energy * self.accuracy.tolerance:
+            return self.accept(latest)
+        warn(message)
+        self._report()
+        return (self.best or latest).result

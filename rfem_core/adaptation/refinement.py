@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.adaptation.marking import Marks, marks_for
-from rfem_core.adaptation.spaces import HIGHEST_DEGREE, Limits, SpaceSize
 from rfem_core.arrays.types import TINY
+from rfem_core.equations.choice import MAX_DEGREE
 from rfem_core.equations.guard import ADAPT_POINTS, QUADRATURE_TOLERANCE, Demand
 from rfem_core.estimates.singularities import exponent_at
 from rfem_core.form.geometry import is_well_placed
@@ -44,6 +44,23 @@ UNRESOLVED = 0.3
 # Quadrature may miss this share of the squared error.
 QUADRATURE_SHARE = 0.01
 GEOMETRY_LIMITS = "on this geometry"
+HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 4}
+
+
+class Limits(NamedTuple):
+    max_dofs: int
+    fixed_degree: int | None
+
+    def reached(self, degree: int) -> str:
+        """To follow "The tolerance is not met"."""
+        return f"within the limits of {self.max_dofs:,} unknowns and degree {degree}: loosen it, or raise `max_dofs`"
+
+
+class SpaceSize(NamedTuple):
+    """The topology of a mesh, and a degree."""
+
+    size: Any
+    degree: int
 
 
 class Survey(NamedTuple):

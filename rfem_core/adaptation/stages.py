@@ -18,7 +18,6 @@ from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.form.norms import may_resonate
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.base import overrides
 from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
@@ -55,14 +54,14 @@ class Candidate(NamedTuple):
 class Adaptation:
     """Holds the best mesh so far. The first is `start`, or else the initial one."""
 
-    def __init__(self, search: Search, case: Case, start: Mesh | None) -> None:
+    def __init__(self, search: Search, case: Case, start: Mesh | None, *, is_refined: bool = False) -> None:
         self.search = search
         self.case = case
         self.loss = search.loss
         self.objective = self.loss.objective
         self.minimised = self.loss.minimised
         self.is_fresh = start is None
-        self.is_refined = False
+        self.is_refined = is_refined
         self.resolution: float | None = None
         self.effort = SEARCHING if search.is_repeatable else POLISHING
         form, mesh_map = self.minimised.form, self.loss.map_at(case)
@@ -188,10 +187,6 @@ class Adaptation:
         warn_of_problem(self.objective.equation, [self.case], (solution.mesh, result.state.u))
         for message in resolution_warnings(result_of(solution), is_adapted=True):
             warn(message)
-
-    @property
-    def can_take_start(self) -> bool:
-        return overrides(self.loss.mesh_map, "variables")
 
     def _descend_from(self, origin: np.ndarray | None = None) -> None:
         """Descend from `origin`, or from the best mesh, and again for as long as the result needs a longer rule.

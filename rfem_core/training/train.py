@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from rfem_core.adaptation.ladder import FAMILY, Accuracy, checked_tolerance
 from rfem_core.adaptation.optimizers import check_optimizer
-from rfem_core.adaptation.spaces import Limits, checked_tolerance
+from rfem_core.adaptation.refinement import Limits
 from rfem_core.arrays.devices import is_writer, on_any_process
 from rfem_core.equations.choice import equation_for
-from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.choice import goal_names
@@ -27,7 +27,7 @@ from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.checkpoint import Checkpoint, TrainedSpace
 from rfem_core.training.model import Model
 from rfem_core.training.settings import checked_request
-from rfem_core.training.tolerance import Accuracy, Refining, Scaling, trained_to_tolerance
+from rfem_core.training.tolerance import TrainLoop
 from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
 from rfem_core.util.errors import RfemError, warn, whole_number
 from rfem_core.util.terminal import progress_bar
@@ -105,9 +105,8 @@ def train(
     if tolerance is None:
         return trained(TrainedSpace(problem if saved is None else saved.problem, elements, degree))
     limits = Limits(whole_number("max_dofs", max_dofs, 1), None if degree is UNSET_DEGREE else degree)
-    accuracy = Accuracy(checked_tolerance(tolerance), names, limits, backend, min_quality)
-    ladder = (Refining if weak_form(problem).domain.has_one_size else Scaling)(problem, sets, accuracy)
-    return trained_to_tolerance(trained, ladder, saved or ladder.first(elements))
+    loop = TrainLoop(trained, problem, sets, Accuracy(checked_tolerance(tolerance), names, limits, FAMILY), backend)
+    return loop.run(loop.first_attempt(elements, min_quality) if saved is None else loop.attempt_in(saved))
 
 
 def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Callable[[int], None]) -> Model:
