@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from rfem_core.equations.assemblers.interface import Assembler, TensorAssembler, UnstructuredAssembler
+from rfem_core.mesh_maps.axis import SoftmaxSortMap
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.mesh_maps.density import DensityMap
 from rfem_core.mesh_maps.nodes import NodeMap
-from rfem_core.mesh_maps.softmax_sort import SoftmaxSortMap
 from rfem_core.mesh_maps.widths import WidthMap
 from rfem_core.plugins.hooks import hookimpl
 

@@ -18,8 +18,7 @@ from rfem_core.adaptation.ladder import (
     objective_on_mesh,
 )
 from rfem_core.adaptation.loss import MeshLoss, mesh_loss
-from rfem_core.adaptation.optax_search import OptaxSearch
-from rfem_core.adaptation.optimizers import paper_optimizer
+from rfem_core.adaptation.optimizers import OptaxSearch, paper_optimizer
 from rfem_core.adaptation.refinement import GEOMETRY_LIMITS, Limits, SpaceSize
 from rfem_core.adaptation.search import LocalSearch, Search
 from rfem_core.adaptation.stages import Adaptation

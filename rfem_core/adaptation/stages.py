@@ -18,7 +18,7 @@ from rfem_core.fem.quadrature import LineRule, Rule
 from rfem_core.form.norms import may_resonate
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.breaches import keeps_floor, warn_of_breaches
+from rfem_core.mesh_maps.nodes import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature, warn_of_problem

@@ -1,4 +1,4 @@
-"""From positive cell weights to the nodes of one axis, with one softmax for each segment."""
+"""What the maps for a box share: from cell weights to the nodes of an axis. And the simplest such map, the paper's."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array
+from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.form.geometry import RELATIVE_WIDTH, smallest_widths
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.box.domain import Box
@@ -100,3 +101,32 @@ def graded_axis(
     # Each width equals the difference of its ends exactly, but takes its gradient directly.
     held = ops.stop_gradient(nodes)
     return GradedAxis(nodes, ops.with_value(held[1:] - held[:-1], widths.sum(0)))
+
+
+# A free node can land on a fixed one, as it does at the start for odd N. This share of the axis keeps them apart.
+LEAST_WIDTH = 1e-8
+
+
+class SoftmaxSortMap(TensorMap):
+    name = "softmax-sort"
+
+    def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
+        super().__init__(problem, initial, min_quality)
+        self._spans = consecutive_slices([count - (len(lines) - 2) for count, lines in zip(self.counts, self.lines)])
+        self.size = self._spans[-1].stop
+
+    def mesh(self, variables: Float[Array, " size"]) -> TensorMesh:
+        logits, segments = zip(*(_sorted_in(lines, variables[span]) for lines, span in zip(self.lines, self._spans)))
+        return self._mesh(logits, segments)
+
+
+def _sorted_in(lines: np.ndarray, variables: Array) -> tuple[Array, Array]:
+    """The logit and the segment of each cell."""
+    if len(lines) == 2:
+        return variables, np.zeros(len(variables), int)
+    length = lines[-1] - lines[0]
+    free_nodes = lines[0] + length * jnp.cumsum(jax.nn.softmax(variables))[:-1]
+    nodes = jnp.concatenate([lines[:1], jnp.clip(free_nodes, lines[0], lines[-1]), lines[1:]])
+    order = jnp.argsort(nodes, stable=True)
+    segments = jnp.cumsum(order >= len(variables))[:-1]
+    return jnp.log(jnp.diff(nodes[order]) + LEAST_WIDTH * length), segments

@@ -1,10 +1,11 @@
-"""The map for unstructured meshes: each node moves in its free directions. Saved models depend on `mesh`."""
+"""The map for unstructured meshes, and the checks on any other map for them. Saved models depend on `NodeMap.mesh`."""
 
 from __future__ import annotations
 
 import copy
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,11 +16,14 @@ from scipy.sparse.linalg import eigsh, splu
 from rfem_core.arrays import ops
 from rfem_core.arrays.compiler import host_capable
 from rfem_core.arrays.types import Array
+from rfem_core.form.lowering.cache import weak_form
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import written
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.mesh_maps.sliding import crack_tips, directions_along_faces, tied_vertices
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
+from rfem_core.mesh_maps.sliding import crack_tips, directions_along_faces, free_directions, tied_vertices
 from rfem_core.problem.problem import Problem
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 
 # A cell that starts below the floor keeps this share of its quality.
 KEPT_QUALITY = 0.9
@@ -183,3 +187,57 @@ class NodeMap(MeshMap):
             count = int(np.clip(MODE_ENTRIES // self.size, FEWEST_MODES, MOST_MODES))
             energies, modes = eigsh(scaled, count, sigma=0, v0=np.ones(self.size))
         return scaling @ modes / np.sqrt(energies)
+
+
+# A node may leave its free directions by this share of the size of the domain, which allows for rounding in a file.
+STRAY_SHARE = 1e-6
+
+
+def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
+    """How one of the map's meshes changes the domain, if it does. One of a box, or of the built-in map, cannot."""
+    if not NodeMap.supports(mesh_map.problem) or type(mesh_map) is NodeMap:
+        return None
+    mesh = mesh.at_rest()
+    if not weak_form(mesh_map.problem).is_periodic_on(mesh):
+        return f"The mesh map {mesh_map.name!r} moves periodic partners apart. Let it move them alike."
+    points = np.asarray(mesh_map.initial.points)
+    directions = free_directions(mesh_map.problem, mesh_map.initial)
+    shift = np.asarray(mesh.points) - points
+    stray = np.linalg.norm(shift - np.einsum("nka,nkb,nb->na", directions, directions, shift), axis=1)
+    if stray.max() <= STRAY_SHARE * np.ptp(points, axis=0).max():
+        return None
+    return (
+        f"The mesh map {mesh_map.name!r} changes the domain: it moves node {stray.argmax()} off its boundary or "
+        f"interface by {stray.max():.2g}. Let it move each node along `extend.free_directions` only."
+    )
+
+
+def keeps_floor(mesh_map: MeshMap, mesh: Any) -> bool:
+    if not NodeMap.supports(mesh_map.problem):
+        return True
+    return bool(
+        (mesh.quality >= quality_floors(mesh.placed_alike(mesh_map.initial).quality, mesh_map.min_quality)).all()
+    )
+
+
+def _quality_breach(mesh_map: MeshMap, mesh: Any) -> str | None:
+    if not NodeMap.supports(mesh_map.problem):
+        return None
+    quality, floor = mesh.quality, mesh_map.min_quality
+    worst = f"a cell of quality {quality.min():.2g} near {written(mesh.centres()[quality.argmin()])}"
+    if not keeps_floor(mesh_map, mesh):
+        return (
+            f"The mesh map {mesh_map.name!r} gave {worst}, below `min_quality` = {floor:g}. Limit its moves, or give "
+            "it a `penalty`."
+        )
+    if floor > DEFAULT_QUALITY and quality.min() < floor:
+        return (
+            f"The mesh has {worst}, below `min_quality` = {floor:g}, since the input mesh is as poor there. Mesh that "
+            "place again, or ask for less."
+        )
+    return None
+
+
+def warn_of_breaches(mesh_map: MeshMap, mesh: Mesh) -> None:
+    for breach in filter(None, (domain_breach(mesh_map, mesh), _quality_breach(mesh_map, mesh))):
+        warn(breach)

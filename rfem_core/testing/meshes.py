@@ -18,7 +18,7 @@ from rfem_core.form.lowering.cache import fitted, weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap, map_class
-from rfem_core.mesh_maps.breaches import domain_breach
+from rfem_core.mesh_maps.nodes import domain_breach
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, as_problem

@@ -22,8 +22,7 @@ from rfem_core.equations.guard import TRAINING, RuleChoice, report
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import concatenated
 from rfem_core.mesh_maps.base import MeshMap, overrides
-from rfem_core.mesh_maps.breaches import warn_of_breaches
-from rfem_core.mesh_maps.nodes import NodeMap
+from rfem_core.mesh_maps.nodes import NodeMap, warn_of_breaches
 from rfem_core.objectives.choice import objective_for
 from rfem_core.solution.solve import solution_on, warn_of_problem
 from rfem_core.solver.status import SOLVED
