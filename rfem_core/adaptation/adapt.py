@@ -111,7 +111,7 @@ def adapt(
             if rung.is_worth_moving:
                 loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
             else:
-                loss, start = MeshLoss(objective, Unmoved(problem, rung.space.size.at_rest(), min_quality)), None
+                loss, start = MeshLoss(objective, Unmoved(problem, rung.space.mesh.at_rest(), min_quality)), None
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), case, start, is_refined=rung.is_refined)
 
         if tolerance is not None:
@@ -126,7 +126,7 @@ def adapt(
         domain = weak_form(problem).domain
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
         adaptation = begin(Rung(SpaceSize(size, 1 if degree is None else degree)), start_mesh)
-        adaptation.aim()
+        adaptation.prepare()
         adaptation.descend()
         adaptation.explore()
     result = adaptation.no_worse_than_start(adaptation.result())
@@ -162,11 +162,11 @@ class _AdaptLoop(ToleranceLoop[Solution]):
         if rung.expected_error is None:
             adaptation = self._begin(rung, self._start)
             if self.best is None:
-                adaptation.aim()
+                adaptation.prepare()
             error_before = min(self.best.error, 1.0) if self.best else 1.0
             expected_error = max(self.accuracy.target, error_before / MAX_EXPECTED_GAIN)
         else:
-            can_start = self._start is not None and self._start.topology is rung.space.size.topology
+            can_start = self._start is not None and self._start.topology is rung.space.mesh.topology
             adaptation, expected_error = self._begin(rung, self._start if can_start else None), rung.expected_error
         # The error of a goal is not that of its loss.
         adaptation.descend(STOPPING_SHARE * (adaptation.squared_error() if self.accuracy.goal else expected_error**2))

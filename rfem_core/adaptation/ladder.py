@@ -139,32 +139,42 @@ class Ladder(ABC):
         """Return the space to try after a miss, or else the obstacle, in words that follow "It is not met"."""
 
 
+@dataclass(frozen=True)
+class Scaling:
+    """How large a step on a box is."""
+
+    gain_per_degree: float = 2  # one degree more is expected to divide the error by this
+    two_degrees_beyond: float = 30  # a miss by this factor adds two; it saves up to 27 % of a layer's unknowns
+    # A step seeks this much more than it must. Without it an L-shape takes 705 unknowns for 1e-2, and not 496, though
+    # most other problems then take 6 to 23 % fewer.
+    overshoot: float = 1.3
+    min_growth: float = 1.2  # of the cells along an axis, if the degree stays
+    max_growth: float = 2.0
+    min_useful_growth: float = 1.15  # if the limits allow less, another attempt is not worth its cost
+
+
+SCALING = Scaling()
+
+
 class ScalingLadder(Ladder):
     """The ladder of a box, which raises the degree and multiplies the cells along every axis."""
-
-    gain_per_degree = 2  # one degree more is expected to divide the error by this
-    two_degrees_beyond = 30  # the factor of a miss that adds two degrees; saves up to 27 % of the unknowns at a layer
-    overshoot = 1.3  # a step is sized to gain this much more than it must; saves 30 % of them on the L-shape at 1e-2
-    min_growth = 1.2  # of the cells along an axis, if the degree stays
-    max_growth = 2.0
-    min_useful_growth = 1.15  # if the limits allow less, another attempt is not worth its cost
 
     def above(self, attempt: Attempt[Result]) -> Rung | str:
         (mesh, old_degree), limits, dimension = attempt.space, self.accuracy.limits, self.domain.dimension
         shortfall = attempt.error / self.accuracy.target
         degree = old_degree
         if limits.fixed_degree is None:
-            degree = min(degree + (2 if shortfall > self.two_degrees_beyond else 1), HIGHEST_DEGREE[dimension])
+            degree = min(degree + (2 if shortfall > SCALING.two_degrees_beyond else 1), HIGHEST_DEGREE[dimension])
         # The factor by which the nodes along an axis may still grow.
         room = (limits.max_dofs / max(attempt.dofs, 1)) ** (1 / dimension)
         if degree > old_degree * room:
             degree = old_degree
         # What the higher degree is not expected to give must come from more cells, with an error that goes as h^p.
-        remaining = self.overshoot * shortfall / self.gain_per_degree ** (degree - old_degree)
-        least = 1.0 if degree > old_degree else self.min_growth
-        growth = min(float(np.clip(remaining ** (1 / degree), least, self.max_growth)), room * old_degree / degree)
+        remaining = SCALING.overshoot * shortfall / SCALING.gain_per_degree ** (degree - old_degree)
+        least = 1.0 if degree > old_degree else SCALING.min_growth
+        growth = min(max(remaining ** (1 / degree), least), SCALING.max_growth, room * old_degree / degree)
         finer = self.domain.scaled_mesh(mesh, max(growth, 1.0))
-        has_grown = growth >= self.min_useful_growth and finer.cell_count > mesh.cell_count
+        has_grown = growth >= SCALING.min_useful_growth and finer.cell_count > mesh.cell_count
         return Rung(SpaceSize(finer, degree)) if degree > old_degree or has_grown else limits.reached(old_degree)
 
 
@@ -209,7 +219,7 @@ class RefiningLadder(Ladder):
             return self._refined(refinement, 1.0)
         survey = refinement.survey
         unbounded = survey.solution if refinement.is_unbounded else None
-        return Rung(refinement.space, share_left * survey.error, survey.unseen, is_worth_moving, unbounded)
+        return Rung(refinement.space, share_left * survey.error, survey.underestimate, is_worth_moving, unbounded)
 
 
 def ladder_for(problem: Problem, cases: list[Case], accuracy: Accuracy, backend: str | Backend) -> Ladder:

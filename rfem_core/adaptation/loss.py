@@ -33,6 +33,8 @@ class Slope(NamedTuple):
 
 
 class MeshLoss:
+    """The composition that `adapt` and `train` differentiate: variables -> mesh -> solution -> loss."""
+
     def __init__(self, objective: Objective, mesh_map: MeshMap) -> None:
         self.objective = objective
         self.mesh_map = mesh_map
@@ -40,7 +42,7 @@ class MeshLoss:
         self.runs_on_host = runs_on_host(mesh_map) and self.minimised.runs_on_host
 
     def map_at(self, case: Case) -> MeshMap:
-        """It gives meshes at rest. The built-in one for nodes keeps their quality in the shape of this case."""
+        """Return the mesh map for a case. Its meshes are at rest, but a `NodeMap` judges them in the case's shape."""
         if not self.minimised.form.shape.moves or not isinstance(self.mesh_map, NodeMap):
             return self.mesh_map
         return self.mesh_map.judged_as(self.minimised.form.placed(self.mesh_map.initial, ops.stop_gradient(case)))
@@ -51,7 +53,7 @@ class MeshLoss:
     def __call__(
         self, rule: Rule, variables: Array, case: Case, scale: Scalar, choices: Array | None = None
     ) -> tuple[Array, Array]:
-        """The objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
+        """Return the objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
         mesh_map = self.map_at(case)
         rest = mesh_map.mesh(variables) if choices is None else mesh_map.rounded(variables, choices)
         mesh = self.minimised.form.placed(rest, case)
@@ -64,7 +66,7 @@ class MeshLoss:
         return loss, measurement.state.status
 
     def slope(self, rule: Rule, variables: np.ndarray, case: Case, scale: float) -> Slope:
-        """One step of `adapt`. It is compiled only if the mesh map or the assembler needs that."""
+        """Return the loss and its gradient on the host. They are compiled only for a plugin that needs that."""
         if not self.runs_on_host:
             (loss, status), gradient = to_host(self._compiled_slope(rule)(variables, case, np.float64(scale)))
             return Slope(float(loss), float(status), gradient)
@@ -73,7 +75,7 @@ class MeshLoss:
         return Slope(loss, float(status), gradient)
 
     def value(self, rule: Rule, variables: np.ndarray, case: Case, scale: float) -> Slope:
-        """As `slope`, but where that saves work, with an empty gradient."""
+        """Return the same as `slope`, but with an empty gradient where that saves work."""
         if not self.runs_on_host:
             return self.slope(rule, variables, case, scale)
         with np.errstate(all="ignore"):
@@ -85,7 +87,7 @@ class MeshLoss:
         return self.minimised.compiled(jax.value_and_grad(partial(self, rule), has_aux=True))
 
     def mesh(self, variables: np.ndarray, case: Case) -> Mesh:
-        """`mesh_at`, on the host."""
+        """Return `mesh_at` as NumPy arrays."""
         with np.errstate(all="ignore"):
             return to_host(self._mesh(variables, case))
 
@@ -97,7 +99,7 @@ class MeshLoss:
 def mesh_loss(
     objective: Objective, task: str, mesh_map: str | type[MeshMap] | None, recipe: str | None, min_quality: float
 ) -> MeshLoss:
-    """The loss for the arguments of `adapt` or `train`, which is the `task`."""
+    """Return the loss for the arguments of `adapt` or `train`, which is the `task`."""
     kind = map_class(problem_of(objective.equation.form), task, mesh_map, recipe)
     return _mesh_loss(objective, kind, checked_quality(min_quality), task)
 
@@ -110,30 +112,31 @@ def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float, ta
     return MeshLoss(objective, with_raised_quality(mesh_map) if task == "adapt" else mesh_map)
 
 
-# It aims this share of the way from the floor to a regular cell, which leaves the search room to move.
+# Poor cells are raised this share of the way from the floor to a regular cell, which leaves the search room to move.
 HEADROOM = 0.1
-ITERATIONS = 300
+MAX_RAISING_ITERATIONS = 300
 
 
 def with_raised_quality(mesh_map: MeshMap) -> MeshMap:
-    """The same map, from a better mesh if need be. Up to the default floor, a poor cell is taken to be meant."""
+    """Return the same map, from a mesh whose cells meet `min_quality` if the user has raised that."""
     floor = mesh_map.min_quality
     if type(mesh_map) is not NodeMap or floor <= DEFAULT_QUALITY or mesh_map.initial.quality.min() > floor:
         return mesh_map
     free = NodeMap(mesh_map.problem, mesh_map.initial, LOWEST_QUALITY)
-    aim = floor + HEADROOM * (1 - floor)
+    wanted = floor + HEADROOM * (1 - floor)
 
     def shortfall(variables: Array) -> tuple[Array, Array]:
-        """The sum of (aim / q - 1)^3 over the qualities q below the aim, and all qualities."""
+        """Return the sum of (wanted / q - 1)^3 over the qualities q below `wanted`, and all qualities."""
         qualities = ops.concatenate([checks.ravel() for checks in free.moved(variables).quality_checks()])
-        return (ops.at_least(aim / qualities - 1, 0.0) ** 3).sum(), ops.stop_gradient(qualities)
+        return (ops.at_least(wanted / qualities - 1, 0.0) ** 3).sum(), ops.stop_gradient(qualities)
 
     def function(variables: np.ndarray) -> Iterate:
         value, qualities, gradient = tape.value_and_gradient(shortfall, variables)
         return Iterate(variables, value if qualities.min() > 0 else np.inf, gradient)
 
     if free.size:
-        best = free.moved(minimise(function, np.zeros(free.size), free.preconditioner, Stopping(ITERATIONS, 0.0)).x)
+        stopping = Stopping(MAX_RAISING_ITERATIONS, tolerance=0.0)
+        best = free.moved(minimise(function, np.zeros(free.size), free.preconditioner, stopping).x)
         if best.quality.min() > mesh_map.initial.quality.min():
             return NodeMap(mesh_map.problem, best, floor)
     return mesh_map

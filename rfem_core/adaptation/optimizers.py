@@ -67,9 +67,9 @@ def optimizer_step(
 
 
 DEFAULT_STEPS = 2000
-# A block takes about this many nominal seconds, with at most so many steps, so that Ctrl-C and the bar respond.
+# A block takes about this many nominal seconds, so that Ctrl-C and the progress bar respond.
 BLOCK_SECONDS = 0.3
-LONGEST_BLOCK = 500
+MAX_BLOCK_STEPS = 500
 # A run that ends this share of a typical squared error above its start has diverged.
 DIVERGED_SHARE = 0.1
 
@@ -84,7 +84,7 @@ class DescentState(NamedTuple):
 
 
 class OptaxSearch(Search):
-    """It keeps the best point that it passes. The optimiser sees the loss in multiples of `unit`."""
+    """Runs an optimiser in compiled blocks, and keeps the best point. It sees the loss in multiples of `unit`."""
 
     def __init__(
         self,
@@ -94,23 +94,22 @@ class OptaxSearch(Search):
         optimizer: optax.GradientTransformation,
         unit: float,
     ) -> None:
-        super().__init__(loss, advance)
+        super().__init__(loss, advance, steps)
         check_optimizer(optimizer)
-        self.steps = steps or DEFAULT_STEPS
         self.optimizer = optimizer
         self.unit = unit
 
     def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
-        equation = self.loss.minimised
+        equation, steps = self.loss.minimised, self.steps or DEFAULT_STEPS
         block = _block(self.loss, setting.rule, self.optimizer, self.unit)
-        length = int(np.clip(BLOCK_SECONDS / self.loss.objective.gradient_seconds(setting.rule), 1, LONGEST_BLOCK))
+        length = int(np.clip(BLOCK_SECONDS / self.loss.objective.gradient_seconds(setting.rule), 1, MAX_BLOCK_STEPS))
         zero = np.zeros(())
         state = to_host(DescentState(variables, self.optimizer.init(variables), variables, zero + np.inf, zero, zero))
         done = 0
         first_loss = np.nan
-        while done < self.steps and np.isfinite(state.last_loss):
+        while done < steps and np.isfinite(state.last_loss):
             # The first step runs alone, for the loss at the start.
-            count = min(length, self.steps - done) if done else 1
+            count = min(length, steps - done) if done else 1
             state = block(state, count, setting.case, np.float64(setting.scale))
             if not done:
                 first_loss = float(state.last_loss)

@@ -4,53 +4,60 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rfem_core.adaptation.lbfgs import ROUNDING, Iterate, Stopping, minimise
+from rfem_core.adaptation.lbfgs import LOSS_NOISE, Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.util.errors import warn
 
-# The default effort of one stage, in nominal seconds; what each gradient costs beside its arithmetic; and the
-# iterations that a descent may take however dear they are.
-EFFORT = 4.0
-GRADIENT_OVERHEAD = 1e-3
-FEWEST_GRADIENTS = 100
-# Refinement has already shared the error out, so there the nodes have less far to go.
-FEWEST_ON_REFINED = 25
-# That overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
-FEW_PARTS = 3
-# The loss of a goal only bounds its error, so the best basin is worth just this share of the effort.
-AIMED_SHARE = 0.1
-# A rule is dear if it makes a gradient this many times dearer than the shortest rule does, and the effort then
-# buys no more gradients than this. A descent with it takes just so many iterations.
-DEAR_FACTOR = 10
-DEAR_GRADIENTS = 25
-LEG_ITERATIONS = 8
-# On the host a quadrature point costs this many times what it does in a compiled program.
-POINT_FACTOR = 5
-# The most iterations of a descent, and of one that only tries a neighbouring basin.
-DESCENT_ITERATIONS = 1500
-TRIAL_ITERATIONS = 200
+
+@dataclass(frozen=True)
+class Budget:
+    """How much a search may do. Its seconds come from a cost model, never from a clock, so that runs repeat."""
+
+    seconds: float = 4.0  # for one descent, or for all exploring
+    gradient_overhead: float = 1e-3  # the seconds of a gradient beside its arithmetic
+    # The overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
+    # Counting them saves 44 % of a fin's gradients, for 0.3 % of its error.
+    pieces_in_overhead: float = 3
+    # A quadrature point costs this many times more on the host than compiled. It saves 45 % of a 2D peak's gradients.
+    host_point_factor: float = 5
+    # A goal's loss only bounds its error, so exploring gets this share. It saves half of the gradients or more.
+    goal_exploring_share: float = 0.1
+    max_iterations: int = 1500  # of a descent
+    min_iterations: int = 100  # that a descent may take, whatever they cost
+    min_iterations_on_refined: int = 25  # where refinement has shared the error out, the nodes have less far to go
+    max_trial_iterations: int = 200  # of a descent in a neighbouring basin
+    # A rule is costly if a gradient takes this many times longer than with the shortest rule,
+    costly_factor: float = 10  # which exempts a mesh that is only large, and gains 8 % on the finest L-shape;
+    costly_gradients: int = 25  # and if the seconds then buy no more gradients than this.
+    # A descent with a costly rule pauses after so many iterations, for a shorter rule to be tried. At narrow 2D peaks
+    # that is 2 to 7 times faster, for 1.2 to 2.1 times the error.
+    costly_iterations: int = 8
+
+
+BUDGET = Budget()
 # A descent ends when it gains less than this share of a typical squared error. A trial must win by as much.
 TOLERANCE_SHARE = 1e-4
-# The first neighbours lie this many times fewer cells away than an axis has.
-FIRST_REACH = 6
+# The first neighbours lie this many times fewer cells away than an axis has. It halves the gradients on 64 cells.
+CELLS_PER_REACH = 6
 
 
 class Setting(NamedTuple):
-    """What is held while the variables change. A gain below `resolution`, if there is one, is not worth having."""
+    """What is held while the variables change. A descent ends at gains below `min_gain`, if there is one."""
 
     rule: Rule
     case: Case
     scale: float
-    resolution: float | None = None
-    is_refined: bool = False
+    min_gain: float | None
+    is_refined: bool
 
 
 class Search(ABC):
@@ -59,35 +66,35 @@ class Search(ABC):
     # Whether it is cheap to run again: from another start, or with another rule.
     is_repeatable = False
 
-    def __init__(self, loss: MeshLoss, advance: Callable[[int], None]) -> None:
+    def __init__(self, loss: MeshLoss, advance: Callable[[int], None], steps: int | None) -> None:
         self.loss = loss
         self.advance = advance
+        self.steps = steps
 
     @abstractmethod
     def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
-        """Better variables. It may give up if it cannot get below the loss `rival`."""
+        """Return better variables. The descent may give up if it cannot get below the loss `rival`."""
 
     def explore(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
-        """Better variables in another basin, or else `variables` itself."""
+        """Return better variables in another basin, or else `variables` itself."""
         return variables
 
-    def is_dear(self, rule: Rule) -> bool:
-        """Whether a descent with this rule stops after a short leg, so that a shorter one can be tried."""
+    def is_costly(self, rule: Rule) -> bool:
+        """Return whether a descent with this rule pauses early, so that a shorter rule can be tried."""
         return False
 
 
 class LocalSearch(Search):
-    """With `steps`, no descent has more iterations than that, and no exploration more gradients."""
+    """The default search. With `steps`, no descent has more iterations than that, and exploring no more evaluations."""
 
     is_repeatable = True
+    evaluations = 0
 
-    def __init__(self, loss: MeshLoss, advance: Callable[[int], None], steps: int | None) -> None:
-        super().__init__(loss, advance)
-        self.steps = steps
-        self.evaluations = 0
-        self.tolerance = max(TOLERANCE_SHARE * loss.minimised.typical_error, ROUNDING)
+    @property
+    def tolerance(self) -> float:
+        return max(TOLERANCE_SHARE * self.loss.minimised.typical_error, LOSS_NOISE)
 
-    def _point(self, setting: Setting, x: np.ndarray, with_gradient: bool = True) -> Iterate:
+    def _point(self, setting: Setting, x: np.ndarray, *, with_gradient: bool = True) -> Iterate:
         slope = (self.loss.slope if with_gradient else self.loss.value)(setting.rule, x, setting.case, setting.scale)
         self.evaluations += 1
         self.advance(self.evaluations)
@@ -98,24 +105,26 @@ class LocalSearch(Search):
     def _minimum(self, setting: Setting, start: np.ndarray, stopping: Stopping) -> Iterate:
         return minimise(partial(self._point, setting), start, self.loss.mesh_map.preconditioner, stopping)
 
-    def _affordable(self, rule: Rule) -> int:
-        """The gradients that the effort of one stage buys."""
-        objective = self.loss.objective
-        parts = sum(len(own.space.pieces) for own in objective.equations)
-        overhead = GRADIENT_OVERHEAD * max(1, parts / FEW_PARTS)
-        return int(EFFORT / (objective.gradient_seconds(rule, POINT_FACTOR) + overhead))
+    def _seconds(self, rule: Rule) -> float:
+        return self.loss.objective.gradient_seconds(rule, BUDGET.host_point_factor)
 
-    def is_dear(self, rule: Rule) -> bool:
-        equation = self.loss.minimised
-        own, least = (self.loss.objective.gradient_seconds(r, POINT_FACTOR) for r in (rule, first_rule(equation)))
-        return self.steps is None and own > DEAR_FACTOR * least and self._affordable(rule) <= DEAR_GRADIENTS
+    def _affordable_gradients(self, rule: Rule) -> int:
+        pieces = sum(len(equation.space.pieces) for equation in self.loss.objective.equations)
+        overhead = BUDGET.gradient_overhead * max(1, pieces / BUDGET.pieces_in_overhead)
+        return int(BUDGET.seconds / (self._seconds(rule) + overhead))
+
+    def is_costly(self, rule: Rule) -> bool:
+        is_long = self._seconds(rule) > BUDGET.costly_factor * self._seconds(first_rule(self.loss.minimised))
+        return self.steps is None and is_long and self._affordable_gradients(rule) <= BUDGET.costly_gradients
 
     def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
-        fewest = FEWEST_ON_REFINED if setting.is_refined else FEWEST_GRADIENTS
-        iterations = self.steps or min(max(self._affordable(setting.rule), fewest), DESCENT_ITERATIONS)
-        stopping = Stopping(LEG_ITERATIONS if self.is_dear(setting.rule) else iterations, self.tolerance, rival)
-        if setting.resolution is not None:
-            stopping = stopping._replace(tolerance=setting.resolution, relative_gain=np.inf)
+        fewest = BUDGET.min_iterations_on_refined if setting.is_refined else BUDGET.min_iterations
+        iterations = self.steps or min(max(self._affordable_gradients(setting.rule), fewest), BUDGET.max_iterations)
+        stopping = Stopping(
+            BUDGET.costly_iterations if self.is_costly(setting.rule) else iterations, self.tolerance, rival
+        )
+        if setting.min_gain is not None:
+            stopping = stopping._replace(tolerance=setting.min_gain, relative_gain=np.inf)
         end = self._minimum(setting, variables, stopping)
         if not np.isfinite(end.value) and (np.isinf(rival) or not variables.any()):
             warn(
@@ -125,13 +134,17 @@ class LocalSearch(Search):
         return end.x
 
     def explore(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
-        if self.is_dear(setting.rule):
+        """Move to a better neighbour for as long as there is one, and then look half as far away.
+
+        This is most of the cost on a box. It lowers the error up to 3.4 times, for two materials or a layer.
+        """
+        if self.is_costly(setting.rule):  # at a narrow 2D peak it took 2.6 times the gradients, and gained nothing
             return variables
-        share = AIMED_SHARE if self.loss.objective.is_linearised else 1
-        limit = self.evaluations + (self.steps or share * self._affordable(setting.rule))
+        share = BUDGET.goal_exploring_share if self.loss.objective.is_linearised else 1
+        limit = self.evaluations + (self.steps or share * self._affordable_gradients(setting.rule))
         best = self._point(setting, variables, with_gradient=False)
         initial = self.loss.minimised.initial
-        reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // FIRST_REACH)
+        reach = max(1, round(initial.cell_count ** (1 / initial.dimension)) // CELLS_PER_REACH)
         while reach:
             better = self._better_neighbour(setting, best, reach, limit)
             if better is None:
@@ -145,8 +158,9 @@ class LocalSearch(Search):
             return self._point(setting, x, with_gradient=False).value if self.evaluations < limit else np.inf
 
         to_beat = best.value - self.tolerance
-        stopping = Stopping(TRIAL_ITERATIONS, self.tolerance, rival=best.value)
-        # A flaw of the rule leads down without end, so a trial that may have found one is confirmed early.
+        stopping = Stopping(BUDGET.max_trial_iterations, self.tolerance, rival=best.value)
+        # A flaw of the rule leads down without end, so a trial pauses to be checked as soon as it seems to win. That
+        # saves three quarters of the gradients at a narrow load.
         goals = [to_beat, -np.inf] if self.loss.objective.depends_on_rule else [-np.inf]
         for start in self.loss.mesh_map.neighbours(best.x, reach, loss):
             if self.evaluations >= limit:
@@ -155,7 +169,7 @@ class LocalSearch(Search):
             for goal in goals:
                 trial = self._minimum(setting, start if found is None else found.x, stopping._replace(goal=goal))
                 if trial.value < to_beat:
-                    trial = self._confirmed(setting, trial)
+                    trial = self._unbiased(setting, trial)
                 if not trial.value < (to_beat if found is None else found.value):
                     break
                 found = trial
@@ -163,11 +177,9 @@ class LocalSearch(Search):
                 return found
         return None
 
-    def _confirmed(self, setting: Setting, point: Iterate) -> Iterate:
-        """The point without what the rule flatters it by."""
+    def _unbiased(self, setting: Setting, point: Iterate) -> Iterate:
+        """Return the point with its quadrature bias added. Without this, a narrow load takes 7 times the gradients."""
         if not self.loss.objective.depends_on_rule:
             return point
-        quadrature_bias = self.loss.objective.quadrature_bias(
-            self.loss.mesh(point.x, setting.case), setting.case, setting.rule
-        )
-        return point._replace(value=point.value + max(quadrature_bias, 0.0) / setting.scale)
+        bias = self.loss.objective.quadrature_bias(self.loss.mesh(point.x, setting.case), setting.case, setting.rule)
+        return point._replace(value=point.value + max(bias, 0.0) / setting.scale)

@@ -39,7 +39,7 @@ class TensorMap(MeshMap):
 
 
 def valid_cuts(cuts: Float[Array, " lines"], cells: int) -> Float[Array, " lines"]:
-    """The node index of each inner line, moved where need be so that every segment keeps a cell."""
+    """Return the node index of each inner line, moved where need be so that every segment keeps a cell."""
     if not len(cuts):
         return cuts
     least = np.arange(1, len(cuts) + 1)
@@ -50,7 +50,7 @@ def valid_cuts(cuts: Float[Array, " lines"], cells: int) -> Float[Array, " lines
 
 
 def segments_of(cuts: Float[Array, " lines"], cells: int) -> Int[Array, " n"]:
-    """The segment of each cell, from the node index of each inner line."""
+    """Return the segment of each cell, from the node index of each inner line."""
     if not len(cuts):
         return np.zeros(cells, int)
     return (np.arange(cells)[:, None] + 0.5 > cuts).sum(1)
@@ -64,8 +64,9 @@ class GradedAxis(NamedTuple):
 def graded_axis(
     lines: np.ndarray, logits: Float[Array, " n"], segments: Int[Array, " n"], smallest: float
 ) -> GradedAxis:
-    """Cell i of a segment of length L gets the width L exp(logit_i) / sum_j exp(logit_j), kept above a bound.
+    """Return the axis whose cell i, in a segment of length L, has the width L exp(logit_i) / sum_j exp(logit_j).
 
+    Each width is kept above `smallest`, plus a bound that grows with its distance from the origin.
     Arrays with two axes have a row for each segment, which is zero outside its own cells.
     """
     xp = ops.namespace(logits, segments)
@@ -76,7 +77,7 @@ def graded_axis(
     is_backward = np.abs(high) < np.abs(low)
 
     def far_sides(widths: Array) -> Array:
-        """The position of each cell's side that is farther from the start of the sums."""
+        """Return the position of each cell's side that is farther from the start of the sums."""
         forward = low + ops.cumsum(widths)
         if not is_backward.any():
             return forward
@@ -86,10 +87,10 @@ def graded_axis(
     shares = ops.exp(logits - ops.stop_gradient(logits).max(1, keepdims=True))
     widths = shares * (lengths / shares.sum(1, keepdims=True))
 
-    resolution = RELATIVE_WIDTH * np.maximum(np.abs(low), np.abs(high))
-    if (resolution > smallest).any() and smallest < RELATIVE_WIDTH * lengths.min():
-        resolution = RELATIVE_WIDTH * ops.absolute(far_sides(ops.stop_gradient(widths)))
-    least = xp.where(is_member, xp.minimum(smallest + resolution, lengths / len(segments) / 2), 0.0)
+    position_bound = RELATIVE_WIDTH * np.maximum(np.abs(low), np.abs(high))
+    if (position_bound > smallest).any() and smallest < RELATIVE_WIDTH * lengths.min():
+        position_bound = RELATIVE_WIDTH * ops.absolute(far_sides(ops.stop_gradient(widths)))
+    least = xp.where(is_member, xp.minimum(smallest + position_bound, lengths / len(segments) / 2), 0.0)
     widths = least + widths * (1 - least.sum(1, keepdims=True) / lengths)
 
     sides = ops.where(is_member, far_sides(widths), 0.0).sum(0)
@@ -108,6 +109,8 @@ LEAST_WIDTH = 1e-8
 
 
 class SoftmaxSortMap(TensorMap):
+    """The map of Aballay et al.: one softmax over a whole axis, with the fixed lines sorted in."""
+
     name = "softmax-sort"
 
     def __init__(self, problem: Problem, initial: TensorMesh, min_quality: float) -> None:
@@ -121,7 +124,7 @@ class SoftmaxSortMap(TensorMap):
 
 
 def _sorted_in(lines: np.ndarray, variables: Array) -> tuple[Array, Array]:
-    """The logit and the segment of each cell."""
+    """Return the logit and the segment of each cell."""
     if len(lines) == 2:
         return variables, np.zeros(len(variables), int)
     length = lines[-1] - lines[0]

@@ -88,12 +88,12 @@ MESH_MAPS: Catalogue[type[MeshMap]] = Catalogue(
 
 
 def overrides(mesh_map: MeshMap, method: str) -> bool:
-    """Whether the map has its own version of an optional method."""
+    """Return whether the map has its own version of an optional method."""
     return getattr(type(mesh_map), method) is not getattr(MeshMap, method)
 
 
 def map_class(problem: Problem, task: str, chosen: str | type[MeshMap] | None, recipe: str | None) -> type[MeshMap]:
-    """The map that was asked for, or else the one that the recipe or the task calls for."""
+    """Return the map that was asked for, or else the one that the recipe or the task calls for."""
     if recipe not in (None, "default", "paper"):
         raise RfemError(f"Unknown recipe {recipe!r}. Known: 'default' and 'paper'.")
     if chosen is None and recipe == "paper":
@@ -117,6 +117,8 @@ def checked_quality(min_quality: object) -> float:
 
 @host_capable
 class Unmoved(MeshMap):
+    """The map with no variables, for a mesh that is too large to be worth moving."""
+
     name = "unmoved"
     size = 0
 

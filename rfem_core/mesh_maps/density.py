@@ -30,7 +30,7 @@ KEPT_CELL = 0.999
 
 
 def profiles(xi: Float[Array, " n"], modes: int) -> Float[Array, "n k"]:
-    """Power-law gradings towards each end, a geometric one, and cosines that fade with their frequency."""
+    """Return power-law gradings towards each end, a geometric one, and cosines that fade with their frequency."""
     xp = ops.namespace(xi)
     k = np.arange(1, modes + 1)
     gradings = xp.stack([xp.log(xi), xp.log1p(-xi), 2 * xi], 1) / 2
@@ -65,7 +65,7 @@ class DensityMap(TensorMap):
         self.discrete = cuts[-1].stop
 
     def choices(self, variables: Array) -> Float[Array, " discrete"]:
-        """The node index of each inner line. Every segment keeps one cell, and shares the rest by a softmax."""
+        """Return the node index of each inner line. Each segment keeps a cell, and a softmax shares the rest."""
         cuts: list[Array] = [np.zeros(0)]
         for axis in self._axes:
             if len(axis.split) > 1:
@@ -86,7 +86,7 @@ class DensityMap(TensorMap):
 
 
 def _log_widths(axis: _Axis, variables: Array, cuts: Array) -> tuple[Array, Array]:
-    """The logit and the segment of each cell."""
+    """Return the logit and the segment of each cell."""
     segment_count, cells = len(axis.split), int(axis.split.sum())
     weights = variables.reshape(segment_count, -1)
     is_grading = np.arange(weights.shape[1]) < GRADINGS

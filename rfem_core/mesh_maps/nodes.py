@@ -29,33 +29,34 @@ from rfem_core.util.errors import RfemError, warn
 KEPT_QUALITY = 0.9
 # A mesh is valid while every cell has this share of its initial margin over the floor.
 LEAST_MARGIN = 1e-6
-# An invalid displacement is scaled back in steps of this size to a half, then by halves to the last scale, then to 0.
+# An invalid displacement is scaled back in steps of this size to a half,
 SCALE_STEP = 1 / 32
+# then by halves to this scale, and then to 0.
 LAST_SCALE = 1e-3
 # Below this share of the margin the barrier goes on as a parabola, so that it stays finite.
 BARRIER_KNEE = 1e-5
 BARRIER_WEIGHT = 0.5
 # A starting mesh may be this far off the free directions, in mean edges.
 STRAY = 1e-6
-# No spring is shorter than this, in mean edges, and each node is tied to its place by this share of its springs.
+# No spring is shorter than this, in mean edges.
 SHORTEST_SPRING = 1e-60
+# Each node is tied to its place by this share of its springs.
 GROUNDING = 1e-6
-# The network combines at most so many modes, with at most so many entries in all, and at least so many.
-MOST_MODES = 768
+# The network combines as many modes as have this many entries in all, within the two bounds.
 MODE_ENTRIES = 2e7
-FEWEST_MODES = 16
+FEWEST_MODES, MOST_MODES = 16, 768
 # Up to this many variables, a dense eigensolver is the faster.
 DENSE_SIZE = 3000
 
 
 def quality_floors(initial: Array, min_quality: float) -> Array:
-    """What each cell of this initial quality must keep."""
+    """Return the quality that each cell must keep, given its initial one."""
     return ops.where(initial > min_quality, min_quality, KEPT_QUALITY * initial)
 
 
 @host_capable
 class NodeMap(MeshMap):
-    """The variables are displacements, in units of the mean edge.
+    """Moves each node in its free directions. The variables are displacements, in units of the mean edge.
 
     A displacement that takes any cell below its quality floor is scaled back, towards the input mesh, until
     none is. So every mesh is valid, whatever the variables.
@@ -99,7 +100,7 @@ class NodeMap(MeshMap):
         self._floors = [quality_floors(checks.min(0), self.min_quality) for checks in self._initial_qualities]
 
     def judged_as(self, placed: UnstructuredMesh) -> NodeMap:
-        """The same map, with the quality measured in the shape that its initial mesh has here."""
+        """Return the same map, with the quality measured in the shape that its initial mesh has here."""
         other = copy.copy(self)
         other._judge_as(placed)
         return other
@@ -108,7 +109,7 @@ class NodeMap(MeshMap):
         return np.linalg.norm(points[self._edges[0]] - points[self._edges[1]], axis=1)
 
     def moved(self, variables: Array) -> UnstructuredMesh:
-        """With no regard to quality."""
+        """Return the displaced mesh, with no regard to its quality."""
         steps = ops.take(ops.pad(variables, [(0, 1)]), self._variable)
         shift = ops.total(steps[:, k, None] * (self._unit * self._directions[:, k]) for k in range(steps.shape[1]))
         # A pinned node takes no part in the gradient, where a singular point would put NaN.
@@ -116,7 +117,7 @@ class NodeMap(MeshMap):
         return UnstructuredMesh(self.initial.topology, points, self.initial.offsets)
 
     def _margins(self, variables: Array) -> Array:
-        """The share of its initial distance from the floor that each quality has left."""
+        """Return the share of its initial distance from the floor that each quality has left."""
         mesh = self._placed.placed_alike(self.moved(variables))
         parts = zip(mesh.quality_checks(), self._initial_qualities, self._floors)
         return ops.concatenate([((quality - floor) / (initial - floor)).ravel() for quality, initial, floor in parts])
@@ -138,7 +139,7 @@ class NodeMap(MeshMap):
         return ops.while_loop(is_invalid, smaller, 1.0 + 0 * xp.sum(held)) * variables
 
     def penalty(self, variables: Array) -> Array:
-        """The mean of the barrier s - 1 - log s over the margins s that are below 1."""
+        """Return the mean of the barrier s - 1 - log s over the margins s that are below 1."""
         margin = ops.at_most(self._margins(variables), 1.0)
         above = ops.at_least(margin, BARRIER_KNEE)
         below = ops.at_most(margin - BARRIER_KNEE, 0.0) / BARRIER_KNEE
@@ -157,7 +158,7 @@ class NodeMap(MeshMap):
             return np.asarray(self._scaled_back(steps[self._is_free]))
 
     def _stiffness(self, variables: np.ndarray) -> sparse.csc_array:
-        """Springs along the edges, stiffer as they shorten, so that small cells take small steps."""
+        """Return the matrix of springs along the edges, of stiffness 1 / length^2, so small cells take small steps."""
         n, d = self._origin.shape
         can_move = self._variable < self.size
         nodes, _ = np.nonzero(can_move)
@@ -173,11 +174,12 @@ class NodeMap(MeshMap):
         return sparse.csc_array(stiffness + GROUNDING * sparse.diags_array(stiffness.diagonal()))
 
     def preconditioner(self, variables: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Solve with the springs' matrix. That saves 60 % of the gradients on an L-shape of triangles."""
         options = {"SymmetricMode": True}
         return splu(self._stiffness(variables), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
 
     def basis(self, variables: np.ndarray) -> Float[np.ndarray, "size k"]:
-        """The softest modes of the springs, each with unit strain energy."""
+        """Return the softest modes of the springs, each with unit strain energy."""
         stiffness = self._stiffness(variables)
         scaling = sparse.diags_array(1 / np.sqrt(stiffness.diagonal()))
         scaled = scaling @ stiffness @ scaling
@@ -194,7 +196,7 @@ STRAY_SHARE = 1e-6
 
 
 def domain_breach(mesh_map: MeshMap, mesh: Mesh) -> str | None:
-    """How one of the map's meshes changes the domain, if it does. One of a box, or of the built-in map, cannot."""
+    """Return how a mesh of this map changes the domain, if it does. One of a box, or of a `NodeMap`, cannot."""
     if not NodeMap.supports(mesh_map.problem) or type(mesh_map) is NodeMap:
         return None
     mesh = mesh.at_rest()

@@ -23,8 +23,9 @@ from rfem_core.problem.problem import Problem
 # Rounding tilts a face by at most this angle, plus what so many roundings of its coordinates do.
 LEAST_TILT = 1e-13
 ROUNDINGS = 16
-# A direction is free if the squares of the normals along it sum to less than this, and none exceeds so many tilts.
+# A direction is free if the squares of the normals along it sum to less than this,
 FREE_WEIGHT = 1e-3
+# and if none of them exceeds so many tilts.
 FREE_TILTS = 4
 # A coordinate axis gives the next direction if this much of it is free. Some axis always has a third.
 AXIS_WEIGHT = 0.2871
@@ -55,7 +56,7 @@ def free_directions(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarra
 
 
 def crack_tips(mesh: UnstructuredMesh) -> Bool[np.ndarray, " nodes"]:
-    """Where the boundary folds back. Its faces lie in one plane there, yet a move would lengthen the crack."""
+    """Return where the boundary folds back. Its faces lie in one plane there, yet a move would lengthen the crack."""
     vertices = mesh.topology.side_vertices[mesh.topology.is_outer]
     normals = face_normals(np.asarray(mesh.points)[vertices]).repeat(vertices.shape[1], axis=0)
     i, j = pairs_at_nodes(vertices.ravel())
@@ -65,7 +66,7 @@ def crack_tips(mesh: UnstructuredMesh) -> Bool[np.ndarray, " nodes"]:
 
 
 def _corner_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray, "faces v d"]:
-    """At each corner of each face, and not of unit length."""
+    """Return a normal, not of unit length, at each corner of each face."""
     edges = np.roll(corners, -1, axis=1) - corners
     if corners.shape[2] == 2:
         return edges[:, [0, 0], ::-1] * [1, -1]
@@ -73,7 +74,7 @@ def _corner_normals(corners: Float[np.ndarray, "faces v d"]) -> Float[np.ndarray
 
 
 def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np.ndarray, "nodes d d"]:
-    """As `free_directions`, but with the tips of cracks free."""
+    """Return `free_directions`, but with the tips of cracks free."""
     topology, d = mesh.topology, mesh.dimension
     corners = _feature_corners(problem, topology, np.asarray(mesh.points))
     tied = tied_vertices(problem, topology)
@@ -94,12 +95,12 @@ def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np
 
 
 def tied_vertices(problem: Problem, topology: Topology) -> Int[np.ndarray, " nodes"]:
-    """For each node, the first that it moves with: itself, unless it lies on a periodic boundary."""
+    """Return the first node that each one moves with: itself, unless it lies on a periodic boundary."""
     return representatives(len(topology.points), [paired_vertices(topology, link) for link in weak_form(problem).links])
 
 
 def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " nodes"]:
-    """Pins; and what an optimiser would misuse: cells along a held curve, rollers whose data vary, and bent faces."""
+    """Return the nodes of pins, of cells along a held curve, of rollers whose data vary, and of curved faces."""
     form = weak_form(problem)
     is_held = np.zeros(len(topology.points), bool)
     for pin in form.pins:
@@ -152,14 +153,14 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
 
 
 def _dirichlet_sides(problem: Problem, topology: Topology) -> list[tuple[np.ndarray, Any]]:
-    """The sides of each boundary in `dirichlet` that has faces, with its data."""
+    """Return the sides of each boundary in `dirichlet` that has faces, with its data."""
     domain = weak_form(problem).domain
     faces = [(domain.separated(on).faces, data) for on, data in problem.dirichlet.items()]
     return [(topology.boundary(on), data) for on, data in faces if on is not None]
 
 
 def _condition_sides(problem: Problem, topology: Topology) -> list[np.ndarray]:
-    """The sides of each boundary condition. Equal Dirichlet data count as one."""
+    """Return the sides of each boundary condition. Equal Dirichlet data count as one."""
     by_data: dict[object, np.ndarray] = {}
     for sides, data in _dirichlet_sides(problem, topology):
         key = data if isinstance(data, int | float) else id(data)
@@ -184,7 +185,7 @@ def _pinned(topology: Topology, corners: _Corners) -> Bool[np.ndarray, " nodes"]
 
 
 def _along_axes(projectors: Float[np.ndarray, "nodes d d"], ranks: np.ndarray) -> Float[np.ndarray, "nodes d d"]:
-    """Gram-Schmidt on the projections of the coordinate axes, so that no sign depends on an eigensolver."""
+    """Orthonormalise the projections of the coordinate axes, so that no sign depends on an eigensolver."""
     directions = np.zeros_like(projectors)
     for k in range(projectors.shape[1]):
         nodes = np.flatnonzero(ranks > k)
@@ -196,7 +197,7 @@ def _along_axes(projectors: Float[np.ndarray, "nodes d d"], ranks: np.ndarray) -
 
 
 def _labels(columns: list[np.ndarray], rows: int) -> Int[np.ndarray, " rows"]:
-    """Equal numbers for the rows that agree in every column. No entry is below -1."""
+    """Return equal numbers for the rows that agree in every column. No entry is below -1."""
     labels = np.zeros(rows, np.int64)
     for column in columns:
         labels = np.unique(labels * (int(column.max()) + 2) + column + 1, return_inverse=True)[1]
@@ -204,5 +205,5 @@ def _labels(columns: list[np.ndarray], rows: int) -> Int[np.ndarray, " rows"]:
 
 
 def _sine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The sine of the angle between unit vectors, accurate when it is small."""
+    """Return the sine of the angle between unit vectors, accurate when it is small."""
     return np.linalg.norm(a - (a * b).sum(-1, keepdims=True) * b, axis=-1)

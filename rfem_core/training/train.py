@@ -141,7 +141,7 @@ def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Calla
 
 @contextmanager
 def noting_interrupts() -> Iterator[threading.Event]:
-    """Either signal lets the running block end, since nothing can be raised through a compiled program.
+    """Yield an event that Ctrl-C or SIGTERM sets, since nothing can be raised through a compiled program.
 
     A second Ctrl-C acts as usual. A launcher may pass SIGTERM on several times, so that is only ever noted.
     """
