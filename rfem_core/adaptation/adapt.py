@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
@@ -10,7 +11,6 @@ from rfem_core.adaptation.ladder import (
     ONE_CASE,
     Accuracy,
     Attempt,
-    Ladder,
     Rung,
     ToleranceLoop,
     checked_tolerance,
@@ -116,13 +116,11 @@ def adapt(
 
         if tolerance is not None:
             limits = Limits(whole_number("max_dofs", max_dofs, 1), degree)
-            ladder = ladder_for(
-                problem, [case], Accuracy(checked_tolerance(tolerance), names, limits, ONE_CASE), backend
-            )
-            # A map that does not suit the domain is refused before any long work.
-            map_class(fitted(problem, ladder.first_mesh(elements))[0], "adapt", mesh_map, recipe)
+            accuracy = Accuracy(checked_tolerance(tolerance), names, limits, ONE_CASE, backend)
+            ladder = ladder_for(problem, elements, [case], accuracy)
+            map_class(fitted(problem, ladder.first_mesh)[0], "adapt", mesh_map, recipe)  # raises before any long work
             loop = _AdaptLoop(ladder, begin, start_mesh)
-            return loop.run(loop.attempt(ladder.first(elements)))
+            return loop.run(loop.attempt(ladder.first()))
         domain = weak_form(problem).domain
         size = domain.initial_mesh(elements) if elements is not None or start_mesh is None else start_mesh
         adaptation = begin(Rung(SpaceSize(size, 1 if degree is None else degree)), start_mesh)
@@ -148,52 +146,52 @@ def _search(
     return LocalSearch(loss, advance, steps)
 
 
+@dataclass
 class _AdaptLoop(ToleranceLoop[Solution]):
     """Adapts in one space after another, and reports on the last solution only."""
 
+    begin: Callable[[Rung, Mesh | None], Adaptation]
+    start: Mesh | None
     result_name = "solution"
 
-    def __init__(self, ladder: Ladder, begin: Callable[[Rung, Mesh | None], Adaptation], start: Mesh | None) -> None:
-        super().__init__(ladder)
-        self._begin = begin
-        self._start = start
-
     def attempt(self, rung: Rung) -> Attempt[Solution]:
-        if rung.expected_error is None:
-            adaptation = self._begin(rung, self._start)
+        accuracy = self.ladder.accuracy
+        if rung.expected_error is None:  # a scaled mesh starts from the one before
+            adaptation = self.begin(rung, self.start)
             if self.best is None:
                 adaptation.prepare()
             error_before = min(self.best.error, 1.0) if self.best else 1.0
-            expected_error = max(self.accuracy.target, error_before / MAX_EXPECTED_GAIN)
+            expected_error = max(accuracy.target, error_before / MAX_EXPECTED_GAIN)
         else:
-            can_start = self._start is not None and self._start.topology is rung.space.mesh.topology
-            adaptation, expected_error = self._begin(rung, self._start if can_start else None), rung.expected_error
+            can_start = self.start is not None and self.start.topology is rung.space.mesh.topology
+            adaptation, expected_error = self.begin(rung, self.start if can_start else None), rung.expected_error
         # The error of a goal is not that of its loss.
-        adaptation.descend(STOPPING_SHARE * (adaptation.squared_error() if self.accuracy.goal else expected_error**2))
+        adaptation.descend(STOPPING_SHARE * (adaptation.squared_error() if accuracy.goal else expected_error**2))
         result = adaptation.result()
         try:
-            if self.accuracy.goal and rung.is_refined:
+            if accuracy.goal and rung.is_refined:
                 result = adaptation.better_of_both(result)
             estimate = adaptation.objective.error(result.solution)
         except RfemError as failure:
-            message = f"Cannot tell whether {self.accuracy.tolerance:g} is met. {failure}"
+            message = f"Cannot tell whether {accuracy.tolerance:g} is met. {failure}"
             raise ToleranceError(message, self.best.result if self.best else result.solution) from failure
         self._report, self._estimate, solution = partial(adaptation.report, result), estimate, result.solution
         if not rung.is_refined:
-            self._start = solution.mesh if overrides(adaptation.loss.mesh_map, "variables") else None
+            self.start = solution.mesh if overrides(adaptation.loss.mesh_map, "variables") else None
         dead_end = f"{estimate.warnings()[0]} A solution was still found." if estimate.is_unbounded else None
         return Attempt(solution, rung.underestimate * estimate.value, rung.space, solution.dofs, dead_end=dead_end)
 
     def describe(self, best: Attempt[Solution]) -> str:
-        causes = [hidden.message for hidden in self._estimate.hidden_errors if hidden.size > self.accuracy.target]
-        if self.accuracy.goal and not causes:
+        accuracy = self.ladder.accuracy
+        causes = [hidden.message for hidden in self._estimate.hidden_errors if hidden.size > accuracy.target]
+        if accuracy.goal and not causes:
             causes = ["A goal whose true value is zero has no relative error."]
         summary = f"The best estimated error is {best.error:.3g}, with {best.dofs:,} unknowns."
         return " ".join([summary, *causes, *self._estimate.notes])
 
     def accept(self, attempt: Attempt[Solution]) -> Solution:
         self._report()
-        for message in self._estimate.warnings(self.accuracy.tolerance):
+        for message in self._estimate.warnings(self.ladder.accuracy.tolerance):
             warn(message)
         return attempt.result
 
@@ -202,7 +200,7 @@ class _AdaptLoop(ToleranceLoop[Solution]):
         if obstacle != GEOMETRY_LIMITS:
             self._report()
             return super().give_up(message, latest)
-        if latest.error <= self.accuracy.margins.energy * self.accuracy.tolerance:
+        if latest.error <= ONE_CASE.energy * self.ladder.accuracy.tolerance:
             return self.accept(latest)
         warn(message)
         self._report()

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -70,6 +70,7 @@ class Accuracy:
     goal: tuple[str, ...]
     limits: Limits
     margins: Margins
+    backend: str | Backend
 
     @property
     def target(self) -> float:
@@ -120,19 +121,17 @@ class Attempt(Generic[Result]):
 class Ladder(ABC):
     """A sequence of ever richer spaces for some cases of a problem."""
 
-    def __init__(self, problem: Problem, cases: list[Case], accuracy: Accuracy, backend: str | Backend) -> None:
+    def __init__(self, problem: Problem, elements: Elements, cases: list[Case], accuracy: Accuracy) -> None:
         self.domain = weak_form(problem).domain
+        self.first_mesh = self.domain.coarse_mesh() if elements is None else self.domain.initial_mesh(elements)
         self.cases = cases
         self.accuracy = accuracy
-        self.objective_on = partial(objective_on_mesh, problem, cases, accuracy.goal, backend)
+        self.objective_on = partial(objective_on_mesh, problem, cases, accuracy.goal, accuracy.backend)
 
-    def first_mesh(self, elements: Elements) -> Mesh:
-        return self.domain.coarse_mesh() if elements is None else self.domain.initial_mesh(elements)
-
-    def first(self, elements: Elements) -> Rung:
+    def first(self) -> Rung:
         """Return the space to attempt first."""
         degree = self.accuracy.limits.fixed_degree
-        return Rung(SpaceSize(self.first_mesh(elements), FIRST_DEGREE if degree is None else degree))
+        return Rung(SpaceSize(self.first_mesh, FIRST_DEGREE if degree is None else degree))
 
     @abstractmethod
     def above(self, attempt: Attempt[Result]) -> Rung | str:
@@ -187,8 +186,8 @@ class RefiningLadder(Ladder):
     _refinement: Refinement | None = None
     _obstacle: str | None = None
 
-    def first(self, elements: Elements) -> Rung:
-        space, margins = super().first(elements).space, self.accuracy.margins
+    def first(self) -> Rung:
+        space, margins = super().first().space, self.accuracy.margins
         share_left = margins.left_by_moving_at_degree_1 if space.degree == 1 else margins.left_by_moving
         return self._refined(self._refinement_from(space), share_left)
 
@@ -222,21 +221,18 @@ class RefiningLadder(Ladder):
         return Rung(refinement.space, share_left * survey.error, survey.underestimate, is_worth_moving, unbounded)
 
 
-def ladder_for(problem: Problem, cases: list[Case], accuracy: Accuracy, backend: str | Backend) -> Ladder:
+def ladder_for(problem: Problem, elements: Elements, cases: list[Case], accuracy: Accuracy) -> Ladder:
     kind = RefiningLadder if weak_form(problem).domain.has_one_size else ScalingLadder
-    return kind(problem, cases, accuracy, backend)
+    return kind(problem, elements, cases, accuracy)
 
 
+@dataclass
 class ToleranceLoop(ABC, Generic[Result]):
     """Climbs a ladder until an attempt meets the tolerance."""
 
-    # What messages call a result.
-    result_name: str
-
-    def __init__(self, ladder: Ladder) -> None:
-        self.ladder = ladder
-        self.accuracy = ladder.accuracy
-        self.best: Attempt[Result] | None = None
+    ladder: Ladder
+    best: Attempt[Result] | None = field(default=None, init=False)
+    result_name: ClassVar[str]  # what messages call a result
 
     @abstractmethod
     def attempt(self, rung: Rung) -> Attempt[Result]:
@@ -248,7 +244,7 @@ class ToleranceLoop(ABC, Generic[Result]):
 
     def run(self, latest: Attempt[Result]) -> Result:
         """Go on from a first attempt, and return the first result that meets the tolerance."""
-        tolerance = f"{self.accuracy.tolerance:g}"
+        tolerance = f"{self.ladder.accuracy.tolerance:g}"
         while True:
             if self.best is None or latest.error < self.best.error:
                 self.best = latest
@@ -256,7 +252,7 @@ class ToleranceLoop(ABC, Generic[Result]):
                 return self.give_up(f"No mesh meets the tolerance {tolerance}. {latest.dead_end}", latest)
             if np.isnan(latest.error):
                 return self.give_up(f"Cannot tell whether {tolerance} is met, since the estimate is NaN.", latest)
-            if latest.error <= self.accuracy.target:
+            if latest.error <= self.ladder.accuracy.target:
                 return self.accept(latest)
             above = self.ladder.above(latest)
             if isinstance(above, str):

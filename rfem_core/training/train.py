@@ -6,34 +6,57 @@ import dataclasses
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from rfem_core.adaptation.ladder import FAMILY, Accuracy, checked_tolerance
+from rfem_core.adaptation.adapt import adapt
+from rfem_core.adaptation.ladder import (
+    FAMILY,
+    FINEST_TOLERANCE,
+    Accuracy,
+    Attempt,
+    Rung,
+    ToleranceLoop,
+    checked_tolerance,
+    ladder_for,
+)
 from rfem_core.adaptation.optimizers import check_optimizer
-from rfem_core.adaptation.refinement import Limits
+from rfem_core.adaptation.refinement import Limits, SpaceSize
 from rfem_core.arrays.devices import is_writer, on_any_process
 from rfem_core.equations.choice import equation_for
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.choice import goal_names
 from rfem_core.problem.problem import Problem, as_problem
+from rfem_core.solution.solution import Solution, estimate_of
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.sampling import draw_samples
 from rfem_core.training.checkpoint import Checkpoint, TrainedSpace
-from rfem_core.training.model import Model
+from rfem_core.training.model import Model, record_of
 from rfem_core.training.settings import checked_request
-from rfem_core.training.tolerance import TrainLoop
+from rfem_core.training.storage import on_refined_mesh
 from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
-from rfem_core.util.errors import RfemError, warn, whole_number
+from rfem_core.util.errors import RfemError, RfemWarning, ToleranceError, warn, whole_number
 from rfem_core.util.terminal import progress_bar
 
 if TYPE_CHECKING:
     import optax
+
+# A box's first space is chosen by adapting to so many corners of the ranges, and as many other samples.
+PILOT_SAMPLES = 2
+# An unstructured mesh is refined for so many corners of the ranges,
+REFINED_CORNERS = 4
+# for so many other samples,
+REFINED_OTHERS = 3
+# and after a miss for so many of the worst cases of the test set.
+WORST_TESTS = 2
 
 
 class _Unset(int):
@@ -105,8 +128,14 @@ def train(
     if tolerance is None:
         return trained(TrainedSpace(problem if saved is None else saved.problem, elements, degree))
     limits = Limits(whole_number("max_dofs", max_dofs, 1), None if degree is UNSET_DEGREE else degree)
-    loop = TrainLoop(trained, problem, sets, Accuracy(checked_tolerance(tolerance), names, limits, FAMILY), backend)
-    return loop.run(loop.first_attempt(elements, min_quality) if saved is None else loop.attempt_in(saved))
+    accuracy = Accuracy(checked_tolerance(tolerance), names, limits, FAMILY, backend)
+    cases = sets.first(REFINED_CORNERS) + sets.last(REFINED_OTHERS)
+    loop = _TrainLoop(ladder_for(problem, elements, cases, accuracy), problem, trained)
+    if saved is not None:
+        return loop.run(loop.attempt_in(saved))
+    pilots = sets.first(PILOT_SAMPLES) + sets.last(PILOT_SAMPLES)
+    adapted = partial(adapt, problem, elements, max_dofs=max_dofs, backend=backend, min_quality=min_quality, goal=names)
+    return loop.run(loop.attempt(loop.first_rung(pilots, partial(adapted, degree=limits.fixed_degree, progress=False))))
 
 
 def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Callable[[int], None]) -> Model:
@@ -163,3 +192,59 @@ def noting_interrupts() -> Iterator[threading.Event]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@dataclasses.dataclass
+class _TrainLoop(ToleranceLoop[Model]):
+    """Trains a model in one space after another. The error of a model is the worst of its test set."""
+
+    problem: Problem
+    train_in: Callable[[TrainedSpace], Model]
+    result_name = "model"
+
+    def first_rung(self, pilots: list[Case], adapted: Callable[..., Solution]) -> Rung:
+        """Return the ladder's first space if that is refined, or else the richest that the pilot cases need."""
+        rung, accuracy = self.ladder.first(), self.ladder.accuracy
+        if rung.unbounded is not None:
+            self._refuse_singular(rung.unbounded)
+        if rung.is_refined:
+            return rung
+        tolerance, solutions = max(accuracy.margins.pilot * accuracy.tolerance, FINEST_TOLERANCE), []
+        for case in pilots:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", RfemWarning)  # training gives them again
+                    solutions.append(adapted(parameters=case, tolerance=tolerance))
+            except ToleranceError as error:
+                self._refuse_singular(error.best)
+                solutions.append(error.best)
+        richest = max(solutions, key=lambda solution: solution.dofs)
+        return Rung(SpaceSize(richest.mesh, richest.degree))
+
+    def attempt(self, rung: Rung) -> Attempt[Model]:
+        mesh, degree = rung.space
+        return self.attempt_in(TrainedSpace(on_refined_mesh(self.problem, mesh), mesh.elements, degree))
+
+    def attempt_in(self, trained_space: TrainedSpace) -> Attempt[Model]:
+        model, accuracy = self.train_in(trained_space), self.ladder.accuracy
+        equation = record_of(model).equation
+        space, dofs = SpaceSize(equation.initial, model.degree), int(equation.space.free(model.mesh()).sum())
+        if model.settings.get("interrupted"):  # this ends the loop, and the model's settings claim no tolerance
+            return Attempt(model, -np.inf, space, dofs)
+        samples = record_of(model).samples
+        cases = samples.test if samples.test.row_count else samples.train
+        sweep = model.solve_many(cases, estimate=True, progress=False)
+        assert sweep.error_estimate is not None and sweep.output_errors is not None
+        errors = np.max([sweep.output_errors[name] for name in accuracy.goal] or [sweep.error_estimate], axis=0)
+        error = float(errors.max()) if np.isfinite(errors).all() else np.nan
+        model.settings.update(tolerance=accuracy.tolerance, worst_test_error=None if np.isnan(error) else error)
+        return Attempt(model, error, space, dofs, cases.rows(np.argsort(errors)[-WORST_TESTS:]).each_row())
+
+    def describe(self, best: Attempt[Model]) -> str:
+        return f"The worst estimated error of the test set is {best.error:.3g} at best."
+
+    def _refuse_singular(self, solution: Solution) -> None:
+        accuracy = self.ladder.accuracy
+        for estimate in (estimate_of(solution, name) for name in accuracy.goal or [None]):
+            if estimate.is_unbounded:
+                raise RfemError(f"No mesh meets the tolerance {accuracy.tolerance:g}. {estimate.warnings()[0]}")
