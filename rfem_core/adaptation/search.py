@@ -120,9 +120,9 @@ class LocalSearch(Search):
     def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
         fewest = BUDGET.min_iterations_on_refined if setting.is_refined else BUDGET.min_iterations
         iterations = self.steps or min(max(self._affordable_gradients(setting.rule), fewest), BUDGET.max_iterations)
-        stopping = Stopping(
-            BUDGET.costly_iterations if self.is_costly(setting.rule) else iterations, self.tolerance, rival
-        )
+        if self.is_costly(setting.rule):
+            iterations = BUDGET.costly_iterations
+        stopping = Stopping(iterations, self.tolerance, rival)
         if setting.min_gain is not None:
             stopping = stopping._replace(tolerance=setting.min_gain, relative_gain=np.inf)
         end = self._minimum(setting, variables, stopping)

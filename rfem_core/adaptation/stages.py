@@ -35,7 +35,10 @@ THREADED_UNKNOWNS = 20_000
 
 @dataclass(frozen=True)
 class Descents:
-    """When the descents of `adapt` end, and when they are repeated. Shares are of the squared error."""
+    """When the descents of `adapt` end, and when they are repeated. Shares are of the squared error.
+
+    Training for a goal repeats a rough descent when it resumes, so its checkpoints depend on how that goes.
+    """
 
     # The gain that ends a descent which only serves to linearise a goal. It saves up to a third of the gradients.
     rough_share: float = 3e-3
@@ -46,7 +49,7 @@ class Descents:
     # A load that needs this many quadrature points more than the degree varies fast within the cells.
     fast_load_points: int = 7
     max_pauses: int = 10  # of a descent with a costly rule
-    min_share_between_pauses: float = 3e-2  # the gain that it needs in order to go on
+    pause_share: float = 3e-2  # the gain between two pauses that it needs in order to go on
     # After a rule has proved too short, none is tried unless it is longer by this factor. It saves 40 % of the
     # gradients at a 2D front.
     rule_growth: float = 1.4
@@ -142,7 +145,7 @@ class Adaptation:
         if guess is None:
             self._descend_from()
         elif self.search.is_costly(self.latest.rule):
-            # The first mesh is far too coarse for the load. Leaving it lowers a narrow 2D peak's error by 39 %.
+            # The first mesh is far too coarse for the load. Leaving it out lowers a narrow 2D peak's error by 39 %.
             self._try(guess, self.latest.rule, self.shortening)
             self.latest = self.best.assessment
             self._descend_from()
@@ -172,9 +175,8 @@ class Adaptation:
         if not self.objective.goal:
             if may_resonate(self.minimised.form):  # near a resonance, a string's moved mesh was 4 times worse
                 with suppress(RfemError):
-                    return min(
-                        result, self._solved(self.start), key=lambda checked: estimate_of(checked.solution).value
-                    )
+                    first = self._solved(self.start)
+                    return min(result, first, key=lambda checked: estimate_of(checked.solution).value)
             return result
         estimate = self.objective.error(result.solution)
         if estimate.is_unbounded:
@@ -223,10 +225,7 @@ class Adaptation:
                 pauses += 1
                 if not gain:
                     self.latest = self.best.assessment
-                if (
-                    pauses == DESCENTS.max_pauses
-                    or gain < DESCENTS.min_share_between_pauses * self.minimised.typical_error
-                ):
+                if pauses == DESCENTS.max_pauses or gain < DESCENTS.pause_share * self.minimised.typical_error:
                     return
             elif self.latest.rule == rule:
                 return
