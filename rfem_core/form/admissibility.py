@@ -10,20 +10,20 @@ from jaxtyping import Bool
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.form.geometry import all_hold, checked_domain, shape_tests
+from rfem_core.form.geometry import checked_domain, shape_tests
 from rfem_core.form.supports import Motions, rigid_motions
 from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import written
-from rfem_core.problem.terms import ROUNDING, Requirements, is_positive_definite
+from rfem_core.problem.terms import MATRIX_SLACK, Requirements, is_positive_definite
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
 # Supports whose singular values differ by more than this leave a motion free.
 RANK_TOLERANCE = 1e-9
-# With rollers it is this, since the normals of a curve are known less exactly than positions.
+# The bound is wider with rollers, since the normals of a curve are known less exactly than positions.
 ROLLER_RANK_TOLERANCE = 1e-4
 _NOT_FINITE = "it gives NaN or infinity; look for a root, logarithm or division outside its range"
 
@@ -33,12 +33,13 @@ def _requirements(form: WeakForm, term: CheckedTerm, domain: Domain, case: Case)
 
 
 def is_admissible(form: WeakForm, case: Case) -> Array:
-    """The tests of `check_admissible` that the parameters can change, for a compiled program.
+    """Return whether a case passes the tests of `check_admissible` that the parameters can change. It can be traced.
 
-    Data that are not finite and a missing support need no test there, since the solve then fails.
+    Data that are not finite and a missing support need no test here, since the solve then fails.
     """
     domain = form.domain_at(case)
-    tests = [test.constant(case) for _, test in form.requires] + all_hold(shape_tests(form, domain))
+    tests = [test.constant(case) for _, test in form.requires]
+    tests += [all_true(test.holds) for test in shape_tests(form, domain)]
     for term in form.terms:
         if term.requirements.used_names or (term.requirements.varies and form.shape.moves):
             tests += [all_true(passed) for passed in _requirements(form, term, domain, case).values()]
@@ -46,7 +47,7 @@ def is_admissible(form: WeakForm, case: Case) -> Array:
 
 
 def has_semidefinite_blocks(form: WeakForm, case: Case) -> Array:
-    """Whether no term is negative at any sample point, in which case the form cannot be indefinite."""
+    """Return whether no term is negative at any sample point, in which case the form cannot be indefinite."""
     tests: list[Any] = []
     for term in (term for term in form.terms if term.may_be_indefinite):
         blocks = term.coefficients(form.inputs(term, form.domain_at(case)), case).blocks
@@ -54,7 +55,7 @@ def has_semidefinite_blocks(form: WeakForm, case: Case) -> Array:
         orders = sorted({a for pair in blocks for a in pair})
         zero = 0 * next(iter(blocks.values()))
         matrix = xp.concatenate([xp.concatenate([blocks.get((a, b), zero) for b in orders], 1) for a in orders])
-        shift = ROUNDING * ops.absolute(matrix).max((0, 1)) + TINY
+        shift = MATRIX_SLACK * ops.absolute(matrix).max((0, 1)) + TINY
         tests.append(is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]).all())
     return all_true(ops.stack(tests))
 
@@ -144,7 +145,7 @@ def _check_ellipticity(form: WeakForm, label: str, actions: list[_Action]) -> No
 
 
 def _check_support(form: WeakForm, label: str, actions: list[_Action]) -> None:
-    """Every connected piece must be held against each motion that costs no energy."""
+    """Raise unless every connected piece is held against each motion that costs no energy."""
     pieces = _free_motions(form, actions)
     if form.modes:
         if sum(len(motions.coefficients) for motions in pieces) != form.rigid_modes:
@@ -166,7 +167,7 @@ def _check_support(form: WeakForm, label: str, actions: list[_Action]) -> None:
 
 
 def free_motions(form: WeakForm) -> list[Motions]:
-    """For each connected piece, those that nothing resists at the default parameters."""
+    """Return for each connected piece the motions that nothing resists at the default parameters."""
     case = form.defaults
     return _free_motions(form, [_action(form, term, None, case) for term in form.terms])
 

@@ -29,7 +29,7 @@ _ATTRIBUTES = ("value", "grad", "flux", "strain", "stress", "von_mises", "normal
 
 
 class Fields:
-    """`masks` holds 1 or 0 for whether each term with a region acts at x."""
+    """The `u` of an output's function. `masks` holds 1 or 0 for whether each term with a region acts at x."""
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class Fields:
 
     @cached_property
     def _conormal(self) -> Float[Array, "m d"]:
-        """sum_b blocks[a, b] D_b u for each axis a, without the hoop strain: k grad u, or the stress."""
+        """The conormal derivative, k grad u or the stress: sum_b blocks[a, b] D_b u, less the hoop strain's part."""
         columns: list[Array] = [np.zeros(self._form.components)] * self._form.dimension
         for term, blocks in self._materials:
             for (a, b), block in blocks.items():
@@ -102,7 +102,7 @@ class Fields:
         return -self._conormal[0] if self._form.components == 1 else -self._conormal
 
     def _lame(self, planes: tuple[str, ...]) -> tuple[Array, Array]:
-        """lambda and mu, summed over the `Elasticity` terms of these kinds."""
+        """Return Lamé's lambda and mu, summed over the `Elasticity` terms of these kinds."""
         constants = [lame_constants(blocks) for term, blocks in self._materials if term.plane in planes]
         return ops.total(pair[0] for pair in constants), ops.total(pair[1] for pair in constants)
 
@@ -139,7 +139,7 @@ class Fields:
 
     @property
     def von_mises(self) -> Array:
-        """sqrt(3 s : s / 2), for the deviator s of the stress."""
+        """The von Mises stress sqrt(3 s : s / 2), where s is the deviator of the stress."""
         deviator = self.stress - jnp.trace(self.stress) / 3 * np.eye(3)
         return jnp.sqrt(3 / 2 * (deviator**2).sum())
 
@@ -151,7 +151,7 @@ def _with_third_axis(tensor: Array, across: Scalar) -> Float[Array, "3 3"]:
 
 
 def material_terms(form: WeakForm) -> list[CheckedTerm]:
-    """Those that give a flux or a stress."""
+    """Return the terms that give a flux or a stress."""
     return [term for term in form.terms if term.on is None and any(a for a, _ in term.coefficients.shapes.blocks)]
 
 
@@ -163,7 +163,10 @@ def masked_terms(form: WeakForm) -> tuple[CheckedTerm, ...]:
 def traced_quantity(
     f: OutputFunction, form: WeakForm, what: str, has_normal: bool = False, shapes: Sequence[tuple[int, ...]] = ()
 ) -> Quantity:
-    """It takes the normal and the masks only if they change it. Its value is a scalar, or has one of the `shapes`."""
+    """Trace `f(u, x, p)`, which gives a scalar or an array of one of the `shapes`.
+
+    The result takes the normal and the masks as inputs only if they may change it.
+    """
     d, m = form.dimension, form.components
     asked: list[bool] = []
 

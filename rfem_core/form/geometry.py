@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
+from rfem_core.form.outputs import CheckedOutput
+from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -19,6 +21,19 @@ from rfem_core.mesh.shapes.base import ShapeTest
 from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.util.errors import RfemError
 
+# A point is on the axis if its radius is at most this share of the largest.
+RADIUS_SLACK = 1e-7
+
+# Saved models depend on the next four, which bound the widths of a tensor mesh's cells.
+# A width is at least this fraction of its position, so that quadrature points inside it stay distinct.
+RELATIVE_WIDTH = 1e-12
+# It is at least this fraction of the box, since a narrow cell between unknowns costs as many digits as it is narrow.
+NARROWEST = 1e-10
+NARROWEST_IN_1D = 1e-12
+# Next to a zero Dirichlet value at the origin of an interval, both the position and the solution are small enough
+# to resolve far more. There the bound only keeps the derivative of a singular source from overflowing.
+NARROWEST_AT_ORIGIN = 1e-100
+
 _OFF_AXIS = (
     "takes a point to {}, and so onto the axis, off it or across it. In an axisymmetric problem, the same points must "
     "lie on the axis in all cases, and the others at x > 0."
@@ -27,7 +42,7 @@ _NOT_PERIODIC = "takes the periodic boundaries {!r} and {!r} apart. Let it move 
 
 
 def shape_tests(form: WeakForm, domain: Domain) -> list[ShapeTest]:
-    """For the form's domain, as some parameters place it. It may be traced."""
+    """Return the conditions on the form's domain as some case has placed it. The case may be traced."""
     if not form.shape.moves:
         return []
     mesh = domain.coarse_mesh()
@@ -44,10 +59,6 @@ def shape_tests(form: WeakForm, domain: Domain) -> list[ShapeTest]:
     return tests
 
 
-def all_hold(tests: list[ShapeTest]) -> list[Any]:
-    return [test.holds.all() for test in tests]
-
-
 def require_all(tests: list[ShapeTest], label: str) -> None:
     for holds, points, fault in tests:
         if not holds.all():
@@ -55,12 +66,12 @@ def require_all(tests: list[ShapeTest], label: str) -> None:
             raise RfemError(f"In {label}, the shape {fault.replace('{}', written(point))}")
 
 
-def is_well_placed(form: WeakForm, mesh: Mesh) -> Any:
-    return ops.stack([np.array(True), *all_hold(form.shape.tests(mesh))]).all()
+def is_well_placed(form: WeakForm, mesh: Mesh) -> Array:
+    return all_true([all_true(test.holds) for test in form.shape.tests(mesh)])
 
 
 def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:
-    """Nodes that were moved for one case may not suit another."""
+    """Raise if the shape inverts cells of a placed mesh, whose nodes may have been moved for another case."""
     if not is_well_placed(form, mesh):
         checked_domain(form, case)
         raise RfemError(
@@ -70,23 +81,18 @@ def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:
 
 
 def checked_domain(form: WeakForm, case: Case, with_points: bool = True) -> Domain:
-    """That of a case. Points that are given by their coordinates stay while it moves, and must lie in it."""
+    """Return the domain of a case. Raise if it is invalid, or lacks a point that is given by its coordinates."""
     if not form.shape.moves:
         return form.domain
     case_label = form.case_label(case)
     with np.errstate(all="ignore"):
         domain = form.domain_at(case)
         require_all(shape_tests(form, domain), case_label)
-    parts: list[Any] = [*form.point_loads, *form.outputs.values()]
-    points = [(part.at, part.label) for part in parts]
-    for at, label in points if with_points else ():
-        if isinstance(at, np.ndarray):
-            domain.check_point(at, f"{label}, in {case_label},")
+    parts: list[CheckedTerm | CheckedOutput] = [*form.point_loads, *form.outputs.values()]
+    for part in parts:
+        if with_points and isinstance(part.at, np.ndarray):
+            domain.check_point(part.at, f"{part.label}, in {case_label},")
     return domain
-
-
-# As a share of the largest radius.
-RADIUS_SLACK = 1e-7
 
 
 class Positions(NamedTuple):
@@ -97,7 +103,7 @@ class Positions(NamedTuple):
 
 
 class MaterialPoints:
-    """The points are given for the default parameters. Each that `follows` moves as the nearest vertex does."""
+    """Points that are given for the default shape. Each that `follows` it moves as the nearest vertex does."""
 
     def __init__(
         self, form: WeakForm, points: Float[np.ndarray, "n d"], follows: Bool[np.ndarray, " n"] | bool
@@ -105,7 +111,7 @@ class MaterialPoints:
         self._form = form
         self._points = points
         self._follows = np.reshape(follows, (-1, 1))
-        # As a `Mollifier` takes it.
+        # The `near` of a `Mollifier` at these points.
         self.near = points if not form.shape.moves or np.all(follows) else None
         if form.shape.moves:
             self._mesh = mesh = form.domain.coarse_mesh()
@@ -120,18 +126,8 @@ class MaterialPoints:
         return Positions(self._points + self._follows * steps, ops.take(mesh.sizes() / self._mesh.sizes(), self._cells))
 
 
-# A width is at least this fraction of its position, so that quadrature points inside it stay distinct.
-RELATIVE_WIDTH = 1e-12
-# And it is at least this fraction of the box: a narrow cell between unknowns costs as many digits as it is narrow.
-NARROWEST_IN_1D = 1e-12
-NARROWEST = 1e-10
-# Next to a zero Dirichlet value at the origin of an interval, both the position and the solution are small enough
-# to resolve far more. There the bound only keeps the derivative of a singular source from overflowing.
-NARROWEST_AT_ORIGIN = 1e-100
-
-
 def smallest_widths(form: WeakForm, blocks: Blocks) -> list[float]:
-    """For each axis, the bound that holds wherever the cell lies."""
+    """Return for each axis the least width of a cell, wherever it lies."""
     fraction = NARROWEST
     if form.dimension == 1 and not form.shape.moves:
         zero_faces = [face for c in form.conditions if c.is_zero for face in blocks.faces(c.on)]

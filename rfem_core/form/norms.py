@@ -1,8 +1,11 @@
-"""The norms of a form that is not symmetric and coercive, and so is no norm itself.
+"""The norms and the scales of a general form, which is not symmetric and coercive, and so is no norm itself.
 
-Errors are measured in |u|^2 = the integral of grad u . k grad u + |c| u^2: the symmetric part of its blocks in the
-gradients, and the size of its block in the values. Residuals are tested in that plus the integral of |b| u^2 / L, for
-a velocity b and the size L of the domain. Without it, what the flow carries would count 1 / k times too much.
+For a diffusion k, a velocity b, a reaction c and a domain of size L:
+
+    errors are measured in    |u|^2 = integral of grad u . sym(k) grad u + |c| u^2
+    residuals are tested in   |u|^2 + integral of |b| u^2 / L
+
+Without the last term, what the flow carries would count 1 / k times too much.
 """
 
 from __future__ import annotations
@@ -25,7 +28,7 @@ from rfem_core.util.caching import cached_on_owner
 
 
 def without_zeros(coefficients: Pointwise[Coefficients]) -> Pointwise[Coefficients]:
-    """A form that is written out has every block."""
+    """Return the coefficients less the blocks that are proved to be zero, since a `Bilinear` form gives every block."""
     kept = [key for key, is_zero in coefficients.is_always_zero.blocks.items() if not is_zero.all()]
 
     def pruned(x: Point, p: Case) -> Coefficients:
@@ -36,7 +39,7 @@ def without_zeros(coefficients: Pointwise[Coefficients]) -> Pointwise[Coefficien
 
 
 def norm_coefficients(coefficients: Pointwise[Coefficients], is_on_boundary: bool) -> Pointwise[Coefficients]:
-    """With the same loads."""
+    """Return the blocks that a term adds to the norm of errors, with the term's loads."""
 
     def in_norm(x: Point, p: Case) -> Coefficients:
         blocks, loads = coefficients.at(x, p)
@@ -55,13 +58,13 @@ def is_first_order(key: tuple[int, int]) -> bool:
 
 
 def speed_of(blocks: Blocks) -> Array:
-    """|b|, for each point that the blocks end in."""
+    """Return |b| at each point that the blocks end in."""
     squares = [(block**2).sum((0, 1)) / len(block) for key, block in blocks.items() if is_first_order(key)]
     return ops.total([np.zeros(()), *squares]) ** 0.5
 
 
 def diffusion_of(blocks: Blocks, dimension: int) -> Array:
-    """The mean of the diagonal of the blocks in the gradients."""
+    """Return the mean of the diagonal of the blocks in the gradients."""
     diagonals = [block for (a, b), block in blocks.items() if a == b > 0]
     return ops.total([np.zeros(()), *(_mean_diagonal(block) for block in diagonals)]) / dimension
 
@@ -89,19 +92,20 @@ def domain_size(form: WeakForm) -> float:
 
 @cached_on_owner
 def norm_form(form: WeakForm) -> WeakForm:
-    """The symmetric form whose energy is the squared norm. It has the same Dirichlet data, and no loads."""
-    terms = []
-    for term in form.terms:
-        own = term.norm or term.coefficients
-        if own.shapes.blocks:
-            blocks = own.derived(lambda x, p, own=own: Coefficients(own.at(x, p).blocks, {}))  # type: ignore[misc]
-            terms.append(dataclasses.replace(term, coefficients=blocks, norm=None, products=(), ambient=()))
-    return dataclasses.replace(form, terms=tuple(terms), point_loads=(), outputs={}, exact_solution=None)
+    """Return the symmetric form whose energy is the squared norm. It has the same Dirichlet data, and no loads."""
+
+    def in_norm(term: CheckedTerm) -> CheckedTerm:
+        norm = term.norm or term.coefficients
+        blocks = norm.derived(lambda x, p: Coefficients(norm.at(x, p).blocks, {}))
+        return dataclasses.replace(term, coefficients=blocks, norm=None, products=(), ambient=())
+
+    terms = tuple(in_norm(term) for term in form.terms if (term.norm or term.coefficients).shapes.blocks)
+    return dataclasses.replace(form, terms=terms, point_loads=(), outputs={}, exact_solution=None)
 
 
 @cached_on_owner
 def residual_form(form: WeakForm) -> WeakForm:
-    """As `norm_form`, for the norm in which residuals are tested."""
+    """Return the form that `norm_form` gives, for the norm in which residuals are tested."""
     length, identity = domain_size(form), np.eye(form.components)
 
     def decay(flow: CheckedTerm) -> CheckedTerm:
@@ -115,7 +119,7 @@ def residual_form(form: WeakForm) -> WeakForm:
 
 
 class Scales(NamedTuple):
-    """The most that |b| / k and sqrt(-c / k) can be: one over the width of a layer, and the wave number."""
+    """Upper bounds of |b| / k, which is one over the width of a layer, and of the wave number sqrt(-c / k)."""
 
     steepness: float
     wave_number: float
@@ -124,14 +128,14 @@ class Scales(NamedTuple):
 def scales_of(form: WeakForm, case: Case) -> Scales:
     blocks = {term: term.coefficients(form.inputs(term), case).blocks for term in form.terms if term.on is None}
 
-    def largest(size_of: Callable[[Blocks], np.ndarray]) -> float:
-        """Each general term is set against the diffusion of its own region, where that has one."""
+    def largest(size_of: Callable[[Blocks], Array]) -> float:
+        """Return the largest ratio of a general term's size to the diffusion, that of its region if it has one."""
         ratios = [0.0]
         for term in (term for term in blocks if term.norm is not None):
             alike = [diffusion[other] for other in diffusion if other.region == term.region]
             ratios.append(float(np.max(size_of(blocks[term]))) / min(alike or diffusion.values(), default=np.inf))
         return max(ratios)
 
-    least = {term: float(np.min(diffusion_of(own, form.dimension))) for term, own in blocks.items()}
+    least = {term: float(np.min(diffusion_of(blocks[term], form.dimension))) for term in blocks}
     diffusion = {term: size for term, size in least.items() if size > 0}
-    return Scales(largest(speed_of), largest(lambda own: -reaction_of(own)) ** 0.5)  # type: ignore[arg-type, return-value]
+    return Scales(largest(speed_of), largest(lambda of_term: -reaction_of(of_term)) ** 0.5)

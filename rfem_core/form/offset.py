@@ -1,4 +1,4 @@
-"""Problems that stand in for the user's while its mesh is chosen and its error is estimated."""
+"""The form for the solution less a constant offset, in which a mesh is chosen and its error is estimated."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def _median(form: WeakForm, datum: Condition, p: Case) -> _Sample:
 class Offset:
     """A constant within the range of the boundary data, for each component: their median at the defaults.
 
-    A load may be too singular at a boundary to have an integral against a constant. The level is then the datum there.
+    A load may be too singular at a boundary to have an integral against a constant. The offset is then the datum there.
     """
 
     def __init__(self, form: WeakForm) -> None:
@@ -69,7 +69,7 @@ class Offset:
         return datum.data.at(point, p) if datum.data.used_names else np.array(value)
 
     def equals(self, datum: Condition) -> bool:
-        """Whether the datum is the level everywhere, for all parameter values."""
+        """Return whether the datum is the offset everywhere, for all parameter values."""
         median, _, value, _ = self._medians.get(datum.component, (datum, None, np.nan, False))
         return not datum.data.varies and (
             datum is median or (not median.data.used_names and datum.fixed_value == value)
@@ -83,23 +83,23 @@ def offset_of(form: WeakForm) -> Offset:
 
 @cached_on_owner
 def without_offset(form: WeakForm) -> WeakForm:
-    """The problem for w = u - c, with c the level: a(w, v) = l(v) - a(c, v), and w = g - c on the boundary.
+    """Return the form for w = u - c, with c the offset: a(w, v) = l(v) - a(c, v), and w = g - c on the boundary.
 
     Its energy differs from that of u by a constant. That can be so large, for temperatures in kelvin, that its
     rounding and its quadrature error would drown what the mesh changes.
     """
     if form.has_zero_boundary_data or not form.allows_offset or not form.boundary_data or offset_of(form).is_zero:
         return form
-    level = offset_of(form)
+    offset = offset_of(form)
 
     def lowered(datum: Condition) -> Condition:
-        data = form.function(lambda x, p: datum.data.at(x, p) - level.values.at(x, p)[datum.component], datum.label)
-        return dataclasses.replace(datum, data=data, is_zero=level.equals(datum))
+        data = form.function(lambda x, p: datum.data.at(x, p) - offset.values.at(x, p)[datum.component], datum.label)
+        return dataclasses.replace(datum, data=data, is_zero=offset.equals(datum))
 
     def loaded(term: CheckedTerm) -> CheckedTerm:
         def coefficients(x: Point, p: Case) -> Coefficients:
             blocks, loads = term.coefficients.at(x, p)
-            pulls = {a: block @ level.values.at(x[: form.dimension], p) for (a, b), block in blocks.items() if b == 0}
+            pulls = {a: block @ offset.values.at(x[: form.dimension], p) for (a, b), block in blocks.items() if b == 0}
             return Coefficients(blocks, {**loads, **{a: loads.get(a, 0.0) - pull for a, pull in pulls.items()}})
 
         ambient = tuple(map(lowered, term.ambient))
@@ -109,4 +109,4 @@ def without_offset(form: WeakForm) -> WeakForm:
 
     terms = tuple(loaded(term) if term.acts_on_value else term for term in form.terms)
     conditions, pins = (tuple(map(lowered, data)) for data in (form.conditions, form.pins))
-    return dataclasses.replace(form, terms=terms, conditions=conditions, pins=pins, offset=level.values)
+    return dataclasses.replace(form, terms=terms, conditions=conditions, pins=pins, offset=offset.values)

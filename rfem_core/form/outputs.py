@@ -18,12 +18,12 @@ from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
 
-# Saved models depend on this.
+# A quantity is recognised by its values for so many states. Saved models depend on this.
 PROBES = 4
 
 
 class Kind(enum.Enum):
-    """Saved models hold these numbers."""
+    """The kinds of output. Saved models hold these numbers."""
 
     INTEGRAL = 1
     MEAN = 2
@@ -57,7 +57,7 @@ class Quantity:
 
     @cached_property
     def orders(self) -> list[int]:
-        """Which of the value (0) and the derivatives (1 to d) it depends on."""
+        """Which of the value (0) and the derivatives (1 to d) it may depend on."""
         starts = self.state_start + self.components * np.arange(1 + self.dimension)
         return [a for a, start in enumerate(starts) if self.function.depends_on(slice(start, start + self.components))]
 
@@ -76,7 +76,7 @@ class Quantity:
 
     @property
     def is_linear(self) -> bool:
-        """Whether it is a linear function of u, plus a constant."""
+        """Whether its formula proves that it is a linear function of u, plus a constant."""
         return not self.slopes.depends_on(slice(self.state_start, None))
 
 
@@ -89,17 +89,15 @@ class Share(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CheckedOutput:
-    """`place` is a term that adds nothing, and acts where the output is taken."""
+    """An output whose function has been traced. `place` is a term that adds nothing, and acts where it is taken."""
 
     name: str
     kind: Kind
     place: CheckedTerm
-    # That of a reaction is zero.
-    quantity: Quantity
-    # The coordinates or the name of a point; the component of a reaction or the index of a mode; a reaction's supports.
-    at: np.ndarray | Place = None
-    component: int = 0
-    shares: tuple[Share, ...] = ()
+    quantity: Quantity  # zero for a reaction or an eigenvalue
+    at: np.ndarray | Place = None  # the coordinates or the name of a point
+    component: int = 0  # the component of a reaction, or the index of a mode
+    shares: tuple[Share, ...] = ()  # the supports of a reaction
 
     @property
     def label(self) -> str:

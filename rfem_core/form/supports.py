@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,34 +55,25 @@ class Roller:
         return f"the roller on {as_given(self.on)!r}"
 
 
-class _Entry(NamedTuple):
-    component: int
-    function: Callable[[Point, Case], Array]
-    is_zero: bool
-
-
 def conditions_on(on: Place, given: Any, m: int, dimension: int, defaults: Case) -> tuple[Condition, ...]:
+    """Return a condition for each of the m components that a user's Dirichlet data hold."""
     what = f"The Dirichlet data on {on!r}"
-    return tuple(
-        Condition(on, entry.component, Pointwise(entry.function, dimension, defaults, what), entry.is_zero)
-        for entry in _entries(given, m, what)
-    )
-
-
-def _entries(given: Any, m: int, what: str) -> Iterator[_Entry]:
-    def of_field(x: Point, p: Case, component: int) -> Array:
-        return field_value(given, x, p, what, m)[component]
-
     scalars = _scalars(given, m, what)
-    if scalars is None:
-        yield from (_Entry(i, partial(of_field, component=i), False) for i in range(m))
-    else:
-        for i, scalar in scalars.items():
-            yield _Entry(i, partial(coefficient_value, scalar, what=what), is_plain_zero(scalar))
+
+    def condition(i: int) -> Condition:
+        def value(x: Point, p: Case) -> Array:
+            return (
+                field_value(given, x, p, what, m)[i] if scalars is None else coefficient_value(scalars[i], x, p, what)
+            )
+
+        is_zero = scalars is not None and is_plain_zero(scalars[i])
+        return Condition(on, i, Pointwise(value, dimension, defaults, what), is_zero)
+
+    return tuple(map(condition, range(m) if scalars is None else scalars))
 
 
 def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
-    """The coefficient of each component that is held; None if one function or array gives them all."""
+    """Return the coefficient of each component that is held, or None if one function or array gives them all."""
     if isinstance(given, Mapping):
         components = component_numbers(m)
         for key in given:
@@ -100,7 +90,7 @@ def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
 
 
 class Motions(NamedTuple):
-    """Motion k is the field `coefficients[k] @ (1, x - centre)`."""
+    """Motions that cost no energy. Motion k is the field `coefficients[k] @ (1, x - centre)`."""
 
     coefficients: Float[np.ndarray, "k m 1+d"]
     centre: Float[np.ndarray, " d"]
@@ -115,7 +105,7 @@ class Motions(NamedTuple):
 
 
 def rigid_motions(m: int, can_rotate: bool, centre: np.ndarray, size: float) -> Motions:
-    """None moves a point within `size` of the centre by more than about 1."""
+    """Return the constants, and the rotations if wanted. None moves a point within `size` by much more than 1."""
     planes = list(itertools.combinations(range(m), 2)) if can_rotate else []
     coefficients = np.zeros((m + len(planes), m, 1 + len(centre)))
     coefficients[:m, :, 0] = np.eye(m)

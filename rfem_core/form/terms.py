@@ -23,11 +23,12 @@ REACH = 3.4
 
 
 def gaussian(x: Float[Array, "d ..."], centre: Array, radius: Scalar) -> Array:
+    """Return the mollifier exp(-|x - centre|^2 / radius^2)."""
     return ops.exp(-ops.total((x[a] - centre[a]) ** 2 for a in range(len(centre))) / radius**2)
 
 
 class Mollifier(Pointwise[Coefficients]):
-    """The loads of `amplitude`, which are constant in each cell, times a mollifier.
+    """A smooth stand-in for a point load: the loads of `amplitude`, which are constant in each cell, times `gaussian`.
 
     - `shape` gives the centre and the radius for a case.
     - `share` is the radius as a share of a cell of the initial mesh.
@@ -100,7 +101,7 @@ class CheckedTerm:
     unweighted: Pointwise[Coefficients] | None = None
     # For a load in points: their coordinates, or their name.
     at: np.ndarray | Place = None
-    # For a general term, what takes the place of its coefficients in the norm; see `problem.norms`.
+    # For a general term, what takes the place of its coefficients in the norm; see `form.norms`.
     norm: Pointwise[Coefficients] | None = None
     # Whether its blocks belong to m(u, v), and not to a(u, v).
     is_mass: bool = False
@@ -117,7 +118,7 @@ class CheckedTerm:
 
     @cached_property
     def acts_on_value(self) -> bool:
-        """Whether adding a constant to u can change its part of a(u, v)."""
+        """Whether adding a constant to u may change its part of a(u, v)."""
         blocks = [key for key in self.coefficients.shapes.blocks if key[1] == 0]
         return any(not self.coefficients.is_always_zero.blocks[key].all() for key in blocks)
 
@@ -127,7 +128,7 @@ class CheckedTerm:
 
     @cached_property
     def has_loads(self) -> bool:
-        """A Robin term with an ambient value of zero has none."""
+        """Whether it may add to l(v). A Robin term with an ambient value of zero does not."""
         loads = self.coefficients.shapes.loads
         if loads and self.has_blocks:
             return not all(self.coefficients.is_always_zero.loads[a].all() for a in loads)
@@ -141,13 +142,13 @@ class CheckedTerm:
 
 
 def added_term(label: str, region: Place, on: Place, coefficients: Pointwise[Coefficients], **more: Any) -> CheckedTerm:
-    """A term that the core adds, and that needs no check."""
+    """Return a term that the core adds, and that needs no check."""
     none: Pointwise[Requirements] = Pointwise(lambda x, p: {}, coefficients.dimension, coefficients.example, label)
     return CheckedTerm(label, region, on, coefficients, none, may_be_indefinite=False, plane=None, products=(), **more)
 
 
 def place_marker(label: str, region: Place, on: Place, dimension: int) -> CheckedTerm:
-    """A term that adds nothing, by which a space finds the quadrature points of a place."""
+    """Return a term that adds nothing, by which a space finds the quadrature points of a place."""
     return added_term(label, region, on, Pointwise(lambda x, p: Coefficients({}, {}), dimension, Case(), label))
 
 

@@ -27,7 +27,7 @@ from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 
-# As a share of the period.
+# Periodic boundaries match if their nodes are apart by at most this share of the period.
 PERIODIC_MISMATCH = 1e-9
 
 
@@ -56,7 +56,7 @@ class WeakForm:
     allows_offset: bool = True
     offset: Pointwise[Array] | None = None
     point_loads: tuple[CheckedTerm, ...] = ()
-    # Dirichlet data in points and curves, which hold over those of faces; and rollers, which give way to both.
+    # Dirichlet data in points and curves. At a node, a pin overrides a condition, and either overrides a roller.
     pins: tuple[Condition, ...] = ()
     rollers: tuple[Roller, ...] = ()
     links: tuple[Link, ...] = ()
@@ -88,12 +88,12 @@ class WeakForm:
 
     @property
     def supports(self) -> tuple[Condition | Roller, ...]:
-        """All that the problem holds."""
+        """All Dirichlet conditions, pins and rollers."""
         return (*self.conditions, *self.pins, *self.rollers)
 
     @property
     def held(self) -> tuple[Condition, ...]:
-        """All that fixes single components."""
+        """The conditions that fix single components, with those of the gauge."""
         return (*self.conditions, *self.pins, *self.gauge)
 
     @property
@@ -140,14 +140,14 @@ class WeakForm:
         return {}
 
     def placed(self, mesh: Mesh, case: Case) -> Any:
-        """The mesh in the shape of a case. Both may be traced."""
+        """Return the mesh in the shape of a case. Both may be traced."""
         return self.shape.placed(mesh, case)
 
     def domain_at(self, case: Case) -> Domain:
         return self.domain.placed_by(partial(self.placed, case=case)) if self.shape.moves else self.domain
 
     def samples(self, part: CheckedTerm | Condition | Roller, domain: Domain | None = None) -> Samples:
-        """Points where a term or a support acts: at the defaults, or in the `domain` of another case."""
+        """Return points where a term or a support acts: at the defaults, or in the `domain` of another case."""
         if domain is not None and domain is not self.domain:
             return _sampled(domain, part)
         if part not in self._known_samples:
@@ -155,12 +155,12 @@ class WeakForm:
         return self._known_samples[part]
 
     def inputs(self, term: CheckedTerm, domain: Domain | None = None) -> Any:
-        """What the functions of a term take, at its samples, as an array of shape (k, n)."""
+        """Return what the functions of a term take at its samples, as an array of shape (k, n)."""
         points, _, normals = self.samples(term, domain)
         return (ops.concatenate([points, normals], 1) if normals is not None and term.uses_normal else points).T
 
     def holding_place(self, condition: Condition | Roller) -> Place:
-        """The part of a support's boundary that no later one of its kind takes over."""
+        """Return the part of a support's boundary that no later one of its kind takes over."""
         if isinstance(condition, Roller):
             return Without(condition.on, tuple(r.on for r in self.rollers[self.rollers.index(condition) + 1 :]))
         if isinstance(condition.on, NodeAt | LowerGroup):
@@ -169,21 +169,21 @@ class WeakForm:
         return Without(condition.on, tuple(other.on for other in later if other.component == condition.component))
 
     def anchor(self, part: CheckedTerm | Condition | Roller) -> np.ndarray:
-        """A point at which the data of a term or a condition are finite."""
+        """Return a point at which the data of a term or a condition are finite."""
         return self.samples(part).points[0]
 
     @property
     def boundaries(self) -> list[Place]:
-        """Those that carry a condition, a roller or a term."""
-        parts: list[Any] = [*self.conditions, *self.rollers, *self.terms]
+        """The boundaries that carry a condition, a roller or a term."""
+        parts: list[CheckedTerm | Condition | Roller] = [*self.conditions, *self.rollers, *self.terms]
         return [part.on for part in parts if part.on is not None]
 
     def corners(self, mesh: Mesh) -> Float[np.ndarray, "n d"]:
-        """The points at which the solution may be singular although its data are smooth."""
+        """Return the points at which the solution may be singular although its data are smooth."""
         return mesh.corners([term.region for term in self.terms], self.boundaries)
 
     def is_periodic_on(self, mesh: Mesh) -> Array | bool:
-        """Whether the nodes of a moved mesh still match."""
+        """Return whether the nodes on the periodic boundaries of a moved mesh still match."""
         return ops.product(self.is_link_kept(link, mesh) for link in self.links) > 0
 
     def is_link_kept(self, link: Link, mesh: Mesh) -> Array:
@@ -194,7 +194,7 @@ class WeakForm:
         return repr(self.name) + (f" with {case.label}" if self.parameters else "")
 
     def at_label(self, case: Case) -> str:
-        """The words that tell, in a message, which case is meant."""
+        """Return the words that tell, in a message, which case is meant."""
         return f" at {case.label}" if self.parameters else ""
 
 

@@ -16,7 +16,7 @@ def _special(name: str, x: np.ndarray) -> np.ndarray:
 
 
 def _integer_power(x: np.ndarray, exponent: int) -> np.ndarray:
-    """By squaring, which is many times faster than NumPy's power."""
+    """Return x ** exponent by repeated squaring, which is many times faster than NumPy's power."""
     if exponent < 0:
         return 1 / _integer_power(x, -exponent)
     if exponent < 2:
@@ -69,7 +69,7 @@ ENTRYWISE = frozenset([*_FUNCTIONS, "convert_element_type", "integer_pow"])
 
 
 def in_numpy(name: str, settings: Mapping[str, Any]) -> Callable[..., Any]:
-    """The function of an entrywise primitive, for floats, booleans and whole numbers that are not divided."""
+    """Return the NumPy function of an entrywise operation. It must not be asked to divide whole numbers."""
     if name == "convert_element_type":
         return lambda x: x.astype(settings["new_dtype"])
     if name == "integer_pow":

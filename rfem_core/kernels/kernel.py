@@ -25,11 +25,12 @@ from rfem_core.kernels.tracing import cost_at_a_point, fingerprint, used_paramet
 
 # So many points repay the cost of a call, and stay in the cache.
 CHUNK = 4096
+# So many kernels are kept for later problems with the same formula.
 KERNELS_KEPT = 256
 
 
 class Kernel:
-    """The inputs of its program are the point and each parameter. Its methods take the used parameters only."""
+    """A program whose inputs are the point and each parameter. The methods take only the parameters that it uses."""
 
     def __init__(self, program: ClosedJaxpr) -> None:
         self.program = program
@@ -49,7 +50,7 @@ class Kernel:
         return parameters
 
     def at(self, x: Array, parameters: Sequence[Array]) -> list[Array]:
-        """The outputs at one point, each with its own shape, in JAX."""
+        """Return the outputs at one point, each with its own shape, in JAX."""
         function = self._scalar_program if self._varies and self._scalar_program else jaxpr_as_fun(self.program)
         return function(x, *self._all_parameters(parameters))
 
@@ -68,7 +69,7 @@ class Kernel:
 
     @cached_property
     def with_finite_slopes(self) -> Callable[[Array, list[Array]], Float[jax.Array, " outputs"]]:
-        """All entries of the outputs at one point, in JAX, for a function that is rough."""
+        """A JAX function for all entries of the outputs at one point, whose derivatives in x are `_slopes`."""
         function: Any = jax.custom_jvp(self._flat)
 
         @function.defjvp
@@ -81,7 +82,7 @@ class Kernel:
 
     @cached_property
     def _compiled(self) -> Callable[[np.ndarray, list[np.ndarray]], jax.Array]:
-        """Compiled ahead of time, so that a call runs at once even inside a trace."""
+        """The program, compiled ahead of time so that a call runs at once even inside a trace."""
         points = np.zeros((self.dimension, CHUNK if self._varies else 1))
         function = compiler.jit(jax.vmap(self._flat, (1, None), 1), pointwise=self._varies)
         return function.lower(points, self._used_ones).compile()
@@ -89,7 +90,7 @@ class Kernel:
     def values(
         self, points: Float[np.ndarray, "d n"], parameters: Sequence[np.ndarray]
     ) -> Float[np.ndarray, "outputs n"]:
-        """All entries of the outputs."""
+        """Return all entries of the outputs at each point."""
         result = np.empty((self.output_count, points.shape[1]))
         if not self.output_count:
             return result
@@ -125,7 +126,7 @@ class Kernel:
         cotangent: Float[np.ndarray, "outputs n"],
         parameters: Sequence[np.ndarray],
     ) -> Float[np.ndarray, "d n"]:
-        """At each point, the gradient of cotangent . outputs."""
+        """Return the gradient of cotangent . outputs at each point."""
         kernel = self._pullback
         if not kernel._varies:  # the function is piecewise constant
             return np.zeros(points.shape)
@@ -149,7 +150,7 @@ _lock = threading.Lock()
 
 
 def kernel_of(program: ClosedJaxpr) -> Kernel:
-    """Equal programs share one kernel, so the same formula in another problem compiles nothing."""
+    """Return the kernel of a program. Equal programs share one, so a repeated formula compiles nothing."""
     point, *parameters = program.jaxpr.invars
     key = fingerprint(program, [point, *(parameters[i] for i in used_parameters(program))]), point.aval
     with _lock:

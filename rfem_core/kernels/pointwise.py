@@ -21,8 +21,9 @@ from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters
 Output = TypeVar("Output")
 Other = TypeVar("Other")
 
-# The system and then the energy need the same values, so the latest are kept: so many sets, up to this size each.
+# The matrix and then the energy need the same values, so those at the latest so many sets of points are kept.
 REMEMBERED_SETS = 4
+# A set with more values is not kept.
 REMEMBERED_SIZE = 2**20
 
 
@@ -37,6 +38,7 @@ class Pointwise(Generic[Output]):
 
     - `example`: a case with the entries, and the shapes, that `p` has.
     - `varies`: whether it depends on x.
+    - `cost`: about how many operations it takes at each point.
     - `shapes`: its result, with the shape of each array in the array's place.
 
     Other inputs may follow the coordinates in x, of which there are then `point_size`.
@@ -66,7 +68,7 @@ class Pointwise(Generic[Output]):
         self._latest_constant: tuple[list[bytes], Output] | None = None
 
     def at(self, x: Point, p: Mapping[Any, Any]) -> Output:
-        """The result at one point, in JAX."""
+        """Return the result at one point, in JAX."""
         return jax.tree.unflatten(self._structure, self._kernel.at(x, self._used_values(p)))
 
     def _used_values(self, p: Mapping[Any, Any]) -> list[Array]:
@@ -103,7 +105,7 @@ class Pointwise(Generic[Output]):
         return bool(self.graph.operations & JUMPING_OPERATIONS)
 
     def constant(self, p: Mapping[Any, Any]) -> Output:
-        """The result of a function that does not vary."""
+        """Return the result of a function that does not depend on x."""
         values = self._used_values(p)
         if ops.on_jax(*values):
             return self.at(np.zeros(self.dimension), p)
@@ -115,7 +117,7 @@ class Pointwise(Generic[Output]):
         return latest[1]
 
     def __call__(self, points: Float[Array, "d ..."], p: Mapping[Any, Any]) -> Output:
-        """The result at many points. Each array ends in their axes, which have length 1 if it does not vary."""
+        """Return the result at many points. Each array ends in their axes, of length 1 unless it `varies`."""
         shape = points.shape[1:]
         if not self.varies:
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape + (1,) * len(shape)), self.constant(p))
@@ -133,7 +135,7 @@ class Pointwise(Generic[Output]):
 
     @cached_property
     def with_gradient(self) -> Pointwise[tuple[Output, Output]]:
-        """The function and its derivatives, whose axis comes first."""
+        """The function that gives the result and its derivatives in x. The axis of x comes first."""
 
         def both(x: Point, p: Case) -> tuple[Output, Output]:
             def along(direction: Array) -> tuple[Output, Output]:

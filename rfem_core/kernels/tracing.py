@@ -74,7 +74,7 @@ def trace(function: Callable[[Array, Case], Any], dimension: int, example: Case,
 
 
 def _check_indices(at_numpy_point: Callable[..., Any], values: list[np.ndarray]) -> None:
-    """JAX clamps an index that is out of range, so x[1] on an interval would pass; NumPy raises."""
+    """Raise for an index that is out of range, such as x[1] on an interval. JAX would clamp it, but NumPy raises."""
     try:
         jax.eval_shape(at_numpy_point, *values)
     except IndexError:
@@ -84,7 +84,7 @@ def _check_indices(at_numpy_point: Callable[..., Any], values: list[np.ndarray])
 
 
 def _operations_after(program: ClosedJaxpr, source: Any) -> int | None:
-    """The number of operations that depend on an input; None if no output does."""
+    """Return the number of operations that depend on an input, or None if no output does."""
     dependent = {id(source)}
     count = 0
     for equation in program.jaxpr.eqns:
@@ -95,19 +95,19 @@ def _operations_after(program: ClosedJaxpr, source: Any) -> int | None:
 
 
 def cost_at_a_point(program: ClosedJaxpr) -> int:
-    """One more than the operations that depend on the point; zero for a function that is constant in space."""
+    """Return one more than the operations that depend on the point, or zero if no output does."""
     count = _operations_after(program, program.jaxpr.invars[0])
     return 0 if count is None else 1 + count
 
 
 def used_parameters(program: ClosedJaxpr) -> list[int]:
-    """The indices of the parameters that the outputs depend on."""
+    """Return the indices of the parameters that the outputs depend on."""
     inputs = program.jaxpr.invars[1:]
     return [i for i, variable in enumerate(inputs) if _operations_after(program, variable) is not None]
 
 
 def fingerprint(program: Any, inputs: Iterable[Any] | None = None) -> Hashable:
-    """A key that two programs share only if they compute the same from their `inputs`, which are all by default."""
+    """Return a key that two programs share only if they compute the same from `inputs`, by default from all."""
     body = getattr(program, "jaxpr", program)
     numbers = {id(v): i for i, v in enumerate([*body.constvars, *(body.invars if inputs is None else inputs)])}
     input_count = len(numbers)

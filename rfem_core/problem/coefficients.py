@@ -24,7 +24,7 @@ Coefficient: TypeAlias = float | Array | Sequence[Any] | PointFunction
 def coefficient_value(
     coefficient: Coefficient, x: Point, p: Mapping[str, Any], what: str, *shapes: tuple[int, ...]
 ) -> Array:
-    """The value at one point of a number, an array or a function `f(x, p)`.
+    """Return the value at one point of a number, an array or a function `f(x, p)`.
 
     It must have one of `shapes`, or else be a scalar. `what` names the coefficient in the error if it does not.
     """
@@ -61,7 +61,7 @@ def is_plain_zero(coefficient: object) -> bool:
 def field_value(
     coefficient: Coefficient, x: Point, p: Mapping[str, Any], what: str, components: int
 ) -> Float[Array, " m"]:
-    """A value with one entry for each component of the solution. A plain zero suits any field."""
+    """Return a value with one entry for each component of the solution. A plain zero suits any field."""
     if is_plain_zero(coefficient):
         return np.zeros(components)
     shape = (components,) if components > 1 else ()
@@ -108,7 +108,7 @@ def factor_value(factor: Coefficient, t: Array, p: Mapping[str, Any]) -> Array:
 
 
 def point_or_name(given: Any, dimension: int, owner: str) -> np.ndarray | Place:
-    """In 2D and 3D, a whole number is that of a physical point."""
+    """Return the coordinates or the name of a point. In 2D and 3D, a whole number names a physical point."""
     if isinstance(given, str) or (isinstance(given, int) and dimension > 1):
         return given
     try:

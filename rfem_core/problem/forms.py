@@ -17,7 +17,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import coefficient_value
-from rfem_core.problem.terms import ROUNDING, Blocks, Loads, Requirements, Term, is_positive_definite
+from rfem_core.problem.terms import MATRIX_SLACK, Blocks, Loads, Requirements, Term, is_positive_definite
 from rfem_core.util.errors import RfemError, whole_number
 
 # A form that is this close to its linearisation, relative to its coefficients, is linear.
@@ -36,7 +36,7 @@ class Field(NamedTuple):
 
 
 class BoundaryField(Field):
-    """It has the outward `normal` too, and still unpacks as a pair."""
+    """A `Field` on a boundary. It has the outward `normal` too, and still unpacks as a pair."""
 
     outward: Array
 
@@ -57,7 +57,7 @@ def as_field(derivatives: Float[Array, "1+d m"], normal: Array | None = None) ->
 
 
 def _arbitrary_functions(x: Point, m: int) -> Float[np.ndarray, "2 1+d m"]:
-    """The values and derivatives of two functions, with which to test a form."""
+    """Return the values and derivatives of two functions, with which to test a form."""
     return np.random.default_rng(0).normal(size=(2, 1 + len(x), m))
 
 
@@ -99,7 +99,7 @@ class Bilinear(WrittenForm):
     general: bool = field(default=False, kw_only=True)
 
     def _matrix(self, x: Point, p: Case, m: int) -> Float[Array, "1+d m 1+d m"]:
-        """The second derivative of the integrand, in v and then in u."""
+        """Return the second derivative of the integrand, in v and then in u."""
         zero = jnp.zeros((1 + len(x), m))
         return jax.jacfwd(jax.grad(lambda u, v: self._integrand(x, p, u, v), 1))(zero, zero)
 
@@ -119,7 +119,7 @@ class Bilinear(WrittenForm):
         if m == 1 and not (self.general and self.on is not None):
             principal = (matrix[1:, 0, 1:, 0] + matrix[1:, 0, 1:, 0].T) / 2
             size = ops.absolute(principal).max()
-            is_semidefinite = (size == 0) | is_positive_definite(principal + ROUNDING * size * np.eye(len(x)))
+            is_semidefinite = (size == 0) | is_positive_definite(principal + MATRIX_SLACK * size * np.eye(len(x)))
             requirements["the form is not coercive; its part in the gradients must not be negative"] = is_semidefinite
         return requirements
 

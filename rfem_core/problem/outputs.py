@@ -60,7 +60,7 @@ class Maximum(OverPlace):
 
 @dataclass(eq=False, repr=False)
 class AtPoint(Output):
-    """`f(u, x, p)` at a point, or at the physical point of that name. See `Integral` for `u`.
+    """The value of `f(u, x, p)` at a point, or at the physical point of that name. See `Integral` for `u`.
 
     On a face, an edge or a vertex that cells share, it is the mean of their values.
     """

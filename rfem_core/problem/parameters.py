@@ -70,14 +70,14 @@ def in_range(parameter: Parameter, value: float | np.ndarray) -> np.ndarray:
 
 
 def value_at(parameter: Parameter, fraction: float | np.ndarray) -> np.ndarray:
-    """The value at a fraction of the range, on the parameter's scale."""
+    """Return the value at a fraction of the range, on the parameter's scale."""
     if parameter.scale == "log":
         return np.asarray(parameter.low ** (1 - fraction) * parameter.high**fraction)
     return np.asarray(parameter.low * (1 - fraction) + parameter.high * fraction)
 
 
 def fraction_of(parameter: Parameter, value: Array) -> Array:
-    """The inverse of `value_at`."""
+    """Return the fraction of the range at which a value lies; the inverse of `value_at`."""
     if parameter.scale == "log":
         xp = ops.namespace(value)
         return xp.log(xp.maximum(value, TINY) / parameter.low) / np.log(parameter.high / parameter.low)
@@ -85,9 +85,9 @@ def fraction_of(parameter: Parameter, value: Array) -> Array:
 
 
 def spread_cases(parameters: Mapping[str, Parameter], count: int) -> Float[np.ndarray, "n p"]:
-    """Corners of the ranges, and so many more cases. Saved models depend on them.
+    """Return corners of the ranges, and `count` more cases, as a table. Saved models depend on them.
 
-    The steps are the roots of different primes, so the cases fill the ranges evenly.
+    Case i lies at the fractions i sqrt(prime) mod 1, with one prime for each parameter (a Kronecker sequence).
     """
     size = len(parameters)
     primes = itertools.islice((n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1))), size)

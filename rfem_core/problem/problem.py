@@ -111,7 +111,7 @@ class Problem(CacheOwner):
             domain.translation(first, second)
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     @property
@@ -133,12 +133,12 @@ class Problem(CacheOwner):
 
 
 def eigenvalue_names(problem: Problem) -> list[str]:
-    """Each eigenvalue is an output too."""
+    """Return the names of the outputs that hold the eigenvalues."""
     return [f"eigenvalue_{i}" for i in range(problem.modes or 0)]
 
 
 def output_name(problem: Problem, given: Any) -> Any:
-    """A whole number stands for that eigenvalue."""
+    """Return the name of the output that a user means. A whole number stands for that eigenvalue."""
     is_index = problem.modes and str(given).isdecimal() and given not in problem.outputs
     return f"eigenvalue_{given}" if is_index else given
 

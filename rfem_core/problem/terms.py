@@ -21,7 +21,7 @@ Loads: TypeAlias = dict[int, Float[Array, " m"]]
 Requirements: TypeAlias = dict[str, Array]
 
 # Entries that differ by this share of the largest are equal but for rounding.
-ROUNDING = 1e-12
+MATRIX_SLACK = 1e-12
 
 
 class Coefficients(NamedTuple):
@@ -50,23 +50,23 @@ class Term:
     general: bool = False
 
     def required_components(self, dimension: int) -> int | None:
-        """The number of components that the solution must have, or None if any will do."""
+        """Return the number of components that the solution must have, or None if any will do."""
         return None
 
     def blocks(self, x: Point, p: Case, m: int) -> Blocks:
-        """The m x m blocks that are not zero, by (a, b). A scalar stands for that multiple of the identity."""
+        """Return the m x m blocks that are not zero, by (a, b). A scalar stands for that multiple of the identity."""
         return {}
 
     def loads(self, x: Point, p: Case, m: int) -> Loads:
-        """The vectors of m loads that are not zero, by a."""
+        """Return the vectors of m loads that are not zero, by a."""
         return {}
 
     def requirements(self, x: Point, p: Case, m: int) -> Requirements:
-        """What must hold at every point, keyed by the message for when it does not."""
+        """Return what must hold at every point, keyed by the message for when it does not."""
         return {}
 
     def facing(self, normal: Float[Array, " d"]) -> Term:
-        """The term on a face with this outward normal. Only one that depends on the normal needs this method."""
+        """Return the term on a face with this outward normal. Only one that depends on the normal needs this."""
         return self
 
     def __repr__(self) -> str:
@@ -79,7 +79,7 @@ class Term:
 
 
 def is_positive_definite(matrix: Float[Array, "n n ..."]) -> Array:
-    """Whether every pivot of Gaussian elimination is positive. For small matrices, this is cheap at many points."""
+    """Return whether every pivot of Gaussian elimination is positive. For small matrices, this is cheap."""
     pivot = matrix[0, 0]
     if len(matrix) == 1:
         return pivot > 0
@@ -110,7 +110,8 @@ class Diffusion(Term):
         if k.ndim == 0:
             return {"the diffusion coefficient must be positive": k > 0}
         return {
-            "the diffusion matrix must be symmetric": ops.absolute(k - k.T).max() <= ROUNDING * ops.absolute(k).max(),
+            "the diffusion matrix must be symmetric": ops.absolute(k - k.T).max()
+            <= MATRIX_SLACK * ops.absolute(k).max(),
             "the diffusion matrix must be positive definite": is_positive_definite((k + k.T) / 2),
         }
 
@@ -306,7 +307,7 @@ class Elasticity(Term):
         return young, poisson
 
     def blocks(self, x: Point, p: Case, m: int) -> Blocks:
-        """C_iajb = lambda d_ia d_jb + mu (d_ib d_ja + d_ij d_ab), as block (a, b) with entries (i, j)."""
+        """Return C_iajb = lambda d_ia d_jb + mu (d_ib d_ja + d_ij d_ab), as block (a, b) with entries (i, j)."""
         young, poisson = self._constants(x, p)
         mu = young / (2 * (1 + poisson))
         if self.plane == "stress":
@@ -330,7 +331,7 @@ class Elasticity(Term):
 
 
 def lame_constants(blocks: Blocks) -> tuple[Array, Array]:
-    """lambda and mu, from the blocks of an `Elasticity` term."""
+    """Return Lamé's lambda and mu from the blocks of an `Elasticity` term."""
     return blocks[1, 2][0, 1], blocks[1, 2][1, 0]
 
 

@@ -19,15 +19,13 @@ from rfem_core.problem.parameters import from_table, spread_cases, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 
-# Saved models depend on these. Each term and condition is probed at up to so many points, for two cases. In a case,
-# the first parameter lies at one of these fractions of its range, and each later one this much further round.
-PROBE_POINTS = 64
-PROBE_FRACTIONS = (0.23, 0.81)
-PROBE_STRIDE = 0.618
-# A digest sums the data at up to so many points, for the ends of each range and for so many more cases.
-DIGEST_POINTS = 1024
-DIGEST_CASES = 96
-SHAPE_CASES = 24
+# Saved models depend on these. A probe holds the data of a term or a support, and a digest holds sums of them.
+PROBE_POINTS = 64  # the most points of a probe
+PROBE_FRACTIONS = (0.23, 0.81)  # where in its range the first parameter lies, in each case of a probe
+PROBE_STRIDE = 0.618  # how much further round its range each later parameter lies
+DIGEST_POINTS = 1024  # the most points that a digest sums over
+DIGEST_CASES = 96  # the cases of a digest, besides the ends of the ranges
+SHAPE_CASES = 24  # the same for the digest of a shape
 # Stored numbers match if they are this close, relative to the largest.
 MATCH = 1e-9
 
@@ -56,7 +54,7 @@ def _parts(form: WeakForm) -> list[ProblemPart]:
 
 
 def _inputs(form: WeakForm, part: ProblemPart) -> np.ndarray:
-    """Its sample points, each followed by the normal if it uses that."""
+    """Return the sample points of a part, each followed by the normal if it uses that."""
     return form.inputs(part).T if isinstance(part, CheckedTerm) else form.samples(part).points
 
 
@@ -66,7 +64,7 @@ def _probe_points(form: WeakForm, part: ProblemPart) -> np.ndarray:
 
 
 def _data(part: ProblemPart, points: np.ndarray, p: Case) -> np.ndarray:
-    """A condition's value at each point, or all entries of a term's blocks and loads as a row for each point."""
+    """Return a condition's value at each point, or a row with all entries of a term's blocks and loads."""
     if not isinstance(part, CheckedTerm):
         return np.broadcast_to(part.data(points.T, p), len(points))
     blocks, loads = part.coefficients(points.T, p)
@@ -84,7 +82,7 @@ def _probe_values(form: WeakForm, part: ProblemPart, points: np.ndarray) -> np.n
 
 
 def _digest(form: WeakForm, part: ProblemPart) -> np.ndarray:
-    """The sums of all data, for each case."""
+    """Return the `_sums` of all data for each case."""
     points = _inputs(form, part)
     points = points[:: math.ceil(len(points) / DIGEST_POINTS)]
     cases = spread_cases(form.parameters, DIGEST_CASES)
@@ -92,13 +90,13 @@ def _digest(form: WeakForm, part: ProblemPart) -> np.ndarray:
 
 
 def _sums(data: np.ndarray) -> tuple[float, float]:
-    """One with uneven weights, and that of the sizes."""
+    """Return the sum of the data with uneven weights, and the sum of their sizes."""
     data = np.nan_to_num(data.ravel(), posinf=0.0, neginf=0.0)
     return data @ (1 + PROBE_STRIDE * np.arange(len(data)) % 1), np.abs(data).sum()
 
 
-def _is_same_digest(own: np.ndarray, stored: np.ndarray) -> bool:
-    return own.shape == stored.shape and bool((np.abs(own - stored) <= MATCH * stored[:, -1:]).all())
+def _is_same_digest(digest: np.ndarray, stored: np.ndarray) -> bool:
+    return digest.shape == stored.shape and bool((np.abs(digest - stored) <= MATCH * stored[:, -1:]).all())
 
 
 def _shape_digest(form: WeakForm) -> np.ndarray:
@@ -145,10 +143,14 @@ def _match(a: np.ndarray, b: np.ndarray, scale: float) -> bool:
 
 
 def _has_same_domain(form: WeakForm, arrays: Mapping[str, np.ndarray]) -> bool:
-    own = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
-    if own.keys() != {name for name in arrays if name.startswith("domain/")}:
+    now, stored = form.domain.arrays(), arrays_under("domain/", arrays)
+    if now.keys() != stored.keys():
         return False
-    return all(_match(array, arrays[name], np.ptp(array) if array.dtype == float else 0) for name, array in own.items())
+    return all(_match(array, stored[name], np.ptp(array) if array.dtype == float else 0) for name, array in now.items())
+
+
+def arrays_under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def _has_same_data(
@@ -178,7 +180,7 @@ def _is_same_goal(form: WeakForm, name: str, stored: np.ndarray) -> bool:
 
 
 def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str | None:
-    """How a problem differs from the stored one. Its name may differ."""
+    """Return how a problem differs from the stored one, or None. Its name may differ."""
     for key, value in outline(problem).items():
         if key != "name" and value != stored_outline.get(key, []):
             return f"its {key} were {stored_outline.get(key, [])}, and are now {value}"
@@ -193,10 +195,9 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
             return f"{part.label} acts elsewhere"
         if not _has_same_data(form, part, points, values, arrays.get(f"probe/digest/{i}")):
             return f"{part.label} has other values"
-    for key in (key for key in arrays if key.startswith("goal/")):
-        name = key.removeprefix("goal/")
+    for name, probe in arrays_under("goal/", arrays).items():
         if name not in form.outputs:
             return f"its goal was the output {name!r}, which is gone"
-        if not _is_same_goal(form, name, arrays[key]):
+        if not _is_same_goal(form, name, probe):
             return f"its goal, the output {name!r}, differs"
     return None

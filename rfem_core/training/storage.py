@@ -26,11 +26,13 @@ from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.training.identity import difference, goal_arrays, outline, problem_arrays
+from rfem_core.training.identity import arrays_under, difference, goal_arrays, outline, problem_arrays
 from rfem_core.training.network import ModelRecord, description
 from rfem_core.util.errors import RfemError, unknown, warn
 
 HISTORY = ("step", "train", "test")
+# The arrays of a refined mesh, which a model is for in place of its problem's, have names that begin so.
+MESH_PREFIX = "mesh/"
 # No rule that rfem chooses is longer.
 LONGEST_RULE = 4096
 
@@ -42,7 +44,7 @@ class Contents(NamedTuple):
     arrays: dict[str, np.ndarray]
 
     def numbered(self, prefix: str) -> list[Array]:
-        count = sum(name.startswith(prefix + "/") for name in self.arrays)
+        count = len(arrays_under(prefix + "/", self.arrays))
         return [self.arrays[f"{prefix}/{i}"] for i in range(count)]
 
     def add_numbered(self, prefix: str, arrays: Sequence[Array]) -> None:
@@ -66,7 +68,7 @@ def contents_of(record: ModelRecord) -> Contents:
     )
     contents.arrays.update({f"history/{name}": series for name, series in record.history.items()})
     contents.arrays.update(problem_arrays(weak_form(given)))
-    contents.arrays.update(own_mesh_arrays(problem_of(record.equation.form)))
+    contents.arrays.update(_refined_mesh_arrays(problem_of(record.equation.form)))
     contents.arrays.update(goal_arrays(weak_form(given), record.settings["goal"]))
     return contents
 
@@ -82,17 +84,17 @@ def unpacking(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def stored_problem(path: str | os.PathLike[str], contents: Contents, given: Problem | str | None) -> Problem:
-    """The given problem, on the mesh that was trained. Raises if it is another."""
+    """Return the given problem on the mesh that was trained. Raise if the model is of another problem."""
     name = contents.header["problem"]["name"]
     if given is None and name not in PROBLEMS.entries():
         raise RfemError(
             f"{os.fspath(path)} was trained on {name!r}, which is not registered, and a model file holds no code. "
             "Pass that problem: rfem.load(path, problem=...), or --problem file.py:variable."
         )
-    problem = as_when_stored(as_problem(name if given is None else given), contents.arrays, os.fspath(path))
+    problem = _as_when_stored(as_problem(name if given is None else given), contents.arrays, os.fspath(path))
     for candidate in _with_stored_kinds(problem, contents.header):
         if not difference(candidate, contents.header["problem"], contents.arrays):
-            return on_stored_mesh(candidate, contents.arrays)
+            return _on_stored_mesh(candidate, contents.arrays)
     mismatch = difference(problem, contents.header["problem"], contents.arrays) or "its shape differs"
     raise RfemError(
         f"{os.fspath(path)} was trained on another problem, named {name!r}, than this {problem.name!r}: "
@@ -127,7 +129,10 @@ def stored_record(
     backend: Backend | str,
     mesh_map: type[MeshMap] | None = None,
 ) -> ModelRecord:
-    """Call it inside `unpacking`. Without a `mesh_map`, the registered one of the stored name is taken."""
+    """Return the model that a file holds. Call this inside `unpacking`.
+
+    Without a `mesh_map`, the registered one of the stored name is taken.
+    """
     header, arrays = contents
     problem = stored_problem(path, contents, problem)
     layers = contents.numbered("layer")
@@ -166,37 +171,36 @@ def stored_record(
     )
 
 
-PREFIX = "mesh/"
-
-
-def own_mesh_arrays(problem: Problem) -> dict[str, np.ndarray]:
-    """None unless the problem stands in for one on a coarser mesh."""
+def _refined_mesh_arrays(problem: Problem) -> dict[str, np.ndarray]:
+    """Return the arrays of the problem's mesh, if it stands in for one on a coarser mesh."""
     domain: Any = problem.domain
     if not isinstance(problem, Remeshed) or domain.elements is not None:
         return {}
-    return {PREFIX + name: array for name, array in refinement_arrays(domain.topology).items()}
+    return {MESH_PREFIX + name: array for name, array in refinement_arrays(domain.topology).items()}
 
 
-def on_stored_mesh(problem: Problem, arrays: Mapping[str, np.ndarray]) -> Problem:
-    own = {name.removeprefix(PREFIX): array for name, array in arrays.items() if name.startswith(PREFIX)}
-    if not own:
+def _on_stored_mesh(problem: Problem, arrays: Mapping[str, np.ndarray]) -> Problem:
+    stored = arrays_under(MESH_PREFIX, arrays)
+    if not stored:
         return problem
     domain: Any = weak_form(problem).domain
-    root = domain.initial_mesh(own["elements"].tolist() if "elements" in own else None).topology.root
-    return remeshed(problem, domain.mesh_of(restored(root, own)).at_rest())
+    root = domain.initial_mesh(stored["elements"].tolist() if "elements" in stored else None).topology.root
+    return remeshed(problem, domain.mesh_of(restored(root, stored)).at_rest())
 
 
 def on_refined_mesh(problem: Problem, mesh: Any) -> Problem:
-    """The mesh is built as `load` will build it, so that the same nodes move."""
+    """Return the problem on a refined mesh, which is built as `load` will build it, so that the same nodes move."""
     if mesh.elements is not None or mesh.topology is weak_form(problem).domain.coarse_mesh().topology:
         return problem
-    return on_stored_mesh(problem, {PREFIX + name: array for name, array in refinement_arrays(mesh.topology).items()})
+    return _on_stored_mesh(
+        problem, {MESH_PREFIX + name: array for name, array in refinement_arrays(mesh.topology).items()}
+    )
 
 
-def as_when_stored(problem: Problem, arrays: Mapping[str, np.ndarray], path: str) -> Problem:
-    """Release 0.1 read curved cells as straight ones."""
+def _as_when_stored(problem: Problem, arrays: Mapping[str, np.ndarray], path: str) -> Problem:
+    """Return the problem with straight cells if the model is of release 0.1, which read curved cells so."""
     straight = straightened(problem.domain)
-    if straight is problem.domain or any(name.startswith("domain/bends/") for name in arrays):
+    if straight is problem.domain or arrays_under("domain/bends/", arrays):
         return problem
     warn(f"{path} was trained on these cells without their curves, and goes on solving so. To use them, train again.")
     return problem.replace(domain=straight)

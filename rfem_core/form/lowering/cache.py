@@ -24,6 +24,15 @@ from rfem_core.problem.terms import Term
 from rfem_core.util.caching import cached_on_owner, few_cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
+# A summary of closures looks through so many nested containers and functions.
+DEEPEST = 8
+# It looks at no more objects than these.
+MOST_OBJECTS = 2000
+# It takes no more bytes than these from an array.
+MOST_BYTES = 2**16
+# The functions of these packages read nothing that users set.
+_LIBRARIES = ("jax", "numpy", "scipy")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Remeshed(Problem):
@@ -66,7 +75,7 @@ class _Snapshot:
 
 
 def weak_form(problem: Problem) -> WeakForm:
-    """The checked form of a problem. Its functions are traced on first use, and what they close over is then fixed."""
+    """Return the checked form of a problem. Its functions are traced on first use, which fixes what they close over."""
     return _snapshot(problem).form
 
 
@@ -87,7 +96,7 @@ def _on_other_mesh(form: WeakForm, problem: Problem) -> WeakForm:
 
 
 def _closures(problem: Problem) -> Hashable:
-    return summary(problem.terms, problem.dirichlet, problem.outputs, problem.shape)
+    return _summary(problem.terms, problem.dirichlet, problem.outputs, problem.shape)
 
 
 def check_unchanged(problem: Problem) -> None:
@@ -116,7 +125,7 @@ def check_unchanged(problem: Problem) -> None:
 
 
 def _sampled(form: WeakForm) -> np.ndarray:
-    """All data at the sample points, for the defaults and the ends of the ranges."""
+    """Return all data at the sample points, for the defaults and the ends of the ranges."""
     arrays = [np.zeros(0)]
     for p in end_cases(form.parameters):
         arrays += jax.tree.leaves([term.coefficients(form.inputs(term), p) for term in form.all_terms])
@@ -126,7 +135,7 @@ def _sampled(form: WeakForm) -> np.ndarray:
     return np.concatenate([np.ravel(array) for array in arrays])
 
 
-def fitted(problem: Problem, mesh: Any) -> tuple[Problem, Mesh | None]:
+def fitted(problem: Problem, mesh: object) -> tuple[Problem, Mesh | None]:
     """Return the problem and the mesh that users gave, made to share one domain. The mesh is at rest."""
     if mesh is None:
         return problem, None
@@ -148,15 +157,8 @@ def _on_domain(problem: Problem, other: _SameTopology) -> Problem:
     return remeshed(problem, other.domain)
 
 
-# It looks through this many containers and functions, and at no more than so many objects and bytes of an array.
-DEEPEST = 8
-MOST_OBJECTS = 2000
-MOST_BYTES = 2**16
-# The functions of these packages read nothing that users set.
-_LIBRARIES = ("jax", "numpy", "scipy")
-
-
-def summary(*roots: object) -> Hashable:
+def _summary(*roots: object) -> Hashable:
+    """Return a cheap summary of what functions close over, which changes if tracing them may give other values."""
     seen: set[int] = set()
 
     def of(item: object, depth: int) -> Hashable:
@@ -174,7 +176,7 @@ def summary(*roots: object) -> Hashable:
 
 
 def _parts(item: object) -> Iterable[object] | None:
-    """What an object holds; None if it is not looked into."""
+    """Return what an object holds, or None if it is not looked into."""
     if isinstance(item, list | tuple):
         return item[:MOST_OBJECTS]
     if isinstance(item, Mapping):

@@ -34,7 +34,7 @@ def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
     quantity = traced_quantity(output.f, form, what, has_normal=output.on is not None)
     if quantity.uses_normal:
         require_outer(form.domain, output.on, what)
-    kind = next(kind for own, kind in _KINDS.items() if isinstance(output, own))
+    kind = next(kind for base, kind in _KINDS.items() if isinstance(output, base))
     is_mean_on_boundary = kind is Kind.MEAN and output.on is not None
     if (
         is_mean_on_boundary
@@ -64,7 +64,7 @@ def _component(output: BoundaryReaction, form: WeakForm, what: str) -> int:
 
 
 def _shares(on: Place, component: int, form: WeakForm, what: str) -> tuple[Share, ...]:
-    """All components count, since beside a roller their reactions are coupled."""
+    """Return the supports that hold on a place. All components count, since a roller couples their reactions."""
     faces, pin_places = form.domain.separated(on)
     shares = [Share(pin, pin.on) for pin in form.pins if pin.on in pin_places]
     if faces is not None:

@@ -1,16 +1,11 @@
-"""From a problem to its weak form.
-
-A problem that nothing holds in place.
-
-Its system is solved with just enough pins to stop the free motions. Loads that balance put no force on those, so they
-choose one of the solutions, from which `fem.mean` then takes the motions off.
-"""
+"""From a problem to its weak form."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -25,7 +20,7 @@ from rfem_core.form.lowering.terms import Setting, checked_term
 from rfem_core.form.supports import Condition, conditions_on
 from rfem_core.form.terms import all_true
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import as_domain, placed_domain
@@ -38,7 +33,7 @@ from rfem_core.problem.problem import Problem, eigenvalue_names
 from rfem_core.util.errors import RfemError
 
 
-def _default_domain(problem: Problem, shape: Shape, is_checked: bool) -> Domain:
+def _default_domain(problem: Problem, shape: Shape, *, is_checked: bool) -> Domain:
     defaults = as_case(problem.parameters)
     label = ", ".join(f"{name} = {defaults[name]:.6g}" for name in shape.names)
     with np.errstate(all="ignore"):
@@ -50,23 +45,24 @@ def _default_domain(problem: Problem, shape: Shape, is_checked: bool) -> Domain:
 
 
 def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
-    """Its `shape` is given if that has been traced and checked on another mesh. This one need not suit the defaults."""
+    """Trace and check a problem.
+
+    `shape` is given if it has been traced and checked on another mesh. This mesh need not then suit the defaults.
+    """
     m, dimension, defaults = problem.components, problem.dimension, as_case(problem.parameters)
     setting = Setting(m, dimension, defaults, bool(problem.axisymmetric))
     is_checked = shape is not None
     shape = shape or traced_shape(problem)
-    domain = _default_domain(problem, shape, is_checked) if shape.moves else as_domain(problem.domain)
+    domain = _default_domain(problem, shape, is_checked=is_checked) if shape.moves else as_domain(problem.domain)
 
-    def traced_test(test: Any) -> Pointwise[Array]:
+    def traced_test(test: Callable[[Case], Array]) -> Pointwise[Array]:
         return Pointwise(lambda x, p: all_true(test(p)), dimension, defaults, "A test in `requires`")
-
-    def exact(x: Point, p: Case) -> Array:
-        assert problem.exact_solution is not None
-        return field_value(problem.exact_solution, x, p, "The exact solution", m)
 
     exact_solution = None
     if problem.exact_solution is not None:
-        exact_solution = Pointwise(exact, dimension, defaults, "The exact solution")
+        what = "The exact solution"
+        exact = partial(field_value, problem.exact_solution, what=what, components=m)
+        exact_solution = Pointwise(exact, dimension, defaults, what)
     conditions, pins, rollers = supports_of(problem.dirichlet, domain, setting)
     terms = [checked_term(term, setting) for term in problem.terms]
     for term in terms:
@@ -106,7 +102,7 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
 
 
 def with_kind(problem: Problem, form: WeakForm) -> WeakForm:
-    """Raises for what does not go together."""
+    """Return the form as that of modes, a general or a symmetric problem. Raise for what does not go together."""
     if problem.modes:
         _check_modes(problem, form)
         rigid_modes = sum(len(motions.coefficients) for motions in free_motions(form))
@@ -149,6 +145,10 @@ def _check_modes(problem: Problem, form: WeakForm) -> None:
 
 
 def with_zero_mean(form: WeakForm) -> WeakForm:
+    """Return the form of a problem that nothing holds in place, with just enough pins to stop its free motions.
+
+    Loads that balance put no force on the pins, which so choose one of the solutions. Its mean is taken off later.
+    """
     motions, *others = free_motions(form)
     if others:
         raise RfemError(

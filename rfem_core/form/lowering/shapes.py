@@ -159,9 +159,9 @@ def _places(problem: Problem) -> Places:
     checked = map(partial(point_or_name, dimension=problem.dimension, owner="A point"), points)
     return Places(
         regions=_given(part.region for part in parts),
-        boundaries=_given([*(part.on for part in parts), *(own.faces for own in held)]),
+        boundaries=_given([*(part.on for part in parts), *(place.faces for place in held)]),
         pins=[
-            *(pin for own in held for pin in own.pins),
+            *(pin for place in held for pin in place.pins),
             *(LowerGroup(at) for at in checked if not isinstance(at, np.ndarray)),
         ],
         periodic=problem.periodic,

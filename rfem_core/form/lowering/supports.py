@@ -26,7 +26,10 @@ class Supports(NamedTuple):
 
 
 def supports_of(dirichlet: Mapping[Place, Any], domain: Domain, setting: Setting) -> Supports:
-    """The rollers of a box become conditions. They go first, so that other data hold where both do, as on a mesh."""
+    """Return the supports that a user's `dirichlet` gives.
+
+    The rollers of a box become conditions. They go first, so that other data override them, as on a mesh.
+    """
     m, d, defaults, _ = setting
     first: list[Condition] = []
     conditions: list[Condition] = []
@@ -73,7 +76,7 @@ def _along_axis(roller: Roller, facing: Facing) -> Condition:
 
 
 def _around_axis(supports: Supports, domain: Domain, setting: Setting) -> Supports:
-    """The axis is no boundary: data on `boundary` leave it out, and all that holds there is u_r = 0."""
+    """Return the supports of a body of revolution. Its axis is no boundary: only u_r = 0 holds there."""
     radii = domain.placed_points()[:, 0]
     if setting.dimension == 3:
         raise RfemError("An axisymmetric problem is posed on its section, in 2D or 1D, with x as the radius.")

@@ -32,8 +32,9 @@ from rfem_core.problem.terms import (
 )
 from rfem_core.util.errors import RfemError
 
-# Mirrored entries may differ by this share of their own size, and by this share of the largest entry.
+# Mirrored entries of a symmetric form may differ by this share of their size.
 ASYMMETRY = 1e-10
+# They may also differ by this share of the largest entry.
 ASYMMETRY_FLOOR = 1e-15
 
 
@@ -71,8 +72,8 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
     may_be_indefinite = bool(coefficients.shapes.blocks) and not (term.coercive or term.general)
 
     def requirements(z: Array, p: Case) -> Requirements:
-        own, x = placed(z)
-        tests = {message: all_true(passed) for message, passed in own.requirements(x, p, m).items()}
+        faced, x = placed(z)
+        tests = {message: all_true(passed) for message, passed in faced.requirements(x, p, m).items()}
         if may_be_indefinite:
             message = (
                 "the form is not symmetric; if it is meant to change when u and v are swapped, give it general=True"
@@ -143,7 +144,7 @@ def _is_symmetric(blocks: Blocks) -> Array:
 
 
 def _products(term: Term) -> Sequence[Sequence[Any]]:
-    """A subclass that writes its own loads is taken at its word, and not for a product."""
+    """Return the products of a separable load. A subclass that writes its own `loads` has none."""
     data = None
     if isinstance(term, Source) and type(term).loads is Source.loads:
         data = term.f
@@ -164,12 +165,12 @@ def _factor(given: Any, defaults: Case, what: str) -> Factor:
 
 
 def revolved(unweighted: Pointwise[Coefficients]) -> Pointwise[Coefficients]:
-    """A point of the section stands for a ring of length 2 pi r."""
+    """Return the coefficients times 2 pi r, the length of the ring that a point of the section stands for."""
     return unweighted.derived(lambda x, p: jax.tree.map(lambda c: 2 * np.pi * x[0] * c, unweighted.at(x, p)))
 
 
 def with_hoop_strain(plane_strain: Pointwise[Coefficients], plane: str) -> Pointwise[Coefficients]:
-    """The hoop strain e = u_r / r adds (lambda + 2 mu) e(u) e(v) + lambda (e(u) div v + e(v) div u)."""
+    """Add the part of the hoop strain e = u_r / r: (lambda + 2 mu) e(u) e(v) + lambda (e(u) div v + e(v) div u)."""
     if plane == "stress" or plane_strain.dimension != 2:
         raise RfemError("An axisymmetric body is not in plane stress. Leave out `plane`.")
     e = np.eye(2)

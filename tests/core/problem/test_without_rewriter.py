@@ -1,5 +1,6 @@
 """The rewriter only makes things faster, and the names of JAX's primitives decide nothing."""
 
+import copy
 import json
 
 import jax
@@ -11,6 +12,8 @@ from released.shared import STORED
 from released.stored_tables_0_2 import square, table
 
 import rfem_core as rfem
+from rfem_core.form.admissibility import is_admissible
+from rfem_core.form.lowering.cache import weak_form
 from rfem_core.kernels import dependence, kernel
 from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
@@ -144,6 +147,9 @@ def test_a_kind_that_samples_chose_is_tested_in_each_case(shape, fault):
     assert np.isfinite(rfem.solve(problem, 2).energy)
     with pytest.raises(rfem.RfemError, match=fault):
         rfem.solve(problem, 2, parameters={"a": 3.0})
+    form = weak_form(problem)
+    assert jax.jit(jax.vmap(lambda a: is_admissible(form, Case(a=a))))(np.array([1.0, 3.0])).tolist() == [True, False]
+    assert copy.deepcopy(form.shape).maps[0].kind == form.shape.maps[0].kind
 
 
 def test_an_unknown_operation_hides_only_its_own_results():
