@@ -129,7 +129,8 @@ class WholeMap(Shape):
             grid = ops.stack(ops.namespace(axes).meshgrid(*axes)).reshape(len(axes), -1)
             tests.append(kind_test(separable_departure, f, grid, p))
         if not isinstance(mesh, TensorMesh | ComposedMesh) and not f.proved.is_affine:
-            points = ops.concatenate([rest.points, rest.centres()]).T
+            centres = [ops.take(rest.points, cells).mean(1) for cells in rest.cells_by_kind.values()]
+            points = ops.concatenate([rest.points, *centres]).T
             tests.append(kind_test(affine_departure, f, ops.stack(self._stretched(points, p)), p))
         return tests
 

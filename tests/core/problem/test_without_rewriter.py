@@ -12,7 +12,7 @@ from released.shared import STORED
 from released.stored_tables_0_2 import square, table
 
 import rfem_core as rfem
-from rfem_core.form.admissibility import is_admissible
+from rfem_core.form.geometry import is_well_placed
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.kernels import dependence, kernel
 from rfem_core.kernels.case import Case
@@ -148,7 +148,8 @@ def test_a_kind_that_samples_chose_is_tested_in_each_case(shape, fault):
     with pytest.raises(rfem.RfemError, match=fault):
         rfem.solve(problem, 2, parameters={"a": 3.0})
     form = weak_form(problem)
-    assert jax.jit(jax.vmap(lambda a: is_admissible(form, Case(a=a))))(np.array([1.0, 3.0])).tolist() == [True, False]
+    passes = jax.jit(lambda mesh, a: is_well_placed(form, form.placed(mesh, Case(a=a))))
+    assert [passes(form.domain.coarse_mesh().at_rest(), a) for a in (1.0, 3.0)] == [True, False]
     assert copy.deepcopy(form.shape).maps[0].kind == form.shape.maps[0].kind
 
 
