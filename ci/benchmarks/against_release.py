@@ -7,13 +7,10 @@ import argparse
 import os
 import subprocess
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
-from timing import duration, seconds, table
+from timing import LAST_RELEASE, ROOT, duration, seconds, source_of, table
 
-ROOT = Path(__file__).parents[2]
 # It uses released names only. For each line that it reads, it calls that function and prints the result.
 WORKER = """
 import sys, numpy as np, rfem_core as rfem
@@ -48,7 +45,11 @@ FAMILIES = {
     "heated-plate": ("heated_plate", 40, 200),
 }
 # The arguments of `adapt`, and its steps.
-CASES = {"adapt-2d": ("'lshape', 324", 3), "adapt-3d": ("'fichera', 12, degree=2", 3)}
+CASES = {
+    "adapt-2d": ("'lshape', 324", 3),
+    "adapt-3d": ("'fichera', 12, degree=2", 3),
+    "adapt-degree-6": ("'bracket', 64, degree=6", 1),
+}
 
 
 class Worker:
@@ -106,10 +107,8 @@ def row(release, job):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--release", default="829104b")
+    parser.add_argument("--release", default=LAST_RELEASE)
     parser.add_argument("jobs", nargs="*", default=[*FAMILIES, *CASES])
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", options.release])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with source_of(options.release) as folder:
         table(["job", "training sample", "sweep row", "peak memory"], (row(folder, job) for job in options.jobs))

@@ -1,18 +1,21 @@
 """The time to the first answer: whole processes, in units of the start-up of JAX and SciPy in the same run.
 
-Usage: first_answer.py [--rounds N] [JOB]... rfem keeps no cache between processes, so every run is cold.
+Usage: first_answer.py [--rounds N] [--release COMMIT] [JOB]... rfem keeps no cache between processes, so every run
+is cold. The release runs each job in turn with the present code.
 """
 
 import argparse
+import compileall
+import os
+import re
 import statistics
 import subprocess
 import sys
 import time
-from pathlib import Path
 
-from timing import table
+from timing import LAST_RELEASE, ROOT, source_of, table
 
-MESH = Path(__file__).parents[2] / "tests" / "data" / "meshes" / "lshape.msh"
+MESH = ROOT / "tests" / "data" / "meshes" / "lshape.msh"
 UNIT = "import jax, scipy.sparse.linalg; jax.jit(lambda x: x + 1)(1.0)"
 ON_MESH = f"""
 import rfem_core as rfem
@@ -68,60 +71,64 @@ while True:
 print(f"error {(1 - work / 2 / 0.00668986883) ** 0.5:.4g}, {sum(space.FreeDofs())} unknowns")
 """
 
-# For each job: its title, its goal in units, and its program.
+# For each job: its title and its program.
 JOBS = {
     "solve": (
         "`solve` and `estimate_error` on `lshape.msh`",
-        1.5,
         ON_MESH + "print(f'estimate {rfem.solve(problem).estimate_error():.4g}')",
     ),
-    "adapt": ("`adapt` on `lshape.msh`", 1.9, ON_MESH + "solution = rfem.adapt(problem)" + ERROR),
+    "adapt": ("`adapt` on `lshape.msh`", ON_MESH + "solution = rfem.adapt(problem)" + ERROR),
     "box-tolerance": (
         '`adapt("lshape", tolerance=1e-3)`',
-        3.5,
         "import rfem_core as rfem\nsolution = rfem.adapt('lshape', tolerance=1e-3)" + ERROR,
     ),
     "mesh-tolerance": (
         "`tolerance=1e-3` on `lshape.msh`",
-        4,
         ON_MESH + "solution = rfem.adapt(problem, tolerance=1e-3)" + ERROR,
     ),
     "mesh-tolerance-4": (
         "`tolerance=1e-4` on `lshape.msh`",
-        5,
         ON_MESH + "solution = rfem.adapt(problem, tolerance=1e-4)" + ERROR,
     ),
-    "ngsolve": ("NGSolve's adaptive loop to 1e-3, order 4", "", NGSOLVE),
-    "peak": ("`adapt`, NIST peak, 16 × 16 cells of degree 2", 5, PEAK + ERROR),
-    "front": ("`adapt`, NIST wave front, the same", 5, FRONT + ERROR),
-    "train": ('`train("lshape", 10)`', 6, "import rfem_core as rfem\nrfem.train('lshape', 10)"),
-    "train-64": ("`rfem train lshape --elements 64`", 16, COMMAND + MEAN),
+    "ngsolve": ("NGSolve's adaptive loop to 1e-3, order 4", NGSOLVE),
+    "peak": ("`adapt`, NIST peak, 16 × 16 cells of degree 2", PEAK + ERROR),
+    "front": ("`adapt`, NIST wave front, the same", FRONT + ERROR),
+    "train": ('`train("lshape", 10)`', "import rfem_core as rfem\nrfem.train('lshape', 10)"),
+    "train-64": ("`rfem train lshape --elements 64`", COMMAND + MEAN),
 }
 
 
-def timed(program):
+def timed(program, source=ROOT):
     """The seconds of a whole process, and what it printed."""
+    environment = {**os.environ, "PYTHONPATH": str(source)}
     started = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
     return time.perf_counter() - started, done.stdout.strip()
 
 
-def row(job, rounds):
+def row(job, rounds, release):
     """The unit is timed before and after each run, so that a busy spell of the machine slows both alike."""
-    title, goal, program = JOBS[job]
-    units, times = [timed(UNIT)[0]], []
+    title, program = JOBS[job]
+    units, times, released = [timed(UNIT)[0]], [], []
     for _ in range(rounds):
+        released.append(timed(program, release)[0])
         seconds, result = timed(program)
         times.append(seconds)
         units.append(timed(UNIT)[0])
-    seconds, unit = statistics.median(times), statistics.median(units)
-    return title, f"{seconds:.1f} s", f"**{seconds / unit:.2f}**", goal, result
+    seconds, unit, then = map(statistics.median, (times, units, released))
+    ratio = f"{seconds / then:.2f} ×" if "rfem" in program else ""
+    return title, f"{seconds:.1f} s", f"**{seconds / unit:.2f}**", ratio, result
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--release", default=LAST_RELEASE)
     parser.add_argument("jobs", nargs="*", default=list(JOBS))
     options = parser.parse_args()
-    table(["job", "time", "units", "goal", "result"], (row(job, options.rounds) for job in options.jobs))
+    with source_of(options.release) as folder:
+        for source in (folder, ROOT):  # so that no run pays for compiling Python
+            compileall.compile_dir(source, quiet=2, rx=re.compile(r"/\."))
+        rows = (row(job, options.rounds, folder) for job in options.jobs)
+        table(["job", "time", "units", "against the release", "result"], rows)

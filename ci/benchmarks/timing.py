@@ -1,11 +1,26 @@
-"""Timing, and tables of the results."""
+"""Timing, the source of a release to time against, and tables of the results."""
 
 import os
 import statistics
+import subprocess
+import tempfile
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 # A function is called for at least this long in each of its turns.
 TURN_SECONDS = 0.02
+ROOT = Path(__file__).parents[2]
+LAST_RELEASE = "072e350"
+
+
+@contextmanager
+def source_of(commit):
+    """A temporary folder with the files of a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
 
 
 def seconds(*functions, budget=1.0, least=3):
