@@ -6,8 +6,7 @@ from typing import Any
 
 from rfem_core.equations.assemblers.interface import ASSEMBLERS
 from rfem_core.mesh_maps.base import MESH_MAPS
-from rfem_core.plugins.catalogue import Catalogue
-from rfem_core.plugins.discovery import offer_of
+from rfem_core.plugins.catalogue import Catalogue, offer_of
 from rfem_core.problem.problem import PROBLEMS, Problem
 from rfem_core.solver.backend import BACKENDS, Backend
 from rfem_core.util.errors import RfemError

@@ -10,8 +10,7 @@ from rfem_problems import (
     fichera,
     fin,
     lshape,
-    sigmoid_1d,
-    sigmoid_2d,
+    sigmoid,
     singular_power,
     thermal_block,
     two_materials,
@@ -20,17 +19,16 @@ from rfem_problems import (
 
 @rfem.hookimpl
 def rfem_problems() -> list[rfem.Problem]:
-    modules = (
-        sigmoid_1d,
-        singular_power,
-        two_materials,
-        sigmoid_2d,
-        lshape,
-        boundary_layer,
-        thermal_block,
-        bracket,
-        fichera,
-        fin,
-        eriksson_johnson,
-    )
-    return [module.problem for module in modules]
+    return [
+        sigmoid.on_interval,
+        singular_power.problem,
+        two_materials.problem,
+        sigmoid.on_square,
+        lshape.problem,
+        boundary_layer.problem,
+        thermal_block.problem,
+        bracket.problem,
+        fichera.problem,
+        fin.problem,
+        eriksson_johnson.problem,
+    ]

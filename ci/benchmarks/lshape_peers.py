@@ -2,9 +2,8 @@
 
 import ngsolve as ng
 import numpy as np
+from lshape_energies import Solver
 from scipy import sparse
-
-from rfem_problems.data.make_lshape_energies import Solver
 
 # The matrices at these conductivities give the three parts.
 PROBES = np.array([(1.0, 1.0), (2.0, 1.0), (1.0, 2.0)])

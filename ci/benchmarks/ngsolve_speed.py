@@ -9,11 +9,11 @@ from functools import partial
 
 import ngsolve
 import numpy as np
+from lshape_energies import lshape_mesh
 from lshape_peers import Affine, ReducedBasis
 from timing import duration, keep_to_one_core, seconds, table
 
 import rfem_core as rfem
-from rfem_problems.data.make_lshape_energies import lshape_mesh
 
 SIGMAS = np.array(list(itertools.product(np.logspace(-1, 1, 20), repeat=2)))
 CASES = {"sigma1": SIGMAS[:, 0], "sigma2": SIGMAS[:, 1]}

@@ -12,7 +12,7 @@ import numpy as np
 
 from rfem_core.adaptation.search import Search, Setting
 from rfem_core.arrays.devices import one_blas_thread
-from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, POLISHING, SEARCHING, Effort, report
+from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, SEARCHING, STRICT, Effort, report
 from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.fem.integrands import LOAD_SIZE
 from rfem_core.fem.quadrature import LineRule, Rule
@@ -77,7 +77,7 @@ class Adaptation:
         self.is_refined = is_refined
         self.min_gain: float | None = None
         # A search that can be repeated starts with a rough rule, which saves about a tenth of its time.
-        self.effort = SEARCHING if search.is_repeatable else POLISHING
+        self.effort = SEARCHING if search.is_repeatable else STRICT
         self.shortening = self.effort._replace(may_shorten=True)
         form, mesh_map = self.minimised.form, self.loss.map_at(case)
         if start is None:

@@ -32,7 +32,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
-from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import Result
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 

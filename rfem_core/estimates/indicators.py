@@ -28,7 +28,7 @@ from rfem_core.fem.unstructured.space import LagrangeSpace
 from rfem_core.fem.unstructured.unknowns import element_matrices
 from rfem_core.mesh.topology.connectivity import CellBatch
 from rfem_core.mesh.topology.periodic import nearest
-from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import Result
 from rfem_core.util.caching import cached_on_owner
 
 # By dimension. A larger richer space would take gigabytes, so the indicators stand in for the estimate.

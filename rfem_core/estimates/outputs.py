@@ -23,8 +23,7 @@ from rfem_core.estimates.singularities import Singularities, singular_message
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition
 from rfem_core.mesh.names import written
-from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function
+from rfem_core.outputs.sampling import Function, Result
 from rfem_core.outputs.values import output_on_host
 from rfem_core.util.caching import cached_on_owner
 

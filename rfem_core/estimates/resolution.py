@@ -21,7 +21,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.norms import may_resonate, scales_of
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import Result
 from rfem_core.solver.pattern import matrix_product
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, SolverError

@@ -14,7 +14,7 @@ import numpy as np
 from rfem_core.arrays.types import TINY
 from rfem_core.estimates.point_forces import cell_sizes_at, point_forces_of
 from rfem_core.estimates.submodel import Submodel, submodel
-from rfem_core.form.fields import material_terms
+from rfem_core.form.lowering.outputs import material_terms
 from rfem_core.form.outputs import CheckedOutput, Kind, Quantity
 from rfem_core.form.supports import Condition
 from rfem_core.form.weak_form import WeakForm, whole_domain
@@ -25,8 +25,7 @@ from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.mesh.unstructured.submodel import LAYER_RATIO, LAYERS
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.reactions import support_function
-from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function, quantity_at
+from rfem_core.outputs.sampling import Function, Result, quantity_at
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 

@@ -27,8 +27,7 @@ from rfem_core.mesh.box.mesh import tensor_mesh
 from rfem_core.mesh.fitting import as_domain
 from rfem_core.mesh.names import Chosen, Place, Without
 from rfem_core.mesh.unstructured.submodel import LAYER_RATIO, LAYERS, SubmodelMesh
-from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function, quantity_at, quantity_in, state_quantity
+from rfem_core.outputs.sampling import Function, Result, quantity_at, quantity_in, state_quantity
 
 DEGREES = {1: 3, 2: 4, 3: 3}  # by dimension: the exponents at a corner are right to about 1 %, and no material locks
 MIN_RADIUS = 1e-3  # of a cell of the initial mesh: in a smaller submodel, rounding spoils the innermost layer

@@ -19,7 +19,7 @@ from rfem_core.fem.integrands import ENERGY
 from rfem_core.form.lowering.cache import problem_of
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
-from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import Result
 from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner

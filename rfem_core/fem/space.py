@@ -70,11 +70,6 @@ class Space(ABC, Generic[MeshKind]):
         self.initial = initial
         self.degree = degree
 
-    @staticmethod
-    @abstractmethod
-    def supports(mesh: Mesh) -> bool:
-        """Return whether the space is made for this kind of mesh."""
-
     def check_size(self, functions_per_cell: int) -> None:
         cells = self.initial.cell_count
         entries = cells * (functions_per_cell * self.form.components) ** 2

@@ -13,8 +13,8 @@ from rfem_core.arrays.types import TINY, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_like
 from rfem_core.equations.guard import (
-    POLISHING,
     REPORTED_MANY,
+    STRICT,
     Demand,
     Effort,
     Errors,
@@ -34,8 +34,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.duals import Lineariser, dual_form
 from rfem_core.objectives.surrogates import minimised_equation
-from rfem_core.outputs.result import Result
-from rfem_core.outputs.sampling import Function
+from rfem_core.outputs.sampling import Function, Result
 from rfem_core.solution.solution import Solution, estimate_of, largest_change, result_of
 
 
@@ -122,6 +121,6 @@ class DualGoal(ForOutputs, ABC):
 
 
 def result_on(equation: Equation, mesh: Mesh, case: Case) -> Result:
-    demand = search_demand(equation, POLISHING, lifted=False)
+    demand = search_demand(equation, STRICT, lifted=False)
     state, rule, _ = checked_solve(equation, mesh, case, demand=demand)
     return Result(mesh, case, state, equation, rule)

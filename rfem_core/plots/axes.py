@@ -1,8 +1,11 @@
-"""The axis to draw on. matplotlib is imported only when something is drawn."""
+"""Axes and colour bars, and the line charts of convergence and of training. matplotlib is imported only to draw."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,3 +38,29 @@ def add_colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
         stretch = max(1, 1 / aspect)
         bar = ax.inset_axes((1 + (left - 1) * stretch, 0, thickness * stretch, 1))
         ax.figure.colorbar(colours, cax=bar, label=label)
+
+
+# An error of zero enters the fit of the slope as this.
+LEAST_ERROR = 1e-16
+
+
+def draw_convergence(sizes: Sequence[float], errors: Sequence[float], labels: list[str], ax: Axes | None) -> Axes:
+    """Draw errors against sizes on logarithmic axes, with the fitted slope in the legend."""
+    from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
+
+    slope = np.polyfit(np.log(sizes), np.log(np.maximum(errors, LEAST_ERROR)), 1)[0]
+    ax = axis_or_new(ax)
+    ax.loglog(sizes, errors, "o-", label=", ".join([*labels, f"slope {slope:.2f}"]))
+    ax.xaxis.set(major_locator=LogLocator(2), major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    ax.set(xlabel="N, cells along an axis", ylabel="relative error in the energy norm")
+    ax.legend()
+    return ax
+
+
+def draw_history(history: Mapping[str, np.ndarray], ax: Axes | None) -> Axes:
+    ax = axis_or_new(ax)
+    for name in ("train", "test"):
+        ax.plot(history["step"], history[name], label=name)
+    ax.set(xlabel="step", ylabel="mean balanced energy")
+    ax.legend()
+    return ax

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rfem_core.arrays.types import Array, to_host
-from rfem_core.form.fields import traced_quantity
+from rfem_core.form.lowering.outputs import traced_quantity
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.formats.atomic import check_writable
 from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
 from rfem_core.mesh.data import STRAIGHT, lagrange_cells
-from rfem_core.outputs.result import COEFFICIENTS_AT_ONCE, Result, as_points
-from rfem_core.outputs.sampling import named_field, quantity_in_cells
+from rfem_core.outputs.sampling import COEFFICIENTS_AT_ONCE, Result, as_points, named_field, quantity_in_cells
 from rfem_core.plots.fields import Drawn, Motion, draw_field
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.util.errors import RfemError

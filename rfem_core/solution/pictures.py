@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rfem_core.plots.curves import draw_convergence
+from rfem_core.plots.axes import draw_convergence
 from rfem_core.plots.fields import share_scale
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.solution.export import deformation_factor

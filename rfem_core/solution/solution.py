@@ -23,8 +23,7 @@ from rfem_core.estimates.true_error import true_error
 from rfem_core.fem.quadrature import longer
 from rfem_core.form.lowering.cache import Remeshed, problem_of
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.result import Result, as_points
-from rfem_core.outputs.sampling import named_field
+from rfem_core.outputs.sampling import Result, as_points, named_field
 from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem, output_name

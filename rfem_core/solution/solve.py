@@ -35,7 +35,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh.names import Without, written
-from rfem_core.outputs.result import Result
+from rfem_core.outputs.sampling import Result
 from rfem_core.outputs.values import (
     MAX_INTEGRAL_ERROR,
     Outputs,

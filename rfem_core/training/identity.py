@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rfem_core.form.fields import masked_terms
 from rfem_core.form.lowering.cache import weak_form
+from rfem_core.form.lowering.outputs import masked_terms
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm

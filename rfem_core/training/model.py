@@ -24,8 +24,8 @@ from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import AXES
 from rfem_core.objectives.choice import goal_names
-from rfem_core.outputs.result import as_points
-from rfem_core.plots.curves import draw_history
+from rfem_core.outputs.sampling import as_points
+from rfem_core.plots.axes import draw_history
 from rfem_core.plots.meshes import ParameterAxis, draw_family
 from rfem_core.problem.parameters import as_case, value_at
 from rfem_core.problem.problem import Problem

@@ -25,7 +25,6 @@ from rfem_core.fem.unstructured.unknowns import LagrangeUnknowns
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
 from rfem_core.mesh.topology.normals import CREASE, FLAT, SmoothNormals, on_faces, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import nearest
@@ -38,10 +37,6 @@ JUST_OUTSIDE = 1e-7
 
 class LagrangeSpace(Space[UnstructuredMesh]):
     """Lagrange elements, whose coefficients are the values at the nodes. Those at the mesh's vertices come first."""
-
-    @staticmethod
-    def supports(mesh: Mesh) -> bool:
-        return isinstance(mesh, UnstructuredMesh)
 
     def __init__(self, form: WeakForm, initial: UnstructuredMesh, degree: int) -> None:
         super().__init__(form, initial, degree)

@@ -1,17 +1,200 @@
-"""From the outputs of a problem to those of its weak form."""
+"""The outputs of a weak form, and what their functions see at one point: `u`, with its flux, strain and stress."""
 
 from __future__ import annotations
 
-from rfem_core.form.fields import traced_quantity
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.form.lowering.supports import require_outer
-from rfem_core.form.outputs import CheckedOutput, Kind, Share
+from rfem_core.form.outputs import CheckedOutput, Kind, Quantity, Share
 from rfem_core.form.supports import Condition, Roller
-from rfem_core.form.terms import place_marker
+from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import AXES, Place, Without, common_part, component_numbers
-from rfem_core.problem.coefficients import point_or_name
-from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Maximum, Mean, Output, OverPlace
+from rfem_core.problem.coefficients import coefficient_value, point_or_name
+from rfem_core.problem.forms import as_field
+from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Maximum, Mean, Output, OutputFunction, OverPlace
+from rfem_core.problem.terms import Blocks, lame_constants
 from rfem_core.util.errors import RfemError, unknown
+
+# Within this share of the largest radius, the hoop strain u_r / r is its limit on the axis, du_r / dr.
+NEAR_AXIS = 1e-8
+_ATTRIBUTES = ("value", "grad", "flux", "strain", "stress", "von_mises", "normal")
+
+
+class Fields:
+    """The `u` of an output's function. `masks` holds 1 or 0 for whether each term with a region acts at x."""
+
+    def __init__(
+        self,
+        form: WeakForm,
+        x: Point,
+        p: Case,
+        derivatives: Float[Array, "1+d m"],
+        normal: Array | None,
+        masks: Mapping[CheckedTerm, Array],
+        what: str,
+    ) -> None:
+        self._form = form
+        self._x = x
+        self._p = p
+        self._derivatives = derivatives
+        self._normal = normal
+        self._masks = masks
+        self._what = what
+        self.asked_for_normal = False
+        self.value, self.grad = as_field(derivatives)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise unknown("attribute of u", name, _ATTRIBUTES, f"{self._what} asks for it.")
+
+    @property
+    def normal(self) -> Array:
+        if self._normal is None:
+            raise RfemError(f"{self._what} asks for the normal, which only a boundary has. Take it `on` one.")
+        self.asked_for_normal = True
+        return self._normal
+
+    @cached_property
+    def _materials(self) -> list[tuple[CheckedTerm, Blocks]]:
+        """The blocks of each term at x. Where it does not act they are zero, and are taken at a point where it does."""
+        materials = []
+        for term in material_terms(self._form):
+            acts = self._masks.get(term, 1.0)
+            x = acts * self._x + (1 - acts) * self._form.anchor(term)
+            if self._form.is_axisymmetric:
+                x = jnp.stack([jnp.maximum(x[0], self._least_radius), *x[1:]])
+            blocks = (term.unweighted or term.coefficients).at(x, self._p).blocks
+            materials.append((term, {key: acts * block for key, block in blocks.items()}))
+        return materials
+
+    @cached_property
+    def _least_radius(self) -> float:
+        return NEAR_AXIS * self._form.domain.placed_points()[:, 0].max()
+
+    @cached_property
+    def _hoop_strain(self) -> Array:
+        r = self._x[0]
+        return jnp.where(r > self._least_radius, self.value[0] / jnp.maximum(r, self._least_radius), self.grad[0, 0])
+
+    @cached_property
+    def _conormal(self) -> Float[Array, "m d"]:
+        """The conormal derivative, k grad u or the stress: sum_b blocks[a, b] D_b u, less the hoop strain's part."""
+        columns: list[Array] = [np.zeros(self._form.components)] * self._form.dimension
+        for term, blocks in self._materials:
+            for (a, b), block in blocks.items():
+                if a and (b or not term.plane):
+                    columns[a - 1] = columns[a - 1] + block @ self._derivatives[b]
+        return jnp.stack(columns, 1)
+
+    @property
+    def flux(self) -> Array:
+        if any(term.plane for term in self._form.terms):
+            raise RfemError(f"{self._what} asks for a flux, but {self._form.name!r} is elastic. Use its stress.")
+        return -self._conormal[0] if self._form.components == 1 else -self._conormal
+
+    def _lame(self, planes: tuple[str, ...]) -> tuple[Array, Array]:
+        """Return Lamé's lambda and mu, summed over the `Elasticity` terms of these kinds."""
+        constants = [lame_constants(blocks) for term, blocks in self._materials if term.plane in planes]
+        return ops.total(pair[0] for pair in constants), ops.total(pair[1] for pair in constants)
+
+    def _refusal(self, name: str, need: str) -> RfemError:
+        return RfemError(
+            f"{self._what} asks for a {name}, but {self._form.name!r} has no {need}. For heat, use the `flux`; "
+            "otherwise write it from `grad`."
+        )
+
+    @cached_property
+    def strain(self) -> Float[Array, "3 3"]:
+        form = self._form
+        if form.components == 1 or form.components != form.dimension:
+            raise self._refusal("strain", "displacement")
+        in_plane = (self.grad + self.grad.T) / 2
+        if form.is_axisymmetric:
+            return _with_third_axis(in_plane, self._hoop_strain)
+        if not any(term.plane == "stress" for term in form.terms):
+            return _with_third_axis(in_plane, 0.0)
+        # In plane stress the constant in the blocks is 2 mu nu / (1 - nu), and e_zz = -nu / (1 - nu) div u.
+        lame_lambda, _ = self._lame(("stress",))
+        _, mu = self._lame(("stress", "strain"))
+        return _with_third_axis(in_plane, -lame_lambda / (2 * mu + TINY) * jnp.trace(in_plane))
+
+    @cached_property
+    def stress(self) -> Float[Array, "3 3"]:
+        if not any(term.plane for term in self._form.terms):
+            raise self._refusal("stress", "Elasticity term")
+        lame_lambda, mu = self._lame(("strain",))
+        stress = _with_third_axis(self._conormal, lame_lambda * jnp.trace(self.grad))
+        if not self._form.is_axisymmetric:
+            return stress
+        return stress + self._hoop_strain * (lame_lambda * np.eye(3) + 2 * mu * np.diag([0.0, 0.0, 1.0]))
+
+    @property
+    def von_mises(self) -> Array:
+        """The von Mises stress sqrt(3 s : s / 2), where s is the deviator of the stress."""
+        deviator = self.stress - jnp.trace(self.stress) / 3 * np.eye(3)
+        return jnp.sqrt(3 / 2 * (deviator**2).sum())
+
+
+def _with_third_axis(tensor: Array, across: Scalar) -> Float[Array, "3 3"]:
+    if len(tensor) == 3:
+        return tensor
+    return jnp.pad(tensor, (0, 1)) + across * np.diag([0.0, 0.0, 1.0])
+
+
+def material_terms(form: WeakForm) -> list[CheckedTerm]:
+    """Return the terms that give a flux or a stress."""
+    return [term for term in form.terms if term.on is None and any(a for a, _ in term.coefficients.shapes.blocks)]
+
+
+def masked_terms(form: WeakForm) -> tuple[CheckedTerm, ...]:
+    """Return the terms that give a flux or a stress in a region only."""
+    return tuple(term for term in material_terms(form) if term.region is not None)
+
+
+def traced_quantity(
+    f: OutputFunction, form: WeakForm, what: str, has_normal: bool = False, shapes: Sequence[tuple[int, ...]] = ()
+) -> Quantity:
+    """Trace `f(u, x, p)`, which gives a scalar or an array of one of the `shapes`.
+
+    The result takes the normal and the masks as inputs only if they may change it.
+    """
+    d, m = form.dimension, form.components
+    asked: list[bool] = []
+
+    def traced(uses_normal: bool, masks: tuple[CheckedTerm, ...]) -> Quantity:
+        first_mask = d * (1 + uses_normal)
+
+        def function(z: Array, p: Case) -> Array:
+            normal = z[d:first_mask] if uses_normal else np.eye(d)[0]
+            derivatives = z[first_mask + len(masks) :].reshape(1 + d, m)
+            acting = {term: z[first_mask + i] for i, term in enumerate(masks)}
+            u = Fields(form, z[:d], p, derivatives, normal if has_normal else None, acting, what)
+            value = coefficient_value(partial(f, u), z[:d], p, what, *shapes)
+            asked.append(u.asked_for_normal)
+            return value
+
+        inputs = first_mask + len(masks) + (1 + d) * m
+        return Quantity(Pointwise(function, inputs, form.defaults, what, d), d, uses_normal, masks)
+
+    full = traced(has_normal, masked_terms(form))
+    uses_normal = any(asked)
+    uses_masks = full.function.depends_on(slice(full.state_start - len(full.masks), full.state_start))
+    if uses_normal == has_normal and uses_masks == bool(full.masks):
+        return full
+    return traced(uses_normal, full.masks if uses_masks else ())
+
 
 _KINDS = {Maximum: Kind.MAXIMUM, Mean: Kind.MEAN, OverPlace: Kind.INTEGRAL}
 

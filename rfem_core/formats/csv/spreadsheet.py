@@ -7,8 +7,18 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from rfem_core.formats.csv.numbers import DECIMAL_MARKS, Cell, detect_decimal_mark, looks_like_number, parse_number
-from rfem_core.formats.csv.records import Record, detect_encoding, find_header, match_columns, read_records
+from rfem_core.formats.csv.records import (
+    DECIMAL_MARKS,
+    Cell,
+    Record,
+    detect_decimal_mark,
+    detect_encoding,
+    find_header,
+    looks_like_number,
+    match_columns,
+    parse_number,
+    read_records,
+)
 from rfem_core.util.errors import RfemError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")

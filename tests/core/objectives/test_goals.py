@@ -11,7 +11,7 @@ from support import block, compilations, poisson, rotation, value
 import rfem_core as rfem
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.choice import equation_for
-from rfem_core.equations.guard import POLISHING
+from rfem_core.equations.guard import STRICT
 from rfem_core.extend import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.objectives.choice import objective_for
@@ -49,7 +49,7 @@ def test_the_loss_is_the_sum_of_the_energies_and_has_their_gradient(problem, ele
     loss = mesh_loss(objective, "adapt", None, None, 0.1)
     case = objective.prepared(equation.initial, Case())
     x, step = 0.02 * np.random.default_rng(0).normal(size=(2, loss.mesh_map.size))
-    apart = objective.assess(loss.mesh(x, case), case, None, POLISHING)
+    apart = objective.assess(loss.mesh(x, case), case, None, STRICT)
     rule = apart.rule._replace(size=12)
     assert objective.measure(loss.mesh(x, case), case, rule).loss == pytest.approx(apart.loss, rel=1e-4)
     ahead, behind = (loss.value(rule, x + sign * 1e-3 * step, case, apart.scale).loss for sign in (1, -1))

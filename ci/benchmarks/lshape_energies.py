@@ -1,4 +1,4 @@
-"""Writes lshape_energies.csv: the L-shape's Ritz energy at 21 x 21 Chebyshev points in log10(sigma).
+"""Writes rfem_problems/data/lshape_energies.csv: the L-shape's Ritz energy at 21 x 21 Chebyshev points in log10(sigma).
 
 NGSolve, order 9, with 18 levels of geometric refinement at every corner. Needs the `bench` extra.
 """
@@ -77,7 +77,7 @@ def main() -> None:
             # The problem is symmetric in the two conductivities.
             low, high = sorted((sigma1, sigma2))
             lines.append(f"{sigma1!r},{sigma2!r},{energy(low, high):.12e}")
-    Path(__file__).with_name("lshape_energies.csv").write_text("\n".join(lines) + "\n")
+    (Path(__file__).parents[2] / "rfem_problems/data/lshape_energies.csv").write_text("\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":
