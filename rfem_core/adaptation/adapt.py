@@ -191,8 +191,7 @@ class _AdaptLoop(ToleranceLoop[Solution]):
 
     def accept(self, attempt: Attempt[Solution]) -> Solution:
         self._report()
-        for message in self._estimate.warnings(self.ladder.accuracy.tolerance):
-            warn(message)
+        warn(*self._estimate.warnings(self.ladder.accuracy.tolerance))
         return attempt.result
 
     def give_up(self, message: str, latest: Attempt[Solution], obstacle: str | None = None) -> Solution:

@@ -22,7 +22,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.nodes import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
-from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature, warn_of_problem
+from rfem_core.solution.solve import CheckedSolution, checked_solution, problem_warnings, report_quadrature
 from rfem_core.util.errors import RfemError, warn
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.
@@ -180,8 +180,7 @@ class Adaptation:
             return result
         estimate = self.objective.error(result.solution)
         if estimate.is_unbounded:
-            for message in estimate.warnings():
-                warn(message)
+            warn(*estimate.warnings())
             return result
         return self.better_of_both(result)
 
@@ -193,8 +192,7 @@ class Adaptation:
     def report(self, final: CheckedSolution) -> None:
         """Give the warnings for the last result. Those of an earlier one, such as an unresolved peak, may be cured."""
         solution, result, messages = final
-        for message in messages:
-            warn(message)
+        warn(*messages)
         searched = self.best.assessment.checked
         gain = (self.first_loss - self.best.assessment.loss) / float(usable_scale(self.best.assessment.scale))
         if result.miss.size > MAX_QUADRATURE_ERROR or searched.miss.size < UNCERTAIN_GAIN_SHARE * gain:
@@ -202,9 +200,8 @@ class Adaptation:
         else:
             report(self.minimised, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, solution.mesh)
-        warn_of_problem(self.objective.equation, [self.case], (solution.mesh, result.state.u))
-        for message in resolution_warnings(result_of(solution), is_adapted=True):
-            warn(message)
+        warn(*problem_warnings(self.objective.equation, [self.case], (solution.mesh, result.state.u)))
+        warn(*resolution_warnings(result_of(solution), is_adapted=True))
 
     def _descend_from(self, origin: np.ndarray | None = None) -> None:
         """Descend from `origin`, or from the best mesh, and again for as long as the result needs a longer rule.

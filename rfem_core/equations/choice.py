@@ -6,7 +6,8 @@ import copyreg
 from collections.abc import Hashable
 from typing import Any
 
-from rfem_core.equations.assemblers.adapter import PluginEquation, plugin_equation, plugin_for, registered_assemblers
+from rfem_core.equations.assemblers.adapter import PluginEquation, plugin_equation, plugin_for
+from rfem_core.equations.assemblers.interface import ASSEMBLERS
 from rfem_core.equations.base import Equation
 from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.equations.modes import EigenEquation
@@ -32,7 +33,7 @@ def equation_class(form: WeakForm) -> type[Equation]:
 def equation_of(form: WeakForm, topology: Hashable, degree: int, backend: Backend | None) -> Equation:
     """Return the equation of a form on all meshes of one topology. The form keeps it for the next call."""
     # What is registered decides the assembler and what `auto` picks, so it is part of the key.
-    plugins = [*registered_assemblers(), *(BACKENDS.entries().values() if backend is None else ())]
+    plugins = [*ASSEMBLERS.entries().values(), *(BACKENDS.entries().values() if backend is None else ())]
     return _equation_of(form, topology, degree, ByIdentity(backend), tuple(map(ByIdentity, plugins)))
 
 

@@ -26,11 +26,6 @@ SECONDS_PER_PRODUCT = 2e-10
 LIFT_FACTOR = 3
 
 
-def factorisation_seconds(unknowns: int, bandwidth: float) -> float:
-    """Return the cost of a banded Cholesky factorisation, which takes about n b^2 operations."""
-    return SECONDS_PER_FLOP * unknowns * bandwidth * (bandwidth + ROW_OVERHEAD)
-
-
 def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) -> float:
     """Return the cost of one compiled energy with its gradient. `point_factor` multiplies that of a point."""
     form, pattern, degree = equation.form, equation.pattern, equation.degree
@@ -46,4 +41,6 @@ def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) 
     mapped = sum(len(part.cells(equation.initial)) for part in integrands if part.is_smooth and part.dimension == d)
     mapping = mapped * rule.size**d * (SECONDS_PER_MAPPED_POINT + SECONDS_PER_PRODUCT * (d * (degree + 1) ** d) ** 2)
     bandwidth = min(pattern.band[0], sparse_band)
-    return factorisation_seconds(pattern.size, bandwidth) + equation.initial.cell_count * per_cell + mapping
+    # A banded Cholesky factorisation takes about n b^2 operations.
+    factorisation = SECONDS_PER_FLOP * pattern.size * bandwidth * (bandwidth + ROW_OVERHEAD)
+    return factorisation + equation.initial.cell_count * per_cell + mapping

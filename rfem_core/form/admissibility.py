@@ -75,7 +75,8 @@ def check_admissible(form: WeakForm, case: Case) -> None:
         requirements = _requirements(form, term, domain, case)
         for message, passed in requirements.items():
             _require(passed | ~is_finite, samples, label, term.label, message)
-        _require(is_finite, samples, label, term.label, ", or ".join([*_failed(requirements), _NOT_FINITE]))
+        failed = [message for message, passed in requirements.items() if not passed.all()]
+        _require(is_finite, samples, label, term.label, ", or ".join([*failed, _NOT_FINITE]))
         actions.append(_action(form, term, domain, case))
     for condition in form.supports:
         samples = form.samples(condition, domain)
@@ -91,10 +92,6 @@ def check_admissible(form: WeakForm, case: Case) -> None:
 @cached_on_owner
 def _sound_signatures(form: WeakForm) -> list[bytes]:
     return []
-
-
-def _failed(requirements: Requirements) -> list[str]:
-    return [message for message, passed in requirements.items() if not passed.all()]
 
 
 def _is_finite(arrays: object) -> Bool[np.ndarray, " n"]:

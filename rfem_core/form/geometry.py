@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -95,13 +93,6 @@ def checked_domain(form: WeakForm, case: Case, with_points: bool = True) -> Doma
     return domain
 
 
-class Positions(NamedTuple):
-    """Where the points lie, and by what factor the cells there have grown."""
-
-    points: Float[Array, "n d"]
-    growth: Float[Array, " n"]
-
-
 class MaterialPoints:
     """Points that are given for the default shape. Each that `follows` it moves as the nearest vertex does."""
 
@@ -118,12 +109,13 @@ class MaterialPoints:
             self._vertices = nearest(points, np.asarray(mesh.points))[1]
             self._cells = mesh.stored_cells[nearest(points, mesh.centres()[mesh.stored_cells])[1]]
 
-    def __call__(self, p: Case) -> Positions:
+    def __call__(self, p: Case) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+        """Return where the points lie, and by what factor the cells there have grown."""
         if not self._form.shape.moves:
-            return Positions(self._points, np.ones(len(self._points)))
+            return self._points, np.ones(len(self._points))
         mesh = self._form.shape.placed(self._mesh, p)
         steps = ops.take(mesh.points - self._mesh.points, self._vertices)
-        return Positions(self._points + self._follows * steps, ops.take(mesh.sizes() / self._mesh.sizes(), self._cells))
+        return self._points + self._follows * steps, ops.take(mesh.sizes() / self._mesh.sizes(), self._cells)
 
 
 def smallest_widths(form: WeakForm, blocks: Blocks) -> list[float]:

@@ -86,10 +86,6 @@ def may_resonate(form: WeakForm) -> bool:
     return any(term.norm is not None and (0, 0) in term.coefficients.shapes.blocks for term in form.terms)
 
 
-def domain_size(form: WeakForm) -> float:
-    return float(np.ptp(form.domain.placed_points(), axis=0).max())
-
-
 @cached_on_owner
 def norm_form(form: WeakForm) -> WeakForm:
     """Return the symmetric form whose energy is the squared norm. It has the same Dirichlet data, and no loads."""
@@ -106,7 +102,7 @@ def norm_form(form: WeakForm) -> WeakForm:
 @cached_on_owner
 def residual_form(form: WeakForm) -> WeakForm:
     """Return the form that `norm_form` gives, for the norm in which residuals are tested."""
-    length, identity = domain_size(form), np.eye(form.components)
+    length, identity = float(np.ptp(form.domain.placed_points(), axis=0).max()), np.eye(form.components)
 
     def decay(flow: CheckedTerm) -> CheckedTerm:
         def coefficients(x: Point, p: Case) -> Coefficients:

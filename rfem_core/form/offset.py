@@ -77,20 +77,17 @@ class Offset:
 
 
 @cached_on_owner
-def offset_of(form: WeakForm) -> Offset:
-    return Offset(form)
-
-
-@cached_on_owner
 def without_offset(form: WeakForm) -> WeakForm:
     """Return the form for w = u - c, with c the offset: a(w, v) = l(v) - a(c, v), and w = g - c on the boundary.
 
     Its energy differs from that of u by a constant. That can be so large, for temperatures in kelvin, that its
     rounding and its quadrature error would drown what the mesh changes.
     """
-    if form.has_zero_boundary_data or not form.allows_offset or not form.boundary_data or offset_of(form).is_zero:
+    if form.has_zero_boundary_data or not form.allows_offset or not form.boundary_data:
         return form
-    offset = offset_of(form)
+    offset = Offset(form)
+    if offset.is_zero:
+        return form
 
     def lowered(datum: Condition) -> Condition:
         data = form.function(lambda x, p: datum.data.at(x, p) - offset.values.at(x, p)[datum.component], datum.label)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -77,15 +77,8 @@ def straightened(given: GivenDomain) -> GivenDomain:
     return UnstructuredMesh(given.topology.with_node_offsets(STRAIGHT), given.points)
 
 
-class Fit(NamedTuple):
-    """A mesh, and the domain that it belongs to."""
-
-    domain: GivenDomain
-    mesh: Mesh
-
-
-def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
-    """Check a user's `mesh`, or node positions, against the domain of the problem called `name`.
+def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> tuple[GivenDomain, Mesh]:
+    """Return the domain and the mesh for a user's `mesh` or node positions, checked for the problem called `name`.
 
     An unstructured mesh of another topology brings its own domain. If the problem has a shape, the result is at rest.
     """
@@ -118,7 +111,7 @@ def fit(domain: GivenDomain, mesh: Any, name: str, shape: Shape | None) -> Fit:
     elif not (mesh.blocks is blocks_of(domain) and mesh.placing is None and is_traced(mesh)):
         mesh = as_domain(domain).mesh_at(mesh.axes)  # its owner may have changed its axes
     if shape is None or shape.keeps_axes:
-        return Fit(domain, mesh)
+        return domain, mesh
     if is_traced(mesh):
         raise RfemError(f"The shape of {name!r} makes its meshes unstructured, so their axes cannot be traced.")
     return _with_domain(domain, UnstructuredMesh(topology_of(mesh), mesh.points))
@@ -140,7 +133,7 @@ def _is_made_from(domain: GivenDomain, mesh: UnstructuredMesh) -> bool:
     return root.source is domain.topology.root.source or np.array_equal(root.points, domain.topology.root.points)
 
 
-def _with_domain(domain: GivenDomain, mesh: UnstructuredMesh) -> Fit:
+def _with_domain(domain: GivenDomain, mesh: UnstructuredMesh) -> tuple[GivenDomain, Mesh]:
     if isinstance(domain, UnstructuredMesh) and domain.topology is mesh.topology:
-        return Fit(domain, mesh)
-    return Fit(UnstructuredMesh(mesh.topology, mesh.topology.points.copy()), mesh)
+        return domain, mesh
+    return UnstructuredMesh(mesh.topology, mesh.topology.points.copy()), mesh

@@ -241,5 +241,4 @@ def _quality_breach(mesh_map: MeshMap, mesh: Any) -> str | None:
 
 
 def warn_of_breaches(mesh_map: MeshMap, mesh: Mesh) -> None:
-    for breach in filter(None, (domain_breach(mesh_map, mesh), _quality_breach(mesh_map, mesh))):
-        warn(breach)
+    warn(*filter(None, (domain_breach(mesh_map, mesh), _quality_breach(mesh_map, mesh))))

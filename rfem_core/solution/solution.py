@@ -101,8 +101,7 @@ class Solution(CacheOwner):
         else:
             mesh, case, state = to_host((result.mesh, result.case, state))
             outputs, messages = outputs_on_host(equation, mesh, case, state, result.rule)
-            for message in messages:
-                warn(message)
+            warn(*messages)
         return solution_of(dataclasses.replace(result, state=state), outputs)
 
     @cached_property
@@ -116,8 +115,7 @@ class Solution(CacheOwner):
         It warns if a larger error may be hidden from it. For an output that is singular it warns, and is infinite.
         """
         estimate = estimate_of(self, output_name(self.problem, name))
-        for message in estimate.warnings():
-            warn(message)
+        warn(*estimate.warnings())
         return estimate.value
 
     @cached_property

@@ -95,9 +95,8 @@ def solve(
         if given_mesh is not None:
             check_placed(form, placed, case)
         solution = solution_on(equation, placed, case)
-        warn_of_problem(equation, [case], (result_of(solution).mesh, result_of(solution).state.u))
-        for message in resolution_warnings(result_of(solution)):
-            warn(message)
+        warn(*problem_warnings(equation, [case], (result_of(solution).mesh, result_of(solution).state.u)))
+        warn(*resolution_warnings(result_of(solution)))
         advance(1)
     return solution
 
@@ -115,8 +114,7 @@ def solution_on(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = 
     solution, checked, messages = checked_solution(equation, mesh, case, rule)
     if not quiet:
         report_quadrature(solution, checked)
-    for message in messages:
-        warn(message)
+    warn(*messages)
     return solution
 
 
@@ -154,12 +152,11 @@ def _rules_for_traced_values(equation: Equation, mesh: Mesh, known: dict[str, An
     stand_in = equation.initial if is_traced(mesh) else to_host(mesh)
     ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
     equation.check(ends[0])
-    warn_of_problem(equation, ends[:1])
+    warn(*problem_warnings(equation, ends[:1]))
     if not equation.minimises_energy:
         with suppress(RfemError):  # a resonance gives NaN
             first = checked_solution(equation, form.placed(stand_in, ends[0]), ends[0], None).solution
-            for message in resolution_warnings(result_of(first)):
-                warn(message)
+            warn(*resolution_warnings(result_of(first)))
     with np.errstate(all="ignore"):
         cases = [(form.placed(stand_in, case), case) for case in ends]
         cases = [(placed, case) for placed, case in cases if is_well_placed(form, placed)]
@@ -234,8 +231,3 @@ def problem_warnings(
         if len(jumps.sizes):
             return [*_warnings_for_all_cases(form), jump_message(form, jumps)]
     return list(_warnings_for_all_cases(form))
-
-
-def warn_of_problem(equation: Equation, cases: Iterable[Case], solution: tuple[Mesh, Array] | None = None) -> None:
-    for message in problem_warnings(equation, cases, solution):
-        warn(message)

@@ -177,8 +177,7 @@ class Sweeper:
         """Tell the user what the trials showed."""
         if self._is_rule_inaccurate:
             report(self.equation, *self._choice)
-        for message in self._warnings:
-            warn(message)
+        warn(*self._warnings)
 
     @cached_property
     def _warnings(self) -> list[str]:

@@ -24,7 +24,7 @@ from rfem_core.kernels.case import concatenated
 from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.nodes import NodeMap, warn_of_breaches
 from rfem_core.objectives.choice import objective_for
-from rfem_core.solution.solve import solution_on, warn_of_problem
+from rfem_core.solution.solve import problem_warnings, solution_on
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.loss import BlockState, Minibatch, Monitor, alternative_count, training_block
@@ -99,7 +99,7 @@ def training_loss(
     for case in samples.first(RUN.checked_samples):
         equation.check(case)
     first_cases = samples.first(RUN.rule_samples)
-    warn_of_problem(equation, first_cases)
+    warn(*problem_warnings(equation, first_cases))
     return mesh_loss(objective_for(equation, first_cases, goal), "train", mesh_map, recipe, min_quality)
 
 

@@ -35,14 +35,15 @@ class RfemWarning(UserWarning):
     """A result is usable, but something about it needs attention."""
 
 
-def warn(message: str) -> None:
-    """Issue an `RfemWarning` that points at the caller's own code."""
+def warn(*messages: str) -> None:
+    """Issue an `RfemWarning` for each message, which points at the caller's own code."""
     frame = inspect.currentframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         depth += 1
-    warnings.warn(message, RfemWarning, stacklevel=depth)
+    for message in messages:
+        warnings.warn(message, RfemWarning, stacklevel=depth)
 
 
 def listed(names: Iterable[str]) -> str:

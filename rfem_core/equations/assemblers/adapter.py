@@ -34,13 +34,9 @@ from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError
 
 
-def registered_assemblers() -> list[type[Assembler]]:
-    return list(ASSEMBLERS.entries().values())
-
-
 def plugin_for(problem: Problem) -> type[Assembler] | None:
     """Return the last registered assembler that supports a problem, unless that is one of rfem's own."""
-    suitable = [kind for kind in registered_assemblers() if kind.supports(problem)]
+    suitable = [kind for kind in ASSEMBLERS.entries().values() if kind.supports(problem)]
     if not suitable:
         raise RfemError("No assembler is registered. Install rfem with pip, so that its entry points exist.")
     return None if suitable[-1] in (TensorAssembler, UnstructuredAssembler) else suitable[-1]
