@@ -7,7 +7,7 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,13 +24,6 @@ _HEADER_MEMBER = "header.json"
 _ARRAY_SUFFIX = ".npy"
 
 
-class Archive(NamedTuple):
-    """The contents of an archive: its header as `json` parses it, and its arrays by name."""
-
-    header: dict[str, Any]
-    arrays: dict[str, np.ndarray]
-
-
 def write_archive(path: str | os.PathLike[str], header: Mapping[str, object], arrays: Mapping[str, ArrayLike]) -> None:
     """Write the header and the arrays to `path`. Equal contents give equal bytes."""
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
@@ -42,8 +35,8 @@ def write_archive(path: str | os.PathLike[str], header: Mapping[str, object], ar
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike[str]) -> Archive:
-    """Return the contents of the archive at `path`. No array is unpickled, so reading runs no code."""
+def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the JSON header and the named arrays of an archive. No array is unpickled, so reading runs no code."""
     data = read_bytes(path, MAX_BYTES)
     name = os.fspath(path)
     try:
@@ -57,7 +50,7 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
         ) from error
 
 
-def _unpack(archive: zipfile.ZipFile, name: str) -> Archive:
+def _unpack(archive: zipfile.ZipFile, name: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise ValueError(f"it unpacks to more than {MAX_BYTES / 1e9:g} GB")
     header = json.loads(archive.read(_HEADER_MEMBER))
@@ -72,4 +65,4 @@ def _unpack(archive: zipfile.ZipFile, name: str) -> Archive:
         if member.endswith(_ARRAY_SUFFIX):
             with io.BytesIO(archive.read(member)) as contents:
                 arrays[member.removesuffix(_ARRAY_SUFFIX)] = np.lib.format.read_array(contents, allow_pickle=False)
-    return Archive(header, arrays)
+    return header, arrays

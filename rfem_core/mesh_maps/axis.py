@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,15 +55,10 @@ def segments_of(cuts: Float[Array, " lines"], cells: int) -> Int[Array, " n"]:
     return (np.arange(cells)[:, None] + 0.5 > cuts).sum(1)
 
 
-class GradedAxis(NamedTuple):
-    nodes: Float[Array, " n+1"]
-    widths: Float[Array, " n"]
-
-
 def graded_axis(
     lines: np.ndarray, logits: Float[Array, " n"], segments: Int[Array, " n"], smallest: float
-) -> GradedAxis:
-    """Return the axis whose cell i, in a segment of length L, has the width L exp(logit_i) / sum_j exp(logit_j).
+) -> tuple[Float[Array, " n+1"], Float[Array, " n"]]:
+    """Return the nodes and the widths. In a segment of length L, width i is L exp(logit_i) / sum_j exp(logit_j).
 
     Each width is kept above `smallest`, plus a bound that grows with its distance from the origin.
     Arrays with two axes have a row for each segment, which is zero outside its own cells.
@@ -101,7 +95,7 @@ def graded_axis(
     nodes = ops.where(strata % 2 == 0, ops.take(lines, strata // 2), ops.pad(inner_nodes, [(1, 1)]))
     # Each width equals the difference of its ends exactly, but takes its gradient directly.
     held = ops.stop_gradient(nodes)
-    return GradedAxis(nodes, ops.with_value(held[1:] - held[:-1], widths.sum(0)))
+    return nodes, ops.with_value(held[1:] - held[:-1], widths.sum(0))
 
 
 # A free node can land on a fixed one, as it does at the start for odd N. This share of the axis keeps them apart.

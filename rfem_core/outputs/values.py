@@ -144,14 +144,8 @@ class Rules(NamedTuple):
     integrals: Rule
 
 
-class Computed(NamedTuple):
-    """The outputs, and the largest change of an integral under a longer rule, as a share of its size."""
-
-    outputs: Outputs
-    gap: Array
-
-
-def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State, rules: Rules) -> Computed:
+def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State, rules: Rules) -> tuple[Outputs, Array]:
+    """Return the outputs, and the largest change of an integral under a longer rule, as a share of its size."""
     outputs, u = Outputs(), state.u
     gaps: list[Array] = [np.zeros(())]
     wanted = equation.form.outputs
@@ -165,7 +159,7 @@ def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State,
             gaps.append(ops.stop_gradient(sums.gap_to(_by_rule(output, function, longer(rules.integrals)))))
         else:
             outputs[name] = _pointwise(output, function, state, forces)
-    return Computed(outputs, ops.stack(gaps).max())
+    return outputs, ops.stack(gaps).max()
 
 
 def output_on_host(

@@ -97,7 +97,7 @@ class Solution(CacheOwner):
         equation = result.equation
         if is_traced(result) or inside_trace():
             rules = Rules(result.rule, longer(result.rule))
-            outputs = outputs_in_program(equation, result.mesh, result.case, state, rules).outputs
+            outputs, _ = outputs_in_program(equation, result.mesh, result.case, state, rules)
         else:
             mesh, case, state = to_host((result.mesh, result.case, state))
             outputs, messages = outputs_on_host(equation, mesh, case, state, result.rule)
