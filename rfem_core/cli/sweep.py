@@ -61,7 +61,7 @@ class _SweepRun:
                 sweep = as_sweep(weak_form(self.model.problem), cases, outcome)
                 for i, warning in list(outcome.warnings.items())[:1]:
                     lines = listed([str(chunk[row].line) for row in outcome.warnings])
-                    warn(f"The results of rows {lines} are in doubt. In row {chunk[i].line}: {warning}")
+                    warn(f"The results of rows {lines} have warnings. In row {chunk[i].line}: {warning}")
                 self._count(chunk, sweep)
                 yield from self._results(chunk, sweep)
 

@@ -106,7 +106,7 @@ def report_failures(sweep: Sweep, warnings: Mapping[int, str]) -> None:
     """Warn if some cases failed or have warnings, and raise if all failed."""
     for row, warning in list(warnings.items())[:1]:
         rows = ", ".join(map(str, list(warnings)[:ROWS_SHOWN])) + " and more" * (len(warnings) > ROWS_SHOWN)
-        warn(f"{len(warnings)} of {len(sweep)} cases are in doubt: rows {rows}. In row {row}: {warning}")
+        warn(f"{len(warnings)} of {len(sweep)} cases have warnings: rows {rows}. In row {row}: {warning}")
     if not sweep.failures:
         return
     row, reason = next(iter(sweep.failures.items()))
