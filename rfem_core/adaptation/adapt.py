@@ -97,6 +97,8 @@ def adapt(
     if is_traced(case) or inside_trace():
         raise RfemError("adapt cannot run inside jit, grad or vmap. Adapt first, and transform solve(mesh=...).")
     steps = None if steps is None else whole_number("steps", steps, 1)
+    if isinstance(start, Solution):
+        raise RfemError("`start` is a Solution, but must be a Mesh or a Model. Pass `start=solution.mesh`.")
     if isinstance(start, MeshPredictor):
         if degree is None and tolerance is None:
             degree = start.degree

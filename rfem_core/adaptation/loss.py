@@ -22,6 +22,7 @@ from rfem_core.mesh_maps.base import DEFAULT_QUALITY, LOWEST_QUALITY, MeshMap, c
 from rfem_core.mesh_maps.nodes import NodeMap
 from rfem_core.objectives.base import Objective
 from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
 
 
 class Slope(NamedTuple):
@@ -48,7 +49,12 @@ class MeshLoss:
         return self.mesh_map.judged_as(self.minimised.form.placed(self.mesh_map.initial, ops.stop_gradient(case)))
 
     def mesh_at(self, variables: Array, case: Case) -> Mesh:
-        return self.minimised.form.placed(self.map_at(case).mesh(variables), case)
+        return self._placed(self.map_at(case).mesh(variables), case)
+
+    def _placed(self, rest: Mesh, case: Case) -> Mesh:
+        if not isinstance(rest, Mesh):
+            raise RfemError(f"The mesh map {self.mesh_map.name!r} gave no Mesh. Return `self.initial.moved(...)`.")
+        return self.minimised.form.placed(rest, case)
 
     def __call__(
         self, rule: Rule, variables: Array, case: Case, scale: Scalar, choices: Array | None = None
@@ -56,7 +62,7 @@ class MeshLoss:
         """Return the objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
         mesh_map = self.map_at(case)
         rest = mesh_map.mesh(variables) if choices is None else mesh_map.rounded(variables, choices)
-        mesh = self.minimised.form.placed(rest, case)
+        mesh = self._placed(rest, case)
         measurement = self.objective.measure(mesh, case, rule)
         loss = measurement.loss / scale
         if overrides(self.mesh_map, "penalty"):
@@ -109,6 +115,8 @@ def _mesh_loss(objective: Objective, kind: type[MeshMap], min_quality: float, ta
     """A model's meshes must follow from the input mesh alone, so only `adapt` starts from a better one."""
     equation = objective.equation
     mesh_map = kind(problem_of(equation.form), equation.initial.at_rest(), min_quality)
+    if not hasattr(mesh_map, "size"):
+        raise RfemError(f"The mesh map {kind.name!r} has no `size`. Set it to the number of variables in `__init__`.")
     return MeshLoss(objective, with_raised_quality(mesh_map) if task == "adapt" else mesh_map)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from rfem_core.arrays import compiler, ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.consistency import check_consistent, is_consistent
-from rfem_core.fem.integrands import Integrand, cell_energies, energy_integrands, error_integrands
+from rfem_core.fem.integrands import Integrand, energy_integrands, error_integrands
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
@@ -130,10 +130,6 @@ class Equation(ABC):
     def error_integrands(self) -> list[Integrand]:
         """Return the parts of a(e, e) / 2, for the difference e from the exact solution."""
         return error_integrands(self.space)
-
-    def stored_by_cell(self, mesh: Mesh, case: Case, u: np.ndarray, rule: Rule) -> Float[np.ndarray, " cells"] | None:
-        """Return the share of each cell in the stored energy; None if only a plugin knows that energy."""
-        return cell_energies(self.space, mesh, case, u, rule.points())
 
     @property
     def depends_on_rule(self) -> bool:

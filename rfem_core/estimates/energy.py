@@ -28,6 +28,7 @@ from rfem_core.equations.guard import (
 from rfem_core.equations.jumps import jump_message
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes, stored_outside
+from rfem_core.fem.integrands import cell_energies
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -173,12 +174,10 @@ class Estimator:
         fine, better, (_, _, norm) = richer_of(result)
         form, case = self.equation.form, result.case
         weights = fine.facets([term.region for term in form.terms]).weights
-        if not weights.any():
+        if not weights.any() or not self.rich.space.is_readable:
             return []
         u = np.asarray(better.state.u - self.rich.space.constant(fine, norm.offset))
-        energies = self.rich.stored_by_cell(fine, case, u, better.rule)
-        if energies is None:
-            return []
+        energies = cell_energies(self.rich.space, fine, case, u, better.rule.points())
         shares = weights * energies / (norm.size + TINY)
         size = float(np.sqrt(max(shares.sum(), 0.0)))
         return [HiddenError(size, facet_message(fine.centres()[shares.argmax()], size))]
@@ -196,12 +195,8 @@ class Estimator:
         """Return the share of each cell in the square of the estimate."""
         fine, better, comparison = richer_of(result)
         mesh = to_host(result.mesh)
-        energies = self.rich.stored_by_cell(fine, result.case, np.asarray(comparison.difference), better.rule)
-        if energies is None:
-            raise RfemError(
-                f"The assembler of {self.equation.form.name!r} has its own `energy`, so rfem cannot share the energy "
-                "out to cells with it. Let its `supports` refuse this problem."
-            )
+        difference = np.asarray(comparison.difference)
+        energies = cell_energies(self.rich.space, fine, result.case, difference, better.rule.points())
         if fine.cell_count != mesh.cell_count:
             parents = np.asarray(mesh.locate(fine.centres()))
             is_in_domain = parents >= 0

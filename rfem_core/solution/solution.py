@@ -216,7 +216,10 @@ def estimate_of(solution: Solution, name: str | None = None) -> Estimate:
     """Return the estimate in the energy norm, or of an output. The caller gives its warnings."""
     result = solution._result
     if is_traced(result) or np.ndim(solution.energy):
-        raise RfemError("estimate_error() cannot run inside jit, grad or vmap. Use model.solve_many(estimate=True).")
+        raise RfemError(
+            "estimate_error() cannot run inside jit, grad or vmap, or on a batch of solutions. "
+            "Use model.solve_many(estimate=True)."
+        )
     if name is None:
         return solution._estimate
     if not isinstance(name, str):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from rfem_core.arrays.types import TINY, Scalar
+from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
@@ -14,6 +15,7 @@ from rfem_core.problem.problem import Problem
 
 STEP = 1e-4  # of a central difference, in a variable of order one
 DERIVATIVE_TOLERANCE = 1e-4  # how closely that matches a derivative
+ROUNDING = 1e-14  # the relative error in the value of a function
 
 
 def require_close(found: Scalar, expected: Scalar, tolerance: float, what: str) -> None:
@@ -25,6 +27,15 @@ def require_close(found: Scalar, expected: Scalar, tolerance: float, what: str) 
 def central_difference(function: Callable[[float], Scalar]) -> Scalar:
     """Return (f(h) - f(-h)) / 2h, the derivative at zero."""
     return (function(STEP) - function(-STEP)) / (2 * STEP)
+
+
+def require_derivative(function: Callable[[Array], Array], what: str) -> None:
+    """Check JAX's derivative of a scalar function at zero against a central difference."""
+    both = jax.jit(jax.value_and_grad(function))
+    value, found = both(0.0)
+    expected = central_difference(lambda t: both(t)[0])
+    if not abs(found - expected) <= ROUNDING * abs(value) / STEP:  # else both are zero, but for rounding
+        require_close(found, expected, DERIVATIVE_TOLERANCE, what)
 
 
 def small_mesh(problem: Problem, elements: Elements) -> Mesh:

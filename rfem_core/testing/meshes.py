@@ -23,7 +23,7 @@ from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solve import solve
-from rfem_core.testing.comparison import DERIVATIVE_TOLERANCE, central_difference, require_close, small_mesh
+from rfem_core.testing.comparison import require_close, require_derivative, small_mesh
 from rfem_core.util.errors import RfemError
 
 MIN_QUALITY = 0.1
@@ -61,9 +61,8 @@ def check_mesh_map(mesh_map: type[MeshMap] | str, problem: Problem | str = "lsha
         if breach := domain_breach(instance, mesh):
             raise AssertionError(breach)
     start, direction = SMALL * rng.normal(size=(2, instance.size))
-    energy = jax.jit(jax.value_and_grad(lambda t: solve(problem, mesh=instance.mesh(start + t * direction)).energy))
-    expected = central_difference(lambda t: energy(t)[0])
-    require_close(energy(0.0)[1], expected, DERIVATIVE_TOLERANCE, "The gradient of the energy")
+    what = "The gradient of the energy"
+    require_derivative(lambda t: solve(problem, mesh=instance.mesh(start + t * direction)).energy, what)
 
 
 def check_assembler(assembler: type[Assembler] | str, problem: Problem | str, elements: Elements = None) -> None:
@@ -134,9 +133,7 @@ class _AssemblerTrial:
             mesh = self.mesh_map.mesh(self.variables + t * direction)
             return self.equation.solve(mesh, jax.device_put(self.case), self.rule).energy
 
-        both = jax.jit(jax.value_and_grad(energy))
-        what = f"The gradient of the energy in the nodes {self.at_degree}"
-        require_close(both(0.0)[1], central_difference(lambda t: both(t)[0]), DERIVATIVE_TOLERANCE, what)
+        require_derivative(energy, f"The gradient of the energy in the nodes {self.at_degree}")
 
     def check_linear_functions(self) -> None:
         form = self.equation.form

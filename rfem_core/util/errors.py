@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import inspect
 import numbers
 import os
@@ -39,7 +40,7 @@ def warn(*messages: str) -> None:
     """Issue an `RfemWarning` for each message, which points at the caller's own code."""
     frame = inspect.currentframe()
     depth = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, functools.__file__)):
         frame = frame.f_back
         depth += 1
     for message in messages:

@@ -40,6 +40,41 @@ def test_the_fibres_agree_with_scikit_fem(own_registry, with_own_assembler):
     assert rfem.solve(example.sheet, parameters={"angle": 0.7}).energy == pytest.approx(expected, rel=1e-11)
 
 
+@SLOW
+@pytest.mark.parametrize("goal", [None, "mean"])
+def test_a_mesh_is_refined_for_an_assembler_with_its_own_energy(own_registry, goal):
+    problem = example.sheet.replace(outputs={"mean": rfem.Integral(lambda u, x, p: u.value)})
+    fine = rfem.adapt(problem, tolerance=5e-3)
+    rfem.register(example.LinearTriangles, replace=True)
+    solution = rfem.adapt(problem.replace(), tolerance=5e-2, goal=goal, degree=1)
+    assert solution.mesh.cell_count > problem.domain.cell_count
+    # The load is 1, so the mean is -2 J, and its relative error is the square of that in the energy norm.
+    assert 0 < 1 - solution.energy / fine.energy < (5e-2 if goal else 5e-2**2)
+
+
+@SLOW
+def test_an_assembler_conforms_where_its_solution_is_exact_on_every_mesh():
+    terms = [rfem.Diffusion(2.0), rfem.Source(1.0)]
+    testing.check_assembler("tensor", rfem.Problem(domain=rfem.Box((0, 1)), terms=terms, dirichlet={"boundary": 0.0}))
+
+
+def test_a_mesh_map_without_a_size_or_a_mesh_is_named():
+    class Unsized(rfem.MeshMap):
+        name = "unsized"
+        supports = classmethod(lambda cls, problem: True)
+
+        def mesh(self, variables):
+            return self.initial.positions
+
+    class Sized(Unsized):
+        size = 1
+
+    with pytest.raises(rfem.RfemError, match="'unsized' has no `size`"):
+        rfem.adapt(example.sheet, mesh_map=Unsized)
+    with pytest.raises(rfem.RfemError, match="'unsized' gave no Mesh"):
+        rfem.adapt(example.sheet, mesh_map=Sized)
+
+
 def test_the_requirements_of_a_term_are_checked():
     with pytest.raises(rfem.RfemError, match="Fibres fails.*must not be negative"):
         rfem.solve(example.sheet.replace(terms=[rfem.Diffusion(1.0), example.Fibres(-0.1, 0.0)]))

@@ -9,8 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, cast
 
-import numpy as np
-
 from rfem_core.arrays.types import Array
 from rfem_core.equations.assemblers.interface import (
     ASSEMBLERS,
@@ -75,7 +73,7 @@ class PluginSpace:
         if name.startswith("_"):
             raise AttributeError(name)
         if name in ("pieces_at", "patches_at"):
-            self.refuse_overrides(["evaluate", "interpolate"], "give outputs, fluxes or stresses")
+            self.refuse_overrides(["evaluate", "interpolate"], "give outputs, fluxes or stresses, or refine a mesh,")
         return getattr(self.assembler._standard_space, name)
 
     def overrides(self, method: str) -> bool:
@@ -99,7 +97,6 @@ class PluginEquation(LinearEquation):
 
     def __init__(self, space: PluginSpace, backend: Backend | None) -> None:
         self._assembler = space.assembler
-        self._overrides_energy = space.overrides("energy")
         super().__init__(cast(Space, space), backend)
 
     @property
@@ -118,6 +115,3 @@ class PluginEquation(LinearEquation):
 
     def error_integrands(self) -> list[Integrand]:
         return self._assembler.error_integrands()
-
-    def stored_by_cell(self, mesh: Mesh, case: Case, u: np.ndarray, rule: Rule) -> np.ndarray | None:
-        return None if self._overrides_energy else super().stored_by_cell(mesh, case, u, rule)
