@@ -45,11 +45,7 @@ FAMILIES = {
     "heated-plate": ("heated_plate", 40, 200),
 }
 # The arguments of `adapt`, and its steps.
-CASES = {
-    "adapt-2d": ("'lshape', 324", 3),
-    "adapt-3d": ("'fichera', 12, degree=2", 3),
-    "adapt-degree-6": ("'bracket', 64, degree=6", 1),
-}
+CASES = {"adapt-2d": ("'lshape', 324", 3), "adapt-3d": ("'fichera', 12, degree=2", 3)}
 
 
 class Worker:

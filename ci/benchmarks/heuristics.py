@@ -59,6 +59,10 @@ def returning(owner, method, result):
 
 
 TRIANGLES = engineering.poisson(rfem.read_mesh(engineering.MESHES / "lshape.msh"), exact_energy=-0.00668986883)
+FINE_TRIANGLES = TRIANGLES.replace(
+    domain=rfem.read_mesh(engineering.MESHES / "lshape_fine.msh").refined().refined().refined()
+)
+SMOOTH = nist.solved_by(lambda x, p: jnp.prod(jnp.sin(3 * x)), rfem.Box((0, 1), (0, 1)))
 REFINED = job(TRIANGLES, tolerance=1e-3)
 PEAK = job(nist.peak(1e3, (0.5, 0.5)), 16, degree=2)
 LAYER = job("boundary-layer", 64, degree=2, parameters={"eps": 1e-4})
@@ -78,6 +82,16 @@ HEURISTICS = {
     "first-reach": (patch.object(search, "CELLS_PER_REACH", 10**9), job("lshape", 64)),
     "catch-up": (tuned(lbfgs, "LBFGS", catch_up_windows=INF), PEAK),
     "max-step": (tuned(lbfgs, "LBFGS", max_step=INF), job("singular-power", 256)),
+    "max-relative-step": (
+        tuned(lbfgs, "LBFGS", max_relative_step=0),
+        job("singular-power", 64, parameters={"sigma": 0.51}),
+    ),
+    "expansions": (tuned(lbfgs, "LBFGS", max_expansions=0), LAYER),
+    "min-iterations": (tuned(search, "BUDGET", min_iterations=25), job(FINE_TRIANGLES)),
+    "fewer-on-refined": (
+        tuned(search, "BUDGET", min_iterations_on_refined=100),
+        job(TRIANGLES, tolerance=1e-2, degree=1),
+    ),
     "refresh": (tuned(lbfgs, "LBFGS", refresh_period=10**9), job(TRIANGLES)),
     "width-preconditioner": (returning(widths.WidthMap, "preconditioner", lambda gradient: gradient), LAYER),
     "node-preconditioner": (returning(nodes.NodeMap, "preconditioner", lambda gradient: gradient), job(TRIANGLES)),
@@ -86,6 +100,7 @@ HEURISTICS = {
         bump(0.43, width=0.005, wave=1.0),
     ),
     "equidistributed-start": (returning(stages.Adaptation, "_equidistributed", None), bump(0.43)),
+    "fast-loads-only": (tuned(stages, "DESCENTS", fast_load_points=-INF), job(SMOOTH, 64)),
     "pauses": (tuned(search, "BUDGET", costly_iterations=100), bump(0.43, 0.67)),
     "host-point-factor": (tuned(search, "BUDGET", host_point_factor=1), PEAK),
     "rule-growth": (tuned(stages, "DESCENTS", rule_growth=1), job("sigmoid-2d", tolerance=1e-3)),

@@ -44,9 +44,10 @@ class Descents:
     rough_share: float = 3e-3
     # The gain that ends a goal's later descents. It halves the gradients on an L-shape; ten times more loses accuracy.
     goal_share: float = 3e-4
-    # The easier cases of a flow end at gains this many times larger than the last. It saves 8 to 17 % of the gradients.
+    # The easier cases of a flow end at gains this many times larger than a rough one. It saves 8 to 17 % of the gradients.
     continuation_factor: float = 5
-    # A load that needs this many quadrature points more than the degree varies fast within the cells.
+    # A load that needs this many quadrature points more than the degree varies fast within the cells. Only such a load
+    # gets a second start, which saves 17 to 41 % of the gradients on a smooth one.
     fast_load_points: int = 7
     max_pauses: int = 10  # of a descent with a costly rule
     pause_share: float = 3e-2  # the gain between two pauses that it needs in order to go on
@@ -115,9 +116,9 @@ class Adaptation:
             return
         for stage in stages:
             self._turn_to(stage)
-            self.min_gain = DESCENTS.continuation_factor * self.objective.max_stopping_gain
+            self.min_gain = DESCENTS.continuation_factor * DESCENTS.rough_share * self.squared_error()
             if stage is stages[0] or not self._attempt(self.search.descend, None, None):
-                self.descend(self.min_gain)
+                self.descend_roughly()
             self.is_fresh = False
         self._turn_to(case)
         if first.assessment.loss < self.best.assessment.loss:
@@ -138,7 +139,7 @@ class Adaptation:
         """Descend from each start. With `min_gain`, stop at gains below that in the squared relative error."""
         if min_gain is None and self.objective.is_linearised:
             min_gain = DESCENTS.goal_share * self.squared_error()
-        self.min_gain = min_gain and min(min_gain, self.objective.max_stopping_gain)
+        self.min_gain = min_gain
         if not self.loss.mesh_map.size:
             return
         guess = self._equidistributed() if self.is_fresh and self.search.is_repeatable else None

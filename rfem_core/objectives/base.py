@@ -59,7 +59,6 @@ class Objective(ABC):
 
     goal: tuple[str, ...] = ()  # the outputs that it serves
     is_linearised = False  # whether its cases depend on the mesh that they were prepared on
-    max_stopping_gain = np.inf  # no descent may end while it gains this much
 
     def __init__(self, equation: Equation, minimised: Equation) -> None:
         self.equation = equation

@@ -71,7 +71,6 @@ class DualGoal(ForOutputs, ABC):
         super().__init__(plain.equation, plain.minimised)
         self.plain = plain
         self.goal = names
-        self.max_stopping_gain = plain.max_stopping_gain
         self.duals = [self._dual(self.equation.form.outputs[name], cases) for name in names]
 
     def _dual(self, output: CheckedOutput, cases: Sequence[Case]) -> Dual:

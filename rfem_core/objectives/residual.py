@@ -32,7 +32,6 @@ from rfem_core.outputs.sampling import Function
 from rfem_core.studies.batch import Batch, constant_family
 
 RESIDUAL_ROUNDING = 1e-20  # of the squared norm: a smaller squared residual is rounding
-COARSEST_GAIN = 3e-3  # in the logarithm: a descent must go on while it gains this much
 PENALTY_WEIGHT = 0.3  # of a map's penalty, in units of the logarithm
 COST_FACTOR = 8  # the cost of a measurement, over that of one solve of a symmetric problem
 FIRST_FACTOR = Key("first factor on the diffusion")  # the entry of a case that holds that of its first stage
@@ -58,7 +57,6 @@ class LeastResidual(Objective):
         super().__init__(equation, minimised)
         self.norm = ResidualNorm(self.minimised, with_diffusion_factor(self.minimised.form))
         self.unit = self.minimised.typical_error
-        self.max_stopping_gain = COARSEST_GAIN * self.unit
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
         return COST_FACTOR * super().gradient_seconds(rule, point_factor)

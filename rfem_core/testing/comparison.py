@@ -29,7 +29,7 @@ def central_difference(function: Callable[[float], Scalar]) -> Scalar:
     return (function(STEP) - function(-STEP)) / (2 * STEP)
 
 
-def require_derivative(function: Callable[[Array], Array], what: str) -> None:
+def require_derivative(function: Callable[[Array], Scalar], what: str) -> None:
     """Check JAX's derivative of a scalar function at zero against a central difference."""
     both = jax.jit(jax.value_and_grad(function))
     value, found = both(0.0)

@@ -30,6 +30,11 @@ def test_never_worse_than_the_start(exponent):
     assert rfem.adapt("two-materials", start=adapted.mesh, steps=1, **options).energy <= adapted.energy
 
 
+def test_a_solution_as_the_start_is_refused_with_the_cure():
+    with pytest.raises(rfem.RfemError, match=r"start=solution\.mesh"):
+        rfem.adapt("two-materials", start=rfem.solve("two-materials", 4))
+
+
 def test_a_uniform_mesh_that_is_best_stays():
     assert rfem.adapt(poisson(rfem.Box(x=(0, 1))), 5).mesh.axes[0] == pytest.approx(np.linspace(0, 1, 6))
 
