@@ -44,7 +44,8 @@ class Descents:
     rough_share: float = 3e-3
     # The gain that ends a goal's later descents. It halves the gradients on an L-shape; ten times more loses accuracy.
     goal_share: float = 3e-4
-    # The easier cases of a flow end at gains this many times larger than a rough one. It saves 8 to 17 % of the gradients.
+    # The easier cases of a flow end at gains this many times larger than a rough descent does. That saves 8 to 17 % of
+    # the gradients.
     continuation_factor: float = 5
     # A load that needs this many quadrature points more than the degree varies fast within the cells. Only such a load
     # gets a second start, which saves 17 to 41 % of the gradients on a smooth one.
