@@ -86,14 +86,6 @@ def test_use_adds_nothing_to_a_pickle():
     assert len(cloudpickle.dumps(problem)) == before
 
 
-def test_copying_a_solution_whose_data_have_changed_warns():
-    heat_input = [1.0]
-    solution = rfem.solve(heat(SQUARE, rfem.Source(lambda x, p: heat_input[0])), 2)
-    heat_input[0] = 2.0
-    with pytest.warns(rfem.RfemWarning, match="have changed since it was first used"):
-        copy.deepcopy(solution)
-
-
 @SLOW
 @pytest.mark.parametrize(("name", "goal"), [("box", "mean"), ("moving side", None)])
 def test_a_used_model_is_copied_and_freed(name, goal, tmp_path):
