@@ -12,14 +12,14 @@ from rfem_core.equations.base import Equation
 from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.equations.modes import EigenEquation
 from rfem_core.fem.spaces import space_on
-from rfem_core.form.lowering.cache import check_unchanged, fitted, problem_of, weak_form
+from rfem_core.form.lowering.cache import check_unchanged, fitted, have_data_changed, problem_of, weak_form
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem, has_shape
 from rfem_core.solver.backend import BACKENDS, Backend, as_backend
 from rfem_core.util.caching import ByIdentity, few_cached_on_owner
-from rfem_core.util.errors import whole_number
+from rfem_core.util.errors import RfemError, whole_number
 
 MAX_DEGREE = 6
 
@@ -69,7 +69,12 @@ def equation_for(problem: Problem | str, elements: Elements, degree: int, backen
 def _reduced(equation: Equation) -> tuple[Any, ...]:
     """Tell pickle and `copy` to make an equation anew from its problem. All else that it holds is a cache."""
     problem = problem_of(equation.form)
-    check_unchanged(problem)
+    if have_data_changed(problem):
+        raise RfemError(
+            f"A solution or a model of {problem.name!r} cannot be copied or pickled, since values that its "
+            "functions read have changed, and a copy would read the new ones. Set them back first, or let them be "
+            "parameters."
+        )
     return _restored, (problem, equation.initial.topology, equation.degree, equation.backend)
 
 

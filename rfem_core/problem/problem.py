@@ -19,8 +19,10 @@ from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.terms import PointLoad, Term
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, whole_number
+from rfem_core.util.pickling import WithFunctions, unwrapped
 
 MOST_MODES = 200
+_FIELDS_WITH_FUNCTIONS = ("terms", "dirichlet", "requires", "exact_energy", "exact_solution", "outputs", "shape")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,7 +66,9 @@ class Problem(CacheOwner):
 
     def __post_init__(self) -> None:
         if not isinstance(self.terms, list | tuple) or not all(isinstance(term, Term) for term in self.terms):
-            raise RfemError("`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)].")
+            raise RfemError(
+                f"`terms` must be a list of terms, such as [rfem.Diffusion(1.0), rfem.Source(1.0)]; got {self.terms!r}."
+            )
         # Copies, so that the problem does not change with its caller's lists.
         object.__setattr__(self, "terms", tuple(self.terms))
         for name in ("dirichlet", "parameters", "requires", "outputs"):
@@ -109,6 +113,13 @@ class Problem(CacheOwner):
             domain.check_place(on=first)
             domain.check_place(on=second)
             domain.translation(first, second)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {name: WithFunctions(state[name]) for name in _FIELDS_WITH_FUNCTIONS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: unwrapped(value) for name, value in state.items()})
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some fields changed."""

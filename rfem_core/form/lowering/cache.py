@@ -32,6 +32,7 @@ MOST_OBJECTS = 2000
 MOST_BYTES = 2**16
 # The functions of these packages read nothing that users set.
 _LIBRARIES = ("jax", "numpy", "scipy")
+_CURE = "Make a new Problem, as with problem.replace(), or let the value be a Parameter."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -101,27 +102,31 @@ def _closures(problem: Problem) -> Hashable:
 
 def check_unchanged(problem: Problem) -> None:
     """Tell the user of a change to the problem, which its form does not follow."""
+    if have_data_changed(problem):
+        warn(f"Data of {problem.name!r} have changed since it was first used, but it keeps their first values. {_CURE}")
+
+
+def have_data_changed(problem: Problem) -> bool:
+    """Return whether tracing its functions now would give other values. Raise if a term or an output has changed."""
     problem = original_of(problem)
     snapshot = _snapshot(problem)
-    cure = "Make a new Problem, as with problem.replace(), or let the value be a Parameter."
     for term, attributes in snapshot.attributes:
         for name, value in attributes.items():
             if getattr(term, name, None) is not value:
                 raise RfemError(
                     f"`{name}` of the {'term' if isinstance(term, Term) else 'output'} {term!r} has changed since "
-                    f"{problem.name!r} was first used. {cure}"
+                    f"{problem.name!r} was first used. {_CURE}"
                 )
     closures = _closures(problem)
     if closures == snapshot.closures:
-        return
+        return False
     try:
         is_same = np.array_equal(_sampled(traced_form(problem)), _sampled(snapshot.form), equal_nan=True)
     except RfemError:
         is_same = False
     if is_same:
         snapshot.closures = closures
-    else:
-        warn(f"Data of {problem.name!r} have changed since it was first used, but it keeps their first values. {cure}")
+    return not is_same
 
 
 def _sampled(form: WeakForm) -> np.ndarray:

@@ -35,6 +35,7 @@ from rfem_core.problem.parameters import Parameter, as_case, spread_cases
 from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import PointLoad
 from rfem_core.util.errors import RfemError
+from rfem_core.util.pickling import WithFunctions
 
 # The inside is made to follow the ends of the ranges, and so many other cases. Saved models depend on this.
 FOLLOWED_CASES = 40
@@ -57,7 +58,8 @@ class TracedMap:
     """A user's function as a `PointMap`. Only one that `moves_all` points can keep a tensor mesh."""
 
     def __init__(self, function: PointFunction, d: int, defaults: Case, what: str, *, moves_all: bool) -> None:
-        self._traced_again = partial(TracedMap, function, d, defaults, what, moves_all=moves_all)
+        self._function = function
+        self._traced_again = partial(TracedMap, d=d, defaults=defaults, what=what, moves_all=moves_all)
         shapes = [(d,), ()] if d == 1 else [(d,)]
 
         def image(x: Point, p: Case) -> Array:
@@ -75,7 +77,7 @@ class TracedMap:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Trace the function again in a copy, since JAX's programs cannot be pickled."""
-        return self._traced_again, (), {"kind": self.kind}
+        return self._traced_again, (WithFunctions(self._function),), {"kind": self.kind}
 
     def __call__(self, points: Float[Array, "d ..."], p: Values) -> Float[Array, "d ..."]:
         return self._values(points, p)

@@ -136,3 +136,27 @@ def test_a_problem_is_freed_after_a_gradient_and_an_adaptation(name):
     reference = used()
     gc.collect()
     assert reference() is None
+
+
+def test_plain_pickle_and_joblib_store_lambdas(tmp_path):
+    def scaled(x, p):
+        return x * p["a"] * len(problem.terms)
+
+    problem = rfem.get_problem("lshape").replace(exact_energy=None)
+    problem = problem.replace(parameters={**problem.parameters, "a": rfem.Parameter(1, 2)}, shape=scaled)
+    for solution in (rfem.solve("lshape", 4), rfem.solve(problem, 4)):
+        joblib.dump(solution, tmp_path / "solution")
+        loaded = joblib.load(tmp_path / "solution")
+        assert loaded.estimate_error() == solution.estimate_error()
+        assert rfem.solve(copy.copy(loaded.problem), mesh=loaded.mesh).energy == solution.energy
+
+
+def test_a_copy_never_mixes_a_solution_with_changed_data():
+    k = [1.0]
+    terms = [rfem.Diffusion(lambda x, p: k[0]), rfem.Source(1.0)]
+    solution = rfem.solve(rfem.Problem(domain=rfem.Box(x=(0, 1)), terms=terms, dirichlet={"xmin": 0.0}), 4)
+    k[0] = 2.0
+    with pytest.raises(rfem.RfemError, match="cannot be copied.*have changed"):
+        copy.deepcopy(solution)
+    k[0] = 1.0
+    assert copy.deepcopy(solution).flux([0.3]) == pytest.approx(-0.625)
