@@ -11,7 +11,7 @@ import functools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
@@ -31,8 +31,13 @@ UNKNOWN = "unknown"
 # With these, reverse mode can give NaN where the value is finite: in the branch that `where` drops, or at the tip of
 # a root.
 ROUGH_OPERATIONS = {UNKNOWN, "select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"}
-# With these, a function can jump, which its derivatives do not show.
-JUMPING_OPERATIONS = {UNKNOWN, "lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "rem", "atan2"}
+COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+# With these, and with a conversion to whole numbers, a function can jump, which its derivatives do not show.
+JUMPING_OPERATIONS = {UNKNOWN, *COMPARISONS, "sign", "floor", "ceil", "rem", "atan2"}
+# With these its slope can jump.
+KINKING_OPERATIONS = {"abs", "max", "min", "clamp"}
+# These take polynomials to polynomials, whatever their operands and settings.
+POLYNOMIAL_OPERATIONS = {"add", "sub", "neg", "mul", "square", "select_n", "stop_gradient"}
 
 
 class _Unsupported(Exception):
@@ -45,13 +50,34 @@ _NOT_EXPANDED = (_Unsupported, AttributeError, LookupError, TypeError)
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation on scalars, or an entry of the inputs. `inputs` has bit i set if it depends on entry i of x."""
+    """An operation on scalars, or an entry of the inputs.
+
+    `inputs` has bit i set if it depends on entry i of x, and bit len(x) + j if it depends on parameter j.
+    """
 
     operation: str
     inputs: int
     operands: tuple[Entry, ...] = ()
     primitive: Primitive | None = None
     settings: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def may_jump(self) -> bool:
+        if self.operation == "convert_element_type":
+            return dict(self.settings)["new_dtype"].kind != "f"
+        return self.operation in JUMPING_OPERATIONS
+
+    def is_polynomial_in(self, inputs: int) -> bool:
+        """Return whether it is a polynomial in the inputs with these bits, given that its operands are."""
+        if not self.inputs & inputs or self.operation in POLYNOMIAL_OPERATIONS:
+            return True
+        if self.operation == "div":
+            return not _inputs_of(self.operands[1:]) & inputs
+        if self.operation == "integer_pow":
+            return dict(self.settings)["y"] >= 0
+        if self.operation == "pow":
+            return any(_equals(self.operands[1], exponent) for exponent in range(3))
+        return self.operation == "convert_element_type" and not self.may_jump
 
 
 Entry: TypeAlias = Node | np.generic
@@ -71,7 +97,8 @@ class ScalarGraph:
         self.is_complete = True
         point, *parameters = program.in_avals
         self.inputs = [np.array([Node("input", 1 << i) for i in range(point.size)])]
-        self.inputs += [_mapped(lambda _: Node("input", 0), np.empty(array.shape)) for array in parameters]
+        for bit, array in enumerate(parameters, point.size):
+            self.inputs.append(np.array([Node("input", 1 << bit) for _ in range(array.size)]).reshape(array.shape))
         with np.errstate(all="ignore"):
             self.outputs = self._expanded(program, self.inputs)
         self.entries = [entry for output in self.outputs for entry in output.flat]
@@ -159,6 +186,11 @@ class ScalarGraph:
         simpler = _simplified(name, operands, settings)
         if simpler is not None:
             return simpler
+        if name == "mul":
+            for mask, factor in (operands, operands[::-1]):
+                if _is_mask(mask):  # as XLA does: a mask of zero wins over a factor that is NaN
+                    zero = dict(mask.settings)["new_dtype"].type(0)
+                    return self._applied(lax.select_n_p, (mask.operands[0], zero, factor), {})
         node = Node(name, _inputs_of(operands), tuple(operands), primitive, tuple(settings.items()))
         keys = tuple(entry if isinstance(entry, Node) else (entry.dtype, entry.tobytes()) for entry in operands)
         return self._nodes.setdefault((primitive, keys, node.settings), node)
@@ -177,7 +209,7 @@ class ScalarGraph:
 
     def _dot(self, operands: list[np.ndarray], settings: dict[str, Any], dtypes: list[np.dtype]) -> np.ndarray:
         (left_axes, right_axes), (batch_axes, _) = settings["dimension_numbers"]
-        if batch_axes or len(set(dtypes)) > 1:
+        if batch_axes or len(set(dtypes)) > 1 or dtypes[0].kind == "b":
             raise _Unsupported
         summed = range(len(left_axes))
         left, right = np.moveaxis(operands[0], left_axes, summed), np.moveaxis(operands[1], right_axes, summed)
@@ -224,6 +256,20 @@ def _nodes_among(entries: Iterable[Entry]) -> list[Node]:
 
 def _inputs_of(operands: Iterable[Entry]) -> int:
     return functools.reduce(operator.or_, (node.inputs for node in _nodes_among(operands)), 0)
+
+
+def _is_mask(entry: Entry) -> TypeGuard[Node]:
+    """Return whether an entry is a truth value that has been converted to 1 or 0."""
+    if not isinstance(entry, Node) or entry.operation != "convert_element_type":
+        return False
+    return _is_truth_value(entry.operands[0])
+
+
+def _is_truth_value(entry: Entry) -> bool:
+    if not isinstance(entry, Node):
+        return entry.dtype.kind == "b"
+    is_logical = entry.operation in ("and", "or", "not")
+    return entry.operation in COMPARISONS or (is_logical and _is_truth_value(entry.operands[0]))
 
 
 def _equals(entry: Entry, number: int) -> bool:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.kernels.case import Case, Point
-from rfem_core.kernels.dependence import JUMPING_OPERATIONS, ROUGH_OPERATIONS, ScalarGraph
+from rfem_core.kernels.dependence import KINKING_OPERATIONS, ROUGH_OPERATIONS, ScalarGraph
 from rfem_core.kernels.kernel import Kernel, kernel_of
 from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters
 
@@ -31,6 +31,13 @@ class _Evaluation(NamedTuple):
     points: np.ndarray
     key: list[bytes]
     outputs: np.ndarray
+
+
+class Switches(NamedTuple):
+    """The entries of x, and the names in the case, that may decide where a function jumps or kinks."""
+
+    inputs: list[int]
+    names: set[Any]
 
 
 class Pointwise(Generic[Output]):
@@ -102,7 +109,19 @@ class Pointwise(Generic[Output]):
     @property
     def may_jump(self) -> bool:
         """Whether its formula may have a step."""
-        return bool(self.graph.operations & JUMPING_OPERATIONS)
+        return any(node.may_jump for node in self.graph.steps)
+
+    @cached_property
+    def switches(self) -> Switches | None:
+        """What the jumps and kinks along x depend on; None if its formula proves that it has none."""
+        along_x = (1 << self.dimension) - 1
+        bits = 0
+        for node in self.graph.steps:
+            if node.inputs & along_x and (node.may_jump or node.operation in KINKING_OPERATIONS):
+                bits |= node.inputs
+        used = zip(self._used_inputs, self._kernel.used)
+        names = {name for (name, _), index in used if bits >> (self.dimension + index) & 1}
+        return Switches([i for i in range(self.dimension) if bits >> i & 1], names) if bits else None
 
     def constant(self, p: Mapping[Any, Any]) -> Output:
         """Return the result of a function that does not depend on x."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +16,17 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.dependence import UNKNOWN
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.terms import MATRIX_SLACK, Blocks, Loads, Requirements, Term, is_positive_definite
-from rfem_core.util.errors import RfemError, whole_number
+from rfem_core.util.errors import RfemError, warn, whole_number
 
 # A form that is this close to its linearisation, relative to its coefficients, is linear.
 LINEARITY = 1e-10
+# A polynomial is tried at functions of these sizes. At the second, its terms of the highest degree outweigh the others.
+TRIED_SIZES = (1.0, 1e20)
 
 
 class Field(NamedTuple):
@@ -68,6 +73,9 @@ class WrittenForm(Term):
     on: Place = field(default=None, kw_only=True)
     components: int | None = field(default=None, kw_only=True)
     _normal = None
+    # The number of functions that it takes, and what it must be in them.
+    _function_count = 1
+    _linearity = "linear in v"
 
     def __post_init__(self) -> None:
         if not callable(self.form):
@@ -87,6 +95,15 @@ class WrittenForm(Term):
         fields = [as_field(jnp.asarray(derivatives), self._normal) for derivatives in functions]
         return coefficient_value(lambda x, p: self.form(*fields, x, p), x, p, f"The {type(self).__name__} form")
 
+    def _equals(self, linearised: Callable[..., Array], coefficients: Array, x: Point, p: Case, m: int) -> Requirements:
+        """Return the requirement that the integrand equals its linearisation, which has these coefficients."""
+        passed = []
+        for size in TRIED_SIZES:
+            functions = size * _arbitrary_functions(x, m)[: self._function_count]
+            mismatch = (self._integrand(x, p, *functions) - linearised(*functions)) / size**self._function_count
+            passed.append(ops.absolute(mismatch) <= LINEARITY * ops.absolute(coefficients).max())
+        return {f"the form must be {self._linearity}, since rfem solves linear problems only": jnp.stack(passed).all()}
+
 
 @dataclass(eq=False, repr=False)
 class Bilinear(WrittenForm):
@@ -97,6 +114,8 @@ class Bilinear(WrittenForm):
     """
 
     general: bool = field(default=False, kw_only=True)
+    _function_count = 2
+    _linearity = "bilinear in u and v"
 
     def _matrix(self, x: Point, p: Case, m: int) -> Float[Array, "1+d m 1+d m"]:
         """Return the second derivative of the integrand, in v and then in u."""
@@ -110,11 +129,7 @@ class Bilinear(WrittenForm):
 
     def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         matrix = self._matrix(x, p, m)
-        u, v = _arbitrary_functions(x, m)
-        mismatch = self._integrand(x, p, u, v) - jnp.einsum("ai,aibj,bj", v, matrix, u)
-        requirements = {
-            "the form must be bilinear in u and v": ops.absolute(mismatch) <= LINEARITY * ops.absolute(matrix).max()
-        }
+        requirements = self._equals(lambda u, v: jnp.einsum("ai,aibj,bj", v, matrix, u), matrix, x, p, m)
         # Elasticity is definite only on symmetric gradients, so for vectors the assembled matrix decides.
         if m == 1 and not (self.general and self.on is not None):
             principal = (matrix[1:, 0, 1:, 0] + matrix[1:, 0, 1:, 0].T) / 2
@@ -135,6 +150,50 @@ class Linear(WrittenForm):
 
     def requirements(self, x: Point, p: Case, m: int) -> Requirements:
         vector = self._vector(x, p, m)
-        v = _arbitrary_functions(x, m)[0]
-        mismatch = self._integrand(x, p, v) - (vector * v).sum()
-        return {"the form must be linear in v": ops.absolute(mismatch) <= LINEARITY * ops.absolute(vector).max()}
+        return self._equals(lambda v: (vector * v).sum(), vector, x, p, m)
+
+
+def prove_polynomial(term: WrittenForm, dimension: int, m: int, defaults: Case) -> None:
+    """Raise unless the form is a polynomial in its functions, and warn if its trace cannot tell.
+
+    Samples show whether a polynomial is linear, and the form's requirements take them. They cannot show it for a
+    function such as a table, which may be linear wherever it is tried.
+    """
+    shape = (term._function_count, 1 + dimension, m)
+
+    def integrand(z: Array, p: Case) -> Array:
+        x, normal, functions = z[:dimension], z[dimension : 2 * dimension], z[2 * dimension :].reshape(shape)
+        return (term if term.on is None else cast(WrittenForm, term.facing(normal)))._integrand(x, p, *functions)
+
+    size = 2 * dimension + math.prod(shape)
+    traced = Pointwise(integrand, size, defaults, f"The term {term!r}", dimension)
+    bits = (1 << size) - (1 << 2 * dimension)
+    others = {node.operation for node in traced.graph.steps if not node.is_polynomial_in(bits)}
+    if others - {UNKNOWN}:
+        raise RfemError(
+            f"The form of {term!r} must be {term._linearity}, but it applies `{min(others - {UNKNOWN})}` to a value or "
+            "a gradient. rfem solves linear problems only, so let its coefficients depend on x and p alone."
+        )
+    if others and not all(_is_transposable(term, index, dimension, m, defaults) for index in range(shape[0])):
+        warn(
+            f"rfem cannot prove that the form of {term!r} is {term._linearity}, and has only tried some values. If it "
+            "is not, the solution is wrong. Keep values and gradients out of loops and custom functions."
+        )
+
+
+def _is_transposable(term: WrittenForm, index: int, dimension: int, m: int, defaults: Case) -> bool:
+    """Return whether JAX can transpose the form in one of its functions, which it can only if that enters linearly."""
+    faced = term if term.on is None else cast(WrittenForm, term.facing(np.eye(dimension)[0]))
+
+    def transposed(x: Point, p: Case, functions: list[Array]) -> Any:
+        def of_one(function: Array) -> Array:
+            return faced._integrand(x, p, *functions[:index], function, *functions[index + 1 :])
+
+        return jax.linear_transpose(of_one, functions[index])(1.0)
+
+    x = np.ones(dimension)
+    try:
+        jax.eval_shape(transposed, x, defaults, list(_arbitrary_functions(x, m)[: term._function_count]))
+    except Exception:
+        return False
+    return True
