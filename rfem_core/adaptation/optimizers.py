@@ -44,9 +44,7 @@ def paper_optimizer() -> optax.GradientTransformation:
 
 
 def check_optimizer(optimizer: object) -> None:
-    import optax
-
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not all(callable(getattr(optimizer, method, None)) for method in ("init", "update")):
         raise RfemError(f"`optimizer` must be an optax optimiser, such as optax.adam(1e-2); got {optimizer!r}.")
 
 

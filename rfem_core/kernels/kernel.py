@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Float
 
 from rfem_core.arrays import compiler
-from rfem_core.arrays.types import Array
+from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.kernels.dependence import ScalarGraph
+from rfem_core.kernels.jacobian import has_reverse_mode, with_jacobian
 from rfem_core.kernels.rewriter import scalar_program
 from rfem_core.kernels.tracing import cost_at_a_point, fingerprint, used_parameters
 
@@ -51,8 +53,27 @@ class Kernel:
 
     def at(self, x: Array, parameters: Sequence[Array]) -> list[Array]:
         """Return the outputs at one point, each with its own shape, in JAX."""
-        function = self._scalar_program if self._varies and self._scalar_program else jaxpr_as_fun(self.program)
-        return function(x, *self._all_parameters(parameters))
+        return self._function(x, *self._all_parameters(parameters))
+
+    @cached_property
+    def _function(self) -> Callable[..., list[Array]]:
+        """The program as a JAX function that can be differentiated in either mode."""
+        if self._varies and self._scalar_program:
+            return self._scalar_program
+        function, outputs = jaxpr_as_fun(self.program), self.program.out_avals
+
+        def flat(*inputs: Array) -> jax.Array:
+            return jnp.concatenate([jnp.ravel(output).astype(float) for output in function(*inputs)])
+
+        if self.graph.is_complete or not outputs or has_reverse_mode(flat, [np.ones(self.dimension), *self._ones]):
+            return function
+        differentiable, spans = with_jacobian(flat), consecutive_slices([output.size for output in outputs])
+
+        def unpacked(*inputs: Array) -> list[Array]:
+            values = differentiable(*inputs)
+            return [values[span].reshape(output.shape).astype(output.dtype) for span, output in zip(spans, outputs)]
+
+        return unpacked
 
     def _flat(self, x: Array, parameters: Sequence[Array]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(output).astype(float) for output in self.at(x, parameters)])
@@ -72,12 +93,19 @@ class Kernel:
         """A JAX function for all entries of the outputs at one point, whose derivatives in x are `_slopes`."""
         function: Any = jax.custom_jvp(self._flat)
 
-        @function.defjvp
-        def _(primals: tuple[Array, list[Array]], tangents: tuple[Array, list[Array]]) -> tuple[Array, Array]:
+        def jvp(primals: tuple[Array, list[Array]], tangents: tuple[Any, list[Any]]) -> tuple[Array, Array]:
             (x, parameters), (dx, dp) = primals, tangents
-            values, change = jax.jvp(partial(self._flat, x), (parameters,), (dp,))
-            return values, change + (dx[:, None] * self._slopes(x, parameters)).sum(0)
+            varied = {i: tangent for i, tangent in enumerate(dp) if not isinstance(tangent, SymbolicZero)}
 
+            def of_varied(new: dict[int, Array]) -> Array:
+                return self._flat(x, [new.get(i, value) for i, value in enumerate(parameters)])
+
+            values, change = jax.jvp(of_varied, ({i: parameters[i] for i in varied},), (varied,))
+            if not isinstance(dx, SymbolicZero):
+                change += (dx[:, None] * self._slopes(x, parameters)).sum(0)
+            return values, change
+
+        function.defjvp(jvp, symbolic_zeros=True)
         return function
 
     @cached_property

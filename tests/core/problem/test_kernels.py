@@ -72,7 +72,7 @@ def test_slopes_are_right_where_reverse_mode_gives_nan(rough, slope):
     points = np.array([[0, 0.25, 1.5], [0, 1, 0]])
     assert np.isnan(jax.grad(rough)(points[:, 0], 2.0)).any()
     assert kernel.pullback(points, np.ones((1, 3)), k) == pytest.approx(np.array(slope))
-    in_jax = jax.jit(jax.vmap(jax.grad(lambda x: kernel.with_finite_slopes(x, k)[0]), 1, 1))
+    in_jax = jax.jit(jax.vmap(jax.grad(lambda x: kernel.with_finite_slopes(x, list(k))[0]), 1, 1))
     assert np.asarray(in_jax(points)) == pytest.approx(np.array(slope))
 
 
