@@ -22,7 +22,8 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.nodes import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
-from rfem_core.solution.solve import CheckedSolution, checked_solution, problem_warnings, report_quadrature
+from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
+from rfem_core.solution.warnings import problem_warnings
 from rfem_core.util.errors import RfemError, warn
 
 # A mesh is better only if it gains this share of the scale, which is more than rounding.

@@ -53,10 +53,10 @@ class State(NamedTuple):
         energy = self.eigenvalues[index] / 2
         return self._replace(u=self.modes[index], energy=energy, stored=ops.stop_gradient(energy), modes=None)
 
-    def times(self, factor: Array) -> State:
-        """Return the state with all its differentiable arrays multiplied, as by NaN to mark a failure."""
+    def mapped(self, function: Callable[[Array], Array]) -> State:
+        """Return the state with a function applied to each of its differentiable arrays."""
         arrays = {name: getattr(self, name) for name in ("u", "energy", "eigenvalues", "modes")}
-        return self._replace(**{name: array * factor for name, array in arrays.items() if array is not None})
+        return self._replace(**{name: function(array) for name, array in arrays.items() if array is not None})
 
 
 def worst_status(status: Array, others: Iterable[Array]) -> Array:

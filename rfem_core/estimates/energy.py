@@ -39,6 +39,7 @@ from rfem_core.util.errors import RfemError
 
 OFFSET_ROUNDING = 1e-12  # of the offset of a solution: a smaller difference of coefficients is rounding
 HIDDEN_SHARE = 0.3  # of the squared estimate: the energy of the data that quadrature may miss
+HARMLESS_SHARE = 0.1  # of the squared estimate: a smaller miss of the quadrature needs no warning
 MIN_HIDDEN = 10 * QUADRATURE_TOLERANCE  # a smaller miss of the quadrature never matters
 ROUGH_STIFFNESS_FACTOR = 2.5  # where a stiffness jumps inside cells, the error may be so many times the estimate
 NEGLIGIBLE_GAP = 1e-6  # of the largest gap to the true surface: a node with a smaller gap counts as lying on it
@@ -213,6 +214,11 @@ class Estimator:
         fine, _ = self.equation.space.enriched(mesh)
         better, comparison = self._compare(rule, mesh, case, state, fine, self.rich.solve(fine, case, rule))
         return jax.numpy.asarray(comparison.error), fine, better
+
+
+def harmless_quadrature_error(result: Result) -> float:
+    """Return the share of the energy that quadrature may miss, since the error of the mesh is far larger."""
+    return HARMLESS_SHARE * min(float(richer_of(result).comparison.error), 1.0) ** 2
 
 
 def jump_errors(result: Result) -> list[HiddenError]:

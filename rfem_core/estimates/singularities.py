@@ -154,7 +154,7 @@ class Singularities:
         corners = self._near_place(output, form.corners(mesh))
         given, better = (quantity_at(corners, _gradient_size(form), f) for f in (self.function, self.better))
         corners = corners[np.argsort(-np.abs(better - given))[: MAX_CORNERS[form.dimension]]]
-        peak = [] if is_integral else [maximum(output, self.function).point]
+        peak = [] if is_integral else [maximum(output.place, output.quantity, self.function).point]
         points = self._near_place(output, np.vstack([self.loads, self.jumps[: MAX_CORNERS[form.dimension]], corners]))
         return np.vstack([points, *peak])
 
@@ -238,7 +238,7 @@ class Singularities:
         """Return the point at which a point value or a maximum is taken."""
         if output.kind is Kind.AT_POINT:
             return np.asarray(self.result.mesh.points_at(output.at))[0]
-        return np.asarray(maximum(output, self.function).point)
+        return np.asarray(maximum(output.place, output.quantity, self.function).point)
 
 
 def singular_message(form: WeakForm, name: str, point: np.ndarray) -> str:

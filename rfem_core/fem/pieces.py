@@ -66,6 +66,11 @@ class Piece(ABC, Generic[MeshKind]):
         """The dimension of its cells, or of its faces."""
 
     @property
+    def is_collapsed(self) -> bool:
+        """Whether the map from the unit cube to each cell is Duffy's, which collapses the sides at t = 1."""
+        return False
+
+    @property
     @abstractmethod
     def possible_cells(self) -> Int[np.ndarray, " n"]:
         """The cells in which its terms act on some mesh of the topology."""

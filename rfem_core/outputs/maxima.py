@@ -1,30 +1,52 @@
 """The largest value of a quantity.
 
-It is sampled on a lattice in every cell, and the best cells are searched on ever finer stencils. The point that is
-found is a constant to any derivative, since at a maximum its change has no effect.
+It is sampled on a lattice in every cell. The best cells are then searched by a pattern search, which moves to the best
+point of a stencil, and shrinks the stencil when that is its centre.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array
+from rfem_core.arrays.elimination import inverse_factor
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule
-from rfem_core.form.outputs import CheckedOutput, Quantity
+from rfem_core.form.outputs import Quantity
+from rfem_core.form.terms import CheckedTerm
 from rfem_core.outputs.sampling import Function, quantity_in
 
 LATTICE_POINTS = {0: 1, 1: 13, 2: 11, 3: 7}  # the most along an axis of a cell, by the dimension of the place
-SEARCHED_CELLS = {0: 1, 1: 4, 2: 8, 3: 24}  # about as many as share a vertex
-ROUNDS = 10  # each halves the stencil, and so divides what the value misses by four
+SEARCHED_CELLS = {0: 1, 1: 4, 2: 8, 3: 24}  # the fewest: about as many as share a vertex
 POINTS_AT_ONCE = 2**16  # on the host, so many points are sampled at once
+
+
+@dataclass(frozen=True)
+class PeakSearch:
+    """The tuned numbers of the search. Lengths are shares of a cell."""
+
+    # On the host, a cell is searched too if it lies below the best by less than this share of its own range.
+    lattice_miss: float = 0.1
+    max_cells: int = 256
+    shrinking: float = 4  # the factor that divides the stencil
+    least_reach: float = 3e-5  # of the last stencil; the value then misses about its square
+    max_rounds: int = 48
+    least_gain: float = 1e-14  # of the value: a smaller one is rounding
+    difference_step: float = 1e-3  # of the differences that give the slope and the curvature at the peak
+    least_curvature: float = 1e-6  # of the largest: a direction with less is flat
+
+
+SEARCH = PeakSearch()
 
 
 class Peak(NamedTuple):
@@ -35,8 +57,9 @@ class Peak(NamedTuple):
     normal: Float[Array, " d"]
 
 
-def maximum(output: CheckedOutput, function: Function) -> Peak:
-    peaks = [_in_piece(piece, output.quantity, function) for piece in function.space.pieces_at(output.place)]
+def maximum(place: CheckedTerm, quantity: Quantity, function: Function) -> Peak:
+    """Return the peak of a quantity. Its value has the right first and second derivatives."""
+    peaks = [_in_piece(piece, quantity, function) for piece in function.space.pieces_at(place)]
     values, points, normals = (ops.stack(column) for column in zip(*peaks))
     return Peak(values[values.argmax()], points[values.argmax()], normals[values.argmax()])
 
@@ -63,34 +86,99 @@ def _chosen(t: Sequence[Array], best: Int[Array, " cells"]) -> list[Array]:
 
 
 def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
-    space = function.space
-    held = Function(space, *ops.stop_gradient((function.mesh, function.case, function.u)))
-    xp = ops.namespace(held.mesh, held.case, held.u)
-    k = piece.dimension
-    count = min(2 * space.degree + 1, LATTICE_POINTS[k])
+    held = Function(function.space, *ops.stop_gradient((function.mesh, function.case, function.u)))
+    count = min(2 * function.space.degree + 1, LATTICE_POINTS[piece.dimension])
+    cells, starts, values = _leading_cells(piece, quantity, held, count)
+    if piece.dimension:
+        starts, values = _searched(piece, quantity, held, cells, starts, 1 / (count - 1) / 2)
+    best = values.argmax()
+    cell, t = ops.take(cells, best[None]), [along[best].reshape(1, 1) for along in starts]
+
+    value = values[best] if ops.namespace(values) is np else _differentiable_value(piece, quantity, function, cell, t)
+    patch, d = _patch(piece, held, cell, t), function.space.form.dimension
+    normals = patch.normals if piece.terms[0].on is not None else [np.zeros(())] * d
+    return Peak(value, *ops.stack([*patch.points, *normals]).reshape(2, d))
+
+
+def _leading_cells(
+    piece: Piece, quantity: Quantity, function: Function, count: int
+) -> tuple[Array, list[Array], Array]:
+    """Return the cells to search, with the best point and value of a lattice of `count` points an axis in each."""
+    xp, k, cells = ops.namespace(function.mesh, function.case, function.u), piece.dimension, piece.possible_cells
     lattice = [np.linspace(0, 1, count)[:, None]] * k
-    cells = piece.possible_cells
     groups = np.array_split(cells, math.ceil(len(cells) * count**k / POINTS_AT_ONCE) if xp is np else 1)
-    samples = (_values(piece, quantity, held, group, lattice) for group in groups)
-    highest, best = map(ops.concatenate, zip(*((values.max(0), values.argmax(0)) for values in samples)))
+    samples = (_values(piece, quantity, function, group, lattice) for group in groups)
+    columns = zip(*((values.max(0), values.min(0), values.argmax(0)) for values in samples))
+    highest, lowest, best = map(ops.concatenate, columns)
+
     # A NaN sorts last, and so reaches the result.
-    leading = xp.argsort(highest)[-SEARCHED_CELLS[k] :]
-    leading_cells = ops.take(cells, leading)
+    ranked = xp.argsort(highest)
+    leading = ranked[-SEARCHED_CELLS[k] :]
+    if xp is np:
+        may_be_higher = highest + SEARCH.lattice_miss * (highest - lowest) > highest.max()
+        leading = np.union1d(leading, ranked[may_be_higher[ranked]][-SEARCH.max_cells :])
+    return ops.take(cells, leading), _chosen(lattice, ops.take(best, leading)), ops.take(highest, leading)
 
-    def halved(state: Array) -> Array:
-        """Take one round. The state holds the coordinate along each axis, and then the reach of the stencil."""
-        stencil = [xp.clip(t + state[k] * np.array([[0.0], [-1.0], [1.0]]), 0, 1) for t in state[:k]]
-        best = _values(piece, quantity, held, leading_cells, stencil).argmax(0)
-        return ops.stack([*_chosen(stencil, best), state[k] / 2])
 
-    places: Array = np.zeros((0, len(leading)))
-    if k:
-        reach = 1 / (count - 1) / 2
-        start = ops.stack([*_chosen(lattice, ops.take(best, leading)), np.full(len(leading), reach)])
-        places = ops.while_loop(lambda state: state[k, 0] > reach / 2**ROUNDS, halved, start)[:k]
-    t = [along[None] for along in places]
-    values = _values(piece, quantity, function, leading_cells, t)[0]
-    patch = _patch(piece, held, leading_cells, t)
-    normals = patch.normals if piece.terms[0].on is not None else [np.zeros(())] * space.form.dimension
-    rows = ops.stack([*patch.points, *normals]).reshape(2, space.form.dimension, -1)
-    return Peak(values[values.argmax()], *rows[:, :, values.argmax()])
+def _searched(
+    piece: Piece, quantity: Quantity, function: Function, cells: Array, starts: list[Array], first_reach: float
+) -> tuple[list[Array], Array]:
+    """Return the coordinates of a local maximum in each cell, and its value."""
+    xp = ops.namespace(starts)
+
+    def following(state: Array) -> Array:
+        """Take one round. The state holds the coordinate along each axis, the value, the reach and the round."""
+        *centre, _, reach, rounds = state
+        stencil, width = [], 1.0
+        for t in centre:
+            stencil.append(xp.clip(t + reach / xp.maximum(width, reach) * np.array([[0.0], [-1.0], [1.0]]), 0, 1))
+            if piece.is_collapsed:  # the later axes shorten towards t = 1, so their steps must lengthen
+                width = width * (1 - t)
+        values = _values(piece, quantity, function, cells, stencil)
+        has_gained = values.max(0) > values[0] + SEARCH.least_gain * abs(values[0])
+        centre = _chosen(stencil, has_gained * values.argmax(0))
+        return ops.stack([*centre, values.max(0), xp.where(has_gained, reach, reach / SEARCH.shrinking), rounds + 1])
+
+    def goes_on(state: Array) -> Array:
+        return (state[-2].max() > SEARCH.least_reach) & (state[-1, 0] < SEARCH.max_rounds)
+
+    zeros = np.zeros(len(cells))
+    *centre, values, _, _ = ops.while_loop(goes_on, following, ops.stack([*starts, zeros, zeros + first_reach, zeros]))
+    return centre, values
+
+
+def _differentiable_value(piece: Piece, quantity: Quantity, function: Function, cell: Array, t: list[Array]) -> Array:
+    """Return q(t) + dg . (-H)^-1 dg / 2, for the slope g and the curvature H of the quantity q at its peak t.
+
+    dg is the change of g with the inputs. It is zero, so the second term adds only to the second derivative, which it
+    corrects for the motion of the peak. Along an axis where a slope presses the peak against a face, it does not move.
+    """
+    k = len(t)
+    if not k:
+        return _values(piece, quantity, function, cell, t)[0, 0]
+    stencils, slope_weights, curvature_weights = zip(*(_differences(along[0, 0]) for along in t))
+    values = _values(piece, quantity, function, cell, stencils).reshape((3,) * k)
+    value = values[(0,) * k]
+
+    def combined(weights: dict[int, Array]) -> Array:
+        by_axis = (weights.get(axis, np.eye(3)[0]) for axis in range(k))
+        return functools.reduce(lambda array, row: jnp.tensordot(row, array, 1), by_axis, values - value)
+
+    def curvature(a: int, b: int) -> Array:
+        return combined({a: curvature_weights[a]} if a == b else {a: slope_weights[a], b: slope_weights[b]})
+
+    g = jnp.stack([combined({a: slope_weights[a]}) for a in range(k)])
+    held_g, hessian = ops.stop_gradient((g, jnp.array([[curvature(a, b) for b in range(k)] for a in range(k)])))
+    can_move = abs(held_g) < -jnp.diagonal(hessian)
+    flat = SEARCH.least_curvature * abs(hessian).max() + SEARCH.least_gain * abs(ops.stop_gradient(value)) + TINY
+    factor = inverse_factor((flat * np.eye(k) - jnp.where(can_move & can_move[:, None], hessian, 0.0))[None])[0]
+    return value + ((jnp.nan_to_num(factor) @ jnp.where(can_move, g - held_g, 0.0)) ** 2).sum() / 2
+
+
+def _differences(t: Array) -> tuple[Float[Array, "3 1"], Float[Array, " 3"], Float[Array, " 3"]]:
+    """Return three points in (0, 1) that start with t, and the weights of the first and second differences at t."""
+    inwards = jnp.where(t < 1 / 2, 1.0, -1.0)
+    central = np.array([[0, -1, 1], [0, -1 / 2, 1 / 2], [-2, 1, 1]])
+    one_sided = jnp.stack([inwards * np.arange(3), inwards * np.array([-3 / 2, 2, -1 / 2]), np.array([1, -2, 1])])
+    steps, first, second = jnp.where(jnp.minimum(t, 1 - t) > SEARCH.difference_step, central, one_sided)
+    return (t + SEARCH.difference_step * steps)[:, None], first, second

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, inside_trace, is_traced, padded, to_host
+from rfem_core.arrays.undefined import with_nan_slopes
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.jumps import Jumps, jumps_of
 from rfem_core.fem.patch import Patch
@@ -139,6 +140,8 @@ class Result(CacheOwner):
     equation: Equation
     rule: Rule
     goal: tuple[str, ...] = ()  # the outputs that its mesh was chosen for
+    # Where it may have a kink in its parameters: a batch of itself, and of the results just before and after it.
+    sides: Result | None = None
 
     @property
     def function(self) -> Function:
@@ -153,25 +156,26 @@ class Result(CacheOwner):
         """Return the value and the derivatives at points."""
         equation = self.equation
         if is_traced(self, points) or inside_trace():
-            return _traced_evaluation(equation)(self.mesh, self.state.u, points).transpose(2, 1, 0)
+            evaluate = _traced_evaluation(equation)
+            return self._traced(lambda result: evaluate(result.mesh, result.state.u, points).transpose(2, 1, 0), points)
         self._require_single()
         form = equation.form
         is_compiled = not equation.runs_on_host
         size = COMPILED_POINTS if is_compiled else COEFFICIENTS_AT_ONCE // (equation.degree + 1) ** form.dimension
         mesh, u = to_host((self.mesh, self.state.u))
-        evaluate = equation.on_host(equation.space.evaluate)
+        on_host = equation.on_host(equation.space.evaluate)
         parts: list[Array] = [np.zeros((0, form.components, 1 + form.dimension))]
         for start in range(0, len(points), size):
             group = np.asarray(points[start : start + size])
-            parts.append(evaluate(mesh, u, padded(group, size) if is_compiled else group).T)
+            parts.append(on_host(mesh, u, padded(group, size) if is_compiled else group).T)
         return np.concatenate(parts)[: len(points)]
 
     def quantity(self, quantity: Quantity, points: Float[Array, "n d"]) -> Float[Array, "n ..."]:
         """Return a quantity at points, as the mean over the cells that hold each."""
         equation = self.equation
         if is_traced(self, points) or inside_trace():
-            mesh, case, u, points = jax.device_put((self.mesh, self.case, self.state.u, points))
-            return quantity_at(points, quantity, Function(equation.space, mesh, case, u))
+            points = jax.device_put(points)
+            return self._traced(lambda result: quantity_at(points, quantity, jax.device_put(result).function), points)
         self._require_single()
         function = to_host(self).function
         size = COEFFICIENTS_AT_ONCE // (equation.degree + 1) ** equation.form.dimension
@@ -179,12 +183,23 @@ class Result(CacheOwner):
         with np.errstate(all="ignore"):
             return np.concatenate([quantity_at(group, quantity, function) for group in groups])
 
+    def _traced(self, evaluate: Callable[[Result], Array], points: Array) -> Array:
+        """Return what `evaluate` gives at these points, with the derivatives of both `sides`, and none outside."""
+        values = evaluate(self) if self.sides is None else mean_of_sides(jax.vmap(evaluate)(self.sides))
+        return with_nan_slopes(values, (self.mesh, self.case, points))
+
     def _require_single(self) -> None:
         if np.ndim(self.state.energy):
             raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
 
 
-jax.tree_util.register_dataclass(Result, ["mesh", "case", "state"], ["equation", "rule", "goal"])
+jax.tree_util.register_dataclass(Result, ["mesh", "case", "state", "sides"], ["equation", "rule", "goal"])
+
+
+def mean_of_sides(batch: Float[Array, "3 ..."]) -> Array:
+    """Return the first of three arrays, with the mean derivative of the other two, where those are defined."""
+    sides = ops.where(jax.numpy.isnan(batch[1:]), batch[0], batch[1:])
+    return ops.with_value(batch[0], sides.mean(0))
 
 
 @cached_on_owner

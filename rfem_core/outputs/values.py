@@ -32,6 +32,7 @@ EXACT_SHARE = 1e-13  # two rules that agree to this share are exact
 RULE_ACCURACY = 1e-7  # the tolerance of a fixed rule
 RULE_POINTS = 2**17  # the most points of a fixed rule, in all cells
 NEARLY_BEST = 3  # if no rule meets the tolerance, the shortest within this factor of the best is taken
+SOLVER_NOISE = 1e-10  # of the largest coefficient: more than rounding leaves in a solution
 _INTEGRALS = (Kind.INTEGRAL, Kind.MEAN)
 
 
@@ -59,6 +60,13 @@ def _by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
     pieces = function.space.pieces_at(output.place)
     parts = [_densities(piece, piece.patch(function.mesh, rule), output, function) for piece in pieces]
     return Sums(*(ops.total(density.sum() for density in densities) for densities in zip(*parts)))
+
+
+def is_rounding_noise(output: CheckedOutput, function: Function) -> Array:
+    """Return whether an integrand is zero but for rounding, as a rigid mode's strain is. No rule then converges."""
+    u, rule = function.u, Rule(function.space.degree + 1)
+    noise = SOLVER_NOISE * ops.absolute(u).max() * np.random.default_rng(0).normal(size=u.shape)
+    return _by_rule(output, function._replace(u=u + noise), rule).size > 2 * _by_rule(output, function, rule).size
 
 
 def _density(
@@ -126,7 +134,7 @@ def _pointwise(output: CheckedOutput, function: Function, state: State, forces: 
         assert state.eigenvalues is not None
         return state.eigenvalues[output.component]
     if output.kind is Kind.MAXIMUM:
-        return maximum(output, function).value
+        return maximum(output.place, output.quantity, function).value
     if output.kind is Kind.AT_POINT:
         return quantity_at(function.mesh.points_at(output.at), output.quantity, function)[0]
     assert forces is not None
@@ -144,10 +152,12 @@ class Rules(NamedTuple):
     integrals: Rule
 
 
-def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State, rules: Rules) -> tuple[Outputs, Array]:
-    """Return the outputs, and the largest change of an integral under a longer rule, as a share of its size."""
+def outputs_in_program(
+    equation: Equation, mesh: Mesh, case: Case, state: State, rules: Rules
+) -> tuple[Outputs, dict[str, Array]]:
+    """Return the outputs, and the change of each integral under a longer rule, as a share of its size."""
     outputs, u = Outputs(), state.u
-    gaps: list[Array] = [np.zeros(())]
+    gaps = {}
     wanted = equation.form.outputs
     has_reactions = any(output.kind is Kind.REACTION for output in wanted.values())
     forces = _forces(equation, rules.solution, mesh, case, u) if has_reactions else None
@@ -156,10 +166,10 @@ def outputs_in_program(equation: Equation, mesh: Mesh, case: Case, state: State,
         if output.kind in _INTEGRALS:
             sums = _by_rule(output, function, rules.integrals)
             outputs[name] = sums.value(output)
-            gaps.append(ops.stop_gradient(sums.gap_to(_by_rule(output, function, longer(rules.integrals)))))
+            gaps[name] = ops.stop_gradient(sums.gap_to(_by_rule(output, function, longer(rules.integrals))))
         else:
             outputs[name] = _pointwise(output, function, state, forces)
-    return outputs, ops.stack(gaps).max()
+    return outputs, gaps
 
 
 def output_on_host(
@@ -171,6 +181,8 @@ def output_on_host(
     with np.errstate(all="ignore"):
         if output.kind in _INTEGRALS:
             sums, uncertainty = _adaptively(output, function)
+            if uncertainty > MAX_INTEGRAL_ERROR and is_rounding_noise(output, function):
+                uncertainty = 0.0
             return float(sums.value(output)), uncertainty
         forces = equation.on_host(_forces, equation, rule)(mesh, case, u) if output.kind is Kind.REACTION else None
         return float(_pointwise(output, function, state, forces)), 0.0

@@ -24,10 +24,12 @@ from rfem_core.fem.quadrature import longer
 from rfem_core.form.lowering.cache import Remeshed, problem_of
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.sampling import Result, as_points, named_field
-from rfem_core.outputs.values import Outputs, Rules, outputs_in_program, outputs_on_host, unknown_output
+from rfem_core.outputs.values import Outputs, Rules, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.problem.problem import Problem, output_name
 from rfem_core.solution.export import draw_result, save_result
+from rfem_core.solution.faults import Faults, explanation
+from rfem_core.solution.traced import traced_outputs
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, warn, whole_number
 
@@ -52,6 +54,7 @@ class Solution(CacheOwner):
     values: Float[Array, "n ..."]
     _result: Result
     outputs: Mapping[str, Any] = field(default_factory=Outputs)
+    _faults: Faults = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
@@ -94,15 +97,21 @@ class Solution(CacheOwner):
         if result.state.modes is None or np.ndim(self.energy):
             raise RfemError("This is a single mode, or a batch. Ask the solution of one case for its modes.")
         state = result.state.mode(whole_number("the index of a mode", i, -count, count - 1))
-        equation = result.equation
+        result = dataclasses.replace(result, state=state)
         if is_traced(result) or inside_trace():
-            rules = Rules(result.rule, longer(result.rule))
-            outputs, _ = outputs_in_program(equation, result.mesh, result.case, state, rules)
-        else:
-            mesh, case, state = to_host((result.mesh, result.case, state))
-            outputs, messages = outputs_on_host(equation, mesh, case, state, result.rule)
-            warn(*messages)
-        return solution_of(dataclasses.replace(result, state=state), outputs)
+            return solution_of(result, *traced_outputs(result, Rules(result.rule, longer(result.rule)), self._faults))
+        outputs, messages = outputs_on_host(result.equation, *to_host((result.mesh, result.case, state)), result.rule)
+        warn(*messages)
+        return solution_of(result, outputs)
+
+    def why_nan(self) -> str:
+        """The reasons for NaN in a solution from `jit`, `grad` or `vmap`, or in its derivatives; empty if none.
+
+        Return the solution from the transformed function, as with `has_aux=True`, and ask it afterwards.
+        """
+        if is_traced(self._faults):
+            raise RfemError("why_nan() cannot run inside jit or vmap. Return the solution, and ask it afterwards.")
+        return explanation(self._faults)
 
     @cached_property
     def relative_error(self) -> float | None:
@@ -197,15 +206,15 @@ class Solution(CacheOwner):
         return f"<code>{html.escape(repr(self))}</code>"
 
 
-jax.tree_util.register_dataclass(Solution, ["energy", "mesh", "values", "_result", "outputs"], [])
+jax.tree_util.register_dataclass(Solution, ["energy", "mesh", "values", "_result", "outputs", "_faults"], [])
 
 
-def solution_of(result: Result, outputs: Outputs) -> Solution:
+def solution_of(result: Result, outputs: Outputs, faults: Faults | None = None) -> Solution:
     state = result.state
     components = result.equation.space.vertex_values(result.mesh, state.u)
     energy = state.energy if is_traced(state.energy) else float(state.energy)
     values = components[0] if len(components) == 1 else components.T
-    return Solution(energy, user_copy(result.mesh), user_copy(values), result, outputs)
+    return Solution(energy, user_copy(result.mesh), user_copy(values), result, outputs, faults or {})
 
 
 def result_of(solution: Solution) -> Result:

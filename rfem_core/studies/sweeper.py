@@ -39,7 +39,8 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.values import MAX_INTEGRAL_ERROR, Rules, outputs_in_program, rule_for_integrals
 from rfem_core.problem.parameters import as_case
 from rfem_core.solution.solution import Solution, estimate_of, result_of
-from rfem_core.solution.solve import problem_warnings, solution_on
+from rfem_core.solution.solve import solution_on
+from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import INACCURATE, SOLVED
 from rfem_core.studies.batch import Batch, MeshFamily
 from rfem_core.studies.sampling import SampleSets
@@ -112,7 +113,7 @@ def _batch(
     def row(points: Array | None, mesh: Mesh, case: Case) -> _CheckedRows:
         state = equation.solve(mesh, case, rule)
         values = estimate = measures = output_estimates = None
-        outputs, output_gap = outputs_in_program(equation, mesh, case, state, rules)
+        outputs, output_gaps = outputs_in_program(equation, mesh, case, state, rules)
         if measured:
             measures = _measures(equation, mesh, norm_of(equation, rule, mesh, case, state))
         if points is not None:
@@ -133,7 +134,7 @@ def _batch(
             (equation.is_admissible(case) & jnp.isfinite(jnp.stack(list(case.values()))).all()).astype(float),
             jnp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
             quadrature_gap(state, energy),
-            output_gap,
+            ops.stack([np.zeros(()), *output_gaps.values()]).max(),
         )
 
     if equation.initial.is_curved and equation.form.components == 1:

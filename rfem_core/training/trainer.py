@@ -24,7 +24,8 @@ from rfem_core.kernels.case import concatenated
 from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.nodes import NodeMap, warn_of_breaches
 from rfem_core.objectives.choice import objective_for
-from rfem_core.solution.solve import problem_warnings, solution_on
+from rfem_core.solution.solve import solution_on
+from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.loss import BlockState, Minibatch, Monitor, alternative_count, training_block

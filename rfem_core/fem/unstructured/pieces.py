@@ -72,6 +72,10 @@ class MappedPiece(Piece[UnstructuredMesh]):
         return self.form.dimension - (self.site.faces is not None)
 
     @property
+    def is_collapsed(self) -> bool:
+        return self.numbering.elements[self.site.kind].cell.is_simplex
+
+    @property
     def possible_cells(self) -> np.ndarray:
         return np.arange(len(self.site.cells))
 

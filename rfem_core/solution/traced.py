@@ -1,0 +1,202 @@
+"""A solve under `jit`, `grad` or `vmap`.
+
+The values are unknown while it is traced. So the defaults and the ends of the ranges stand in for them, to choose the
+quadrature and to give warnings. The program then checks each case, and what fails is NaN.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array, is_traced, to_host, untraced
+from rfem_core.arrays.undefined import warn_if_differentiated
+from rfem_core.equations.base import Equation, State
+from rfem_core.equations.guard import (
+    MAX_QUADRATURE_ERROR,
+    checked_solve,
+    energy_by_longer_rule,
+    quadrature_gap,
+    rule_in_advance,
+)
+from rfem_core.estimates.energy import harmless_quadrature_error
+from rfem_core.estimates.resolution import detuning, resolution_warnings
+from rfem_core.form.geometry import is_well_placed
+from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import Case
+from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.sampling import Function, Result, mean_of_sides
+from rfem_core.outputs.values import (
+    MAX_INTEGRAL_ERROR,
+    Outputs,
+    Rules,
+    is_rounding_noise,
+    outputs_in_program,
+    rule_for_integrals,
+)
+from rfem_core.problem.parameters import as_case, end_cases
+from rfem_core.solution.faults import Fault, Faults, spoilt
+from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
+from rfem_core.solution.warnings import problem_warnings
+from rfem_core.solver.eigen import SETTINGS
+from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError, warn
+
+# Other cases may miss this many times more of the energy than the stand-ins do.
+GAP_MARGIN = 100
+# The two sides of a kink are solved this share of each parameter's range away from it.
+SIDE_STEP = 1e-7
+_ON_HOST = "Solve this case outside jit, grad and vmap for the cause and the cure."
+
+
+class TracedSolution(NamedTuple):
+    result: Result
+    outputs: Outputs
+    faults: Faults
+
+
+class _Plan(NamedTuple):
+    """All that a program depends on. `max_gap` is the share of the energy that its quadrature may miss."""
+
+    rules: Rules
+    max_gap: float
+    traced: Traced
+    has_sides: bool
+
+
+def solve_traced(equation: Equation, mesh: Mesh, case: Case) -> TracedSolution:
+    """Solve on a mesh at rest, for a case. Either may be traced."""
+    known = {name: value for name, value in case.items() if not is_traced(value)}
+    traced = Traced(tuple(name for name in case if name not in known), is_traced(mesh.at_rest()))
+    stand_in = equation.initial if is_traced(mesh) else mesh
+    plan, expected_faults = untraced(partial(_planned, equation, stand_in, known, traced))
+    for fault in expected_faults:
+        warn_if_differentiated(fault.culprits(mesh, case), fault.reason, fault.order)
+    return _program(equation, plan)(mesh.at_rest(), case)
+
+
+def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced) -> tuple[_Plan, list[Fault]]:
+    """Return the plan that the stand-ins call for, and the faults that their derivatives have."""
+    form, mesh = equation.form, to_host(mesh)
+    ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
+    equation.check(ends[0])
+    warn(*problem_warnings(equation, ends[:1]))
+    with np.errstate(all="ignore"):
+        cases = [(form.placed(mesh, case), case) for case in ends]
+        cases = [(placed, case) for placed, case in cases if is_well_placed(form, placed)]
+    rule, miss = rule_in_advance(equation, cases)
+
+    max_gap, is_rough = MAX_QUADRATURE_ERROR, GAP_MARGIN * miss.size > MAX_QUADRATURE_ERROR
+    if cases and (is_rough or not equation.minimises_energy):
+        with suppress(RfemError):  # a resonance gives NaN
+            state, first_rule, _ = checked_solve(equation, *cases[0])
+            first = Result(*cases[0], state, equation, first_rule)
+            warn(*resolution_warnings(first))
+            if is_rough:  # rounded, so that like cases share a program
+                max_gap = 2.0 ** np.ceil(np.log2(max(harmless_quadrature_error(first), max_gap)))
+
+    def solutions() -> Iterator[tuple[Mesh, Case, Array]]:
+        for placed, case in cases:
+            with suppress(RfemError):
+                yield placed, case, equation.solve_on_host(placed, case, rule).u
+
+    has_suspects = bool(suspects_of(form, traced))
+    with np.errstate(all="ignore"):
+        found = [moving_jumps(Function(equation.space, *each), traced) for each in solutions()] if has_suspects else []
+    expected = [fault for faults in found for fault, has_occurred in faults.items() if has_occurred]
+    rules = Rules(rule, rule_for_integrals(equation, solutions()).rule)
+    plan = _Plan(rules, max_gap, traced if has_suspects else Traced((), False), _moves_cells_past_loads(form, traced))
+    return plan, list(dict.fromkeys(expected))
+
+
+def _moves_cells_past_loads(form: WeakForm, traced: Traced) -> bool:
+    has_fixed_loads = any(isinstance(load.at, np.ndarray) for load in form.point_loads)
+    return has_fixed_loads and any(name in form.shape.names for name in traced.parameters)
+
+
+@cached_on_owner
+def _program(equation: Equation, plan: _Plan) -> Callable[[Mesh, Case], TracedSolution]:
+    return jax.jit(partial(_on_both_sides if plan.has_sides else _checked, equation, plan))
+
+
+def _on_both_sides(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> TracedSolution:
+    """Solve with the derivatives that are the means of those just before and just after this case.
+
+    Where a point load lies on a face that moves past it, the solution has a kink. The load belongs to one cell on each
+    side of that, and so does each probe. Sharing them all between the cells would pair cells that never go together.
+    """
+    parameters = equation.form.parameters
+    directions = enumerate(equation.form.shape.names, 1)
+    steps = {name: np.sqrt(i) * SIDE_STEP * (parameters[name].high - parameters[name].low) for i, name in directions}
+
+    def on_side(side: Array) -> TracedSolution:
+        return _checked(equation, plan, rest, case | {name: case[name] + side * step for name, step in steps.items()})
+
+    sides, outputs, faults = jax.vmap(on_side)(np.array([0.0, -1.0, 1.0]))
+    state = jax.tree.map(mean_of_sides, sides.state)
+    result = Result(equation.form.placed(rest, case), case, state, equation, plan.rules.solution, sides=sides)
+    return TracedSolution(result, jax.tree.map(mean_of_sides, outputs), jax.tree.map(jnp.max, faults))
+
+
+def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> TracedSolution:
+    mesh = equation.form.placed(rest, case)
+    state = equation.solve(mesh, case, plan.rules.solution, adjoint=True)
+    faults = _faults_of_solution(equation, plan, *ops.stop_gradient((mesh, case, state)))
+    faults |= moving_jumps(Function(equation.space, mesh, case, state.u), plan.traced)
+    outputs, faults = traced_outputs(Result(mesh, case, state, equation, plan.rules.solution), plan.rules, faults)
+    state = state.mapped(lambda array: spoilt(array, faults, mesh, case))
+    return TracedSolution(Result(mesh, case, state, equation, plan.rules.solution), outputs, faults)
+
+
+def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case, state: State) -> Faults:
+    form, rule = equation.form, plan.rules.solution
+    is_posed = equation.is_admissible(case) & is_well_placed(form, mesh) & form.is_periodic_on(mesh)
+    is_solved = jnp.isfinite(state.u).all()
+    gap = quadrature_gap(state, energy_by_longer_rule(equation, mesh, case, state, rule))
+    failures = {
+        f"it is not well posed for these parameters, or its mesh is invalid. {_ON_HOST}": ~is_posed,
+        f"the solver failed, or the data or the mesh hold NaN. {_ON_HOST}": is_posed & ~is_solved,
+        f"its integrals do not converge: {rule.size} quadrature points along each axis of a cell miss more than "
+        f"{plan.max_gap:.1g} of the energy. If the data jump, kink or are singular inside cells, "
+        f"{form.domain.interface_advice}. If they have a narrow peak, use more elements, or let the ranges of the "
+        "parameters hold this case.": is_posed & is_solved & ~(gap <= plan.max_gap),
+        f"it is at a resonance. {_ON_HOST}": is_posed & is_solved & detuning(equation, mesh, case, rule).is_resonant,
+    }
+    start = f"The solution of {form.name!r} is NaN, since"
+    faults = {Fault(0, f"{start} {why}"): has_failed for why, has_failed in failures.items()}
+    if state.eigenvalues is not None:
+        elastic = state.eigenvalues[form.rigid_modes :]
+        reason = (
+            f"Second derivatives, and the derivatives of modes, are NaN, since {form.name!r} has a repeated "
+            "eigenvalue. Break the symmetry of the problem a little."
+        )
+        faults[Fault(2, reason)] = (SETTINGS.max_sensitivity * jnp.diff(elastic) < elastic[1:]).any()
+    return {fault: jnp.asarray(has_occurred, float) for fault, has_occurred in faults.items()}
+
+
+def traced_outputs(result: Result, rules: Rules, faults: Faults) -> tuple[Outputs, Faults]:
+    """Return the outputs of a traced solution that has these faults, and those faults with the outputs' own."""
+    equation, mesh, case = result.equation, result.mesh, result.case
+    form, faults = equation.form, dict(faults)
+    outputs, gaps = outputs_in_program(equation, mesh, case, result.state, rules)
+    held = ops.stop_gradient(result).function
+    for name, output in form.outputs.items():
+        start = f"The output {name!r} of {form.name!r} is NaN."
+        reason = f"{start} Look for a root, logarithm or division outside its range, or for a point outside the domain."
+        faults[Fault(0, reason, name)] = 1.0 * (jnp.isnan(outputs[name]) & jnp.isfinite(held.u).all())
+        if name in gaps:
+            reason = (
+                f"{start} Its integral is uncertain by more than {MAX_INTEGRAL_ERROR:g} of its size. If its function "
+                f"jumps inside cells, {form.domain.interface_advice}, and use `region`."
+            )
+            is_uncertain = (gaps[name] > MAX_INTEGRAL_ERROR) & ~is_rounding_noise(output, held)
+            faults[Fault(0, reason, name)] = 1.0 * is_uncertain
+        outputs[name] = spoilt(outputs[name], faults, mesh, case, name)
+    return outputs, faults
