@@ -264,6 +264,7 @@ class Refinement:
         can_raise = (
             self.limits.fixed_degree is None and degree < HIGHEST_DEGREE[mesh.dimension] and degree_growth < room
         )
+        can_raise &= not self.objective.equation.form.pins_without_nodes(degree + 1)
         while gain > STEPS.min_useful_gain:
             marks = _marks_for(placed, degree, survey.squares, survey.exponents, gain)
             finer = self._cut(marks)

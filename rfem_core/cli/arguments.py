@@ -24,6 +24,7 @@ HEARTBEAT_SECONDS = 30
 # The variables in which launchers give the number of processes, and each one's own: Open MPI's, and MPICH's.
 _LAUNCHERS = (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK"))
 # Open MPI sets this up to version 4, and JAX finds the first process by it.
+_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
 _OLD_OPEN_MPI = "OMPI_MCA_orte_hnp_uri"
 
 
@@ -119,7 +120,12 @@ def _membership(options: ProcessOptions) -> dict[str, Any]:
     if launcher is None or None not in given.values():
         return given
     if options.coordinator is not None:
-        return dict(zip(given, (int(os.environ[name]) for name in launcher)))
+        place: dict[str, Any] = dict(zip(given, (int(os.environ[name]) for name in launcher)))
+        # Each process takes the GPU of its rank on its host, as it would if JAX had found the launcher itself.
+        local_rank = next((os.environ[name] for name in _LOCAL_RANKS if name in os.environ), None)
+        if local_rank is not None and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+            place["local_device_ids"] = [int(local_rank)]
+        return place
     is_from_srun = "PMI_RANK" in launcher and "SLURM_STEP_NODELIST" in os.environ
     if _OLD_OPEN_MPI in os.environ or is_from_srun:
         return given

@@ -56,6 +56,11 @@ def equation_on(problem: Problem, mesh: Mesh, degree: int, backend: Backend | st
     """Return the equation of a problem on all meshes with the topology of this one."""
     check_unchanged(problem)
     degree = whole_number("degree", degree, 1, MAX_DEGREE)
+    for pin in weak_form(problem).pins_without_nodes(degree):
+        raise RfemError(
+            f"The set {pin.on!r} holds a mid-side node without the rest of its edge, and the elements of degree "
+            f"{degree} have no node there. Use an even degree, or mesh.refined(); or hold a corner, or the whole edge."
+        )
     return equation_of(weak_form(problem), mesh.topology, degree, as_backend(backend))
 
 

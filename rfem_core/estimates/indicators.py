@@ -179,6 +179,7 @@ def error_energies(result: Result) -> Float[np.ndarray, " cells"]:
         cell_nodes, shared = numbering.nodes[batch.kind][cells], m * numbering.elements[batch.kind].shared
         forces = (matrices @ u.T[cell_nodes].reshape(len(cell_nodes), -1, 1))[..., 0]
         interior_loads = residual[cell_nodes].reshape(forces.shape)[:, shared:] - forces[:, shared:]
+        interior_loads *= is_free.T[cell_nodes].reshape(forces.shape)[:, shared:]
         coupling = matrices[:, :shared, shared:]
         columns = np.concatenate([coupling.transpose(0, 2, 1), interior_loads[..., None]], 2)
         solved = np.linalg.solve(matrices[:, shared:, shared:], columns)

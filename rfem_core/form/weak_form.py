@@ -112,6 +112,10 @@ class WeakForm:
         }
         return [name for name, used in uses.items() if used]
 
+    def pins_without_nodes(self, degree: int) -> list[Condition]:
+        """Return the pins that hold a mid-side node of the mesh's file, which the elements of this degree lack."""
+        return [pin for pin in self.pins if not self.domain.has_nodes(pin.on, degree)]
+
     def function(self, function: Callable[[Point, Case], Any], what: str) -> Pointwise[Any]:
         """Trace a function of a point of the domain and a case of this form."""
         return Pointwise(function, self.dimension, self.defaults, what)

@@ -27,7 +27,7 @@ from rfem_core.formats.readers.other_formats import read_with_meshio
 from rfem_core.formats.readers.su2 import read_su2
 from rfem_core.formats.readers.vtu import read_vtu
 from rfem_core.formats.readers.xdmf import read_xdmf
-from rfem_core.mesh.data import STRAIGHT, Group, Label, MeshData, NodeOffsets, NodeSet
+from rfem_core.mesh.data import NO_NODE, STRAIGHT, FileCells, Group, Label, MeshData, NodeOffsets, NodeSet
 from rfem_core.mesh.reference.lattice import lattice_weights, order_of, vertex_sets
 from rfem_core.mesh.reference.tables import DIMENSIONS, EDGES, FACES, VERTICES
 from rfem_core.mesh.unstructured.building import built_mesh
@@ -105,6 +105,7 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
         mesh.periodic,
         mesh.is_axisymmetric,
         node_offsets,
+        _file_cells(mesh) if mesh.node_sets else (),
     )
 
 
@@ -141,6 +142,11 @@ def _check_indices(mesh: RawMesh) -> None:
 def _check_nothing_is_left_out(mesh: RawMesh, blocks: dict[str, np.ndarray]) -> None:
     """Refuse beams and shells that lie on no cell. They are parts of the body, and not marks of edges or faces."""
     dimension = max((DIMENSIONS[kind] for kind in blocks), default=0)
+    if dimension == 1 and (beams := next((block.source for block in mesh.blocks if block.source), None)):
+        raise FormatError(
+            f"it holds only beams or bars, such as {beams}, which are unsupported. Mesh the part with surface or "
+            "volume cells. For a straight bar, use Box."
+        )
     highest = {kind: cells for kind, cells in blocks.items() if DIMENSIONS[kind] == dimension}
     for lower, table in ((1, EDGES), (2, FACES)):
         marking = [block for block in mesh.blocks if block.source and lower == DIMENSIONS[block.kind] < dimension]
@@ -173,6 +179,8 @@ def _read_any_format(file: MeshFile) -> RawMesh:
     """Return what the format's reader returns. Whatever goes wrong in it is raised as a `FormatError`."""
     if not file.data.strip():
         raise FormatError("it is empty, as a failed export leaves a file. Export it again.")
+    if file.path.lower().endswith(".unv"):
+        raise FormatError("UNV files are not read. Export the mesh as MED from Salome, or convert it with Gmsh.")
     name = _format_of(file)
     try:
         mesh = None if name is None else _FORMATS[name][1](file)
@@ -198,14 +206,35 @@ def _coordinate_precision(points: np.ndarray) -> float:
     return 0.0
 
 
+def _order_and_count(block: CellBlock) -> tuple[int, int]:
+    """Return the order of a block's cells, or zero if they have none; and how many of their nodes are read."""
+    if block.cell_type in _QUADRATIC:
+        return 2, VERTICES[block.kind] + len(EDGES[block.kind])
+    order = order_of(block.kind, block.nodes.shape[1])
+    return order, block.nodes.shape[1] if order else VERTICES[block.kind]
+
+
+def _file_cells(mesh: RawMesh) -> list[FileCells]:
+    """Return the cells of the highest dimension, with the nodes that are read."""
+    blocks = [block for block in mesh.blocks if len(block.nodes)]
+    dimension = max((DIMENSIONS[block.kind] for block in blocks), default=0)
+    by_type = defaultdict(list)
+    for block in (block for block in blocks if DIMENSIONS[block.kind] == dimension):
+        order, count = _order_and_count(block)
+        nodes = np.asarray(block.nodes[:, :count], int)
+        by_type[block.kind, max(order, 1), count].append(np.where(np.isin(nodes, mesh.added_nodes), NO_NODE, nodes))
+    return [
+        FileCells(kind, np.concatenate(parts), lattice_weights(kind, order)[:count])
+        for (kind, order, count), parts in by_type.items()
+    ]
+
+
 def _block_offsets(block: CellBlock, points: np.ndarray) -> Float[np.ndarray, "cells nodes 3"]:
     """Return how far each node lies off the straight cell. Nodes that a quadratic cell lacks follow from its edges."""
-    kind = block.kind
-    order = 2 if block.cell_type in _QUADRATIC else order_of(kind, block.nodes.shape[1])
+    kind, (order, given) = block.kind, _order_and_count(block)
     if not order:
         raise FormatError(f"it has {block.cell_type} cells, which are of no one order. Export it at one order.")
     weights = lattice_weights(kind, order)
-    given = VERTICES[kind] + len(EDGES[kind]) if block.cell_type in _QUADRATIC else len(weights)
     nodes = points[block.nodes[:, :given]] - points[block.nodes[:, :1]]
     offsets = nodes - weights[:given] @ nodes[:, : VERTICES[kind]]
     if given == len(weights):

@@ -107,6 +107,10 @@ class Domain(ABC, CacheOwner):
         """Return whether a pin holds a few single points, and no curve or larger set of nodes."""
         return True
 
+    def has_nodes(self, place: NodeAt | LowerGroup, degree: int) -> bool:
+        """Return whether the elements of this degree have a node at each point of a pin."""
+        return True
+
     def is_outer(self, on: Place) -> bool:
         """Return whether no face of a boundary lies between two cells."""
         return True

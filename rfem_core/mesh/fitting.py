@@ -67,7 +67,7 @@ def as_first_released(given: GivenDomain) -> GivenDomain:
     if not isinstance(given, UnstructuredMesh):
         return given
     groups = [group for group in given.topology.groups if group.origin.is_in_first_release]
-    return UnstructuredMesh(given.topology.with_groups(groups), given.points)
+    return UnstructuredMesh(given.topology.with_groups(groups, groups, []), given.points)
 
 
 def straightened(given: GivenDomain) -> GivenDomain:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from rfem_core.arrays.types import EPSILON
 from rfem_core.form.lowering.cache import weak_form
+from rfem_core.mesh.names import LowerGroup
 from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.topology.normals import CREASE, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import paired_vertices, representatives
@@ -100,7 +101,7 @@ def tied_vertices(problem: Problem, topology: Topology) -> Int[np.ndarray, " nod
 
 
 def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " nodes"]:
-    """Return the nodes of pins, of cells along a held curve, of rollers whose data vary, and of curved faces."""
+    """Return the nodes of pins and named loads, of cells along a held curve, of varying rollers and curved faces."""
     form = weak_form(problem)
     is_held = np.zeros(len(topology.points), bool)
     for pin in form.pins:
@@ -109,6 +110,9 @@ def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " n
         if not form.domain.is_few_points(pin.on):
             for block in topology.blocks.values():
                 is_held[block[np.isin(block, vertices).any(1)]] = True
+    for load in form.point_loads:
+        if not isinstance(load.at, np.ndarray):
+            is_held[topology.vertices_at(LowerGroup(load.at))] = True
     for roller in form.rollers:
         is_held[topology.side_vertices[topology.boundary(roller.on)]] |= roller.data.varies
     if form.shape.moves:
@@ -118,7 +122,7 @@ def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " n
 
 def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -> _Corners:
     d, side_count = topology.dimension, len(topology.side_cell)
-    regions = [topology.members(group) for group in topology.groups if group.dimension == d]
+    regions = [topology.members(group) for group in topology.features if group.dimension == d]
     parts: list[Any] = [*problem.terms, *(o for o in problem.outputs.values() if isinstance(o, OverPlace))]
     regions += [topology.region(part.region) for part in parts] + topology.block_labels
     material = _labels(regions, topology.cell_count)[topology.side_cell]
@@ -126,7 +130,7 @@ def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -
     conditions = _condition_sides(problem, topology)
     used = [sides for sides, _ in _dirichlet_sides(problem, topology)]
     used += [topology.boundary(term.on) for term in problem.terms if term.on is not None]
-    named = [topology.members(group) for group in topology.groups if group.dimension == d - 1]
+    named = [topology.members(group) for group in topology.features if group.dimension == d - 1]
     features = np.flatnonzero(np.any([material != material_beyond, *used, *named], axis=0) & topology.is_counted)
     materials = [np.minimum(material, material_beyond), np.maximum(material, material_beyond)]
 
@@ -178,7 +182,7 @@ def _pinned(topology: Topology, corners: _Corners) -> Bool[np.ndarray, " nodes"]
     is_pinned = np.zeros(len(topology.points), bool)
     is_pinned[corners.node[corners.is_warped]] = True
     is_pinned[corners.node[i[group_changes | condition_changes | is_corner_or_curve]]] = True
-    for group in topology.groups:
+    for group in topology.features:
         if group.dimension < topology.dimension - 1:
             is_pinned[np.concatenate([cells.ravel() for cells in group.members.values()])] = True
     return is_pinned

@@ -12,8 +12,8 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.unstructured.lagrange import lagrange
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.mesh.data import PHYSICAL_GROUP, Group
-from rfem_core.mesh.names import LowerGroup, NodeAt, Place
+from rfem_core.mesh.data import Group
+from rfem_core.mesh.names import Chosen, LowerGroup, NodeAt, Place
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.lattice import numbered_by_key, scrambled, vertex_sets
 from rfem_core.mesh.topology.connectivity import CellBatch
@@ -77,27 +77,34 @@ class Numbering:
         if not isinstance(on, NodeAt | LowerGroup):
             return np.bincount(self.face_nodes(on).node, minlength=self.count)
         counts = np.zeros(self.count, int)
-        counts[self.topology.vertices_at(on)] = 1
-        for group in self.topology.thin_groups(on.name) if isinstance(on, LowerGroup) else ():
-            if group.dimension or group.origin != PHYSICAL_GROUP:
-                counts[self._spanned(group)] = 1
+        counts[self.topology.held_vertices(on)] = 1
+        if isinstance(on, LowerGroup):
+            sets = self.topology.sets_named(on.name)
+            for group in (
+                [span for nodes in sets for span in nodes.spans] if sets else self.topology.thin_groups(on.name)
+            ):
+                counts[self._nodes_in(group)] = 1
+        # An auxiliary space of odd degree has no node in the middle of an edge, and holds the nearest.
+        for kind, lone in self.topology.inner_nodes(on, lone=True):
+            nearest = np.abs(self.elements[kind].nodes - lone.xi[:, None]).sum(2).argmin(1)
+            counts[self.nodes[kind][lone.cells, nearest]] = 1
         return counts
 
-    def _spanned(self, group: Group) -> Int[np.ndarray, " n"]:
-        """Return the nodes on the edges of a curve; or on all edges and faces between the vertices of a node set."""
-        members = np.concatenate(list(group.members.values()))
-        is_member = np.isin(np.arange(self.vertex_count), members)
-        found = []
+    def _nodes_in(self, group: Group) -> Int[np.ndarray, " n"]:
+        """Return the nodes in the cells, on the faces, or inside the edges of a group."""
+        topology = self.topology
+        if group.dimension == topology.dimension:
+            is_inside = topology.members(group)
+            return np.concatenate([self.nodes[kind][is_inside[span]].ravel() for kind, span in topology.ranges.items()])
+        if group.dimension == topology.dimension - 1:
+            return self.face_nodes(Chosen(topology.members(group))).node
+        members, found = np.concatenate(list(group.members.values())), []
         for kind, element in self.elements.items():
-            block = self.topology.blocks[kind]
-            near = np.flatnonzero(is_member[block].sum(1) > 1)
+            block = topology.blocks[kind]
+            near = np.flatnonzero(np.isin(block, members).sum(1) > 1)
             for local, weights in enumerate(element.lattice_weights[: element.shared]):
-                vertices = block[near][:, weights > 0]
-                if group.dimension:
-                    is_spanned = np.isin(vertex_sets(vertices), vertex_sets(members))
-                else:
-                    is_spanned = is_member[vertices].all(1)
-                found.append(self.nodes[kind][near[is_spanned], local])
+                is_on_edge = np.isin(vertex_sets(block[near][:, weights > 0]), vertex_sets(members))
+                found.append(self.nodes[kind][near[is_on_edge], local])
         return np.concatenate(found)
 
     @cached_property

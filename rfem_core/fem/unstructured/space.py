@@ -136,6 +136,10 @@ class LagrangeSpace(Space[UnstructuredMesh]):
 
     def unknowns(self, *, is_condensed: bool, is_symmetric: bool) -> Unknowns:
         self.check_size(max(len(element.nodes) for element in self.numbering.elements.values()))
+        interiors = (
+            self.numbering.nodes[kind][:, element.shared :] for kind, element in self.numbering.elements.items()
+        )
+        is_condensed &= not any(self.is_held[:, nodes].any() for nodes in interiors)  # as a node set may hold them
         return LagrangeUnknowns(
             self.numbering,
             self.batches,
@@ -155,9 +159,8 @@ class LagrangeSpace(Space[UnstructuredMesh]):
 
     def enriched(self, mesh: UnstructuredMesh) -> tuple[UnstructuredMesh, int]:
         """Raise the degree alone, which must then reach the error at a corner. In 3D one more is all that fits."""
-        if mesh.dimension == 3:
-            return mesh, self.degree + 1
-        return mesh, self.degree + (2 if self.degree == 1 else 3)
+        degree = self.degree + (1 if mesh.dimension == 3 else 2 if self.degree == 1 else 3)
+        return mesh, degree + bool(self.form.pins_without_nodes(degree))
 
     def raised(self, coarse: LagrangeSpace, u: Array) -> Array:
         """Evaluate u at the nodes of each cell, by one table for each kind of cell."""

@@ -66,6 +66,8 @@ class RawMesh(NamedTuple):
     periodic: Sequence[np.ndarray] = ()
     # Whether the types of its cells are those of a body of revolution.
     is_axisymmetric: bool = False
+    # The mid-side nodes that the file left out, and that its reader added.
+    added_nodes: Sequence[int] = ()
 
 
 def cell_type_of(kind: str, node_count: int) -> str:

@@ -129,6 +129,8 @@ class Record(NamedTuple):
     # A quoted cell can span lines; this is the first, counted from 1.
     line: int
     cells: list[str]
+    # The lines that it spans.
+    text: list[str]
 
 
 def detect_encoding(path: str) -> str:
@@ -161,11 +163,13 @@ def read_records(path: str, encoding: str, delimiter: str) -> Iterator[Record]:
     """Yield the rows of the file, one at a time."""
     with open(path, encoding=encoding, errors="replace", newline="") as file:
         past_last_line = False
+        spanned: list[str] = []
 
         def lines() -> Iterator[str]:
             nonlocal past_last_line
             for text in file:
-                yield text.replace(DOS_END_OF_FILE, "").rstrip("\0")
+                spanned.append(text.replace(DOS_END_OF_FILE, "").rstrip("\0"))
+                yield spanned[-1]
             past_last_line = True
 
         reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
@@ -175,7 +179,8 @@ def read_records(path: str, encoding: str, delimiter: str) -> Iterator[Record]:
                 # Only inside quotes does the reader look past the end of a record.
                 if past_last_line:
                     raise csv.Error("a quote is never closed")
-                yield Record(line, cells)
+                yield Record(line, cells, spanned.copy())
+                spanned.clear()
                 line = reader.line_num + 1
         except csv.Error as error:
             raise RfemError(f"{path}, row {line}: {error}. Check the quotes there.") from None

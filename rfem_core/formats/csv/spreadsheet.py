@@ -89,6 +89,11 @@ class Spreadsheet:
         for record in read_records(self.path, self.encoding, self.delimiter):
             if record.line <= self.header_line or _all_blank(record.cells):
                 continue
+            if len(record.text) > 1 and sum(map(self._looks_like_row, record.text)) > 1:
+                raise RfemError(
+                    f"{self.path}, row {record.line}: a quote opens there, and takes in the rows up to "
+                    f"{record.line + len(record.text) - 1} as its text. Close it or remove it."
+                )
             if not _all_blank(record.cells[width:]):
                 raise RfemError(
                     f"{self.path}, row {record.line}: it has more cells than the header's {width}. If they come from "
@@ -97,6 +102,11 @@ class Spreadsheet:
             record.cells.extend([""] * (width - len(record.cells)))
             if [cell.strip() for cell in record.cells[:width]] != self.header:
                 yield record
+
+    def _looks_like_row(self, line: str) -> bool:
+        """Return whether a line by itself has a cell for each column, with a number for each parameter."""
+        cells = line.replace('"', "").split(self.delimiter)
+        return len(cells) >= len(self.header) and all(looks_like_number(cells[i]) for i in self.columns.values())
 
     def _parameter_cells(self) -> Iterator[Cell]:
         for record in self._body():

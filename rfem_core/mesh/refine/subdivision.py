@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rfem_core.mesh.curved.node_offsets import restricted_offsets
-from rfem_core.mesh.data import PHYSICAL_GROUP, Group, MeshData, NodeOffsets, without_repeats
+from rfem_core.mesh.data import PHYSICAL_GROUP, Group, InnerNodes, MeshData, NodeOffsets, without_repeats
 from rfem_core.mesh.reference.cells import CELLS, child_weights
+from rfem_core.mesh.reference.geometry import Geometry
 from rfem_core.mesh.reference.lattice import lattice_weights, numbered_by_key, scrambled, vertex_sets
 from rfem_core.mesh.reference.tables import EDGES, VERTICES, corner_lists
 from rfem_core.mesh.topology.connectivity import Lineage
@@ -63,7 +64,38 @@ def subdivided(coarse: Topology, children: Mapping[str, Children], points: np.nd
     step = Lineage(coarse, parents, {kind: part.weights for kind, part in children.items()})
     fine = Topology(data, step if coarse.lineage is None else coarse.lineage.followed_by(step))
     sides = step.sides_of(fine)
-    return fine.with_groups([_refined_group(coarse, fine, children, sides, group) for group in coarse.groups])
+    known: dict[int, Group] = {}
+
+    def refined(group: Group) -> Group:
+        if id(group) not in known:
+            known[id(group)] = _refined_group(coarse, fine, children, sides, group)
+        return known[id(group)]
+
+    node_sets = [
+        nodes._replace(
+            inner={kind: _in_children(kind, children[kind], inner) for kind, inner in nodes.inner.items()},
+            spans=list(map(refined, nodes.spans)),
+        )
+        for nodes in coarse.node_sets
+    ]
+    groups = [refined(group) if group.dimension else group for group in coarse.groups]
+    return fine.with_groups(groups, list(map(refined, coarse.features)), node_sets)
+
+
+def _in_children(kind: str, children: Children, nodes: InnerNodes) -> InnerNodes:
+    """Return the same points, each by the child of its cell in which it lies deepest."""
+    cell, order = CELLS[kind], np.argsort(children.parents, kind="stable")
+    first, stop = (np.searchsorted(children.parents[order], nodes.cells, side) for side in ("left", "right"))
+    # One entry for each node and each child of its cell.
+    node = np.repeat(np.arange(len(first)), stop - first)
+    starts = np.searchsorted(node, np.arange(len(first)))
+    child = order[first[node] + np.arange(len(node)) - starts[node]]
+    in_parent = Geometry(cell, (children.weights[child] @ cell.vertices).transpose(1, 2, 0))
+    with np.errstate(all="ignore"):
+        xi = np.array(in_parent.reference_point(nodes.xi[node].T))
+        missed = np.abs(np.asarray(in_parent.position(list(xi))) - nodes.xi[node].T).max(0)
+    deepest = np.lexsort([cell.distance_outside(xi) + missed, node])[starts]
+    return InnerNodes(child[deepest], xi.T[deepest], nodes.is_lone)
 
 
 def _offsets_of_children(coarse: Topology, kind: str, children: Children) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,7 +137,7 @@ def _edges_along(coarse: Topology, children: Mapping[str, Children], lines: np.n
 def _refined_group(
     coarse: Topology, fine: Topology, children: Mapping[str, Children], sides: Int[np.ndarray, " sides"], group: Group
 ) -> Group:
-    """Return the group on the refined mesh. A node set gains the new nodes between its own."""
+    """Return the group on the refined mesh. The feature of a node set gains the new vertices between its own."""
     if group.dimension == coarse.dimension:
         inside = coarse.members(group)
         members = {kind: part.block[inside[coarse.ranges[kind]][part.parents]] for kind, part in children.items()}

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, consecutive_slices
-from rfem_core.mesh.data import Group, MeshData, NodeOffsets
+from rfem_core.mesh.data import Group, MeshData, MeshNodes, NodeOffsets
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
@@ -87,6 +87,9 @@ class Connectivity(CacheOwner):
 
     `points` are the positions at which the mesh was built, by which boxes and `xmin` to `zmax` select. `box` is the
     `TensorMesh` that it was made from, if any.
+
+    Users name its `groups` and its `node_sets`. Moving nodes keep to its `features`, which are its groups too, except
+    that a node set counts by its corners alone. Saved models depend on that.
     """
 
     def __init__(self, data: MeshData, lineage: Lineage[Self] | None = None, box: Any = None) -> None:
@@ -97,7 +100,8 @@ class Connectivity(CacheOwner):
         self.node_offsets = data.node_offsets
         self.points = data.points
         self.blocks = data.blocks
-        self.groups = data.groups
+        self.groups = self.features = data.groups
+        self.node_sets: list[MeshNodes] = []
         self.periodic = data.periodic
         self.is_axisymmetric = data.is_axisymmetric
         self.dimension = self.points.shape[1]
@@ -132,8 +136,8 @@ class Connectivity(CacheOwner):
         vars(changed).update(changes)
         return changed
 
-    def with_groups(self, groups: list[Group]) -> Self:
-        return self._changed(groups=groups)
+    def with_groups(self, groups: list[Group], features: list[Group], node_sets: list[MeshNodes]) -> Self:
+        return self._changed(groups=groups, features=features, node_sets=node_sets)
 
     def with_node_offsets(self, node_offsets: NodeOffsets) -> Self:
         return self._changed(node_offsets=node_offsets)
@@ -216,7 +220,7 @@ class Connectivity(CacheOwner):
     def is_feature(self) -> Bool[np.ndarray, " sides"]:
         """The sides on the boundary, between groups of cells, or in a group of faces."""
         is_feature = self.is_outer
-        for group in self.groups:
+        for group in self.features:
             if group.dimension == self.dimension:
                 inside = self.members(group)[self.side_cell]
                 is_feature |= inside != inside[self.opposite]

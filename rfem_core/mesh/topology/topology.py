@@ -1,14 +1,14 @@
-"""The regions, boundaries and points of an unstructured mesh, and those that sets of nodes stand for."""
+"""The regions, boundaries and points of an unstructured mesh, by their names."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Int
-from scipy import sparse
 
-from rfem_core.mesh.data import MEDIT_REFERENCE, PHYSICAL_GROUP, Group, NodeSet
+from rfem_core.mesh.data import MEDIT_REFERENCE, PHYSICAL_GROUP, Group, InnerNodes, Label, MeshNodes
 from rfem_core.mesh.names import (
     AXES,
     Chosen,
@@ -25,6 +25,8 @@ from rfem_core.mesh.names import (
 from rfem_core.mesh.topology.connectivity import NO_SIDE, Connectivity
 from rfem_core.util.errors import RfemError, listed, unknown, warn
 
+Named = TypeVar("Named")
+
 GMSH_GROUPS = {0: "Point", 1: "Curve", 2: "Surface", 3: "Volume"}
 # What a group holds, by its dimension less that of the mesh.
 _MEMBERS = {0: "cells", -1: "faces", -2: "edges"}
@@ -38,15 +40,16 @@ class Topology(Connectivity):
     """The connectivity of a mesh, with the selection of its cells, sides and vertices by name."""
 
     def _groups_named(self, name: Place, dimension: int) -> list[Group]:
-        """Find groups by name; else by number, in the first origin that has it; else ignoring case, if allowed."""
         groups = [group for group in self.groups if group.dimension == dimension]
-        if by_name := [group for group in groups if str(name) == group.name]:
-            return by_name
-        if by_number := [group for group in groups if group.number is not None and str(name) == str(group.number)]:
-            return [group for group in by_number if group.origin == by_number[0].origin]
-        if name in self._built_in_names(dimension):
-            return []
-        return [group for group in groups if group.origin.ignores_case and group.title.upper() == str(name).upper()]
+        return _named_among(name, groups, groups, any_case=name not in self._built_in_names(dimension))
+
+    def sets_named(self, name: Place) -> list[MeshNodes]:
+        """Return the node sets of this name. Points and curves of that name come before sets that span more."""
+        by_dimension = (self._groups_named(name, dimension) for dimension in range(self.dimension - 1)[::-1])
+        if thin := next(filter(None, by_dimension), []):
+            labels = {Label(group.name, group.number, group.origin) for group in thin}
+            return [nodes for nodes in self.node_sets if nodes.label in labels]
+        return _named_among(name, self.node_sets, [nodes.label for nodes in self.node_sets], any_case=True)
 
     def _built_in_names(self, dimension: int) -> list[str]:
         return ["boundary", *side_names(self.dimension)] if dimension == self.dimension - 1 else []
@@ -150,19 +153,45 @@ class Topology(Connectivity):
         by_dimension = (self._groups_named(name, dimension) for dimension in range(self.dimension - 1)[::-1])
         return next(filter(None, by_dimension), [])
 
-    def vertices_at(self, place: NodeAt | LowerGroup) -> Int[np.ndarray, " n"]:
-        """Return the vertex that is nearest to a spot, or those of a group that has no faces."""
+    def is_pin(self, name: Place) -> bool:
+        """Return whether Dirichlet data on this name hold on points, curves or a node set, and not on a boundary."""
+        return not self._is_boundary(name) and bool(self.thin_groups(name) or self.sets_named(name))
+
+    def held_vertices(self, place: NodeAt | LowerGroup) -> Int[np.ndarray, " n"]:
+        """Return the vertex that is nearest to a spot, or those of points, curves or a node set with its spans."""
         if isinstance(place, NodeAt):
             return np.linalg.norm(self.points - place.point, axis=1).argmin(keepdims=True)
-        members = [cells.ravel() for group in self.thin_groups(place.name) for cells in group.members.values()]
-        return np.unique(np.concatenate(members))
+        sets = self.sets_named(place.name)
+        groups = [group for nodes in sets for group in nodes.spans]
+        if not sets:
+            groups = self.thin_groups(place.name) or self._groups_named(place.name, 0)
+        members = [cells.ravel() for group in groups for cells in group.members.values()]
+        return np.unique(np.concatenate([*members, *(nodes.vertices for nodes in sets)]))
 
-    def named_points(self, name: Place) -> Int[np.ndarray, " n"]:
-        """Return the vertices of a physical point, or of a set of single nodes."""
-        groups = self._groups_named(name, 0)
-        if not groups:
+    def inner_nodes(self, place: NodeAt | LowerGroup, *, lone: bool) -> Iterator[tuple[str, InnerNodes]]:
+        """Yield the high-order nodes of a node set by the kind of their cell: all, or only the lone ones."""
+        for nodes in self.sets_named(place.name) if isinstance(place, LowerGroup) else ():
+            for kind, inner in nodes.inner.items():
+                if (is_chosen := inner.is_lone | (not lone)).any():
+                    yield kind, InnerNodes(*(array[is_chosen] for array in inner))
+
+    def vertices_at(self, place: NodeAt | LowerGroup) -> Int[np.ndarray, " n"]:
+        """Return the vertices that must stay for a place to stay: its own, and those that its nodes lie between."""
+        around = (inner.vertices(self.blocks[kind], kind) for kind, inner in self.inner_nodes(place, lone=False))
+        return np.unique(np.concatenate([self.held_vertices(place), *around]))
+
+    def named_vertices(self, name: Place) -> Int[np.ndarray, " n"]:
+        """Return the vertices of a physical point, or those among the nodes of a set."""
+        vertices = [nodes.vertices for nodes in self.sets_named(name)]
+        vertices = vertices or [group.members["vertex"].ravel() for group in self._groups_named(name, 0)]
+        if not vertices:
             raise self._unknown("point", name, 0)
-        return np.unique(np.concatenate([group.members["vertex"] for group in groups]))
+        return np.unique(np.concatenate(vertices))
+
+    def written_groups(self) -> list[Group]:
+        """Return the groups that a file of physical groups can hold. A set of mid-side nodes is none of them."""
+        labels = {nodes.label for nodes in self.node_sets if nodes.inner}
+        return [g for g in self.groups if g.dimension or Label(g.name, g.number, g.origin) not in labels]
 
     def _built_in_boundary(self, name: Place) -> Bool[np.ndarray, " sides"]:
         if name not in self._built_in_names(self.dimension - 1):
@@ -206,40 +235,16 @@ class Topology(Connectivity):
                 )
 
 
-class _Spans:
-    """An index of the rows of a table, to find those whose vertices all lie in a set without reading the others."""
-
-    def __init__(self, rows: np.ndarray, node_count: int) -> None:
-        self.rows = rows
-        owners = np.repeat(np.arange(len(rows)), rows.shape[1])
-        self._rows_at = sparse.csr_array((np.ones(rows.size), (rows.ravel(), owners)), (node_count, len(rows)))
-
-    def within(self, nodes: np.ndarray) -> np.ndarray:
-        touching, counts = np.unique(self._rows_at[nodes].indices, return_counts=True)
-        return self.rows[touching[counts == self.rows.shape[1]]]
-
-
-def spanned_groups(topology: Topology, node_sets: Sequence[NodeSet]) -> list[Group]:
-    """Return a group for each set: the faces, or else the cells, that hold all its nodes; or else its points."""
-    if not node_sets:
-        return []
-    count, dimension = len(topology.points), topology.dimension
-    outer = _Spans(topology.side_vertices[topology.is_outer], count)
-    inner = _Spans(topology.side_vertices[~topology.is_outer & topology.is_counted], count)
-    cells = {kind: _Spans(block, count) for kind, block in topology.blocks.items()}
-    taken = {(group.title.upper(), group.dimension) for group in topology.groups}
-
-    groups = []
-    for label, nodes in node_sets:
-        faces = outer.within(nodes)
-        if len(strays := np.setdiff1d(nodes, faces)):
-            inside = {kind: spans.within(nodes) for kind, spans in cells.items()}
-            interfaces = inner.within(nodes)
-            faces = np.concatenate([faces, interfaces[np.isin(interfaces, strays).any(1)]])
-            if not len(np.setdiff1d(nodes, np.concatenate([block.ravel() for block in inside.values()]))):
-                members = {kind: block for kind, block in inside.items() if len(block)}
-                groups.append(Group(label.name, label.number, dimension, members, label.origin))
-                continue
-        is_spanned = not len(np.setdiff1d(nodes, faces))
-        groups.append(label.group(topology.face_kind, faces) if is_spanned else label.group("vertex", nodes[:, None]))
-    return [group for group in groups if (group.title.upper(), group.dimension) not in taken]
+def _named_among(
+    name: Place, items: Sequence[Named], labels: Sequence[Label | Group], *, any_case: bool
+) -> list[Named]:
+    """Find items by their labels: by name; else by number, in the first origin that has it; else in any letter case."""
+    pairs = list(zip(items, labels))
+    if by_name := [item for item, label in pairs if str(name) == label.name]:
+        return by_name
+    if by_number := [
+        (item, label) for item, label in pairs if label.number is not None and str(name) == str(label.number)
+    ]:
+        return [item for item, label in by_number if label.origin == by_number[0][1].origin]
+    alike = [(item, label) for item, label in pairs if any_case and label.title.upper() == str(name).upper()]
+    return [item for item, label in alike if label.origin.ignores_case]

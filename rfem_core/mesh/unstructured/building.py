@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from rfem_core.arrays.types import EPSILON, consecutive_slices
 from rfem_core.mesh.curved.node_offsets import blended, transferred_offsets
-from rfem_core.mesh.data import Group, MeshData, NodeOffsets, NodeSet, without_repeats
+from rfem_core.mesh.data import NO_NODE, Group, MeshData, NodeOffsets, uncollapsed, without_repeats
 from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
 from rfem_core.mesh.topology.connectivity import EXTENT_SLACK, FLAT_SHARE
-from rfem_core.mesh.topology.topology import Topology, spanned_groups
+from rfem_core.mesh.topology.node_sets import resolved
+from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.mesh.unstructured.validity import check_contacts, check_curved_cells, check_untangled, oriented
 from rfem_core.util.errors import RfemError, warn
@@ -116,7 +117,7 @@ def built_mesh(data: MeshData) -> UnstructuredMesh:
     used = np.unique(np.concatenate([block.ravel() for block in blocks.values()]))
     if len(used) > MAX_NODES:
         raise RfemError(f"The mesh has {len(used):,} nodes, past the limit of {MAX_NODES:,}; use a coarser one.")
-    new_index = np.full(len(data.points), -1)
+    new_index = np.full(len(data.points), NO_NODE)
     new_index[used] = np.arange(len(used))
     points = np.array(data.points[used], float)
     axes = _spanned_axes(points, dimension)
@@ -127,9 +128,9 @@ def built_mesh(data: MeshData) -> UnstructuredMesh:
     topology = Topology(MeshData(points, blocks, groups, (), periodic, data.is_axisymmetric))
     check_untangled(topology)
     check_contacts(topology)
-    node_sets = [NodeSet(label, _in_mesh(new_index[nodes])) for label, nodes in data.node_sets]
-    groups += spanned_groups(topology, [node_set for node_set in node_sets if len(node_set.nodes)])
-    topology = topology.with_groups(groups)
+    node_sets, spanned, of_corners = resolved(topology, data.node_sets, data.file_cells, new_index)
+    features = [group for group in groups + of_corners if group.origin.is_feature]
+    topology = topology.with_groups(groups + spanned, features, node_sets)
     if data.node_offsets.cells:
         as_numbered_in_data = {kind: used[block] for kind, block in blocks.items()}
         topology = _curved(topology, transferred_offsets(data.node_offsets, data.blocks, as_numbered_in_data), axes)
@@ -158,18 +159,6 @@ def _in_mesh(indices: np.ndarray) -> np.ndarray:
     return indices[indices >= 0]
 
 
-def _uncollapsed(blocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Turn each quadrilateral that has one vertex twice in a row into a triangle."""
-    parts = []
-    for kind, block in blocks.items():
-        is_new = block != np.roll(block, 1, axis=1)
-        is_triangle = (is_new.sum(1) == 3) & (kind == "quad")
-        split = [(kind, block[~is_triangle]), ("triangle", block[is_new & is_triangle[:, None]].reshape(-1, 3))]
-        parts += split[::-1] if is_triangle[:1].any() else split
-    kinds = dict.fromkeys(kind for kind, block in parts if len(block))
-    return {kind: np.concatenate([block for other, block in parts if other == kind]) for kind in kinds}
-
-
 def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
     """Return the cells of the highest dimension, each once: Gmsh 2.2 writes a cell for each of its groups."""
     dimension = max((DIMENSIONS[kind] for kind, block in data.blocks.items() if len(block)), default=0)
@@ -180,7 +169,7 @@ def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
             "interval, use Box."
         )
     highest = {kind: block for kind, block in data.blocks.items() if DIMENSIONS[kind] == dimension}
-    blocks = {kind: without_repeats(block) for kind, block in _uncollapsed(highest).items()}
+    blocks = {kind: without_repeats(block) for kind, block in uncollapsed(highest).items()}
     if dimension == 3 and len(blocks) > 1:
         raise RfemError("Tetrahedra and hexahedra cannot share faces; mesh the part with one kind.")
     return blocks
@@ -189,7 +178,7 @@ def _highest_cells(data: MeshData) -> dict[str, np.ndarray]:
 def _renumbered(group: Group, new_index: np.ndarray) -> Group:
     """Return the group in the new numbers, without the members that have a vertex in no cell."""
     members = {}
-    for kind, cells in _uncollapsed(group.members).items():
+    for kind, cells in uncollapsed(group.members).items():
         in_mesh = (new_index[cells] >= 0).all(1)
         if in_mesh.any():
             members[kind] = new_index[cells[in_mesh]]

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, node_at
@@ -19,7 +20,7 @@ from rfem_core.mesh.topology.normals import FLAT, SmoothNormals, on_each_face
 from rfem_core.mesh.topology.periodic import translation
 from rfem_core.mesh.topology.topology import FILE_ROUNDING, Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, warn
 
 # A set of up to this many nodes counts as single points.
 FEW_POINTS = 8
@@ -62,7 +63,7 @@ class MeshDomain(Domain):
         ):
             slack = FILE_ROUNDING * np.ptp(self.topology.points, axis=0).max()
             return Separated(None, [node_at(on, self, slack, "Mesh the point: in Gmsh, embed it.")])
-        thin = [name for name in as_list(on) if self.topology.thin_groups(name)]
+        thin = [name for name in as_list(on) if self.topology.is_pin(name)]
         faces = on if not thin else tuple(name for name in as_list(on) if name not in thin) or None
         if faces is not None:
             self.check_place(on=faces)
@@ -97,6 +98,16 @@ class MeshDomain(Domain):
         is_curve = any(group.dimension for group in self.topology.thin_groups(place.name))
         return not is_curve and len(self.topology.vertices_at(place)) <= FEW_POINTS
 
+    def has_nodes(self, place: NodeAt | LowerGroup, degree: int) -> bool:
+        """Each degree has nodes at the vertices, and each even one in the middle of edges and quadrilaterals."""
+        steps = [(2 - degree % 2) * nodes.xi for _, nodes in self.topology.inner_nodes(place, lone=True)]
+        return all(np.allclose(step, np.rint(step)) for step in steps)
+
+    def check_point(self, at: Place | np.ndarray, owner: str) -> None:
+        super().check_point(at, owner)
+        if not isinstance(at, np.ndarray) and (missing := sum(s.missing for s in self.topology.sets_named(at))):
+            warn(f"{owner} leaves out {missing} of the nodes of {at!r}, which belong to no cell that is read.")
+
     def is_outer(self, on: Place) -> bool:
         return bool(self.topology.is_outer[self.topology.boundary(on)].all())
 
@@ -120,10 +131,13 @@ class MeshDomain(Domain):
             cells = np.flatnonzero(topology.region(region))
             return Samples(self.mesh.centres()[cells], cells)
         if isinstance(on, NodeAt | LowerGroup):
-            vertices = topology.vertices_at(on)
+            vertices = topology.held_vertices(on)
             cell_at = np.empty(len(points), int)
             cell_at[topology.side_vertices] = topology.side_cell[:, None]
-            return Samples(points[vertices], cell_at[vertices])
+            lone = list(topology.inner_nodes(on, lone=True))
+            positions = [points[vertices], *(self.mesh.inner_points(*part) for part in lone)]
+            owners = [cell_at[vertices], *(topology.ranges[kind].start + nodes.cells for kind, nodes in lone)]
+            return Samples(ops.concatenate(positions), np.concatenate(owners))
         sides = topology.boundary(on)
         width = topology.side_vertices.shape[1]
         weights = OFF_CENTRE * np.eye(width) + (1 - OFF_CENTRE) / width

@@ -22,8 +22,8 @@ from rfem_core.mesh.curved.node_offsets import (
     restricted_offsets,
 )
 from rfem_core.mesh.curved.true_surface import SMOOTH_TURN, gaps_of
-from rfem_core.mesh.data import MeshData, NodeOffsets
-from rfem_core.mesh.names import Place
+from rfem_core.mesh.data import InnerNodes, MeshData, NodeOffsets
+from rfem_core.mesh.names import LowerGroup, Place
 from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import CurvedGeometry, Geometry, corners_of, qualities
 from rfem_core.mesh.reference.lattice import order_of
@@ -242,7 +242,8 @@ class UnstructuredMesh(Mesh):
 
     def data(self, order: int = 1) -> MeshData:
         node_offsets = to_host(self).node_offsets(order)
-        return MeshData(np.asarray(self.points), self.topology.blocks, self.topology.groups, node_offsets=node_offsets)
+        groups = self.topology.written_groups()
+        return MeshData(np.asarray(self.points), self.topology.blocks, groups, node_offsets=node_offsets)
 
     def region_cells(self, region: Place) -> np.ndarray:
         return self.topology.region(region)
@@ -275,7 +276,11 @@ class UnstructuredMesh(Mesh):
         return xp.concatenate([xp.linalg.norm(edges[:, :, 1] - edges[:, :, 0], axis=2).mean(1) for edges in ends])
 
     def named_points(self, name: Place) -> Array:
-        return ops.take(self.points, self.topology.named_points(name))
+        inner = [self.inner_points(*part) for part in self.topology.inner_nodes(LowerGroup(name), lone=False)]
+        return ops.concatenate([ops.take(self.points, self.topology.named_vertices(name)), *inner])
+
+    def inner_points(self, kind: str, nodes: InnerNodes) -> Float[Array, "n d"]:
+        return self.geometry(kind, nodes.cells).position(list(nodes.xi.T)).T
 
     def _shifts(self, link: Link) -> Float[Array, "n d"]:
         first, second = paired_vertices(self.topology, link)

@@ -17,6 +17,16 @@ LEFT_TO_JAX = {"num_processes": None, "process_id": None}
     ("variables", "coordinator", "expected"),
     [
         (OPEN_MPI_5, "first:1234", {"num_processes": 4, "process_id": 3}),
+        (
+            {**OPEN_MPI_5, "OMPI_COMM_WORLD_LOCAL_RANK": "1"},
+            "first:1234",
+            {"num_processes": 4, "process_id": 3, "local_device_ids": [1]},
+        ),
+        (
+            {"PMI_SIZE": "2", "PMI_RANK": "1", "MPI_LOCALRANKID": "0"},
+            "first:1234",
+            {"num_processes": 2, "process_id": 1, "local_device_ids": [0]},
+        ),
         (OPEN_MPI_5, None, {"cluster_detection_method": "mpi4py"}),
         ({**OPEN_MPI_5, "OMPI_MCA_orte_hnp_uri": "set"}, None, LEFT_TO_JAX),
         ({"PMI_SIZE": "2", "PMI_RANK": "1"}, "first:1234", {"num_processes": 2, "process_id": 1}),

@@ -76,3 +76,12 @@ def test_text_never_becomes_a_formula():
     risky = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "  =1", "＝1"]
     assert [escape_formula(text) for text in risky] == [f"'{text}" for text in risky]
     assert [escape_formula(text) for text in ("-2.5", "steel", "")] == ["-2.5", "steel", ""]
+
+
+@pytest.mark.parametrize("last_note", ['"c"', '5"'])
+def test_a_stray_quote_takes_in_no_rows(tmp_path, last_note):
+    (tmp_path / "cases.csv").write_text(f'k,note\n1,"big\n2,b\n3,{last_note}\n4,d\n')
+    with pytest.raises(rfem.RfemError, match="row 2: a quote opens there.*up to 4"):
+        Spreadsheet(tmp_path / "cases.csv", ["k"])
+    (tmp_path / "cases.csv").write_text('k,note\n1,"big\n2\nand more, too"\n4,d\n')
+    assert [row.values for row in Spreadsheet(tmp_path / "cases.csv", ["k"])] == [[1], [4]]

@@ -75,21 +75,24 @@ def element_type(keyword: Keyword, name: str) -> ElementType:
 
 
 def read_elements(keyword: Keyword, element: ElementType) -> Elements:
-    """Read the data of *Element. An element may span lines, and nodes beyond those of its shape only orient it."""
+    """Read the data of *Element. An element may span lines. Nodes beyond those of its shape are passed over."""
     width = 1 + element.node_count
     may_be_longer = element.kind == "line" or element.name.startswith(("C3D27", "CPEG"))
     rows, starts = array("q"), array("q")
     record: list[int] = []
+    # Whether the line starts an element, or is announced by a comma. Surplus nodes on another hide a missing one.
+    is_expected = True
     for index, line in enumerate(keyword.data):
         numbers = integers([word or "0" for word in fields(line.text)], line)
         if numbers and not record:
             starts.append(index)
         record += numbers
-        if len(record) > width and not may_be_longer:
+        if len(record) > width and not (may_be_longer or is_expected):
             raise line.refusal(f"a {element.name} element should have {element.node_count} nodes. Correct the line.")
         if len(record) >= width:
             rows.extend(record[:width])
             record = []
+        is_expected = not record or line.text.rstrip().endswith(",")
     if record:
         raise keyword.data[-1].refusal(f"a {element.name} element lacks nodes. Is the file truncated?")
     table = np.array(rows, np.int64).reshape(-1, width)

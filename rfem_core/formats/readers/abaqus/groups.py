@@ -78,9 +78,12 @@ def groups_of(mesh: FlatMesh) -> tuple[list[Group], list[NodeSet]]:
 
     for scope in mesh.scopes:
         for section in scope.sections:
-            named = scope.named_set("element", section.required("ELSET"), section.line)
-            label = distinct_label(section.required("MATERIAL"), MATERIAL)
-            groups += mesh.cells.groups(label, mesh.indices("element", named.selections))
+            name, label = section.required("ELSET"), distinct_label(section.required("MATERIAL"), MATERIAL)
+            # Without an assembly, a section outside the parts may name a set inside them.
+            owners = [part for part in scope.instances.values() if ("element", name.upper()) in part.sets]
+            for owner in [scope] if ("element", name.upper()) in scope.sets or not owners else owners:
+                named = owner.named_set("element", name, section.line)
+                groups += mesh.cells.groups(label, mesh.indices("element", named.selections))
     taken.update(group.title.upper() for group in groups)
     for scope in mesh.scopes[1:]:
         groups += mesh.cells.groups(distinct_label(scope.name, INSTANCE), mesh.cells_of(scope))

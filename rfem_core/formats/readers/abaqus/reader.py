@@ -29,7 +29,10 @@ _REFUSED = (
     *("SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION", "EXTERNALMESH"),
 )
 # These join nodes that the elements leave apart.
-_JOINING = ("TIE", "EQUATION", "MPC", "EMBEDDEDELEMENT")
+_JOINING = (
+    *("TIE", "EQUATION", "MPC", "EMBEDDEDELEMENT", "COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING"),
+    *("SHELLTOSOLIDCOUPLING", "RIGIDBODY", "CONTACTPAIR", "FASTENER", "CYCLICSYMMETRYMODEL", "PERIODICMEDIA"),
+)
 # Rigid shells are tools beside the body. In a file with no other cells they are the body, as meshio writes it.
 _RIGID_SHELLS = {"R3D3": "S3", "R3D4": "S4"}
 # A keyword may be cut to this many letters.

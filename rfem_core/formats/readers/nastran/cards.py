@@ -100,6 +100,8 @@ def cards(lines: Iterable[Line]) -> Iterator[Card]:
     current: Card | None = None
     waiting: dict[str, Card] = {}
     for line in lines:
+        if current is not None and current.name == "DEQATN" and line.text[0] in " \t+*,":
+            continue  # an equation goes on as free text
         fields = _split(line.text.upper())
         name = fields.head.rstrip("* ")
         label = fields.head[1:].strip()

@@ -127,16 +127,28 @@ LAYOUTS = {
     **dict.fromkeys(("CBAR", "CBEAM", "CBEAM3", "CBEND", "CROD", "CTUBE"), _in_order("line", 2)),
     "CONROD": _Layout("line", (1, 2), has_property=False),
     **dict.fromkeys(("CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3", "CTRAX3"), _in_order("triangle", 3)),
-    **dict.fromkeys(("CTRIA6", "CPLSTN6", "CPLSTS6", "CTRAX6", "CTRIAX"), _in_order("triangle", 6)),
+    **dict.fromkeys(("CTRIA6", "CPLSTN6", "CPLSTS6", "CTRAX6", "CTAXI", "CTRIAX"), _in_order("triangle", 6)),
     # Corners and mid-side nodes alternate. Its second field is a material, which stands in for the property.
     "CTRIAX6": _Layout("triangle", (2, 4, 6, 3, 5, 7)),
     **dict.fromkeys(("CQUAD4", "CQUADR", "CSHEAR", "CPLSTN4", "CPLSTS4", "CQUADX4"), _in_order("quad", 4)),
-    **dict.fromkeys(("CQUAD8", "CPLSTN8", "CPLSTS8", "CQUADX8"), _in_order("quad", 8)),
+    **dict.fromkeys(("CQUAD8", "CPLSTN8", "CPLSTS8", "CQUADX8", "CQAXI"), _in_order("quad", 8)),
     **dict.fromkeys(("CQUAD", "CQUAD9", "CQUADX"), _in_order("quad", 9)),
     "CTETRA": _in_order("tetra", 10),
     # The upright edges come before those of the top.
     "CHEXA": _Layout("hexahedron", (*range(2, 14), *range(18, 22), *range(14, 18))),
 }
+
+# Programs and their settings differ on whether these list the corners first, or go round the cell.
+_EITHER_ORDER = ("CTRAX6", "CTAXI", "CQAXI")
+
+
+def _corners_first(kind: str, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the nodes in whichever of the two orders puts the mid-side nodes nearer to the middles of their edges."""
+
+    def miss(rows: np.ndarray) -> float:
+        return np.abs(points[rows[:, VERTICES[kind] :]] - points[rows[:, EDGES[kind]]].mean(2)).sum()
+
+    return min(nodes, np.hstack([nodes[:, ::2], nodes[:, 1::2]]), key=miss)
 
 
 @dataclass
@@ -164,11 +176,13 @@ class Elements:
 
     @property
     def is_axisymmetric(self) -> bool:
-        return any(name.startswith(("CTRAX", "CTRIAX", "CQUADX")) for name, _ in self._blocks)
+        return any(name.startswith(("CTRAX", "CTRIAX", "CQUADX", "CTAXI", "CQAXI")) for name, _ in self._blocks)
 
     def add(self, card: Card) -> None:
         layout = LAYOUTS[card.name]
         corner_count = VERTICES[layout.kind]
+        if card.name in _EITHER_ORDER and not card.text(layout.fields[1]):  # a blank is no corner
+            layout = layout._replace(fields=layout.fields[::2] + layout.fields[1::2])
         nodes = [card.integer(index) for index in layout.fields[:corner_count]]
         others = [card.integer(index, 0) for index in layout.fields[corner_count:]]
         if any(others):
@@ -191,6 +205,8 @@ class Elements:
                     f"{name} {table[row, 0]} refers to GRID {table[row, 2 + column]}, which does not exist. Is an "
                     "include missing?"
                 )
+            if name in _EITHER_ORDER and node_count > VERTICES[kind] and not is_left_out.any():
+                nodes = _corners_first(kind, nodes, points)
             cells, columns = np.nonzero(is_left_out)
             ends = np.array(EDGES[kind])[columns - VERTICES[kind]]
             nodes[cells, columns] = len(points) + np.arange(len(cells))

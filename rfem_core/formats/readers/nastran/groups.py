@@ -8,15 +8,16 @@ from collections import defaultdict
 import numpy as np
 
 from rfem_core.formats.common.raw_mesh import ABSENT, Numbering, split_by
-from rfem_core.formats.readers.nastran.cards import Card
+from rfem_core.formats.readers.nastran.cards import SMALL_FIELDS, Card
 from rfem_core.formats.readers.nastran.geometry import NO_PROPERTY, Cells
 from rfem_core.mesh.data import Group, Label, NodeSet, Origin
 from rfem_core.mesh.reference.tables import FACE_KINDS, FACES
 
+OPTISTRUCT_SET = Origin("SET", ignores_case=True, is_feature=False)
 PROPERTY = Origin("property", ignores_case=True)
 # The second field of these is a material.
 _PROPERTY_CARDS = ("PSHELL", "PSOLID", "PLSOLID", "PLPLANE", "PPLANE", "PSHEAR")
-GROUP_CARDS = (*_PROPERTY_CARDS, "SET1", "SET3", "SPC", "SPC1", "BSURF", "BSURFS", "PLOAD4")
+GROUP_CARDS = (*_PROPERTY_CARDS, "SET", "SET1", "SET3", "SPC", "SPC1", "BSURF", "BSURFS", "PLOAD4")
 # HyperMesh and Femap keep the names of properties in comments.
 _PROPERTY_NAMES = (
     re.compile(r'\$HMNAME\s+PROP\s+(\d+)\s*"([^"]+)"'),
@@ -59,6 +60,7 @@ class Groups:
         self.groups: list[Group] = []
         self.node_sets: list[NodeSet] = []
         self._grids = grids
+        self._grid_sets: dict[str, np.ndarray] = {}
         self._cells = cells
         self._by_property = {number: rows for number, rows in split_by(cells.properties) if number != NO_PROPERTY}
         # For each label: rows of an element's number, and three grid points that pick one of its faces.
@@ -73,8 +75,10 @@ class Groups:
         self.groups += self._cells.cells.groups(label, cells)
 
     def read(self, cards: list[Card]) -> None:
-        for card in cards:
-            if card.name in _PROPERTY_CARDS:
+        for card in sorted(cards, key=lambda card: card.name != "SET"):  # an SPC may refer to a later SET
+            if card.name == "SET":
+                self._read_optistruct_set(card)
+            elif card.name in _PROPERTY_CARDS:
                 if card.text(1).isdecimal() and card.integer(0) in self._by_property:
                     self._add_cells(_label("MAT", None, card.integer(1)), self._by_property[card.integer(0)])
             elif card.name in ("BSURFS", "PLOAD4"):
@@ -84,10 +88,31 @@ class Groups:
         for label, rows in self._faces.items():
             self._add_faces(label, np.array(rows))
 
+    def _read_optistruct_set(self, card: Card) -> None:
+        """Read a SET that is a plain list of grid points or of elements. One that is given by a rule is passed over."""
+        name, entries = card.text(0), card.fields[SMALL_FIELDS:]
+        if card.text(2) not in ("", "LIST") or not all(word.isdecimal() or word in ("", "THRU") for word in entries):
+            return
+        label = Label(f"SET={name}", int(name) if name.isdecimal() else None, OPTISTRUCT_SET)
+        listed = _NumberList(card, SMALL_FIELDS)
+        if card.text(1) == "GRID":
+            self._grid_sets[name] = listed.among(self._grids)
+            self.node_sets.append(NodeSet(label, self._grid_sets[name]))
+        elif card.text(1) == "ELEM":
+            self._add_cells(label, listed.among(self._cells.numbers))
+
     def _read_set(self, card: Card) -> None:
         """Read a set. SET1 does not say whether it lists grid points or elements, so it gives each that it could be."""
         number = card.integer(0)
         label = _label(card.name.rstrip("13"), number, number)
+        if card.name == "SPC" and "GSET" in card.fields:
+            for name in filter(None, (card.text(1), card.text(4))):
+                if name not in self._grid_sets:
+                    raise card.line.refusal(
+                        f"SPC refers to the SET {name}, which is no plain LIST of GRID. Make it one."
+                    )
+                self.node_sets.append(NodeSet(label, self._grid_sets[name]))
+            return
         if card.name == "SPC":
             self.node_sets.append(NodeSet(label, self._grids.present(np.array([card.integer(1), card.integer(4, 0)]))))
             return

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from rfem_core.formats.common.errors import FormatError, unsupported_cells
 from rfem_core.formats.common.mesh_file import MeshFile
 from rfem_core.formats.common.raw_mesh import RawMesh
-from rfem_core.formats.common.text import Line, warn_of_links
+from rfem_core.formats.common.text import Line, decoded, warn_of_links
 from rfem_core.formats.readers.nastran.cards import Card, cards, expanded
 from rfem_core.formats.readers.nastran.geometry import LAYOUTS, SYSTEM_CARDS, Elements, Grids
 from rfem_core.formats.readers.nastran.groups import GROUP_CARDS, Groups
@@ -20,13 +20,26 @@ _CONTROL_SET = re.compile(r"\s*SET\s*(\d+)\s*=(.*)", re.IGNORECASE)
 _PLAIN_LIST = re.compile(r"(?:[\d,\s]|THRU|BY)+")
 # Nearly every card that starts with C is an element. These are not, or take up no room.
 _HARMLESS = re.compile(
-    r"CONM\d|CMASS\d|CHBDY\w|CONVM?|CAERO\d|CORD\w+|CSET1?|CREEP|CLOAD|CSSCHD|CONTRLT|CMPGR\w*|CONTACT"
+    r"CONM\d|CMASS\d|CHBDY\w|CONVM?|CAERO\d|CORD\w+|CSET1?|CREEP|CLOAD|CSSCHD|CONTRLT|CMPGR\w*|CBARAO"
 )
 # These join grid points that the elements leave apart.
-_JOINING = re.compile(r"CELAS\d|CDAMP\d|CBUSH\w*|CGAP|CVISC|CWELD|CFAST|CSEAM|RBE\d|RBAR1?|RROD|RSPLINE|RJOINT|MPC|TIE")
+_JOINING = re.compile(
+    r"CELAS\d|CDAMP\d|CBUSH\w*|CGAPG?|CVISC|CWELD|CFAST|CSEAM|CINTC|GENEL|JOINTG|"  # springs, gaps and fasteners
+    r"RBE\d\w*|RBAR1?|RROD|RSPLINE|RJOINT|RTRPLT1?|RSSCON|RBODY|MPCY?|"  # rigid elements and constraints
+    r"TIE|BGSET|BCTSET|BCTABLE|BCTABL1|BCONECT|BCONP|BSCONP|CONTACT"  # glue and contact
+)
+_EXECUTIVE_END = re.compile(r"^[ \t]*CEND\b", re.IGNORECASE | re.MULTILINE)
 # These make, move or copy grid points.
 _REFUSED = re.compile(r"GRID[BFGU]|EGRID|GMCORD|RINGAX|SEBULK|SELOC|SEMPLN|INSTNCE|RELOC")
 _SHAPES = {"CPENTA": "CPENTA (wedge)", "CPYRAM": "CPYRAM (pyramid)", "CPYRA": "CPYRA (pyramid)"}
+
+
+def _past_executive(file: MeshFile) -> Iterator[Line]:
+    """Return the lines without those before CEND. These hold no mesh, and may include files of the solver's own."""
+    text = decoded(file.data)
+    end = _EXECUTIVE_END.search(text)
+    skipped = text.count("\n", 0, end.start()) if end else 0
+    return (line for line in file.lines() if line.number > skipped or line.text.lstrip().startswith("$"))
 
 
 def _sections(lines: Iterator[Line]) -> tuple[list[Line], Iterator[Line]]:
@@ -74,7 +87,7 @@ def _control_sets(lines: list[Line]) -> Iterator[Card]:
 def read_nastran(file: MeshFile) -> RawMesh:
     """Return the mesh of the bulk data, in the basic coordinate system."""
     comments: list[str] = []
-    control, bulk = _sections(expanded(file, file.lines(), comments))
+    control, bulk = _sections(expanded(file, _past_executive(file), comments))
     grids, elements = Grids(), Elements()
     group_cards = list(_control_sets(control))
     links: dict[str, Line] = {}
@@ -105,4 +118,5 @@ def read_nastran(file: MeshFile) -> RawMesh:
         groups.groups,
         groups.node_sets,
         is_axisymmetric=elements.is_axisymmetric,
+        added_nodes=range(len(points), len(cells.points)),
     )
