@@ -13,10 +13,12 @@ from rfem_core.fem.mean import imbalance
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule, rules_by_cost
 from rfem_core.fem.space import Space
+from rfem_core.fem.spaces import space_on
 from rfem_core.form.terms import all_true
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
+from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
 MAX_DATA_MISMATCH = 1e-5  # between periodic partners, as a share of the Dirichlet data
@@ -24,6 +26,7 @@ MAX_IMBALANCE = 1e-6  # as a share of the size of the loads
 UNCERTAIN_SHARE = 0.2  # an imbalance is put down to quadrature if a longer rule changes it by this share
 HOST_POINTS = 2**20  # the most quadrature points that judge the loads on the host
 PROGRAM_POINTS = 2**14  # the same, in a compiled program
+ROTATION_DEGREES = {2: 6, 3: 4}  # by dimension: the highest order of a curved cell
 LONGEST_RULE = 64  # the most points along an axis of a cell
 
 
@@ -46,6 +49,16 @@ def _data_mismatch(space: Space, mesh: Mesh, case: Case) -> Array:
     return (from_partner + from_given).max(0) / (ops.absolute(given_data).max() + TINY)
 
 
+@cached_on_owner
+def _with_rotations(space: Space) -> Space:
+    """Return a space that holds the free motions. On curved cells a rotation is no polynomial of a low degree."""
+    form = space.form
+    assert form.motions is not None
+    if not (space.initial.is_curved and form.motions.coefficients[:, :, 1:].any()):
+        return space
+    return space_on(form, space.initial, max(space.degree, ROTATION_DEGREES[form.dimension]))
+
+
 def _imbalance(space: Space, rule: Rule, mesh: Mesh, case: Case) -> Array:
     return imbalance(space, mesh, Operator(space, mesh, case, rule).residual(np.zeros(space.free(mesh).shape)))
 
@@ -66,6 +79,7 @@ def is_consistent(space: Space, case: Case) -> Array | bool:
         passed = _data_mismatch(space, mesh, case).max() <= MAX_DATA_MISMATCH
     if form.motions is not None:
         mesh = form.placed(jax.device_put(space.initial), case)
+        space = _with_rotations(space)
         longest = _rules(space, PROGRAM_POINTS)[-2:]
         passed = passed & _balances([_imbalance(space, rule, mesh, case) for rule in longest])
     return passed
@@ -90,7 +104,7 @@ def check_consistent(space: Space, case: Case) -> None:
                 f"{written(point)} and its partner. Solve for the periodic part of the solution alone."
             )
     if form.motions is not None:
-        _check_balance(space, case)
+        _check_balance(_with_rotations(space), case)
 
 
 def _check_balance(space: Space, case: Case) -> None:

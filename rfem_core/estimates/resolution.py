@@ -28,7 +28,7 @@ from rfem_core.util.errors import RfemError, SolverError
 
 MAX_LAYER_WIDTHS = 2.0  # from one node to the next: past this, the error of a flow is estimated
 MAX_RADIANS = 0.6  # from one node to the next: past this, the error of a wave is estimated
-LOST_RADIANS = 2.0  # past this, a wave is lost whatever the estimate says
+LOST_RADIANS = 2.0  # past this, a wave may be lost to the richer space too
 LARGE_ERROR = 0.3  # a larger estimate gives a warning
 
 
@@ -131,7 +131,10 @@ def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
     if not (is_fast or radians > MAX_RADIANS or not tuning.is_plain):
         return messages
     error = _estimate(result)
-    if error <= LARGE_ERROR and radians <= LOST_RADIANS:
+    if radians > LOST_RADIANS:
+        # The estimate then shows such a wave only in the cells where it starts, though it would fill all of them.
+        error *= radians * mesh.cell_count ** (1 / 2 / form.dimension)
+    if error <= LARGE_ERROR:
         return messages
     size = f"about {error:.0%}" if error < 1 and radians <= LOST_RADIANS else "as large as the solution"
     if is_fast:

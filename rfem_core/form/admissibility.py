@@ -10,6 +10,7 @@ from jaxtyping import Bool
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
+from rfem_core.form.bodies import bodies_of, hinge_message, hinge_of, linked_parts
 from rfem_core.form.geometry import checked_domain, shape_tests
 from rfem_core.form.supports import Motions, rigid_motions
 from rfem_core.form.terms import CheckedTerm, all_true
@@ -21,7 +22,7 @@ from rfem_core.problem.terms import MATRIX_SLACK, Requirements, is_positive_defi
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
-# Supports whose singular values differ by more than this leave a motion free.
+# Supports leave a motion free if its singular value is below this share of the largest, or of a unit displacement.
 RANK_TOLERANCE = 1e-9
 # The bound is wider with rollers, since the normals of a curve are known less exactly than positions.
 ROLLER_RANK_TOLERANCE = 1e-4
@@ -144,6 +145,8 @@ def _check_ellipticity(form: WeakForm, label: str, actions: list[_Action]) -> No
 def _check_support(form: WeakForm, label: str, actions: list[_Action]) -> None:
     """Raise unless every connected piece is held against each motion that costs no energy."""
     pieces = _free_motions(form, actions)
+    if any(len(motions.coefficients) for motions in pieces) and (hinge := hinge_of(form)) is not None:
+        raise RfemError(f"In {label}, {hinge_message(hinge)} Join them by a face, part them, or hold each in place.")
     if form.modes:
         if sum(len(motions.coefficients) for motions in pieces) != form.rigid_modes:
             raise RfemError(
@@ -179,7 +182,7 @@ def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:
     if form.rollers:
         rolling = form.domain.roller_samples([roller.on for roller in form.rollers])
         supports.append((rolling, rolling.normals))
-    piece_of = form.domain.components()
+    piece_of = bodies_of(form)
     everywhere = form.domain.sample()
     size = np.ptp(everywhere.points, axis=0).max() or 1.0
 
@@ -193,8 +196,10 @@ def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:
         for samples, direction in supports:
             displacements = (np.asarray(motions.at(samples.points.T)).T * direction[..., None]).sum(1)
             rows.append(displacements[piece_of[samples.parts] == piece])
-        rows += [(motions.coefficients[:, :, 1:] @ form.domain.coarse_mesh().period(link)).T for link in form.links]
+        for link in form.links:
+            if piece in piece_of[linked_parts(form, link)]:
+                rows.append((motions.coefficients[:, :, 1:] @ form.domain.coarse_mesh().period(link)).T)
         _, strengths, combinations = np.linalg.svd(np.concatenate(rows), full_matrices=False)
         tolerance = ROLLER_RANK_TOLERANCE if form.rollers else RANK_TOLERANCE
-        found.append(motions.combined(combinations[strengths <= tolerance * strengths[0]]))
+        found.append(motions.combined(combinations[strengths <= tolerance * max(strengths[0], 1.0)]))
     return found

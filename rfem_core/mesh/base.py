@@ -227,6 +227,11 @@ class Mesh(ABC, CacheOwner):
         """The stored cell that each row of `cells` is."""
         return np.arange(self.cell_count)
 
+    @property
+    def cell_parts(self) -> Int[np.ndarray, " cells"]:
+        """The part of the domain that each row of `cells` lies in: its block in a box, and otherwise itself."""
+        return np.arange(self.cell_count)
+
     @abstractmethod
     def corners(self, regions: Sequence[Place], boundaries: Sequence[Place]) -> Float[np.ndarray, "n d"]:
         """Return the points where the boundary or an interface of the regions turns, or a boundary ends."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -11,10 +11,11 @@ import numpy as np
 from rfem_core.arrays.types import is_traced
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.blocks import Blocks
-from rfem_core.mesh.box.domain import Box, BoxDomain, GridDomain, at_defaults, topology_of
+from rfem_core.mesh.box.domain import Box, BoxDomain, GridDomain, at_defaults, topology_of, with_periodic_sides
 from rfem_core.mesh.box.mesh import TensorMesh
 from rfem_core.mesh.data import STRAIGHT
 from rfem_core.mesh.domain import Domain
+from rfem_core.mesh.names import Place
 from rfem_core.mesh.shapes.base import Shape, Values
 from rfem_core.mesh.unstructured.domain import MeshDomain
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
@@ -48,10 +49,10 @@ def placed_domain(given: GivenDomain, shape: Shape, p: Values) -> Domain:
     return domain.placed_by(partial(shape.placed, p=p))
 
 
-def settled(given: GivenDomain, defaults: Mapping[str, float]) -> GivenDomain:
+def settled(given: GivenDomain, defaults: Mapping[str, float], periodic: Sequence[Place] = ()) -> GivenDomain:
     """Return the domain as it stands: a box at the defaults, or a mesh as if built where its nodes now are."""
     if isinstance(given, Box):
-        return at_defaults(given, defaults)
+        return with_periodic_sides(at_defaults(given, defaults), periodic)
     if not isinstance(given, UnstructuredMesh):
         return given
     if is_traced(given):

@@ -38,10 +38,11 @@ EDGE_INSET = 1e-5
 
 
 class Drawn(NamedTuple):
-    """A function of points, and its name."""
+    """A function of points, its name, and values that the colour scale must reach."""
 
     values: PointFunction
     label: str
+    extremes: tuple[float, ...] = ()
 
 
 class Motion(NamedTuple):
@@ -82,7 +83,9 @@ def draw_field(mesh: MeshData, field: Drawn, ax: Axes | None, z: float | None, m
             outlines, scalar, lambda x: x + motion.factor * motion.displacement(in_space(x))[:, :2], motion.degree, ax
         )
         ax.set_xlabel(f"x, with displacements drawn {motion.factor:g} times their size")
-    least, most = colours.get_clim()
+    reached = [*colours.get_clim(), *field.extremes]
+    least, most = min(reached), max(reached)
+    colours.set_clim(least, most)
     if most - least <= EVEN_SPREAD * abs(most):  # an even field, whose rounding must not fill the scale
         colours.set_clim(least - EVEN_RANGE * abs(least), most + EVEN_RANGE * abs(most))
     add_colour_bar(ax, colours, label + where)

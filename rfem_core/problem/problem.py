@@ -90,7 +90,9 @@ class Problem(CacheOwner):
         object.__setattr__(self, "periodic", _pairs(self.periodic))
         object.__setattr__(self, "shape", _checked_shape(self.shape))
         defaults = {name: parameter.default for name, parameter in self.parameters.items()}
-        object.__setattr__(self, "domain", settled(self.domain, defaults))
+        object.__setattr__(
+            self, "domain", settled(self.domain, defaults, [on for pair in self.periodic for on in pair])
+        )
         self._check_places(as_domain(self.domain))
 
     def _check_places(self, domain: Domain) -> None:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 
-from rfem_core.arrays.types import Array, to_host
+from rfem_core.arrays.types import to_host
 from rfem_core.form.lowering.outputs import traced_quantity
-from rfem_core.form.weak_form import WeakForm
+from rfem_core.form.outputs import Quantity
+from rfem_core.form.weak_form import WeakForm, whole_domain
 from rfem_core.formats.atomic import check_writable
 from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
 from rfem_core.mesh.data import STRAIGHT, lagrange_cells
+from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import COEFFICIENTS_AT_ONCE, Result, as_points, named_field, quantity_in_cells
 from rfem_core.plots.fields import Drawn, Motion, draw_field
 from rfem_core.problem.outputs import OutputFunction
@@ -32,17 +36,30 @@ def draw_result(
 ) -> Axes:
     result = to_host(result)
     form = result.equation.form
-    values: Callable[[np.ndarray], Array]
     if callable(field):
-        label, values = "f", partial(result.quantity, traced_quantity(field, form, "The field"))
-    elif field in ("u", "deformed"):
-        label, values = "u", partial(_values, result)
+        label, quantity = "f", traced_quantity(field, form, "The field")
     else:
         check_field(form, str(field))
-        label, values = str(field), partial(result.quantity, named_field(form, str(field)))
+        label, quantity = "u" if field == "deformed" else str(field), named_field(form, str(field))
+    values = partial(_values, result) if label == "u" else partial(result.quantity, quantity)
+    extremes = _extremes(result, quantity) if form.dimension == 2 and result.equation.space.is_readable else ()
     factor = deformation_factor([result], deformed or field == "deformed")
     motion = Motion(partial(_values, result), factor, result.equation.degree) if factor else None
-    return draw_field(result.mesh.data(), Drawn(lambda points: np.asarray(values(points)), label), ax, z, motion)
+    return draw_field(
+        result.mesh.data(), Drawn(lambda points: np.asarray(values(points)), label, extremes), ax, z, motion
+    )
+
+
+def _extremes(result: Result, quantity: Quantity) -> tuple[float, ...]:
+    """Return the largest and the least value of a quantity, or of its magnitude. Pixels would miss a narrow peak."""
+    f, place = quantity.function, whole_domain(result.equation.form)
+
+    def extreme(sign: int) -> float:
+        signed = f.derived(lambda z, p: sign * (jnp.linalg.norm(f.at(z, p)) if f.shapes.shape else f.at(z, p)))
+        return sign * float(maximum(place, dataclasses.replace(quantity, function=signed), result.function).value)
+
+    with np.errstate(all="ignore"):
+        return tuple(filter(np.isfinite, map(extreme, (1, -1))))
 
 
 def check_field(form: WeakForm, field: str) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.jumps import jump_message, jumps_of
+from rfem_core.form.bodies import hinge_message, hinge_of
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -26,6 +27,8 @@ def _warnings_for_all_cases(form: WeakForm) -> list[str]:
             f"{written(point)}, so it is solved with zero flux there, and not as periodic. Pair it in `periodic`, or "
             "say that this is meant with Neumann(0.0, on=...)."
         )
+    if (hinge := hinge_of(form)) is not None:
+        messages.append(f"In {form.name!r}, {hinge_message(hinge)} Give the joint its true width, or part them.")
     if form.domain.is_declared_axisymmetric and not form.is_axisymmetric:
         messages.append(
             f"The mesh's file has axisymmetric elements, but {form.name!r} is solved as a plane problem. Give it "

@@ -9,13 +9,16 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from rfem_core.arrays.devices import is_writer
-from rfem_core.arrays.types import is_traced, to_host, user_copy
+from rfem_core.arrays.types import is_traced, to_host, untraced, user_copy
+from rfem_core.arrays.undefined import warn_if_differentiated
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import checked_domain
 from rfem_core.form.lowering.cache import weak_form
@@ -42,6 +45,7 @@ from rfem_core.training.optimizer import at_peak_rate, default_optimizer
 from rfem_core.training.settings import Settings
 from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
 from rfem_core.training.trainer import Trainer, training_loss
+from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, unknown
 from rfem_core.util.terminal import progress_bar
 
@@ -98,10 +102,15 @@ class Model:
         case = as_case(self.problem.parameters, parameters)
         if not is_traced(case):
             checked_domain(self._record.equation.form, case, with_points=False)
+        elif self._record.loss.mesh_map.discrete and (message := untraced(partial(_steps_message, self._record))):
+            warn_if_differentiated(case, message)
         return user_copy(self._record.meshes.one(case))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
-        """Return the finite element solution on the predicted mesh."""
+        """Return the finite element solution on the predicted mesh.
+
+        On a box with a fixed line, it jumps a little at the parameters where a cell changes sides.
+        """
         backend = self._record.equation.backend or "auto"
         mesh = self.mesh(parameters)
         solution = solve(self.problem, parameters=parameters, mesh=mesh, degree=self.degree, backend=backend)
@@ -190,6 +199,19 @@ class Model:
         evaluation = self._record.evaluation
         table = "" if evaluation is None else evaluation._repr_html_()
         return f"<code>{html.escape(self._headline())}</code>{table}"
+
+
+@cached_on_owner
+def _steps_message(record: ModelRecord) -> str:
+    """Return the warning for a model whose whole-numbered choices differ between its samples; else no text."""
+    meshes = to_host(record.meshes.many(record.samples.train))
+    if not any(np.ptp(leaf, axis=0).any() for leaf in jax.tree.leaves(meshes) if leaf.dtype.kind == "i"):
+        return ""
+    return (
+        f"The results of the model of {record.problem.name!r} jump where a cell changes sides at a fixed line, "
+        "by up to the error of the mesh. Derivatives do not show that, and it may stop an optimiser or a sampler. "
+        "For smooth results, solve on one mesh: rfem.solve(problem, mesh=model.mesh(typical), parameters=...)."
+    )
 
 
 def record_of(model: Model) -> ModelRecord:

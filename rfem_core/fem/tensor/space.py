@@ -54,7 +54,8 @@ class TensorSpace(Space[TensorMesh]):
         self._periodic_axes = sorted({int(np.argmax(np.abs(link.shift))) for link in form.links})
         self._closures = {condition: self._incidence(form.holding_place(condition)) > 0 for condition in form.held}
         self._domain = self.blocks.closure()
-        self._free = np.stack([self._domain] * form.components)
+        # A node in a hole has an unknown if its periodic partner lies in the domain.
+        self._free = np.stack([self._incidence(None) > 0] * form.components)
         self._varying_data = np.zeros_like(self._domain)
         for condition, closure in self._closures.items():
             self._free[condition.component] &= ~closure

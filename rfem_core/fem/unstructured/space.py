@@ -136,9 +136,8 @@ class LagrangeSpace(Space[UnstructuredMesh]):
 
     def unknowns(self, *, is_condensed: bool, is_symmetric: bool) -> Unknowns:
         self.check_size(max(len(element.nodes) for element in self.numbering.elements.values()))
-        interiors = (
-            self.numbering.nodes[kind][:, element.shared :] for kind, element in self.numbering.elements.items()
-        )
+        nodes_of, elements = self.numbering.nodes, self.numbering.elements
+        interiors = (nodes_of[kind][:, element.shared :] for kind, element in elements.items())
         is_condensed &= not any(self.is_held[:, nodes].any() for nodes in interiors)  # as a node set may hold them
         return LagrangeUnknowns(
             self.numbering,

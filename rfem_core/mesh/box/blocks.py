@@ -52,6 +52,9 @@ class Blocks(CacheOwner):
     stratum 2s is fixed line s, and stratum 2s + 1 is the open segment after it.
     """
 
+    # The periodic axes along which a hole touches one end only, and so has a wall at the other.
+    wrapped_axes: tuple[int, ...] = ()
+
     def __init__(
         self, lines: Sequence[np.ndarray], holes: Sequence[np.ndarray], names: Sequence[Sequence[str | None]]
     ) -> None:
@@ -148,6 +151,8 @@ class Blocks(CacheOwner):
             if "holes" in names:
                 solid_beyond = np.roll(self.solid, 1 - 2 * side, axis)
                 faces[Face(axis, side, False)] = self.solid & ~np.asarray(outermost) & ~solid_beyond
+                if axis in self.wrapped_axes:
+                    faces.setdefault(Face(axis, side, True), self.solid & np.asarray(outermost) & ~solid_beyond)
         faces = {face: blocks for face, blocks in faces.items() if blocks.any()}
         if not faces:
             raise RfemError(f"The holes leave nothing of the boundary {on!r}; name another.")

@@ -110,6 +110,19 @@ def at_defaults(box: Box, defaults: Mapping[str, float]) -> Box:
     return built
 
 
+def with_periodic_sides(box: Box, sides: Sequence[Place]) -> Box:
+    """Return the box in which a periodic side that lies opposite a hole is a wall of that hole."""
+    blocks, names = box._domain.blocks, side_names(box.dimension)
+    periodic = (axis for axis in range(box.dimension) if names[2 * axis] in sides)
+    axes = tuple(axis for axis in periodic if (blocks.solid.take(0, axis) != blocks.solid.take(-1, axis)).any())
+    if axes == blocks.wrapped_axes:
+        return box
+    wrapped, blocks = copy.copy(box), copy.copy(blocks)
+    blocks.wrapped_axes = axes
+    wrapped._domain = BoxDomain(blocks)
+    return wrapped
+
+
 class BoxDomain(Domain):
     """A box whose meshes are tensor products."""
 
@@ -164,10 +177,10 @@ class BoxDomain(Domain):
                 f"The periodic boundaries {first!r} and {second!r} do not match. On a Box, pair opposite sides, as in "
                 "periodic=[('xmin', 'xmax')]."
             )
-        if not np.array_equal(self.blocks.solid.take(0, axis), self.blocks.solid.take(-1, axis)):
+        if not (self.blocks.solid.take(0, axis) & self.blocks.solid.take(-1, axis)).any():
             raise RfemError(
-                f"The periodic boundaries {first!r} and {second!r} do not match, since a hole cuts one of them. Let it "
-                "cut both alike."
+                f"The periodic boundaries {first!r} and {second!r} do not match, since the holes leave no part of one "
+                "opposite a part of the other. Make the holes smaller, or leave that pair out."
             )
         return (indices[1] - indices[0]) * np.ptp(self.blocks.lines[axis]) * np.eye(self.dimension)[axis]
 

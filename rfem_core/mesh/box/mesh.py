@@ -232,7 +232,7 @@ class TensorMesh(Mesh):
         return np.flatnonzero(self.cells_in(self.blocks.solid))
 
     @property
-    def cell_blocks(self) -> Int[np.ndarray, " cells"]:
+    def cell_parts(self) -> Int[np.ndarray, " cells"]:
         """A number for the block that each of `cells` lies in."""
         numbers = np.arange(self.blocks.solid.size).reshape(self.blocks.solid.shape)
         return np.ravel(outer_take(numbers, self.segments))[self.stored_cells]

@@ -167,7 +167,7 @@ class Connectivity(CacheOwner):
     @property
     def block_labels(self) -> list[Int[np.ndarray, " cells"]]:
         """The block of each cell, as a list of one array, if the mesh was made from a box; else no array."""
-        return [] if self.root.box is None else [self.inherited(self.root.box.cell_blocks)]
+        return [] if self.root.box is None else [self.inherited(self.root.box.cell_parts)]
 
     @cached_property
     def root_sides(self) -> Int[np.ndarray, " sides"]:

@@ -61,3 +61,20 @@ def test_no_cell_hides_half_a_wave(k, source):
         exact_solution=lambda x, p: STRING.exact_solution(x, {"k": k}) if source else jnp.sin(k * x[0]) / np.sin(k),
     )
     assert rfem.adapt(wave, 8, degree=2, steps=60).relative_error < 0.95 * rfem.solve(wave, 8, degree=2).relative_error
+
+
+def test_a_wave_that_dies_in_an_absorbing_layer_gets_no_warning():
+    """A perfectly matched layer stretches x by s = 1 + i sigma beyond x = 1. The components are Re u and Im u."""
+    k, turn = 9.0, np.array([[0.0, -1.0], [1.0, 0.0]])
+
+    def form(u, v, x, p):
+        sigma = 20 * jnp.maximum(x[0] - 1, 0) ** 2
+        s, inverse = np.eye(2) + sigma * turn, (np.eye(2) - sigma * turn) / (1 + sigma**2)
+        return v.grad[:, 0] @ inverse @ u.grad[:, 0] - k**2 * v.value @ s @ u.value
+
+    problem = rfem.Problem(
+        domain=rfem.Box(x=(0, 1, 2)),
+        terms=[rfem.Bilinear(form, components=2, general=True)],
+        dirichlet={"xmin": (1.0, 0.0), "xmax": 0.0},
+    )
+    assert rfem.solve(problem, 32, degree=5)([1.0])[0] == pytest.approx([np.cos(k), np.sin(k)], abs=1e-6)

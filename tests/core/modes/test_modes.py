@@ -182,3 +182,14 @@ def test_few_masses_on_a_large_mesh_and_signs_that_stay():
     string = drum(rfem.Box(x=(0, 1)), 3)
     middles = [rfem.solve(string, n, degree=3).mode(2)([0.5])[0] for n in (7, 8, 9, 100)]
     assert middles == pytest.approx([-np.sqrt(2)] * 4, rel=1e-2)
+
+
+def test_the_strain_energy_of_a_rigid_mode_is_zero_with_no_warning():
+    problem = rfem.Problem(
+        domain=rfem.Box((0, 2), (0, 1)),
+        terms=[rfem.Elasticity(1.0, 0.3), rfem.Mass(1.0)],
+        modes=4,
+        outputs={"energy": rfem.Integral(lambda u, x, p: (u.stress * u.strain).sum() / 2)},
+    )
+    solution = rfem.solve(problem, 4, degree=2)
+    assert [solution.mode(i).outputs["energy"] for i in range(4)] == pytest.approx(solution.eigenvalues / 2)

@@ -115,3 +115,17 @@ def test_titles_give_the_goal_or_the_error():
 def test_a_field_that_cannot_be_drawn(field, message):
     with pytest.raises(rfem.RfemError, match=message):
         rfem.solve("lshape", 2).plot(Figure().subplots(), field=field)
+
+
+@pytest.mark.parametrize("deformed", [False, True])
+def test_the_colours_reach_a_peak_that_is_narrower_than_a_pixel(deformed):
+    problem = rfem.Problem(
+        domain=rfem.Box((0, 1), (0, 1)),
+        terms=[rfem.Elasticity(1.0, 0.3), rfem.Source((0.0, -1.0))],
+        dirichlet={"xmin": 0.0},
+        outputs={"peak": rfem.Maximum(lambda u, x, p: u.von_mises)},
+    )
+    solution = rfem.solve(problem, mesh=[np.array([0, 1e-4, 0.1, 1]), np.array([0, 1e-4, 0.5, 1])], degree=2)
+    ax = solution.plot(field="von_mises", deformed=deformed)
+    [colours] = [artist for artist in (*ax.images, *ax.collections) if artist.get_array() is not None]
+    assert colours.get_clim()[1] == pytest.approx(solution.outputs["peak"])

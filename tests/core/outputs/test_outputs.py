@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import block, mesh, poisson, rotation, value
+from support import block, mesh, poisson, rotation, triangulated_square, value
 
 import rfem_core as rfem
 
@@ -232,3 +232,25 @@ def test_an_unknown_output_is_named():
 def test_an_output_that_is_not_finite_says_so():
     with pytest.warns(rfem.RfemWarning, match="'root' of 'problem' is nan"):
         solved(poisson(SQUARE, outputs={"root": rfem.Maximum(lambda u, x, p: jnp.sqrt(u.value - 0.01))}))
+
+
+@pytest.mark.parametrize("centre", [0.51, 0.49, 0.2501])
+def test_a_peak_beside_a_vertex_is_found(centre):
+    problem = rfem.Problem(
+        domain=triangulated_square(4),
+        terms=[rfem.Diffusion(1.0)],
+        dirichlet={"xmax": lambda x, p: 1 / (1 + ((x[1] - centre) / 0.3) ** 2)},
+        outputs={"peak": rfem.Maximum(lambda u, x, p: u.value)},
+    )
+    solution = rfem.solve(problem, degree=6)
+    along_wall = solution(np.column_stack([np.ones(2001), np.linspace(centre - 0.01, centre + 0.01, 2001)]))
+    assert solution.outputs["peak"] == pytest.approx(along_wall.max(), abs=1e-8)
+
+
+@given(st.lists(st.floats(0, 1), min_size=3, max_size=3), st.floats(1, 30), st.sampled_from([2, 3]))
+def test_the_peak_of_an_oblique_ridge_is_found_anywhere_in_a_simplex(centre, steepness, d):
+    centre = np.array(centre[:d]) / max(sum(centre[:d]), 1)
+    height = rfem.Maximum(lambda u, x, p: 1 - ((x - centre) ** 2).sum() - steepness * (x - centre).sum() ** 2)
+    simplex = rfem.make_mesh(np.vstack([np.zeros(d), np.eye(d)]), [list(range(d + 1))])
+    problem = rfem.Problem(domain=simplex, terms=[rfem.Diffusion(1.0), rfem.Reaction(1.0)], outputs={"q": height})
+    assert rfem.solve(problem, degree=2).outputs["q"] == pytest.approx(1, abs=1e-6)

@@ -216,3 +216,15 @@ def test_the_control_is_as_good_as_the_best_single_mesh_that_scipy_finds():
     best = minimize(lambda x: tuple(map(np.asarray, mean_square(x))), np.zeros(12), jac=True, tol=1e-9).x
     nodes = np.append(0.0, np.cumsum(jax.nn.softmax(best)))
     assert errors["fixed"]["mean"] == pytest.approx(np.sqrt(squared_errors(nodes / nodes[-1])).mean(), rel=0.05)
+
+
+@pytest.mark.slow
+def test_differentiating_a_model_whose_cells_change_sides_warns():
+    model = rfem.train("two-materials", 12, steps=300)
+
+    def energy(sigma):
+        return model.solve({"sigma": sigma}).energy
+
+    assert float(jax.jit(energy)(2.0)) == pytest.approx(energy(2.0))
+    with pytest.warns(rfem.RfemWarning, match="jump where a cell changes sides"):
+        jax.jit(jax.grad(energy))(2.0)
