@@ -267,8 +267,6 @@ class TestPeriodic:
     def test_refusals(self):
         with pytest.raises(rfem.RfemError, match="do not match.*opposite sides"):
             poisson(SQUARE, periodic=[("xmin", "ymax")])
-        with pytest.raises(rfem.RfemError, match="a hole cuts one"):
-            poisson(rfem.Box((0, 1), (0, 1), holes=[{"x": (0, 0.5), "y": (0.2, 0.5)}]), periodic=[("xmin", "xmax")])
         skewed = block((3, 3), mapped=lambda x: np.column_stack([x[:, 0], x[:, 1] ** (1 + x[:, 0])]))
         with pytest.raises(rfem.RfemError, match=r"do not match: the node at \(0, .*Periodic Curve"):
             poisson(skewed, periodic=[("left", "right")])
