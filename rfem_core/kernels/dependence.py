@@ -90,11 +90,13 @@ class ScalarGraph:
     - `inputs`, `outputs`: for each of the program's arrays, an array of entries. An entry is a `Node` or a constant.
     - `steps`: the nodes that the outputs need, each after its operands.
     - `is_complete`: whether every operation of the program is known.
+    - `has_custom_derivatives`: whether a part has a rule of its own for its derivative, which the graph leaves out.
     """
 
     def __init__(self, program: ClosedJaxpr) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.is_complete = True
+        self.has_custom_derivatives = False
         point, *parameters = program.in_avals
         self.inputs = [np.array([Node("input", 1 << i) for i in range(point.size)])]
         for bit, array in enumerate(parameters, point.size):
@@ -159,6 +161,9 @@ class ScalarGraph:
         name, settings = operation_of(equation.primitive), equation.params
         if name == "jit":
             return self._expanded(settings["jaxpr"], operands)
+        if name == "custom_jvp_call":
+            self.has_custom_derivatives = True
+            return self._expanded(settings["call_jaxpr"], operands)
         arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
         if not equation.outvars or not all(0 < array.size <= LARGEST_ARRAY for array in arrays):
             raise _Unsupported

@@ -58,7 +58,7 @@ class Kernel:
     @cached_property
     def _function(self) -> Callable[..., list[Array]]:
         """The program as a JAX function that can be differentiated in either mode."""
-        if self._varies and self._scalar_program:
+        if self._varies and self._scalar_program and not self.graph.has_custom_derivatives:
             return self._scalar_program
         function, outputs = jaxpr_as_fun(self.program), self.program.out_avals
 

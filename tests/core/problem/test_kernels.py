@@ -31,6 +31,8 @@ SPELT_OUT = {
     "matrices": lambda x, k: MATRIX @ jnp.outer(x, x**2).T @ (jnp.eye(2) + k) + jnp.linalg.norm(x),
     "joins": lambda x, k: jnp.pad(jnp.concatenate([x, k * x])[::3], (1, 2), constant_values=k) * jnp.arange(5),
     "unpacking": lambda x, k: jnp.stack([a * b + k for a, b in jnp.outer(x, x**2)]),
+    "custom derivatives": lambda x, k: jnp.hypot(*x) * jnp.log2(x[0]) + jax.nn.relu(x[0] - x[1]) + jnp.logaddexp(*x),
+    "determinant": lambda x, k: jnp.linalg.det(jnp.outer(x, x**2) + k * jnp.eye(2)),
     "derivatives": lambda x, k: jnp.trace(jax.hessian(lambda y: jnp.exp(-k * y @ y) * y[0])(x)),
 }
 LEFT_TO_XLA = {
