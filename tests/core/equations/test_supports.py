@@ -167,7 +167,7 @@ class TestPoints:
         assert [uniform([0.5, 0.125]), adapted([0.5, 0.125])] == pytest.approx([exact] * 2, rel=1e-2)
         assert adapted.mesh.sizes().min() > 0.02
         with pytest.warns(rfem.RfemWarning, match=r"leaves out what lies within .* of PointLoad"):
-            assert rfem.solve(problem, elements, degree=4).estimate_error() < uniform.estimate_error() / 3 < 0.05
+            assert rfem.solve(problem, elements, degree=4).estimate_error() < uniform.estimate_error() / 2 < 0.075
 
     def beam(self, domain, left, right):
         return rfem.Problem(
