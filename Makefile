@@ -31,6 +31,7 @@ accuracy: $(VENV)/.has-bench
 	$(BIN)/python ci/benchmarks/accuracy.py
 	$(BIN)/python ci/benchmarks/families.py
 	$(BIN)/python ci/benchmarks/heuristics.py
+	$(BIN)/python ci/benchmarks/estimates.py
 
 benchmark: $(VENV)/.has-bench
 	for name in first_answer against_release training_speed ngsolve_speed refinement goals fin shapes layers modes unstructured_speed mesh_files backends processes; do \

@@ -1,4 +1,4 @@
-"""Outputs and goals: tolerances, meshes, estimates, the cost of a step, and what a network keeps of the gain.
+"""Outputs and goals: tolerances, meshes, the cost of a step, and what a network keeps of the gain.
 
 Usage: goals.py [TABLE]... The problems are those of the tests.
 """
@@ -20,10 +20,8 @@ from rfem_core.training.model import best_fixed_mesh
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from engineering import BENCHMARKS, OTHERS, curved_benchmarks, value  # noqa: E402
-from manufactured import manufactured  # noqa: E402
 
 CASES = {**BENCHMARKS, **OTHERS}
-SEEDS = 60
 BATCH = 16
 COMPARED = 8
 
@@ -47,22 +45,12 @@ def meshes():
         solutions = [run(case.problem, case.elements, degree=case.degree) for run in runs]
         uniform, energy, goal = (case.error(own) * (own.dofs / solutions[2].dofs) ** case.degree for own in solutions)
         ratios.append(goal / energy)
-        return name, case.degree, solutions[2].dofs, f"{uniform:.1e}", f"{energy:.1e}", f"**{goal:.1e}**"
+        errors = [f"{error:.1e}" for error in (uniform, energy, goal)]
+        cells = (f"**{error}**" if error == min(errors, key=float) else error for error in errors)
+        return name, case.degree, solutions[2].dofs, *cells
 
     table(["problem", "degree", "unknowns", "uniform", "energy", "goal"], (row(*item) for item in CASES.items()))
     print(f"\nGoal over energy, geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
-
-
-def estimates():
-    found = [manufactured(seed).ratios() for seed in range(SEEDS)]
-    by_output = {name: np.array([ratios[name] for ratios in found]) for name in found[0]}
-    by_output["all"] = np.concatenate(list(by_output.values()))
-
-    def row(name, ratios):
-        spread = (f"{ratio:.2f}" for ratio in np.quantile(ratios, [0, 0.05, 0.5, 0.95, 1], method="nearest"))
-        return name, *spread, f"{((ratios >= 0.5) & (ratios <= 3)).sum()} of {len(ratios)}"
-
-    table(["output", "least", "5 %", "median", "95 %", "most", "from 0.5 to 3"], (row(*i) for i in by_output.items()))
 
 
 def step_of(equation, goal, task):
@@ -120,5 +108,5 @@ def networks():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["tolerances", "meshes", "estimates", "steps", "networks"]:
+    for name in sys.argv[1:] or ["tolerances", "meshes", "steps", "networks"]:
         globals()[name]()

@@ -181,12 +181,13 @@ class _AdaptLoop(ToleranceLoop[Solution]):
         if not rung.is_refined:
             self.start = solution.mesh if overrides(adaptation.loss.mesh_map, "variables") else None
         dead_end = f"{estimate.warnings()[0]} A solution was still found." if estimate.is_unbounded else None
-        return Attempt(solution, rung.underestimate * estimate.value, rung.space, solution.dofs, dead_end=dead_end)
+        error = rung.underestimate * estimate.cautious
+        return Attempt(solution, error, rung.space, solution.dofs, dead_end=dead_end, is_raised=estimate.raised > 0)
 
     def describe(self, best: Attempt[Solution]) -> str:
         accuracy = self.ladder.accuracy
         causes = [hidden.message for hidden in self._estimate.hidden_errors if hidden.size > accuracy.target]
-        if accuracy.goal and not causes:
+        if accuracy.goal and not causes and best.error > accuracy.tolerance:
             causes = ["A goal whose true value is zero has no relative error."]
         summary = f"The best estimated error is {best.error:.3g}, with {best.dofs:,} unknowns."
         return " ".join([summary, *causes, *self._estimate.notes])

@@ -116,6 +116,8 @@ class Attempt(Generic[Result]):
     worst_cases: Sequence[Case] = ()
     # Why no space at all can meet the tolerance, if that has shown.
     dead_end: str | None = None
+    # Whether its estimate exceeds what the richer space alone shows, which is all that the indicators know.
+    is_raised: bool = False
 
 
 class Ladder(ABC):
@@ -193,10 +195,10 @@ class RefiningLadder(Ladder):
 
     def above(self, attempt: Attempt[Result]) -> Rung | str:
         refinement = self._refinement_from(attempt.space)
-        if attempt.worst_cases:
-            refinement.add_cases(attempt.worst_cases)
-        elif self._obstacle is not None:
+        if self._obstacle is not None and not attempt.worst_cases:
             return self._obstacle
+        if attempt.worst_cases or attempt.is_raised:
+            refinement.survey_again(attempt.worst_cases, in_full=attempt.is_raised)
         before = refinement.space
         if refinement.survey.error > 0:
             rung = self._refined(refinement, self.accuracy.margins.retry * attempt.error / refinement.survey.error)
@@ -257,6 +259,8 @@ class ToleranceLoop(ABC, Generic[Result]):
             above = self.ladder.above(latest)
             if isinstance(above, str):
                 message = f"The tolerance {tolerance} is not met {above}. {self.describe(self.best)}"
+                if self.best.error <= self.ladder.accuracy.tolerance:
+                    message += f" An estimate can be low, so it must be below {self.ladder.accuracy.target:g}."
                 return self.give_up(message, latest, obstacle=above)
             latest = self.attempt(above)
 

@@ -12,6 +12,8 @@ from jaxtyping import Float, Int
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.choice import MAX_DEGREE
 from rfem_core.equations.guard import ADAPT_POINTS, QUADRATURE_TOLERANCE, Demand
+from rfem_core.estimates.dirichlet_data import missed_data
+from rfem_core.estimates.indicators import cell_errors, point_force_weights
 from rfem_core.estimates.singularities import exponent_at
 from rfem_core.form.geometry import is_well_placed
 from rfem_core.kernels.case import Case
@@ -19,6 +21,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.objectives.base import Objective
+from rfem_core.outputs.sampling import Result
 from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import checked_solution
 
@@ -165,6 +168,17 @@ def _star_factor(solution: Solution, squares: np.ndarray, is_in_star: np.ndarray
     return float(np.clip(1 + missed / (squares[is_in_star].sum() + TINY), 1, SINGULARITY.max_star_factor))
 
 
+def _raised_to(error: float, squares: np.ndarray, result: Result) -> np.ndarray:
+    """Return the shares of the cells in a raised error. The indicators did not show it, so they decide only half.
+
+    That half counts the cells that miss their Dirichlet data too. The other half goes by the error of the energy.
+    """
+    missed = missed_data(result)
+    of_goal = squares + np.bincount(missed.cells, missed.sizes**2, len(squares))
+    of_energy = point_force_weights(result) * cell_errors(result)
+    return error**2 / 2 * (of_goal / (of_goal.sum() + TINY) + of_energy / (of_energy.sum() + TINY))
+
+
 class Refinement:
     """A space that is refined step by step for some cases. `objective_on(mesh, degree)` gives their objective."""
 
@@ -177,6 +191,7 @@ class Refinement:
         self._exponents: dict[int, float] = {}
         self._star_factor: float | None = None
         self._degree_preference = STEPS.degree_preference
+        self._is_full = False
         self._go_to(space, 1.0)
         self.is_unbounded = self.objective.is_unbounded(self.survey.solution)
 
@@ -189,16 +204,21 @@ class Refinement:
         exponents = {vertex: self._exponents[vertex] for survey in surveys for vertex in survey.exponents}
         self.survey = worst._replace(squares=np.max([survey.squares for survey in surveys], 0), exponents=exponents)
 
-    def add_cases(self, cases: Sequence[Case]) -> None:
-        self.cases += cases
+    def survey_again(self, more_cases: Sequence[Case], *, in_full: bool) -> None:
+        """Add cases. With `in_full`, each survey from now on takes the full estimate, and not the cheap one."""
+        self.cases += more_cases
+        self._is_full |= in_full
         self._go_to(self.space, self.survey.error)
 
     def _surveyed(self, case: Case, demand: Demand) -> Survey:
         mesh = self.objective.minimised.form.placed(self.space.mesh, case)
         solution = checked_solution(self.objective.equation, mesh, case, None, demand).solution
         squares = self.objective.indicators(solution)
+        self._is_full |= missed_data(result_of(solution)).largest ** 2 > squares.sum()
+        if self._is_full:
+            squares = _raised_to(self.objective.error(solution).cautious, squares, result_of(solution))
         exponents = self._singular_vertices(solution, squares)
-        if self.objective.goal or not exponents:
+        if self.objective.goal or not exponents or self._is_full:
             return Survey(float(np.sqrt(squares.sum())), squares, exponents, 1.0, solution)
 
         stars = {vertex: (self.space.mesh.cells == vertex).any(1) for vertex in exponents}
@@ -248,12 +268,24 @@ class Refinement:
             if error < gain**STEPS.poor_gain_power * self.survey.error and error < STEPS.unresolved_error:
                 self._degree_preference = 0.0 if space.degree == degree else np.inf
             idle_steps += 1
-            if not (1 - STEPS.min_progress) * best[2].error < self.survey.error < STEPS.unresolved_error:
+            if self._has_gained(best[2]) or self.survey.error >= STEPS.unresolved_error:
+                best, idle_steps = (self.space, self.objective, self.survey), 0
+            if idle_steps == STEPS.max_idle_steps and self.objective.goal and not self._is_full:
+                # The indicators of a goal may point to one place after another, as those of a peak do along a layer.
+                self.survey_again((), in_full=True)
                 best, idle_steps = (self.space, self.objective, self.survey), 0
             if idle_steps == STEPS.max_idle_steps:
                 self.space, self.objective, self.survey = best
                 return "since the error no longer falls as the cells get smaller"
         return None
+
+    def _has_gained(self, best: Survey) -> bool:
+        """Return whether the error has fallen, or else the energy's, since a raised error may stay for many steps."""
+        if self._is_full:
+            now, before = (cell_errors(result_of(survey.solution)).sum() for survey in (self.survey, best))
+            if now < (1 - STEPS.min_progress) ** 2 * before:
+                return True
+        return not self.survey.error > (1 - STEPS.min_progress) * best.error
 
     def _following(self, gain: float) -> SpaceSize | None:
         """Return the next space, or a lesser one that is within the limits."""

@@ -17,8 +17,9 @@ from rfem_core.arrays.devices import one_blas_thread
 from rfem_core.arrays.types import TINY, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.equations.linear import CoerciveEquation
-from rfem_core.estimates.energy import Estimate, estimator_of, jump_errors, richer_of
+from rfem_core.estimates.energy import Estimate, jump_errors
 from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes
+from rfem_core.estimates.richer import estimator_of, richer_of
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.lifting import prescribed

@@ -1,4 +1,7 @@
-"""The error estimate of an output Q: SAFETY |Q(u_rich) - Q(u)| / |Q(u_rich)|, with u_rich from a richer space."""
+"""The error estimate of an output Q: SAFETY |Q(u_rich) - Q(u)| / |Q(u_rich)|, with u_rich from a richer space.
+
+It is raised where a third degree or the Dirichlet data show that Q(u_rich) has much error of its own.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +11,35 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar, to_host
+from rfem_core.estimates.dirichlet_data import missed_data
 from rfem_core.estimates.energy import (
+    DOUBT,
     Estimate,
     HiddenError,
     curve_message,
-    estimator_of,
     facet_message,
-    hidden_error,
-    richer_of,
-    true_surface_solution,
+    unresolved_data,
+    unsettled_message,
 )
 from rfem_core.estimates.point_forces import excluded_balls, point_forces_of
+from rfem_core.estimates.richer import estimator_of, hidden_error, richer_of, true_surface_solution
+from rfem_core.estimates.saturation import Level, saturation_of
 from rfem_core.estimates.singularities import Singularities, singular_message
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition
 from rfem_core.mesh.names import written
+from rfem_core.outputs.maxima import peak_shifts
 from rfem_core.outputs.sampling import Function, Result
 from rfem_core.outputs.values import output_on_host
 from rfem_core.util.caching import cached_on_owner
 
 SAFETY = 1.25  # the richer space has an error of its own, so the change underestimates the error
 UNSURE_SHARE = 0.5  # of the change on the true surface: what remains uncertain, since that surface is only estimated
+REMAINDER_SHARE = 0.5  # of the extrapolated error of the best output, which is mostly too large: what is added
 NEGLIGIBLE_HIDDEN_ERROR = 1e-5  # a smaller one gives no warning, however exact the output
 FACET_DEFECT = 1 / 6  # facets that turn by an angle theta miss about this share of theta^2 of an area or a length
+
+_LOCAL = (Kind.AT_POINT, Kind.MAXIMUM)
 
 
 def relative_change(value: Scalar, better: Scalar) -> Array:
@@ -71,7 +80,7 @@ def geometric_floor(result: Result, name: str, value: float) -> float:
     """Return the error that curved cells leave, if that is most of the error; or else zero."""
     on_mesh, on_true_surface = _rich_values(result, name)
     has_settled = abs(value - on_mesh) < abs(on_mesh - on_true_surface)
-    return UNSURE_SHARE * float(relative_change(on_mesh, on_true_surface)) if has_settled else 0.0
+    return float(relative_change(on_mesh, on_true_surface)) if has_settled else 0.0
 
 
 def _geometry_errors(result: Result, name: str) -> Iterator[HiddenError]:
@@ -85,21 +94,59 @@ def _geometry_errors(result: Result, name: str) -> Iterator[HiddenError]:
         yield HiddenError(size, curve_message(on_surface.point, size))
 
 
+def _value_at(result: Result, name: str, level: Level) -> float:
+    fine, better, _ = richer_of(result)
+    if level.state is better.state:
+        return _rich_values(result, name)[0]
+    return output_on_host(level.equation, name, fine, result.case, level.state, level.rule)[0]
+
+
+def _remainders(result: Result, name: str, best_value: float) -> tuple[float, float]:
+    """Return the error of the output of the best solution, by extrapolation, and what it may be at the worst."""
+    best, previous, ratio, _, _ = saturation_of(result)
+    if previous is None:
+        return 0.0, 0.0
+    output = result.equation.form.outputs[name]
+    # An integral over cells, and a reaction, converge as the square of the error in the energy norm.
+    is_squared = output.kind is Kind.REACTION or (output.kind not in _LOCAL and output.place.on is None)
+    remainder = ratio ** (1 + is_squared) * abs(best_value - _value_at(result, name, previous))
+    if output.kind is not Kind.MAXIMUM:
+        return remainder, DOUBT * remainder
+    # Two spaces may have one peak though their functions differ, and the true peak may lie elsewhere.
+    fine = richer_of(result).mesh
+    functions = [Function(level.equation.space, fine, result.case, level.state.u) for level in (best, previous)]
+    likely, worst = peak_shifts(output.place, output.quantity, functions, ratio * np.array([1, DOUBT**2]))
+    return max(remainder, likely), max(DOUBT * remainder, worst)
+
+
 @cached_on_owner
 def output_estimate(result: Result, name: str, value: float) -> Estimate:
     """Return the estimate of an output that has this value, with its hidden errors and notes."""
-    form, equation = result.equation.form, result.equation
+    form = result.equation.form
     point = singular_point(result, name)
     if point is not None:
         return Estimate(np.inf, [HiddenError(np.inf, singular_message(form, name, point))])
     _, better, comparison = richer_of(result)
-    output, singularities = form.outputs[name], _singularities(result)
-    change = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
+    output, singularities, saturation = form.outputs[name], _singularities(result), saturation_of(result)
+    plain = output_change(result, name, value) * max(1, 1 / SAFETY / (1 - singularities.unseen_share(output)))
+
+    on_mesh, on_true_surface = _rich_values(result, name)
+    best = _value_at(result, name, saturation.best)
+    size = abs(best) + TINY
+    remainder, worst = (error / size for error in _remainders(result, name, best))
+    missed = missed_data(result)
+    of_data = missed.largest if output.kind in _LOCAL else missed.mean
+    change = abs(best + on_true_surface - on_mesh - value) / size
+    estimate = max(plain, change + REMAINDER_SHARE * remainder + of_data)
+
     # An output converges about as the square of the error in the energy norm.
-    hidden_errors = [estimator_of(equation).unresolved_data(better, change, hidden_error(better, comparison) ** 2)]
-    hidden_errors += _geometry_errors(result, name)
+    hidden_errors = [unresolved_data(result, estimate, hidden_error(better, comparison) ** 2)]
+    hidden_errors += [HiddenError(DOUBT * of_data, missed.message), *_geometry_errors(result, name)]
+    doubt = 0.0 if saturation.is_settled else worst
+    hidden_errors.append(HiddenError(doubt, unsettled_message(result)))
+    cautious = max(estimate, doubt / DOUBT)
     hidden_errors = [hidden for hidden in hidden_errors if hidden.size > NEGLIGIBLE_HIDDEN_ERROR]
-    return Estimate(change, hidden_errors, tuple(_notes(singularities, output)))
+    return Estimate(estimate, hidden_errors, tuple(_notes(singularities, output)), cautious * (cautious > plain))
 
 
 def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]:
@@ -111,8 +158,7 @@ def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]
             "limit as the mesh gets finer, though slowly. Hold the true area of the support."
         )
     balls = excluded_balls(equation, singularities.result.case)
-    is_local = output.kind in (Kind.AT_POINT, Kind.MAXIMUM)
-    if balls is not None and is_local and not balls.is_outside(singularities.location(output)):
+    if balls is not None and output.kind in _LOCAL and not balls.is_outside(singularities.location(output)):
         yield (
             f"{start} may be far too low, since it is taken within {balls.radii.max():.3g} of a force in a point. Use "
             "smaller cells there, or spread the force over its true area."

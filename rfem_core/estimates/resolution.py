@@ -15,8 +15,8 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.base import Equation
-from rfem_core.estimates.energy import estimator_of, richer_of
 from rfem_core.estimates.residual import ResidualNorm
+from rfem_core.estimates.richer import estimator_of, richer_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.norms import may_resonate, scales_of
 from rfem_core.kernels.case import Case

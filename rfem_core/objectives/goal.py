@@ -43,9 +43,11 @@ class ForOutputs(Objective, ABC):
 
     def error(self, solution: Solution) -> Estimate:
         estimates = [estimate_of(solution, name) for name in self.goal]
-        hidden_errors = {hidden.message: hidden for estimate in estimates for hidden in estimate.hidden_errors}
+        by_size = sorted(hidden for estimate in estimates for hidden in estimate.hidden_errors)
+        hidden_errors = {hidden.message: hidden for hidden in by_size}
         notes = tuple(note for estimate in estimates for note in estimate.notes)
-        return Estimate(float(np.max([estimate.value for estimate in estimates])), list(hidden_errors.values()), notes)
+        value, raised = np.max([(estimate.value, estimate.raised) for estimate in estimates], axis=0).tolist()
+        return Estimate(value, list(hidden_errors.values()), notes, raised * (raised >= value))
 
     def floor(self, solution: Solution) -> float:
         return max(geometric_floor(result_of(solution), name, solution.outputs[name]) for name in self.goal)

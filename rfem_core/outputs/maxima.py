@@ -64,6 +64,26 @@ def maximum(place: CheckedTerm, quantity: Quantity, function: Function) -> Peak:
     return Peak(values[values.argmax()], points[values.argmax()], normals[values.argmax()])
 
 
+def peak_shifts(
+    place: CheckedTerm, quantity: Quantity, functions: Sequence[Function], factors: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Return how far the peak of q moves, at most, if q is off by each factor times |q - r| at every point.
+
+    q and r are the quantity of two functions on one mesh.
+    """
+    signed, peaks = np.concatenate([[0], factors, -factors]), []
+    for pieces in zip(*(function.space.pieces_at(place) for function in functions)):
+        k, cells = pieces[0].dimension, pieces[0].possible_cells
+        count = min(functions[0].space.degree + 2, LATTICE_POINTS[k])
+        lattice = [np.linspace(0, 1, count)[:, None]] * k
+        for group in np.array_split(cells, math.ceil(len(cells) * count**k / POINTS_AT_ONCE)):
+            with np.errstate(all="ignore"):
+                q, r = (_values(piece, quantity, f, group, lattice).ravel() for piece, f in zip(pieces, functions))
+                peaks.append((q + signed[:, None] * np.nan_to_num(abs(q - r))).max(1))
+    unchanged, *changed = np.max(peaks, axis=0)
+    return np.abs(np.reshape(changed, (2, -1)) - unchanged).max(0)
+
+
 def _patch(piece: Piece, function: Function, cells: Array, t: Sequence[Float[Array, "q _"]]) -> Patch:
     return piece.cell_patch(function.mesh, cells, [LineRule(along, np.ones((len(along), 1))) for along in t])
 
@@ -92,7 +112,7 @@ def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
     if piece.dimension:
         starts, values = _searched(piece, quantity, held, cells, starts, 1 / (count - 1) / 2)
     best = values.argmax()
-    cell, t = ops.take(cells, best[None]), [along[best].reshape(1, 1) for along in starts]
+    cell, t = ops.take(cells, best.reshape(1)), [along[best].reshape(1, 1) for along in starts]
 
     value = values[best] if ops.namespace(values) is np else _differentiable_value(piece, quantity, function, cell, t)
     patch, d = _patch(piece, held, cell, t), function.space.form.dimension
@@ -115,7 +135,8 @@ def _leading_cells(
     ranked = xp.argsort(highest)
     leading = ranked[-SEARCHED_CELLS[k] :]
     if xp is np:
-        may_be_higher = highest + SEARCH.lattice_miss * (highest - lowest) > highest.max()
+        with np.errstate(invalid="ignore"):  # a cell outside the place has minus infinity for both
+            may_be_higher = highest + SEARCH.lattice_miss * (highest - lowest) > highest.max()
         leading = np.union1d(leading, ranked[may_be_higher[ranked]][-SEARCH.max_cells :])
     return ops.take(cells, leading), _chosen(lattice, ops.take(best, leading)), ops.take(highest, leading)
 

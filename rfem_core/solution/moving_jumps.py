@@ -21,6 +21,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.quadrature import LineRule, gauss
 from rfem_core.form.outputs import Kind, Quantity
+from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
@@ -79,7 +80,8 @@ class Suspect:
 def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
     """Return the functions whose trace does not prove that their integrals are smooth in the traced inputs."""
     every = [Suspect(term.label, term.coefficients, term) for term in form.terms]
-    for support in (*form.conditions, *form.rollers):
+    supports: list[Condition | Roller] = [*form.conditions, *form.rollers]
+    for support in supports:
         if support.data.varies and form.domain.has_faces(place := form.holding_place(support)):
             every.append(Suspect(support.label, support.data, place_marker(support.label, None, place, form.dimension)))
     for name, output in form.outputs.items():
@@ -225,7 +227,8 @@ class _Jumps:
 
     def have_left(self, ends: Float[Array, "2 inputs n"], case: Case) -> Array:
         """Return whether a jump is no longer in its interval, for these ends of the segments and this case."""
-        return (self._is_jump & (self._change(ends[..., self._chosen], case) < self._sizes / 2)).any()
+        has_left: Array = self._is_jump & (self._change(ends[..., self._chosen], case) < self._sizes / 2)
+        return has_left.sum() > 0
 
     def are_inside_cells(self) -> Array:
         return (self._is_jump & (abs(self._fractions - 1 / 2) < 1 / 2 - 2 * SEARCH.overlap)).any()

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, user_copy
-from rfem_core.estimates.energy import Estimate, estimator_of
+from rfem_core.estimates.energy import Estimate, energy_estimate
 from rfem_core.estimates.indicators import estimate_from_indicators, is_too_large_to_enrich
 from rfem_core.estimates.outputs import output_change, output_estimate
 from rfem_core.estimates.true_error import true_error
@@ -131,7 +131,7 @@ class Solution(CacheOwner):
     def _estimate(self) -> Estimate:
         if is_too_large_to_enrich(self._result.equation):
             return estimate_from_indicators(self._result)
-        return estimator_of(self._result.equation).estimate(self._result)
+        return energy_estimate(self._result)
 
     def _derivatives(self, points: ArrayLike) -> Float[Array, "n ... 1+d"]:
         derivatives = self._result.derivatives(as_points(points, self.problem.dimension))

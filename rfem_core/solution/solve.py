@@ -11,8 +11,8 @@ from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, untr
 from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_for, equation_on
 from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, REPORTED, CheckedState, Demand, checked_solve, report
-from rfem_core.estimates.energy import harmless_quadrature_error
 from rfem_core.estimates.resolution import resolution_warnings
+from rfem_core.estimates.richer import harmless_quadrature_error
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import check_placed
 from rfem_core.form.lowering.cache import fitted, weak_form

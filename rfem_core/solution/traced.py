@@ -26,8 +26,8 @@ from rfem_core.equations.guard import (
     quadrature_gap,
     rule_in_advance,
 )
-from rfem_core.estimates.energy import harmless_quadrature_error
 from rfem_core.estimates.resolution import detuning, resolution_warnings
+from rfem_core.estimates.richer import harmless_quadrature_error
 from rfem_core.form.geometry import is_well_placed
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import first_rule
-from rfem_core.estimates.energy import estimator_of
+from rfem_core.estimates.richer import estimator_of
 from rfem_core.estimates.true_error import error_from_energies, exact_energies
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.cache import problem_of

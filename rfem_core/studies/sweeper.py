@@ -28,9 +28,10 @@ from rfem_core.equations.guard import (
     varies_by_curves_alone,
 )
 from rfem_core.equations.norm import Norm, norm_of
-from rfem_core.estimates.energy import Estimate, estimator_of
+from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.outputs import output_change, relative_change
 from rfem_core.estimates.resolution import detuning, resolution_warnings
+from rfem_core.estimates.richer import estimator_of
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.norms import flows

@@ -233,12 +233,22 @@ class _TrainLoop(ToleranceLoop[Model]):
             return Attempt(model, -np.inf, space, dofs)
         samples = record_of(model).samples
         cases = samples.test if samples.test.row_count else samples.train
-        sweep = model.solve_many(cases, estimate=True, progress=False)
-        assert sweep.error_estimate is not None and sweep.output_errors is not None
-        errors = np.max([sweep.output_errors[name] for name in accuracy.goal] or [sweep.error_estimate], axis=0)
-        error = float(errors.max()) if np.isfinite(errors).all() else np.nan
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RfemWarning)
+            sweep = model.solve_many(cases, estimate=True, progress=False)
+            assert sweep.error_estimate is not None and sweep.output_errors is not None
+            errors = np.max([sweep.output_errors[name] for name in accuracy.goal] or [sweep.error_estimate], axis=0)
+            error = float(errors.max()) if np.isfinite(errors).all() else np.nan
+            worst_cases = cases.rows(np.argsort(errors)[-WORST_TESTS:]).each_row()
+            # A sweep compares two spaces only, so its worst cases get the full estimate too.
+            solutions = [model.solve(dict(case)) for case in worst_cases] if error <= accuracy.target else []
+        estimates = [estimate_of(solution, name) for solution in solutions for name in accuracy.goal or [None]]
+        raised = max([0.0, *(estimate.raised for estimate in estimates)])
+        error = max(error, raised)
+        if not error > accuracy.target:  # the warnings about a model that is dropped do not matter
+            warn(*dict.fromkeys(str(warning.message) for warning in caught if warning.category is RfemWarning))
         model.settings.update(tolerance=accuracy.tolerance, worst_test_error=None if np.isnan(error) else error)
-        return Attempt(model, error, space, dofs, cases.rows(np.argsort(errors)[-WORST_TESTS:]).each_row())
+        return Attempt(model, error, space, dofs, worst_cases, is_raised=raised > 0)
 
     def describe(self, best: Attempt[Model]) -> str:
         return f"The worst estimated error of the test set is {best.error:.3g} at best."

@@ -94,7 +94,7 @@ class _Index:
         if len(off_boundary := _uncovered(nodes, faces)):
             if not len(_uncovered(nodes, cells := self._spans(nodes, d))):
                 return _as_group(label, d, cells)
-            faces += [part.where(np.isin(part.nodes, off_boundary).any(1)) for part in every_face]
+            faces += [part.where(np.isin(part.nodes, off_boundary).sum(1) > 0) for part in every_face]
         if not len(_uncovered(nodes, faces)):
             return _as_group(label, d - 1, faces)
         around = (part.vertices(self._topology.blocks[kind], kind) for kind, part in self._inner(nodes, nodes).items())

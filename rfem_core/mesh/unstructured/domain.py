@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import OFF_CENTRE, Domain, Elements, Placer, Samples, Separated, at_rest, node_at
@@ -137,7 +136,7 @@ class MeshDomain(Domain):
             lone = list(topology.inner_nodes(on, lone=True))
             positions = [points[vertices], *(self.mesh.inner_points(*part) for part in lone)]
             owners = [cell_at[vertices], *(topology.ranges[kind].start + nodes.cells for kind, nodes in lone)]
-            return Samples(ops.concatenate(positions), np.concatenate(owners))
+            return Samples(np.concatenate(positions), np.concatenate(owners))
         sides = topology.boundary(on)
         width = topology.side_vertices.shape[1]
         weights = OFF_CENTRE * np.eye(width) + (1 - OFF_CENTRE) / width

@@ -59,7 +59,7 @@ def test_a_tolerance_out_of_reach_ends_with_the_best_solution():
 
 @pytest.mark.slow
 def test_nafems_le1():
-    best = rfem.adapt(le1(4), goal="q", tolerance=1e-2)
+    best = rfem.adapt(le1(4), goal="q", tolerance=5e-3)
     assert best.outputs["q"] == pytest.approx(LE1, rel=5e-3)
 
 

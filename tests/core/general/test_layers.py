@@ -51,11 +51,11 @@ def test_shishkin_meshes_are_beaten(name, eps, degree):
 
 @slow
 @pytest.mark.filterwarnings("ignore:.*too coarse")
-@pytest.mark.parametrize("seed", [2, 3, 5, 8, 10])
+@pytest.mark.parametrize("seed", range(12))
 def test_the_optimiser_cannot_fool_the_residual(seed):
     """The mark is the best mesh for the same solution under diffusion alone, which Ritz's energy finds.
 
-    In a fast flow, Galerkin's solution is not the best that its mesh allows.
+    In a fast flow, Galerkin's solution is not the best that its mesh allows, so the bound is wider there.
     """
     problem, case, degree = flows.hiding(seed)
     diffusive = flows.manufactured(problem.exact_solution, (0.0,), domain=problem.domain)

@@ -1,9 +1,31 @@
+"""A slice of the manufactured problems. `ci/benchmarks/estimates.py` runs a thousand."""
+
 import numpy as np
 import pytest
-from manufactured import manufactured
+from manufactured import checks
+from manufactured.problems import manufactured
+
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.slow
-def test_nine_estimates_in_ten_lie_between_half_and_three_times_the_error():
-    ratios = np.array([list(manufactured(seed).ratios().values()) for seed in range(6)])
-    assert ((ratios > 0.5) & (ratios < 3)).mean() >= 0.9
+@pytest.mark.parametrize("seeds", [range(11), range(11, 22)], ids=["first", "second"])
+def test_estimates_are_near_the_error_or_warn(seeds):
+    cases = [checks.estimates(manufactured(seed)) for seed in seeds]
+    findings = [finding for case in cases for finding in case]
+    ratios = np.array([finding.estimate / finding.error for finding in findings if finding.is_judged])
+    assert len(ratios) > 0.6 * len(findings)
+    assert ratios.min() >= 0.5
+    assert np.mean(ratios <= 3) >= 0.95
+    assert 1.15 < np.median(ratios) < 1.35
+    resolved = [finding for case in cases if case[0].error < 1e-2 for finding in case]
+    assert resolved and not any(finding.has_warned for finding in resolved)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 7, 12, 13, 17])
+def test_a_tolerance_is_truly_met(seed):
+    assert checks.tolerance(manufactured(seed), np.random.default_rng(seed), max_dofs=20_000) <= 1
+
+
+@pytest.mark.parametrize("seed", [0, 2, 13])
+def test_derivatives_are_those_of_differences(seed):
+    assert checks.derivative(manufactured(seed)) < 1e-5

@@ -33,8 +33,9 @@ def test_a_nonlinear_form_is_refused(name):
 
 
 def test_what_cannot_be_proved_gets_a_warning():
-    bump = jax.custom_jvp(lambda t: jnp.exp(-((t - 600) ** 2)))
-    bump.defjvps(lambda dt, value, t: -2 * (t - 600) * value * dt)
+    def bump(t):
+        return jax.scipy.special.i0e(t - 600) ** 20
+
     with pytest.warns(rfem.RfemWarning, match="cannot prove"):
         rfem.solve(bar(rfem.Bilinear(lambda u, v, x, p: (1 + bump(u.value)) * u.value * v.value)), 4)
 
