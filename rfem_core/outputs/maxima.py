@@ -79,7 +79,7 @@ def peak_shifts(
         for group in np.array_split(cells, math.ceil(len(cells) * count**k / POINTS_AT_ONCE)):
             with np.errstate(all="ignore"):
                 q, r = (_values(piece, quantity, f, group, lattice).ravel() for piece, f in zip(pieces, functions))
-                peaks.append((q + signed[:, None] * np.nan_to_num(abs(q - r))).max(1))
+                peaks.append((q + signed[:, None] * np.nan_to_num(np.abs(q - r))).max(1))
     unchanged, *changed = np.max(peaks, axis=0)
     return np.abs(np.reshape(changed, (2, -1)) - unchanged).max(0)
 
