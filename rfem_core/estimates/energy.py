@@ -72,8 +72,8 @@ def energy_estimate(result: Result) -> Estimate:
         *_facet_errors(result),
         *_curve_errors(result),
     ]
-    if not saturation.is_settled and saturation.remainder > saturation.change:
-        hidden_errors.append(HiddenError(DOUBT * saturation.remainder, unsettled_message(result)))
+    if saturation.has_stalled or (not saturation.is_settled and saturation.remainder > saturation.change):
+        hidden_errors.append(HiddenError(DOUBT * value, unsettled_message(result)))
     return Estimate(value, hidden_errors, exclusion_notes(result.equation, result.case), value * (value > plain))
 
 

@@ -103,7 +103,7 @@ def _value_at(result: Result, name: str, level: Level) -> float:
 
 def _remainders(result: Result, name: str, best_value: float) -> tuple[float, float]:
     """Return the error of the output of the best solution, by extrapolation, and what it may be at the worst."""
-    best, previous, ratio, _, _ = saturation_of(result)
+    best, previous, ratio, *_ = saturation_of(result)
     if previous is None:
         return 0.0, 0.0
     output = result.equation.form.outputs[name]
@@ -142,7 +142,7 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     # An output converges about as the square of the error in the energy norm.
     hidden_errors = [unresolved_data(result, estimate, hidden_error(better, comparison) ** 2)]
     hidden_errors += [HiddenError(DOUBT * of_data, missed.message), *_geometry_errors(result, name)]
-    doubt = 0.0 if saturation.is_settled else worst
+    doubt = 0.0 if saturation.is_settled else max(worst, DOUBT * estimate * saturation.has_stalled)
     hidden_errors.append(HiddenError(doubt, unsettled_message(result)))
     cautious = max(estimate, doubt / DOUBT)
     hidden_errors = [hidden for hidden in hidden_errors if hidden.size > NEGLIGIBLE_HIDDEN_ERROR]

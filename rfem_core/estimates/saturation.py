@@ -27,6 +27,7 @@ from rfem_core.util.errors import RfemError
 
 RATES = np.geomspace(0.3, 60, 200)  # the s that are considered; a slower one is no convergence
 ASSUMED_RATE = 4.0  # the s where no third degree can be solved
+LEAST_TRUSTED_RATE = 1.2  # even a crack has s = 2
 MAX_HIGHER_COEFFICIENTS = 10_000  # a degree above the richer one is solved only up to this size
 MIN_CHANGE = 1e-6  # a smaller relative change may be rounding, and shows no rate
 SETTLED_ERROR = 0.02  # a smaller relative remainder is settled
@@ -45,7 +46,7 @@ class Saturation(NamedTuple):
     """The best solution, and the one of the degree before it, unless their difference shows nothing.
 
     The best one's error is about `ratio` times their difference. `change` is its distance from the given solution,
-    and `remainder` its own error; both are relative, in the energy norm.
+    and `remainder` its own error; both are relative, in the energy norm. `rate` is the s.
     """
 
     best: Level
@@ -53,11 +54,17 @@ class Saturation(NamedTuple):
     ratio: float
     change: float
     remainder: float
+    rate: float = ASSUMED_RATE
 
     @property
     def is_settled(self) -> bool:
         """Whether the best solution is near the true one, by itself or beside the given one."""
         return self.remainder < max(SETTLED_ERROR, SETTLED_SHARE * self.change)
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether it is unsettled, and converges too slowly for any extrapolation to be trusted."""
+        return self.rate < LEAST_TRUSTED_RATE and not self.is_settled
 
 
 def _third_degree(degree: int, rich: Equation) -> int:
@@ -68,9 +75,9 @@ def _third_degree(degree: int, rich: Equation) -> int:
     return rich.degree + 1 if size <= MAX_HIGHER_COEFFICIENTS else degree - 1
 
 
-def _third_level(result: Result, rich: Level) -> Level | None:
-    """Solve with a third degree, if there is one that can be solved."""
-    fine, degree = richer_of(result).mesh, _third_degree(result.equation.degree, rich.equation)
+def _solved(result: Result, rich: Level, degree: int) -> Level | None:
+    """Solve with another degree on the richer mesh, if that can be done."""
+    fine = richer_of(result).mesh
     if degree and not rich.equation.form.pins_without_nodes(degree):
         rule = rich.rule._replace(size=max(rich.rule.size, degree + 1))
         with suppress(RfemError):  # as at a resonance of that degree alone
@@ -103,7 +110,7 @@ def _ratio(lower: int, higher: int, rate: float) -> float:
 
 @cached_on_owner
 def saturation_of(result: Result) -> Saturation:
-    _, better, comparison = richer_of(result)
+    fine, better, comparison = richer_of(result)
     rich = Level(estimator_of(result.equation).rich, better.state, better.rule)
     degree, change = result.equation.degree, float(comparison.error)
     # Eigenvalues converge from one side, and so cannot agree by chance. Where the data jump, the energy has no limit.
@@ -112,11 +119,16 @@ def saturation_of(result: Result) -> Saturation:
         return Saturation(rich, None, 0.0, change, 0.0)
     # The given solution, with its coefficients in the richer space.
     given = rich._replace(state=better.state._replace(u=better.state.u - comparison.difference))
-    if (third := _third_level(result, rich)) is None:
+    if (third := _solved(result, rich, _third_degree(degree, rich.equation))) is None:
         ratio = _ratio(degree, rich.equation.degree, ASSUMED_RATE)
         return Saturation(rich, given, ratio, change, ratio * change)
-    levels = {degree: given, rich.equation.degree: rich, third.equation.degree: third}
+    # What a finer mesh gains must not pass for a fast rate in the degree.
+    on_fine_mesh = _solved(result, rich, degree) if fine.cell_count > result.mesh.cell_count else None
+    levels = {degree: on_fine_mesh or given, rich.equation.degree: rich, third.equation.degree: third}
     p0, p1, p2 = sorted(levels)
     whole, last = (_distance(result, levels[p2], levels[p]) for p in (p0, p1))
-    ratio = _ratio(p1, p2, _rate((p0, p1, p2), last / (whole + TINY)))
-    return Saturation(levels[p2], levels[p1], ratio, whole if p0 == degree else last, ratio * last)
+    rate = _rate((p0, p1, p2), last / (whole + TINY))
+    ratio = _ratio(p1, p2, rate)
+    if levels[p2] is third:
+        change = _distance(result, third, given)
+    return Saturation(levels[p2], levels[p1], ratio, change, ratio * last, rate)

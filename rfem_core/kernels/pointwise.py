@@ -119,9 +119,20 @@ class Pointwise(Generic[Output]):
         for node in self.graph.steps:
             if node.inputs & along_x and (node.may_jump or node.operation in KINKING_OPERATIONS):
                 bits |= node.inputs
+        return Switches([i for i in range(self.dimension) if bits >> i & 1], self._names_in(bits)) if bits else None
+
+    @cached_property
+    def shaping_names(self) -> set[Any]:
+        """The names in the case that may move or sharpen a feature along x, as a does in tanh(x - a)."""
+        along_x, bits = (1 << self.dimension) - 1, 0
+        for node in self.graph.steps:
+            if not node.is_polynomial_in(along_x):
+                bits |= node.inputs
+        return self._names_in(bits)
+
+    def _names_in(self, bits: int) -> set[Any]:
         used = zip(self._used_inputs, self._kernel.used)
-        names = {name for (name, _), index in used if bits >> (self.dimension + index) & 1}
-        return Switches([i for i in range(self.dimension) if bits >> i & 1], names) if bits else None
+        return {name for (name, _), index in used if bits >> (self.dimension + index) & 1}
 
     def constant(self, p: Mapping[Any, Any]) -> Output:
         """Return the result of a function that does not depend on x."""

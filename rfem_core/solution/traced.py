@@ -6,6 +6,7 @@ quadrature and to give warnings. The program then checks each case, and what fai
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -21,6 +22,7 @@ from rfem_core.arrays.undefined import warn_if_differentiated
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.guard import (
     MAX_QUADRATURE_ERROR,
+    QUADRATURE_TOLERANCE,
     checked_solve,
     energy_by_longer_rule,
     quadrature_gap,
@@ -28,6 +30,7 @@ from rfem_core.equations.guard import (
 )
 from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.estimates.richer import harmless_quadrature_error
+from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import is_well_placed
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
@@ -51,6 +54,8 @@ from rfem_core.util.errors import RfemError, warn
 
 # Other cases may miss this many times more of the energy than the stand-ins do.
 GAP_MARGIN = 100
+# Of the energy: a derivative that the quadrature may put off by more is NaN.
+MAX_DERIVATIVE_ERROR = 1e-2
 # The two sides of a kink are solved this share of each parameter's range away from it.
 SIDE_STEP = 1e-7
 _ON_HOST = "Solve this case outside jit, grad and vmap for the cause and the cure."
@@ -63,10 +68,14 @@ class TracedSolution(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """All that a program depends on. `max_gap` is the share of the energy that its quadrature may miss."""
+    """All that a program depends on.
+
+    `max_gap` is the share of the energy that its quadrature may miss, and `known_gap` what it misses of the stand-ins.
+    """
 
     rules: Rules
     max_gap: float
+    known_gap: float
     traced: Traced
     has_sides: bool
 
@@ -112,7 +121,9 @@ def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: T
         found = [moving_jumps(Function(equation.space, *each), traced) for each in solutions()] if has_suspects else []
     expected = [fault for faults in found for fault, has_occurred in faults.items() if has_occurred]
     rules = Rules(rule, rule_for_integrals(equation, solutions()).rule)
-    plan = _Plan(rules, max_gap, traced if has_suspects else Traced((), False), _moves_cells_past_loads(form, traced))
+    known_gap = 2.0 ** np.floor(np.log2(miss.size)) if miss.size > QUADRATURE_TOLERANCE else 0.0
+    searched = traced if has_suspects else Traced((), False)
+    plan = _Plan(rules, max_gap, known_gap, searched, _moves_cells_past_loads(form, traced))
     return plan, list(dict.fromkeys(expected))
 
 
@@ -151,7 +162,8 @@ def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> TracedS
     faults = _faults_of_solution(equation, plan, *ops.stop_gradient((mesh, case, state)))
     faults |= moving_jumps(Function(equation.space, mesh, case, state.u), plan.traced)
     outputs, faults = traced_outputs(Result(mesh, case, state, equation, plan.rules.solution), plan.rules, faults)
-    state = state.mapped(lambda array: spoilt(array, faults, mesh, case))
+    # The faults tell what the status does. JAX batches it with the tangents, so `jacfwd` could not return it as aux.
+    state = state._replace(status=np.zeros(())).mapped(lambda array: spoilt(array, faults, mesh, case))
     return TracedSolution(Result(mesh, case, state, equation, plan.rules.solution), outputs, faults)
 
 
@@ -171,6 +183,7 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
     }
     start = f"The solution of {form.name!r} is NaN, since"
     faults = {Fault(0, f"{start} {why}"): has_failed for why, has_failed in failures.items()}
+    faults |= _rough_derivatives(equation, rule, jnp.maximum(gap, plan.known_gap))
     if state.eigenvalues is not None:
         elastic = state.eigenvalues[form.rigid_modes :]
         reason = (
@@ -179,6 +192,25 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
         )
         faults[Fault(2, reason)] = (SETTINGS.max_sensitivity * jnp.diff(elastic) < elastic[1:]).any()
     return {fault: jnp.asarray(has_occurred, float) for fault, has_occurred in faults.items()}
+
+
+def _rough_derivatives(equation: Equation, rule: Rule, gap: Array) -> Faults:
+    """Return the faults of the derivatives in each parameter that moves a feature which the rule barely resolves.
+
+    The gap of the quadrature then swings as the feature passes its points. With n of those along an axis, a derivative
+    of order k is off by about gap (2 pi n)^k.
+    """
+    form = equation.form
+    frequency = 2 * np.pi * rule.size * equation.initial.cell_count ** (1 / form.dimension)
+    faults = {}
+    for term in form.terms:
+        for name, order in itertools.product(sorted(term.coefficients.shaping_names & set(form.parameters)), (1, 2)):
+            reason = (
+                f"{('First', 'Second')[order - 1]} derivatives in {name!r} are NaN, since it may move a feature of "
+                f"{term.label} that is too narrow for the cells of {form.name!r}. Widen it, or use more elements."
+            )
+            faults[Fault(order, reason, parameter=name)] = gap * frequency**order > MAX_DERIVATIVE_ERROR
+    return faults
 
 
 def traced_outputs(result: Result, rules: Rules, faults: Faults) -> tuple[Outputs, Faults]:

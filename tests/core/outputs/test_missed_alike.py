@@ -69,3 +69,17 @@ def test_the_flow_from_a_thin_wire():
     assert solution.outputs["flow"] > 3 * 2 * np.pi / np.log(1e6)
     with pytest.warns(rfem.RfemWarning, match="too coarse for its error estimates"):
         assert solution.estimate_error("flow") > 0.5
+
+
+def test_an_insulating_layer_far_thinner_than_the_richer_cells():
+    """It halves the flow, but each degree shows only a little more of that."""
+
+    def k(x, p):
+        return 1 / (1 + jnp.exp(-(((x[0] - 0.3712) / 3e-4) ** 2)) / 3e-4 / np.pi**0.5)
+
+    outputs, dirichlet = {"flow": rfem.BoundaryReaction("xmin")}, {"xmin": 1.0, "xmax": 0.0}
+    wall = rfem.Problem(domain=rfem.Box((0, 1)), terms=[rfem.Diffusion(k)], dirichlet=dirichlet, outputs=outputs)
+    solution = rfem.solve(wall, 8, degree=2)
+    for name in (None, "flow"):
+        with pytest.warns(rfem.RfemWarning, match="too coarse for its error estimates"):
+            solution.estimate_error(name)

@@ -179,3 +179,15 @@ def test_a_quadrature_error_far_below_that_of_the_mesh_passes():
         2.0
     )
     assert (float(value), float(slope)) == pytest.approx((energy, -energy / 2), rel=1e-4)
+
+
+@SLOW
+@pytest.mark.parametrize(("height", "width"), [(1e-3, 1e-4), (1.0, 1e-2)])
+def test_a_smooth_step_that_the_rule_resolves_only_in_value(height, width):
+    """The reaction is a constant less height a^2, to within the width."""
+    output = output_of(bar(HEAT, rfem.Source(lambda x, p: 1 - height * jnp.tanh((x[0] - p["a"]) / width))))
+    curvature, solution = jax.jit(jax.hessian(output, has_aux=True))(0.41)
+    if width < 1e-3:
+        assert np.isnan(curvature) and "too narrow for the cells" in solution.why_nan()
+    else:
+        assert float(curvature) == pytest.approx(-2 * height) and not solution.why_nan()
