@@ -95,5 +95,8 @@ def test_an_estimate_that_cannot_see_the_data_says_so():
     terms = [rfem.Diffusion(lambda x, p: jnp.where(x[0] < 0.31, 1.0, 100.0)), rfem.Source(1.0)]
     with pytest.warns(rfem.RfemWarning, match="do not converge"):
         solution = rfem.solve(rfem.Problem(domain=SQUARE, terms=terms, dirichlet={"xmin": 0.0}), 4)
-    with pytest.warns(rfem.RfemWarning, match="cannot be trusted.*fixed line"):
+    with (
+        pytest.warns(rfem.RfemWarning, match="too coarse for its error estimates"),
+        pytest.warns(rfem.RfemWarning, match="cannot be trusted.*fixed line"),
+    ):
         solution.estimate_error()
