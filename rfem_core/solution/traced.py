@@ -67,6 +67,21 @@ class TracedSolution(NamedTuple):
     faults: Faults
 
 
+class _Solved(NamedTuple):
+    """What a program returns. It holds no equation, since JAX keeps the structure of that in a cache of its own."""
+
+    mesh: Mesh
+    case: Case
+    state: State
+    outputs: Outputs
+    faults: Faults
+    sides: _Solved | None = None
+
+    def result(self, equation: Equation, rule: Rule) -> Result:
+        sides = None if self.sides is None else self.sides.result(equation, rule)
+        return Result(self.mesh, self.case, self.state, equation, rule, sides=sides)
+
+
 class _Plan(NamedTuple):
     """All that a program depends on.
 
@@ -88,7 +103,8 @@ def solve_traced(equation: Equation, mesh: Mesh, case: Case) -> TracedSolution:
     plan, expected_faults = untraced(partial(_planned, equation, stand_in, known, traced))
     for fault in expected_faults:
         warn_if_differentiated(fault.culprits(mesh, case), fault.reason, fault.order)
-    return _program(equation, plan)(mesh.at_rest(), case)
+    solved = _program(equation, plan)(mesh.at_rest(), case)
+    return TracedSolution(solved.result(equation, plan.rules.solution), solved.outputs, solved.faults)
 
 
 def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced) -> tuple[_Plan, list[Fault]]:
@@ -133,11 +149,11 @@ def _moves_cells_past_loads(form: WeakForm, traced: Traced) -> bool:
 
 
 @cached_on_owner
-def _program(equation: Equation, plan: _Plan) -> Callable[[Mesh, Case], TracedSolution]:
+def _program(equation: Equation, plan: _Plan) -> Callable[[Mesh, Case], _Solved]:
     return jax.jit(partial(_on_both_sides if plan.has_sides else _checked, equation, plan))
 
 
-def _on_both_sides(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> TracedSolution:
+def _on_both_sides(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _Solved:
     """Solve with the derivatives that are the means of those just before and just after this case.
 
     Where a point load lies on a face that moves past it, the solution has a kink. The load belongs to one cell on each
@@ -147,16 +163,15 @@ def _on_both_sides(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> T
     directions = enumerate(equation.form.shape.names, 1)
     steps = {name: np.sqrt(i) * SIDE_STEP * (parameters[name].high - parameters[name].low) for i, name in directions}
 
-    def on_side(side: Array) -> TracedSolution:
+    def on_side(side: Array) -> _Solved:
         return _checked(equation, plan, rest, case | {name: case[name] + side * step for name, step in steps.items()})
 
-    sides, outputs, faults = jax.vmap(on_side)(np.array([0.0, -1.0, 1.0]))
-    state = jax.tree.map(mean_of_sides, sides.state)
-    result = Result(equation.form.placed(rest, case), case, state, equation, plan.rules.solution, sides=sides)
-    return TracedSolution(result, jax.tree.map(mean_of_sides, outputs), jax.tree.map(jnp.max, faults))
+    sides = jax.vmap(on_side)(np.array([0.0, -1.0, 1.0]))
+    state, outputs = jax.tree.map(mean_of_sides, (sides.state, sides.outputs))
+    return _Solved(equation.form.placed(rest, case), case, state, outputs, jax.tree.map(jnp.max, sides.faults), sides)
 
 
-def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> TracedSolution:
+def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _Solved:
     mesh = equation.form.placed(rest, case)
     state = equation.solve(mesh, case, plan.rules.solution, adjoint=True)
     faults = _faults_of_solution(equation, plan, *ops.stop_gradient((mesh, case, state)))
@@ -164,7 +179,7 @@ def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> TracedS
     outputs, faults = traced_outputs(Result(mesh, case, state, equation, plan.rules.solution), plan.rules, faults)
     # The faults tell what the status does. JAX batches it with the tangents, so `jacfwd` could not return it as aux.
     state = state._replace(status=np.zeros(())).mapped(lambda array: spoilt(array, faults, mesh, case))
-    return TracedSolution(Result(mesh, case, state, equation, plan.rules.solution), outputs, faults)
+    return _Solved(mesh, case, state, outputs, faults)
 
 
 def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case, state: State) -> Faults:
