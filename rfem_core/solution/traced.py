@@ -198,7 +198,7 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
     }
     start = f"The solution of {form.name!r} is NaN, since"
     faults = {Fault(0, f"{start} {why}"): has_failed for why, has_failed in failures.items()}
-    faults |= _rough_derivatives(equation, rule, jnp.maximum(gap, plan.known_gap))
+    faults |= _rough_derivatives(equation, plan, gap)
     if state.eigenvalues is not None:
         elastic = state.eigenvalues[form.rigid_modes :]
         reason = (
@@ -209,14 +209,16 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
     return {fault: jnp.asarray(has_occurred, float) for fault, has_occurred in faults.items()}
 
 
-def _rough_derivatives(equation: Equation, rule: Rule, gap: Array) -> Faults:
+def _rough_derivatives(equation: Equation, plan: _Plan, gap: Array) -> Faults:
     """Return the faults of the derivatives in each parameter that moves a feature which the rule barely resolves.
 
     The gap of the quadrature then swings as the feature passes its points. With n of those along an axis, a derivative
     of order k is off by about gap (2 pi n)^k.
     """
     form = equation.form
-    frequency = 2 * np.pi * rule.size * equation.initial.cell_count ** (1 / form.dimension)
+    frequency = 2 * np.pi * plan.rules.solution.size * equation.initial.cell_count ** (1 / form.dimension)
+    # Two rules may agree by chance, which spoils a second derivative far more than a first.
+    gaps = {1: gap, 2: jnp.maximum(gap, plan.known_gap)}
     faults = {}
     for term in form.terms:
         for name, order in itertools.product(sorted(term.coefficients.shaping_names & set(form.parameters)), (1, 2)):
@@ -224,7 +226,7 @@ def _rough_derivatives(equation: Equation, rule: Rule, gap: Array) -> Faults:
                 f"{('First', 'Second')[order - 1]} derivatives in {name!r} are NaN, since it may move a feature of "
                 f"{term.label} that is too narrow for the cells of {form.name!r}. Widen it, or use more elements."
             )
-            faults[Fault(order, reason, parameter=name)] = gap * frequency**order > MAX_DERIVATIVE_ERROR
+            faults[Fault(order, reason, parameter=name)] = gaps[order] * frequency**order > MAX_DERIVATIVE_ERROR
     return faults
 
 
