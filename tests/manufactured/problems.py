@@ -60,7 +60,7 @@ def manufactured(seed):
     degree = int(rng.integers(1, HIGHEST_DEGREE[d], endpoint=True))
     if traits["physics"] == "modes":
         statement, references = vibrating(region, modulus)
-        degree += d == 3 and degree == 1  # or there may be fewer unknowns than modes
+        degree += degree == 1 and (d == 3 or (d, elements) == (1, 3))  # or there may be fewer unknowns than modes
     else:
         offset = 30.0 if has_units and traits["physics"] != "elasticity" else 3.0
         statement, references = Loaded(rng, traits, region, size, offset, modulus).statement()

@@ -1,4 +1,4 @@
-"""A slice of the manufactured problems. `ci/benchmarks/estimates.py` runs a thousand."""
+"""A slice of the manufactured problems. `ci/benchmarks/estimates.py` runs many more."""
 
 import numpy as np
 import pytest
