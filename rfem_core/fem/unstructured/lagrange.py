@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -66,6 +67,12 @@ class Lagrange:
         by_vertex = self.cell.shape_derivatives(xi)[order - 1] if order else self.cell.shape_functions(xi)
         return ops.stack([by_vertex[vertex] for vertex in self.lattice_weights.argmax(1)])
 
+    @cached_property
+    def grid(self) -> ReferencePoints:
+        """The product of the nodes of a line, mapped from the unit cube. Its values determine each function."""
+        nodes = lagrange(CELLS["line"], self.degree).nodes
+        return mapped_rule(self, [LineRule(nodes, np.ones(nodes.shape))] * self.cell.dimension, None)
+
 
 @lru_cache(maxsize=32)
 def lagrange(cell: ReferenceCell, degree: int) -> Lagrange:
@@ -103,6 +110,29 @@ class ReferencePoints:
         return products.reshape(-1, left.shape[1] ** 2)
 
 
+class ProductPoints(ReferencePoints):
+    """A product of line rules that differ from cell to cell, as those of an adaptive integral do.
+
+    A table of all functions at all such points would be large. But on the unit cube, each function and each of its
+    reference derivatives is a polynomial of the element's degree along each axis. So it is evaluated on the element's
+    `grid`, and interpolated from there one axis at a time (sum factorisation).
+    """
+
+    def __init__(self, element: Lagrange, rules: Sequence[LineRule]) -> None:
+        super().__init__(element, *_from_cube(element.cell, *tensor_product(rules)))
+        line = lagrange(CELLS["line"], element.degree)
+        self._line_tables = [line.table([rule.nodes], 0) for rule in rules]
+
+    def from_grid(self, values: Float[Array, "m grid cells"]) -> Float[Array, "m q cells"]:
+        m, _, cells = values.shape
+        before = m
+        for table in self._line_tables:
+            along = values.reshape(before, len(table), -1, cells)
+            values = ops.total(row[:, None] * along[:, k, None] for k, row in enumerate(table))
+            before *= table.shape[1]
+        return values.reshape(m, -1, cells)
+
+
 def _from_cube(cell: ReferenceCell, t: Sequence[Array], weights: Array) -> tuple[list[Array], Array]:
     """Map a rule on the unit cube to the cell. A simplex is a collapsed cube (Duffy, 1982)."""
     if not cell.is_simplex:
@@ -120,6 +150,9 @@ def mapped_rule(element: Lagrange, rules: Sequence[LineRule], faces: Int[Array, 
     """Return the product of rules in the cell, or on one face of each of n cells."""
     cell = element.cell
     if faces is None:
+        is_shared = all(rule.nodes.shape[1] == 1 for rule in rules)
+        if not is_shared and math.prod(len(rule.nodes) for rule in rules) > (element.degree + 1) ** cell.dimension:
+            return ProductPoints(element, rules)
         return ReferencePoints(element, *_from_cube(cell, *tensor_product(rules)))
     s, weights = _from_cube(CELLS[cell.face_kind], *tensor_product(rules))
     corners = ops.take(cell.vertices[np.array(cell.faces)], faces).transpose(1, 2, 0)

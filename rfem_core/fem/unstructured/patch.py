@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Derivatives, Patch, orders_in
-from rfem_core.fem.unstructured.lagrange import ReferencePoints
+from rfem_core.fem.unstructured.lagrange import ProductPoints, ReferencePoints
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.mesh.reference.geometry import Geometry, Matrix, cross, determinant, inverse_transpose
 from rfem_core.problem.terms import Blocks, Coefficients, Loads
@@ -92,7 +92,7 @@ class MappedPatch(Patch):
         gradient: list[Array] = []
         for a in orders:
             if a == 0:
-                derivatives[a] = self._combined(self.reference.table(0), local)
+                derivatives[a] = _combined(self.reference, 0, local)
             else:
                 gradient = gradient or self._reference_gradient(local)
                 derivatives[a] = ops.total(entry * slope for entry, slope in zip(self._inverse[a - 1], gradient))
@@ -100,19 +100,8 @@ class MappedPatch(Patch):
 
     def _reference_gradient(self, local: Float[Array, "m functions cells"]) -> list[Array]:
         """Return du / dxi from differences of coefficients, so that a large mean value costs no digits."""
-        element = self.reference.element
         differences = local[:, 1:] - local[:, :1]
-        points = slice(1) if element.degree == 1 and element.cell.is_simplex else slice(None)
-        axes = range(1, 1 + element.cell.dimension)
-        return [self._combined(self.reference.table(r)[1:, points], differences) for r in axes]
-
-    def _combined(self, table: Array, local: Float[Array, "m functions cells"]) -> Float[Array, "m q cells"]:
-        fused = FUSED_SHARED if self.reference.is_shared else FUSED_OWN
-        if ops.on_jax(local) and len(table) <= fused:
-            return ops.total(row * local[:, k, None] for k, row in enumerate(table))
-        if self.reference.is_shared:
-            return ops.contract(table[..., 0].T, local, 1)  # type: ignore[arg-type]
-        return (table * local[:, :, None]).sum(1)
+        return [_combined(self.reference, 1 + r, differences) for r in range(self.reference.element.cell.dimension)]
 
     def matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
         """Return the element matrices."""
@@ -176,6 +165,23 @@ class MappedPatch(Patch):
             for (r, left), (s, right) in itertools.product(self._chain_rule(a).items(), self._chain_rule(b).items()):
                 parts.setdefault((r, s), []).append(block * (left * right * self.measure))
         return {pair: ops.total(terms) for pair, terms in parts.items()}
+
+
+def _combined(
+    points: ReferencePoints, order: int, local: Float[Array, "m functions cells"]
+) -> Float[Array, "m q cells"]:
+    """Return the sum of the functions (order 0), or of a reference derivative of all but the first, times `local`."""
+    element = points.element
+    is_constant = order > 0 and element.degree == 1 and element.cell.is_simplex
+    if isinstance(points, ProductPoints):
+        on_grid = _combined(element.grid, order, local)
+        return on_grid if is_constant else points.from_grid(on_grid)
+    table = points.table(order)[1 if order else 0 :, : 1 if is_constant else None]
+    if ops.on_jax(local) and len(table) <= (FUSED_SHARED if points.is_shared else FUSED_OWN):
+        return ops.total(row * local[:, k, None] for k, row in enumerate(table))
+    if points.is_shared:
+        return ops.contract(table[..., 0].T, local, 1)  # type: ignore[arg-type]
+    return (table * local[:, :, None]).sum(1)
 
 
 def _element_products(
