@@ -23,7 +23,7 @@ from rfem_core.estimates.energy import (
 )
 from rfem_core.estimates.point_forces import excluded_balls, point_forces_of
 from rfem_core.estimates.richer import estimator_of, hidden_error, richer_of, true_surface_solution
-from rfem_core.estimates.saturation import Level, saturation_of
+from rfem_core.estimates.saturation import SETTLED_ERROR, Level, saturation_of
 from rfem_core.estimates.singularities import Singularities, singular_message
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition
@@ -35,7 +35,7 @@ from rfem_core.util.caching import cached_on_owner
 
 SAFETY = 1.25  # the richer space has an error of its own, so the change underestimates the error
 UNSURE_SHARE = 0.5  # of the change on the true surface: what remains uncertain, since that surface is only estimated
-REMAINDER_SHARE = 0.5  # of the extrapolated error of the best output, which is mostly too large: what is added
+MAX_UNCERTAINTY = 0.25  # of the best output: if it may be off by more, no error can be stated relative to it
 NEGLIGIBLE_HIDDEN_ERROR = 1e-5  # a smaller one gives no warning, however exact the output
 FACET_DEFECT = 1 / 6  # facets that turn by an angle theta miss about this share of theta^2 of an area or a length
 
@@ -137,12 +137,15 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     missed = missed_data(result)
     of_data = missed.largest if output.kind in _LOCAL else missed.mean
     change = abs(best + on_true_surface - on_mesh - value) / size
-    estimate = max(plain, change + REMAINDER_SHARE * remainder + of_data)
+    estimate = max(plain, change + remainder + of_data)
 
     # An output converges about as the square of the error in the energy norm.
     hidden_errors = [unresolved_data(result, estimate, hidden_error(better, comparison) ** 2)]
     hidden_errors += [HiddenError(DOUBT * of_data, missed.message), *_geometry_errors(result, name)]
     doubt = 0.0 if saturation.is_settled else max(worst, DOUBT * estimate * saturation.has_stalled)
+    # The first test leaves out an output that is uncertain only because it is zero.
+    if saturation.change > SETTLED_ERROR and worst > MAX_UNCERTAINTY:
+        doubt = max(worst, DOUBT * estimate)
     hidden_errors.append(HiddenError(doubt, unsettled_message(result)))
     cautious = max(estimate, doubt / DOUBT)
     hidden_errors = [hidden for hidden in hidden_errors if hidden.size > NEGLIGIBLE_HIDDEN_ERROR]

@@ -108,17 +108,33 @@ def _ratio(lower: int, higher: int, rate: float) -> float:
     return float(((higher / lower) ** rate - 1) ** -0.5)
 
 
+def _of_modes(result: Result, given: Level, rich: Level, change: float) -> Saturation:
+    """Return the best modes, with no remainder: eigenvalues fall as the degree rises, and so cannot agree by chance.
+
+    But one more degree adds nothing to a mode that is symmetric in each cell, so a second is tried if that is cheap.
+    """
+    degree = _third_degree(result.equation.degree, rich.equation)
+    if degree < rich.equation.degree or (third := _solved(result, rich, degree)) is None:
+        return Saturation(rich, None, 0.0, change, 0.0)
+    own = result.state._replace(u=third.equation.space.raised(rich.equation.space, given.state.u))
+    matched = third.equation.counterpart(richer_of(result).mesh, result.case, third.rule, third.state, own)
+    third = third._replace(state=matched)
+    square = result.equation.squared_error(np.square(_distance(result, third, given)), result.state, third.state)
+    return Saturation(third, None, 0.0, float(square) ** 0.5, 0.0)
+
+
 @cached_on_owner
 def saturation_of(result: Result) -> Saturation:
     fine, better, comparison = richer_of(result)
     rich = Level(estimator_of(result.equation).rich, better.state, better.rule)
     degree, change = result.equation.degree, float(comparison.error)
-    # Eigenvalues converge from one side, and so cannot agree by chance. Where the data jump, the energy has no limit.
-    has_rate = change > MIN_CHANGE and result.state.eigenvalues is None and not len(result.jumps.sizes)
-    if not (has_rate and result.equation.runs_on_host):
+    # Where the data jump, the energy has no limit.
+    if not (change > MIN_CHANGE and result.equation.runs_on_host) or len(result.jumps.sizes):
         return Saturation(rich, None, 0.0, change, 0.0)
     # The given solution, with its coefficients in the richer space.
     given = rich._replace(state=better.state._replace(u=better.state.u - comparison.difference))
+    if result.state.eigenvalues is not None:
+        return _of_modes(result, given, rich, change)
     if (third := _solved(result, rich, _third_degree(degree, rich.equation))) is None:
         ratio = _ratio(degree, rich.equation.degree, ASSUMED_RATE)
         return Saturation(rich, given, ratio, change, ratio * change)

@@ -5,6 +5,8 @@ import pytest
 from manufactured import checks
 from manufactured.problems import manufactured
 
+import rfem_core as rfem
+
 pytestmark = pytest.mark.slow
 
 
@@ -29,3 +31,18 @@ def test_a_tolerance_is_truly_met(seed):
 @pytest.mark.parametrize("seed", [0, 2, 13])
 def test_derivatives_are_those_of_differences(seed):
     assert checks.derivative(manufactured(seed)) < 1e-5
+
+
+def test_a_mode_that_gains_nothing_from_one_more_degree_is_not_underestimated():
+    """On two cells an axis, sin(2 pi x) is even in each cell, so degree 3 is little better than degree 2."""
+    terms = [rfem.Diffusion(1.0), rfem.Mass(1.0)]
+    problem = rfem.Problem(domain=rfem.Box((0, 1), (0, 1), (0, 1)), terms=terms, dirichlet={"boundary": 0.0}, modes=2)
+    solution = rfem.solve(problem, 2, degree=2)
+    error = solution.outputs["eigenvalue_1"] / (6 * np.pi**2) - 1
+    assert 0.9 * error < solution.estimate_error("eigenvalue_1") < 1.5 * error
+
+
+@pytest.mark.parametrize(("seed", "output"), [(1159, "peak flux"), (1183, "reaction")])
+def test_an_output_whose_size_is_still_unknown_warns(seed, output):
+    [finding] = [finding for finding in checks.estimates(manufactured(seed)) if finding.output == output]
+    assert finding.has_warned and finding.error > 10
