@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 from jax.interpreters import ad
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from rfem_core.kernels.entrywise import ENTRYWISE, in_numpy
 
@@ -122,6 +122,28 @@ class ScalarGraph:
         axes = range(len(self.inputs[0]))
         rows = [[isinstance(entry, Node) and entry.inputs >> i & 1 for i in axes] for entry in self.entries]
         return np.array(rows, bool).reshape(len(rows), len(axes))
+
+    def with_random_coefficients(self, inputs: int, values: Float[np.ndarray, "inputs n"]) -> Float[np.ndarray, " n"]:
+        """Evaluate the first output, a polynomial in the entries of x with these bits, at n values of those.
+
+        Each operand that does not depend on them is drawn at random, and alike in every call.
+        """
+        rng, count = np.random.default_rng(0), values.shape[1]
+        known: dict[Entry, Any] = dict(zip((node for node in self.inputs[0] if node.inputs & inputs), values))
+
+        def value_of(entry: Entry) -> Any:
+            if isinstance(entry, Node) and entry not in known:
+                known[entry] = rng.uniform(1, 2, count)
+            return known[entry] if isinstance(entry, Node) else entry
+
+        for node in (step for step in self.steps if step.inputs & inputs):
+            operands = [value_of(operand) for operand in node.operands]
+            if node.operation == "select_n":
+                branches = operands[1:]
+                known[node] = np.choose(((operands[0] - 1) * len(branches)).astype(int), branches)
+            else:
+                known[node] = in_numpy(node.operation, dict(node.settings))(*operands)
+        return value_of(self.entries[0]) + np.zeros(count)
 
     def _expanded(self, program: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         body: Any = program.jaxpr

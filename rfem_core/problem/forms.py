@@ -16,7 +16,7 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
-from rfem_core.kernels.dependence import UNKNOWN
+from rfem_core.kernels.dependence import UNKNOWN, ScalarGraph
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import coefficient_value
@@ -27,6 +27,8 @@ from rfem_core.util.errors import RfemError, warn, whole_number
 LINEARITY = 1e-10
 # A polynomial is tried at functions of these sizes. At the second, its terms of the highest degree outweigh the others.
 TRIED_SIZES = (1.0, 1e20)
+# It is also tried with so many random values of its coefficients, and of the conditions that choose its branches.
+POLYNOMIAL_TRIALS = 256
 
 
 class Field(NamedTuple):
@@ -153,11 +155,11 @@ class Linear(WrittenForm):
         return self._equals(lambda v: (vector * v).sum(), vector, x, p, m)
 
 
-def prove_polynomial(term: WrittenForm, dimension: int, m: int, defaults: Case) -> None:
-    """Raise unless the form is a polynomial in its functions, and warn if its trace cannot tell.
+def prove_linear(term: WrittenForm, dimension: int, m: int, defaults: Case) -> None:
+    """Raise unless the trace of the form shows that it is linear in each function, and warn if it cannot tell.
 
-    Samples show whether a polynomial is linear, and the form's requirements take them. They cannot show it for a
-    function such as a table, which may be linear wherever it is tried.
+    Samples alone cannot show that: a table may be linear wherever it is tried, and the coefficient of u^3 may be zero.
+    So the form must be a polynomial in its functions, of degree 1 in each whatever values its coefficients take.
     """
     shape = (term._function_count, 1 + dimension, m)
 
@@ -174,11 +176,27 @@ def prove_polynomial(term: WrittenForm, dimension: int, m: int, defaults: Case) 
             f"The form of {term!r} must be {term._linearity}, but it applies `{min(others - {UNKNOWN})}` to a value or "
             "a gradient. rfem solves linear problems only, so let its coefficients depend on x and p alone."
         )
+    if not others and not _has_degree_one(traced.graph, bits, shape):
+        raise RfemError(
+            f"The form of {term!r} must be {term._linearity}, but for some values of its coefficients it has a part of "
+            "another degree. rfem solves linear problems only, so let its coefficients depend on x and p alone."
+        )
     if others and not all(_is_transposable(term, index, dimension, m, defaults) for index in range(shape[0])):
         warn(
             f"rfem cannot prove that the form of {term!r} is {term._linearity}, and has only tried some values. If it "
             "is not, the solution is wrong. Keep values and gradients out of loops and custom functions."
         )
+
+
+def _has_degree_one(graph: ScalarGraph, bits: int, shape: tuple[int, ...]) -> bool:
+    """Return whether f(2 u, 3 v) = 6 f(u, v), for random functions and coefficients (Schwartz and Zippel's test)."""
+    functions = np.random.default_rng(0).uniform(1, 2, (shape[0], math.prod(shape[1:]), POLYNOMIAL_TRIALS))
+    factors = np.array([2.0, 3.0])[: shape[0]]
+    plain, scaled = (
+        graph.with_random_coefficients(bits, values.reshape(-1, POLYNOMIAL_TRIALS))
+        for values in (functions, factors[:, None, None] * functions)
+    )
+    return bool(np.abs(scaled - factors.prod() * plain).max() <= LINEARITY * np.abs(scaled).max())
 
 
 def _is_transposable(term: WrittenForm, index: int, dimension: int, m: int, defaults: Case) -> bool:

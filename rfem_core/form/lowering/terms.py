@@ -17,7 +17,7 @@ from rfem_core.form.terms import CheckedTerm, Factor, all_true
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value, point_or_name
-from rfem_core.problem.forms import WrittenForm, prove_polynomial
+from rfem_core.problem.forms import WrittenForm, prove_linear
 from rfem_core.problem.terms import (
     Blocks,
     Coefficients,
@@ -55,7 +55,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
     if kind.blocks is Term.blocks and kind.loads is Term.loads:
         raise RfemError(f"{what} adds nothing. Give its class a method `blocks` or `loads`, with just that name.")
     if isinstance(term, WrittenForm):
-        prove_polynomial(term, d, m, defaults)
+        prove_linear(term, d, m, defaults)
     uses_normal = _uses_normal(term, setting, what)
     inputs = 2 * d if uses_normal else d
 

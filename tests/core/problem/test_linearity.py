@@ -22,6 +22,7 @@ NONLINEAR = {
     "latent heat": rfem.Bilinear(lambda u, v, x, p: (1 + jnp.exp(-((u.value - 600) ** 2))) * u.value * v.value),
     "step": rfem.Bilinear(lambda u, v, x, p: (u.value + (u.value > 1e30)) * v.value, general=True),
     "truncated": rfem.Linear(lambda v, x, p: v.value + (v.value / 1e30).astype(int)),
+    "in a tiny patch": rfem.Bilinear(lambda u, v, x, p: (abs(x[0] - 0.3712) < 1e-9) * u.value**3 * v.value),
     "held": rfem.Bilinear(lambda u, v, x, p: (1 + 1e-13 * jax.lax.stop_gradient(u.value)) * u.value * v.value),
 }
 
@@ -30,6 +31,13 @@ NONLINEAR = {
 def test_a_nonlinear_form_is_refused(name):
     with pytest.raises(rfem.RfemError, match="must be (bi)?linear in .*linear problems only"):
         rfem.solve(bar(NONLINEAR[name]), 4)
+
+
+def test_so_is_one_whose_parameter_is_zero():
+    """The derivative in that parameter would be zero, which is wrong."""
+    conduction = rfem.Bilinear(lambda u, v, x, p: p["a"] * u.value * u.grad @ v.grad)
+    with pytest.raises(rfem.RfemError, match="for some values of its coefficients"):
+        rfem.solve(bar(conduction).replace(parameters={"a": rfem.Parameter(0, 1, default=0)}), 4)
 
 
 def test_what_cannot_be_proved_gets_a_warning():
