@@ -110,7 +110,7 @@ class Lineariser:
 
     def _at_point(self, function: Function) -> Linearisation:
         if self.output.kind is Kind.MAXIMUM:
-            _, centre, normal = maximum(self.output.place, self.output.quantity, function)
+            _, centre, normal, _ = maximum(self.output.place, self.output.quantity, function)
         else:
             centre, normal = function.mesh.points_at(self.output.at)[0], self.zero.normal
         initial = function.mesh.placed_alike(self.equation.initial)

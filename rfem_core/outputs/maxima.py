@@ -24,7 +24,7 @@ from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.form.outputs import Quantity
 from rfem_core.form.terms import CheckedTerm
-from rfem_core.outputs.sampling import Function, quantity_in
+from rfem_core.outputs.sampling import Function, further_inputs, quantity_in
 
 LATTICE_POINTS = {0: 1, 1: 13, 2: 11, 3: 7}  # the most along an axis of a cell, by the dimension of the place
 SEARCHED_CELLS = {0: 1, 1: 4, 2: 8, 3: 24}  # the fewest: about as many as share a vertex
@@ -50,18 +50,22 @@ SEARCH = PeakSearch()
 
 
 class Peak(NamedTuple):
-    """The largest value and its point. `normal` is zero unless the place is a boundary."""
+    """The largest value and its point. `normal` is zero unless the place is a boundary.
+
+    `inputs` are those of the quantity's function there.
+    """
 
     value: Array
     point: Float[Array, " d"]
     normal: Float[Array, " d"]
+    inputs: Float[Array, " inputs"]
 
 
 def maximum(place: CheckedTerm, quantity: Quantity, function: Function) -> Peak:
     """Return the peak of a quantity. Its value has the right first and second derivatives."""
     peaks = [_in_piece(piece, quantity, function) for piece in function.space.pieces_at(place)]
-    values, points, normals = (ops.stack(column) for column in zip(*peaks))
-    return Peak(values[values.argmax()], points[values.argmax()], normals[values.argmax()])
+    columns = [ops.stack(column) for column in zip(*peaks)]
+    return Peak(*(ops.take(column, columns[0].argmax()) for column in columns))
 
 
 def peak_shifts(
@@ -117,7 +121,8 @@ def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
     value = values[best] if ops.namespace(values) is np else _differentiable_value(piece, quantity, function, cell, t)
     patch, d = _patch(piece, held, cell, t), function.space.form.dimension
     normals = patch.normals if piece.terms[0].on is not None else [np.zeros(())] * d
-    return Peak(value, *ops.stack([*patch.points, *normals]).reshape(2, d))
+    inputs = ops.stack([*patch.points, *further_inputs(patch, quantity, held)]).ravel()
+    return Peak(value, inputs[:d], ops.stack(normals).ravel(), inputs)
 
 
 def _leading_cells(

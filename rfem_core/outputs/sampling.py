@@ -52,10 +52,14 @@ def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Ar
     return [derivatives.get(a, zeros)[i] for a in range(1 + form.dimension) for i in range(form.components)]
 
 
+def further_inputs(patch: Patch, quantity: Quantity, function: Function) -> list[Array]:
+    """Return the inputs of a quantity that follow the coordinates."""
+    return [*patch.surroundings(quantity.uses_normal, quantity.masks), *state_on(patch, function, quantity.orders)]
+
+
 def quantity_on(patch: Patch, quantity: Quantity, function: Function, mask: Array | None, anchor: np.ndarray) -> Array:
     """Return a quantity at all points of a patch, and zero where masked. It must be defined at `anchor`."""
-    more = [*patch.surroundings(quantity.uses_normal, quantity.masks), *state_on(patch, function, quantity.orders)]
-    return patch.sample(quantity.function, function.case, mask, anchor, more)
+    return patch.sample(quantity.function, function.case, mask, anchor, further_inputs(patch, quantity, function))
 
 
 def quantity_in(piece: Piece, patch: Patch, quantity: Quantity, function: Function) -> Array:

@@ -26,6 +26,7 @@ from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import Function, state_on
 from rfem_core.solution.faults import Fault, Faults
 from rfem_core.util.caching import cached_on_owner
@@ -127,6 +128,13 @@ def _faults_of(suspect: Suspect, function: Function, traced: Traced) -> Iterator
         if traced.has_nodes:
             reason = _reason(form, suspect, order, "the mesh")
             yield Fault(order, reason, suspect.output, is_in_nodes=True), jumps.are_inside_cells()
+        if order == 2 and suspect.quantity and form.outputs[suspect.output].kind is Kind.MAXIMUM:
+            reason = (
+                f"Derivatives are NaN, since in {form.name!r} the peak of {suspect.label} lies on a kink of its "
+                "function, and moves with that. Round the kink off, as jnp.logaddexp does for a maximum."
+            )
+            peak = maximum(suspect.place, suspect.quantity, function).inputs
+            yield Fault(1, reason, suspect.output), _Jumps(f, case, _segments_through(peak, segments)).exist()
 
 
 def _reason(form: WeakForm, suspect: Suspect, order: int, mover: str) -> str:
@@ -174,6 +182,14 @@ def _segments(suspect: Suspect, function: Function) -> _Segments:
             parts.append(ops.stack([ops.sliced(grid, 1 + axis, i, i + n).reshape(len(grid), -1) for i in (0, 1)]))
     table = ops.concatenate(parts, 2)
     return _Segments(table[:, :-2], table[:, -1], table[0, -2] > 0)
+
+
+def _segments_through(inputs: Float[Array, " inputs"], others: _Segments) -> _Segments:
+    """Return a short segment through these inputs along each of them. `others` give their sizes."""
+    count = len(inputs)
+    reach = SEARCH.nudge * _largest(others.ends[0]) * np.eye(count)
+    ends = ops.stack([inputs[:, None] - reach, inputs[:, None] + reach])
+    return _Segments(ends, ops.namespace(ends).zeros((2, count)), ops.namespace(ends).ones(count, bool))
 
 
 def _largest(values: Float[Array, "rows ..."]) -> Float[Array, "rows 1"]:
@@ -224,6 +240,9 @@ class _Jumps:
     def _change(self, ends: Array, case: Case) -> Float[Array, " n"]:
         before, after = ops.moveaxis(self._at(self._bracket, ends, case) / self._scales, 1, 0)
         return ops.namespace(before).nan_to_num(abs(after - before)).max(0)
+
+    def exist(self) -> Array:
+        return self._is_jump.any()
 
     def have_left(self, ends: Float[Array, "2 inputs n"], case: Case) -> Array:
         """Return whether a jump is no longer in its interval, for these ends of the segments and this case."""

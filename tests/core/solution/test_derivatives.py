@@ -106,6 +106,20 @@ def test_a_moving_kink_has_a_first_derivative_and_no_second():
 
 
 @SLOW
+def test_a_peak_on_a_moving_kink_has_no_derivative_and_one_beside_it_has():
+    """u = x (1 - x) / 2. The peak of u - |x - a| is at a; that of a |u| is a / 8."""
+
+    def slope(function):
+        problem = bar(HEAT, rfem.Source(1.0), outputs={"q": rfem.Maximum(function)})
+        return jax.jit(jax.grad(output_of(problem), has_aux=True))(0.43)
+
+    with pytest.warns(rfem.RfemWarning, match="lies on a kink"):
+        on_kink, solution = slope(lambda u, x, p: u.value - abs(x[0] - p["a"]))
+    assert np.isnan(on_kink) and "lies on a kink" in solution.why_nan()
+    assert float(slope(lambda u, x, p: p["a"] * abs(u.value))[0]) == pytest.approx(1 / 8)
+
+
+@SLOW
 def test_nodes_that_move_past_a_jump():
     def slope(position, lines):
         problem = bar(HEAT, rfem.Source(lambda x, p: x[0] < position), domain=rfem.Box(x=lines))
