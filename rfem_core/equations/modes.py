@@ -123,8 +123,8 @@ class EigenEquation(CoerciveEquation):
         of_u = ops.where(state.stored > 0, of_u, 0.0)  # a rigid mode is exact
         if state.modes is None:
             return of_u
-        lower = better.eigenvalues[: self.form.modes]
-        return ops.stack([of_u, ((state.eigenvalues - lower) / (lower + TINY)).max()]).max()
+        higher, lower = state.eigenvalues[: self.form.modes], better.eigenvalues[: self.form.modes]
+        return ops.stack([of_u, ((higher - lower) / (lower + TINY)).max()]).max()
 
     def check(self, case: Case) -> None:
         super().check(case)

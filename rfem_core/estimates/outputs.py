@@ -110,13 +110,15 @@ def _remainders(result: Result, name: str, best_value: float) -> tuple[float, fl
     # An integral over cells, and a reaction, converge as the square of the error in the energy norm.
     is_squared = output.kind is Kind.REACTION or (output.kind not in _LOCAL and output.place.on is None)
     remainder = ratio ** (1 + is_squared) * abs(best_value - _value_at(result, name, previous))
+    # Unless the previous degree lies between the two, the remainder is a mere multiple of the change, and errs high.
+    share = 1.0 if result.equation.degree < previous.equation.degree < best.equation.degree else 1 / 2
     if output.kind is not Kind.MAXIMUM:
-        return remainder, DOUBT * remainder
+        return share * remainder, DOUBT * remainder
     # Two spaces may have one peak though their functions differ, and the true peak may lie elsewhere.
     fine = richer_of(result).mesh
     functions = [Function(level.equation.space, fine, result.case, level.state.u) for level in (best, previous)]
     likely, worst = peak_shifts(output.place, output.quantity, functions, ratio * np.array([1, DOUBT**2]))
-    return max(remainder, likely), max(DOUBT * remainder, worst)
+    return share * max(remainder, likely), max(DOUBT * remainder, worst)
 
 
 @cached_on_owner
@@ -143,13 +145,22 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     hidden_errors = [unresolved_data(result, estimate, hidden_error(better, comparison) ** 2)]
     hidden_errors += [HiddenError(DOUBT * of_data, missed.message), *_geometry_errors(result, name)]
     doubt = 0.0 if saturation.is_settled else max(worst, DOUBT * estimate * saturation.has_stalled)
-    # The first test leaves out an output that is uncertain only because it is zero.
-    if saturation.change > SETTLED_ERROR and worst > MAX_UNCERTAINTY:
-        doubt = max(worst, DOUBT * estimate)
     hidden_errors.append(HiddenError(doubt, unsettled_message(result)))
+    # On a mesh that resolves the solution, an output is so uncertain only because it is zero.
+    if doubt <= estimate and worst > MAX_UNCERTAINTY and saturation.change > SETTLED_ERROR:
+        doubt = max(worst, DOUBT * estimate)
+        hidden_errors.append(HiddenError(doubt, _uncertain_message(output, worst)))
     cautious = max(estimate, doubt / DOUBT)
     hidden_errors = [hidden for hidden in hidden_errors if hidden.size > NEGLIGIBLE_HIDDEN_ERROR]
     return Estimate(estimate, hidden_errors, tuple(_notes(singularities, output)), cautious * (cautious > plain))
+
+
+def _uncertain_message(output: CheckedOutput, uncertainty: float) -> str:
+    return (
+        f"The estimate of {output.label} may be far off: even in the richer space, the output is uncertain by "
+        f"{uncertainty:.0%} of its value. Either it is close to zero, so that a relative error means little, or the "
+        "mesh is too coarse for it. Then use more elements, or `adapt` with a `goal` and a `tolerance`."
+    )
 
 
 def _notes(singularities: Singularities, output: CheckedOutput) -> Iterator[str]:

@@ -82,7 +82,11 @@ def _solved(result: Result, rich: Level, degree: int) -> Level | None:
         rule = rich.rule._replace(size=max(rich.rule.size, degree + 1))
         with suppress(RfemError):  # as at a resonance of that degree alone
             equation = equation_of(rich.equation.form, fine.topology, degree, None)
-            return Level(equation, equation.solve_on_host(fine, result.case, rule), rule)
+            state = equation.solve_on_host(fine, result.case, rule)
+            if state.modes is not None:
+                u = equation.space.embedded(fine, result.equation.space, result.mesh, result.state.u)
+                state = equation.counterpart(fine, result.case, rule, state, result.state._replace(u=u))
+            return Level(equation, state, rule)
     return None
 
 
@@ -95,7 +99,9 @@ def _distance(result: Result, high: Level, low: Level) -> float:
         gap = high.equation.operator(fine, case, high.rule).stored(high.state.u - u)
     else:
         gap = stored_outside(space, fine, case, high.state.u - u, balls)
-    return float(np.sqrt(max(gap, 0.0) / (max(comparison.norm.size, 0.0) + TINY)))
+    square = np.maximum(gap, 0.0) / (max(comparison.norm.size, 0.0) + TINY)
+    lower = result.state._replace(eigenvalues=low.state.eigenvalues)
+    return float(result.equation.squared_error(square, lower, high.state)) ** 0.5
 
 
 def _rate(degrees: tuple[int, int, int], contraction: float) -> float:
@@ -108,21 +114,6 @@ def _ratio(lower: int, higher: int, rate: float) -> float:
     return float(((higher / lower) ** rate - 1) ** -0.5)
 
 
-def _of_modes(result: Result, given: Level, rich: Level, change: float) -> Saturation:
-    """Return the best modes, with no remainder: eigenvalues fall as the degree rises, and so cannot agree by chance.
-
-    But one more degree adds nothing to a mode that is symmetric in each cell, so a second is tried if that is cheap.
-    """
-    degree = _third_degree(result.equation.degree, rich.equation)
-    if degree < rich.equation.degree or (third := _solved(result, rich, degree)) is None:
-        return Saturation(rich, None, 0.0, change, 0.0)
-    own = result.state._replace(u=third.equation.space.raised(rich.equation.space, given.state.u))
-    matched = third.equation.counterpart(richer_of(result).mesh, result.case, third.rule, third.state, own)
-    third = third._replace(state=matched)
-    square = result.equation.squared_error(np.square(_distance(result, third, given)), result.state, third.state)
-    return Saturation(third, None, 0.0, float(square) ** 0.5, 0.0)
-
-
 @cached_on_owner
 def saturation_of(result: Result) -> Saturation:
     fine, better, comparison = richer_of(result)
@@ -132,9 +123,7 @@ def saturation_of(result: Result) -> Saturation:
     if not (change > MIN_CHANGE and result.equation.runs_on_host) or len(result.jumps.sizes):
         return Saturation(rich, None, 0.0, change, 0.0)
     # The given solution, with its coefficients in the richer space.
-    given = rich._replace(state=better.state._replace(u=better.state.u - comparison.difference))
-    if result.state.eigenvalues is not None:
-        return _of_modes(result, given, rich, change)
+    given = rich._replace(state=result.state._replace(u=better.state.u - comparison.difference))
     if (third := _solved(result, rich, _third_degree(degree, rich.equation))) is None:
         ratio = _ratio(degree, rich.equation.degree, ASSUMED_RATE)
         return Saturation(rich, given, ratio, change, ratio * change)

@@ -1,5 +1,6 @@
 """A slice of the manufactured problems. `ci/benchmarks/estimates.py` runs many more."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from manufactured import checks
@@ -40,6 +41,17 @@ def test_a_mode_that_gains_nothing_from_one_more_degree_is_not_underestimated():
     solution = rfem.solve(problem, 2, degree=2)
     error = solution.outputs["eigenvalue_1"] / (6 * np.pi**2) - 1
     assert 0.9 * error < solution.estimate_error("eigenvalue_1") < 1.5 * error
+
+
+def test_a_mode_in_a_well_that_no_degree_resolves_warns():
+    """Finite differences give the eigenvalue 4061, so the error is 85 %. The richer space shows a quarter of that."""
+    well = rfem.Reaction(lambda x, p: 1e4 * (1 - jnp.exp(-(((x[0] - 0.37) / 0.02) ** 2))))
+    terms, held = [rfem.Diffusion(1.0), well, rfem.Mass(1.0)], {("xmin", "xmax"): 0.0}
+    solution = rfem.solve(
+        rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=terms, dirichlet=held, modes=1), 4, degree=2
+    )
+    with pytest.warns(rfem.RfemWarning, match="too coarse"):
+        assert solution.estimate_error("eigenvalue_0") > solution.eigenvalues[0] / 4061.4 - 1
 
 
 @pytest.mark.parametrize(("seed", "output"), [(1159, "peak flux"), (1183, "reaction")])

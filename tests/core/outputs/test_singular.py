@@ -131,7 +131,7 @@ def test_an_estimate_says_what_it_cannot_see():
         estimate(POINT_LOAD, rfem.AtPoint(value, (0.45, 0.3)))
     cell = blocks(1.0, 5.0, 5.0, 1.0).replace(dirichlet={"ymin": 0.0, "ymax": 1.0}, periodic=[("xmin", "xmax")])
     with (
-        pytest.warns(rfem.RfemWarning, match="too coarse"),
+        pytest.warns(rfem.RfemWarning, match="uncertain by"),
         pytest.warns(rfem.RfemWarning, match=r"cannot tell whether it is singular at \(0, 0.5\)"),
     ):
         estimate(cell, rfem.AtPoint(slope, (0.0, 0.5)))
