@@ -68,11 +68,15 @@ class Saturation(NamedTuple):
 
 
 def _third_degree(degree: int, rich: Equation) -> int:
-    """Return a degree between the two if there is one; else that above, if it is cheap; else that below."""
-    if rich.degree > degree + 1:
-        return rich.degree - 1
-    size = rich.form.components * rich.space.node_count * (1 + 1 / rich.degree) ** rich.form.dimension
-    return rich.degree + 1 if size <= MAX_HIGHER_COEFFICIENTS else degree - 1
+    """Return a degree between the two if there is one; else that above, if it is cheap; else that below.
+
+    Modes prefer two degrees more, since one more adds nothing to a mode that is symmetric in its cells.
+    """
+    has_gap, higher = rich.degree > degree + 1, rich.degree + (2 if rich.form.modes else 1)
+    size = rich.form.components * rich.space.node_count * (higher / rich.degree) ** rich.form.dimension
+    if size <= MAX_HIGHER_COEFFICIENTS and (rich.form.modes or not has_gap):
+        return higher
+    return rich.degree - 1 if has_gap else degree - 1
 
 
 def _solved(result: Result, rich: Level, degree: int) -> Level | None:
@@ -92,6 +96,10 @@ def _solved(result: Result, rich: Level, degree: int) -> Level | None:
 
 def _distance(result: Result, high: Level, low: Level) -> float:
     """Return the energy norm of the difference of two solutions, relative to the solution."""
+    if result.state.eigenvalues is not None:  # modes that are close mix, but their eigenvalues show the same error
+        square = np.maximum(low.state.stored - high.state.stored, 0.0) / (high.state.stored + TINY)
+        lower = result.state._replace(eigenvalues=low.state.eigenvalues)
+        return float(result.equation.squared_error(square, lower, high.state)) ** 0.5
     fine, _, comparison = richer_of(result)
     space, case = high.equation.space, result.case
     u: Array = low.state.u if low.equation is high.equation else space.raised(low.equation.space, low.state.u)
@@ -99,9 +107,7 @@ def _distance(result: Result, high: Level, low: Level) -> float:
         gap = high.equation.operator(fine, case, high.rule).stored(high.state.u - u)
     else:
         gap = stored_outside(space, fine, case, high.state.u - u, balls)
-    square = np.maximum(gap, 0.0) / (max(comparison.norm.size, 0.0) + TINY)
-    lower = result.state._replace(eigenvalues=low.state.eigenvalues)
-    return float(result.equation.squared_error(square, lower, high.state)) ** 0.5
+    return float(np.sqrt(max(gap, 0.0) / (max(comparison.norm.size, 0.0) + TINY)))
 
 
 def _rate(degrees: tuple[int, int, int], contraction: float) -> float:

@@ -65,7 +65,7 @@ def maximum(place: CheckedTerm, quantity: Quantity, function: Function) -> Peak:
     """Return the peak of a quantity. Its value has the right first and second derivatives."""
     peaks = [_in_piece(piece, quantity, function) for piece in function.space.pieces_at(place)]
     columns = [ops.stack(column) for column in zip(*peaks)]
-    return Peak(*(ops.take(column, columns[0].argmax()) for column in columns))
+    return Peak(*(ops.namespace(columns).asarray(column)[columns[0].argmax()] for column in columns))
 
 
 def peak_shifts(

@@ -242,7 +242,7 @@ class _Jumps:
         return ops.namespace(before).nan_to_num(abs(after - before)).max(0)
 
     def exist(self) -> Array:
-        return self._is_jump.any()
+        return self._is_jump.sum() > 0
 
     def have_left(self, ends: Float[Array, "2 inputs n"], case: Case) -> Array:
         """Return whether a jump is no longer in its interval, for these ends of the segments and this case."""

@@ -47,9 +47,8 @@ def test_a_mode_in_a_well_that_no_degree_resolves_warns():
     """Finite differences give the eigenvalue 4061, so the error is 85 %. The richer space shows a quarter of that."""
     well = rfem.Reaction(lambda x, p: 1e4 * (1 - jnp.exp(-(((x[0] - 0.37) / 0.02) ** 2))))
     terms, held = [rfem.Diffusion(1.0), well, rfem.Mass(1.0)], {("xmin", "xmax"): 0.0}
-    solution = rfem.solve(
-        rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=terms, dirichlet=held, modes=1), 4, degree=2
-    )
+    problem = rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=terms, dirichlet=held, modes=1)
+    solution = rfem.solve(problem, 4, degree=2)
     with pytest.warns(rfem.RfemWarning, match="too coarse"):
         assert solution.estimate_error("eigenvalue_0") > solution.eigenvalues[0] / 4061.4 - 1
 
