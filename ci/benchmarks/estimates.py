@@ -15,7 +15,7 @@ from manufactured import checks  # noqa: E402
 from manufactured.problems import manufactured  # noqa: E402
 from timing import table  # noqa: E402
 
-FIRST_SEED = 2000  # the constants of the estimates were chosen on seeds below this
+FIRST_SEED = 3000  # the constants of the estimates were chosen on seeds below this
 WELL_RESOLVED = 1e-2  # the true error in the energy norm
 MAX_DOFS = 20_000
 

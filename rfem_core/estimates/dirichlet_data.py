@@ -6,20 +6,25 @@ the fit leaves more than it explains, a comparison of the two spaces says nothin
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import TINY, to_host
+from rfem_core.arrays.types import TINY, Array, to_host
 from rfem_core.fem.patch import true_weights
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule
+from rfem_core.form.outputs import CheckedOutput, Quantity
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import place_marker
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.names import written
+from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import Result
 from rfem_core.util.caching import cached_on_owner
 
@@ -105,3 +110,33 @@ def missed_data(result: Result) -> MissedData:
     )
     sizes, mean = faces.peaks / spread, faces.integrals.sum() / (faces.areas.sum() * spread + TINY)
     return MissedData(float(sizes.max()), float(mean), message, faces.cells[sizes > 0], sizes[sizes > 0])
+
+
+def peak_of_data(result: Result, output: CheckedOutput) -> float:
+    """Return a lower bound of a maximum: the peak of its quantity on the Dirichlet data themselves.
+
+    All spaces take the data at a vertex. So where their peak lies there, they agree though the true one lies beside it.
+    """
+    form, place, peaks = result.equation.form, output.place, [-np.inf]
+    is_of_value = form.components == 1 and form.offset is None and not output.quantity.uses_gradient
+    if not is_of_value or form.dimension == 1 or place.region is not None or len(result.jumps.sizes):
+        return -np.inf
+    for condition in form.conditions:
+        held = form.holding_place(condition)
+        if condition.data.varies and form.domain.has_faces(held) and place.on in (None, condition.on):
+            faces = place_marker(condition.label, None, held, form.dimension)
+            with np.errstate(all="ignore"):
+                peak = maximum(faces, _on_data(condition, output.quantity), to_host(result).function)
+            peaks.append(float(peak.value))
+    return float(np.nanmax(peaks))
+
+
+@cached_on_owner
+def _on_data(condition: Condition, quantity: Quantity) -> Quantity:
+    """Return the quantity with the data in place of the value."""
+    function, data = quantity.function, condition.data
+
+    def on_data(z: Array, p: Case) -> Array:
+        return function.at(jnp.asarray(z).at[quantity.state_start].set(data.at(z[: data.dimension], p)), p)
+
+    return dataclasses.replace(quantity, function=function.derived(on_data))

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar, to_host
-from rfem_core.estimates.dirichlet_data import missed_data
+from rfem_core.estimates.dirichlet_data import missed_data, peak_of_data
 from rfem_core.estimates.energy import (
     DOUBT,
     Estimate,
@@ -140,6 +140,8 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     of_data = missed.largest if output.kind in _LOCAL else missed.mean
     change = abs(best + on_true_surface - on_mesh - value) / size
     estimate = max(plain, change + remainder + of_data)
+    if output.kind is Kind.MAXIMUM and result.equation.space.is_readable:
+        estimate = max(estimate, (peak_of_data(result, output) - value) / size)
 
     # An output converges about as the square of the error in the energy norm.
     hidden_errors = [unresolved_data(result, estimate, hidden_error(better, comparison) ** 2)]

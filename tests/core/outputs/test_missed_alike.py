@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from manufactured.checks import watched
 from support import block, triangulated_square, value
 
 import rfem_core as rfem
@@ -83,3 +84,17 @@ def test_an_insulating_layer_far_thinner_than_the_richer_cells():
     for name in (None, "flow"):
         with pytest.warns(rfem.RfemWarning, match="too coarse for its error estimates"):
             solution.estimate_error(name)
+
+
+def test_a_peak_of_the_data_beside_a_vertex():
+    """Every degree has its peak in the vertex at y = 0.5. The data reach 1 beside it, and the solution no more."""
+    data = {"xmin": lambda x, p: 1 / (1 + ((x[1] - 0.503) / 0.05) ** 2)}
+    problem = rfem.Problem(
+        domain=rfem.Box((0, 1), (0, 1)),
+        terms=[rfem.Diffusion(1.0)],
+        dirichlet=data,
+        outputs={"q": rfem.Maximum(lambda u, x, p: u.value)},
+    )
+    solution = rfem.solve(problem, 4, degree=2)
+    estimate, _ = watched(solution.estimate_error, "q")
+    assert estimate > 0.9 * (1 - solution.outputs["q"]) > 1e-3
