@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import inspect
+import math
 import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -16,11 +17,13 @@ import rfem_core as rfem
 if TYPE_CHECKING:
     import mumps
 
-# Nominal seconds, by which `auto` ranks the backends.
+# Nominal seconds and bytes, by which `auto` ranks the backends.
 SECONDS_PER_CALL = 3e-4
 SECONDS_PER_VALUE = 2e-7
 SECONDS_2D = 3.5e-9  # times n^1.5, the operations of a sparse factorisation in 2D
 SECONDS_3D = 3e-10  # times n^2, the same in 3D
+BYTES_2D = 50  # times n log2 n, the fill of the factors in 2D
+BYTES_3D = 200  # times n^(4/3), the same in 3D
 
 # MUMPS's indices have 32 bits.
 MAX_ENTRIES = 2**31 - 1
@@ -63,6 +66,10 @@ class Mumps(rfem.HostBackend):
         if pattern.dimension < 3:
             return overhead + SECONDS_2D * pattern.size**1.5
         return overhead + SECONDS_3D * pattern.size**2
+
+    def memory(self, pattern: rfem.Pattern) -> float:
+        n = pattern.size
+        return BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
 
     def for_pattern(self, pattern: rfem.Pattern) -> Mumps:
         import mumps

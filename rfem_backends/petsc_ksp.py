@@ -73,6 +73,8 @@ class Petsc(rfem.HostBackend):
         self._objects: _KrylovSolver | None = None
         self._given: dict[str, object] = {}
         self._is_general = False
+        self._block_size = 1
+        self._rigid_motions = np.ones((1, 1))
 
     def __getstate__(self) -> dict[str, object]:
         """Leave PETSc's objects out of a pickle or a copy, which then makes new ones for its first matrix."""
@@ -92,6 +94,7 @@ class Petsc(rfem.HostBackend):
     def for_pattern(self, pattern: rfem.Pattern) -> Petsc:
         _petsc()  # on the caller's thread, where MPI expects to start and to end
         prepared = self.with_options()
+        prepared._block_size, prepared._rigid_motions = pattern.block_size, pattern.rigid_motions
         if pattern.general:
             prepared.options = {**self.options, **GENERAL_OPTIONS, **self._given}
             prepared._is_general = True
@@ -110,9 +113,9 @@ class Petsc(rfem.HostBackend):
         scaled_values = matrix.data / scales[matrix.indices] / np.repeat(scales, row_lengths)
         with _lock:
             if self._objects is None or not self._objects.has_pattern_of(matrix):
-                self._objects = _KrylovSolver(matrix, self.options, self._is_general)
+                self._objects = _KrylovSolver(matrix, self.options, self._is_general, self._block_size)
             solver = self._objects
-            solver.set_matrix(scaled_values, scales)
+            solver.set_matrix(scaled_values, scales, self._rigid_motions)
         return lambda rhs, transposed=False: solver.solve(rhs / scales, transposed) / scales
 
     def solve(self, matrix: sparse.csr_array, rhs: np.ndarray) -> np.ndarray:
@@ -123,12 +126,14 @@ class Petsc(rfem.HostBackend):
 class _KrylovSolver:
     """PETSc's matrix, vectors and solver for one pattern, which every step reuses."""
 
-    def __init__(self, matrix: sparse.csr_array, options: Mapping[str, object], is_general: bool) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, options: Mapping[str, object], is_general: bool, block_size: int
+    ) -> None:
         petsc = _petsc()
         self.indptr = matrix.indptr.astype(petsc.IntType, casting="same_kind")
         self.indices = matrix.indices.astype(petsc.IntType, casting="same_kind")
         csr = (self.indptr, self.indices, matrix.data)
-        self.matrix = petsc.Mat().createAIJ(matrix.shape, csr=csr, comm=petsc.COMM_SELF)
+        self.matrix = petsc.Mat().createAIJ(matrix.shape, block_size, csr=csr, comm=petsc.COMM_SELF)
         if not is_general:
             self.matrix.setOption(petsc.Mat.Option.SPD, True)
         self.x, self.b = self.matrix.createVecs()
@@ -154,21 +159,23 @@ class _KrylovSolver:
     def has_pattern_of(self, matrix: sparse.csr_array) -> bool:
         return np.array_equal(self.indptr, matrix.indptr) and np.array_equal(self.indices, matrix.indices)
 
-    def set_matrix(self, scaled_values: np.ndarray, scales: np.ndarray) -> None:
+    def set_matrix(self, scaled_values: np.ndarray, scales: np.ndarray, rigid_motions: np.ndarray) -> None:
         self.matrix.setValuesCSR(self.indptr, self.indices, scaled_values)
         self.matrix.assemble()
         if self.scales_at_setup is None or np.ptp(np.log(scales / self.scales_at_setup)) > MAX_SCALE_DRIFT:
-            self._reset_multigrid(scales)
+            self.scales_at_setup = scales
+            self._reset_multigrid(scales[:, None] * rigid_motions)
 
-    def _reset_multigrid(self, scales: np.ndarray) -> None:
-        """Have the aggregates built again. The near null space is the constant function, which scaling makes S 1."""
-        self.scales_at_setup = scales
-        self.b.array[:] = scales / np.linalg.norm(scales)
-        constant = self.b.copy()
-        near_null_space = _petsc().NullSpace().create(vectors=[constant], comm=self.matrix.comm)
+    def _reset_multigrid(self, motions: np.ndarray) -> None:
+        """Have the aggregates built again, for this near null space of the scaled matrix."""
+        vectors = []
+        for column in np.linalg.qr(motions)[0].T:
+            self.b.array[:] = column
+            vectors.append(self.b.copy())
+        near_null_space = _petsc().NullSpace().create(vectors=vectors, comm=self.matrix.comm)
         self.matrix.setNearNullSpace(near_null_space)
-        near_null_space.destroy()
-        constant.destroy()
+        for petsc_object in (near_null_space, *vectors):
+            petsc_object.destroy()
         if self.options["pc_type"] == "gamg":
             # A change of type discards the aggregates.
             self.ksp.pc.setType("none")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,11 +11,13 @@ from scipy.sparse.linalg import splu
 
 import rfem_core as rfem
 
-# Nominal seconds, by which `auto` ranks the backends.
+# Nominal seconds and bytes, by which `auto` ranks the backends.
 SECONDS_PER_CALL = 1e-4
 SECONDS_PER_VALUE = 4e-7
 SECONDS_2D = 8e-9  # times n^1.5, the operations of a sparse factorisation in 2D
 SECONDS_3D = 5e-9  # times n^2, the same in 3D
+BYTES_2D = 120  # times n log2 n, the fill of the factors in 2D
+BYTES_3D = 400  # times n^(4/3), the same in 3D
 # In a general matrix, a diagonal entry is the pivot if it has this share of the largest in its column.
 PIVOT_THRESHOLD = 0.01
 
@@ -32,6 +35,10 @@ class Scipy(rfem.HostBackend):
         if pattern.dimension < 3:
             return overhead + SECONDS_2D * pattern.size**1.5
         return overhead + SECONDS_3D * pattern.size**2
+
+    def memory(self, pattern: rfem.Pattern) -> float:
+        n = pattern.size
+        return BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
 
     def for_pattern(self, pattern: rfem.Pattern) -> Scipy:
         if not pattern.general:

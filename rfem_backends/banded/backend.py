@@ -44,17 +44,18 @@ class Banded(rfem.HostBackend):
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         """Return the nominal seconds. A band of n columns and w diagonals holds n w numbers, and takes n w^2 flops."""
-        bandwidth, _ = pattern.band
-        diagonals = bandwidth + 1
-        length = pattern.size * diagonals * (3 if pattern.general else 1)
-        if BYTES_PER_NUMBER * length > MAX_BYTES:
+        if self.memory(pattern) > MAX_BYTES:
             return None
+        length, diagonals = self.memory(pattern) / BYTES_PER_NUMBER, pattern.band[0] + 1
         return SECONDS_PER_CALL + length * (diagonals + ROW_OVERHEAD) * SECONDS_PER_FLOP
+
+    def memory(self, pattern: rfem.Pattern) -> float:
+        return BYTES_PER_NUMBER * pattern.size * (pattern.band[0] + 1) * (3 if pattern.general else 1)
 
     def for_pattern(self, pattern: rfem.Pattern) -> Banded:
         if self.cost(pattern) is None:
             raise MemoryError(
-                f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc' or 'scipy'"
+                f"the band would be past the limit of {MAX_BYTES / 1e9:g} GB; use 'mumps', 'petsc', 'scipy' or 'auto'"
             )
         prepared = self.with_options()
         prepared._layouts = LuLayout(pattern) if pattern.general else CholeskyLayouts(pattern)

@@ -30,7 +30,7 @@ CPU_SECONDS_PER_CALL = 1.0  # a small system does not repay the compilation
 CPU_SECONDS_3D = 6e-10  # times n^2, the operations of nested dissection in 3D
 # Nominal bytes of the factors, the tables of indices and the largest level together.
 BYTES_2D = 350  # times n log2 n, the fill of nested dissection in 2D
-BYTES_3D = 900  # times n^(4/3), the fill in 3D
+BYTES_3D = 7500  # times n^(4/3), the fill in 3D
 # One system may take this share of the device's memory.
 MAX_MEMORY_SHARE = 0.5
 REFINEMENT_STEPS = 2  # of iterative refinement, for a general matrix
@@ -60,11 +60,14 @@ class Multifrontal(rfem.DeviceBackend):
             return None
         return CPU_SECONDS_PER_CALL + CPU_SECONDS_3D * pattern.size**2
 
+    def memory(self, pattern: rfem.Pattern) -> float:
+        return _nominal_bytes(pattern) if jax.default_backend() == "cpu" else 0.0
+
     def for_pattern(self, pattern: rfem.Pattern) -> Multifrontal:
         if _nominal_bytes(pattern) > _memory():
             raise MemoryError(
                 f"one system would take about {_nominal_bytes(pattern) / 1e9:.2g} GB, past the limit of "
-                f"{_memory() / 1e9:.2g} GB on this device; use 'mumps' or 'petsc'"
+                f"{_memory() / 1e9:.2g} GB on this device; use 'mumps' or 'petsc', or backend='auto'"
             )
         prepared = self.with_options()
         prepared._levels = dissect(pattern)

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
@@ -23,6 +24,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
+from rfem_core.solver.layout import Layout
 from rfem_core.util.errors import RfemError
 
 # The most entries in all element matrices together.
@@ -103,6 +105,16 @@ class Space(ABC, Generic[MeshKind]):
     @abstractmethod
     def unknowns(self, *, is_condensed: bool, is_symmetric: bool) -> Unknowns:
         """Number the unknowns of a sparse system. If `is_condensed`, those inside the cells are left out."""
+
+    def _with_layout(self, unknowns: Unknowns, hat_functions: sparse.csr_array) -> Unknowns:
+        """Tell the pattern of some unknowns what they stand for; see `Layout`."""
+        x, constraints = self.node_positions(self.initial), unknowns.constraints
+        affine = np.asarray(self.interpolant(np.vstack([np.ones(self.node_count), x])))
+        frames = None if self.rollers is None else np.asarray(self.rollers.frames(self.initial))
+        unknowns.pattern.layout = Layout(
+            constraints.unknown_of, constraints.representatives, affine, hat_functions, frames
+        )
+        return unknowns
 
     # Functions
 

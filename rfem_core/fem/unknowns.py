@@ -95,6 +95,7 @@ class Unknowns(ABC):
     """The unknowns of a space, and the `pattern` of every matrix on them."""
 
     pattern: Pattern
+    constraints: Constraints
 
     @abstractmethod
     def assemble(self, form: BilinearForm, free: Bool[Array, "m nodes"]) -> SparseMatrix:

@@ -17,6 +17,11 @@ from scipy import sparse
 from rfem_core.plugins.catalogue import Catalogue
 from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError, unknown
+from rfem_core.util.memory import total_bytes
+
+# For `auto`, a solve may take so many bytes at no cost, and each further one is as bad as so many seconds.
+FREE_BYTES = 3e8
+SECONDS_PER_BYTE = 4e-9
 
 
 class Backend:
@@ -49,6 +54,14 @@ class Backend:
     def cost(self, pattern: Pattern) -> float | None:
         """Return roughly the seconds of one solve. `auto` picks the lowest, and never a backend that returns None."""
         return None
+
+    def memory(self, pattern: Pattern) -> float:
+        """Return roughly the bytes of one solve; 0 if they are not known. `auto` counts them against the backend."""
+        return 0.0
+
+    def fits(self, pattern: Pattern) -> bool:
+        """Return whether this machine has the `memory` for one solve."""
+        return self.memory(pattern) <= total_bytes()
 
     def for_pattern(self, pattern: Pattern) -> Self:
         """Return the backend for all matrices of one pattern: itself, or a copy that holds the pattern's analysis."""
@@ -160,11 +173,27 @@ def as_backend(backend: Backend | str) -> Backend | None:
 
 
 def fastest_backend(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
-    """Return what `auto` picks: the available backend of this kind that expects to be fastest."""
+    """Return what `auto` picks: the available backend of this kind that expects to take least time and memory."""
+
+    def price(cost: float, backend: Backend) -> tuple[bool, float]:
+        return not backend.fits(pattern), cost + SECONDS_PER_BYTE * max(backend.memory(pattern) - FREE_BYTES, 0.0)
+
     candidates = [backend for backend in BACKENDS.entries().values() if isinstance(backend, kind)]
     offers = [(backend.cost(pattern), backend) for backend in candidates if can_solve(backend, pattern)]
-    bids = [(cost, backend) for cost, backend in offers if cost is not None]
+    bids = [(price(cost, backend), backend) for cost, backend in offers if cost is not None]
     for _, backend in sorted(bids, key=lambda bid: bid[0]):
         if backend.missing() is None:
             return backend
     raise RfemError("No solver backend is registered. Install rfem with pip, so that its entry points exist.")
+
+
+def check_fits(backend: Backend, pattern: Pattern) -> None:
+    """Raise an `RfemError` if one solve would take more memory than this machine has."""
+    if not backend.fits(pattern):
+        best = fastest_backend(pattern)
+        other = f"backend={best.name!r}, which needs {best.memory(pattern) / 1e9:.2g} GB; or " * best.fits(pattern)
+        raise RfemError(
+            f"A solve of {pattern.size:,} unknowns with the backend {backend.name!r} needs about "
+            f"{backend.memory(pattern) / 1e9:.2g} GB, and this machine has {total_bytes() / 1e9:.2g} GB. Use {other}"
+            "fewer elements, or a lower degree."
+        )

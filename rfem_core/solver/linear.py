@@ -14,7 +14,7 @@ from jaxtyping import Float, PyTree
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, Scalar, to_host
-from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, transpose_keywords
+from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, check_fits, transpose_keywords
 from rfem_core.solver.host import HostCall
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
 from rfem_core.solver.status import FIRST_TICKET, INACCURATE, SOLVED, cause_of, solution_status
@@ -39,6 +39,7 @@ class LinearSolver:
                 f"The backend {self.name!r} solves only symmetric positive definite systems, and this problem has "
                 "another kind. Use backend='auto', or one that is `general`, such as 'scipy'."
             )
+        check_fits(backend, pattern)
         with self._blaming_backend():
             self.backend = backend.for_pattern(pattern) if pattern.size else backend
         self.host_call = HostCall(self.backend, pattern) if isinstance(self.backend, HostBackend) else None

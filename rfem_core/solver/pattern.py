@@ -13,6 +13,7 @@ from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, consecutive_slices
+from rfem_core.solver.layout import CoarseSpace, Layout
 
 # A grid whose band is within this factor of one layer of its nodes gains nothing from reordering.
 MAX_NATURAL_BAND_RATIO = 1.5
@@ -30,6 +31,8 @@ class Pattern:
     """
 
     general = False
+    # Set by rfem's own elements. Without it, each unknown counts as the value of a scalar at a node of its own.
+    layout: Layout | None = None
 
     def __init__(
         self, rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
@@ -74,6 +77,33 @@ class Pattern:
         positions = [np.argsort(order) for order in orders]
         widths = [int(np.abs(position[self.cols] - position[self.rows]).max()) for position in positions]
         return (min(widths), positions[np.argmin(widths)]) if min(widths) < natural else (natural, None)
+
+    @property
+    def nodes(self) -> Int[np.ndarray, " n"]:
+        """The node of each unknown. The unknowns of a node follow each other, one for each free component."""
+        return np.arange(self.size) if self.layout is None else self.layout.nodes
+
+    @property
+    def block_size(self) -> int:
+        """The number of unknowns that every node has; 1 if some have fewer, as on a plane of symmetry."""
+        counts = np.unique(np.unique(self.nodes, return_counts=True)[1])
+        return int(counts[0]) if len(counts) == 1 else 1
+
+    @property
+    def rigid_motions(self) -> Float[np.ndarray, "n k"]:
+        """The near null space for algebraic multigrid, in columns: a constant for each component, and the rotations.
+
+        They are those of the mesh before any node has moved.
+        """
+        return np.ones((self.size, 1)) if self.layout is None else self.layout.rigid_motions()
+
+    @property
+    def coarse_space(self) -> CoarseSpace | None:
+        """The functions of degree 1, as a pair; None if there are no others, or if they are not known.
+
+        The columns of the sparse `prolongation` are the functions, and `unknowns` names the one at which each is 1.
+        """
+        return None if self.layout is None else self.layout.coarse_space()
 
     def multiply(self, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[jax.Array, " n"]:
         """Return the product of the matrix and a vector, in JAX."""

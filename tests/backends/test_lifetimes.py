@@ -15,7 +15,7 @@ import rfem_core as rfem
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import pattern_of, with_lower_triangle
 
-GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
+GENERAL = ["scipy", "petsc", "mumps", "jax", "banded", "multigrid"]
 CASES = [("tridiagonal", False), *((name, general) for name in GENERAL for general in (False, True))]
 
 

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 from jaxtyping import Bool, Int
+from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
@@ -141,9 +142,12 @@ class TensorSpace(Space[TensorMesh]):
             grid = self.basis.interpolant(grid, 1 + axis)
         return grid.reshape(values.shape)
 
+    @property
+    def _is_vertex(self) -> Bool[np.ndarray, " nodes"]:
+        return (np.indices(self.grid) % self.degree == 0).all(0).ravel()
+
     def cutoff(self, mesh: TensorMesh, condition: Condition) -> Array:
-        is_vertex = (np.indices(self.grid) % self.degree == 0).all(0).ravel()
-        return (self.nodes_on(mesh, condition) & is_vertex).astype(float)
+        return (self.nodes_on(mesh, condition) & self._is_vertex).astype(float)
 
     def pieces_at(self, place: CheckedTerm) -> list[TensorPiece]:
         whole = slice(0, self.shape[0])
@@ -170,16 +174,20 @@ class TensorSpace(Space[TensorMesh]):
 
     def unknowns(self, *, is_condensed: bool, is_symmetric: bool) -> Unknowns:
         is_plain = self.form.components == 1 and is_symmetric and not self.form.links
+        unknowns: Unknowns
         if is_plain and self.degree == 1 and self._may_be_free.any():
-            return StencilUnknowns(self.shape, self._may_be_free)
-        return ElementUnknowns(
-            self.shape,
-            self.degree,
-            self._may_be_free,
-            self.representatives,
-            is_condensed=is_condensed,
-            is_symmetric=is_symmetric,
-        )
+            unknowns = StencilUnknowns(self.shape, self._may_be_free)
+        else:
+            unknowns = ElementUnknowns(
+                self.shape,
+                self.degree,
+                self._may_be_free,
+                self.representatives,
+                is_condensed=is_condensed,
+                is_symmetric=is_symmetric,
+            )
+        # The basis is hierarchical, so it holds the functions of degree 1.
+        return self._with_layout(unknowns, sparse.diags_array(1.0 * self._is_vertex, format="csr"))
 
     def raised(self, coarse: TensorSpace, u: Array) -> Array:
         grid = u.reshape(len(u), *coarse.grid)

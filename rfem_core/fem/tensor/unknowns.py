@@ -109,8 +109,6 @@ class TensorUnknowns(Unknowns):
     the pattern stays the same.
     """
 
-    constraints: Constraints
-
     def __init__(self, shape: tuple[int, ...], components: int, degree: int) -> None:
         self._shape = shape
         self._components = components

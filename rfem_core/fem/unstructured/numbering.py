@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
@@ -20,6 +21,8 @@ from rfem_core.mesh.topology.connectivity import CellBatch
 from rfem_core.mesh.topology.periodic import paired, representatives
 from rfem_core.mesh.topology.topology import Topology
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
+
+ZERO_WEIGHT = 1e-12  # a smaller value of a shape function is rounding
 
 
 class FaceNodes(NamedTuple):
@@ -125,6 +128,12 @@ class Numbering:
             return at_vertices
         vertices, weights = self._vertex_weights
         return ops.total(weight[:, None] * ops.take(at_vertices, vertex) for vertex, weight in zip(vertices, weights))
+
+    def hat_functions(self) -> sparse.csr_array:
+        """Return the matrix of `linear`, with an empty column for each node that is no vertex."""
+        vertices, weights = self._vertex_weights
+        rank, nodes = np.nonzero(np.abs(weights) > ZERO_WEIGHT)
+        return sparse.csr_array((weights[rank, nodes], (nodes, vertices[rank, nodes])), (self.count, self.count))
 
     def positions(self, mesh: UnstructuredMesh) -> Float[Array, "nodes d"]:
         positions = self.linear(mesh.points)

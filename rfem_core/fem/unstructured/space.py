@@ -139,7 +139,7 @@ class LagrangeSpace(Space[UnstructuredMesh]):
         nodes_of, elements = self.numbering.nodes, self.numbering.elements
         interiors = (nodes_of[kind][:, element.shared :] for kind, element in elements.items())
         is_condensed &= not any(self.is_held[:, nodes].any() for nodes in interiors)  # as a node set may hold them
-        return LagrangeUnknowns(
+        unknowns = LagrangeUnknowns(
             self.numbering,
             self.batches,
             self._free,
@@ -148,6 +148,7 @@ class LagrangeSpace(Space[UnstructuredMesh]):
             is_condensed=is_condensed,
             is_symmetric=is_symmetric,
         )
+        return self._with_layout(unknowns, self.numbering.hat_functions())
 
     def cutoff(self, mesh: UnstructuredMesh, condition: Condition) -> Array:
         at_vertices = self._boundaries[condition][: self.numbering.vertex_count, None]

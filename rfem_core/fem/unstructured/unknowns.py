@@ -46,9 +46,9 @@ class LagrangeUnknowns(Unknowns):
             dofs = (nodes[:, :, None] + numbering.count * np.arange(m)).reshape(len(nodes), -1)
             shared = numbering.elements[batch.kind].shared * m if is_condensed else dofs.shape[1]
             self._cell_dofs.append(CellDofs(dofs[:, :shared], dofs[:, shared:]))
-        constraints = skeleton_constraints(self._cell_dofs, is_free, representatives)
+        self.constraints = skeleton_constraints(self._cell_dofs, is_free, representatives)
         points = np.asarray(numbering.linear(numbering.topology.points))
-        self._scatter = Scatter(self._cell_dofs, constraints, points, is_symmetric=is_symmetric)
+        self._scatter = Scatter(self._cell_dofs, self.constraints, points, is_symmetric=is_symmetric)
         self.pattern = self._scatter.pattern
 
     def assemble(self, form: BilinearForm, free: Array) -> SparseMatrix:
