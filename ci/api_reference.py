@@ -12,7 +12,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
     "Solving": "solve adapt train load Solution Model Mesh plot_comparison plot_convergence",
     "Problems": "Problem Parameter Box read_mesh make_mesh Diffusion Reaction Source Neumann Robin Elasticity "
-    "Pressure PointLoad Advection Helmholtz Mass Bilinear Linear Separable SecondDerivative",
+    "AnisotropicElasticity Pressure PointLoad Advection Helmholtz Mass Bilinear Linear Separable SecondDerivative",
     "Outputs": "Integral Mean Maximum AtPoint BoundaryReaction",
     "The registry": "problems get_problem backends get_backend register hookimpl",
     "Plugin interfaces": "Backend HostBackend DeviceBackend Pattern MeshMap Assembler",

@@ -8,6 +8,7 @@ from rfem_core.mesh.box.domain import Box
 from rfem_core.mesh.unstructured.building import make_mesh
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.plugins.hooks import hookimpl
+from rfem_core.problem.anisotropy import AnisotropicElasticity
 from rfem_core.problem.coefficients import SecondDerivative, Separable
 from rfem_core.problem.forms import Bilinear, Linear
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Integral, Maximum, Mean
@@ -38,6 +39,7 @@ from rfem_core.util.errors import RfemError, RfemWarning, SolverError, Tolerance
 
 __all__ = [
     "Advection",
+    "AnisotropicElasticity",
     "Assembler",
     "AtPoint",
     "Backend",

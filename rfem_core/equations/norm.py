@@ -17,6 +17,7 @@ from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, State
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.operator import Operator
+from rfem_core.fem.patch import bilinear_density
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
@@ -84,13 +85,12 @@ def _ambient_savings(operator: Operator, u: Array, offset: Float[Array, " m"]) -
     for piece in operator.pieces:
         for term in (term for term in piece.terms if term.ambient):
             patch = piece.patch(operator.mesh, operator.rule)
-            h = coefficients_at(form, [term], patch, case).blocks[0, 0]
-            values = patch.derivatives(u, [0])[0]
-            for datum in term.ambient:
-                i = datum.component
-                ambient = patch.sample(datum.data, case, patch.mask(term), form.anchor(term))
-                density = h[i, i] * ((values[i] - offset[i]) ** 2 - (values[i] - ambient) ** 2) / 2
-                savings.setdefault(term, []).append(patch.integral(density))
+            blocks = coefficients_at(form, [term], patch, case).blocks
+            values, mask, anchor = patch.derivatives(u, [0])[0], patch.mask(term), form.anchor(term)
+            ambient = {datum.component: patch.sample(datum.data, case, mask, anchor) for datum in term.ambient}
+            for sign, origin in ((1, offset), (-1, ambient)):
+                gap = {0: ops.stack([values[i] - origin[i] for i in range(len(u))])}
+                savings.setdefault(term, []).append(sign * patch.integral(bilinear_density(blocks, gap, gap)) / 2)
     return ops.total([np.zeros(()), *(ops.at_least(ops.total(parts), 0.0) for parts in savings.values())])
 
 

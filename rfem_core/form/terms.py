@@ -105,6 +105,8 @@ class CheckedTerm:
     norm: Pointwise[Coefficients] | None = None
     # Whether its blocks belong to m(u, v), and not to a(u, v).
     is_mass: bool = False
+    # For anisotropic elasticity, the 6 x 6 matrix. The blocks of a plane body do not hold all of it.
+    stiffness: Pointwise[Array] | None = None
 
     @property
     def mollifier(self) -> Mollifier | None:

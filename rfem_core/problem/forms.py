@@ -20,7 +20,7 @@ from rfem_core.kernels.dependence import UNKNOWN, ScalarGraph
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import coefficient_value
-from rfem_core.problem.terms import MATRIX_SLACK, Blocks, Loads, Requirements, Term, is_positive_definite
+from rfem_core.problem.terms import Blocks, Loads, Requirements, Term, is_semidefinite
 from rfem_core.util.errors import RfemError, warn, whole_number
 
 # A form that is this close to its linearisation, relative to its coefficients, is linear.
@@ -134,10 +134,8 @@ class Bilinear(WrittenForm):
         requirements = self._equals(lambda u, v: jnp.einsum("ai,aibj,bj", v, matrix, u), matrix, x, p, m)
         # Elasticity is definite only on symmetric gradients, so for vectors the assembled matrix decides.
         if m == 1 and not (self.general and self.on is not None):
-            principal = (matrix[1:, 0, 1:, 0] + matrix[1:, 0, 1:, 0].T) / 2
-            size = ops.absolute(principal).max()
-            is_semidefinite = (size == 0) | is_positive_definite(principal + MATRIX_SLACK * size * np.eye(len(x)))
-            requirements["the form is not coercive; its part in the gradients must not be negative"] = is_semidefinite
+            message = "the form is not coercive; its part in the gradients must not be negative"
+            requirements[message] = is_semidefinite(matrix[1:, 0, 1:, 0])
         return requirements
 
 

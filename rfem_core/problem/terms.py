@@ -87,6 +87,17 @@ def is_positive_definite(matrix: Float[Array, "n n ..."]) -> Array:
     return (pivot > 0) & is_positive_definite(schur_complement)
 
 
+def is_symmetric(matrix: Float[Array, "n n"]) -> Array:
+    return ops.absolute(matrix - matrix.T).max() <= MATRIX_SLACK * ops.absolute(matrix).max()
+
+
+def is_semidefinite(matrix: Float[Array, "n n"]) -> Array:
+    """Return whether the symmetric part has no negative eigenvalue, but for rounding."""
+    symmetric = (matrix + matrix.T) / 2
+    size = ops.absolute(symmetric).max()
+    return (size == 0) | is_positive_definite(symmetric + MATRIX_SLACK * size * np.eye(len(matrix)))
+
+
 @dataclass(eq=False, repr=False)
 class Diffusion(Term):
     """The term -div(k grad u). `k` is a positive scalar, or a symmetric positive definite d x d matrix."""
@@ -110,8 +121,7 @@ class Diffusion(Term):
         if k.ndim == 0:
             return {"the diffusion coefficient must be positive": k > 0}
         return {
-            "the diffusion matrix must be symmetric": ops.absolute(k - k.T).max()
-            <= MATRIX_SLACK * ops.absolute(k).max(),
+            "the diffusion matrix must be symmetric": is_symmetric(k),
             "the diffusion matrix must be positive definite": is_positive_definite((k + k.T) / 2),
         }
 
@@ -255,7 +265,10 @@ class PointLoad(Term):
 
 @dataclass(eq=False, repr=False)
 class Robin(Term):
-    """The condition k du/dn = h (ambient - u), with h >= 0. It adds h u^2 / 2 - h ambient u to the energy."""
+    """The condition k du/dn = h (ambient - u), with h >= 0. It adds h u^2 / 2 - h ambient u to the energy.
+
+    For a vector field, `h` may be a symmetric positive semidefinite matrix: springs that differ by direction.
+    """
 
     h: Coefficient
     ambient: Coefficient = 0.0
@@ -265,29 +278,32 @@ class Robin(Term):
     def __post_init__(self) -> None:
         _require_boundary(self)
 
-    def _transfer(self, x: Point, p: Case) -> Array:
-        return coefficient_value(self.h, x, p, "The Robin coefficient")
+    def _transfer(self, x: Point, p: Case, m: int) -> Array:
+        return coefficient_value(self.h, x, p, "The Robin coefficient", (), *[(m, m)] * (m > 1))
 
     def blocks(self, x: Point, p: Case, m: int) -> Blocks:
-        return {(0, 0): self._transfer(x, p)}
+        return {(0, 0): self._transfer(x, p, m)}
 
     def loads(self, x: Point, p: Case, m: int) -> Loads:
         if is_plain_zero(self.ambient):
             return {0: np.zeros(m)}
-        return {0: self._transfer(x, p) * field_value(self.ambient, x, p, "The Robin ambient value", m)}
+        h, ambient = self._transfer(x, p, m), field_value(self.ambient, x, p, "The Robin ambient value", m)
+        return {0: h @ ambient if h.ndim else h * ambient}
 
     def requirements(self, x: Point, p: Case, m: int) -> Requirements:
-        return {"the Robin coefficient must be positive or zero": self._transfer(x, p) >= 0}
+        h = self._transfer(x, p, m)
+        if h.ndim == 0:
+            return {"the Robin coefficient must be positive or zero": h >= 0}
+        return {
+            "the Robin matrix must be symmetric": is_symmetric(h),
+            "the Robin matrix must be positive semidefinite": is_semidefinite(h),
+        }
 
 
-@dataclass(eq=False, repr=False)
-class Elasticity(Term):
-    """Isotropic linear elasticity; the solution is the displacement. In 2D, `plane` is "strain" or "stress"."""
+class ElasticTerm(Term):
+    """A linear elastic material, whose solution is the displacement."""
 
-    young: Coefficient
-    poisson: Coefficient
-    plane: str = field(default="strain", kw_only=True)
-    region: Place = field(default=None, kw_only=True)
+    plane: str
     coercive = True
 
     def __post_init__(self) -> None:
@@ -300,6 +316,16 @@ class Elasticity(Term):
                 "Elasticity needs a 2D or 3D domain, and plane='stress' a 2D one. For a bar, use Diffusion."
             )
         return dimension
+
+
+@dataclass(eq=False, repr=False)
+class Elasticity(ElasticTerm):
+    """Isotropic linear elasticity; the solution is the displacement. In 2D, `plane` is "strain" or "stress"."""
+
+    young: Coefficient
+    poisson: Coefficient
+    plane: str = field(default="strain", kw_only=True)
+    region: Place = field(default=None, kw_only=True)
 
     def _constants(self, x: Point, p: Case) -> tuple[Array, Array]:
         young = coefficient_value(self.young, x, p, "Young's modulus")

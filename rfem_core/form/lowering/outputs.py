@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import NoReturn
 
@@ -20,6 +20,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import AXES, Place, Without, common_part, component_numbers
+from rfem_core.problem.anisotropy import as_tensor, as_vector, without_stress_across
 from rfem_core.problem.coefficients import coefficient_value, point_or_name
 from rfem_core.problem.forms import as_field
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Maximum, Mean, Output, OutputFunction, OverPlace
@@ -66,15 +67,32 @@ class Fields:
         self.asked_for_normal = True
         return self._normal
 
+    def _acting(self, term: CheckedTerm) -> tuple[Scalar, Point]:
+        """Return 1 and x where a term acts; and elsewhere 0, and a point where it does."""
+        acts = self._masks.get(term, 1.0)
+        x = acts * self._x + (1 - acts) * self._form.anchor(term)
+        if self._form.is_axisymmetric:
+            x = jnp.stack([jnp.maximum(x[0], self._least_radius), *x[1:]])
+        return acts, x
+
+    def _anisotropic_parts(self) -> Iterator[tuple[Float[Array, "3 3"], Float[Array, "3 3"]]]:
+        """Yield the stress of each anisotropic term at x, and the strain that it has out of the plane."""
+        hoop_strain = self._hoop_strain if self._form.is_axisymmetric else 0.0
+        for term in self._form.terms:
+            if term.stiffness is not None:
+                acts, x = self._acting(term)
+                stiffness = term.stiffness.at(x, self._p)
+                strain = given = acts * as_vector(_with_third_axis((self.grad + self.grad.T) / 2, hoop_strain))
+                if term.plane == "stress":
+                    strain = without_stress_across(stiffness)[1] @ given
+                yield as_tensor(stiffness @ strain), as_tensor(strain - given) / (2 - np.eye(3))
+
     @cached_property
     def _materials(self) -> list[tuple[CheckedTerm, Blocks]]:
-        """The blocks of each term at x. Where it does not act they are zero, and are taken at a point where it does."""
+        """The blocks at x of each term that is not anisotropic. Where it does not act they are zero."""
         materials = []
-        for term in material_terms(self._form):
-            acts = self._masks.get(term, 1.0)
-            x = acts * self._x + (1 - acts) * self._form.anchor(term)
-            if self._form.is_axisymmetric:
-                x = jnp.stack([jnp.maximum(x[0], self._least_radius), *x[1:]])
+        for term in (term for term in material_terms(self._form) if term.stiffness is None):
+            acts, x = self._acting(term)
             blocks = (term.unweighted or term.coefficients).at(x, self._p).blocks
             materials.append((term, {key: acts * block for key, block in blocks.items()}))
         return materials
@@ -128,7 +146,8 @@ class Fields:
         # In plane stress the constant in the blocks is 2 mu nu / (1 - nu), and e_zz = -nu / (1 - nu) div u.
         lame_lambda, _ = self._lame(("stress",))
         _, mu = self._lame(("stress", "strain"))
-        return _with_third_axis(in_plane, -lame_lambda / (2 * mu + TINY) * jnp.trace(in_plane))
+        strain = _with_third_axis(in_plane, -lame_lambda / (2 * mu + TINY) * jnp.trace(in_plane))
+        return ops.total([strain, *(across for _, across in self._anisotropic_parts())])
 
     @cached_property
     def stress(self) -> Float[Array, "3 3"]:
@@ -136,6 +155,7 @@ class Fields:
             raise self._refusal("stress", "Elasticity term")
         lame_lambda, mu = self._lame(("strain",))
         stress = _with_third_axis(self._conormal, lame_lambda * jnp.trace(self.grad))
+        stress = ops.total([stress, *(part for part, _ in self._anisotropic_parts())])
         if not self._form.is_axisymmetric:
             return stress
         return stress + self._hoop_strain * (lame_lambda * np.eye(3) + 2 * mu * np.diag([0.0, 0.0, 1.0]))

@@ -16,12 +16,13 @@ from rfem_core.form.supports import conditions_on
 from rfem_core.form.terms import CheckedTerm, Factor, all_true
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.problem.anisotropy import AnisotropicElasticity, as_tensor
 from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value, point_or_name
 from rfem_core.problem.forms import WrittenForm, prove_linear
 from rfem_core.problem.terms import (
     Blocks,
     Coefficients,
-    Elasticity,
+    ElasticTerm,
     Mass,
     Neumann,
     PointLoad,
@@ -67,10 +68,11 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
     unweighted = coefficients = Pointwise(lambda z, p: _coefficients(*placed(z), p, m), inputs, defaults, what, d)
     if term.general:
         unweighted = coefficients = without_zeros(coefficients)
+    stiffness = Pointwise(term.matrix, d, defaults, what) if isinstance(term, AnisotropicElasticity) else None
     is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
     if is_revolved:
-        if isinstance(term, Elasticity):
-            unweighted = with_hoop_strain(unweighted, term.plane)
+        if isinstance(term, ElasticTerm):
+            unweighted = with_hoop_strain(unweighted, term.plane, stiffness)
         coefficients = revolved(unweighted)
     may_be_indefinite = bool(coefficients.shapes.blocks) and not (term.coercive or term.general)
 
@@ -92,7 +94,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         coefficients=coefficients,
         requirements=Pointwise(requirements, inputs, defaults, what),
         may_be_indefinite=may_be_indefinite,
-        plane=term.plane if isinstance(term, Elasticity) else None,
+        plane=term.plane if isinstance(term, ElasticTerm) else None,
         products=tuple(tuple(_factor(f, defaults, what) for f in factors) for factors in products),
         ambient=conditions_on(term.on, term.ambient, m, d, defaults) if isinstance(term, Robin) else (),
         uses_normal=uses_normal,
@@ -101,6 +103,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         at=point_or_name(term.at, d, repr(term)) if isinstance(term, PointLoad) else None,
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
         is_mass=isinstance(term, Mass),
+        stiffness=stiffness,
     )
 
 
@@ -172,18 +175,28 @@ def revolved(unweighted: Pointwise[Coefficients]) -> Pointwise[Coefficients]:
     return unweighted.derived(lambda x, p: jax.tree.map(lambda c: 2 * np.pi * x[0] * c, unweighted.at(x, p)))
 
 
-def with_hoop_strain(plane_strain: Pointwise[Coefficients], plane: str) -> Pointwise[Coefficients]:
-    """Add the part of the hoop strain e = u_r / r: (lambda + 2 mu) e(u) e(v) + lambda (e(u) div v + e(v) div u)."""
+def with_hoop_strain(
+    plane_strain: Pointwise[Coefficients], plane: str, stiffness: Pointwise[Array] | None
+) -> Pointwise[Coefficients]:
+    """Add the part of the hoop strain e = u_r / r: s_zz e(u) e(v) + e(u) s : grad v + e(v) s : grad u.
+
+    s is the stress of a unit hoop strain. Unless there is a `stiffness`, it is lambda I, and s_zz = lambda + 2 mu.
+    """
     if plane == "stress" or plane_strain.dimension != 2:
         raise RfemError("An axisymmetric body is not in plane stress. Leave out `plane`.")
     e = np.eye(2)
 
     def coefficients(x: Point, p: Case) -> Coefficients:
         blocks, loads = plane_strain.at(x, p)
-        lame_lambda, mu = lame_constants(blocks)
-        hoop = {(0, 0): (lame_lambda + 2 * mu) / x[0] ** 2 * np.outer(e[0], e[0])}
+        if stiffness is None:
+            lame_lambda, mu = lame_constants(blocks)
+            across, in_plane = lame_lambda + 2 * mu, lame_lambda * e
+        else:
+            stress = as_tensor(stiffness.at(x, p)[:, 2])
+            across, in_plane = stress[2, 2], stress[:2, :2]
+        hoop = {(0, 0): across / x[0] ** 2 * np.outer(e[0], e[0])}
         for a in range(2):
-            hoop[0, a + 1] = lame_lambda / x[0] * np.outer(e[0], e[a])
+            hoop[0, a + 1] = e[0][:, None] * in_plane[a] / x[0]
             hoop[a + 1, 0] = hoop[0, a + 1].T
         return Coefficients({**blocks, **hoop}, loads)
 
