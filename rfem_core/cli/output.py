@@ -8,10 +8,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from rfem_core.arrays.devices import is_writer
 from rfem_core.cli.options import OutputOptions
 from rfem_core.form.outputs import Kind
 from rfem_core.formats.atomic import check_writable, replacing
+from rfem_core.mesh.names import written
+from rfem_core.plots.axes import axes_for_pair
 from rfem_core.solution.pictures import plot_comparison
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.util.errors import RfemError, warn
@@ -67,6 +71,7 @@ class Summary(NamedTuple):
     outputs: dict[str, float]
     output_errors: dict[str, float]  # estimated, and relative
     singular: list[str]  # the outputs that have no finite error
+    places: dict[str, list[float]]  # the point of each maximum
 
 
 def summary(solution: Solution, *, estimate: bool) -> Summary:
@@ -80,7 +85,11 @@ def summary(solution: Solution, *, estimate: bool) -> Summary:
         warn(str(error))
     singular = [name for name, error in output_errors.items() if math.isinf(error)]
     errors = solution.relative_error, error_estimate
-    return Summary(float(solution.energy), solution.dofs, *errors, dict(solution.outputs), output_errors, singular)
+    outputs = result_of(solution).equation.form.outputs
+    places = {name: solution.locate(name).tolist() for name, output in outputs.items() if output.kind is Kind.MAXIMUM}
+    return Summary(
+        float(solution.energy), solution.dofs, *errors, dict(solution.outputs), output_errors, singular, places
+    )
 
 
 def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
@@ -102,7 +111,9 @@ def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
         for row in summaries.values():
             error = "singular" if name in row.singular else _written(row.output_errors.get(name))
             rows[-1] += [f"{row.outputs[name]:#.8g}", error]
-    return "\n\n".join([table, as_text("", rows, left=1)])
+    *_, last = summaries.values()
+    places = "\n".join(f"{name} is largest at {written(np.array(point))}." for name, point in last.places.items())
+    return "\n\n".join(filter(None, [table, as_text("", rows, left=1), places]))
 
 
 def _written(error: float | None) -> str:
@@ -123,7 +134,7 @@ def save_picture(path: Path, uniform: Solution, adapted: Solution, field: str) -
         uniform, adapted = uniform.mode(output.component), adapted.mode(output.component)
     if is_writer():
         figure = Figure(figsize=(10, 4.4), layout="constrained")
-        plot_comparison(uniform, adapted, figure.subplots(1, 2), field=field)
+        plot_comparison(uniform, adapted, axes_for_pair(figure, is_solid=adapted.problem.dimension == 3), field=field)
         figure.suptitle(title(adapted))
         with replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)

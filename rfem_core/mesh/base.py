@@ -22,7 +22,7 @@ from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import Geometry, geometry_of
 from rfem_core.mesh.topology.facets import Facets
 from rfem_core.mesh.topology.periodic import Link
-from rfem_core.plots.meshes import draw_mesh
+from rfem_core.plots.meshes import draw_whole_mesh
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError
 
@@ -105,8 +105,8 @@ class Mesh(ABC, CacheOwner):
         write_mesh(path, self.data())
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the edges of the mesh; in 3D, their projection along z."""
-        return draw_mesh(self.data(), ax)
+        """Draw the edges of the mesh. A solid shows its surface with its named boundaries, unless `ax` is flat."""
+        return draw_whole_mesh(self.data(), ax)
 
     def __repr__(self) -> str:
         try:

@@ -10,6 +10,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
 
 # Where a colour bar stands, as (left, bottom, width, height) in shares of its axis.
 COLOUR_BAR = (1.03, 0, 0.04, 1)
@@ -25,6 +26,23 @@ def axis_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def is_for_solid(ax: Axes | None) -> bool:
+    """Return whether a solid is drawn as its surface: on new axes, and on 3D ones."""
+    return ax is None or ax.name == "3d"
+
+
+def solid_axis_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.figure(layout="constrained").add_subplot(projection="3d")
+
+
+def axes_for_pair(figure: Figure, *, is_solid: bool) -> Sequence[Axes]:
+    return figure.subplots(1, 2, subplot_kw={"projection": "3d"} if is_solid else None)
 
 
 def add_colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:

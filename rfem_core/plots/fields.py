@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from rfem_core.mesh.data import MeshData
-from rfem_core.plots.axes import add_colour_bar, axis_or_new
+from rfem_core.mesh.names import AXES, written
+from rfem_core.plots.axes import add_colour_bar, axis_or_new, is_for_solid, solid_axis_or_new
 from rfem_core.plots.meshes import cell_outlines, draw_lines, draw_mesh
+from rfem_core.plots.surfaces import draw_surface, surface_of, view_of
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-PointFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
+# It takes points, and may be told the cell of each.
+PointFunction: TypeAlias = Callable[..., np.ndarray]
 
 # A curve has this many points in each cell.
 POINTS_PER_CELL = 16
@@ -31,6 +34,9 @@ EVEN_RANGE = 0.01
 MESH_COLOUR = "0.15"
 UNDEFORMED_COLOUR = "0.8"
 COLOURS = "YlGnBu"
+PEAK_COLOUR = "red"
+# A face of a solid is cut at most so many times for each degree, along each axis.
+CUTS_PER_DEGREE = 4
 # A deformed body is drawn with about this many points.
 DEFORMED_POINTS = 100_000
 # They keep this share of their cell away from its edges.
@@ -38,11 +44,17 @@ EDGE_INSET = 1e-5
 
 
 class Drawn(NamedTuple):
-    """A function of points, its name, and values that the colour scale must reach."""
+    """A function of points, its name, values that the colour scale must reach, and the point of the first of those."""
 
     values: PointFunction
     label: str
     extremes: tuple[float, ...] = ()
+    peak: np.ndarray | None = None
+
+    def scalar(self, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """Return the values, or the magnitudes of a vector."""
+        values = self.values(points, cells)
+        return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
 
 
 class Motion(NamedTuple):
@@ -52,44 +64,97 @@ class Motion(NamedTuple):
     factor: float
     degree: int
 
+    def moved(self, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        return points + self.factor * self.displacement(points, cells)
 
-def draw_field(mesh: MeshData, field: Drawn, ax: Axes | None, z: float | None, motion: Motion | None = None) -> Axes:
-    """Draw a function of points with its mesh: the magnitude of a vector, and in 3D the slice at `z`."""
-    ax = axis_or_new(ax)
+    @property
+    def note(self) -> str:
+        return f"displacements drawn {self.factor:g} times their size"
+
+
+class Slice(NamedTuple):
+    """The plane on which one coordinate has this value; by default one a little above the middle."""
+
+    axis: int
+    height: float | None = None
+
+
+def draw_field(
+    mesh: MeshData, field: Drawn, ax: Axes | None, cut: Slice | None, motion: Motion | None, degree: int
+) -> Axes:
+    """Draw a function of points with its mesh. A solid shows its surface, unless it is cut or the axes are flat."""
     dimension = mesh.points.shape[1]
+    if field.values(mesh.points[:1]).ndim > 1 and dimension > 1:
+        field = field._replace(label=f"|{field.label}|")
+    if dimension == 3 and cut is None and is_for_solid(ax):
+        return _draw_solid(mesh, field, solid_axis_or_new(ax), motion, degree)
+    ax = axis_or_new(ax)
+    if ax.name == "3d":
+        raise RfemError("Only the surface of a solid is drawn on 3D axes. Give flat axes, or none.")
     if dimension == 1:
         _draw_curve(mesh.points[:, 0], field, ax)
-        return ax
-    height = _slice_height(mesh, z) if dimension == 3 else None
-    where = "" if height is None else f" at z = {height:.3g}"
+    else:
+        _draw_flat(mesh, field, ax, cut or Slice(2) if dimension == 3 else None, motion)
+    return ax
+
+
+def _draw_flat(mesh: MeshData, field: Drawn, ax: Axes, cut: Slice | None, motion: Motion | None) -> None:
+    """Draw a plane body, or a slice."""
+    shown, height, label = [0, 1], None, field.label
+    if cut is not None:
+        shown, height = [axis for axis in range(3) if axis != cut.axis], _slice_height(mesh, cut)
+        mesh, label = _with_axes(mesh, [*shown, cut.axis]), f"{label} at {AXES[cut.axis]} = {height:.3g}"
     outlines = cell_outlines(mesh, height)
 
     def in_space(points: np.ndarray) -> np.ndarray:
-        return points if height is None else np.column_stack([points, np.full(len(points), height)])
+        return points if cut is None else np.insert(points, cut.axis, np.array(height), axis=1)
 
     def scalar(points: np.ndarray) -> np.ndarray:
-        values = field.values(in_space(points))
-        return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
+        return field.scalar(in_space(points))
 
-    label = field.label if field.values(mesh.points[:1]).ndim == 1 else f"|{field.label}|"
-    if motion is None:
-        colours = _draw_image(mesh, scalar, ax)
-        if height is None:
-            draw_mesh(mesh, ax, MESH_COLOUR)
-        else:
-            draw_lines(ax, outlines, MESH_COLOUR)
+    if motion is not None:
+        colours = _draw_deformed(outlines, scalar, lambda x: motion.moved(in_space(x))[:, shown], motion.degree, ax)
     else:
-        colours = _draw_deformed(
-            outlines, scalar, lambda x: x + motion.factor * motion.displacement(in_space(x))[:, :2], motion.degree, ax
-        )
-        ax.set_xlabel(f"x, with displacements drawn {motion.factor:g} times their size")
-    reached = [*colours.get_clim(), *field.extremes]
+        colours = _draw_image(mesh, scalar, ax)
+        if cut is None:
+            draw_mesh(mesh, ax, MESH_COLOUR, fading=True)
+        else:
+            draw_lines(ax, outlines, MESH_COLOUR, fading=True)
+    ax.set(xlabel=AXES[shown[0]] + (f", with {motion.note}" if motion else ""), ylabel=AXES[shown[1]])
+    _widen_scale(colours, field.extremes)
+    add_colour_bar(ax, colours, label)
+
+
+def _with_axes(mesh: MeshData, order: list[int]) -> MeshData:
+    offsets = {kind: np.asarray(array)[..., order] for kind, array in mesh.node_offsets.offsets.items()}
+    return mesh._replace(points=mesh.points[:, order], node_offsets=mesh.node_offsets._replace(offsets=offsets))
+
+
+def _draw_solid(mesh: MeshData, field: Drawn, ax: Any, motion: Motion | None, degree: int) -> Axes:
+    """Draw the surface, from a side that shows the peak."""
+    surface, peak = surface_of(mesh, CUTS_PER_DEGREE * max(degree, mesh.node_offsets.order)), field.peak
+    values = field.scalar(surface.points, surface.cells)[surface.polygons].mean(1)
+    if motion is not None:
+        surface = surface._replace(points=motion.moved(surface.points, surface.cells))
+        peak = None if peak is None else motion.moved(peak[None])[0]
+    view = None if peak is None else view_of(surface, peak)
+    colours = draw_surface(ax, surface, values, view, cmap=COLOURS)
+    colours.autoscale_None()
+    _widen_scale(colours, field.extremes)
+    ax.figure.colorbar(colours, ax=ax, shrink=0.7, pad=0.08, label=field.label + (f"\n{motion.note}" if motion else ""))
+    if peak is not None and field.peak is not None:
+        label = f"peak {field.extremes[0]:.4g} at {written(field.peak)}" + ", hidden" * (view is None)
+        ax.plot(*peak[:, None], "o", color=PEAK_COLOUR, fillstyle="none", markersize=11, zorder=3, label=label)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), frameon=False)
+    return ax
+
+
+def _widen_scale(colours: ScalarMappable, extremes: Sequence[float]) -> None:
+    reached = [*colours.get_clim(), *extremes]
     least, most = min(reached), max(reached)
     colours.set_clim(least, most)
     if most - least <= EVEN_SPREAD * abs(most):  # an even field, whose rounding must not fill the scale
         colours.set_clim(least - EVEN_RANGE * abs(least), most + EVEN_RANGE * abs(most))
-    add_colour_bar(ax, colours, label + where)
-    return ax
 
 
 def _draw_curve(nodes: np.ndarray, field: Drawn, ax: Axes) -> None:
@@ -132,15 +197,15 @@ def _draw_deformed(
     values = scalar(grids.reshape(-1, 2))
     triangulation = Triangulation(points[:, 0], points[:, 1], triangles)
     colours = ax.tripcolor(triangulation, values, shading="gouraud", cmap=COLOURS, rasterized=True)
-    draw_lines(ax, list(points[index[:, -1]]), MESH_COLOUR)
+    draw_lines(ax, list(points[index[:, -1]]), MESH_COLOUR, fading=True)
     return colours
 
 
-def _slice_height(mesh: MeshData, z: float | None) -> float:
-    low, high = mesh.points[:, 2].min(), mesh.points[:, 2].max()
-    height = low + SLICE_HEIGHT * (high - low) if z is None else z
+def _slice_height(mesh: MeshData, cut: Slice) -> float:
+    low, high, name = mesh.points[:, cut.axis].min(), mesh.points[:, cut.axis].max(), AXES[cut.axis]
+    height = low + SLICE_HEIGHT * (high - low) if cut.height is None else cut.height
     if not low <= height <= high:
-        raise RfemError(f"The slice z = {height} misses the domain; choose z from {low:g} to {high:g}.")
+        raise RfemError(f"The slice {name} = {height} misses the domain; choose {name} from {low:g} to {high:g}.")
     return max(height, np.nextafter(low, np.inf))
 
 

@@ -12,7 +12,8 @@ from rfem_core.mesh.data import MeshData
 from rfem_core.mesh.names import AXES
 from rfem_core.mesh.reference.lattice import lattice_weights
 from rfem_core.mesh.reference.tables import EDGES
-from rfem_core.plots.axes import add_colour_bar, axis_or_new
+from rfem_core.plots.axes import add_colour_bar, axis_or_new, is_for_solid
+from rfem_core.plots.surfaces import draw_boundaries
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 WIDTH_SCALE = 18
 # The least and the greatest width of a line, in points.
 WIDTH_RANGE = (0.15, 0.7)
+# A line over a field fades if it is shorter than this share of the picture.
+FADING_SHARE = 0.03
 # Only every so many meshes of a family leave a dot on the paths of the nodes.
 PATH_STRIDE = 4
 # The points along a curved edge.
@@ -52,24 +55,34 @@ def _edge_paths(mesh: MeshData, kind: str) -> Float[np.ndarray, "cells edges poi
     return paths
 
 
-def draw_lines(ax: Axes, lines: list[np.ndarray], color: str) -> Collection:
+def draw_lines(ax: Axes, lines: list[np.ndarray], color: str, *, fading: bool = False) -> Collection:
+    """Draw polylines. With `fading`, the short ones are faint, so that a field shows where the cells are small."""
     from matplotlib.collections import LineCollection
 
     width = np.clip(WIDTH_SCALE / np.sqrt(max(len(lines), 1)), *WIDTH_RANGE)
     collection = ax.add_collection(LineCollection(lines, linewidths=float(width), colors=color))
+    if fading and lines:
+        sizes = np.array([np.abs(line - line[0]).max() for line in lines])
+        collection.set_alpha(np.minimum(sizes / np.ptp(np.vstack(lines), axis=0).max() / FADING_SHARE, 1.0))
     ax.autoscale_view()
     ax.set(aspect="equal", xlabel="x", ylabel="y")
     return collection
 
 
-def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black") -> Axes:
+def draw_whole_mesh(mesh: MeshData, ax: Axes | None) -> Axes:
+    """Draw a solid as its surface, unless the axes are flat; and any other mesh as its edges."""
+    return draw_boundaries(mesh, ax) if mesh.points.shape[1] == 3 and is_for_solid(ax) else draw_mesh(mesh, ax)
+
+
+def draw_mesh(mesh: MeshData, ax: Axes | None, color: str = "black", *, fading: bool = False) -> Axes:
     """Draw the edges of a mesh; in 3D, their projection along z."""
     ax = axis_or_new(ax)
     if mesh.points.shape[1] == 1:
         ax.plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "|-", color=color, markersize=12)
         ax.set(xlabel="x", yticks=[])
         return ax
-    draw_lines(ax, [path for kind in mesh.blocks for cell in _edge_paths(mesh, kind)[..., :2] for path in cell], color)
+    edges = [path for kind in mesh.blocks for cell in _edge_paths(mesh, kind)[..., :2] for path in cell]
+    draw_lines(ax, edges, color, fading=fading)
     return ax
 
 

@@ -20,7 +20,7 @@ from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
 from rfem_core.mesh.data import STRAIGHT, lagrange_cells
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import COEFFICIENTS_AT_ONCE, Result, as_points, named_field, quantity_in_cells
-from rfem_core.plots.fields import Drawn, Motion, draw_field
+from rfem_core.plots.fields import Drawn, Motion, Slice, draw_field
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.util.errors import RfemError
 
@@ -32,34 +32,46 @@ DEFORMED_SHARE = 0.1
 
 
 def draw_result(
-    result: Result, ax: Axes | None, z: float | None, field: str | OutputFunction, deformed: bool | float
+    result: Result,
+    ax: Axes | None,
+    heights: Sequence[float | None],
+    field: str | OutputFunction,
+    deformed: bool | float,
 ) -> Axes:
+    """Draw a field. `heights` holds, for each axis, the place of a slice or None."""
     result = to_host(result)
     form = result.equation.form
+    cuts = [Slice(axis, height) for axis, height in enumerate(heights) if height is not None]
+    if len(cuts) > 1:
+        raise RfemError("A picture shows one slice. Give only one of x, y and z.")
     if callable(field):
         label, quantity = "f", traced_quantity(field, form, "The field")
     else:
         check_field(form, str(field))
-        label, quantity = "u" if field == "deformed" else str(field), named_field(form, str(field))
-    values = partial(_values, result) if label == "u" else partial(result.quantity, quantity)
-    extremes = _extremes(result, quantity) if form.dimension == 2 and result.equation.space.is_readable else ()
+        label = "u" if field == "deformed" else str(field)
+        quantity = named_field(form, label)
+    drawn = Drawn(partial(_values, result, quantity), label)
+    if form.dimension > 1 and result.equation.space.is_readable:
+        drawn = _with_extremes(drawn, result, quantity)
     factor = deformation_factor([result], deformed or field == "deformed")
-    motion = Motion(partial(_values, result), factor, result.equation.degree) if factor else None
-    return draw_field(
-        result.mesh.data(), Drawn(lambda points: np.asarray(values(points)), label, extremes), ax, z, motion
-    )
+    degree = result.equation.degree
+    motion = Motion(partial(_values, result, named_field(form, "u")), factor, degree) if factor else None
+    return draw_field(result.mesh.data(), drawn, ax, cuts[0] if cuts else None, motion, degree)
 
 
-def _extremes(result: Result, quantity: Quantity) -> tuple[float, ...]:
-    """Return the largest and the least value of a quantity, or of its magnitude. Pixels would miss a narrow peak."""
+def _with_extremes(drawn: Drawn, result: Result, quantity: Quantity) -> Drawn:
+    """Add the extremes of a quantity, or of its magnitude, the larger first. Pixels would miss a narrow peak."""
     f, place = quantity.function, whole_domain(result.equation.form)
 
-    def extreme(sign: int) -> float:
+    def extreme(sign: int) -> tuple[float, np.ndarray]:
         signed = f.derived(lambda z, p: sign * (jnp.linalg.norm(f.at(z, p)) if f.shapes.shape else f.at(z, p)))
-        return sign * float(maximum(place, dataclasses.replace(quantity, function=signed), result.function).value)
+        peak = maximum(place, dataclasses.replace(quantity, function=signed), result.function)
+        return sign * float(peak.value), np.asarray(peak.point)
 
     with np.errstate(all="ignore"):
-        return tuple(filter(np.isfinite, map(extreme, (1, -1))))
+        found = [pair for pair in map(extreme, (1, -1)) if np.isfinite(pair[0])]
+    found.sort(key=lambda pair: -abs(pair[0]))
+    return drawn._replace(extremes=tuple(value for value, _ in found), peak=found[0][1] if found else None)
 
 
 def check_field(form: WeakForm, field: str) -> None:
@@ -77,7 +89,18 @@ def _require_displacement(form: WeakForm) -> None:
         raise RfemError(f"Only a displacement deforms a body, and the solution of {form.name!r} is none.")
 
 
-def _values(result: Result, points: np.ndarray) -> np.ndarray:
+def _values(result: Result, quantity: Quantity, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return a quantity at points. Their cells, if they are known, save the search."""
+    equation = result.equation
+    if cells is not None and equation.space.is_readable:
+        stored, function = result.mesh.stored_cells[cells], result.function
+        count = 1 + len(points) * (equation.degree + 1) ** equation.form.dimension // COEFFICIENTS_AT_ONCE
+        groups = np.array_split(np.arange(len(points)), count)
+        with np.errstate(all="ignore"):
+            parts = [quantity_in_cells(stored[i], points[i], np.ones(len(i)), quantity, function) for i in groups]
+        return np.hstack(parts).T.reshape(-1, *quantity.function.shapes.shape)
+    if quantity is not named_field(equation.form, "u"):
+        return np.asarray(result.quantity(quantity, points))
     values = np.asarray(result.derivatives(as_points(points, result.mesh.dimension)))[..., 0]
     return values[:, 0] if values.shape[1] == 1 else values
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rfem_core.plots.axes import draw_convergence
+from rfem_core.plots.axes import axes_for_pair, draw_convergence
 from rfem_core.plots.fields import share_scale
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.solution.export import deformation_factor
@@ -23,6 +23,8 @@ def plot_comparison(
     adapted: Solution,
     ax: Sequence[Axes] | None = None,
     *,
+    x: float | None = None,
+    y: float | None = None,
     z: float | None = None,
     field: str | OutputFunction = "u",
     deformed: bool | float = False,
@@ -35,14 +37,15 @@ def plot_comparison(
     if pair is None:
         import matplotlib.pyplot as plt
 
-        pair = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1]
+        is_solid = adapted.problem.dimension == 3 and (x, y, z) == (None, None, None)
+        pair = axes_for_pair(plt.figure(figsize=(10, 4.2), layout="constrained"), is_solid=is_solid)
     if np.shape(pair) != (2,):
         raise RfemError("plot_comparison draws on a pair of axes, as plt.subplots(1, 2) gives.")
     names = (result_of(uniform).equation.form.domain.initial_mesh_name, "adapted")
     factor = deformation_factor([result_of(uniform), result_of(adapted)], deformed or field == "deformed")
     for panel, name, solution in zip(pair, names, (uniform, adapted)):
         title = f"{name}, {solution.dofs} unknowns\n{_measure(solution, result_of(adapted).goal)}"
-        solution.plot(panel, z=z, field=field, deformed=factor).set_title(title)
+        solution.plot(panel, x=x, y=y, z=z, field=field, deformed=factor).set_title(title)
     share_scale(pair)
     return pair
 

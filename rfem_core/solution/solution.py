@@ -22,7 +22,9 @@ from rfem_core.estimates.outputs import output_change, output_estimate
 from rfem_core.estimates.true_error import true_error
 from rfem_core.fem.quadrature import longer
 from rfem_core.form.lowering.cache import Remeshed, problem_of
+from rfem_core.form.outputs import Kind
 from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import Result, as_points, named_field
 from rfem_core.outputs.values import Outputs, Rules, outputs_on_host, unknown_output
 from rfem_core.problem.outputs import OutputFunction
@@ -104,6 +106,18 @@ class Solution(CacheOwner):
         warn(*messages)
         return solution_of(result, outputs)
 
+    def locate(self, name: str) -> Float[Array, " d"]:
+        """The point at which the output of this name, a `Maximum`, is taken."""
+        outputs = self._result.equation.form.outputs
+        if name not in outputs:
+            raise unknown_output(name, outputs)
+        if outputs[name].kind is not Kind.MAXIMUM:
+            raise RfemError(f"Only a Maximum has a place to find, and the output {name!r} is none.")
+        if is_traced(self._result) or np.ndim(self.energy):
+            raise RfemError("locate() cannot run inside jit, grad or vmap, or on a batch of solutions.")
+        with np.errstate(all="ignore"):
+            return np.array(maximum(outputs[name].place, outputs[name].quantity, to_host(self._result).function).point)
+
     def why_nan(self) -> str:
         """The reasons for NaN in a solution from `jit`, `grad` or `vmap`, or in its derivatives; empty if none.
 
@@ -167,18 +181,20 @@ class Solution(CacheOwner):
         self,
         ax: Axes | None = None,
         *,
+        x: float | None = None,
+        y: float | None = None,
         z: float | None = None,
         field: str | OutputFunction = "u",
         deformed: bool | float = False,
     ) -> Axes:
-        """Draw a field with the mesh; in 3D, the slice at `z`.
+        """Draw a field with the mesh. A solid shows its surface and its peak; or the slice at `x`, `y` or `z`.
 
         `field` is `"u"`, `"flux"` or `"von_mises"`; a component, such as `"x"`, `"flux_y"`, `"stress_xy"` or
         `"strain_zz"`; or a function `f(u, x, p)`, as of an output. Of a vector, the magnitude is drawn. `deformed`
         draws it on the displaced body: by this factor, or if true by one that shows the shape. `field="deformed"`
-        is short for that.
+        is short for that. For a surface, `ax` must have `projection="3d"`; on flat axes a solid is sliced along z.
         """
-        return draw_result(self._result, ax, z, field, deformed)
+        return draw_result(self._result, ax, (x, y, z), field, deformed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh with the field `u`, as VTU (`.vtu`) or Gmsh 4.1 (`.msh`).
