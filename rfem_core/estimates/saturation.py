@@ -138,7 +138,7 @@ def saturation_of(result: Result) -> Saturation:
     levels = {degree: on_fine_mesh or given, rich.equation.degree: rich, third.equation.degree: third}
     p0, p1, p2 = sorted(levels)
     whole, last = (_distance(result, levels[p2], levels[p]) for p in (p0, p1))
-    rate = _rate((p0, p1, p2), last / (whole + TINY))
+    rate = _rate((p0, p1, p2), last / (max(whole, last) + TINY))
     ratio = _ratio(p1, p2, rate)
     if levels[p2] is third:
         change = _distance(result, third, given)
