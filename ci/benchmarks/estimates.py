@@ -1,11 +1,16 @@
 """How far estimates, tolerances and derivatives can be trusted, on the manufactured problems of the tests.
 
-Usage: estimates.py [TABLE [COUNT]]. Two processes share the cases.
+Usage: estimates.py [TABLE [COUNT]]. Two processes share the cases. The result of each is kept in
+.cache/estimates, for the present commit, so that a run which was cut off goes on where it stopped.
 """
 
 import multiprocessing
 import os
+import pickle
+import subprocess
 import sys
+import traceback
+from functools import partial
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -13,16 +18,33 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import numpy as np  # noqa: E402
 from manufactured import checks  # noqa: E402
 from manufactured.problems import manufactured  # noqa: E402
-from timing import table  # noqa: E402
+from timing import ROOT, table  # noqa: E402
 
 FIRST_SEED = 3000  # the constants of the estimates were chosen on seeds below this
 WELL_RESOLVED = 1e-2  # the true error in the energy norm
 MAX_DOFS = 20_000
 
 
+def kept(function, folder, seed):
+    """Return `function(seed)`, from its file if there is one. An exception is printed, and gives None."""
+    path = folder / f"{function.__name__}-{seed}.pickle"
+    if not path.exists():
+        try:
+            path.write_bytes(pickle.dumps(function(seed)))
+        except Exception:
+            print(f"Seed {seed} raises:\n{traceback.format_exc()}", file=sys.stderr)
+            return None
+    return pickle.loads(path.read_bytes())
+
+
 def of_seeds(function, count):
+    commit = subprocess.check_output(["git", "-C", ROOT, "rev-parse", "HEAD"], text=True).strip()
+    (folder := ROOT / ".cache" / "estimates" / commit).mkdir(parents=True, exist_ok=True)
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=100) as pool:
-        return pool.map(function, range(FIRST_SEED, FIRST_SEED + count), chunksize=1)
+        results = pool.map(partial(kept, function, folder), range(FIRST_SEED, FIRST_SEED + count), chunksize=1)
+    if failed := sum(result is None for result in results):
+        print(f"{failed} of the {count} cases raised an exception, and are left out.")
+    return [result for result in results if result is not None]
 
 
 def findings_of(seed):
@@ -61,7 +83,7 @@ def tolerances(count=110):
     ratios = np.array(of_seeds(tolerance_of, count))
     met = ratios[np.isfinite(ratios)]
     header = ["runs", "an error or a warning", "falsely met", "median error over tolerance", "largest"]
-    table(header, [(count, count - len(met), (met > 1).sum(), f"{np.median(met):.2f}", f"{met.max():.2f}")])
+    table(header, [(len(ratios), len(ratios) - len(met), (met > 1).sum(), f"{np.median(met):.2f}", f"{met.max():.2f}")])
 
 
 def derivative_of(seed):
@@ -73,7 +95,7 @@ def derivative_of(seed):
 
 def derivatives(count=33):
     gaps = np.array(of_seeds(derivative_of, count))
-    row = count, np.isnan(gaps).sum(), f"{np.nanmedian(gaps):.0e}", f"{np.nanmax(gaps):.0e}"
+    row = len(gaps), np.isnan(gaps).sum(), f"{np.nanmedian(gaps):.0e}", f"{np.nanmax(gaps):.0e}"
     table(["cases", "with a NaN", "median gap to differences", "largest"], [row])
 
 

@@ -25,9 +25,10 @@ def differences(function, x):
     return np.stack([(function(x + step) - function(x - step)) / (2 * STEP) for step in steps], 1)
 
 
-def graded_rule(low, high, d):
-    """Gauss points on panels that shrink towards both ends."""
-    panels, levels = {1: (200, 12), 2: (20, 7), 3: (6, 2)}[d]
+def graded_rule(low, high, d, is_on_side):
+    """Gauss points on panels that shrink towards both ends. A side passes close to a pole, and so has more."""
+    panels, levels = {1: (200, 12), 2: (60, 6), 3: (6, 2)}[d]
+    panels *= 6 if is_on_side else 1
     ends = 0.3 ** np.arange(1, levels + 1) / panels
     edges = low + (high - low) * np.unique([*np.linspace(0, 1, panels + 1), *ends, *(1 - ends)])
     t, w = np.polynomial.legendre.leggauss(6)
@@ -60,7 +61,7 @@ class Region:
         """Points, weights and unit normals: of the domain, or of the side where the first coordinate is 0 or 1."""
         parts = []
         for block in (block for block in self.blocks if side is None or side in block[0]):
-            rules = [graded_rule(*span, self.dimension) for span in block]
+            rules = [graded_rule(*span, self.dimension, side is not None) for span in block]
             rules[0] = rules[0] if side is None else ([float(side)], [1.0])
             parts.append([np.reshape(np.meshgrid(*own), (self.dimension, -1)) for own in zip(*rules)])
         t, weights = np.concatenate(parts, -1)
