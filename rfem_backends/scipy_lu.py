@@ -36,7 +36,7 @@ class Scipy(rfem.HostBackend):
             return overhead + SECONDS_2D * pattern.size**1.5
         return overhead + SECONDS_3D * pattern.size**2
 
-    def memory(self, pattern: rfem.Pattern) -> float:
+    def bytes_needed(self, pattern: rfem.Pattern) -> float:
         n = pattern.size
         return BYTES_3D * n ** (4 / 3) if pattern.dimension == 3 else BYTES_2D * n * math.log2(n + 1)
 

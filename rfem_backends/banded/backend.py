@@ -44,12 +44,12 @@ class Banded(rfem.HostBackend):
 
     def cost(self, pattern: rfem.Pattern) -> float | None:
         """Return the nominal seconds. A band of n columns and w diagonals holds n w numbers, and takes n w^2 flops."""
-        if self.memory(pattern) > MAX_BYTES:
+        if self.bytes_needed(pattern) > MAX_BYTES:
             return None
-        length, diagonals = self.memory(pattern) / BYTES_PER_NUMBER, pattern.band[0] + 1
+        length, diagonals = self.bytes_needed(pattern) / BYTES_PER_NUMBER, pattern.band[0] + 1
         return SECONDS_PER_CALL + length * (diagonals + ROW_OVERHEAD) * SECONDS_PER_FLOP
 
-    def memory(self, pattern: rfem.Pattern) -> float:
+    def bytes_needed(self, pattern: rfem.Pattern) -> float:
         return BYTES_PER_NUMBER * pattern.size * (pattern.band[0] + 1) * (3 if pattern.general else 1)
 
     def for_pattern(self, pattern: rfem.Pattern) -> Banded:

@@ -60,7 +60,7 @@ class Multifrontal(rfem.DeviceBackend):
             return None
         return CPU_SECONDS_PER_CALL + CPU_SECONDS_3D * pattern.size**2
 
-    def memory(self, pattern: rfem.Pattern) -> float:
+    def bytes_needed(self, pattern: rfem.Pattern) -> float:
         return _nominal_bytes(pattern) if jax.default_backend() == "cpu" else 0.0
 
     def for_pattern(self, pattern: rfem.Pattern) -> Multifrontal:

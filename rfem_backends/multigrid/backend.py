@@ -41,7 +41,7 @@ class Multigrid(rfem.HostBackend):
         """Return the nominal seconds. Below 3D a direct solver is as fast, and takes any grading."""
         return SECONDS_PER_CALL + TYPICAL_STEPS * _step_seconds(pattern) if pattern.dimension == 3 else None
 
-    def memory(self, pattern: rfem.Pattern) -> float:
+    def bytes_needed(self, pattern: rfem.Pattern) -> float:
         return BYTES_PER_VALUE * len(pattern.rows)
 
     def for_pattern(self, pattern: rfem.Pattern) -> Multigrid:
@@ -89,7 +89,7 @@ class _Analysis:
     @functools.cached_property
     def direct_offer(self) -> tuple[float, rfem.HostBackend | None]:
         """The nominal seconds of the fastest direct solver that fits in memory, and that solver."""
-        available = [backend for backend in (Banded(), Mumps(), Scipy()) if backend.fits(self.pattern)]
+        available = [backend for backend in (Banded(), Mumps(), Scipy()) if backend.fits_in_memory(self.pattern)]
         offers = [(backend.cost(self.pattern) or math.inf, backend) for backend in available if not backend.missing()]
         return min([(math.inf, None), *offers], key=lambda offer: offer[0])
 

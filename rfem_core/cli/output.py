@@ -112,7 +112,9 @@ def summary_table(solution: Solution, summaries: Mapping[str, Summary]) -> str:
             error = "singular" if name in row.singular else _written(row.output_errors.get(name))
             rows[-1] += [f"{row.outputs[name]:#.8g}", error]
     *_, last = summaries.values()
-    places = "\n".join(f"{name} is largest at {written(np.array(point))}." for name, point in last.places.items())
+    places = "\n".join(
+        f"The maximum {name!r} lies at {written(np.array(point))}." for name, point in last.places.items()
+    )
     return "\n\n".join(filter(None, [table, as_text("", rows, left=1), places]))
 
 

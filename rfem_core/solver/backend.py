@@ -55,13 +55,13 @@ class Backend:
         """Return roughly the seconds of one solve. `auto` picks the lowest, and never a backend that returns None."""
         return None
 
-    def memory(self, pattern: Pattern) -> float:
+    def bytes_needed(self, pattern: Pattern) -> float:
         """Return roughly the bytes of one solve; 0 if they are not known. `auto` counts them against the backend."""
         return 0.0
 
-    def fits(self, pattern: Pattern) -> bool:
-        """Return whether this machine has the `memory` for one solve."""
-        return self.memory(pattern) <= total_bytes()
+    def fits_in_memory(self, pattern: Pattern) -> bool:
+        """Return whether this machine has the memory for one solve."""
+        return self.bytes_needed(pattern) <= total_bytes()
 
     def for_pattern(self, pattern: Pattern) -> Self:
         """Return the backend for all matrices of one pattern: itself, or a copy that holds the pattern's analysis."""
@@ -176,7 +176,8 @@ def fastest_backend(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
     """Return what `auto` picks: the available backend of this kind that expects to take least time and memory."""
 
     def price(cost: float, backend: Backend) -> tuple[bool, float]:
-        return not backend.fits(pattern), cost + SECONDS_PER_BYTE * max(backend.memory(pattern) - FREE_BYTES, 0.0)
+        surcharge = SECONDS_PER_BYTE * max(backend.bytes_needed(pattern) - FREE_BYTES, 0.0)
+        return not backend.fits_in_memory(pattern), cost + surcharge
 
     candidates = [backend for backend in BACKENDS.entries().values() if isinstance(backend, kind)]
     offers = [(backend.cost(pattern), backend) for backend in candidates if can_solve(backend, pattern)]
@@ -189,11 +190,12 @@ def fastest_backend(pattern: Pattern, kind: type[Backend] = Backend) -> Backend:
 
 def check_fits(backend: Backend, pattern: Pattern) -> None:
     """Raise an `RfemError` if one solve would take more memory than this machine has."""
-    if not backend.fits(pattern):
-        best = fastest_backend(pattern)
-        other = f"backend={best.name!r}, which needs {best.memory(pattern) / 1e9:.2g} GB; or " * best.fits(pattern)
-        raise RfemError(
-            f"A solve of {pattern.size:,} unknowns with the backend {backend.name!r} needs about "
-            f"{backend.memory(pattern) / 1e9:.2g} GB, and this machine has {total_bytes() / 1e9:.2g} GB. Use {other}"
-            "fewer elements, or a lower degree."
-        )
+    if backend.fits_in_memory(pattern):
+        return
+    best, cure = fastest_backend(pattern), "fewer elements, or a lower degree"
+    if best.fits_in_memory(pattern):
+        cure = f"backend={best.name!r}, or {cure}"
+    raise RfemError(
+        f"A solve of {pattern.size:,} unknowns with the backend {backend.name!r} needs about "
+        f"{backend.bytes_needed(pattern) / 1e9:.2g} GB, and this machine has {total_bytes() / 1e9:.2g} GB. Use {cure}."
+    )

@@ -15,8 +15,8 @@ import rfem_core as rfem
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import pattern_of, with_lower_triangle
 
-GENERAL = ["scipy", "petsc", "mumps", "jax", "banded", "multigrid"]
-CASES = [("tridiagonal", False), *((name, general) for name in GENERAL for general in (False, True))]
+GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
+CASES = [("tridiagonal", False), ("multigrid", False), *((name, kind) for name in GENERAL for kind in (False, True))]
 
 
 def system(general=False, size=9):

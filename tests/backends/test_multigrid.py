@@ -137,7 +137,7 @@ def test_petsc_gets_the_rigid_motions():
 def test_auto_weighs_memory_and_what_cannot_fit_is_refused(monkeypatch):
     pattern = equation_for(solid(CUBE), 3, 1, "scipy").pattern
     assert fastest_backend(pattern).name == "banded"
-    monkeypatch.setattr(type(rfem.get_backend("banded")), "memory", lambda self, pattern: 2e9)
+    monkeypatch.setattr(type(rfem.get_backend("banded")), "bytes_needed", lambda self, pattern: 2e9)
     monkeypatch.setattr(type(rfem.get_backend("banded")), "cost", lambda self, pattern: 0.0)
     assert fastest_backend(pattern).name != "banded"
     monkeypatch.setattr("rfem_core.solver.backend.total_bytes", lambda: 1e9)

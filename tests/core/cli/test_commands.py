@@ -149,6 +149,7 @@ def test_outputs_are_printed_and_a_singular_one_is_named(command, tmp_path):
     result = json.loads(command("adapt corner.py --goal mean --tolerance 1e-2 --json").out)["adapted"]
     assert result["outputs"]["mean"] == pytest.approx(2 * 0.00668986883 / 0.75, rel=1e-2)
     assert result["output_errors"]["mean"] < 1e-2 and result["singular"] == ["peak"]
+    assert "The maximum 'peak' lies at (" in text and np.shape(result["places"]["peak"]) == (2,)
     assert "Did you mean 'mean'" in command("train corner.py --elements 4 --goal men", 2).err
 
 
