@@ -128,7 +128,7 @@ def test_the_users_random_numbers_are_left_alone():
 
 @SLOW
 def test_petsc_gets_the_rigid_motions():
-    """With one vector of ones in their place, this beam takes several times the steps."""
+    """With one vector of ones in their place, this beam does not converge in so many steps."""
     quick = rfem.get_backend(need("petsc"), ksp_max_it=200)
     found, direct = (rfem.solve(solid(beam(20)), (40, 2, 2), degree=2, backend=b) for b in (quick, "banded"))
     assert found.energy == pytest.approx(direct.energy, rel=1e-8)
