@@ -1,0 +1,93 @@
+"""Two solid parts with known results: a steel bracket, which Gmsh meshes from its STEP file, and a heat sink."""
+
+from pathlib import Path
+
+import numpy as np
+
+import rfem_core as rfem
+
+STEP_FILE = Path(__file__).parents[1] / "docs" / "examples" / "meshes" / "bracket.step"
+# The box around each named face of the bracket: its lowest corner, and then its highest.
+FACES = {
+    "bolt0": (30, 9, -1, 40, 19, 11),
+    "bolt1": (30, 41, -1, 40, 51, 11),
+    "bolt2": (60, 9, -1, 70, 19, 11),
+    "bolt3": (60, 41, -1, 70, 51, 11),
+    "pin": (-1, 19, 49, 11, 41, 71),
+    "fillet": (9, -1, 9, 17, 61, 17),
+}
+BOLTS = ("bolt0", "bolt1", "bolt2", "bolt3")
+YOUNG, POISSON, DENSITY = 210e3, 0.3, 7.85e-9
+TRACTION = -2000 / (2 * np.pi * 10 * 10)
+# By NGSolve at order 5. The heat sink's are by its order 4, for each (paste, cooling).
+BRACKET_OUTPUTS = {"peak": 143.0, "reaction": 325.3, "deflection": -0.21919}
+HEAT_SINK_PEAKS = {(1, 200): 71.19, (5, 60): 88.32, (20, 20): 221.44}
+
+
+def mesh_bracket(path, size, size_at_fillet=None):
+    """Write a mesh of ten-node tetrahedra. A size of 3.6 gives about 10,500 of them, and 8 about 2,300."""
+    import gmsh
+
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.open(str(STEP_FILE))
+        gmsh.model.addPhysicalGroup(3, [1], name="steel")
+        faces = {name: gmsh.model.getEntitiesInBoundingBox(*box, dim=2) for name, box in FACES.items()}
+        for name, entities in faces.items():
+            gmsh.model.addPhysicalGroup(2, [tag for _, tag in entities], name=name)
+        if size_at_fillet:
+            gmsh.model.mesh.setSize(gmsh.model.getBoundary(faces["fillet"], recursive=True), size_at_fillet)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.option.setNumber("Mesh.ElementOrder", 2)
+        gmsh.option.setNumber("Mesh.HighOrderOptimize", 1)
+        gmsh.model.mesh.generate(3)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+    return path
+
+
+def bracket(mesh):
+    return rfem.Problem(
+        name="bracket",
+        domain=mesh,
+        terms=[rfem.Elasticity(YOUNG, POISSON), rfem.Neumann((TRACTION, 0.0, 0.0), on="pin")],
+        dirichlet={BOLTS: 0.0},
+        outputs={
+            "peak": rfem.Maximum(lambda u, x, p: u.von_mises, on="fillet"),
+            "reaction": rfem.BoundaryReaction("bolt0", "z"),
+            "deflection": rfem.Mean(lambda u, x, p: u.value[0], on="pin"),
+        },
+    )
+
+
+def ringing_bracket(mesh):
+    terms = [rfem.Elasticity(YOUNG, POISSON), rfem.Mass(DENSITY)]
+    return rfem.Problem(name="bracket", domain=mesh, terms=terms, dirichlet={BOLTS: 0.0}, modes=6)
+
+
+def heat_sink():
+    """A quarter of a die, paste, a lid and a finned base, in metres. 10 W enter below the die."""
+    x, y = np.array([0, 3, 5, 10, 12, 18, 20]) / 1e3, np.array([0, 5, 10, 20]) / 1e3
+    z = np.array([0, 0.5, 0.6, 2.6, 6.6, 26.6]) / 1e3
+    gaps = [{"x": (x[i], x[i + 1]), "z": (z[4], z[5])} for i in (0, 2, 4)]  # between the fins
+    holes = [
+        {"x": (x[2], x[6]), "z": (z[0], z[2])},
+        {"y": (y[1], y[3]), "z": (z[0], z[2])},
+        {"x": (x[3], x[6]), "z": (z[2], z[3])},
+        {"y": (y[2], y[3]), "z": (z[2], z[3])},
+        *gaps,
+    ]
+    conductivities = [148.0, lambda x, p: p["paste"], 390.0, 200.0, 200.0]
+    return rfem.Problem(
+        name="heat sink",
+        domain=rfem.Box(x, y, z, holes=holes),
+        parameters={"paste": rfem.Parameter(1, 20, default=5), "cooling": rfem.Parameter(20, 200, default=60)},
+        terms=[
+            *(rfem.Diffusion(k, region={"z": (z[i], z[i + 1])}) for i, k in enumerate(conductivities)),
+            rfem.Neumann(10 / (x[2] * y[1]), on="zmin"),
+            rfem.Robin(lambda x, p: p["cooling"] * (x[2] > (z[3] + z[4]) / 2), on=["zmax", "holes"]),
+        ],
+        outputs={"peak": rfem.Maximum(lambda u, x, p: u.value)},
+    )
