@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import rfem_core as rfem
 from rfem_backends.banded.backend import Banded
-from rfem_backends.multifrontal.backend import Multifrontal
+from rfem_backends.multifrontal.device import Multifrontal
+from rfem_backends.multifrontal.host import Cholesky
 from rfem_backends.multigrid.backend import Multigrid
 from rfem_backends.mumps_ldl import Mumps
 from rfem_backends.petsc_ksp import Petsc
@@ -14,4 +15,4 @@ from rfem_backends.tridiagonal import Tridiagonal
 
 @rfem.hookimpl
 def rfem_backends() -> list[rfem.Backend]:
-    return [Scipy(), Petsc(), Mumps(), Multifrontal(), Banded(), Tridiagonal(), Multigrid()]
+    return [Scipy(), Petsc(), Mumps(), Multifrontal(), Banded(), Tridiagonal(), Multigrid(), Cholesky()]

@@ -1,155 +1,92 @@
-"""Nested dissection of a pattern into a complete binary tree of dense fronts, padded to one shape a level.
+"""Nested dissection (George, SIAM J. Numer. Anal. 10, 1973), by cuts across the axes.
 
-Each part of the unknowns is cut in two halves and a separator. The separator holds the pivots of the part's front,
-and the halves are the parts of the next level. In a leaf, the whole part is pivots. The method is George's, SIAM J.
-Numer. Anal. 10 (1973).
+Each part of the nodes is cut into two halves and a separator, so that no edge joins the halves. They are the parts of
+the next level. The separator is eliminated after them, and the smaller it is, the less the factors fill in.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 import rfem_core as rfem
 
-# Parts of at most this many unknowns are eliminated as dense blocks: another level would cost more than it saves.
-MAX_LEAF_SIZE = 24
-# The part of an unknown that is already a pivot of a front nearer the root.
-_NO_PART = -1
+NO_PART = -1
 
 
-class TreeLevel(NamedTuple):
-    """The fronts at one depth. The members of a front are its pivots, then its border; `pattern.size` is padding."""
+class Cuts(NamedTuple):
+    """One level of a dissection. The halves of part k are the parts 2 k and 2 k + 1 of the next level."""
 
-    # For each front, the unknowns that it eliminates.
-    pivots: np.ndarray
-    # For each front, the unknowns nearer the root that its part couples to.
-    border: np.ndarray
-    # For each front, pivot and member: the index of that matrix value; past the end, a zero and then a one.
-    value_indices: np.ndarray
-    # For each child front and each member of its parent: its column in the child's border. None at the leaves.
-    child_columns: np.ndarray | None
+    # The part of each node; `NO_PART` if it is a pivot of an earlier level.
+    part: Int[np.ndarray, " nodes"]
+    # The separators, and the whole of each part that is not cut.
+    is_pivot: Bool[np.ndarray, " nodes"]
 
 
-class _Edges(NamedTuple):
-    """The graph of the matrix: each off-diagonal value, in both directions."""
+def dissection(pattern: rfem.Pattern, leaf_size: int, imbalance: float) -> Iterator[Cuts]:
+    """Yield the levels from the root down. A part of at most `leaf_size` unknowns, or of one node, is not cut.
 
-    tail: np.ndarray
-    head: np.ndarray
-    value_index: np.ndarray
-
-    def where(self, mask: np.ndarray) -> _Edges:
-        return _Edges(self.tail[mask], self.head[mask], self.value_index[mask])
-
-
-def dissect(pattern: rfem.Pattern) -> list[TreeLevel]:
-    """Return the levels of the tree, from the leaves to the root."""
-    n = pattern.size
-    edges = _edges(pattern)
-    part = np.zeros(n, np.int64)
-    levels: list[TreeLevel] = []
-    while True:
-        front_count = 2 ** len(levels)
-        remaining = np.flatnonzero(part != _NO_PART)
-        on_right = np.zeros(n, bool)
-        on_right[remaining] = _right_half(pattern.points[remaining], part[remaining], front_count)
-        largest_part = np.bincount(part[remaining], minlength=1).max()
-        at_leaves = largest_part <= MAX_LEAF_SIZE or not on_right.any() or front_count > n
-
-        is_pivot = np.zeros(n, bool)
-        if at_leaves:
-            is_pivot[remaining] = True
-        else:
-            crosses_cut = (part[edges.head] != _NO_PART) & on_right[edges.tail] & ~on_right[edges.head]
-            is_pivot[edges.tail[crosses_cut]] = True
-
-        level = _level(pattern, edges, part, is_pivot, front_count)
-        if levels:
-            levels[-1] = _linked(levels[-1], level, n)
-        levels.append(level)
-        if at_leaves:
-            return levels[::-1]
-
-        part = np.where(is_pivot | (part == _NO_PART), _NO_PART, 2 * part + on_right)
-        edges = edges.where(part[edges.tail] != _NO_PART)
+    A cut leaves between 1/2 - `imbalance` and 1/2 + `imbalance` of the nodes on each side.
+    """
+    graph, starts = pattern.node_graph
+    edges = np.array(sparse.triu(graph, 1).coords)
+    points, part = pattern.points[starts[:-1]], np.zeros(len(starts) - 1, int)
+    while (is_left := part != NO_PART).any():
+        own = np.unique(part, return_inverse=True)[1]
+        is_leaf = ((np.bincount(own, np.diff(starts)) <= leaf_size) | (np.bincount(own) == 1))[own]
+        is_beyond = _beyond_best_cuts(points, own, edges, imbalance)
+        crossing = edges[:, is_beyond[edges[0]] != is_beyond[edges[1]]]
+        near, far = np.where(is_beyond[crossing[0]], crossing[::-1], crossing)
+        is_pivot = is_left & (is_leaf | _least_cover(near, far, len(part)))
+        yield Cuts(part, is_pivot)
+        part = np.where(is_left & ~is_pivot, 2 * part + is_beyond, NO_PART)
+        edges = edges[:, ~(is_pivot[edges[0]] | is_pivot[edges[1]])]
 
 
-def _edges(pattern: rfem.Pattern) -> _Edges:
-    rows = pattern.rows[pattern.size :]
-    cols = pattern.cols[pattern.size :]
-    value_index = np.arange(pattern.size, len(pattern.rows), dtype=np.int32)
-    if pattern.general:
-        return _Edges(rows, cols, value_index)
-    return _Edges(np.append(rows, cols), np.append(cols, rows), np.tile(value_index, 2))
+def _beyond_best_cuts(
+    points: Float[np.ndarray, "nodes d"], part: np.ndarray, edges: Int[np.ndarray, "2 edges"], imbalance: float
+) -> Bool[np.ndarray, " nodes"]:
+    """Return which nodes lie beyond the cut of their part.
+
+    Among all cuts across the axes, it has the least ratio (edges that cross) / (nodes before x nodes beyond).
+    """
+    n, sizes = len(part), np.bincount(part)
+    firsts = np.cumsum(sizes) - sizes
+    # The nodes are sorted by part and coordinate. Cut t lies just before place t.
+    size, before = sizes.repeat(sizes), np.arange(n) - firsts.repeat(sizes)
+    is_allowed = (before > 0) & (np.abs(before - size / 2) <= imbalance * size + 1 / 2)
+    least, is_beyond = np.full(len(sizes), np.inf), np.zeros(n, bool)
+    for coordinate in points.T:
+        place = np.empty(n, np.int32)
+        place[np.lexsort((coordinate, part))] = np.arange(n)
+        ends = place[edges]
+        changes = np.bincount(np.minimum(*ends) + 1, minlength=n + 1) - np.bincount(np.maximum(*ends) + 1, None, n + 1)
+        ratio = np.divide(np.cumsum(changes[:n]), before * (size - before), np.full(n, np.inf), where=is_allowed)
+        best = np.lexsort((ratio, np.sort(part)))[firsts]
+        is_better = ratio[best] < least
+        least = np.where(is_better, ratio[best], least)
+        is_beyond = np.where(is_better[part], place >= best[part], is_beyond)
+    return is_beyond
 
 
-def _right_half(points: np.ndarray, part: np.ndarray, part_count: int) -> np.ndarray:
-    """Return whether each point lies past the median of its part, along the part's longest axis."""
-    dimension = points.shape[1]
-    low = np.full((dimension, part_count), np.inf)
-    high = np.full((dimension, part_count), -np.inf)
-    for axis in range(dimension):
-        np.minimum.at(low[axis], part, points[:, axis])
-        np.maximum.at(high[axis], part, points[:, axis])
-    longest_axis = np.argmax(high - low, axis=0)[part]
-    x = points[np.arange(len(part)), longest_axis]
+def _least_cover(near: np.ndarray, far: np.ndarray, count: int) -> Bool[np.ndarray, " nodes"]:
+    """Return the fewest nodes that touch all edges (near[k], far[k]) of a bipartite graph, by Konig's theorem.
 
-    sizes = np.bincount(part, minlength=part_count)
-    middle = np.cumsum(sizes) - (sizes + 1) // 2
-    median = x[np.lexsort((x, part))][middle[part]]
-    return (x >= median) & (x > low[longest_axis, part])
-
-
-def _level(pattern: rfem.Pattern, edges: _Edges, part: np.ndarray, is_pivot: np.ndarray, front_count: int) -> TreeLevel:
-    """Return the level with one front for each part, not yet linked to its children."""
-    n = pattern.size
-    pivots = _padded_table(part[is_pivot], np.flatnonzero(is_pivot), front_count, n)
-
-    leaves_part = part[edges.head] == _NO_PART
-    border_keys = np.unique(part[edges.tail[leaves_part]] * n + edges.head[leaves_part])
-    border_fronts, border_unknowns = np.divmod(border_keys, n)
-    border = _padded_table(border_fronts, border_unknowns, front_count, n)
-    members = np.hstack([pivots, border])
-
-    # Padding gets a row of the identity.
-    zero_index = len(pattern.rows)
-    one_index = zero_index + 1
-    value_indices = np.full((*pivots.shape, members.shape[1]), zero_index, np.int32)
-    diagonal = np.arange(pivots.shape[1])
-    value_indices[:, diagonal, diagonal] = np.where(pivots < n, pivots, one_index)
-
-    assembled = edges.where(is_pivot[edges.tail] & (is_pivot[edges.head] | leaves_part))
-    front = part[assembled.tail]
-    row = _find_columns(pivots, front, assembled.tail, n)
-    column = _find_columns(members, front, assembled.head, n)
-    value_indices[front, row, column] = assembled.value_index
-    return TreeLevel(pivots, border, value_indices, child_columns=None)
-
-
-def _linked(parents: TreeLevel, children: TreeLevel, padding: int) -> TreeLevel:
-    """Return `parents` with its `child_columns`. The children of front f are 2 f and 2 f + 1."""
-    parent_members = np.repeat(np.hstack([parents.pivots, parents.border]), 2, axis=0)
-    child = np.arange(len(children.border))[:, None]
-    return parents._replace(child_columns=_find_columns(children.border, child, parent_members, padding))
-
-
-def _padded_table(rows: np.ndarray, items: np.ndarray, row_count: int, padding: int) -> np.ndarray:
-    """Return a table with the items of each row, padded to the longest row."""
-    sizes = np.bincount(rows, minlength=row_count)
-    table = np.full((row_count, max(sizes.max(), 1)), padding, np.int32)
-    filled = np.arange(table.shape[1]) < sizes[:, None]
-    table[filled] = items[np.argsort(rows, kind="stable")]
-    return table
-
-
-def _find_columns(table: np.ndarray, rows: np.ndarray, items: np.ndarray, padding: int) -> np.ndarray:
-    """Return the column of each item in its row of the table, or one past the last where it is absent."""
-    row_count, width = table.shape
-    table_keys = (np.arange(row_count)[:, None] * (padding + 1) + table).ravel()
-    item_keys = rows * (padding + 1) + items
-    order = np.argsort(table_keys)
-    rank = np.searchsorted(table_keys[order], item_keys)
-    nearest = order[np.minimum(rank, len(order) - 1)]
-    present = (table_keys[nearest] == item_keys) & (items < padding)
-    return np.where(present, nearest % width, width).astype(np.int32)
+    Take a largest matching. Start from the near nodes that it leaves out, and go to the far side by any edge and back
+    by the matching. The cover is the far nodes that are reached, and the near nodes that are not.
+    """
+    partner = maximum_bipartite_matching(sparse.csr_array((np.ones(len(near), bool), (near, far)), (count, count)))
+    is_near, is_reached = np.bincount(near, minlength=count) > 0, np.zeros(count + 1, bool)
+    matched = np.flatnonzero(partner >= 0)
+    unmatched = np.setdiff1d(np.flatnonzero(is_near), partner[matched], assume_unique=True)
+    # A further node, `count`, leads to all the starts.
+    tails = np.concatenate([near, matched, np.full(len(unmatched), count)])
+    heads = np.concatenate([far, partner[matched], unmatched])
+    paths = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (count + 1, count + 1))
+    is_reached[breadth_first_order(paths, count, return_predecessors=False)] = True
+    return is_reached[:count] != is_near

@@ -1,31 +1,20 @@
 """The multigrid cycle, and the conjugate gradients that it preconditions.
 
-A symmetric matrix A = L + D + U is given by its upper triangle D + U throughout.
+A symmetric matrix A = L + D + U is given by its upper triangle D + U. A residual r is kept as y = (L + D)^-1 r, which
+is the first Gauss-Seidel sweep. So a step reads each triangle once, and never multiplies by A (Eisenstat, SIAM J. Sci.
+Stat. Comput. 2, 1981).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
-
-
-def whole(upper: sparse.csr_array) -> sparse.csr_array:
-    """Return A."""
-    return sparse.csr_array(upper + sparse.triu(upper, 1).T)
-
-
-def galerkin(upper: sparse.csr_array, prolongation: sparse.csr_array) -> sparse.csr_array:
-    """Return the upper triangle of P^T A P. A column of P that is zero gets a row of the identity."""
-    half = prolongation.T.tocsr() @ (upper @ prolongation - sparse.diags_array(upper.diagonal() / 2) @ prolongation)
-    coarse = half + half.T + sparse.diags_array(1.0 * (half.diagonal() == 0))
-    return with_short_indices(sparse.triu(coarse, format="csr"))
 
 
 def with_short_indices(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -34,35 +23,55 @@ def with_short_indices(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((matrix.data, indices, starts), matrix.shape)
 
 
+class Correction(NamedTuple):
+    """A vector z, with (D + U) z, and with the change (L + D)^-1 A z that it takes off y."""
+
+    z: Vector
+    upper_product: Vector
+    change: Vector
+
+
 class Cycle:
     """An approximate inverse of A: a Gauss-Seidel sweep forwards, a coarse correction, and a sweep backwards.
 
-    `prolongations` lead up to A from ever coarser spaces. The coarsest is solved directly, and each other one by two
-    cycles of its own (a W-cycle). With no prolongation, the sweeps are all there is.
+    `coarse_solver` makes a solver from the upper triangle of P^T A P, where P is the `prolongation`.
     """
 
-    def __init__(self, upper: sparse.csr_array, prolongations: Sequence[sparse.csr_array]) -> None:
+    def __init__(
+        self,
+        upper: sparse.csr_array,
+        prolongation: sparse.csr_array,
+        coarse_solver: Callable[[sparse.csr_array], Callable[[Vector], Vector]],
+    ) -> None:
         self.diagonal = upper.diagonal()
-        self._prolongation, *deeper = prolongations or [sparse.csr_array((upper.shape[0], 1))]
-        self._restriction = self._prolongation.T
-        coarse = galerkin(upper, self._prolongation)
-        self._coarse_solve = Cycle(coarse, deeper)._twice if deeper else _factorised(coarse)
         self._upper, self._lower = upper, upper.T.tocsr()
+        scaled, restriction = sparse.diags_array(self.diagonal) @ prolongation, prolongation.T.tocsr()
+        self._coupling = self._lower @ prolongation - scaled  # L P
+        half = restriction @ self._coupling + restriction @ scaled / 2
+        # A column of P that is zero gets a row of the identity.
+        coarse = half + half.T + sparse.diags_array(1.0 * (half.diagonal() == 0))
+        self._coarse_solve = coarse_solver(with_short_indices(sparse.triu(coarse, format="csr")))
 
-    def __call__(self, r: Vector) -> tuple[Vector, Vector]:
-        """Return z, which is about A^-1 r, and A z. All this reads each triangle of A two or three times.
+    def swept(self, r: Vector) -> Vector:
+        """Return y."""
+        return _substituted(self._lower, r, "forward")
 
-        After the first sweep, (L + D) x = r, so the residual is -U x. After the second, (D + U) z = r - L x.
+    def correction(self, y: Vector) -> Correction:
+        """Return z, which is about A^-1 r.
+
+        After the first sweep the residual is -U y, which the coarse space turns into a correction P e. The second sweep
+        then solves (D + U) z = r - L (y + P e) = D y - L P e.
         """
-        x = _substituted(self._lower, r, "forward")
-        x += self._prolongation @ self._coarse_solve(self._restriction @ (self.diagonal * x - self._upper @ x))
-        rest = r - (self._lower @ x - self.diagonal * x)
-        z = _substituted(self._upper, rest, "backward")
-        return z, rest + (self._lower @ z - self.diagonal * z)
+        e = self._coarse_solve(-(self._coupling.T @ y))
+        upper_product = self.diagonal * y - self._coupling @ e
+        z = _substituted(self._upper, upper_product, "backward")
+        return Correction(z, upper_product, z + self.swept(upper_product - self.diagonal * z))
 
-    def _twice(self, r: Vector) -> Vector:
-        z, product = self(r)
-        return z + self(r - product)[0]
+    def twice(self, r: Vector) -> Vector:
+        """Return the result of two cycles. On every level but the first, that makes a W-cycle."""
+        y = self.swept(r)
+        first = self.correction(y)
+        return first.z + self.correction(y - first.change).z
 
 
 def _substituted(triangle: sparse.csr_array, b: Vector, sweep: str) -> Vector:
@@ -74,28 +83,21 @@ def _substituted(triangle: sparse.csr_array, b: Vector, sweep: str) -> Vector:
     return x
 
 
-def _factorised(upper: sparse.csr_array) -> Callable[[Vector], Vector]:
-    try:
-        return splu(whole(upper).T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
-    except RuntimeError:  # it is singular
-        return lambda b: np.full(len(b), np.nan)
-
-
 def conjugate_gradients(cycle: Cycle, b: Vector) -> Iterator[tuple[Vector, float]]:
-    """Yield ever better solutions of A x = b, each with the norm of its residual r over that of b.
+    """Yield ever better solutions of A x = b, each with the norm of its residual over that of b.
 
-    The norm is sqrt(r . D^-1 r), in which narrow and wide cells count alike. It ends if A is not positive definite.
+    The norm is sqrt(y . D y), in which narrow and wide cells count alike. It ends if A is not positive definite.
     """
-    x, r, size = np.zeros(len(b)), b.copy(), b @ (b / cycle.diagonal)
-    direction, product, previous = np.zeros(len(b)), np.zeros(len(b)), 1.0
+    diagonal, y = cycle.diagonal, cycle.swept(b)
+    x, size = np.zeros(len(b)), y @ (diagonal * y)
+    direction, previous = Correction(x, x, x), 1.0
     while True:
-        z, product_with_z = cycle(r)
-        energy = r @ z
-        direction = z + energy / previous * direction
-        product = product_with_z + energy / previous * product
-        curvature, previous = direction @ product, energy
+        correction = cycle.correction(y)
+        energy = y @ correction.upper_product  # r . z
+        direction = Correction(*(new + energy / previous * old for new, old in zip(correction, direction)))
+        curvature, previous = direction.z @ (2 * direction.upper_product - diagonal * direction.z), energy  # z . A z
         if not (curvature > 0 and energy > 0):
             return
-        x += energy / curvature * direction
-        r -= energy / curvature * product
-        yield x, float(np.sqrt(r @ (r / cycle.diagonal) / size))
+        x += energy / curvature * direction.z
+        y -= energy / curvature * direction.change
+        yield x, float(np.sqrt(y @ (diagonal * y) / size))

@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 FINEST_TOLERANCE = 1e-6
 FIRST_DEGREE = 2
 # On a refined mesh with more unknowns than this, moving the nodes costs far more than refining for the same gain.
-MAX_MOVED_DOFS = 150_000
+MAX_MOVED_DOFS = {2: 150_000, 3: 10_000}  # by dimension
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,7 @@ class RefiningLadder(Ladder):
     def _refined(self, refinement: Refinement, share_left: float) -> Rung:
         """Refine until an attempt meets the target, if it leaves this share of the unmoved mesh's error."""
         self._obstacle = refinement.reach(self.accuracy.target / share_left)
-        is_worth_moving = refinement.objective.minimised.pattern.size <= MAX_MOVED_DOFS
+        is_worth_moving = refinement.objective.minimised.pattern.size <= MAX_MOVED_DOFS[self.domain.dimension]
         if self._obstacle is None and share_left < 1 and not is_worth_moving:
             return self._refined(refinement, 1.0)
         survey = refinement.survey

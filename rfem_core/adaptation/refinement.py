@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.choice import MAX_DEGREE
-from rfem_core.equations.guard import ADAPT_POINTS, QUADRATURE_TOLERANCE, Demand
+from rfem_core.equations.guard import AUXILIARY, QUADRATURE_TOLERANCE, Demand
 from rfem_core.estimates.dirichlet_data import missed_data
 from rfem_core.estimates.indicators import cell_errors, point_force_weights
 from rfem_core.estimates.singularities import exponent_at
@@ -199,7 +199,7 @@ class Refinement:
         self.space = space
         self.objective = self._objective_on(*space)
         tolerance = max(STEPS.quadrature_share * expected_error**2, QUADRATURE_TOLERANCE)
-        surveys = [self._surveyed(case, Demand(tolerance, ADAPT_POINTS)) for case in self.cases]
+        surveys = [self._surveyed(case, AUXILIARY._replace(tolerance=tolerance)) for case in self.cases]
         worst = max(surveys, key=lambda survey: survey.error)
         exponents = {vertex: self._exponents[vertex] for survey in surveys for vertex in survey.exponents}
         self.survey = worst._replace(squares=np.max([survey.squares for survey in surveys], 0), exponents=exponents)

@@ -183,6 +183,10 @@ class Equation(ABC):
         self.solver.raise_for(state.status, self.form.at_label(case))
         return state
 
+    def solve_from(self, near: Float[Array, "m nodes"], mesh: Mesh, case: Case, rule: Rule) -> State:
+        """Return `solve_on_host`; or where that saves time, a state whose error is a tiny share of that of `near`."""
+        return self.solve_on_host(mesh, case, rule)
+
     def _solve_with(self, rule: Rule, lifted: bool, mesh: Mesh, case: Case) -> State:
         return self.solve(mesh, case, rule, lifted=lifted)
 

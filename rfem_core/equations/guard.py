@@ -31,6 +31,7 @@ ROUGH_SHARE = 3e-2  # the same, while it only looks for the best basin
 SOLVE_POINTS = 2**22  # the most quadrature points in an assembly that runs once
 ADAPT_POINTS = 2**19  # the same, in one that runs hundreds of times
 TRAIN_POINTS = 2**17  # the same, at each step of training
+MAX_AUDITED_POINTS = 2**15  # of the first rule; see `_suits_first_rule`
 NEARLY_BEST = 2  # if no rule meets the tolerance, the shortest within this factor of the best is taken
 
 LOAD_AGREEMENT = 0.25  # the share of the size of a load that a rule may miss
@@ -143,6 +144,8 @@ class Demand(NamedTuple):
     max_points: int = SOLVE_POINTS
     lifted: bool = False
     may_shorten: bool = False  # whether the rule may become shorter than the given one
+    # Whether the solution only serves to find an error on a mesh that is held. It is then not reported, or optimised.
+    is_auxiliary: bool = False
 
     def lifts(self, equation: Equation) -> bool:
         return self.lifted and equation.form.needs_lifting
@@ -151,6 +154,7 @@ class Demand(NamedTuple):
 # For a result that is reported, and for each of many such results.
 REPORTED = Demand()
 REPORTED_MANY = Demand(max_points=ADAPT_POINTS)
+AUXILIARY = REPORTED_MANY._replace(is_auxiliary=True)
 
 
 class Effort(NamedTuple):
@@ -180,6 +184,11 @@ def search_demand(equation: Equation, effort: Effort, *, lifted: bool = True) ->
     return Demand(float(tolerance), effort.max_points, lifted, effort.may_shorten)
 
 
+def auxiliary_demand(equation: Equation, effort: Effort) -> Demand:
+    """Return the demand on a solution from which an error is estimated."""
+    return search_demand(equation, effort, lifted=False)._replace(is_auxiliary=True)
+
+
 class CheckedState(NamedTuple):
     """A solution by `rule`, whose `state` has its true energy. `miss` is how far the rule is from that."""
 
@@ -202,15 +211,37 @@ def _candidates(equation: Equation, rule: Rule, demand: Demand) -> list[Rule]:
     )
 
 
+def _suits_first_rule(equation: Equation, demand: Demand) -> bool:
+    """Return whether a solve may go without the audit, which on many curved cells costs more than the solve does.
+
+    If only their shape varies, the first rule keeps the rate of convergence (Ciarlet, 1978, section 4.4).
+    """
+    points = equation.initial.cell_count * first_rule(equation).size ** equation.form.dimension
+    return demand.is_auxiliary and points > MAX_AUDITED_POINTS and varies_by_curves_alone(equation)
+
+
 def checked_solve(
-    equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None, demand: Demand = REPORTED
+    equation: Equation,
+    mesh: Mesh,
+    case: Case,
+    rule: Rule | None = None,
+    demand: Demand = REPORTED,
+    near: Array | None = None,
 ) -> CheckedState:
-    """Solve with `rule`, and with longer ones until the demand is met, or as nearly as it can be."""
-    rule = rule or first_rule(equation)
+    """Solve with `rule`, and with longer ones until the demand is met, or as nearly as it can be.
+
+    `near` is a function that the solution is only to be compared with; see `Equation.solve_from`.
+    """
     lifted = demand.lifts(equation)
+    needs_audit = bool(equation.integrands(lifted)) and not _suits_first_rule(equation, demand)
+    # The first rule hardly ever passes the audit on curved cells, and would only cost a solve.
+    rule = rule or rules_by_cost(equation.degree, 0)[int(needs_audit and varies_by_curves_alone(equation))]
     while True:
-        state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
-        if not equation.integrands(lifted):
+        if near is None or lifted:
+            state = equation.solve_on_host(mesh, case, rule, lifted=lifted)
+        else:
+            state = equation.solve_from(near, mesh, case, rule)
+        if not needs_audit:
             return CheckedState(state, rule, QuadratureMiss(0.0, ""))
         with np.errstate(all="ignore"):
             audit = QuadratureAudit(equation, mesh, case, state, demand)

@@ -129,6 +129,21 @@ class LinearEquation(CoerciveEquation):
             u = ops.stop_gradient(u)
         return State(u, energy, ops.stop_gradient(stored), ops.stop_gradient(status))
 
+    def solve_from(self, near: Float[Array, "m nodes"], mesh: Mesh, case: Case, rule: Rule) -> State:
+        """Solve roughly for the correction of `near`, if the backend iterates."""
+        is_pinned_anywhere = self.form.motions is not None  # then `near` has another value in that pin
+        if not (self.solver.backend.iterative and self.runs_on_host and self.pattern.size) or is_pinned_anywhere:
+            return super().solve_from(near, mesh, case, rule)
+        operator = self.operator(mesh, case, rule)
+        with np.errstate(all="ignore"):
+            u = operator.constrained(near)
+            system = self.unknowns.assemble(operator.jacobian(), operator.free()).system(-operator.residual(u))
+            x, status = self.solver.roughly(np.asarray(system.values), np.asarray(system.rhs))
+            self.solver.raise_for(status, self.form.at_label(case))
+            u = u + system.expand(x)
+            stored, work = operator.stored_and_work(u)
+        return State(u, stored - work, stored, status)
+
 
 def stationary(energy: Callable[[Mesh, Case, Array], Array], mesh: Mesh, case: Case, unknowns: Array) -> Array:
     """Evaluate an energy without its first derivative in the unknowns, which is zero. Higher derivatives see them.

@@ -21,7 +21,8 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.solver.backend import Backend
-from rfem_core.solver.eigen import EigenSolver, differentiable_mode
+from rfem_core.solver.eigen import EigenSolver, differentiable_mode, nominal_solves
+from rfem_core.solver.pattern import Pattern
 from rfem_core.util.errors import RfemError
 
 CLUSTER_WIDTH = 2  # modes may mix if their eigenvalues differ by less than so many times their change between spaces
@@ -50,6 +51,11 @@ class EigenEquation(CoerciveEquation):
         self._solver = EigenSolver(
             self.solver, self.form.modes, is_free=self.form.rigid_modes > 0, must_use_backend=backend is not None
         )
+
+    @property
+    def pattern(self) -> Pattern:
+        self.unknowns.pattern.load_count = nominal_solves(self.form.modes)
+        return self.unknowns.pattern
 
     def energy(self, operator: Operator, u: Array) -> Array:
         """Return a(u, u) / 2 for the multiple of u that has m(u, u) = 1."""

@@ -19,9 +19,9 @@ from rfem_core.equations.guard import (
     ESTIMATING,
     QUADRATURE_TOLERANCE,
     CheckedState,
+    auxiliary_demand,
     checked_solve,
     rule_for_cases,
-    search_demand,
 )
 from rfem_core.equations.norm import Norm, norm_of
 from rfem_core.estimates.point_forces import excluded_balls, stored_outside
@@ -73,12 +73,21 @@ class Estimator:
         # Found now, since a compiled program may be the first to ask.
         excluded_balls(equation, equation.form.defaults)
         self._enriched = equation.on_host(equation.space.enriched)
-        self._demand = search_demand(equation, ESTIMATING, lifted=False)
+        self._demand = auxiliary_demand(equation, ESTIMATING)
         fine, degree = self._enriched(equation.initial)
         try:
             self.rich = equation_of(equation.reference_form, fine.topology, int(degree), None)
         except RfemError as error:
             raise RfemError(f"The error estimate needs a richer space than fits. {error}") from None
+
+    def _embedded(self, mesh: Mesh, case: Case, u: Array, fine: Mesh) -> tuple[Array, Array]:
+        """Return u in the richer space, which may leave out an offset; and the least size of each component of u."""
+        space, form, rich = self.equation.space, self.equation.form, self.rich
+        ones = space.constant(mesh, np.ones(form.components))
+        offset = ops.where(ones > 1 / 2, ops.absolute(u), np.inf).min(1, keepdims=True)
+        if rich.form.offset not in (None, form.offset):
+            u = u - rich.form.offset.constant(case)[:, None] * ones
+        return rich.space.embedded(fine, space, mesh, u), offset
 
     def _compare(
         self, rule: Rule, mesh: Mesh, case: Case, state: State, fine: Mesh, better: State
@@ -87,12 +96,7 @@ class Estimator:
 
         The difference is integrated itself, since a difference of energies would cancel.
         """
-        space, form, rich, u = self.equation.space, self.equation.form, self.rich, state.u
-        ones = space.constant(mesh, np.ones(form.components))
-        offset = ops.where(ones > 1 / 2, ops.absolute(u), np.inf).min(1, keepdims=True)
-        if rich.form.offset not in (None, form.offset):
-            u = u - rich.form.offset.constant(case)[:, None] * ones
-        embedded = rich.space.embedded(fine, space, mesh, u)
+        rich, (embedded, offset) = self.rich, self._embedded(mesh, case, state.u, fine)
         better = rich.counterpart(fine, case, rule, better, state._replace(u=embedded))
         difference = better.u - embedded
         difference = ops.where(ops.absolute(difference) <= OFFSET_ROUNDING * offset, 0.0, difference)
@@ -109,9 +113,11 @@ class Estimator:
         """Solve in the richer space. The quadrature is tightened if its miss could hide more than the estimate."""
         mesh, case, state = to_host((result.mesh, result.case, result.state))
         fine, _ = self._enriched(mesh)
-        rule = None
+        rule, near = None, None
+        if self.rich.solver.backend.iterative:
+            near, _ = self.equation.on_host(self._embedded)(mesh, case, state.u, fine)
         for demand in (self._demand, self._demand._replace(tolerance=QUADRATURE_TOLERANCE)):
-            better = checked_solve(self.rich, fine, case, rule, demand)
+            better = checked_solve(self.rich, fine, case, rule, demand, near)
             rule = better.rule
             matched, comparison = self.equation.on_host(self._compare, rule)(mesh, case, state, fine, better.state)
             better = better._replace(state=matched)
@@ -174,7 +180,7 @@ def true_surface_solution(result: Result) -> OnTrueSurface | None:
     true_mesh = mesh.on_true_surface() if space.is_readable else None
     if true_mesh is None:
         return None
-    state = rich.counterpart(true_mesh, case, rule, rich.solve_on_host(true_mesh, case, rule), given)
+    state = rich.counterpart(true_mesh, case, rule, rich.solve_from(given.u, true_mesh, case, rule), given)
     positions = np.asarray(space.node_positions(mesh)).T
     gaps = np.asarray(space.node_positions(true_mesh)).T - positions
     sizes = np.abs(gaps).max(1)

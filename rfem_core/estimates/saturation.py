@@ -137,9 +137,9 @@ def saturation_of(result: Result) -> Saturation:
     on_fine_mesh = _solved(result, rich, degree) if fine.cell_count > result.mesh.cell_count else None
     levels = {degree: on_fine_mesh or given, rich.equation.degree: rich, third.equation.degree: third}
     p0, p1, p2 = sorted(levels)
-    whole, last = (_distance(result, levels[p2], levels[p]) for p in (p0, p1))
-    rate = _rate((p0, p1, p2), last / (max(whole, last) + TINY))
-    ratio = _ratio(p1, p2, rate)
     if levels[p2] is third:
         change = _distance(result, third, given)
+    whole, last = (change if levels[p] is given else _distance(result, levels[p2], levels[p]) for p in (p0, p1))
+    rate = _rate((p0, p1, p2), last / (max(whole, last) + TINY))
+    ratio = _ratio(p1, p2, rate)
     return Saturation(levels[p2], levels[p1], ratio, change, ratio * last, rate)

@@ -20,7 +20,7 @@ FIRST_POINTS = {0: 1, 1: 2**12, 2: 2**14, 3: 2**15}
 # Enough bisections to follow a singularity at an end, one for each round.
 MAX_ROUNDS = 90
 # A smooth density gets so many longer rules.
-SMOOTH_ROUNDS = 4
+SMOOTH_ROUNDS = 5
 # The points of one call, few enough to stay in the cache.
 POINTS_AT_ONCE = 2**15
 # Lobatto's points keep this far from the sides of a box, where the data may be infinite.
@@ -164,8 +164,8 @@ def integrate_smooth(
     pending = np.arange(len(cells))
     values = by_gauss(order, pending)
     changes = np.zeros(values.shape)
-    for _ in range(SMOOTH_ROUNDS):
-        order += 1 + order // 3
+    for round_number in range(SMOOTH_ROUNDS):
+        order += 1 + round_number * (1 + order // 4)
         better = by_gauss(order, pending)
         changes[:, pending] = np.abs(better - values[:, pending])
         values[:, pending] = better

@@ -83,6 +83,12 @@ class Operator:
         u = self.prescribed() + self.admissible(homogeneous_part)
         return u if self.form.motions is None else without_motions(self.space, self.mesh, u)
 
+    def constrained(self, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """Return u, changed at its supports so that it takes their data."""
+        prescribed, rollers = self.prescribed(), self.space.rollers
+        is_kept = self.free() if rollers is None else self.free() | rollers.is_at_node
+        return prescribed + self.admissible(ops.where(is_kept, u - prescribed, 0.0))
+
     def admissible(self, v: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """Return a test function without its components across the rollers."""
         return v if self.space.rollers is None else self.space.rollers.projected(self.mesh, v)

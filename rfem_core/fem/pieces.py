@@ -25,10 +25,10 @@ from rfem_core.util.caching import cached_on_owner
 
 MeshKind = TypeVar("MeshKind", bound=Mesh)
 
-# The arrays of one chunk have about this many entries each.
-CHUNK_ENTRIES = 2**21
+# The arrays of one chunk have about this many entries each, so that they stay in the cache.
+CHUNK_ENTRIES = 2**19
 # A compiled program holds the code of each chunk again, so its chunks are this many times larger.
-COMPILED_CHUNK_FACTOR = 16
+COMPILED_CHUNK_FACTOR = 64
 
 
 def cells_per_chunk(entries_per_cell: int, *, is_compiled: bool) -> int:

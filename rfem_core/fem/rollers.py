@@ -81,6 +81,7 @@ class Rollers:
         self._place = np.full(len(representatives), count)
         self._place[self._nodes] = np.arange(count)
         self._place = self._place[representatives]
+        self.is_at_node = self._place < count
         is_free = free[:, self._nodes].T
         self._first_projector = is_free[:, :, None] * np.eye(m)
         self._chosen: list[np.ndarray] = []
@@ -137,7 +138,7 @@ class Rollers:
 
     def _spread(self, at_rollers: Array, others: Array) -> Array:
         """Return an array over all nodes, which holds `at_rollers` at the rollers' nodes and `others` elsewhere."""
-        is_roller = ops.along(self._place < len(self._nodes), 0, at_rollers.ndim)
+        is_roller = ops.along(self.is_at_node, 0, at_rollers.ndim)
         return ops.where(is_roller, ops.take(at_rollers, self._place.clip(max=len(self._nodes) - 1)), others)
 
     def prescribed(self, mesh: Mesh, p: Case, data: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:

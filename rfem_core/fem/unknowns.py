@@ -14,16 +14,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.bilinear import BilinearForm
 from rfem_core.fem.condensation import Condensed, ElementMatrices
-from rfem_core.fem.pieces import cells_per_chunk
-from rfem_core.solver.pattern import Pattern, with_lower_triangle
-
-NO_UNKNOWN = -1
+from rfem_core.fem.sparsity import NO_UNKNOWN, CellUnknowns, Sparsity
+from rfem_core.solver.pattern import Pattern
 
 
 class Constraints:
@@ -139,47 +136,20 @@ class Scatter:
         self._cell_dofs = cell_dofs
         self._constraints = constraints
         self._node_count = len(points)
-        self._is_symmetric = is_symmetric
-        unknowns = [constraints.unknown_of[dofs.shared] for dofs in cell_dofs]
-        upper = _coupled_pairs(unknowns, constraints.count)
-        pattern = _pattern(upper, points[constraints.representatives % len(points)])
-        self.pattern = pattern if is_symmetric else with_lower_triangle(pattern)
-        self._positions = [self._positions_of(batch, upper) for batch in unknowns]
-        self._factors = [self._factors_of(*pair) for pair in zip(unknowns, self._positions)]
+        nodes = constraints.representatives % len(points)
+        batches = [
+            CellUnknowns(constraints.unknown_of[shared], np.unique(shared[0] % len(points), return_inverse=True)[1])
+            for shared, _ in cell_dofs
+        ]
+        sparsity = Sparsity(batches, nodes, points[nodes], is_symmetric=is_symmetric)
+        self.pattern = sparsity.pattern
+        self._positions = [sparsity.positions(batch) for batch in batches]
+        self._factors = [_mirror_factors(batch.unknowns) if is_symmetric else None for batch in batches]
         # Where each coefficient stands in the concatenation of P x and the interior coefficients of all cells.
         coefficient_count = len(constraints.unknown_of)
         interiors = np.concatenate([dofs.interior.ravel() for dofs in cell_dofs])
         self._source = np.arange(coefficient_count)
         self._source[interiors] = coefficient_count + np.arange(len(interiors))
-
-    def _local_pairs(self, size: int) -> tuple[np.ndarray, ...]:
-        return np.triu_indices(size) if self._is_symmetric else tuple(np.indices((size, size)).reshape(2, -1))
-
-    def _positions_of(self, unknowns: np.ndarray, upper: sparse.csr_array) -> Int[np.ndarray, "cells pairs"]:
-        """Return the place of each entry among the matrix's values; one past the end if it joins no two unknowns."""
-        local_rows, local_cols = self._local_pairs(unknowns.shape[1])
-        positions = np.empty((len(unknowns), len(local_rows)), np.int32)
-        step = cells_per_chunk(len(local_rows), is_compiled=False)
-        for start in range(0, len(unknowns), step):
-            rows, cols = (unknowns[start : start + step, local] for local in (local_rows, local_cols))
-            low, high = np.minimum(rows, cols), np.maximum(rows, cols)
-            chunk = np.where(low == NO_UNKNOWN, len(self.pattern.rows), low)
-            is_off_diagonal = (low != NO_UNKNOWN) & (low < high)
-            if is_off_diagonal.any():
-                chunk[is_off_diagonal] = upper[low[is_off_diagonal], high[is_off_diagonal]]
-            if not self._is_symmetric:  # the mirror images follow the upper triangle
-                chunk[is_off_diagonal & (rows > cols)] += upper.nnz
-            positions[start : start + step] = chunk
-        return positions
-
-    def _factors_of(self, unknowns: np.ndarray, positions: np.ndarray) -> np.ndarray | None:
-        """Return 2 for each entry off a cell's diagonal that lies on the matrix's, as its mirror image then does too.
-
-        That happens where one cell spans a period. None stands for no such entry.
-        """
-        local_rows, local_cols = self._local_pairs(unknowns.shape[1])
-        is_doubled = (positions < self.pattern.size) & (local_rows != local_cols)
-        return 1.0 + is_doubled if self._is_symmetric and is_doubled.any() else None
 
     def matrix(self, chunks: Iterable[Chunk], *, is_compiled: bool) -> SparseMatrix:
         """Sum the chunks, which come in the order of the cells. The element matrices of each are then dropped."""
@@ -217,25 +187,13 @@ class Scatter:
         return System(values, self._constraints.restrict(load), expand)
 
 
-def _coupled_pairs(unknowns: Sequence[Int[np.ndarray, "cells shared"]], count: int) -> sparse.csr_array:
-    """Return the pairs i < j of unknowns that share a cell. Each holds its place among the values of a matrix.
+def _mirror_factors(unknowns: Int[np.ndarray, "cells shared"]) -> Float[np.ndarray, "cells pairs"] | None:
+    """Return 2 for each entry off a cell's diagonal that lies on the matrix's, as its mirror image then does too.
 
-    They are the entries of B^T B, where B marks the unknowns of each cell. That takes no list of all element entries.
+    That happens where one cell spans a period. None stands for no such entry.
     """
-    incidences = []
-    for batch in unknowns:
-        is_unknown = batch != NO_UNKNOWN
-        starts = np.append(0, np.cumsum(is_unknown.sum(1))).astype(np.int32)
-        marks = np.ones(starts[-1], bool)
-        incidences.append(sparse.csr_array((marks, batch[is_unknown], starts), shape=(len(batch), count)))
-    incidence = sparse.vstack(incidences, format="csr")
-    upper = sparse.triu(incidence.T.tocsr() @ incidence, 1, format="csr")
-    upper.sort_indices()
-    upper.data = count + np.arange(upper.nnz, dtype=np.int32)
-    return upper
-
-
-def _pattern(upper: sparse.csr_array, points: Float[np.ndarray, "n d"]) -> Pattern:
-    diagonal = np.arange(len(points), dtype=np.int32)
-    rows = diagonal.repeat(np.diff(upper.indptr))
-    return Pattern(np.append(diagonal, rows), np.append(diagonal, upper.indices), points)
+    ordered = np.sort(unknowns)
+    if not ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != NO_UNKNOWN)).any():
+        return None
+    rows, cols = np.triu_indices(unknowns.shape[1])
+    return 1.0 + ((unknowns[:, rows] == unknowns[:, cols]) & (rows != cols))

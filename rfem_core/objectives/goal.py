@@ -13,12 +13,13 @@ from rfem_core.arrays.types import TINY, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_like
 from rfem_core.equations.guard import (
-    REPORTED_MANY,
+    AUXILIARY,
     STRICT,
     Demand,
     Effort,
     Errors,
     RuleChoice,
+    auxiliary_demand,
     checked_solve,
     rule_for_cases,
     search_demand,
@@ -81,13 +82,15 @@ class DualGoal(ForOutputs, ABC):
         dual = equation_like(equation, dual_form(equation.form, lineariser))
         # Its pins may carry a force where those of the solution do not. Only a true linearisation point shows that.
         examples = [
-            case | {lineariser.key: lineariser.at(self._solution(equation.initial_at(case), case))}
-            for case in cases[:1]
+            self._example(lineariser, case) if dual.form.pins else dual.form.defaults | case for case in cases[:1]
         ]
         return Dual(output.name, lineariser, minimised_equation(dual, examples, point_forces_in(dual, examples)))
 
+    def _example(self, lineariser: Lineariser, case: Case) -> Case:
+        return case | {lineariser.key: lineariser.at(self._solution(self.equation.initial_at(case), case))}
+
     def _solution(self, mesh: Mesh, case: Case) -> Function:
-        state = checked_solve(self.equation, mesh, case, demand=REPORTED_MANY).state
+        state = checked_solve(self.equation, mesh, case, demand=AUXILIARY).state
         return Function(self.equation.space, mesh, case, state.u)
 
     def _linearised(self, solution: Function) -> Case:
@@ -113,15 +116,15 @@ class DualGoal(ForOutputs, ABC):
 
     def indicators(self, solution: Solution) -> np.ndarray:
         """Share the error out to the cells by |u - u_h|_K |z - z_h|_K, which bounds the part of the cell K."""
-        mesh, case = to_host((result_of(solution).mesh, result_of(solution).case))
-        case = self._linearised(self._solution(mesh, case))
-        squares = (cell_errors(result_on(equation, mesh, case)) for equation in self.equations)
+        result = to_host(result_of(solution))
+        case = self._linearised(result.function)
+        results = (result if each is self.equation else result_on(each, result.mesh, case) for each in self.equations)
+        squares = map(cell_errors, results)
         primal, *duals = (by_cell / (by_cell.sum() + TINY) for by_cell in squares)
         products = np.sqrt(np.maximum(primal * sum(duals), 0.0))
         return largest_change(solution, self.goal) ** 2 * products / (products.sum() + TINY)
 
 
 def result_on(equation: Equation, mesh: Mesh, case: Case) -> Result:
-    demand = search_demand(equation, STRICT, lifted=False)
-    state, rule, _ = checked_solve(equation, mesh, case, demand=demand)
+    state, rule, _ = checked_solve(equation, mesh, case, demand=auxiliary_demand(equation, STRICT))
     return Result(mesh, case, state, equation, rule)

@@ -32,11 +32,15 @@ class Backend:
     A class that sets `general` also solves systems that are neither symmetric nor definite; a subclass must say so
     again. Their patterns are `general` too, and for their adjoints, whatever solves with a factorisation is given
     `transposed=True`.
+
+    If a host backend sets `iterative`, the function from its `factorize_batch` is given `tolerance=` where a rough
+    solution is enough. It may then stop once the residual has fallen by that factor.
     """
 
     name: str = ""
     options: Mapping[str, Any] = {}
     general: bool = False
+    iterative: bool = False
 
     def with_options(self, **options: Any) -> Self:
         """Return a copy with some options changed."""

@@ -43,6 +43,7 @@ class EigenSettings:
     max_restarts: int = 300  # of one run of ARPACK
     tolerance: float = 1e-10  # ARPACK's relative residual for the modes
     search_tolerance: float = 1e-8  # ARPACK's relative residual in the search for a mode that it missed
+    min_share_in_run: float = 1e-5  # a mu below this share of the largest of its run is sought again
     min_relative_gap: float = 1e-9  # eigenvalues that differ by less are the same
     min_relative_mu: float = 1e-15  # below this share of the largest mu, a mode has no mass
     max_sensitivity: float = 1e8  # past this lambda / (its gap to the next), an eigenvalue counts as repeated
@@ -50,6 +51,11 @@ class EigenSettings:
 
 SETTINGS = EigenSettings()
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+
+def nominal_solves(count: int) -> int:
+    """Return about how many solves it takes to find so many modes."""
+    return 40 + 4 * count
 
 
 class Modes(NamedTuple):
@@ -180,37 +186,45 @@ def _by_condensation(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.
 
 
 def _by_arpack(m: sparse.csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return mu and the modes, by Lanczos's method.
+    """Return mu and the modes, by runs of Lanczos's method, each with the known modes projected out.
 
-    That can miss a copy of a repeated eigenvalue. So it runs again from another start, with the known modes projected
-    out, until the next eigenvalue lies above them all.
+    A run can miss a copy of a repeated eigenvalue. And its errors are relative to its largest mu, so they spoil the
+    modes with a far smaller one. So the runs go on until the next eigenvalue lies above all that are wanted.
     """
     rng = np.random.default_rng(0)
+    mu, x = np.zeros(0), np.zeros((0, m.shape[0]))
+    for _ in range(m.shape[0]):
+        missing = count - len(mu)
+        tolerance = SETTINGS.tolerance if missing > 0 else SETTINGS.search_tolerance
+        new_mu, new_x = _lanczos(m, partial(_deflated, solve, x, (m @ x.T).T), max(missing, 1), tolerance, rng)
+        if missing <= 0 and not new_mu[0] > (1 + SETTINGS.min_relative_gap) * mu[count - 1]:
+            break
+        is_accurate = new_mu >= SETTINGS.min_share_in_run * new_mu[0]
+        mu, x = np.append(mu, new_mu[is_accurate]), np.vstack([x, new_x[is_accurate]])
+        order = np.argsort(-mu, kind="stable")
+        mu, x = mu[order], x[order]
+    return mu[:count], x[:count]
+
+
+def _deflated(solve: Solve, modes: np.ndarray, inertias: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Solve in the space that is orthogonal to the modes. `inertias` holds M x for each."""
+    y = solve(rhs - (modes @ rhs) @ inertias)
+    return y - (inertias @ y) @ modes
+
+
+def _lanczos(
+    m: sparse.csr_array, solve: Solve, count: int, tolerance: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest mu and their modes, by one run of ARPACK from a random start."""
     # ARPACK's test of convergence is absolute for small eigenvalues, so they are taken in units of a low one.
     probe = rng.normal(size=m.shape[0])
-    unit = (m @ probe) @ solve(m @ probe) / (probe @ (m @ probe))
+    start = solve(m @ probe)
+    unit = (m @ probe) @ start / (probe @ (m @ probe))
     mass = _UncheckedOperator(m.__matmul__, m.shape)
-
-    def largest(inverse: Solve, count: int, tol: float) -> tuple[np.ndarray, np.ndarray]:
-        operator = _UncheckedOperator(lambda rhs: inverse(rhs) / unit, m.shape)
-        start = rng.normal(size=m.shape[0])
-        inverses, x = eigsh(mass, count, mass, 0.0, v0=start, maxiter=SETTINGS.max_restarts, tol=tol, OPinv=operator)
-        order = np.argsort(-1 / inverses)
-        return unit / inverses[order], x.T[order]
-
-    mu, x = largest(solve, count, SETTINGS.tolerance)
-    for _ in range(m.shape[0]):
-
-        def deflated(rhs: np.ndarray, x: np.ndarray = x) -> np.ndarray:
-            y = solve(rhs - m @ ((x @ rhs) @ x))
-            return y - (x @ (m @ y)) @ x
-
-        [other_mu], other_x = largest(deflated, 1, SETTINGS.search_tolerance)
-        if not other_mu > (1 + SETTINGS.min_relative_gap) * mu[count - 1]:
-            break
-        place = np.searchsorted(-mu, -other_mu)
-        mu, x = np.insert(mu, place, other_mu), np.insert(x, place, other_x, 0)
-    return mu[:count], x[:count]
+    inverse = _UncheckedOperator(lambda rhs: solve(rhs) / unit, m.shape)
+    inverses, x = eigsh(mass, count, mass, 0.0, v0=start, maxiter=SETTINGS.max_restarts, tol=tolerance, OPinv=inverse)
+    order = np.argsort(-1 / inverses)
+    return unit / inverses[order], x.T[order]
 
 
 def differentiable_mode(pattern: Pattern, stiffness: Array, mass: Array, x: Float[Array, " n"]) -> jax.Array:

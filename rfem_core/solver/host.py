@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +15,12 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.solver.backend import HostBackend, transpose_keywords
+from rfem_core.solver.backend import HostBackend
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import FIRST_TICKET
 
 MAX_FAILURES_KEPT = 32  # each holds a traceback, and with it the arrays of its solve
+LARGE_MATRIX = 1_000_000  # values; only the latest factors of such matrices are kept, whatever their patterns
 
 
 class _Factorisation(NamedTuple):
@@ -33,6 +35,8 @@ class HostCall:
     returned as the status.
     """
 
+    _latest_large: ClassVar[Callable[[], HostCall | None]] = staticmethod(lambda: None)
+
     def __init__(self, backend: HostBackend, pattern: Pattern) -> None:
         self.backend = backend
         self.pattern = pattern
@@ -42,27 +46,27 @@ class HostCall:
         self._latest: _Factorisation | None = None
 
     def __call__(
-        self, values: Float[Array, " k"], rhs: Float[Array, "loads n"], transposed: bool
+        self, values: Float[Array, " k"], rhs: Float[Array, "loads n"], **keywords: Any
     ) -> tuple[Array, Array]:
-        """Return the solution for each load, and the ticket of a failure or zero."""
+        """Return the solution for each load, and the ticket of a failure or zero. The backend gets the keywords."""
         if ops.on_jax(values, rhs):
-            packed = self._from_program(transposed, values, rhs)
+            packed = self._from_program(keywords, values, rhs)
         else:
-            packed = self._solve(transposed, values, rhs)
+            packed = self._solve(keywords, values, rhs)
         return packed[:, :-1], packed[0, -1]
 
-    def _from_program(self, transposed: bool, values: Array, rhs: Array) -> Array:
+    def _from_program(self, keywords: dict[str, Any], values: Array, rhs: Array) -> Array:
         shape = jax.ShapeDtypeStruct((len(rhs), self.pattern.size + 1), np.float64)
         buffer_callback = _buffer_callback() if jax.default_backend() == "cpu" else None
         if buffer_callback is None:
-            return jax.pure_callback(partial(self._solve, transposed), shape, values, rhs, vmap_method="expand_dims")
-        return buffer_callback(partial(self._fill, transposed), shape, vmap_method="expand_dims")(values, rhs)
+            return jax.pure_callback(partial(self._solve, keywords), shape, values, rhs, vmap_method="expand_dims")
+        return buffer_callback(partial(self._fill, keywords), shape, vmap_method="expand_dims")(values, rhs)
 
-    def _fill(self, transposed: bool, context: object, out: Array, values: Array, rhs: Array) -> None:
-        np.asarray(out)[...] = self._solve(transposed, values, rhs)
+    def _fill(self, keywords: dict[str, Any], context: object, out: Array, values: Array, rhs: Array) -> None:
+        np.asarray(out)[...] = self._solve(keywords, values, rhs)
 
     def _solve(
-        self, transposed: bool, given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]
+        self, keywords: dict[str, Any], given_values: Float[Array, "... k"], given_rhs: Float[Array, "... loads n"]
     ) -> np.ndarray:
         """Return each solution, followed by the ticket. One matrix with a batch of loads is factorised once."""
         n, k = self.pattern.size, len(self.pattern.rows)
@@ -79,11 +83,11 @@ class HostCall:
             values, rhs = values[is_finite], np.where(is_sound[..., None], rhs, 0.0)[is_finite]
         if rhs.any():
             with self._lock:
-                packed[is_finite] = self._attempt(values, rhs, transposed)
+                packed[is_finite] = self._attempt(values, rhs, keywords)
         packed[~is_sound, :n] = np.nan
         return packed.reshape(*shape, n + 1)
 
-    def _attempt(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+    def _attempt(self, values: np.ndarray, rhs: np.ndarray, keywords: dict[str, Any]) -> np.ndarray:
         """Call the backend. Whatever it raises turns into NaN and a ticket."""
         packed = np.zeros((*rhs.shape[:2], self.pattern.size + 1))
         load_count = rhs.shape[1]
@@ -94,7 +98,7 @@ class HostCall:
                     self.backend.solve_batch(self.pattern, values.copy(), rhs.copy()), rhs.shape
                 )
             else:
-                solve = partial(self._factorised(values), **transpose_keywords(transposed))
+                solve = partial(self._factorised(values), **keywords)
                 for load in range(load_count):
                     packed[:, load, :-1] = _checked_shape(solve(rhs[:, load].copy()), rhs[:, load].shape)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
@@ -118,11 +122,16 @@ class HostCall:
 
     def _factorised(self, values: np.ndarray) -> Callable[..., np.ndarray]:
         """Return a function that solves with these matrices. The latest factors are reused, as by an adjoint."""
-        if self._latest is None or not np.array_equal(self._latest.values, values):
-            self._latest = None  # frees its memory before the next is made
+        latest = self._latest
+        if latest is None or not np.array_equal(latest.values, values):
+            latest = self._latest = None  # frees its memory before the next is made
+            if len(self.pattern.rows) >= LARGE_MATRIX:
+                if (other := HostCall._latest_large()) is not None:
+                    other._latest = None
+                HostCall._latest_large = weakref.ref(self)
             kept_values = values.copy()
-            self._latest = _Factorisation(kept_values, self.backend.factorize_batch(self.pattern, kept_values))
-        return self._latest.solve
+            latest = self._latest = _Factorisation(kept_values, self.backend.factorize_batch(self.pattern, kept_values))
+        return latest.solve
 
 
 def _buffer_callback() -> Callable | None:

@@ -43,10 +43,6 @@ class Layout:
     def _components(self) -> int:
         return len(self.unknown_of) // self._node_count
 
-    @property
-    def nodes(self) -> Int[np.ndarray, " n"]:
-        return self.representatives % self._node_count
-
     def _turn(self) -> sparse.csr_array:
         """Return the frames as one matrix on the coefficients."""
         if self.frames is None:
@@ -66,7 +62,7 @@ class Layout:
 
     def coarse_space(self) -> CoarseSpace | None:
         """Return the functions of degree 1, unless they are all or none."""
-        coarse = np.flatnonzero(self.hat_functions.diagonal()[self.nodes])
+        coarse = np.flatnonzero(self.hat_functions.diagonal()[self.representatives % self._node_count])
         if len(coarse) in (0, len(self.representatives)):
             return None
         coefficients = np.flatnonzero(self.unknown_of >= 0)

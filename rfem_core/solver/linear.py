@@ -20,6 +20,10 @@ from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
 from rfem_core.solver.status import FIRST_TICKET, INACCURATE, SOLVED, cause_of, solution_status
 from rfem_core.util.errors import RfemError, SolverError
 
+# The residual that a rough solve asks for, and the one that it accepts. Backends measure it in norms of their own.
+ROUGH_TOLERANCE = 1e-4
+ROUGH_RESIDUAL = 1e-2
+
 
 class Solved(NamedTuple):
     """A solution and its status. Unless `status` is `SOLVED`, `x` is NaN."""
@@ -54,10 +58,16 @@ class LinearSolver:
         if ops.on_jax(values, rhs):
             solved = self._in_program(jnp.asarray(values), jnp.asarray(loads), transposed)
         elif self.host_call is not None:
-            solved = self._checked(values, loads, transposed, *self.host_call(values, loads, transposed))
+            solved = self._on_host(values, loads, transposed)
         else:
             solved = to_host(self._compiled(values, loads, transposed))
         return Solved(solved.x.reshape(rhs.shape), solved.status)
+
+    def roughly(self, values: Float[np.ndarray, " k"], rhs: Float[np.ndarray, " n"]) -> Solved:
+        """Solve to a few digits, with a backend that is `iterative`. That is enough for a small correction."""
+        assert self.host_call is not None
+        [x], ticket = self.host_call(values, rhs[None], tolerance=ROUGH_TOLERANCE)
+        return Solved(x, np.maximum(ticket, solution_status(self.pattern, values, rhs, x, ROUGH_RESIDUAL)))
 
     def _in_program(self, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
         """Solve under JAX. Each derivative of A x = b is a solve with A, A dx = db - dA x, so one factor serves all."""
@@ -83,10 +93,14 @@ class LinearSolver:
     def _oriented(self, values: Array, transposed: bool) -> Array:
         return transposed_values(self.pattern, values) if transposed else values
 
+    def _on_host(self, values: Array, loads: Array, transposed: bool) -> Solved:
+        assert self.host_call is not None
+        x, ticket = self.host_call(values, loads, **transpose_keywords(transposed))
+        return self._checked(values, loads, transposed, x, ticket)
+
     def _substitute(self, factors: PyTree, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
         if not isinstance(self.backend, DeviceBackend):
-            assert self.host_call is not None
-            return self._checked(values, loads, transposed, *self.host_call(values, loads, transposed))
+            return self._on_host(values, loads, transposed)
         with self._blaming_backend():
             substitute, keywords = self.backend.substitute, transpose_keywords(transposed)
             x = jnp.stack([substitute(self.pattern, factors, b, **keywords).reshape(b.shape) for b in loads])

@@ -18,26 +18,42 @@ from rfem_core.solver.layout import CoarseSpace, Layout
 # A grid whose band is within this factor of one layer of its nodes gains nothing from reordering.
 MAX_NATURAL_BAND_RATIO = 1.5
 
+# From so many values on, SciPy's product repays the time to set it up. It needs no temporary arrays either.
+MIN_VALUES_FOR_SCIPY = 20_000
+
+
+class NodeGraph(NamedTuple):
+    matrix: sparse.csr_array
+    starts: Int[np.ndarray, " nodes+1"]
+
 
 class Pattern:
     """The positions `rows[k] <= cols[k]` of the upper triangle of a symmetric matrix of order `size`.
 
     A matrix is a pattern and one value for each position. No position repeats, and the first `size` are
     the diagonal, in order. `points` places each unknown in a space of the mesh's `dimension`, with
-    neighbours close together, for solvers that order by geometry.
+    neighbours close together, for solvers that order by geometry. `nodes` has the node of each unknown, by default one
+    for each. The unknowns of a node follow each other, and two nodes are coupled in all their unknowns or in none.
 
     If it is `general`, the matrix need be neither symmetric nor definite. The positions of the upper triangle are
     then followed by their mirror images, in the same order.
     """
 
     general = False
-    # Set by rfem's own elements. Without it, each unknown counts as the value of a scalar at a node of its own.
+    # About how many loads are solved with each matrix. An eigensolver has many, which repay a factorisation.
+    load_count = 1
+    # Set by rfem's own elements. Without it, the unknowns count as the values of a scalar.
     layout: Layout | None = None
 
     def __init__(
-        self, rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points: Float[np.ndarray, "n d"]
+        self,
+        rows: Int[np.ndarray, " k"],
+        cols: Int[np.ndarray, " k"],
+        points: Float[np.ndarray, "n d"],
+        nodes: Int[np.ndarray, " n"] | None = None,
     ) -> None:
         self.size, self.dimension = points.shape
+        self.nodes = np.arange(self.size) if nodes is None else nodes
         self.points = points
         self.rows = rows.astype(np.int32)
         self.cols = cols.astype(np.int32)
@@ -69,19 +85,33 @@ class Pattern:
         layer = self.size ** (1 - 1 / self.dimension)
         if natural <= 1 or (self._offsets and natural <= MAX_NATURAL_BAND_RATIO * layer + 2):
             return natural, None
+        graph, starts = self.node_graph
+        counts, points = np.diff(starts), self.points[starts[:-1]]
         # Cuthill and McKee's order starts from a corner. A sweep along a slender body has a shorter front.
         orders = [
-            sparse.csgraph.reverse_cuthill_mckee(self._csr, symmetric_mode=True),
-            np.lexsort(self.points.T[np.argsort(np.ptp(self.points, axis=0))]),
+            sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True),
+            np.lexsort(points.T[np.argsort(np.ptp(points, axis=0))]),
         ]
-        positions = [np.argsort(order) for order in orders]
-        widths = [int(np.abs(position[self.cols] - position[self.rows]).max()) for position in positions]
-        return (min(widths), positions[np.argmin(widths)]) if min(widths) < natural else (natural, None)
+        ends = [np.cumsum(counts[order])[np.argsort(order)] for order in orders]
+        widths = [
+            int((np.maximum.reduceat(end[graph.indices], graph.indptr[:-1]) - end + counts).max()) - 1 for end in ends
+        ]
+        if min(widths) >= natural:
+            return natural, None
+        return min(widths), np.arange(self.size) + (ends[np.argmin(widths)] - starts[1:]).repeat(counts)
 
-    @property
-    def nodes(self) -> Int[np.ndarray, " n"]:
-        """The node of each unknown. The unknowns of a node follow each other, one for each free component."""
-        return np.arange(self.size) if self.layout is None else self.layout.nodes
+    @cached_property
+    def node_graph(self) -> NodeGraph:
+        """The pairs of nodes that are coupled, as a pair: their symmetric sparse `matrix`, and the `starts` of nodes.
+
+        Node i has the unknowns from `starts[i]` up to `starts[i + 1]`. It is coupled to itself.
+        """
+        is_first = np.diff(self.nodes, prepend=-1) != 0
+        node, count = np.cumsum(is_first, dtype=np.int32) - 1, np.count_nonzero(is_first)
+        entries = np.flatnonzero(is_first[self.rows] & is_first[self.cols])
+        half = (np.ones(len(entries), bool), (node[self.rows[entries]], node[self.cols[entries]]))
+        matrix = sparse.csr_array(half, (count, count))
+        return NodeGraph(matrix + matrix.T, np.append(np.flatnonzero(is_first), self.size))
 
     @property
     def block_size(self) -> int:
@@ -148,7 +178,8 @@ def pattern_of(rows: Int[np.ndarray, " k"], cols: Int[np.ndarray, " k"], points:
 def with_lower_triangle(upper: Pattern) -> Pattern:
     """Return the `general` pattern that holds the positions of a symmetric one, and then their mirror images."""
     n = upper.size
-    pattern = Pattern(np.append(upper.rows, upper.cols[n:]), np.append(upper.cols, upper.rows[n:]), upper.points)
+    rows, cols = np.append(upper.rows, upper.cols[n:]), np.append(upper.cols, upper.rows[n:])
+    pattern = Pattern(rows, cols, upper.points, upper.nodes)
     pattern.general = True
     return pattern
 
@@ -167,6 +198,9 @@ def matrix_product(pattern: Pattern, values: Float[Array, " k"], x: Float[Array,
     result = values[:n] * x
     if not pattern._offsets:
         rows, cols, upper = pattern.rows[n:], pattern.cols[n:], values[n:]
+        if type(upper) is type(x) is np.ndarray and len(upper) >= MIN_VALUES_FOR_SCIPY:
+            part = sparse.coo_array((upper, (rows, cols)), (n, n))
+            return result + part @ x + (0.0 if pattern.general else part.T @ x)
         result = ops.add_at(result, rows, upper * ops.take(x, cols))
         return result if pattern.general else ops.add_at(result, cols, upper * ops.take(x, rows))
     spans = consecutive_slices([n - offset for offset in pattern._offsets])

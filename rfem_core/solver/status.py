@@ -48,9 +48,13 @@ def cause_of(status: int, pattern: Pattern) -> str:
 
 
 def solution_status(
-    pattern: Pattern, values: Float[Array, " k"], b: Float[Array, " n"], x: Float[Array, " n"]
+    pattern: Pattern,
+    values: Float[Array, " k"],
+    b: Float[Array, " n"],
+    x: Float[Array, " n"],
+    share: float = RELATIVE_RESIDUAL,
 ) -> Array:
-    """Return the status of x as a solution of A x = b.
+    """Return the status of x as a solution of A x = b, whose residual may be this share of the load.
 
     The system is scaled by its diagonal D, so that tiny and large cells count alike. With r = b - A x, the squared
     norms are r . D^-1 r for the residual, b . D^-1 b for the load, and x . D x for the solution. For a general matrix,
@@ -63,7 +67,7 @@ def solution_status(
     residual = ((b - matrix_product(pattern, values, x)) ** 2 / diagonal).sum()
     load = (b**2 / diagonal).sum()
     size = (x**2 * diagonal).sum()
-    is_accurate = residual <= RELATIVE_RESIDUAL**2 * load + (MAX_RESIDUAL_IN_EPSILONS * EPSILON) ** 2 * size
+    is_accurate = residual <= share**2 * load + (MAX_RESIDUAL_IN_EPSILONS * EPSILON) ** 2 * size
     # A singular matrix yields a huge vector with a small residual, but its energy is lost in rounding.
     energy = load**0.5 * size**0.5 if pattern.general else (x * b).sum()
     is_regular = energy >= MIN_ENERGY_IN_EPSILONS * EPSILON * size

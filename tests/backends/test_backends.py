@@ -171,7 +171,7 @@ def test_a_misspelt_petsc_option_is_named():
 
 
 def test_the_jax_backend_refuses_what_would_not_fit(monkeypatch):
-    monkeypatch.setattr("rfem_backends.multifrontal.backend.MAX_MEMORY_SHARE", 1e-9)
+    monkeypatch.setattr("rfem_backends.multifrontal.device.MAX_MEMORY_SHARE", 1e-9)
     with pytest.raises(rfem.RfemError, match="past the limit.*use 'mumps' or 'petsc'"):
         rfem.solve("lshape", 14, backend="jax")
 

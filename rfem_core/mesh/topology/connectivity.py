@@ -19,7 +19,7 @@ from rfem_core.mesh.reference.cells import CELLS
 from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.reference.lattice import lattice_weights, vertex_sets
 from rfem_core.mesh.reference.tables import FACE_KINDS
-from rfem_core.util.caching import CacheOwner
+from rfem_core.util.caching import ByIdentity, CacheOwner, cached_on_owner
 
 Root = TypeVar("Root", bound="Connectivity")
 
@@ -259,5 +259,9 @@ class Connectivity(CacheOwner):
 
     def members(self, group: Group) -> Bool[np.ndarray, " n"]:
         """Return the cells, or the sides, that a group of their dimension holds."""
-        keys = np.concatenate([vertex_sets(cells) for cells in group.members.values()])
-        return np.isin(self.cell_keys if group.dimension == self.dimension else self.side_keys, keys)
+        return self._members(ByIdentity(group)).copy()
+
+    @cached_on_owner
+    def _members(self, group: ByIdentity) -> Bool[np.ndarray, " n"]:
+        keys = np.concatenate([vertex_sets(cells) for cells in group.item.members.values()])
+        return np.isin(self.cell_keys if group.item.dimension == self.dimension else self.side_keys, keys)

@@ -10,7 +10,8 @@ import rfem_core as rfem
 from rfem_core.equations.choice import equation_for
 from rfem_core.fem.condensation import condensed_elements
 from rfem_core.fem.quadrature import Rule
-from rfem_core.fem.unknowns import NO_UNKNOWN, CellDofs, Chunk, Constraints, Scatter
+from rfem_core.fem.sparsity import NO_UNKNOWN
+from rfem_core.fem.unknowns import CellDofs, Chunk, Constraints, Scatter
 from rfem_core.kernels.case import Case
 from rfem_core.objectives.choice import objective_for
 

@@ -1,12 +1,6 @@
-"""Sparse Cholesky and LU in JAX, by the multifrontal method of Duff and Reid, ACM Trans. Math. Softw. 9 (1983).
+"""The backend "jax": the multifrontal method in JAX, with all fronts of a level at once.
 
-A front is a dense matrix over its pivots (1) and its border (2), which factorises as
-
-    [F11  F12]   [L    0] [I  0] [L^T  C]
-    [F21  F22] = [C^T  I] [0  U] [0    I],    L L^T = F11,  C = L^-1 F12,  U = F22 - C^T C.
-
-The update matrix U is added into the parent's front. All fronts of a level are worked at once. A general matrix
-pivots only inside F11, which a few steps of iterative refinement make up for.
+A general matrix pivots only inside F11, which a few steps of iterative refinement make up for.
 """
 
 from __future__ import annotations
@@ -20,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfem_core as rfem
-from rfem_backends.multifrontal.dissection import TreeLevel, dissect
 from rfem_backends.multifrontal.fronts import CholeskyFronts, GeneralFronts
+from rfem_backends.multifrontal.levels import TreeLevel, tree_levels
 
 # Nominal seconds, by which `auto` ranks the backends. On an accelerator, they put this one before those on the host.
 ACCELERATOR_SECONDS_PER_CALL = 1e-5
@@ -70,7 +64,7 @@ class Multifrontal(rfem.DeviceBackend):
                 f"{_memory() / 1e9:.2g} GB on this device; use 'mumps' or 'petsc', or backend='auto'"
             )
         prepared = self.with_options()
-        prepared._levels = dissect(pattern)
+        prepared._levels = tree_levels(pattern)
         return prepared
 
     def factor(self, pattern: rfem.Pattern, values: jax.Array) -> Factors:
