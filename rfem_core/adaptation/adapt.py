@@ -21,12 +21,12 @@ from rfem_core.adaptation.loss import MeshLoss, mesh_loss
 from rfem_core.adaptation.optimizers import OptaxSearch, paper_optimizer
 from rfem_core.adaptation.refinement import GEOMETRY_LIMITS, Limits, SpaceSize
 from rfem_core.adaptation.search import LocalSearch, Search
-from rfem_core.adaptation.stages import Adaptation
+from rfem_core.adaptation.stages import Adaptation, report_unmoved
 from rfem_core.arrays.types import inside_trace, is_traced, to_host
 from rfem_core.form.lowering.cache import fitted, weak_form
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, Unmoved, map_class, overrides
+from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap, map_class, overrides
 from rfem_core.objectives.choice import goal_names
 from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, as_problem
@@ -110,10 +110,7 @@ def adapt(
 
         def begin(rung: Rung, start: Mesh | None) -> Adaptation:
             objective = objective_on_mesh(problem, [case], names, backend, *rung.space)
-            if rung.is_worth_moving:
-                loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
-            else:
-                loss, start = MeshLoss(objective, Unmoved(problem, rung.space.mesh.at_rest(), min_quality)), None
+            loss = mesh_loss(objective, "adapt", mesh_map, recipe, min_quality)
             return Adaptation(_search(loss, advance, steps, optimizer, recipe), case, start, is_refined=rung.is_refined)
 
         if tolerance is not None:
@@ -158,6 +155,27 @@ class _AdaptLoop(ToleranceLoop[Solution]):
 
     def attempt(self, rung: Rung) -> Attempt[Solution]:
         accuracy = self.ladder.accuracy
+        if rung.unmoved is None:
+            adaptation = self._descended(rung)
+            objective, result, report = adaptation.objective, adaptation.result(), adaptation.report
+        else:
+            (objective, result), report = rung.unmoved(), report_unmoved
+        try:
+            if accuracy.goal and rung.is_refined and rung.unmoved is None:
+                result = adaptation.better_of_both(result)
+            estimate = objective.error(result.solution)
+        except RfemError as failure:
+            message = f"Cannot tell whether {accuracy.tolerance:g} is met. {failure}"
+            raise ToleranceError(message, self.best.result if self.best else result.solution) from failure
+        self._report, self._estimate, solution = partial(report, result), estimate, result.solution
+        if not rung.is_refined:
+            self.start = solution.mesh if overrides(adaptation.loss.mesh_map, "variables") else None
+        dead_end = f"{estimate.warnings()[0]} A solution was still found." if estimate.is_unbounded else None
+        error = rung.underestimate * estimate.cautious
+        return Attempt(solution, error, rung.space, solution.dofs, dead_end=dead_end, is_raised=estimate.raised > 0)
+
+    def _descended(self, rung: Rung) -> Adaptation:
+        accuracy = self.ladder.accuracy
         if rung.expected_error is None:  # a scaled mesh starts from the one before
             adaptation = self.begin(rung, self.start)
             if self.best is None:
@@ -169,20 +187,7 @@ class _AdaptLoop(ToleranceLoop[Solution]):
             adaptation, expected_error = self.begin(rung, self.start if can_start else None), rung.expected_error
         # The error of a goal is not that of its loss.
         adaptation.descend(STOPPING_SHARE * (adaptation.squared_error() if accuracy.goal else expected_error**2))
-        result = adaptation.result()
-        try:
-            if accuracy.goal and rung.is_refined:
-                result = adaptation.better_of_both(result)
-            estimate = adaptation.objective.error(result.solution)
-        except RfemError as failure:
-            message = f"Cannot tell whether {accuracy.tolerance:g} is met. {failure}"
-            raise ToleranceError(message, self.best.result if self.best else result.solution) from failure
-        self._report, self._estimate, solution = partial(adaptation.report, result), estimate, result.solution
-        if not rung.is_refined:
-            self.start = solution.mesh if overrides(adaptation.loss.mesh_map, "variables") else None
-        dead_end = f"{estimate.warnings()[0]} A solution was still found." if estimate.is_unbounded else None
-        error = rung.underestimate * estimate.cautious
-        return Attempt(solution, error, rung.space, solution.dofs, dead_end=dead_end, is_raised=estimate.raised > 0)
+        return adaptation
 
     def describe(self, best: Attempt[Solution]) -> str:
         accuracy = self.ladder.accuracy

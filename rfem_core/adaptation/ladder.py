@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -25,6 +25,7 @@ from rfem_core.objectives.base import Objective
 from rfem_core.objectives.choice import objective_for
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution
+from rfem_core.solution.solve import CheckedSolution
 from rfem_core.solver.backend import Backend
 from rfem_core.util.errors import RfemError, ToleranceError
 
@@ -33,8 +34,6 @@ Result = TypeVar("Result")
 # Errors come from differences of energies, which resolve their squares to about 1e-14.
 FINEST_TOLERANCE = 1e-6
 FIRST_DEGREE = 2
-# On a refined mesh with more unknowns than this, moving the nodes costs far more than refining for the same gain.
-MAX_MOVED_DOFS = {2: 150_000, 3: 10_000}  # by dimension
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,8 @@ class Rung(NamedTuple):
     expected_error: float | None = None
     # The factor by which an estimate falls short, because of singular vertices.
     underestimate: float = 1.0
-    is_worth_moving: bool = True
+    # Gives the objective and the solution on the unmoved mesh, if that is too large to be worth moving.
+    unmoved: Callable[[], tuple[Objective, CheckedSolution]] | None = None
     # A solution whose error no mesh brings down, if one was met.
     unbounded: Solution | None = None
 
@@ -215,12 +215,12 @@ class RefiningLadder(Ladder):
     def _refined(self, refinement: Refinement, share_left: float) -> Rung:
         """Refine until an attempt meets the target, if it leaves this share of the unmoved mesh's error."""
         self._obstacle = refinement.reach(self.accuracy.target / share_left)
-        is_worth_moving = refinement.objective.minimised.pattern.size <= MAX_MOVED_DOFS[self.domain.dimension]
-        if self._obstacle is None and share_left < 1 and not is_worth_moving:
+        if self._obstacle is None and share_left < 1 and not refinement.is_worth_moving:
             return self._refined(refinement, 1.0)
         survey = refinement.survey
+        unmoved = None if refinement.is_worth_moving else refinement.unmoved
         unbounded = survey.solution if refinement.is_unbounded else None
-        return Rung(refinement.space, share_left * survey.error, survey.underestimate, is_worth_moving, unbounded)
+        return Rung(refinement.space, share_left * survey.error, survey.underestimate, unmoved, unbounded)
 
 
 def ladder_for(problem: Problem, elements: Elements, cases: list[Case], accuracy: Accuracy) -> Ladder:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.choice import MAX_DEGREE
-from rfem_core.equations.guard import AUXILIARY, QUADRATURE_TOLERANCE, Demand
+from rfem_core.equations.guard import AUXILIARY, QUADRATURE_TOLERANCE, REPORTED, Demand
 from rfem_core.estimates.dirichlet_data import missed_data
 from rfem_core.estimates.indicators import cell_errors, point_force_weights
 from rfem_core.estimates.singularities import exponent_at
@@ -22,10 +22,12 @@ from rfem_core.mesh.topology.periodic import nearest
 from rfem_core.mesh.unstructured.mesh import UnstructuredMesh
 from rfem_core.objectives.base import Objective
 from rfem_core.outputs.sampling import Result
-from rfem_core.solution.solution import Solution, estimate_of, result_of
-from rfem_core.solution.solve import checked_solution
+from rfem_core.solution.solution import Solution, estimate_of, result_of, with_goal
+from rfem_core.solution.solve import CheckedSolution, checked_solution
 
 HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 4}
+# On a refined mesh with more unknowns than this, moving the nodes costs far more than refining for the same gain.
+MAX_MOVED_DOFS = {2: 150_000, 3: 10_000}  # by dimension
 GEOMETRY_LIMITS = "on this geometry"
 # No cell is cut below this share of its coordinates,
 MIN_SIZE_BY_POSITION = 1e-11
@@ -156,7 +158,11 @@ class Survey(NamedTuple):
     squares: Float[np.ndarray, " cells"]
     exponents: dict[int, float]
     underestimate: float
-    solution: Solution
+    checked: CheckedSolution
+
+    @property
+    def solution(self) -> Solution:
+        return self.checked.solution
 
 
 def _star_factor(solution: Solution, squares: np.ndarray, is_in_star: np.ndarray) -> float:
@@ -192,14 +198,34 @@ class Refinement:
         self._star_factor: float | None = None
         self._degree_preference = STEPS.degree_preference
         self._is_full = False
+        self._final: CheckedSolution | None = None
         self._go_to(space, 1.0)
         self.is_unbounded = self.objective.is_unbounded(self.survey.solution)
 
-    def _go_to(self, space: SpaceSize, expected_error: float) -> None:
+    @property
+    def is_worth_moving(self) -> bool:
+        return self.objective.minimised.pattern.size <= MAX_MOVED_DOFS[self.space.mesh.dimension]
+
+    def unmoved(self) -> tuple[Objective, CheckedSolution]:
+        """Return the objective, and the solution of the worst case with quadrature that is fit to be reported."""
+        checked = self.survey.checked
+        if checked is not self._final:
+            result = result_of(checked.solution)
+            checked = self._solved(result.mesh, result.case, REPORTED)
+        return self.objective, checked
+
+    def _solved(self, mesh: Mesh, case: Case, demand: Demand) -> CheckedSolution:
+        checked = checked_solution(self.objective.equation, mesh, case, None, demand)
+        checked = checked._replace(solution=with_goal(checked.solution, self.objective.goal))
+        self._final = checked if demand is REPORTED else None
+        return checked
+
+    def _go_to(self, space: SpaceSize, expected_error: float, *, may_be_last: bool = False) -> None:
         self.space = space
         self.objective = self._objective_on(*space)
         tolerance = max(STEPS.quadrature_share * expected_error**2, QUADRATURE_TOLERANCE)
-        surveys = [self._surveyed(case, AUXILIARY._replace(tolerance=tolerance)) for case in self.cases]
+        demand = REPORTED if may_be_last and not self.is_worth_moving else AUXILIARY._replace(tolerance=tolerance)
+        surveys = [self._surveyed(case, demand) for case in self.cases]
         worst = max(surveys, key=lambda survey: survey.error)
         exponents = {vertex: self._exponents[vertex] for survey in surveys for vertex in survey.exponents}
         self.survey = worst._replace(squares=np.max([survey.squares for survey in surveys], 0), exponents=exponents)
@@ -212,14 +238,15 @@ class Refinement:
 
     def _surveyed(self, case: Case, demand: Demand) -> Survey:
         mesh = self.objective.minimised.form.placed(self.space.mesh, case)
-        solution = checked_solution(self.objective.equation, mesh, case, None, demand).solution
+        checked = self._solved(mesh, case, demand)
+        solution = checked.solution
         squares = self.objective.indicators(solution)
         self._is_full |= missed_data(result_of(solution)).largest ** 2 > squares.sum()
         if self._is_full:
             squares = _raised_to(self.objective.error(solution).cautious, squares, result_of(solution))
         exponents = self._singular_vertices(solution, squares)
         if self.objective.goal or not exponents or self._is_full:
-            return Survey(float(np.sqrt(squares.sum())), squares, exponents, 1.0, solution)
+            return Survey(float(np.sqrt(squares.sum())), squares, exponents, 1.0, checked)
 
         stars = {vertex: (self.space.mesh.cells == vertex).any(1) for vertex in exponents}
         if self._star_factor is None:
@@ -230,7 +257,7 @@ class Refinement:
         for vertex, star in stars.items():
             seen[star] = self._star_factor * squares[star]
             whole[star] = seen[star] / (1 - resolved ** (2 * exponents[vertex]))
-        return Survey(float(np.sqrt(whole.sum())), whole, exponents, float(np.sqrt(whole.sum() / seen.sum())), solution)
+        return Survey(float(np.sqrt(whole.sum())), whole, exponents, float(np.sqrt(whole.sum() / seen.sum())), checked)
 
     def _singular_vertices(self, solution: Solution, squares: np.ndarray) -> dict[int, float]:
         """Return the exponent of each singular vertex. Each is tested once. In 3D, edges are singular instead."""
@@ -263,7 +290,7 @@ class Refinement:
             form = self.objective.minimised.form
             if not all(is_well_placed(form, form.placed(space.mesh, case)) for case in self.cases):
                 return "since finer cells cannot follow the shape; mesh the part in a shape that is nearer to this one"
-            self._go_to(space, error / gain)
+            self._go_to(space, error / gain, may_be_last=error / gain <= target)
             self._degree_preference = STEPS.degree_preference
             if error < gain**STEPS.poor_gain_power * self.survey.error and error < STEPS.unresolved_error:
                 self._degree_preference = 0.0 if space.degree == degree else np.inf

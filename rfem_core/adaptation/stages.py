@@ -21,6 +21,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.nodes import keeps_floor, warn_of_breaches
 from rfem_core.objectives.base import Assessment, usable_scale
+from rfem_core.outputs.sampling import Result
 from rfem_core.solution.solution import estimate_of, largest_change, result_of, with_goal
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
 from rfem_core.solution.warnings import problem_warnings
@@ -65,6 +66,18 @@ class Candidate(NamedTuple):
     variables: np.ndarray
     mesh: Mesh
     assessment: Assessment
+
+
+def report_unmoved(final: CheckedSolution) -> None:
+    """Give the warnings for a last result that no search has made."""
+    warn(*final.messages)
+    report_quadrature(final.solution, final.checked)
+    _warn_of_problem(result_of(final.solution))
+
+
+def _warn_of_problem(result: Result) -> None:
+    warn(*problem_warnings(result.equation, [result.case], (result.mesh, result.state.u)))
+    warn(*resolution_warnings(result, is_adapted=True))
 
 
 class Adaptation:
@@ -203,8 +216,7 @@ class Adaptation:
         else:
             report(self.minimised, searched.rule, searched.miss)
         warn_of_breaches(self.loss.mesh_map, solution.mesh)
-        warn(*problem_warnings(self.objective.equation, [self.case], (solution.mesh, result.state.u)))
-        warn(*resolution_warnings(result_of(solution), is_adapted=True))
+        _warn_of_problem(result_of(solution))
 
     def _descend_from(self, origin: np.ndarray | None = None) -> None:
         """Descend from `origin`, or from the best mesh, and again for as long as the result needs a longer rule.

@@ -37,7 +37,6 @@ OFFSET_ROUNDING = 1e-12  # of the offset of a solution: a smaller difference of 
 HIDDEN_SHARE = 0.3  # of the squared estimate: the energy of the data that quadrature may miss
 HARMLESS_SHARE = 0.1  # of the squared estimate: a smaller miss of the quadrature needs no warning
 MIN_HIDDEN = 10 * QUADRATURE_TOLERANCE  # a smaller miss of the quadrature never matters
-NEGLIGIBLE_GAP = 1e-6  # of the largest gap to the true surface: a node with a smaller gap counts as lying on it
 
 
 class Comparison(NamedTuple):
@@ -183,10 +182,7 @@ def true_surface_solution(result: Result) -> OnTrueSurface | None:
     state = rich.counterpart(true_mesh, case, rule, rich.solve_from(given.u, true_mesh, case, rule), given)
     positions = np.asarray(space.node_positions(mesh)).T
     gaps = np.asarray(space.node_positions(true_mesh)).T - positions
-    sizes = np.abs(gaps).max(1)
-    moved = np.flatnonzero(sizes > NEGLIGIBLE_GAP * sizes.max())
     # A node that moves by a gap changes its value by grad u . gap, which is no error.
-    difference = np.array(state.u - given.u)
-    slopes = np.nan_to_num(space.evaluate(mesh, given.u, positions[moved])[1:])
-    difference[:, moved] -= np.einsum("amn,na->mn", slopes, gaps[moved])
-    return OnTrueSurface(true_mesh, state, difference, positions[sizes.argmax()])
+    slopes = np.nan_to_num(space.node_gradients(mesh, np.asarray(given.u)), posinf=0.0, neginf=0.0)
+    difference = np.asarray(state.u - given.u) - np.einsum("amn,na->mn", slopes, gaps)
+    return OnTrueSurface(true_mesh, state, difference, positions[np.abs(gaps).max(1).argmax()])

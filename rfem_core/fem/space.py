@@ -145,6 +145,10 @@ class Space(ABC, Generic[MeshKind]):
             result = ops.where(is_here, ops.stack([part.reshape(len(u), -1) for part in derivatives]), result)
         return result
 
+    def node_gradients(self, mesh: MeshKind, u: np.ndarray) -> Float[np.ndarray, "d m nodes"]:
+        """Return the derivatives at each node, in one of the cells that hold it."""
+        return np.asarray(self.evaluate(mesh, u, self.node_positions(mesh).T)[1:])
+
     # Quadrature
 
     @abstractmethod

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.arrays.compiler import host_capable
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
 from rfem_core.plugins.catalogue import Catalogue
@@ -113,18 +112,3 @@ def checked_quality(min_quality: object) -> float:
     if not isinstance(min_quality, float | int | np.floating) or not 0 <= min_quality < 1:
         raise RfemError(f"`min_quality` must be at least 0 and below 1; got {min_quality!r}.")
     return max(float(min_quality), LOWEST_QUALITY)
-
-
-@host_capable
-class Unmoved(MeshMap):
-    """The map with no variables, for a mesh that is too large to be worth moving."""
-
-    name = "unmoved"
-    size = 0
-
-    @classmethod
-    def supports(cls, problem: Problem) -> bool:
-        return True
-
-    def mesh(self, variables: Array) -> Mesh:
-        return self.initial

@@ -17,7 +17,7 @@ from rfem_core.form.terms import CheckedTerm
 from rfem_core.mesh.reference.geometry import Geometry, Matrix, cross, determinant, inverse_transpose
 from rfem_core.problem.terms import Blocks, Coefficients, Loads
 
-# Up to this many products of functions at points are tabulated; beyond, each term is summed on its own.
+# Up to this many products of functions at points are tabulated.
 MAX_PRODUCTS = 2**20
 # Sums over no more functions than these are spelt out, for points that cells share and for their own: XLA then
 # fuses them.
@@ -104,46 +104,60 @@ class MappedPatch(Patch):
         return [_combined(self.reference, 1 + r, differences) for r in range(self.reference.element.cell.dimension)]
 
     def matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
-        """Return the element matrices."""
-        is_constant_in_cells = all(block.shape[2] == 1 for block in blocks.values())
-        if is_constant_in_cells and len(next(iter(blocks.values()))) > 1 and not self.geometry.is_affine:
-            return self._from_gram_matrices(blocks)
+        """Return the element matrices, by the cheapest method that suits the cells and the coefficients."""
+        m, orders = len(next(iter(blocks.values()))), orders_in(Coefficients(blocks, {}))
+        is_constant = all(block.shape[2] == 1 for block in blocks.values())
+        if is_constant and self.geometry.is_affine and self.reference.is_shared:
+            return self._from_tables(blocks)
+        if is_constant and m > 1:
+            return self._from_gram_matrices(blocks, orders)
+        products = (len(orders) * self.nodes.shape[1]) ** 2 * len(self.reference.weights)
+        is_compiled = ops.on_jax(self.weights, *blocks.values())
+        if self.reference.is_shared and products <= MAX_PRODUCTS and (m == 1 or is_compiled):
+            return self._from_tables(blocks)
+        return self._from_fluxes(blocks, orders)
+
+    def _from_tables(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
+        """Form the element matrices of all cells by one product with a table of D_r v D_s u on the reference cell."""
         pulled_back = self._pulled_back(blocks)
-        pairs = tuple(pulled_back)
         factors = ops.stack(list(pulled_back.values()))
         terms, m, _, points, cells = factors.shape
         functions = self.nodes.shape[1]
-        if self.reference.is_shared and (points == 1 or terms * points * functions**2 <= MAX_PRODUCTS):
-            by_cell = factors.transpose(4, 1, 2, 0, 3).reshape(cells * m * m, terms * points)
-            entries = by_cell @ self.reference.products(pairs, points == 1)
-            return entries.reshape(cells, m, m, functions, functions).transpose(0, 3, 1, 4, 2)
-        parts = []
-        for (r, s), factor in zip(pairs, factors):
-            tests = self.reference.table(r) * self.reference.weights
-            parts.append(_element_products(tests, factor, self.reference.table(s)))
-        return ops.total(parts)
+        by_cell = factors.transpose(4, 1, 2, 0, 3).reshape(cells * m * m, terms * points)
+        entries = by_cell @ self.reference.products(tuple(pulled_back), points == 1)
+        return entries.reshape(cells, m, m, functions, functions).transpose(0, 3, 1, 4, 2)
 
-    def _from_gram_matrices(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
+    def _from_gram_matrices(self, blocks: Blocks, orders: list[int]) -> Float[Array, "cells functions m functions m"]:
         """Form the element matrices from the scalar integrals of D_a v D_b u, which serve all pairs of components."""
-        orders = orders_in(Coefficients(blocks, {}))
-        roots = self.weights**0.5
-        # Cells come first, and points last, before the arrays grow large.
-        derivatives = [
-            ops.total(
-                (factor * roots).T[:, None] * self.reference.table(r).transpose(2, 0, 1)
-                for r, factor in self._chain_rule(a).items()
-            )
-            for a in orders
-        ]
-        count, functions = len(orders), self.nodes.shape[1]
-        rows = ops.concatenate(derivatives, 1)
+        rows = self._basis_derivatives(orders, self.weights**0.5)
+        points, cells, count, functions = rows.shape
+        rows = rows.reshape(points, cells, -1).transpose(1, 2, 0)
         grams = ops.einsum("cfq,cgq->cfg", rows, rows) if ops.on_jax(rows) else rows @ rows.transpose(0, 2, 1)
-        grams = grams.reshape(-1, count, functions, count, functions).transpose(0, 2, 4, 1, 3)
-        zero = 0 * next(iter(blocks.values()))
-        factors = ops.stack([blocks.get((a, b), zero) for a, b in itertools.product(orders, repeat=2)])
-        m = len(zero)
-        entries = grams.reshape(len(grams), -1, count**2) @ factors.reshape(count**2, m * m, -1).transpose(2, 0, 1)
-        return entries.reshape(-1, functions, functions, m, m).transpose(0, 1, 3, 2, 4)
+        grams = grams.reshape(cells, count, functions, count, functions).transpose(0, 2, 4, 1, 3)
+        factors = _stacked(blocks, orders)
+        m = factors.shape[2]
+        entries = grams.reshape(cells, -1, count**2) @ factors.reshape(count**2, m * m, -1).transpose(2, 0, 1)
+        return entries.reshape(cells, functions, functions, m, m).transpose(0, 1, 3, 2, 4)
+
+    def _from_fluxes(self, blocks: Blocks, orders: list[int]) -> Float[Array, "cells functions m functions m"]:
+        """Form the element matrices from the flux sum_b blocks[a, b] D_b u of each function u at each point."""
+        rows = self._basis_derivatives(orders, self.weights**0.5).transpose(1, 0, 2, 3)
+        cells, points, count, functions = rows.shape
+        factors = _stacked(blocks, orders)
+        m = factors.shape[2]
+        fluxes = factors.transpose(5, 4, 0, 2, 3, 1).reshape(*factors.shape[:3:-1], -1, count) @ rows
+        tests = rows.reshape(cells, points * count, functions).transpose(0, 2, 1)
+        entries = tests @ fluxes.reshape(cells, points * count, -1)
+        return entries.reshape(cells, functions, m, m, functions).transpose(0, 1, 2, 4, 3)
+
+    def _basis_derivatives(self, orders: list[int], scale: Array) -> Float[Array, "q cells orders functions"]:
+        """Return `scale` times D_a v for all functions. Cells that share their points share one matrix product."""
+        rules = [self._chain_rule(a) for a in orders]
+        reference_orders = sorted({r for rule in rules for r in rule})
+        factors = ops.stack([ops.stack([rule.get(r, 0.0) * scale for r in reference_orders]) for rule in rules])
+        tables = ops.stack([self.reference.table(r) for r in reference_orders]).transpose(2, 3, 0, 1)
+        rows = factors.transpose(2, 3, 0, 1).reshape(*tables.shape[:2], -1, len(reference_orders)) @ tables
+        return rows.reshape(*scale.shape, len(orders), -1)
 
     def vectors(self, loads: Loads) -> Float[np.ndarray, "cells functions m"]:
         """Return the element loads, on the host."""
@@ -184,11 +198,8 @@ def _combined(
     return (table * local[:, :, None]).sum(1)
 
 
-def _element_products(
-    tests: Float[Array, "functions q _"], factor: Float[Array, "m m _ cells"], trials: Float[Array, "functions q _"]
-) -> Float[Array, "cells functions m functions m"]:
-    """Return sum_q tests[a, q] factor[i, j, q] trials[b, q], as one matrix product for each cell."""
-    m, functions = len(factor), len(tests)
-    left = tests.transpose(2, 0, 1)[:, :, None, None] * factor.transpose(3, 0, 1, 2)[:, None]
-    products = left.reshape(len(left), functions * m * m, -1) @ trials.transpose(2, 1, 0)
-    return products.reshape(-1, functions, m, m, functions).transpose(0, 1, 2, 4, 3)
+def _stacked(blocks: Blocks, orders: list[int]) -> Float[Array, "orders orders m m _ _"]:
+    """Return all blocks as one array, with zeros for those that are missing."""
+    zero = np.zeros((1, 1, 1, 1))
+    stacked = ops.stack([blocks.get(pair, zero) for pair in itertools.product(orders, repeat=2)])
+    return stacked.reshape(len(orders), len(orders), *stacked.shape[1:])

@@ -121,6 +121,15 @@ class LagrangeSpace(Space[UnstructuredMesh]):
             patches.append(PointPatch(mapped_patch(self.numbering, mesh, kind, in_kind, reference), is_here))
         return patches
 
+    def node_gradients(self, mesh: UnstructuredMesh, u: np.ndarray) -> np.ndarray:
+        gradients = np.zeros((mesh.dimension, *u.shape))
+        for kind, cells, _ in self.batches:
+            element = self.numbering.elements[kind]
+            reference = ReferencePoints(element, list(element.nodes.T[..., None]), np.ones((1, 1)))
+            patch = mapped_patch(self.numbering, mesh, kind, cells, reference)
+            gradients[:, :, patch.nodes.T] = list(patch.derivatives(u, range(1, 1 + mesh.dimension)).values())
+        return gradients
+
     def free(self, mesh: UnstructuredMesh) -> Array:
         return self._free
 

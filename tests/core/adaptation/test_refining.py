@@ -43,7 +43,7 @@ def test_a_singular_point_that_only_a_coefficient_shows():
 
 
 def test_a_large_mesh_is_only_refined(monkeypatch):
-    monkeypatch.setattr("rfem_core.adaptation.ladder.MAX_MOVED_DOFS", {2: 1000})
+    monkeypatch.setattr("rfem_core.adaptation.refinement.MAX_MOVED_DOFS", {2: 1000})
     best = rfem.adapt(lshape(), tolerance=5e-3, degree=2)
     assert best.relative_error < 5e-3
     assert np.array_equal(best.mesh.points[: len(mesh("lshape").points)], mesh("lshape").points)
