@@ -33,6 +33,7 @@ from rfem_core.solution.solution import Solution
 from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, get_backend
 from rfem_core.solver.pattern import Pattern
+from rfem_core.studies.solve_many import solve_many
 from rfem_core.training.model import Model, load
 from rfem_core.training.train import train
 from rfem_core.util.errors import RfemError, RfemWarning, SolverError, ToleranceError
@@ -88,5 +89,6 @@ __all__ = [
     "read_mesh",
     "register",
     "solve",
+    "solve_many",
     "train",
 ]

@@ -62,6 +62,24 @@ def bracket(mesh):
     )
 
 
+def loaded_bracket(mesh):
+    """The bracket, with a force on its pin that turns about the z axis."""
+
+    import jax.numpy as jnp  # not above, since NGSolve's side of the benchmark reads this file too
+
+    def traction(x, p):
+        return TRACTION * jnp.cos(p["angle"]), TRACTION * jnp.sin(p["angle"]), 0.0
+
+    return rfem.Problem(
+        name="bracket",
+        domain=mesh,
+        parameters={"angle": rfem.Parameter(0, np.pi, default=0)},
+        terms=[rfem.Elasticity(YOUNG, POISSON), rfem.Neumann(traction, on="pin")],
+        dirichlet={BOLTS: 0.0},
+        outputs=bracket(mesh).outputs,
+    )
+
+
 def ringing_bracket(mesh):
     terms = [rfem.Elasticity(YOUNG, POISSON), rfem.Mass(DENSITY)]
     return rfem.Problem(name="bracket", domain=mesh, terms=terms, dirichlet={BOLTS: 0.0}, modes=6)

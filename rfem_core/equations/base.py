@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +29,7 @@ from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import INACCURATE
 from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.terminal import show_stage
 
 Returned = TypeVar("Returned")
 
@@ -88,6 +90,7 @@ class Equation(ABC):
         self.degree = space.degree
         self.runs_on_host = space.runs_on_host
         self.backend = backend
+        show_stage("numbering the unknowns")
         self.solver = LinearSolver(backend or fastest_backend(self.pattern), self.pattern)
 
     @cached_property
@@ -97,6 +100,16 @@ class Equation(ABC):
     @property
     def pattern(self) -> Pattern:
         return self.unknowns.pattern
+
+    def for_loads(self, count: int) -> Self:
+        """Return the equation with the backend that `auto` picks for so many loads on each matrix."""
+        pattern = copy.copy(self.pattern)
+        pattern.load_count = max(count, pattern.load_count)
+        if self.backend or (backend := fastest_backend(pattern)).name == self.solver.name:
+            return self
+        other = object.__new__(type(self))  # `copy` would look this very equation up again
+        vars(other).update(vars(self), solver=LinearSolver(backend, pattern))
+        return other
 
     def initial_at(self, case: Case) -> Mesh:
         return self.form.placed(self.initial, case)
@@ -115,9 +128,9 @@ class Equation(ABC):
         """Return the energy that a solution reports."""
         return operator.energy(u)
 
-    def residual(self, operator: Operator, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
-        """Return what is zero at the free coefficients of a solution, and the forces of the supports at the others."""
-        return operator.residual(u)
+    def support_forces(self, operator: Operator, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """Return the force on each coefficient that a support holds. The other entries mean nothing."""
+        return operator.near_supports().residual(u) - self.inertia(operator, u)
 
     def inertia(self, operator: Operator, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """Return the load that u puts on itself, for each basis function. Only a mode has one."""

@@ -31,7 +31,7 @@ ROUGH_SHARE = 3e-2  # the same, while it only looks for the best basin
 SOLVE_POINTS = 2**22  # the most quadrature points in an assembly that runs once
 ADAPT_POINTS = 2**19  # the same, in one that runs hundreds of times
 TRAIN_POINTS = 2**17  # the same, at each step of training
-MAX_AUDITED_POINTS = 2**15  # of the first rule; see `_suits_first_rule`
+MAX_AUDITED_POINTS = 2**15  # of the first rule; see `_may_skip_audit`
 NEARLY_BEST = 2  # if no rule meets the tolerance, the shortest within this factor of the best is taken
 
 LOAD_AGREEMENT = 0.25  # the share of the size of a load that a rule may miss
@@ -146,6 +146,8 @@ class Demand(NamedTuple):
     may_shorten: bool = False  # whether the rule may become shorter than the given one
     # Whether the solution only serves to find an error on a mesh that is held. It is then not reported, or optimised.
     is_auxiliary: bool = False
+    # Whether the given rule has met the demand on these cells, in another case.
+    is_proven: bool = False
 
     def lifts(self, equation: Equation) -> bool:
         return self.lifted and equation.form.needs_lifting
@@ -211,13 +213,15 @@ def _candidates(equation: Equation, rule: Rule, demand: Demand) -> list[Rule]:
     )
 
 
-def _suits_first_rule(equation: Equation, demand: Demand) -> bool:
+def _may_skip_audit(equation: Equation, demand: Demand) -> bool:
     """Return whether a solve may go without the audit, which on many curved cells costs more than the solve does.
 
     If only their shape varies, the first rule keeps the rate of convergence (Ciarlet, 1978, section 4.4).
     """
     points = equation.initial.cell_count * first_rule(equation).size ** equation.form.dimension
-    return demand.is_auxiliary and points > MAX_AUDITED_POINTS and varies_by_curves_alone(equation)
+    return (
+        (demand.is_auxiliary or demand.is_proven) and points > MAX_AUDITED_POINTS and varies_by_curves_alone(equation)
+    )
 
 
 def checked_solve(
@@ -233,7 +237,7 @@ def checked_solve(
     `near` is a function that the solution is only to be compared with; see `Equation.solve_from`.
     """
     lifted = demand.lifts(equation)
-    needs_audit = bool(equation.integrands(lifted)) and not _suits_first_rule(equation, demand)
+    needs_audit = bool(equation.integrands(lifted)) and not _may_skip_audit(equation, demand)
     # The first rule hardly ever passes the audit on curved cells, and would only cost a solve.
     rule = rule or rules_by_cost(equation.degree, 0)[int(needs_audit and varies_by_curves_alone(equation))]
     while True:

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.matrices import matrix_of
 from rfem_core.fem.mean import balanced
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
@@ -37,7 +38,7 @@ def linear_systems(operator: Operator, unknowns: Unknowns, other_loads: Sequence
     loads = [operator.load(), *other_loads]
     if operator.form.motions is not None:
         loads = [balanced(operator.space, operator.mesh, load) for load in loads]
-    matrix = unknowns.assemble(operator.jacobian(), operator.free())
+    matrix = matrix_of(operator, unknowns)
     return [matrix.system(load) for load in loads]
 
 
@@ -137,7 +138,7 @@ class LinearEquation(CoerciveEquation):
         operator = self.operator(mesh, case, rule)
         with np.errstate(all="ignore"):
             u = operator.constrained(near)
-            system = self.unknowns.assemble(operator.jacobian(), operator.free()).system(-operator.residual(u))
+            system = matrix_of(operator, self.unknowns).system(-operator.residual(u))
             x, status = self.solver.roughly(np.asarray(system.values), np.asarray(system.rhs))
             self.solver.raise_for(status, self.form.at_label(case))
             u = u + system.expand(x)

@@ -61,9 +61,6 @@ class EigenEquation(CoerciveEquation):
         """Return a(u, u) / 2 for the multiple of u that has m(u, u) = 1."""
         return operator.rayleigh_quotient(u) / 2
 
-    def residual(self, operator: Operator, u: Array) -> Array:
-        return operator.residual(u) - self.inertia(operator, u)
-
     def inertia(self, operator: Operator, u: Array) -> Array:
         """Return lambda m(u, v) for each basis function v, where lambda = a(u, u) / m(u, u)."""
         return operator.rayleigh_quotient(u) * operator.mass.apply(u)

@@ -19,7 +19,7 @@ from rfem_core.equations.base import Equation
 from rfem_core.equations.linear import CoerciveEquation
 from rfem_core.estimates.energy import Estimate, jump_errors
 from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes
-from rfem_core.estimates.richer import estimator_of, richer_of
+from rfem_core.estimates.richer import estimator_of, richer_of, rough_estimator_of
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.lifting import prescribed
@@ -66,7 +66,8 @@ def error_and_size(result: Result) -> tuple[float, float]:
     """Return a cheap estimate of the relative error, and the halved squared norm that it is relative to."""
     if result.equation.form.domain.has_one_size:
         return float(np.sqrt(cell_errors(result).sum())), float(result_norm(result).size)
-    comparison = richer_of(result).comparison
+    is_costly = result.mesh.dimension == 3
+    comparison = (rough_estimator_of(result.equation).solved(result) if is_costly else richer_of(result)).comparison
     return float(comparison.error), float(comparison.norm.size)
 
 

@@ -90,7 +90,7 @@ def _loaded_pins(equation: Equation, cases: Sequence[Case]) -> list[Condition]:
 
 def _reactions_and_loads(equation: Equation, rule: Rule, mesh: Mesh, case: Case, u: Array) -> list[Array]:
     operator = equation.operator(mesh, case, rule)
-    return [equation.residual(operator, u), operator.residual(0 * u)]
+    return [equation.support_forces(operator, u), operator.residual(0 * u)]
 
 
 class Balls(NamedTuple):

@@ -5,7 +5,7 @@ The estimates rest on the saturation assumption (Bank and Smith, 1993): that u_r
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -65,13 +65,16 @@ class OnTrueSurface(NamedTuple):
 
 
 class Estimator:
-    """Estimates the errors of one equation. `rich` is its equation in the richer space, without the offset."""
+    """Estimates the errors of one equation. `rich` is its equation in the richer space, without the offset.
 
-    def __init__(self, equation: Equation) -> None:
+    `enriched(mesh)` gives the mesh and the degree of that space.
+    """
+
+    def __init__(self, equation: Equation, enriched: Callable[[Mesh], tuple[Mesh, int]]) -> None:
         self.equation = equation
         # Found now, since a compiled program may be the first to ask.
         excluded_balls(equation, equation.form.defaults)
-        self._enriched = equation.on_host(equation.space.enriched)
+        self._enriched = equation.on_host(enriched)
         self._demand = auxiliary_demand(equation, ESTIMATING)
         fine, degree = self._enriched(equation.initial)
         try:
@@ -162,7 +165,13 @@ def hidden_error(better: CheckedState, comparison: Comparison) -> float:
 
 @cached_on_owner
 def estimator_of(equation: Equation) -> Estimator:
-    return Estimator(equation)
+    return Estimator(equation, equation.space.enriched)
+
+
+@cached_on_owner
+def rough_estimator_of(equation: Equation) -> Estimator:
+    """Return the estimator that only raises the degree by one. On a 3D box it has a tenth of the unknowns."""
+    return Estimator(equation, lambda mesh: (mesh, equation.degree + 1))
 
 
 @cached_on_owner

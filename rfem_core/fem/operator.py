@@ -58,6 +58,12 @@ class Operator:
         operator._point_loads = self._point_loads
         return operator
 
+    def near_supports(self) -> Operator:
+        """Return an operator with the same residual at the supports. It may leave out the cells that touch none."""
+        operator = copy.copy(self)
+        operator.pieces = self.space.pieces_near_supports
+        return operator
+
     def _over(self, pieces: Sequence[Piece | SelectedPiece]) -> Operator:
         """Return the operator of these pieces, and of nothing else."""
         operator = Operator(self.space, self.mesh, self.case, self.rule)

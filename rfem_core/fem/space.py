@@ -26,9 +26,11 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
 from rfem_core.solver.layout import Layout
 from rfem_core.util.errors import RfemError
+from rfem_core.util.memory import total_bytes
 
-# The most entries in all element matrices together.
-MAX_ENTRIES = 200_000_000
+# For each entry of an element matrix, a solve takes about this much memory with the backend that needs least.
+BYTES_PER_ENTRY = 16
+MAX_ENTRIES = 2**31 - 1  # places in the matrix are numbered with 32 bits
 
 
 class FastLoad(Protocol):
@@ -73,12 +75,15 @@ class Space(ABC, Generic[MeshKind]):
         self.degree = degree
 
     def check_size(self, functions_per_cell: int) -> None:
+        """Raise an `RfemError` if the matrix cannot fit, before any of it is made."""
         cells = self.initial.cell_count
         entries = cells * (functions_per_cell * self.form.components) ** 2
-        if entries > MAX_ENTRIES:
+        limit = int(min(MAX_ENTRIES, total_bytes() / BYTES_PER_ENTRY))
+        if entries > limit:
             raise RfemError(
-                f"{cells:,} cells of degree {self.degree} need {entries:,} element matrix entries, past the limit "
-                f"of {MAX_ENTRIES:,}. Use fewer elements or a lower degree."
+                f"{cells:,} cells of degree {self.degree} need about {BYTES_PER_ENTRY * entries / 1e9:.3g} GB: they "
+                f"have {entries:,} element matrix entries, past the limit of {limit:,} on this machine. Use fewer "
+                "elements or a lower degree."
             )
 
     # Nodes
@@ -162,6 +167,11 @@ class Space(ABC, Generic[MeshKind]):
     @property
     def all_pieces(self) -> list[Piece]:
         return [*self.pieces, *(load.piece for load in self.fast_loads)]
+
+    @property
+    def pieces_near_supports(self) -> Sequence[Piece]:
+        """The `pieces`, or at least their cells that hold a node of a support."""
+        return self.pieces
 
     @cached_property
     def pieces_by_site(self) -> list[Piece]:

@@ -142,7 +142,7 @@ def _pointwise(output: CheckedOutput, function: Function, state: State, forces: 
 
 
 def _forces(equation: Equation, rule: Rule, mesh: Mesh, case: Case, u: Array) -> Array:
-    return equation.residual(equation.operator(mesh, case, rule), u)
+    return equation.support_forces(equation.operator(mesh, case, rule), u)
 
 
 class Rules(NamedTuple):

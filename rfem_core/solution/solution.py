@@ -34,6 +34,7 @@ from rfem_core.solution.faults import Faults, explanation
 from rfem_core.solution.traced import traced_outputs
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, warn, whole_number
+from rfem_core.util.terminal import stage_display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,7 +138,8 @@ class Solution(CacheOwner):
 
         It warns if a larger error may be hidden from it. For an output that is singular it warns, and is infinite.
         """
-        estimate = estimate_of(self, output_name(self.problem, name))
+        with stage_display(f"estimate the error of {self.problem.name}", None):
+            estimate = estimate_of(self, output_name(self.problem, name))
         warn(*estimate.warnings())
         return estimate.value
 

@@ -28,7 +28,7 @@ from rfem_core.solution.traced import solve_traced
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.backend import Backend
 from rfem_core.util.errors import RfemError, warn
-from rfem_core.util.terminal import progress_bar
+from rfem_core.util.terminal import show_stage, stage_display
 
 
 def solve(
@@ -47,20 +47,19 @@ def solve(
     otherwise. Parameters that are left out take their defaults. The parameters and the positions may be traced,
     so `jax.grad`, `jax.vmap` and `jax.jit` work; a failure there gives NaN, since it cannot raise.
     If the problem has a shape, the mesh is given that of these parameters, whichever it had.
+    `progress=True` shows its stages and the time so far; `None` does so on a terminal, once it takes two seconds.
     """
     problem, given_mesh = fitted(as_problem(problem), mesh)
     is_staged = inside_trace()
-    set_up = partial(_equation, problem, elements, given_mesh, degree, backend)
-    equation = untraced(set_up) if is_staged else set_up()
-    mesh = equation.initial if given_mesh is None else given_mesh
-    case = as_case(problem.parameters, parameters)
-    form = equation.form
-    if not is_traced(mesh) and not form.is_periodic_on(to_host(mesh.at_rest())):
-        raise RfemError("The periodic boundaries of the moved mesh do not match. Move each node and its partner alike.")
-    if is_staged or is_traced(mesh, case):
-        return solution_of(*solve_traced(equation, mesh, case))
+    set_up = partial(equation_of_arguments, problem, elements, given_mesh, degree, backend)
+    with stage_display(f"solve {problem.name}", False if is_staged else progress):
+        equation = untraced(set_up) if is_staged else set_up()
+        mesh = equation.initial if given_mesh is None else given_mesh
+        case = as_case(problem.parameters, parameters)
+        form = equation.form
+        if is_staged or is_traced(mesh, case):
+            return solution_of(*solve_traced(equation, mesh, case))
 
-    with progress_bar(f"solve {problem.name}", 1, progress) as advance:
         equation.check(case)
         placed = form.placed(to_host(mesh), case)
         if given_mesh is not None:
@@ -68,16 +67,21 @@ def solve(
         solution = solution_on(equation, placed, case)
         warn(*problem_warnings(equation, [case], (result_of(solution).mesh, result_of(solution).state.u)))
         warn(*resolution_warnings(result_of(solution)))
-        advance(1)
     return solution
 
 
-def _equation(problem: Problem, elements: Elements, mesh: Mesh | None, degree: int, backend: str | Backend) -> Equation:
+def equation_of_arguments(
+    problem: Problem, elements: Elements, mesh: Mesh | None, degree: int, backend: str | Backend
+) -> Equation:
+    """Return the equation that these arguments of `solve` ask for."""
     if mesh is None:
         return equation_for(problem, elements, degree, backend)
     if elements is not None and weak_form(problem).domain.initial_mesh(elements).elements != mesh.elements:
         raise RfemError(f"elements={elements} disagrees with the mesh, which has {mesh.elements} cells; leave it out.")
-    return equation_on(problem, mesh, degree, backend)
+    equation = equation_on(problem, mesh, degree, backend)
+    if not is_traced(mesh) and not equation.form.is_periodic_on(to_host(mesh.at_rest())):
+        raise RfemError("The periodic boundaries of the moved mesh do not match. Move each node and its partner alike.")
+    return equation
 
 
 def solution_on(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None, quiet: bool = False) -> Solution:
@@ -100,6 +104,7 @@ def checked_solution(
 ) -> CheckedSolution:
     mesh = to_host(mesh)
     checked = checked_solve(equation, mesh, case, rule, demand)
+    show_stage("computing the outputs")
     outputs, messages = outputs_on_host(equation, mesh, case, checked.state, checked.rule)
     solution = solution_of(Result(mesh, case, checked.state, equation, checked.rule), outputs)
     return CheckedSolution(solution, checked, messages)

@@ -18,6 +18,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.solver.backend import HostBackend
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import FIRST_TICKET
+from rfem_core.util.terminal import show_stage
 
 MAX_FAILURES_KEPT = 32  # each holds a traceback, and with it the arrays of its solve
 LARGE_MATRIX = 1_000_000  # values; only the latest factors of such matrices are kept, whatever their patterns
@@ -129,6 +130,7 @@ class HostCall:
                 if (other := HostCall._latest_large()) is not None:
                     other._latest = None
                 HostCall._latest_large = weakref.ref(self)
+            show_stage(f"solving for {self.pattern.size:,} unknowns with {self.backend.name}")
             kept_values = values.copy()
             latest = self._latest = _Factorisation(kept_values, self.backend.factorize_batch(self.pattern, kept_values))
         return latest.solve

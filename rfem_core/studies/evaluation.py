@@ -20,7 +20,7 @@ from rfem_core.kernels.case import concatenated
 from rfem_core.mesh.base import Mesh
 from rfem_core.studies.batch import MeshFamily, constant_family
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.studies.sweeper import Sweeper
+from rfem_core.studies.sweeper import TRIALS, Sweeper
 from rfem_core.util.errors import RfemError
 from rfem_core.util.terminal import Table
 
@@ -64,7 +64,7 @@ def evaluate(
 
     def errors_on(meshes: MeshFamily) -> Float[np.ndarray, "n 2"]:
         """Return the error and the unknowns of each case."""
-        sweeper = Sweeper(equation, meshes, samples, estimate=is_estimated, measured=True)
+        sweeper = Sweeper(equation, meshes, samples.first(TRIALS), estimate=is_estimated, measured=True)
         if meshes is adapted:
             sweeper.report()
         if not has_energies and not is_estimated:

@@ -15,7 +15,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.outputs.values import Outputs
 from rfem_core.problem.parameters import Parameter, check_names, from_table, in_range
-from rfem_core.studies.sweeper import Outcome
+from rfem_core.studies.rows import Outcome
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.terminal import Table
 
@@ -26,7 +26,7 @@ END_ROWS = 5
 
 @dataclass(repr=False)
 class Sweep(Table):
-    """The result of `Model.solve_many`, with one row for each case."""
+    """The result of `solve_many`, with one row for each case."""
 
     parameters: dict[str, Float[np.ndarray, " n"]]
     energy: Float[np.ndarray, " n"]

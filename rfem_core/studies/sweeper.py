@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from rfem_core.equations.guard import (
     rule_for_cases,
     varies_by_curves_alone,
 )
-from rfem_core.equations.norm import Norm, norm_of
+from rfem_core.equations.norm import norm_of
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.outputs import output_change, relative_change
 from rfem_core.estimates.resolution import detuning, resolution_warnings
@@ -44,7 +44,7 @@ from rfem_core.solution.solve import solution_on
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import INACCURATE, SOLVED
 from rfem_core.studies.batch import Batch, MeshFamily
-from rfem_core.studies.sampling import SampleSets
+from rfem_core.studies.rows import Outcome, Rows, as_row, empty_outcome, norm_measures
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -58,17 +58,6 @@ CURVED_BATCH_FACTOR = 4
 SECONDS_PER_POINT = 1e-7  # nominal, to evaluate at one point, for each interior node of a cell
 
 
-class Rows(NamedTuple):
-    """The results of cases. All but the energy and the outputs are there only on request."""
-
-    energy: Float[Array, " n"]
-    values: Float[Array, "n points m"] | None
-    estimate: Float[Array, " n"] | None
-    measures: Float[Array, "n 3"] | None  # the unknowns, and the `size` and `is_homogeneous` of the norm
-    outputs: Float[Array, "n outputs"]
-    output_estimates: Float[Array, "n outputs"] | None
-
-
 class _CheckedRows(NamedTuple):
     rows: Rows
     status: Array
@@ -78,27 +67,11 @@ class _CheckedRows(NamedTuple):
     output_gap: Array
 
 
-class Outcome(NamedTuple):
-    """The results of a sweep. A case that failed has NaN in `rows`, and its reason in `failures`."""
-
-    rows: Rows
-    failures: dict[int, str]
-    warnings: dict[int, str]  # of cases that were solved
-
-
-def _measures(equation: Equation, mesh: Mesh, norm: Norm) -> Array:
-    return ops.stack([equation.space.free(mesh).sum(), norm.size, norm.is_homogeneous]).astype(float)
-
-
 def _demand(equation: Equation) -> Demand:
     """Return the accuracy to ask of quadrature. On curved cells its last digits would cost most of a row."""
     if equation.form.modes or not varies_by_curves_alone(equation):  # eigenvalues must be bounds
         return REPORTED_MANY
     return REPORTED_MANY._replace(tolerance=float(np.clip(equation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS)))
-
-
-def _as_row(outputs: Mapping[str, Any]) -> Array:
-    return ops.stack(list(outputs.values())) if outputs else np.zeros(0)
 
 
 @cached_on_owner
@@ -116,7 +89,7 @@ def _batch(
         values = estimate = measures = output_estimates = None
         outputs, output_gaps = outputs_in_program(equation, mesh, case, state, rules)
         if measured:
-            measures = _measures(equation, mesh, norm_of(equation, rule, mesh, case, state))
+            measures = norm_measures(equation, mesh, norm_of(equation, rule, mesh, case, state))
         if points is not None:
             values = equation.space.evaluate(mesh, state.u, points)[0].T
         if estimate_rule is not None:
@@ -127,10 +100,10 @@ def _batch(
                 fine = on_surface
                 better = rich.counterpart(fine, case, estimate_rule, rich.solve(fine, case, estimate_rule), better)
             better_outputs, _ = outputs_in_program(rich, fine, case, better, rich_rules)
-            output_estimates = relative_change(_as_row(outputs), _as_row(better_outputs))
+            output_estimates = relative_change(as_row(outputs), as_row(better_outputs))
         energy = energy_by_longer_rule(equation, mesh, case, state, rule)
         return _CheckedRows(
-            Rows(energy, values, estimate, measures, _as_row(outputs), output_estimates),
+            Rows(energy, values, estimate, measures, as_row(outputs), output_estimates),
             state.status,
             (equation.is_admissible(case) & jnp.isfinite(jnp.stack(list(case.values()))).all()).astype(float),
             jnp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
@@ -144,13 +117,13 @@ def _batch(
 
 
 class Sweeper:
-    """Solves cases on a family of meshes, with the quadrature that the first training `samples`, its trials, need."""
+    """Solves cases on a family of meshes, with the quadrature that some extreme cases, the `trials`, need."""
 
     def __init__(
-        self, equation: Equation, meshes: MeshFamily, samples: SampleSets, *, estimate: bool, measured: bool = False
+        self, equation: Equation, meshes: MeshFamily, trials: list[Case], *, estimate: bool, measured: bool = False
     ) -> None:
         self._measured = measured
-        self._trials = trials = samples.first(TRIALS)
+        self._trials = trials
         self.equation = equation
         self.meshes = meshes
         demand = _demand(equation)
@@ -204,14 +177,8 @@ class Sweeper:
         self, cases: Case, points: Float[Array, "k d"] | None = None, advance: Callable[[int], None] = lambda done: None
     ) -> Outcome:
         """Solve a batch of cases. Those that fail, or whose integrals may be inaccurate, are solved again alone."""
-        count, point_count = cases.row_count, 0 if points is None else len(points)
-        components = self.equation.form.components
-        values = None if points is None else np.empty((count, point_count, components))
-        estimate = None if self._estimate_rule is None else np.empty(count)
-        measures = np.empty((count, 3)) if self._measured else None
-        outputs = np.empty((count, len(self.equation.form.outputs)))
-        output_estimates = None if estimate is None else np.empty(outputs.shape)
-        outcome = Outcome(Rows(np.empty(count), values, estimate, measures, outputs, output_estimates), {}, {})
+        point_count, estimate = 0 if points is None else len(points), self._estimate_rule is not None
+        outcome = empty_outcome(self.equation.form, cases.row_count, points, estimate=estimate, measured=self._measured)
         rules = Rules(self._choice.rule, self._integral_rule.rule)
         batch = _batch(self.equation, rules, self._estimate_rule, point_count, self._measured)
         done = 0
@@ -219,12 +186,13 @@ class Sweeper:
             span = slice(done, done + len(chunk.status))
             if chunk.status.max() >= INACCURATE:
                 self._raise_for_backend(cases.rows(span), chunk)
-            _store(outcome.rows, span, chunk.rows)
+            outcome.store(span, chunk.rows)
             for i in done + np.flatnonzero(~self._is_accepted(chunk)):
                 self._solve_alone(int(i), cases.rows(i), points, outcome)
             done = span.stop
             advance(done)
-        if output_estimates is not None and output_estimates.size:
+        outputs, output_estimates = outcome.rows.outputs, outcome.rows.output_estimates
+        if isinstance(output_estimates, np.ndarray) and output_estimates.size:
             is_singular = np.any(
                 [[estimate.is_unbounded for estimate in of_trial[1:]] for of_trial in self._estimates], axis=0
             )
@@ -261,16 +229,9 @@ class Sweeper:
                 outcome.warnings[row] = " ".join(warnings)
             values = None if points is None else result.derivatives(points)[..., 0]
             estimate = None if self._estimate_rule is None else np.asarray(estimate_of(solution).value)
-            measures = _measures(result.equation, result.mesh, result_norm(result)) if self._measured else None
+            measures = norm_measures(result.equation, result.mesh, result_norm(result)) if self._measured else None
             outputs = solution.outputs
-            changes = None if estimate is None else _as_row({n: output_change(result, n, outputs[n]) for n in outputs})
-            _store(outcome.rows, row, Rows(result.state.energy, values, estimate, measures, _as_row(outputs), changes))
+            changes = None if estimate is None else as_row({n: output_change(result, n, outputs[n]) for n in outputs})
+            outcome.store(row, Rows(result.state.energy, values, estimate, measures, as_row(outputs), changes))
         except RfemError as error:
-            outcome.failures[row] = str(error)
-            _store(outcome.rows, row, Rows(*[np.full((), np.nan)] * len(Rows._fields)))
-
-
-def _store(rows: Rows, where: int | slice, new: Rows) -> None:
-    for column, entries in zip(rows, new):
-        if isinstance(column, np.ndarray):
-            column[where] = entries
+            outcome.fail(row, str(error))

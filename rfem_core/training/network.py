@@ -25,7 +25,7 @@ from rfem_core.problem.problem import Problem
 from rfem_core.studies.batch import MeshFamily
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.studies.sweeper import Sweeper
+from rfem_core.studies.sweeper import TRIALS, Sweeper
 from rfem_core.util.caching import CacheOwner, cached_on_owner
 
 # The last row of each matrix is its bias.
@@ -149,4 +149,4 @@ class ModelRecord(CacheOwner):
 
     @cached_on_owner
     def sweeper(self, estimate: bool) -> Sweeper:
-        return Sweeper(self.equation, self.meshes, self.samples, estimate=estimate)
+        return Sweeper(self.equation, self.meshes, self.samples.first(TRIALS), estimate=estimate)

@@ -4,10 +4,54 @@ from __future__ import annotations
 
 import html
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 REDRAWS_PER_SECOND = 4  # often enough to look alive, and seldom enough to take little from the work
+LONG_SECONDS = 2.0  # a solve that takes longer shows its stages unasked
+
+_show_stage: ContextVar[Callable[[str], None]] = ContextVar("show_stage", default=lambda stage: None)
+
+
+def show_stage(stage: str) -> None:
+    """Tell the user what a long solve is doing now, if `stage_display` is showing that."""
+    _show_stage.get()(stage)
+
+
+@contextmanager
+def stage_display(label: str, show: bool | None) -> Iterator[None]:
+    """Show the latest stage and the time so far. `show=None` does so on a terminal only, once the work proves long."""
+    if not (sys.stderr.isatty() if show is None else show):
+        yield
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = progress.SpinnerColumn(), progress.TextColumn("{task.description}", markup=False)
+    display = progress.Progress(
+        *columns,
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+        refresh_per_second=REDRAWS_PER_SECOND,
+        transient=show is None,
+    )
+    task = display.add_task(label, total=1)
+    timer = threading.Timer(0.0 if show else LONG_SECONDS, display.start)
+    token = _show_stage.set(lambda stage: display.update(task, description=f"{label}: {stage}"))
+    timer.start()
+    try:
+        yield
+        display.update(task, completed=1, description=label)
+    finally:
+        _show_stage.reset(token)
+        if not show:
+            timer.cancel()
+        timer.join()
+        if display.live.is_started:
+            display.stop()
 
 
 @contextmanager

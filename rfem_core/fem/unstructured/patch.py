@@ -201,5 +201,5 @@ def _combined(
 def _stacked(blocks: Blocks, orders: list[int]) -> Float[Array, "orders orders m m _ _"]:
     """Return all blocks as one array, with zeros for those that are missing."""
     zero = np.zeros((1, 1, 1, 1))
-    stacked = ops.stack([blocks.get(pair, zero) for pair in itertools.product(orders, repeat=2)])
+    stacked = ops.stack([blocks.get((a, b), zero) for a in orders for b in orders])
     return stacked.reshape(len(orders), len(orders), *stacked.shape[1:])

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import cast
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -105,6 +108,15 @@ class LagrangeSpace(Space[UnstructuredMesh]):
     def pieces_at(self, place: CheckedTerm) -> list[MappedPiece]:
         sites = self._sites(place) if place.region is None else self._volumes_among(region_cells(place, self.topology))
         return [self._piece(site, place, is_exact=False) for site in sites]
+
+    @cached_property
+    def pieces_near_supports(self) -> list[MappedPiece]:
+        is_supported = np.asarray(self.is_held.any(0)) | (False if self.rollers is None else self.rollers.is_at_node)
+        parts = []
+        for piece in cast(list[MappedPiece], self.pieces):
+            cells = np.flatnonzero(is_supported[self.numbering.nodes[piece.site.kind][piece.site.cells]].any(1))
+            parts += [piece.part(cells)] if len(cells) else []
+        return parts
 
     def patches_at(self, mesh: UnstructuredMesh, cells: Array, points: Array) -> list[PointPatch]:
         patches = []
