@@ -155,7 +155,6 @@ def test_includes_that_multiply_are_past_the_size_limit(read, monkeypatch):
         ("*Node, scale=2\n20, 0., 0.", "line 14 .*SCALE"),
         ("*Node\n20, <width>, 0.", "line 15 .*plain numbers"),
         ("*Node\n1, 9., 9.", "two different nodes have the same number, 1"),
-        ("*Element, type=C3D6\n9, 1, 2, 3, 4, 5, 6", "line 14 .*wedge"),
         ("*Element, type=COH2D4\n9, 1, 2, 6, 5", "line 14 .*COH2D4"),
         ("*Element, type=CPS3\n9, 1, 2, 99", "line 15 .*node 99"),
         ("*Element, type=CPS4\n9, 1, 2", "line 15 .*truncated"),

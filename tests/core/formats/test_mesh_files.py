@@ -128,7 +128,7 @@ def test_files_from_gmsh(gmsh, tmp_path, options):
     assert measures(rfem.read_mesh(path)) == pytest.approx({"both": 2, "right side": 1, "wall": 6})
 
 
-def test_unsupported_and_curved_cells(gmsh, tmp_path):
+def test_curved_cells(gmsh, tmp_path):
     gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.generate(2)
@@ -136,12 +136,6 @@ def test_unsupported_and_curved_cells(gmsh, tmp_path):
     gmsh.write(path := str(tmp_path / "part.msh"))
     disc = rfem.solve(poisson(rfem.read_mesh(path), "boundary"), degree=2)
     assert disc.energy == pytest.approx(-np.pi / 16, rel=1e-4)
-    gmsh.model.occ.extrude([(2, 1)], 0, 0, 1, numElements=[2], recombine=True)
-    gmsh.model.occ.synchronize()
-    gmsh.model.mesh.generate(3)
-    gmsh.write(path)
-    with pytest.raises(rfem.RfemError, match="wedge cells, which are unsupported"):
-        rfem.read_mesh(path)
 
 
 def test_gmsh_and_scikit_fem_carry_on_from_an_adapted_mesh(gmsh, tmp_path):

@@ -119,7 +119,7 @@ def test_includes(read):
 @pytest.mark.parametrize(
     ("card", "message"),
     [
-        (["CPENTA", 2, 7, *range(1, 7)], "line 15 .*wedge"),
+        (["CIFPENT", 2, 7, *range(1, 7)], "line 15 .*CIFPENT"),
         (["CTETRA", 2, 7, 1, 2, 3, 99], "line 15 .*GRID 99"),
         (["GRID", 20, 5, 0.0], "line 15 .*system 5 is not defined"),
         (["GRID", 1, "", 9.0], "GRID 1 has the same number"),
