@@ -21,7 +21,7 @@ from timing import duration, keep_to_one_core, peak_megabytes, table  # noqa: E4
 import rfem_core as rfem  # noqa: E402
 
 # The largest size of a cell, and that at the fillet.
-MESHES = {"coarse": (8,), "medium": (3.6,), "fine": (2.83,), "huge": (1.215,), "graded": (12, 4)}
+MESHES = {"coarse": (8,), "medium": (3.6,), "fine": (2.83,), "huge": (1.215,), "graded": (12, 3)}
 ROUNDS = 2  # the best counts
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.formats.atomic import checked_path
+from rfem_core.formats.common.cutting import cells_to_cut, cut_into_tetrahedra
 from rfem_core.formats.common.errors import DamagedMeshError, FormatError
 from rfem_core.formats.common.mesh_file import MeshFile
 from rfem_core.formats.common.raw_mesh import CellBlock, RawMesh
@@ -84,11 +85,17 @@ def read_mesh_data(path: str | os.PathLike[str]) -> MeshData:
     name = checked_path(path)
     try:
         mesh = _read_any_format(MeshFile(name, MAX_BYTES))
+        _check_indices(mesh)
+        if counts := cells_to_cut(mesh):
+            mesh = cut_into_tetrahedra(mesh)
+            warn(
+                f"{name} has {' and '.join(f'{count:,} {kind}' for kind, count in counts.items())}, so all its cells "
+                "are cut into tetrahedra, with their groups and curves. Those are stiff at degree 1: solve at degree 2."
+            )
         cells = defaultdict(list)
         for block in mesh.blocks:
             cells[block.kind].append(np.asarray(block.corners, int))
         blocks = _concatenated(cells)
-        _check_indices(mesh)
         _check_nothing_is_left_out(mesh, blocks)
     except FormatError as error:
         raise RfemError(f"Cannot read the mesh {name}: {error}") from error

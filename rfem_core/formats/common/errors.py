@@ -15,6 +15,6 @@ class DamagedMeshError(FormatError):
 def unsupported_cells(name: str) -> str:
     """Return the message that refuses cells of the type `name`."""
     return (
-        f"it has {name} cells, which are unsupported. Mesh it with triangles, quadrilaterals, tetrahedra or "
-        "hexahedra only, and of the first order if the format has no others."
+        f"it has {name} cells, which are unsupported. Mesh it with triangles, quadrilaterals, tetrahedra, wedges, "
+        "pyramids or hexahedra only, and of the first order if the format has no others."
     )

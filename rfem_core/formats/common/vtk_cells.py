@@ -7,11 +7,21 @@ from collections.abc import Mapping
 import numpy as np
 
 from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
+from rfem_core.formats.common.gmsh_cells import from_gmsh_order
 from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, cell_type_of, groups_from_arrays, split_by
 from rfem_core.mesh.reference.lattice import lattice_weights, order_of
-from rfem_core.mesh.reference.tables import VERTICES
+from rfem_core.mesh.reference.tables import EDGES, VERTICES
 
-LINEAR_TYPES = {"vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
+LINEAR_TYPES = {
+    "vertex": 1,
+    "line": 3,
+    "triangle": 5,
+    "quad": 9,
+    "tetra": 10,
+    "hexahedron": 12,
+    "wedge": 13,
+    "pyramid": 14,
+}
 POLY_VERTEX, POLY_LINE, TRIANGLE_STRIP, POLYGON, PIXEL, VOXEL = 2, 4, 6, 7, 8, 11
 # Those of higher order, Lagrange's among them. All list their corners first.
 _HIGHER_TYPES = {
@@ -20,6 +30,8 @@ _HIGHER_TYPES = {
     "quad": (23, 28, 70),
     "tetra": (24, 71),
     "hexahedron": (25, 29, 72),
+    "wedge": (26, 32, 73),
+    "pyramid": (27, 37),
 }
 _KINDS = {
     **{number: kind for kind, number in LINEAR_TYPES.items()},
@@ -37,11 +49,13 @@ _SHORT_KINDS = {
 }
 _OTHER_NAMES = {
     **{POLY_VERTEX: "poly-vertex", POLY_LINE: "poly-line", TRIANGLE_STRIP: "triangle strip", POLYGON: "polygon"},
-    **dict.fromkeys((13, 26, 31, 32, 73), "wedge"),
-    **dict.fromkeys((14, 27, 37, 74), "pyramid"),
+    31: "quadratic-linear wedge",
+    74: "Lagrange pyramid",
     **dict.fromkeys(range(75, 82), "Bezier"),
     42: "polyhedron",
 }
+# By the number of its points, those of a wedge or a pyramid that are read. The others lie in its triangles or inside.
+_READ_POINTS = {"wedge": {6: 6, 15: 15, 18: 18, 21: 15}, "pyramid": {5: 5, 13: 13, 14: 14, 19: 14}}
 # A pixel or a voxel counts its corners along the axes.
 _FROM_LATTICE = [0, 1, 3, 2, 4, 5, 7, 6]
 LAGRANGE_TYPES = {"vertex": 1, "line": 68, "triangle": 69, "quad": 70, "tetra": 71, "hexahedron": 72}
@@ -69,15 +83,28 @@ def mesh_from_vtk_cells(
         if length < VERTICES[kind]:
             raise DamagedMeshError(f"a {kind} cell has {length} points")
         nodes = connectivity[(ends[cells] - length)[:, None] + np.arange(length)]
+        if kind in _READ_POINTS:
+            if length not in _READ_POINTS[kind]:
+                raise FormatError(unsupported_cells(f"{length}-node {kind}"))
+            nodes = nodes[:, : _READ_POINTS[kind][length]]
+        if kind == "pyramid" and length > VERTICES[kind]:
+            nodes = _pyramids_in_order(nodes, points)
         if number in (PIXEL, VOXEL):
             nodes = nodes[:, _FROM_LATTICE[:length]]
         if number == LAGRANGE_TYPES["hexahedron"]:
             nodes = in_present_order(nodes, points)
-        blocks.append(CellBlock(cell_type_of(kind, length), nodes))
+        blocks.append(CellBlock(cell_type_of(kind, nodes.shape[1]), nodes))
 
     order = np.concatenate([np.zeros(0, int), *(cells for _, _, cells in parts)])
     by_block = {name: values[order] for name, values in arrays.items() if values.shape == order.shape}
     return RawMesh(points.astype(float), blocks, groups_from_arrays(CellList(blocks), by_block))
+
+
+def _pyramids_in_order(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the order that puts the nodes nearer their edges, since Gmsh writes its own order to VTK's files."""
+    middles = points[nodes[:, EDGES["pyramid"]]].mean(2)
+    orders = nodes, from_gmsh_order(nodes, cell_type_of("pyramid", nodes.shape[1]))
+    return min(orders, key=lambda cells: np.abs(points[cells[:, 5:13]] - middles).sum())
 
 
 def with_edges_swapped(hexahedra: np.ndarray) -> np.ndarray:

@@ -23,17 +23,27 @@ _KINDS = {
     **dict.fromkeys(("SPH", "CIR", "POI", "NOD"), "vertex"),
     **dict.fromkeys(("BAR", "BEA", "TRU", "ROD", "EDG", "LIN"), "line"),
     **{"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron"},
+    **{"WED": "wedge", "PYR": "pyramid"},
 }
 _SIDES = {
     "triangle": EDGES["triangle"],
     "quad": EDGES["quad"],
     "tetra": corner_lists("013 123 032 021"),
     "hexahedron": corner_lists("0154 1265 2376 0473 0321 4567"),
+    "wedge": corner_lists("0143 1254 0352 0211 3455"),
+    "pyramid": corner_lists("0144 1244 2344 0433 0321"),
 }
-# The upright edges come before those of the top; and the centre before the faces, which start with z.
-_HEXAHEDRON_27 = [*range(12), *range(16, 20), *range(12, 16), 23, 24, 25, 26, 21, 22, 20]
-# The number of nodes that each kind has at the second order, from the most.
-_NODE_COUNTS = {"line": (3,), "triangle": (6,), "quad": (9, 8), "tetra": (10,), "hexahedron": (27, 20)}
+# The upright edges come before those of the top. A hexahedron has its centre before its faces, which start with z.
+_NODE_ORDERS = {
+    "hexahedron": [*range(12), *range(16, 20), *range(12, 16), 23, 24, 25, 26, 21, 22, 20],
+    "wedge": [*range(9), *range(12, 15), *range(9, 12)],
+}
+# The number of nodes that are read of each kind at the second order, from the most. Writers order the nodes in the
+# faces of a wedge differently.
+_NODE_COUNTS = {
+    **{"line": (3,), "triangle": (6,), "quad": (9, 8)},
+    **{"tetra": (10,), "hexahedron": (27, 20), "wedge": (15,), "pyramid": (14, 13)},
+}
 
 
 class _Variable(NamedTuple):
@@ -88,7 +98,7 @@ def _block(variable: _Variable) -> CellBlock:
         spline = " (spline)" if variable.element_type.startswith("BEX") else ""
         raise FormatError(unsupported_cells(variable.element_type + spline))
     count = next((count for count in _NODE_COUNTS.get(kind, ()) if count <= nodes.shape[1]), VERTICES[kind])
-    order = _HEXAHEDRON_27[:count] if kind == "hexahedron" else list(range(count))
+    order = _NODE_ORDERS.get(kind, list(range(count)))[:count]
     return CellBlock(cell_type_of(kind, count), nodes[:, order], "" if kind == "vertex" else variable.element_type)
 
 

@@ -24,8 +24,11 @@ _SECTION = re.compile(rb"\(\s*([23]0)?(1[023]|5[89])\s*\(([0-9a-fA-F\s]+)\)\s*(\
 _ZONE_NAME = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+\S+\s+([^\s()]+)")
 _INTERIOR = 2
 _FACE_KINDS = {2: "line", 3: "triangle", 4: "quad"}
-# By the corners of each face, and the number of faces.
-_CELL_KINDS = {(2, 3): "triangle", (2, 4): "quad", (3, 4): "tetra", (4, 6): "hexahedron"}
+# By the number of faces, and how many of them have three corners and four.
+_CELL_KINDS = {
+    **{(3, 0, 0): "triangle", (4, 0, 0): "quad"},
+    **{(4, 4, 0): "tetra", (5, 4, 1): "pyramid", (5, 2, 3): "wedge", (6, 0, 6): "hexahedron"},
+}
 
 
 class _Section(NamedTuple):
@@ -56,48 +59,52 @@ def _sections(data: bytes) -> Iterator[_Section]:
         yield _Section(int(match[2]), [int(word, 16) for word in match[3].split()], data[match.end() : end], precision)
 
 
-def _face_table(section: _Section) -> np.ndarray:
-    """Return a row for each face: its points, then its two cells. A mixed zone also stores the count of points."""
+def _face_tables(section: _Section) -> list[np.ndarray]:
+    """Return a table for each size of face, with a row for each: its points, then its two cells."""
     _, first, last, _, corners = section.header
     numbers = section.integers()
     if corners in _FACE_KINDS:
-        return numbers.reshape(last - first + 1, corners + 2)
-    width = int(numbers[0]) + 3
-    if (
-        width - 3 not in _FACE_KINDS
-        or len(numbers) != (last - first + 1) * width
-        or (numbers[::width] != numbers[0]).any()
-    ):
-        raise FormatError(unsupported_cells("wedge, pyramid or polyhedron"))
-    return numbers.reshape(-1, width)[:, 1:]
+        return [numbers.reshape(last - first + 1, corners + 2)]
+    # In a mixed zone, each row starts with its number of points.
+    starts, listed = [0], numbers.tolist()
+    for _ in range(last - first + 1):
+        if listed[starts[-1]] not in _FACE_KINDS:
+            raise FormatError(unsupported_cells("polyhedron"))
+        starts.append(starts[-1] + listed[starts[-1]] + 3)
+    if starts.pop() != len(numbers):
+        raise DamagedMeshError
+    by_size = split_by(numbers[starts])
+    return [numbers[np.array(starts)[rows, None] + np.arange(1, size + 3)] for size, rows in by_size]
 
 
 def _corners(kind: str, faces: np.ndarray) -> np.ndarray:
     """Return each cell's corners: those of its first face, then the far end of the edge that leaves each of them."""
-    base = faces[:, 0]
+    base = faces[:, 0, : 3 if kind in ("tetra", "wedge") else None]
     starts, ends = faces.reshape(len(faces), -1), np.roll(faces, 1, axis=2).reshape(len(faces), -1)
     starts, ends = np.hstack([starts, ends]), np.hstack([ends, starts])
     leaves = (ends[..., None] != base[:, None]).all(2)
     far = np.take_along_axis(ends, ((starts[:, None] == base[..., None]) & leaves[:, None]).argmax(2), 1)
-    return np.hstack([base, {"quad": far[:, ::-1], "hexahedron": far}.get(kind, far[:, :1])])
+    return np.hstack([base, {"quad": far[:, ::-1], "hexahedron": far, "wedge": far}.get(kind, far[:, :1])])
 
 
 def _blocks(tables: list[np.ndarray]) -> tuple[list[CellBlock], np.ndarray]:
     """Return the cells that the faces bound, and the number that each cell has in the file."""
-    if len({table.shape[1] for table in tables}) > 1:
-        raise FormatError(unsupported_cells("wedge or pyramid"))
-    table = np.concatenate(tables)
-    owners = table[:, -2:].ravel()
+    sizes = np.concatenate([np.full(len(table), table.shape[1] - 2) for table in tables])
+    # A triangle among quadrilaterals repeats its last point.
+    points = np.concatenate([table[:, np.arange(sizes.max()).clip(max=table.shape[1] - 3)] for table in tables]) - 1
+    owners = np.concatenate([table[:, -2:] for table in tables]).ravel()
     sides = np.flatnonzero(owners)
-    sides = sides[np.argsort(owners[sides], kind="stable")]
-    numbers, starts, counts = np.unique(owners[sides], return_index=True, return_counts=True)
+    faces = sides[np.lexsort((sizes[sides // 2], owners[sides]))] // 2
+    numbers, starts, counts = np.unique(np.sort(owners[sides]), return_index=True, return_counts=True)
+    tallies = np.column_stack([counts, *(np.add.reduceat(1 * (sizes[faces] == size), starts) for size in (3, 4))])
+    distinct, tally_of = np.unique(tallies, axis=0, return_inverse=True)
     blocks, order = [], []
-    for count, cells in split_by(counts):
-        kind = _CELL_KINDS.get((table.shape[1] - 2, count))
+    for tally, (_, cells) in zip(distinct.tolist(), split_by(tally_of.ravel())):
+        kind = _CELL_KINDS.get(tuple(tally))
         if kind is None:
-            raise FormatError(unsupported_cells(f"{count}-sided"))
-        faces = table[sides[starts[cells, None] + np.arange(count)] // 2, :-2] - 1
-        blocks.append(CellBlock(kind, _corners(kind, faces)))
+            raise FormatError(unsupported_cells(f"{tally[0]}-sided"))
+        of_cells = points[faces[starts[cells, None] + np.arange(tally[0])]]
+        blocks.append(CellBlock(kind, _corners(kind, of_cells[:, ::-1] if kind == "pyramid" else of_cells)))
         order.append(numbers[cells])
     return blocks, np.concatenate(order)
 
@@ -116,10 +123,11 @@ def read_fluent(file: MeshFile) -> RawMesh | None:
             reals = np.frombuffer(section.body, f"<f{size}") if size else parse_numbers(section.body, float)
             parts.append(reals.reshape(last - first + 1, -1).astype(float))
         elif section.kind == FACES:
-            tables.append(_face_table(section))
-            if condition != _INTERIOR:
-                faces = tables[-1][:, :-2] - 1
-                groups.append(Label(names.get(zone), zone, ZONE).group(_FACE_KINDS[faces.shape[1]], faces))
+            for table in _face_tables(section):
+                tables.append(table)
+                if condition != _INTERIOR:
+                    faces = table[:, :-2] - 1
+                    groups.append(Label(names.get(zone), zone, ZONE).group(_FACE_KINDS[faces.shape[1]], faces))
         elif section.kind != CELLS:
             raise FormatError(
                 "it has a tree of refined cells, and so hanging nodes. Export the mesh before it is adapted."

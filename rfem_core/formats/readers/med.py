@@ -28,9 +28,9 @@ _TYPES = {
     **{f"QU{count}": ("quad", count) for count in (4, 8, 9)},
     **{"TE4": ("tetra", 4), "T10": ("tetra", 10)},
     **{"HE8": ("hexahedron", 8), "H20": ("hexahedron", 20), "H27": ("hexahedron", 27)},
+    **{"PE6": ("wedge", 6), "P15": ("wedge", 15), "P18": ("wedge", 18), "PY5": ("pyramid", 5), "P13": ("pyramid", 13)},
 }
 _HEXAHEDRON_27 = [*range(20), 24, 22, 21, 23, 20, 25, 26]
-_OTHER_NAMES = {"PE6": "wedge", "P15": "wedge", "P18": "wedge", "PY5": "pyramid", "P13": "pyramid"}
 NAME_BYTES = 80
 
 
@@ -72,7 +72,7 @@ def _read_step(file: MeshFile, step: h5py.Group, labels: dict[int, list[Label]])
     blocks, groups = [], []
     for name, part in step.get("MAI", {}).items():
         if name not in _TYPES:
-            raise FormatError(unsupported_cells(f"{name} ({_OTHER_NAMES.get(name, 'polytope')})"))
+            raise FormatError(unsupported_cells(f"{name} (polytope)"))
         kind, count = _TYPES[name]
         if "NOD" not in part:
             raise DamagedMeshError(f"its {name} cells list no nodes")

@@ -16,12 +16,11 @@ _TYPES = {
     **{"edges": ("line", 2), "edgesp2": ("line", 3), "triangles": ("triangle", 3), "trianglesp2": ("triangle", 6)},
     **{"quadrilaterals": ("quad", 4), "quadrilateralsq2": ("quad", 9), "tetrahedra": ("tetra", 4)},
     **{"tetrahedrap2": ("tetra", 10), "hexahedra": ("hexahedron", 8), "hexaedra": ("hexahedron", 8)},
+    **{"prisms": ("wedge", 6), "pentahedra": ("wedge", 6), "pyramids": ("pyramid", 5)},
 }
 # Gmsh writes these second-order cells under the keyword of the first order, with their nodes in its own order.
-_GMSH_COUNTS = {"quad": (8, 9), "hexahedron": (20, 27)}
-_OTHER_CELLS = re.compile(
-    r"(prisms|pyramids|polygons|polyhedra|pentahedra)\w*|(triangles|quadrilaterals|\w+hedra)[pq]\d"
-)
+_GMSH_COUNTS = {"quad": (8, 9), "hexahedron": (20, 27), "wedge": (15, 18), "pyramid": (13, 14)}
+_OTHER_CELLS = re.compile(r"(polygons|polyhedra)\w*|(prisms|pyramids|triangles|quadrilaterals|\w+hedra)[pq]\d")
 _KEYWORD = re.compile(r"(?<!\S)([A-Za-z]\w+)")
 
 

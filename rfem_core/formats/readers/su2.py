@@ -18,7 +18,6 @@ from rfem_core.mesh.reference.tables import VERTICES
 
 MARKER = Origin("marker")
 _KINDS = {str(number): kind for kind, number in LINEAR_TYPES.items()}
-_OTHER_NAMES = {"13": "wedge", "14": "pyramid"}
 
 
 def _numbers(words: list[str], count: int, kind: type, line: Line) -> list:
@@ -46,7 +45,7 @@ def _cells(lines: Iterator[Line]) -> list[CellBlock]:
     for line in lines:
         number, *words = line.text.split()
         if number not in _KINDS:
-            raise line.refusal(unsupported_cells(_OTHER_NAMES.get(number, f"type {quoted(number)}")))
+            raise line.refusal(unsupported_cells(f"type {quoted(number)}"))
         rows.setdefault(_KINDS[number], array("q")).extend(_numbers(words, VERTICES[_KINDS[number]], int, line))
     return [CellBlock(kind, np.array(nodes).reshape(-1, VERTICES[kind])) for kind, nodes in rows.items()]
 

@@ -35,6 +35,9 @@ _TYPES = [
     ("triangle_6 tri_6", 36, 22, 6),
     ("quadrilateral_8 quad_8", 37, 23, 8),
     ("tetrahedron_10 tet_10", 38, 24, 10),
+    ("pyramid_13", 39, 27, 13),
+    ("wedge_15", 40, 26, 15),
+    ("wedge_18", 41, 32, 18),
     ("hexahedron_20 hex_20", 48, 25, 20),
     ("hexahedron_27 hex_27", 50, 29, 27),
 ]

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from rfem_core.arrays.types import consecutive_slices
 from rfem_core.mesh.reference.tables import EDGES, VERTICES, corner_lists
 
-# The vertices of the unit simplex or cube.
+# The vertices of each kind of cell, among those of the unit cube.
 CORNERS = {
     kind: np.array(corner_lists(text))
     for kind, text in {
@@ -24,6 +24,8 @@ CORNERS = {
         "quad": "00 10 11 01",
         "tetra": "000 100 010 001",
         "hexahedron": "000 100 110 010 001 101 111 011",
+        "wedge": "000 100 010 001 101 011",
+        "pyramid": "000 100 110 010 001",
     }.items()
 }
 # The highest order of a cell, which is that of Gmsh.

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from rfem_core.arrays.types import EPSILON, consecutive_slices
 from rfem_core.mesh.curved.node_offsets import blended, transferred_offsets
 from rfem_core.mesh.data import NO_NODE, Group, MeshData, NodeOffsets, uncollapsed, without_repeats
-from rfem_core.mesh.reference.tables import DIMENSIONS, VERTICES
+from rfem_core.mesh.reference.tables import CUT_KINDS, DIMENSIONS, VERTICES
 from rfem_core.mesh.topology.connectivity import EXTENT_SLACK, FLAT_SHARE
 from rfem_core.mesh.topology.node_sets import resolved
 from rfem_core.mesh.topology.topology import Topology
@@ -71,7 +71,7 @@ def _checked_cells(given: ArrayLike | Mapping[str, ArrayLike], points: np.ndarra
         return {_kind_of(block, 3 if is_solid else 2): block}
     blocks = {kind: _checked_indices(block, len(points), f"{kind} cells") for kind, block in given.items()}
     for kind, block in blocks.items():
-        if block.shape[1] != VERTICES.get(kind):
+        if block.shape[1] != VERTICES.get(kind) or kind in CUT_KINDS:
             raise RfemError(f"Unsupported cells {kind!r} with {block.shape[1]} vertices; use {_SUPPORTED}.")
     return blocks
 
@@ -95,7 +95,7 @@ def _checked_indices(given: ArrayLike, count: int, what: str) -> np.ndarray:
 
 def _kind_of(rows: np.ndarray, dimension: int) -> str:
     for kind in VERTICES:
-        if DIMENSIONS[kind] == dimension and VERTICES[kind] == rows.shape[1]:
+        if DIMENSIONS[kind] == dimension and VERTICES[kind] == rows.shape[1] and kind not in CUT_KINDS:
             return kind
     raise RfemError(f"Unsupported {dimension}D cells with {rows.shape[1]} vertices; use {_SUPPORTED}.")
 

@@ -24,9 +24,11 @@ POINT_ELEMENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING1|DASHPOT1")
 # These elements only join nodes.
 LINK_ELEMENT = re.compile(r"SPRING[2A]|DASHPOT[2A]|CONN[23]D2|JOINT\w+|D?GAP\w+|DCOUP[23]D|RB?[23]D[234]|RAX2")
 
-_SOLID_KINDS = {4: "tetra", 10: "tetra", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
+_SOLID_KINDS = {
+    **{4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"},
+    **dict.fromkeys((8, 20, 27), "hexahedron"),
+}
 _FLAT_KINDS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-_OTHER_SOLIDS = {5: "pyramid", 6: "wedge", 15: "wedge"}
 # Any of the last nodes of a C3D27 may be left out, so only these are read.
 _HEXAHEDRON_NODES = 20
 
@@ -36,6 +38,8 @@ SIDES = {
     "quad": EDGES["quad"],
     "tetra": corner_lists("012 031 132 230"),
     "hexahedron": corner_lists("0123 4765 0451 1562 2673 3740"),
+    "wedge": corner_lists("0122 3544 0341 1452 2530"),
+    "pyramid": corner_lists("0123 0411 1422 2433 3400"),
 }
 
 
@@ -62,8 +66,6 @@ def element_type(keyword: Keyword, name: str) -> ElementType:
         count = int(match[1])
         if count in _SOLID_KINDS:
             return ElementType(name, _SOLID_KINDS[count], min(count, _HEXAHEDRON_NODES))
-        if count in _OTHER_SOLIDS:
-            raise keyword.line.refusal(unsupported_cells(f"{name} ({_OTHER_SOLIDS[count]})"))
     for family in (_PLANE, _SHELL):
         if (match := family.fullmatch(name)) and int(match[1]) in _FLAT_KINDS:
             return ElementType(name, _FLAT_KINDS[int(match[1])], int(match[1]), is_shell=family is _SHELL)
@@ -77,7 +79,7 @@ def element_type(keyword: Keyword, name: str) -> ElementType:
 def read_elements(keyword: Keyword, element: ElementType) -> Elements:
     """Read the data of *Element. An element may span lines. Nodes beyond those of its shape are passed over."""
     width = 1 + element.node_count
-    may_be_longer = element.kind == "line" or element.name.startswith(("C3D27", "CPEG"))
+    may_be_longer = element.kind == "line" or element.name.startswith(("C3D27", "C3D15V", "CPEG"))
     rows, starts = array("q"), array("q")
     record: list[int] = []
     # Whether the line starts an element, or is announced by a comma. Surplus nodes on another hide a missing one.

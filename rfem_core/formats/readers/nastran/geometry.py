@@ -136,6 +136,8 @@ LAYOUTS = {
     "CTETRA": _in_order("tetra", 10),
     # The upright edges come before those of the top.
     "CHEXA": _Layout("hexahedron", (*range(2, 14), *range(18, 22), *range(14, 18))),
+    "CPENTA": _Layout("wedge", (*range(2, 11), *range(14, 17), *range(11, 14))),
+    **dict.fromkeys(("CPYRAM", "CPYRA"), _in_order("pyramid", 13)),
 }
 
 # Programs and their settings differ on whether these list the corners first, or go round the cell.

@@ -11,7 +11,7 @@ from rfem_core.formats.common.raw_mesh import ABSENT, Numbering, split_by
 from rfem_core.formats.readers.nastran.cards import SMALL_FIELDS, Card
 from rfem_core.formats.readers.nastran.geometry import NO_PROPERTY, Cells
 from rfem_core.mesh.data import Group, Label, NodeSet, Origin
-from rfem_core.mesh.reference.tables import FACE_KINDS, FACES
+from rfem_core.mesh.reference.tables import DIMENSIONS, FACE_KINDS, FACES
 
 OPTISTRUCT_SET = Origin("SET", ignores_case=True, is_feature=False)
 PROPERTY = Origin("property", ignores_case=True)
@@ -143,7 +143,7 @@ class Groups:
         points = self._grids.find(rows[cells != ABSENT, 1:])
         for index, nodes, places in self._cells.cells.by_block(cells[cells != ABSENT]):
             kind = self._cells.cells.blocks[index].kind
-            if kind not in ("tetra", "hexahedron"):
+            if DIMENSIONS[kind] < 3:
                 self.groups.append(label.group(kind, nodes))
                 continue
             faces = nodes[:, FACES[kind]]
@@ -152,5 +152,8 @@ class Groups:
             if kind == "tetra" and label.origin.title == "PLOAD4":
                 holds[..., 1] = ~holds[..., 1]
             is_chosen = (holds | (given == ABSENT)).all(2)
+            # Where the points fit faces of both kinds, the triangle is meant.
+            is_triangle = is_chosen & [len(set(face)) == 3 for face in FACES[kind]]
+            is_chosen = np.where(is_triangle.any(1, keepdims=True), is_triangle, is_chosen)
             is_chosen &= is_chosen.sum(1, keepdims=True) == 1
             self.groups.append(label.group(FACE_KINDS[kind], faces[is_chosen]))

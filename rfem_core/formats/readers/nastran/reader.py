@@ -31,7 +31,6 @@ _JOINING = re.compile(
 _EXECUTIVE_END = re.compile(r"^[ \t]*CEND\b", re.IGNORECASE | re.MULTILINE)
 # These make, move or copy grid points.
 _REFUSED = re.compile(r"GRID[BFGU]|EGRID|GMCORD|RINGAX|SEBULK|SELOC|SEMPLN|INSTNCE|RELOC")
-_SHAPES = {"CPENTA": "CPENTA (wedge)", "CPYRAM": "CPYRAM (pyramid)", "CPYRA": "CPYRA (pyramid)"}
 
 
 def _past_executive(file: MeshFile) -> Iterator[Line]:
@@ -103,7 +102,7 @@ def read_nastran(file: MeshFile) -> RawMesh:
         elif _REFUSED.fullmatch(card.name):
             raise card.line.refusal(f"{card.name} changes the mesh, and is not understood. Write out every GRID.")
         elif card.name.startswith("C") and not _HARMLESS.fullmatch(card.name):
-            raise card.line.refusal(unsupported_cells(_SHAPES.get(card.name, card.name)))
+            raise card.line.refusal(unsupported_cells(card.name))
 
     numbers, points = grids.resolved()
     if not len(points):
