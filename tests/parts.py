@@ -21,6 +21,7 @@ YOUNG, POISSON, DENSITY = 210e3, 0.3, 7.85e-9
 TRACTION = -2000 / (2 * np.pi * 10 * 10)
 # By NGSolve at order 5. The heat sink's are by its order 4, for each (paste, cooling).
 BRACKET_OUTPUTS = {"peak": 143.0, "reaction": 325.3, "deflection": -0.21919}
+SIXTH_FREQUENCY = 10498  # in Hz, by NGSolve at order 2 on cells of size 3.6
 HEAT_SINK_PEAKS = {(1, 200): 71.19, (5, 60): 88.32, (20, 20): 221.44}
 
 

@@ -13,7 +13,7 @@ from timing import duration, peak_megabytes, seconds, table
 import rfem_core as rfem
 from rfem_core.solver.backend import fastest_backend
 
-NAMES = ["banded", "scipy", "mumps", "petsc", "jax", "multigrid"]
+NAMES = ["banded", "scipy", "mumps", "petsc", "jax", "multigrid", "cholesky"]
 
 
 def measure(name, n, axes):

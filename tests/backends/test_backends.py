@@ -30,7 +30,7 @@ GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
 SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("petsc", "mumps", "jax")]
 
 
-@pytest.mark.parametrize("name", ["scipy", "banded", "tridiagonal", "multigrid", *SLOW])
+@pytest.mark.parametrize("name", ["scipy", "banded", "tridiagonal", "multigrid", "cholesky", *SLOW])
 def test_conformance(name):
     testing.check_backend(need(name), 1 if name == "tridiagonal" else 2)
 

@@ -146,3 +146,13 @@ def test_auto_weighs_memory_and_what_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr("rfem_core.solver.backend.total_bytes", lambda: 1e3)
     with pytest.raises(rfem.RfemError, match="Use fewer elements"):
         rfem.solve(solid(CUBE), 3)
+
+
+def test_a_rough_solve_from_a_near_function_corrects_it_and_its_supports():
+    terms, held = [rfem.Elasticity(1.0, 0.3), rfem.Source((0.3, 0.2, -1.0))], {"xmin": 0.02, "ymin": {"normal": 0.01}}
+    equation = equation_for(rfem.Problem(domain=mesh("fichera"), terms=terms, dirichlet=held), None, 2, "multigrid")
+    arguments = equation.initial, equation.form.defaults, first_rule(equation)
+    exact = equation.solve_on_host(*arguments).u
+    noise = 1e-2 * np.abs(exact).max() * np.random.default_rng(0).normal(size=exact.shape)
+    miss = np.abs(equation.solve_from(exact + noise, *arguments).u - exact).max() / np.abs(noise).max()
+    assert 1e-9 < miss < 1e-2

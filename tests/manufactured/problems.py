@@ -100,6 +100,8 @@ class Loaded:
         self.matrix = np.eye(d) + skew @ skew.T
         self.grading = rng.uniform(-1, 1) * (self.physics in ("diffusion", "axisymmetric") and not region.has_corner)
         self.point = region.map(np.array([rng.uniform(*span) for span in region.blocks[0]]), np)
+        # Half of the elastic bodies have fibres along n, which add (n . strain n) n n to the stress.
+        self.fibre = rng.normal(size=d) * (self.is_elastic and rng.random() < 1 / 2)
 
     def field(self, x, xp, a=1.0, *, with_corner=True):
         y = [a * x[0], *x[1:]]
@@ -113,7 +115,17 @@ class Loaded:
         if not self.is_elastic:
             return xp.exp(self.grading * x[0]) * xp.einsum("ab,mb...->ma...", self.matrix, grad)
         identity = np.eye(len(x)).reshape(len(x), len(x), *[1] * (x.ndim - 1))
-        return LAME * xp.trace(grad) * identity + SHEAR * (grad + xp.swapaxes(grad, 0, 1))
+        along = np.outer(self.fibre, self.fibre).reshape(identity.shape)
+        isotropic = LAME * xp.trace(grad) * identity + SHEAR * (grad + xp.swapaxes(grad, 0, 1))
+        return isotropic + (along * grad).sum((0, 1)) * along
+
+    def _elasticity(self):
+        if not self.fibre.any():
+            return rfem.Elasticity(self.modulus, POISSON)
+        x, y, z = np.append(self.fibre, 0.0)[:3]
+        along, is_normal = np.array([x * x, y * y, z * z, y * z, x * z, x * y]), np.arange(6) < 3
+        isotropic = LAME * np.outer(is_normal, is_normal) + SHEAR * np.diag(1.0 + is_normal)
+        return rfem.AnisotropicElasticity(self.modulus * (isotropic + np.outer(along, along)))
 
     def _source(self, x, a):
         field = functools.partial(self.field, xp=jnp, a=a, with_corner=False)
@@ -142,7 +154,7 @@ class Loaded:
             return modulus * (self.response(x / length, grad, jnp) @ v.normal * v.value).sum()
 
         terms = [
-            rfem.Elasticity(modulus, POISSON)
+            self._elasticity()
             if self.is_elastic
             else rfem.Diffusion(conductivity if self.grading else modulus * self.matrix),
             rfem.Source(lambda x, p: modulus * size / length**2 * self._source(x / length, p["a"])),
@@ -156,7 +168,8 @@ class Loaded:
         if free:
             terms.append(rfem.Linear(traction, on=tuple(free)))
         if self.support == "Robin":
-            terms.append(rfem.Robin(5 * modulus / length, exact, on=tuple(free)))
+            springs = np.eye(len(self.fibre)) + np.outer(self.fibre, self.fibre) if self.fibre.any() else 1.0
+            terms.append(rfem.Robin(5 * modulus / length * springs, exact, on=tuple(free)))
         periodic = [tuple(sides[2:])] if self.support == "periodic" else []
         held = "boundary" if self.support == "held" else tuple(side for side in sides[:2] if side not in free)
         outputs = self._outputs()
