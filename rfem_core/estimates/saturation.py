@@ -30,7 +30,7 @@ ASSUMED_RATE = 4.0  # the s where no third degree can be solved
 LEAST_TRUSTED_RATE = 1.2  # even a crack has s = 2
 MAX_HIGHER_COEFFICIENTS = 10_000  # a degree above the richer one is solved only up to this size
 MIN_CHANGE = 1e-6  # a smaller relative change may be rounding, and shows no rate
-SETTLED_ERROR = 0.02  # a smaller relative remainder is settled
+SETTLED_ERROR = 0.03  # a smaller relative remainder is settled; a clamped solid of degree 2 often has 0.02
 SETTLED_SHARE = 0.2  # and so is one below this share of the change
 
 

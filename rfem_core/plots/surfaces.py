@@ -33,6 +33,7 @@ VIEWS = list(itertools.product((25, -25), (-55, 35, 125, 215)))
 # A point is hidden by a polygon that is this near to its line of sight, and this far in front, as shares of the body.
 HIDING_WIDTH, HIDING_DEPTH = 0.02, 0.08
 UNNAMED_COLOUR = "0.85"
+LEGEND_COLUMNS = 4
 
 
 class Surface(NamedTuple):
@@ -169,5 +170,5 @@ def draw_boundaries(mesh: MeshData, ax: Axes | None) -> Axes:
     draw_surface(ax, surface, numbers, None, cmap=ListedColormap([UNNAMED_COLOUR, *colours]), norm=NoNorm())
     if names:
         patches = [Patch(color=colour, label=name) for name, colour in zip(names, colours)]
-        ax.legend(handles=patches, loc="center left", bbox_to_anchor=(1.1, 0.5), ncols=1 + len(names) // len(palette))
+        ax.legend(handles=patches, loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=LEGEND_COLUMNS, frameon=False)
     return ax

@@ -58,7 +58,7 @@ class Sweep(Table):
             body = written(every)
         else:
             body = [*written(every[:END_ROWS]), ["..."] * len(columns), *written(every[-END_ROWS:])]
-        title = f"{len(self)} cases, {self.outside.sum()} outside the trained range, {len(self.failures)} failed"
+        title = f"{len(self)} cases, {self.outside.sum()} outside the range, {len(self.failures)} failed"
         return title, [[name for name, _ in columns], *body]
 
 

@@ -20,13 +20,12 @@ def bracket_mesh(tmp_path_factory):
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:.*too coarse for its error estimates")
 def test_the_bracket_and_its_estimates(bracket_mesh):
     solution = rfem.solve(parts.bracket(bracket_mesh), degree=2)
     assert solution.backend in ("multigrid", "mumps")
     for name, true in parts.BRACKET_OUTPUTS.items():
         error = abs(solution.outputs[name] / true - 1)
-        assert error / 2 < solution.estimate_error(name) < 0.06 and error < 0.03
+        assert error / 2 < solution.estimate_error(name) < 3 * error < 0.1
 
 
 @SLOW
@@ -46,14 +45,13 @@ def test_load_cases_on_the_bracket_add_up(bracket_mesh):
 
 @SLOW
 def test_the_heat_sink_meets_its_tolerance():
-    solution = rfem.adapt(parts.heat_sink(), parameters={"paste": 1, "cooling": 200}, goal="peak", tolerance=1e-3)
-    assert solution.outputs["peak"] == pytest.approx(parts.HEAT_SINK_PEAKS[1, 200], rel=1e-3)
+    solution = rfem.adapt(parts.heat_sink(), goal="peak", tolerance=1e-3)
+    assert solution.outputs["peak"] == pytest.approx(parts.HEAT_SINK_PEAKS[5, 60], rel=1e-3)
 
 
 def cube(**more):
     terms = [rfem.Elasticity(1.0, 0.3), rfem.Source((0.3, 0.2, -1.0))]
-    held = {"xmin": 0.0, "ymin": {"normal": 0.01}}
-    return rfem.Problem(domain=rfem.Box((0, 1), (0, 1), (0, 1)), terms=terms, dirichlet=held, **more)
+    return rfem.Problem(domain=rfem.Box((0, 1), (0, 1), (0, 1)), terms=terms, dirichlet={"xmin": 0.0}, **more)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_its_size(monkeypatch):

@@ -58,7 +58,7 @@ def test_a_sweep_equals_single_solves():
         assert sweep.energy[i] == pytest.approx(single.energy, rel=1e-12)
         assert sweep.values[i] == pytest.approx(single([0.01, 0.5]))
         assert sweep.error_estimate[i] == pytest.approx(single.relative_error, rel=0.05)
-    assert "2 outside the trained range" in repr(sweep) and "<table>" in sweep._repr_html_()
+    assert "2 outside the range" in repr(sweep) and "<table>" in sweep._repr_html_()
     assert len(model.solve_many({"eps": []})) == 0
 
 

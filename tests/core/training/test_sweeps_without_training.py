@@ -57,7 +57,7 @@ def test_rows_with_one_matrix_share_its_factors_in_any_order():
 def test_a_shape_changes_the_matrix_though_no_coefficient_does():
     terms, parameters = [rfem.Diffusion(1.0), rfem.Source(1.0)], {"length": rfem.Parameter(1, 3)}
     outputs = {"mean": rfem.Mean(lambda u, x, p: u.value)}
-    domain = rfem.Box((0, lambda p: p["length"]))
+    domain = rfem.Box((0, "length"))
     rod = rfem.Problem(domain=domain, parameters=parameters, terms=terms, dirichlet={"boundary": 0.0}, outputs=outputs)
     lengths = np.array([1.0, 2.0, 3.0])
     sweep = rfem.solve_many(rod, {"length": lengths}, elements=4, degree=2)
