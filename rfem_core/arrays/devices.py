@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from rfem_core.arrays.types import consecutive_slices, padded
+
+Item = TypeVar("Item")
 
 # The state of `one_blas_thread`.
 _lock = threading.Lock()
@@ -70,6 +73,17 @@ def on_any_process(flag: bool) -> bool:
     from jax.experimental.multihost_utils import process_allgather
 
     return bool(process_allgather(np.array(flag)).any())
+
+
+def from_all_processes(item: Item) -> list[Item]:
+    """Return the item of each process. All must call this together. It travels as a pickle."""
+    if jax.process_count() == 1:
+        return [item]
+    from jax.experimental.multihost_utils import process_allgather
+
+    message = np.frombuffer(pickle.dumps(item), np.uint8)
+    longest = int(process_allgather(np.array(len(message))).max())
+    return [pickle.loads(each.tobytes()) for each in process_allgather(padded(message, longest))]
 
 
 @cache

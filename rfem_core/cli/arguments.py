@@ -13,12 +13,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from rfem_core.cli.options import ProcessOptions, SolverOptions
+from rfem_core.kernels.case import Case
+from rfem_core.problem.parameters import as_case, entries, entry_names, from_table
 from rfem_core.problem.problem import PROBLEMS, Problem
 from rfem_core.solver.backend import Backend, get_backend
 from rfem_core.util.errors import RfemError, unknown
 
+_PROBLEM_FILE = re.compile(r"(.+\.py)(?::(\w*))?")
 # A process that is silent for this long is taken for dead, and the others end.
 HEARTBEAT_SECONDS = 30
 # The variables in which launchers give the number of processes, and each one's own: Open MPI's, and MPICH's.
@@ -30,7 +34,7 @@ _OLD_OPEN_MPI = "OMPI_MCA_orte_hnp_uri"
 
 def problem_named(text: str) -> Problem:
     """Return the problem for a registered name, `file.py:variable`, or a file that defines just one."""
-    match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text)
+    match = _PROBLEM_FILE.fullmatch(text)
     if match is None:
         return PROBLEMS.get(text)
     path, variable = Path(match[1]), match[2]
@@ -77,8 +81,30 @@ def _number(text: str, what: str) -> float:
         raise RfemError(f"{what} needs a number, such as 0.5 or 1e-3; got {text!r}.") from None
 
 
-def parameter_values(texts: list[str] | None) -> dict[str, float]:
-    return {name: _number(value, f"--set {name}") for name, value in _pairs(texts, "--set").items()}
+def entries_set(texts: list[str] | None, problem: Problem) -> dict[str, float]:
+    """Return the numbers of --set by the titles of their columns. An array is given as k=1,2,3, or entry by entry."""
+    known, given = entries(problem.parameters), {}
+    for name, text in _pairs(texts, "--set").items():
+        if name not in known and name not in problem.parameters:
+            raise unknown("parameter", name, problem.parameters)
+        titles, words = (
+            ([name], [text]) if name in known else (entry_names(name, problem.parameters[name].shape), text.split(","))
+        )
+        if len(words) != len(titles):
+            raise RfemError(f"--set {name} needs {len(titles)} numbers with commas between them; got {len(words)}.")
+        given.update({title: _number(word, f"--set {name}") for title, word in zip(titles, words)})
+    return given
+
+
+def case_set(given: dict[str, float], problem: Problem) -> Case:
+    """Return the case with these entries, and the defaults for the others."""
+    row = np.array([given.get(title, parameter.default) for title, parameter in entries(problem.parameters).items()])
+    return as_case(problem.parameters, from_table(problem.parameters, row))
+
+
+def names_a_problem(text: str) -> bool:
+    """Return whether the argument of `rfem solve` is a problem, and not a model's file."""
+    return bool(_PROBLEM_FILE.fullmatch(text)) or (text in PROBLEMS.entries() and not Path(text).is_file())
 
 
 def points_given(texts: list[str] | None, dimension: int) -> list[list[float]] | None:

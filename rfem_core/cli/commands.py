@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,15 @@ from rfem_core.cli.options import (
     TrainOptions,
 )
 from rfem_core.cli.output import PICTURES, Output, check_outputs, save_picture, show, summary, summary_table
-from rfem_core.cli.sweep import run_sweep
+from rfem_core.cli.sweep import CaseSolver, run_sweep
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.formats.mesh_writer import SUFFIXES
-from rfem_core.problem.parameters import in_range
+from rfem_core.kernels.case import Case
+from rfem_core.problem.parameters import entries, in_range
 from rfem_core.solution.export import check_field
 from rfem_core.solution.solution import Solution, result_of
+from rfem_core.studies.solve_many import SweepOnMesh
+from rfem_core.studies.sweeper import Sweeper
 from rfem_core.training.model import Model, record_of
 from rfem_core.training.network import description
 from rfem_core.util.errors import RfemError, ToleranceError, warn
@@ -38,7 +42,7 @@ def problems(options: ProblemsOptions) -> None:
     data = []
     rows = [["problem", "dimension", "parameters", "description"]]
     for name, problem in api.problems().items():
-        parameters = problem.parameters.items()
+        parameters = entries(problem.parameters).items()
         ranges = {key: {"low": p.low, "high": p.high, "default": p.default, "scale": p.scale} for key, p in parameters}
         facts = {"name": name, "dimension": problem.dimension, "parameters": ranges}
         data.append({**facts, "description": problem.description, "outputs": list(problem.outputs)})
@@ -105,7 +109,7 @@ def adapt(options: AdaptOptions) -> None:
     check_field(weak_form(problem), options.field)
     failure = None
     try:
-        values = arguments.parameter_values(options.values)
+        values = arguments.case_set(arguments.entries_set(options.values, problem), problem)
         start = None if options.start is None else api.load(options.start, problem)
         adapted = api.adapt(problem, parameters=values, start=start, **_shared_arguments(options))
     except ToleranceError as error:
@@ -114,7 +118,7 @@ def adapt(options: AdaptOptions) -> None:
         adapted.save(options.out)
     uniform = _on_initial_mesh(adapted)
     if options.plot:
-        save_picture(options.plot, uniform, adapted, options.field)
+        save_picture(options.plot, [uniform, adapted], options.field)
     if failure:
         kept = f" {options.out} holds that solution." if options.out else " --out would save it."
         raise RfemError(str(failure).replace(" The error's `best` attribute holds that solution.", kept))
@@ -153,7 +157,7 @@ def train(options: TrainOptions) -> None:
     errors = model.evaluate()
     if options.plot:
         adapted = model.solve()
-        save_picture(options.plot, _on_initial_mesh(adapted), adapted, options.field)
+        save_picture(options.plot, [_on_initial_mesh(adapted), adapted], options.field)
     record = record_of(model)
     data = {
         "problem": model.problem.name,
@@ -183,32 +187,60 @@ def solve(options: SolveOptions) -> None:
         raise RfemError("--plot draws one case. Give it --set NAME=VALUE in place of --parameters.")
     out = Output(options.out, (".csv",) if is_sweep else (".csv", *SUFFIXES))
     check_outputs(out, Output(options.plot, PICTURES), inputs=(options.model, options.parameters))
+    solver = _on_one_mesh(options) if arguments.names_a_problem(str(options.model)) else _by_model(options)
+    check_field(weak_form(solver.problem), options.field)
+    given = arguments.entries_set(options.values, solver.problem)
+    points = arguments.points_given(options.points, solver.problem.dimension)
+    if is_sweep:
+        run_sweep(solver, given, points, options)
+        return
+    solution = solver.solve(arguments.case_set(given, solver.problem))
+    if options.plot:
+        uniform = [_on_initial_mesh(solution)] if solver.is_trained else []
+        save_picture(options.plot, [*uniform, solution], options.field)
+    if options.out is not None and options.out.suffix.lower() == ".csv":
+        run_sweep(solver, given, points, options)
+    else:
+        _show_case(solution, points or [], options, is_trained=solver.is_trained)
+
+
+def _by_model(options: SolveOptions) -> CaseSolver:
+    if options.elements is not None or options.degree is not None:
+        raise RfemError("A model has its own cells and degree. Leave --elements and --degree out, or name a problem.")
     problem = arguments.problem_named(options.problem) if options.problem else None
     model = api.load(options.model, problem, backend=arguments.backend_chosen(options))
-    check_field(weak_form(model.problem), options.field)
-    given = arguments.parameter_values(options.values)
-    points = arguments.points_given(options.points, model.problem.dimension)
-    if is_sweep:
-        run_sweep(model, given, points, options)
-        return
-    solution = model.solve(given)
-    if options.plot:
-        save_picture(options.plot, _on_initial_mesh(solution), solution, options.field)
-    if options.out is not None and options.out.suffix.lower() == ".csv":
-        run_sweep(model, given, points, options)
-    else:
-        _show_case(solution, points or [], options)
+
+    def sweeper() -> Sweeper:
+        made = record_of(model).sweeper(options.estimate)
+        made.report()
+        return made
+
+    return CaseSolver(model.problem, model.solve, sweeper, is_trained=True)
 
 
-def _show_case(solution: Solution, points: list[list[float]], options: SolveOptions) -> None:
+def _on_one_mesh(options: SolveOptions) -> CaseSolver:
+    if options.problem:
+        raise RfemError(f"{options.model} is a problem already, so leave --problem out.")
+    problem, elements = arguments.problem_named(str(options.model)), arguments.element_counts(options.elements)
+    degree, backend = 1 if options.degree is None else options.degree, arguments.backend_chosen(options)
+
+    def solved(case: Case) -> Solution:
+        progress = None if options.progress else False
+        return api.solve(problem, elements, parameters=case, degree=degree, backend=backend, progress=progress)
+
+    sweeper = partial(SweepOnMesh, problem, elements, None, degree, backend, estimate=options.estimate)
+    return CaseSolver(problem, solved, sweeper, is_trained=False)
+
+
+def _show_case(solution: Solution, points: list[list[float]], options: SolveOptions, *, is_trained: bool) -> None:
     if options.out:
         solution.save(options.out)
     ranges = solution.problem.parameters
-    outside = [name for name, value in solution.parameters.items() if not in_range(ranges[name], value)]
-    if outside:
+    outside = [name for name, value in solution.parameters.items() if not in_range(ranges[name], value).all()]
+    if outside and is_trained:
         warn(f"Outside the trained range: {', '.join(outside)}. The solution is valid, but its mesh may be poor.")
     row = summary(solution, estimate=options.estimate)
     values = solution(np.array(points)).tolist() if points else []
     lines = [f"u{tuple(point)} = {value}" for point, value in zip(points, values)]
     data = {**_facts(solution), **row._asdict(), "outside_range": bool(outside), "values": values}
-    show(data, "\n".join([summary_table(solution, {"predicted": row}), *lines]), options)
+    show(data, "\n".join([summary_table(solution, {"predicted" if is_trained else "given": row}), *lines]), options)

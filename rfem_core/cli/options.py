@@ -12,7 +12,7 @@ INTERRUPTED = 130
 
 ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A registered name, or file.py:variable.")]
 Values = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value; repeat for more.")
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value, or k=1,2,3; repeat for more.")
 ]
 
 
@@ -94,9 +94,11 @@ class TrainOptions(ProcessOptions, SolverOptions, MeshOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(ProcessOptions, SolverOptions):
-    """Solve one case, or a sweep, on the meshes that a model predicts."""
+    """Solve one case, or a sweep: on the meshes that a model predicts, or for a problem on one mesh."""
 
-    model: Annotated[Path, Argument(metavar="MODEL.rfem", help="A saved model or a checkpoint.")]
+    model: Annotated[Path, Argument(metavar="MODEL.rfem", help="A saved model or a checkpoint; or else a PROBLEM.")]
+    elements: Annotated[str | None, Option(metavar="N", help="Without a model: cells along each axis.")] = None
+    degree: Annotated[int | None, Option(metavar="P", help="Without a model: the degree, 1 (default) to 6.")] = None
     values: Values = None
     parameters: Annotated[
         Path | None, Option(metavar="SWEEP.csv", help="One case a row, under a header of parameter names.")

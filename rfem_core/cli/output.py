@@ -128,15 +128,21 @@ def title(solution: Solution) -> str:
     return ", ".join(filter(None, facts))
 
 
-def save_picture(path: Path, uniform: Solution, adapted: Solution, field: str) -> None:
+def save_picture(path: Path, solutions: list[Solution], field: str) -> None:
+    """Draw one solution, or a uniform one beside an adapted one."""
     from matplotlib.figure import Figure
 
+    adapted = solutions[-1]
     outputs = result_of(adapted).equation.form.outputs
     for output in [outputs[name] for name in result_of(adapted).goal if outputs[name].kind is Kind.EIGENVALUE][:1]:
-        uniform, adapted = uniform.mode(output.component), adapted.mode(output.component)
+        solutions = [solution.mode(output.component) for solution in solutions]
     if is_writer():
-        figure = Figure(figsize=(10, 4.4), layout="constrained")
-        plot_comparison(uniform, adapted, axes_for_pair(figure, is_solid=adapted.problem.dimension == 3), field=field)
+        figure, is_solid = Figure(figsize=(10, 4.4), layout="constrained"), adapted.problem.dimension == 3
+        if len(solutions) == 1:
+            figure.set_figwidth(6)
+            solutions[0].plot(ax=figure.add_subplot(projection="3d" if is_solid else None), field=field)
+        else:
+            plot_comparison(solutions[0], solutions[1], axes_for_pair(figure, is_solid=is_solid), field=field)
         figure.suptitle(title(adapted))
         with replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)

@@ -1,25 +1,30 @@
-"""`rfem solve --parameters`: streams a CSV of cases through a model."""
+"""`rfem solve --parameters`: streams a CSV of cases through a model, or through a problem on one mesh."""
 
 from __future__ import annotations
 
 import csv
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from rfem_core.arrays.devices import is_writer
+from rfem_core.cli.arguments import case_set
 from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.formats.atomic import replacing
 from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, escape_formula
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import as_case
-from rfem_core.studies.sweep import Sweep, as_sweep, result_columns
-from rfem_core.training.model import Model, record_of
+from rfem_core.problem.parameters import as_columns, entries
+from rfem_core.problem.problem import Problem
+from rfem_core.solution.solution import Solution
+from rfem_core.studies.rows import Outcome
+from rfem_core.studies.sweep import Sweep, as_sweep, unused_title
+from rfem_core.studies.tables import cases_of
 from rfem_core.util.errors import RfemError, listed, warn
 from rfem_core.util.terminal import progress_bar
 
@@ -31,17 +36,30 @@ ROWS_AT_ONCE = 4096
 COLUMN_WIDTH = 16
 
 
+class CaseSolver(NamedTuple):
+    """Solves one case of a problem, and makes the function that solves a batch."""
+
+    problem: Problem
+    solve: Callable[[Case], Solution]
+    sweeper: Callable[[], Callable[[Case, Any, Callable[[int], None]], Outcome]]
+    is_trained: bool
+
+
 class _SweepRun:
     """Solves a spreadsheet in chunks, and yields the rows of results. Without a spreadsheet there is one row."""
 
     def __init__(
-        self, model: Model, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions
+        self, solver: CaseSolver, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions
     ) -> None:
-        self.model = model
+        self.solver = solver
         self.points = None if points is None else np.array(points)
         self.options = options
-        self.fixed = as_case(model.problem.parameters, given)
-        self.sheet = None if options.parameters is None else _spreadsheet(model, given, options.parameters, options)
+        if not solver.problem.parameters:
+            raise RfemError(f"{solver.problem.name!r} has no parameters, so it has no rows. Leave the CSV files out.")
+        self.fixed = as_columns(jax.tree.map(lambda value: np.array([value]), case_set(given, solver.problem)))
+        self.sheet = (
+            None if options.parameters is None else _spreadsheet(solver.problem, given, options.parameters, options)
+        )
         self.rows = self.outside_range = self.failed = 0
         self.first_failure = ""
 
@@ -49,16 +67,16 @@ class _SweepRun:
         rows = iter(self.sheet or [Row(1, [], [])])
         total = self.sheet.count if self.sheet else 1
         varied = self.sheet.columns if self.sheet else []
-        sweeper = record_of(self.model).sweeper(self.options.estimate)
-        sweeper.report()
+        sweeper = self.solver.sweeper()
         # Rows that go to the terminal would break up a progress bar.
         has_room = self.options.out is not None or total > ROWS_AT_ONCE
         with progress_bar("solve", total, self.options.progress and is_writer() and has_room) as advance:
             while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
-                fixed = Case({name: np.full(len(chunk), value) for name, value in self.fixed.items()})
-                cases = fixed | dict(zip(varied, np.transpose([row.values for row in chunk])))
+                columns = {title: column.repeat(len(chunk)) for title, column in self.fixed.items()}
+                columns |= dict(zip(varied, np.transpose([row.values for row in chunk])))
+                cases = cases_of(self.solver.problem.parameters, columns)
                 outcome = sweeper(cases, self.points, lambda done: advance(self.rows + done))
-                sweep = as_sweep(weak_form(self.model.problem), cases, outcome)
+                sweep = as_sweep(weak_form(self.solver.problem), cases, outcome)
                 for i, warning in list(outcome.warnings.items())[:1]:
                     lines = listed([str(chunk[row].line) for row in outcome.warnings])
                     warn(f"The results of rows {lines} have warnings. In row {chunk[i].line}: {warning}")
@@ -73,17 +91,15 @@ class _SweepRun:
             self.first_failure = self.first_failure or f"{self.options.parameters}, row {chunk[i].line}: {reason}"
 
     def _results(self, chunk: list[Row], sweep: Sweep) -> Iterator[ResultRow]:
-        columns = {name: column.tolist() for name, column in sweep.parameters.items()}
-        for name, column in {**result_columns(sweep), "outside_range": sweep.outside}.items():
-            columns[_unused(name, columns)] = column.tolist()
+        columns = {name: column.tolist() for name, column in sweep.to_dict().items()}
         carried = [self.sheet.header[i] for i in self.sheet.others] if self.sheet else []
         for k, name in enumerate(carried):
-            columns[_unused(name, columns)] = [row.carried[k] for row in chunk]
+            columns[unused_title(name, columns)] = [row.carried[k] for row in chunk]
         return (dict(zip(columns, cells)) for cells in zip(*columns.values()))
 
 
-def _spreadsheet(model: Model, given: dict[str, float], path: Path, options: SolveOptions) -> Spreadsheet:
-    varied = [name for name in model.problem.parameters if name not in given]
+def _spreadsheet(problem: Problem, given: dict[str, float], path: Path, options: SolveOptions) -> Spreadsheet:
+    varied = [name for name in entries(problem.parameters) if name not in given]
     if not varied:
         raise RfemError("--set fixes every parameter, which leaves none for --parameters to vary. Drop one of them.")
     sheet = Spreadsheet(path, varied, options.decimal, options.encoding)
@@ -91,13 +107,6 @@ def _spreadsheet(model: Model, given: dict[str, float], path: Path, options: Sol
         if name.casefold() in map(str.casefold, sheet.header):
             raise RfemError(f"{name!r} is both a column of {path} and fixed by --set. Drop one of them.")
     return sheet
-
-
-def _unused(name: str, taken: Iterable[str]) -> str:
-    """Return the name, with a prefix if it is taken, as when the results of a sweep come back as input."""
-    while name in taken:
-        name = f"input_{name}"
-    return name
 
 
 def _csv_cell(value: float | bool | str) -> str:
@@ -134,8 +143,10 @@ def _print_table(rows: Iterable[ResultRow]) -> None:
         print_line((f"{value:.10g}" if isinstance(value, float) else str(value) for value in row.values()), row)
 
 
-def run_sweep(model: Model, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions) -> None:
-    run = _SweepRun(model, given, points, options)
+def run_sweep(
+    solver: CaseSolver, given: dict[str, float], points: list[list[float]] | None, options: SolveOptions
+) -> None:
+    run = _SweepRun(solver, given, points, options)
     if not is_writer():
         for _ in run:  # every process takes part in the solves
             pass
@@ -147,7 +158,7 @@ def run_sweep(model: Model, given: dict[str, float], points: list[list[float]] |
         _print_json(run)
     else:
         _print_table(run)
-    if run.outside_range:
+    if run.outside_range and solver.is_trained:
         warn(f"{run.outside_range:,} rows are outside the trained range: they are solved, and marked in outside_range.")
     if run.failed:
         raise RfemError(

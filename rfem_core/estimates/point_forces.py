@@ -21,6 +21,7 @@ from rfem_core.form.geometry import MaterialPoints
 from rfem_core.form.supports import Condition
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.kernels.case import Case
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.parameters import end_cases
 from rfem_core.problem.terms import Coefficients
@@ -43,6 +44,10 @@ class PointForce(NamedTuple):
     def follows(self) -> bool:
         """Whether its points move with the shape, as nodes do and coordinates do not."""
         return isinstance(self.part, Condition) or not isinstance(self.part.at, np.ndarray)
+
+    @property
+    def path(self) -> Pointwise[Array] | None:
+        return None if isinstance(self.part, Condition) else self.part.path
 
 
 def cell_sizes_at(mesh: Mesh, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
@@ -116,14 +121,16 @@ def _balls_at_defaults(equation: Equation) -> tuple[MaterialPoints, np.ndarray]:
     mesh = equation.initial
     size = (mesh.sizes()[mesh.stored_cells] ** mesh.dimension).sum() ** (1 / mesh.dimension)
     centres: list[np.ndarray] = []
+    paths: list[Pointwise[Array] | None] = []
     radii, follows = [], []
     for found in point_forces_of(equation):
         for point, radius in zip(found.points, np.maximum(BALL_CELLS * found.cell_sizes, BALL_SHARE * size)):
-            if not centres or np.linalg.norm(centres - point, axis=1).min() > radius / 2:
+            if not centres or found.path or any(paths) or np.linalg.norm(centres - point, axis=1).min() > radius / 2:
                 centres.append(point)
                 radii.append(radius)
                 follows.append(found.follows)
-    return MaterialPoints(equation.form, np.array(centres), np.array(follows)), np.array(radii)
+                paths.append(found.path)
+    return MaterialPoints(equation.form, np.array(centres), np.array(follows), paths), np.array(radii)
 
 
 def exclusion_notes(equation: Equation, case: Case) -> tuple[str, ...]:

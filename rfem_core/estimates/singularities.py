@@ -16,6 +16,7 @@ from rfem_core.estimates.point_forces import cell_sizes_at, point_forces_of
 from rfem_core.estimates.submodel import Submodel, submodel
 from rfem_core.form.lowering.outputs import material_terms
 from rfem_core.form.outputs import CheckedOutput, Kind, Quantity
+from rfem_core.form.points import points_of
 from rfem_core.form.supports import Condition
 from rfem_core.form.weak_form import WeakForm, whole_domain
 from rfem_core.kernels.case import Case
@@ -91,7 +92,7 @@ class Singularities:
         self.function = result.function
         self.better = better
         self.jumps = result.jumps.points
-        loads = [result.mesh.points_at(load.at) for load in self.form.point_loads if self.form.dimension > 1]
+        loads = [points_of(load, result.mesh, result.case) for load in self.form.point_loads if self.form.dimension > 1]
         self.loads = np.vstack([np.zeros((0, self.form.dimension)), *loads])
 
     def point_of(self, output: CheckedOutput) -> np.ndarray | None:
@@ -124,7 +125,7 @@ class Singularities:
         mesh, domain = self.result.mesh, self.form.domain_at(self.result.case)
         points = np.vstack([self.form.samples(pin, domain).points for pin in pins])
         if output.kind is Kind.AT_POINT:
-            places = np.asarray(mesh.points_at(output.at))
+            places = np.asarray(points_of(output, mesh, self.result.case))
         elif output.place.on is not None:
             places = np.asarray(mesh.points)[np.unique(mesh.boundary_faces(output.place.on))]
         else:
@@ -144,7 +145,7 @@ class Singularities:
         """Return the points to test. Values and linear integrals have limits where the energy is finite."""
         form, mesh, quantity = self.form, self.result.mesh, output.quantity
         if output.kind is Kind.AT_POINT:
-            point = np.asarray(mesh.points_at(output.at))
+            point = np.asarray(points_of(output, mesh, self.result.case))
             return point if quantity.uses_gradient or len(self.loads) else point[:0]
         is_integral = output.kind is not Kind.MAXIMUM
         if is_integral and (not quantity.uses_gradient or (quantity.is_linear and output.place.on is None)):
@@ -237,7 +238,7 @@ class Singularities:
     def location(self, output: CheckedOutput) -> np.ndarray:
         """Return the point at which a point value or a maximum is taken."""
         if output.kind is Kind.AT_POINT:
-            return np.asarray(self.result.mesh.points_at(output.at))[0]
+            return np.asarray(points_of(output, self.result.mesh, self.result.case))[0]
         return np.asarray(maximum(output.place, output.quantity, self.function).point)
 
 

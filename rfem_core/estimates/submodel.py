@@ -19,6 +19,7 @@ from rfem_core.equations.guard import checked_solve
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.outputs import Quantity
+from rfem_core.form.points import points_of
 from rfem_core.form.supports import conditions_on
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm, whole_domain
@@ -80,7 +81,7 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
 
     cut = conditions_on(layered.cut, 0.0, form.components, form.dimension, form.defaults)
     is_here = [
-        np.linalg.norm(mesh.points_at(load.at) - point, axis=1).min() < MIN_RADIUS * layered.radius
+        np.linalg.norm(points_of(load, mesh, result.case) - point, axis=1).min() < MIN_RADIUS * layered.radius
         for load in form.point_loads
     ]
     local_form = WeakForm(
@@ -95,7 +96,7 @@ def submodel(result: Result, given: Function, point: np.ndarray) -> Submodel:
         exact_solution=None,
         has_zero_boundary_data=False,
         point_loads=tuple(
-            dataclasses.replace(load, at=point) for load in itertools.compress(form.point_loads, is_here)
+            dataclasses.replace(load, at=point, path=None) for load in itertools.compress(form.point_loads, is_here)
         ),
         rollers=tuple(held(form.rollers)),
         is_axisymmetric=form.is_axisymmetric,

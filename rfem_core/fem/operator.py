@@ -18,6 +18,7 @@ from rfem_core.fem.patch import Energy
 from rfem_core.fem.pieces import Piece, SelectedPiece, Selection
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
+from rfem_core.form.points import points_of
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -149,7 +150,7 @@ class Operator:
         return parts + [self._point_work(load, v) for load in self._point_loads]
 
     def _point_work(self, load: CheckedTerm, v: Array) -> Array:
-        points = self.mesh.points_at(load.at)
+        points = points_of(load, self.mesh, self.case)
         holding = ops.stop_gradient(self.mesh).holding(ops.stop_gradient(points))
         in_cells = ops.take(points, holding.point)
         forces = load.coefficients(in_cells.T, self.case).loads[0] * holding.share

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -11,6 +13,7 @@ from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
+from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.blocks import Blocks
 from rfem_core.mesh.domain import Domain
@@ -80,30 +83,38 @@ def check_placed(form: WeakForm, mesh: Mesh, case: Case) -> None:
 
 def checked_domain(form: WeakForm, case: Case, with_points: bool = True) -> Domain:
     """Return the domain of a case. Raise if it is invalid, or lacks a point that is given by its coordinates."""
-    if not form.shape.moves:
-        return form.domain
-    case_label = form.case_label(case)
-    with np.errstate(all="ignore"):
-        domain = form.domain_at(case)
-        require_all(shape_tests(form, domain), case_label)
+    domain = form.domain
+    if form.shape.moves:
+        with np.errstate(all="ignore"):
+            domain = form.domain_at(case)
+            require_all(shape_tests(form, domain), form.case_label(case))
     parts: list[CheckedTerm | CheckedOutput] = [*form.point_loads, *form.outputs.values()]
     for part in parts:
-        if with_points and isinstance(part.at, np.ndarray):
-            domain.check_point(part.at, f"{part.label}, in {case_label},")
+        if with_points and isinstance(part.at, np.ndarray) and (form.shape.moves or part.path is not None):
+            point = part.at if part.path is None else np.asarray(part.path.constant(case))
+            domain.check_point(point, f"{part.label}, in {form.case_label(case)},")
     return domain
 
 
 class MaterialPoints:
-    """Points that are given for the default shape. Each that `follows` it moves as the nearest vertex does."""
+    """Points that are given for the defaults. Each that `follows` the shape moves as the nearest vertex does.
+
+    A point that has an entry in `paths` moves along that.
+    """
 
     def __init__(
-        self, form: WeakForm, points: Float[np.ndarray, "n d"], follows: Bool[np.ndarray, " n"] | bool
+        self,
+        form: WeakForm,
+        points: Float[np.ndarray, "n d"],
+        follows: Bool[np.ndarray, " n"] | bool,
+        paths: Sequence[Pointwise[Array] | None] = (),
     ) -> None:
         self._form = form
         self._points = points
         self._follows = np.reshape(follows, (-1, 1))
+        self._paths = {i: path for i, path in enumerate(paths) if path is not None}
         # The `near` of a `Mollifier` at these points.
-        self.near = points if not form.shape.moves or np.all(follows) else None
+        self.near = points if (not form.shape.moves or np.all(follows)) and not self._paths else None
         if form.shape.moves:
             self._mesh = mesh = form.domain.coarse_mesh()
             self._vertices = nearest(points, np.asarray(mesh.points))[1]
@@ -111,11 +122,14 @@ class MaterialPoints:
 
     def __call__(self, p: Case) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """Return where the points lie, and by what factor the cells there have grown."""
+        points: Array = self._points
+        for i, path in self._paths.items():
+            points = ops.where(np.arange(len(points))[:, None] == i, path.constant(p), points)
         if not self._form.shape.moves:
-            return self._points, np.ones(len(self._points))
+            return points, np.ones(len(self._points))
         mesh = self._form.shape.placed(self._mesh, p)
         steps = ops.take(mesh.points - self._mesh.points, self._vertices)
-        return self._points + self._follows * steps, ops.take(mesh.sizes() / self._mesh.sizes(), self._cells)
+        return points + self._follows * steps, ops.take(mesh.sizes() / self._mesh.sizes(), self._cells)
 
 
 def smallest_widths(form: WeakForm, blocks: Blocks) -> list[float]:

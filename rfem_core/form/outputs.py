@@ -96,6 +96,7 @@ class CheckedOutput:
     place: CheckedTerm
     quantity: Quantity  # zero for a reaction or an eigenvalue
     at: np.ndarray | Place = None  # the coordinates or the name of a point
+    path: Pointwise[Array] | None = None  # as in `CheckedTerm`
     component: int = 0  # the component of a reaction, or the index of a mode
     shares: tuple[Share, ...] = ()  # the supports of a reaction
 

@@ -101,6 +101,8 @@ class CheckedTerm:
     unweighted: Pointwise[Coefficients] | None = None
     # For a load in points: their coordinates, or their name.
     at: np.ndarray | Place = None
+    # The coordinates of a point that moves with the parameters. `at` then holds those for the defaults.
+    path: Pointwise[Array] | None = None
     # For a general term, what takes the place of its coefficients in the norm; see `form.norms`.
     norm: Pointwise[Coefficients] | None = None
     # Whether its blocks belong to m(u, v), and not to a(u, v).

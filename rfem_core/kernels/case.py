@@ -16,6 +16,15 @@ from rfem_core.util.errors import unknown
 Point: TypeAlias = Float[Array, " d"]
 
 
+ENTRIES_SHOWN = 4  # of an array, in a message
+
+
+def written_value(value: Any) -> str:
+    """Return a number, or the first entries of an array, as messages show them."""
+    words = [f"{entry:.6g}" for entry in np.ravel(value)[:ENTRIES_SHOWN]] + ["..."] * (np.size(value) > ENTRIES_SHOWN)
+    return f"[{', '.join(words)}]" if np.ndim(value) else words[0]
+
+
 @dataclass(frozen=True)
 class Key:
     """The key of an entry that rfem adds to a case. It cannot clash with the name of a parameter."""
@@ -46,7 +55,7 @@ class Case(dict[Any, Any]):
     @property
     def label(self) -> str:
         """The parameters as messages show them, such as "k = 2, h = 0.1"."""
-        return ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())
+        return ", ".join(f"{name} = {written_value(value)}" for name, value in self.parameters.items())
 
     @property
     def row_count(self) -> int:

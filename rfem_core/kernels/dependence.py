@@ -28,6 +28,8 @@ LARGEST_ARRAY = 256
 REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
 REARRANGEMENTS = "broadcast_in_dim concatenate iota pad reshape slice split squeeze stack transpose unstack"
 UNKNOWN = "unknown"
+# An entry of a table that is the same at all points. It is linear in the table, so only its index can make it jump.
+LOOK_UP = "look-up"
 # With these, reverse mode can give NaN where the value is finite: in the branch that `where` drops, or at the tip of
 # a root.
 ROUGH_OPERATIONS = {UNKNOWN, "select_n", "sqrt", "rsqrt", "cbrt", "pow", "log", "atan2", "asin", "acos", "acosh"}
@@ -37,7 +39,7 @@ JUMPING_OPERATIONS = {UNKNOWN, *COMPARISONS, "sign", "floor", "ceil", "rem", "at
 # With these its slope can jump.
 KINKING_OPERATIONS = {"abs", "max", "min", "clamp"}
 # These take polynomials to polynomials, whatever their operands and settings.
-POLYNOMIAL_OPERATIONS = {"add", "sub", "neg", "mul", "square", "select_n", "stop_gradient"}
+POLYNOMIAL_OPERATIONS = {"add", "sub", "neg", "mul", "square", "select_n", "stop_gradient", LOOK_UP}
 
 
 class _Unsupported(Exception):
@@ -161,7 +163,8 @@ class ScalarGraph:
             except _NOT_EXPANDED:
                 results = None
             if results is None or [result.shape for result in results] != shapes:
-                results = self._unknown(operands, shapes)
+                is_look_up = operation_of(equation.primitive) in ("gather", "dynamic_slice")
+                results = (self._looked_up if is_look_up else self._unknown)(operands, shapes)
             arrays.update(zip(equation.outvars, results))
         return [read(atom) for atom in body.outvars]
 
@@ -176,6 +179,16 @@ class ScalarGraph:
         distinct = (array.flat if any(array.strides) else array.flat[:1] for array in operands)
         sources = tuple(dict.fromkeys(node for entries in distinct for node in _nodes_among(entries)))
         node = Node(UNKNOWN, _inputs_of(sources), sources)
+        self._nodes[node] = node
+        return [np.broadcast_to(np.array(node), shape) for shape in shapes]
+
+    def _looked_up(self, operands: list[np.ndarray], shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+        """Return entries of the first operand, at indices that the others give."""
+        table = tuple(dict.fromkeys(_nodes_among(operands[0].flat)))
+        if _inputs_of(table) & _inputs_of(self.inputs[0]):
+            return self._unknown(operands, shapes)
+        sources = (self._unknown(operands[1:], [()])[0].item(), *table)
+        node = Node(LOOK_UP, _inputs_of(sources), sources)
         self._nodes[node] = node
         return [np.broadcast_to(np.array(node), shape) for shape in shapes]
 
@@ -252,7 +265,7 @@ def operation_of(primitive: Primitive) -> str:
 
 @functools.cache
 def _exported_primitives() -> dict[Primitive | None, str]:
-    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS.split(), "dot_general"]
+    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS.split(), "dot_general", "gather", "dynamic_slice"]
     primitives = {getattr(lax, f"{name}_p", None): name for name in names}
     primitives[getattr(ad, "add_jaxvals_p", None)] = "add_any"
     return primitives | {_equation_of(jax.jit(lax.add)).primitive: "jit"}

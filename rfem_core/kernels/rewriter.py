@@ -35,13 +35,15 @@ class ScalarProgram:
 
     def __init__(self, graph: ScalarGraph) -> None:
         self._graph = graph
+        self._operands = {*graph.entries, *(operand for node in graph.steps for operand in node.operands)}
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """Evaluate it at one point, in JAX."""
         graph = self._graph
         results: dict[Any, Array] = {}
         for entries, array in zip(graph.inputs, inputs):
-            results.update({entries[index]: array[index] if index else array for index in np.ndindex(entries.shape)})
+            indices = (index for index in np.ndindex(entries.shape) if entries[index] in self._operands)
+            results.update({entries[index]: array[index] if index else array for index in indices})
 
         def result(entry: Entry) -> Any:
             return results[entry] if isinstance(entry, Node) else entry

@@ -29,6 +29,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import MaterialPoints
 from rfem_core.form.norms import norm_coefficients
 from rfem_core.form.outputs import CheckedOutput, Kind
+from rfem_core.form.points import points_of
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, Mollifier, added_term, gaussian
 from rfem_core.form.weak_form import WeakForm
@@ -112,7 +113,7 @@ class Lineariser:
         if self.output.kind is Kind.MAXIMUM:
             _, centre, normal, _ = maximum(self.output.place, self.output.quantity, function)
         else:
-            centre, normal = function.mesh.points_at(self.output.at)[0], self.zero.normal
+            centre, normal = points_of(self.output, function.mesh, function.case)[0], self.zero.normal
         initial = function.mesh.placed_alike(self.equation.initial)
         _, cells, shares = (jax.device_put(initial) if ops.on_jax(centre) else initial).holding(centre[None])
         radius = self.radius_share * (shares * ops.take(initial.sizes(), cells)).sum()
@@ -265,7 +266,7 @@ def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm
         shape = Pointwise(lambda x, p: (p[key].centre, p[key].radius), d, defaults, output.label)
         initial = lineariser.equation.initial
         near = form.samples(output.place).points if output.at is None else initial.points_at(output.at)
-        near_points = MaterialPoints(form, np.asarray(near), follows=not isinstance(output.at, np.ndarray)).near
+        near_points = MaterialPoints(form, np.asarray(near), not isinstance(output.at, np.ndarray), [output.path]).near
         function = Mollifier(function, shape, lineariser.radius_share, near_points)
     return added_term(
         output.label,

@@ -66,14 +66,14 @@ def _without_point_forces(equation: Equation, point_forces: Sequence[PointForce]
     parts: list[CheckedTerm | Condition] = [*form.point_loads, *form.pins]
     counterparts = dict(zip((*original.point_loads, *original.pins), parts))
     spreads = {
-        counterparts[force.part]: [_spread(equation, *at, force.follows) for at in zip(force.points, force.cell_sizes)]
+        counterparts[force.part]: [_spread(equation, force, *at) for at in zip(force.points, force.cell_sizes)]
         for force in point_forces
         if not isinstance(force.part, Condition) or form.domain.is_few_points(force.part.on)
     }
     return _mollified(form, spreads) if spreads else form
 
 
-def _spread(equation: Equation, centre: np.ndarray, cell_size: float, follows: bool) -> Spread:
+def _spread(equation: Equation, force: PointForce, centre: np.ndarray, cell_size: float) -> Spread:
     form, mesh = equation.form, equation.initial
     share = equation.degree**-0.5
     radius = share * cell_size
@@ -83,7 +83,7 @@ def _spread(equation: Equation, centre: np.ndarray, cell_size: float, follows: b
         is_inside = patch.mask(piece.terms[0])
         density = gaussian(patch.points, centre, radius) * (1 if is_inside is None else is_inside)
         volume += float(patch.integral(density))
-    return Spread(centre, radius, share, volume, MaterialPoints(form, centre[None], follows=follows))
+    return Spread(centre, radius, share, volume, MaterialPoints(form, centre[None], force.follows, [force.path]))
 
 
 def has_same_matrix(surrogate: WeakForm, form: WeakForm) -> bool:

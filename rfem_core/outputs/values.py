@@ -17,6 +17,7 @@ from rfem_core.fem.patch import Patch, true_weights
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule, Rule, gauss, longer, rules_by_cost, shortest_good
 from rfem_core.form.outputs import CheckedOutput, Kind
+from rfem_core.form.points import points_of
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.maxima import maximum
@@ -136,7 +137,7 @@ def _pointwise(output: CheckedOutput, function: Function, state: State, forces: 
     if output.kind is Kind.MAXIMUM:
         return maximum(output.place, output.quantity, function).value
     if output.kind is Kind.AT_POINT:
-        return quantity_at(function.mesh.points_at(output.at), output.quantity, function)[0]
+        return quantity_at(points_of(output, function.mesh, function.case), output.quantity, function)[0]
     assert forces is not None
     return reaction(output, function, forces)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from rfem_core.arrays.types import Array
+from rfem_core.kernels.case import Case
 from rfem_core.mesh.names import Place
 from rfem_core.util.errors import RfemError
 
@@ -60,19 +61,20 @@ class Maximum(OverPlace):
 
 @dataclass(eq=False, repr=False)
 class AtPoint(Output):
-    """The value of `f(u, x, p)` at a point, or at the physical point of that name. See `Integral` for `u`.
+    """The value of `f(u, x, p)` at a point. See `Integral` for `u`.
 
+    `point` is its coordinates, the name of a physical point, or a function of the parameters p alone that gives it.
     On a face, an edge or a vertex that cells share, it is the mean of their values.
     """
 
     f: OutputFunction
-    point: Sequence[float] | Array | float | str
+    point: Sequence[float] | Array | float | str | Callable[[Case], Any]
 
     def __post_init__(self) -> None:
         _require_function(self, self.f)
 
     def __repr__(self) -> str:
-        return f"AtPoint({self.point!r})"
+        return f"AtPoint({'f' if callable(self.point) else repr(self.point)})"
 
 
 class BoundaryReaction(Output):

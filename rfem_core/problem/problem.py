@@ -89,7 +89,8 @@ class Problem(CacheOwner):
             object.__setattr__(self, "modes", whole_number("modes", self.modes, 1, MOST_MODES))
         object.__setattr__(self, "periodic", _pairs(self.periodic))
         object.__setattr__(self, "shape", _checked_shape(self.shape))
-        defaults = {name: parameter.default for name, parameter in self.parameters.items()}
+        # A line of a Box may be named by a scalar only.
+        defaults = {name: parameter.default for name, parameter in self.parameters.items() if not parameter.shape}
         object.__setattr__(
             self, "domain", settled(self.domain, defaults, [on for pair in self.periodic for on in pair])
         )
@@ -104,8 +105,10 @@ class Problem(CacheOwner):
                 domain.check_place(part.region, part.on)
             if isinstance(part, PointLoad | AtPoint):
                 at = part.at if isinstance(part, PointLoad) else part.point
+                if callable(at):  # each case is checked
+                    continue
                 at = point_or_name(at, self.dimension, repr(part))
-                if not (has_shape(self) and isinstance(at, np.ndarray)):  # each case is checked then
+                if not (has_shape(self) and isinstance(at, np.ndarray)):  # each case is checked then too
                     domain.check_point(at, repr(part))
         for on in self.shape if isinstance(self.shape, Mapping) else ():
             domain.check_movable(on)

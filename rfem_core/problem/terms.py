@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -244,13 +244,13 @@ class _PressureOnFace(Term):
 
 @dataclass(eq=False, repr=False)
 class PointLoad(Term):
-    """A force, or a source of heat, in one point. `at` is the point, or the name of a physical one.
+    """A force, or a source of heat, in one point. `at` is the point, the name of a physical one, or a function f(p).
 
     A name that stands for several points puts `value` on each. On a body of revolution it is the total on the ring.
     """
 
     value: Coefficient
-    at: Sequence[float] | Array | float | str | None = None
+    at: Sequence[float] | Array | float | str | Callable[[Case], Any] | None = None
 
     def __post_init__(self) -> None:
         if self.at is None:
@@ -260,7 +260,7 @@ class PointLoad(Term):
         return {0: field_value(self.value, x, p, "The PointLoad", m)}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(at={self.at!r})"
+        return f"{type(self).__name__}(at={'f' if callable(self.at) else repr(self.at)})"
 
 
 @dataclass(eq=False, repr=False)

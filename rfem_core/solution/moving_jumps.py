@@ -28,6 +28,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.outputs.maxima import maximum
 from rfem_core.outputs.sampling import Function, state_on
+from rfem_core.problem.parameters import uneven_step
 from rfem_core.solution.faults import Fault, Faults
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
@@ -113,7 +114,7 @@ def _faults_of(suspect: Suspect, function: Function, traced: Traced) -> Iterator
     segments = _segments(suspect, function)
     nudged = {}
     for name in suspect.movers(form, traced):
-        other = case | {name: case[name] + SEARCH.nudge * (form.parameters[name].high - form.parameters[name].low)}
+        other = case | {name: case[name] + SEARCH.nudge * uneven_step(form.parameters[name])}
         moved = function._replace(mesh=form.placed(mesh, other), case=other) if name in form.shape.names else None
         nudged[name] = segments.ends if moved is None else _segments(suspect, moved).ends, other
     if suspect.quantity is not None and suspect.may_follow_solution:

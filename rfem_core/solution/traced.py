@@ -44,7 +44,7 @@ from rfem_core.outputs.values import (
     outputs_in_program,
     rule_for_integrals,
 )
-from rfem_core.problem.parameters import as_case, end_cases
+from rfem_core.problem.parameters import as_case, end_cases, uneven_step
 from rfem_core.solution.faults import Fault, Faults, spoilt
 from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
 from rfem_core.solution.warnings import problem_warnings
@@ -139,13 +139,17 @@ def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: T
     rules = Rules(rule, rule_for_integrals(equation, solutions()).rule)
     known_gap = 2.0 ** np.floor(np.log2(miss.size)) if miss.size > QUADRATURE_TOLERANCE else 0.0
     searched = traced if has_suspects else Traced((), False)
-    plan = _Plan(rules, max_gap, known_gap, searched, _moves_cells_past_loads(form, traced))
+    plan = _Plan(
+        rules, max_gap, known_gap, searched, any(name in traced.parameters for name in _names_that_move_loads(form))
+    )
     return plan, list(dict.fromkeys(expected))
 
 
-def _moves_cells_past_loads(form: WeakForm, traced: Traced) -> bool:
-    has_fixed_loads = any(isinstance(load.at, np.ndarray) for load in form.point_loads)
-    return has_fixed_loads and any(name in form.shape.names for name in traced.parameters)
+def _names_that_move_loads(form: WeakForm) -> list[str]:
+    """Return the parameters that may move a point load through the cells, or the cells past one."""
+    loads = [load for load in form.point_loads if isinstance(load.at, np.ndarray)]
+    of_paths = [name for load in loads if load.path is not None for name in load.path.used_names]
+    return list(dict.fromkeys([*form.shape.names, *of_paths])) if loads else []
 
 
 @cached_on_owner
@@ -160,8 +164,8 @@ def _on_both_sides(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _
     side of that, and so does each probe. Sharing them all between the cells would pair cells that never go together.
     """
     parameters = equation.form.parameters
-    directions = enumerate(equation.form.shape.names, 1)
-    steps = {name: np.sqrt(i) * SIDE_STEP * (parameters[name].high - parameters[name].low) for i, name in directions}
+    directions = enumerate(_names_that_move_loads(equation.form), 1)
+    steps = {name: np.sqrt(i) * SIDE_STEP * uneven_step(parameters[name]) for i, name in directions}
 
     def on_side(side: Array) -> _Solved:
         return _checked(equation, plan, rest, case | {name: case[name] + side * step for name, step in steps.items()})

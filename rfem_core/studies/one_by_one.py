@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from operator import itemgetter
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from rfem_core.arrays.devices import from_all_processes
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import REPORTED
 from rfem_core.equations.matrices import names_in_matrix, sharing_matrices
 from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import as_case
+from rfem_core.problem.parameters import as_case, as_table
 from rfem_core.solution.solution import estimate_of, result_of
 from rfem_core.solution.solve import CheckedSolution, checked_solution, report_quadrature
 from rfem_core.studies.batch import MeshFamily
@@ -30,14 +33,18 @@ def solved_one_by_one(
     *,
     estimate: bool,
 ) -> Outcome:
-    """Solve each case with every check that `solve` makes. Cases with the same matrix share it, and its factors."""
+    """Solve each case with every check that `solve` makes. Cases with the same matrix share it, and its factors.
+
+    Each process takes an equal share of the cases, and returns the results of all.
+    """
     form, (order, matrix_count) = equation.form, _by_matrix(equation, cases)
-    equation = equation.for_loads(cases.row_count // matrix_count)
+    equation = equation.for_loads(cases.row_count // max(matrix_count, 1))
     outcome = empty_outcome(form, cases.row_count, points, estimate=estimate)
     worst: CheckedSolution | None = None  # by the miss of its quadrature
     rule, demand = None, REPORTED
+    shares = np.array_split(order, jax.process_count())
     with sharing_matrices():
-        for done, row in enumerate(order.tolist(), 1):
+        for done, row in enumerate(shares[jax.process_index()].tolist(), 1):
             try:
                 case = as_case(form.parameters, cases.rows(row))
                 equation.check(case)
@@ -48,18 +55,23 @@ def solved_one_by_one(
             else:
                 rule, demand = solved.checked.rule, REPORTED._replace(is_proven=not form.shape.moves)
                 worst = solved if worst is None or solved.checked.miss.size > worst.checked.miss.size else worst
-            advance(done)
+            advance(min(done * len(shares), len(order)))
     if worst is not None:
         report_quadrature(worst.solution, worst.checked)
-    return outcome._replace(
-        failures=dict(sorted(outcome.failures.items())), warnings=dict(sorted(outcome.warnings.items()))
-    )
+    parts = from_all_processes(outcome)
+    for rows, part in zip(shares, parts):
+        outcome.store(rows, jax.tree.map(itemgetter(rows), part.rows))
+    return Outcome(outcome.rows, _merged(part.failures for part in parts), _merged(part.warnings for part in parts))
+
+
+def _merged(by_row: Iterable[dict[int, str]]) -> dict[int, str]:
+    return dict(sorted(item for messages in by_row for item in messages.items()))
 
 
 def _by_matrix(equation: Equation, cases: Case) -> tuple[Int[np.ndarray, " n"], int]:
     """Return an order of the rows in which those with the same matrix follow each other, and the number of matrices."""
     names = list(cases) if equation.form.shape.moves else names_in_matrix(equation.form)
-    table = np.column_stack([np.zeros(cases.row_count), *(cases[name].reshape(cases.row_count, -1) for name in names)])
+    table = np.column_stack([np.zeros(cases.row_count), *(as_table(Case({name: cases[name]})) for name in names)])
     distinct, matrix = np.unique(table, axis=0, return_inverse=True)
     return np.argsort(matrix.ravel(), kind="stable"), len(distinct)
 

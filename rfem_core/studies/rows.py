@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     failures: dict[int, str]
     warnings: dict[int, str]  # of cases that were solved
 
-    def store(self, where: int | slice, new: Rows) -> None:
+    def store(self, where: int | slice | np.ndarray, new: Rows) -> None:
         for column, entries in zip(self.rows, new):
             if isinstance(column, np.ndarray):
                 column[where] = entries

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import Parameter, from_table, value_at
+from rfem_core.problem.parameters import Parameter, as_columns, as_table, entries, from_table, value_at
+from rfem_core.util.errors import RfemError
 
 GRID_SIDE = {1: 200, 2: 32, 3: 12}  # the values of each parameter in the grid, by the number of parameters
 LARGEST_GRID = 20_000  # a larger one gives way to Sobol points
@@ -42,7 +43,7 @@ class SampleSets(NamedTuple):
 
 def draw_samples(by_name: Mapping[str, Parameter], count: int | None, rng: np.random.Generator) -> SampleSets:
     """Return the two sets, from a grid; or from Sobol points if that would be too large or `count` is given."""
-    parameters = list(by_name.values())
+    parameters = list(entries(by_name).values())
     fractions = np.linspace(0, 1, GRID_SIDE.get(len(parameters), LARGEST_GRID))
     axes = [value_at(p, fractions) if p.values is None else p.values for p in parameters]
     if count is None and math.prod(map(len, axes)) <= LARGEST_GRID:
@@ -56,6 +57,21 @@ def draw_samples(by_name: Mapping[str, Parameter], count: int | None, rng: np.ra
     points = points[np.argsort(~is_corner, kind="stable")]
     cut = max(round(TRAINING_SHARE * len(points)), int(is_corner.sum()))
     return SampleSets(from_table(by_name, points[:cut]), from_table(by_name, points[cut:]))
+
+
+def split_samples(cases: Case, rng: np.random.Generator) -> SampleSets:
+    """Return the two sets from a user's cases. Those with the least or the largest value in a column come first."""
+    cases = cases.rows(rng.permutation(cases.row_count))
+    table = as_table(cases)
+    if len(table) < 2:
+        raise RfemError("`samples` needs a table of two or more cases, or the number of cases to draw.")
+    for row, column in np.argwhere(~np.isfinite(table))[:1]:
+        raise RfemError(
+            f"`samples` has {table[row, column]} in its column {list(as_columns(cases))[column]!r}. Correct that row."
+        )
+    is_extreme = np.isin(np.arange(len(table)), [table.argmin(0), table.argmax(0)])
+    order, cut = np.argsort(~is_extreme, kind="stable"), round(TRAINING_SHARE * len(table))
+    return SampleSets(cases.rows(order[:cut]), cases.rows(order[cut:]))
 
 
 def _sobol_points(

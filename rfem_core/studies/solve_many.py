@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,16 +20,17 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.outputs.sampling import as_points
-from rfem_core.problem.parameters import as_case
+from rfem_core.problem.parameters import as_case, as_table
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solve import equation_of_arguments
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.backend import Backend
-from rfem_core.studies.batch import MeshFamily, constant_family
+from rfem_core.studies.batch import constant_family
 from rfem_core.studies.one_by_one import solved_one_by_one
 from rfem_core.studies.rows import Outcome
-from rfem_core.studies.sweep import Sweep, as_sweep, cases_of, report_failures
+from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
 from rfem_core.studies.sweeper import TRIALS, Sweeper
+from rfem_core.studies.tables import cases_of
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.terminal import progress_bar
 
@@ -59,36 +61,48 @@ def solve_many(
     cases = cases_of(problem.parameters, parameters)
     probes = None if points is None else as_points(points, problem.dimension)
     with progress_bar(f"solve {problem.name}", cases.row_count, progress if is_writer() else False) as advance:
-        equation = equation_of_arguments(problem, elements, given_mesh, degree, backend)
-        meshes = constant_family(equation.form, equation.initial if given_mesh is None else to_host(given_mesh))
-        outcome = _solved(equation, meshes, cases, probes, advance, estimate=bool(estimate))
-    sweep = as_sweep(equation.form, cases, outcome)
+        solver = SweepOnMesh(problem, elements, given_mesh, degree, backend, estimate=bool(estimate))
+        outcome = solver(cases, probes, advance)
+    sweep = as_sweep(solver.equation.form, cases, outcome)
     report_failures(sweep, outcome.warnings)
     return sweep
 
 
-def _solved(
-    equation: Equation,
-    meshes: MeshFamily,
-    cases: Case,
-    points: Array | None,
-    advance: Callable[[int], None],
-    *,
-    estimate: bool,
-) -> Outcome:
-    trials = _trials(equation, cases)
-    if cases.row_count < MIN_COMPILED_ROWS or gradient_seconds(equation, first_rule(equation)) > MAX_COMPILED_SECONDS:
-        warn(*problem_warnings(equation, trials))
-        return solved_one_by_one(equation, meshes, cases, points, advance, estimate=estimate)
-    sweeper = Sweeper(equation, meshes, trials, estimate=estimate)
-    sweeper.report()
-    return sweeper(cases, points, advance)
+class SweepOnMesh:
+    """Solves batches of cases on one mesh. The first batch decides how."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        elements: Elements,
+        mesh: Mesh | None,
+        degree: int,
+        backend: str | Backend,
+        *,
+        estimate: bool,
+    ) -> None:
+        self.equation = equation = equation_of_arguments(problem, elements, mesh, degree, backend)
+        self._meshes = constant_family(equation.form, equation.initial if mesh is None else to_host(mesh))
+        self._estimate = estimate
+        self._solve: Callable[[Case, Array | None, Callable[[int], None]], Outcome] | None = None
+
+    def __call__(self, cases: Case, points: Array | None, advance: Callable[[int], None]) -> Outcome:
+        if self._solve is None:
+            equation, trials = self.equation, _trials(self.equation, cases)
+            is_large = gradient_seconds(equation, first_rule(equation)) > MAX_COMPILED_SECONDS
+            if is_large or cases.row_count < MIN_COMPILED_ROWS:
+                warn(*problem_warnings(equation, trials))
+                self._solve = partial(solved_one_by_one, equation, self._meshes, estimate=self._estimate)
+            else:
+                self._solve = sweeper = Sweeper(equation, self._meshes, trials, estimate=self._estimate)
+                sweeper.report()
+        return self._solve(cases, points, advance)
 
 
 def _trials(equation: Equation, cases: Case) -> list[Case]:
     """Return some cases that are well posed: those in which a parameter is least or largest, and then the first."""
-    table = np.nan_to_num(np.column_stack([column.reshape(cases.row_count, -1) for column in cases.values()]))
-    extremes = np.column_stack([table.argmin(0), table.argmax(0)]).ravel().tolist()
+    table = np.nan_to_num(as_table(cases))
+    extremes = np.column_stack([table.argmin(0), table.argmax(0)]).ravel().tolist() if len(table) else []
     trials = []
     for row in list(dict.fromkeys([*extremes, *range(min(TRIALS, cases.row_count))]))[:TRIALS]:
         with suppress(RfemError):

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rfem_core.arrays.types import is_traced
 from rfem_core.form.outputs import Kind
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case
+from rfem_core.kernels.case import Case, written_value
 from rfem_core.outputs.values import Outputs
-from rfem_core.problem.parameters import Parameter, check_names, from_table, in_range
+from rfem_core.problem.parameters import as_columns, in_range
 from rfem_core.studies.rows import Outcome
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.terminal import Table
@@ -47,11 +45,18 @@ class Sweep(Table):
     def __len__(self) -> int:
         return len(self.energy)
 
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Return the parameters and the results as flat columns, which `pandas.DataFrame` takes."""
+        columns = as_columns(self.parameters)
+        for name, column in {**result_columns(self), "outside_range": self.outside}.items():
+            columns[unused_title(name, columns)] = column
+        return columns
+
     def title_and_rows(self) -> tuple[str, list[list[str]]]:
         columns = [*self.parameters.items(), *result_columns(self).items()]
 
         def written(rows: range) -> list[list[str]]:
-            return [[f"{column[i]:.6g}" for _, column in columns] for i in rows]
+            return [[written_value(column[i]) for _, column in columns] for i in rows]
 
         every = range(len(self))
         if len(self) <= ROWS_SHOWN:
@@ -60,6 +65,13 @@ class Sweep(Table):
             body = [*written(every[:END_ROWS]), ["..."] * len(columns), *written(every[-END_ROWS:])]
         title = f"{len(self)} cases, {self.outside.sum()} outside the range, {len(self.failures)} failed"
         return title, [[name for name, _ in columns], *body]
+
+
+def unused_title(name: str, taken: Container[str]) -> str:
+    """Return the name, with a prefix if it is taken, as when the results of a sweep come back as input."""
+    while name in taken:
+        name = f"input_{name}"
+    return name
 
 
 def result_columns(sweep: Sweep) -> dict[str, np.ndarray]:
@@ -88,7 +100,7 @@ def as_sweep(form: WeakForm, cases: Case, outcome: Outcome) -> Sweep:
     values = None if rows.values is None else np.asarray(rows.values)
     if values is not None and values.shape[2] == 1:
         values = values[..., 0]
-    is_in_range = [in_range(parameter, cases[name]) for name, parameter in parameters.items()]
+    is_in_range = [in_range(p, cases[name]).reshape(cases.row_count, -1).all(1) for name, p in parameters.items()]
     return Sweep(
         parameters=dict(cases),
         energy=np.asarray(rows.energy),
@@ -115,27 +127,3 @@ def report_failures(sweep: Sweep, warnings: Mapping[int, str]) -> None:
     warn(
         f"{len(sweep.failures)} of {len(sweep)} cases could not be solved and are NaN. The first is row {row}: {reason}"
     )
-
-
-def cases_of(parameters: Mapping[str, Parameter], given: Any) -> Case:
-    """Return the batch of cases for a dict of arrays and numbers, or for a data frame."""
-    if hasattr(given, "columns"):
-        given = {name: given[name] for name in given.columns}
-    check_names(parameters, given)
-    if is_traced(dict(given)):
-        raise RfemError("solve_many cannot run inside jit, grad or vmap; transform model.solve.")
-    columns = {name: _column(name, given.get(name, parameter.default)) for name, parameter in parameters.items()}
-    lengths = {name: len(column) for name, column in columns.items() if column.ndim}
-    if len(set(lengths.values())) > 1:
-        raise RfemError(f"The parameter arrays differ in length, {lengths}; give one value of each for every case.")
-    return from_table(parameters, np.column_stack(np.broadcast_arrays(*columns.values())))
-
-
-def _column(name: str, given: object) -> np.ndarray:
-    try:
-        column = np.asarray(given, float)
-    except (TypeError, ValueError) as error:
-        raise RfemError(f"The values of {name!r} must be numbers: {error}") from None
-    if column.ndim > 1:
-        raise RfemError(f"The values of {name!r} have shape {column.shape}; flatten them with ravel().")
-    return column

@@ -105,7 +105,9 @@ def _batch(
         return _CheckedRows(
             Rows(energy, values, estimate, measures, as_row(outputs), output_estimates),
             state.status,
-            (equation.is_admissible(case) & jnp.isfinite(jnp.stack(list(case.values()))).all()).astype(float),
+            (
+                equation.is_admissible(case) & jnp.isfinite(jnp.concatenate(list(map(jnp.ravel, case.values())))).all()
+            ).astype(float),
             jnp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
             quadrature_gap(state, energy),
             ops.stack([np.zeros(()), *output_gaps.values()]).max(),
@@ -169,7 +171,7 @@ class Sweeper:
     def solution(self, case: Case) -> Solution:
         """Solve one case alone, with every check of its quadrature. What `report` says is not said again."""
         form = self.equation.form
-        as_case(form.parameters, jax.tree.map(float, case))  # raises unless finite
+        as_case(form.parameters, jax.tree.map(lambda value: value.tolist(), case))  # raises unless finite
         self.equation.check(case)
         return solution_on(self.equation, self.meshes.one(case), case, self._choice.rule, self._is_rule_inaccurate)
 

@@ -17,7 +17,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
-from rfem_core.problem.parameters import end_cases
+from rfem_core.problem.parameters import end_cases, uneven_step
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.problem.terms import PointLoad, Term
 from rfem_core.solution.solution import estimate_of
@@ -103,7 +103,7 @@ def _matrices(form: WeakForm, term: CheckedTerm, case: Case) -> np.ndarray:
 def _check_derivative(problem: Problem, elements: Elements, name: str) -> None:
     mesh = small_mesh(problem, elements)
     parameter = problem.parameters[name]
-    unit = parameter.default if parameter.scale == "log" else parameter.high - parameter.low
+    unit = parameter.default if parameter.scale == "log" else uneven_step(parameter)
 
     def energy(t: float) -> float:
         moved = {name: parameter.default + t * unit}

@@ -16,8 +16,11 @@ from rfem_core.arrays.devices import is_writer
 from rfem_core.form.lowering.cache import original_of, problem_of
 from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
+from rfem_core.kernels.case import concatenated
 from rfem_core.mesh.domain import Elements
+from rfem_core.problem.parameters import as_table
 from rfem_core.problem.problem import Problem
+from rfem_core.training.identity import MATCH
 from rfem_core.training.network import OutputBasis, description
 from rfem_core.training.settings import Settings
 from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
@@ -96,6 +99,9 @@ class Checkpoint:
                 then={**description(record.loss), **record.settings, "optimizer": run["optimizer"]},
                 now={**description(trainer.loss), **dataclasses.asdict(trainer.settings), "optimizer": self._signature},
             )
+            stored, given = (as_table(concatenated(sets)) for sets in (record.samples, trainer.samples))
+            if stored.shape != given.shape or not np.allclose(stored, given, rtol=MATCH, atol=0):
+                raise RfemError(f"{self.path} is from a run on other samples. Resume with the same `samples`.")
             layers = saved.numbered("run/layer")
             structure = jax.tree.structure(trainer.fresh_state(layers))
             output_basis = saved.numbered("run/frame")

@@ -15,7 +15,7 @@ from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import from_table, spread_cases, value_at
+from rfem_core.problem.parameters import entries, from_table, spread_cases, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.util.caching import cached_on_owner
 
@@ -36,14 +36,14 @@ def outline(problem: Problem) -> dict[str, Any]:
     form = weak_form(problem)
     return {
         "name": problem.name,
-        "parameters": [[name, p.low, p.high, p.scale] for name, p in form.parameters.items()],
+        "parameters": [[name, p.low, p.high, p.scale] for name, p in entries(form.parameters).items()],
         "terms": [type(term).__name__ for term in problem.terms],
         "dirichlet": [[str(condition.on), condition.component] for condition in form.conditions],
         "pins": [[str(pin.on), pin.component] for pin in form.pins],
         "rollers": [str(roller.on) for roller in form.rollers],
         "periodic boundaries": [[str(link.first), str(link.second)] for link in form.links],
         "shape's parts": form.shape.outline,
-        "defaults": [form.parameters[name].default for name in form.shape.names],
+        "defaults": [np.asarray(form.parameters[name].default).tolist() for name in form.shape.names],
         "options": [name for name in ("zero_mean", "axisymmetric") if getattr(problem, name)],
         "modes": [form.modes] if form.modes else [],
     }
@@ -69,13 +69,15 @@ def _data(part: ProblemPart, points: np.ndarray, p: Case) -> np.ndarray:
         return np.broadcast_to(part.data(points.T, p), len(points))
     blocks, loads = part.coefficients(points.T, p)
     arrays = [blocks[key] for key in sorted(blocks)] + [loads[key] for key in sorted(loads)]
+    if part.path is not None:
+        arrays.append(part.path(points.T, p))
     rows = [np.broadcast_to(array, (*array.shape[:-1], len(points))).reshape(-1, len(points)) for array in arrays]
     return np.concatenate([np.zeros((0, len(points))), *rows]).T
 
 
 def _probe_values(form: WeakForm, part: ProblemPart, points: np.ndarray) -> np.ndarray:
     cases = [
-        np.array([value_at(p, (first + PROBE_STRIDE * i) % 1) for i, p in enumerate(form.parameters.values())])
+        np.array([value_at(p, (first + PROBE_STRIDE * i) % 1) for i, p in enumerate(entries(form.parameters).values())])
         for first in PROBE_FRACTIONS
     ]
     return np.stack([_data(part, points, from_table(form.parameters, row)) for row in cases])
@@ -129,6 +131,8 @@ def _goal_probe(form: WeakForm, output: CheckedOutput, mask_count: int) -> np.nd
     """Return an output's kind and component, the mean of its points, and its quantity for some states."""
     points, cases = _points_of(form, output), spread_cases(form.parameters, DIGEST_CASES)[:2]
     probes = [output.probe(points[0], from_table(form.parameters, row), mask_count) for row in cases]
+    if output.path is not None:
+        probes += [np.asarray(output.path.constant(from_table(form.parameters, row))) for row in cases]
     return np.hstack([output.kind.value, output.component, points.mean(0), *probes])
 
 

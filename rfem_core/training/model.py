@@ -30,7 +30,7 @@ from rfem_core.objectives.choice import goal_names
 from rfem_core.outputs.sampling import as_points
 from rfem_core.plots.axes import draw_history
 from rfem_core.plots.meshes import ParameterAxis, draw_family
-from rfem_core.problem.parameters import as_case, value_at
+from rfem_core.problem.parameters import as_case, as_columns, entries, value_at
 from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
@@ -38,7 +38,8 @@ from rfem_core.solver.backend import Backend
 from rfem_core.solver.status import SOLVED
 from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.studies.sweep import Sweep, as_sweep, cases_of, report_failures
+from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
+from rfem_core.studies.tables import cases_of
 from rfem_core.training.loss import training_block
 from rfem_core.training.network import Layers, ModelRecord, folded, predicted_meshes, with_inputs_scaled
 from rfem_core.training.optimizer import at_peak_rate, default_optimizer
@@ -126,6 +127,9 @@ class Model:
     ) -> Sweep:
         """Solve for arrays of parameter values, in compiled batches. Single numbers and defaults apply to all rows.
 
+        An array parameter takes one row for each case, or one array for all. A table may also have a column for each
+        of its entries, such as `k[0]`.
+
         The result has one row for each case in `parameters`, `energy`, `outside` (whether it is outside the
         trained range), `values` (at `points`), `outputs[name]`, `eigenvalues`, and with `estimate`, `error_estimate`
         and `output_errors[name]`. A case that cannot be solved does not stop the others: it gives NaN, a warning, and
@@ -177,13 +181,18 @@ class Model:
     ) -> Axes:
         """Draw how the nodes move as one parameter crosses its range: along `axis` for a box, else as paths."""
         axes = list(AXES[: self.problem.dimension])
-        if parameter not in self.problem.parameters:
-            raise unknown("parameter", parameter, self.problem.parameters)
+        ranges = entries(self.problem.parameters)
+        if parameter not in ranges:
+            raise unknown("parameter", parameter, ranges)
         if axis not in axes:
             raise unknown("axis", axis, axes)
-        varied = self.problem.parameters[parameter]
+        varied = ranges[parameter]
         values = value_at(varied, np.linspace(0, 1, PLOTTED_MESHES))
-        meshes = [self.mesh({**(parameters or {}), parameter: value}) for value in values]
+        others = as_columns(cases_of(self.problem.parameters, parameters or {}))
+        cases = cases_of(
+            self.problem.parameters, {name: column[0] for name, column in others.items()} | {parameter: values}
+        )
+        meshes = [self.mesh(case) for case in cases.each_row()]
         middle, positions = meshes[len(meshes) // 2].data(), [mesh.positions for mesh in meshes]
         return draw_family(middle, positions, ParameterAxis(parameter, values, varied.scale), axes.index(axis), ax)
 

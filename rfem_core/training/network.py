@@ -57,7 +57,10 @@ def initial_layers(sizes: Sequence[int], rng: np.random.Generator, *, as_in_pape
 def outputs(parameters: Mapping[str, Parameter], layers: Layers, cases: Case) -> Float[Array, "... size"]:
     """Return the network's outputs. Each parameter enters with zero mean and unit variance over its range."""
     xp = ops.namespace(layers, cases)
-    fractions = xp.stack([fraction_of(parameter, cases[name]) for name, parameter in parameters.items()], -1)
+    parts = [(fraction_of(parameter, cases[name]), len(parameter.shape)) for name, parameter in parameters.items()]
+    fractions = xp.concatenate(
+        [xp.reshape(part, (*np.shape(part)[: np.ndim(part) - axes], -1)) for part, axes in parts], -1
+    )
     z = xp.clip((fractions - 0.5) * np.sqrt(12), -LARGEST_INPUT, LARGEST_INPUT)
     for layer in layers[:-1]:
         z = xp.tanh(z @ layer[:-1] + layer[-1])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh_maps.base import overrides
 from rfem_core.training.loss import TUNING, alternative_count
 from rfem_core.util.errors import RfemError, whole_number
@@ -74,7 +75,7 @@ class Settings:
 def checked_request(
     seed: int,
     recipe: str | None,
-    samples: int | None,
+    samples: object,
     steps: int | None,
     batch_size: int | None,
     hidden: Sequence[int] | None,
@@ -98,7 +99,7 @@ def completed(request: Settings, loss: MeshLoss, seconds: float) -> Settings:
     batch_size = request.batch_size or _batch_size(loss, seconds, is_paper=request.is_paper)
     step_seconds = (batch_size + alternative_count(loss.mesh_map, batch_size)) * seconds
     steps = request.steps or _steps(loss, step_seconds, is_paper=request.is_paper)
-    hidden = DEFAULTS.hidden if len(form.parameters) <= DEFAULTS.few_parameters else DEFAULTS.hidden_for_many
+    hidden = DEFAULTS.hidden if _parameter_count(form) <= DEFAULTS.few_parameters else DEFAULTS.hidden_for_many
     longest_block = min(math.ceil(steps / DEFAULTS.min_blocks), DEFAULTS.max_block)
     return dataclasses.replace(
         request,
@@ -109,13 +110,18 @@ def completed(request: Settings, loss: MeshLoss, seconds: float) -> Settings:
     )
 
 
+def _parameter_count(form: WeakForm) -> int:
+    """Count the parameters. An array counts as a few at most, since its entries act alike, as a field's terms do."""
+    return sum(min(math.prod(parameter.shape), DEFAULTS.few_parameters) for parameter in form.parameters.values())
+
+
 def _steps(loss: MeshLoss, step_seconds: float, *, is_paper: bool) -> int:
     """Return the steps that are both affordable and useful.
 
     A map with no basis has few, smooth variables, so it needs fewer; but in 1D its grading goes on deepening.
     """
     form = loss.minimised.form
-    parameter_count = len(form.parameters)
+    parameter_count = _parameter_count(form)
     effort = max(1, parameter_count / DEFAULTS.few_parameters)
     affordable = effort * DEFAULTS.run_seconds / step_seconds
     useful = PAPER_STEPS if is_paper else effort * DEFAULTS.max_steps

@@ -21,7 +21,7 @@ from rfem_core.mesh.refine.subdivision import refinement_arrays, restored
 from rfem_core.mesh.shapes.base import MapKind
 from rfem_core.mesh_maps.base import MESH_MAPS, MeshMap
 from rfem_core.objectives.choice import objective_for
-from rfem_core.problem.parameters import as_table, from_table
+from rfem_core.problem.parameters import as_table, entry_count, from_table
 from rfem_core.problem.problem import PROBLEMS, Problem, as_problem
 from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
@@ -153,7 +153,7 @@ def stored_record(
             f"{os.fspath(path)} moves other nodes than {problem.name!r} allows. The nodes on the edge of an output's "
             "`region` stay on it, so keep the regions that it was trained with, or train again."
         )
-    sizes = [len(problem.parameters), *(layer.shape[1] for layer in layers)]
+    sizes = [entry_count(problem.parameters), *(layer.shape[1] for layer in layers)]
     is_sound = all(len(layer) == inputs + 1 and np.isfinite(layer).all() for layer, inputs in zip(layers, sizes))
     if not is_sound or sizes[-1] != loss.mesh_map.size:
         raise ValueError("its layers do not fit its mesh map")

@@ -7,10 +7,10 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -37,7 +37,8 @@ from rfem_core.objectives.choice import goal_names
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solution import Solution, estimate_of
 from rfem_core.solver.backend import Backend
-from rfem_core.studies.sampling import draw_samples
+from rfem_core.studies.sampling import draw_samples, split_samples
+from rfem_core.studies.tables import cases_of
 from rfem_core.training.checkpoint import Checkpoint, TrainedSpace
 from rfem_core.training.model import Model, record_of
 from rfem_core.training.settings import checked_request
@@ -76,7 +77,7 @@ def train(
     steps: int | None = None,
     batch_size: int | None = None,
     hidden: Sequence[int] | None = None,
-    samples: int | None = None,
+    samples: int | Mapping[str, Any] | None = None,
     min_quality: float = DEFAULT_QUALITY,
     mesh_map: str | type[MeshMap] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -94,7 +95,8 @@ def train(
       estimated error below this. If the limits are reached first, the `ToleranceError` holds the best model.
     - `steps`, `batch_size`: by default chosen from the size of the problem, the same on every machine.
     - `hidden`: the widths of the tanh layers.
-    - `samples`: draw this many Sobol points in place of the parameter grid. 70 % of either are trained on.
+    - `samples`: draw this many Sobol points in place of the parameter grid; or your own table of cases, as
+      `solve_many` takes it, with a column for every parameter. 70 % of the cases are trained on.
     - `recipe="paper"`: the set-up of Aballay et al.: softmax and sort, two layers of 10, and Adam.
     - `checkpoint`: a file that is rewritten every few seconds; `load` opens it too. With `resume`, the run goes
       on from it, to the same result as an unbroken one.
@@ -102,7 +104,8 @@ def train(
     The other arguments are those of `adapt`. Ctrl-C, SIGTERM, or a run that diverges, gives a warning and the best
     model so far.
     """
-    request = checked_request(seed, recipe, samples, steps, batch_size, hidden)
+    table = samples if isinstance(samples, Mapping) or hasattr(samples, "columns") else None
+    request = checked_request(seed, recipe, samples if table is None else None, steps, batch_size, hidden)
     if optimizer is not None:
         check_optimizer(optimizer)
     store = Checkpoint(checkpoint, resume, optimizer)
@@ -112,7 +115,10 @@ def train(
     if not problem.parameters:
         raise RfemError(f"{problem.name!r} has no parameters, so there is nothing to train. Use adapt.")
     rng = np.random.default_rng([request.seed, SAMPLE_STREAM])
-    sets = draw_samples(problem.parameters, request.samples, rng)
+    if table is None:
+        sets = draw_samples(problem.parameters, request.samples, rng)
+    else:
+        sets = split_samples(cases_of(problem.parameters, table, is_complete=True), rng)
 
     def trained(space: TrainedSpace) -> Model:
         loss = training_loss(equation_for(*space, backend), sets, mesh_map, recipe, min_quality, names)

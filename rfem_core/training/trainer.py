@@ -24,6 +24,7 @@ from rfem_core.kernels.case import concatenated
 from rfem_core.mesh_maps.base import MeshMap, overrides
 from rfem_core.mesh_maps.nodes import NodeMap, warn_of_breaches
 from rfem_core.objectives.choice import objective_for
+from rfem_core.problem.parameters import entry_count
 from rfem_core.solution.solve import solution_on
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import SOLVED
@@ -148,7 +149,7 @@ class Trainer:
 
     def first_layers(self, *, as_in_paper: bool) -> Layers:
         output_count = self.loss.mesh_map.size if self.output_basis is None else self.output_basis.matrix.shape[1]
-        sizes = [len(self.minimised.form.parameters), *self.settings.hidden, output_count]
+        sizes = [entry_count(self.minimised.form.parameters), *self.settings.hidden, output_count]
         return initial_layers(sizes, self._rng(LAYER_STREAM), as_in_paper=as_in_paper)
 
     def start(self) -> Progress:

@@ -15,6 +15,7 @@ import numpy as np
 
 from rfem_core.arrays.types import untraced
 from rfem_core.form.lowering.problem import traced_form
+from rfem_core.form.points import Located
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.fitting import GivenDomain, as_domain, fit
@@ -136,6 +137,8 @@ def _sampled(form: WeakForm) -> np.ndarray:
         arrays += jax.tree.leaves([term.coefficients(form.inputs(term), p) for term in form.all_terms])
         arrays += [np.asarray(c.data(form.samples(c).points.T, p)) for c in form.supports]
         arrays += [output.probe(form.anchor(output.place), p) for output in form.outputs.values()]
+        located: list[Located] = [*form.point_loads, *form.outputs.values()]
+        arrays += [np.asarray(part.path.constant(p)) for part in located if part.path is not None]
         arrays.append(form.shape.probe(form.domain.coarse_mesh().at_rest(), p))
     return np.concatenate([np.ravel(array) for array in arrays])
 

@@ -14,6 +14,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.form.lowering.supports import require_outer
 from rfem_core.form.outputs import CheckedOutput, Kind, Quantity, Share
+from rfem_core.form.points import location_of
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
@@ -21,7 +22,7 @@ from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import AXES, Place, Without, common_part, component_numbers
 from rfem_core.problem.anisotropy import as_tensor, as_vector, without_stress_across
-from rfem_core.problem.coefficients import coefficient_value, point_or_name
+from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.forms import as_field
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Maximum, Mean, Output, OutputFunction, OverPlace
 from rfem_core.problem.terms import Blocks, lame_constants
@@ -228,11 +229,11 @@ def checked_output(name: str, output: Output, form: WeakForm) -> CheckedOutput:
         shares = _shares(output.on, component, form, what)
         return CheckedOutput(name, Kind.REACTION, everywhere, nothing, component=component, shares=shares)
     if isinstance(output, AtPoint):
-        at = point_or_name(output.point, form.dimension, what)
+        at, path = location_of(output.point, form.dimension, form.defaults, what)
         count = len(form.domain.coarse_mesh().points_at(at))
         if count > 1:
             raise RfemError(f"{what} is taken at one point, but {at!r} holds {count}. Give the coordinates of one.")
-        return CheckedOutput(name, Kind.AT_POINT, everywhere, traced_quantity(output.f, form, what), at)
+        return CheckedOutput(name, Kind.AT_POINT, everywhere, traced_quantity(output.f, form, what), at, path)
     assert isinstance(output, OverPlace)
     quantity = traced_quantity(output.f, form, what, has_normal=output.on is not None)
     if quantity.uses_normal:

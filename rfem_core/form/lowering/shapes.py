@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ from rfem_core.mesh.shapes.vertex_constraints import Places
 from rfem_core.mesh.shapes.whole_map import WholeMap
 from rfem_core.problem.coefficients import PointFunction, coefficient_value, point_or_name
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction
-from rfem_core.problem.parameters import Parameter, as_case, spread_cases
+from rfem_core.problem.parameters import Parameter, as_case, from_table, spread_cases
 from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import PointLoad
 from rfem_core.util.errors import RfemError
@@ -117,8 +118,8 @@ def _sample_points(problem: Problem) -> Float[np.ndarray, "d n"]:
 
 
 def _followed_cases(problem: Problem) -> list[Values]:
-    cases = spread_cases(problem.parameters, FOLLOWED_CASES) if problem.parameters else [()]
-    return [dict(zip(problem.parameters, case)) for case in cases]
+    cases = spread_cases(problem.parameters, FOLLOWED_CASES) if problem.parameters else np.zeros((1, 0))
+    return [from_table(problem.parameters, row) for row in cases]
 
 
 def with_map_kinds(problem: Problem, kinds: Sequence[MapKind]) -> Problem:
@@ -158,7 +159,7 @@ def _places(problem: Problem) -> Places:
         for part in parts
         if isinstance(part, PointLoad | AtPoint)
     ]
-    checked = map(partial(point_or_name, dimension=problem.dimension, owner="A point"), points)
+    checked = map(partial(point_or_name, dimension=problem.dimension, owner="A point"), filterfalse(callable, points))
     return Places(
         regions=_given(part.region for part in parts),
         boundaries=_given([*(part.on for part in parts), *(place.faces for place in held)]),

@@ -12,12 +12,13 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.form.norms import norm_coefficients, without_zeros
+from rfem_core.form.points import Location, location_of
 from rfem_core.form.supports import conditions_on
 from rfem_core.form.terms import CheckedTerm, Factor, all_true
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.problem.anisotropy import AnisotropicElasticity, as_tensor
-from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value, point_or_name
+from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value
 from rfem_core.problem.forms import WrittenForm, prove_linear
 from rfem_core.problem.terms import (
     Blocks,
@@ -86,6 +87,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
             tests[message] = _is_symmetric(coefficients.at(z, p).blocks)
         return tests
 
+    at, path = location_of(term.at, d, defaults, repr(term)) if isinstance(term, PointLoad) else Location()
     products = () if is_revolved else _products(term)
     return CheckedTerm(
         label=repr(term),
@@ -100,7 +102,8 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         uses_normal=uses_normal,
         is_uniform=uses_normal and not coefficients.depends_on(slice(d)),
         unweighted=unweighted if is_revolved else None,
-        at=point_or_name(term.at, d, repr(term)) if isinstance(term, PointLoad) else None,
+        at=at,
+        path=path,
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
         is_mass=isinstance(term, Mass),
         stiffness=stiffness,

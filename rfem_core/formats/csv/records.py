@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import functools
 import itertools
 import math
 import re
@@ -239,7 +240,8 @@ def match_columns(path: str, header: Header, names: list[str]) -> dict[str, int]
     for name in names:
         if name in columns:
             continue
-        if len(titles) != len(columns):  # one of the other columns may be meant for it
+        # One of the other columns may be meant for it. An array, whose entries end in "]", is given whole.
+        if len(titles) != len(columns) or name.endswith("]"):
             _, _, suggestion = str(unknown("column", name, titles)).partition(". ")
             raise RfemError(
                 f"{path}, row {header.line}: the parameter {name!r} has no column. "
@@ -249,6 +251,7 @@ def match_columns(path: str, header: Header, names: list[str]) -> dict[str, int]
     return columns
 
 
+@functools.lru_cache(maxsize=2**14)
 def _key(name: str) -> str:
     """Return a column's name without its case, its spacing, or a unit in brackets."""
     name = unicodedata.normalize("NFKC", name)

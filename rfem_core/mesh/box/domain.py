@@ -100,7 +100,7 @@ def at_defaults(box: Box, defaults: Mapping[str, float]) -> Box:
     """Return the box with its named lines at these values."""
     for name in box._names:
         if name not in defaults:
-            cure = "It is a line of the Box. Declare it in Problem(parameters=...)."
+            cure = "It is a line of the Box. Declare it in Problem(parameters=...), as one number."
             raise unknown("parameter", name, defaults, cure)
     values = {name: defaults[name] for name in box._names}
     if values == box._values:

@@ -164,3 +164,30 @@ def test_a_sweep_has_a_column_for_each_output(command, tmp_path):
     with open(tmp_path / "out.csv") as file:
         means = [float(row["output_energy"]) for row in csv.DictReader(file)]
     assert means == pytest.approx([1 - 2 * eps * np.tanh(0.5 / eps) for eps in (0.01, 0.05)], rel=2e-3)
+
+
+ROD = """
+import rfem_core as rfem
+rod = rfem.Problem(
+    domain=rfem.Box((0, 1)),
+    parameters={"f": rfem.Parameter(0, 4, shape=2), "k": rfem.Parameter(1, 2, default=1)},
+    terms=[rfem.Diffusion(lambda x, p: p["k"]), rfem.Source(lambda x, p: p["f"][0] + p["f"][1] * x[0])],
+    dirichlet={"boundary": 0.0},
+    outputs={"middle": rfem.AtPoint(lambda u, x, p: u.value, 0.5)},
+)
+"""
+
+
+def test_a_problem_with_an_array_is_solved_without_a_model(command, tmp_path):
+    (tmp_path / "rod.py").write_text(ROD)
+    (tmp_path / "in.csv").write_text("f[1];f[0]\n0;1\n4;2,5\n")
+    rows = json.loads(command("solve rod.py --elements 2 --degree 2 --parameters in.csv --set k=2 --json").out)
+    assert [row["middle"] for row in rows] == pytest.approx([1 / 16, 2.5 / 16 + 4 / 32])
+    assert list(rows[1].items())[:3] == [("f[0]", 2.5), ("f[1]", 4), ("k", 2)]
+    for setting in ("f=1,2", "f[0]=1"):
+        one = json.loads(command(f"solve rod.py --elements 2 --set {setting} --json --plot rod.png").out)
+        assert (one["parameters"]["f"], one["outputs"]["middle"]) == ([1, 2], pytest.approx(1 / 8 + 2 / 16))
+    (tmp_path / "in.csv").write_text("f[0],k\n1,1\n")
+    assert "'f[1]' has no column" in command("solve rod.py --parameters in.csv", 2).err
+    assert "needs 2 numbers" in command("solve rod.py --set f=1", 2).err
+    assert "its own cells" in command("solve layer.rfem --degree 2", 2).err

@@ -188,3 +188,16 @@ def test_three_devices_give_the_result_of_one(tmp_path):
     shared, alone = rfem.load(tmp_path / "model.rfem"), rfem.train("lshape", 6, steps=20)
     assert shared.history["train"] == pytest.approx(alone.history["train"], rel=1e-12)
     assert shared.mesh().points == pytest.approx(alone.mesh().points, abs=1e-10)
+
+
+@pytest.mark.slow
+def test_two_processes_share_a_short_sweep_without_a_model(tmp_path):
+    cases = np.array([[1, 2], [3, 4], [5, 6], [-1, 2], [7, 8]])
+    np.savetxt(tmp_path / "in.csv", cases, delimiter=",", header="sigma1,sigma2", comments="")
+    command = ["solve", "lshape", "--elements", 6, "--parameters", tmp_path / "in.csv", "--out"]
+    with started(*pair(lambda i: [*command, tmp_path / f"{i}.csv"])) as processes:
+        outputs = [process.communicate(timeout=250) for process in processes]
+    assert processes[0].returncode == 2 and "row 5" in outputs[0][1], outputs
+    energies = np.delete(np.genfromtxt(tmp_path / "0.csv", delimiter=",", names=True)["energy"], 3)
+    alone = rfem.solve_many("lshape", dict(zip(("sigma1", "sigma2"), np.delete(cases, 3, 0).T)), elements=6)
+    assert energies == pytest.approx(alone.energy)
