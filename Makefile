@@ -30,6 +30,7 @@ examples: $(VENV)/.has-test
 accuracy: $(VENV)/.has-bench
 	$(BIN)/python ci/benchmarks/accuracy.py
 	$(BIN)/python ci/benchmarks/families.py
+	$(BIN)/python ci/benchmarks/moving.py
 	$(BIN)/python ci/benchmarks/heuristics.py
 	$(BIN)/python ci/benchmarks/estimates.py
 

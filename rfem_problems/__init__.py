@@ -12,6 +12,7 @@ from rfem_problems import (
     lshape,
     sigmoid,
     singular_power,
+    spot,
     thermal_block,
     two_materials,
 )
@@ -31,4 +32,5 @@ def rfem_problems() -> list[rfem.Problem]:
         fichera.problem,
         fin.problem,
         eriksson_johnson.problem,
+        spot.problem,
     ]

@@ -21,6 +21,7 @@ from rfem_core.mesh.domain import Elements
 from rfem_core.problem.parameters import as_table
 from rfem_core.problem.problem import Problem
 from rfem_core.training.identity import MATCH
+from rfem_core.training.loss import BY_GAIN
 from rfem_core.training.network import OutputBasis, description
 from rfem_core.training.settings import Settings
 from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
@@ -82,7 +83,7 @@ class Checkpoint:
             return request
         saved = self._saved.header.get("settings", {})
         sizes = {name: saved[name] for name in CHOSEN_SIZES if name in saved and not getattr(request, name)}
-        return dataclasses.replace(request, **sizes)
+        return dataclasses.replace(request, **sizes, weighting=saved.get("weighting", BY_GAIN))
 
     def restore(self, trainer: Trainer) -> Progress | None:
         """Return the progress of the run to resume, if there is one. Raise if its settings are not the trainer's."""

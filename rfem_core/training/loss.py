@@ -162,21 +162,50 @@ def compressed(loss: Array) -> Array:
     return xp.where(ops.absolute(loss) <= limit, loss, logarithmic)
 
 
-def _sample_weights(gains: Array) -> Array:
-    """Return weights that favour samples of low gain, which keeps most from ending worse than they began."""
-    gains = jnp.maximum(gains, TUNING.min_gain)
-    return jnp.clip(TUNING.low_gain_share * jnp.median(gains) / gains, 1, TUNING.max_weight)
+class Weighted(NamedTuple):
+    """The gradient of each solve in its variables, and the difference that each alternative makes to its loss."""
+
+    gradients: Float[Array, "solves size"]
+    differences: Float[Array, " alternatives"]
 
 
-def _clipped(gradients: Array, output_basis: OutputBasis) -> Array:
-    """Return the gradients with the longest cut short, so that no sample at the quality barrier dominates."""
-    norms = jnp.linalg.norm(gradients @ output_basis.matrix, axis=1)
-    lower_quartile = jnp.sort(norms)[len(norms) // 4]
-    return gradients * jnp.minimum(1, TUNING.clip_factor * lower_quartile / (norms + TINY))[:, None]
+def _to_unit_length(given: Weighted, output_basis: OutputBasis | None, gains: Array, unit: float) -> Weighted:
+    """Scale the gradient of each sample to the same length.
+
+    Users want a small relative error in every case, but the gradient of an energy goes as the squared error. Unscaled,
+    the few worst samples would drown the others. For a narrow source that travels, this divides the error by 16.
+    """
+    gradients, differences = given
+    lengths = jnp.linalg.norm(gradients if output_basis is None else gradients @ output_basis.matrix, axis=1) + TINY
+    return Weighted(
+        unit * gradients / lengths[:, None], unit * jnp.clip(differences / lengths[: len(differences)], -1, 1)
+    )
+
+
+def _by_gain(given: Weighted, output_basis: OutputBasis | None, gains: Array, unit: float) -> Weighted:
+    """Favour the samples of low gain. The checkpoints of releases 0.1 and 0.2 go on with these weights."""
+    gains, alternatives = jnp.maximum(gains, TUNING.min_gain), len(given.differences)
+    weights = jnp.clip(TUNING.low_gain_share * jnp.median(gains) / gains, 1, TUNING.max_weight)
+    gradients = given.gradients * jnp.append(weights, weights[:alternatives])[:, None]
+    if output_basis is not None:  # so that no sample at the quality barrier dominates
+        lengths = jnp.linalg.norm(gradients @ output_basis.matrix, axis=1)
+        lower_quartile = jnp.sort(lengths)[len(lengths) // 4]
+        gradients *= jnp.minimum(1, TUNING.clip_factor * lower_quartile / (lengths + TINY))[:, None]
+    return Weighted(gradients, weights[:alternatives] * given.differences)
+
+
+UNIT_LENGTH, BY_GAIN = "unit length", "by gain"
+WEIGHTINGS = {UNIT_LENGTH: _to_unit_length, BY_GAIN: _by_gain}
 
 
 def batch_loss(
-    loss: MeshLoss, rule: Rule, unit: float, output_basis: OutputBasis | None, batch: Minibatch, layers: Layers
+    loss: MeshLoss,
+    rule: Rule,
+    unit: float,
+    weighting: str,
+    output_basis: OutputBasis | None,
+    batch: Minibatch,
+    layers: Layers,
 ) -> tuple[Array, Array]:
     """Return the mean balanced loss in multiples of `unit`, and the worst solver status."""
     mesh_map = loss.mesh_map
@@ -205,23 +234,20 @@ def batch_loss(
     # The slope of a singular source can overflow in the narrowest cells, where its value does not.
     gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
     losses, compression = jax.jvp(compressed, (losses - with_alternatives(batch.offsets),), (jnp.ones_like(losses),))
-    weights = _sample_weights(batch.initial_losses - losses[:size])
-    gradients *= (compression * with_alternatives(weights))[:, None]
-    if output_basis is not None:
-        gradients = _clipped(gradients, output_basis)
+    given = Weighted(gradients * compression[:, None], losses[size:] - losses[:alternatives])
+    gradients, differences = WEIGHTINGS[weighting](given, output_basis, batch.initial_losses - losses[:size], unit)
 
     # A linear function with the same slope, so that the gradient does not have to pass back through the devices.
     shares = np.append(np.ones(size), np.full(alternatives, TUNING.alternative_weight))
     linear = shares @ (gradients * variables).sum(1) / size
     if alternatives:  # along a choice, the slope is the difference between its two roundings
-        differences = losses[size:] - losses[:alternatives]
-        linear += (weights[:alternatives] * differences * (alteration * choices[:alternatives]).sum(1)).mean()
+        linear += (differences * (alteration * choices[:alternatives]).sum(1)).mean()
     return ops.with_value(losses[:size].mean(), linear) / unit, statuses.max()
 
 
 @cached_on_owner
 def training_block(
-    loss: MeshLoss, rule: Rule, unit: float, optimizer: optax.GradientTransformation
+    loss: MeshLoss, rule: Rule, unit: float, weighting: str, optimizer: optax.GradientTransformation
 ) -> Callable[[OutputBasis | None, Layers, optax.OptState, Minibatch, int, float, float], BlockState]:
     """Return a compiled function that takes `count` steps, one for each minibatch, each multiplied by `damping`."""
 
@@ -241,7 +267,9 @@ def training_block(
             batch = jax.tree.map(lambda array: array[state.step], batches)
 
             def function(layers: Layers) -> tuple[Array, Array]:
-                return batch_loss(loss, rule, unit, output_basis, batch, with_inputs_scaled(layers, input_scale))
+                return batch_loss(
+                    loss, rule, unit, weighting, output_basis, batch, with_inputs_scaled(layers, input_scale)
+                )
 
             step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
             damped = [old + damping * (new - old) for old, new in zip(state.layers, step.unknowns)]

@@ -40,7 +40,7 @@ from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
 from rfem_core.studies.tables import cases_of
-from rfem_core.training.loss import training_block
+from rfem_core.training.loss import BY_GAIN, training_block
 from rfem_core.training.network import Layers, ModelRecord, folded, predicted_meshes, with_inputs_scaled
 from rfem_core.training.optimizer import at_peak_rate, default_optimizer
 from rfem_core.training.settings import Settings
@@ -273,7 +273,7 @@ def _stages(trainer: Trainer, layers: Layers, rule: Rule) -> list[Layers]:
     """Return the layers after each stage, for as long as the solves succeed."""
     settings, basis = trainer.settings, trainer.output_basis
     optimizer = default_optimizer(settings.steps)
-    block = training_block(trainer.loss, rule, trainer.minimised.typical_error, optimizer)
+    block = training_block(trainer.loss, rule, trainer.minimised.typical_error, BY_GAIN, optimizer)
     state = to_host(optimizer.init(layers))
     affordable = FIXED_MESH.seconds / (settings.batch_size * trainer.loss.objective.gradient_seconds(rule))
     steps = max(FIXED_MESH.step_share * settings.steps, FIXED_MESH.min_steps, min(affordable, FIXED_MESH.max_steps))

@@ -12,7 +12,7 @@ import numpy as np
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh_maps.base import overrides
-from rfem_core.training.loss import TUNING, alternative_count
+from rfem_core.training.loss import BY_GAIN, TUNING, UNIT_LENGTH, alternative_count
 from rfem_core.util.errors import RfemError, whole_number
 
 MAX_STEPS = 10**9
@@ -66,6 +66,7 @@ class Settings:
     hidden: list[int] = dataclasses.field(default_factory=list)
     block: int = 0
     goal: list[str] = dataclasses.field(default_factory=list)
+    weighting: str = UNIT_LENGTH  # of the samples in a step
 
     @property
     def is_paper(self) -> bool:
@@ -86,6 +87,7 @@ def checked_request(
     return Settings(
         seed=whole_number("seed", seed, 0),
         recipe=recipe or "default",
+        weighting=BY_GAIN if recipe == "paper" else UNIT_LENGTH,
         steps=0 if steps is None else whole_number("steps", steps, 1, MAX_STEPS),
         batch_size=0 if batch_size is None else whole_number("batch_size", batch_size, 1, MAX_SAMPLES),
         samples=None if samples is None else whole_number("samples", samples, 2, MAX_SAMPLES),

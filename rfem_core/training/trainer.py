@@ -213,7 +213,7 @@ class Trainer:
 
     def run_block(self, progress: Progress) -> BlockState:
         count = min(self.settings.block, self.settings.steps - progress.step)
-        block = training_block(self.loss, progress.rule, self.unit, self.optimizer)
+        block = training_block(self.loss, progress.rule, self.unit, self.settings.weighting, self.optimizer)
         batches = self.minibatches(progress.step, progress.step / self.settings.steps)
         start = progress.output_basis, progress.layers, progress.optimizer_state
         return to_host(block(*start, batches, count, progress.damping, 1.0))

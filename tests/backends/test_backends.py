@@ -91,7 +91,7 @@ def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
     samples = draw_samples(loss.minimised.form.parameters, 8, np.random.default_rng(0))
     trainer = Trainer(loss, samples, Settings(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()
-    block = training_block(loss, state.rule, trainer.unit, trainer.optimizer)
+    block = training_block(loss, state.rule, trainer.unit, trainer.settings.weighting, trainer.optimizer)
     arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, 1.0, 1.0)
     exported = jax.export.export(block, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
