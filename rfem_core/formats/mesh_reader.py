@@ -188,6 +188,10 @@ def _read_any_format(file: MeshFile) -> RawMesh:
         raise FormatError("it is empty, as a failed export leaves a file. Export it again.")
     if file.path.lower().endswith(".unv"):
         raise FormatError("UNV files are not read. Export the mesh as MED from Salome, or convert it with Gmsh.")
+    if file.path.lower().endswith((".step", ".stp", ".iges", ".igs", ".brep", ".geo")):
+        raise FormatError(
+            "it holds a geometry, and no mesh. Mesh it first, as with Gmsh; the manual's page on solids shows how."
+        )
     name = _format_of(file)
     try:
         mesh = None if name is None else _FORMATS[name][1](file)

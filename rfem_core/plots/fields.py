@@ -27,6 +27,10 @@ POINTS_PER_CELL = 16
 PIXELS = 320
 # The default slice, as a share of the height. The middle is often a face of a hole.
 SLICE_HEIGHT = 0.6
+SLICE_INSET = (
+    1e-9  # of the extent: a slice on a face of the body lies so far inside, clear of the rounding of its nodes
+)
+PULLS = np.geomspace(0.01, 0.5, 8)  # the share of the way to the centre of its cell, in each try
 # A field that varies by less than this share of its size is constant, but for rounding.
 EVEN_SPREAD = 1e-11
 # The colours of a constant field reach this share above and below its value.
@@ -103,7 +107,8 @@ def _draw_flat(mesh: MeshData, field: Drawn, ax: Axes, cut: Slice | None, motion
     shown, height, label = [0, 1], None, field.label
     if cut is not None:
         shown, height = [axis for axis in range(3) if axis != cut.axis], _slice_height(mesh, cut)
-        mesh, label = _with_axes(mesh, [*shown, cut.axis]), f"{label} at {AXES[cut.axis]} = {height:.3g}"
+        label += f" at {AXES[cut.axis]} = {height if cut.height is None else cut.height:.3g}"
+        mesh = _with_axes(mesh, [*shown, cut.axis])
     outlines = cell_outlines(mesh, height)
 
     def in_space(points: np.ndarray) -> np.ndarray:
@@ -192,13 +197,24 @@ def _draw_deformed(
     corners = [index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]]
     halves = [corners[:3], [corners[0], *corners[2:]]]
     triangles = np.concatenate([np.stack(half, -1).reshape(-1, 3) for half in halves])
-    points = moved(grids.reshape(-1, 2))
+    at_rest, values = _pulled_inside(grids.reshape(-1, 2), centres.repeat(count**2, 0), scalar)
+    is_outside = np.isnan(values)
+    points = np.where(is_outside[:, None], at_rest, moved(at_rest))
     draw_lines(ax, outlines, UNDEFORMED_COLOUR).set_zorder(0)
-    values = scalar(grids.reshape(-1, 2))
-    triangulation = Triangulation(points[:, 0], points[:, 1], triangles)
+    triangulation = Triangulation(points[:, 0], points[:, 1], triangles, is_outside[triangles].any(1))
     colours = ax.tripcolor(triangulation, values, shading="gouraud", cmap=COLOURS, rasterized=True)
-    draw_lines(ax, list(points[index[:, -1]]), MESH_COLOUR, fading=True)
+    draw_lines(ax, [points[edge] for edge in index[:, -1] if not is_outside[edge].any()], MESH_COLOUR, fading=True)
     return colours
+
+
+def _pulled_inside(points: np.ndarray, centres: np.ndarray, scalar: PointFunction) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points and their values. One outside the body, on a chord of a curve, moves towards its centre."""
+    points, values = points.copy(), np.array(scalar(points))
+    for share in PULLS:
+        if (is_outside := np.isnan(values)).any():
+            points[is_outside] += share * (centres - points)[is_outside]
+            values[is_outside] = scalar(points[is_outside])
+    return points, values
 
 
 def _slice_height(mesh: MeshData, cut: Slice) -> float:
@@ -206,7 +222,7 @@ def _slice_height(mesh: MeshData, cut: Slice) -> float:
     height = low + SLICE_HEIGHT * (high - low) if cut.height is None else cut.height
     if not low <= height <= high:
         raise RfemError(f"The slice {name} = {height} misses the domain; choose {name} from {low:g} to {high:g}.")
-    return max(height, np.nextafter(low, np.inf))
+    return float(np.clip(height, low + SLICE_INSET * (high - low), high - SLICE_INSET * (high - low)))
 
 
 def share_scale(panels: Sequence[Axes]) -> None:

@@ -167,7 +167,10 @@ def draw_boundaries(mesh: MeshData, ax: Axes | None) -> Axes:
     palette = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
     colours = [colour for _, colour in zip(names, itertools.cycle(palette))]
     ax = solid_axis_or_new(ax)
-    draw_surface(ax, surface, numbers, None, cmap=ListedColormap([UNNAMED_COLOUR, *colours]), norm=NoNorm())
+    # The view is the first that shows the middle polygon of the smallest boundary.
+    marked = min((np.flatnonzero(named[name]) for name in names), key=len, default=np.zeros(0, int))
+    view = view_of(surface, surface.points[surface.polygons[marked[len(marked) // 2]]].mean(0)) if names else None
+    draw_surface(ax, surface, numbers, view, cmap=ListedColormap([UNNAMED_COLOUR, *colours]), norm=NoNorm())
     if names:
         patches = [Patch(color=colour, label=name) for name, colour in zip(names, colours)]
         ax.legend(handles=patches, loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=LEGEND_COLUMNS, frameon=False)

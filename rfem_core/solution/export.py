@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -110,6 +111,8 @@ def deformation_factor(results: Sequence[Result], deformed: bool | float) -> flo
     if not deformed:
         return 0.0
     _require_displacement(results[0].equation.form)
+    if not isinstance(deformed, numbers.Real | np.bool_):
+        raise RfemError(f"`deformed` is True, or the factor by which displacements are drawn; got {deformed!r}.")
     if deformed is not True:
         return float(deformed)
     largest = max(np.linalg.norm(r.equation.space.vertex_values(r.mesh, r.state.u), axis=0).max() for r in results)

@@ -100,7 +100,7 @@ def as_sweep(form: WeakForm, cases: Case, outcome: Outcome) -> Sweep:
     values = None if rows.values is None else np.asarray(rows.values)
     if values is not None and values.shape[2] == 1:
         values = values[..., 0]
-    is_in_range = [in_range(p, cases[name]).reshape(cases.row_count, -1).all(1) for name, p in parameters.items()]
+    is_in_range = [in_range(p, cases[name]).all(tuple(range(1, 1 + len(p.shape)))) for name, p in parameters.items()]
     return Sweep(
         parameters=dict(cases),
         energy=np.asarray(rows.energy),

@@ -84,6 +84,13 @@ def from_gmsh_order(nodes: np.ndarray, cell_type: str) -> np.ndarray:
     return nodes[:, gmsh_node_indices(kind, order_in(kind, nodes.shape[1]))[: nodes.shape[1]]]
 
 
+def pyramids_in_order(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the order that puts the nodes nearer their edges, since Gmsh writes its own order to other formats."""
+    middles = points[nodes[:, EDGES["pyramid"]]].mean(2)
+    orders = nodes, from_gmsh_order(nodes, f"pyramid{nodes.shape[1]}")
+    return min(orders, key=lambda cells: np.abs(points[cells[:, 5:13]] - middles).sum())
+
+
 _EDGES = {
     **EDGES,
     "tetra": corner_lists("01 12 20 30 32 31"),

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from rfem_core.formats.common.errors import DamagedMeshError, FormatError, unsupported_cells
-from rfem_core.formats.common.gmsh_cells import from_gmsh_order
+from rfem_core.formats.common.gmsh_cells import pyramids_in_order
 from rfem_core.formats.common.raw_mesh import CellBlock, CellList, RawMesh, cell_type_of, groups_from_arrays, split_by
 from rfem_core.mesh.reference.lattice import lattice_weights, order_of
-from rfem_core.mesh.reference.tables import EDGES, VERTICES
+from rfem_core.mesh.reference.tables import VERTICES
 
 LINEAR_TYPES = {
     "vertex": 1,
@@ -88,7 +88,7 @@ def mesh_from_vtk_cells(
                 raise FormatError(unsupported_cells(f"{length}-node {kind}"))
             nodes = nodes[:, : _READ_POINTS[kind][length]]
         if kind == "pyramid" and length > VERTICES[kind]:
-            nodes = _pyramids_in_order(nodes, points)
+            nodes = pyramids_in_order(nodes, points)
         if number in (PIXEL, VOXEL):
             nodes = nodes[:, _FROM_LATTICE[:length]]
         if number == LAGRANGE_TYPES["hexahedron"]:
@@ -98,13 +98,6 @@ def mesh_from_vtk_cells(
     order = np.concatenate([np.zeros(0, int), *(cells for _, _, cells in parts)])
     by_block = {name: values[order] for name, values in arrays.items() if values.shape == order.shape}
     return RawMesh(points.astype(float), blocks, groups_from_arrays(CellList(blocks), by_block))
-
-
-def _pyramids_in_order(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the order that puts the nodes nearer their edges, since Gmsh writes its own order to VTK's files."""
-    middles = points[nodes[:, EDGES["pyramid"]]].mean(2)
-    orders = nodes, from_gmsh_order(nodes, cell_type_of("pyramid", nodes.shape[1]))
-    return min(orders, key=lambda cells: np.abs(points[cells[:, 5:13]] - middles).sum())
 
 
 def with_edges_swapped(hexahedra: np.ndarray) -> np.ndarray:

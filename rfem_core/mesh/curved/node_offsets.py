@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -27,6 +28,7 @@ from rfem_core.util.caching import cached_on_owner
 
 # The cells are halved at most so often to show that they are valid, by dimension.
 DEEPEST_CHECK = {2: 3, 3: 2}
+PARTS_AT_ONCE = 2**14  # of cells, each between neighbouring nodes; the check then takes little memory
 # Cells that were untangled by moving their inner nodes may need those. So the blended ones must keep this share of
 # the lowest quality.
 KEPT_QUALITY = 0.7
@@ -103,9 +105,13 @@ def largest_node_offsets(layout: Topology, offsets: Mapping[str, Array]) -> Floa
 def lowest_qualities(topology: Topology, kind: str, depth: int) -> Float[np.ndarray, " curved"]:
     """Return a lower bound on the quality of each curved cell of a kind; see `qualities`."""
     order, cells, offsets = topology.node_offsets
-    corners = corners_of(topology.points, topology.blocks[kind][cells[kind]])
-    geometry = CurvedGeometry(CELLS[kind], corners, order, offsets[kind].transpose(1, 2, 0))
-    return np.asarray(qualities(geometry, depth).min(0))
+    count = math.ceil(len(cells[kind]) * (order * 2**depth) ** topology.dimension / PARTS_AT_ONCE)
+    bounds = []
+    for rows in np.array_split(np.arange(len(cells[kind])), np.clip(count, 1, len(cells[kind]))):
+        corners = corners_of(topology.points, topology.blocks[kind][cells[kind][rows]])
+        geometry = CurvedGeometry(CELLS[kind], corners, order, offsets[kind][rows].transpose(1, 2, 0))
+        bounds.append(qualities(geometry, depth).min(0))
+    return np.concatenate(bounds)
 
 
 @cached_on_owner

@@ -105,8 +105,12 @@ def vertex_sets(cells: np.ndarray) -> np.ndarray:
 
 
 def scrambled(indices: np.ndarray) -> np.ndarray:
-    """Return well-mixed 64-bit labels (the SplitMix64 finaliser), so that sums of different ones do not collide."""
-    z = (indices.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    """Return well-mixed 64-bit labels (the SplitMix64 finaliser), so that sums of different ones do not collide.
+
+    The finaliser turns one doubled input in 64 into a doubled label, and then 2 a + b = a' + 2 b' for some edges. So
+    the inputs start from an unrelated constant, and none is twice another.
+    """
+    z = indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(0x243F6A8885A308D3)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))

@@ -1,11 +1,14 @@
 """Real parts in 3D, with the default install, against NGSolve's results at a high order."""
 
+import itertools
+
 import numpy as np
 import parts
 import pytest
 
 import rfem_core as rfem
 from rfem_core.fem import space
+from rfem_core.mesh.reference.lattice import scrambled
 from rfem_core.solver import host
 
 SLOW = pytest.mark.slow
@@ -69,3 +72,24 @@ def test_only_the_latest_large_factors_are_kept(monkeypatch):
 def test_progress_names_the_job(capsys):
     rfem.solve(cube(name="cube"), 2, progress=True)
     assert "solve cube" in capsys.readouterr().err
+
+
+def test_no_two_nodes_of_a_high_degree_get_one_key():
+    """A node's key is a weighted sum of labels. Nodes would merge if one label were twice another."""
+    labels = scrambled(np.arange(1_000_000))
+    for a, b in itertools.combinations(range(1, 7), 2):
+        assert not np.isin(np.uint64(b) * labels, np.uint64(a) * labels).any()
+
+
+def test_a_deformed_slice_through_curved_cells(gmsh, tmp_path):
+    occ = gmsh.model.occ
+    occ.cut([(3, occ.addBox(0, 0, 0, 20, 20, 4))], [(3, occ.addCylinder(10, 10, -1, 0, 0, 6, 5))])
+    occ.synchronize()
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 6)
+    gmsh.option.setNumber("Mesh.ElementOrder", 2)
+    gmsh.model.mesh.generate(3)
+    gmsh.write(path := str(tmp_path / "plate.msh"))
+    terms = [rfem.Elasticity(1.0, 0.3), rfem.Neumann((1.0, 0, 0), on="xmax")]
+    solution = rfem.solve(rfem.Problem(domain=rfem.read_mesh(path), terms=terms, dirichlet={"xmin": 0.0}))
+    colours = solution.plot(z=2.0, deformed=True).collections[1]
+    assert np.isfinite(colours.get_array()).all()

@@ -90,7 +90,7 @@ def test_curves_and_groups_survive(gmsh, tmp_path, order, is_incomplete, miss):
     ("suffix", "order", "is_incomplete"),
     [
         *((suffix, 1, False) for suffix in ("inp", "bdf", "vtk", "su2", "med")),
-        *((suffix, 2, True) for suffix in ("vtk", "med")),
+        *((suffix, 2, True) for suffix in ("vtk", "med", "bdf")),
         ("vtk", 2, False),
     ],
 )

@@ -78,3 +78,7 @@ def test_estimates_are_those_of_single_solves():
     assert (sweep.error_estimate[1], sweep.output_errors["mean"][1]) == pytest.approx(
         (last.estimate_error(), last.estimate_error("mean")), rel=1e-4
     )
+
+
+def test_an_empty_table_gives_an_empty_sweep():
+    assert rfem.solve_many(ROD, {"k": []}, elements=2).to_dict()["mean"].shape == (0,)

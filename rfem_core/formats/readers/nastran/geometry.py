@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.formats.common.coordinates import GLOBAL, CartesianSystem, from_cylindrical, from_spherical, right_handed
+from rfem_core.formats.common.gmsh_cells import pyramids_in_order
 from rfem_core.formats.common.raw_mesh import ABSENT, CellBlock, CellList, Numbering, cell_type_of, split_by
 from rfem_core.formats.common.text import Line
 from rfem_core.formats.readers.nastran.cards import Card
@@ -209,6 +210,8 @@ class Elements:
                 )
             if name in _EITHER_ORDER and node_count > VERTICES[kind] and not is_left_out.any():
                 nodes = _corners_first(kind, nodes, points)
+            if kind == "pyramid" and node_count > VERTICES[kind] and not is_left_out.any():
+                nodes = pyramids_in_order(nodes, points)
             cells, columns = np.nonzero(is_left_out)
             ends = np.array(EDGES[kind])[columns - VERTICES[kind]]
             nodes[cells, columns] = len(points) + np.arange(len(cells))
