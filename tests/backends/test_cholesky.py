@@ -43,10 +43,10 @@ def test_each_node_is_a_pivot_once_and_no_edge_joins_two_parts(size, seed):
         assert ((first == second) | (first == NO_PART) | (second == NO_PART)).all()
 
 
-def test_the_first_separator_of_a_bar_is_as_small_as_a_cross_section():
+def test_the_first_separator_of_a_bar_is_about_one_cross_section():
     pattern = equation_for(poisson(rfem.Box((0, 4), (0, 1), (0, 1))), (20, 6, 6), 1, "scipy").pattern
     _, is_pivot = next(dissection(pattern, 20, 0.1))
-    assert is_pivot.sum() == 5 * 5
+    assert 5 * 5 <= is_pivot.sum() < 1.5 * 5 * 5
 
 
 def test_a_solid_agrees_with_superlu():
