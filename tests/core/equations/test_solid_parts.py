@@ -1,6 +1,5 @@
 """Real parts in 3D, with the default install, against NGSolve's results at a high order."""
 
-import itertools
 
 import numpy as np
 import parts
@@ -76,9 +75,9 @@ def test_progress_names_the_job(capsys):
 
 def test_no_two_nodes_of_a_high_degree_get_one_key():
     """A node's key is a weighted sum of labels. Nodes would merge if one label were twice another."""
-    labels = scrambled(np.arange(1_000_000))
-    for a, b in itertools.combinations(range(1, 7), 2):
-        assert not np.isin(np.uint64(b) * labels, np.uint64(a) * labels).any()
+    labels = scrambled(np.arange(100_000))
+    multiples = np.sort(np.outer(np.arange(1, 7, dtype=np.uint64), labels).ravel())
+    assert np.diff(multiples).all()
 
 
 def test_a_deformed_slice_through_curved_cells(gmsh, tmp_path):

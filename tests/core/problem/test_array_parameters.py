@@ -95,6 +95,7 @@ def test_tables_and_cases_are_the_same_data(shapes):
     assert np.array_equal(as_table(cases_of(parameters, as_columns(cases))), table)
 
 
+@pytest.mark.slow
 def test_training_on_a_table_and_opening_the_model(tmp_path):
     """The source lies at the mean of two entries, so the mesh must follow both."""
     source = rfem.Source(lambda x, p: jnp.exp(-(((x[0] - p["c"].mean()) / 0.05) ** 2)))
