@@ -15,6 +15,7 @@ from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import REPORTED
 from rfem_core.equations.matrices import names_in_matrix, sharing_matrices
 from rfem_core.estimates.resolution import resolution_warnings
+from rfem_core.form.geometry import check_placed
 from rfem_core.kernels.case import Case
 from rfem_core.problem.parameters import as_case, as_table
 from rfem_core.solution.solution import estimate_of, result_of
@@ -48,7 +49,8 @@ def solved_one_by_one(
             try:
                 case = as_case(form.parameters, cases.rows(row))
                 equation.check(case)
-                solved = checked_solution(equation, meshes.one(case), case, rule, demand)
+                check_placed(form, mesh := meshes.one(case), case)
+                solved = checked_solution(equation, mesh, case, rule, demand)
                 _store(outcome, row, solved, points)
             except RfemError as error:
                 outcome.fail(row, str(error))
