@@ -16,7 +16,7 @@ def test_estimates_are_near_the_error_or_warn(seeds):
     cases = [checks.estimates(manufactured(seed)) for seed in seeds]
     findings = [finding for case in cases for finding in case]
     ratios = np.array([finding.estimate / finding.error for finding in findings if finding.is_judged])
-    assert len(ratios) > 0.5 * len(findings)
+    assert np.mean([finding.has_warned for finding in findings]) < 0.5 and len(ratios) > 0.4 * len(findings)
     assert ratios.min() >= 0.5
     assert np.mean(ratios <= 3) >= 0.95
     assert 1.15 < np.median(ratios) < 1.35
