@@ -57,7 +57,7 @@ _searched = threading.Event()
 
 
 def installed_offers() -> list[Offer]:
-    """Return the offers of the installed plugins. rfem's come first, so that no other can displace a built-in."""
+    """Return the offers of the installed plugins. rfem's come first, so that no other displaces a released built-in."""
     with lock:
         if not _searched.is_set():
             _searched.set()
@@ -71,6 +71,8 @@ def installed_offers() -> list[Offer]:
 
 
 Item = TypeVar("Item")
+# Built-in items that release 0.2 did not have. Its programs may use these names themselves, so each gives way to one.
+NEWER_NAMES = {"backend": ("multigrid", "cholesky"), "problem": ("spot",)}
 
 
 class Catalogue(Generic[Item]):
@@ -82,6 +84,7 @@ class Catalogue(Generic[Item]):
         self.accepts = accepts
         self._items: dict[str, Item] = {}
         self._offers_read = 0
+        self._giving_way: dict[str, object] = {}
 
     def entries(self) -> dict[str, Item]:
         """Return everything that is registered, in the order of registration."""
@@ -118,6 +121,8 @@ class Catalogue(Generic[Item]):
         name = getattr(item, "name", "")
         if not isinstance(name, str) or name in ("", "auto"):
             raise RfemError(f"The {self.kind} {item!r} needs a `name`: a string other than 'auto'.")
+        if name in NEWER_NAMES.get(self.kind, ()):
+            replace |= self._items.get(name) is self._giving_way.setdefault(name, item)
         if self._items.get(name, item) is not item and not replace:
             raise RfemError(f"Duplicate {self.kind} name {name!r}: the first one stays. Give the new one another name.")
         self._items[name] = cast(Item, item)

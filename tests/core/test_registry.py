@@ -69,3 +69,11 @@ def test_importing_is_light_and_gives_float64():
         assert jnp.ones(1).dtype == "float64"
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True)
+
+
+def test_a_newer_built_in_gives_way_to_one_item_of_its_name(own_registry):
+    own = rfem.get_problem("lshape").replace(name="spot")
+    rfem.register(own)
+    assert rfem.get_problem("spot") is own
+    with pytest.raises(rfem.RfemError, match="Duplicate problem name 'spot'"):
+        rfem.register(own.replace(description="another"))

@@ -1,6 +1,5 @@
 """Real parts in 3D, with the default install, against NGSolve's results at a high order."""
 
-
 import numpy as np
 import parts
 import pytest
