@@ -97,7 +97,7 @@ class Equation(ABC):
     def unknowns(self) -> Unknowns:
         return self.space.unknowns(is_condensed=self.is_condensed, is_symmetric=self.is_symmetric)
 
-    @property
+    @cached_property
     def pattern(self) -> Pattern:
         return self.unknowns.pattern
 

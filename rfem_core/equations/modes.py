@@ -52,7 +52,7 @@ class EigenEquation(CoerciveEquation):
             self.solver, self.form.modes, is_free=self.form.rigid_modes > 0, must_use_backend=backend is not None
         )
 
-    @property
+    @cached_property
     def pattern(self) -> Pattern:
         self.unknowns.pattern.load_count = nominal_solves(self.form.modes)
         return self.unknowns.pattern

@@ -27,9 +27,8 @@ POINTS_PER_CELL = 16
 PIXELS = 320
 # The default slice, as a share of the height. The middle is often a face of a hole.
 SLICE_HEIGHT = 0.6
-SLICE_INSET = (
-    1e-9  # of the extent: a slice on a face of the body lies so far inside, clear of the rounding of its nodes
-)
+# A slice on a face of the body lies this share of the extent inside, clear of the rounding of its nodes.
+SLICE_INSET = 1e-9
 PULLS = np.geomspace(0.01, 0.5, 8)  # the share of the way to the centre of its cell, in each try
 # A field that varies by less than this share of its size is constant, but for rounding.
 EVEN_SPREAD = 1e-11

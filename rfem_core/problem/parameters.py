@@ -55,7 +55,7 @@ class Parameter:
             raise RfemError(f"A log-scaled Parameter needs low > 0; got {low}. Use scale='linear'.")
         self.values = None if values is None else np.unique(_numbers(values))
         if self.values is not None:
-            if not len(self.values) or not all(in_range(self, value).all() for value in self.values):
+            if not len(self.values) or not all(in_range(self, value).all() for value in self.values[[0, -1]]):
                 raise RfemError(f"A Parameter's `values` must lie between {low} and {high}; widen the range.")
             self.values = self.values.clip(np.max(self.low), np.min(self.high))
         self.default = self._spread(value_at(self, 0.5) if default is None else default, "default")
@@ -191,8 +191,9 @@ def _checked_value(name: str, value: Any, shape: tuple[int, ...]) -> Any:
             )
     if shape:
         raise RfemError(f"The parameter {name!r} must be an array of finite numbers; got {value!r}.")
+    shown = value.item() if isinstance(value, np.generic) else value
     cure = " For many values use solve_many or jax.vmap." if hasattr(value, "__len__") else ""
-    raise RfemError(f"The parameter {name!r} must be one finite number; got {value!r}.{cure}")
+    raise RfemError(f"The parameter {name!r} must be one finite number; got {shown!r}.{cure}")
 
 
 def as_table(cases: Case) -> Float[np.ndarray, "n columns"]:

@@ -37,7 +37,7 @@ _CAUSES = {
     ),
     INACCURATE: (
         f"returned a vector that does not solve the system: its scaled residual is above {RELATIVE_RESIDUAL:g}. If "
-        "it iterates, it did not converge: tighten its tolerance, or use a direct backend such as 'cholesky'."
+        "it iterates, it did not converge: tighten its tolerance, or use a direct backend: 'cholesky' or 'scipy'."
     ),
 }
 

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -171,7 +170,7 @@ class Sweeper:
     def solution(self, case: Case) -> Solution:
         """Solve one case alone, with every check of its quadrature. What `report` says is not said again."""
         form = self.equation.form
-        as_case(form.parameters, jax.tree.map(lambda value: value.tolist(), case))  # raises unless finite
+        as_case(form.parameters, case)  # raises unless finite
         self.equation.check(case)
         return solution_on(self.equation, self.meshes.one(case), case, self._choice.rule, self._is_rule_inaccurate)
 

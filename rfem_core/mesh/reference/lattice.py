@@ -104,6 +104,11 @@ def vertex_sets(cells: np.ndarray) -> np.ndarray:
     return scrambled(cells).sum(axis=-1, dtype=np.uint64)
 
 
+def collapsed_vertex_sets(cells: np.ndarray) -> np.ndarray:
+    """Return `vertex_sets`, with a vertex counted once where a quadrilateral repeats it to stand for a triangle."""
+    return (scrambled(cells) * (cells != np.roll(cells, 1, -1))).sum(axis=-1, dtype=np.uint64)
+
+
 def scrambled(indices: np.ndarray) -> np.ndarray:
     """Return well-mixed 64-bit labels (the SplitMix64 finaliser), so that sums of different ones do not collide.
 

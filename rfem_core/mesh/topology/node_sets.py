@@ -25,7 +25,7 @@ from rfem_core.mesh.data import (
     without_repeats,
 )
 from rfem_core.mesh.reference.cells import CELLS
-from rfem_core.mesh.reference.lattice import scrambled, vertex_sets
+from rfem_core.mesh.reference.lattice import collapsed_vertex_sets, vertex_sets
 from rfem_core.mesh.reference.tables import DIMENSIONS, EDGES, FACE_KINDS, FACES, VERTICES
 from rfem_core.mesh.topology.connectivity import Connectivity
 
@@ -120,9 +120,7 @@ class _Index:
             is_wanted = np.isin(found, pending)
             rows, columns = np.divmod(first[is_wanted], cells.shape[1])
             corners = self._vertex_of[cells[rows, : VERTICES[kind]]]
-            # A collapsed quadrilateral has become a triangle, whose key holds each vertex once.
-            keys = (scrambled(corners) * (corners != np.roll(corners, 1, 1))).sum(1, dtype=np.uint64)
-            owners = self._cell_order[np.searchsorted(self._cell_keys, keys)]
+            owners = self._cell_order[np.searchsorted(self._cell_keys, collapsed_vertex_sets(corners))]
             for owner_kind, span in topology.ranges.items():
                 is_here = (span.start <= owners) & (owners < span.stop)
                 in_kind = owners[is_here] - span.start

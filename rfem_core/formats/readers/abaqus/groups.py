@@ -19,7 +19,7 @@ from rfem_core.formats.readers.abaqus.elements import SIDES, ElementType
 from rfem_core.formats.readers.abaqus.scope import FlatMesh, NamedSet, Scope
 from rfem_core.formats.readers.abaqus.syntax import Keyword, fields
 from rfem_core.mesh.data import Group, Label, NodeSet, Origin
-from rfem_core.mesh.reference.lattice import scrambled, vertex_sets
+from rfem_core.mesh.reference.lattice import collapsed_vertex_sets, vertex_sets
 from rfem_core.mesh.reference.tables import FACE_KINDS, VERTICES
 from rfem_core.util.errors import warn
 
@@ -146,7 +146,7 @@ class Surfaces:
         sides = SIDES[element.kind]
         if name in ("", "EDGE"):
             faces = nodes[:, sides].reshape(-1, len(sides[0]))
-            rank = np.searchsorted(self._face_keys, _keys_of(faces))
+            rank = np.searchsorted(self._face_keys, collapsed_vertex_sets(faces))
             is_free = self._face_keys[rank] != self._face_keys.take(rank + 1, mode="wrap")
             return {FACE_KINDS[element.kind]: faces[is_free]}
         letter = "E" if element.is_shell else "S"
@@ -161,12 +161,8 @@ class Surfaces:
     def _face_keys(self) -> np.ndarray:
         """The sorted keys of the faces of all cells. An inner face comes twice."""
         blocks = [block for block in self.mesh.cells.blocks if block.kind in SIDES]
-        return np.sort(np.concatenate([_keys_of(block.nodes[:, SIDES[block.kind]]).ravel() for block in blocks]))
-
-
-def _keys_of(faces: np.ndarray) -> np.ndarray:
-    """Return a key for the vertices of each face. A triangle has the same one if it is written as a quadrilateral."""
-    return (scrambled(faces) * (faces != np.roll(faces, 1, -1))).sum(-1, dtype=np.uint64)
+        keys = [collapsed_vertex_sets(block.nodes[:, SIDES[block.kind]]).ravel() for block in blocks]
+        return np.sort(np.concatenate(keys))
 
 
 def _union(parts: list[Faces]) -> Faces:
