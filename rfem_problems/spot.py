@@ -12,8 +12,7 @@ from jax import Array
 import rfem_core as rfem
 
 WAVE_NUMBERS = np.pi * np.arange(1, 201)  # the last term of the series is exp(-39) at w = 0.01
-# The series takes the source to be zero outside the square. So many widths from the boundary, that misses 3e-5 of it.
-LEAST_CLEARANCE = 4 - 1e-9
+PANELS, POINTS_PER_PANEL = 50, 16  # of Gauss's rule for the sine coefficients
 
 
 def density(distance: Array, w: Array) -> Array:
@@ -21,12 +20,16 @@ def density(distance: Array, w: Array) -> Array:
 
 
 def exact_energy(a: Array, b: Array, w: Array) -> Array:
-    """Return J = -2 sum sin^2(k a) sin^2(l b) exp(-(k^2 + l^2) w^2) / (k^2 + l^2), or NaN where that is inexact."""
-    k = WAVE_NUMBERS
-    along_x, along_y = (jnp.sin(k * centre) ** 2 * jnp.exp(-((k * w) ** 2)) for centre in (a, b))
-    clearance = jnp.min(jnp.array([a, b, 1 - a, 1 - b])) / w
-    is_exact = (clearance >= LEAST_CLEARANCE) & (w * k[-1] > 6)
-    return jnp.where(is_exact, -2 * along_x @ (1 / (k[:, None] ** 2 + k**2)) @ along_y, np.nan)
+    """Return J = -2 sum A_k^2 B_l^2 / (k^2 + l^2), or NaN for a source that is too narrow for the series.
+
+    A_k is the integral of g(x - a) sin(k x) over (0, 1), and B_l likewise. Far from the boundary,
+    A_k = sin(k a) exp(-k^2 w^2 / 2).
+    """
+    k, (nodes, weights) = WAVE_NUMBERS, np.polynomial.legendre.leggauss(POINTS_PER_PANEL)
+    x = ((np.arange(PANELS)[:, None] + (nodes + 1) / 2) / PANELS).ravel()
+    sines = np.sin(k[:, None] * x) * np.tile(weights, PANELS) / (2 * PANELS)
+    along_x, along_y = ((sines @ density(x - centre, w)) ** 2 for centre in (a, b))
+    return jnp.where(w * k[-1] > 6, -2 * along_x @ (1 / (k[:, None] ** 2 + k**2)) @ along_y, np.nan)
 
 
 position = rfem.Parameter(0.2, 0.8)

@@ -1,4 +1,4 @@
-"""Two solid parts with known results: a steel bracket, which Gmsh meshes from its STEP file, and a heat sink."""
+"""Parts with known results: a steel bracket, which Gmsh meshes from its STEP file, a heat sink and a stepped shaft."""
 
 from pathlib import Path
 
@@ -23,6 +23,7 @@ TRACTION = -2000 / (2 * np.pi * 10 * 10)
 BRACKET_OUTPUTS = {"peak": 143.0, "reaction": 325.3, "deflection": -0.21919}
 SIXTH_FREQUENCY = 10498  # in Hz, by NGSolve at order 2 on cells of size 3.6
 HEAT_SINK_PEAKS = {(1, 200): 71.19, (5, 60): 88.32, (20, 20): 221.44}
+SHAFT_PEAKS = {0.5: 3.13197, 1.0: 2.42448, 2.0: 1.91810, 4.0: 1.56236}  # by NGSolve at order 6, for each radius
 
 
 def mesh_bracket(path, size, size_at_fillet=None):
@@ -109,4 +110,19 @@ def heat_sink():
             rfem.Robin(lambda x, p: p["cooling"] * (x[2] > (z[3] + z[4]) / 2), on=["zmax", "holes"]),
         ],
         outputs={"peak": rfem.Maximum(lambda u, x, p: u.value)},
+    )
+
+
+def shaft():
+    """A revolved step from the radius 15 to 10 under unit tension, with a fillet that was meshed at the radius 2."""
+    corner = np.array([10.0, 0.0])
+    return rfem.Problem(
+        name="shaft",
+        domain=rfem.read_mesh(STEP_FILE.with_name("shaft.msh")),
+        parameters={"radius": rfem.Parameter(0.5, 4.0, default=2.0)},
+        shape={"fillet": lambda x, p: corner + p["radius"] / 2 * (x - corner)},
+        axisymmetric=True,
+        terms=[rfem.Elasticity(1.0, POISSON), rfem.Pressure(-1.0, on="top")],
+        dirichlet={"base": {"y": 0.0}},
+        outputs={"peak": rfem.Maximum(lambda u, x, p: u.von_mises)},
     )

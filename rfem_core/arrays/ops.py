@@ -201,11 +201,12 @@ def _summed_rows(indices: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) 
 
 
 def add_at(vector: Array, indices: np.ndarray, updates: Array) -> Array:
-    """Return `vector.at[indices].add(updates)`, where indices past the end are dropped. It is not taped."""
+    """Return `vector.at[indices].add(updates)`, where indices past the end are dropped."""
     if on_jax(vector, updates):
         numbers = jax.lax.ScatterDimensionNumbers((), (0,), (0,))
         return jax.lax.scatter_add(vector, indices.astype(np.int32)[..., None], updates, numbers, mode="drop")
-    return vector + np.bincount(indices.ravel(), updates.ravel(), len(vector))[: len(vector)]
+    sums = np.bincount(indices.ravel(), value_of(updates).ravel(), len(vector))[: len(vector)]
+    return vector + record(sums, (updates, lambda g: np.append(g, 0.0).take(indices, mode="clip")))
 
 
 def contract(table: np.ndarray, array: Array, axis: int) -> Array:

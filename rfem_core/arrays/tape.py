@@ -18,6 +18,10 @@ Extra = TypeVar("Extra")
 _BASIC_INDICES = (int, np.integer, slice, EllipsisType, type(None))
 
 
+class NotTapedError(TypeError):
+    """An operation was applied to a taped array that would lose its derivative."""
+
+
 class SparseCotangent(NamedTuple):
     """A cotangent that is zero but at `index`."""
 
@@ -45,7 +49,7 @@ class Taped:
         tape.append(self)
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
-        raise TypeError("A taped array was passed to NumPy, which would lose its derivative; use `ops`.")
+        raise NotTapedError("A taped array was passed to NumPy, which would lose its derivative; use `ops`.")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,7 +114,7 @@ class Taped:
     def __getitem__(self, index: Any) -> Taped:
         for entry in index if type(index) is tuple else (index,):
             if not isinstance(entry, _BASIC_INDICES):
-                raise TypeError("Index a taped array with `ops.take`, which adds up the cotangents of repeats.")
+                raise NotTapedError("Index a taped array with `ops.take`, which adds up the cotangents of repeats.")
         shape, part = self.shape, self.value[index]
         if part.size == self.value.size and part.flags.c_contiguous and self.value.flags.c_contiguous:
             return self.unary(part, lambda g: g.reshape(shape))  # only axes of length 1 have come or gone

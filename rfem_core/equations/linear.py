@@ -93,6 +93,8 @@ class CoerciveEquation(LinearSystemEquation, ABC):
         passed = super().is_admissible(case)
         if not self._needs_matrix_check:
             return passed
+        if self.runs_on_host and ops.namespace(case) is np:
+            return passed & _is_definite(self.pattern, np.asarray(self._matrix(self.initial_at(case), case)))
         # The matrix is factorised on the host, and only if the blocks are negative at some point.
         values = self._matrix(self.form.placed(jax.device_put(self.initial), case), case)
         pattern, is_surely_definite = self.pattern, has_semidefinite_blocks(self.form, case)

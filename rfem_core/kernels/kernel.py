@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -164,6 +164,27 @@ class Kernel:
             slopes = self._slope_kernel.values(points[:, rough], [parameters[i] for i in self._slope_kernel.used])
             gradients[:, rough] = (slopes.reshape(self.dimension, self.output_count, -1) * cotangent[:, rough]).sum(1)
         return gradients
+
+    @cached_property
+    def _compiled_parameter_pullback(self) -> Callable[[np.ndarray, np.ndarray, list[np.ndarray]], list[jax.Array]]:
+        def pullback(points: Array, cotangent: Array, parameters: list[Array]) -> list[Array]:
+            return jax.vjp(partial(jax.vmap(self._flat, (1, None), 1), points), parameters)[1](cotangent)[0]
+
+        return compiler.jit(pullback, pointwise=self._varies)
+
+    def parameter_pullback(
+        self,
+        points: Float[np.ndarray, "d n"],
+        cotangent: Float[np.ndarray, "outputs n"],
+        parameters: Sequence[np.ndarray],
+    ) -> Float[np.ndarray, " entries"]:
+        """Return the gradient of cotangent . outputs, summed over the points, in all entries of the parameters."""
+        size = CHUNK if self._varies else 1
+        padding = [(0, 0), (0, -points.shape[1] % size)]
+        points, cotangent = np.pad(points, padding, mode="edge"), np.pad(cotangent, padding)
+        chunks = zip(*(np.split(array, points.shape[1] // size, 1) for array in (points, cotangent)))
+        parts = (self._compiled_parameter_pullback(*chunk, list(parameters)) for chunk in chunks)
+        return np.sum([np.concatenate(gradients, axis=None) for gradients in parts], axis=0)
 
     @cached_property
     def _slope_kernel(self) -> Kernel:

@@ -139,6 +139,8 @@ class Pointwise(Generic[Output]):
         values = self._used_values(p)
         if ops.on_jax(*values):
             return self.at(np.zeros(self.dimension), p)
+        if any(type(value) is tape.Taped for value in values):
+            return self._unpacked(self._on_host(np.zeros((self.dimension, 1)), values), ())
         arrays, key = _arrays_and_key(values)
         latest = self._latest_constant
         if latest is None or latest[0] != key:
@@ -161,7 +163,7 @@ class Pointwise(Generic[Output]):
                 )
             result = jax.vmap(lambda x: self.at(x, p), 1, -1)(flat)
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + shape), result)
-        return self._unpacked(self._on_host(flat, *_arrays_and_key(values)), shape)
+        return self._unpacked(self._on_host(flat, values), shape)
 
     @cached_property
     def with_gradient(self) -> Pointwise[tuple[Output, Output]]:
@@ -187,15 +189,17 @@ class Pointwise(Generic[Output]):
     def _kernel(self) -> Kernel:
         return kernel_of(self._program)
 
-    def _on_host(
-        self, points: Float[Array, "d n"], parameters: list[np.ndarray], key: list[bytes]
-    ) -> Float[Array, "outputs n"]:
-        x = tape.value_of(points)
+    def _on_host(self, points: Float[Array, "d n"], values: list[Array]) -> Float[Array, "outputs n"]:
+        x, (parameters, key) = tape.value_of(points), _arrays_and_key(values)
         latest = self._latest.get(x.shape)
         if latest is None or latest.key != key or not np.array_equal(latest.points, x):
             latest = _Evaluation(x.copy(), key, self._kernel.values(x, parameters))
             self._remember(latest)
-        return tape.record(latest.outputs, (points, lambda g: self._kernel.pullback(x, g, parameters)))
+        operands = [(points, lambda g: self._kernel.pullback(x, g, parameters))]
+        if any(type(value) is tape.Taped for value in values):
+            entries = ops.concatenate([value.reshape(-1) for value in values])
+            operands.append((entries, lambda g: self._kernel.parameter_pullback(x, g, parameters)))
+        return tape.record(latest.outputs, *operands)
 
     def _remember(self, evaluation: _Evaluation) -> None:
         if evaluation.outputs.size <= REMEMBERED_SIZE:
@@ -212,5 +216,5 @@ class Pointwise(Generic[Output]):
 
 def _arrays_and_key(values: list[Array]) -> tuple[list[np.ndarray], list[bytes]]:
     """Return copies of the values as NumPy arrays, and a key that is equal for equal values."""
-    arrays = [np.array(value, float) for value in values]
+    arrays = [np.array(tape.value_of(value), float) for value in values]
     return arrays, [array.tobytes() for array in arrays]

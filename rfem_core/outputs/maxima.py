@@ -18,6 +18,7 @@ from jaxtyping import Float, Int
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.elimination import inverse_factor
+from rfem_core.arrays.tape import Taped
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.pieces import Piece
@@ -65,7 +66,8 @@ def maximum(place: CheckedTerm, quantity: Quantity, function: Function) -> Peak:
     """Return the peak of a quantity. Its value has the right first and second derivatives."""
     peaks = [_in_piece(piece, quantity, function) for piece in function.space.pieces_at(place)]
     columns = [ops.stack(column) for column in zip(*peaks)]
-    return Peak(*(ops.namespace(columns).asarray(column)[columns[0].argmax()] for column in columns))
+    highest = ops.stop_gradient(columns[0]).argmax()
+    return Peak(*(ops.take(column, highest) for column in columns))
 
 
 def peak_shifts(
@@ -118,7 +120,10 @@ def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
     best = values.argmax()
     cell, t = ops.take(cells, best.reshape(1)), [along[best].reshape(1, 1) for along in starts]
 
-    value = values[best] if ops.namespace(values) is np else _differentiable_value(piece, quantity, function, cell, t)
+    if ops.on_jax(values):
+        value = _differentiable_value(piece, quantity, function, cell, t)
+    else:  # the tape gives first derivatives only, and for those the peak may be held in place
+        value = _values(piece, quantity, function, cell, t)[0, 0] if type(function.u) is Taped else values[best]
     patch, d = _patch(piece, held, cell, t), function.space.form.dimension
     normals = patch.normals if piece.terms[0].on is not None else [np.zeros(())] * d
     inputs = ops.stack([*patch.points, *further_inputs(patch, quantity, held)]).ravel()

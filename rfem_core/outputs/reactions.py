@@ -10,7 +10,7 @@ with Phi the sum of all the phi. The corrections cancel over all supports, so th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -105,10 +105,11 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
     return ops.total(parts)
 
 
-def reaction(output: CheckedOutput, function: Function, residual: Float[Array, "m nodes"]) -> Array:
+def reaction(output: CheckedOutput, function: Function, residual: Callable[[Array], Array]) -> Array:
+    """Return the reaction, given the function v -> r(v)."""
     space, mesh = function.space, function.mesh
     phi = space.interpolant(support_function(space, mesh, output.shares, output.component))
-    result = (residual * phi).sum()
+    result = residual(phi)
     support_faces, all_faces = _corrected_faces(space, output)
     if all_faces:
         total = space.interpolant(support_function(space, mesh, _every_share(space.form), output.component))

@@ -13,6 +13,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, State
 from rfem_core.fem.adaptive import apply_rule, integrate
+from rfem_core.fem.operator import Operator
 from rfem_core.fem.patch import Patch, true_weights
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule, Rule, gauss, longer, rules_by_cost, shortest_good
@@ -54,7 +55,7 @@ class Sums(NamedTuple):
 def _densities(piece: Piece, patch: Patch, output: CheckedOutput, function: Function) -> list[Array]:
     weights = true_weights(function.space.form, patch, output.place)
     values = quantity_in(piece, patch, output.quantity, function)
-    return [weights * values, weights, weights * ops.absolute(values)]
+    return [weights * values, weights, weights * ops.absolute(ops.stop_gradient(values))]
 
 
 def _by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
@@ -129,17 +130,30 @@ def unknown_output(name: object, known: Iterable[str]) -> RfemError:
     return UnknownOutputError(str(unknown("output", name, known, "Declare it in Problem(outputs=...).")))
 
 
+def _in_point(output: CheckedOutput, function: Function) -> Array:
+    """Return a `Maximum` or an `AtPoint`."""
+    if output.kind is Kind.MAXIMUM:
+        return maximum(output.place, output.quantity, function).value
+    return quantity_at(points_of(output, function.mesh, function.case), output.quantity, function)[0]
+
+
 def _pointwise(output: CheckedOutput, function: Function, state: State, forces: Array | None) -> Array:
     """Return an output that is no integral. `forces` is the residual, which only a reaction needs."""
     if output.kind is Kind.EIGENVALUE:
         assert state.eigenvalues is not None
         return state.eigenvalues[output.component]
-    if output.kind is Kind.MAXIMUM:
-        return maximum(output.place, output.quantity, function).value
-    if output.kind is Kind.AT_POINT:
-        return quantity_at(points_of(output, function.mesh, function.case), output.quantity, function)[0]
+    if output.kind is not Kind.REACTION:
+        return _in_point(output, function)
     assert forces is not None
-    return reaction(output, function, forces)
+    return reaction(output, function, lambda v: (forces * v).sum())
+
+
+def output_on_tape(output: CheckedOutput, operator: Operator, u: Array, rule: Rule) -> Array:
+    """Return an output of a solution that is no mode. The mesh, the case and u may be taped."""
+    function = Function(operator.space, operator.mesh, operator.case, u)
+    if output.kind is Kind.REACTION:
+        return reaction(output, function, partial(operator.tested, u))
+    return _by_rule(output, function, rule).value(output) if output.kind in _INTEGRALS else _in_point(output, function)
 
 
 def _forces(equation: Equation, rule: Rule, mesh: Mesh, case: Case, u: Array) -> Array:

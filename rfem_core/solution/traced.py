@@ -2,6 +2,8 @@
 
 The values are unknown while it is traced. So the defaults and the ends of the ranges stand in for them, to choose the
 quadrature and to give warnings. The program then checks each case, and what fails is NaN.
+
+A first derivative outside `jit` and `vmap` is the exception. Its values are known, so it is solved on the host.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfem_core.arrays import ops
+from rfem_core.arrays.host_derivative import is_differentiated_once
 from rfem_core.arrays.types import Array, is_traced, to_host, untraced
 from rfem_core.arrays.undefined import warn_if_differentiated
 from rfem_core.equations.base import Equation, State
@@ -45,6 +48,7 @@ from rfem_core.outputs.values import (
     rule_for_integrals,
 )
 from rfem_core.problem.parameters import as_case, end_cases, uneven_step
+from rfem_core.solution.adjoint import has_host_adjoint, with_adjoint
 from rfem_core.solution.faults import Fault, Faults, spoilt
 from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
 from rfem_core.solution.warnings import problem_warnings
@@ -99,6 +103,10 @@ def solve_traced(equation: Equation, mesh: Mesh, case: Case) -> TracedSolution:
     """Solve on a mesh at rest, for a case. Either may be traced."""
     known = {name: value for name, value in case.items() if not is_traced(value)}
     traced = Traced(tuple(name for name in case if name not in known), is_traced(mesh.at_rest()))
+    if has_host_adjoint(equation) and is_differentiated_once((mesh, case)):
+        with suppress(RfemError):
+            if solution := _solved_on_host(equation, mesh.at_rest(), case, traced):
+                return solution
     stand_in = equation.initial if is_traced(mesh) else mesh
     plan, expected_faults = untraced(partial(_planned, equation, stand_in, known, traced))
     for fault in expected_faults:
@@ -107,10 +115,34 @@ def solve_traced(equation: Equation, mesh: Mesh, case: Case) -> TracedSolution:
     return TracedSolution(solved.result(equation, plan.rules.solution), solved.outputs, solved.faults)
 
 
+def _solved_on_host(equation: Equation, rest: Mesh, case: Case, traced: Traced) -> TracedSolution | None:
+    """Solve with first derivatives by the adjoint method. Return None after a fault, which the program then shows."""
+    form, (held_rest, held_case) = equation.form, to_host(ops.stop_gradient((rest, case)))
+    plan, expected_faults = untraced(partial(_planned, equation, held_rest, held_case, traced))
+    held_mesh, rule = form.placed(held_rest, held_case), plan.rules.solution
+    with np.errstate(all="ignore"):
+        state = equation.solve_on_host(held_mesh, held_case, rule)
+        faults: Faults = dict.fromkeys(expected_faults, np.ones(()))
+        faults |= _faults_of_solution(equation, plan, held_mesh, held_case, state)
+        outputs, of_outputs = _outputs_and_faults(Result(held_mesh, held_case, state, equation, rule), plan.rules)
+    faults |= of_outputs
+    if plan.has_sides or any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
+        return None
+    mesh = _placer(form)(rest, case) if traced.has_nodes or set(traced.parameters) & set(form.shape.names) else held_mesh
+    state, outputs = with_adjoint(equation, plan.rules, mesh, case, state, outputs)
+    return TracedSolution(Result(mesh, case, state, equation, rule), outputs, faults)
+
+
+@cached_on_owner
+def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
+    return jax.jit(partial(form.placed)) if form.shape.moves else form.placed
+
+
 def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced) -> tuple[_Plan, list[Fault]]:
     """Return the plan that the stand-ins call for, and the faults that their derivatives have."""
     form, mesh = equation.form, to_host(mesh)
     ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
+    ends = ends[:1] if len(known) == len(form.parameters) else ends
     equation.check(ends[0])
     warn(*problem_warnings(equation, ends[:1]))
     with np.errstate(all="ignore"):
@@ -189,7 +221,8 @@ def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _Solved
 def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case, state: State) -> Faults:
     form, rule = equation.form, plan.rules.solution
     is_posed = equation.is_admissible(case) & is_well_placed(form, mesh) & form.is_periodic_on(mesh)
-    is_solved = jnp.isfinite(state.u).all()
+    xp = ops.namespace(mesh, case, state)
+    is_solved = xp.isfinite(state.u).all()
     gap = quadrature_gap(state, energy_by_longer_rule(equation, mesh, case, state, rule))
     failures = {
         f"it is not well posed for these parameters, or its mesh is invalid. {_ON_HOST}": ~is_posed,
@@ -210,7 +243,7 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
             "eigenvalue. Break the symmetry of the problem a little."
         )
         faults[Fault(2, reason)] = (SETTINGS.max_sensitivity * jnp.diff(elastic) < elastic[1:]).any()
-    return {fault: jnp.asarray(has_occurred, float) for fault, has_occurred in faults.items()}
+    return {fault: xp.asarray(has_occurred, float) for fault, has_occurred in faults.items()}
 
 
 def _rough_derivatives(equation: Equation, plan: _Plan, gap: Array) -> Faults:
@@ -222,7 +255,7 @@ def _rough_derivatives(equation: Equation, plan: _Plan, gap: Array) -> Faults:
     form = equation.form
     frequency = 2 * np.pi * plan.rules.solution.size * equation.initial.cell_count ** (1 / form.dimension)
     # Two rules may agree by chance, which spoils a second derivative far more than a first.
-    gaps = {1: gap, 2: jnp.maximum(gap, plan.known_gap)}
+    gaps = {1: gap, 2: ops.at_least(gap, plan.known_gap)}
     faults = {}
     for term in form.terms:
         for name, order in itertools.product(sorted(term.coefficients.shaping_names & set(form.parameters)), (1, 2)):
@@ -236,14 +269,19 @@ def _rough_derivatives(equation: Equation, plan: _Plan, gap: Array) -> Faults:
 
 def traced_outputs(result: Result, rules: Rules, faults: Faults) -> tuple[Outputs, Faults]:
     """Return the outputs of a traced solution that has these faults, and those faults with the outputs' own."""
-    equation, mesh, case = result.equation, result.mesh, result.case
-    form, faults = equation.form, dict(faults)
-    outputs, gaps = outputs_in_program(equation, mesh, case, result.state, rules)
-    held = ops.stop_gradient(result).function
+    outputs, of_outputs = _outputs_and_faults(result, rules)
+    faults = faults | of_outputs
+    return Outputs({name: spoilt(outputs[name], faults, result.mesh, result.case, name) for name in outputs}), faults
+
+
+def _outputs_and_faults(result: Result, rules: Rules) -> tuple[Outputs, Faults]:
+    equation, form, xp = result.equation, result.equation.form, ops.namespace(result)
+    outputs, gaps = outputs_in_program(equation, result.mesh, result.case, result.state, rules)
+    held, faults = ops.stop_gradient(result).function, {}
     for name, output in form.outputs.items():
         start = f"The output {name!r} of {form.name!r} is NaN."
         reason = f"{start} Look for a root, logarithm or division outside its range, or for a point outside the domain."
-        faults[Fault(0, reason, name)] = 1.0 * (jnp.isnan(outputs[name]) & jnp.isfinite(held.u).all())
+        faults[Fault(0, reason, name)] = 1.0 * (xp.isnan(outputs[name]) & xp.isfinite(held.u).all())
         if name in gaps:
             reason = (
                 f"{start} Its integral is uncertain by more than {MAX_INTEGRAL_ERROR:g} of its size. If its function "
@@ -251,5 +289,4 @@ def traced_outputs(result: Result, rules: Rules, faults: Faults) -> tuple[Output
             )
             is_uncertain = (gaps[name] > MAX_INTEGRAL_ERROR) & ~is_rounding_noise(output, held)
             faults[Fault(0, reason, name)] = 1.0 * is_uncertain
-        outputs[name] = spoilt(outputs[name], faults, mesh, case, name)
     return outputs, faults
