@@ -7,13 +7,14 @@ from rfem_core.mesh_maps.axis import SoftmaxSortMap
 from rfem_core.mesh_maps.base import MeshMap
 from rfem_core.mesh_maps.density import DensityMap
 from rfem_core.mesh_maps.nodes import NodeMap
+from rfem_core.mesh_maps.smooth import SmoothMap
 from rfem_core.mesh_maps.widths import WidthMap
 from rfem_core.plugins.hooks import hookimpl
 
 
 @hookimpl
 def rfem_mesh_maps() -> list[type[MeshMap]]:
-    return [WidthMap, DensityMap, SoftmaxSortMap, NodeMap]
+    return [WidthMap, DensityMap, SmoothMap, SoftmaxSortMap, NodeMap]
 
 
 @hookimpl

@@ -10,7 +10,8 @@ import numpy as np
 from timing import table
 
 import rfem_core as rfem
-from rfem_core.training.model import best_fixed_mesh
+from rfem_core.training.control import best_fixed_mesh
+from rfem_core.training.model import record_of
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "examples"))
 import gmsh_problems  # noqa: E402
@@ -23,7 +24,7 @@ COMPARED = 6
 
 def row(problem, n):
     model = rfem.train(problem, n)
-    test, fixed_mesh = model.samples["test"], best_fixed_mesh(model)
+    test, fixed_mesh = model.samples["test"], best_fixed_mesh(record_of(model))
     cases = [dict(zip(test, values)) for values in zip(*test.values())]
     uniform = [rfem.solve(problem, n, parameters=case) for case in cases]
     wins = (model.solve_many(test).energy < [solution.energy for solution in uniform]).sum()

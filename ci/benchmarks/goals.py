@@ -16,7 +16,8 @@ from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.choice import equation_for
 from rfem_core.equations.guard import SEARCHING
 from rfem_core.objectives.choice import objective_for
-from rfem_core.training.model import best_fixed_mesh
+from rfem_core.training.control import best_fixed_mesh
+from rfem_core.training.model import record_of
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from engineering import BENCHMARKS, OTHERS, curved_benchmarks, value  # noqa: E402
@@ -85,7 +86,7 @@ def networks():
     def row(problem, elements, degree):
         [name] = problem.outputs
         model = rfem.train(problem, elements, degree=degree, goal=name)
-        fixed = best_fixed_mesh(model)
+        fixed = best_fixed_mesh(record_of(model))
         cases = [dict(zip(problem.parameters, own)) for own in zip(*model.samples["test"].values())][:COMPARED]
         errors = []
         for case in cases:

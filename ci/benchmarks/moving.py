@@ -14,19 +14,28 @@ import numpy as np  # noqa: E402
 from timing import duration, table  # noqa: E402
 
 import rfem_core as rfem  # noqa: E402
+from rfem_core.training.control import best_fixed_mesh  # noqa: E402
+from rfem_core.training.model import record_of  # noqa: E402
 
 COMPARED = 6  # cases of the test set
+COLUMNS = ["degree", "`train`", "`evaluate`", "initial", "best fixed", "network", "`adapt`", "ratio"]
 
 
 def measured(make):
-    """Return the name, the seconds of training, and the mean errors on the first mesh, the network's and `adapt`'s."""
+    """Return the name, the seconds of `train` and of `evaluate`, and the mean errors of four kinds of mesh."""
     problem, arguments = make()
     started = time.perf_counter()
     model = rfem.train(problem, **arguments)
     seconds = time.perf_counter() - started
+    trainer = model._trainer
+    with warnings.catch_warnings(action="ignore", category=rfem.RfemWarning):
+        model.evaluate()
+    seconds = seconds, time.perf_counter() - started - seconds
+    fixed = best_fixed_mesh(record_of(model), trainer)
     cases = [{name: column[i] for name, column in model.samples["test"].items()} for i in range(COMPARED)]
     solvers = (
         lambda case: rfem.solve(problem, arguments.get("elements"), degree=model.degree, parameters=case),
+        lambda case: rfem.solve(problem, mesh=fixed, degree=model.degree, parameters=case),
         model.solve,
         lambda case: rfem.adapt(problem, parameters=case, **arguments),
     )
@@ -38,12 +47,15 @@ def measured(make):
 def rows(makers):
     ratios = []
     for name, degree, seconds, *errors in map(measured, makers):
-        ratios.append(errors[1] / errors[2])
-        yield name, degree, duration(seconds), *(f"{error:.2e}" for error in errors), f"{ratios[-1]:.2f}"
-    yield "geometric mean", *[""] * 5, f"{np.exp(np.log(ratios).mean()):.2f}"
+        ratios.append(errors[-2] / errors[-1])
+        yield name, degree, *map(duration, seconds), *(f"{error:.2e}" for error in errors), f"{ratios[-1]:.2f}"
+    yield "geometric mean", *[""] * 7, f"{np.exp(np.log(ratios).mean()):.2f}"
 
 
 if __name__ == "__main__":
     for title, makers in (("tuned on", moving_features.TUNED), ("held out", moving_features.HELD_OUT)):
         if makers := [make for make in makers if make.__name__ in (sys.argv[1:] or [make.__name__])]:
-            table([title, "degree", "training", "first mesh", "network", "`adapt`", "ratio"], rows(makers))
+            table(
+                [title, "degree", "`train`", "`evaluate`", "initial", "best fixed", "network", "`adapt`", "ratio"],
+                rows(makers),
+            )

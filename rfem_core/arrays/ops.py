@@ -263,9 +263,9 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     return record(result, *((operand, partial(pullback, i)) for i, operand in enumerate(operands)))
 
 
-def while_loop(goes_on: Callable[[Array], Array], step: Callable[[Array], Array], start: Array) -> Array:
+def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree) -> Tree:
     """Apply `step` for as long as `goes_on` holds. It has no derivative."""
-    if on_jax(start):
+    if namespace(start) is jnp:
         return jax.lax.while_loop(goes_on, step, start)
     while goes_on(start):
         start = step(start)

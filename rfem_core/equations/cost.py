@@ -5,6 +5,8 @@ They are fixed, not timed, so that a seed gives the same run on every machine.
 
 from __future__ import annotations
 
+import jax
+
 from rfem_core.equations.base import Equation
 from rfem_core.fem.quadrature import Rule
 
@@ -24,6 +26,11 @@ SECONDS_PER_MAPPED_POINT = 1.5e-7
 SECONDS_PER_PRODUCT = 2e-10
 # Lifting varying Dirichlet data multiplies the cost of quadrature by this.
 LIFT_FACTOR = 3
+
+
+def is_slow_to_compile(equation: Equation) -> bool:
+    """Return whether compiling takes as long as about a thousand solves on the host, as it does for curved cells."""
+    return equation.initial.is_curved and equation.runs_on_host and jax.device_count() == 1
 
 
 def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) -> float:

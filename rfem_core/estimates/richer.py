@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from rfem_core.arrays import ops
@@ -145,10 +144,10 @@ class Estimator:
         return rule_for_cases(self.rich, enriched, self._demand).rule
 
     def in_program(self, mesh: Mesh, case: Case, state: State, rule: Rule) -> tuple[Array, Mesh, State]:
-        """Return the estimate, the richer mesh and the richer solution, as a JAX function."""
+        """Return the estimate, the richer mesh and the richer solution, with no check. It can be traced."""
         fine, _ = self.equation.space.enriched(mesh)
         better, comparison = self._compare(rule, mesh, case, state, fine, self.rich.solve(fine, case, rule))
-        return jax.numpy.asarray(comparison.error), fine, better
+        return comparison.error, fine, better
 
 
 def harmless_quadrature_error(result: Result) -> float:

@@ -40,7 +40,7 @@ class Integrand(NamedTuple):
     cells: Callable[[Mesh], np.ndarray]
     density: Callable[[Mesh, Case, np.ndarray], Density]
     is_load: bool = False
-    # Whether all coefficients are constant, so that only the shape of a cell keeps a rule from being exact.
+    # Whether all data are constant, so that only the shape of a cell, or its radius, keeps a rule from being exact.
     is_smooth: bool = False
 
 
@@ -109,7 +109,7 @@ def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
         if not piece.is_exact:
             density = partial(_energy_density, space, piece)
             is_load = not any(term.has_blocks and term.varies for term in piece.terms)
-            is_smooth = not any(term.varies for term in piece.terms)
+            is_smooth = not any(term.varies and not term.varies_by_radius_alone for term in piece.terms)
             integrands.append(Integrand(_label(piece), piece.dimension, piece.cells, density, is_load, is_smooth))
     for piece in space.pieces_by_site if lifted and space.form.needs_lifting else []:
         density = partial(_lift_density, space, piece)

@@ -99,6 +99,8 @@ class CheckedTerm:
     is_uniform: bool = False
     # On a body of revolution, the coefficients without their factor 2 pi r.
     unweighted: Pointwise[Coefficients] | None = None
+    # Whether its coefficients vary only with the radius, because it is revolved. No narrow feature can hide in them.
+    varies_by_radius_alone: bool = False
     # For a load in points: their coordinates, or their name.
     at: np.ndarray | Place = None
     # The coordinates of a point that moves with the parameters. `at` then holds those for the defaults.

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from rfem_core.arrays.types import Array
 from rfem_core.mesh.base import Mesh
@@ -35,6 +35,8 @@ class MeshMap(ABC):
     size: int
     # The number of real values that `choices` gives.
     discrete: int = 0
+    # The variables to which `train` gives the same values in all cases.
+    _shared: Sequence[int] = ()
 
     def __init__(self, problem: Problem, initial: Any, min_quality: float) -> None:
         self.problem = problem
@@ -45,6 +47,10 @@ class MeshMap(ABC):
     @abstractmethod
     def supports(cls, problem: Problem) -> bool:
         """Whether this map can move the meshes of the problem."""
+
+    @classmethod
+    def _is_default(cls, task: str, problem: Problem) -> bool:
+        return task in cls.default_for and cls.supports(problem)
 
     @abstractmethod
     def mesh(self, variables: Float[Array, " size"]) -> Mesh:
@@ -91,6 +97,11 @@ def overrides(mesh_map: MeshMap, method: str) -> bool:
     return getattr(type(mesh_map), method) is not getattr(MeshMap, method)
 
 
+def is_shared(mesh_map: MeshMap) -> Bool[np.ndarray, " size"]:
+    """Return for each variable whether a network must give it the same value in all cases."""
+    return np.isin(np.arange(mesh_map.size), mesh_map._shared)
+
+
 def map_class(problem: Problem, task: str, chosen: str | type[MeshMap] | None, recipe: str | None) -> type[MeshMap]:
     """Return the map that was asked for, or else the one that the recipe or the task calls for."""
     if recipe not in (None, "default", "paper"):
@@ -98,7 +109,7 @@ def map_class(problem: Problem, task: str, chosen: str | type[MeshMap] | None, r
     if chosen is None and recipe == "paper":
         chosen = "softmax-sort"
     if chosen is None:
-        chosen = [m for m in MESH_MAPS.entries().values() if task in m.default_for and m.supports(problem)][-1]
+        chosen = [m for m in MESH_MAPS.entries().values() if m._is_default(task, problem)][-1]
     kind = chosen if isinstance(chosen, type) and issubclass(chosen, MeshMap) else MESH_MAPS.get(chosen)
     if not kind.supports(problem):
         raise RfemError(

@@ -1,4 +1,4 @@
-"""The default map of `train` on a box: a smooth log-width profile for each segment, and a split of the cells.
+"""The default map of `train` on a box with inner lines: a log-width profile for each segment, and a split of cells.
 
 The profile is a function of the cell's relative place in its segment. It therefore keeps its meaning when the
 split changes, and one network can serve splits from 1 + 11 to 11 + 1.
@@ -29,12 +29,10 @@ STRONGEST_GRADING = 9
 KEPT_CELL = 0.999
 
 
-def profiles(xi: Float[Array, " n"], modes: int) -> Float[Array, "n k"]:
-    """Return power-law gradings towards each end, a geometric one, and cosines that fade with their frequency."""
+def gradings(xi: Float[Array, " n"]) -> Float[Array, "n 3"]:
+    """Return the log-widths of a power-law grading towards each end, and of a geometric one."""
     xp = ops.namespace(xi)
-    k = np.arange(1, modes + 1)
-    gradings = xp.stack([xp.log(xi), xp.log1p(-xi), 2 * xi], 1) / 2
-    return xp.concatenate([gradings, xp.cos(np.pi * k * xi[:, None]) / np.sqrt(k)], 1)
+    return xp.stack([xp.log(xi), xp.log1p(-xi), 2 * xi], 1) / 2
 
 
 class _Axis(NamedTuple):
@@ -81,23 +79,29 @@ class DensityMap(TensorMap):
 
     def rounded(self, variables: Array, choices: Array) -> TensorMesh:
         choices = ops.stop_gradient(choices)
-        logits, segments = zip(*(_log_widths(axis, variables[axis.weights], choices[axis.cuts]) for axis in self._axes))
+        by_axis = [self._log_widths(axis, variables[axis.weights], choices[axis.cuts]) for axis in self._axes]
+        logits, segments = zip(*by_axis)
         return self._mesh(logits, segments)
 
+    @staticmethod
+    def _profiles(xi: Float[Array, " n"], modes: int) -> Float[Array, "n k"]:
+        """Return the gradings, and cosines that fade with their frequency."""
+        xp, k = ops.namespace(xi), np.arange(1, modes + 1)
+        return xp.concatenate([gradings(xi), xp.cos(np.pi * k * xi[:, None]) / np.sqrt(k)], 1)
 
-def _log_widths(axis: _Axis, variables: Array, cuts: Array) -> tuple[Array, Array]:
-    """Return the logit and the segment of each cell."""
-    segment_count, cells = len(axis.split), int(axis.split.sum())
-    weights = variables.reshape(segment_count, -1)
-    is_grading = np.arange(weights.shape[1]) < GRADINGS
-    bounded = ops.at_most(ops.at_least(weights, -STRONGEST_GRADING), STRONGEST_GRADING)
-    weights = ops.where(is_grading, ops.sinh(bounded), weights)
-    middles = np.arange(cells) + 0.5
-    if segment_count == 1:
-        return ops.einsum("nk,k->n", profiles(middles / cells, axis.modes), weights[0]), np.zeros(cells, int)
-    cuts = valid_cuts(cuts, cells)
-    segments = segments_of(cuts, cells)
-    ends = ops.concatenate([np.zeros(1), cuts, np.full(1, float(cells))])
-    xi = (middles - ends[segments]) / (ends[1:] - ends[:-1])[segments]
-    by_segment = ops.einsum("sk,kn->sn", weights, profiles(xi, axis.modes).T)
-    return ops.where(segments == np.arange(segment_count)[:, None], by_segment, 0.0).sum(0), segments
+    def _log_widths(self, axis: _Axis, variables: Array, cuts: Array) -> tuple[Array, Array]:
+        """Return the logit and the segment of each cell."""
+        segment_count, cells = len(axis.split), int(axis.split.sum())
+        weights = variables.reshape(segment_count, -1)
+        is_grading = np.arange(weights.shape[1]) < GRADINGS
+        bounded = ops.at_most(ops.at_least(weights, -STRONGEST_GRADING), STRONGEST_GRADING)
+        weights = ops.where(is_grading, ops.sinh(bounded), weights)
+        middles = np.arange(cells) + 0.5
+        if segment_count == 1:
+            return ops.einsum("nk,k->n", self._profiles(middles / cells, axis.modes), weights[0]), np.zeros(cells, int)
+        cuts = valid_cuts(cuts, cells)
+        segments = segments_of(cuts, cells)
+        ends = ops.concatenate([np.zeros(1), cuts, np.full(1, float(cells))])
+        xi = (middles - ends[segments]) / (ends[1:] - ends[:-1])[segments]
+        by_segment = ops.einsum("sk,kn->sn", weights, self._profiles(xi, axis.modes).T)
+        return ops.where(segments == np.arange(segment_count)[:, None], by_segment, 0.0).sum(0), segments

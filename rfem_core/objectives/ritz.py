@@ -32,7 +32,7 @@ from rfem_core.objectives.base import MIN_SCALE, Assessment, Measurement, Object
 from rfem_core.objectives.goal import Dual, DualGoal, result_on
 from rfem_core.objectives.surrogates import has_same_matrix
 from rfem_core.outputs.sampling import Function
-from rfem_core.studies.batch import Batch, constant_family
+from rfem_core.studies.batch import Batch, constant_family, stays_on_host
 
 MIN_VARYING_SHARE = 1e-12  # of the scale: below this, the energy of what varies is lost in rounding
 MIN_ERROR = 1e-7  # a smaller relative error is rounding; an output whose dual has one is exact on every mesh
@@ -208,4 +208,5 @@ class Goal(DualGoal):
             return self._weighted(case, squares, [self.scale(rule, mesh, case, state), *dual_sizes])
 
         batch = Batch(self.equation, row, self.gradient_seconds(rule), is_sweep=False)
-        return jax.tree.map(np.nan_to_num, batch(constant_family(self.equation.form, initial), cases))
+        on_host = stays_on_host(self.equation, cases.row_count)
+        return jax.tree.map(np.nan_to_num, batch(constant_family(self.equation.form, initial), cases, on_host=on_host))

@@ -3,7 +3,7 @@
 The values are unknown while it is traced. So the defaults and the ends of the ranges stand in for them, to choose the
 quadrature and to give warnings. The program then checks each case, and what fails is NaN.
 
-A first derivative outside `jit` and `vmap` is the exception. Its values are known, so it is solved on the host.
+For a first derivative outside `jit` and `vmap` the values are known, so the same steps run on the host, uncompiled.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ from rfem_core.solution.faults import Fault, Faults, spoilt
 from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.eigen import SETTINGS
-from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.caching import ByValue, cached_on_owner, few_cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
 # Other cases may miss this many times more of the energy than the stand-ins do.
@@ -103,34 +103,35 @@ def solve_traced(equation: Equation, mesh: Mesh, case: Case) -> TracedSolution:
     """Solve on a mesh at rest, for a case. Either may be traced."""
     known = {name: value for name, value in case.items() if not is_traced(value)}
     traced = Traced(tuple(name for name in case if name not in known), is_traced(mesh.at_rest()))
-    if has_host_adjoint(equation) and is_differentiated_once((mesh, case)):
-        with suppress(RfemError):
-            if solution := _solved_on_host(equation, mesh.at_rest(), case, traced):
-                return solution
     stand_in = equation.initial if is_traced(mesh) else mesh
-    plan, expected_faults = untraced(partial(_planned, equation, stand_in, known, traced))
+    plan, messages, expected_faults = _planned(equation, ByValue(to_host((stand_in, known))), traced)
+    warn(*messages)
     for fault in expected_faults:
         warn_if_differentiated(fault.culprits(mesh, case), fault.reason, fault.order)
-    solved = _program(equation, plan)(mesh.at_rest(), case)
+    solved = None
+    if has_host_adjoint(equation) and not plan.has_sides and is_differentiated_once((mesh, case)):
+        solved = _solved_on_host(equation, plan, mesh.at_rest(), case)
+    solved = solved or _program(equation, plan)(mesh.at_rest(), case)
     return TracedSolution(solved.result(equation, plan.rules.solution), solved.outputs, solved.faults)
 
 
-def _solved_on_host(equation: Equation, rest: Mesh, case: Case, traced: Traced) -> TracedSolution | None:
+def _solved_on_host(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _Solved | None:
     """Solve with first derivatives by the adjoint method. Return None after a fault, which the program then shows."""
     form, (held_rest, held_case) = equation.form, to_host(ops.stop_gradient((rest, case)))
-    plan, expected_faults = untraced(partial(_planned, equation, held_rest, held_case, traced))
-    held_mesh, rule = form.placed(held_rest, held_case), plan.rules.solution
     with np.errstate(all="ignore"):
-        state = equation.solve_on_host(held_mesh, held_case, rule)
-        faults: Faults = dict.fromkeys(expected_faults, np.ones(()))
-        faults |= _faults_of_solution(equation, plan, held_mesh, held_case, state)
+        held_mesh, rule = form.placed(held_rest, held_case), plan.rules.solution
+        state = equation.solve(held_mesh, held_case, rule)
+        faults = _faults_of_solution(equation, plan, held_mesh, held_case, state)
+        if any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
+            return None
+        faults |= moving_jumps(Function(equation.space, held_mesh, held_case, state.u), plan.traced)
         outputs, of_outputs = _outputs_and_faults(Result(held_mesh, held_case, state, equation, rule), plan.rules)
     faults |= of_outputs
-    if plan.has_sides or any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
+    if any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
         return None
-    mesh = _placer(form)(rest, case) if traced.has_nodes or set(traced.parameters) & set(form.shape.names) else held_mesh
-    state, outputs = with_adjoint(equation, plan.rules, mesh, case, state, outputs)
-    return TracedSolution(Result(mesh, case, state, equation, rule), outputs, faults)
+    does_move = is_traced(rest, [case[name] for name in form.shape.names])
+    mesh = _placer(form)(rest, case) if does_move else held_mesh
+    return _Solved(mesh, case, *with_adjoint(equation, plan.rules, mesh, case, state, outputs), faults)
 
 
 @cached_on_owner
@@ -138,13 +139,20 @@ def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
     return jax.jit(partial(form.placed)) if form.shape.moves else form.placed
 
 
-def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced) -> tuple[_Plan, list[Fault]]:
-    """Return the plan that the stand-ins call for, and the faults that their derivatives have."""
-    form, mesh = equation.form, to_host(mesh)
+@few_cached_on_owner
+def _planned(equation: Equation, mesh_and_known: ByValue, traced: Traced) -> tuple[_Plan, list[str], list[Fault]]:
+    return untraced(partial(_plan_for, equation, *mesh_and_known.tree, traced))
+
+
+def _plan_for(
+    equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced
+) -> tuple[_Plan, list[str], list[Fault]]:
+    """Return the plan that the stand-ins call for, their warnings, and the faults that their derivatives have."""
+    form = equation.form
     ends = [as_case(form.parameters, case | known) for case in end_cases(form.parameters)]
     ends = ends[:1] if len(known) == len(form.parameters) else ends
     equation.check(ends[0])
-    warn(*problem_warnings(equation, ends[:1]))
+    messages = problem_warnings(equation, ends[:1])
     with np.errstate(all="ignore"):
         cases = [(form.placed(mesh, case), case) for case in ends]
         cases = [(placed, case) for placed, case in cases if is_well_placed(form, placed)]
@@ -155,7 +163,7 @@ def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: T
         with suppress(RfemError):  # a resonance gives NaN
             state, first_rule, _ = checked_solve(equation, *cases[0])
             first = Result(*cases[0], state, equation, first_rule)
-            warn(*resolution_warnings(first))
+            messages = [*messages, *resolution_warnings(first)]
             if is_rough:  # rounded, so that like cases share a program
                 max_gap = 2.0 ** np.ceil(np.log2(max(harmless_quadrature_error(first), max_gap)))
 
@@ -174,7 +182,7 @@ def _planned(equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: T
     plan = _Plan(
         rules, max_gap, known_gap, searched, any(name in traced.parameters for name in _names_that_move_loads(form))
     )
-    return plan, list(dict.fromkeys(expected))
+    return plan, messages, list(dict.fromkeys(expected))
 
 
 def _names_that_move_loads(form: WeakForm) -> list[str]:

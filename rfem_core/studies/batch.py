@@ -15,6 +15,7 @@ from rfem_core.arrays import compiler
 from rfem_core.arrays.devices import over_devices
 from rfem_core.arrays.types import Array, padded, to_host
 from rfem_core.equations.base import Equation
+from rfem_core.equations.cost import is_slow_to_compile
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
@@ -27,6 +28,10 @@ BATCH_SECONDS = 0.012
 LARGEST_BATCH = 256
 # Cases that take less than this come at least in pairs, one for each of two cores.
 PAIRED_SECONDS = 1.0
+# A sweep of fewer rows is solved before its program would be compiled.
+MIN_COMPILED_ROWS = 200
+# If compiling is slow, work that will not be repeated stays on the host up to so many solves.
+MAX_HOST_SOLVES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,11 @@ class MeshFamily:
 
     one: Callable[[Case], Mesh]
     many: Callable[[Case], Mesh]
+
+
+def stays_on_host(equation: Equation, solves: int) -> bool:
+    """Return whether so many solves take less time on the host than compiling a program for them."""
+    return is_slow_to_compile(equation) and solves <= MAX_HOST_SOLVES
 
 
 @cached_on_owner
@@ -75,15 +85,24 @@ class Batch(Generic[Row]):
         def rows(shared: Array | None, meshes: Mesh, cases: Case) -> Row:
             return over_devices(partial(row, shared))(meshes, cases)
 
+        self._row = row
         self._program = equation.compiled(rows, is_sweep=is_sweep)
 
-    def chunks(self, meshes: MeshFamily, cases: Case, shared: Array | None = None) -> Iterator[Row]:
-        """Yield the rows of each batch in turn."""
-        for start in range(0, cases.row_count, self.size):
-            indices = np.arange(start, min(start + self.size, cases.row_count))
-            full = cases.rows(padded(indices, self.size))
-            rows = self._program(shared, to_host(meshes.many(full)), full)
+    def chunks(
+        self, meshes: MeshFamily, cases: Case, shared: Array | None = None, *, on_host: bool = False
+    ) -> Iterator[Row]:
+        """Yield the rows of each batch in turn. `on_host` computes them one by one, and compiles nothing."""
+        size = 1 if on_host else self.size
+        for start in range(0, cases.row_count, size):
+            indices = np.arange(start, min(start + size, cases.row_count))
+            full = cases.rows(padded(indices, size))
+            if on_host:
+                with np.errstate(all="ignore"):
+                    row = self._row(shared, meshes.one(full.rows(0)), full.rows(0))
+                rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], row)
+            else:
+                rows = self._program(shared, to_host(meshes.many(full)), full)
             yield jax.tree.map(itemgetter(slice(len(indices))), to_host(rows))
 
-    def __call__(self, meshes: MeshFamily, cases: Case) -> Row:
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks(meshes, cases))
+    def __call__(self, meshes: MeshFamily, cases: Case, *, on_host: bool = False) -> Row:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks(meshes, cases, on_host=on_host))

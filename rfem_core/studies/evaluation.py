@@ -9,23 +9,22 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.equations.base import Equation
-from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.guard import first_rule
-from rfem_core.estimates.richer import estimator_of
 from rfem_core.estimates.true_error import error_from_energies, exact_energies
-from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.cache import problem_of
 from rfem_core.form.norms import may_resonate
 from rfem_core.kernels.case import concatenated
 from rfem_core.mesh.base import Mesh
 from rfem_core.studies.batch import MeshFamily, constant_family
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.studies.sweeper import TRIALS, Sweeper
+from rfem_core.studies.sweeper import ESTIMATE_TRIALS, TRIALS, Sweeper
 from rfem_core.util.errors import RfemError
 from rfem_core.util.terminal import Table
 
 MESHES = ("uniform", "fixed", "adapted")
-SECONDS_PER_SET = 3.0  # nominal, for each kind of mesh, where there are no exact energies
+# Where there are no exact energies, the rows may take this share of the training's nominal seconds, and a few more.
+TRAINING_SHARE, LEAST_SECONDS = 0.25, 1.5
+# A row on the host takes so many times the nominal seconds of a compiled one, and so many seconds more.
+HOST_FACTOR, HOST_SECONDS = 3, 4e-3
 SAMPLE_COUNT_RANGE = (2, 500)  # of each set, however long they take
 INTEGRATION_SECONDS = 0.05  # nominal, to integrate the difference from an exact solution
 
@@ -52,21 +51,23 @@ class Evaluation(Table, dict[str, Any]):
 
 
 def evaluate(
-    equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, rule: Rule, goal: Sequence[str] = ()
+    equation: Equation, adapted: MeshFamily, fixed: Mesh, samples: SampleSets, seconds: float, goal: Sequence[str]
 ) -> Evaluation:
-    """Return the errors on the initial, the fixed and the adapted meshes, which were trained with `rule`."""
+    """Return the errors on the initial, the fixed and the adapted meshes, whose training took nominal `seconds`."""
     form, every = equation.form, concatenated(samples)
     exact = np.asarray(exact_energies(problem_of(form), every, every.row_count))
     has_energies = bool(np.isfinite(exact).all()) and not form.needs_lifting and not goal
     is_estimated = bool(goal) or (not has_energies and form.exact_solution is None)
-    chosen = samples if has_energies else _affordable(equation, samples, rule, is_estimated=is_estimated)
+    families = (constant_family(form, equation.initial), constant_family(form, fixed), adapted)
+    trials = samples.first(TRIALS if has_energies else ESTIMATE_TRIALS)
+    sweepers = [Sweeper(equation, meshes, trials, estimate=is_estimated, measured=True) for meshes in families]
+    sweepers[-1].report()
+    overhead = HOST_SECONDS if is_estimated else INTEGRATION_SECONDS
+    chosen = samples if has_energies else _affordable(samples, sweepers, seconds, overhead)
     cases = concatenated(chosen)
 
-    def errors_on(meshes: MeshFamily) -> Float[np.ndarray, "n 2"]:
+    def errors_on(sweeper: Sweeper) -> Float[np.ndarray, "n 2"]:
         """Return the error and the unknowns of each case."""
-        sweeper = Sweeper(equation, meshes, samples.first(TRIALS), estimate=is_estimated, measured=True)
-        if meshes is adapted:
-            sweeper.report()
         if not has_energies and not is_estimated:
             solutions = map(sweeper.solution, cases.each_row())
             return np.array([(solution.relative_error, solution.dofs) for solution in solutions])
@@ -81,8 +82,7 @@ def evaluate(
             return np.column_stack([rows.estimate, dofs])
         return np.column_stack([error_from_energies(form, rows.energy, exact, size, is_homogeneous > 0), dofs])
 
-    families = (constant_family(form, equation.initial), constant_family(form, fixed), adapted)
-    errors = dict(zip(MESHES, map(errors_on, families)))
+    errors = dict(zip(MESHES, map(errors_on, sweepers)))
     evaluation = Evaluation(estimated=is_estimated)
     if goal:
         evaluation["goal"] = list(goal)
@@ -92,13 +92,9 @@ def evaluate(
     return evaluation
 
 
-def _affordable(equation: Equation, samples: SampleSets, rule: Rule, *, is_estimated: bool) -> SampleSets:
-    if is_estimated:
-        rich = estimator_of(equation).rich
-        seconds = gradient_seconds(rich, first_rule(rich))
-    else:
-        seconds = INTEGRATION_SECONDS + gradient_seconds(equation, rule)
-    count = int(np.clip(SECONDS_PER_SET / seconds, *SAMPLE_COUNT_RANGE))
+def _affordable(samples: SampleSets, sweepers: list[Sweeper], training_seconds: float, overhead: float) -> SampleSets:
+    seconds = sum(HOST_FACTOR * sweeper.row_seconds + overhead for sweeper in sweepers) * len(samples)
+    count = int(np.clip((TRAINING_SHARE * training_seconds + LEAST_SECONDS) / seconds, *SAMPLE_COUNT_RANGE))
     return SampleSets(*(cases.rows(slice(-count, None)) for cases in samples))
 
 

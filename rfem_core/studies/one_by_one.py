@@ -38,7 +38,7 @@ def solved_one_by_one(
 
     Each process takes an equal share of the cases, and returns the results of all.
     """
-    form, (order, matrix_count) = equation.form, _by_matrix(equation, cases)
+    form, (order, matrix_count) = equation.form, by_matrix(equation, cases)
     equation = equation.for_loads(cases.row_count // max(matrix_count, 1))
     outcome = empty_outcome(form, cases.row_count, points, estimate=estimate)
     worst: CheckedSolution | None = None  # by the miss of its quadrature
@@ -70,7 +70,7 @@ def _merged(by_row: Iterable[dict[int, str]]) -> dict[int, str]:
     return dict(sorted(item for messages in by_row for item in messages.items()))
 
 
-def _by_matrix(equation: Equation, cases: Case) -> tuple[Int[np.ndarray, " n"], int]:
+def by_matrix(equation: Equation, cases: Case) -> tuple[Int[np.ndarray, " n"], int]:
     """Return an order of the rows in which those with the same matrix follow each other, and the number of matrices."""
     names = list(cases) if equation.form.shape.moves else names_in_matrix(equation.form)
     table = np.column_stack([np.zeros(cases.row_count), *(as_table(Case({name: cases[name]})) for name in names)])

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from rfem_core.arrays.devices import is_writer
 from rfem_core.arrays.types import Array, is_traced, to_host
 from rfem_core.equations.base import Equation
-from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.cost import gradient_seconds, is_slow_to_compile
 from rfem_core.equations.guard import first_rule
 from rfem_core.form.lowering.cache import fitted
 from rfem_core.kernels.case import Case
@@ -25,8 +25,8 @@ from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solve import equation_of_arguments
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.backend import Backend
-from rfem_core.studies.batch import constant_family
-from rfem_core.studies.one_by_one import solved_one_by_one
+from rfem_core.studies.batch import MIN_COMPILED_ROWS, constant_family
+from rfem_core.studies.one_by_one import by_matrix, solved_one_by_one
 from rfem_core.studies.rows import Outcome
 from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
 from rfem_core.studies.sweeper import TRIALS, Sweeper
@@ -34,7 +34,6 @@ from rfem_core.studies.tables import cases_of
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.terminal import progress_bar
 
-MIN_COMPILED_ROWS = 200  # fewer are solved before a program would be compiled
 MAX_COMPILED_SECONDS = 0.1  # nominal, of a row: a larger one gains nothing from a program, which takes more memory
 
 
@@ -90,7 +89,9 @@ class SweepOnMesh:
         if self._solve is None:
             equation, trials = self.equation, _trials(self.equation, cases)
             is_large = gradient_seconds(equation, first_rule(equation)) > MAX_COMPILED_SECONDS
-            if is_large or cases.row_count < MIN_COMPILED_ROWS:
+            # A `Sweeper` checks only its trials in full. That saves time on curved cells, even with no program.
+            is_short = by_matrix(equation, cases)[1] <= TRIALS or not is_slow_to_compile(equation)
+            if is_large or (is_short and cases.row_count < MIN_COMPILED_ROWS):
                 warn(*problem_warnings(equation, trials))
                 self._solve = partial(solved_one_by_one, equation, self._meshes, estimate=self._estimate)
             else:

@@ -7,19 +7,22 @@ from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
-from rfem_core.equations.cost import gradient_seconds
+from rfem_core.equations.cost import gradient_seconds, is_slow_to_compile
 from rfem_core.equations.guard import (
     MAX_QUADRATURE_ERROR,
     QUADRATURE_TOLERANCE,
     REPORTED_MANY,
+    SEARCHING,
+    STRICT,
     Demand,
+    auxiliary_demand,
     energy_by_longer_rule,
     quadrature_gap,
     report,
@@ -42,7 +45,7 @@ from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.solution.solve import solution_on
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import INACCURATE, SOLVED
-from rfem_core.studies.batch import Batch, MeshFamily
+from rfem_core.studies.batch import MIN_COMPILED_ROWS, Batch, MeshFamily
 from rfem_core.studies.rows import Outcome, Rows, as_row, empty_outcome, norm_measures
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, warn
@@ -73,18 +76,21 @@ def _demand(equation: Equation) -> Demand:
     return REPORTED_MANY._replace(tolerance=float(np.clip(equation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS)))
 
 
+def _row_seconds(equation: Equation, rule: Rule, estimate_rule: Rule | None) -> float:
+    of_estimate = 0.0 if estimate_rule is None else gradient_seconds(estimator_of(equation).rich, estimate_rule)
+    return gradient_seconds(equation, rule) + of_estimate
+
+
 @cached_on_owner
 def _batch(
     equation: Equation, rules: Rules, estimate_rule: Rule | None, point_count: int, measured: bool
 ) -> Batch[_CheckedRows]:
     rule = rules.solution
-    seconds = gradient_seconds(equation, rule)
+    seconds = _row_seconds(equation, rule, estimate_rule)
     seconds += SECONDS_PER_POINT * point_count * equation.degree**equation.form.dimension
-    if estimate_rule is not None:
-        seconds += gradient_seconds(estimator_of(equation).rich, estimate_rule)
 
     def row(points: Array | None, mesh: Mesh, case: Case) -> _CheckedRows:
-        state = equation.solve(mesh, case, rule)
+        xp, state = ops.namespace(mesh, case), equation.solve(mesh, case, rule)
         values = estimate = measures = output_estimates = None
         outputs, output_gaps = outputs_in_program(equation, mesh, case, state, rules)
         if measured:
@@ -101,13 +107,12 @@ def _batch(
             better_outputs, _ = outputs_in_program(rich, fine, case, better, rich_rules)
             output_estimates = relative_change(as_row(outputs), as_row(better_outputs))
         energy = energy_by_longer_rule(equation, mesh, case, state, rule)
+        is_finite = xp.isfinite(xp.concatenate(list(map(xp.ravel, case.values())))).all()
         return _CheckedRows(
             Rows(energy, values, estimate, measures, as_row(outputs), output_estimates),
             state.status,
-            (
-                equation.is_admissible(case) & jnp.isfinite(jnp.concatenate(list(map(jnp.ravel, case.values())))).all()
-            ).astype(float),
-            jnp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
+            xp.asarray(equation.is_admissible(case) & is_finite, float),
+            xp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
             quadrature_gap(state, energy),
             ops.stack([np.zeros(()), *output_gaps.values()]).max(),
         )
@@ -118,16 +123,20 @@ def _batch(
 
 
 class Sweeper:
-    """Solves cases on a family of meshes, with the quadrature that some extreme cases, the `trials`, need."""
+    """Solves cases on a family of meshes, with the quadrature that some extreme cases, the `trials`, need.
+
+    With `measured`, it serves `evaluate`: each row has its `measures`, and the quadrature need only be fit for errors.
+    """
 
     def __init__(
         self, equation: Equation, meshes: MeshFamily, trials: list[Case], *, estimate: bool, measured: bool = False
     ) -> None:
         self._measured = measured
         self._trials = trials
+        self._row_count = 0  # of all calls so far
         self.equation = equation
         self.meshes = meshes
-        demand = _demand(equation)
+        demand = auxiliary_demand(equation, SEARCHING if estimate else STRICT) if measured else _demand(equation)
         self._choice = rule_for_cases(equation, ((meshes.one(case), case) for case in trials), demand)
         self._is_rule_inaccurate = self._choice.miss.size > max(demand.tolerance, MAX_QUADRATURE_ERROR)
         self._integral_rule = rule_for_integrals(equation, map(self._coefficients, self._trials))
@@ -137,6 +146,11 @@ class Sweeper:
         if estimate:
             cases = ((meshes.one(case), case) for case in trials[:ESTIMATE_TRIALS])
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
+
+    @property
+    def row_seconds(self) -> float:
+        """The nominal cost of a compiled row."""
+        return _row_seconds(self.equation, self._choice.rule, self._estimate_rule)
 
     def _coefficients(self, case: Case) -> tuple[Mesh, Case, Array]:
         mesh = self.meshes.one(case)
@@ -182,8 +196,10 @@ class Sweeper:
         outcome = empty_outcome(self.equation.form, cases.row_count, points, estimate=estimate, measured=self._measured)
         rules = Rules(self._choice.rule, self._integral_rule.rule)
         batch = _batch(self.equation, rules, self._estimate_rule, point_count, self._measured)
-        done = 0
-        for chunk in batch.chunks(self.meshes, cases, points):
+        done, self._row_count = 0, self._row_count + cases.row_count
+        is_used_once = self._measured and estimate and self.equation.runs_on_host and jax.device_count() == 1
+        on_host = is_used_once or (is_slow_to_compile(self.equation) and self._row_count < MIN_COMPILED_ROWS)
+        for chunk in batch.chunks(self.meshes, cases, points, on_host=on_host):
             span = slice(done, done + len(chunk.status))
             if chunk.status.max() >= INACCURATE:
                 self._raise_for_backend(cases.rows(span), chunk)

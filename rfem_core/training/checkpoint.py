@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import time
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from rfem_core.formats.archive import read_archive, write_archive
 from rfem_core.formats.atomic import check_writable
 from rfem_core.kernels.case import concatenated
 from rfem_core.mesh.domain import Elements
+from rfem_core.mesh_maps.base import MESH_MAPS
 from rfem_core.problem.parameters import as_table
 from rfem_core.problem.problem import Problem
 from rfem_core.training.identity import MATCH
-from rfem_core.training.loss import BY_GAIN
 from rfem_core.training.network import OutputBasis, description
-from rfem_core.training.settings import Settings
+from rfem_core.training.settings import RELEASED_SETTINGS, Settings
 from rfem_core.training.storage import HISTORY, Contents, contents_of, stored_problem, stored_record, unpacking
 from rfem_core.training.trainer import Observation, Progress, Trainer
 from rfem_core.util.errors import RfemError, warn
@@ -83,7 +83,13 @@ class Checkpoint:
             return request
         saved = self._saved.header.get("settings", {})
         sizes = {name: saved[name] for name in CHOSEN_SIZES if name in saved and not getattr(request, name)}
-        return dataclasses.replace(request, **sizes, weighting=saved.get("weighting", BY_GAIN))
+        methods: dict[str, Any] = {name: saved.get(name, then) for name, then in RELEASED_SETTINGS.items()}
+        return dataclasses.replace(request, **sizes, **methods)
+
+    def saved_mesh_map(self) -> str | None:
+        """Return the name of the map of the run to resume, since a later version may have another default."""
+        name = None if self._saved is None else self._saved.header.get("mesh_map")
+        return name if name in MESH_MAPS.entries() else None
 
     def restore(self, trainer: Trainer) -> Progress | None:
         """Return the progress of the run to resume, if there is one. Raise if its settings are not the trainer's."""
@@ -142,7 +148,7 @@ class Checkpoint:
         if self.path is None or not is_writer():
             return
         contents = contents_of(trainer.record(progress))
-        is_finished = progress.step >= trainer.settings.steps
+        is_finished = progress.step >= trainer.last_step(progress)
         contents.header["run"] = {"optimizer": self._signature, "damping": progress.damping, "finished": is_finished}
         contents.add_numbered("run/layer", progress.layers)
         contents.add_numbered("run/optimizer", jax.tree.leaves(progress.optimizer_state))

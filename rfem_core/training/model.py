@@ -1,11 +1,9 @@
-"""A trained network as users see it, and the best fixed mesh that it is compared with."""
+"""A trained network as users see it."""
 
 from __future__ import annotations
 
 import copy
-import dataclasses
 import html
-import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,7 +17,6 @@ from jax.typing import ArrayLike
 from rfem_core.arrays.devices import is_writer
 from rfem_core.arrays.types import is_traced, to_host, untraced, user_copy
 from rfem_core.arrays.undefined import warn_if_differentiated
-from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import checked_domain
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.formats.archive import read_archive, write_archive
@@ -35,17 +32,14 @@ from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend
-from rfem_core.solver.status import SOLVED
 from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
 from rfem_core.studies.tables import cases_of
-from rfem_core.training.loss import BY_GAIN, training_block
-from rfem_core.training.network import Layers, ModelRecord, folded, predicted_meshes, with_inputs_scaled
-from rfem_core.training.optimizer import at_peak_rate, default_optimizer
-from rfem_core.training.settings import Settings
+from rfem_core.training.control import best_fixed_mesh
+from rfem_core.training.network import ModelRecord
 from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
-from rfem_core.training.trainer import Trainer, training_loss
+from rfem_core.training.trainer import Trainer
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, unknown
 from rfem_core.util.terminal import progress_bar
@@ -54,21 +48,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PLOTTED_MESHES = 101
-
-
-@dataclasses.dataclass(frozen=True)
-class FixedMeshTuning:
-    """The tuned numbers of the search for the best fixed mesh."""
-
-    step_share: float = 0.12  # one mesh is learnt in this share of the steps of a family
-    min_steps: int = 40  # the fewest steps, however short the run was
-    seconds: float = 0.1  # cheap steps go on for so many nominal seconds
-    max_steps: int = 1000  # the most of those cheap steps
-    rates: tuple[float, ...] = (1.0, 0.6, 0.2, 0.04)  # the share of the peak learning rate in each stage
-    initial_loss: float = 1e6  # from so high a loss all samples gain alike, so that their plain mean is minimised
-
-
-FIXED_MESH = FixedMeshTuning()
 
 
 class Model:
@@ -156,9 +135,11 @@ class Model:
         """
         record = self._record
         if record.evaluation is None:
-            fixed = best_fixed_mesh(self)
+            fixed = best_fixed_mesh(record, self._trainer)
             goal = goal_names(self.problem, self.settings["goal"])
-            record.evaluation = evaluate(record.equation, record.meshes, fixed, record.samples, record.rule, goal)
+            solves = self.settings["steps_done"] * self.settings["batch_size"]
+            seconds = solves * record.loss.objective.gradient_seconds(record.rule)
+            record.evaluation = evaluate(record.equation, record.meshes, fixed, record.samples, seconds, goal)
             self._trainer = None
         return copy.deepcopy(record.evaluation)
 
@@ -234,59 +215,3 @@ def load(
     contents = Contents(*read_archive(path))
     with unpacking(path):
         return Model(stored_record(path, contents, problem, backend))
-
-
-def best_fixed_mesh(model: Model) -> Mesh:
-    """Return the one mesh that is best for all cases, which the predicted ones must beat.
-
-    It comes from the same network with its inputs held at zero, trained on the same loss by the same compiled steps.
-    That starts from the better of two meshes: training's first, and its last for the middle of the ranges.
-    """
-    record = model._record
-    trainer = model._trainer or _trainer_of(record)
-    basis = trainer.output_basis
-
-    def monitored_loss(layers: Layers) -> float:
-        loss = trainer.monitor.losses(folded(layers, basis), record.rule).train
-        return loss if np.isfinite(loss) else np.inf
-
-    starts = [with_inputs_scaled(trainer.first_layers(as_in_paper=False))]
-    if basis is None:
-        starts.append(with_inputs_scaled(record.layers))
-    candidates = [(monitored_loss(layers), layers) for layers in starts]
-    _, start = min(candidates, key=lambda candidate: candidate[0])
-    candidates += [(monitored_loss(layers), layers) for layers in _stages(trainer, start, record.rule)]
-    _, best = min(candidates[::-1], key=lambda candidate: candidate[0])
-    return to_host(predicted_meshes(trainer.loss, folded(best, basis)).one(trainer.samples.train.rows(0)))
-
-
-def _trainer_of(record: ModelRecord) -> Trainer:
-    """Return a trainer like the one that made a saved model."""
-    mesh_map = record.loss.mesh_map
-    goal = goal_names(record.problem, record.settings["goal"])
-    loss = training_loss(record.equation, record.samples, type(mesh_map), None, mesh_map.min_quality, goal)
-    settings = Settings(**{field.name: record.settings[field.name] for field in dataclasses.fields(Settings)})
-    return Trainer(loss, record.samples, settings, None)
-
-
-def _stages(trainer: Trainer, layers: Layers, rule: Rule) -> list[Layers]:
-    """Return the layers after each stage, for as long as the solves succeed."""
-    settings, basis = trainer.settings, trainer.output_basis
-    optimizer = default_optimizer(settings.steps)
-    block = training_block(trainer.loss, rule, trainer.minimised.typical_error, BY_GAIN, optimizer)
-    state = to_host(optimizer.init(layers))
-    affordable = FIXED_MESH.seconds / (settings.batch_size * trainer.loss.objective.gradient_seconds(rule))
-    steps = max(FIXED_MESH.step_share * settings.steps, FIXED_MESH.min_steps, min(affordable, FIXED_MESH.max_steps))
-    stage_steps = math.ceil(steps / len(FIXED_MESH.rates))
-    results: list[Layers] = []
-    for stage, rate in enumerate(FIXED_MESH.rates):
-        for done in range(0, stage_steps, settings.block):
-            count = min(settings.block, stage_steps - done)
-            batches = trainer.minibatches(stage * stage_steps + done)
-            batches = batches._replace(initial_losses=np.full(batches.scales.shape, FIXED_MESH.initial_loss))
-            result = to_host(block(basis, layers, at_peak_rate(state, settings.steps), batches, count, rate, 0.0))
-            if result.status != SOLVED or not all(np.isfinite(layer).all() for layer in result.layers):
-                return results
-            layers, state = with_inputs_scaled(result.layers), result.optimizer_state
-        results.append(layers)
-    return results

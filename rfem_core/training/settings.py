@@ -6,13 +6,14 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.mesh_maps.base import overrides
-from rfem_core.training.loss import BY_GAIN, TUNING, UNIT_LENGTH, alternative_count
+from rfem_core.training.steps import BY_GAIN, TUNING, UNIT_LENGTH, alternative_count
 from rfem_core.util.errors import RfemError, whole_number
 
 MAX_STEPS = 10**9
@@ -46,6 +47,8 @@ class Defaults:
     block_seconds: float = 1.0  # a block is short enough for Ctrl-C to respond
     max_block: int = 1000  # the most steps in a block
     min_blocks: int = 40  # the fewest blocks in a run, each of which ends with a point of the history
+    # The sizes of a run on a mesh that refinement has already made accurate enough.
+    short_run: tuple[tuple[str, int], ...] = (("steps", 40), ("batch_size", 4), ("block", 20))
 
 
 DEFAULTS = Defaults()
@@ -67,10 +70,15 @@ class Settings:
     block: int = 0
     goal: list[str] = dataclasses.field(default_factory=list)
     weighting: str = UNIT_LENGTH  # of the samples in a step
+    stops_early: bool = False  # whether the run ends before `steps` once its gain is spent
 
     @property
     def is_paper(self) -> bool:
         return self.recipe == "paper"
+
+
+# The settings that files of releases 0.1 and 0.2 lack, as those releases had them.
+RELEASED_SETTINGS = {"weighting": BY_GAIN, "stops_early": False}
 
 
 def checked_request(
@@ -88,6 +96,7 @@ def checked_request(
         seed=whole_number("seed", seed, 0),
         recipe=recipe or "default",
         weighting=BY_GAIN if recipe == "paper" else UNIT_LENGTH,
+        stops_early=steps is None and recipe != "paper",
         steps=0 if steps is None else whole_number("steps", steps, 1, MAX_STEPS),
         batch_size=0 if batch_size is None else whole_number("batch_size", batch_size, 1, MAX_SAMPLES),
         samples=None if samples is None else whole_number("samples", samples, 2, MAX_SAMPLES),
@@ -110,6 +119,12 @@ def completed(request: Settings, loss: MeshLoss, seconds: float) -> Settings:
         hidden=list(request.hidden or (PAPER_HIDDEN if request.is_paper else hidden)),
         block=request.block or int(np.clip(DEFAULTS.block_seconds / step_seconds, 1, longest_block)),
     )
+
+
+def shortened(request: Settings) -> Settings:
+    """Return the request for a short run, unless it has a number of steps."""
+    sizes: dict[str, Any] = {name: getattr(request, name) or size for name, size in DEFAULTS.short_run}
+    return request if request.steps or request.is_paper else dataclasses.replace(request, **sizes)
 
 
 def _parameter_count(form: WeakForm) -> int:

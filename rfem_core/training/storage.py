@@ -27,8 +27,8 @@ from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.training.identity import arrays_under, difference, goal_arrays, outline, problem_arrays
-from rfem_core.training.loss import BY_GAIN
 from rfem_core.training.network import ModelRecord, description
+from rfem_core.training.settings import RELEASED_SETTINGS
 from rfem_core.util.errors import RfemError, unknown, warn
 
 HISTORY = ("step", "train", "test")
@@ -166,7 +166,7 @@ def stored_record(
         layers=layers,
         rule=Rule(int(size), bool(graded)),
         samples=SampleSets(*(from_table(problem.parameters, arrays[f"samples/{name}"]) for name in SampleSets._fields)),
-        settings={"goal": [], "weighting": BY_GAIN, **header["settings"]},
+        settings={"goal": [], **RELEASED_SETTINGS, **header["settings"]},
         history={name: arrays[f"history/{name}"] for name in HISTORY},
         evaluation=None if header["errors"] is None else Evaluation(header["errors"]),
     )

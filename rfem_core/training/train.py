@@ -34,6 +34,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.domain import Elements
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, MeshMap
 from rfem_core.objectives.choice import goal_names
+from rfem_core.problem.parameters import entry_count
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.solution.solution import Solution, estimate_of
 from rfem_core.solver.backend import Backend
@@ -41,7 +42,7 @@ from rfem_core.studies.sampling import draw_samples, split_samples
 from rfem_core.studies.tables import cases_of
 from rfem_core.training.checkpoint import Checkpoint, TrainedSpace
 from rfem_core.training.model import Model, record_of
-from rfem_core.training.settings import checked_request
+from rfem_core.training.settings import checked_request, shortened
 from rfem_core.training.storage import on_refined_mesh
 from rfem_core.training.trainer import SAMPLE_STREAM, Progress, Trainer, training_loss
 from rfem_core.util.errors import RfemError, RfemWarning, ToleranceError, warn, whole_number
@@ -93,7 +94,8 @@ def train(
 
     - `tolerance`: choose the cells and, unless it is given, the degree, so that every case of the test set has an
       estimated error below this. If the limits are reached first, the `ToleranceError` holds the best model.
-    - `steps`, `batch_size`: by default chosen from the size of the problem, the same on every machine.
+    - `steps`, `batch_size`: by default chosen from the size of the problem, the same on every machine. The
+      default run ends early once its gain is spent.
     - `hidden`: the widths of the tanh layers.
     - `samples`: draw this many Sobol points in place of the parameter grid; or your own table of cases, as
       `solve_many` takes it, with a column for every parameter. 70 % of the cases are trained on.
@@ -120,9 +122,11 @@ def train(
     else:
         sets = split_samples(cases_of(problem.parameters, table, is_complete=True), rng)
 
-    def trained(space: TrainedSpace) -> Model:
-        loss = training_loss(equation_for(*space, backend), sets, mesh_map, recipe, min_quality, names)
-        trainer = Trainer(loss, sets, store.with_saved_sizes(request), optimizer)
+    def trained(space: TrainedSpace, is_accurate: bool = False) -> Model:
+        chosen_map = mesh_map or store.saved_mesh_map()
+        loss = training_loss(equation_for(*space, backend), sets, chosen_map, recipe, min_quality, names)
+        wanted = store.with_saved_sizes(request)
+        trainer = Trainer(loss, sets, shortened(wanted) if is_accurate and optimizer is None else wanted, optimizer)
         with progress_bar(
             f"train {problem.name}", trainer.settings.steps, progress if is_writer() else False
         ) as advance:
@@ -135,7 +139,7 @@ def train(
         return trained(TrainedSpace(problem if saved is None else saved.problem, elements, degree))
     limits = Limits(whole_number("max_dofs", max_dofs, 1), None if degree is UNSET_DEGREE else degree)
     accuracy = Accuracy(checked_tolerance(tolerance), names, limits, FAMILY, backend)
-    cases = sets.first(REFINED_CORNERS) + sets.last(REFINED_OTHERS)
+    cases = sets.first(min(REFINED_CORNERS, 2 ** entry_count(problem.parameters))) + sets.last(REFINED_OTHERS)
     loop = _TrainLoop(ladder_for(problem, elements, cases, accuracy), problem, trained)
     if saved is not None:
         return loop.run(loop.attempt_in(saved))
@@ -145,11 +149,10 @@ def train(
 
 
 def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Callable[[int], None]) -> Model:
-    steps = trainer.settings.steps
     has_diverged = is_stopped = False
     with noting_interrupts() as interrupted:
         try:
-            while progress.step < steps and not has_diverged and not is_stopped:
+            while progress.step < trainer.last_step(progress) and not has_diverged and not is_stopped:
                 following = trainer.advance(progress)
                 has_diverged = following is None
                 progress = following or progress
@@ -166,7 +169,7 @@ def _run(trainer: Trainer, progress: Progress, store: Checkpoint, advance: Calla
             ) from error
         finally:
             store.save(trainer, progress)
-    if is_stopped and progress.step < steps:
+    if is_stopped and progress.step < (steps := trainer.last_step(progress)):
         warn(f"Training was interrupted at step {progress.step} of {steps}; this is the best model so far.")
         model = Model(trainer.record(progress), trainer)
         model.settings["interrupted"] = True
@@ -205,7 +208,7 @@ class _TrainLoop(ToleranceLoop[Model]):
     """Trains a model in one space after another. The error of a model is the worst of its test set."""
 
     problem: Problem
-    train_in: Callable[[TrainedSpace], Model]
+    train_in: Callable[[TrainedSpace, bool], Model]
     result_name = "model"
 
     def first_rung(self, pilots: list[Case], adapted: Callable[..., Solution]) -> Rung:
@@ -228,11 +231,13 @@ class _TrainLoop(ToleranceLoop[Model]):
         return Rung(SpaceSize(richest.mesh, richest.degree))
 
     def attempt(self, rung: Rung) -> Attempt[Model]:
+        """Train in a space. If refinement alone is expected to do, the first run is short."""
         mesh, degree = rung.space
-        return self.attempt_in(TrainedSpace(on_refined_mesh(self.problem, mesh), mesh.elements, degree))
+        space = TrainedSpace(on_refined_mesh(self.problem, mesh), mesh.elements, degree)
+        return self.attempt_in(space, is_accurate=rung.is_refined and self.best is None)
 
-    def attempt_in(self, trained_space: TrainedSpace) -> Attempt[Model]:
-        model, accuracy = self.train_in(trained_space), self.ladder.accuracy
+    def attempt_in(self, trained_space: TrainedSpace, *, is_accurate: bool = False) -> Attempt[Model]:
+        model, accuracy = self.train_in(trained_space, is_accurate), self.ladder.accuracy
         equation = record_of(model).equation
         space, dofs = SpaceSize(equation.initial, model.degree), int(equation.space.free(model.mesh()).sum())
         if model.settings.get("interrupted"):  # this ends the loop, and the model's settings claim no tolerance

@@ -28,11 +28,14 @@ from rfem_core.problem.parameters import entry_count
 from rfem_core.solution.solve import solution_on
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.status import SOLVED
+from rfem_core.studies.batch import stays_on_host
 from rfem_core.studies.sampling import SampleSets
-from rfem_core.training.loss import BlockState, Minibatch, Monitor, alternative_count, training_block
+from rfem_core.training.monitor import Monitor
 from rfem_core.training.network import Layers, ModelRecord, OutputBasis, folded, initial_layers, predicted_meshes
 from rfem_core.training.optimizer import default_optimizer
 from rfem_core.training.settings import Settings, completed
+from rfem_core.training.steps import BlockState, Minibatch, StepOptions, alternative_count, training_block
+from rfem_core.training.stopping import Cooling, cooling_of
 from rfem_core.training.storage import HISTORY
 from rfem_core.util.errors import SolverError, warn
 
@@ -61,6 +64,7 @@ class RunTuning:
     damping_factor: float = 3  # a block that diverges is taken again with steps so many times shorter
     min_damping: float = 0.02  # a run that needs shorter steps than this share has diverged
     diverged_rise: float = 0.1  # a run has diverged if it ends this share of a typical squared error above its start
+    min_gain: float = 1e-4  # of a typical squared error: a run with less has gained nothing
 
 
 RUN = RunTuning()
@@ -142,7 +146,11 @@ class Trainer:
             optimizer = paper_optimizer() if is_paper else default_optimizer(self.settings.steps)
         self.optimizer = optimizer
         self.unit = 1.0 if is_paper else equation.typical_error
-        self.monitor = Monitor(loss, self.cases, self.settings.block * self.settings.batch_size, self.first_rule)
+        solves = self.settings.steps * self.settings.batch_size
+        can_run_on_host = self.is_default and loss.runs_on_host and not loss.mesh_map.discrete
+        self.on_host = can_run_on_host and stays_on_host(equation, solves + samples.train.row_count)
+        solves_per_block = self.settings.block * self.settings.batch_size
+        self.monitor = Monitor(loss, self.cases, solves_per_block, self.first_rule, self.on_host)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, *stream])
@@ -153,13 +161,17 @@ class Trainer:
         return initial_layers(sizes, self._rng(LAYER_STREAM), as_in_paper=as_in_paper)
 
     def start(self) -> Progress:
-        mesh_map, output_basis = self.loss.mesh_map, self.output_basis
+        output_basis = self.output_basis
         layers = self.first_layers(as_in_paper=self.settings.is_paper)
         progress = Progress(layers, self.fresh_state(layers), output_basis, self.first_rule, best_layers=layers)
         if output_basis is not None:  # the input mesh is the one to beat
-            unmoved = [*layers[:-1], np.zeros((len(layers[-1]), mesh_map.size))]
+            unmoved = self._unmoved(layers)
             progress = dataclasses.replace(progress, best_layers=unmoved, best_loss=self.monitor.initial_loss)
         return self._observed(progress)
+
+    def _unmoved(self, layers: Layers) -> Layers:
+        """Return a network that gives the initial mesh in all cases."""
+        return [*layers[:-1], np.zeros((len(layers[-1]), self.loss.mesh_map.size))]
 
     def fresh_state(self, layers: Layers) -> optax.OptState:
         """Return the optimiser's first state. The default one starts in NumPy, and others in one compiled program."""
@@ -211,12 +223,25 @@ class Trainer:
         cases = self.loss.objective.during_training(self.cases.train, share).rows(order)
         return Minibatch(cases, monitor.scales[order], monitor.offsets[order], monitor.initial_losses[order], altered)
 
+    def _cooling(self, progress: Progress) -> Cooling | None:
+        if not (self.settings.stops_early and self.is_default):
+            return None
+        steps, losses, _ = zip(*progress.history)
+        return cooling_of(steps, losses, self.loss.objective.squared_error(self.cases.train.rows(0)))
+
+    def last_step(self, progress: Progress) -> int:
+        """Return the step at which the run ends, as far as its history tells."""
+        cooling = self._cooling(progress)
+        return self.settings.steps if cooling is None else min(cooling.last, self.settings.steps)
+
     def run_block(self, progress: Progress) -> BlockState:
-        count = min(self.settings.block, self.settings.steps - progress.step)
-        block = training_block(self.loss, progress.rule, self.unit, self.settings.weighting, self.optimizer)
+        count, cooling = min(self.settings.block, self.last_step(progress) - progress.step), self._cooling(progress)
+        damping = progress.damping * (1.0 if cooling is None else cooling.step_factor(progress.step + count / 2))
+        weighting = self.settings.weighting
+        block = training_block(self.loss, progress.rule, self.unit, weighting, self.optimizer, self.on_host)
         batches = self.minibatches(progress.step, progress.step / self.settings.steps)
         start = progress.output_basis, progress.layers, progress.optimizer_state
-        return to_host(block(*start, batches, count, progress.damping, 1.0))
+        return to_host(block(*start, batches, count, StepOptions(damping)))
 
     def advance(self, progress: Progress) -> Progress | None:
         """Return the state after one more block, or None if the run has diverged.
@@ -258,17 +283,26 @@ class Trainer:
         return self.loss.objective.rule_for_cases(cases, progress.rule, TRAINING, (SolverError,))
 
     def finish(self, progress: Progress, has_diverged: bool) -> ModelRecord:
-        """Return the record of the run, and warn of what went wrong in it."""
+        """Return the record of the run, which is no worse than the initial mesh. Warn of what went wrong in it."""
         choice = self._audit(progress, progress.best_layers)
         report(self.minimised, *choice)
         if NodeMap.supports(self.loss.mesh_map.problem):
             mesh = predicted_meshes(self.loss, progress.best_layers).one(self.samples.train.rows(0))
             warn_of_breaches(self.loss.mesh_map, mesh)
+        unmoved = self._unmoved(progress.best_layers)
+        gain = self.monitor.gain_on_test_set(unmoved, progress.best_layers, choice.rule)
+        if gain < 0:
+            progress = dataclasses.replace(progress, best_layers=unmoved)
         first_loss = max(self.monitor.initial_loss, progress.history[0].train)
         if has_diverged or progress.history[-1].train > first_loss + RUN.diverged_rise * self.minimised.typical_error:
             when = f" after step {progress.step}" if has_diverged else ""
             warn(
                 f"Training diverged{when}; the model is the best one that it passed. Lower the optimiser's "
                 "learning rate."
+            )
+        elif gain <= RUN.min_gain * self.minimised.typical_error:
+            warn(
+                f"Training gained nothing on the test set of {self.minimised.form.name!r}, so the model is no better "
+                "than the initial mesh. Give it more `steps`. If `adapt` gains nothing either, use rfem.solve_many."
             )
         return self.record(dataclasses.replace(progress, rule=choice.rule))

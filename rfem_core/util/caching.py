@@ -7,6 +7,9 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import jax
+import numpy as np
+
 Owner = TypeVar("Owner")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -70,3 +73,18 @@ class ByIdentity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByIdentity) and other.item is self.item
+
+
+class ByValue:
+    """A key that compares a tree of NumPy arrays by its structure and its numbers. It holds a copy."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = jax.tree.map(np.array, tree)
+        leaves, structure = jax.tree.flatten(self.tree)
+        self._key = structure, tuple(leaf.tobytes() for leaf in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and other._key == self._key

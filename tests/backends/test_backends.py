@@ -22,8 +22,8 @@ from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.equations.choice import equation_for
 from rfem_core.objectives.choice import objective_for
 from rfem_core.studies.sampling import draw_samples
-from rfem_core.training.loss import training_block
 from rfem_core.training.settings import Settings
+from rfem_core.training.steps import StepOptions, training_block
 from rfem_core.training.trainer import Trainer
 
 GENERAL = ["scipy", "petsc", "mumps", "jax", "banded"]
@@ -91,8 +91,8 @@ def test_a_whole_training_block_lowers_for_cuda_without_a_callback():
     samples = draw_samples(loss.minimised.form.parameters, 8, np.random.default_rng(0))
     trainer = Trainer(loss, samples, Settings(seed=0, recipe="default", batch_size=4, steps=10), None)
     state = trainer.start()
-    block = training_block(loss, state.rule, trainer.unit, trainer.settings.weighting, trainer.optimizer)
-    arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, 1.0, 1.0)
+    block = training_block(loss, state.rule, trainer.unit, trainer.settings.weighting, trainer.optimizer, False)
+    arguments = (None, state.layers, state.optimizer_state, trainer.minibatches(0), 1, StepOptions(1.0))
     exported = jax.export.export(block, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     called = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))

@@ -71,6 +71,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         unweighted = coefficients = without_zeros(coefficients)
     stiffness = Pointwise(term.matrix, d, defaults, what) if isinstance(term, AnisotropicElasticity) else None
     is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
+    is_constant = not coefficients.depends_on(slice(d))
     if is_revolved:
         if isinstance(term, ElasticTerm):
             unweighted = with_hoop_strain(unweighted, term.plane, stiffness)
@@ -102,6 +103,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         uses_normal=uses_normal,
         is_uniform=uses_normal and not coefficients.depends_on(slice(d)),
         unweighted=unweighted if is_revolved else None,
+        varies_by_radius_alone=is_revolved and is_constant,
         at=at,
         path=path,
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,

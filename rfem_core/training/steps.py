@@ -1,15 +1,11 @@
-"""The loss of training: its values on fixed samples, and the compiled block of steps that lowers it.
-
-A sample's balanced loss is loss / scale - offset, with the scale of the initial mesh. The offset takes out a constant
-in the energy, such as a Robin term has, so that no sample starts beyond 1 in size.
-"""
+"""The steps of training: the weights of the samples in each, and a block of steps as one compiled loop."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +14,15 @@ from jaxtyping import Float, Int
 
 from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.adaptation.optimizers import optimizer_step
-from rfem_core.arrays import ops
+from rfem_core.arrays import compiler, ops
 from rfem_core.arrays.devices import over_devices
-from rfem_core.arrays.types import TINY, Array
+from rfem_core.arrays.types import TINY, Array, to_host
 from rfem_core.fem.quadrature import Rule
-from rfem_core.kernels.case import Case, concatenated
-from rfem_core.mesh.base import Mesh
-from rfem_core.mesh_maps.base import MeshMap
-from rfem_core.objectives.base import Objective, usable_scale
+from rfem_core.kernels.case import Case
+from rfem_core.mesh_maps.base import MeshMap, is_shared
 from rfem_core.solver.status import SOLVED
-from rfem_core.studies.batch import Batch, constant_family
-from rfem_core.studies.sampling import SampleSets
-from rfem_core.training.network import Layers, OutputBasis, outputs, predicted_meshes, with_inputs_scaled
+from rfem_core.training.monitor import compressed
+from rfem_core.training.network import Layers, OutputBasis, folded, outputs, with_inputs_scaled
 from rfem_core.util.caching import cached_on_owner
 
 if TYPE_CHECKING:
@@ -38,9 +31,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LossTuning:
-    """The tuned numbers that weigh the samples of a step, and that choose how many are monitored."""
+    """The tuned numbers that weigh the samples of a step."""
 
-    linear_range: float = 8  # a balanced loss enters as it is up to this size, and beyond by its logarithm
     low_gain_share: float = 0.3  # a sample that gains less than this share of the median weighs more
     max_weight: float = 8  # the most that a sample of low gain weighs
     min_gain: float = 1e-10  # a smaller gain counts as this
@@ -49,80 +41,9 @@ class LossTuning:
     min_choices: int = 2  # fewer discrete choices count as so many
     max_choices: int = 8  # more discrete choices count as so many
     alternative_weight: float = 0.3  # the weight with which an alternative teaches the shape that suits its rounding
-    solves_per_monitored: int = 12  # one sample of each set is monitored for so many solves of a block
-    min_monitored: int = 4  # the fewest monitored samples of each set
-    max_monitored: int = 256  # the most monitored samples of each set
 
 
 TUNING = LossTuning()
-
-
-class _Rows(NamedTuple):
-    loss: Array
-    scale: Array
-    status: Array
-    is_admissible: Array  # 1 or 0, since only floats travel between devices
-
-
-class MeanLosses(NamedTuple):
-    train: float
-    test: float
-
-
-@cached_on_owner
-def _batch(objective: Objective, rule: Rule, largest: int) -> Batch[_Rows]:
-    def row(shared: None, mesh: Mesh, case: Case) -> _Rows:
-        loss, state = objective.measure(mesh, case, rule)
-        scale = objective.scale(rule, mesh, case, state)
-        return _Rows(loss, scale, state.status, objective.equation.is_admissible(case).astype(float))
-
-    return Batch(objective.minimised, row, objective.gradient_seconds(rule), largest=largest, is_sweep=False)
-
-
-class Monitor:
-    """Measures the balanced loss of the first samples of each set, with no gradient.
-
-    `scales`, `offsets` and `initial_losses` hold those of the whole training set, and `initial_loss` the mean of its
-    monitored part.
-    """
-
-    def __init__(self, loss: MeshLoss, samples: SampleSets, solves_per_block: int, rule: Rule) -> None:
-        self.loss = loss
-        count = min(max(solves_per_block // TUNING.solves_per_monitored, TUNING.min_monitored), TUNING.max_monitored)
-        self.monitored = SampleSets(*(cases.rows(slice(count)) for cases in samples))
-        # The power of two that holds both sets: a longer batch would be mostly padding.
-        self._batch_size = 1 << (2 * count - 1).bit_length()
-        initial = self._on_initial_mesh(concatenated([samples.train, self.monitored.test]), rule)
-        self.scales, test_scales = np.split(usable_scale(initial.scale), [samples.train.row_count])
-        self._monitored_scales = np.append(self.scales[:count], test_scales)
-        balanced = initial.loss / usable_scale(initial.scale)
-        self.offsets, test_offsets = np.split(balanced - balanced.clip(-1, 1), [samples.train.row_count])
-        self._monitored_offsets = np.append(self.offsets[:count], test_offsets)
-        self.initial_losses = np.asarray(balanced[: len(self.scales)] - self.offsets)
-        self.initial_loss = float(self.initial_losses[:count].mean())
-
-    def _on_initial_mesh(self, cases: Case, rule: Rule) -> _Rows:
-        """Return the rows of these cases on the initial mesh. Raise if any is ill posed or cannot be solved."""
-        objective, equation = self.loss.objective, self.loss.minimised
-        meshes = constant_family(equation.form, equation.initial)
-        rows = _batch(objective, rule, self._batch_size)(meshes, cases)
-        for i in np.flatnonzero((rows.status != SOLVED) | (rows.is_admissible == 0))[:1]:
-            objective.equation.check(cases.rows(i))
-            equation.solver.raise_for(rows.status[i], equation.form.at_label(cases.rows(i)))
-        return rows
-
-    def check_initial_mesh(self, rule: Rule) -> None:
-        """Raise if the backend fails on a sound mesh too, so that a predicted one is not to blame."""
-        self._on_initial_mesh(self.monitored.train.rows(slice(1)), rule)
-
-    def losses(self, layers: Layers, rule: Rule) -> MeanLosses:
-        """Return the mean balanced loss on the monitored part of each set; NaN for an empty one."""
-        batch = _batch(self.loss.objective, rule, self._batch_size)
-        rows = batch(predicted_meshes(self.loss, layers), concatenated(self.monitored))
-        self.loss.minimised.solver.raise_for_backend(rows.status, " during training")
-        balanced = compressed(rows.loss / self._monitored_scales - self._monitored_offsets)
-        by_set = np.split(np.asarray(balanced), [self.monitored.train.row_count])
-        return MeanLosses(*(float(losses.mean()) if len(losses) else np.nan for losses in by_set))
 
 
 class Minibatch(NamedTuple):
@@ -150,16 +71,6 @@ def alternative_count(mesh_map: MeshMap, batch_size: int) -> int:
         return 0
     choices = min(max(mesh_map.discrete, TUNING.min_choices), TUNING.max_choices)
     return max(1, batch_size * choices // TUNING.samples_per_alternative)
-
-
-def compressed(loss: Array) -> Array:
-    """Return L up to the linear range R, and sign(L) R (1 + log(|L| / R)) beyond.
-
-    Where the initial mesh misses a narrow load, its energy is no fair unit, and that sample would outweigh the rest.
-    """
-    xp, limit = ops.namespace(loss), TUNING.linear_range
-    logarithmic = limit * xp.sign(loss) * (1 + xp.log(xp.maximum(ops.absolute(loss), limit) / limit))
-    return xp.where(ops.absolute(loss) <= limit, loss, logarithmic)
 
 
 class Weighted(NamedTuple):
@@ -198,13 +109,18 @@ UNIT_LENGTH, BY_GAIN = "unit length", "by gain"
 WEIGHTINGS = {UNIT_LENGTH: _to_unit_length, BY_GAIN: _by_gain}
 
 
+# From the variables, cases, scales and choices of some samples to their (losses, statuses) and their gradients.
+SolveAll: TypeAlias = Callable[[Array, Case, Array, Array], tuple[tuple[Array, Array], Array]]
+
+
 def batch_loss(
     loss: MeshLoss,
-    rule: Rule,
+    solve_all: SolveAll,
     unit: float,
     weighting: str,
     output_basis: OutputBasis | None,
     batch: Minibatch,
+    is_plain_mean: bool,
     layers: Layers,
 ) -> tuple[Array, Array]:
     """Return the mean balanced loss in multiples of `unit`, and the worst solver status."""
@@ -224,7 +140,6 @@ def batch_loss(
     rounded = jnp.concatenate([nearest, nearest[:alternatives] + alteration])
     variables = with_alternatives(variables)
 
-    solve_all = over_devices(jax.value_and_grad(partial(loss, rule), has_aux=True))
     (losses, statuses), gradients = solve_all(
         jax.lax.stop_gradient(variables),
         jax.tree.map(with_alternatives, batch.cases),
@@ -235,7 +150,9 @@ def batch_loss(
     gradients = jnp.where(jnp.isfinite(gradients).all(1, keepdims=True), gradients, 0.0)
     losses, compression = jax.jvp(compressed, (losses - with_alternatives(batch.offsets),), (jnp.ones_like(losses),))
     given = Weighted(gradients * compression[:, None], losses[size:] - losses[:alternatives])
-    gradients, differences = WEIGHTINGS[weighting](given, output_basis, batch.initial_losses - losses[:size], unit)
+    weighted = WEIGHTINGS[weighting](given, output_basis, batch.initial_losses - losses[:size], unit)
+    plain = _by_gain(given, output_basis, jnp.ones(size), unit)
+    gradients, differences = jax.tree.map(partial(jnp.where, is_plain_mean), plain, weighted)
 
     # A linear function with the same slope, so that the gradient does not have to pass back through the devices.
     shares = np.append(np.ones(size), np.full(alternatives, TUNING.alternative_weight))
@@ -245,11 +162,39 @@ def batch_loss(
     return ops.with_value(losses[:size].mean(), linear) / unit, statuses.max()
 
 
+class StepOptions(NamedTuple):
+    """How the steps of a block are taken. None of this needs another compiled program."""
+
+    damping: float  # the factor on each step of the optimiser
+    input_scale: float = 1.0  # the factor on the network's inputs; at 0, all cases get one mesh
+    is_plain_mean: bool = False  # whether the samples go without their weights
+
+
+Block: TypeAlias = Callable[[OutputBasis | None, Layers, "optax.OptState", Minibatch, int, StepOptions], BlockState]
+
+
 @cached_on_owner
 def training_block(
-    loss: MeshLoss, rule: Rule, unit: float, weighting: str, optimizer: optax.GradientTransformation
-) -> Callable[[OutputBasis | None, Layers, optax.OptState, Minibatch, int, float, float], BlockState]:
-    """Return a compiled function that takes `count` steps, one for each minibatch, each multiplied by `damping`."""
+    loss: MeshLoss, rule: Rule, unit: float, weighting: str, optimizer: optax.GradientTransformation, on_host: bool
+) -> Block:
+    """Return a function that takes `count` steps, one for each minibatch.
+
+    It is one compiled loop; or `on_host`, the samples are solved in NumPy, and only the network is compiled.
+    """
+
+    def following(
+        solve_all: SolveAll, output_basis: OutputBasis | None, state: BlockState, batch: Minibatch, options: StepOptions
+    ) -> BlockState:
+        def function(layers: Layers) -> tuple[Array, Array]:
+            scaled = with_inputs_scaled(layers, options.input_scale)
+            return batch_loss(loss, solve_all, unit, weighting, output_basis, batch, options.is_plain_mean, scaled)
+
+        step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
+        damped = [old + options.damping * (new - old) for old, new in zip(state.layers, step.unknowns)]
+        if (shared := is_shared(loss.mesh_map)).any():  # these take their values at the middle of the ranges as a bias
+            middle = outputs(loss.minimised.form.parameters, with_inputs_scaled(damped), batch.cases)[0]
+            damped[-1] = jnp.vstack([damped[-1][:-1] * ~shared, jnp.where(shared, middle, damped[-1][-1])])
+        return BlockState(state.step + 1, damped, step.optimizer_state, step.status)
 
     def block(
         output_basis: OutputBasis | None,
@@ -257,25 +202,28 @@ def training_block(
         optimizer_state: optax.OptState,
         batches: Minibatch,
         count: int,
-        damping: float,
-        input_scale: float,
+        options: StepOptions,
     ) -> BlockState:
         def goes_on(state: BlockState) -> Array:
             return (state.step < count) & (state.status == SOLVED)
 
-        def following(state: BlockState) -> BlockState:
+        def next_state(state: BlockState) -> BlockState:
             batch = jax.tree.map(lambda array: array[state.step], batches)
+            if not on_host:
+                solve_all = over_devices(jax.value_and_grad(partial(loss, rule), has_aux=True))
+                return following(solve_all, output_basis, state, batch, options)
+            network = folded(with_inputs_scaled(state.layers, options.input_scale), output_basis)
+            return to_host(update(_solved_on_host(loss, rule, network, batch), output_basis, state, batch, options))
 
-            def function(layers: Layers) -> tuple[Array, Array]:
-                return batch_loss(
-                    loss, rule, unit, weighting, output_basis, batch, with_inputs_scaled(layers, input_scale)
-                )
+        xp = np if on_host else jnp
+        return ops.while_loop(goes_on, next_state, BlockState(xp.zeros((), int), layers, optimizer_state, xp.zeros(())))
 
-            step = optimizer_step(optimizer, function, state.layers, state.optimizer_state)
-            damped = [old + damping * (new - old) for old, new in zip(state.layers, step.unknowns)]
-            return BlockState(state.step + 1, damped, step.optimizer_state, step.status)
+    update = compiler.jit(lambda solved, *others: following(lambda *_: solved, *others), pointwise=False)
+    return block if on_host else loss.minimised.compiled(block)
 
-        start = BlockState(jnp.zeros((), int), layers, optimizer_state, jnp.zeros(()))
-        return jax.lax.while_loop(goes_on, following, start)
 
-    return loss.minimised.compiled(block)
+def _solved_on_host(loss: MeshLoss, rule: Rule, layers: Layers, batch: Minibatch) -> tuple[tuple[Array, Array], Array]:
+    variables = outputs(loss.minimised.form.parameters, layers, batch.cases)
+    slopes = [loss.slope(rule, *sample) for sample in zip(variables, batch.cases.each_row(), batch.scales)]
+    losses, statuses, gradients = map(np.array, zip(*slopes))
+    return (losses, statuses), gradients
