@@ -3,6 +3,7 @@
 from rfem_core.adaptation.adapt import adapt
 from rfem_core.equations.assemblers.interface import Assembler
 from rfem_core.formats.mesh_reader import read_mesh
+from rfem_core.loading import load
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.box.domain import Box
 from rfem_core.mesh.unstructured.building import make_mesh
@@ -27,6 +28,8 @@ from rfem_core.problem.terms import (
     Robin,
     Source,
 )
+from rfem_core.reduction.model import ReducedModel
+from rfem_core.reduction.reduce import reduce
 from rfem_core.registry import backends, get_problem, problems, register
 from rfem_core.solution.pictures import plot_comparison, plot_convergence
 from rfem_core.solution.solution import Solution
@@ -34,7 +37,7 @@ from rfem_core.solution.solve import solve
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, get_backend
 from rfem_core.solver.pattern import Pattern
 from rfem_core.studies.solve_many import solve_many
-from rfem_core.training.model import Model, load
+from rfem_core.training.model import Model
 from rfem_core.training.train import train
 from rfem_core.util.errors import RfemError, RfemWarning, SolverError, ToleranceError
 
@@ -67,6 +70,7 @@ __all__ = [
     "Pressure",
     "Problem",
     "Reaction",
+    "ReducedModel",
     "RfemError",
     "RfemWarning",
     "Robin",
@@ -87,6 +91,7 @@ __all__ = [
     "plot_convergence",
     "problems",
     "read_mesh",
+    "reduce",
     "register",
     "solve",
     "solve_many",

@@ -28,7 +28,7 @@ def exact_energy(a: Array, b: Array, w: Array) -> Array:
     k, (nodes, weights) = WAVE_NUMBERS, np.polynomial.legendre.leggauss(POINTS_PER_PANEL)
     x = ((np.arange(PANELS)[:, None] + (nodes + 1) / 2) / PANELS).ravel()
     sines = np.sin(k[:, None] * x) * np.tile(weights, PANELS) / (2 * PANELS)
-    along_x, along_y = ((sines @ density(x - centre, w)) ** 2 for centre in (a, b))
+    along_x, along_y = ((sines @ density(jnp.asarray(x) - centre, w)) ** 2 for centre in (a, b))
     return jnp.where(w * k[-1] > 6, -2 * along_x @ (1 / (k[:, None] ** 2 + k**2)) @ along_y, np.nan)
 
 

@@ -1,4 +1,4 @@
-"""Parts with known results: a steel bracket, which Gmsh meshes from its STEP file, a heat sink and a stepped shaft."""
+"""Engineers' parts: a steel bracket, which Gmsh meshes from its STEP file, a heat sink, a shaft, a hole and a chip."""
 
 from pathlib import Path
 
@@ -21,6 +21,7 @@ YOUNG, POISSON, DENSITY = 210e3, 0.3, 7.85e-9
 TRACTION = -2000 / (2 * np.pi * 10 * 10)
 # By NGSolve at order 5. The heat sink's are by its order 4, for each (paste, cooling).
 BRACKET_OUTPUTS = {"peak": 143.0, "reaction": 325.3, "deflection": -0.21919}
+CHIP_RADIUS = 0.05
 SIXTH_FREQUENCY = 10498  # in Hz, by NGSolve at order 2 on cells of size 3.6
 HEAT_SINK_PEAKS = {(1, 200): 71.19, (5, 60): 88.32, (20, 20): 221.44}
 SHAFT_PEAKS = {0.5: 3.13197, 1.0: 2.42448, 2.0: 1.91810, 4.0: 1.56236}  # by NGSolve at order 6, for each radius
@@ -82,6 +83,33 @@ def loaded_bracket(mesh):
     )
 
 
+def varied_bracket(mesh):
+    """The bracket, with the radius of its fillet, the height of its pin, and the force along -x and y, in newtons."""
+    import jax.numpy as jnp
+
+    corner, per_newton = np.array([10.0, 0.0, 10.0]), -TRACTION / 2000
+    return rfem.Problem(
+        name="bracket",
+        domain=mesh,
+        parameters={
+            "radius": rfem.Parameter(4.5, 8, default=6),
+            "height": rfem.Parameter(55, 64, default=60),
+            "pull": rfem.Parameter(1000, 3000),
+            "side": rfem.Parameter(-500, 500),
+        },
+        shape={
+            "fillet": lambda x, p: x + (p["radius"] / 6 - 1) * (x - corner) * np.array([1, 0, 1]),
+            "pin": lambda x, p: x + jnp.array([0, 0, p["height"] - 60]),
+        },
+        terms=[
+            rfem.Elasticity(YOUNG, POISSON),
+            rfem.Neumann(lambda x, p: (-per_newton * p["pull"], per_newton * p["side"], 0.0), on="pin"),
+        ],
+        dirichlet={BOLTS: 0.0},
+        outputs=bracket(mesh).outputs,
+    )
+
+
 def ringing_bracket(mesh):
     terms = [rfem.Elasticity(YOUNG, POISSON), rfem.Mass(DENSITY)]
     return rfem.Problem(name="bracket", domain=mesh, terms=terms, dirichlet={BOLTS: 0.0}, modes=6)
@@ -125,4 +153,45 @@ def shaft():
         terms=[rfem.Elasticity(1.0, POISSON), rfem.Pressure(-1.0, on="top")],
         dirichlet={"base": {"y": 0.0}},
         outputs={"peak": rfem.Maximum(lambda u, x, p: u.von_mises)},
+    )
+
+
+def hole():
+    """A quarter of a plate under unit tension, with a hole that was meshed at the radius 1."""
+    return rfem.Problem(
+        name="hole",
+        domain=rfem.read_mesh(STEP_FILE.with_name("hole.msh")),
+        parameters={"radius": rfem.Parameter(0.5, 2.0)},
+        shape={"hole": lambda x, p: p["radius"] * x},
+        terms=[rfem.Elasticity(1.0, POISSON, plane="stress"), rfem.Pressure(-1.0, on="right")],
+        dirichlet={("left", "bottom"): {"normal": 0.0}},
+        outputs={"peak": rfem.Maximum(lambda u, x, p: u.stress[0, 0], on="hole")},
+    )
+
+
+def chip_6():
+    """A chip that gives off a unit of heat, on a board that conducts better along x, and that loses heat."""
+    import jax.numpy as jnp
+
+    centre = np.array([1.0, 0.5])
+    return rfem.Problem(
+        name="chip-6",
+        domain=rfem.read_mesh(STEP_FILE.with_name("chip.msh")),
+        parameters={
+            "x": rfem.Parameter(0.4, 1.6),
+            "y": rfem.Parameter(0.3, 0.7),
+            "size": rfem.Parameter(0.7, 1.3),
+            "chip": rfem.Parameter(1, 100, scale="log"),
+            "board": rfem.Parameter(1, 5, scale="log"),
+            "loss": rfem.Parameter(0.1, 10, scale="log"),
+        },
+        shape={"chip": lambda x, p: jnp.array([p["x"], p["y"]]) + p["size"] * (x - centre)},
+        terms=[
+            rfem.Diffusion(lambda x, p: jnp.diag(jnp.array([p["board"], 1.0])), region="board"),
+            rfem.Diffusion(lambda x, p: p["chip"], region="chip"),
+            rfem.Reaction(lambda x, p: p["loss"]),
+            rfem.Source(lambda x, p: 1 / (np.pi * (CHIP_RADIUS * p["size"]) ** 2), region="chip"),
+        ],
+        dirichlet={"edge": 0.0},
+        outputs={"temperature": rfem.Mean(lambda u, x, p: u.value, region="chip")},
     )

@@ -40,6 +40,14 @@ def _for_each(function: Callable[[Array], Array], stack: Array, *context: object
     return jax.vmap(function)(stack)
 
 
+def sign_function(space: Space, mesh: Mesh) -> Float[Array, "m nodes"]:
+    """Return the function g that decides the signs of the modes."""
+    x = space.node_positions(mesh)
+    fractions = (x - x.min(1, keepdims=True)) / (x.max(1, keepdims=True) - x.min(1, keepdims=True))
+    shares = SIGN_SHARE ** np.arange(space.form.components)
+    return space.interpolant(shares[:, None] * ops.exp(SIGN_SLOPES[: len(x)] @ fractions))
+
+
 class EigenEquation(CoerciveEquation):
     """Each eigenvalue is the Rayleigh quotient of its mode, summed cell by cell, and so an upper bound.
 
@@ -99,11 +107,7 @@ class EigenEquation(CoerciveEquation):
 
     def _sign_inertia(self, mesh: Mesh, case: Case, rule: Rule) -> Float[Array, "m nodes"]:
         """Return m(g, v) for each basis function v, where g is the function that decides the signs."""
-        x = self.space.node_positions(mesh)
-        fractions = (x - x.min(1, keepdims=True)) / (x.max(1, keepdims=True) - x.min(1, keepdims=True))
-        shares = SIGN_SHARE ** np.arange(self.form.components)
-        g = self.space.interpolant(shares[:, None] * ops.exp(SIGN_SLOPES[: len(x)] @ fractions))
-        return self.operator(mesh, case, rule).mass.apply(g)
+        return self.operator(mesh, case, rule).mass.apply(sign_function(self.space, mesh))
 
     def _quotients(self, rule: Rule, mesh: Mesh, case: Case, parts: Array) -> Float[Array, " count"]:
         operator = self.operator(mesh, case, rule)

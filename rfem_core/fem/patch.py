@@ -61,6 +61,18 @@ class Patch(ABC):
     def mask(self, term: CheckedTerm) -> Bool[Array, "..."] | None:
         """Return the cells in which a term acts; None for all."""
 
+    def chain_rule(self, a: int) -> dict[int, Array | float]:
+        """Return the factor of each reference derivative in D_a. A patch of chosen cells has this."""
+        raise NotImplementedError
+
+    def pulled_back(self, blocks: Blocks, factor: Array) -> Blocks:
+        """Return the blocks for the reference derivatives, times a factor at each point."""
+        parts: dict[tuple[int, int], list[Array]] = {}
+        for (a, b), block in blocks.items():
+            for (r, left), (s, right) in itertools.product(self.chain_rule(a).items(), self.chain_rule(b).items()):
+                parts.setdefault((r, s), []).append(block * (left * right * factor))
+        return {pair: ops.total(terms) for pair, terms in parts.items()}
+
     def reweighted(self, factors: Float[Array, " cells"]) -> Self:
         """Return the patch with the weights in each cell multiplied by a factor. Its last axis runs over the cells."""
         patch = copy.copy(self)

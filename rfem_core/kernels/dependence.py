@@ -21,12 +21,12 @@ from jax.interpreters import ad
 from jaxtyping import Bool, Float
 
 from rfem_core.kernels.entrywise import ENTRYWISE, in_numpy
+from rfem_core.kernels.rearranging import REARRANGEMENTS, rearranged
 
 # An operation on a larger array counts as unknown.
 LARGEST_ARRAY = 256
 
 REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
-REARRANGEMENTS = "broadcast_in_dim concatenate iota pad reshape slice split squeeze stack transpose unstack"
 UNKNOWN = "unknown"
 # An entry of a table that is the same at all points. It is linear in the table, so only its index can make it jump.
 LOOK_UP = "look-up"
@@ -213,12 +213,11 @@ class ScalarGraph:
             return [self._reduced(REDUCTIONS[name], operands[0], settings["axes"])]
         if name == "dot_general":
             return [self._dot(operands, settings, [array.dtype for array in arrays])]
-        if name == "split":
-            return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
-        if name == "unstack":
-            parts = np.moveaxis(operands[0], settings["axis"], 0)
-            return [parts[i, ...] for i in range(len(parts))]
-        return [_rearranged(name, operands, settings, arrays[-1])]
+        if name == "iota":
+            return [_entries(np.indices(arrays[-1].shape)[settings["dimension"]], arrays[-1].dtype)]
+        if (results := rearranged(name, operands, settings, arrays[-1])) is None:
+            raise _Unsupported
+        return results
 
     def _applied(self, primitive: Primitive, operands: Sequence[Entry], settings: dict[str, Any]) -> Entry:
         """Return the result of an entrywise operation. Equal operations share one node."""
@@ -265,7 +264,7 @@ def operation_of(primitive: Primitive) -> str:
 
 @functools.cache
 def _exported_primitives() -> dict[Primitive | None, str]:
-    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS.split(), "dot_general", "gather", "dynamic_slice"]
+    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS, "iota", "dot_general", "gather", "dynamic_slice"]
     primitives = {getattr(lax, f"{name}_p", None): name for name in names}
     primitives[getattr(ad, "add_jaxvals_p", None)] = "add_any"
     return primitives | {_equation_of(jax.jit(lax.add)).primitive: "jit"}
@@ -330,31 +329,3 @@ def _simplified(name: str, operands: Sequence[Entry], settings: dict[str, Any]) 
     if name == "mul":
         return next((operand for operand in operands if _equals(operand, 0)), None)
     return None
-
-
-def _rearranged(name: str, operands: list[np.ndarray], settings: dict[str, Any], result: Any) -> np.ndarray:
-    """Return the result of an operation that only moves entries about."""
-    if name == "iota":
-        return _entries(np.indices(result.shape)[settings["dimension"]], result.dtype)
-    if name == "concatenate":
-        return np.concatenate(operands, settings["dimension"])
-    if name == "stack":
-        return np.stack(operands, settings["axis"])
-    array = operands[0]
-    if name == "squeeze" or (name == "reshape" and settings["dimensions"] is None):
-        return array.reshape(result.shape)
-    if name == "transpose":
-        return array.transpose(settings["permutation"])
-    if name == "broadcast_in_dim":
-        lengths = dict(zip(settings["broadcast_dimensions"], array.shape))
-        return np.broadcast_to(array.reshape([lengths.get(axis, 1) for axis in range(result.ndim)]), result.shape)
-    if name == "slice":
-        strides = settings["strides"] or [1] * array.ndim
-        spans = tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))
-        return array[spans] if spans else array
-    if name == "pad" and all(min(margins) >= 0 for margins in settings["padding_config"]):
-        padded = np.array(np.broadcast_to(operands[1], result.shape))
-        margins = zip(settings["padding_config"], result.shape)
-        padded[tuple(slice(low, length - high, gap + 1) for (low, high, gap), length in margins)] = array
-        return padded
-    raise _Unsupported

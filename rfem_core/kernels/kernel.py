@@ -183,7 +183,7 @@ class Kernel:
         padding = [(0, 0), (0, -points.shape[1] % size)]
         points, cotangent = np.pad(points, padding, mode="edge"), np.pad(cotangent, padding)
         chunks = zip(*(np.split(array, points.shape[1] // size, 1) for array in (points, cotangent)))
-        parts = (self._compiled_parameter_pullback(*chunk, list(parameters)) for chunk in chunks)
+        parts = (self._compiled_parameter_pullback(x, weights, list(parameters)) for x, weights in chunks)
         return np.sum([np.concatenate(gradients, axis=None) for gradients in parts], axis=0)
 
     @cached_property

@@ -219,6 +219,10 @@ class Mesh(ABC, CacheOwner):
         """Return all cells that hold each point, as on a face two do. The mesh and the points may be traced."""
 
     @abstractmethod
+    def distances_outside(self, cells: Int[np.ndarray, " n"], points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """Return how far each point lies outside its stored cell, as a share of that; about zero at most inside."""
+
+    @abstractmethod
     def sizes(self) -> Float[Array, " cells"]:
         """Return a typical length of each stored cell. The mesh may be traced."""
 

@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +66,7 @@ def maximum(place: CheckedTerm, quantity: Quantity, function: Function) -> Peak:
     """Return the peak of a quantity. Its value has the right first and second derivatives."""
     peaks = [_in_piece(piece, quantity, function) for piece in function.space.pieces_at(place)]
     columns = [ops.stack(column) for column in zip(*peaks)]
-    highest = ops.stop_gradient(columns[0]).argmax()
+    highest: Any = ops.stop_gradient(columns[0]).argmax()
     return Peak(*(ops.take(column, highest) for column in columns))
 
 
@@ -84,7 +84,9 @@ def peak_shifts(
         lattice = [np.linspace(0, 1, count)[:, None]] * k
         for group in np.array_split(cells, math.ceil(len(cells) * count**k / POINTS_AT_ONCE)):
             with np.errstate(all="ignore"):
-                q, r = (_values(piece, quantity, f, group, lattice).ravel() for piece, f in zip(pieces, functions))
+                q, r = (
+                    values_on_grid(piece, quantity, f, group, lattice).ravel() for piece, f in zip(pieces, functions)
+                )
                 peaks.append((q + signed[:, None] * np.nan_to_num(np.abs(q - r))).max(1))
     unchanged, *changed = np.max(peaks, axis=0)
     return np.abs(np.reshape(changed, (2, -1)) - unchanged).max(0)
@@ -94,7 +96,7 @@ def _patch(piece: Piece, function: Function, cells: Array, t: Sequence[Float[Arr
     return piece.cell_patch(function.mesh, cells, [LineRule(along, np.ones((len(along), 1))) for along in t])
 
 
-def _values(
+def values_on_grid(
     piece: Piece, quantity: Quantity, function: Function, cells: Array, t: Sequence[Array]
 ) -> Float[Array, "points cells"]:
     """Return the quantity on the grid with the coordinates `t` along each axis; minus infinity outside the place."""
@@ -111,19 +113,25 @@ def _chosen(t: Sequence[Array], best: Int[Array, " cells"]) -> list[Array]:
     return [(along * (np.arange(len(along))[:, None] == index)).sum(0) for along, index in zip(t, indices)]
 
 
+def local_peaks(piece: Piece, quantity: Quantity, function: Function) -> tuple[Array, list[Array], Array]:
+    """Return the leading cells of a piece, and in each the coordinates and the value of a local maximum."""
+    count = min(2 * function.space.degree + 1, LATTICE_POINTS[piece.dimension])
+    cells, starts, values = _leading_cells(piece, quantity, function, count)
+    if piece.dimension:
+        starts, values = _searched(piece, quantity, function, cells, starts, 1 / (count - 1) / 2)
+    return cells, starts, values
+
+
 def _in_piece(piece: Piece, quantity: Quantity, function: Function) -> Peak:
     held = Function(function.space, *ops.stop_gradient((function.mesh, function.case, function.u)))
-    count = min(2 * function.space.degree + 1, LATTICE_POINTS[piece.dimension])
-    cells, starts, values = _leading_cells(piece, quantity, held, count)
-    if piece.dimension:
-        starts, values = _searched(piece, quantity, held, cells, starts, 1 / (count - 1) / 2)
+    cells, starts, values = local_peaks(piece, quantity, held)
     best = values.argmax()
     cell, t = ops.take(cells, best.reshape(1)), [along[best].reshape(1, 1) for along in starts]
 
     if ops.on_jax(values):
         value = _differentiable_value(piece, quantity, function, cell, t)
     else:  # the tape gives first derivatives only, and for those the peak may be held in place
-        value = _values(piece, quantity, function, cell, t)[0, 0] if type(function.u) is Taped else values[best]
+        value = values_on_grid(piece, quantity, function, cell, t)[0, 0] if type(function.u) is Taped else values[best]
     patch, d = _patch(piece, held, cell, t), function.space.form.dimension
     normals = patch.normals if piece.terms[0].on is not None else [np.zeros(())] * d
     inputs = ops.stack([*patch.points, *further_inputs(patch, quantity, held)]).ravel()
@@ -137,7 +145,7 @@ def _leading_cells(
     xp, k, cells = ops.namespace(function.mesh, function.case, function.u), piece.dimension, piece.possible_cells
     lattice = [np.linspace(0, 1, count)[:, None]] * k
     groups = np.array_split(cells, math.ceil(len(cells) * count**k / POINTS_AT_ONCE) if xp is np else 1)
-    samples = (_values(piece, quantity, function, group, lattice) for group in groups)
+    samples = (values_on_grid(piece, quantity, function, group, lattice) for group in groups)
     columns = zip(*((values.max(0), values.min(0), values.argmax(0)) for values in samples))
     highest, lowest, best = map(ops.concatenate, columns)
 
@@ -165,7 +173,7 @@ def _searched(
             stencil.append(xp.clip(t + reach / xp.maximum(width, reach) * np.array([[0.0], [-1.0], [1.0]]), 0, 1))
             if piece.is_collapsed:  # the later axes shorten towards t = 1, so their steps must lengthen
                 width = width * (1 - t)
-        values = _values(piece, quantity, function, cells, stencil)
+        values = values_on_grid(piece, quantity, function, cells, stencil)
         has_gained = values.max(0) > values[0] + SEARCH.least_gain * abs(values[0])
         centre = _chosen(stencil, has_gained * values.argmax(0))
         return ops.stack([*centre, values.max(0), xp.where(has_gained, reach, reach / SEARCH.shrinking), rounds + 1])
@@ -186,9 +194,9 @@ def _differentiable_value(piece: Piece, quantity: Quantity, function: Function, 
     """
     k = len(t)
     if not k:
-        return _values(piece, quantity, function, cell, t)[0, 0]
+        return values_on_grid(piece, quantity, function, cell, t)[0, 0]
     stencils, slope_weights, curvature_weights = zip(*(_differences(along[0, 0]) for along in t))
-    values = _values(piece, quantity, function, cell, stencils).reshape((3,) * k)
+    values = values_on_grid(piece, quantity, function, cell, stencils).reshape((3,) * k)
     value = values[(0,) * k]
 
     def combined(weights: dict[int, Array]) -> Array:

@@ -105,10 +105,15 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
     return ops.total(parts)
 
 
+def reaction_function(output: CheckedOutput, space: Space, mesh: Mesh) -> Float[Array, "m nodes"]:
+    """Return the coefficients of phi."""
+    return space.interpolant(support_function(space, mesh, output.shares, output.component))
+
+
 def reaction(output: CheckedOutput, function: Function, residual: Callable[[Array], Array]) -> Array:
     """Return the reaction, given the function v -> r(v)."""
     space, mesh = function.space, function.mesh
-    phi = space.interpolant(support_function(space, mesh, output.shares, output.component))
+    phi = reaction_function(output, space, mesh)
     result = residual(phi)
     support_faces, all_faces = _corrected_faces(space, output)
     if all_faces:

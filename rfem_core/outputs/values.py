@@ -58,7 +58,7 @@ def _densities(piece: Piece, patch: Patch, output: CheckedOutput, function: Func
     return [weights * values, weights, weights * ops.absolute(ops.stop_gradient(values))]
 
 
-def _by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
+def integrals_by_rule(output: CheckedOutput, function: Function, rule: Rule) -> Sums:
     pieces = function.space.pieces_at(output.place)
     parts = [_densities(piece, piece.patch(function.mesh, rule), output, function) for piece in pieces]
     return Sums(*(ops.total(density.sum() for density in densities) for densities in zip(*parts)))
@@ -68,7 +68,10 @@ def is_rounding_noise(output: CheckedOutput, function: Function) -> Array:
     """Return whether an integrand is zero but for rounding, as a rigid mode's strain is. No rule then converges."""
     u, rule = function.u, Rule(function.space.degree + 1)
     noise = SOLVER_NOISE * ops.absolute(u).max() * np.random.default_rng(0).normal(size=u.shape)
-    return _by_rule(output, function._replace(u=u + noise), rule).size > 2 * _by_rule(output, function, rule).size
+    return (
+        integrals_by_rule(output, function._replace(u=u + noise), rule).size
+        > 2 * integrals_by_rule(output, function, rule).size
+    )
 
 
 def _density(
@@ -153,7 +156,11 @@ def output_on_tape(output: CheckedOutput, operator: Operator, u: Array, rule: Ru
     function = Function(operator.space, operator.mesh, operator.case, u)
     if output.kind is Kind.REACTION:
         return reaction(output, function, partial(operator.tested, u))
-    return _by_rule(output, function, rule).value(output) if output.kind in _INTEGRALS else _in_point(output, function)
+    return (
+        integrals_by_rule(output, function, rule).value(output)
+        if output.kind in _INTEGRALS
+        else _in_point(output, function)
+    )
 
 
 def _forces(equation: Equation, rule: Rule, mesh: Mesh, case: Case, u: Array) -> Array:
@@ -179,9 +186,9 @@ def outputs_in_program(
     for name, output in wanted.items():
         function = Function(equation.space, mesh, case, u)
         if output.kind in _INTEGRALS:
-            sums = _by_rule(output, function, rules.integrals)
+            sums = integrals_by_rule(output, function, rules.integrals)
             outputs[name] = sums.value(output)
-            gaps[name] = ops.stop_gradient(sums.gap_to(_by_rule(output, function, longer(rules.integrals))))
+            gaps[name] = ops.stop_gradient(sums.gap_to(integrals_by_rule(output, function, longer(rules.integrals))))
         else:
             outputs[name] = _pointwise(output, function, state, forces)
     return outputs, gaps
@@ -248,7 +255,7 @@ def _needed_rule(output: CheckedOutput, function: Function, least: Rule) -> Inte
     truth, _ = _adaptively(output, function)
 
     def miss_of(rule: Rule) -> float:
-        return float(np.nan_to_num(_by_rule(output, function, rule).gap_to(truth)))
+        return float(np.nan_to_num(integrals_by_rule(output, function, rule).gap_to(truth)))
 
     rules = [rule for rule in rules_by_cost(function.space.degree, largest) if rule > least and not rule.graded]
     return IntegralRule(*shortest_good([least, *rules], miss_of, RULE_ACCURACY, NEARLY_BEST))

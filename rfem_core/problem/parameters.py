@@ -172,7 +172,7 @@ def end_cases(parameters: Mapping[str, Parameter]) -> list[Case]:
     ]
 
 
-def from_table(parameters: Mapping[str, Parameter], table: Float[np.ndarray, "... columns"]) -> Case:
+def from_table(parameters: Mapping[str, Parameter], table: Float[Array, "... columns"]) -> Case:
     """Return the batch of cases for a table with a column for each of the `entries`; or for one row, its case."""
     spans = consecutive_slices([math.prod(parameter.shape) for parameter in parameters.values()])
     columns = zip(parameters.items(), spans)

@@ -141,7 +141,8 @@ def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
 
 @few_cached_on_owner
 def _planned(equation: Equation, mesh_and_known: ByValue, traced: Traced) -> tuple[_Plan, list[str], list[Fault]]:
-    return untraced(partial(_plan_for, equation, *mesh_and_known.tree, traced))
+    mesh, known = mesh_and_known.tree
+    return untraced(partial(_plan_for, equation, mesh, known, traced))
 
 
 def _plan_for(

@@ -59,16 +59,22 @@ def draw_samples(by_name: Mapping[str, Parameter], count: int | None, rng: np.ra
     return SampleSets(from_table(by_name, points[:cut]), from_table(by_name, points[cut:]))
 
 
-def split_samples(cases: Case, rng: np.random.Generator) -> SampleSets:
-    """Return the two sets from a user's cases. Those with the least or the largest value in a column come first."""
-    cases = cases.rows(rng.permutation(cases.row_count))
+def checked_table(cases: Case) -> Float[np.ndarray, "n p"]:
+    """Return a user's samples as a table. Raise unless all are finite."""
     table = as_table(cases)
-    if len(table) < 2:
-        raise RfemError("`samples` needs a table of two or more cases, or the number of cases to draw.")
     for row, column in np.argwhere(~np.isfinite(table))[:1]:
         raise RfemError(
             f"`samples` has {table[row, column]} in its column {list(as_columns(cases))[column]!r}. Correct that row."
         )
+    return table
+
+
+def split_samples(cases: Case, rng: np.random.Generator) -> SampleSets:
+    """Return the two sets from a user's cases. Those with the least or the largest value in a column come first."""
+    cases = cases.rows(rng.permutation(cases.row_count))
+    table = checked_table(cases)
+    if len(table) < 2:
+        raise RfemError("`samples` needs a table of two or more cases, or the number of cases to draw.")
     is_extreme = np.isin(np.arange(len(table)), [table.argmin(0), table.argmax(0)])
     order, cut = np.argsort(~is_extreme, kind="stable"), round(TRAINING_SHARE * len(table))
     return SampleSets(cases.rows(order[:cut]), cases.rows(order[cut:]))

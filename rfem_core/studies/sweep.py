@@ -12,7 +12,7 @@ from rfem_core.form.outputs import Kind
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case, written_value
 from rfem_core.outputs.values import Outputs
-from rfem_core.problem.parameters import as_columns, in_range
+from rfem_core.problem.parameters import Parameter, as_columns, in_range
 from rfem_core.studies.rows import Outcome
 from rfem_core.util.errors import RfemError, warn
 from rfem_core.util.terminal import Table
@@ -35,6 +35,7 @@ class Sweep(Table):
     outputs: Mapping[str, Float[np.ndarray, " n"]]
     output_errors: Mapping[str, Float[np.ndarray, " n"]] | None
     _eigenvalue_names: Sequence[str] = ()
+    flagged: Bool[np.ndarray, " n"] | None = None  # of a reduced model only
 
     @property
     def eigenvalues(self) -> Float[np.ndarray, "n count"]:
@@ -48,7 +49,8 @@ class Sweep(Table):
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return the parameters and the results as flat columns, which `pandas.DataFrame` takes."""
         columns = as_columns(self.parameters)
-        for name, column in {**result_columns(self), "outside_range": self.outside}.items():
+        marks = {"outside_range": self.outside} | ({} if self.flagged is None else {"flagged": self.flagged})
+        for name, column in [*result_columns(self).items(), *marks.items()]:
             columns[unused_title(name, columns)] = column
         return columns
 
@@ -95,22 +97,34 @@ def result_columns(sweep: Sweep) -> dict[str, np.ndarray]:
     return columns
 
 
+def is_outside(parameters: Mapping[str, Parameter], cases: Case) -> Bool[np.ndarray, " n"]:
+    is_in_range = [in_range(p, cases[name]).all(tuple(range(1, 1 + len(p.shape)))) for name, p in parameters.items()]
+    return ~np.all(is_in_range, axis=0)
+
+
 def as_sweep(form: WeakForm, cases: Case, outcome: Outcome) -> Sweep:
-    parameters, rows = form.parameters, outcome.rows
+    eigenvalue_names = [name for name, output in form.outputs.items() if output.kind is Kind.EIGENVALUE]
+    return sweep_of(form.parameters, list(form.outputs), eigenvalue_names, cases, outcome)
+
+
+def sweep_of(
+    parameters: Mapping[str, Parameter], names: Sequence[str], eigenvalues: Sequence[str], cases: Case, outcome: Outcome
+) -> Sweep:
+    """Return the sweep whose outputs have these `names`, of which some are those of `eigenvalues`."""
+    rows = outcome.rows
     values = None if rows.values is None else np.asarray(rows.values)
     if values is not None and values.shape[2] == 1:
         values = values[..., 0]
-    is_in_range = [in_range(p, cases[name]).all(tuple(range(1, 1 + len(p.shape)))) for name, p in parameters.items()]
     return Sweep(
         parameters=dict(cases),
         energy=np.asarray(rows.energy),
-        outside=~np.all(is_in_range, axis=0),
+        outside=is_outside(parameters, cases),
         values=values,
         error_estimate=None if rows.estimate is None else np.asarray(rows.estimate),
         failures=outcome.failures,
-        outputs=Outputs(zip(form.outputs, rows.outputs.T)),
-        output_errors=None if rows.output_estimates is None else Outputs(zip(form.outputs, rows.output_estimates.T)),
-        _eigenvalue_names=[name for name, output in form.outputs.items() if output.kind is Kind.EIGENVALUE],
+        outputs=Outputs(zip(names, rows.outputs.T)),
+        output_errors=None if rows.output_estimates is None else Outputs(zip(names, rows.output_estimates.T)),
+        _eigenvalue_names=eigenvalues,
     )
 
 

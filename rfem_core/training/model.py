@@ -10,16 +10,15 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from rfem_core.arrays.devices import is_writer
-from rfem_core.arrays.types import is_traced, to_host, untraced, user_copy
+from rfem_core.arrays.types import is_traced, untraced, user_copy
 from rfem_core.arrays.undefined import warn_if_differentiated
 from rfem_core.form.geometry import checked_domain
 from rfem_core.form.lowering.cache import weak_form
-from rfem_core.formats.archive import read_archive, write_archive
+from rfem_core.formats.archive import write_archive
 from rfem_core.formats.atomic import check_writable
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import AXES
@@ -28,19 +27,16 @@ from rfem_core.outputs.sampling import as_points
 from rfem_core.plots.axes import draw_history
 from rfem_core.plots.meshes import ParameterAxis, draw_family
 from rfem_core.problem.parameters import as_case, as_columns, entries, value_at
-from rfem_core.problem.problem import Problem
 from rfem_core.solution.solution import Solution, with_goal
 from rfem_core.solution.solve import solve
-from rfem_core.solver.backend import Backend
 from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
 from rfem_core.studies.tables import cases_of
 from rfem_core.training.control import best_fixed_mesh
-from rfem_core.training.network import ModelRecord
-from rfem_core.training.storage import Contents, contents_of, stored_record, unpacking
+from rfem_core.training.network import ModelRecord, has_varying_split
+from rfem_core.training.storage import contents_of
 from rfem_core.training.trainer import Trainer
-from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, unknown
 from rfem_core.util.terminal import progress_bar
 
@@ -82,8 +78,8 @@ class Model:
         case = as_case(self.problem.parameters, parameters)
         if not is_traced(case):
             checked_domain(self._record.equation.form, case, with_points=False)
-        elif self._record.loss.mesh_map.discrete and (message := untraced(partial(_steps_message, self._record))):
-            warn_if_differentiated(case, message)
+        elif self._record.loss.mesh_map.discrete and untraced(partial(has_varying_split, self._record)):
+            warn_if_differentiated(case, _steps_message(self._record))
         return user_copy(self._record.meshes.one(case))
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
@@ -191,27 +187,13 @@ class Model:
         return f"<code>{html.escape(self._headline())}</code>{table}"
 
 
-@cached_on_owner
 def _steps_message(record: ModelRecord) -> str:
-    """Return the warning for a model whose whole-numbered choices differ between its samples; else no text."""
-    meshes = to_host(record.meshes.many(record.samples.train))
-    if not any(np.ptp(leaf, axis=0).any() for leaf in jax.tree.leaves(meshes) if leaf.dtype.kind == "i"):
-        return ""
     return (
         f"The results of the model of {record.problem.name!r} jump where a cell changes sides at a fixed line, "
         "by up to the error of the mesh. Derivatives do not show that, and it may stop an optimiser or a sampler. "
-        "For smooth results, solve on one mesh: rfem.solve(problem, mesh=model.mesh(typical), parameters=...)."
+        'For smooth results, train with mesh_map="smooth", or use rfem.reduce.'
     )
 
 
 def record_of(model: Model) -> ModelRecord:
     return model._record
-
-
-def load(
-    path: str | os.PathLike[str], problem: Problem | str | None = None, *, backend: str | Backend = "auto"
-) -> Model:
-    """Open a saved model or a checkpoint. No code is run from it, so pass `problem` unless that is registered."""
-    contents = Contents(*read_archive(path))
-    with unpacking(path):
-        return Model(stored_record(path, contents, problem, backend))

@@ -153,3 +153,10 @@ class ModelRecord(CacheOwner):
     @cached_on_owner
     def sweeper(self, estimate: bool) -> Sweeper:
         return Sweeper(self.equation, self.meshes, self.samples.first(TRIALS), estimate=estimate)
+
+
+@cached_on_owner
+def has_varying_split(record: ModelRecord) -> bool:
+    """Return whether cells change sides at a fixed line, between the meshes of the training set."""
+    meshes = to_host(record.meshes.many(record.samples.train))
+    return any(np.ptp(leaf, axis=0).any() for leaf in jax.tree.leaves(meshes) if leaf.dtype.kind == "i")

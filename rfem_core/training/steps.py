@@ -152,6 +152,8 @@ def batch_loss(
     given = Weighted(gradients * compression[:, None], losses[size:] - losses[:alternatives])
     weighted = WEIGHTINGS[weighting](given, output_basis, batch.initial_losses - losses[:size], unit)
     plain = _by_gain(given, output_basis, jnp.ones(size), unit)
+    if is_shared(mesh_map).any():  # a choice for all cases is judged by its mean gain
+        weighted = weighted._replace(differences=plain.differences)
     gradients, differences = jax.tree.map(partial(jnp.where, is_plain_mean), plain, weighted)
 
     # A linear function with the same slope, so that the gradient does not have to pass back through the devices.

@@ -107,6 +107,9 @@ class CellPatch(Patch):
         assert self.face is not None
         return list(self.face.normal(self.dimension))
 
+    def chain_rule(self, a: int) -> dict[int, Array | float]:
+        return {a: 1 / self.widths[a - 1] if a else 1.0}
+
     def mask(self, term: CheckedTerm) -> Array | None:
         acting = acting_cells(self.mesh, self.face, term)
         if acting is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
@@ -119,7 +118,7 @@ class MappedPatch(Patch):
 
     def _from_tables(self, blocks: Blocks) -> Float[Array, "cells functions m functions m"]:
         """Form the element matrices of all cells by one product with a table of D_r v D_s u on the reference cell."""
-        pulled_back = self._pulled_back(blocks)
+        pulled_back = self.pulled_back(blocks, self.measure)
         factors = ops.stack(list(pulled_back.values()))
         terms, m, _, points, cells = factors.shape
         functions = self.nodes.shape[1]
@@ -152,7 +151,7 @@ class MappedPatch(Patch):
 
     def _basis_derivatives(self, orders: list[int], scale: Array) -> Float[Array, "q cells orders functions"]:
         """Return `scale` times D_a v for all functions. Cells that share their points share one matrix product."""
-        rules = [self._chain_rule(a) for a in orders]
+        rules = [self.chain_rule(a) for a in orders]
         reference_orders = sorted({r for rule in rules for r in rule})
         factors = ops.stack([ops.stack([rule.get(r, 0.0) * scale for r in reference_orders]) for rule in rules])
         tables = ops.stack([self.reference.table(r) for r in reference_orders]).transpose(2, 3, 0, 1)
@@ -163,22 +162,13 @@ class MappedPatch(Patch):
         """Return the element loads, on the host."""
         parts = []
         for a, load in loads.items():
-            for r, factor in self._chain_rule(a).items():
+            for r, factor in self.chain_rule(a).items():
                 weighted, table = load * (factor * self.weights), self.reference.table(r)
                 parts.append(table.transpose(2, 0, 1) @ weighted.transpose(2, 1, 0))
         return ops.total(parts)
 
-    def _chain_rule(self, a: int) -> dict[int, Array | float]:
-        """Return the factor of each reference derivative in D_a."""
+    def chain_rule(self, a: int) -> dict[int, Array | float]:
         return {0: 1.0} if a == 0 else {r + 1: entry for r, entry in enumerate(self._inverse[a - 1])}
-
-    def _pulled_back(self, blocks: Blocks) -> Blocks:
-        """Return the blocks for the reference derivatives, times the measure."""
-        parts: dict[tuple[int, int], list[Array]] = {}
-        for (a, b), block in blocks.items():
-            for (r, left), (s, right) in itertools.product(self._chain_rule(a).items(), self._chain_rule(b).items()):
-                parts.setdefault((r, s), []).append(block * (left * right * self.measure))
-        return {pair: ops.total(terms) for pair, terms in parts.items()}
 
 
 def _combined(

@@ -214,6 +214,11 @@ class TensorMesh(Mesh):
             holds.append(xp.stack(is_valid).all(0) & ops.take(self.cells_in(self.blocks.solid).ravel(), cells[-1]))
         return holding_of(xp.stack(cells, 1), xp.stack(holds, 1))
 
+    def distances_outside(self, cells: Int[np.ndarray, " n"], points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        along_axes = zip(points.T, self.axes, self.widths, np.unravel_index(cells, self.shape))
+        fractions = ops.stack([(x - ops.take(nodes, i)) / ops.take(widths, i) for x, nodes, widths, i in along_axes])
+        return CUBES[self.dimension].distance_outside(fractions)
+
     def sizes(self) -> Float[Array, " cells"]:
         volumes = ops.product(ops.along(widths, axis, self.dimension) for axis, widths in enumerate(self.widths))
         return volumes.ravel() ** (1 / self.dimension)

@@ -99,6 +99,19 @@ def _distances(geometry: Geometry, points: Array) -> tuple[Array, Array, Array]:
         return geometry.cell.distance_outside(xi), gap(xi), gap(geometry.cell.nearest_inside(xi))
 
 
+def distances_outside(mesh: SearchedMesh, cells: Int[np.ndarray, " n"], points: Float[Array, "n d"]) -> Array:
+    """Return how far each point lies outside its cell. Where Newton's method has not found it, its residual counts."""
+    distances: Array = np.zeros(len(cells))
+    for kind, span in mesh.topology.ranges.items():
+        is_here = (span.start <= cells) & (cells < span.stop)
+        in_kind = np.where(is_here, cells - span.start, 0)
+        distance, residual, _ = _distances(mesh.geometry(kind, in_kind), points)
+        corners = ops.take(mesh.points, mesh.topology.blocks[kind][in_kind])
+        misses = ops.namespace(distance).maximum(distance, residual / (corners.max(1) - corners.min(1)).max(1))
+        distances = ops.where(is_here, ops.where(misses < np.inf, misses, np.inf), distances)
+    return distances
+
+
 def holding(mesh: SearchedMesh, points: Float[Array, "n d"], *, is_curved: bool) -> Holding:
     """Return all cells that hold each point, by a search on the host or else in JAX."""
     if not ops.on_jax(*jax.tree.leaves(mesh), points):

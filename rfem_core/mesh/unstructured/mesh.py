@@ -34,7 +34,7 @@ from rfem_core.mesh.topology.facets import LEAST_TURN, Facets, facets_of
 from rfem_core.mesh.topology.normals import on_each_face, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, translates, translation
 from rfem_core.mesh.topology.topology import Topology
-from rfem_core.mesh.unstructured.locate import holding, locate
+from rfem_core.mesh.unstructured.locate import distances_outside, holding, locate
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, listed
 
@@ -268,6 +268,9 @@ class UnstructuredMesh(Mesh):
 
     def holding(self, points: Float[Array, "n d"]) -> Holding:
         return holding(*ops.stop_gradient((self, points)), is_curved=self.is_curved)
+
+    def distances_outside(self, cells: Int[np.ndarray, " n"], points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return distances_outside(self, cells, points)
 
     def sizes(self) -> Float[Array, " cells"]:
         """Return the mean length of the edges of each cell."""

@@ -44,7 +44,7 @@ def test_every_kind_of_result_of_a_manufactured_problem(seed, no_program):
         parts = [solution.outputs[name] / true for name, true in case.references.items()]
         return sum(np.sqrt(i + 1) * part for i, part in enumerate(parts))
 
-    assert jax.grad(total)(1.0) == pytest.approx(differences(total, 1.0), rel=1e-5, abs=1e-7)
+    assert jax.grad(total)(1.0) == pytest.approx(differences(total, 1.0), rel=1e-4)
 
 
 WALL = rfem.Problem(

@@ -1,0 +1,49 @@
+"""JAX's operations that only move entries about, in NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+REARRANGEMENTS = (
+    *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice"),
+    *("split", "squeeze", "stack", "transpose", "unstack"),
+)
+
+
+def rearranged(
+    name: str, operands: list[np.ndarray], settings: Mapping[str, Any], result: Any
+) -> list[np.ndarray] | None:
+    """Return the results of an operation, of which `result` has the shape; None if it is unknown here."""
+    array = operands[0]
+    match name:
+        case "split":
+            return np.split(array, np.cumsum(settings["sizes"])[:-1], settings["axis"])
+        case "unstack":
+            parts = np.moveaxis(array, settings["axis"], 0)
+            return [parts[i, ...] for i in range(len(parts))]
+        case "concatenate":
+            return [np.concatenate(operands, settings["dimension"])]
+        case "stack":
+            return [np.stack(operands, settings["axis"])]
+        case "squeeze" | "reshape" if name == "squeeze" or settings["dimensions"] is None:
+            return [array.reshape(result.shape)]
+        case "transpose":
+            return [array.transpose(settings["permutation"])]
+        case "rev":
+            return [np.flip(array, settings["dimensions"])]
+        case "broadcast_in_dim":
+            lengths = dict(zip(settings["broadcast_dimensions"], array.shape))
+            return [np.broadcast_to(array.reshape([lengths.get(axis, 1) for axis in range(result.ndim)]), result.shape)]
+        case "slice":
+            strides = settings["strides"] or [1] * array.ndim
+            spans = tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))
+            return [array[spans] if spans else array]
+        case "pad" if all(min(margins) >= 0 for margins in settings["padding_config"]):
+            padded = np.array(np.broadcast_to(operands[1], result.shape))
+            margins = zip(settings["padding_config"], result.shape)
+            padded[tuple(slice(low, length - high, gap + 1) for (low, high, gap), length in margins)] = array
+            return [padded]
+    return None

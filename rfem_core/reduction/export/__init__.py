@@ -1,0 +1,1 @@
+"""Hands a reduced model over to other programs, as C or as an FMU."""

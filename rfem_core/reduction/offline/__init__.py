@@ -1,0 +1,1 @@
+"""The offline stage, which chooses the mesh, the basis and the points of a reduced model."""

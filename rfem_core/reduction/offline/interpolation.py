@@ -1,0 +1,64 @@
+"""Empirical interpolation (Barrault et al., 2004), with points from pivoted QR (Drmac and Gugercin, 2016).
+
+A case has many samples of its data, and some costly result is linear in those data. If they span few dimensions over
+all cases, a few samples tell which combination of some chosen cases a new one is. Its result is that same combination.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.linalg import qr
+
+from rfem_core.arrays.types import TINY
+from rfem_core.reduction.offline.basis import decomposed
+
+CASES_PER_POINT = 2  # there are at least so many cases for each point, so that the fit holds for others
+
+
+class Interpolation(NamedTuple):
+    """`points` are the chosen samples, best first, and `cases` as many chosen cases.
+
+    `values` holds the chosen samples of all cases, and `sizes` the norm of each case.
+    """
+
+    points: Int[np.ndarray, " n"]
+    cases: Int[np.ndarray, " n"]
+    values: Float[np.ndarray, "cases n"]
+    sizes: Float[np.ndarray, " cases"]
+
+    def weights(self, count: int) -> Float[np.ndarray, "count n"]:
+        """Return the matrix that takes the first `count` samples of a case to its combination of the chosen cases.
+
+        With fewer than all points, it is the least-squares fit over all cases.
+        """
+        scales = np.linalg.norm(self.values / self.sizes[:, None], axis=0)
+        values = self.values / self.sizes[:, None] / scales
+        exact = np.linalg.inv(values[self.cases]) / self.sizes[self.cases]
+        return np.linalg.lstsq(values[:, :count], values)[0] @ exact / scales[:count, None]
+
+
+def interpolation_of(
+    samples: Float[np.ndarray, "cases samples"], importance: np.ndarray | float, tolerance: float
+) -> Interpolation:
+    """Choose enough points that the samples of each case, times their importance, are met to a relative tolerance."""
+    weighted = samples * importance
+    sizes = np.linalg.norm(weighted, axis=1)
+    sizes = np.where(sizes > TINY, sizes, 1.0)
+    weighted /= sizes[:, None]
+    decomposition = decomposed(weighted @ weighted.T)
+    count = min(decomposition.size_for(tolerance), len(samples) // CASES_PER_POINT)
+    directions = (
+        decomposition.combinations[:count] / np.linalg.norm(decomposition.combinations[:count], axis=1)[:, None]
+    )
+    points, cases = _pivots(directions @ weighted), _pivots(directions)
+    return Interpolation(points, cases, samples[:, points], sizes)
+
+
+def _pivots(matrix: np.ndarray) -> np.ndarray:
+    """Return as many columns as there are rows, each as far as can be from the span of those before it."""
+    return (
+        qr(matrix, mode="r", pivoting=True, check_finite=False)[1][: len(matrix)] if len(matrix) else np.zeros(0, int)
+    )
