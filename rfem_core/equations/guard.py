@@ -27,7 +27,8 @@ from rfem_core.util.errors import RfemError, warn
 QUADRATURE_TOLERANCE = 1e-10  # the relative error that a reported energy should meet
 MAX_QUADRATURE_ERROR = 1e-6  # beyond this relative error, the user is warned
 SEARCH_SHARE = 1e-4  # of a typical squared error: what an optimiser's quadrature may miss
-ROUGH_SHARE = 3e-2  # the same, while it only looks for the best basin
+TRAINING_SHARE = 1e-2  # the same for a network, which cannot fit its meshes to the rule in each case
+ROUGH_SHARE = 3e-2  # the same, while an optimiser only looks for the best basin
 SOLVE_POINTS = 2**22  # the most quadrature points in an assembly that runs once
 ADAPT_POINTS = 2**19  # the same, in one that runs hundreds of times
 TRAIN_POINTS = 2**17  # the same, at each step of training
@@ -170,7 +171,7 @@ class Effort(NamedTuple):
 ESTIMATING = Effort(SEARCH_SHARE, SOLVE_POINTS)
 SEARCHING = Effort(ROUGH_SHARE, ADAPT_POINTS)
 STRICT = Effort(SEARCH_SHARE, ADAPT_POINTS)
-TRAINING = Effort(SEARCH_SHARE, TRAIN_POINTS)
+TRAINING = Effort(TRAINING_SHARE, TRAIN_POINTS)
 
 
 def varies_by_curves_alone(equation: Equation) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 REARRANGEMENTS = (
     *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice"),
-    *("split", "squeeze", "stack", "transpose", "unstack"),
+    *("split", "squeeze", "stack", "tile", "transpose", "unstack"),
 )
 
 
@@ -32,6 +32,8 @@ def rearranged(
             return [array.reshape(result.shape)]
         case "transpose":
             return [array.transpose(settings["permutation"])]
+        case "tile":
+            return [np.tile(array, settings["reps"])]
         case "rev":
             return [np.flip(array, settings["dimensions"])]
         case "broadcast_in_dim":

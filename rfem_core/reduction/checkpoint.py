@@ -75,7 +75,7 @@ class ReductionCheckpoint:
                     "same arguments, or name another checkpoint file."
                 )
             snapshots = map(Snapshot, *(arrays[f"snapshots/{name}"] for name in Snapshot._fields))
-            survey = Survey(full, arrays["mesh_errors"], request.cases(0), run["warnings"])
+            survey = Survey(full, arrays["mesh_errors"], 0, run["warnings"])
             return survey, run["obstacle"], dict(zip(arrays["snapshots/rows"].tolist(), snapshots))
 
     def save(

@@ -120,6 +120,14 @@ class Monitor:
         by_set = np.split(np.asarray(balanced), [self.monitored.train.row_count])
         return MeanLosses(*(float(losses.mean()) if len(losses) else np.nan for losses in by_set))
 
+    def mean_loss(self, meshes: MeshFamily, rule: Rule, count: int) -> float:
+        """Return the mean balanced loss of the last training samples, which unlike the first are not the corners."""
+        last = slice(-count, None)
+        rows = self._rows(meshes, self._samples.train.rows(last), rule)
+        self.loss.minimised.solver.raise_for_backend(rows.status, " during training")
+        loss = float(compressed(rows.loss / self.scales[last] - self.offsets[last]).mean())
+        return loss if np.isfinite(loss) else np.inf
+
     def gain_on_test_set(self, start: Layers, layers: Layers, rule: Rule) -> float:
         """Return by how much the mean balanced loss of the test set is lower with `layers` than with `start`.
 

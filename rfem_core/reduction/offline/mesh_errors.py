@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from rfem_core.estimates.richer import estimator_of, richer_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import check_placed
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import from_table
 from rfem_core.reduction.full_order import FullOrder
 from rfem_core.reduction.offline.request import Request
 from rfem_core.solution.solution import estimate_of, result_of
@@ -40,31 +40,34 @@ class Survey(NamedTuple):
 
     full: FullOrder
     errors: Float[np.ndarray, " 1+outputs"]
-    worst_case: Case
+    worst_row: int  # of the pool
     warnings: list[str]
 
 
-def surveyed(full: FullOrder, request: Request) -> Survey:
-    """Estimate the errors of the pilots. Unless they are too large already, the worst case gets every check."""
-    pilots = request.pool[: _pilot_count(full, request)]
+def surveyed(full: FullOrder, request: Request, earlier: Sequence[Survey] = ()) -> Survey:
+    """Estimate the errors of the pilots, among which are the worst cases of the `earlier` surveys.
+
+    Unless the errors are too large already, the worst case gets every check.
+    """
+    pilots = list(dict.fromkeys([*(survey.worst_row for survey in earlier), *range(_pilot_count(full, request))]))
     first_count, rule = len(pilots), full.record.rule
     errors: list[np.ndarray] = []
     while len(errors) < len(pilots):
         show_stage(f"estimating the error of the mesh, {len(errors) + 1} of {len(pilots)}")
-        checked = _solved(full, request, from_table(request.problem.parameters, pilots[len(errors)]), rule)
+        checked = _solved(full, request, request.cases(pilots[len(errors)]), rule)
         rule, result = checked.checked.rule, result_of(checked.solution)
         changes = [output_change(result, name, value) for name, value in checked.solution.outputs.items()]
         errors.append(np.array([richer_of(result).comparison.error, *changes], float))
         judged = request.judged(np.transpose(errors))
         if judged.argmax() == len(errors) - 1:
             worst = checked  # the others are dropped, since each holds a richer solution
-        if len(errors) == first_count and judged.max() <= request.mesh_tolerance:
-            pilots = _with_likely_worst(pilots, judged, request)
+        if len(errors) == first_count:
+            pilots = list(dict.fromkeys([*pilots, *_likely_worst(pilots, judged, request)]))
     largest, warnings = np.max(errors, 0), list[str]()
     if request.judged(largest) <= request.tolerance:
         largest, warnings = _in_full(worst, largest, request)
     with_rule = FullOrder(dataclasses.replace(full.record, rule=rule))
-    return Survey(with_rule, largest, result_of(worst.solution).case, warnings)
+    return Survey(with_rule, largest, pilots[judged.argmax()], warnings)
 
 
 def _pilot_count(full: FullOrder, request: Request) -> int:
@@ -83,13 +86,14 @@ def _solved(full: FullOrder, request: Request, case: Case, rule: Rule) -> Checke
     return checked
 
 
-def _with_likely_worst(pilots: np.ndarray, errors: np.ndarray, request: Request) -> np.ndarray:
-    """Add the corner at which a linear fit of the logarithm of the error is largest, unless it is a pilot."""
-    centre, spread = request.pool.mean(0), np.ptp(request.pool, axis=0) + TINY
+def _likely_worst(pilots: Sequence[int], errors: np.ndarray, request: Request) -> list[int]:
+    """Return two corners: the nearest to the worst pilot, and that at which a linear fit of log(error) is largest."""
+    places = np.argsort(np.argsort(request.pool, axis=0), axis=0)  # ranks, which do not depend on the scale
+    places = places / len(places) - 1 / 2
     logarithms = np.log(errors + TINY)
-    slopes = np.linalg.lstsq((pilots - pilots.mean(0)) / spread, logarithms - logarithms.mean())[0]
-    row = request.corners[np.argmax((request.pool[request.corners] - centre) / spread @ slopes)]
-    return pilots if row < len(pilots) else np.vstack([pilots, request.pool[row]])
+    slopes = np.linalg.lstsq(places[pilots] - places[pilots].mean(0), logarithms - logarithms.mean())[0]
+    directions = places[pilots[errors.argmax()]], slopes
+    return [int(request.corners[np.argmax(places[request.corners] @ direction)]) for direction in directions]
 
 
 def _in_full(checked: CheckedSolution, errors: np.ndarray, request: Request) -> tuple[np.ndarray, list[str]]:

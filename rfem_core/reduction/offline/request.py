@@ -22,7 +22,7 @@ from rfem_core.util.errors import RfemError, whole_number
 
 POOL_SIZE = 4096  # the cases that are drawn by default
 POOL_RANGE = (64, 100_000)
-MAX_CORNERS = 256  # of more corners, so many are drawn at random
+MAX_CORNERS = 512  # of more corners, so many are drawn at random
 CORNER_SPACING = 3  # in the pool, one case in so many is a corner, for as long as those last
 # The mesh may use this share of the tolerance. Errors in the energy norm add as squares, and those of outputs do not.
 MESH_SHARE_OF_ENERGY, MESH_SHARE_OF_GOAL = 0.7, 0.5

@@ -15,7 +15,7 @@ from rfem_core.adaptation.refinement import Limits, SpaceSize
 from rfem_core.equations.choice import equation_for
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import from_table
+from rfem_core.mesh.box.merging import merged
 from rfem_core.reduction.full_order import FullOrder, is_tensor, on_fixed_mesh
 from rfem_core.reduction.offline.mesh_errors import Survey, surveyed
 from rfem_core.reduction.offline.moving_basis import trained_for_basis
@@ -28,7 +28,7 @@ from rfem_core.util.terminal import show_stage
 MAX_DOFS = 300_000
 MAX_ATTEMPTS = 6  # of each kind of mesh
 KEPT_CASES = 8  # so many cases choose the quadrature of a row that is later solved in full
-TIGHTENING = 0.7  # of the tolerance that `adapt` is given, after each miss
+TIGHTENING = 0.7  # of the tolerance that `adapt` is given, when a case misses again
 # A feature moves through the cells if the mesh for one case misses the tolerance by this factor in another.
 MOVING_FEATURE = 4
 NETWORK_SHARE = 0.3  # of the tolerance of the mesh: what `adapt` must reach in the space that a network then gets
@@ -44,7 +44,7 @@ def chosen_space(request: Request, given: Model | None, train: Trainer) -> tuple
             return survey, None
     search = _Search(request, train)
     for full in search.attempts():
-        search.latest = surveyed(full, request)
+        search.latest = surveyed(full, request, search.tried)
         if search.error <= request.mesh_tolerance:
             return search.latest, None
         search.tried.append(search.latest)
@@ -67,6 +67,10 @@ class _Search:
     def error(self) -> float:
         return float(self._request.judged(self.latest.errors))
 
+    @property
+    def _worst_case(self) -> Case:
+        return self._request.cases(self.latest.worst_row)
+
     def attempts(self) -> Iterator[FullOrder]:
         problem = self._request.problem
         coarse = equation_for(problem, weak_form(problem).domain.coarse_mesh().elements, 2, self._request.backend)
@@ -79,7 +83,7 @@ class _Search:
     def _missed(self, space: SpaceSize) -> Attempt[None]:
         full = self.latest.full
         dofs = int(full.equation.space.free(full.equation.initial).sum())
-        return Attempt(None, self.error, space, dofs, [self.latest.worst_case], is_raised=bool(self.latest.warnings))
+        return Attempt(None, self.error, space, dofs, [self._worst_case], is_raised=bool(self.latest.warnings))
 
     def _refined(self) -> Iterator[FullOrder]:
         """Refine an unstructured mesh for two opposite corners, and after each miss for the worst case too."""
@@ -113,9 +117,8 @@ class _Search:
 
     def _on_box(self) -> Iterator[FullOrder]:
         """Adapt to one case, and after each miss to the worst. The next mesh is at least as fine as both."""
-        request = self._request
-        case, tolerance = from_table(request.problem.parameters, request.pool[1]), request.mesh_tolerance
-        space, is_met = self._adapted(case, tolerance, None)
+        rows, tolerance = [int(self._request.corners[1])], self._request.mesh_tolerance
+        space, is_met = self._adapted(self._request.cases(rows[0]), tolerance, None)
         for _ in range(MAX_ATTEMPTS):
             yield self._fixed(space)
             if self._has_moving_feature():
@@ -123,9 +126,10 @@ class _Search:
                 return
             if not is_met:
                 return
-            tolerance *= TIGHTENING
-            other, is_met = self._adapted(self.latest.worst_case, tolerance, space.degree)
-            space = SpaceSize(_finer_of_both(space.mesh, other.mesh), space.degree)
+            tolerance *= TIGHTENING ** rows.count(self.latest.worst_row)
+            rows.append(self.latest.worst_row)
+            other, is_met = self._adapted(self._worst_case, tolerance, space.degree)
+            space = SpaceSize(merged([space.mesh, other.mesh], np.inf, keeps_size=False), space.degree)
 
     def _has_moving_feature(self) -> bool:
         form = self.latest.full.equation.form
@@ -138,7 +142,7 @@ class _Search:
 
     def _by_network(self) -> Iterator[FullOrder]:
         request = self._request
-        space, _ = self._adapted(self.latest.worst_case, NETWORK_SHARE * request.mesh_tolerance, None)
+        space, _ = self._adapted(self._worst_case, NETWORK_SHARE * request.mesh_tolerance, None)
         accuracy = dataclasses.replace(self._accuracy, tolerance=TIGHTENING * request.mesh_tolerance)
         ladder = ScalingLadder(request.problem, None, [], accuracy)
         for _ in range(MAX_ATTEMPTS // 2):
@@ -149,16 +153,3 @@ class _Search:
                 self.obstacle = rung
                 return
             space = rung.space
-
-
-def _finer_of_both(first: Any, second: Any) -> Any:
-    """Return the tensor mesh whose nodes along each axis are everywhere about as dense as those of either mesh."""
-    axes = []
-    for lines, *both in zip(first.lines, first.axes, second.axes):
-        nodes = np.union1d(*both)
-        counts = np.max([np.diff(np.interp(nodes, each, range(len(each)))) for each in both], axis=0)
-        cells_before = np.append(0, np.cumsum(counts))
-        at_lines = np.interp(lines, nodes, cells_before)
-        parts = [np.linspace(a, b, max(round(b - a), 1) + 1)[:-1] for a, b in zip(at_lines, at_lines[1:])]
-        axes.append(np.append(np.interp(np.concatenate(parts), cells_before, nodes), lines[-1]))
-    return first.moved(axes)
