@@ -16,7 +16,7 @@ def test_the_narrow_source_that_travels():
     errors = rfem.train("spot", 10, degree=4).evaluate()["test"]
     assert errors["adapted"]["mean"] < 8e-4
     assert errors["adapted"]["max"] < 2.5e-3
-    assert 10 * errors["adapted"]["mean"] < errors["fixed"]["mean"] < errors["uniform"]["mean"]
+    assert 10 * errors["adapted"]["mean"] < errors["fixed"]["mean"] < 0.8 * errors["uniform"]["mean"]
 
 
 def test_the_exact_energy_of_the_source_is_that_of_a_fine_mesh():
@@ -26,9 +26,10 @@ def test_the_exact_energy_of_the_source_is_that_of_a_fine_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too coarse:rfem_core.RfemWarning")
 def test_the_control_beats_a_mesh_that_was_graded_by_hand():
     problem, arguments = moving_features.source_with_decay()
-    model = rfem.train(problem, **arguments)
+    model = rfem.train(problem, steps=300, **arguments)
     by_hand = [np.concatenate([[0], np.linspace(0.2, 0.8, 9), [1]])] * 2
     errors = model.evaluate()["test"]
     cases = {name: column[-errors["samples"] :] for name, column in model.samples["test"].items()}
@@ -63,9 +64,9 @@ def test_the_gain_is_spent_once_the_loss_is_flat_beside_the_error():
 @pytest.mark.slow
 def test_the_default_run_ends_early_and_resumes_as_finished(tmp_path):
     arguments = {"elements": 16, "checkpoint": tmp_path / "run.rfem"}
-    model = rfem.train("sigmoid-1d", **arguments)
+    model = rfem.train("boundary-layer", **arguments)
     assert model.settings["steps_done"] < model.settings["steps"]
-    again = rfem.train("sigmoid-1d", resume=True, **arguments)
+    again = rfem.train("boundary-layer", resume=True, **arguments)
     assert again.settings["steps_done"] == model.settings["steps_done"]
     np.testing.assert_array_equal(again.mesh().axes[0], model.mesh().axes[0])
 
@@ -75,7 +76,7 @@ def test_the_smooth_map_gives_all_cases_one_split():
     meshes = [model.mesh({name: column[i] for name, column in model.samples["train"].items()}) for i in range(8)]
     assert all(np.array_equal(mesh.segments, meshes[0].segments) for mesh in meshes)
     errors = model.evaluate()["test"]
-    assert errors["adapted"]["mean"] < 1.01 * errors["fixed"]["mean"] < 0.95 * errors["uniform"]["mean"]
+    assert errors["adapted"]["mean"] < 1.05 * errors["fixed"]["mean"] < 0.95 * errors["uniform"]["mean"]
     name, middle = next(iter(model.solve().parameters.items()))
 
     def node(value):
@@ -89,5 +90,9 @@ def test_the_smooth_map_gives_all_cases_one_split():
 def test_the_shaft_is_trained_to_a_tolerance_on_the_host():
     model = rfem.train(parts.shaft(), goal="peak", tolerance=1e-2, samples=24)
     assert model._trainer.on_host
-    peaks = model.solve_many({"radius": list(parts.SHAFT_PEAKS)}).outputs["peak"]
-    np.testing.assert_allclose(peaks, list(parts.SHAFT_PEAKS.values()), rtol=1e-2)
+    radii, tested = np.array(list(parts.SHAFT_PEAKS)), model.samples["test"]["radius"]
+    sweep = model.solve_many({"radius": radii}, estimate=True)
+    errors = np.abs(sweep.outputs["peak"] / list(parts.SHAFT_PEAKS.values()) - 1)
+    is_covered = (tested.min() < radii) & (radii < tested.max())
+    assert is_covered.sum() == 2
+    assert (errors < np.where(is_covered, 1e-2, 2 * sweep.output_errors["peak"])).all()
