@@ -10,7 +10,8 @@ from rfem_core import extend, testing
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
-    "Solving": "solve solve_many adapt train load Solution Model Mesh plot_comparison plot_convergence",
+    "Solving": "solve solve_many adapt train reduce load Solution Model ReducedModel Mesh plot_comparison "
+    "plot_convergence",
     "Problems": "Problem Parameter Box read_mesh make_mesh Diffusion Reaction Source Neumann Robin Elasticity "
     "AnisotropicElasticity Pressure PointLoad Advection Helmholtz Mass Bilinear Linear Separable SecondDerivative",
     "Outputs": "Integral Mean Maximum AtPoint BoundaryReaction",
@@ -23,6 +24,7 @@ NOT_CALLED = {
     *[
         "Solution",
         "Model",
+        "ReducedModel",
         "Mesh",
         "Backend",
         "HostBackend",

@@ -9,6 +9,7 @@ import re
 import runpy
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 
 from rfem_core.cli.options import ProcessOptions, SolverOptions
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import as_case, entries, entry_names, from_table
+from rfem_core.problem.parameters import Parameter, as_case, entries, entry_names, from_table
 from rfem_core.problem.problem import PROBLEMS, Problem
 from rfem_core.solver.backend import Backend, get_backend
 from rfem_core.util.errors import RfemError, unknown
@@ -81,14 +82,14 @@ def _number(text: str, what: str) -> float:
         raise RfemError(f"{what} needs a number, such as 0.5 or 1e-3; got {text!r}.") from None
 
 
-def entries_set(texts: list[str] | None, problem: Problem) -> dict[str, float]:
+def entries_set(texts: list[str] | None, parameters: Mapping[str, Parameter]) -> dict[str, float]:
     """Return the numbers of --set by the titles of their columns. An array is given as k=1,2,3, or entry by entry."""
-    known, given = entries(problem.parameters), {}
+    known, given = entries(parameters), {}
     for name, text in _pairs(texts, "--set").items():
-        if name not in known and name not in problem.parameters:
-            raise unknown("parameter", name, problem.parameters)
+        if name not in known and name not in parameters:
+            raise unknown("parameter", name, parameters)
         titles, words = (
-            ([name], [text]) if name in known else (entry_names(name, problem.parameters[name].shape), text.split(","))
+            ([name], [text]) if name in known else (entry_names(name, parameters[name].shape), text.split(","))
         )
         if len(words) != len(titles):
             raise RfemError(f"--set {name} needs {len(titles)} numbers with commas between them; got {len(words)}.")
@@ -96,14 +97,14 @@ def entries_set(texts: list[str] | None, problem: Problem) -> dict[str, float]:
     return given
 
 
-def case_set(given: dict[str, float], problem: Problem) -> Case:
+def case_set(given: dict[str, float], parameters: Mapping[str, Parameter]) -> Case:
     """Return the case with these entries, and the defaults for the others."""
-    row = np.array([given.get(title, parameter.default) for title, parameter in entries(problem.parameters).items()])
-    return as_case(problem.parameters, from_table(problem.parameters, row))
+    row = np.array([given.get(title, parameter.default) for title, parameter in entries(parameters).items()])
+    return as_case(parameters, from_table(parameters, row))
 
 
 def names_a_problem(text: str) -> bool:
-    """Return whether the argument of `rfem solve` is a problem, and not a model's file."""
+    """Return whether an argument is a problem, and not a model's file."""
     return bool(_PROBLEM_FILE.fullmatch(text)) or (text in PROBLEMS.entries() and not Path(text).is_file())
 
 

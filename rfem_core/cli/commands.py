@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,16 +19,21 @@ from rfem_core.cli.options import (
     INTERRUPTED,
     AdaptOptions,
     BackendsOptions,
+    ExportOptions,
     ProblemsOptions,
+    ReduceOptions,
+    RunOptions,
     SolveOptions,
     TrainOptions,
 )
 from rfem_core.cli.output import PICTURES, Output, check_outputs, save_picture, show, summary, summary_table
-from rfem_core.cli.sweep import CaseSolver, run_sweep
+from rfem_core.cli.sweep import CaseSolver, full_solver, reduced_solver, run_sweep
 from rfem_core.form.lowering.cache import weak_form
+from rfem_core.formats.archive import read_archive
 from rfem_core.formats.mesh_writer import SUFFIXES
 from rfem_core.kernels.case import Case
 from rfem_core.problem.parameters import entries, in_range
+from rfem_core.reduction.storage import REDUCED
 from rfem_core.solution.export import check_field
 from rfem_core.solution.solution import Solution, result_of
 from rfem_core.studies.solve_many import SweepOnMesh
@@ -109,7 +115,7 @@ def adapt(options: AdaptOptions) -> None:
     check_field(weak_form(problem), options.field)
     failure = None
     try:
-        values = arguments.case_set(arguments.entries_set(options.values, problem), problem)
+        values = arguments.case_set(arguments.entries_set(options.values, problem.parameters), problem.parameters)
         start = None if options.start is None else api.load(options.start, problem)
         adapted = api.adapt(problem, parameters=values, start=start, **_shared_arguments(options))
     except ToleranceError as error:
@@ -134,26 +140,8 @@ def train(options: TrainOptions) -> None:
     check_outputs(Output(options.out), Output(options.plot, PICTURES), Output(options.checkpoint))
     problem = arguments.problem_named(options.problem)
     check_field(weak_form(problem), options.field)
-    try:
-        model = api.train(
-            problem,
-            seed=options.seed,
-            batch_size=options.batch_size,
-            samples=options.samples,
-            checkpoint=options.checkpoint,
-            resume=options.resume,
-            **_shared_arguments(options),
-        )
-    except ToleranceError as error:
-        if options.out:
-            error.best.save(options.out)
-        kept = f" {options.out} holds that model." if options.out else ""
-        raise RfemError(str(error).replace(" The error's `best` attribute holds that model.", kept)) from None
-    if model.settings.get("interrupted"):
-        _keep_interrupted(model, options)
-        raise typer.Exit(INTERRUPTED)
-    if options.out:
-        model.save(options.out)
+    sizes = {"batch_size": options.batch_size, "samples": options.samples}
+    model = _made_and_saved(partial(api.train, problem, **sizes, **_shared_arguments(options)), options)
     errors = model.evaluate()
     if options.plot:
         adapted = model.solve()
@@ -170,9 +158,52 @@ def train(options: TrainOptions) -> None:
     show(data, repr(model), options)
 
 
-def _keep_interrupted(model: Model, options: TrainOptions) -> None:
-    path = options.out
-    if path is None and options.checkpoint is None:
+def reduce(options: ReduceOptions) -> None:
+    join_processes(options)
+    is_problem = arguments.names_a_problem(options.source) or not Path(options.source).exists()
+    outputs = Output(options.out), Output(options.plot, PICTURES), Output(options.checkpoint)
+    check_outputs(*outputs, inputs=() if is_problem else (Path(options.source),))
+    if is_problem and options.problem:
+        raise RfemError(f"{options.source} is a problem already, so leave --problem out.")
+    source = arguments.problem_named(options.source) if is_problem else _loaded(Path(options.source), options)
+    if isinstance(source, api.ReducedModel):
+        raise RfemError(f"{options.source} is a reduced model already. Name its problem, to reduce that again.")
+    check_field(weak_form(source.problem if isinstance(source, Model) else source), options.field)
+    given = {name: getattr(options, name) for name in ("tolerance", "goal", "samples", "progress")}
+    model = _made_and_saved(partial(api.reduce, source, backend=arguments.backend_chosen(options), **given), options)
+    if options.plot:
+        save_picture(options.plot, [model.solve()], options.field)
+    show({"problem": model.problem.name, "settings": model.settings, **model.evaluate()}, repr(model), options)
+
+
+def export(options: ExportOptions) -> None:
+    check_outputs(Output(options.out, (".c", ".fmu")), inputs=(options.model,))
+    if REDUCED not in read_archive(options.model)[0]:
+        raise RfemError(f"{options.model} is no reduced model, so it cannot be exported. Run `rfem reduce` on it.")
+    api.load(options.model).export(options.out)
+    show({"out": str(options.out)}, f"Wrote {options.out}.", options)
+
+
+def _made_and_saved(make: Callable[..., Any], options: RunOptions) -> Any:
+    """Return the model of a long run. It is saved even if the run is interrupted, or misses its tolerance."""
+    try:
+        model = make(seed=options.seed, checkpoint=options.checkpoint, resume=options.resume)
+    except ToleranceError as error:
+        if options.out:
+            error.best.save(options.out)
+        kept = f" {options.out} holds that model." if options.out else ""
+        raise RfemError(str(error).replace(" The error's `best` attribute holds that model.", kept)) from None
+    if model.settings.get("interrupted"):
+        _keep_interrupted(model, options)
+        raise typer.Exit(INTERRUPTED)
+    if options.out:
+        model.save(options.out)
+    return model
+
+
+def _keep_interrupted(model: Model | api.ReducedModel, options: RunOptions) -> None:
+    path, is_in_checkpoint = options.out, options.checkpoint is not None and isinstance(model, Model)
+    if path is None and not is_in_checkpoint:
         numbered = (Path(f"interrupted-{i}.rfem") for i in itertools.count(1))
         path = next(name for name in itertools.chain([Path("interrupted.rfem")], numbered) if not name.exists())
     if path is not None:
@@ -188,34 +219,42 @@ def solve(options: SolveOptions) -> None:
     out = Output(options.out, (".csv",) if is_sweep else (".csv", *SUFFIXES))
     check_outputs(out, Output(options.plot, PICTURES), inputs=(options.model, options.parameters))
     solver = _on_one_mesh(options) if arguments.names_a_problem(str(options.model)) else _by_model(options)
-    check_field(weak_form(solver.problem), options.field)
-    given = arguments.entries_set(options.values, solver.problem)
-    points = arguments.points_given(options.points, solver.problem.dimension)
-    if is_sweep:
+    given = arguments.entries_set(options.values, solver.parameters)
+    points = arguments.points_given(options.points, solver.form("--point").dimension) if options.points else None
+    is_table = is_sweep or (options.out is not None and options.out.suffix.lower() == ".csv")
+    if solver.solve is not None or options.plot or (options.out and not is_table):
+        check_field(solver.form("A picture or a solution file"), options.field)
+    if is_sweep or solver.solve is None:
         run_sweep(solver, given, points, options)
         return
-    solution = solver.solve(arguments.case_set(given, solver.problem))
+    solution = solver.solve(arguments.case_set(given, solver.parameters))
     if options.plot:
-        uniform = [_on_initial_mesh(solution)] if solver.is_trained else []
+        uniform = [_on_initial_mesh(solution)] if solver.kind == "predicted" else []
         save_picture(options.plot, [*uniform, solution], options.field)
-    if options.out is not None and options.out.suffix.lower() == ".csv":
+    if is_table:
         run_sweep(solver, given, points, options)
     else:
-        _show_case(solution, points or [], options, is_trained=solver.is_trained)
+        _show_case(solution, points or [], options, solver.kind)
+
+
+def _loaded(path: Path, options: SolveOptions | ReduceOptions) -> Any:
+    problem = arguments.problem_named(options.problem) if options.problem else None
+    return api.load(path, problem, backend=arguments.backend_chosen(options))
 
 
 def _by_model(options: SolveOptions) -> CaseSolver:
     if options.elements is not None or options.degree is not None:
         raise RfemError("A model has its own cells and degree. Leave --elements and --degree out, or name a problem.")
-    problem = arguments.problem_named(options.problem) if options.problem else None
-    model = api.load(options.model, problem, backend=arguments.backend_chosen(options))
+    model = _loaded(options.model, options)
+    if isinstance(model, api.ReducedModel):
+        return reduced_solver(model, estimate=options.estimate)
 
     def sweeper() -> Sweeper:
         made = record_of(model).sweeper(options.estimate)
         made.report()
         return made
 
-    return CaseSolver(model.problem, model.solve, sweeper, is_trained=True)
+    return full_solver("predicted", model.problem, model.solve, sweeper)
 
 
 def _on_one_mesh(options: SolveOptions) -> CaseSolver:
@@ -229,18 +268,18 @@ def _on_one_mesh(options: SolveOptions) -> CaseSolver:
         return api.solve(problem, elements, parameters=case, degree=degree, backend=backend, progress=progress)
 
     sweeper = partial(SweepOnMesh, problem, elements, None, degree, backend, estimate=options.estimate)
-    return CaseSolver(problem, solved, sweeper, is_trained=False)
+    return full_solver("given", problem, solved, sweeper)
 
 
-def _show_case(solution: Solution, points: list[list[float]], options: SolveOptions, *, is_trained: bool) -> None:
+def _show_case(solution: Solution, points: list[list[float]], options: SolveOptions, kind: str) -> None:
     if options.out:
         solution.save(options.out)
     ranges = solution.problem.parameters
     outside = [name for name, value in solution.parameters.items() if not in_range(ranges[name], value).all()]
-    if outside and is_trained:
+    if outside and kind == "predicted":
         warn(f"Outside the trained range: {', '.join(outside)}. The solution is valid, but its mesh may be poor.")
     row = summary(solution, estimate=options.estimate)
     values = solution(np.array(points)).tolist() if points else []
     lines = [f"u{tuple(point)} = {value}" for point, value in zip(points, values)]
     data = {**_facts(solution), **row._asdict(), "outside_range": bool(outside), "values": values}
-    show(data, "\n".join([summary_table(solution, {"predicted" if is_trained else "given": row}), *lines]), options)
+    show(data, "\n".join([summary_table(solution, {kind: row}), *lines]), options)

@@ -49,7 +49,9 @@ _add_command("problems", options.ProblemsOptions)
 _add_command("backends", options.BackendsOptions)
 _add_command("adapt", options.AdaptOptions)
 _add_command("train", options.TrainOptions)
+_add_command("reduce", options.ReduceOptions)
 _add_command("solve", options.SolveOptions)
+_add_command("export", options.ExportOptions)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -11,6 +11,9 @@ INPUT_MISTAKE = 2
 INTERRUPTED = 130
 
 ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A registered name, or file.py:variable.")]
+StoredProblem = Annotated[
+    str | None, Option("--problem", metavar="file.py:variable", help="A model's problem, unless it is registered.")
+]
 Values = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value, or k=1,2,3; repeat for more.")
 ]
@@ -81,20 +84,45 @@ class AdaptOptions(SolverOptions, MeshOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainOptions(ProcessOptions, SolverOptions, MeshOptions):
-    """Train a network that predicts the mesh for every parameter value."""
-
+class RunOptions(ProcessOptions, SolverOptions):
     seed: Annotated[int, Option(help="The same seed gives the same model.")] = 0
-    batch_size: Annotated[int | None, Option(help="Samples in each step.")] = None
-    samples: Annotated[int | None, Option(help="Use this many Sobol points in place of the grid.")] = None
     checkpoint: Annotated[Path | None, Option(metavar="FILE", help="Keep the state of the run here.")] = None
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint.")] = False
     out: Annotated[Path | None, Option(metavar="MODEL.rfem", help="Save the model.")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
+class TrainOptions(RunOptions, MeshOptions):
+    """Train a network that predicts the mesh for every parameter value."""
+
+    batch_size: Annotated[int | None, Option(help="Samples in each step.")] = None
+    samples: Annotated[int | None, Option(help="Use this many Sobol points in place of the grid.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReduceOptions(RunOptions):
+    """Build a reduced model, which gives the outputs of any case in microseconds."""
+
+    source: Annotated[str, Argument(metavar="PROBLEM", help="A registered name, file.py:variable, or a trained model.")]
+    tolerance: Annotated[float, Option(help="The largest relative error, against the exact solution.")]
+    goal: Annotated[
+        list[str] | None, Option(metavar="OUTPUT", help="The tolerance is for this output; repeat for more.")
+    ] = None
+    samples: Annotated[int | None, Option(help="Choose and check the model on so many cases.")] = None
+    problem: StoredProblem = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportOptions(OutputOptions):
+    """Write a reduced model as a function in C, or as an FMU."""
+
+    model: Annotated[Path, Argument(metavar="MODEL.rfem", help="A model that `rfem reduce` saved.")]
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write: NAME.c or NAME.fmu.")]
+
+
+@dataclass(frozen=True, kw_only=True)
 class SolveOptions(ProcessOptions, SolverOptions):
-    """Solve one case, or a sweep: on the meshes that a model predicts, or for a problem on one mesh."""
+    """Solve one case, or a sweep: by a trained or a reduced model, or for a problem on one mesh."""
 
     model: Annotated[Path, Argument(metavar="MODEL.rfem", help="A saved model or a checkpoint; or else a PROBLEM.")]
     elements: Annotated[str | None, Option(metavar="N", help="Without a model: cells along each axis.")] = None
@@ -107,9 +135,7 @@ class SolveOptions(ProcessOptions, SolverOptions):
         list[str] | None, Option("--point", metavar="X,Y", help="Give the solution here; repeat for more.")
     ] = None
     estimate: Annotated[bool, Option("--estimate", help="Give the estimated relative error.")] = False
-    problem: Annotated[str | None, Option(metavar="file.py:variable", help="The problem, unless it is registered.")] = (
-        None
-    )
+    problem: StoredProblem = None
     decimal: Annotated[
         str | None, Option(metavar="MARK", help="The sweep's decimal mark, where that is ambiguous.")
     ] = None

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import csv
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -16,11 +17,14 @@ from rfem_core.cli.arguments import case_set
 from rfem_core.cli.options import SolveOptions
 from rfem_core.cli.output import as_json, show
 from rfem_core.form.lowering.cache import weak_form
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.formats.atomic import replacing
 from rfem_core.formats.csv.spreadsheet import Row, Spreadsheet, escape_formula
 from rfem_core.kernels.case import Case
-from rfem_core.problem.parameters import as_columns, entries
+from rfem_core.problem.parameters import Parameter, as_columns, entries
 from rfem_core.problem.problem import Problem
+from rfem_core.reduction.model import ReducedModel, reduced_record_of
+from rfem_core.reduction.sweeps import ReducedSweeper, full_order_of
 from rfem_core.solution.solution import Solution
 from rfem_core.studies.rows import Outcome
 from rfem_core.studies.sweep import Sweep, as_sweep, unused_title
@@ -36,13 +40,47 @@ ROWS_AT_ONCE = 4096
 COLUMN_WIDTH = 16
 
 
-class CaseSolver(NamedTuple):
-    """Solves one case of a problem, and makes the function that solves a batch."""
+# From some cases, the points to give the solution at, and a function for progress, to a sweep and its rows' warnings.
+SolveRows: TypeAlias = Callable[[Case, Any, Callable[[int], None]], tuple[Sweep, dict[int, str]]]
 
-    problem: Problem
-    solve: Callable[[Case], Solution]
-    sweeper: Callable[[], Callable[[Case, Any, Callable[[int], None]], Outcome]]
-    is_trained: bool
+
+class CaseSolver(NamedTuple):
+    """Solves one case, and makes the function that solves a batch. `report` gives the warnings about all batches."""
+
+    kind: Literal["given", "predicted", "reduced"]  # of its solutions
+    name: str
+    parameters: Mapping[str, Parameter]
+    form: Callable[[str], WeakForm]  # raises, naming what needs it, if a reduced model lacks its problem
+    solve: Callable[[Case], Solution] | None
+    sweeper: Callable[[], SolveRows]
+    report: Callable[[], None] = lambda: None
+
+
+def full_solver(
+    kind: Literal["given", "predicted"],
+    problem: Problem,
+    solve: Callable[[Case], Solution],
+    sweeper: Callable[[], Callable[[Case, Any, Callable[[int], None]], Outcome]],
+) -> CaseSolver:
+    form = weak_form(problem)
+
+    def solve_rows(made: Callable[..., Outcome], cases: Case, *others: Any) -> tuple[Sweep, dict[int, str]]:
+        outcome = made(cases, *others)
+        return as_sweep(form, cases, outcome), outcome.warnings
+
+    return CaseSolver(
+        kind, problem.name, problem.parameters, lambda need: form, solve, lambda: partial(solve_rows, sweeper())
+    )
+
+
+def reduced_solver(model: ReducedModel, *, estimate: bool) -> CaseSolver:
+    record = reduced_record_of(model)
+    sweeper, solve = ReducedSweeper(record, estimate=estimate), None if model.problem is None else model.solve
+
+    def form(need: str) -> WeakForm:
+        return full_order_of(record, need).equation.form
+
+    return CaseSolver("reduced", record.name, record.parameters, form, solve, lambda: sweeper, sweeper.report)
 
 
 class _SweepRun:
@@ -54,12 +92,10 @@ class _SweepRun:
         self.solver = solver
         self.points = None if points is None else np.array(points)
         self.options = options
-        if not solver.problem.parameters:
-            raise RfemError(f"{solver.problem.name!r} has no parameters, so it has no rows. Leave the CSV files out.")
-        self.fixed = as_columns(jax.tree.map(lambda value: np.array([value]), case_set(given, solver.problem)))
-        self.sheet = (
-            None if options.parameters is None else _spreadsheet(solver.problem, given, options.parameters, options)
-        )
+        if not solver.parameters:
+            raise RfemError(f"{solver.name!r} has no parameters, so it has no rows. Leave the CSV files out.")
+        self.fixed = as_columns(jax.tree.map(lambda value: np.array([value]), case_set(given, solver.parameters)))
+        self.sheet = None if options.parameters is None else _spreadsheet(solver, given, options.parameters, options)
         self.rows = self.outside_range = self.failed = 0
         self.first_failure = ""
 
@@ -74,11 +110,10 @@ class _SweepRun:
             while chunk := list(itertools.islice(rows, ROWS_AT_ONCE)):
                 columns = {title: column.repeat(len(chunk)) for title, column in self.fixed.items()}
                 columns |= dict(zip(varied, np.transpose([row.values for row in chunk])))
-                cases = cases_of(self.solver.problem.parameters, columns)
-                outcome = sweeper(cases, self.points, lambda done: advance(self.rows + done))
-                sweep = as_sweep(weak_form(self.solver.problem), cases, outcome)
-                for i, warning in list(outcome.warnings.items())[:1]:
-                    lines = listed([str(chunk[row].line) for row in outcome.warnings])
+                cases = cases_of(self.solver.parameters, columns)
+                sweep, warnings = sweeper(cases, self.points, lambda done: advance(self.rows + done))
+                for i, warning in list(warnings.items())[:1]:
+                    lines = listed([str(chunk[row].line) for row in warnings])
                     warn(f"The results of rows {lines} have warnings. In row {chunk[i].line}: {warning}")
                 self._count(chunk, sweep)
                 yield from self._results(chunk, sweep)
@@ -98,8 +133,8 @@ class _SweepRun:
         return (dict(zip(columns, cells)) for cells in zip(*columns.values()))
 
 
-def _spreadsheet(problem: Problem, given: dict[str, float], path: Path, options: SolveOptions) -> Spreadsheet:
-    varied = [name for name in entries(problem.parameters) if name not in given]
+def _spreadsheet(solver: CaseSolver, given: dict[str, float], path: Path, options: SolveOptions) -> Spreadsheet:
+    varied = [name for name in entries(solver.parameters) if name not in given]
     if not varied:
         raise RfemError("--set fixes every parameter, which leaves none for --parameters to vary. Drop one of them.")
     sheet = Spreadsheet(path, varied, options.decimal, options.encoding)
@@ -158,7 +193,8 @@ def run_sweep(
         _print_json(run)
     else:
         _print_table(run)
-    if run.outside_range and solver.is_trained:
+    solver.report()
+    if run.outside_range and solver.kind == "predicted":
         warn(f"{run.outside_range:,} rows are outside the trained range: they are solved, and marked in outside_range.")
     if run.failed:
         raise RfemError(

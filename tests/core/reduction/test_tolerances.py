@@ -1,0 +1,74 @@
+"""A reduced model meets its tolerance against the exact solution, in cases that it has not seen."""
+
+import closed_forms as known
+import jax
+import jax.numpy as jnp
+import numpy as np
+import parts
+import pytest
+
+import rfem_core as rfem
+
+
+def assert_meets(errors, tolerance):
+    assert np.mean(errors <= tolerance) >= 0.995
+    assert errors.max() <= 1.5 * tolerance
+
+
+@pytest.mark.parametrize(
+    "family",
+    [known.wall, known.fin, known.flow, known.drum]
+    + [
+        pytest.param(each, marks=pytest.mark.slow)
+        for each in (known.ring, known.cube, known.wave, known.tube, known.string)
+    ],
+)
+def test_outputs_in_ten_thousand_cases(family):
+    problem, exact = family()
+    cases = known.random_cases(problem.parameters, 10_000)
+    true = exact(**cases)
+    sweep = rfem.reduce(problem, tolerance=1e-3, goal=list(true)).solve_many(cases)
+    assert not sweep.flagged.any()
+    assert_meets(np.max([np.abs(sweep.outputs[name] / true[name] - 1) for name in true], axis=0), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["lshape", *slow("sigmoid-1d", "spot")])
+def test_the_energy_norm_and_its_estimate(name):
+    model = rfem.reduce(name, tolerance=1e-2)
+    cases = known.random_cases(model.parameters, 10_000)
+    sweep = model.solve_many(cases, estimate=True)
+    errors = np.sqrt(np.abs(1 - sweep.energy / jax.lax.map(model.problem.exact_energy, cases, batch_size=500)))
+    assert_meets(np.asarray(errors), 1e-2)
+    assert np.mean(sweep.error_estimate >= errors / 2) >= 0.99
+    assert model.size <= 80
+    assert name == "sigmoid-1d" or model.evaluate()["network"] == (name == "spot")
+
+
+@pytest.mark.slow
+def test_the_shaft_against_ngsolve():
+    peaks = rfem.reduce(parts.shaft(), tolerance=1e-2, goal="peak").solve_many({"radius": list(parts.SHAFT_PEAKS)})
+    np.testing.assert_allclose(peaks.outputs["peak"], list(parts.SHAFT_PEAKS.values()), rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_family_that_does_not_compress_gives_its_best_model_and_the_reason():
+    waves = np.pi * np.arange(1, 201)
+    problem = rfem.Problem(
+        domain=rfem.Box((0, 1)),
+        parameters={"f": rfem.Parameter(-1, 1, shape=200)},
+        terms=[rfem.Diffusion(1.0), rfem.Source(lambda x, p: p["f"] @ (waves * jnp.sin(waves * x[0])))],
+        dirichlet={"boundary": 0.0},
+    )
+    with pytest.raises(rfem.ToleranceError, match="vary in too many ways") as caught:
+        rfem.reduce(problem, tolerance=5e-2)
+    assert caught.value.best.evaluate()["errors"]["basis"] > 5e-2
+
+
+@pytest.mark.slow
+def test_a_trained_model_and_a_table_stand_for_the_problem_and_its_ranges():
+    problem, exact = known.fin()
+    table = {"m": np.linspace(1, 3, 200), "q": np.linspace(1, 2, 200)}
+    trained = rfem.train(problem, 6, degree=4, steps=100)
+    model = rfem.reduce(trained, tolerance=1e-3, goal="mean", samples=table)
+    assert model.evaluate()["network"]
+    assert model.solve_many(table).outputs["mean"] == pytest.approx(exact(**table)["mean"], rel=1e-3)
