@@ -21,23 +21,22 @@ CASES_PER_POINT = 2  # there are at least so many cases for each point, so that 
 class Interpolation(NamedTuple):
     """`points` are the chosen samples, best first, and `cases` as many chosen cases.
 
-    `values` holds the chosen samples of all cases, and `sizes` the norm of each case.
+    For all cases, each over its norm, `values` holds the chosen samples, and `combinations` the weights of the chosen
+    cases that come closest to it in all samples.
     """
 
     points: Int[np.ndarray, " n"]
     cases: Int[np.ndarray, " n"]
     values: Float[np.ndarray, "cases n"]
-    sizes: Float[np.ndarray, " cases"]
+    combinations: Float[np.ndarray, "cases n"]
 
     def weights(self, count: int) -> Float[np.ndarray, "count n"]:
         """Return the matrix that takes the first `count` samples of a case to its combination of the chosen cases.
 
-        With fewer than all points, it is the least-squares fit over all cases.
+        It is the least-squares fit over all cases. To interpolate the chosen ones would amplify errors tenfold.
         """
-        scales = np.linalg.norm(self.values / self.sizes[:, None], axis=0)
-        values = self.values / self.sizes[:, None] / scales
-        exact = np.linalg.inv(values[self.cases]) / self.sizes[self.cases]
-        return np.linalg.lstsq(values[:, :count], values)[0] @ exact / scales[:count, None]
+        scales = np.linalg.norm(self.values[:, :count], axis=0)
+        return np.linalg.lstsq(self.values[:, :count] / scales, self.combinations)[0] / scales[:, None]
 
 
 def interpolation_of(
@@ -54,7 +53,8 @@ def interpolation_of(
         decomposition.combinations[:count] / np.linalg.norm(decomposition.combinations[:count], axis=1)[:, None]
     )
     points, cases = _pivots(directions @ weighted), _pivots(directions)
-    return Interpolation(points, cases, samples[:, points], sizes)
+    combinations = np.linalg.lstsq(decomposition.coordinates[cases].T, decomposition.coordinates.T)[0].T / sizes[cases]
+    return Interpolation(points, cases, samples[:, points] / sizes[:, None], combinations)
 
 
 def _pivots(matrix: np.ndarray) -> np.ndarray:

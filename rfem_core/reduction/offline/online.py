@@ -59,6 +59,7 @@ class Galerkin:
     """A reduced solution of one size, as entries of a program. Each is added to the builder when it is first needed."""
 
     def __init__(self, builder: Builder, ingredients: Ingredients, sizes: Sizes, samples: Affine) -> None:
+        self.gives_norms = False  # if so, the solve and the norms share their matrix
         self._builder = builder
         self._ingredients = ingredients
         self._form = ingredients.form
@@ -129,7 +130,10 @@ class Galerkin:
         if self._form.is_general:
             solved = builder.step("lu_solve", len(basis), self._entries(Part.FORM, basis[:, None], basis), self._rhs)
         else:
-            solved = builder.step("cholesky_solve", len(basis), self._packed(Part.FORM, basis), self._rhs)
+            # The basis follows the lifts, so its matrix is the tail of that of the norm.
+            count = len(basis) * (len(basis) + 1) // 2
+            packed = self.norm_matrix[-count:] if self.gives_norms else self._packed(Part.FORM, basis)
+            solved = builder.step("cholesky_solve", len(basis), packed, self._rhs)
         return Affine.joined([self._lift_weights, solved])
 
     @cached_property
@@ -187,6 +191,8 @@ class Galerkin:
     @cached_property
     def squared_norm(self) -> Affine:
         """The least a(u - c, u - c) over constants c, where the data have an offset; else a(u, u)."""
+        if not (self._form.is_general or len(self._functions.lifts) or len(self._functions.constants)):
+            return self.energy.scaled(-2.0)
         builder, constants, whole = self._builder, self._functions.constants, self.squared_norm_of(self.weights)
         if not len(constants):
             return whole

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array, consecutive_slices
+from rfem_core.arrays.types import TINY, Array, consecutive_slices
 from rfem_core.equations.modes import sign_function
 from rfem_core.fem.bilinear import Part
 from rfem_core.form.outputs import CheckedOutput, Kind
@@ -44,6 +44,13 @@ class Functions(NamedTuple):
 
     def trial(self, size: int) -> np.ndarray:
         return np.append(self.lifts, self.basis[:size])
+
+    def turn_towards(self, weights: Float[np.ndarray, "solutions trial"]) -> Float[np.ndarray, "count count"]:
+        """Return the matrix that turns the basis into the POD of solutions with these weights, and keeps the others."""
+        of_basis = weights[:, self.basis] / (np.linalg.norm(weights, axis=1)[:, None] + TINY)
+        turn = np.eye(len(self.coefficients))
+        turn[np.ix_(self.basis, self.basis)] = np.linalg.eigh(of_basis.T @ of_basis)[1].T[::-1]
+        return turn
 
 
 def reactions_of(full: FullOrder) -> list[CheckedOutput]:

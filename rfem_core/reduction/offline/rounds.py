@@ -27,10 +27,10 @@ from rfem_core.reduction.offline.interpolation import Interpolation
 from rfem_core.reduction.offline.matrices import Unconstrained
 from rfem_core.reduction.offline.online import Ingredients, Sizes, solutions_of
 from rfem_core.reduction.offline.points import Finder, finder_of
-from rfem_core.reduction.offline.projection import functions_for, point_load_program, projections
+from rfem_core.reduction.offline.projection import Functions, functions_for, point_load_program, projections
 from rfem_core.reduction.offline.quantities import Solutions, quantity_program
 from rfem_core.reduction.offline.request import POOL_SIZE, Request
-from rfem_core.reduction.offline.samples import DIRICHLET, DataSamples, Group
+from rfem_core.reduction.offline.samples import DIRICHLET, LOAD, DataSamples, Group
 from rfem_core.reduction.offline.selection import Candidate, model_program, output_errors, smallest_model
 from rfem_core.reduction.offline.snapshots import Snapshots
 from rfem_core.reduction.record import Layout
@@ -239,30 +239,39 @@ class Rounds:
         data = np.array([self._prescribed(row) for row in interpolation.cases])
         return self._extended(interpolation.weights(len(data)) @ data)
 
-    def _built(self) -> tuple[Ingredients, Candidate]:
-        request, full, interpolations = self._request, self._full, self._interpolations
-        show_stage(f"projecting on a basis from {len(self.rows)} snapshots")
+    def _ingredients(self, functions: Functions, tables: dict[Group, np.ndarray]) -> Ingredients:
+        samples = self._samples.program.only(np.concatenate([each.points for each in self._interpolations.values()]))
+        finders = {load: self._finders[load] for load in self._form.point_loads}
+        point_loads = point_load_program(self._full, functions, finders)
+        return Ingredients(self._form, functions, samples, self._interpolations, tables, point_loads, self._shift)
+
+    def _largest(self) -> tuple[Ingredients, Float[np.ndarray, "cases trial"]]:
+        """Return the largest model that the snapshots give, and the weights of its solutions in the pool.
+
+        Its basis is ordered by a second POD, of all those solutions, which serves as well as thousands of snapshots.
+        """
+        request, tables = self._request, {}
         tolerance = self._tolerance(ROUNDS.basis_share, self._allowed)
         basis = pod_basis(self._normalised(self.rows), self._product, tolerance, ROUNDS.max_basis)
-        functions = functions_for(full, self._lifts(), basis)
-        ingredients = Ingredients(
-            self._form,
-            functions,
-            self._samples.program.only(np.concatenate([each.points for each in interpolations.values()])),
-            interpolations,
-            {
-                group: projections(full, self._matrices, functions, group, [request.cases(row) for row in each.cases])
-                for group, each in interpolations.items()
-                if group != DIRICHLET
-            },
-            point_load_program(full, functions, {load: self._finders[load] for load in self._form.point_loads}),
-            self._shift,
-        )
+        functions = functions_for(self._full, self._lifts(), basis)
+        show_stage(f"projecting on a basis from {len(self.rows)} snapshots")
+        for group, interpolation in self._interpolations.items():
+            if group != DIRICHLET:
+                cases = request.cases(interpolation.cases).each_row()
+                tables[group] = projections(self._full, self._matrices, functions, group, cases)
+        ingredients, trial = self._ingredients(functions, tables), functions.trial(len(basis))
         builder, [best] = solutions_of(ingredients, ingredients.largest)
-        weights = np.nan_to_num(BatchRunner(builder.program(best.weights))(request.pool[:POOL_SIZE]).T)
-        solutions = Solutions(
-            full, functions.coefficients[functions.trial(len(basis))], request.pool[:POOL_SIZE], weights
-        )
+        results = BatchRunner(builder.program(best.weights, best.all_weights))(request.pool[:POOL_SIZE]).T
+        weights, of_all = np.split(np.nan_to_num(results, posinf=0, neginf=0), [len(trial)], axis=1)
+        turn = functions.turn_towards(of_all.reshape(len(of_all) * max(self._form.modes, 1), len(trial)))
+        tables = {group: (table if group == LOAD else turn @ table) @ turn.T for group, table in tables.items()}
+        turned = functions._replace(coefficients=np.tensordot(turn, functions.coefficients, 1))
+        return self._ingredients(turned, tables), weights @ turn[np.ix_(trial, trial)].T
+
+    def _built(self) -> tuple[Ingredients, Candidate]:
+        request, (ingredients, weights) = self._request, self._largest()
+        trial = ingredients.functions.coefficients[: weights.shape[1]]
+        solutions = Solutions(self._full, trial, request.pool[:POOL_SIZE], weights)
         peak_rows = [row for row in dict.fromkeys([*range(ROUNDS.peak_cases), *self._missed]) if row < len(weights)]
         tolerance = self._tolerance(ROUNDS.output_share, self._allowed)
         quantities, names = quantity_program(solutions, peak_rows, self._finders, self._rules, tolerance)

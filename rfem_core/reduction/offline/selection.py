@@ -24,7 +24,7 @@ from rfem_core.reduction.offline.samples import DIRICHLET, Group
 from rfem_core.reduction.record import Layout
 
 JUDGED_CASES = 384  # half are the first of the pool, and half those that lean most on the last basis functions
-BASIS_SHARE, ALL_SHARE = 0.5, 0.7  # of the allowed error: what the basis may use, and the points together with it
+BASIS_SHARE, ALL_SHARE = 0.6, 0.8  # of the allowed error: what the basis may use, and the points together with it
 RICHER_FACTOR, RICHER_EXTRA = 1.2, 2  # the model of the estimate has so many times the functions and points, and more
 COVERED_SHARE = 0.9  # the estimate is scaled to reach the error in this share of the cases
 MAX_SCALE = 4
@@ -118,6 +118,7 @@ def model_program(ingredients: Ingredients, sizes: Sizes) -> Program:
     points = {group: more(count, largest.points[group]) for group, count in sizes.points.items()}
     richer = Sizes(more(sizes.basis, largest.basis), points)
     builder, (solution, better) = solutions_of(ingredients, sizes, richer)
+    better.gives_norms = True
 
     def relative(change: Affine, size: Affine) -> Affine:
         sizes = builder.applied("abs", size) + Affine.constant(np.full(len(size), TINY))

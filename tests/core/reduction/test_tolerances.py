@@ -15,14 +15,14 @@ def assert_meets(errors, tolerance):
     assert errors.max() <= 1.5 * tolerance
 
 
-@pytest.mark.parametrize(
-    "family",
-    [known.wall, known.fin, known.flow, known.drum]
-    + [
-        pytest.param(each, marks=pytest.mark.slow)
-        for each in (known.ring, known.cube, known.wave, known.tube, known.string)
-    ],
-)
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+SLOW_FAMILIES = slow(known.fin, known.drum, known.ring, known.cube, known.wave, known.tube, known.string)
+
+
+@pytest.mark.parametrize("family", [known.wall, known.flow, *SLOW_FAMILIES])
 def test_outputs_in_ten_thousand_cases(family):
     problem, exact = family()
     cases = known.random_cases(problem.parameters, 10_000)
