@@ -305,13 +305,15 @@ def rule_for_cases(
     return RuleChoice(rule, worst)
 
 
-def rule_in_advance(equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]]) -> RuleChoice:
+def rule_in_advance(
+    equation: Equation, stand_ins: Iterable[tuple[Mesh, Case]], least: Rule | None = None
+) -> RuleChoice:
     """Return a rule for traced values, which the guard cannot see: the next after that which the stand-ins need."""
     rule, miss = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,))
     if equation.integrands():
         rules = rules_by_cost(equation.degree, np.inf)
         rule = min((other for other in rules if other > rule and other.graded == rule.graded), default=rule)
-    return RuleChoice(rule, miss)
+    return RuleChoice(max(rule, least or rule), miss)
 
 
 def energy_by_longer_rule(equation: Equation, mesh: Mesh, case: Case, state: State, rule: Rule) -> Array:

@@ -17,6 +17,8 @@ from rfem_core.estimates.point_forces import exclusion_notes
 from rfem_core.estimates.richer import estimator_of, hidden_error, richer_of, true_surface_solution
 from rfem_core.estimates.saturation import saturation_of
 from rfem_core.fem.integrands import cell_energies
+from rfem_core.form.points import points_of
+from rfem_core.mesh.box.blocks import SAME_POSITION
 from rfem_core.mesh.names import written
 from rfem_core.outputs.sampling import Result
 
@@ -69,6 +71,7 @@ def energy_estimate(result: Result) -> Estimate:
     hidden_errors = [
         unresolved_data(result, value, hidden_error(better, comparison)),
         HiddenError(DOUBT * missed.largest, missed.message),
+        *kink_errors(result),
         *_facet_errors(result),
         *_curve_errors(result),
     ]
@@ -91,6 +94,26 @@ def unresolved_data(result: Result, estimate: float, hidden: float) -> HiddenErr
         f"The error estimate of {form.name!r} cannot be trusted, since the cells do not resolve "
         f"{miss.culprit}. If the data jump, kink or are singular inside cells, {form.domain.interface_advice}.",
     )
+
+
+def kink_errors(result: Result, power: int = 1) -> list[HiddenError]:
+    """Return the error of each point load in 1D that is so near a node that no polynomial shows its kink.
+
+    At a distance d, in a domain of length L, it is about sqrt(d / L). That of an output has the `power` 2.
+    """
+    form, errors = result.equation.form, []
+    for load in form.point_loads if form.dimension == 1 else ():
+        nodes, degree = np.sort(np.ravel(result.mesh.points)), estimator_of(result.equation).rich.degree
+        for point in np.ravel(points_of(load, result.mesh, result.case)):
+            after = np.searchsorted(nodes, point).clip(1, len(nodes) - 1)
+            distances, length = np.abs(nodes[after - 1 : after + 1] - point), nodes[-1] - nodes[0]
+            if SAME_POSITION * length < distances.min() < distances.sum() / (2 * degree**2):
+                message = (
+                    f"The error estimate of {form.name!r} may be far too low, since {load.label} lies just beside a "
+                    "node, where no degree resolves its kink. Put a fixed line of the box in its point."
+                )
+                errors.append(HiddenError(float(distances.min() / length) ** (power / 2), message))
+    return errors
 
 
 def _facet_errors(result: Result) -> list[HiddenError]:

@@ -18,6 +18,7 @@ from rfem_core.estimates.energy import (
     HiddenError,
     curve_message,
     facet_message,
+    kink_errors,
     unresolved_data,
     unsettled_message,
 )
@@ -146,6 +147,7 @@ def output_estimate(result: Result, name: str, value: float) -> Estimate:
     # An output converges about as the square of the error in the energy norm.
     hidden_errors = [unresolved_data(result, estimate, hidden_error(better, comparison) ** 2)]
     hidden_errors += [HiddenError(DOUBT * of_data, missed.message), *_geometry_errors(result, name)]
+    hidden_errors += kink_errors(result, power=2)
     doubt = 0.0 if saturation.is_settled else max(worst, DOUBT * estimate * saturation.has_stalled)
     hidden_errors.append(HiddenError(doubt, unsettled_message(result)))
     # On a mesh that resolves the solution, an output is so uncertain only because it is zero.

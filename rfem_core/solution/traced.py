@@ -99,12 +99,12 @@ class _Plan(NamedTuple):
     has_sides: bool
 
 
-def solve_traced(equation: Equation, mesh: Mesh, case: Case) -> TracedSolution:
-    """Solve on a mesh at rest, for a case. Either may be traced."""
+def solve_traced(equation: Equation, mesh: Mesh, case: Case, rule: Rule | None = None) -> TracedSolution:
+    """Solve on a mesh at rest, for a case. Either may be traced. `rule` is one that such meshes are known to need."""
     known = {name: value for name, value in case.items() if not is_traced(value)}
     traced = Traced(tuple(name for name in case if name not in known), is_traced(mesh.at_rest()))
     stand_in = equation.initial if is_traced(mesh) else mesh
-    plan, messages, expected_faults = _planned(equation, ByValue(to_host((stand_in, known))), traced)
+    plan, messages, expected_faults = _planned(equation, ByValue(to_host((stand_in, known))), traced, rule)
     warn(*messages)
     for fault in expected_faults:
         warn_if_differentiated(fault.culprits(mesh, case), fault.reason, fault.order)
@@ -140,13 +140,15 @@ def _placer(form: WeakForm) -> Callable[[Mesh, Case], Mesh]:
 
 
 @few_cached_on_owner
-def _planned(equation: Equation, mesh_and_known: ByValue, traced: Traced) -> tuple[_Plan, list[str], list[Fault]]:
+def _planned(
+    equation: Equation, mesh_and_known: ByValue, traced: Traced, rule: Rule | None
+) -> tuple[_Plan, list[str], list[Fault]]:
     mesh, known = mesh_and_known.tree
-    return untraced(partial(_plan_for, equation, mesh, known, traced))
+    return untraced(partial(_plan_for, equation, mesh, known, traced, rule))
 
 
 def _plan_for(
-    equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced
+    equation: Equation, mesh: Mesh, known: Mapping[str, Any], traced: Traced, least_rule: Rule | None
 ) -> tuple[_Plan, list[str], list[Fault]]:
     """Return the plan that the stand-ins call for, their warnings, and the faults that their derivatives have."""
     form = equation.form
@@ -157,7 +159,7 @@ def _plan_for(
     with np.errstate(all="ignore"):
         cases = [(form.placed(mesh, case), case) for case in ends]
         cases = [(placed, case) for placed, case in cases if is_well_placed(form, placed)]
-    rule, miss = rule_in_advance(equation, cases)
+    rule, miss = rule_in_advance(equation, cases, least_rule)
 
     max_gap, is_rough = MAX_QUADRATURE_ERROR, GAP_MARGIN * miss.size > MAX_QUADRATURE_ERROR
     if cases and (is_rough or not equation.minimises_energy):

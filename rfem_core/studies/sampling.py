@@ -63,16 +63,15 @@ def checked_table(cases: Case) -> Float[np.ndarray, "n p"]:
     """Return a user's samples as a table. Raise unless all are finite."""
     table = as_table(cases)
     for row, column in np.argwhere(~np.isfinite(table))[:1]:
-        raise RfemError(
-            f"`samples` has {table[row, column]} in its column {list(as_columns(cases))[column]!r}. Correct that row."
-        )
+        title = list(as_columns(cases))[column]
+        raise RfemError(f"`samples` has {table[row, column]} in its column {title!r}. Correct row {row}, from 0.")
     return table
 
 
 def split_samples(cases: Case, rng: np.random.Generator) -> SampleSets:
     """Return the two sets from a user's cases. Those with the least or the largest value in a column come first."""
-    cases = cases.rows(rng.permutation(cases.row_count))
-    table = checked_table(cases)
+    order = rng.permutation(cases.row_count)
+    table, cases = checked_table(cases)[order], cases.rows(order)
     if len(table) < 2:
         raise RfemError("`samples` needs a table of two or more cases, or the number of cases to draw.")
     is_extreme = np.isin(np.arange(len(table)), [table.argmin(0), table.argmax(0)])

@@ -27,8 +27,9 @@ from rfem_core.outputs.sampling import as_points
 from rfem_core.plots.axes import draw_history
 from rfem_core.plots.meshes import ParameterAxis, draw_family
 from rfem_core.problem.parameters import as_case, as_columns, entries, value_at
-from rfem_core.solution.solution import Solution, with_goal
+from rfem_core.solution.solution import Solution, solution_of, with_goal
 from rfem_core.solution.solve import solve
+from rfem_core.solution.traced import solve_traced
 from rfem_core.studies.evaluation import Evaluation, evaluate
 from rfem_core.studies.sampling import SampleSets
 from rfem_core.studies.sweep import Sweep, as_sweep, report_failures
@@ -87,9 +88,13 @@ class Model:
 
         On a box with a fixed line, it jumps a little at the parameters where a cell changes sides.
         """
-        backend = self._record.equation.backend or "auto"
-        mesh = self.mesh(parameters)
-        solution = solve(self.problem, parameters=parameters, mesh=mesh, degree=self.degree, backend=backend)
+        equation, mesh = self._record.equation, self.mesh(parameters)
+        if is_traced(mesh):  # its quadrature cannot be chosen by looking at it, but training has seen its like
+            case = as_case(self.problem.parameters, parameters)
+            solution = solution_of(*solve_traced(equation, mesh.at_rest(), case, self._record.rule))
+        else:
+            backend = equation.backend or "auto"
+            solution = solve(self.problem, parameters=parameters, mesh=mesh, degree=self.degree, backend=backend)
         return with_goal(solution, self.settings["goal"])
 
     def solve_many(
@@ -125,9 +130,9 @@ class Model:
 
         They are `"uniform"`, the initial mesh; `"fixed"`, the one best mesh for all cases; and `"adapted"`, the
         predicted ones. Training paid if the last beats the second. `result["test"]["adapted"]["mean"]` is one entry;
-        likewise `"train"`, `"max"`, and `"dofs"` for the mean number of unknowns. Without an exact energy the errors
-        are estimates, on as many samples as is affordable, and `result["estimated"]` is true. With a goal they
-        are the estimated errors of its outputs: the largest, if there are several.
+        likewise `"train"`, `"max"`, and `"dofs"` for the mean number of unknowns. Without an exact energy, only as
+        many `"samples"` are measured as is affordable. Without an exact solution too, the errors are estimates, and
+        `result["estimated"]` is true. With a goal they are the largest estimated errors of its outputs.
         """
         record = self._record
         if record.evaluation is None:

@@ -52,6 +52,7 @@ class RunTuning:
 
     checked_samples: int = 48  # so many are checked for being well posed before the run
     rule_samples: int = 12  # so many choose the first quadrature rule
+    shake: float = 0.03  # the size of the random variables of a mesh that shows what data with jumps need
     goal_examples: int = 3  # so many are adapted roughly, to compare the errors of the solution and of a goal
     # The rule is audited after these shares of the run, which leaves steps to undo what a weak rule allowed.
     audit_shares: tuple[float, ...] = (0.04, 0.1, 0.25, 0.5, 0.75)
@@ -138,7 +139,13 @@ class Trainer:
         self.minimised = equation = loss.minimised
         self.cases = _prepared_cases(loss, samples)
         cases = [(equation.initial_at(case), case) for case in self.cases.first(RUN.rule_samples)]
-        self.first_rule = loss.objective.rule_for_cases(cases, None, TRAINING).rule
+        if any(term.coefficients.switches for term in equation.form.terms):
+            # A jump may lie on the faces of the initial mesh, but will not stay there.
+            shaken, case = RUN.shake * np.random.default_rng(0).normal(size=loss.mesh_map.size), cases[0][1]
+            cases.append((loss.mesh(shaken, case), case))
+        choice = loss.objective.rule_for_cases(cases, None, TRAINING)
+        report(equation, *choice)
+        self.first_rule = choice.rule
         self.settings = completed(request, loss, loss.objective.gradient_seconds(self.first_rule))
         is_paper = self.settings.is_paper
         self.is_default = optimizer is None and not is_paper

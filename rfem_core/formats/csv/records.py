@@ -242,12 +242,17 @@ def match_columns(path: str, header: Header, names: list[str]) -> dict[str, int]
             continue
         # One of the other columns may be meant for it. An array, whose entries end in "]", is given whole.
         if len(titles) != len(columns) or name.endswith("]"):
-            _, _, suggestion = str(unknown("column", name, titles)).partition(". ")
+            spare = [title for i, title in enumerate(header.titles) if title and i not in columns.values()]
+            suggestion = str(unknown("column", name, spare)).partition(". ")[2].replace("Known:", "Unused columns:")
             raise RfemError(
                 f"{path}, row {header.line}: the parameter {name!r} has no column. "
-                f"{suggestion} Add it, or fix its value with --set {name}=VALUE."
+                f"{suggestion if spare else ''} Add it, or fix its value with --set {name}=VALUE."
             )
         warn(f"{path} has no column for {name!r}, which takes its default.")
+    arrays = {name.partition("[")[0] for name in names if name.endswith("]")}
+    for i, title in enumerate(header.titles):
+        if i not in columns.values() and re.fullmatch(r".*\[\d+]", title) and title.partition("[")[0] in arrays:
+            warn(f"{path}: the column {title!r} is no entry of its array, so it is only carried into the results.")
     return columns
 
 

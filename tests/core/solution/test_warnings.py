@@ -100,3 +100,15 @@ def test_an_estimate_that_cannot_see_the_data_says_so():
         pytest.warns(rfem.RfemWarning, match="cannot be trusted.*fixed line"),
     ):
         solution.estimate_error()
+
+
+def test_a_point_load_just_beside_a_node_makes_the_estimate_doubtful():
+    terms, outputs = (
+        [rfem.Diffusion(1.0), rfem.PointLoad(1.0, at=0.5)],
+        {"u": rfem.AtPoint(lambda u, x, p: u.value, 0.5)},
+    )
+    string = rfem.Problem(domain=rfem.Box((0, 1)), terms=terms, dirichlet={"boundary": 0.0}, outputs=outputs)
+    for name in (None, "u"):
+        with pytest.warns(rfem.RfemWarning, match="just beside a node"):
+            rfem.solve(string, mesh=[np.array([0, 0.49999, 1])]).estimate_error(name)
+        assert rfem.solve(string, 2).estimate_error(name) < 1e-7

@@ -1,6 +1,7 @@
 """What a default run promises: a gain near that of `adapt`, no harm, an honest control, and an end."""
 
 import jax
+import jax.numpy as jnp
 import moving_features
 import numpy as np
 import optax
@@ -96,3 +97,31 @@ def test_the_shaft_is_trained_to_a_tolerance_on_the_host():
     is_covered = (tested.min() < radii) & (radii < tested.max())
     assert is_covered.sum() == 2
     assert (errors < np.where(is_covered, 1e-2, 2 * sweep.output_errors["peak"])).all()
+
+
+def test_a_derivative_through_a_model_has_the_quadrature_that_its_meshes_need():
+    def source(x, p):
+        t = (x[0] - p["c"]) / 0.02
+        return (2 - 4 * t**2) * jnp.exp(-(t**2)) / 0.02**2
+
+    bump = rfem.Problem(
+        domain=rfem.Box((0, 1)),
+        parameters={"c": rfem.Parameter(0.3, 0.7)},
+        terms=[rfem.Diffusion(1.0), rfem.Source(source)],
+        dirichlet={"boundary": 0.0},
+        outputs={"square": rfem.Integral(lambda u, x, p: u.value**2)},
+    )
+    model = rfem.train(bump, 16, steps=400)
+
+    def square(c):
+        return model.solve({"c": c}).outputs["square"]
+
+    assert jax.grad(square)(0.6) == pytest.approx((square(0.6001) - square(0.5999)) / 2e-4, rel=1e-2)
+
+
+def test_a_jump_that_only_the_initial_mesh_follows_is_reported_before_the_run():
+    terms = [rfem.Diffusion(lambda x, p: jnp.where(x[0] < 0.5, 1.0, p["k"])), rfem.Source(1.0)]
+    parameters, domain = {"k": rfem.Parameter(2, 10)}, rfem.Box((0, 1), (0, 1))
+    halves = rfem.Problem(domain=domain, parameters=parameters, terms=terms, dirichlet={"boundary": 0.0})
+    with pytest.raises(rfem.RfemWarning, match="fixed line"):  # warnings are errors here, so this ends a long run
+        rfem.train(halves, 4, steps=10**8)

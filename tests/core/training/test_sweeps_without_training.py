@@ -82,3 +82,9 @@ def test_estimates_are_those_of_single_solves():
 
 def test_an_empty_table_gives_an_empty_sweep():
     assert rfem.solve_many(ROD, {"k": []}, elements=2).to_dict()["mean"].shape == (0,)
+
+
+def test_a_masked_value_is_not_solved_with_what_lies_under_it():
+    with pytest.warns(rfem.RfemWarning, match="1 of 2 cases could not be solved"):
+        sweep = rfem.solve_many("two-materials", {"sigma": np.ma.array([1.0, 999.0], mask=[0, 1])}, elements=4)
+    assert np.isnan(sweep.energy[1])
