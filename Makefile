@@ -8,8 +8,7 @@ PYTEST = $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 .PHONY: demo test test-slow lint examples accuracy benchmark
 
 demo: $(VENV)/.has-core
-	$(BIN)/rfem train lshape --elements 10 --plot lshape.png
-	@echo "The picture is in lshape.png."
+	$(BIN)/python docs/examples/demo.py
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
@@ -35,7 +34,7 @@ accuracy: $(VENV)/.has-bench
 	$(BIN)/python ci/benchmarks/estimates.py
 
 benchmark: $(VENV)/.has-bench
-	for name in first_answer against_release training_speed waits ngsolve_speed refinement goals fin shapes layers modes solids unstructured_speed mesh_files backends processes; do \
+	for name in first_answer against_release reduced training_speed waits ngsolve_speed refinement goals fin shapes layers modes solids unstructured_speed mesh_files backends processes; do \
 		$(BIN)/python ci/benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.has-core: pyproject.toml ci/constraints.txt

@@ -164,3 +164,70 @@ class Chip(Deformed):
         """The mean temperature of the chip, which is the work of its unit load."""
         self.inverse.Mult(self.rhs, self.u.vec)
         return self.rhs.InnerProduct(self.u.vec) + self.inner_work
+
+
+class Chip6(Chip):
+    """The chip of `parts.chip_6`. Its cases are rows of x, y, size, and the three coefficients."""
+
+    def __init__(self, order, setting):
+        is_generated = isinstance(setting, tuple)
+        mesh = self.mesh(order, *setting) if is_generated else converted(setting, ["board", "chip"], ["edge", "rim"])
+        motions, near = ng.VectorH1(mesh, order=curve_order(order)), 1.2 * CHIP_RADIUS
+        tents = [(half - ng.Norm(x - half)) / (half - near) for x, half in ((ng.x, 1), (ng.y, 0.5))]
+        along_x, along_y = (ng.IfPos(tent - 1, 1, tent) for tent in tents)
+        spoke = ng.CF((ng.x - 1, ng.y - 0.5))
+        outwards = spoke * along_x * along_y * ng.IfPos(ng.Norm(spoke) - near, near / ng.Norm(spoke), 1)
+        slides = [linear(motions, ng.CF((along_x, 0))), linear(motions, ng.CF((0, along_y)))]
+        bent = 0 * slides[0] if is_generated else node_offsets(motions, "rim", (1, 0.5), CHIP_RADIUS)
+        growth = coefficients(motions, outwards) if is_generated else bent + linear(motions, outwards)
+        space = ng.H1(mesh, order=order, dirichlet="edge")
+        (u, v), self.numbers = space.TnT(), [ng.Parameter(1.0) for _ in range(3)]
+        chip, board, loss = self.numbers
+        k_x, k_y = (mesh.MaterialCF({"chip": chip}, default=other) for other in (board, 1))
+        density = k_x * ng.grad(u)[0] * ng.grad(v)[0] + k_y * ng.grad(u)[1] * ng.grad(v)[1] + loss * u * v
+        load = v / (np.pi * CHIP_RADIUS**2) * ng.dx("chip", bonus_intorder=4)
+        Deformed.__init__(self, space, density.Compile() * ng.dx, load, motions, [bent, *slides, growth], [1, 0.5, 1])
+
+    def outputs(self, cases):
+        results = np.empty(len(cases))
+        for i, case in enumerate(cases):
+            for number, value in zip(self.numbers, case[3:]):
+                number.Set(value)
+            [results[i]] = super().outputs(case[None, :3])
+        return results
+
+    def output(self):
+        self.rhs.data = self.load + self.form.harmonic_extension_trans * self.load
+        self.inner_work = self.load.InnerProduct((self.form.inner_solve * self.load).Evaluate())
+        return super().output()
+
+
+class Shaft:
+    """The stepped shaft, which is meshed anew for each radius of its fillet."""
+
+    def __init__(self, order, cell_over_radius):
+        self.order, self.cell_over_radius = order, cell_over_radius
+
+    def outputs(self, cases):
+        return np.array([self.peak(radius) for [radius] in cases])
+
+    def peak(self, r):
+        plane = occ.WorkPlane().MoveTo(0, -40).Line(15, name="base").Rotate(90).Line(40).Rotate(90).Line(5 - r)
+        face = plane.Arc(r, -90).Line(40 - r).Rotate(90).Line(10, name="top").Close("axis").Face()
+        face.edges.Nearest((10 + 0.3 * r, 0.3 * r, 0)).maxh = self.cell_over_radius * r
+        mesh = generated(face, self.order, 15, 0.5, False)
+        space = ng.VectorH1(mesh, order=self.order, dirichletx="axis", dirichlety="base")
+        (u, v), shear, bulk = space.TnT(), 1 / 1.3, 0.3 / 1.3 / 0.4
+
+        def strain(w):
+            g = ng.grad(w)
+            return ng.CF((g[0, 0], g[1, 1], w[0] / ng.x, (g[0, 1] + g[1, 0]) / 2**0.5))
+
+        e, f, trace = strain(u), strain(v), ng.CF((1, 1, 1, 0))
+        density = (shear * e * f + bulk * (e * trace) * (f * trace)) * ng.x
+        form, solution = ng.BilinearForm(density.Compile() * ng.dx, symmetric=True).Assemble(), ng.GridFunction(space)
+        load = ng.LinearForm(v[1] * ng.x * ng.ds("top")).Assemble()
+        solution.vec.data = form.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky") * load.vec
+        deviator, angles = strain(solution) - strain(solution) * trace / 3 * trace, np.linspace(0.02, 0.7, 35)
+        points = mesh(10 + r - 1.0001 * r * np.cos(angles), r - 1.0001 * r * np.sin(angles))
+        return (1.5**0.5 * shear * ng.Norm(deviator))(points).max()
