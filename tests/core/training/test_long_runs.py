@@ -201,3 +201,14 @@ def test_two_processes_share_a_short_sweep_without_a_model(tmp_path):
     energies = np.delete(np.genfromtxt(tmp_path / "0.csv", delimiter=",", names=True)["energy"], 3)
     alone = rfem.solve_many("lshape", dict(zip(("sigma1", "sigma2"), np.delete(cases, 3, 0).T)), elements=6)
     assert energies == pytest.approx(alone.energy)
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_snapshots_of_a_reduced_model(tmp_path):
+    command = ["reduce", "lshape", "--tolerance", 3e-2, "--out"]
+    with started(*pair(lambda i: [*command, tmp_path / f"{i}.rfem"])) as processes:
+        outputs = [process.communicate(timeout=250) for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    assert [path.name for path in tmp_path.iterdir()] == ["0.rfem"]
+    alone, shared, cases = rfem.reduce("lshape", tolerance=3e-2), rfem.load(tmp_path / "0.rfem"), {"sigma1": [0.2, 7]}
+    assert shared.solve_many(cases).energy == pytest.approx(alone.solve_many(cases).energy, rel=1e-6)
