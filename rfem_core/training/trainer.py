@@ -139,12 +139,13 @@ class Trainer:
         self.minimised = equation = loss.minimised
         self.cases = _prepared_cases(loss, samples)
         cases = [(equation.initial_at(case), case) for case in self.cases.first(RUN.rule_samples)]
-        if any(term.coefficients.switches for term in equation.form.terms):
+        if may_jump := any(term.coefficients.switches for term in equation.form.terms):
             # A jump may lie on the faces of the initial mesh, but will not stay there.
             shaken, case = RUN.shake * np.random.default_rng(0).normal(size=loss.mesh_map.size), cases[0][1]
             cases.append((loss.mesh(shaken, case), case))
         choice = loss.objective.rule_for_cases(cases, None, TRAINING)
-        report(equation, *choice)
+        if may_jump:
+            report(equation, *choice)
         self.first_rule = choice.rule
         self.settings = completed(request, loss, loss.objective.gradient_seconds(self.first_rule))
         is_paper = self.settings.is_paper
