@@ -140,7 +140,7 @@ def train(options: TrainOptions) -> None:
     check_outputs(Output(options.out), Output(options.plot, PICTURES), Output(options.checkpoint))
     problem = arguments.problem_named(options.problem)
     check_field(weak_form(problem), options.field)
-    sizes = {"batch_size": options.batch_size, "samples": options.samples}
+    sizes: dict[str, Any] = {"batch_size": options.batch_size, "samples": options.samples}
     model = _made_and_saved(partial(api.train, problem, **sizes, **_shared_arguments(options)), options)
     errors = model.evaluate()
     if options.plot:
