@@ -53,7 +53,7 @@ def _with_arrays_joined(parameters: Mapping[str, Parameter], columns: dict[str, 
 def _column(name: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
     """Return the values of a parameter: one for each case, or one for all."""
     try:
-        column = np.ma.filled(np.ma.asarray(given, float), np.nan)
+        column: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError) as error:
         raise RfemError(f"The values of {name!r} must be numbers: {error}") from None
     if shape not in (column.shape, column.shape[1:]):

@@ -86,13 +86,13 @@ def _solved(full: FullOrder, request: Request, case: Case, rule: Rule) -> Checke
     return checked
 
 
-def _likely_worst(pilots: Sequence[int], errors: np.ndarray, request: Request) -> list[int]:
+def _likely_worst(pilots: list[int], errors: np.ndarray, request: Request) -> list[int]:
     """Return two corners: the nearest to the worst pilot, and that at which a linear fit of log(error) is largest."""
-    places = np.argsort(np.argsort(request.pool, axis=0), axis=0)  # ranks, which do not depend on the scale
-    places = places / len(places) - 1 / 2
+    ranks = np.argsort(np.argsort(request.pool, axis=0), axis=0)  # which do not depend on a parameter's scale
+    places = ranks / len(ranks) - 1 / 2
     logarithms = np.log(errors + TINY)
     slopes = np.linalg.lstsq(places[pilots] - places[pilots].mean(0), logarithms - logarithms.mean())[0]
-    directions = places[pilots[errors.argmax()]], slopes
+    directions = places[pilots][errors.argmax()], slopes
     return [int(request.corners[np.argmax(places[request.corners] @ direction)]) for direction in directions]
 
 
