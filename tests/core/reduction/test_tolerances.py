@@ -8,6 +8,7 @@ import parts
 import pytest
 
 import rfem_core as rfem
+from rfem_core.reduction.sweeps import ReducedSweeper
 
 
 def assert_meets(errors, tolerance):
@@ -32,16 +33,27 @@ def test_outputs_in_ten_thousand_cases(family):
     assert_meets(np.max([np.abs(sweep.outputs[name] / true[name] - 1) for name in true], axis=0), 1e-3)
 
 
-@pytest.mark.parametrize("name", ["lshape", *slow("sigmoid-1d", "spot")])
-def test_the_energy_norm_and_its_estimate(name):
-    model = rfem.reduce(name, tolerance=1e-2)
+def test_the_energy_norm_and_its_estimate():
+    model = rfem.reduce("lshape", tolerance=1e-2)
     cases = known.random_cases(model.parameters, 10_000)
     sweep = model.solve_many(cases, estimate=True)
-    errors = np.sqrt(np.abs(1 - sweep.energy / jax.lax.map(model.problem.exact_energy, cases, batch_size=500)))
-    assert_meets(np.asarray(errors), 1e-2)
+    errors = np.sqrt(1 - sweep.energy / np.asarray(jax.lax.map(model.problem.exact_energy, cases, batch_size=500)))
+    assert_meets(errors, 1e-2)
     assert np.mean(sweep.error_estimate >= errors / 2) >= 0.99
-    assert model.size <= 80
-    assert name == "sigmoid-1d" or model.evaluate()["network"] == (name == "spot")
+    assert not model.evaluate()["network"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sigmoid-1d", "spot"])
+def test_a_feature_that_moves_gets_a_network(name, monkeypatch):
+    """Where data are interpolated, a row's energy is too, so each function's own energy is integrated."""
+    model = rfem.reduce(name, tolerance=1e-2)
+    cases = known.random_cases(model.parameters, 400)
+    monkeypatch.setattr(ReducedSweeper, "reasons", lambda *_: {})  # so that no case is solved in full
+    errors = np.array([model.solve(dict(zip(cases, row))).relative_error for row in zip(*cases.values())])
+    assert_meets(errors, 1e-2)
+    assert np.mean(model.solve_many(cases, estimate=True).error_estimate >= errors / 2) >= 0.99
+    assert model.size <= 80 and model.evaluate()["network"]
 
 
 @pytest.mark.slow

@@ -56,7 +56,8 @@ def test_the_nodes_of_an_interval_follow_its_line():
         dirichlet={"boundary": 0.0},
     )
     lengths = np.array([1.0, 2.5])
-    energies = rfem.train(bar, 5, steps=50, samples=8).solve_many({"length": lengths}).energy
+    with pytest.warns(rfem.RfemWarning, match="gained nothing"):
+        energies = rfem.train(bar, 5, steps=50, samples=8).solve_many({"length": lengths}).energy
     assert energies == pytest.approx(-(lengths**3) / 24 * (1 - 1 / 25), rel=1e-4)
 
 
