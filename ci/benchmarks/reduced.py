@@ -170,7 +170,8 @@ def shaft():
 def spot():
     study, trained = Study("spot", 1e-2), rfem.train("spot", 8, degree=3, progress=False)
     worst, cases = energy_errors(study), {name: column[:512] for name, column in study.many.items()}
-    study.error, error = worst(study.sweep.energy), worst(trained.solve_many(study.cases).energy)
+    study.error = worst([study.model.solve(dict(zip(study.cases, row))).energy for row in study.rows])
+    error = worst(trained.solve_many(study.cases).energy)
     study.peers.append(("`train`, 8 × 8 cells of degree 3", partial(trained.solve_many, cases), 512, error))
     return study
 
@@ -213,7 +214,7 @@ FAMILIES = {
 
 if __name__ == "__main__":
     keep_to_one_core()
-    warnings.filterwarnings("ignore", ".*flagged", rfem.RfemWarning)
+    warnings.filterwarnings("ignore", ".*solved in full", rfem.RfemWarning)
     header = ["family", "tolerance", "method", "worst error", "one case", "over rfem's", "set-up"]
     table(
         header, (line for name in sys.argv[1:] or FAMILIES for line in FAMILIES[name]().lines(name.replace("_", " ")))
