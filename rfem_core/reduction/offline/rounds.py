@@ -52,6 +52,7 @@ class RoundTuning:
     data_share: float = 0.03  # the most points miss the data of no case by more
     dirichlet_share: float = 0.01  # a further factor for the Dirichlet data, which may be mostly an offset
     output_share: float = 0.1  # what the points of an output may add
+    largest_share: float = 0.6  # what the largest model may miss a checked case by
     tightening: float = 0.2  # of all these shares, if a model misses even the cases that it was made from
     min_tolerance: float = 2e-7  # the method of snapshots resolves no less
     sampled_cases_per_entry: int = 192  # for each number in the parameters: these choose the points,
@@ -108,13 +109,13 @@ class Rounds:
             has_stalled = self.best is not None and latest.error > self.best.error / 2
             if self.best is None or latest.error <= self.best.error:
                 self.best = latest
-            if latest.error <= self._allowed:
+            if not (missed := self._missed_rows(latest)):
+                self.best = latest
                 return None
             if len(self.rows) >= limit or (has_stalled and latest.ingredients.largest.basis == ROUNDS.max_basis):
                 break
-            judged = dict(zip(latest.checked, self._request.judged(latest.errors)))
-            self._missed += [row for row, error in judged.items() if not error <= self._allowed]
-            if any(not judged[row] <= self._allowed for row in self.rows if row in judged):
+            self._missed += missed
+            if set(missed) & set(self.rows):
                 self._tightness *= ROUNDS.tightening
                 vars(self).pop("_interpolations")
             self.rows = list(dict.fromkeys([*self.rows, *latest.checked]))
@@ -282,18 +283,27 @@ class Rounds:
     # Its check
 
     def _checked(self, ingredients: Ingredients, candidate: Candidate) -> Round:
-        """Check a model on the fresh cases with the largest estimates, on others, and on the corners solved so far."""
+        """Check a model on the fresh cases with the largest estimates, on others, on corners and on earlier misses."""
         request = self._request
         changes = request.judged(BatchRunner(candidate.program.only(self._layout.changes))(request.pool))
         changes = np.nan_to_num(changes, nan=np.inf)
         count = max(int(ROUNDS.growth * len(self.rows)), ROUNDS.min_fresh) // 2
         fresh = self._unused_rows(np.argsort(-changes), count) + self._unused_rows(range(len(changes)), count)
-        checked = list(dict.fromkeys([*fresh, *np.intersect1d(request.corners, self.rows)[:count].tolist()]))
+        corners = np.intersect1d(request.corners, self.rows)[:count].tolist()
+        checked = list(dict.fromkeys([*fresh, *corners, *self._missed]))
         errors = self.errors_of(ingredients, candidate.sizes, candidate.program, checked)
         # No row of the pool should be flagged by an estimate that the check has just shown to be too high.
         scale = float(np.clip(self._allowed / (changes.max() + TINY), 1.0, candidate.scale))
         error = float(np.nan_to_num(request.judged(errors), nan=np.inf).max())
         return Round(ingredients, candidate._replace(scale=scale), checked, errors, error)
+
+    def _missed_rows(self, result: Round) -> list[int]:
+        """Return the checked rows that a model misses, or the largest model nearly does, since that chose its size."""
+        ingredients, judged = result.ingredients, self._request.judged
+        program = model_program(ingredients, ingredients.largest)
+        of_largest = judged(self.errors_of(ingredients, ingredients.largest, program, result.checked))
+        is_met = (judged(result.errors) <= self._allowed) & (of_largest <= ROUNDS.largest_share * self._allowed)
+        return np.array(result.checked)[~is_met].tolist()
 
     def errors_of(self, ingredients: Ingredients, sizes: Sizes, program: Program, rows: Sequence[int]) -> np.ndarray:
         """Return the errors of a model against the full-order one: in the energy norm, and then of each output."""
