@@ -173,6 +173,7 @@ def test_a_problem_that_differs_in_a_ninth_of_the_range_is_another(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Training gained nothing:rfem_core.RfemWarning")
 def test_ill_posed_rows_fail_alone_and_say_why():
     terms = [rfem.Reaction(lambda x, p: p["c"]), rfem.Robin(lambda x, p: p["h"], on="xmax")]
     family = rod_family(1.0, terms=terms, c=rfem.Parameter(0, 1), h=rfem.Parameter(0, 1))
