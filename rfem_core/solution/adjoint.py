@@ -88,6 +88,8 @@ def _pulled_back(
     with np.errstate(all="ignore"):
         try:
             load, *direct = _gradients(weighted_results, [unknowns, *inputs])
+            if equation.minimises_energy and not (np.any(of_u) or np.any(of_outputs)):
+                return direct  # the energy is stationary in the unknowns, so z = 0
             system = equation.systems(held, [load])[1]
             x, status = equation.solver(system.values, system.rhs, transposed=True)
             indirect = _gradients(partial(tested_residual, system.expand(x)), inputs)
