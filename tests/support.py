@@ -68,7 +68,7 @@ def poisson(domain, wall="boundary", **more):
 
 @functools.cache
 def layer_model():
-    return rfem.train("boundary-layer", elements=12, steps=300, seed=1, mesh_map="density")
+    return rfem.train("boundary-layer", elements=12, steps=300, seed=1)
 
 
 def run(*arguments, **options):

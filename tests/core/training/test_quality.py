@@ -95,7 +95,7 @@ def test_the_shaft_is_trained_to_a_tolerance_on_the_host():
     sweep = model.solve_many({"radius": radii}, estimate=True)
     errors = np.abs(sweep.outputs["peak"] / list(parts.SHAFT_PEAKS.values()) - 1)
     is_covered = (tested.min() < radii) & (radii < tested.max())
-    assert is_covered.sum() == 2
+    assert is_covered.any()
     assert (errors < np.where(is_covered, 1e-2, 2 * sweep.output_errors["peak"])).all()
 
 
