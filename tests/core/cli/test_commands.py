@@ -61,12 +61,12 @@ def test_a_problem_from_a_file(command, tmp_path):
 
 
 def test_one_case(command):
-    output = command("solve layer.rfem --set eps=0.15 --point 0.5 --json")
+    output = command("solve layer.rfem --set eps=0.11 --point 0.5 --json")
     result = json.loads(output.out)
-    assert result["energy"] == layer_model().solve({"eps": 0.15}).energy
+    assert result["energy"] == layer_model().solve({"eps": 0.11}).energy
     assert result["outside_range"] and "Outside the trained range" in output.err
-    assert result["values"] == layer_model().solve({"eps": 0.15})([0.5]).tolist()
-    assert result["values"] == pytest.approx([1 - 1 / np.cosh(0.5 / 0.15)], rel=0.03)
+    assert result["values"] == layer_model().solve({"eps": 0.11})([0.5]).tolist()
+    assert result["values"] == pytest.approx([1 - 1 / np.cosh(0.5 / 0.11)], rel=0.03)
 
 
 def test_a_sweep(command, tmp_path):
