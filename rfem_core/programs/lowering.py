@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +89,10 @@ def _lowered(builder: Builder, equation: Any, operands: list[Value], scope: str)
     name, settings, first = operation_of(equation.primitive), equation.params, equation.outvars[0].aval
     if name in WRAPPERS:
         return _results(builder, settings.get("jaxpr") or settings["call_jaxpr"], operands, scope)
+    if name == "call_hi_primitive":  # newer JAX keeps some functions, such as searchsorted, whole until it compiles
+        shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+        expanded = jax.make_jaxpr(partial(equation.primitive.to_lojax, **settings))(*shapes)
+        return _results(builder, expanded, operands, scope)
     if name == "scan":
         return _unrolled(builder, equation, operands, scope) if 0 < settings["length"] <= MAX_UNROLLED else None
     if name == "iota":
