@@ -97,7 +97,7 @@ class Study:
         )
         for (label, _, count, error), spent in zip(self.peers, others):
             saved, ratio = spent / count - row / ROWS, spent / count / (row / ROWS)
-            repaid = f"repaid after {self.set_up / saved:,.0f}" if ratio > 2 else ""
+            repaid = f"repaid after {self.set_up / saved:,.0f}" if ratio > 10 else ""
             error = "" if error is None else f"{error:.1e}"
             yield (
                 "",
