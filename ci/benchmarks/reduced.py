@@ -168,11 +168,11 @@ def shaft():
 
 
 def spot():
-    study, trained = Study("spot", 1e-2), rfem.train("spot", 8, degree=3, progress=False)
+    study, trained = Study("spot", 1e-2), rfem.train("spot", 11, degree=3, progress=False)
     worst, cases = energy_errors(study), {name: column[:512] for name, column in study.many.items()}
     study.error = worst([study.model.solve(dict(zip(study.cases, row))).energy for row in study.rows])
     error = worst(trained.solve_many(study.cases).energy)
-    study.peers.append(("`train`, 8 × 8 cells of degree 3", partial(trained.solve_many, cases), 512, error))
+    study.peers.append(("`train`, 11 × 11 cells of degree 3", partial(trained.solve_many, cases), 512, error))
     return study
 
 
@@ -214,7 +214,7 @@ FAMILIES = {
 
 if __name__ == "__main__":
     keep_to_one_core()
-    warnings.filterwarnings("ignore", ".*solved in full", rfem.RfemWarning)
+    warnings.filterwarnings("ignore", "(?s).*(solved in full|cases have warnings)", rfem.RfemWarning)
     header = ["family", "tolerance", "method", "worst error", "one case", "over rfem's", "set-up"]
     table(
         header, (line for name in sys.argv[1:] or FAMILIES for line in FAMILIES[name]().lines(name.replace("_", " ")))

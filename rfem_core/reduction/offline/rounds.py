@@ -278,7 +278,7 @@ class Rounds:
         quantities, names = quantity_program(solutions, peak_rows, self._finders, self._rules, tolerance)
         ingredients = dataclasses.replace(ingredients, quantities=quantities, quantity_names=tuple(names))
         show_stage("choosing the size of the model")
-        return ingredients, smallest_model(ingredients, request, weights, self._tightness**0.25 * self._allowed)
+        return ingredients, smallest_model(ingredients, request, weights, self._allowed, self._missed)
 
     # Its check
 

@@ -78,12 +78,17 @@ def _least(low: int, high: int, suffices: Callable[[int], bool]) -> int:
     return high
 
 
-def smallest_model(ingredients: Ingredients, request: Request, best_weights: np.ndarray, allowed: float) -> Candidate:
-    """Return the model that differs from the largest by well under the allowed error. That has these weights."""
+def smallest_model(
+    ingredients: Ingredients, request: Request, best_weights: np.ndarray, allowed: float, missed: list[int]
+) -> Candidate:
+    """Return the model that differs from the largest by well under the allowed error.
+
+    `best_weights` are those of the largest in the pool, and earlier models have `missed` some rows of that.
+    """
     largest, tail = ingredients.largest, best_weights[:, -(ingredients.largest.basis // 3 + 1) :]
     leaning = np.linalg.norm(tail, axis=1) / (np.linalg.norm(best_weights, axis=1) + TINY)
     half = min(JUDGED_CASES // 2, len(leaning))
-    comparison = _Comparison(ingredients, request, np.union1d(np.arange(half), np.argsort(leaning)[-half:]))
+    comparison = _Comparison(ingredients, request, np.union1d([*range(half), *missed], np.argsort(leaning)[-half:]))
 
     def is_within(share: float, sizes: Sizes) -> bool:
         return bool(comparison.errors(sizes).max() <= share * allowed)
