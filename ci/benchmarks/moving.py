@@ -55,7 +55,4 @@ def rows(makers):
 if __name__ == "__main__":
     for title, makers in (("tuned on", moving_features.TUNED), ("held out", moving_features.HELD_OUT)):
         if makers := [make for make in makers if make.__name__ in (sys.argv[1:] or [make.__name__])]:
-            table(
-                [title, "degree", "`train`", "`evaluate`", "initial", "best fixed", "network", "`adapt`", "ratio"],
-                rows(makers),
-            )
+            table([title, *COLUMNS], rows(makers))

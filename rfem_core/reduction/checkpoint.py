@@ -9,16 +9,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from rfem_core.arrays.devices import is_writer
-from rfem_core.formats.archive import read_archive, write_archive
-from rfem_core.formats.atomic import check_writable
+from rfem_core.formats.archive import write_archive
 from rfem_core.reduction.full_order import FullOrder
 from rfem_core.reduction.offline.mesh_errors import Survey
 from rfem_core.reduction.offline.request import Request
 from rfem_core.reduction.offline.snapshots import Snapshot
 from rfem_core.reduction.storage import full_order_contents
-from rfem_core.training.checkpoint import SECONDS_BETWEEN_SAVES
+from rfem_core.training.checkpoint import SECONDS_BETWEEN_SAVES, saved_run
 from rfem_core.training.identity import MATCH
-from rfem_core.training.storage import Contents, stored_record, unpacking
+from rfem_core.training.storage import stored_record, unpacking
 from rfem_core.util.errors import RfemError, warn
 
 REDUCING = "reducing"  # the key in the header
@@ -29,31 +28,12 @@ class ReductionCheckpoint:
     """Without a path it does nothing. While a network is being trained, the file is the checkpoint of that run."""
 
     def __init__(self, path: str | os.PathLike[str] | None, resume: bool, request: Request) -> None:
+        saved = saved_run(path, "`reduce`", [REDUCING, "run"], resume=resume)
         self.path = path
-        self.resumes_training = False
+        self.resumes_training = saved is not None and REDUCING not in saved.header
+        self._saved = None if self.resumes_training else saved
         self._request = request
-        self._saved: Contents | None = None
         self._due = 0.0
-        if path is None:
-            if resume:
-                raise RfemError("`resume` needs the `checkpoint` file to resume from.")
-            return
-        if is_writer():
-            check_writable(path)
-        if os.path.exists(path):
-            self._open(os.fspath(path), resume)
-        elif resume and is_writer():
-            warn(f"There is no checkpoint {os.fspath(path)} to resume from, so `reduce` starts from the beginning.")
-
-    def _open(self, name: str, resume: bool) -> None:
-        contents = Contents(*read_archive(name))
-        run = contents.header.get(REDUCING) or contents.header.get("run")
-        if run is None:
-            raise RfemError(f"{name} is a model, not a checkpoint. Name another checkpoint file.")
-        if not resume and not run.get("finished"):
-            raise RfemError(f"{name} holds an unfinished run. Resume it (resume=True, --resume), or delete it.")
-        self.resumes_training = resume and REDUCING not in contents.header
-        self._saved = contents if resume and REDUCING in contents.header else None
 
     def _arguments(self) -> dict[str, object]:
         return {"tolerance": self._request.tolerance, "goal": list(self._request.goal), "seed": self._request.seed}

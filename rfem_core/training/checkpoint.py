@@ -53,17 +53,11 @@ class Checkpoint:
         self, path: str | os.PathLike[str] | None, resume: bool, optimizer: optax.GradientTransformation | None
     ) -> None:
         self.path = path
-        self._saved: Contents | None = None
+        self._saved = saved_run(path, "training", ["run"], resume=resume)
         self._due = 0.0
         self._has_warned = False
-        if path is None:
-            if resume:
-                raise RfemError("`resume` needs the `checkpoint` file to resume from.")
-            return
-        if is_writer():
-            check_writable(path)
-        self._signature = _signature(optimizer)
-        self._saved = _saved_run(path, resume=resume)
+        if path is not None:
+            self._signature = _signature(optimizer)
 
     def saved_space(self, problem: Problem) -> TrainedSpace | None:
         """Return the space of the run to resume, if there is one. Raise if that run is of another problem."""
@@ -163,17 +157,27 @@ class Checkpoint:
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
 
-def _saved_run(path: str | os.PathLike[str], *, resume: bool) -> Contents | None:
-    """Return the checkpoint to resume from, if there is one. Raise if the file must not be overwritten."""
+def saved_run(path: str | os.PathLike[str] | None, task: str, keys: list[str], *, resume: bool) -> Contents | None:
+    """Return the checkpoint to resume from, if there is one. Raise if the file cannot or must not be overwritten.
+
+    A checkpoint of this `task` has one of the `keys` in its header.
+    """
+    if path is None:
+        if resume:
+            raise RfemError("`resume` needs the `checkpoint` file to resume from.")
+        return None
+    if is_writer():
+        check_writable(path)
     name = os.fspath(path)
     if not os.path.exists(path):
         if resume and is_writer():
-            warn(f"There is no checkpoint {name} to resume from, so training starts from the beginning.")
+            warn(f"There is no checkpoint {name} to resume from, so {task} starts from the beginning.")
         return None
     contents = Contents(*read_archive(path))
-    if "run" not in contents.header:
+    runs = [contents.header[key] for key in keys if key in contents.header]
+    if not runs:
         raise RfemError(f"{name} is a model, not a checkpoint. Name another checkpoint file.")
-    if not resume and not contents.header["run"].get("finished"):
+    if not resume and not runs[0].get("finished"):
         raise RfemError(f"{name} holds an unfinished run. Resume it (resume=True, --resume), or delete it.")
     return contents if resume else None
 

@@ -291,7 +291,7 @@ class Rounds:
         fresh = self._unused_rows(np.argsort(-changes), count) + self._unused_rows(range(len(changes)), count)
         corners = np.intersect1d(request.corners, self.rows)[:count].tolist()
         checked = list(dict.fromkeys([*fresh, *corners, *self._missed]))
-        errors = self.errors_of(ingredients, candidate.sizes, candidate.program, checked)
+        errors = self._errors_of(ingredients, candidate.sizes, candidate.program, checked)
         # No row of the pool should be flagged by an estimate that the check has just shown to be too high.
         scale = float(np.clip(self._allowed / (changes.max() + TINY), 1.0, candidate.scale))
         error = float(np.nan_to_num(request.judged(errors), nan=np.inf).max())
@@ -299,13 +299,16 @@ class Rounds:
 
     def _missed_rows(self, result: Round) -> list[int]:
         """Return the checked rows that a model misses, or the largest model nearly does, since that chose its size."""
-        ingredients, judged = result.ingredients, self._request.judged
-        program = model_program(ingredients, ingredients.largest)
-        of_largest = judged(self.errors_of(ingredients, ingredients.largest, program, result.checked))
+        judged = self._request.judged
+        of_largest = judged(self._errors_with_all_points(result, result.ingredients.largest.basis))
         is_met = (judged(result.errors) <= self._allowed) & (of_largest <= ROUNDS.largest_share * self._allowed)
         return np.array(result.checked)[~is_met].tolist()
 
-    def errors_of(self, ingredients: Ingredients, sizes: Sizes, program: Program, rows: Sequence[int]) -> np.ndarray:
+    def _errors_with_all_points(self, result: Round, basis_size: int) -> np.ndarray:
+        sizes = result.ingredients.largest._replace(basis=basis_size)
+        return self._errors_of(result.ingredients, sizes, model_program(result.ingredients, sizes), result.checked)
+
+    def _errors_of(self, ingredients: Ingredients, sizes: Sizes, program: Program, rows: Sequence[int]) -> np.ndarray:
         """Return the errors of a model against the full-order one: in the energy norm, and then of each output."""
         snapshots, results = self._snapshots.of(rows), BatchRunner(program)(self._request.pool[list(rows)])
         errors = output_errors(
@@ -320,7 +323,6 @@ class Rounds:
 
     def errors_by_source(self, result: Round) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors that the model of a round would have with all the points, and what its fewer points add."""
-        sizes = result.ingredients.largest._replace(basis=result.candidate.sizes.basis)
-        of_basis = self.errors_of(result.ingredients, sizes, model_program(result.ingredients, sizes), result.checked)
+        of_basis = self._errors_with_all_points(result, result.candidate.sizes.basis)
         in_norm = np.sqrt(np.abs(result.errors[:1] ** 2 - of_basis[:1] ** 2))
         return of_basis, np.vstack([in_norm, np.abs(result.errors[1:] - of_basis[1:])])
