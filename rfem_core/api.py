@@ -12,6 +12,7 @@ from rfem_core.plugins.hooks import hookimpl
 from rfem_core.problem.anisotropy import AnisotropicElasticity
 from rfem_core.problem.coefficients import SecondDerivative, Separable
 from rfem_core.problem.forms import Bilinear, Linear
+from rfem_core.problem.nonlinear import Energy, Radiation, Residual
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Integral, Maximum, Mean
 from rfem_core.problem.parameters import Parameter
 from rfem_core.problem.problem import Problem
@@ -53,6 +54,7 @@ __all__ = [
     "DeviceBackend",
     "Diffusion",
     "Elasticity",
+    "Energy",
     "Helmholtz",
     "HostBackend",
     "Integral",
@@ -69,8 +71,10 @@ __all__ = [
     "PointLoad",
     "Pressure",
     "Problem",
+    "Radiation",
     "Reaction",
     "ReducedModel",
+    "Residual",
     "RfemError",
     "RfemWarning",
     "Robin",

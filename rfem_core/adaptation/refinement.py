@@ -211,7 +211,7 @@ class Refinement:
         checked = self.survey.checked
         if checked is not self._final:
             result = result_of(checked.solution)
-            checked = self._solved(result.mesh, result.case, REPORTED)
+            checked = self._solved(result.mesh, result.given_case, REPORTED)
         return self.objective, checked
 
     def _solved(self, mesh: Mesh, case: Case, demand: Demand) -> CheckedSolution:

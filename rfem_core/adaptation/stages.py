@@ -76,7 +76,7 @@ def report_unmoved(final: CheckedSolution) -> None:
 
 
 def _warn_of_problem(result: Result) -> None:
-    warn(*problem_warnings(result.equation, [result.case], (result.mesh, result.state.u)))
+    warn(*problem_warnings(result.equation, [result.given_case], (result.mesh, result.state.u)))
     warn(*resolution_warnings(result, is_adapted=True))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -13,7 +13,10 @@ from jaxtyping import Float
 
 from rfem_core.arrays import compiler, ops
 from rfem_core.arrays.types import Array, to_host
+from rfem_core.equations.chain import START, SourceEquation
 from rfem_core.equations.consistency import check_consistent, is_consistent
+from rfem_core.equations.implicit import with_derivatives
+from rfem_core.fem.fields import FieldFunction, fields_in, requirements_of_fields, with_state
 from rfem_core.fem.integrands import Integrand, energy_integrands, error_integrands
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
@@ -22,13 +25,15 @@ from rfem_core.fem.unknowns import Unknowns
 from rfem_core.form.admissibility import check_admissible, is_admissible
 from rfem_core.form.offset import without_offset
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case
+from rfem_core.kernels.case import STATE, Case
 from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import written
 from rfem_core.solver.backend import Backend, fastest_backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
-from rfem_core.solver.status import INACCURATE
+from rfem_core.solver.status import INACCURATE, NOT_FINITE, SOLVED
 from rfem_core.util.caching import cached_on_owner
+from rfem_core.util.errors import RfemError
 from rfem_core.util.terminal import show_stage
 
 Returned = TypeVar("Returned")
@@ -44,6 +49,14 @@ class State(NamedTuple):
     # Unless a single mode was picked, all `modes` are there, and u is the lowest that is not rigid.
     eigenvalues: Float[Array, " count"] | None = None
     modes: Float[Array, "count m nodes"] | None = None
+    # The solutions of the problems that it reads, each on its mesh; and the same as coefficients in its own space.
+    sources: tuple[State, ...] = ()
+    fields: tuple[Float[Array, "k nodes"], ...] = ()
+    progress: tuple[Array, ...] | None = None  # of Newton's method
+
+    def without_status(self) -> State:
+        sources = tuple(source.without_status() for source in self.sources)
+        return self._replace(status=np.zeros(()), sources=sources, progress=None)
 
     @property
     def is_rigid_mode(self) -> bool:
@@ -81,6 +94,8 @@ class Equation(ABC):
     is_symmetric = True
     # Whether the solution minimises its energy. It is then the best in its space, and no mesh makes it unstable.
     minimises_energy = False
+
+    sources: tuple[SourceEquation, ...] = ()  # those of its fields, which `equation_of` adds
 
     def __init__(self, space: Space, backend: Backend | None) -> None:
         self.space = space
@@ -147,7 +162,7 @@ class Equation(ABC):
     @property
     def depends_on_rule(self) -> bool:
         """Whether some part of what the optimisers minimise has no exact integral."""
-        return bool(self.integrands(self.form.needs_lifting))
+        return bool(self.integrands(self.form.needs_lifting)) or any(s.equation.depends_on_rule for s in self.sources)
 
     @property
     def form_without_offset(self) -> WeakForm:
@@ -161,13 +176,28 @@ class Equation(ABC):
 
     # Solving
 
-    @abstractmethod
     def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
         """Return the solution on a mesh.
 
         Its energy is differentiable in the mesh and the case. Its coefficients are so only with `adjoint`.
         With `lifted`, it takes the Dirichlet data exactly; see `fem.lifting`.
         """
+        if not (self.sources or self.form.is_nonlinear):
+            return self._solve(mesh, case, rule, lifted=lifted, adjoint=adjoint)
+        sources, fields = self._fields(mesh, case, rule, self._solved_sources(mesh, case, rule))
+        state = self._solve(mesh, self._with_fields(mesh, case, fields), rule, lifted=lifted, adjoint=adjoint)
+        state = state._replace(sources=sources, fields=fields)
+        held = ops.stop_gradient((mesh, self.case_at(mesh, case, state)))
+        failures = [fails.any() for *_, fails in requirements_of_fields(self.space, *held)]
+        failures += [~ops.namespace(field).isfinite(field).all() for field in ops.stop_gradient(fields)]
+        status = worst_status(
+            state.status, [*(each.status for each in sources), *(1.0 * NOT_FINITE * f for f in failures)]
+        )
+        return state._replace(status=status, energy=state.energy + ops.where(status == SOLVED, 0.0, np.nan))
+
+    @abstractmethod
+    def _solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool, adjoint: bool) -> State:
+        """Return `solve`, for a case that holds the solutions of the sources."""
 
     @abstractmethod
     def solve_with_boundary_values(self, mesh: Mesh, case: Case, rule: Rule, w: Array) -> Float[Array, "m nodes"]:
@@ -176,11 +206,23 @@ class Equation(ABC):
     def check(self, case: Case) -> None:
         """Raise an `RfemError` unless the problem is well posed for this case."""
         check_admissible(self.form, case)
-        check_consistent(self.space, case)
+        for source in self.sources:
+            source.equation.check(case.parameters)
+            source.check_cover(self.initial_at(case), case)
+        if self.form.links or self.form.motions is not None:
+            check_consistent(self.space, self.case_for_checks(case))
 
     def is_admissible(self, case: Case) -> Array:
         """Return what `check` finds, in a compiled program. What passes this and is ill posed makes the solve fail."""
-        return is_admissible(self.form, case) & is_consistent(self.space, case)
+        passed = is_admissible(self.form, case)
+        for source in self.sources:
+            passed = passed & source.equation.is_admissible(case.parameters)
+        is_checked = self.form.links or self.form.motions is not None
+        return passed & is_consistent(self.space, self.case_for_checks(case)) if is_checked else passed
+
+    def is_minimum(self, mesh: Mesh, case: Case, rule: Rule, u: Array) -> Array:
+        """Return whether a solution is no saddle of its energy. Only that of a nonlinear equation can be one."""
+        return np.True_
 
     def counterpart(self, mesh: Mesh, case: Case, rule: Rule, state: State, other: State) -> State:
         """Return the solution in `state` that stands for `other`, whose u is in the same space. Only modes differ."""
@@ -193,8 +235,26 @@ class Equation(ABC):
     def solve_on_host(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False) -> State:
         """Return `solve` as NumPy arrays. Raises a `SolverError` if it fails."""
         state = self.on_host(self._solve_with, rule, lifted)(mesh, case)
-        self.solver.raise_for(state.status, self.form.at_label(case))
+        if state.status != SOLVED:
+            with np.errstate(all="ignore"):
+                self.raise_for(mesh, case, state)
         return state
+
+    def raise_for(self, mesh: Mesh, case: Case, state: State) -> None:
+        """Raise an `RfemError` that says why a solve has failed."""
+        self._raise_for_fields(mesh, case, state)
+        self.solver.raise_for(state.status, self.form.at_label(case))
+
+    def _raise_for_fields(self, mesh: Mesh, case: Case, state: State) -> None:
+        for source, solved in zip(self.sources, state.sources):
+            if solved.status != SOLVED:
+                source.equation.raise_for(source.mesh_for(mesh, case), case.parameters, solved)
+            source.check_cover(mesh, case)
+        for term, message, points, fails in requirements_of_fields(self.space, mesh, self.case_at(mesh, case, state)):
+            for point in np.asarray(points + 0 * fails)[:, np.asarray(fails + 0 * points[0]) > 0].T[:1]:
+                raise RfemError(
+                    f"In {self.form.case_label(case)}, {term.label} fails at x = {written(point)}: {message}."
+                )
 
     def solve_from(self, near: Float[Array, "m nodes"], mesh: Mesh, case: Case, rule: Rule) -> State:
         """Return `solve_on_host`; or where that saves time, a state whose error is a tiny share of that of `near`."""
@@ -202,6 +262,60 @@ class Equation(ABC):
 
     def _solve_with(self, rule: Rule, lifted: bool, mesh: Mesh, case: Case) -> State:
         return self.solve(mesh, case, rule, lifted=lifted)
+
+    # Fields
+
+    @property
+    def is_iterated(self) -> bool:
+        """Whether a solve runs Newton's method, for this equation or for a field."""
+        return self.form.is_nonlinear or any(source.equation.is_iterated for source in self.sources)
+
+    def case_at(self, mesh: Mesh, case: Case, state: State) -> Case:
+        """Return the case with all that the coefficients read of a solution: its fields, and the solution itself."""
+        if not self.form.has_fields:
+            return case
+        case = self._with_fields(mesh, case.without(STATE) if self.form.is_nonlinear else case, state.fields)
+        return with_state(self.space, mesh, fields_in(self.space, mesh, case), state.u)
+
+    def case_for_checks(self, case: Case) -> Case:
+        """Return the case with the fields that the initial mesh gives."""
+        mesh, rule = self.initial_at(case), Rule(self.degree + 2)
+        with np.errstate(all="ignore"):
+            return self._with_fields(
+                mesh, case, self._fields(mesh, case, rule, self._solved_sources(mesh, case, rule))[1]
+            )
+
+    def with_derivatives(self, mesh: Mesh, case: Case, rule: Rule, state: State) -> State:
+        """Return a solution whose u and fields have their derivatives in the mesh and the case."""
+        sources, fields = self._fields(mesh, case, rule, state.sources)
+        case = self._with_fields(mesh, case.without(STATE, START), fields)
+        return state._replace(u=with_derivatives(self, mesh, case, rule, state.u), sources=sources, fields=fields)
+
+    def stages(self, mesh: Mesh, case: Case, state: State) -> Iterator[tuple[Equation, Mesh, Case, State]]:
+        """Yield this equation and all that it reads, each with its mesh, its `case_at` and its solution."""
+        yield self, mesh, self.case_at(mesh, case, state), state
+        for source, solved in zip(self.sources, state.sources):
+            yield from source.equation.stages(source.mesh_for(mesh, case), case.parameters, solved)
+
+    def _solved_sources(self, mesh: Mesh, case: Case, rule: Rule) -> list[State]:
+        mesh, case = ops.stop_gradient((mesh, case))
+        return [
+            source.equation.solve(source.mesh_for(mesh, case), source.case_for(case, i), rule)
+            for i, source in enumerate(self.sources)
+        ]
+
+    def _fields(
+        self, mesh: Mesh, case: Case, rule: Rule, solved: Sequence[State]
+    ) -> tuple[tuple[State, ...], tuple[Array, ...]]:
+        """Return the `sources` and the `fields` of a state, with their derivatives."""
+        states = tuple(
+            source.equation.with_derivatives(source.mesh_for(mesh, case), case.parameters, rule, state)
+            for source, state in zip(self.sources, solved)
+        )
+        return states, tuple(source.field(mesh, case, state.u) for source, state in zip(self.sources, states))
+
+    def _with_fields(self, mesh: Mesh, case: Case, fields: Sequence[Array]) -> Case:
+        return case | {source.key: FieldFunction(self.space, mesh, u) for source, u in zip(self.sources, fields)}
 
     # Running
 

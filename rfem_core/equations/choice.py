@@ -9,11 +9,13 @@ from typing import Any
 from rfem_core.equations.assemblers.adapter import PluginEquation, plugin_equation, plugin_for
 from rfem_core.equations.assemblers.interface import ASSEMBLERS
 from rfem_core.equations.base import Equation
+from rfem_core.equations.chain import SourceEquation
 from rfem_core.equations.linear import GeneralEquation, LinearEquation
 from rfem_core.equations.modes import EigenEquation
+from rfem_core.equations.nonlinear import EnergyEquation, NonlinearEquation
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.lowering.cache import check_unchanged, fitted, have_data_changed, problem_of, weak_form
-from rfem_core.form.weak_form import WeakForm
+from rfem_core.form.weak_form import Source, WeakForm
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Elements
 from rfem_core.problem.problem import Problem, as_problem, has_shape
@@ -27,6 +29,8 @@ MAX_DEGREE = 6
 def equation_class(form: WeakForm) -> type[Equation]:
     if form.modes:
         return EigenEquation
+    if form.is_nonlinear:
+        return NonlinearEquation if form.is_general else EnergyEquation
     return GeneralEquation if form.is_general else LinearEquation
 
 
@@ -42,7 +46,21 @@ def _equation_of(form: WeakForm, topology: Hashable, degree: int, backend: ByIde
     initial, kind = form.domain.mesh_of(topology), equation_class(form)
     if form.problem is not None and (plugin := plugin_for(form.problem)) is not None:
         return plugin_equation(plugin(form.problem, initial, degree), kind, backend.item)
-    return kind(space_on(form, initial, degree), backend.item)
+    equation = kind(space_on(form, initial, degree), backend.item)
+    equation.sources = tuple(_source_of(equation, source) for source in form.sources)
+    return equation
+
+
+def _source_of(reader: Equation, source: Source) -> SourceEquation:
+    """Return the equation of a field. A box of its own gets about as many cells as the reader has."""
+    mesh, form = reader.initial, source.form
+    if not source.shares_mesh:
+        coarse = form.domain.coarse_mesh()
+        mesh = form.domain.scaled_mesh(coarse, max(mesh.cell_count / coarse.cell_count, 1.0) ** (1 / form.dimension))
+    equation = equation_of(form, mesh.topology, reader.degree, reader.backend)
+    if not equation.runs_on_host:
+        raise RfemError(f"A field needs rfem's own elements, but a plugin's assembler serves {form.name!r}.")
+    return SourceEquation(source.key, equation, source.shares_mesh, reader.space)
 
 
 def equation_like(equation: Equation, form: WeakForm) -> Equation:
@@ -87,5 +105,5 @@ def _restored(problem: Problem, topology: Hashable, degree: int, backend: Backen
     return equation_of(weak_form(problem), topology, degree, backend)
 
 
-for _kind in (LinearEquation, GeneralEquation, EigenEquation, PluginEquation):
+for _kind in (LinearEquation, GeneralEquation, EigenEquation, NonlinearEquation, EnergyEquation, PluginEquation):
     copyreg.pickle(_kind, _reduced)

@@ -116,7 +116,7 @@ def _check_balance(space: Space, case: Case) -> None:
         if np.abs(shares[-1]).max() <= MAX_IMBALANCE:
             return
     if not _balances(shares):
-        what = "forces and their moments" if any(term.plane for term in form.terms) else "sources and the fluxes"
+        what = "forces and their moments" if form.is_elastic else "sources and the fluxes"
         raise RfemError(
             f"The loads of {form.name!r} do not balance{form.at_label(case)}, so with zero_mean it has no "
             f"solution: the {what} leave {np.abs(shares[-1]).max():.2g} of their size. Correct them, or hold the body "

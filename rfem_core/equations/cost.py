@@ -26,6 +26,8 @@ SECONDS_PER_MAPPED_POINT = 1.5e-7
 SECONDS_PER_PRODUCT = 2e-10
 # Lifting varying Dirichlet data multiplies the cost of quadrature by this.
 LIFT_FACTOR = 3
+# Newton's method takes about so many steps from a solution on a like mesh.
+NEWTON_STEPS = 3
 
 
 def is_slow_to_compile(equation: Equation) -> bool:
@@ -50,4 +52,8 @@ def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) 
     bandwidth = min(pattern.band[0], sparse_band)
     # A banded Cholesky factorisation takes about n b^2 operations.
     factorisation = SECONDS_PER_FLOP * pattern.size * bandwidth * (bandwidth + ROW_OVERHEAD)
-    return factorisation + equation.initial.cell_count * per_cell + mapping
+    of_sources = sum(gradient_seconds(source.equation, rule, point_factor) for source in equation.sources)
+    return (
+        NEWTON_STEPS**form.is_nonlinear * (factorisation + equation.initial.cell_count * per_cell + mapping)
+        + of_sources
+    )

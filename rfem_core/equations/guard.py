@@ -16,6 +16,7 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.chain import START
 from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate, integrate_smooth
 from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
 from rfem_core.fem.quadrature import Rule, longer, rules_by_cost, shortest_good
@@ -26,6 +27,7 @@ from rfem_core.util.errors import RfemError, warn
 
 QUADRATURE_TOLERANCE = 1e-10  # the relative error that a reported energy should meet
 MAX_QUADRATURE_ERROR = 1e-6  # beyond this relative error, the user is warned
+MAX_LIMITED_MISS = 1e-3  # the same for a term whose rule is at its limit; see `fem.pieces.rule_limit`
 SEARCH_SHARE = 1e-4  # of a typical squared error: what an optimiser's quadrature may miss
 TRAINING_SHARE = 1e-2  # the same for a network, which cannot fit its meshes to the rule in each case
 ROUGH_SHARE = 3e-2  # the same, while an optimiser only looks for the best basin
@@ -63,6 +65,18 @@ class _Part(NamedTuple):
     truth: Integral
 
 
+def _by_longer_rule(density: Density, cells: np.ndarray, dimension: int, limit: Rule) -> Integral:
+    """Integrate a term whose rule has a limit. At a singular corner, the material may be inverted between its points."""
+
+    def by(rule: Rule, cells: np.ndarray) -> np.ndarray:
+        return apply_rule(density, cells, [rule.points().for_all_cells()] * dimension)
+
+    values = by(longer(limit), cells)
+    if (is_undefined := np.isnan(values).any(0)).any():
+        values[:, is_undefined] = by(limit, cells[is_undefined])
+    return Integral(values, np.zeros(len(values)), np.nansum(np.abs(values), 1))
+
+
 class QuadratureAudit:
     """The adaptive integrals of one solution, against which each rule is measured.
 
@@ -72,8 +86,8 @@ class QuadratureAudit:
     def __init__(self, equation: Equation, mesh: Mesh, case: Case, state: State, demand: Demand) -> None:
         self._stored = abs(float(state.stored))
         self._parts = []
-        form = equation.form
-        if any(term.plane for term in form.terms) and not form.is_homogeneous and equation.runs_on_host:
+        form, case = equation.form, equation.case_at(mesh, case, state)
+        if form.is_elastic and not form.is_homogeneous and equation.runs_on_host:
             # A rigid turn stores nothing but rounding. Its mirror image is a shear of the same size.
             mirrored = state.u * np.where(np.arange(form.components), 1, -1)[:, None]
             shear = equation.operator(mesh, case, Rule(equation.degree + 1)).stored(mirrored)
@@ -89,11 +103,13 @@ class QuadratureAudit:
                 continue
             order = equation.degree + EXTRA_POINTS[integrand.dimension]
             density = integrand.density(mesh, case, np.asarray(state.u))
-            truth = (
-                integrate_smooth(density, cells, integrand.dimension, order, allowed) if integrand.is_smooth else None
-            )
+            truth = None
+            if integrand.max_rule is not None:
+                truth = _by_longer_rule(density, cells, integrand.dimension, integrand.max_rule)
+            elif integrand.is_smooth:
+                truth = integrate_smooth(density, cells, integrand.dimension, order, allowed)
             truth = truth or integrate(density, cells, integrand.dimension, order, allowed, BISECTION_POINTS)
-            if not np.isfinite(truth.by_cell).all():
+            if integrand.max_rule is None and not np.isfinite(truth.by_cell).all():
                 raise RfemError(
                     f"In {form.name!r}, {integrand.label} gives NaN or infinity inside the domain. Put any "
                     "singular point on a fixed line or a node."
@@ -108,11 +124,11 @@ class QuadratureAudit:
     @cached_on_owner
     def _errors(self, rule: Rule) -> list[np.ndarray]:
         """Return the true integrals less those of the rule, for each part and each cell."""
-        line = rule.points().for_all_cells()
-        return [
-            part.truth.by_cell - apply_rule(part.density, part.cells, [line] * part.integrand.dimension)
-            for part in self._parts
-        ]
+        errors = []
+        for integrand, density, cells, truth in self._parts:
+            line = min(rule, integrand.max_rule or rule).points().for_all_cells()
+            errors.append(truth.by_cell - apply_rule(density, cells, [line] * integrand.dimension))
+        return errors
 
     def miss(self, rule: Rule) -> QuadratureMiss:
         """Return the sum over the cells of |error|. An optimiser could undo any cancellation between cells."""
@@ -124,10 +140,18 @@ class QuadratureAudit:
             # A rule that misses a narrow load gives u = 0, whose energy is exact. So the load is compared too.
             if load_miss > LOAD_AGREEMENT and load_size > MIN_LOAD:
                 miss = max(miss, load_miss)
+            if part.integrand.max_rule is not None and rule >= part.integrand.max_rule and not miss > MAX_LIMITED_MISS:
+                miss = 0.0
             by_label[part.integrand.label] += np.inf if np.isnan(miss) else miss
         return QuadratureMiss(sum(by_label.values()), max(by_label, key=by_label.__getitem__, default=""))
 
-    def is_in_loads(self, rule: Rule, negligible: float) -> bool:
+    def summary(self, rule: Rule) -> QuadratureMiss:
+        """Return the `miss` with all that is known of it."""
+        size, culprit, *_ = self.miss(rule)
+        is_in_loads = self._is_in_loads(rule, MAX_QUADRATURE_ERROR)
+        return QuadratureMiss(max(size, self.uncertainty), culprit, self.uncertainty, is_in_loads)
+
+    def _is_in_loads(self, rule: Rule, negligible: float) -> bool:
         """Return whether the rule misses at most this share of the energy outside the loads."""
         parts = zip(self._parts, self._errors(rule))
         missed = sum(np.abs(errors[ENERGY]).sum() for part, errors in parts if not part.integrand.is_load)
@@ -177,7 +201,11 @@ TRAINING = Effort(TRAINING_SHARE, TRAIN_POINTS)
 def varies_by_curves_alone(equation: Equation) -> bool:
     """Return whether only curved cells keep a rule from being exact. No data can then hide between its points."""
     integrands = equation.integrands(equation.form.needs_lifting)
-    return equation.initial.is_curved and all(integrand.is_smooth for integrand in integrands)
+    return (
+        equation.initial.is_curved
+        and all(each.is_smooth or each.max_rule for each in integrands)
+        and all(varies_by_curves_alone(source.equation) for source in equation.sources)
+    )
 
 
 def search_demand(equation: Equation, effort: Effort, *, lifted: bool = True) -> Demand:
@@ -206,12 +234,16 @@ def first_rule(equation: Equation) -> Rule:
 
 def _candidates(equation: Equation, rule: Rule, demand: Demand) -> list[Rule]:
     form = equation.form
-    dimension = max(integrand.dimension for integrand in equation.integrands(form.needs_lifting))
+    dimension = max((integrand.dimension for integrand in equation.integrands(form.needs_lifting)), default=0)
     cells = equation.initial.cell_count ** (dimension / form.dimension)
     largest = (demand.max_points / cells / form.components) ** (1 / max(dimension, 1))
     return sorted(
         {rule, *(other for other in rules_by_cost(equation.degree, largest) if other > rule or demand.may_shorten)}
     )
+
+
+def _has_integrands(equation: Equation, lifted: bool = False) -> bool:
+    return bool(equation.integrands(lifted)) or any(_has_integrands(source.equation) for source in equation.sources)
 
 
 def _may_skip_audit(equation: Equation, demand: Demand) -> bool:
@@ -238,7 +270,7 @@ def checked_solve(
     `near` is a function that the solution is only to be compared with; see `Equation.solve_from`.
     """
     lifted = demand.lifts(equation)
-    needs_audit = bool(equation.integrands(lifted)) and not _may_skip_audit(equation, demand)
+    needs_audit = _has_integrands(equation, lifted) and not _may_skip_audit(equation, demand)
     # The first rule hardly ever passes the audit on curved cells, and would only cost a solve.
     rule = rule or rules_by_cost(equation.degree, 0)[int(needs_audit and varies_by_curves_alone(equation))]
     while True:
@@ -248,15 +280,19 @@ def checked_solve(
             state = equation.solve_from(near, mesh, case, rule)
         if not needs_audit:
             return CheckedState(state, rule, QuadratureMiss(0.0, ""))
+        stages = list(equation.stages(mesh, case, state))
+        demands = [demand, *[demand._replace(lifted=False)] * len(stages[1:])]
         with np.errstate(all="ignore"):
-            audit = QuadratureAudit(equation, mesh, case, state, demand)
-            needed = _needed_rule(audit, _candidates(equation, rule, demand), demand)
+            audits = [QuadratureAudit(*stage, each) for stage, each in zip(stages, demands)]
+            needed = max(
+                _needed_rule(audit, _candidates(stage[0], rule, demand), demand) for stage, audit in zip(stages, audits)
+            )
         if needed == rule:
-            miss = audit.miss(rule)
-            true_state = state._replace(energy=state.energy + audit.correction(rule))
-            size, is_in_loads = max(miss.size, audit.uncertainty), audit.is_in_loads(rule, MAX_QUADRATURE_ERROR)
-            return CheckedState(true_state, rule, QuadratureMiss(size, miss.culprit, audit.uncertainty, is_in_loads))
+            true_state = state._replace(energy=state.energy + audits[0].correction(rule))
+            return CheckedState(true_state, rule, max(audit.summary(rule) for audit in audits))
         rule, demand = needed, demand._replace(may_shorten=False)
+        if equation.is_iterated:  # Newton's method goes on from this solution
+            case, near = case.without_fields | {START: state}, None
 
 
 def quadrature_error(equation: Equation, mesh: Mesh, case: Case, rule: Rule, demand: Demand) -> float:
@@ -297,7 +333,7 @@ def rule_for_cases(
     """
     rule = rule or first_rule(equation)
     worst = QuadratureMiss(0.0, "")
-    if equation.integrands(demand.lifts(equation)):
+    if _has_integrands(equation, demand.lifts(equation)):
         for mesh, case in cases:
             with suppress(*skipped):
                 _, rule, miss = checked_solve(equation, mesh, case, rule, demand)
@@ -310,17 +346,18 @@ def rule_in_advance(
 ) -> RuleChoice:
     """Return a rule for traced values, which the guard cannot see: the next after that which the stand-ins need."""
     rule, miss = rule_for_cases(equation, stand_ins, REPORTED_MANY, skipped=(RfemError,))
-    if equation.integrands():
+    if _has_integrands(equation):
         rules = rules_by_cost(equation.degree, np.inf)
         rule = min((other for other in rules if other > rule and other.graded == rule.graded), default=rule)
-    return RuleChoice(max(rule, least or rule), miss)
+    limits = [each.max_rule for each in equation.integrands() if each.max_rule]  # other cases may reach a kink
+    return RuleChoice(max([rule, least or rule, *limits]), miss)
 
 
 def energy_by_longer_rule(equation: Equation, mesh: Mesh, case: Case, state: State, rule: Rule) -> Array:
     """Return the energy by a rule half as long again. This is the guard inside a compiled program."""
     if not equation.integrands():
         return state.energy
-    return equation.energy(equation.operator(mesh, case, longer(rule)), state.u)
+    return equation.energy(equation.operator(mesh, equation.case_at(mesh, case, state), longer(rule)), state.u)
 
 
 def quadrature_gap(state: State, finer_energy: Array) -> Array:

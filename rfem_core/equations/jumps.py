@@ -111,7 +111,7 @@ class JumpFinder:
 def _held_faces(form: WeakForm, mesh: Mesh, component: int) -> Iterator[_Faces]:
     for condition in form.conditions:
         place = form.holding_place(condition)
-        if condition.component == component and form.domain.has_faces(place):
+        if condition.component == component and not condition.data.fields and form.domain.has_faces(place):
             yield _Faces(condition, mesh.boundary_faces(place))
 
 

@@ -97,7 +97,7 @@ class CoerciveEquation(LinearSystemEquation, ABC):
             return passed & _is_definite(self.pattern, np.asarray(self._matrix(self.initial_at(case), case)))
         # The matrix is factorised on the host, and only if the blocks are negative at some point.
         values = self._matrix(self.form.placed(jax.device_put(self.initial), case), case)
-        pattern, is_surely_definite = self.pattern, has_semidefinite_blocks(self.form, case)
+        pattern, is_surely_definite = self.pattern, not self.sources and has_semidefinite_blocks(self.form, case)
 
         def is_definite(values: Array, is_sure: Array) -> np.ndarray:
             return np.array(bool(np.asarray(is_sure)) or _is_definite(pattern, np.asarray(values)))
@@ -106,7 +106,7 @@ class CoerciveEquation(LinearSystemEquation, ABC):
         return passed & jax.pure_callback(is_definite, result, values, is_surely_definite, vmap_method="sequential")
 
     def _matrix(self, mesh: Mesh, case: Case) -> Array:
-        return self.systems(self.operator(mesh, case, Rule(self.degree + 2)))[0].values
+        return self.systems(self.operator(mesh, self.case_for_checks(case), Rule(self.degree + 2)))[0].values
 
 
 class LinearEquation(CoerciveEquation):
@@ -115,7 +115,7 @@ class LinearEquation(CoerciveEquation):
     is_condensed = True
     _cure_for_indefinite = " If it is meant to be indefinite, give those terms general=True."
 
-    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
+    def _solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool, adjoint: bool) -> State:
         inputs = (mesh, case) if adjoint else ops.stop_gradient((mesh, case))
         [homogeneous_part], status = self.responses(self.operator(*inputs, rule, lifted=lifted))
 
@@ -135,7 +135,11 @@ class LinearEquation(CoerciveEquation):
     def solve_from(self, near: Float[Array, "m nodes"], mesh: Mesh, case: Case, rule: Rule) -> State:
         """Solve roughly for the correction of `near`, if the backend iterates."""
         is_pinned_anywhere = self.form.motions is not None  # then `near` has another value in that pin
-        if not (self.solver.backend.iterative and self.runs_on_host and self.pattern.size) or is_pinned_anywhere:
+        if (
+            not (self.solver.backend.iterative and self.runs_on_host and self.pattern.size)
+            or is_pinned_anywhere
+            or self.sources
+        ):
             return super().solve_from(near, mesh, case, rule)
         operator = self.operator(mesh, case, rule)
         with np.errstate(all="ignore"):
@@ -188,7 +192,7 @@ class GeneralEquation(LinearSystemEquation):
 
     is_symmetric = False
 
-    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
+    def _solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool, adjoint: bool) -> State:
         if not adjoint:
             mesh, case = ops.stop_gradient((mesh, case))
         operator = self.operator(mesh, case, rule)
@@ -213,7 +217,7 @@ class GeneralEquation(LinearSystemEquation):
         form = self.form
         try:
             if self._norm is not None:
-                self._norm.check(case)
+                self._norm.check(self.case_for_checks(case))
         except RfemError:
             raise RfemError(
                 f"The form of {form.name!r} is not elliptic{form.at_label(case)}: its part in the gradients, "
@@ -222,4 +226,4 @@ class GeneralEquation(LinearSystemEquation):
 
     def is_admissible(self, case: Case) -> Array:
         passed = super().is_admissible(case)
-        return passed if self._norm is None else passed & self._norm.is_admissible(case)
+        return passed if self._norm is None else passed & self._norm.is_admissible(self.case_for_checks(case))

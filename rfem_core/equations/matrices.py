@@ -29,15 +29,21 @@ def sharing_matrices() -> Iterator[None]:
         _kept.reset(token)
 
 
+def _reads_fields(form: WeakForm) -> bool:
+    return any(term.has_blocks and term.coefficients.fields for term in form.terms)
+
+
 def names_in_matrix(form: WeakForm) -> list[Any]:
     """Return the entries of a case that the coefficients of the matrix may read."""
+    if _reads_fields(form):
+        return list(form.parameters)
     return list(dict.fromkeys(name for term in form.terms if term.has_blocks for name in term.coefficients.used_names))
 
 
 def matrix_of(operator: Operator, unknowns: Unknowns) -> SparseMatrix:
     """Assemble the Jacobian of a linear operator, unless it has been kept."""
     kept, jacobian = _kept.get(), operator.jacobian()
-    if kept is None or jacobian.is_compiled:
+    if kept is None or jacobian.is_compiled or _reads_fields(operator.form):
         show_stage("assembling")
         return unknowns.assemble(jacobian, operator.free())
     arrays = jax.tree.leaves((operator.mesh, [operator.case[name] for name in names_in_matrix(operator.form)]))

@@ -77,7 +77,7 @@ class EigenEquation(CoerciveEquation):
     def reference_form(self) -> WeakForm:
         return dataclasses.replace(self.form, modes=self.form.modes + MORE_MODES)
 
-    def solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool = False, adjoint: bool = False) -> State:
+    def _solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool, adjoint: bool) -> State:
         inputs = (mesh, case) if adjoint else ops.stop_gradient((mesh, case))
         parts, status = self._homogeneous_parts(self.operator(*inputs, rule), adjoint)
         quotients = partial(self._quotients, rule)
@@ -149,4 +149,9 @@ class EigenEquation(CoerciveEquation):
 
     def _unknowns_with_mass(self, case: Case) -> int:
         mesh = self.initial_at(case)
-        return int((self.space.free(mesh) & (self._sign_inertia(mesh, case, Rule(self.degree + 1)) != 0)).sum())
+        return int(
+            (
+                self.space.free(mesh)
+                & (self._sign_inertia(mesh, self.case_for_checks(case), Rule(self.degree + 1)) != 0)
+            ).sum()
+        )

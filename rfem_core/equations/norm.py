@@ -95,7 +95,11 @@ def _ambient_savings(operator: Operator, u: Array, offset: Float[Array, " m"]) -
 
 
 def norm_of(equation: Equation, rule: Rule, mesh: Mesh, case: Case, state: State) -> Norm:
-    form, space = equation.form, equation.space
+    form, space, case = equation.form, equation.space, equation.case_at(mesh, case, state)
+    if form.has_zero_boundary_data and form.is_nonlinear and equation.minimises_energy:
+        # For a linear problem, the fall of the energy from that at zero is the stored energy.
+        fall = equation.operator(mesh, case, rule).energy(0 * state.u) - state.energy
+        state = state._replace(stored=ops.where((fall > 0) & (fall < state.stored), fall, state.stored))
     if form.has_zero_boundary_data or not form.allows_offset:
         is_homogeneous = form.has_zero_boundary_data or not (form.boundary_data or form.rollers)
         return Norm(state.stored, np.zeros(form.components), np.zeros(()), np.array(is_homogeneous))

@@ -14,7 +14,7 @@ from rfem_core.equations.guard import MAX_QUADRATURE_ERROR
 from rfem_core.equations.jumps import jump_message
 from rfem_core.estimates.dirichlet_data import missed_data
 from rfem_core.estimates.point_forces import exclusion_notes
-from rfem_core.estimates.richer import estimator_of, hidden_error, richer_of, true_surface_solution
+from rfem_core.estimates.richer import estimator_of, hidden_error, richer_case, richer_of, true_surface_solution
 from rfem_core.estimates.saturation import saturation_of
 from rfem_core.fem.integrands import cell_energies
 from rfem_core.form.points import points_of
@@ -123,7 +123,7 @@ def _facet_errors(result: Result) -> list[HiddenError]:
     if not weights.any() or not space.is_readable:
         return []
     u = np.asarray(better.state.u - space.constant(fine, norm.offset))
-    energies = cell_energies(space, fine, result.case, u, better.rule.points())
+    energies = cell_energies(space, fine, richer_case(result), u, better.rule.points())
     shares = weights * energies / (norm.size + TINY)
     size = float(np.sqrt(max(shares.sum(), 0.0)))
     return [HiddenError(size, facet_message(fine.centres()[shares.argmax()], size))]
@@ -134,7 +134,11 @@ def _curve_errors(result: Result) -> list[HiddenError]:
     if on_surface is None:
         return []
     fine, better, comparison = richer_of(result)
-    gap = estimator_of(result.equation).rich.operator(fine, result.case, better.rule).stored(on_surface.difference)
+    gap = (
+        estimator_of(result.equation)
+        .rich.operator(fine, richer_case(result), better.rule)
+        .stored(on_surface.difference)
+    )
     size = float(np.sqrt(max(gap, 0.0) / (comparison.norm.size + TINY)))
     return [HiddenError(size, curve_message(on_surface.point, size))]
 

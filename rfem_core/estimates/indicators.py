@@ -16,7 +16,6 @@ from jaxtyping import Float, Int
 from rfem_core.arrays.devices import one_blas_thread
 from rfem_core.arrays.types import TINY, to_host
 from rfem_core.equations.base import Equation
-from rfem_core.equations.linear import CoerciveEquation
 from rfem_core.estimates.energy import Estimate, jump_errors
 from rfem_core.estimates.point_forces import excluded_balls, exclusion_notes
 from rfem_core.estimates.richer import estimator_of, richer_of, rough_estimator_of
@@ -38,8 +37,8 @@ EXTRA_DEGREES = {2: 2, 3: 1}  # of the local problems, by dimension
 
 
 def _has_local_problems(equation: Equation) -> bool:
-    """Return whether `error_energies` serves: for a linear coercive form, in rfem's elements on a user's mesh."""
-    return isinstance(equation, CoerciveEquation) and equation.runs_on_host and equation.form.domain.has_one_size
+    """Return whether `error_energies` serves: for a form with an energy, in rfem's elements on a user's mesh."""
+    return equation.minimises_energy and equation.runs_on_host and equation.form.domain.has_one_size
 
 
 def is_too_large_to_enrich(equation: Equation) -> bool:
@@ -55,6 +54,33 @@ def cell_errors(result: Result) -> Float[np.ndarray, " cells"]:
     """Return the share of each cell in the squared relative error. Of several modes, it is the largest share."""
     if result.state.modes is not None:
         return mode_errors(result, range(len(result.state.modes)))
+    if result.equation.sources:
+        return _chain_errors(result)
+    return _own_errors(result)
+
+
+def source_errors(result: Result) -> Float[np.ndarray, " cells"]:
+    """Return the sum of the `cell_errors` of the fields. Those from a mesh of its own are spread over all cells."""
+    mesh, case, squares = result.mesh, result.given_case.parameters, np.zeros(result.mesh.cell_count)
+    for source, state in zip(result.equation.sources, result.state.sources):
+        errors = cell_errors(Result(source.mesh_for(mesh, case), case, state, source.equation, result.rule))
+        squares += errors if source.shares_mesh else errors.sum() / len(squares)
+    return squares
+
+
+def _chain_errors(result: Result) -> Float[np.ndarray, " cells"]:
+    """Return the errors for the given fields, and where the estimate shows more, lay that to the errors of the fields.
+
+    If the estimate is too costly, a relative error in a field is taken to cause as large a one.
+    """
+    own, of_sources = _own_errors(result), source_errors(result)
+    if is_too_large_to_enrich(result.equation):
+        return own + of_sources
+    unexplained = float(richer_of(result).comparison.error) ** 2 - own.sum() * _has_local_problems(result.equation)
+    return own + of_sources * np.clip(unexplained / (of_sources.sum() + TINY), 0.0, 1.0)
+
+
+def _own_errors(result: Result) -> Float[np.ndarray, " cells"]:
     if not _has_local_problems(result.equation):
         return estimator_of(result.equation).by_cell(result)
     with np.errstate(all="ignore"), one_blas_thread():
@@ -137,6 +163,8 @@ class _Blocks:
 def _loads(equation: Equation, operator: Operator, u: np.ndarray) -> Float[np.ndarray, "nodes m"]:
     """Return l(v) for each basis function v. The load of a mode u is lambda m(u, v)."""
     form = operator.form
+    if form.is_nonlinear:  # the load of its tangent at u
+        return np.array((operator.jacobian(u).apply(u) - operator.residual(u)).T, order="C")
     loads = np.array(equation.inertia(operator, u).T, order="C")
     for piece in (piece for piece in operator.space.pieces if piece.has_loads):
         for chunk in piece.chunks(operator.rule, False):
@@ -173,7 +201,7 @@ def error_energies(result: Result) -> Float[np.ndarray, " cells"]:
     is_free = ~space.is_held
     missed = ~is_free * -u
     if not space.form.is_homogeneous:
-        missed += ~is_free * prescribed(space, mesh, case, is_free)
+        missed += ~is_free * prescribed(space, mesh, operator.case, is_free)
 
     energies, residual = np.zeros(topology.cell_count), _loads(result.equation, operator, u)
     for batch, cells, matrices in _element_matrices(operator, space):

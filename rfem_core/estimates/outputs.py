@@ -30,7 +30,7 @@ from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.supports import Condition
 from rfem_core.mesh.names import written
 from rfem_core.outputs.maxima import peak_shifts
-from rfem_core.outputs.sampling import Function, Result
+from rfem_core.outputs.sampling import Result, function_of
 from rfem_core.outputs.values import output_on_host
 from rfem_core.util.caching import cached_on_owner
 
@@ -51,7 +51,7 @@ def relative_change(value: Scalar, better: Scalar) -> Array:
 def _singularities(result: Result) -> Singularities:
     fine, better, _ = richer_of(result)
     rich = estimator_of(result.equation).rich
-    return Singularities(to_host(result), Function(rich.space, fine, result.case, better.state.u))
+    return Singularities(to_host(result), function_of(rich, fine, result.given_case, better.state))
 
 
 def singular_point(result: Result, name: str) -> np.ndarray | None:
@@ -63,7 +63,7 @@ def singular_point(result: Result, name: str) -> np.ndarray | None:
 def _rich_values(result: Result, name: str) -> tuple[float, float]:
     """Return an output in the richer space: on the mesh, and on the surface that its curved cells stand for."""
     (fine, (state, rule, _), _), surface = richer_of(result), true_surface_solution(result)
-    rich, case = estimator_of(result.equation).rich, result.case
+    rich, case = estimator_of(result.equation).rich, result.given_case
     on_mesh, _ = output_on_host(rich, name, fine, case, state, rule)
     if surface is None:
         return on_mesh, on_mesh
@@ -99,7 +99,7 @@ def _value_at(result: Result, name: str, level: Level) -> float:
     fine, better, _ = richer_of(result)
     if level.state is better.state:
         return _rich_values(result, name)[0]
-    return output_on_host(level.equation, name, fine, result.case, level.state, level.rule)[0]
+    return output_on_host(level.equation, name, fine, result.given_case, level.state, level.rule)[0]
 
 
 def _remainders(result: Result, name: str, best_value: float) -> tuple[float, float]:
@@ -117,7 +117,7 @@ def _remainders(result: Result, name: str, best_value: float) -> tuple[float, fl
         return share * remainder, DOUBT * remainder
     # Two spaces may have one peak though their functions differ, and the true peak may lie elsewhere.
     fine = richer_of(result).mesh
-    functions = [Function(level.equation.space, fine, result.case, level.state.u) for level in (best, previous)]
+    functions = [function_of(level.equation, fine, result.given_case, level.state) for level in (best, previous)]
     likely, worst = peak_shifts(output.place, output.quantity, functions, ratio * np.array([1, DOUBT**2]))
     return share * max(remainder, likely), max(DOUBT * remainder, worst)
 

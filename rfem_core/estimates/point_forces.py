@@ -14,6 +14,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import REPORTED_MANY, checked_solve
 from rfem_core.fem.bilinear import Part, coefficients_at, terms_in
+from rfem_core.fem.fields import fields_in
 from rfem_core.fem.patch import bilinear_density, orders_in
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
@@ -81,7 +82,11 @@ def _loaded_pins(equation: Equation, cases: Sequence[Case]) -> list[Condition]:
         mesh = equation.initial_at(case)
         with suppress(RfemError):
             state, rule, _ = checked_solve(equation, mesh, case, demand=REPORTED_MANY)
-            reactions, loads = np.abs(equation.on_host(_reactions_and_loads, equation, rule)(mesh, case, state.u))
+            reactions, loads = np.abs(
+                equation.on_host(_reactions_and_loads, equation, rule)(
+                    mesh, equation.case_at(mesh, case, state), state.u
+                )
+            )
             least = MIN_FORCE_SHARE * (reactions.sum() + loads.sum())
             for pin in form.pins:
                 is_pinned = np.array(space.nodes_on(mesh, pin))
@@ -148,7 +153,7 @@ def exclusion_notes(equation: Equation, case: Case) -> tuple[str, ...]:
 
 def stored_outside(space: Space, mesh: Mesh, case: Case, u: Array, balls: Balls) -> Array:
     """Return a(u, u) / 2, integrated outside the balls."""
-    parts = []
+    parts, case = [], fields_in(space, mesh, case)
     for piece in space.pieces_by_site:
         terms = terms_in(Part.NORM, piece.terms)
         if terms:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from rfem_core.kernels.case import STATE
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, worst_status
@@ -92,25 +93,32 @@ class ResidualNorm:
 
         |phi|^2 / 2 = r(phi) - g(phi, phi) / 2 is stationary in phi. Take off the residual of Galerkin's equations for
         the adjoint z, which has a(w, z) = a(w, phi) for all w, and it is stationary in u too. So u, phi and z are
-        solved for on a mesh that is held constant.
+        solved for on a mesh that is held constant. The fields of the case come with their derivatives; and so does the
+        solution of a nonlinear form, which is one of them.
         """
-        held_mesh, case = ops.stop_gradient((mesh, case))
-        operator, held = (Operator(self.space, either, case, rule) for either in (mesh, held_mesh))
-        rich, held_rich = (self.rich_operator(either, case, rule) for either in (mesh, held_mesh))
+        case = ops.stop_gradient(case.without_fields) | case.fields
+        held_mesh, held_case = ops.stop_gradient((mesh, case))
+        operator, held = (Operator(self.space, *either, rule) for either in ((mesh, case), (held_mesh, held_case)))
+        rich, held_rich = self.rich_operator(mesh, case, rule), self.rich_operator(held_mesh, held_case, rule)
 
-        matrix = self._unknowns.assemble(held.jacobian(), held.free())
-        system = matrix.system(held.load())
-        x, status = self._solver(system.values, system.rhs)
-        u = operator.completed(system.expand(x))
+        if self.form.is_nonlinear:
+            u = case[STATE].u
+        else:
+            matrix = self._unknowns.assemble(held.jacobian(), held.free())
+            system = matrix.system(held.load())
+            x, status = self._solver(system.values, system.rhs)
+            u = operator.completed(system.expand(x))
 
         raised, missed = self._with_data(rich, u)
         held_u = ops.stop_gradient(raised + missed)
-        phi, rich_status = self.represented(held_mesh, case, rule, lambda v: -held_rich.tested(held_u, v))
+        phi, rich_status = self.represented(held_mesh, held_case, rule, lambda v: -held_rich.tested(held_u, v))
         phi = rich.admissible(phi)
         stored = self._tests.operator(mesh, case, rich.rule).stored(phi)
         # Its value is g(phi, phi) / 2 itself, in which nothing cancels.
         size = ops.with_value(stored, -rich.tested(raised + missed, phi) - stored)
         size = size + self._hidden(mesh, case, missed, rule)
+        if self.form.is_nonlinear:
+            return Residual(size, ops.stop_gradient(u), rich_status)
         # Near a resonance, a mesh could lower the residual by detuning the solution. So the gradient is that of the
         # residual over the size of u.
         share = None
@@ -144,7 +152,11 @@ class ResidualNorm:
 def _varying_loads(space: Space) -> list[Piece]:
     pieces = []
     for piece in space.all_pieces:
-        terms = tuple(term for term in piece.terms if term.has_loads and (term.varies or term.mollifier is not None))
+        terms = tuple(
+            term
+            for term in piece.terms
+            if term.has_loads and ((term.varies and not term.varies_by_fields_alone) or term.mollifier is not None)
+        )
         if terms and piece.dimension:
             pieces.append(piece.with_terms(terms))
     return pieces

@@ -16,7 +16,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.base import Equation
 from rfem_core.estimates.residual import ResidualNorm
-from rfem_core.estimates.richer import estimator_of, richer_of
+from rfem_core.estimates.richer import estimator_of, richer_case, richer_of
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.norms import may_resonate, scales_of
 from rfem_core.kernels.case import Case
@@ -115,7 +115,24 @@ def detuning(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> Detuning
 
 
 def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
-    """Return the warnings for a mesh that is too coarse. Raises an `RfemError` at a resonance."""
+    """Return the warnings for a mesh that is too coarse, or a solution that is unstable. Raises an `RfemError` at a resonance."""
+    mesh, state = to_host((result.mesh, result.state))
+    with np.errstate(all="ignore"):
+        stages = list(result.equation.stages(mesh, result.given_case, state))
+        messages = [
+            f"The solution of {equation.form.case_label(case)} is stationary, but no minimum of its energy: it is "
+            "unstable, as a column is past buckling. Start from a disturbed function with `initial`, or add a small "
+            "load that breaks the symmetry."
+            for equation, mesh, case, state in stages
+            if not equation.is_minimum(mesh, case, result.rule, state.u)
+        ]
+    of_sources = [
+        Result(mesh, case.parameters, state, equation, result.rule) for equation, mesh, case, state in stages[1:]
+    ]
+    return messages + [message for each in (result, *of_sources) for message in _coarseness(each, is_adapted)]
+
+
+def _coarseness(result: Result, is_adapted: bool) -> list[str]:
     equation = result.equation
     form = equation.form
     if equation.minimises_energy:
@@ -161,7 +178,7 @@ def _near_resonance(result: Result, tuning: Detuning, label: str) -> list[str]:
     try:
         fine, better, _ = richer_of(result)
         rich = estimator_of(result.equation).rich
-        theta = np.nan_to_num(nearest_mode(rich, fine, result.case, better.rule).theta)
+        theta = np.nan_to_num(nearest_mode(rich, fine, richer_case(result), better.rule).theta)
     except SolverError:
         theta = np.zeros(())
     except RfemError:  # the richer space is too large

@@ -98,6 +98,7 @@ class Estimator:
         The difference is integrated itself, since a difference of energies would cancel.
         """
         rich, (embedded, offset) = self.rich, self._embedded(mesh, case, state.u, fine)
+        case = rich.case_at(fine, case, better)
         better = rich.counterpart(fine, case, rule, better, state._replace(u=embedded))
         difference = better.u - embedded
         difference = ops.where(ops.absolute(difference) <= OFFSET_ROUNDING * offset, 0.0, difference)
@@ -115,7 +116,7 @@ class Estimator:
         mesh, case, state = to_host((result.mesh, result.case, result.state))
         fine, _ = self._enriched(mesh)
         rule, near = None, None
-        if self.rich.solver.backend.iterative:
+        if self.rich.solver.backend.iterative and not self.rich.form.is_nonlinear:  # the case holds u already
             near, _ = self.equation.on_host(self._embedded)(mesh, case, state.u, fine)
         for demand in (self._demand, self._demand._replace(tolerance=QUADRATURE_TOLERANCE)):
             better = checked_solve(self.rich, fine, case, rule, demand, near)
@@ -131,7 +132,7 @@ class Estimator:
         fine, better, comparison = richer_of(result)
         mesh = to_host(result.mesh)
         difference = np.asarray(comparison.difference)
-        energies = cell_energies(self.rich.space, fine, result.case, difference, better.rule.points())
+        energies = cell_energies(self.rich.space, fine, richer_case(result), difference, better.rule.points())
         if fine.cell_count != mesh.cell_count:
             parents = np.asarray(mesh.locate(fine.centres()))
             is_in_domain = parents >= 0
@@ -179,11 +180,17 @@ def richer_of(result: Result) -> Richer:
     return estimator_of(result.equation).solved(result)
 
 
+def richer_case(result: Result) -> Case:
+    """Return the case with the fields of the richer solution."""
+    fine, better, _ = richer_of(result)
+    return estimator_of(result.equation).rich.case_at(fine, result.given_case, better.state)
+
+
 @cached_on_owner
 def true_surface_solution(result: Result) -> OnTrueSurface | None:
     """Solve in the richer space again, on the estimated true surface. Return None unless some cells are curved."""
     (mesh, (given, rule, _), _), rich = richer_of(result), estimator_of(result.equation).rich
-    space, case = rich.space, result.case
+    space, case = rich.space, richer_case(result)
     true_mesh = mesh.on_true_surface() if space.is_readable else None
     if true_mesh is None:
         return None

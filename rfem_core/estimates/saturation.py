@@ -19,8 +19,10 @@ from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, State
 from rfem_core.equations.choice import equation_of
 from rfem_core.estimates.point_forces import excluded_balls, stored_outside
-from rfem_core.estimates.richer import estimator_of, richer_of
+from rfem_core.estimates.richer import estimator_of, richer_case, richer_of
+from rfem_core.fem.fields import fields_in
 from rfem_core.fem.quadrature import Rule
+from rfem_core.kernels.case import STATE
 from rfem_core.outputs.sampling import Result
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
@@ -86,10 +88,10 @@ def _solved(result: Result, rich: Level, degree: int) -> Level | None:
         rule = rich.rule._replace(size=max(rich.rule.size, degree + 1))
         with suppress(RfemError):  # as at a resonance of that degree alone
             equation = equation_of(rich.equation.form, fine.topology, degree, None)
-            state = equation.solve_on_host(fine, result.case, rule)
+            state = equation.solve_on_host(fine, richer_case(result), rule)
             if state.modes is not None:
                 u = equation.space.embedded(fine, result.equation.space, result.mesh, result.state.u)
-                state = equation.counterpart(fine, result.case, rule, state, result.state._replace(u=u))
+                state = equation.counterpart(fine, richer_case(result), rule, state, result.state._replace(u=u))
             return Level(equation, state, rule)
     return None
 
@@ -101,7 +103,7 @@ def _distance(result: Result, high: Level, low: Level) -> float:
         lower = result.state._replace(eigenvalues=low.state.eigenvalues)
         return float(result.equation.squared_error(square, lower, high.state)) ** 0.5
     fine, _, comparison = richer_of(result)
-    space, case = high.equation.space, result.case
+    space, case = high.equation.space, high.equation.case_at(fine, result.given_case, high.state)
     u: Array = low.state.u if low.equation is high.equation else space.raised(low.equation.space, low.state.u)
     if (balls := excluded_balls(result.equation, case)) is None:
         gap = high.equation.operator(fine, case, high.rule).stored(high.state.u - u)
@@ -128,8 +130,11 @@ def saturation_of(result: Result) -> Saturation:
     # Where the data jump, the energy has no limit.
     if not (change > MIN_CHANGE and result.equation.runs_on_host) or len(result.jumps.sizes):
         return Saturation(rich, None, 0.0, change, 0.0)
+    fields = tuple(
+        field.u for key, field in fields_in(rich.equation.space, fine, result.case).fields.items() if key != STATE
+    )
     # The given solution, with its coefficients in the richer space.
-    given = rich._replace(state=result.state._replace(u=better.state.u - comparison.difference))
+    given = rich._replace(state=result.state._replace(u=better.state.u - comparison.difference, fields=fields))
     if (third := _solved(result, rich, _third_degree(degree, rich.equation))) is None:
         ratio = _ratio(degree, rich.equation.degree, ASSUMED_RATE)
         return Saturation(rich, given, ratio, change, ratio * change)

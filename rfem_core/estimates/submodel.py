@@ -16,6 +16,7 @@ from jaxtyping import Int
 
 from rfem_core.equations.choice import equation_class, equation_of
 from rfem_core.equations.guard import checked_solve
+from rfem_core.fem.fields import fields_in
 from rfem_core.fem.quadrature import Rule, gauss
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.outputs import Quantity
@@ -28,7 +29,7 @@ from rfem_core.mesh.box.mesh import tensor_mesh
 from rfem_core.mesh.fitting import as_domain
 from rfem_core.mesh.names import Chosen, Place, Without
 from rfem_core.mesh.unstructured.submodel import LAYER_RATIO, LAYERS, SubmodelMesh
-from rfem_core.outputs.sampling import Function, Result, quantity_at, quantity_in, state_quantity
+from rfem_core.outputs.sampling import Function, Result, function_of, quantity_at, quantity_in, state_quantity
 
 DEGREES = {1: 3, 2: 4, 3: 3}  # by dimension: the exponents at a corner are right to about 1 %, and no material locks
 MIN_RADIUS = 1e-3  # of a cell of the initial mesh: in a smaller submodel, rounding spoils the innermost layer
@@ -114,6 +115,7 @@ def _solved(form: WeakForm, layered: SubmodelMesh, case: Case, given: Function) 
     w = np.zeros((form.components, space.node_count))
     w[:, is_on_cut] = np.where(np.isnan(values[:-1]), values[-1], values[:-1]).T
     equation = equation_class(form)(space, None)
+    case = fields_in(space, mesh, given.case if form.has_fields else case)
     return Function(space, mesh, case, equation.solve_with_boundary_values(mesh, case, rule, w))
 
 
@@ -129,9 +131,9 @@ def _of_interval(result: Result, point: np.ndarray, least_radius: float) -> Subm
     added = np.concatenate([point, point - radii, point + radii]).clip(ends[0], ends[-1])
     mesh = tensor_mesh(initial.blocks, [np.unique(np.concatenate([nodes, ends, added]))], initial.placed_lines)
     equation = equation_of(equation.form, mesh.topology, DEGREES[1], None)
-    u = checked_solve(equation, mesh, case).state.u
+    state = checked_solve(equation, mesh, case).state
     distances = np.abs(mesh.centres()[:, 0] - point[0])
     layers = (distances[:, None] < radii).sum(1) + NO_LAYER
     everywhere = whole_domain(equation.form)
-    function = Function(equation.space, mesh, case, u)
+    function = function_of(equation, mesh, case, state)
     return Submodel(function, layers, radius, lambda term: term if term.on is None else everywhere)

@@ -94,7 +94,7 @@ def true_error(result: Result) -> Any:
         return _error_from_solution(result)
     if problem.exact_energy is None:
         return None
-    exact = exact_energies(problem, jax.tree.map(lambda value: value[None], result.case), 1)[0]
+    exact = exact_energies(problem, jax.tree.map(lambda value: value[None], result.given_case), 1)[0]
     if not is_traced(result) and np.isnan(exact):
         return None
     norm = result_norm(result)

@@ -18,16 +18,18 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
-from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.kernels.pointwise import Output, Pointwise
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.terms import Blocks, Coefficients
+from rfem_core.problem.terms import Blocks, Coefficients, Loads
 
 
 class Part(enum.Enum):
     """Which blocks of the terms are meant."""
 
-    # Those of a(u, v).
+    # Those of a(u, v), with the tangents of the nonlinear terms.
     FORM = enum.auto()
+    # The same, without the nonlinear terms.
+    LINEAR = enum.auto()
     # Those of the energy norm, which differ from a(u, v) for a general term; see `form.norms`.
     NORM = enum.auto()
     # Those of the mass m(u, v).
@@ -36,7 +38,11 @@ class Part(enum.Enum):
 
 def terms_in(part: Part, terms: Sequence[CheckedTerm]) -> list[CheckedTerm]:
     """Return the terms that have blocks in this part."""
-    return [term for term in terms if term.is_mass == (part is Part.MASS) and _function(part, term).shapes.blocks]
+    return [term for term in terms if _belongs(part, term) and _function(part, term).shapes.blocks]
+
+
+def _belongs(part: Part, term: CheckedTerm) -> bool:
+    return term.is_mass == (part is Part.MASS) and (term.law is None or part is not Part.LINEAR)
 
 
 def _function(part: Part, term: CheckedTerm) -> Pointwise[Coefficients]:
@@ -49,12 +55,26 @@ def coefficients_at(
     """Return the blocks and the loads at the points of a patch, summed over some terms."""
     blocks, loads = [], []
     for term in terms:
-        if term.is_mass == (part is Part.MASS):
-            more = patch.surroundings(term.uses_normal, term.masks)
-            sampled = patch.sample(_function(part, term), case, patch.mask(term), form.anchor(term), more)
+        if _belongs(part, term):
+            sampled = _sampled(_function(part, term), form, term, patch, case)
             blocks.append(sampled.blocks)
             loads.append(sampled.loads if term.has_loads else {})
     return Coefficients(_summed(blocks), _summed(loads))
+
+
+def flux_at(form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, case: Case) -> Loads:
+    """Return the flux of the nonlinear ones among some terms, for the `STATE` of the case."""
+    return _summed([_sampled(term.law.flux, form, term, patch, case) for term in terms if term.law])
+
+
+def density_at(form: WeakForm, terms: Sequence[CheckedTerm], patch: Patch, case: Case) -> Array:
+    """Return the density of their energy likewise."""
+    return ops.total(_sampled(term.law.density, form, term, patch, case) for term in terms if term.law)
+
+
+def _sampled(function: Pointwise[Output], form: WeakForm, term: CheckedTerm, patch: Patch, case: Case) -> Output:
+    more = patch.surroundings(term.uses_normal, term.masks)
+    return patch.sample(function, case, patch.mask(term), form.anchor(term), more)
 
 
 def _summed(parts: list[dict[Any, Array]]) -> dict[Any, Array]:

@@ -11,7 +11,8 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.adaptive import Density, apply_rule
-from rfem_core.fem.bilinear import Part, coefficients_at, terms_in
+from rfem_core.fem.bilinear import Part, coefficients_at, density_at, terms_in
+from rfem_core.fem.fields import fields_in, with_state
 from rfem_core.fem.lifting import Lift
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.patch import Patch, bilinear_density, linear_density, orders_in
@@ -42,6 +43,7 @@ class Integrand(NamedTuple):
     is_load: bool = False
     # Whether all data are constant, so that only the shape of a cell, or its radius, keeps a rule from being exact.
     is_smooth: bool = False
+    max_rule: Rule | None = None  # as its piece has it
 
 
 def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray:
@@ -50,15 +52,16 @@ def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray
 
 
 def _energy_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.ndarray) -> Density:
-    ones = np.asarray(space.free(mesh), float)
+    ones, case = np.asarray(space.free(mesh), float), with_state(space, mesh, case, u)
     eigenvalue = Operator(space, mesh, case, Rule(space.degree + 2)).rayleigh_quotient(u) if space.form.modes else 0.0
 
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
         patch = piece.cell_patch(mesh, cells, rules)
-        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, case, Part.FORM)
+        blocks, loads = coefficients = coefficients_at(space.form, piece.terms, patch, case, Part.LINEAR)
         masses = coefficients_at(space.form, piece.terms, patch, case, Part.MASS).blocks
         of_u = patch.derivatives(u, sorted({*orders_in(coefficients), *(a for a, _ in masses)}))
         energy = bilinear_density(blocks, of_u, of_u) / 2 - linear_density(loads, of_u)
+        energy = energy + density_at(space.form, piece.terms, patch, case)
         if masses:
             energy = energy - eigenvalue * bilinear_density(masses, of_u, of_u) / 2
         return _weighted(patch, len(cells), energy, ops.absolute(linear_density(loads, patch.derivatives(ones, loads))))
@@ -108,9 +111,11 @@ def energy_integrands(space: Space, lifted: bool) -> list[Integrand]:
     for piece in space.all_pieces:
         if not piece.is_exact:
             density = partial(_energy_density, space, piece)
-            is_load = not any(term.has_blocks and term.varies for term in piece.terms)
+            is_load = not any((term.has_blocks or term.law) and term.varies for term in piece.terms)
             is_smooth = not any(term.varies and not term.varies_by_radius_alone for term in piece.terms)
-            integrands.append(Integrand(_label(piece), piece.dimension, piece.cells, density, is_load, is_smooth))
+            integrands.append(
+                Integrand(_label(piece), piece.dimension, piece.cells, density, is_load, is_smooth, piece.max_rule)
+            )
     for piece in space.pieces_by_site if lifted and space.form.needs_lifting else []:
         density = partial(_lift_density, space, piece)
         integrands.append(Integrand("the Dirichlet data", piece.dimension, piece.layer_cells, density))
@@ -128,7 +133,7 @@ def error_integrands(space: Space) -> list[Integrand]:
 
 def cell_energies(space: Space, mesh: Mesh, case: Case, u: np.ndarray, rule: LineRule) -> np.ndarray:
     """Return the share of each cell of the mesh in a(u, u) / 2, with that of its faces."""
-    energies = np.zeros(mesh.cell_count)
+    energies, case = np.zeros(mesh.cell_count), fields_in(space, mesh, case)
     for piece in space.pieces:
         if terms_in(Part.NORM, piece.terms):
             cells = piece.cells(mesh)

@@ -18,13 +18,14 @@ from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.bilinear import coefficients_at
+from rfem_core.fem.bilinear import Part, coefficients_at, density_at
 from rfem_core.fem.patch import Derivatives, Energy, Patch, bilinear_density, linear_density, orders_in
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
 from rfem_core.form.supports import Condition
-from rfem_core.kernels.case import Case
+from rfem_core.kernels.case import STATE, Case
+from rfem_core.kernels.pointwise import Jets
 from rfem_core.mesh.base import Mesh
 from rfem_core.problem.terms import Coefficients
 
@@ -86,11 +87,20 @@ class Lift:
 
     def densities(self, piece: Piece, patch: Patch, u: Float[Array, "m nodes"]) -> Energy:
         """Return the integrands of a(u + w, w) and of l(w)."""
-        blocks, loads = coefficients_at(self.form, piece.terms, patch, self.case)
+        part = Part.LINEAR if self.form.is_nonlinear else Part.NORM
+        blocks, loads = coefficients_at(self.form, piece.terms, patch, self.case, part)
         w = self.derivatives(patch)
+        nonlinear = self._nonlinear_density(piece, patch, u, w) if self.form.is_nonlinear else 0.0
         of_u = patch.derivatives(u, orders_in(Coefficients(blocks, {})))
         lifted = {a: derivative + w[a] for a, derivative in of_u.items()}
-        return Energy(bilinear_density(blocks, lifted, w), linear_density(loads, w))
+        return Energy(bilinear_density(blocks, lifted, w) + nonlinear, linear_density(loads, w))
+
+    def _nonlinear_density(self, piece: Piece, patch: Patch, u: Float[Array, "m nodes"], w: Derivatives) -> Array:
+        """Return W(u + w) - W(u) for the nonlinear terms, and half their second difference as the energy of w."""
+        of_u = patch.derivatives(u, self.orders)
+        jets = (Jets(ops.stack([of_u[a] + sign * w[a] for a in self.orders])) for sign in (1, 0, -1))
+        plus, middle, minus = (density_at(self.form, piece.terms, patch, self.case | {STATE: each}) for each in jets)
+        return plus - middle + (plus - 2 * middle + minus) / 2
 
     def derivatives(self, patch: Patch) -> Derivatives:
         components = [self._component(patch, i) for i in range(self.form.components)]

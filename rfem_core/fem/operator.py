@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.bilinear import BilinearForm, Part, coefficients_at, terms_in
+from rfem_core.fem.bilinear import BilinearForm, Part, coefficients_at, density_at, flux_at, terms_in
+from rfem_core.fem.fields import fields_in, with_state
 from rfem_core.fem.lifting import Lift, prescribed
 from rfem_core.fem.mean import without_motions
-from rfem_core.fem.patch import Energy
+from rfem_core.fem.patch import Energy, Patch
 from rfem_core.fem.pieces import Piece, SelectedPiece, Selection
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
@@ -33,6 +34,9 @@ class Operator:
         jacobian(u)  the derivative of the residual, a(., .)
         mass         m(., .)
 
+    A nonlinear term adds its own energy, flux and tangent to these. The energy norm is then that of the tangent `at` a
+    function, which the case holds.
+
     It works through the cells in chunks, and can be `restricted` to some cells or points. `rule` is the quadrature for
     what has no exact integral. If it is `lifted`, u takes the Dirichlet data exactly; see `fem.lifting`.
     An operator is cheap to make, and its results are differentiable in the mesh and the case.
@@ -42,12 +46,21 @@ class Operator:
         self.space = space
         self.form = space.form
         self.mesh = mesh
-        self.case = case
+        self.case = fields_in(space, mesh, case)
         self.rule = rule
         self.lifted = lifted and self.form.needs_lifting
         self.pieces: Sequence[Piece | SelectedPiece] = space.pieces
         self._fast_loads = space.fast_loads
         self._point_loads = self.form.point_loads
+
+    def at(self, u: Float[Array, "m nodes"]) -> Operator:
+        """Return the operator whose nonlinear terms are linearised at u."""
+        if not self.form.is_nonlinear:
+            return self
+        operator = copy.copy(self)
+        operator.case = with_state(self.space, self.mesh, self.case, u)
+        vars(operator).pop("_is_compiled", None)
+        return operator
 
     def restricted(self, selections: Mapping[Piece, Selection]) -> Operator:
         """Return the operator that integrates over a weighted selection from some of the space's `all_pieces`.
@@ -105,27 +118,39 @@ class Operator:
     def energy(self, u: Float[Array, "m nodes"]) -> Array:
         """Return J(u) = a(u, u) / 2 - l(u)."""
         if self.form.is_general:
-            return self.tested(u / 2, u)
-        stored, work = self.stored_and_work(u)
-        return stored - work
+            linear = self._bilinear(Part.LINEAR).product(u / 2, u) - self.work(u)
+        else:
+            stored, work = self.stored_and_work(u, part=Part.LINEAR)
+            linear = stored - work
+        patches = self.at(u)._nonlinear_patches()
+        return ops.total(
+            [linear, *(patch.integral(density_at(self.form, terms, patch, case)) for terms, patch, case in patches)]
+        )
+
+    def _nonlinear_patches(self) -> Iterator[tuple[Sequence[CheckedTerm], Patch, Case]]:
+        for piece in self._chunks() if self.form.is_nonlinear else ():
+            if any(term.law for term in piece.terms):
+                yield piece.terms, piece.patch(self.mesh, self.rule), self.case
 
     def stored(self, u: Float[Array, "m nodes"]) -> Array:
         """Return half the squared energy norm of u. That is a(u, u) / 2, unless the form is general."""
         return self.stored_and_work(u).stored
 
-    def stored_and_work(self, u: Float[Array, "m nodes"], others: Sequence[Array] = ()) -> Energy:
+    def stored_and_work(
+        self, u: Float[Array, "m nodes"], others: Sequence[Array] = (), part: Part = Part.NORM
+    ) -> Energy:
         """Return `stored` and `work` from one pass over the cells. The stored energies of `others` are added."""
         functions = ops.concatenate([u, *others]) if others else u
         parts = []
         for piece in self._chunks():
-            if any(term.has_loads for term in piece.terms) or terms_in(Part.NORM, piece.terms):
+            if any(term.has_loads for term in piece.terms) or terms_in(part, piece.terms):
                 patch = piece.patch(self.mesh, self.rule)
-                coefficients = coefficients_at(self.form, piece.terms, patch, self.case)
+                coefficients = coefficients_at(self.form, piece.terms, patch, self.case, part)
                 parts.append(patch.energy(coefficients, functions, 1 + len(others)))
         parts += [Energy(np.zeros(()), work) for work in self._other_work(u)]
         if self.lifted:
             parts += Lift(self.space, self.mesh, self.case).energies(u, self.rule)
-        return Energy(ops.total(part.stored for part in parts), ops.total(part.work for part in parts))
+        return Energy(ops.total(each.stored for each in parts), ops.total(each.work for each in parts))
 
     def work(self, v: Float[Array, "m nodes"]) -> Array:
         """Return l(v)."""
@@ -139,7 +164,10 @@ class Operator:
 
     def tested(self, u: Float[Array, "m nodes"], v: Float[Array, "m nodes"]) -> Array:
         """Return a(u, v) - l(v): the residual of u, tested with v."""
-        return self.jacobian(u).product(u, v) - self.work(v)
+        parts = [self._bilinear(Part.LINEAR).product(u, v) - self.work(v)]
+        for terms, patch, case in self.at(u)._nonlinear_patches():
+            parts.append(patch.energy(Coefficients({}, flux_at(self.form, terms, patch, case)), v).work)
+        return ops.total(parts)
 
     def rayleigh_quotient(self, u: Float[Array, "m nodes"]) -> Array:
         """Return a(u, u) / m(u, u)."""
@@ -165,7 +193,7 @@ class Operator:
 
     def residual(self, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """Return a(u, v) - l(v) for each basis function v. At a solution, these are the forces of the supports."""
-        if self.form.is_general:
+        if self.form.is_general or (self.form.is_nonlinear and not self.lifted):
             return self._gradient(lambda chunk, v: chunk.tested(u, v), u)
         return self._gradient(lambda chunk, v: chunk.energy(v), u)
 
@@ -196,14 +224,17 @@ class Operator:
     # Bilinear forms
 
     def jacobian(self, u: Float[Array, "m nodes"] | None = None) -> BilinearForm:
-        """Return the derivative of the residual at u. All terms are linear, so it is a(., .) at every u."""
-        return BilinearForm(self.pieces, self.mesh, self.case, self.rule, Part.FORM)
+        """Return the derivative of the residual at u. Where all terms are linear, it is a(., .) at every u."""
+        return (self if u is None else self.at(u))._bilinear(Part.FORM)
+
+    def _bilinear(self, part: Part) -> BilinearForm:
+        return BilinearForm(self.pieces, self.mesh, self.case, self.rule, part)
 
     @property
     def mass(self) -> BilinearForm:
-        return BilinearForm(self.pieces, self.mesh, self.case, self.rule, Part.MASS)
+        return self._bilinear(Part.MASS)
 
     @property
     def inner_product(self) -> BilinearForm:
         """The inner product of the energy norm."""
-        return BilinearForm(self.pieces, self.mesh, self.case, self.rule, Part.NORM)
+        return self._bilinear(Part.NORM)

@@ -6,7 +6,7 @@ import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
-from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.kernels.pointwise import Jets, Pointwise
 from rfem_core.problem.terms import Blocks, Coefficients, Loads
 
 Output = TypeVar("Output")
@@ -39,6 +39,7 @@ class Patch(ABC):
     """
 
     ndim: int
+    degree: int  # of the functions that it evaluates
 
     @property
     @abstractmethod
@@ -103,10 +104,27 @@ class Patch(ABC):
         if function.varies:
             inputs = ops.stack([*self.points, *more]) if more else self.points
             points = inputs if mask is None else ops.where(mask, inputs, points)
+        if function.fields:
+            p = p | {
+                key: self._jets(p[key], orders, mask, function.example[key])
+                for key, orders in function.field_orders.items()
+            }
         values = function(points, p)
         if mask is None:
             return values
         return jax.tree.map(lambda value: ops.where(mask, value, 0.0), values)
+
+    def _jets(self, field: Any, orders: list[int], mask: Array | None, stand_in: np.ndarray) -> Jets:
+        """Return some derivatives of a field, with zeros for the others. Masked points take the stand-in."""
+        if isinstance(field, Jets):
+            jets = field.values
+        else:
+            assert field.space.degree == self.degree, "see `fields_in`"
+            derivatives, zeros = self.derivatives(field.u, orders), np.zeros((stand_in.shape[1], *[1] * self.ndim))
+            jets = ops.stack([derivatives.get(a, zeros) for a in range(len(stand_in))])
+        return Jets(
+            jets if mask is None else ops.where(mask, jets, stand_in.reshape(*stand_in.shape, *[1] * self.ndim))
+        )
 
     def energy(self, coefficients: Coefficients, u: Float[Array, "km nodes"], count: int = 1) -> Energy:
         """Integrate a(u, u) / 2 and l(u). Derivatives are formed first, so that nothing cancels on a graded mesh.

@@ -31,6 +31,19 @@ CHUNK_ENTRIES = 2**19
 COMPILED_CHUNK_FACTOR = 64
 
 
+# By dimension, the most points along an axis beyond the degree, for a term that varies by fields alone.
+FIELD_POINTS = {1: 7, 2: 4, 3: 2}
+
+
+def rule_limit(term: CheckedTerm, degree: int, dimension: int) -> Rule | None:
+    """Return the longest rule for a term that varies by fields alone, and None for any other.
+
+    A table of k(T) has kinks inside cells, on which no rule converges. But it hides no narrow feature, and the error of
+    its quadrature falls with that of the elements.
+    """
+    return Rule(degree + FIELD_POINTS[dimension]) if term.varies_by_fields_alone else None
+
+
 def cells_per_chunk(entries_per_cell: int, *, is_compiled: bool) -> int:
     return max(1, CHUNK_ENTRIES * (COMPILED_CHUNK_FACTOR if is_compiled else 1) // entries_per_cell)
 
@@ -47,6 +60,11 @@ class Piece(ABC, Generic[MeshKind]):
     site: Any
     terms: tuple[CheckedTerm, ...]
     is_exact: bool
+    # The longest rule that it takes; see `rule_limit`.
+    max_rule: Rule | None = dataclasses.field(default=None, kw_only=True)
+
+    def limited(self, rule: Rule) -> Rule:
+        return min(rule, self.max_rule or rule)
 
     @property
     def has_blocks(self) -> bool:
@@ -58,7 +76,7 @@ class Piece(ABC, Generic[MeshKind]):
 
     def with_terms(self, terms: Iterable[CheckedTerm]) -> Self:
         """Return a piece for other terms on the same site, which takes any rule."""
-        return dataclasses.replace(self, terms=tuple(terms), is_exact=False)
+        return dataclasses.replace(self, terms=tuple(terms), is_exact=False, max_rule=None)
 
     @property
     @abstractmethod
@@ -124,9 +142,11 @@ AnyPiece = TypeVar("AnyPiece", bound=Piece)
 
 def grouped(pieces: Iterable[AnyPiece]) -> list[AnyPiece]:
     """Join the pieces that can share their points. Exact loads stay apart, since a shorter rule serves them."""
-    groups: dict[tuple[Hashable, bool, bool], list[AnyPiece]] = {}
+    groups: dict[Hashable, list[AnyPiece]] = {}
     for piece in pieces:
-        groups.setdefault((piece.site, piece.is_exact, piece.is_exact and not piece.has_blocks), []).append(piece)
+        groups.setdefault(
+            (piece.site, piece.is_exact, piece.is_exact and not piece.has_blocks, piece.max_rule), []
+        ).append(piece)
     return [
         dataclasses.replace(group[0], terms=tuple(term for piece in group for term in piece.terms))
         for group in groups.values()

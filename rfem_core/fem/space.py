@@ -142,10 +142,12 @@ class Space(ABC, Generic[MeshKind]):
     def vertex_values(self, mesh: MeshKind, u: Array) -> Float[Array, "m vertices"]:
         """Return the values at `mesh.points`."""
 
-    def evaluate(self, mesh: MeshKind, u: Array, points: Float[Array, "n d"]) -> Float[Array, "1+d m n"]:
-        """Return the value and the derivatives at points; NaN outside the domain."""
+    def evaluate(
+        self, mesh: MeshKind, u: Array, points: Float[Array, "n d"], cells: Array | None = None
+    ) -> Float[Array, "1+d m n"]:
+        """Return the value and the derivatives at points, whose `cells` may be known; NaN outside the domain."""
         result: Array = np.full((1, 1, 1), np.nan)
-        for patch, is_here in self.patches_at(mesh, mesh.locate(points), points):
+        for patch, is_here in self.patches_at(mesh, mesh.locate(points) if cells is None else cells, points):
             derivatives = patch.derivatives(u, range(1 + mesh.dimension)).values()
             result = ops.where(is_here, ops.stack([part.reshape(len(u), -1) for part in derivatives]), result)
         return result

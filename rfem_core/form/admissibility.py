@@ -15,7 +15,7 @@ from rfem_core.form.geometry import checked_domain, shape_tests
 from rfem_core.form.supports import Motions, rigid_motions
 from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case
+from rfem_core.kernels.case import STATE, Case
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import written
 from rfem_core.problem.terms import MATRIX_SLACK, Requirements, is_positive_definite
@@ -30,6 +30,10 @@ _NOT_FINITE = "it gives NaN or infinity; look for a root, logarithm or division 
 
 
 def _requirements(form: WeakForm, term: CheckedTerm, domain: Domain, case: Case) -> Requirements:
+    """Return the requirements of a term, unless they depend on a field. `fem.fields` checks those, once it is known."""
+    if set(term.requirements.fields) - {STATE}:
+        return {}
+    case = form.defaults | case.without_fields
     return term.requirements(form.inputs(term, domain if term.requirements.varies else None), case)
 
 
@@ -71,15 +75,14 @@ def check_admissible(form: WeakForm, case: Case) -> None:
     actions = []
     for term in form.all_terms:
         samples = form.samples(term, domain)
-        coefficients = term.coefficients(form.inputs(term, domain), case)
-        is_finite = _is_finite(coefficients)
+        is_finite = _is_finite([] if term.coefficients.fields else term.coefficients(form.inputs(term, domain), case))
         requirements = _requirements(form, term, domain, case)
         for message, passed in requirements.items():
             _require(passed | ~is_finite, samples, label, term.label, message)
         failed = [message for message, passed in requirements.items() if not passed.all()]
         _require(is_finite, samples, label, term.label, ", or ".join([*failed, _NOT_FINITE]))
         actions.append(_action(form, term, domain, case))
-    for condition in form.supports:
+    for condition in (support for support in form.supports if not support.data.fields):
         samples = form.samples(condition, domain)
         _require(_is_finite(condition.data(samples.points.T, case)), samples, label, condition.label, _NOT_FINITE)
     # What follows depends only on where the terms act, which rarely changes with the parameters.
@@ -116,7 +119,12 @@ class _Action(NamedTuple):
 
 def _action(form: WeakForm, term: CheckedTerm, domain: Domain | None, case: Case) -> _Action:
     m = form.components
-    blocks = {} if term.is_mass else (term.norm or term.coefficients)(form.inputs(term, domain), case).blocks
+    function = term.norm or term.coefficients
+    if function.fields or term.law is not None:  # then all counts that is not proved to be zero
+        blocks = {key: 1.0 * ~is_zero[..., None] for key, is_zero in function.is_always_zero.blocks.items()}
+    else:
+        blocks = function(form.inputs(term, domain), case).blocks
+    blocks = {} if term.is_mass else blocks
     on_gradient = np.zeros(1, bool)
     on_value = np.zeros((1, m), bool)
     for (a, b), block in blocks.items():
@@ -138,7 +146,9 @@ def _check_ellipticity(form: WeakForm, label: str, actions: list[_Action]) -> No
         if term.on is None:
             is_stiff[_selected(form.samples(term), action.on_gradient).parts] = True
     everywhere = form.domain.sample()
-    message = "no Diffusion, Elasticity or coercive Bilinear term acts there; give every region one"
+    message = (
+        "no Diffusion, Elasticity, coercive Bilinear or other term in the gradient acts there; give every region one"
+    )
     _require(is_stiff[everywhere.parts], everywhere, label, "ellipticity", message)
 
 
@@ -157,7 +167,7 @@ def _check_support(form: WeakForm, label: str, actions: list[_Action]) -> None:
     for motions in pieces:
         if len(motions.coefficients):
             where = f" on the piece of the domain at {written(motions.centre)}" if len(pieces) > 1 else ""
-            motion = "a rigid motion" if any(term.plane for term in form.terms) else "a constant"
+            motion = "a rigid motion" if form.is_elastic else "a constant"
             other_cure = "" if form.is_general else " If the loads balance, zero_mean=True will do."
             raise RfemError(
                 f"In {label}, nothing holds the solution in place{where}: {motion} can be added to it, "
@@ -189,7 +199,7 @@ def _free_motions(form: WeakForm, actions: list[_Action]) -> list[Motions]:
     found = []
     pieces, first_samples = np.unique(piece_of[everywhere.parts], return_index=True)
     for piece, centre in zip(pieces, everywhere.points[first_samples]):
-        motions = rigid_motions(m, any(term.plane for term in form.terms), centre, size)
+        motions = rigid_motions(m, form.is_elastic, centre, size)
         count = len(motions.coefficients)
         # One row for each support, with the displacement that each motion gives it.
         rows = [np.zeros((count, count))]

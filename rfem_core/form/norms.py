@@ -78,12 +78,14 @@ def _mean_diagonal(block: Array) -> Array:
 
 
 def flows(form: WeakForm) -> list[CheckedTerm]:
-    general = [term for term in form.terms if term.norm is not None and term.on is None]
+    general = [term for term in form.terms if term.norm is not None and term.on is None and term.law is None]
     return [term for term in general if any(map(is_first_order, term.coefficients.shapes.blocks))]
 
 
 def may_resonate(form: WeakForm) -> bool:
-    return any(term.norm is not None and (0, 0) in term.coefficients.shapes.blocks for term in form.terms)
+    return not form.is_nonlinear and any(
+        term.norm is not None and (0, 0) in term.coefficients.shapes.blocks for term in form.terms
+    )
 
 
 @cached_on_owner
@@ -93,10 +95,10 @@ def norm_form(form: WeakForm) -> WeakForm:
     def in_norm(term: CheckedTerm) -> CheckedTerm:
         norm = term.norm or term.coefficients
         blocks = norm.derived(lambda x, p: Coefficients(norm.at(x, p).blocks, {}))
-        return dataclasses.replace(term, coefficients=blocks, norm=None, products=(), ambient=())
+        return dataclasses.replace(term, coefficients=blocks, norm=None, products=(), ambient=(), law=None)
 
     terms = tuple(in_norm(term) for term in form.terms if (term.norm or term.coefficients).shapes.blocks)
-    return dataclasses.replace(form, terms=terms, point_loads=(), outputs={}, exact_solution=None)
+    return dataclasses.replace(form, terms=terms, point_loads=(), outputs={}, exact_solution=None, sources=())
 
 
 @cached_on_owner
@@ -129,9 +131,11 @@ def scales_of(form: WeakForm, case: Case) -> Scales:
         ratios = [0.0]
         for term in (term for term in blocks if term.norm is not None):
             alike = [diffusion[other] for other in diffusion if other.region == term.region]
-            ratios.append(float(np.max(size_of(blocks[term]))) / min(alike or diffusion.values(), default=np.inf))
+            ratios.append(
+                float(np.max(np.nan_to_num(size_of(blocks[term])))) / min(alike or diffusion.values(), default=np.inf)
+            )
         return max(ratios)
 
-    least = {term: float(np.min(diffusion_of(blocks[term], form.dimension))) for term in blocks}
+    least = {term: float(np.fmin.reduce(diffusion_of(blocks[term], form.dimension), None)) for term in blocks}
     diffusion = {term: size for term, size in least.items() if size > 0}
     return Scales(largest(speed_of), largest(lambda of_term: -reaction_of(of_term)) ** 0.5)

@@ -83,7 +83,7 @@ def without_offset(form: WeakForm) -> WeakForm:
     Its energy differs from that of u by a constant. That can be so large, for temperatures in kelvin, that its
     rounding and its quadrature error would drown what the mesh changes.
     """
-    if form.has_zero_boundary_data or not form.allows_offset or not form.boundary_data:
+    if form.has_zero_boundary_data or not form.allows_offset or not form.boundary_data or form.has_fields:
         return form
     offset = Offset(form)
     if offset.is_zero:

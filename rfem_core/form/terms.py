@@ -16,7 +16,7 @@ from rfem_core.form.supports import Condition
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import Place
-from rfem_core.problem.terms import Coefficients, Requirements
+from rfem_core.problem.terms import Coefficients, Loads, Requirements, Restraint
 
 # Beyond so many radii a mollifier is cut off. It has fallen to 1e-5 there.
 REACH = 3.4
@@ -71,6 +71,16 @@ class Factor(NamedTuple):
     slope: Pointwise[Array] | None = None
 
 
+class Law(NamedTuple):
+    """A nonlinear term, as functions of the `STATE` that a case holds. They take the inputs of its `CheckedTerm`."""
+
+    flux: Pointwise[Loads]  # the factor on each D_a v in the residual
+    density: Pointwise[Array]  # of the energy
+    unweighted_flux: Pointwise[Loads]  # on a body of revolution, without the factor 2 pi r
+    is_convex: bool  # whether that is known
+    is_finite_strain: bool  # if so, all its functions are NaN where the material is inverted
+
+
 @dataclass(frozen=True, eq=False)
 class CheckedTerm:
     """A term with its `region` and `on`. `coefficients(points, p)` gives its `blocks` and `loads` at points (d, n).
@@ -111,6 +121,16 @@ class CheckedTerm:
     is_mass: bool = False
     # For anisotropic elasticity, the 6 x 6 matrix. The blocks of a plane body do not hold all of it.
     stiffness: Pointwise[Array] | None = None
+    # For elasticity with a free strain. The load of that is a term of its own.
+    restraint: Pointwise[Restraint] | None = None
+    # For a nonlinear term. Its `coefficients` are then its tangent: the blocks of the derivative of its flux.
+    law: Law | None = None
+    # Whether it varies only with the solution or with a field. No narrow feature can hide in it.
+    varies_by_fields_alone: bool = False
+
+    def data(self, inputs: Array, case: Case) -> Coefficients:
+        """Return the numbers by which it is recognised: its coefficients, or the flux of a nonlinear term."""
+        return self.coefficients(inputs, case) if self.law is None else Coefficients({}, self.law.flux(inputs, case))
 
     @property
     def mollifier(self) -> Mollifier | None:
@@ -120,7 +140,7 @@ class CheckedTerm:
     @property
     def varies(self) -> bool:
         """Whether its coefficients vary within a straight cell, or a flat face."""
-        return self.coefficients.varies and not (self.is_uniform or self.mollifier)
+        return self.law is not None or (self.coefficients.varies and not (self.is_uniform or self.mollifier))
 
     @cached_property
     def acts_on_value(self) -> bool:

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +16,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.supports import Condition, Motions, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
-from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.case import Case, Key, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.domain import Domain, Samples
@@ -29,6 +29,17 @@ from rfem_core.util.caching import cached_on_owner
 
 # Periodic boundaries match if their nodes are apart by at most this share of the period.
 PERIODIC_MISMATCH = 1e-9
+
+
+class Source(NamedTuple):
+    """The problem whose solution is a field. It has the parameters of the form that reads it.
+
+    On a mesh of its own, it has been refined about as much as the mesh of that form has.
+    """
+
+    key: Key
+    form: WeakForm
+    shares_mesh: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +81,9 @@ class WeakForm:
     # The number of modes that are wanted, if it is an eigenvalue problem; and how many of all are rigid motions.
     modes: int = 0
     rigid_modes: int = 0
+    # The problems to solve first. A form that has none may still read the fields that its case holds.
+    sources: tuple[Source, ...] = ()
+    initial: Pointwise[Array] | None = None  # where Newton's method starts
     # The problem that it is the form of. A form that `dataclasses.replace` derives from it has none.
     problem: Problem | None = dataclasses.field(default=None, init=False)
 
@@ -77,6 +91,20 @@ class WeakForm:
     def is_general(self) -> bool:
         """Whether it may be unsymmetric or indefinite."""
         return any(term.norm is not None for term in self.terms)
+
+    @cached_property
+    def is_nonlinear(self) -> bool:
+        return any(term.law is not None for term in self.terms)
+
+    @cached_property
+    def has_fields(self) -> bool:
+        """Whether its coefficients may depend on a solution: its own, or that of another problem."""
+        return bool(self.defaults.fields)
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether the solution is a displacement, which a rotation does not strain."""
+        return any(term.plane or (term.law and term.law.is_finite_strain) for term in self.terms)
 
     @property
     def dimension(self) -> int:
@@ -109,12 +137,20 @@ class WeakForm:
             "axisymmetric": self.is_axisymmetric,
             "general terms": self.is_general,
             "modes": self.modes,
+            "a free strain": any(term.restraint for term in self.terms),
+            "nonlinear terms": self.is_nonlinear,
+            "fields": self.sources,
         }
         return [name for name, used in uses.items() if used]
 
     def pins_without_nodes(self, degree: int) -> list[Condition]:
         """Return the pins that hold a mid-side node of the mesh's file, which the elements of this degree lack."""
         return [pin for pin in self.pins if not self.domain.has_nodes(pin.on, degree)]
+
+    def with_stand_ins(self, case: Case, count: int) -> list[Case]:
+        """Return the case with constants for its fields, of so many sizes from 0.1 to 3000. Saved models depend on it."""
+        sizes = np.geomspace(0.1, 3e3, count) if self.has_fields else [1.0]
+        return [case | {key: size * jet for key, jet in self.defaults.fields.items()} for size in sizes]
 
     def function(self, function: Callable[[Point, Case], Any], what: str) -> Pointwise[Any]:
         """Trace a function of a point of the domain and a case of this form."""

@@ -27,10 +27,26 @@ def written_value(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Key:
-    """The key of an entry that rfem adds to a case. It cannot clash with the name of a parameter."""
+    """The key of an entry that rfem adds to a case. It cannot clash with the name of a parameter.
+
+    A field varies in space. At one point it is a jet: an array of shape (1 + d, m), of its value and its derivatives.
+    """
 
     meaning: str
     output: str = ""
+    is_field: bool = False
+
+
+STATE = Key("solution", is_field=True)  # the function at which the nonlinear terms are taken
+
+
+def field_key(name: str) -> Key:
+    """Return the key of the solution of another problem, which users read as `p[name]`."""
+    return Key("field", name, is_field=True)
+
+
+def is_field_key(key: object) -> bool:
+    return isinstance(key, Key) and key.is_field
 
 
 class Case(dict[Any, Any]):
@@ -42,7 +58,11 @@ class Case(dict[Any, Any]):
     """
 
     def __missing__(self, name: object) -> Any:
-        raise unknown("parameter", name, self.parameters, "Declare it in Problem(parameters=...).")
+        if isinstance(name, str) and field_key(name) in self:
+            value = self[field_key(name)][0]
+            return value if len(value) > 1 else value[0]
+        fields = [key.output for key in self.fields if key != STATE]
+        raise unknown("parameter", name, [*self.parameters, *fields], "Declare it in Problem(parameters=...).")
 
     def __or__(self, entries: Any) -> Case:
         return Case({**self, **entries})
@@ -51,6 +71,17 @@ class Case(dict[Any, Any]):
     def parameters(self) -> Case:
         """The entries that users know: the parameters alone."""
         return Case({name: value for name, value in self.items() if isinstance(name, str)})
+
+    @property
+    def fields(self) -> Case:
+        return Case({key: value for key, value in self.items() if is_field_key(key)})
+
+    def without(self, *keys: object) -> Case:
+        return Case({key: value for key, value in self.items() if key not in keys})
+
+    @property
+    def without_fields(self) -> Case:
+        return self.without(*self.fields)
 
     @property
     def label(self) -> str:

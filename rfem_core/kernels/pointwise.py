@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.types import Array, consecutive_slices
-from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.case import Case, Key, Point, is_field_key
 from rfem_core.kernels.dependence import KINKING_OPERATIONS, ROUGH_OPERATIONS, ScalarGraph
 from rfem_core.kernels.kernel import Kernel, kernel_of
-from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters
+from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters, with_inputs_in_point
 
 Output = TypeVar("Output")
 Other = TypeVar("Other")
@@ -33,6 +33,15 @@ class _Evaluation(NamedTuple):
     outputs: np.ndarray
 
 
+class Jets(NamedTuple):
+    """The entry of a case for a field, at just the points at which a function is about to be called."""
+
+    values: Float[Array, "1+d m ..."]
+
+    def jets_at(self, points: Float[Array, "d ..."]) -> Float[Array, "1+d m ..."]:
+        return self.values
+
+
 class Switches(NamedTuple):
     """The entries of x, and the names in the case, that may decide where a function jumps or kinks."""
 
@@ -44,7 +53,8 @@ class Pointwise(Generic[Output]):
     """A function `f(x, p)` that gives a tree of arrays. It is traced once, so what it closes over is fixed then.
 
     - `example`: a case with the entries, and the shapes, that `p` has.
-    - `varies`: whether it depends on x.
+    - `varies`: whether it depends on x, or on a field.
+    - `fields`: the keys of the fields that it reads. Their entries in `p` are jets, or have a method `jets_at`.
     - `cost`: about how many operations it takes at each point.
     - `shapes`: its result, with the shape of each array in the array's place.
 
@@ -64,9 +74,14 @@ class Pointwise(Generic[Output]):
         self.what = what
         self._program, shapes = trace(function, dimension, self.example, what, point_size or dimension)
         self.shapes: Output = shapes
+        inputs = [(name, i) for name, entry in example.items() for i in range(len(jax.tree.leaves(entry)))]
+        of_fields = [i for i in used_parameters(self._program) if is_field_key(inputs[i][0])]
+        self.fields: list[Key] = [inputs[i][0] for i in of_fields]
+        if of_fields:
+            self._program = with_inputs_in_point(self._program, of_fields)
+        self._input_count = self._program.in_avals[0].size
         self.cost = cost_at_a_point(self._program)
         self.varies = self.cost > 0
-        inputs = [(name, i) for name, entry in example.items() for i in range(len(jax.tree.leaves(entry)))]
         self._used_inputs = [inputs[i] for i in used_parameters(self._program)]
         self.used_names = list(dict.fromkeys(name for name, _ in self._used_inputs))
         self._leaves, self._structure = jax.tree.flatten(shapes)
@@ -76,7 +91,31 @@ class Pointwise(Generic[Output]):
 
     def at(self, x: Point, p: Mapping[Any, Any]) -> Output:
         """Return the result at one point, in JAX."""
-        return jax.tree.unflatten(self._structure, self._kernel.at(x, self._used_values(p)))
+        if self.fields:
+            x = jnp.concatenate([x, *(jnp.ravel(p[key]) for key in self.fields)])
+        return self._at(x, p)
+
+    def _at(self, inputs: Array, p: Mapping[Any, Any]) -> Output:
+        return jax.tree.unflatten(self._structure, self._kernel.at(inputs, self._used_values(p)))
+
+    def _with_jets(self, points: Float[Array, "d ..."], p: Mapping[Any, Any]) -> Float[Array, "inputs ..."]:
+        """Return the inputs of its kernel: the points, and then the jet of each field."""
+        rows = list(points)
+        for key in self.fields:
+            jets = p[key] if hasattr(p[key], "shape") else p[key].jets_at(points[: len(self.example[key]) - 1])
+            rows += [entry for derivative in jets for entry in derivative]
+        return ops.stack(rows)
+
+    @cached_property
+    def field_orders(self) -> dict[Key, list[int]]:
+        """Which of the value (0) and the derivatives (1 to d) of each field it may depend on."""
+        is_read = self.graph.dependence[:, self.dimension :].any(0)
+        jets = [self.example[key] for key in self.fields]
+        spans = consecutive_slices([jet.size for jet in jets])
+        return {
+            key: np.flatnonzero(is_read[span].reshape(jet.shape).any(1)).tolist()
+            for key, jet, span in zip(self.fields, jets, spans)
+        }
 
     def _used_values(self, p: Mapping[Any, Any]) -> list[Array]:
         return [jax.tree.leaves(p[name])[i] for name, i in self._used_inputs]
@@ -98,8 +137,8 @@ class Pointwise(Generic[Output]):
         return self._kernel.graph
 
     def depends_on(self, inputs: slice) -> bool:
-        """Return whether some of these entries of x may change the result."""
-        return self.varies and bool(self.graph.dependence[:, inputs].any())
+        """Return whether some of these entries of x may change the result, other than through a field."""
+        return self.varies and bool(self.graph.dependence[:, : self.dimension][:, inputs].any())
 
     @property
     def is_rough(self) -> bool:
@@ -132,10 +171,11 @@ class Pointwise(Generic[Output]):
 
     def _names_in(self, bits: int) -> set[Any]:
         used = zip(self._used_inputs, self._kernel.used)
-        return {name for (name, _), index in used if bits >> (self.dimension + index) & 1}
+        return {name for (name, _), index in used if bits >> (self._input_count + index) & 1}
 
     def constant(self, p: Mapping[Any, Any]) -> Output:
         """Return the result of a function that does not depend on x."""
+        assert not self.fields
         values = self._used_values(p)
         if ops.on_jax(*values):
             return self.at(np.zeros(self.dimension), p)
@@ -153,7 +193,10 @@ class Pointwise(Generic[Output]):
         shape = points.shape[1:]
         if not self.varies:
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape + (1,) * len(shape)), self.constant(p))
-        flat = points.reshape(self.dimension, -1)
+        if self.fields:
+            points = self._with_jets(points, p)
+            shape = points.shape[1:]
+        flat = points.reshape(self._input_count, -1)
         values = self._used_values(p)
         if ops.on_jax(points, *values):
             if self.is_rough:
@@ -161,7 +204,7 @@ class Pointwise(Generic[Output]):
                 return self._unpacked(
                     function(jnp.asarray(flat), [jnp.asarray(value, float) for value in values]), shape
                 )
-            result = jax.vmap(lambda x: self.at(x, p), 1, -1)(flat)
+            result = jax.vmap(lambda x: self._at(x, p), 1, -1)(flat)
             return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + shape), result)
         return self._unpacked(self._on_host(flat, values), shape)
 
@@ -171,7 +214,13 @@ class Pointwise(Generic[Output]):
 
         def both(x: Point, p: Case) -> tuple[Output, Output]:
             def along(direction: Array) -> tuple[Output, Output]:
-                return jax.jvp(lambda y: self.at(y, p), (x,), (direction,))
+                jets = {key: p[key] for key in self.fields}
+                slopes = {key: jnp.zeros_like(jet).at[0].set(direction @ jet[1:]) for key, jet in jets.items()}
+                return jax.jvp(
+                    lambda y, moved: self.at(y, p | dict(zip(jets, moved))),
+                    (x, list(jets.values())),
+                    (direction, list(slopes.values())),
+                )
 
             values, slopes = zip(*map(along, np.eye(self.dimension)))
             return values[0], jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)

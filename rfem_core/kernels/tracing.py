@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-from rfem_core.arrays.types import Array, is_traced
+from rfem_core.arrays.types import Array, consecutive_slices, is_traced
 from rfem_core.kernels.case import Case
 from rfem_core.util.caching import ByIdentity
 from rfem_core.util.errors import RfemError
@@ -71,6 +71,18 @@ def trace(function: Callable[[Array, Case], Any], dimension: int, example: Case,
     # Copies, so that the function does not change with the arrays that it closes over.
     constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.program.consts]
     return traced._replace(program=ClosedJaxpr(traced.program.jaxpr, constants))
+
+
+def with_inputs_in_point(program: ClosedJaxpr, indices: list[int]) -> ClosedJaxpr:
+    """Return the program that takes the entries of some of its parameters after those of the point."""
+    point, *values = (np.ones(shape.shape) for shape in program.in_avals)
+    first, *spans = consecutive_slices([point.size, *(values[i].size for i in indices)])
+
+    def function(inputs: Array, *values: Array) -> list[Array]:
+        moved = {i: inputs[span].reshape(values[i].shape) for i, span in zip(indices, spans)}
+        return jaxpr_as_fun(program)(inputs[first], *(dict(enumerate(values)) | moved).values())
+
+    return jax.make_jaxpr(function)(np.ones(spans[-1].stop), *values)
 
 
 def _check_indices(at_numpy_point: Callable[..., Any], values: list[np.ndarray]) -> None:

@@ -214,6 +214,10 @@ class Mesh(ABC, CacheOwner):
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
         """Return the stored cell that holds each point, or -1 outside. The mesh and the points may be traced."""
 
+    def locate_nearby(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
+        """Return `locate`, but a point that another mesh of a curved boundary may hold gets the nearest cell."""
+        return self.locate(points)
+
     @abstractmethod
     def holding(self, points: Float[Array, "n d"]) -> Holding:
         """Return all cells that hold each point, as on a face two do. The mesh and the points may be traced."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from rfem_core.arrays.types import EPSILON
-from rfem_core.form.lowering.cache import weak_form
+from rfem_core.form.lowering.cache import problem_of, weak_form
 from rfem_core.mesh.names import LowerGroup
 from rfem_core.mesh.reference.geometry import face_normals
 from rfem_core.mesh.topology.normals import CREASE, pairs_at_nodes
@@ -80,7 +80,8 @@ def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np
     corners = _feature_corners(problem, topology, np.asarray(mesh.points))
     tied = tied_vertices(problem, topology)
     is_pinned = np.zeros(len(tied), bool)
-    is_pinned[tied[_pinned(topology, corners) | _held_in_place(problem, topology)]] = True
+    is_held = np.any([_held_in_place(each, topology) for each in _on_same_mesh(problem)], axis=0)
+    is_pinned[tied[_pinned(topology, corners) | is_held]] = True
     corners = corners._replace(node=tied[corners.node])
     spread = np.zeros((len(is_pinned), d, d))
     np.add.at(spread, corners.node, corners.normal[:, :, None] * corners.normal[:, None, :])
@@ -98,6 +99,12 @@ def directions_along_faces(problem: Problem, mesh: UnstructuredMesh) -> Float[np
 def tied_vertices(problem: Problem, topology: Topology) -> Int[np.ndarray, " nodes"]:
     """Return the first node that each one moves with: itself, unless it lies on a periodic boundary."""
     return representatives(len(topology.points), [paired_vertices(topology, link) for link in weak_form(problem).links])
+
+
+def _on_same_mesh(problem: Problem) -> list[Problem]:
+    """Return the problem, and those of its fields that share its mesh."""
+    sources = (problem_of(source.form) for source in weak_form(problem).sources if source.shares_mesh)
+    return [problem, *(each for source in sources for each in _on_same_mesh(source))]
 
 
 def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " nodes"]:
@@ -123,13 +130,15 @@ def _held_in_place(problem: Problem, topology: Topology) -> Bool[np.ndarray, " n
 def _feature_corners(problem: Problem, topology: Topology, points: np.ndarray) -> _Corners:
     d, side_count = topology.dimension, len(topology.side_cell)
     regions = [topology.members(group) for group in topology.features if group.dimension == d]
-    parts: list[Any] = [*problem.terms, *(o for o in problem.outputs.values() if isinstance(o, OverPlace))]
+    problems = _on_same_mesh(problem)
+    terms = [term for each in problems for term in each.terms]
+    parts: list[Any] = [*terms, *(o for o in problem.outputs.values() if isinstance(o, OverPlace))]
     regions += [topology.region(part.region) for part in parts] + topology.block_labels
     material = _labels(regions, topology.cell_count)[topology.side_cell]
     material_beyond = np.where(topology.is_outer, -1, material[topology.opposite])
-    conditions = _condition_sides(problem, topology)
-    used = [sides for sides, _ in _dirichlet_sides(problem, topology)]
-    used += [topology.boundary(term.on) for term in problem.terms if term.on is not None]
+    conditions = [sides for each in problems for sides in _condition_sides(each, topology)]
+    used = [sides for each in problems for sides, _ in _dirichlet_sides(each, topology)]
+    used += [topology.boundary(term.on) for term in terms if term.on is not None]
     named = [topology.members(group) for group in topology.features if group.dimension == d - 1]
     features = np.flatnonzero(np.any([material != material_beyond, *used, *named], axis=0) & topology.is_counted)
     materials = [np.minimum(material, material_beyond), np.maximum(material, material_beyond)]

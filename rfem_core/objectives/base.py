@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import Equation, State
+from rfem_core.equations.chain import START
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import (
     SEARCHING,
@@ -28,6 +29,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.solution.solution import Solution, estimate_of, result_of
+from rfem_core.studies.batch import Batch, constant_family, stays_on_host
 from rfem_core.util.errors import RfemError
 
 MIN_SCALE = 1e-280  # a smaller scale has underflowed, as it does for a problem with no load
@@ -79,8 +81,14 @@ class Objective(ABC):
         return first + OTHER_PROBLEM_SHARE * sum(others)
 
     def prepared(self, mesh: Mesh, case: Case) -> Case:
-        """Return the case for a search near this mesh."""
-        return case
+        """Return the case for a search near this mesh. Newton's method starts from the solution on that."""
+        if not self.minimised.is_iterated:
+            return case
+        return case | {START: self.minimised.solve_on_host(mesh, case, self._rough_rule).without_status()}
+
+    @property
+    def _rough_rule(self) -> Rule:
+        return Rule(self.minimised.degree + 2)
 
     def squared_error(self, case: Case) -> float:
         """Return the squared relative error on the mesh that the case was prepared on, or a typical one."""
@@ -88,7 +96,16 @@ class Objective(ABC):
 
     def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
         """Prepare a batch of cases. The examples are good meshes, each with its case."""
-        return cases
+        equation = self.minimised
+        if not equation.is_iterated:
+            return cases
+
+        def row(shared: None, mesh: Mesh, case: Case) -> State:
+            return equation.solve(mesh, case.parameters, self._rough_rule).without_status()
+
+        batch = Batch(equation, row, gradient_seconds(equation, self._rough_rule), is_sweep=False)
+        on_host = stays_on_host(equation, cases.row_count)
+        return cases | {START: batch(constant_family(equation.form, equation.initial), cases, on_host=on_host)}
 
     def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
         """Return easier cases, whose best meshes lead from this mesh to the best one for the case."""

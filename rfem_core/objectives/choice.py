@@ -37,19 +37,23 @@ def objective_for(equation: Equation, cases: Sequence[Case] = (), goal: tuple[st
     """Return the objective for these well-posed cases, and others like them. The equation keeps it."""
     minimised = minimised_equation(equation, cases)
     known = _objectives(equation, minimised)
-    plain_class, goal_class = _classes_for(equation)
-    if () not in known:
-        known[()] = plain_class(equation, minimised)
     if goal not in known:
-        known[goal] = goal_class(known[()], goal, cases)
+        plain_class, goal_class = _classes_for(equation, has_goal=bool(goal))
+        plain = known[()] if type(known.get(())) is plain_class else plain_class(equation, minimised)
+        known[goal] = goal_class(plain, goal, cases) if goal else plain
     return known[goal]
 
 
-def _classes_for(equation: Equation) -> tuple[type[Objective], Callable[..., Objective]]:
-    """Return the class of the objective with no goal, and that of the objective for some outputs."""
+def _classes_for(equation: Equation, *, has_goal: bool) -> tuple[type[Objective], Callable[..., Objective]]:
+    """Return the class of the objective with no goal, and that of the objective for some outputs.
+
+    An energy that reads another solution changes with the error of that, which an optimiser would exploit. The dual of
+    a nonlinear problem reads one too. A residual measures the error itself.
+    """
     if isinstance(equation, EigenEquation):
         return Spectrum, SpectrumGoal
-    return (RitzEnergy, Goal) if equation.minimises_energy else (LeastResidual, ResidualGoal)
+    reads_solution = equation.form.has_fields if has_goal else bool(equation.sources)
+    return (RitzEnergy, Goal) if equation.minimises_energy and not reads_solution else (LeastResidual, ResidualGoal)
 
 
 @cached_on_owner

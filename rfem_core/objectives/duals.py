@@ -56,7 +56,7 @@ class MollifierRadius:
     for_residual: float = 0.7  # a share of h itself, since a residual sees only what the cells resolve
 
     def share_of_cell(self, output: CheckedOutput, equation: Equation) -> float:
-        if not equation.minimises_energy:
+        if not equation.minimises_energy or equation.form.has_fields:
             return self.for_residual
         share = self.for_gradient if output.quantity.uses_gradient else self.for_value
         return (self.in_3d if equation.form.dimension == 3 else share) / math.sqrt(equation.degree)
@@ -72,6 +72,7 @@ class Linearisation(NamedTuple):
     normal: Float[Array, " d"]
     radius: Array
     state: Float[Array, "monomials inputs"]
+    fields: Case  # for an output in a point, the jets there of the fields that it reads
 
 
 def is_pointwise(output: CheckedOutput) -> bool:
@@ -95,7 +96,8 @@ class Lineariser:
         self._extent = np.ptp(points, axis=0).max() or 1.0
         self.key = Key("linearisation point", output.name)
         state = np.zeros((len(self._powers), (1 + d) * form.components))
-        self.zero = Linearisation(np.zeros(d), np.zeros(d), np.zeros(()), state)
+        fields = Case({key: form.defaults[key] for key in output.quantity.slopes.fields if is_pointwise(output)})
+        self.zero = Linearisation(np.zeros(d), np.zeros(d), np.zeros(()), state, fields)
 
     def monomials(self, x: Float[Array, "d ..."]) -> Float[Array, "monomials ..."]:
         scaled = [(x[a] - middle) / self._extent for a, middle in enumerate(self._middle)]
@@ -117,10 +119,11 @@ class Lineariser:
         initial = function.mesh.placed_alike(self.equation.initial)
         _, cells, shares = (jax.device_put(initial) if ops.on_jax(centre) else initial).holding(centre[None])
         radius = self.radius_share * (shares * ops.take(initial.sizes(), cells)).sum()
+        fields = Case({key: function.case[key].jets_at(centre) for key in self.zero.fields})
         if self.output.quantity.is_linear:
-            return Linearisation(centre, normal, radius, self.zero.state)
+            return Linearisation(centre, normal, radius, self.zero.state, fields)
         state = quantity_at(centre[None], state_quantity(function.space.form), function)
-        return Linearisation(centre, normal, radius, state.reshape(1, -1))
+        return Linearisation(centre, normal, radius, state.reshape(1, -1), fields)
 
     def _fitted(self, function: Function) -> Array:
         """Fit the polynomial to the solution and its gradient, by least squares over the output's place."""
@@ -162,6 +165,7 @@ def dual_form(form: WeakForm, lineariser: Lineariser) -> WeakForm:
         has_zero_boundary_data=False,
         allows_offset=False,
         outputs={},
+        sources=(),
     )
     if output.kind is Kind.REACTION:
         return _displaced(dual, output, zero)
@@ -169,8 +173,8 @@ def dual_form(form: WeakForm, lineariser: Lineariser) -> WeakForm:
 
 
 def _without_loads(term: CheckedTerm) -> CheckedTerm:
-    if not term.has_loads:
-        return term
+    if not term.has_loads:  # of a nonlinear term, this leaves the tangent
+        return term if term.law is None else dataclasses.replace(term, law=None, ambient=())
     coefficients = term.coefficients.derived(lambda x, p: Coefficients(term.coefficients.at(x, p).blocks, {}))
     norm = term.norm and norm_coefficients(coefficients, term.on is not None)
     return dataclasses.replace(term, coefficients=coefficients, norm=norm, products=(), ambient=())
@@ -256,7 +260,7 @@ def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm
         fit = linearisation.state
         state = lineariser.monomials(average.point) @ fit if lineariser.is_fitted else fit[0]
         inputs = [*average.point, *(average.normal if quantity.uses_normal else ()), *list(z)[first_mask:], *state]
-        slopes = quantity.slopes.at(jnp.stack(inputs), p)
+        slopes = quantity.slopes.at(jnp.stack(inputs), p | linearisation.fields)
         if not quantity.is_linear:  # it may have no slope, as the von Mises stress has none at zero
             slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         return Coefficients({}, {a: average.weight * slopes[a] for a in quantity.orders})
@@ -275,5 +279,5 @@ def _load(form: WeakForm, lineariser: Lineariser, defaults: Case) -> CheckedTerm
         function,
         uses_normal=uses_normal,
         masks=quantity.masks,
-        is_uniform=not function.depends_on(slice(d)),
+        is_uniform=not (function.depends_on(slice(d)) or function.fields),
     )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from abc import ABC
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from rfem_core.equations.guard import (
     search_demand,
 )
 from rfem_core.estimates.energy import Estimate
-from rfem_core.estimates.indicators import cell_errors
+from rfem_core.estimates.indicators import cell_errors, source_errors
 from rfem_core.estimates.outputs import geometric_floor, singular_point
 from rfem_core.estimates.point_forces import point_forces_in
 from rfem_core.fem.quadrature import Rule
@@ -35,7 +35,7 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Objective
 from rfem_core.objectives.duals import Lineariser, dual_form
 from rfem_core.objectives.surrogates import minimised_equation
-from rfem_core.outputs.sampling import Function, Result
+from rfem_core.outputs.sampling import Function, Result, function_of
 from rfem_core.solution.solution import Solution, estimate_of, largest_change, result_of
 
 
@@ -87,11 +87,12 @@ class DualGoal(ForOutputs, ABC):
         return Dual(output.name, lineariser, minimised_equation(dual, examples, point_forces_in(dual, examples)))
 
     def _example(self, lineariser: Lineariser, case: Case) -> Case:
-        return case | {lineariser.key: lineariser.at(self._solution(self.equation.initial_at(case), case))}
+        solution = self._solution(self.equation.initial_at(case), case)
+        return solution.case | {lineariser.key: lineariser.at(solution)}
 
     def _solution(self, mesh: Mesh, case: Case) -> Function:
         state = checked_solve(self.equation, mesh, case, demand=AUXILIARY).state
-        return Function(self.equation.space, mesh, case, state.u)
+        return function_of(self.equation, mesh, case, state)
 
     def _linearised(self, solution: Function) -> Case:
         """Return the case of a solution, with the linearisation point of each output."""
@@ -110,8 +111,13 @@ class DualGoal(ForOutputs, ABC):
     ) -> RuleChoice:
         cases = list(cases)
         rule, miss = super().rule_for_cases(cases, rule, effort, skipped)
-        for (mesh, case), dual in itertools.product(cases, self.duals):
-            rule = rule_for_cases(dual.equation, [(mesh, case)], self._demand(dual, case, effort), rule, skipped).rule
+        for mesh, case in cases:
+            with suppress(*skipped):
+                solved = self._solution(mesh, case).case if self.equation.form.has_fields else case
+                for dual in self.duals:
+                    rule = rule_for_cases(
+                        dual.equation, [(mesh, solved)], self._demand(dual, case, effort), rule, skipped
+                    ).rule
         return RuleChoice(rule, miss)
 
     def indicators(self, solution: Solution) -> np.ndarray:
@@ -122,7 +128,11 @@ class DualGoal(ForOutputs, ABC):
         squares = map(cell_errors, results)
         primal, *duals = (by_cell / (by_cell.sum() + TINY) for by_cell in squares)
         products = np.sqrt(np.maximum(primal * sum(duals), 0.0))
-        return largest_change(solution, self.goal) ** 2 * products / (products.sum() + TINY)
+        shares, change = products / (products.sum() + TINY), largest_change(solution, self.goal)
+        if self.equation.sources:  # no dual weighs the errors of the fields, so they get up to half of the cells
+            of_sources = source_errors(result)
+            shares = shares + of_sources / (of_sources.sum() + change**2 + TINY)
+        return change**2 * shares / (shares.sum() + TINY)
 
 
 def result_on(equation: Equation, mesh: Mesh, case: Case) -> Result:

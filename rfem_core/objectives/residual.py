@@ -18,6 +18,7 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
 from rfem_core.equations.base import Equation, State, worst_status
+from rfem_core.equations.chain import START
 from rfem_core.equations.guard import TRAINING, Effort
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.operator import Operator
@@ -34,6 +35,9 @@ from rfem_core.studies.batch import Batch, constant_family
 RESIDUAL_ROUNDING = 1e-20  # of the squared norm: a smaller squared residual is rounding
 PENALTY_WEIGHT = 0.3  # of a map's penalty, in units of the logarithm
 COST_FACTOR = 8  # the cost of a measurement, over that of one solve of a symmetric problem
+SOURCE_WEIGHT = (
+    0.1  # on the squared residual of a field; only its values are read, which have less error than its slopes
+)
 FIRST_FACTOR = Key("first factor on the diffusion")  # the entry of a case that holds that of its first stage
 
 
@@ -57,22 +61,26 @@ class LeastResidual(Objective):
         super().__init__(equation, minimised)
         self.norm = ResidualNorm(self.minimised, with_diffusion_factor(self.minimised.form))
         self.unit = self.minimised.typical_error
+        # The fields whose errors the mesh can lower.
+        sources = [(i, each) for i, each in enumerate(self.minimised.sources) if each.shares_mesh]
+        self._sources = [(i, LeastResidual(each.equation, each.equation)) for i, each in sources]
 
     def gradient_seconds(self, rule: Rule, point_factor: float = 1.0) -> float:
-        return COST_FACTOR * super().gradient_seconds(rule, point_factor)
+        of_sources = sum(source.gradient_seconds(rule, point_factor) for _, source in self._sources)
+        return COST_FACTOR * super().gradient_seconds(rule, point_factor) + of_sources
 
     # The cases
 
     def prepared(self, mesh: Mesh, case: Case) -> Case:
-        return case | {DIFFUSION_FACTOR: np.ones(()), FIRST_FACTOR: self._first_factor(case)}
+        return super().prepared(mesh, case) | {DIFFUSION_FACTOR: np.ones(()), FIRST_FACTOR: self._first_factor(case)}
 
     def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
         first = np.array([self._first_factor(case) for case in cases.each_row()])
-        return cases | {DIFFUSION_FACTOR: np.ones(len(first)), FIRST_FACTOR: first}
+        return super().prepared_many(cases, examples) | {DIFFUSION_FACTOR: np.ones(len(first)), FIRST_FACTOR: first}
 
     def _first_factor(self, case: Case) -> Array:
         """Return the factor on the diffusion k that gives the Peclet number |b| h / 2 k of the first stage."""
-        if not flows(self.minimised.form):
+        if not flows(self.minimised.form) or self.minimised.form.has_fields:
             return np.ones(())
         peclet = scales_of(self.minimised.form, case).steepness * self._spacing / 2
         return np.maximum(peclet / STAGES.first_peclet, 1.0)
@@ -103,13 +111,36 @@ class LeastResidual(Objective):
     def _size_of(self, mesh: Mesh, case: Case, u: Array, rule: Rule) -> Array:
         return Operator(self.norm.space, mesh, case, rule).stored(u)
 
+    def solved(self, mesh: Mesh, case: Case, rule: Rule) -> tuple[Case, State | None]:
+        """Return the case with the fields that the form reads, and their derivatives; and the solution, if that took one."""
+        equation = self.minimised
+        if not (equation.sources or equation.form.is_nonlinear):
+            return case, None
+        state = equation.with_derivatives(mesh, case, rule, equation.solve(*ops.stop_gradient((mesh, case)), rule))
+        return equation.case_at(mesh, case.without(START), state), state
+
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
+        return self.measure_solved(mesh, *self.solved(mesh, case, rule), rule)
+
+    def measure_solved(self, mesh: Mesh, case: Case, state: State | None, rule: Rule) -> Measurement:
         size, u, status = self.norm(mesh, case, rule)
         stored = self._size_of(*ops.stop_gradient((mesh, case)), u, rule)
+        if state is not None:
+            status = worst_status(state.status, [status])
+            for i, source in self._sources:
+                solved = state.sources[i]
+                case_there = source.minimised.case_at(mesh, case.without_fields, solved)
+                loss, measured = source.measure_solved(mesh, case_there, solved, rule)
+                size = size + SOURCE_WEIGHT * stored * source.relative_size(loss, measured.stored)
         loss = self.unit * ops.log(size + RESIDUAL_ROUNDING * stored + TINY)
         if may_resonate(self.norm.form):  # the gradient of the size holds this already
             loss = loss - self.unit * ops.log(stored + TINY)
-        return Measurement(loss, State(u, ops.stop_gradient(loss), stored, status))
+        measured = State(u, ops.stop_gradient(loss), stored, status)
+        return Measurement(loss, measured if state is None else ops.stop_gradient(state._replace(status=status)))
+
+    def relative_size(self, loss: Array, stored: Array) -> Array:
+        """Return the squared relative residual that a loss stands for."""
+        return ops.exp(loss / self.unit) / (1.0 if may_resonate(self.norm.form) else stored + TINY)
 
     def penalty_weight(self, mesh: Mesh, case: Case, rule: Rule, state: State, scale: Scalar) -> Array:
         return np.asarray(PENALTY_WEIGHT * self.unit)
@@ -133,7 +164,7 @@ class ResidualGoal(DualGoal):
         return sum(residual.gradient_seconds(rule, point_factor) for residual in self._residuals)
 
     def prepared(self, mesh: Mesh, case: Case) -> Case:
-        return self._linearised(self._solution(mesh, self.plain.prepared(mesh, case)))
+        return self._linearised(self._solution(mesh, self.plain.prepared(mesh, case))).without_fields
 
     def prepared_many(self, cases: Case, examples: Sequence[tuple[Mesh, Case]]) -> Case:
         """Linearise each case on the initial mesh, in the first stage, which that mesh resolves."""
@@ -142,7 +173,9 @@ class ResidualGoal(DualGoal):
         rule = self.plain.rule_for_cases([(equation.initial_at(first), first)], None, TRAINING).rule
 
         def row(shared: None, mesh: Mesh, case: Case) -> Case:
-            return self._linearised(Function(equation.space, mesh, case, self.plain.norm(mesh, case, rule).u))
+            case, _ = self.plain.solved(mesh, case, rule)
+            solution = Function(equation.space, mesh, case, self.plain.norm(mesh, case, rule).u)
+            return self._linearised(solution).without_fields
 
         batch = Batch(equation, row, self.plain.gradient_seconds(rule), is_sweep=False)
         linearised = batch(constant_family(equation.form, equation.initial), self.plain.during_training(cases, 0.0))
@@ -156,7 +189,9 @@ class ResidualGoal(DualGoal):
         return self.plain.during_training(cases, share)
 
     def measure(self, mesh: Mesh, case: Case, rule: Rule) -> Measurement:
-        losses, (state, *duals) = zip(*(residual.measure(mesh, case, rule) for residual in self._residuals))
+        case, solved = self.plain.solved(mesh, case, rule)
+        of_duals = (residual.measure(mesh, case, rule) for residual in self._residuals[1:])
+        losses, (state, *duals) = zip(self.plain.measure_solved(mesh, case, solved, rule), *of_duals)
         loss = ops.total(weight * loss for weight, loss in zip(self._weights, losses))
         return Measurement(loss, state._replace(status=worst_status(state.status, (z.status for z in duals))))
 
@@ -164,6 +199,8 @@ class ResidualGoal(DualGoal):
         return self.plain.penalty_weight(mesh, case, rule, state, scale)
 
     def assess(self, mesh: Mesh, case: Case, rule: Rule | None, effort: Effort) -> Assessment:
-        parts = [residual.assess(mesh, case, rule, effort) for residual in self._residuals]
+        parts = [self.plain.assess(mesh, case, rule, effort)]
+        case = self.minimised.case_at(mesh, case, parts[0].checked.state)
+        parts += [residual.assess(mesh, case, rule, effort) for residual in self._residuals[1:]]
         checked = parts[0].checked._replace(rule=max(part.rule for part in parts))
         return Assessment(sum(weight * part.loss for weight, part in zip(self._weights, parts)), 1.0, checked)

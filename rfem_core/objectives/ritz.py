@@ -68,7 +68,7 @@ class RitzEnergy(Objective):
             return typical_error
         xp = ops.namespace(state)
         mean = self.minimised.space.constant(mesh, state.u.mean(1))
-        gain = least_along(self.minimised.operator(mesh, case, rule), state.u, state.stored, mean).gain
+        gain = least_along(self.minimised.operator(mesh, case, rule).at(state.u), state.u, state.stored, mean).gain
         share = xp.clip((state.stored - gain) / scale, MIN_VARYING_SHARE, 1.0)
         return typical_error * 10 ** xp.round(xp.log10(share))
 

@@ -128,7 +128,9 @@ def _mollified(form: WeakForm, spreads: Mapping[CheckedTerm | Condition, Sequenc
 def _source(load: CheckedTerm, spread: Spread) -> CheckedTerm:
     def amplitude(x: Point, p: Case) -> Coefficients:
         placed = spread.at(p)
-        return Coefficients({}, {0: load.coefficients.at(placed.centre, p).loads[0] / placed.volume})
+        return Coefficients(
+            {}, {0: load.coefficients.at(placed.centre, p | load.coefficients.example.fields).loads[0] / placed.volume}
+        )
 
     shape: Pointwise[Any] = load.coefficients.derived(lambda x, p: spread.at(p)[:2])
     mollifier = Mollifier(load.coefficients.derived(amplitude), shape, spread.share, spread.material_points.near)
@@ -176,7 +178,7 @@ def _stiffness_near(form: WeakForm, jumps: np.ndarray) -> Callable[[Case], Array
         places.append([(term, form.samples(term).points[index]) for term, index in nearest])
 
     def largest(term: CheckedTerm, x: np.ndarray, p: Case) -> Array:
-        blocks = term.coefficients.at(x, p).blocks
+        blocks = term.coefficients.at(x, p | form.defaults.fields).blocks
         return ops.stack([np.zeros(()), *(block.max() for (a, b), block in blocks.items() if a == b > 0)]).max()
 
     return lambda p: ops.stack([ops.total(largest(term, x, p) for term, x in acting) for acting in places]).min()
@@ -208,7 +210,12 @@ def with_diffusion_factor(form: WeakForm) -> WeakForm:
         return function.derived(coefficients, example=defaults)
 
     def changed(term: CheckedTerm) -> CheckedTerm:
-        if term.on is not None or not any(map(all, term.coefficients.shapes.blocks)) or not flows(form):
+        if (
+            term.on is not None
+            or not any(map(all, term.coefficients.shapes.blocks))
+            or not flows(form)
+            or form.is_nonlinear
+        ):
             return term
         norm = None if term.norm is None else scaled(term.norm)
         return dataclasses.replace(term, coefficients=scaled(term.coefficients), norm=norm)

@@ -17,7 +17,8 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.bilinear import Part, coefficients_at
+from rfem_core.fem.bilinear import Part, coefficients_at, flux_at
+from rfem_core.fem.fields import with_state
 from rfem_core.fem.patch import bilinear_density, linear_density
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
@@ -87,7 +88,8 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
     parts = []
     for piece in space.pieces_at(place):
         patch = piece.patch(mesh, Rule(space.degree + 1))
-        coefficients = coefficients_at(form, [term for term in form.terms if term.on is None], patch, case, Part.FORM)
+        in_cells = [term for term in form.terms if term.on is None]
+        coefficients = coefficients_at(form, in_cells, patch, case, Part.LINEAR)
         normals, values = patch.normals, patch.derivatives(v, [0])[0]
         if isinstance(support, Roller):
             across = ops.total(n * value for n, value in zip(normals, values))
@@ -100,6 +102,8 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
         loads = {a: load for a, load in coefficients.loads.items() if a}
         derivatives = patch.derivatives(u, sorted({b for _, b in blocks}))
         density = bilinear_density(blocks, derivatives, tests) - linear_density(loads, tests)
+        flux = flux_at(form, in_cells, patch, with_state(space, mesh, case, u))
+        density = density + linear_density({a: flux[a] for a in flux if a}, tests)
         mask = patch.mask(place)
         parts.append(patch.integral(density if mask is None else ops.where(mask, density, 0.0)))
     return ops.total(parts)

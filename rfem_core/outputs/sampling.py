@@ -42,6 +42,10 @@ class Function(NamedTuple):
     u: Float[Array, "m nodes"]
 
 
+def function_of(equation: Equation, mesh: Mesh, case: Case, state: State) -> Function:
+    return Function(equation.space, mesh, equation.case_at(mesh, case, state), state.u)
+
+
 def state_on(patch: Patch, function: Function, orders: Sequence[int]) -> list[Array]:
     """Return D_a u, ordered by a and then by component, with zeros for the orders that are left out."""
     form = function.space.form
@@ -139,7 +143,7 @@ COMPILED_POINTS = 1024
 @dataclass(frozen=True, eq=False)
 class Result(CacheOwner):
     mesh: Mesh
-    case: Case
+    given_case: Case
     state: State
     equation: Equation
     rule: Rule
@@ -148,8 +152,13 @@ class Result(CacheOwner):
     sides: Result | None = None
 
     @property
+    def case(self) -> Case:
+        """The case with the fields of this solution. Those are no part of the pytree, since they hold a space."""
+        return self.equation.case_at(self.mesh, self.given_case, self.state)
+
+    @property
     def function(self) -> Function:
-        return Function(self.equation.space, self.mesh, self.case, self.state.u)
+        return function_of(self.equation, self.mesh, self.given_case, self.state)
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -190,14 +199,14 @@ class Result(CacheOwner):
     def _traced(self, evaluate: Callable[[Result], Array], points: Array) -> Array:
         """Return what `evaluate` gives at these points, with the derivatives of both `sides`, and none outside."""
         values = evaluate(self) if self.sides is None else mean_of_sides(jax.vmap(evaluate)(self.sides))
-        return with_nan_slopes(values, (self.mesh, self.case, points))
+        return with_nan_slopes(values, (self.mesh, self.given_case, points))
 
     def _require_single(self) -> None:
         if np.ndim(self.state.energy):
             raise RfemError("This holds a batch of solutions. Evaluate it inside the function that jax.vmap maps.")
 
 
-jax.tree_util.register_dataclass(Result, ["mesh", "case", "state", "sides"], ["equation", "rule", "goal"])
+jax.tree_util.register_dataclass(Result, ["mesh", "given_case", "state", "sides"], ["equation", "rule", "goal"])
 
 
 def mean_of_sides(batch: Float[Array, "3 ..."]) -> Array:

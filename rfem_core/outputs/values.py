@@ -153,7 +153,7 @@ def _pointwise(output: CheckedOutput, function: Function, state: State, forces: 
 
 def output_on_tape(output: CheckedOutput, operator: Operator, u: Array, rule: Rule) -> Array:
     """Return an output of a solution that is no mode. The mesh, the case and u may be taped."""
-    function = Function(operator.space, operator.mesh, operator.case, u)
+    function = Function(operator.space, operator.mesh, operator.at(u).case, u)
     if output.kind is Kind.REACTION:
         return reaction(output, function, partial(operator.tested, u))
     return (
@@ -178,7 +178,7 @@ def outputs_in_program(
     equation: Equation, mesh: Mesh, case: Case, state: State, rules: Rules
 ) -> tuple[Outputs, dict[str, Array]]:
     """Return the outputs, and the change of each integral under a longer rule, as a share of its size."""
-    outputs, u = Outputs(), state.u
+    outputs, u, case = Outputs(), state.u, equation.case_at(mesh, case, state)
     gaps = {}
     wanted = equation.form.outputs
     has_reactions = any(output.kind is Kind.REACTION for output in wanted.values())
@@ -198,7 +198,7 @@ def output_on_host(
     equation: Equation, name: str, mesh: Mesh, case: Case, state: State, rule: Rule
 ) -> tuple[float, float]:
     """Return one output, and the uncertainty of its integral."""
-    u = state.u
+    u, case = state.u, equation.case_at(mesh, case, state)
     output, function = equation.form.outputs[name], Function(equation.space, mesh, case, u)
     with np.errstate(all="ignore"):
         if output.kind in _INTEGRALS:
@@ -234,13 +234,12 @@ class IntegralRule(NamedTuple):
     miss: float
 
 
-def rule_for_integrals(equation: Equation, solutions: Iterable[tuple[Mesh, Case, Array]]) -> IntegralRule:
+def rule_for_integrals(equation: Equation, solutions: Iterable[Function]) -> IntegralRule:
     """Return the rule that the outputs of these solutions need. None is read if no output is an integral."""
     form = equation.form
     chosen = IntegralRule(Rule(equation.degree + 1), 0.0)
     integrals = [output for output in form.outputs.values() if output.kind in _INTEGRALS]
-    for mesh, case, u in solutions if integrals else ():
-        function = Function(equation.space, mesh, case, u)
+    for function in solutions if integrals else ():
         for output in integrals:
             with np.errstate(all="ignore"):
                 rule, miss = _needed_rule(output, function, chosen.rule)

@@ -12,7 +12,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.kernels.case import Case, Point
 from rfem_core.mesh.names import Place
 from rfem_core.problem.coefficients import Coefficient, coefficient_value
-from rfem_core.problem.terms import Blocks, ElasticTerm, Requirements, is_positive_definite, is_symmetric
+from rfem_core.problem.terms import Blocks, ElasticTerm, Requirements, Restraint, is_positive_definite, is_symmetric
 
 # The place of entry (i, j) of a symmetric tensor, in the order xx, yy, zz, yz, xz, xy.
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
@@ -24,16 +24,22 @@ class AnisotropicElasticity(ElasticTerm):
     """Linear elasticity with a 6 x 6 `stiffness`, in the order xx, yy, zz, yz, xz, xy, with engineering shear strains.
 
     In 2D, `plane` is "strain" or "stress": the strains, or the stresses, zz, yz and xz are zero. On a body of
-    revolution x is the radius, y the axis and z the hoop direction.
+    revolution x is the radius, y the axis and z the hoop direction. `strain` is as in `Elasticity`.
     """
 
     stiffness: Coefficient
     plane: str = field(default="strain", kw_only=True)
     region: Place = field(default=None, kw_only=True)
+    strain: Coefficient | None = field(default=None, kw_only=True)
 
     def matrix(self, x: Point, p: Case) -> Float[Array, "6 6"]:
         """Return the stiffness at a point."""
         return coefficient_value(self.stiffness, x, p, "The stiffness of AnisotropicElasticity", (6, 6))
+
+    def restraint(self, x: Point, p: Case) -> Restraint:
+        stiffness, strain = self.matrix(x, p), as_vector(self.free_strain(x, p))
+        stiffness, completion = without_stress_across(stiffness) if self.plane == "stress" else (stiffness, np.eye(6))
+        return Restraint(as_tensor(stiffness @ strain), as_tensor(strain - completion @ strain) / (2 - np.eye(3)))
 
     def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         """Return C_iajb, as block (a, b) with entries (i, j)."""

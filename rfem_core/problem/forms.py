@@ -30,6 +30,8 @@ TRIED_SIZES = (1.0, 1e20)
 # It is also tried with so many random values of its coefficients, and of the conditions that choose its branches.
 POLYNOMIAL_TRIALS = 256
 
+_CURE = "For a nonlinear problem, write it as rfem.Residual(form), or give its energy as rfem.Energy(density)."
+
 
 class Field(NamedTuple):
     """A trial or test function at one point: a scalar and a vector, or for a vector field (m,) and (m, d)."""
@@ -63,25 +65,20 @@ def as_field(derivatives: Float[Array, "1+d m"], normal: Array | None = None) ->
     return field
 
 
-def _arbitrary_functions(x: Point, m: int) -> Float[np.ndarray, "2 1+d m"]:
+def arbitrary_functions(x: Point, m: int) -> Float[np.ndarray, "2 1+d m"]:
     """Return the values and derivatives of two functions, with which to test a form."""
     return np.random.default_rng(0).normal(size=(2, 1 + len(x), m))
 
 
-@dataclass(eq=False, repr=False)
-class WrittenForm(Term):
-    form: Callable[..., Array]
-    region: Place = field(default=None, kw_only=True)
-    on: Place = field(default=None, kw_only=True)
-    components: int | None = field(default=None, kw_only=True)
-    _normal = None
-    # The number of functions that it takes, and what it must be in them.
-    _function_count = 1
-    _linearity = "linear in v"
+class Written(Term):
+    """A term that is given by a user's function of the solution."""
 
-    def __post_init__(self) -> None:
-        if not callable(self.form):
-            raise RfemError(f"{type(self).__name__} takes a function; got {self.form!r}.")
+    components: int | None
+    _normal = None
+
+    def _check(self, function: object) -> None:
+        if not callable(function):
+            raise RfemError(f"{type(self).__name__} takes a function; got {function!r}.")
         if self.region is not None and self.on is not None:
             raise RfemError(f"{type(self).__name__} takes `region` or `on`, not both.")
 
@@ -93,6 +90,21 @@ class WrittenForm(Term):
         faced._normal = normal
         return faced
 
+
+@dataclass(eq=False, repr=False)
+class WrittenForm(Written):
+    form: Callable[..., Array]
+    region: Place = field(default=None, kw_only=True)
+    on: Place = field(default=None, kw_only=True)
+    components: int | None = field(default=None, kw_only=True)
+
+    # The number of functions that it takes, and what it must be in them.
+    _function_count = 1
+    _linearity = "linear in v"
+
+    def __post_init__(self) -> None:
+        self._check(self.form)
+
     def _integrand(self, x: Point, p: Case, *functions: Array) -> Array:
         fields = [as_field(jnp.asarray(derivatives), self._normal) for derivatives in functions]
         return coefficient_value(lambda x, p: self.form(*fields, x, p), x, p, f"The {type(self).__name__} form")
@@ -101,10 +113,12 @@ class WrittenForm(Term):
         """Return the requirement that the integrand equals its linearisation, which has these coefficients."""
         passed = []
         for size in TRIED_SIZES:
-            functions = size * _arbitrary_functions(x, m)[: self._function_count]
+            functions = size * arbitrary_functions(x, m)[: self._function_count]
             mismatch = (self._integrand(x, p, *functions) - linearised(*functions)) / size**self._function_count
             passed.append(ops.absolute(mismatch) <= LINEARITY * ops.absolute(coefficients).max())
-        return {f"the form must be {self._linearity}, since rfem solves linear problems only": jnp.stack(passed).all()}
+        return {
+            f"the form must be {self._linearity}; for a nonlinear one, use Residual or Energy": jnp.stack(passed).all()
+        }
 
 
 @dataclass(eq=False, repr=False)
@@ -172,12 +186,12 @@ def prove_linear(term: WrittenForm, dimension: int, m: int, defaults: Case) -> N
     if others - {UNKNOWN}:
         raise RfemError(
             f"The form of {term!r} must be {term._linearity}, but it applies `{min(others - {UNKNOWN})}` to a value or "
-            "a gradient. rfem solves linear problems only, so let its coefficients depend on x and p alone."
+            f"a gradient. {_CURE}"
         )
     if not others and not _has_degree_one(traced.graph, bits, shape):
         raise RfemError(
             f"The form of {term!r} must be {term._linearity}, but for some values of its coefficients it has a part of "
-            "another degree. rfem solves linear problems only, so let its coefficients depend on x and p alone."
+            f"another degree. {_CURE}"
         )
     if others and not all(_is_transposable(term, index, dimension, m, defaults) for index in range(shape[0])):
         warn(
@@ -209,7 +223,7 @@ def _is_transposable(term: WrittenForm, index: int, dimension: int, m: int, defa
 
     x = np.ones(dimension)
     try:
-        jax.eval_shape(transposed, x, defaults, list(_arbitrary_functions(x, m)[: term._function_count]))
+        jax.eval_shape(transposed, x, defaults, list(arbitrary_functions(x, m)[: term._function_count]))
     except Exception:
         return False
     return True

@@ -205,3 +205,8 @@ def as_columns(cases: Mapping[str, np.ndarray]) -> dict[str, Float[np.ndarray, "
     """Return the columns of `as_table` by their titles."""
     titles = [title for name, column in cases.items() for title in entry_names(name, column.shape[1:])]
     return dict(zip(titles, as_table(Case(cases)).T))
+
+
+def is_same_parameter(first: Parameter, second: Parameter) -> bool:
+    names = "low", "high", "default", "scale", "shape"
+    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names)

@@ -1,11 +1,11 @@
-"""A parametric, linear elliptic problem, as users state it."""
+"""A parametric elliptic problem, as users state it."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,16 +13,25 @@ from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import GivenDomain, as_domain, blocks_of, settled
 from rfem_core.mesh.names import Place
 from rfem_core.plugins.catalogue import Catalogue
-from rfem_core.problem.coefficients import PointFunction, point_or_name
+from rfem_core.problem.coefficients import Coefficient, PointFunction, point_or_name
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Output
-from rfem_core.problem.parameters import Parameter
+from rfem_core.problem.parameters import Parameter, is_same_parameter
 from rfem_core.problem.terms import PointLoad, Term
 from rfem_core.util.caching import CacheOwner
 from rfem_core.util.errors import RfemError, whole_number
 from rfem_core.util.pickling import WithFunctions, unwrapped
 
 MOST_MODES = 200
-_FIELDS_WITH_FUNCTIONS = ("terms", "dirichlet", "requires", "exact_energy", "exact_solution", "outputs", "shape")
+_FIELDS_WITH_FUNCTIONS = (
+    "initial",
+    "terms",
+    "dirichlet",
+    "requires",
+    "exact_energy",
+    "exact_solution",
+    "outputs",
+    "shape",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +50,9 @@ class Problem(CacheOwner):
       other ones keep their line or surface, and the inside follows. Coefficients, outputs, probes and results are
       all in the moved domain.
     - `modes`: find so many of the lowest modes of a(u, v) = lambda m(u, v), where `Mass` terms give m.
+    - `initial`: a coefficient at which Newton's method starts, if a term is nonlinear. It chooses among several solutions.
+    - `fields`: from name to another `Problem`, whose solution at x is then `p[name]`, for the same case. That problem's
+      parameters are this one's too.
     - `outputs`: from name to `Integral`, `Mean`, `Maximum`, `AtPoint` or `BoundaryReaction`.
     - `parameters`: from name to `Parameter`.
     - `requires`: from a message to a test `f(p)` that the parameters must pass.
@@ -63,6 +75,8 @@ class Problem(CacheOwner):
     axisymmetric: bool = False
     shape: PointFunction | Mapping[Place, PointFunction] | None = None
     modes: int | None = None
+    initial: Coefficient | None = None
+    fields: Mapping[str, Problem] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.terms, list | tuple) or not all(isinstance(term, Term) for term in self.terms):
@@ -71,7 +85,7 @@ class Problem(CacheOwner):
             )
         # Copies, so that the problem does not change with its caller's lists.
         object.__setattr__(self, "terms", tuple(self.terms))
-        for name in ("dirichlet", "parameters", "requires", "outputs"):
+        for name in ("dirichlet", "parameters", "requires", "outputs", "fields"):
             given = getattr(self, name) or {}
             if not isinstance(given, Mapping):
                 raise RfemError(f"`{name}` must be a dict; got {given!r}.")
@@ -85,6 +99,8 @@ class Problem(CacheOwner):
                     f"The output {name!r} needs a string name, and an Integral, Mean, Maximum, AtPoint or "
                     "BoundaryReaction, such as rfem.Mean(lambda u, x, p: u.value)."
                 )
+        for name, source in self.fields.items():
+            self._take_parameters_of(name, source)
         if self.modes is not None:
             object.__setattr__(self, "modes", whole_number("modes", self.modes, 1, MOST_MODES))
         object.__setattr__(self, "periodic", _pairs(self.periodic))
@@ -95,6 +111,26 @@ class Problem(CacheOwner):
             self, "domain", settled(self.domain, defaults, [on for pair in self.periodic for on in pair])
         )
         self._check_places(as_domain(self.domain))
+
+    def _take_parameters_of(self, name: object, source: object) -> None:
+        if not isinstance(name, str) or not isinstance(source, Problem):
+            raise RfemError(f"The field {name!r} needs a string name, and the Problem that it is the solution of.")
+        if source.modes:
+            raise RfemError(f"The field {name!r} needs a problem with one solution, but {source.name!r} has modes.")
+        if (source.dimension, bool(source.axisymmetric)) != (self.dimension, bool(self.axisymmetric)):
+            raise RfemError(
+                f"The domain of the field {name!r} does not cover that of {self.name!r}: they differ in their "
+                "dimension, or in `axisymmetric`. State both problems alike."
+            )
+        for key, parameter in source.parameters.items():
+            own = cast(dict[str, Parameter], self.parameters).setdefault(key, parameter)
+            if not is_same_parameter(own, parameter):
+                raise RfemError(
+                    f"The parameter {key!r} is {own!r} in {self.name!r}, but {parameter!r} in the problem of its field "
+                    f"{name!r}. A chain is solved for one case, so give both the same Parameter."
+                )
+        for clash in self.fields.keys() & self.parameters.keys():
+            raise RfemError(f"{clash!r} names both a field and a parameter of {self.name!r}. Rename one.")
 
     def _check_places(self, domain: Domain) -> None:
         parts: list[Term | Output] = [*self.terms, *self.outputs.values()]

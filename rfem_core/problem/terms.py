@@ -211,7 +211,7 @@ class Neumann(Term):
     on: Place = None
 
     def __post_init__(self) -> None:
-        _require_boundary(self)
+        require_boundary(self)
 
     def loads(self, x: Point, p: Case, m: int) -> Loads:
         return {0: field_value(self.g, x, p, "The Neumann data", m)}
@@ -225,7 +225,7 @@ class Pressure(Term):
     on: Place = None
 
     def __post_init__(self) -> None:
-        _require_boundary(self)
+        require_boundary(self)
 
     def facing(self, normal: Array) -> Term:
         return _PressureOnFace(self.p, normal)
@@ -276,7 +276,7 @@ class Robin(Term):
     coercive = True
 
     def __post_init__(self) -> None:
-        _require_boundary(self)
+        require_boundary(self)
 
     def _transfer(self, x: Point, p: Case, m: int) -> Array:
         return coefficient_value(self.h, x, p, "The Robin coefficient", (), *[(m, m)] * (m > 1))
@@ -300,10 +300,21 @@ class Robin(Term):
         }
 
 
+class Restraint(NamedTuple):
+    """What the free strain e0 of a material gives where the displacement is zero.
+
+    The stress there is minus `stress`, which is C e0. In plane stress, the body still has the strain `across` its plane.
+    """
+
+    stress: Float[Array, "3 3"]
+    across: Float[Array, "3 3"]
+
+
 class ElasticTerm(Term):
-    """A linear elastic material, whose solution is the displacement."""
+    """A linear elastic material, whose solution is the displacement. Its stress is C (e - `strain`)."""
 
     plane: str
+    strain: Coefficient | None = None
     coercive = True
 
     def __post_init__(self) -> None:
@@ -317,29 +328,53 @@ class ElasticTerm(Term):
             )
         return dimension
 
+    def free_strain(self, x: Point, p: Case) -> Float[Array, "3 3"]:
+        assert self.strain is not None
+        strain = coefficient_value(self.strain, x, p, f"The `strain` of {self!r}", (), (3, 3))
+        return (strain + strain.T) / 2 if strain.ndim else strain * np.eye(3)
+
+    def restraint(self, x: Point, p: Case) -> Restraint:
+        raise NotImplementedError
+
 
 @dataclass(eq=False, repr=False)
 class Elasticity(ElasticTerm):
-    """Isotropic linear elasticity; the solution is the displacement. In 2D, `plane` is "strain" or "stress"."""
+    """Isotropic linear elasticity; the solution is the displacement. In 2D, `plane` is "strain" or "stress".
+
+    `strain` causes no stress, as thermal expansion does. It is a scalar, for the same strain along each axis, or 3 x 3.
+    """
 
     young: Coefficient
     poisson: Coefficient
     plane: str = field(default="strain", kw_only=True)
     region: Place = field(default=None, kw_only=True)
+    strain: Coefficient | None = field(default=None, kw_only=True)
 
     def _constants(self, x: Point, p: Case) -> tuple[Array, Array]:
         young = coefficient_value(self.young, x, p, "Young's modulus")
         poisson = coefficient_value(self.poisson, x, p, "Poisson's ratio")
         return young, poisson
 
-    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
-        """Return C_iajb = lambda d_ia d_jb + mu (d_ib d_ja + d_ij d_ab), as block (a, b) with entries (i, j)."""
+    def _lame(self, x: Point, p: Case) -> tuple[Array, Array]:
+        """Return Lamé's lambda and mu. In plane stress, lambda is that for the strains in the plane."""
         young, poisson = self._constants(x, p)
         mu = young / (2 * (1 + poisson))
         if self.plane == "stress":
-            lame_lambda = 2 * mu * poisson / (1 - poisson)
-        else:
-            lame_lambda = 2 * mu * poisson / (1 - 2 * poisson)
+            return 2 * mu * poisson / (1 - poisson), mu
+        return 2 * mu * poisson / (1 - 2 * poisson), mu
+
+    def restraint(self, x: Point, p: Case) -> Restraint:
+        (lame_lambda, mu), strain = self._lame(x, p), self.free_strain(x, p)
+        axes = np.array([1.0, 1.0, self.plane != "stress"])
+        held = strain * np.outer(axes, axes)
+        dilation = lame_lambda * held.trace()
+        return Restraint(
+            dilation * np.diag(axes) + 2 * mu * held, strain - held + dilation / (2 * mu) * np.diag(1 - axes)
+        )
+
+    def blocks(self, x: Point, p: Case, m: int) -> Blocks:
+        """Return C_iajb = lambda d_ia d_jb + mu (d_ib d_ja + d_ij d_ab), as block (a, b) with entries (i, j)."""
+        lame_lambda, mu = self._lame(x, p)
         e = np.eye(m)
         return {
             (a + 1, b + 1): lame_lambda * np.outer(e[a], e[b]) + mu * (np.outer(e[b], e[a]) + e[a, b] * e)
@@ -361,6 +396,6 @@ def lame_constants(blocks: Blocks) -> tuple[Array, Array]:
     return blocks[1, 2][0, 1], blocks[1, 2][1, 0]
 
 
-def _require_boundary(term: Term) -> None:
+def require_boundary(term: Term) -> None:
     if term.on is None:
         raise RfemError(f"{term!r} needs the boundary that it acts on, such as on='xmax'.")

@@ -15,6 +15,7 @@ from rfem_core.arrays.devices import is_writer, one_blas_thread
 from rfem_core.equations.choice import equation_for
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.objectives.choice import goal_names
+from rfem_core.outputs.sampling import function_of
 from rfem_core.outputs.values import Rules, rule_for_integrals
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.reduction.checkpoint import ReductionCheckpoint
@@ -143,7 +144,10 @@ def _reduced(
     equation, rule = full.equation, full.record.rule
     pairs = ((full.mesh_at(case), case) for case in request.cases(slice(RULE_CASES)).each_row())
     rules = Rules(
-        rule, rule_for_integrals(equation, ((*pair, equation.solve_on_host(*pair, rule).u) for pair in pairs)).rule
+        rule,
+        rule_for_integrals(
+            equation, (function_of(equation, *pair, equation.solve_on_host(*pair, rule)) for pair in pairs)
+        ).rule,
     )
 
     def pause() -> bool:

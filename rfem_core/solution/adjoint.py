@@ -18,20 +18,24 @@ import numpy as np
 
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.host_derivative import Arrays, with_derivative
-from rfem_core.arrays.types import Array, consecutive_slices, is_traced, to_host
+from rfem_core.arrays.types import Array, is_traced, to_host
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.linear import LinearSystemEquation
-from rfem_core.fem.operator import Operator
+from rfem_core.equations.implicit import gradients
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.values import Outputs, Rules, output_on_tape, outputs_in_program
-from rfem_core.solver.status import SOLVED
 from rfem_core.util.caching import cached_on_owner
 
 
 def has_host_adjoint(equation: Equation) -> bool:
     """Return whether `with_adjoint` serves this equation. On the tape, a zero mean takes the domain to be fixed."""
-    return isinstance(equation, LinearSystemEquation) and equation.runs_on_host and equation.form.motions is None
+    form = equation.form
+    is_served = not form.modes and equation.runs_on_host and form.motions is None
+    # The shape of a source on a mesh of its own is not taped.
+    return is_served and all(
+        has_host_adjoint(each.equation) and (each.shares_mesh or not each.equation.form.shape.moves)
+        for each in equation.sources
+    )
 
 
 def with_adjoint(
@@ -46,63 +50,61 @@ def with_adjoint(
         return jax.tree.unflatten(structure, (dict(enumerate(held)) | dict(zip(varied, inputs))).values())
 
     u, energy, *values = with_derivative(
-        [state.u, state.energy, *outputs.values()],
+        [state.u, state.energy, *state.fields, *outputs.values()],
         [leaves[i] for i in varied],
         lambda inputs: _program(equation, rules)(*arguments(inputs)),
-        partial(_pulled_back, equation, rules, arguments, [held[i] for i in varied], state.u),
+        partial(_pulled_back, equation, rules, arguments, [held[i] for i in varied], state),
     )
-    return state._replace(u=u, energy=energy), Outputs(zip(outputs, values))
+    fields, values = values[: len(state.fields)], values[len(state.fields) :]
+    return state._replace(u=u, energy=energy, fields=tuple(fields)), Outputs(zip(outputs, values))
 
 
 @cached_on_owner
 def _program(equation: Equation, rules: Rules) -> Callable[[Mesh, Case], list[Array]]:
     def results(mesh: Mesh, case: Case) -> list[Array]:
         state = equation.solve(mesh, case, rules.solution, adjoint=True)
-        return [state.u, state.energy, *outputs_in_program(equation, mesh, case, state, rules)[0].values()]
+        return [
+            state.u,
+            state.energy,
+            *state.fields,
+            *outputs_in_program(equation, mesh, case, state, rules)[0].values(),
+        ]
 
     return jax.jit(results)
 
 
 def _pulled_back(
-    equation: Any, rules: Rules, arguments: Callable[[Arrays], Any], inputs: Arrays, u: Array, cotangents: Arrays
+    equation: Equation,
+    rules: Rules,
+    arguments: Callable[[Arrays], Any],
+    inputs: Arrays,
+    state: State,
+    cotangents: Arrays,
 ) -> Arrays | None:
-    """Return the gradient in the inputs of F, the sum of u, the energy and the outputs times their cotangents."""
-    of_u, of_energy, *of_outputs = cotangents
+    """Return the gradient in the inputs of F, the sum of u, the energy, the fields and the outputs times their cotangents."""
+    of_u, of_energy, *others = cotangents
+    of_fields, of_outputs = others[: len(state.fields)], others[len(state.fields) :]
 
-    def operator_at(inputs: Arrays) -> Operator:
-        return equation.operator(*arguments(inputs), rules.solution)
-
-    held = operator_at(inputs)
-    unknowns = u - held.prescribed()
-
-    def weighted_results(unknowns: Array, *inputs: Array) -> Array:
-        operator = operator_at(inputs)
-        u, outputs = operator.completed(unknowns), zip(of_outputs, equation.form.outputs.values())
-        parts = [weight * output_on_tape(output, operator, u, rules.integrals) for weight, output in outputs if weight]
-        return ops.total([(of_u * u).sum(), *parts, of_energy * operator.energy(u) if of_energy else 0.0])
-
-    def tested_residual(z: Array, *inputs: Array) -> Array:
-        operator = operator_at(inputs)
-        return operator.tested(operator.completed(unknowns), operator.admissible(z))
+    def weighted_results(*inputs: Array) -> Array:
+        mesh, case = arguments(inputs)
+        solved = equation.with_derivatives(mesh, case, rules.solution, state)
+        operator = equation.operator(mesh, equation.case_at(mesh, case, solved), rules.solution)
+        outputs = zip(of_outputs, equation.form.outputs.values())
+        parts = [
+            weight * output_on_tape(output, operator, solved.u, rules.integrals) for weight, output in outputs if weight
+        ]
+        if np.any(of_u) or any(map(np.any, of_fields)):
+            parts += [(weights * each).sum() for weights, each in zip([of_u, *of_fields], [solved.u, *solved.fields])]
+        if of_energy:  # where the energy is stationary in the unknowns, those are held, which saves the adjoint solve
+            held = state.u - ops.stop_gradient(operator.prescribed())
+            parts.append(
+                of_energy * operator.energy(operator.completed(held) if equation.minimises_energy else solved.u)
+            )
+        return ops.total(parts)
 
     with np.errstate(all="ignore"):
         try:
-            load, *direct = _gradients(weighted_results, [unknowns, *inputs])
-            if equation.minimises_energy and not (np.any(of_u) or np.any(of_outputs)):
-                return direct  # the energy is stationary in the unknowns, so z = 0
-            system = equation.systems(held, [load])[1]
-            x, status = equation.solver(system.values, system.rhs, transposed=True)
-            indirect = _gradients(partial(tested_residual, system.expand(x)), inputs)
+            found = gradients(weighted_results, inputs)
         except tape.NotTapedError:
             return None
-    return [first - second for first, second in zip(direct, indirect)] if status == SOLVED else None
-
-
-def _gradients(function: Callable[..., Array], arrays: Arrays) -> list[np.ndarray]:
-    """Return the gradient of a scalar function in each of its arguments."""
-    spans = consecutive_slices([array.size for array in arrays])
-
-    def parts(vector: Any) -> list[Any]:
-        return [vector[span].reshape(array.shape) for span, array in zip(spans, arrays)]
-
-    return parts(np.asarray(ops.gradient(lambda x: function(*parts(x)), np.concatenate(arrays, axis=None))))
+    return list(found) if all(np.isfinite(each).all() for each in found) else None

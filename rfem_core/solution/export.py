@@ -147,7 +147,7 @@ def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.
             np.add.at(values, nodes[group], np.reshape(weighted.T, (len(group), *values.shape[1:])))
         return values
 
-    names = ["stress", "von_mises"] if any(term.plane for term in form.terms) else ["flux"]
+    names = ["stress", "von_mises"] if form.is_elastic else ["flux"]
     with np.errstate(all="ignore"):
         fields = {name: at_nodes(name) for name in ["u", *([] if is_gmsh else names)]}
     fields["u"][: len(vertex_values)] = vertex_values

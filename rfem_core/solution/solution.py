@@ -68,7 +68,7 @@ class Solution(CacheOwner):
     @property
     def parameters(self) -> dict[str, Any]:
         """The value of every parameter, defaults included."""
-        case = self._result.case
+        case = self._result.given_case
         return dict(case if is_traced(case) else jax.tree.map(lambda value: np.asarray(value).tolist(), case))
 
     @property
@@ -210,7 +210,7 @@ class Solution(CacheOwner):
             return f"Solution({self.problem.name!r}, energy={self.energy!r})"
         facts = [
             repr(self.problem.name),
-            self._result.case.label,
+            self._result.given_case.label,
             f"degree {self.degree}",
             f"{self.dofs} unknowns",
             f"energy {self.energy:.10g}",

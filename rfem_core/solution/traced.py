@@ -38,7 +38,7 @@ from rfem_core.form.geometry import is_well_placed
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.sampling import Function, Result, mean_of_sides
+from rfem_core.outputs.sampling import Function, Result, function_of, mean_of_sides
 from rfem_core.outputs.values import (
     MAX_INTEGRAL_ERROR,
     Outputs,
@@ -53,6 +53,7 @@ from rfem_core.solution.faults import Fault, Faults, spoilt
 from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.eigen import SETTINGS
+from rfem_core.solver.status import SOLVED
 from rfem_core.util.caching import ByValue, cached_on_owner, few_cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -124,7 +125,7 @@ def _solved_on_host(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> 
         faults = _faults_of_solution(equation, plan, held_mesh, held_case, state)
         if any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
             return None
-        faults |= moving_jumps(Function(equation.space, held_mesh, held_case, state.u), plan.traced)
+        faults |= moving_jumps(function_of(equation, held_mesh, held_case, state), plan.traced)
         outputs, of_outputs = _outputs_and_faults(Result(held_mesh, held_case, state, equation, rule), plan.rules)
     faults |= of_outputs
     if any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
@@ -162,7 +163,7 @@ def _plan_for(
     rule, miss = rule_in_advance(equation, cases, least_rule)
 
     max_gap, is_rough = MAX_QUADRATURE_ERROR, GAP_MARGIN * miss.size > MAX_QUADRATURE_ERROR
-    if cases and (is_rough or not equation.minimises_energy):
+    if cases and (is_rough or form.has_fields or not equation.minimises_energy):
         with suppress(RfemError):  # a resonance gives NaN
             state, first_rule, _ = checked_solve(equation, *cases[0])
             first = Result(*cases[0], state, equation, first_rule)
@@ -170,14 +171,14 @@ def _plan_for(
             if is_rough:  # rounded, so that like cases share a program
                 max_gap = 2.0 ** np.ceil(np.log2(max(harmless_quadrature_error(first), max_gap)))
 
-    def solutions() -> Iterator[tuple[Mesh, Case, Array]]:
+    def solutions() -> Iterator[Function]:
         for placed, case in cases:
             with suppress(RfemError):
-                yield placed, case, equation.solve_on_host(placed, case, rule).u
+                yield function_of(equation, placed, case, equation.solve_on_host(placed, case, rule))
 
     has_suspects = bool(suspects_of(form, traced))
     with np.errstate(all="ignore"):
-        found = [moving_jumps(Function(equation.space, *each), traced) for each in solutions()] if has_suspects else []
+        found = [moving_jumps(each, traced) for each in solutions()] if has_suspects else []
     expected = [fault for faults in found for fault, has_occurred in faults.items() if has_occurred]
     rules = Rules(rule, rule_for_integrals(equation, solutions()).rule)
     known_gap = 2.0 ** np.floor(np.log2(miss.size)) if miss.size > QUADRATURE_TOLERANCE else 0.0
@@ -222,10 +223,10 @@ def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _Solved
     mesh = equation.form.placed(rest, case)
     state = equation.solve(mesh, case, plan.rules.solution, adjoint=True)
     faults = _faults_of_solution(equation, plan, *ops.stop_gradient((mesh, case, state)))
-    faults |= moving_jumps(Function(equation.space, mesh, case, state.u), plan.traced)
+    faults |= moving_jumps(function_of(equation, mesh, case, state), plan.traced)
     outputs, faults = traced_outputs(Result(mesh, case, state, equation, plan.rules.solution), plan.rules, faults)
     # The faults tell what the status does. JAX batches it with the tangents, so `jacfwd` could not return it as aux.
-    state = state._replace(status=np.zeros(())).mapped(lambda array: spoilt(array, faults, mesh, case))
+    state = state.without_status().mapped(lambda array: spoilt(array, faults, mesh, case))
     return _Solved(mesh, case, state, outputs, faults)
 
 
@@ -233,16 +234,19 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
     form, rule = equation.form, plan.rules.solution
     is_posed = equation.is_admissible(case) & is_well_placed(form, mesh) & form.is_periodic_on(mesh)
     xp = ops.namespace(mesh, case, state)
-    is_solved = xp.isfinite(state.u).all()
+    is_solved = xp.isfinite(state.u).all() & (state.status == SOLVED)
     gap = quadrature_gap(state, energy_by_longer_rule(equation, mesh, case, state, rule))
     failures = {
         f"it is not well posed for these parameters, or its mesh is invalid. {_ON_HOST}": ~is_posed,
-        f"the solver failed, or the data or the mesh hold NaN. {_ON_HOST}": is_posed & ~is_solved,
+        f"the solver failed, Newton's method did not converge, or the data or the mesh hold NaN. {_ON_HOST}": is_posed
+        & ~is_solved,
         f"its integrals do not converge: {rule.size} quadrature points along each axis of a cell miss more than "
         f"{plan.max_gap:.1g} of the energy. If the data jump, kink or are singular inside cells, "
         f"{form.domain.interface_advice}. If they have a narrow peak, use more elements, or let the ranges of the "
         "parameters hold this case.": is_posed & is_solved & ~(gap <= plan.max_gap),
-        f"it is at a resonance. {_ON_HOST}": is_posed & is_solved & detuning(equation, mesh, case, rule).is_resonant,
+        f"it is at a resonance. {_ON_HOST}": is_posed
+        & is_solved
+        & detuning(equation, mesh, equation.case_at(mesh, case, state), rule).is_resonant,
     }
     start = f"The solution of {form.name!r} is NaN, since"
     faults = {Fault(0, f"{start} {why}"): has_failed for why, has_failed in failures.items()}
@@ -282,7 +286,9 @@ def traced_outputs(result: Result, rules: Rules, faults: Faults) -> tuple[Output
     """Return the outputs of a traced solution that has these faults, and those faults with the outputs' own."""
     outputs, of_outputs = _outputs_and_faults(result, rules)
     faults = faults | of_outputs
-    return Outputs({name: spoilt(outputs[name], faults, result.mesh, result.case, name) for name in outputs}), faults
+    return Outputs(
+        {name: spoilt(outputs[name], faults, result.mesh, result.given_case, name) for name in outputs}
+    ), faults
 
 
 def _outputs_and_faults(result: Result, rules: Rules) -> tuple[Outputs, Faults]:

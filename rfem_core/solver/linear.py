@@ -17,7 +17,7 @@ from rfem_core.arrays.types import Array, Scalar, to_host
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, check_fits, transpose_keywords
 from rfem_core.solver.host import HostCall
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
-from rfem_core.solver.status import FIRST_TICKET, INACCURATE, SOLVED, cause_of, solution_status
+from rfem_core.solver.status import FIRST_TICKET, INACCURATE, NOT_CONVERGED, SOLVED, cause_of, solution_status
 from rfem_core.util.errors import RfemError, SolverError
 
 # The residual that a rough solve asks for, and the one that it accepts. Backends measure it in norms of their own.
@@ -149,6 +149,8 @@ class LinearSolver:
                 raise KeyboardInterrupt
             message = f"The backend {self.name!r} failed{context} with {type(error).__name__}: {error}"
             raise SolverError(message) from error
+        if status == NOT_CONVERGED:
+            raise SolverError(f"Newton's method did not converge{context}. Solve a case alone to see how far it gets.")
         if status != SOLVED:
             raise SolverError(f"The backend {self.name!r}{context} {cause_of(status, self.pattern)}")
 

@@ -13,7 +13,8 @@ from rfem_core.solver.pattern import Pattern, matrix_product
 SOLVED = 0
 NOT_FINITE = 1
 SINGULAR = 2
-INACCURATE = 3
+NOT_CONVERGED = 3  # Newton's method
+INACCURATE = 4
 # Higher numbers stand for exceptions that a backend raised on the host.
 FIRST_TICKET = 16
 

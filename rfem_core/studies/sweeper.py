@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -36,9 +36,10 @@ from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.estimates.richer import estimator_of
 from rfem_core.estimates.true_error import result_norm
 from rfem_core.fem.quadrature import Rule
-from rfem_core.form.norms import flows
+from rfem_core.form.norms import flows, may_resonate
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
+from rfem_core.outputs.sampling import Function, function_of
 from rfem_core.outputs.values import MAX_INTEGRAL_ERROR, Rules, outputs_in_program, rule_for_integrals
 from rfem_core.problem.parameters import as_case
 from rfem_core.solution.solution import Solution, estimate_of, result_of
@@ -64,7 +65,7 @@ class _CheckedRows(NamedTuple):
     rows: Rows
     status: Array
     is_admissible: Array  # 1 or 0, since only floats travel between devices
-    is_far_from_resonance: Array
+    is_plain: Array  # far from a resonance, and no saddle of an energy
     gap: Array
     output_gap: Array
 
@@ -74,6 +75,16 @@ def _demand(equation: Equation) -> Demand:
     if equation.form.modes or not varies_by_curves_alone(equation):  # eigenvalues must be bounds
         return REPORTED_MANY
     return REPORTED_MANY._replace(tolerance=float(np.clip(equation.typical_error, QUADRATURE_TOLERANCE, CURVED_MISS)))
+
+
+def _is_solvable(equation: Equation, meshes: MeshFamily, case: Case) -> bool:
+    """Return whether a well-posed case has a solution, which only a solve can tell if its coefficients read one."""
+    try:
+        if equation.form.has_fields:
+            equation.solve_on_host(meshes.one(case), case, Rule(equation.degree + 2))
+    except RfemError:
+        return False
+    return True
 
 
 def _row_seconds(equation: Equation, rule: Rule, estimate_rule: Rule | None) -> float:
@@ -91,6 +102,7 @@ def _batch(
 
     def row(points: Array | None, mesh: Mesh, case: Case) -> _CheckedRows:
         xp, state = ops.namespace(mesh, case), equation.solve(mesh, case, rule)
+        case = equation.case_at(mesh, case, state)
         values = estimate = measures = output_estimates = None
         outputs, output_gaps = outputs_in_program(equation, mesh, case, state, rules)
         if measured:
@@ -107,12 +119,15 @@ def _batch(
             better_outputs, _ = outputs_in_program(rich, fine, case, better, rich_rules)
             output_estimates = relative_change(as_row(outputs), as_row(better_outputs))
         energy = energy_by_longer_rule(equation, mesh, case, state, rule)
-        is_finite = xp.isfinite(xp.concatenate(list(map(xp.ravel, case.values())))).all()
+        is_finite = xp.isfinite(xp.concatenate(list(map(xp.ravel, case.parameters.values())))).all()
+        is_plain = detuning(equation, mesh, case, rule).is_plain
+        for stage, *arguments, solved in equation.stages(mesh, case, state):
+            is_plain = is_plain & stage.is_minimum(*arguments, rule, solved.u)
         return _CheckedRows(
             Rows(energy, values, estimate, measures, as_row(outputs), output_estimates),
             state.status,
             xp.asarray(equation.is_admissible(case) & is_finite, float),
-            xp.asarray(detuning(equation, mesh, case, rule).is_plain, float),
+            xp.asarray(is_plain, float),
             quadrature_gap(state, energy),
             ops.stack([np.zeros(()), *output_gaps.values()]).max(),
         )
@@ -132,17 +147,17 @@ class Sweeper:
         self, equation: Equation, meshes: MeshFamily, trials: list[Case], *, estimate: bool, measured: bool = False
     ) -> None:
         self._measured = measured
-        self._trials = trials
+        self._trials = trials = [case for case in trials if _is_solvable(equation, meshes, case)]
         self._row_count = 0  # of all calls so far
         self.equation = equation
         self.meshes = meshes
         demand = auxiliary_demand(equation, SEARCHING if estimate else STRICT) if measured else _demand(equation)
         self._choice = rule_for_cases(equation, ((meshes.one(case), case) for case in trials), demand)
         self._is_rule_inaccurate = self._choice.miss.size > max(demand.tolerance, MAX_QUADRATURE_ERROR)
-        self._integral_rule = rule_for_integrals(equation, map(self._coefficients, self._trials))
+        self._integral_rule = rule_for_integrals(equation, self._functions())
         self._estimate_rule = None
-        if trials:  # builds what its program needs
-            detuning(equation, meshes.one(trials[0]), trials[0], self._choice.rule)
+        if trials and may_resonate(equation.form):  # builds what its program needs
+            detuning(equation, *next(self._functions())[1:3], self._choice.rule)
         if estimate:
             cases = ((meshes.one(case), case) for case in trials[:ESTIMATE_TRIALS])
             self._estimate_rule = estimator_of(equation).rule_for_cases(cases)
@@ -152,9 +167,10 @@ class Sweeper:
         """The nominal cost of a compiled row."""
         return _row_seconds(self.equation, self._choice.rule, self._estimate_rule)
 
-    def _coefficients(self, case: Case) -> tuple[Mesh, Case, Array]:
-        mesh = self.meshes.one(case)
-        return mesh, case, self.equation.solve_on_host(mesh, case, self._choice.rule).u
+    def _functions(self) -> Iterator[Function]:
+        for case in self._trials:
+            mesh = self.meshes.one(case)
+            yield function_of(self.equation, mesh, case, self.equation.solve_on_host(mesh, case, self._choice.rule))
 
     @cached_property
     def _estimates(self) -> list[list[Estimate]]:
@@ -222,7 +238,7 @@ class Sweeper:
         if not self._is_rule_inaccurate:
             allowed_gap = min(allowed_gap, GAP_MARGIN * MAX_QUADRATURE_ERROR)
         accepted = (chunk.gap <= allowed_gap) & (chunk.is_admissible > 0) & ~np.isnan(chunk.rows.energy)
-        accepted &= chunk.is_far_from_resonance > 0
+        accepted &= chunk.is_plain > 0
         allowed_gap = np.clip(GAP_MARGIN * self._integral_rule.miss, MAX_QUADRATURE_ERROR, MAX_INTEGRAL_ERROR)
         accepted &= (chunk.output_gap <= allowed_gap) & np.isfinite(chunk.rows.outputs).all(1)
         return accepted if chunk.rows.estimate is None else accepted & ~np.isnan(chunk.rows.estimate)

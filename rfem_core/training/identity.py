@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rfem_core.form.lowering.cache import weak_form
+from rfem_core.form.lowering.cache import problem_of, weak_form
 from rfem_core.form.lowering.outputs import masked_terms
 from rfem_core.form.outputs import CheckedOutput
 from rfem_core.form.supports import Condition, Roller
@@ -25,6 +25,7 @@ PROBE_FRACTIONS = (0.23, 0.81)  # where in its range the first parameter lies, i
 PROBE_STRIDE = 0.618  # how much further round its range each later parameter lies
 DIGEST_POINTS = 1024  # the most points that a digest sums over
 DIGEST_CASES = 96  # the cases of a digest, besides the ends of the ranges
+STAND_INS = 16  # a function of a field is taken at so many values of that, and at so many points
 SHAPE_CASES = 24  # the same for the digest of a shape
 # Stored numbers match if they are this close, relative to the largest.
 MATCH = 1e-9
@@ -46,6 +47,7 @@ def outline(problem: Problem) -> dict[str, Any]:
         "defaults": [np.asarray(form.parameters[name].default).tolist() for name in form.shape.names],
         "options": [name for name in ("zero_mean", "axisymmetric") if getattr(problem, name)],
         "modes": [form.modes] if form.modes else [],
+        "fields": [[source.key.output, outline(problem_of(source.form)) | {"name": ""}] for source in form.sources],
     }
 
 
@@ -63,11 +65,22 @@ def _probe_points(form: WeakForm, part: ProblemPart) -> np.ndarray:
     return points[np.unique(np.linspace(0, len(points) - 1, PROBE_POINTS).astype(int))]
 
 
-def _data(part: ProblemPart, points: np.ndarray, p: Case) -> np.ndarray:
+def _data(form: WeakForm, part: ProblemPart, points: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Return the data of a part for a row of parameters. If it reads fields, there are rows for each stand-in."""
+    cases = form.with_stand_ins(from_table(form.parameters, row), STAND_INS)
+    reads_fields = part.coefficients.fields or part.law if isinstance(part, CheckedTerm) else part.data.fields
+    if not reads_fields:
+        return _data_at(part, points, cases[0])
+    with np.errstate(all="ignore"):
+        data = np.concatenate([_data_at(part, points[:: math.ceil(len(points) / STAND_INS)], p) for p in cases])
+    return np.arcsinh(np.nan_to_num(data))  # so that a large stand-in hides no other
+
+
+def _data_at(part: ProblemPart, points: np.ndarray, p: Case) -> np.ndarray:
     """Return a condition's value at each point, or a row with all entries of a term's blocks and loads."""
     if not isinstance(part, CheckedTerm):
         return np.broadcast_to(part.data(points.T, p), len(points))
-    blocks, loads = part.coefficients(points.T, p)
+    blocks, loads = part.data(points.T, p)
     arrays = [blocks[key] for key in sorted(blocks)] + [loads[key] for key in sorted(loads)]
     if part.path is not None:
         arrays.append(part.path(points.T, p))
@@ -80,7 +93,7 @@ def _probe_values(form: WeakForm, part: ProblemPart, points: np.ndarray) -> np.n
         np.array([value_at(p, (first + PROBE_STRIDE * i) % 1) for i, p in enumerate(entries(form.parameters).values())])
         for first in PROBE_FRACTIONS
     ]
-    return np.stack([_data(part, points, from_table(form.parameters, row)) for row in cases])
+    return np.stack([_data(form, part, points, row) for row in cases])
 
 
 def _digest(form: WeakForm, part: ProblemPart) -> np.ndarray:
@@ -88,7 +101,7 @@ def _digest(form: WeakForm, part: ProblemPart) -> np.ndarray:
     points = _inputs(form, part)
     points = points[:: math.ceil(len(points) / DIGEST_POINTS)]
     cases = spread_cases(form.parameters, DIGEST_CASES)
-    return np.array([_sums(_data(part, points, from_table(form.parameters, row))) for row in cases])
+    return np.array([_sums(_data(form, part, points, row)) for row in cases])
 
 
 def _sums(data: np.ndarray) -> tuple[float, float]:
@@ -107,11 +120,23 @@ def _shape_digest(form: WeakForm) -> np.ndarray:
         return np.array([_sums(form.shape.probe(mesh, from_table(form.parameters, row))) for row in cases])
 
 
+def _initial_digest(form: WeakForm) -> np.ndarray:
+    """Return the `_sums` of where Newton's method starts, which chooses among several solutions; or nothing."""
+    if form.initial is None or not form.is_nonlinear:
+        return np.zeros((0, 2))
+    points, rows = form.domain.sample().points.T, spread_cases(form.parameters, SHAPE_CASES)
+    return np.array([_sums(form.initial(points, form.defaults | from_table(form.parameters, row))) for row in rows])
+
+
 @cached_on_owner
 def problem_arrays(form: WeakForm) -> dict[str, np.ndarray]:
     arrays = {f"domain/{name}": array for name, array in form.domain.arrays().items()}
     if form.shape.moves:
         arrays["shape/digest"] = _shape_digest(form)
+    if form.initial is not None and form.is_nonlinear:
+        arrays["initial/digest"] = _initial_digest(form)
+    for i, source in enumerate(form.sources):
+        arrays |= {f"fields/{i}/{name}": array for name, array in problem_arrays(source.form).items()}
     for i, part in enumerate(_parts(form)):
         arrays[f"probe/points/{i}"] = _probe_points(form, part)
         arrays[f"probe/values/{i}"] = _probe_values(form, part, arrays[f"probe/points/{i}"])
@@ -130,7 +155,7 @@ def _points_of(form: WeakForm, output: CheckedOutput) -> np.ndarray:
 def _goal_probe(form: WeakForm, output: CheckedOutput, mask_count: int) -> np.ndarray:
     """Return an output's kind and component, the mean of its points, and its quantity for some states."""
     points, cases = _points_of(form, output), spread_cases(form.parameters, DIGEST_CASES)[:2]
-    probes = [output.probe(points[0], from_table(form.parameters, row), mask_count) for row in cases]
+    probes = [output.probe(points[0], form.defaults | from_table(form.parameters, row), mask_count) for row in cases]
     if output.path is not None:
         probes += [np.asarray(output.path.constant(from_table(form.parameters, row))) for row in cases]
     return np.hstack([output.kind.value, output.component, points.mean(0), *probes])
@@ -193,6 +218,11 @@ def difference(problem: Problem, stored_outline: Mapping[str, Any], arrays: Mapp
         return "its domain differs"
     if form.shape.moves and not _is_same_digest(_shape_digest(form), arrays["shape/digest"]):
         return "its shape differs"
+    if not _is_same_digest(_initial_digest(form), arrays.get("initial/digest", np.zeros((0, 2)))):
+        return "its `initial` differs"
+    for i, (source, (name, stored)) in enumerate(zip(form.sources, stored_outline.get("fields", []))):
+        if found := difference(problem_of(source.form), stored, arrays_under(f"fields/{i}/", arrays)):
+            return f"in the problem of its field {name!r}, {found}"
     for i, part in enumerate(_parts(form)):
         points, values = arrays[f"probe/points/{i}"], arrays[f"probe/values/{i}"]
         if not _match(_probe_points(form, part), points, np.abs(points).max()):

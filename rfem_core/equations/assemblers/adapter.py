@@ -46,6 +46,11 @@ def plugin_equation(assembler: Assembler, kind: type[Equation], backend: Backend
     Raises if the assembler builds its own system for a problem with features that it would leave out without a word.
     """
     space = PluginSpace(assembler)
+    if space.form.has_fields:
+        raise RfemError(
+            f"Nonlinear terms and fields need rfem's own elements, but {type(assembler).__name__} serves "
+            f"{space.form.name!r}. Let its `supports` leave this problem out."
+        )
     is_linear = kind is LinearEquation
     for extra in space.form.extras:
         space.refuse_overrides(

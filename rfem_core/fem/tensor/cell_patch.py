@@ -64,6 +64,7 @@ class CellPatch(Patch):
     ) -> None:
         self.shared = shared
         self.basis = basis
+        self.degree = basis.degree
         self.mesh = mesh
         self.face = face
         self.cells = cells

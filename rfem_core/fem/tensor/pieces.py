@@ -60,7 +60,7 @@ class TensorPiece(Piece[TensorMesh]):
 
     def _rule(self, rule: Rule) -> Rule:
         degree = self.basis.degree
-        return Rule(degree + 1 if self.has_blocks else degree // 2 + 1) if self.is_exact else rule
+        return Rule(degree + 1 if self.has_blocks else degree // 2 + 1) if self.is_exact else self.limited(rule)
 
     def line_rules(self, rule: Rule) -> list[LineRule]:
         return [self._rule(rule).points().for_all_cells()] * self.dimension

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.pieces import grouped
+from rfem_core.fem.pieces import grouped, rule_limit
 from rfem_core.fem.quadrature import LineRule
 from rfem_core.fem.space import FastLoad, PointPatch, Space
 from rfem_core.fem.tensor.basis import line_basis
@@ -93,7 +93,10 @@ class TensorSpace(Space[TensorMesh]):
                 elif is_separable(term, self.blocks):
                     fast_loads.append(SeparableLoad(piece, self.blocks))
                 else:
-                    pieces.append(dataclasses.replace(piece, is_exact=not (piece.dimension and term.varies)))
+                    limit = rule_limit(term, self.degree, self.form.dimension)
+                    pieces.append(
+                        dataclasses.replace(piece, is_exact=not (piece.dimension and term.varies), max_rule=limit)
+                    )
         self.pieces = grouped(pieces)
         self.fast_loads = fast_loads
 

@@ -40,6 +40,7 @@ class MappedPatch(Patch):
         mask: Callable[[CheckedTerm], Array | None],
     ) -> None:
         self.reference = reference
+        self.degree = reference.element.degree
         self.geometry = geometry
         self.nodes = nodes
         self._mask = mask

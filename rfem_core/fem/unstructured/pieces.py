@@ -95,7 +95,7 @@ class MappedPiece(Piece[UnstructuredMesh]):
         return degree + (has_value_products or self.site.faces is not None)
 
     def _rule(self, rule: Rule) -> Rule:
-        return Rule(self._exact_size) if self.is_exact else rule
+        return Rule(self._exact_size) if self.is_exact else self.limited(rule)
 
     def line_rules(self, rule: Rule) -> list[LineRule]:
         return _line_rules(self._rule(rule), self.dimension, self.is_exact)

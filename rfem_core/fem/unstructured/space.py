@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import cached_property
 from typing import cast
 
@@ -10,7 +11,7 @@ from jaxtyping import Bool
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.fem.pieces import grouped
+from rfem_core.fem.pieces import grouped, rule_limit
 from rfem_core.fem.rollers import RollerNodes, Rollers
 from rfem_core.fem.space import PointPatch, Space
 from rfem_core.fem.unknowns import Unknowns
@@ -76,7 +77,9 @@ class LagrangeSpace(Space[UnstructuredMesh]):
                 if load and load.count < len(site.cells):
                     fast_loads.append(load)
                 else:
-                    pieces.append(piece)
+                    pieces.append(
+                        dataclasses.replace(piece, max_rule=rule_limit(term, self.degree, self.form.dimension))
+                    )
         self.pieces = grouped(pieces)
         self.fast_loads = fast_loads
 

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
+import operator
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from rfem_core.arrays.types import untraced
+from rfem_core.form.lowering.fields import check_chain, shares_mesh
 from rfem_core.form.lowering.problem import traced_form
 from rfem_core.form.points import Located
-from rfem_core.form.weak_form import WeakForm
+from rfem_core.form.weak_form import Source, WeakForm
+from rfem_core.kernels.case import field_key
 from rfem_core.mesh.base import Mesh
-from rfem_core.mesh.fitting import GivenDomain, as_domain, fit
+from rfem_core.mesh.fitting import GivenDomain, as_domain, blocks_of, fit
 from rfem_core.problem.parameters import end_cases
 from rfem_core.problem.problem import Problem, has_shape
 from rfem_core.problem.terms import Term
@@ -31,6 +35,8 @@ DEEPEST = 8
 MOST_OBJECTS = 2000
 # It takes no more bytes than these from an array.
 MOST_BYTES = 2**16
+# A function of a field is compared for so many values of that.
+STAND_INS = 16
 # The functions of these packages read nothing that users set.
 _LIBRARIES = ("jax", "numpy", "scipy")
 _CURE = "Make a new Problem, as with problem.replace(), or let the value be a Parameter."
@@ -83,22 +89,55 @@ def weak_form(problem: Problem) -> WeakForm:
 
 @cached_on_owner
 def _snapshot(problem: Problem) -> _Snapshot:
+    check_chain(problem)
+    is_remeshed = isinstance(problem, Remeshed)
     form = (
-        _on_other_mesh(weak_form(problem.original), problem) if isinstance(problem, Remeshed) else traced_form(problem)
+        _on_other_mesh(weak_form(original_of(problem)), problem)
+        if is_remeshed
+        else traced_form(problem, _sources(problem))
     )
     object.__setattr__(form, "problem", problem)
     attributes = [(part, dict(vars(part))) for part in (*problem.terms, *problem.outputs.values())]
     return _Snapshot(form, attributes, _closures(problem))
 
 
+def _sources(problem: Problem) -> tuple[Source, ...]:
+    """Return the problem of each field, with the parameters of this one, and on a mesh that goes with its mesh."""
+    original, sources = original_of(problem), []
+    for name, given in original.fields.items():
+        is_shared, source = shares_mesh(original, given), _as_source(original, name)
+        if problem is not original and is_shared:
+            source = remeshed(source, problem.domain)
+        elif problem is not original:
+            cells = (as_domain(each.domain).coarse_mesh().cell_count for each in (problem, original))
+            source = _refined(source, int(math.log(operator.truediv(*cells), 2**problem.dimension) + 1 / 2))
+        sources.append(Source(field_key(name), weak_form(source), is_shared))
+    return tuple(sources)
+
+
+@cached_on_owner
+def _as_source(problem: Problem, name: str) -> Problem:
+    source = problem.fields[name]
+    domain = problem.domain if shares_mesh(problem, source) else source.domain
+    return source.replace(domain=domain, parameters=problem.parameters, outputs={})
+
+
+@cached_on_owner
+def _refined(problem: Problem, times: int) -> Problem:
+    """Return the problem with each cell of its own mesh halved so many times. A box has no mesh of its own."""
+    if times < 1 or blocks_of(problem.domain) is not None:
+        return problem
+    return remeshed(problem, cast(Any, _refined(problem, times - 1).domain).refined())
+
+
 def _on_other_mesh(form: WeakForm, problem: Problem) -> WeakForm:
     if form.extras or form.outputs or form.shape.moves:  # these hold points and faces of their mesh
-        return traced_form(problem, form.shape)
+        return traced_form(problem, _sources(problem), form.shape)
     return dataclasses.replace(form, domain=as_domain(problem.domain))
 
 
 def _closures(problem: Problem) -> Hashable:
-    return _summary(problem.terms, problem.dirichlet, problem.outputs, problem.shape)
+    return _summary(problem.terms, problem.dirichlet, problem.outputs, problem.shape, problem.initial)
 
 
 def check_unchanged(problem: Problem) -> None:
@@ -118,11 +157,15 @@ def have_data_changed(problem: Problem) -> bool:
                     f"`{name}` of the {'term' if isinstance(term, Term) else 'output'} {term!r} has changed since "
                     f"{problem.name!r} was first used. {_CURE}"
                 )
+    if any(have_data_changed(problem_of(source.form)) for source in snapshot.form.sources):
+        return True
     closures = _closures(problem)
     if closures == snapshot.closures:
         return False
     try:
-        is_same = np.array_equal(_sampled(traced_form(problem)), _sampled(snapshot.form), equal_nan=True)
+        is_same = np.array_equal(
+            _sampled(traced_form(problem, snapshot.form.sources)), _sampled(snapshot.form), equal_nan=True
+        )
     except RfemError:
         is_same = False
     if is_same:
@@ -133,8 +176,8 @@ def have_data_changed(problem: Problem) -> bool:
 def _sampled(form: WeakForm) -> np.ndarray:
     """Return all data at the sample points, for the defaults and the ends of the ranges."""
     arrays = [np.zeros(0)]
-    for p in end_cases(form.parameters):
-        arrays += jax.tree.leaves([term.coefficients(form.inputs(term), p) for term in form.all_terms])
+    for p in (case for end in end_cases(form.parameters) for case in form.with_stand_ins(end, STAND_INS)):
+        arrays += jax.tree.leaves([term.data(form.inputs(term), p) for term in form.all_terms])
         arrays += [np.asarray(c.data(form.samples(c).points.T, p)) for c in form.supports]
         arrays += [output.probe(form.anchor(output.place), p) for output in form.outputs.values()]
         located: list[Located] = [*form.point_loads, *form.outputs.values()]

@@ -18,14 +18,15 @@ from rfem_core.form.points import location_of
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case, Point
+from rfem_core.kernels.case import STATE, Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.names import AXES, Place, Without, common_part, component_numbers
+from rfem_core.mesh.reference.geometry import determinant
 from rfem_core.problem.anisotropy import as_tensor, as_vector, without_stress_across
 from rfem_core.problem.coefficients import coefficient_value
 from rfem_core.problem.forms import as_field
 from rfem_core.problem.outputs import AtPoint, BoundaryReaction, Maximum, Mean, Output, OutputFunction, OverPlace
-from rfem_core.problem.terms import Blocks, lame_constants
+from rfem_core.problem.terms import Blocks, Restraint, lame_constants
 from rfem_core.util.errors import RfemError, unknown
 
 # Within this share of the largest radius, the hoop strain u_r / r is its limit on the axis, du_r / dr.
@@ -92,11 +93,30 @@ class Fields:
     def _materials(self) -> list[tuple[CheckedTerm, Blocks]]:
         """The blocks at x of each term that is not anisotropic. Where it does not act they are zero."""
         materials = []
-        for term in (term for term in material_terms(self._form) if term.stiffness is None):
+        for term in (term for term in material_terms(self._form) if term.stiffness is None and term.law is None):
             acts, x = self._acting(term)
             blocks = (term.unweighted or term.coefficients).at(x, self._p).blocks
             materials.append((term, {key: acts * block for key, block in blocks.items()}))
         return materials
+
+    def _restraints(self) -> Iterator[Restraint]:
+        """Yield what the free strain of each term gives at x."""
+        for term in self._form.terms:
+            if term.restraint is not None:
+                acts, x = self._acting(term)
+                yield Restraint(*(acts * tensor for tensor in term.restraint.at(x, self._p)))
+
+    @cached_property
+    def _nonlinear_flux(self) -> Float[Array, "1+d m"]:
+        """The factor on each D_a v in the nonlinear terms at x."""
+        rows: list[Array] = list(np.zeros(self._derivatives.shape))
+        for term in material_terms(self._form):
+            if term.law is not None:
+                acts, x = self._acting(term)
+                state = jnp.where(acts > 0, self._derivatives, self._form.defaults[STATE])
+                for a, flux in term.law.unweighted_flux.at(x, self._p | {STATE: state}).items():
+                    rows[a] = rows[a] + jnp.where(acts > 0, flux, 0.0)
+        return jnp.stack(rows)
 
     @cached_property
     def _least_radius(self) -> float:
@@ -115,7 +135,8 @@ class Fields:
             for (a, b), block in blocks.items():
                 if a and (b or not term.plane):
                     columns[a - 1] = columns[a - 1] + block @ self._derivatives[b]
-        return jnp.stack(columns, 1)
+        conormal = jnp.stack(columns, 1)
+        return conormal + self._nonlinear_flux[1:].T if self._form.is_nonlinear else conormal
 
     @property
     def flux(self) -> Array:
@@ -148,23 +169,37 @@ class Fields:
         lame_lambda, _ = self._lame(("stress",))
         _, mu = self._lame(("stress", "strain"))
         strain = _with_third_axis(in_plane, -lame_lambda / (2 * mu + TINY) * jnp.trace(in_plane))
-        return ops.total([strain, *(across for _, across in self._anisotropic_parts())])
+        parts = [across for _, across in (*self._anisotropic_parts(), *self._restraints())]
+        return ops.total([strain, *parts])
 
     @cached_property
     def stress(self) -> Float[Array, "3 3"]:
-        if not any(term.plane for term in self._form.terms):
+        form = self._form
+        is_nonlinear_solid = form.is_nonlinear and form.components == form.dimension > 1
+        if not (form.is_elastic or is_nonlinear_solid):
             raise self._refusal("stress", "Elasticity term")
         lame_lambda, mu = self._lame(("strain",))
         stress = _with_third_axis(self._conormal, lame_lambda * jnp.trace(self.grad))
         stress = ops.total([stress, *(part for part, _ in self._anisotropic_parts())])
-        if not self._form.is_axisymmetric:
+        stress = ops.total([stress, *(-restraint.stress for restraint in self._restraints())])
+        if not form.is_axisymmetric:
             return stress
+        if is_nonlinear_solid:  # the hoop strain of v is v_r / r
+            hoop_stress = jnp.maximum(self._x[0], self._least_radius) * self._nonlinear_flux[0, 0]
+            stress = stress + hoop_stress * np.diag([0.0, 0.0, 1.0])
         return stress + self._hoop_strain * (lame_lambda * np.eye(3) + 2 * mu * np.diag([0.0, 0.0, 1.0]))
 
     @property
     def von_mises(self) -> Array:
-        """The von Mises stress sqrt(3 s : s / 2), where s is the deviator of the stress."""
-        deviator = self.stress - jnp.trace(self.stress) / 3 * np.eye(3)
+        """The von Mises stress sqrt(3 s : s / 2), where s is the deviator of the stress.
+
+        At finite strain that is Cauchy's stress P F^T / det F, since the stress P changes as the body turns.
+        """
+        form, stress = self._form, self.stress
+        if any(term.law and term.law.is_finite_strain for term in form.terms):
+            deformation = np.eye(3) + _with_third_axis(self.grad, self._hoop_strain if form.is_axisymmetric else 0.0)
+            stress = stress @ deformation.T / determinant([list(row) for row in deformation])
+        deviator = stress - jnp.trace(stress) / 3 * np.eye(3)
         return jnp.sqrt(3 / 2 * (deviator**2).sum())
 
 

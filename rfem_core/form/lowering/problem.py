@@ -13,21 +13,23 @@ from scipy.linalg import qr
 from rfem_core.arrays.types import Array
 from rfem_core.form.admissibility import free_motions
 from rfem_core.form.geometry import checked_domain, require_all
+from rfem_core.form.lowering.nonlinear import example_jet, nonlinear_term
 from rfem_core.form.lowering.outputs import checked_output, eigenvalue_output
 from rfem_core.form.lowering.shapes import traced_shape
 from rfem_core.form.lowering.supports import require_outer, supports_of
-from rfem_core.form.lowering.terms import Setting, checked_term
+from rfem_core.form.lowering.terms import Setting, checked_term, strain_load
 from rfem_core.form.supports import Condition, conditions_on
 from rfem_core.form.terms import all_true
-from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case
+from rfem_core.form.weak_form import Source, WeakForm
+from rfem_core.kernels.case import STATE, Case
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.domain import Domain
 from rfem_core.mesh.fitting import as_domain, placed_domain
 from rfem_core.mesh.names import NodeAt
 from rfem_core.mesh.shapes.base import Shape
 from rfem_core.mesh.topology.periodic import Link
-from rfem_core.problem.coefficients import field_value
+from rfem_core.problem.coefficients import Coefficient, field_value
+from rfem_core.problem.nonlinear import NonlinearTerm
 from rfem_core.problem.parameters import as_case
 from rfem_core.problem.problem import Problem, eigenvalue_names
 from rfem_core.util.errors import RfemError
@@ -44,27 +46,32 @@ def _default_domain(problem: Problem, shape: Shape, *, is_checked: bool) -> Doma
     return domain
 
 
-def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
-    """Trace and check a problem.
+def traced_form(problem: Problem, sources: tuple[Source, ...], shape: Shape | None = None) -> WeakForm:
+    """Trace and check a problem, given the forms of its fields.
 
     `shape` is given if it has been traced and checked on another mesh. This mesh need not then suit the defaults.
     """
-    m, dimension, defaults = problem.components, problem.dimension, as_case(problem.parameters)
+    m, dimension, parameters = problem.components, problem.dimension, as_case(problem.parameters)
+    defaults = parameters | {source.key: example_jet(dimension, source.form.components) for source in sources}
+    if any(isinstance(term, NonlinearTerm) for term in problem.terms):
+        defaults[STATE] = example_jet(dimension, m)
     setting = Setting(m, dimension, defaults, bool(problem.axisymmetric))
     is_checked = shape is not None
     shape = shape or traced_shape(problem)
     domain = _default_domain(problem, shape, is_checked=is_checked) if shape.moves else as_domain(problem.domain)
 
     def traced_test(test: Callable[[Case], Array]) -> Pointwise[Array]:
-        return Pointwise(lambda x, p: all_true(test(p)), dimension, defaults, "A test in `requires`")
+        return Pointwise(lambda x, p: all_true(test(p)), dimension, parameters, "A test in `requires`")
 
-    exact_solution = None
-    if problem.exact_solution is not None:
-        what = "The exact solution"
-        exact = partial(field_value, problem.exact_solution, what=what, components=m)
-        exact_solution = Pointwise(exact, dimension, defaults, what)
+    def traced_field(coefficient: Coefficient | None, what: str, example: Case) -> Pointwise[Array] | None:
+        function = partial(field_value, coefficient, what=what, components=m)
+        return None if coefficient is None else Pointwise(function, dimension, example, what)
+
     conditions, pins, rollers = supports_of(problem.dirichlet, domain, setting)
-    terms = [checked_term(term, setting) for term in problem.terms]
+    terms = [
+        (nonlinear_term if isinstance(term, NonlinearTerm) else checked_term)(term, setting) for term in problem.terms
+    ]
+    terms += [strain_load(term, setting) for term in terms if term.restraint is not None]
     for term in terms:
         if term.uses_normal:
             require_outer(domain, term.on, term.label)
@@ -79,7 +86,7 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
         terms=tuple(term for term in terms if term.at is None),
         conditions=conditions,
         requires=tuple((message, traced_test(test)) for message, test in problem.requires.items()),
-        exact_solution=exact_solution,
+        exact_solution=traced_field(problem.exact_solution, "The exact solution", parameters),
         has_zero_boundary_data=bool(are_zero) and all(are_zero),
         allows_offset=not (rollers or problem.zero_mean or (setting.is_axisymmetric and m > 1)),
         point_loads=tuple(term for term in terms if term.at is not None),
@@ -88,6 +95,8 @@ def traced_form(problem: Problem, shape: Shape | None = None) -> WeakForm:
         links=tuple(Link(first, second, domain.translation(first, second)) for first, second in problem.periodic),
         is_axisymmetric=setting.is_axisymmetric,
         shape=shape,
+        sources=sources,
+        initial=traced_field(problem.initial, "`initial`", defaults),
     )
     form = with_kind(problem, form)
     if problem.zero_mean:
@@ -128,11 +137,13 @@ def with_kind(problem: Problem, form: WeakForm) -> WeakForm:
 def _check_modes(problem: Problem, form: WeakForm) -> None:
     loads = [term.label for term in form.all_terms if term.has_loads]
     general = [term.label for term in form.terms if term.norm is not None]
+    nonlinear = [term.label for term in form.terms if term.law is not None]
     data = [support.label for support in form.supports if not support.is_zero]
     taken = [name for name in eigenvalue_names(problem) if name in problem.outputs]
     faults = {
         "needs a Mass term, such as rfem.Mass(1.0)": not any(term.is_mass for term in form.terms),
         f"has no loads. Leave out {', '.join(loads)}, or set its data to zero": loads,
+        f"must be linear. Leave out {', '.join(nonlinear)}": nonlinear,
         f"must be symmetric and coercive. Leave out {', '.join(general)}": general,
         f"has its supports at rest. Set {', '.join(data)} to zero": data,
         "needs no zero_mean: a free body gives its rigid modes": problem.zero_mean,
@@ -149,6 +160,10 @@ def with_zero_mean(form: WeakForm) -> WeakForm:
 
     Loads that balance put no force on the pins, which so choose one of the solutions. Its mean is taken off later.
     """
+    for term in (term for term in form.terms if term.law is not None and term.acts_on_value):
+        raise RfemError(
+            f"zero_mean adds a constant to the solution, but {term.label} depends on its value. Leave it out."
+        )
     motions, *others = free_motions(form)
     if others:
         raise RfemError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from rfem_core.arrays.types import Array
 from rfem_core.form.norms import norm_coefficients, without_zeros
 from rfem_core.form.points import Location, location_of
 from rfem_core.form.supports import conditions_on
-from rfem_core.form.terms import CheckedTerm, Factor, all_true
+from rfem_core.form.terms import CheckedTerm, Factor, added_term, all_true
 from rfem_core.kernels.case import Case, Point
-from rfem_core.kernels.pointwise import Pointwise
+from rfem_core.kernels.pointwise import Output, Pointwise
 from rfem_core.problem.anisotropy import AnisotropicElasticity, as_tensor
 from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value
 from rfem_core.problem.forms import WrittenForm, prove_linear
@@ -72,6 +72,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
     stiffness = Pointwise(term.matrix, d, defaults, what) if isinstance(term, AnisotropicElasticity) else None
     is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
     is_constant = not coefficients.depends_on(slice(d))
+    has_strain = isinstance(term, ElasticTerm) and term.strain is not None
     if is_revolved:
         if isinstance(term, ElasticTerm):
             unweighted = with_hoop_strain(unweighted, term.plane, stiffness)
@@ -89,7 +90,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         return tests
 
     at, path = location_of(term.at, d, defaults, repr(term)) if isinstance(term, PointLoad) else Location()
-    products = () if is_revolved else _products(term)
+    products = () if is_revolved or coefficients.fields else _products(term)
     return CheckedTerm(
         label=repr(term),
         region=term.region,
@@ -101,7 +102,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         products=tuple(tuple(_factor(f, defaults, what) for f in factors) for factors in products),
         ambient=conditions_on(term.on, term.ambient, m, d, defaults) if isinstance(term, Robin) else (),
         uses_normal=uses_normal,
-        is_uniform=uses_normal and not coefficients.depends_on(slice(d)),
+        is_uniform=uses_normal and not (coefficients.depends_on(slice(d)) or coefficients.fields),
         unweighted=unweighted if is_revolved else None,
         varies_by_radius_alone=is_revolved and is_constant,
         at=at,
@@ -109,6 +110,29 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
         is_mass=isinstance(term, Mass),
         stiffness=stiffness,
+        restraint=Pointwise(cast(ElasticTerm, term).restraint, d, defaults, what) if has_strain else None,
+        varies_by_fields_alone=is_constant and bool(coefficients.fields),
+    )
+
+
+def strain_load(term: CheckedTerm, setting: Setting) -> CheckedTerm:
+    """Return the load C e0 : e(v) of a free strain e0. It stands apart, so that a constant stiffness stays constant."""
+    restraint, d = term.restraint, setting.dimension
+    assert restraint is not None
+
+    def coefficients(x: Point, p: Case) -> Coefficients:
+        stress = restraint.at(x, p).stress
+        hoop = {0: stress[2, 2] / x[0] * np.eye(d)[0]} if setting.is_axisymmetric else {}
+        return Coefficients({}, hoop | {a + 1: stress[:d, a] for a in range(d)})
+
+    loads, is_constant = restraint.derived(coefficients), not restraint.depends_on(slice(d))
+    return added_term(
+        f"the `strain` of {term.label}",
+        term.region,
+        None,
+        revolved(loads) if setting.is_axisymmetric else loads,
+        varies_by_radius_alone=setting.is_axisymmetric and is_constant,
+        varies_by_fields_alone=is_constant and bool(restraint.fields),
     )
 
 
@@ -120,7 +144,7 @@ def _uses_normal(term: Term, setting: Setting, what: str) -> bool:
     def of_normal(normal: Array, p: Case) -> Coefficients:
         return _coefficients(term.facing(normal), jnp.full(d, 0.5), p, m)
 
-    return Pointwise(of_normal, d, defaults, what).varies
+    return Pointwise(of_normal, d, defaults, what).depends_on(slice(d))
 
 
 def _coefficients(term: Term, x: Point, p: Case, m: int) -> Coefficients:
@@ -175,7 +199,7 @@ def _factor(given: Any, defaults: Case, what: str) -> Factor:
     return Factor(of_one_coordinate(given), of_one_coordinate(given.w), of_one_coordinate(jax.grad(given.w)))
 
 
-def revolved(unweighted: Pointwise[Coefficients]) -> Pointwise[Coefficients]:
+def revolved(unweighted: Pointwise[Output]) -> Pointwise[Output]:
     """Return the coefficients times 2 pi r, the length of the ring that a point of the section stands for."""
     return unweighted.derived(lambda x, p: jax.tree.map(lambda c: 2 * np.pi * x[0] * c, unweighted.at(x, p)))
 

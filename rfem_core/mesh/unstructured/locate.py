@@ -24,6 +24,8 @@ OUTSIDE = -1
 RELATIVE_SLACK = 1e-9
 # plus this many rounding errors of the coordinates.
 INSIDE_ROUNDINGS = 64
+# Facets that turn by 45 degrees lie this share of their size from their curve.
+NEARBY = 0.1
 # A compiled program compares so many points at once with all cells.
 POINTS_AT_ONCE = 16
 # A leaf of the tree holds at most this many points.
@@ -51,9 +53,9 @@ class Hits(NamedTuple):
     distance: Float[np.ndarray, " n"]
 
 
-def locate(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
+def locate(mesh: SearchedMesh, points: Float[np.ndarray, "n d"], share: float = 0.0) -> Int[np.ndarray, " n"]:
     """Return the index of the cell in which each point lies deepest, or `OUTSIDE`."""
-    pairs = hits(mesh, points)
+    pairs = hits(mesh, points, share)
     found = np.full(len(points), OUTSIDE)
     # The last assignment to a point wins, so the deepest goes last.
     order = np.argsort(-pairs.distance)
@@ -61,8 +63,11 @@ def locate(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Int[np.ndarr
     return found
 
 
-def hits(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Hits:
-    """Return all cells that hold each point. A point in no cell gets the nearest one that has it within reach."""
+def hits(mesh: SearchedMesh, points: Float[np.ndarray, "n d"], share: float = 0.0) -> Hits:
+    """Return all cells that hold each point.
+
+    A point in no cell gets the nearest one that has it within reach, or within this `share` of its size.
+    """
     nodes, bulges, reach = np.asarray(mesh.points), mesh.bulges(), np.asarray(mesh.reach())
     empty = Hits(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     inside, beside = [empty], [empty]
@@ -73,13 +78,14 @@ def hits(mesh: SearchedMesh, points: Float[np.ndarray, "n d"]) -> Hits:
         low, high = nodes[block].min(1), nodes[block].max(1)
         sizes = (high - low).max(1)
         slack = _slack(nodes[block], sizes)
-        margin = (2 * slack * sizes + bulges[numbers] + reach[numbers])[:, None]
+        allowed = reach[numbers] + share * sizes
+        margin = (2 * slack * sizes + bulges[numbers] + allowed)[:, None]
         for cells, nearby in tree.pairs(low - margin, high + margin):
             which = finite[nearby]
             distance, residual, gap = map(np.asarray, _distances(mesh.geometry(kind, members[cells]), points[which]))
             within = np.maximum(distance, residual / sizes[cells]) <= slack[cells]
             inside.append(Hits(which[within], numbers[cells[within]], distance[within]))
-            near = gap < reach[numbers[cells]]
+            near = gap < allowed[cells]
             beside.append(Hits(which[near], numbers[cells[near]], gap[near]))
     found, others = (Hits(*map(np.concatenate, zip(*parts))) for parts in (inside, beside))
     order = np.argsort(others.distance)

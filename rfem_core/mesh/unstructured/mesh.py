@@ -34,7 +34,7 @@ from rfem_core.mesh.topology.facets import LEAST_TURN, Facets, facets_of
 from rfem_core.mesh.topology.normals import on_each_face, pairs_at_nodes
 from rfem_core.mesh.topology.periodic import Link, paired_vertices, translates, translation
 from rfem_core.mesh.topology.topology import Topology
-from rfem_core.mesh.unstructured.locate import distances_outside, holding, locate
+from rfem_core.mesh.unstructured.locate import NEARBY, distances_outside, holding, locate
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError, listed
 
@@ -258,8 +258,14 @@ class UnstructuredMesh(Mesh):
         return centres
 
     def locate(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
+        return self._located(points, 0.0)
+
+    def locate_nearby(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
+        return self._located(points, NEARBY)
+
+    def _located(self, points: Float[Array, "n d"], share: float) -> Int[Array, " n"]:
         def search(mesh: UnstructuredMesh, points: Array) -> np.ndarray:
-            return locate(to_host(mesh), np.asarray(points)).astype(np.int32)
+            return locate(to_host(mesh), np.asarray(points), share).astype(np.int32)
 
         if not is_traced(self, points):
             return search(self, points)

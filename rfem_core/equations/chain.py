@@ -1,0 +1,61 @@
+"""The problems that an equation reads as fields. Each is solved first, for the same case and with the same degree."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
+from rfem_core.fem.fields import FieldFunction
+from rfem_core.fem.space import Space
+from rfem_core.kernels.case import STATE, Case, Key
+from rfem_core.mesh.base import Mesh
+from rfem_core.mesh.names import written
+from rfem_core.util.errors import RfemError
+
+if TYPE_CHECKING:
+    from rfem_core.equations.base import Equation
+
+START = Key("start")  # the entry of a case that may hold a `State` near its solution, for Newton's method
+
+
+class SourceEquation(NamedTuple):
+    """The equation of the field under `key`, which is read in the space `reader`."""
+
+    key: Key
+    equation: Equation
+    shares_mesh: bool
+    reader: Space
+
+    def mesh_for(self, mesh: Mesh, case: Case) -> Mesh:
+        """Return its mesh, given that of the reader."""
+        return mesh if self.shares_mesh else self.equation.initial_at(case)
+
+    def case_for(self, case: Case, index: int) -> Case:
+        """Return its case, with what that of the reader knows of its solution. It is the source of this index."""
+        own = case.parameters
+        if self.shares_mesh and self.key in case:
+            own[STATE] = case[self.key]
+        return own | {START: case[START].sources[index]} if START in case else own
+
+    def field(self, mesh: Mesh, case: Case, u: Array) -> Float[Array, "m nodes"]:
+        """Return its solution in the space of the reader. From a mesh of its own, that is the interpolant."""
+        if self.shares_mesh:
+            return u
+        return FieldFunction(self.equation.space, self.mesh_for(mesh, case), u).interpolated(self.reader, mesh).u
+
+    def check_cover(self, mesh: Mesh, case: Case) -> None:
+        """Raise an `RfemError` unless its domain holds all nodes of the reader."""
+        if self.shares_mesh:
+            return
+        points = np.asarray(self.reader.node_positions(mesh)).T[np.asarray(self.reader.nodes_on(mesh, None))]
+        for point in points[np.asarray(ops.stop_gradient(self.mesh_for(mesh, case)).locate_nearby(points)) < 0][:1]:
+            form = self.reader.form
+            raise RfemError(
+                f"The domain of the field {self.key.output!r} does not cover that of {form.name!r}{form.at_label(case)}: "
+                f"the point {written(point)} lies outside it. Solve {self.equation.form.name!r} on a domain that holds "
+                "the other. If that has a `shape`, give both the same one."
+            )
