@@ -54,6 +54,8 @@ class RoundTuning:
     output_share: float = 0.1  # what the points of an output may add
     largest_share: float = 0.6  # what the largest model may miss a checked case by
     tightening: float = 0.2  # of all these shares, if a model misses even the cases that it was made from
+    max_refits: int = 2  # so often they are tightened for that in one round,
+    max_excess: float = 100  # each time also by the factor of the miss, up to this
     min_tolerance: float = 2e-7  # the method of snapshots resolves no less
     sampled_cases_per_entry: int = 192  # for each number in the parameters: these choose the points,
     max_sampled_cases: int = 640  # up to so many
@@ -105,7 +107,7 @@ class Rounds:
         self.rows = list(range(min(ROUNDS.first_snapshots, limit)))
         self._add_snapshots_until_spanned(limit)
         for _ in range(ROUNDS.max_models):
-            latest = self._checked(*self._built())
+            latest = self._checked(*self._built_to_fit())
             has_stalled = self.best is not None and latest.error > self.best.error / 2
             if self.best is None or latest.error <= self.best.error:
                 self.best = latest
@@ -116,10 +118,13 @@ class Rounds:
                 break
             self._missed += missed
             if set(missed) & set(self.rows):
-                self._tightness *= ROUNDS.tightening
-                vars(self).pop("_interpolations")
+                self._tighten(ROUNDS.tightening)
             self.rows = list(dict.fromkeys([*self.rows, *latest.checked]))
         return f"since the solutions vary in too many ways: {len(self.rows)} snapshots do not span the others"
+
+    def _tighten(self, factor: float) -> None:
+        self._tightness *= factor
+        vars(self).pop("_interpolations")
 
     def _tolerance(self, share: float, of: float) -> float:
         return max(self._tightness * share * of, ROUNDS.min_tolerance)
@@ -279,6 +284,23 @@ class Rounds:
         ingredients = dataclasses.replace(ingredients, quantities=quantities, quantity_names=tuple(names))
         show_stage("choosing the size of the model")
         return ingredients, smallest_model(ingredients, request, weights, self._allowed, self._missed)
+
+    def _built_to_fit(self) -> tuple[Ingredients, Candidate]:
+        """Build a model whose largest size meets some of its own snapshots, before any fresh one is spent on it.
+
+        An error in the data may count many times over: a slender part mostly turns, which an inexact matrix resists.
+        """
+        for _ in range(ROUNDS.max_refits):
+            ingredients, candidate = self._built()
+            largest, rows = ingredients.largest, self.rows[: ROUNDS.min_fresh]
+            errors = self._errors_of(ingredients, largest, model_program(ingredients, largest), rows)
+            excess = (
+                np.nan_to_num(self._request.judged(errors), nan=np.inf).max() / ROUNDS.largest_share / self._allowed
+            )
+            if excess <= 1 or largest.basis == ROUNDS.max_basis:
+                return ingredients, candidate
+            self._tighten(ROUNDS.tightening / min(excess, ROUNDS.max_excess))
+        return self._built()
 
     # Its check
 
