@@ -33,6 +33,7 @@ from rfem_core.formats.archive import read_archive
 from rfem_core.formats.mesh_writer import SUFFIXES
 from rfem_core.kernels.case import Case
 from rfem_core.problem.parameters import entries, in_range
+from rfem_core.reduction.checkpoint import REDUCING
 from rfem_core.reduction.storage import REDUCED
 from rfem_core.solution.export import check_field
 from rfem_core.solution.solution import Solution, result_of
@@ -178,7 +179,7 @@ def reduce(options: ReduceOptions) -> None:
 
 def export(options: ExportOptions) -> None:
     check_outputs(Output(options.out, (".c", ".fmu")), inputs=(options.model,))
-    if REDUCED not in read_archive(options.model)[0]:
+    if not {REDUCED, REDUCING} & read_archive(options.model)[0].keys():  # `load` tells of a checkpoint
         raise RfemError(f"{options.model} is no reduced model, so it cannot be exported. Run `rfem reduce` on it.")
     api.load(options.model).export(options.out)
     show({"out": str(options.out)}, f"Wrote {options.out}.", options)

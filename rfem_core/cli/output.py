@@ -143,6 +143,6 @@ def save_picture(path: Path, solutions: list[Solution], field: str) -> None:
             solutions[0].plot(ax=figure.add_subplot(projection="3d" if is_solid else None), field=field)
         else:
             plot_comparison(solutions[0], solutions[1], axes_for_pair(figure, is_solid=is_solid), field=field)
-        figure.suptitle(title(adapted))
+        figure.suptitle(title(adapted), wrap=True)
         with replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)

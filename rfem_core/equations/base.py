@@ -184,7 +184,7 @@ class Equation(ABC):
         """
         if not (self.sources or self.form.is_nonlinear):
             return self._solve(mesh, case, rule, lifted=lifted, adjoint=adjoint)
-        sources, fields = self._fields(mesh, case, rule, self._solved_sources(mesh, case, rule))
+        sources, fields = self.solved_fields(mesh, case, rule)
         state = self._solve(mesh, self._with_fields(mesh, case, fields), rule, lifted=lifted, adjoint=adjoint)
         state = state._replace(sources=sources, fields=fields)
         held = ops.stop_gradient((mesh, self.case_at(mesh, case, state)))
@@ -281,9 +281,7 @@ class Equation(ABC):
         """Return the case with the fields that the initial mesh gives."""
         mesh, rule = self.initial_at(case), Rule(self.degree + 2)
         with np.errstate(all="ignore"):
-            return self._with_fields(
-                mesh, case, self._fields(mesh, case, rule, self._solved_sources(mesh, case, rule))[1]
-            )
+            return self._with_fields(mesh, case, self.solved_fields(mesh, case, rule)[1])
 
     def with_derivatives(self, mesh: Mesh, case: Case, rule: Rule, state: State) -> State:
         """Return a solution whose u and fields have their derivatives in the mesh and the case."""
@@ -297,12 +295,14 @@ class Equation(ABC):
         for source, solved in zip(self.sources, state.sources):
             yield from source.equation.stages(source.mesh_for(mesh, case), case.parameters, solved)
 
-    def _solved_sources(self, mesh: Mesh, case: Case, rule: Rule) -> list[State]:
-        mesh, case = ops.stop_gradient((mesh, case))
-        return [
-            source.equation.solve(source.mesh_for(mesh, case), source.case_for(case, i), rule)
+    def solved_fields(self, mesh: Mesh, case: Case, rule: Rule) -> tuple[tuple[State, ...], tuple[Array, ...]]:
+        """Solve the sources, and return the `sources` and the `fields` of a state."""
+        held_mesh, held = ops.stop_gradient((mesh, case))
+        solved = [
+            source.equation.solve(source.mesh_for(held_mesh, held), source.case_for(held, i), rule)
             for i, source in enumerate(self.sources)
         ]
+        return self._fields(mesh, case, rule, solved)
 
     def _fields(
         self, mesh: Mesh, case: Case, rule: Rule, solved: Sequence[State]

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from rfem_core.kernels.case import STATE
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, worst_status
@@ -28,7 +27,7 @@ from rfem_core.fem.space import Space
 from rfem_core.fem.spaces import space_on
 from rfem_core.form.norms import diffusion_of, may_resonate, reaction_of, residual_form
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case
+from rfem_core.kernels.case import STATE, Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.util.caching import cached_on_owner
 

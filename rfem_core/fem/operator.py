@@ -105,9 +105,13 @@ class Operator:
 
     def constrained(self, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """Return u, changed at its supports so that it takes their data."""
-        prescribed, rollers = self.prescribed(), self.space.rollers
-        is_kept = self.free() if rollers is None else self.free() | rollers.is_at_node
-        return prescribed + self.admissible(ops.where(is_kept, u - prescribed, 0.0))
+        prescribed = self.prescribed()
+        return prescribed + self.homogeneous_part(u - prescribed)
+
+    def homogeneous_part(self, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """Return u without all that its supports decide."""
+        rollers = self.space.rollers
+        return self.admissible(ops.where(self.free() if rollers is None else self.free() | rollers.is_at_node, u, 0.0))
 
     def admissible(self, v: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
         """Return a test function without its components across the rollers."""
@@ -122,13 +126,20 @@ class Operator:
         else:
             stored, work = self.stored_and_work(u, part=Part.LINEAR)
             linear = stored - work
+        return linear + self.nonlinear_energy(u) if self.form.is_nonlinear else linear
+
+    def nonlinear_energy(self, u: Float[Array, "m nodes"]) -> Array:
         patches = self.at(u)._nonlinear_patches()
+        return ops.total(patch.integral(density_at(self.form, terms, patch, case)) for terms, patch, case in patches)
+
+    def _nonlinear_work(self, u: Float[Array, "m nodes"], v: Float[Array, "m nodes"]) -> Array:
         return ops.total(
-            [linear, *(patch.integral(density_at(self.form, terms, patch, case)) for terms, patch, case in patches)]
+            patch.energy(Coefficients({}, flux_at(self.form, terms, patch, case)), v).work
+            for terms, patch, case in self.at(u)._nonlinear_patches()
         )
 
     def _nonlinear_patches(self) -> Iterator[tuple[Sequence[CheckedTerm], Patch, Case]]:
-        for piece in self._chunks() if self.form.is_nonlinear else ():
+        for piece in self._chunks():
             if any(term.law for term in piece.terms):
                 yield piece.terms, piece.patch(self.mesh, self.rule), self.case
 
@@ -164,10 +175,8 @@ class Operator:
 
     def tested(self, u: Float[Array, "m nodes"], v: Float[Array, "m nodes"]) -> Array:
         """Return a(u, v) - l(v): the residual of u, tested with v."""
-        parts = [self._bilinear(Part.LINEAR).product(u, v) - self.work(v)]
-        for terms, patch, case in self.at(u)._nonlinear_patches():
-            parts.append(patch.energy(Coefficients({}, flux_at(self.form, terms, patch, case)), v).work)
-        return ops.total(parts)
+        linear = self._bilinear(Part.LINEAR).product(u, v) - self.work(v)
+        return linear + self._nonlinear_work(u, v) if self.form.is_nonlinear else linear
 
     def rayleigh_quotient(self, u: Float[Array, "m nodes"]) -> Array:
         """Return a(u, u) / m(u, u)."""
@@ -196,6 +205,10 @@ class Operator:
         if self.form.is_general or (self.form.is_nonlinear and not self.lifted):
             return self._gradient(lambda chunk, v: chunk.tested(u, v), u)
         return self._gradient(lambda chunk, v: chunk.energy(v), u)
+
+    def nonlinear_residual(self, u: Float[Array, "m nodes"]) -> Float[Array, "m nodes"]:
+        """Return the part of the `residual` that the nonlinear terms give."""
+        return self._gradient(lambda chunk, v: chunk._nonlinear_work(u, v), u)
 
     def load(self) -> Float[Array, "m nodes"]:
         """Return l(v) - a(g, v) for each basis function v, where g is the prescribed function."""

@@ -18,7 +18,6 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.fem.bilinear import Part, coefficients_at, flux_at
-from rfem_core.fem.fields import with_state
 from rfem_core.fem.patch import bilinear_density, linear_density
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space
@@ -26,6 +25,7 @@ from rfem_core.form.outputs import CheckedOutput, Share
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
+from rfem_core.kernels.case import STATE
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import LowerGroup, NodeAt
 from rfem_core.outputs.sampling import Function
@@ -82,7 +82,10 @@ def _corrected_faces(space: Space, output: CheckedOutput) -> list[list[tuple[Con
 
 
 def _traction_work(function: Function, support: Condition | Roller, place: CheckedTerm, v: Array) -> Array:
-    """Return the integral of v . t over a place, for the part of the traction t that this support exerts."""
+    """Return the integral of v . t over a place, for the part of the traction t that this support exerts.
+
+    The nonlinear terms count if the case holds their state.
+    """
     space, mesh, case, u = function
     form = space.form
     parts = []
@@ -102,7 +105,7 @@ def _traction_work(function: Function, support: Condition | Roller, place: Check
         loads = {a: load for a, load in coefficients.loads.items() if a}
         derivatives = patch.derivatives(u, sorted({b for _, b in blocks}))
         density = bilinear_density(blocks, derivatives, tests) - linear_density(loads, tests)
-        flux = flux_at(form, in_cells, patch, with_state(space, mesh, case, u))
+        flux = flux_at(form, in_cells, patch, case) if STATE in case else {}
         density = density + linear_density({a: flux[a] for a in flux if a}, tests)
         mask = patch.mask(place)
         parts.append(patch.integral(density if mask is None else ops.where(mask, density, 0.0)))

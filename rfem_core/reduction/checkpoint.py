@@ -34,6 +34,21 @@ class ReductionCheckpoint:
         self._saved = None if self.resumes_training else saved
         self._request = request
         self._due = 0.0
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        """The time that the set-up has taken so far, that before a resume included."""
+        return time.perf_counter() - self._started
+
+    @property
+    def advice(self) -> str:
+        """What an interrupted run leaves."""
+        if self.path is None:
+            return "Give it a `checkpoint` to keep the work of a long run."
+        if not os.path.exists(self.path):
+            return "There is no checkpoint yet, since the first is written once the mesh has been chosen."
+        return f"{os.fspath(self.path)} holds the work so far. Go on from it with resume=True, or --resume."
 
     def _arguments(self) -> dict[str, object]:
         return {"tolerance": self._request.tolerance, "goal": list(self._request.goal), "seed": self._request.seed}
@@ -54,6 +69,7 @@ class ReductionCheckpoint:
                     f"{self.path} is from another run: {'; '.join(changes) or 'its samples differ'}. Resume with the "
                     "same arguments, or name another checkpoint file."
                 )
+            self._started -= float(run["seconds"])
             snapshots = map(Snapshot, *(arrays[f"snapshots/{name}"] for name in Snapshot._fields))
             survey = Survey(full, arrays["mesh_errors"], 0, run["warnings"])
             return survey, run["obstacle"], dict(zip(arrays["snapshots/rows"].tolist(), snapshots))
@@ -70,6 +86,7 @@ class ReductionCheckpoint:
             "warnings": survey.warnings,
             "obstacle": obstacle,
             "finished": is_finished,
+            "seconds": self.seconds,
         }
         arrays |= {
             "pool": self._request.pool,

@@ -11,6 +11,7 @@ import numpy as np
 from rfem_core.adaptation.loss import mesh_loss
 from rfem_core.arrays.types import to_host
 from rfem_core.equations.base import Equation
+from rfem_core.equations.chain import SourceEquation
 from rfem_core.equations.choice import equation_for
 from rfem_core.equations.guard import first_rule
 from rfem_core.kernels.case import Case
@@ -61,6 +62,25 @@ class FullOrder(CacheOwner):
             return lambda case: mesh_map.moved(outputs(form.parameters, layers, case))
         choices = np.floor(np.asarray(mesh_map.choices(typical)) + 0.5)
         return lambda case: mesh_map.rounded(outputs(form.parameters, layers, case), choices)
+
+
+@dataclass(frozen=True, eq=False)
+class SourceOrder(FullOrder):
+    """The full-order model of the problem that is a field of the `reader`'s. It has the record of that."""
+
+    reader: FullOrder
+    source: SourceEquation
+
+    @property
+    def equation(self) -> Equation:
+        return self.source.equation
+
+    @property
+    def moves(self) -> bool:
+        return self.source.shares_mesh and self.reader.moves
+
+    def mesh_at(self, case: Case) -> Mesh:
+        return self.source.mesh_for(self.reader.mesh_at(case), case)
 
 
 def on_fixed_mesh(problem: Problem, mesh: Mesh, degree: int, backend: Backend | str, cases: Case) -> FullOrder:

@@ -77,8 +77,9 @@ class ReducedModel(CacheOwner):
     ) -> Sweep:
         """Solve for arrays of parameter values, as `Model.solve_many` does. `points` needs the problem.
 
-        A row is `flagged` if it is outside the range, if its reduced matrix is not definite, or with `estimate` if that
-        exceeds the tolerance. A warning then says so, and the row is solved in full if the problem is at hand.
+        A row is `flagged` if it is outside the range, if it is unlike the `samples` that were given, if the reduced
+        model cannot solve it, or with `estimate` if that exceeds the tolerance. A warning then says so, and the row is
+        solved in full if the problem is at hand.
         """
         cases, sweeper = cases_of(self.parameters, parameters), ReducedSweeper(self._record, estimate=bool(estimate))
         probes = (
@@ -147,12 +148,16 @@ class ReducedModel(CacheOwner):
 
 def _state(record: ReducedRecord, full: FullOrder, case: Case, weights: np.ndarray, outputs: Outputs) -> State:
     functions = np.tensordot(weights.reshape(max(record.mode_count, 1), -1), record.trial, 1)
+    equation, mesh, rule, zero = full.equation, full.mesh_at(case), full.record.rule, np.zeros(())
+    sources, fields = equation.solved_fields(mesh, case, rule)  # in full, since a model keeps no basis of theirs
+    state = State(functions[0], zero, zero, zero, sources=sources, fields=fields)
     if record.mode_count:
-        eigenvalues, zero = np.array([outputs[name] for name in record.eigenvalue_names]), np.zeros(())
-        state = State(functions[0], zero, zero, zero, eigenvalues, functions)
+        state = state._replace(
+            eigenvalues=np.array([outputs[name] for name in record.eigenvalue_names]), modes=functions
+        )
         return state.mode(min(full.equation.form.rigid_modes, record.mode_count - 1))._replace(modes=functions)
-    operator = full.equation.operator(full.mesh_at(case), case, full.record.rule)
-    return State(functions[0], operator.energy(functions[0]), operator.stored(functions[0]), np.zeros(()))
+    operator = equation.operator(mesh, equation.case_at(mesh, case, state), rule)
+    return state._replace(energy=operator.energy(state.u), stored=operator.stored(state.u))
 
 
 def reduced_record_of(model: ReducedModel) -> ReducedRecord:

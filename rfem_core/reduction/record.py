@@ -13,6 +13,7 @@ from rfem_core.problem.parameters import Parameter
 from rfem_core.programs.program import Program
 from rfem_core.programs.running import BatchRunner
 from rfem_core.reduction.full_order import FullOrder
+from rfem_core.reduction.support import Support
 from rfem_core.training.storage import Contents
 from rfem_core.util.caching import CacheOwner, cached_on_owner
 
@@ -50,6 +51,7 @@ class ReducedRecord(CacheOwner):
     settings: dict[str, Any]
     evaluation: dict[str, Any]
     full: FullOrder | Contents
+    support: Support | None = None  # of the user's own samples
 
     @property
     def layout(self) -> Layout:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,11 @@ import numpy as np
 
 from rfem_core.adaptation.ladder import checked_tolerance
 from rfem_core.arrays.devices import is_writer, one_blas_thread
+from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_for
+from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.cache import weak_form
+from rfem_core.kernels.case import Case
 from rfem_core.objectives.choice import goal_names
 from rfem_core.outputs.sampling import function_of
 from rfem_core.outputs.values import Rules, rule_for_integrals
@@ -21,17 +25,19 @@ from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.reduction.checkpoint import ReductionCheckpoint
 from rfem_core.reduction.model import ReducedModel
 from rfem_core.reduction.offline.mesh_errors import Survey
-from rfem_core.reduction.offline.request import Request, pool_of
+from rfem_core.reduction.offline.request import Request, is_table, pool_of
 from rfem_core.reduction.offline.rounds import Round, Rounds
 from rfem_core.reduction.offline.snapshots import Interrupted, Snapshot, Snapshots
 from rfem_core.reduction.offline.spaces import KEPT_CASES, chosen_space
 from rfem_core.reduction.record import ReducedRecord, with_mesh_errors
 from rfem_core.reduction.storage import unknown_operations
+from rfem_core.reduction.support import support_of
+from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.backend import Backend
 from rfem_core.training.model import Model
 from rfem_core.training.train import noting_interrupts, train
-from rfem_core.util.errors import RfemError, ToleranceError, warn, whole_number
+from rfem_core.util.errors import RfemError, RfemWarning, ToleranceError, warn, whole_number
 from rfem_core.util.terminal import stage_display
 
 LEAST_ALLOWED_SHARE = 0.2  # the basis and the points may use this share of the error of the mesh, however large that is
@@ -63,7 +69,7 @@ def reduce(
     The other arguments are those of `train`. Ctrl-C or SIGTERM gives a warning and the best model so far; or if there
     is none yet, a `KeyboardInterrupt`, once the checkpoint is written.
     """
-    started, given = time.perf_counter(), problem if isinstance(problem, Model) else None
+    given = problem if isinstance(problem, Model) else None
     problem = problem.problem if isinstance(problem, Model) else as_problem(problem)
     if not problem.parameters:
         raise RfemError(f"{problem.name!r} has no parameters, so there is nothing to reduce. Use adapt.")
@@ -82,18 +88,28 @@ def reduce(
             "mesh_map": "smooth",
             "progress": False,
         }
-        table = None if samples is None or isinstance(samples, int) else samples
+        table = samples if is_table(samples) else None
         resumes, store.resumes_training = store.resumes_training, False
-        model = train(problem, elements, degree=degree, samples=table, checkpoint=checkpoint, resume=resumes, **options)
+        with warnings.catch_warnings(action="ignore", category=RfemWarning):  # the survey gives those that matter
+            model = train(
+                problem, elements, degree=degree, samples=table, checkpoint=checkpoint, resume=resumes, **options
+            )
         if model.settings.get("interrupted"):
             raise KeyboardInterrupt
         return model
 
-    with stage_display(f"reduce {problem.name}", progress if is_writer() else False):
-        survey, obstacle, known = store.restored() or (*chosen_space(request, given, trained), {})
-        record, reason = _reduced(request, survey, obstacle, known, store)
+    try:
+        with stage_display(f"reduce {problem.name}", progress if is_writer() else False):
+            survey, obstacle, known = store.restored() or (*chosen_space(request, given, trained), {})
+            record, reason = _reduced(request, survey, obstacle, known, store)
+    except KeyboardInterrupt:
+        warn(f"`reduce` was interrupted before it had a model. {store.advice}")
+        raise
+    if is_table(samples):
+        record.support = support_of(problem.parameters, request.cases(slice(None)))
+
     seconds = record.evaluation["seconds"]
-    seconds["set_up"] = time.perf_counter() - started
+    seconds["set_up"] = store.seconds
     saved = seconds["solve"] - seconds["case"]
     record.evaluation["payoff"] = math.ceil(seconds["set_up"] / saved) if saved > 0 else None
     warn(*survey.warnings)
@@ -120,9 +136,28 @@ def _check_reducible(request: Request) -> None:
         raise RfemError(
             f"`reduce` needs rfem's own elements, but a plugin's assembler serves {form.name!r}. Use train."
         )
+    for message, test in form.requires:
+        for case in (case for case in request.cases(slice(None)).each_row() if not test.constant(case)):
+            raise RfemError(
+                f"The problem {form.case_label(case)} is not well posed: {message}. Narrow the ranges, or pass cases "
+                "that are as `samples`."
+            )
     for case in cases:
         equation.check(case)
+    _check_stiffness_jumps(equation, cases[-1])
     warn(*problem_warnings(equation, cases))
+    _check_linear_space(equation, cases)
+
+
+def _check_linear_space(equation: Equation, cases: Sequence[Case]) -> None:
+    form = equation.form
+    for source in equation.sources:
+        if not source.shares_mesh and (form.shape.moves or source.equation.form.shape.moves):
+            raise RfemError(
+                f"`reduce` cannot follow the field {source.key.output!r} between two meshes that move. Give both problems "
+                "the same `domain` and the same `shape`, or use train."
+            )
+        _check_linear_space(source.equation, cases)
     if form.shape.moves and form.motions is not None:
         raise RfemError(
             "`reduce` does not take zero_mean on a domain that moves. Hold the solution in a point instead."
@@ -134,6 +169,24 @@ def _check_reducible(request: Request) -> None:
                 f"The shape of {form.name!r} turns the faces of a roller, which `reduce` cannot follow. Hold them by "
                 "stiff springs along the normal, with a Bilinear term, or use train."
             )
+
+
+def _check_stiffness_jumps(equation: Equation, case: Case) -> None:
+    """Raise if a parameter moves an interface through the cells. No mesh is accurate for all its places."""
+    form = equation.form
+    labels = [term.label for term in form.terms if term.has_blocks and term.coefficients.switches and not term.law]
+    if labels:
+        mesh = equation.initial_at(case)
+        function = function_of(equation, mesh, case, equation.solve_on_host(mesh, case, Rule(equation.degree + 2)))
+        traced = Traced(tuple(form.parameters), False)
+        stiffness = [each for each in suspects_of(form, traced) if each.label in labels]
+        for fault, has_occurred in moving_jumps(function, traced, stiffness).items():
+            if has_occurred and fault.order == 1:
+                raise RfemError(
+                    f"In {form.name!r}, the parameter {fault.parameter!r} moves a jump of {' or '.join(labels)} through the "
+                    "cells, which `reduce` cannot follow. Let the cells follow it: name a line of the Box by the "
+                    f"parameter, as in Box(x=(0, {fault.parameter!r}, 1)), or move an interface with `shape`."
+                )
 
 
 def _reduced(
@@ -168,6 +221,11 @@ def _reduced(
         finally:
             store.save(survey, obstacle, snapshots.by_row, is_finished=is_finished)
     assert rounds.best is not None
+    if rounds.holds_resonance():
+        warn(
+            f"The ranges of {request.problem.name!r} hold a resonance. The tolerance does not hold very near it, where "
+            "the solution grows without limit, and no row is flagged for that. Leave it out of the ranges, or add damping."
+        )
     record = _record(request, survey, rounds.best)
     record.settings |= {"snapshots": len(snapshots.by_row)} | ({} if is_finished else {"interrupted": True})
     solve_seconds = float(np.median([each.seconds for each in snapshots.by_row.values()]))

@@ -14,6 +14,7 @@ from rfem_core.problem.problem import Problem
 from rfem_core.programs.program import Program
 from rfem_core.reduction.full_order import FullOrder
 from rfem_core.reduction.record import ReducedRecord
+from rfem_core.reduction.support import Support
 from rfem_core.solver.backend import Backend
 from rfem_core.training.identity import arrays_under, goal_arrays
 from rfem_core.training.storage import Contents, contents_of, stored_record
@@ -51,6 +52,9 @@ def reduced_contents(record: ReducedRecord) -> Contents:
         **{name: getattr(record, name) for name in ("mode_count", "size", "scale", "settings", "evaluation")},
     }
     program = {f"program/{name}": array for name, array in record.program.arrays().items()}
+    program |= {
+        f"support/{name}": array for name, array in (record.support._asdict() if record.support else {}).items()
+    }
     return Contents(
         header | {REDUCED: own}, arrays | program | {"trial": record.trial, "mesh_errors": record.mesh_errors}
     )
@@ -71,7 +75,7 @@ def stored_reduced_record(
     own, arrays = contents.header[REDUCED], contents.arrays
     full: FullOrder | Contents = contents
     with suppress(*[RfemError] * (problem is None)):
-        full = FullOrder(stored_record(path, contents, problem, backend))
+        full = _with_outputs(FullOrder(stored_record(path, contents, problem, backend)), own["outputs"], path)
     record = ReducedRecord(
         name=str(own["name"]),
         parameters={str(each["name"]): _parameter(**each) for each in own["parameters"]},
@@ -86,10 +90,23 @@ def stored_reduced_record(
         evaluation=dict(own["evaluation"]),
         full=full,
     )
+    if support := arrays_under("support/", arrays):
+        count = entry_count(record.parameters)
+        shapes = dict.fromkeys(Support._fields, (count,)) | {"axes": (count, count)}
+        record.support = Support(*(support[name].astype(float).reshape(shape) for name, shape in shapes.items()))
     result_count = record.layout.weights.start + max(record.mode_count, 1) * len(record.trial)
     if (record.program.input_count, len(record.program.results)) != (entry_count(record.parameters), result_count):
         raise ValueError("its program does not fit its parameters and outputs")
     return record
+
+
+def _with_outputs(full: FullOrder, names: list[str], path: str | os.PathLike[str]) -> FullOrder:
+    if (now := list(full.equation.form.outputs)) != names:
+        raise RfemError(
+            f"{os.fspath(path)} gives the outputs {names}, but the problem now has {now}. Pass the problem with just "
+            "those, in that order, or reduce it again."
+        )
+    return full
 
 
 def _parameter(name: str, **arguments: Any) -> Parameter:

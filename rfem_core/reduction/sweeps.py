@@ -19,11 +19,10 @@ from rfem_core.studies.sweep import Sweep, is_outside, sweep_of
 from rfem_core.util.errors import RfemError, warn
 
 ROWS_AT_ONCE = 2**16  # between two reports of progress
-OUTSIDE, UNSOLVED, INACCURATE = (
-    "outside the range",
-    "not solvable by the reduced matrix",
-    "estimated above the tolerance",
-)
+OUTSIDE = "outside the range"
+UNLIKE = "unlike the samples"
+UNSOLVED = "not solvable by the reduced model"
+INACCURATE = "estimated above the tolerance"
 
 
 def full_order_of(record: ReducedRecord, need: str) -> FullOrder:
@@ -46,6 +45,7 @@ class ReducedSweeper:
         record, layout = self._record, self._record.layout
         tests = {
             OUTSIDE: is_outside(record.parameters, cases),
+            UNLIKE: record.support.excludes(record.parameters, cases) if record.support else np.False_,
             UNSOLVED: ~np.isfinite(results[: layout.outputs.stop]).all(0),
         }
         if self._estimate:
@@ -132,4 +132,5 @@ class ReducedSweeper:
             cure = "They were solved in full, on the model's mesh."
             if not isinstance(self._record.full, FullOrder):
                 cure = "Their results may be wrong. Load the model with its problem, to have them solved in full."
-            warn(f"{self._counts.total():,} cases are flagged: {counts}. {cure}")
+            total = self._counts.total()
+            warn(f"{total:,} {'case is' if total == 1 else 'cases are'} flagged: {counts}. {cure}")

@@ -8,7 +8,7 @@ and a jump may move together with the cells.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -97,12 +97,12 @@ def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
     return tuple(s for s in has_extent if s.function.varies and s.function.switches and may_move(s))
 
 
-def moving_jumps(function: Function, traced: Traced) -> Faults:
-    """Return the faults in the derivatives of a solution that moving jumps and kinks cause."""
+def moving_jumps(function: Function, traced: Traced, suspects: Sequence[Suspect] | None = None) -> Faults:
+    """Return the faults in the derivatives of a solution that moving jumps and kinks cause; by default, of all functions."""
     if not function.space.is_readable:
         return {}
     function = Function(function.space, *ops.stop_gradient(function[1:]))
-    suspects = suspects_of(function.space.form, traced)
+    suspects = suspects_of(function.space.form, traced) if suspects is None else suspects
     faults: Faults = {}
     for fault, has_occurred in (pair for suspect in suspects for pair in _faults_of(suspect, function, traced)):
         faults[fault] = 1.0 * (has_occurred | (faults.get(fault, 0) > 0))

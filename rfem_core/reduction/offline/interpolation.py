@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import qr
 
 from rfem_core.arrays.types import TINY
-from rfem_core.reduction.offline.basis import decomposed
+from rfem_core.reduction.offline.basis import decomposed_rows
 
 CASES_PER_POINT = 2  # there are at least so many cases for each point, so that the fit holds for others
 
@@ -47,7 +47,7 @@ def interpolation_of(
     sizes = np.linalg.norm(weighted, axis=1)
     sizes = np.where(sizes > TINY, sizes, 1.0)
     weighted /= sizes[:, None]
-    decomposition = decomposed(weighted @ weighted.T)
+    decomposition = decomposed_rows(weighted, tolerance)
     count = min(decomposition.size_for(tolerance), len(samples) // CASES_PER_POINT)
     directions = (
         decomposition.combinations[:count] / np.linalg.norm(decomposition.combinations[:count], axis=1)[:, None]

@@ -12,9 +12,10 @@ from jaxtyping import Float
 from rfem_core.arrays.types import TINY
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import AUXILIARY, MAX_QUADRATURE_ERROR, QUADRATURE_TOLERANCE
-from rfem_core.estimates.outputs import output_change
+from rfem_core.estimates.outputs import output_change, singular_point
 from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.estimates.richer import estimator_of, richer_of
+from rfem_core.estimates.singularities import singular_message
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.geometry import check_placed
 from rfem_core.kernels.case import Case
@@ -63,6 +64,11 @@ def surveyed(full: FullOrder, request: Request, earlier: Sequence[Survey] = ()) 
             worst = checked  # the others are dropped, since each holds a richer solution
         if len(errors) == first_count:
             pilots = list(dict.fromkeys([*pilots, *_likely_worst(pilots, judged, request)]))
+    for name in request.goal:
+        if (point := singular_point(result_of(worst.solution), name)) is not None:
+            raise RfemError(
+                f"No mesh meets the tolerance {request.tolerance:g}. {singular_message(full.equation.form, name, point)}"
+            )
     largest, warnings = np.max(errors, 0), list[str]()
     if request.judged(largest) <= request.tolerance:
         largest, warnings = _in_full(worst, largest, request)

@@ -16,13 +16,12 @@ from rfem_core.equations.modes import sign_function
 from rfem_core.fem.bilinear import Part
 from rfem_core.form.outputs import CheckedOutput, Kind
 from rfem_core.form.terms import CheckedTerm
-from rfem_core.kernels.case import Case
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.outputs.reactions import reaction, reaction_function
 from rfem_core.outputs.sampling import Function
-from rfem_core.problem.parameters import entry_count, from_table
-from rfem_core.programs.lowering import program_of
 from rfem_core.programs.program import Program
 from rfem_core.reduction.full_order import FullOrder
+from rfem_core.reduction.offline.inputs import Inputs
 from rfem_core.reduction.offline.matrices import Unconstrained
 from rfem_core.reduction.offline.points import Finder
 from rfem_core.reduction.offline.samples import LOAD, Group
@@ -53,8 +52,8 @@ class Functions(NamedTuple):
         return turn
 
 
-def reactions_of(full: FullOrder) -> list[CheckedOutput]:
-    return [output for output in full.equation.form.outputs.values() if output.kind is Kind.REACTION]
+def reactions_of(form: WeakForm) -> list[CheckedOutput]:
+    return [output for output in form.outputs.values() if output.kind is Kind.REACTION]
 
 
 def functions_for(full: FullOrder, lifts: np.ndarray, basis: np.ndarray) -> Functions:
@@ -64,7 +63,7 @@ def functions_for(full: FullOrder, lifts: np.ndarray, basis: np.ndarray) -> Func
     kinds: list[Any] = [
         lifts,
         basis,
-        [reaction_function(output, space, mesh) for output in reactions_of(full)],
+        [reaction_function(output, space, mesh) for output in reactions_of(form)],
         [space.constant(mesh, unit) for unit in np.eye(form.components) if has_offset and not form.modes],
         [sign_function(space, mesh)] if form.modes else [],
     ]
@@ -73,37 +72,36 @@ def functions_for(full: FullOrder, lifts: np.ndarray, basis: np.ndarray) -> Func
     return Functions(np.concatenate(arrays), *numbers)
 
 
-def projections(
-    full: FullOrder, matrices: Unconstrained, functions: Functions, group: Group, cases: Sequence[Case]
-) -> np.ndarray:
-    """Return for each case the load on each function; or the matrix, with a row for each as a test function."""
+def projections(matrices: Unconstrained, functions: Functions, group: Group, cases: Sequence[Function]) -> np.ndarray:
+    """Return for each case the load on each function; or the matrix, with a row for each as a test function.
+
+    Each case is given as its zero function.
+    """
     flat = functions.coefficients.reshape(len(functions.coefficients), -1)
     columns = np.ascontiguousarray(flat.T)
     tables = np.zeros((len(cases), *[len(flat)] * (1 if group == LOAD else 2)))
-    for table, case in zip(tables, cases):
-        mesh = full.mesh_at(case)
+    for table, zero in zip(tables, cases):
+        space, mesh, case, _ = zero
         table[:] = flat @ (
             matrices.matrix(group, mesh, case) @ columns if isinstance(group, Part) else matrices.load(mesh, case)
         )
-        zero = Function(full.equation.space, mesh, case, np.zeros(functions.coefficients.shape[1:]))
-        for row, output in zip(functions.reactions, reactions_of(full) if group in (LOAD, Part.FORM) else ()):
-            correction = partial(_correction, output, zero)
+        for row, output in zip(functions.reactions, reactions_of(space.form) if group in (LOAD, Part.LINEAR) else ()):
+            correction = partial(reaction_correction, output, zero)
             table[row] += -correction(zero.u) if group == LOAD else flat @ np.ravel(ops.gradient(correction, zero.u))
     return tables
 
 
-def _correction(output: CheckedOutput, function: Function, u: Array) -> Array:
-    """Return what a reaction has beyond the residual, where supports meet. It is affine in u."""
+def reaction_correction(output: CheckedOutput, function: Function, u: Array) -> Array:
+    """Return what a reaction has beyond the residual, where supports meet. That of the linear terms is affine in u."""
     return reaction(output, function._replace(u=u), lambda v: np.zeros(()))
 
 
-def point_load_program(full: FullOrder, functions: Functions, finders: Mapping[CheckedTerm, Finder]) -> Program:
+def point_load_program(inputs: Inputs, functions: Functions, finders: Mapping[CheckedTerm, Finder]) -> Program:
     """Return the program that gives the work of the point loads on each function."""
-    form, space, (count, m, _) = full.equation.form, full.equation.space, functions.coefficients.shape
+    count, m, _ = functions.coefficients.shape
 
-    def work(row: Array) -> Array:
-        case, total = from_table(form.parameters, row), jax.numpy.zeros(count)
-        mesh = full.mesh_at(case)
+    def work(function: Function) -> Array:
+        (space, mesh, case, _), total = function, jax.numpy.zeros(count)
         for load, find in finders.items():
             with jax.named_scope(load.label):
                 cells, points, shares = find(mesh, case)
@@ -115,4 +113,4 @@ def point_load_program(full: FullOrder, functions: Functions, finders: Mapping[C
                     total += ops.where(is_here & ~(shares == 0), values * forces, 0.0).sum((1, 2))
         return total
 
-    return program_of(work, entry_count(form.parameters))
+    return inputs.program_of(work)

@@ -59,10 +59,14 @@ class Request:
         return math.sqrt(max(self.tolerance**2 - mesh_error**2, 0.0))
 
 
+def is_table(samples: object) -> bool:
+    return isinstance(samples, Mapping) or hasattr(samples, "columns")
+
+
 def pool_of(parameters: Mapping[str, Parameter], samples: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a table of cases, and the rows of its corners. In a user's table, those are the extremes of a column."""
     rng = np.random.default_rng(seed)
-    if isinstance(samples, Mapping) or hasattr(samples, "columns"):
+    if is_table(samples):
         table = rng.permutation(np.unique(checked_table(cases_of(parameters, samples, is_complete=True)), axis=0))
         if len(table) < POOL_RANGE[0]:
             raise RfemError(

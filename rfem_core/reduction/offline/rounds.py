@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,63 +11,33 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays.types import TINY
+from rfem_core.equations.chain import SourceEquation
 from rfem_core.equations.cost import gradient_seconds
-from rfem_core.equations.linear import LinearSystemEquation
-from rfem_core.fem.bilinear import Part
 from rfem_core.fem.integrands import cell_energies
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.norms import may_resonate
 from rfem_core.form.outputs import Kind
+from rfem_core.kernels.case import Key
 from rfem_core.outputs.values import Rules
 from rfem_core.programs.program import Program
 from rfem_core.programs.running import BatchRunner
-from rfem_core.reduction.full_order import FullOrder
+from rfem_core.reduction.full_order import FullOrder, SourceOrder
 from rfem_core.reduction.offline.basis import distances, pod_basis
+from rfem_core.reduction.offline.family import Family
+from rfem_core.reduction.offline.inputs import Inputs, ReducedField
 from rfem_core.reduction.offline.interpolation import Interpolation
-from rfem_core.reduction.offline.matrices import Unconstrained
-from rfem_core.reduction.offline.online import Ingredients, Sizes, solutions_of
+from rfem_core.reduction.offline.newton import NewtonFit
+from rfem_core.reduction.offline.online import Ingredients, Newton, Sizes, solutions_of
 from rfem_core.reduction.offline.points import Finder, finder_of
 from rfem_core.reduction.offline.projection import Functions, functions_for, point_load_program, projections
-from rfem_core.reduction.offline.quantities import Solutions, quantity_program
+from rfem_core.reduction.offline.quantities import Miss, Solutions, quantities_of
 from rfem_core.reduction.offline.request import POOL_SIZE, Request
 from rfem_core.reduction.offline.samples import DIRICHLET, LOAD, DataSamples, Group
 from rfem_core.reduction.offline.selection import Candidate, model_program, output_errors, smallest_model
 from rfem_core.reduction.offline.snapshots import Snapshots
+from rfem_core.reduction.offline.tuning import ROUNDS
 from rfem_core.reduction.record import Layout
 from rfem_core.util.terminal import show_stage
-
-
-@dataclass(frozen=True)
-class RoundTuning:
-    """The tuned numbers of the rounds. Shares are of the error that is allowed to the basis and the points."""
-
-    first_snapshots: int = 8
-    growth: float = 0.6  # each round adds this share of the snapshots
-    min_fresh: int = 12  # a model is checked on so many fresh cases at least, and half are its worst by the estimate
-    max_snapshots: int = 1200
-    snapshot_seconds: float = 300.0  # nominal: no more snapshots are solved than take so long,
-    min_snapshot_limit: int = 96  # unless that allows fewer than these
-    max_basis: int = 160
-    basis_share: float = 0.1  # the largest basis misses no snapshot by more
-    data_share: float = 0.03  # the most points miss the data of no case by more
-    dirichlet_share: float = 0.01  # a further factor for the Dirichlet data, which may be mostly an offset
-    output_share: float = 0.1  # what the points of an output may add
-    largest_share: float = 0.6  # what the largest model may miss a checked case by
-    tightening: float = 0.2  # of all these shares, if a model misses even the cases that it was made from
-    max_refits: int = 2  # so often they are tightened for that in one round,
-    max_excess: float = 100  # each time also by the factor of the miss, up to this
-    min_tolerance: float = 2e-7  # the method of snapshots resolves no less
-    sampled_cases_per_entry: int = 192  # for each number in the parameters: these choose the points,
-    max_sampled_cases: int = 640  # up to so many
-    located_cases: int = 256  # so many show which cells a point passes through
-    weighing_cases: int = 4  # so many give the share of each cell in the energy
-    peak_cases: int = 32  # so many, and all that a model has missed, show where the peaks lie
-    max_models: int = 8  # so many rounds may build a model
-    # The rounds end if the distance of fresh cases from the basis, at its present rate, would need so many times more
-    # snapshots than are allowed.
-    hopeless_factor: float = 10
-
-
-ROUNDS = RoundTuning()
 
 
 class Round(NamedTuple):
@@ -81,6 +50,11 @@ class Round(NamedTuple):
     error: float
 
 
+def _misses(ingredients: Ingredients) -> dict[str, Miss]:
+    assert ingredients.quantities is not None
+    return ingredients.quantities.misses
+
+
 class Rounds:
     """Seeks a model that is within `allowed` of the full-order one. `best` is the most accurate round so far."""
 
@@ -91,12 +65,12 @@ class Rounds:
         self._snapshots = snapshots
         self._allowed = allowed
         self._form = form = full.equation.form
-        self._matrices = Unconstrained(full.equation, rules.solution)
         self._layout = Layout(len(form.outputs))
         # An eigenvalue has the square of the error of its mode.
         self._data_tolerance = allowed**2 if form.modes and not request.goal else allowed
         self._tightness = 1.0
         self._missed: list[int] = []
+        self._of_sources: dict[Key, Snapshots] = {}
         self.rows: list[int] = []
         self.best: Round | None = None
 
@@ -106,14 +80,23 @@ class Rounds:
         limit = int(min(max(affordable, ROUNDS.min_snapshot_limit), ROUNDS.max_snapshots, len(self._request.pool) // 2))
         self.rows = list(range(min(ROUNDS.first_snapshots, limit)))
         self._add_snapshots_until_spanned(limit)
+        passes = 0
         for _ in range(ROUNDS.max_models):
             latest = self._checked(*self._built_to_fit())
             has_stalled = self.best is not None and latest.error > self.best.error / 2
             if self.best is None or latest.error <= self.best.error:
                 self.best = latest
-            if not (missed := self._missed_rows(latest)):
+            # If even the largest model has little to spare, a model must pass two checks in a row.
+            passes = passes + 1 if latest.error <= self._allowed else 0
+            if not (missed := self._missed_rows(latest)) or passes == 2:
                 self.best = latest
                 return None
+            for name, miss in _misses(latest.ingredients).items():
+                if name in self._request.goal and miss.size > self._allowed:
+                    return (
+                        f"since a few points cannot give the integral {name!r}, whose function jumps or kinks at places "
+                        "that move. Smooth it, as jnp.tanh does, or take it over a `region` that a named line bounds"
+                    )
             if len(self.rows) >= limit or (has_stalled and latest.ingredients.largest.basis == ROUNDS.max_basis):
                 break
             self._missed += missed
@@ -124,10 +107,11 @@ class Rounds:
 
     def _tighten(self, factor: float) -> None:
         self._tightness *= factor
-        vars(self).pop("_interpolations")
+        for name in ("_interpolations", *["_family", "_samples"] * bool(self._form.sources)):
+            vars(self).pop(name)
 
-    def _tolerance(self, share: float, of: float) -> float:
-        return max(self._tightness * share * of, ROUNDS.min_tolerance)
+    def _tolerance(self, share: float, of: float, least: float = ROUNDS.min_data_tolerance) -> float:
+        return max(self._tightness * share * of, least)
 
     def _unused_rows(self, order: Iterable[int], count: int) -> list[int]:
         used = set(self.rows)
@@ -139,80 +123,51 @@ class Rounds:
         while len(self.rows) < limit:
             count = min(max(int(ROUNDS.growth * len(self.rows)), ROUNDS.first_snapshots), limit - len(self.rows))
             fresh = self._unused_rows(range(len(self._request.pool)), count)
-            basis = pod_basis(self._normalised(self.rows), self._product, wanted / 10, ROUNDS.max_basis)
-            distance = distances(self._normalised(fresh), basis, self._product).max()
+            basis = pod_basis(self._family.normalised(self.rows), self._family.product, wanted / 10, ROUNDS.max_basis)
+            distance = distances(self._family.normalised(fresh), basis, self._family.product).max()
             self.rows += fresh
             rate = np.log(before / (distance + TINY)) / np.log1p(ROUNDS.growth)
             reach = (ROUNDS.hopeless_factor * limit / len(self.rows)) ** max(rate, 0.0)
-            if distance <= wanted or (len(basis) == ROUNDS.max_basis and distance > wanted * reach):
+            is_enough = len(self.rows) >= ROUNDS.min_nonlinear_snapshots or not self._form.is_nonlinear
+            if (distance <= wanted and is_enough) or (len(basis) == ROUNDS.max_basis and distance > wanted * reach):
                 return
             before = distance
 
-    # The basis
+    # The inputs
 
     @cached_property
-    def _shift(self) -> float:
-        """What makes the stiffness of a free body definite: a multiple of its mass like its eigenvalues."""
-        if not self._form.rigid_modes:
-            return 0.0
-        is_eigenvalue = [output.kind is Kind.EIGENVALUE for output in self._form.outputs.values()]
-        return float(self._snapshots.of([0])[0].outputs[is_eigenvalue].max()) or 1.0
+    def _family(self) -> Family:
+        inputs = Inputs(self._full, [self._reduced_field(source) for source in self._full.equation.sources])
+        return Family(inputs, self._request, self._rules, self._snapshots)
 
-    @cached_property
-    def _product(self) -> Any:
-        """The matrix of the energy product at the defaults."""
-        arguments = self._full.mesh_at(self._form.defaults), self._form.defaults
-        product = self._matrices.matrix(Part.NORM, *arguments)
-        return product + self._shift * self._matrices.matrix(Part.MASS, *arguments) if self._shift else product
-
-    def _prescribed(self, row: int) -> np.ndarray:
-        case = self._request.cases(row)
-        return np.ravel(self._full.equation.operator(self._full.mesh_at(case), case, self._rules.solution).prescribed())
-
-    def _extended(self, data: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "count size"]:
-        """Return the functions that take these Dirichlet data and solve the equation at the defaults, with no load."""
-        equation, defaults = self._full.equation, self._form.defaults
-        if not len(data):
-            return data
-        assert isinstance(equation, LinearSystemEquation)
-        operator = equation.operator(self._full.mesh_at(defaults), defaults, self._rules.solution)
-        forces = (self._matrices.matrix(Part.FORM, operator.mesh, defaults) @ data.T).T
-        (_, *responses), status = equation.responses(
-            operator, list(forces.reshape(len(data), self._form.components, -1))
-        )
-        equation.solver.raise_for(status, self._form.at_label(defaults))
-        return data - np.reshape(responses, data.shape)
-
-    def _normalised(self, rows: Sequence[int]) -> Float[np.ndarray, "count size"]:
-        """Return the snapshots less the lifts of their Dirichlet data, each over the norm of its relative error."""
-        snapshots = self._snapshots.of(rows)
-        functions = np.concatenate([each.functions.reshape(len(each.functions), -1) for each in snapshots])
-        norms = np.sqrt(np.abs(((self._product @ functions.T).T * functions).sum(1)))
-        if not self._form.modes:
-            norms *= np.sqrt([each.varying_share for each in snapshots])
-        if not self._form.is_homogeneous:
-            functions -= self._extended(np.array([self._prescribed(row) for row in rows]))
-        return functions / np.where(norms > 0, norms, 1.0)[:, None]
+    def _reduced_field(self, source: SourceEquation) -> ReducedField:
+        """Reduce the problem of a field. If that misses its share of the error, so will the checks of this one."""
+        full, request = SourceOrder(self._full.record, self._full, source), dataclasses.replace(self._request, goal=())
+        snapshots = self._of_sources.setdefault(source.key, self._snapshots.for_source(full))
+        rounds = Rounds(full, request, self._rules, snapshots, self._tolerance(ROUNDS.field_share, self._allowed))
+        rounds.run()
+        assert rounds.best is not None
+        (sizes, program, _), functions = rounds.best.candidate, rounds.best.ingredients.functions
+        trial, case = functions.coefficients[functions.trial(sizes.basis)], self._form.defaults
+        in_reader = source.field(self._full.mesh_at(case), case, trial.reshape(-1, trial.shape[-1]))
+        return ReducedField(program.only(Layout(0).weights), np.reshape(in_reader, (*trial.shape[:2], -1)))
 
     # The points
 
     @cached_property
     def _samples(self) -> DataSamples:
-        return DataSamples(self._full, self._rules.solution)
+        return DataSamples(self._family.inputs, self._rules.solution)
 
     @cached_property
     def _interpolations(self) -> dict[Group, Interpolation]:
         show_stage("choosing the points")
-        pool, space = self._request.pool, self._full.equation.space
+        pool, degree = self._request.pool, self._full.equation.degree
         count = min(ROUNDS.sampled_cases_per_entry * pool.shape[1], ROUNDS.max_sampled_cases)
-        values, energies = BatchRunner(self._samples.program)(pool[:count]).T, 0.0
+        values, energies = BatchRunner(self._samples.program)(self._family.table[:count]).T, 0.0
         for row in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
             self._snapshots.of([row])  # which raises with the cause
-        for row, snapshot in enumerate(self._snapshots.of(range(ROUNDS.weighing_cases))):
-            case = self._request.cases(row)
-            by_cell = cell_energies(
-                space, self._full.mesh_at(case), case, snapshot.functions[-1], Rule(space.degree + 1).points()
-            )
+        for row in range(ROUNDS.weighing_cases):
+            by_cell = cell_energies(*self._family.solution(row), Rule(degree + 1).points())
             energies = energies + by_cell / (by_cell.sum() + TINY)
         return {
             group: self._samples.interpolation(
@@ -241,15 +196,28 @@ class Rounds:
     def _lifts(self) -> Float[np.ndarray, "count size"]:
         """Return one function for each point of the Dirichlet data, whose weight is the sample there."""
         if (interpolation := self._interpolations.get(DIRICHLET)) is None or not len(interpolation.cases):
-            return np.zeros((0, self._product.shape[0]))
-        data = np.array([self._prescribed(row) for row in interpolation.cases])
-        return self._extended(interpolation.weights(len(data)) @ data)
+            return np.zeros((0, self._family.product.shape[0]))
+        cases = map(self._family.inputs.function, self._family.table[interpolation.cases])
+        data = np.array([np.ravel(self._family.operator(case).prescribed()) for case in cases])
+        return self._family.extended(interpolation.weights(len(data)) @ data)
 
-    def _ingredients(self, functions: Functions, tables: dict[Group, np.ndarray]) -> Ingredients:
-        samples = self._samples.program.only(np.concatenate([each.points for each in self._interpolations.values()]))
+    def _ingredients(self, functions: Functions, tables: dict[Group, np.ndarray], newton: Newton | None) -> Ingredients:
+        samples = self._samples.program.only(
+            np.concatenate([np.zeros(0, int), *(each.points for each in self._interpolations.values())])
+        )
         finders = {load: self._finders[load] for load in self._form.point_loads}
-        point_loads = point_load_program(self._full, functions, finders)
-        return Ingredients(self._form, functions, samples, self._interpolations, tables, point_loads, self._shift)
+        point_loads = point_load_program(self._family.inputs, functions, finders)
+        return Ingredients(
+            self._form,
+            functions,
+            self._family.inputs.program,
+            samples,
+            self._interpolations,
+            tables,
+            point_loads,
+            self._family.shift,
+            newton,
+        )
 
     def _largest(self) -> tuple[Ingredients, Float[np.ndarray, "cases trial"]]:
         """Return the largest model that the snapshots give, and the weights of its solutions in the pool.
@@ -257,31 +225,48 @@ class Rounds:
         Its basis is ordered by a second POD, of all those solutions, which serves as well as thousands of snapshots.
         """
         request, tables = self._request, {}
-        tolerance = self._tolerance(ROUNDS.basis_share, self._allowed)
-        basis = pod_basis(self._normalised(self.rows), self._product, tolerance, ROUNDS.max_basis)
+        tolerance = self._tolerance(ROUNDS.basis_share, self._allowed, ROUNDS.min_tolerance)
+        snapshots = (
+            self._family.normalised(self.rows)
+            * self._family.importance(self.rows).repeat(max(self._form.modes, 1))[:, None]
+        )
+        basis = pod_basis(snapshots, self._family.product, tolerance, ROUNDS.max_basis)
         functions = functions_for(self._full, self._lifts(), basis)
         show_stage(f"projecting on a basis from {len(self.rows)} snapshots")
         for group, interpolation in self._interpolations.items():
             if group != DIRICHLET:
-                cases = request.cases(interpolation.cases).each_row()
-                tables[group] = projections(self._full, self._matrices, functions, group, cases)
-        ingredients, trial = self._ingredients(functions, tables), functions.trial(len(basis))
+                cases = list(map(self._family.inputs.function, self._family.table[interpolation.cases]))
+                tables[group] = projections(self._family.matrices, functions, group, cases)
+        fit = self._newton_fit(functions) if self._form.is_nonlinear else None
+        newton = fit and fit.first(functions, self._lift_weights())
+        ingredients, trial = self._ingredients(functions, tables, newton), functions.trial(len(basis))
         builder, [best] = solutions_of(ingredients, ingredients.largest)
         results = BatchRunner(builder.program(best.weights, best.all_weights))(request.pool[:POOL_SIZE]).T
         weights, of_all = np.split(np.nan_to_num(results, posinf=0, neginf=0), [len(trial)], axis=1)
         turn = functions.turn_towards(of_all.reshape(len(of_all) * max(self._form.modes, 1), len(trial)))
         tables = {group: (table if group == LOAD else turn @ table) @ turn.T for group, table in tables.items()}
         turned = functions._replace(coefficients=np.tensordot(turn, functions.coefficients, 1))
-        return self._ingredients(turned, tables), weights @ turn[np.ix_(trial, trial)].T
+        weights = weights @ turn[np.ix_(trial, trial)].T
+        ingredients, solved = self._ingredients(turned, tables, None), np.flatnonzero(np.isfinite(results).all(1))
+        return fit.with_fewest_steps(ingredients, solved, weights[solved]) if fit else ingredients, weights
+
+    def _newton_fit(self, functions: Functions) -> NewtonFit:
+        rows, tolerance = self.rows[-ROUNDS.max_fitted_snapshots :], self._tolerance(ROUNDS.data_share, self._allowed)
+        snapshots = dict(zip(rows, self._snapshots.of(rows)))
+        return NewtonFit(self._family, self._request, self._rules.solution, functions, snapshots, tolerance)
+
+    def _lift_weights(self) -> Float[np.ndarray, "pool lifts"]:
+        points = self._interpolations[DIRICHLET].points if DIRICHLET in self._interpolations else np.zeros(0, int)
+        return BatchRunner(self._samples.program.only(points))(self._family.table).T
 
     def _built(self) -> tuple[Ingredients, Candidate]:
         request, (ingredients, weights) = self._request, self._largest()
         trial = ingredients.functions.coefficients[: weights.shape[1]]
-        solutions = Solutions(self._full, trial, request.pool[:POOL_SIZE], weights)
-        peak_rows = [row for row in dict.fromkeys([*range(ROUNDS.peak_cases), *self._missed]) if row < len(weights)]
-        tolerance = self._tolerance(ROUNDS.output_share, self._allowed)
-        quantities, names = quantity_program(solutions, peak_rows, self._finders, self._rules, tolerance)
-        ingredients = dataclasses.replace(ingredients, quantities=quantities, quantity_names=tuple(names))
+        solutions = Solutions(self._family.inputs, trial, self._family.table[:POOL_SIZE], weights)
+        missed = [row for row in self._missed if row < len(weights)]
+        tolerance = self._tolerance(ROUNDS.output_share, self._allowed, ROUNDS.min_tolerance)
+        quantities = quantities_of(solutions, missed, self._finders, self._rules, tolerance)
+        ingredients = dataclasses.replace(ingredients, quantities=quantities)
         show_stage("choosing the size of the model")
         return ingredients, smallest_model(ingredients, request, weights, self._allowed, self._missed)
 
@@ -297,7 +282,8 @@ class Rounds:
             excess = (
                 np.nan_to_num(self._request.judged(errors), nan=np.inf).max() / ROUNDS.largest_share / self._allowed
             )
-            if excess <= 1 or largest.basis == ROUNDS.max_basis:
+            is_tightest = self._tightness * ROUNDS.basis_share * self._allowed <= ROUNDS.min_tolerance
+            if excess <= 1 or largest.basis == ROUNDS.max_basis or is_tightest:
                 return ingredients, candidate
             self._tighten(ROUNDS.tightening / min(excess, ROUNDS.max_excess))
         return self._built()
@@ -312,7 +298,8 @@ class Rounds:
         count = max(int(ROUNDS.growth * len(self.rows)), ROUNDS.min_fresh) // 2
         fresh = self._unused_rows(np.argsort(-changes), count) + self._unused_rows(range(len(changes)), count)
         corners = np.intersect1d(request.corners, self.rows)[:count].tolist()
-        checked = list(dict.fromkeys([*fresh, *corners, *self._missed]))
+        of_outputs = [miss.row for miss in _misses(ingredients).values()]
+        checked = list(dict.fromkeys([*fresh, *corners, *of_outputs, *self._missed]))
         errors = self._errors_of(ingredients, candidate.sizes, candidate.program, checked)
         # No row of the pool should be flagged by an estimate that the check has just shown to be too high.
         scale = float(np.clip(self._allowed / (changes.max() + TINY), 1.0, candidate.scale))
@@ -338,10 +325,23 @@ class Rounds:
         )
         trial = ingredients.functions.coefficients[ingredients.functions.trial(sizes.basis)]
         for i, (row, snapshot) in enumerate(zip(rows, snapshots) if not self._form.modes else ()):
-            case, u = self._request.cases(row), np.tensordot(results[self._layout.weights, i], trial, 1)
-            operator = self._full.equation.operator(self._full.mesh_at(case), case, self._rules.solution)
+            operator, u = (
+                self._family.operator(self._family.solution(row)),
+                np.tensordot(results[self._layout.weights, i], trial, 1),
+            )
             errors[0, i] = np.sqrt(np.abs(operator.stored(snapshot.functions[0] - u)) / (snapshot.size + TINY))
         return errors
+
+    def holds_resonance(self) -> bool:
+        """Return whether the number of negative eigenvalues of the best model's matrix differs between cases."""
+        assert self.best is not None
+        ingredients, table = self.best.ingredients, self._request.pool[: ROUNDS.located_cases]
+        if not (may_resonate(self._form) and (size := ingredients.largest.basis)):
+            return False
+        builder, [largest] = solutions_of(ingredients, ingredients.largest)
+        matrices = np.nan_to_num(BatchRunner(builder.program(largest.matrix))(table).T.reshape(-1, size, size))
+        eigenvalues = np.linalg.eigvals(matrices)
+        return bool(np.ptp(((eigenvalues.real < 0) & (eigenvalues.imag == 0)).sum(1)))
 
     def errors_by_source(self, result: Round) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors that the model of a round would have with all the points, and what its fewer points add."""

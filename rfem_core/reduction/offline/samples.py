@@ -21,13 +21,13 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.problem.parameters import entry_count, from_table
-from rfem_core.programs.lowering import program_of
-from rfem_core.reduction.full_order import FullOrder
+from rfem_core.outputs.sampling import Function
+from rfem_core.reduction.offline.inputs import Inputs
 from rfem_core.reduction.offline.interpolation import Interpolation, interpolation_of
 
 LOAD, DIRICHLET = "load", "Dirichlet data"
-Group: TypeAlias = Part | str  # of samples: those of one bilinear form, or `LOAD`, or `DIRICHLET`
+NONLINEAR = "nonlinear terms"
+Group: TypeAlias = Part | str  # of points: those of one bilinear form, or `LOAD`, `DIRICHLET` or `NONLINEAR`
 
 MAX_SAMPLES = 4000  # of one term
 MAX_CELLS = 1024  # up to so many, every cell has a point at least
@@ -59,27 +59,27 @@ class _Family(NamedTuple):
 
 
 class DataSamples:
-    """`program` gives all samples of a case. `spans` tells which belong to each group."""
+    """`program` takes the inputs of a case to all samples of its linear terms."""
 
-    def __init__(self, full: FullOrder, rule: Rule) -> None:
-        self._full = full
+    def __init__(self, inputs: Inputs, rule: Rule) -> None:
+        self._full = full = inputs.full
         self._rule = rule
         self._form = form = full.equation.form
         self._typical_mesh = full.mesh_at(form.defaults)
         self._families: list[_Family] = []
 
-        def samples(row: Array) -> Array:
-            families = sorted(self._sampled(from_table(form.parameters, row)), key=lambda family: str(family.group))
+        def samples(function: Function) -> Array:
+            families = sorted(self._sampled(function.mesh, function.case), key=lambda family: str(family.group))
             self._families = [family._replace(values=np.shape(family.values)) for family in families]
-            return jax.numpy.concatenate([jax.numpy.ravel(family.values) for family in families])
+            return jax.numpy.concatenate([np.zeros(0), *(jax.numpy.ravel(family.values) for family in families)])
 
-        self.program = program_of(samples, entry_count(form.parameters))
+        self.program = inputs.program_of(samples)
         self._spans = consecutive_slices([int(np.prod(family.values)) for family in self._families])
         self.groups = list(dict.fromkeys(family.group for family in self._families))
 
-    def _sampled(self, case: Case) -> Iterator[_Family]:
-        form, mesh, space = self._form, self._full.mesh_at(case), self._full.equation.space
-        for term in form.terms:
+    def _sampled(self, mesh: Mesh, case: Case) -> Iterator[_Family]:
+        form, space = self._form, self._full.equation.space
+        for term in (term for term in form.terms if term.law is None):
             for piece in (piece for piece in space.pieces_at(term) if len(piece.cells(self._typical_mesh))):
                 with jax.named_scope(term.label):
                     yield from list(self._of_piece(term, piece, mesh, case))
@@ -96,7 +96,7 @@ class DataSamples:
         if not (self._full.moves or term.coefficients.varies):
             selected = SelectedPiece(piece, jax.tree.map(lambda array: array[:1], selected.selection))
         patch, cells = selected.patch(mesh, self._rule), piece.mesh_cells(selected.selection.cells)
-        for part in (Part.FORM, Part.MASS, *[Part.NORM] * self._form.is_general):
+        for part in (Part.LINEAR, Part.MASS, *[Part.NORM] * (self._form.is_general and not self._form.is_nonlinear)):
             if terms_in(part, [term]):
                 pulled_back = patch.pulled_back(
                     coefficients_at(self._form, [term], patch, case, part).blocks, patch.weights

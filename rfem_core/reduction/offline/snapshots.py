@@ -54,6 +54,9 @@ class Snapshots:
         self._pause = pause
         self.by_row: dict[int, Snapshot] = {}
 
+    def for_source(self, full: FullOrder) -> Snapshots:
+        return Snapshots(full, self._request, self._rules, self._pause)
+
     def of(self, rows: Sequence[int]) -> list[Snapshot]:
         missing, processes = [row for row in rows if row not in self.by_row], jax.process_count()
         with sharing_matrices():

@@ -14,6 +14,7 @@ from rfem_core.adaptation.ladder import FAMILY, FINEST_TOLERANCE, Accuracy, Atte
 from rfem_core.adaptation.refinement import Limits, SpaceSize
 from rfem_core.equations.choice import equation_for
 from rfem_core.form.lowering.cache import weak_form
+from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.box.merging import merged
 from rfem_core.reduction.full_order import FullOrder, is_tensor, on_fixed_mesh
@@ -29,7 +30,7 @@ MAX_DOFS = 300_000
 MAX_ATTEMPTS = 6  # of each kind of mesh
 KEPT_CASES = 8  # so many cases choose the quadrature of a row that is later solved in full
 TIGHTENING = 0.7  # of the tolerance that `adapt` is given, when a case misses again
-# A feature moves through the cells if the mesh for one case misses the tolerance by this factor in another.
+# A feature moves through the cells if the mesh for two cases misses the tolerance by this factor in another.
 MOVING_FEATURE = 4
 NETWORK_SHARE = 0.3  # of the tolerance of the mesh: what `adapt` must reach in the space that a network then gets
 
@@ -49,6 +50,10 @@ def chosen_space(request: Request, given: Model | None, train: Trainer) -> tuple
             return search.latest, None
         search.tried.append(search.latest)
     return min(search.tried, key=lambda survey: float(request.judged(survey.errors))), search.obstacle
+
+
+def _forms_of(form: WeakForm) -> list[WeakForm]:
+    return [form, *(each for source in form.sources for each in _forms_of(source.form))]
 
 
 class _Search:
@@ -121,7 +126,7 @@ class _Search:
         space, is_met = self._adapted(self._request.cases(rows[0]), tolerance, None)
         for _ in range(MAX_ATTEMPTS):
             yield self._fixed(space)
-            if self._has_moving_feature():
+            if len(rows) > 1 and self._has_moving_feature():
                 yield from self._by_network()
                 return
             if not is_met:
@@ -133,10 +138,14 @@ class _Search:
 
     def _has_moving_feature(self) -> bool:
         form = self.latest.full.equation.form
-        functions: list[Any] = [*(term.coefficients for term in form.terms), *(each.data for each in form.conditions)]
+        forms = _forms_of(form)
+        terms, conditions = [t for each in forms for t in each.terms], [c for each in forms for c in each.conditions]
+        functions: list[Any] = [term.law.flux if term.law else term.coefficients for term in terms]
+        functions += [each.data for each in conditions]
         has_layers = form.is_general and any(term.coefficients.used_names for term in form.terms)
         may_move = has_layers or any(function.shaping_names for function in functions)
-        may_move |= any(load.path is not None for load in form.point_loads)
+        may_move |= any(load.path is not None for each in forms for load in each.point_loads)
+        may_move &= all(source.shares_mesh for each in forms for source in each.sources)
         # A zero mean is imposed on each mesh anew, so a basis cannot hold it.
         return may_move and form.motions is None and self.error > MOVING_FEATURE * self._request.mesh_tolerance
 
