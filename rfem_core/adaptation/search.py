@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.adaptation.lbfgs import LOSS_NOISE, Iterate, Stopping, minimise
-from rfem_core.adaptation.loss import MeshLoss
+from rfem_core.adaptation.loss import MeshLoss, Slope
+from rfem_core.equations.chain import START
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
@@ -72,6 +73,13 @@ class Search(ABC):
         self.loss = loss
         self.advance = advance
         self.steps = steps
+        self._best: tuple[Setting, Slope] | None = None
+
+    def latest_case(self, setting: Setting) -> Case:
+        """Return the case in which Newton's method starts from the solution with the least loss so far."""
+        if self._best is None or self._best[0] is not setting:
+            return setting.case
+        return setting.case | {START: self._best[1].state.without_status()}
 
     @abstractmethod
     def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
@@ -97,7 +105,13 @@ class LocalSearch(Search):
         return max(TOLERANCE_SHARE * self.loss.minimised.typical_error, LOSS_NOISE)
 
     def _point(self, setting: Setting, x: np.ndarray, *, with_gradient: bool = True) -> Iterate:
-        slope = (self.loss.slope if with_gradient else self.loss.value)(setting.rule, x, setting.case, setting.scale)
+        case, least = (
+            self.latest_case(setting),
+            self._best[1].loss if self._best and self._best[0] is setting else np.inf,
+        )
+        slope = (self.loss.slope if with_gradient else self.loss.value)(setting.rule, x, case, setting.scale)
+        if self.loss.minimised.is_iterated and slope.loss < least:
+            self._best = setting, slope
         self.evaluations += 1
         self.advance(self.evaluations)
         self.loss.minimised.solver.raise_for_backend(slope.status, " during adapt")

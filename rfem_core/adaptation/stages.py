@@ -183,7 +183,8 @@ class Adaptation:
         return self._solved(self.best.mesh)
 
     def _solved(self, mesh: Mesh) -> CheckedSolution:
-        result = checked_solution(self.objective.equation, mesh, self.case.parameters, self.best.assessment.rule)
+        case, start = self.case.parameters, self.best.assessment.checked.state if mesh is self.best.mesh else None
+        result = checked_solution(self.objective.equation, mesh, case, self.best.assessment.rule, start=start)
         return result._replace(solution=with_goal(result.solution, self.objective.goal))
 
     def no_worse_than_start(self, result: CheckedSolution) -> CheckedSolution:
@@ -259,6 +260,7 @@ class Adaptation:
             variables = stage(before.variables if origin is None else origin, setting, rival)
         if variables is before.variables:
             return None
+        self.case = self.search.latest_case(setting)
         self._try(variables, least_rule, self.effort)
         return (before.assessment.loss - self.best.assessment.loss) / scale
 

@@ -190,10 +190,9 @@ class Equation(ABC):
         held = ops.stop_gradient((mesh, self.case_at(mesh, case, state)))
         failures = [fails.any() for *_, fails in requirements_of_fields(self.space, *held)]
         failures += [~ops.namespace(field).isfinite(field).all() for field in ops.stop_gradient(fields)]
-        status = worst_status(
-            state.status, [*(each.status for each in sources), *(1.0 * NOT_FINITE * f for f in failures)]
-        )
-        return state._replace(status=status, energy=state.energy + ops.where(status == SOLVED, 0.0, np.nan))
+        has_failed = ops.stack([np.False_, *failures]).any()
+        status = worst_status(state.status, [*(each.status for each in sources), 1.0 * NOT_FINITE * has_failed])
+        return state._replace(status=status, energy=state.energy + ops.where(has_failed, np.nan, 0.0))
 
     @abstractmethod
     def _solve(self, mesh: Mesh, case: Case, rule: Rule, *, lifted: bool, adjoint: bool) -> State:

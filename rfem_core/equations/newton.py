@@ -194,7 +194,6 @@ class Newton:
         """Return the response of the tangent to a load, the solver's status, and whether the tangent was shifted."""
         xp, solver, system = self._xp, self._solver, tangent_system(self._operator, self._unknowns, u, load)
         diagonal = abs(system.values) * (np.arange(len(system.values)) < solver.pattern.size)
-        is_rough = xp is np and solver.backend.iterative and solver.pattern.size > 0
 
         def may_help(attempt: tuple[Array, Array, Array]) -> Array:
             _, status, count = attempt
@@ -202,7 +201,7 @@ class Newton:
 
         def attempted(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values = system.values + xp.asarray(NEWTON.shifts)[attempt[2]] * diagonal
-            x, status = (solver.roughly if is_rough else solver)(values, system.rhs)
+            x, status = solver.for_newton(values, system.rhs)
             return x, xp.asarray(status, float), attempt[2] + 1
 
         first = xp.zeros(solver.pattern.size), xp.asarray(SINGULAR, float), xp.asarray(0)

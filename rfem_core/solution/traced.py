@@ -53,7 +53,6 @@ from rfem_core.solution.faults import Fault, Faults, spoilt
 from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.eigen import SETTINGS
-from rfem_core.solver.status import SOLVED
 from rfem_core.util.caching import ByValue, cached_on_owner, few_cached_on_owner
 from rfem_core.util.errors import RfemError, warn
 
@@ -234,7 +233,7 @@ def _faults_of_solution(equation: Equation, plan: _Plan, mesh: Mesh, case: Case,
     form, rule = equation.form, plan.rules.solution
     is_posed = equation.is_admissible(case) & is_well_placed(form, mesh) & form.is_periodic_on(mesh)
     xp = ops.namespace(mesh, case, state)
-    is_solved = xp.isfinite(state.u).all() & (state.status == SOLVED)
+    is_solved = xp.isfinite(state.u).all() & ~xp.isnan(state.energy)
     gap = quadrature_gap(state, energy_by_longer_rule(equation, mesh, case, state, rule))
     failures = {
         f"it is not well posed for these parameters, or its mesh is invalid. {_ON_HOST}": ~is_posed,

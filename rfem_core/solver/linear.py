@@ -63,6 +63,22 @@ class LinearSolver:
             solved = to_host(self._compiled(values, loads, transposed))
         return Solved(solved.x.reshape(rhs.shape), solved.status)
 
+    def for_newton(self, values: Float[Array, " k"], rhs: Float[Array, " n"]) -> Solved:
+        """Solve for a correction, with no derivative, and only `roughly` where that saves time.
+
+        The status may decide what a program does next. That of a differentiable solve may not, since `vmap` batches it
+        even if only tangents are batched.
+        """
+        if not (self.pattern.size and ops.on_jax(values, rhs)):
+            return self.roughly(values, rhs) if self.backend.iterative and self.pattern.size else self(values, rhs)
+        values = jnp.asarray(values)
+        x, status = self._substitute(self._factors(values), values, jnp.asarray(rhs)[None], False)
+        return Solved(x[0], status)
+
+    def _factors(self, values: jax.Array) -> PyTree:
+        with self._blaming_backend():
+            return self.backend.factor(self.pattern, values) if isinstance(self.backend, DeviceBackend) else None
+
     def roughly(self, values: Float[np.ndarray, " k"], rhs: Float[np.ndarray, " n"]) -> Solved:
         """Solve to a few digits, with a backend that is `iterative`. That is enough for a small correction."""
         assert self.host_call is not None
@@ -72,10 +88,7 @@ class LinearSolver:
     def _in_program(self, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:
         """Solve under JAX. Each derivative of A x = b is a solve with A, A dx = db - dA x, so one factor serves all."""
         held = jax.lax.stop_gradient(values)
-        factors = None
-        if isinstance(self.backend, DeviceBackend):
-            with self._blaming_backend():
-                factors = self.backend.factor(self.pattern, held)
+        factors = self._factors(held)
 
         def product(x: jax.Array) -> jax.Array:
             return jnp.stack([matrix_product(self.pattern, self._oriented(values, transposed), row) for row in x])

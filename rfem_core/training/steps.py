@@ -227,5 +227,5 @@ def training_block(
 def _solved_on_host(loss: MeshLoss, rule: Rule, layers: Layers, batch: Minibatch) -> tuple[tuple[Array, Array], Array]:
     variables = outputs(loss.minimised.form.parameters, layers, batch.cases)
     slopes = [loss.slope(rule, *sample) for sample in zip(variables, batch.cases.each_row(), batch.scales)]
-    losses, statuses, gradients = map(np.array, zip(*slopes))
+    losses, statuses, gradients = map(np.array, zip(*((each.loss, each.status, each.gradient) for each in slopes)))
     return (losses, statuses), gradients

@@ -30,9 +30,8 @@ def shares_mesh(problem: Problem, source: Problem) -> bool:
 
 
 def _is_same_domain(first: GivenDomain, second: GivenDomain) -> bool:
-    blocks = blocks_of(first), blocks_of(second)
-    if blocks[0] is None or blocks[1] is None:
-        return getattr(first, "topology", first) is getattr(second, "topology", second)
+    if blocks_of(first) is None or blocks_of(second) is None:
+        return as_domain(first).coarse_mesh().topology is as_domain(second).coarse_mesh().topology
     arrays = as_domain(first).arrays(), as_domain(second).arrays()
     return repr(first) == repr(second) and all(
         np.array_equal(array, arrays[1][name]) for name, array in arrays[0].items()

@@ -29,7 +29,7 @@ NONLINEAR = {
 
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_a_nonlinear_form_is_refused(name):
-    with pytest.raises(rfem.RfemError, match="must be (bi)?linear in .*linear problems only"):
+    with pytest.raises(rfem.RfemError, match="must be (bi)?linear in .*Residual.*Energy"):
         rfem.solve(bar(NONLINEAR[name]), 4)
 
 

@@ -103,7 +103,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(rod, tmp_path, monkeypatch
         return solved(self, row)
 
     monkeypatch.setattr(Snapshots, "_solved", counted)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt), pytest.warns(rfem.RfemWarning, match="run.ckpt holds the work so far"):
         rfem.reduce(PROBLEM, **arguments)
     with pytest.raises(rfem.RfemError, match="unfinished"):
         rfem.reduce(PROBLEM, **arguments)
