@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,8 @@ BYTES_2D = 120  # times n log2 n, the fill of the factors in 2D
 BYTES_3D = 400  # times n^(4/3), the same in 3D
 # In a general matrix, a diagonal entry is the pivot if it has this share of the largest in its column.
 PIVOT_THRESHOLD = 0.01
+# SuperLU's own choice merges unlike columns, which takes three times as long on a refined mesh of triangles.
+SUPERNODES: dict[str, Any] = {"relax": 1, "panel_size": 4}
 
 
 class Scipy(rfem.HostBackend):
@@ -63,7 +66,9 @@ class Scipy(rfem.HostBackend):
         if ordering == Scipy.options["ordering"] and np.abs(scaled.diagonal()).min() < PIVOT_THRESHOLD:
             ordering = "COLAMD"
         try:
-            factors = splu(scaled, ordering, PIVOT_THRESHOLD, options={"SymmetricMode": ordering != "COLAMD"})
+            factors = splu(
+                scaled, ordering, PIVOT_THRESHOLD, options={"SymmetricMode": ordering != "COLAMD"}, **SUPERNODES
+            )
         except RuntimeError:
             return lambda rhs, transposed=False: np.full(len(rhs), np.nan)
         return lambda rhs, transposed=False: scales * factors.solve(scales * rhs, "T" if transposed else "N")
@@ -77,6 +82,7 @@ class Scipy(rfem.HostBackend):
             permc_spec=self.options["ordering"],
             diag_pivot_thresh=0.0,  # it is definite, so it needs no pivoting
             options={"SymmetricMode": True},
+            **SUPERNODES,
         )
         return factors.solve
 

@@ -13,9 +13,9 @@ from rfem_core.training.settings import Settings
 from rfem_core.training.trainer import Trainer
 
 
-def training_block(problem, elements):
+def training_block(problem, elements, degree=1):
     """One compiled block of default training steps, from a partly trained network, and the samples in it."""
-    loss = mesh_loss(objective_for(equation_for(problem, elements, 1, "auto")), "train", None, None, 0.1)
+    loss = mesh_loss(objective_for(equation_for(problem, elements, degree, "auto")), "train", None, None, 0.1)
     samples = draw_samples(loss.minimised.form.parameters, None, np.random.default_rng(0))
     trainer = Trainer(loss, samples, Settings(seed=0, recipe="default"), None)
     progress = trainer.advance(trainer.advance(trainer.start()))

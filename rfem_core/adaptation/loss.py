@@ -21,17 +21,18 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh_maps.base import DEFAULT_QUALITY, LOWEST_QUALITY, MeshMap, checked_quality, map_class, overrides
 from rfem_core.mesh_maps.nodes import NodeMap
-from rfem_core.objectives.base import Measurement, Objective
+from rfem_core.objectives.base import Objective
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
 
 class Slope(NamedTuple):
-    """The loss, its gradient, and the solution that it was measured on."""
+    """The loss, its gradient, and the solution and the mesh that it was measured on."""
 
     loss: float
     gradient: Float[np.ndarray, " size"]
     state: State
+    mesh: Mesh
 
     @property
     def status(self) -> float:
@@ -65,12 +66,12 @@ class MeshLoss:
         self, rule: Rule, variables: Array, case: Case, scale: Scalar, choices: Array | None = None
     ) -> tuple[Array, Array]:
         """Return the objective's loss in units of `scale`, plus the map's penalty; and the solver's status."""
-        loss, state = self._measured(rule, variables, case, scale, choices)
+        loss, (state, _) = self._measured(rule, variables, case, scale, choices)
         return loss, state.status
 
     def _measured(
         self, rule: Rule, variables: Array, case: Case, scale: Scalar, choices: Array | None = None
-    ) -> Measurement:
+    ) -> tuple[Array, tuple[State, Mesh]]:
         mesh_map = self.map_at(case)
         rest = mesh_map.mesh(variables) if choices is None else mesh_map.rounded(variables, choices)
         mesh = self._placed(rest, case)
@@ -80,27 +81,27 @@ class MeshLoss:
             mesh, case, state = ops.stop_gradient((mesh, case, measurement.state))
             weight = self.objective.penalty_weight(mesh, case, rule, state, scale)
             loss = loss + weight * mesh_map.penalty(variables)
-        return Measurement(loss, ops.stop_gradient(measurement.state))
+        return loss, ops.stop_gradient((measurement.state, mesh))
 
     def slope(self, rule: Rule, variables: np.ndarray, case: Case, scale: float) -> Slope:
         """Return the loss and its gradient on the host. They are compiled only for a plugin that needs that."""
         if not self.runs_on_host:
-            (loss, state), gradient = to_host(self._compiled_slope(rule)(variables, case, np.float64(scale)))
-            return Slope(float(loss), gradient, state)
+            (loss, solved), gradient = to_host(self._compiled_slope(rule)(variables, case, np.float64(scale)))
+            return Slope(float(loss), gradient, *solved)
         with np.errstate(all="ignore"):
-            loss, state, gradient = tape.value_and_gradient(lambda x: self._measured(rule, x, case, scale), variables)
-        return Slope(loss, gradient, state)
+            loss, solved, gradient = tape.value_and_gradient(lambda x: self._measured(rule, x, case, scale), variables)
+        return Slope(loss, gradient, *solved)
 
     def value(self, rule: Rule, variables: np.ndarray, case: Case, scale: float) -> Slope:
         """Return the same as `slope`, but with an empty gradient where that saves work."""
         if not self.runs_on_host:
             return self.slope(rule, variables, case, scale)
         with np.errstate(all="ignore"):
-            loss, state = self._measured(rule, variables, case, scale)
-        return Slope(float(loss), np.zeros(0), state)
+            loss, solved = self._measured(rule, variables, case, scale)
+        return Slope(float(loss), np.zeros(0), *solved)
 
     @cached_on_owner
-    def _compiled_slope(self, rule: Rule) -> Callable[..., tuple[tuple[float, State], np.ndarray]]:
+    def _compiled_slope(self, rule: Rule) -> Callable[..., tuple[tuple[float, tuple[State, Mesh]], np.ndarray]]:
         return self.minimised.compiled(jax.value_and_grad(partial(self._measured, rule), has_aux=True))
 
     def mesh(self, variables: np.ndarray, case: Case) -> Mesh:

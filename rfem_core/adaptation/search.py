@@ -12,7 +12,7 @@ import numpy as np
 
 from rfem_core.adaptation.lbfgs import LOSS_NOISE, Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss, Slope
-from rfem_core.equations.chain import START
+from rfem_core.equations.chain import START, Start
 from rfem_core.equations.guard import first_rule
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
@@ -28,6 +28,7 @@ class Budget:
     # The overhead grows with the pieces that are integrated apart, such as the faces of a box, beyond so many.
     # Counting them saves 44 % of a fin's gradients, for 0.3 % of its error.
     pieces_in_overhead: float = 3
+    newton_overhead: float = 5  # the factor on it for Newton's method
     # A quadrature point costs this many times more on the host than compiled. It saves 45 % of a 2D peak's gradients.
     host_point_factor: float = 5
     # A goal's loss only bounds its error, so exploring gets this share. It saves half of the gradients or more.
@@ -79,7 +80,7 @@ class Search(ABC):
         """Return the case in which Newton's method starts from the solution with the least loss so far."""
         if self._best is None or self._best[0] is not setting:
             return setting.case
-        return setting.case | {START: self._best[1].state.without_status()}
+        return setting.case | {START: Start(self._best[1].state.without_status(), self._best[1].mesh)}
 
     @abstractmethod
     def descend(self, variables: np.ndarray, setting: Setting, rival: float) -> np.ndarray:
@@ -127,6 +128,7 @@ class LocalSearch(Search):
     def _affordable_gradients(self, rule: Rule) -> int:
         pieces = sum(len(equation.space.pieces) for equation in self.loss.objective.equations)
         overhead = BUDGET.gradient_overhead * max(1, pieces / BUDGET.pieces_in_overhead)
+        overhead *= BUDGET.newton_overhead if self.loss.minimised.is_iterated else 1
         return int(BUDGET.seconds / (self._seconds(rule) + overhead))
 
     def is_costly(self, rule: Rule) -> bool:

@@ -17,9 +17,17 @@ from rfem_core.mesh.names import written
 from rfem_core.util.errors import RfemError
 
 if TYPE_CHECKING:
-    from rfem_core.equations.base import Equation
+    from rfem_core.equations.base import Equation, State
 
-START = Key("start")  # the entry of a case that may hold a `State` near its solution, for Newton's method
+# Entries that a case may hold for Newton's method: a `Start`, and a looser tolerance.
+START, TOLERANCE = Key("start"), Key("tolerance of Newton's method")
+
+
+class Start(NamedTuple):
+    """A solution from which Newton's method goes on, and the mesh that it is on, unless that is the same."""
+
+    state: State
+    mesh: Mesh | None = None
 
 
 class SourceEquation(NamedTuple):
@@ -36,10 +44,13 @@ class SourceEquation(NamedTuple):
 
     def case_for(self, case: Case, index: int) -> Case:
         """Return its case, with what that of the reader knows of its solution. It is the source of this index."""
-        own = case.parameters
+        own = case.parameters | ({TOLERANCE: case[TOLERANCE]} if TOLERANCE in case else {})
         if self.shares_mesh and self.key in case:
             own[STATE] = case[self.key]
-        return own | {START: case[START].sources[index]} if START in case else own
+        if START in case:
+            state, mesh = case[START]
+            own[START] = Start(state.sources[index], mesh if self.shares_mesh else None)
+        return own
 
     def field(self, mesh: Mesh, case: Case, u: Array) -> Float[Array, "m nodes"]:
         """Return its solution in the space of the reader. From a mesh of its own, that is the interpolant."""

@@ -16,7 +16,7 @@ import numpy as np
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START
+from rfem_core.equations.chain import START, Start
 from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate, integrate_smooth
 from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
 from rfem_core.fem.quadrature import Rule, longer, rules_by_cost, shortest_good
@@ -292,7 +292,7 @@ def checked_solve(
             return CheckedState(true_state, rule, max(audit.summary(rule) for audit in audits))
         rule, demand = needed, demand._replace(may_shorten=False)
         if equation.is_iterated:  # Newton's method goes on from this solution
-            case, near = case.without_fields | {START: state}, None
+            case, near = case.without_fields | {START: Start(state)}, None
 
 
 def quadrature_error(equation: Equation, mesh: Mesh, case: Case, rule: Rule, demand: Demand) -> float:

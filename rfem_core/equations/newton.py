@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
+from rfem_core.equations.chain import TOLERANCE
 from rfem_core.equations.implicit import tangent_system
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.unknowns import Unknowns
@@ -34,6 +36,7 @@ class NewtonSettings:
     rounding: float = 1e-6  # smaller corrections that no longer shrink are rounding
     component_share: float = 1e-4  # a component counts as at least this share of the largest
     least_solution: float = 1e-10  # and as at least this
+    accuracies: tuple[float, float] = (1e-4, 3e-3)  # of a linear solve that iterates: a tenth of the last size, in here
     max_steps: int = 60  # in one load step
     max_setbacks: int = 10  # in one load step: corrections that grow, or that run into NaN
     max_total_steps: int = 1000
@@ -49,6 +52,7 @@ class LineSearchSettings:
     accepted: float = 0.5  # a step is good if the size of the work has fallen to this
     too_short: float = -0.9  # a full step that leaves less is lengthened
     astray: float = -2.0  # less than this means that the step has passed over a hump
+    most_shortening: float = 1e-3  # in one trial, beyond the squaring of the length
     max_trials: int = 24
 
 
@@ -72,7 +76,6 @@ class _Iterate(NamedTuple):
     size: Array  # of the last correction; NaN if there was none
     was_full: Array  # whether that was a whole step of Newton's method
     accepted: Vector  # the solution of the last load step that converged
-    first_residual: Vector  # r(u0), once it is needed
     progress: Progress
     status: Array
     is_done: Array
@@ -99,19 +102,47 @@ class Newton:
     """Solves the equation of an operator, which must not be differentiated. `start` is u0."""
 
     def __init__(self, operator: Operator, unknowns: Unknowns, solver: LinearSolver, start: Vector) -> None:
+        self._tolerance = operator.case.get(TOLERANCE, NEWTON.tolerance)
         self._operator = operator
         self._unknowns = unknowns
         self._solver = solver
         self._start = start
         self._gap = operator.constrained(start) - start
         self._xp = ops.namespace(operator.mesh, operator.case, start)
+        # A batch pays for every branch. So compiled training, which has a solution to go on from, takes no load steps.
+        self._has_load_steps = self._xp is np or TOLERANCE not in operator.case
+
+    @cached_property
+    def _first_residual(self) -> Vector:
+        return self._operator.residual(self._start)
+
+    def _unloaded(self, t: Array) -> Vector:
+        """Return (1 - t) r(u0). The host finds r(u0) only if it is needed."""
+        if not self._has_load_steps or (self._xp is np and t == 1):
+            return self._xp.zeros(self._start.shape)
+        return self._xp.where(t < 1, (1 - t) * self._first_residual, 0.0)
 
     def solve(self, near: Vector | None) -> tuple[Vector, Array, Progress]:
         """Return the solution, or NaN; its status; and the progress. It first tries to go on from `near`."""
-        u, size = (self._start, np.nan) if near is None else (self._operator.constrained(near), np.inf)
-        zero, progress = np.zeros(u.shape), Progress(np.zeros(()), np.zeros(()), np.zeros(()))
+        self._has_load_steps |= near is None
+        u, residual = self._start, self._unloaded(np.asarray(0.0 if near is None or self._xp is not np else 1.0))
+        if near is not None:
+            u = self._operator.constrained(near)
+            residual = self._operator.residual(u)
+        zero = np.zeros(())
         first = _Iterate(
-            u, zero, *np.array([1.0, 0, 0, size]), np.False_, self._start, zero, progress, np.zeros(()), np.False_
+            u=u,
+            residual=residual,
+            target=np.ones(()),
+            steps=zero,
+            setbacks=zero,
+            # From `near`, the convergence is taken to be quadratic, as if a correction of size 1 had just been made.
+            size=np.asarray(np.nan if near is None else 1.0),
+            was_full=np.asarray(near is not None),
+            accepted=self._start,
+            progress=Progress(zero, zero, zero),
+            status=zero,
+            is_done=np.asarray(False),
         )
         last = ops.while_loop(lambda iterate: ~iterate.is_done, self._step, jax.tree.map(self._xp.asarray, first))
         blames_backend = (last.status >= FIRST_TICKET) | ((last.status == INACCURATE) & (last.progress.reached == 0))
@@ -121,21 +152,20 @@ class Newton:
     def _step(self, now: _Iterate) -> _Iterate:
         """Make one correction. In a load step that moves the Dirichlet data, the first one only follows those."""
         xp, operator, u = self._xp, self._operator, now.u
-        is_first = now.steps == 0
-        residual = _when(is_first, lambda: operator.residual(u), now.residual)
-        first_residual = xp.where(is_first & (now.progress.reached == 0), residual, now.first_residual)
-        unloaded = xp.where(now.target < 1, (1 - now.target) * first_residual, 0.0)
+        is_first, residual, unloaded = now.steps == 0, now.residual, self._unloaded(now.target)
 
-        load = unloaded - residual
-        gap = (now.target - now.progress.reached) * self._gap
+        load, gap = unloaded - residual, (now.target - now.progress.reached) * self._gap
         is_predictor = is_first & xp.isnan(now.size) & (gap != 0).any()
-        load = _when(is_predictor, lambda: -operator.jacobian(u).apply(gap), load)
-        correction, status, is_shifted = self._correction(u, load)
+        starts_on_supports = operator.form.has_zero_boundary_data and operator.form.initial is None
+        if xp is np or (self._has_load_steps and not starts_on_supports):
+            load = _when(is_predictor, lambda: -operator.jacobian(u).apply(gap), load)
+        accuracy = xp.clip(xp.where(is_first, 0.0, xp.nan_to_num(now.size)) / 10, *NEWTON.accuracies)
+        correction, status, is_shifted = self._correction(u, load, accuracy, follows_like=~is_first | now.was_full)
         correction = correction + is_predictor * gap
 
         size = self._size(correction, u)
         rate = xp.where(now.was_full & ~is_shifted, size / now.size, np.inf)
-        has_settled = (size * xp.minimum(rate, 1.0) <= NEWTON.tolerance) | (
+        has_settled = (size * xp.minimum(rate, 1.0) <= self._tolerance) | (
             (size <= NEWTON.rounding) & (rate >= 1 / 2) & ~is_shifted
         )
         # Far from the solution the tangent may be much too stiff, so a first correction shows nothing.
@@ -152,7 +182,6 @@ class Newton:
             setbacks=now.setbacks + ((size > now.size) | met_nan),
             size=xp.where(is_predictor, np.nan, size),
             was_full=(length == 1) & ~is_shifted & ~is_predictor,
-            first_residual=first_residual,
             progress=Progress(
                 now.progress.reached, xp.maximum(now.progress.met_nan * ~is_first, met_nan), now.progress.steps + 1
             ),
@@ -168,9 +197,10 @@ class Newton:
         reached = xp.where(has_converged, now.target, now.progress.reached)
         increment = (now.target - now.progress.reached) * xp.where(has_converged, 2, xp.where(has_failed, 1 / 2, 1))
         accepted = xp.where(has_converged, now.u, now.accepted)
-        gives_up = (increment < NEWTON.min_load_step) & has_failed
+        gives_up = has_failed & (increment < (NEWTON.min_load_step if self._has_load_steps else np.inf))
         return now._replace(
             u=xp.where(is_over, accepted, now.u),
+            residual=xp.where(is_over, self._unloaded(xp.where(is_over, reached, 1.0)), now.residual),
             target=xp.minimum(reached + increment, 1.0),
             steps=now.steps * ~is_over,
             setbacks=now.setbacks * ~is_over,
@@ -190,7 +220,9 @@ class Newton:
         least = NEWTON.component_share * xp.maximum(sizes.max(), abs(self._start).max()) + NEWTON.least_solution
         return (abs(correction).max(1) / (sizes + least)).max()
 
-    def _correction(self, u: Vector, load: Vector) -> tuple[Vector, Array, Array]:
+    def _correction(
+        self, u: Vector, load: Vector, accuracy: Array, *, follows_like: Array
+    ) -> tuple[Vector, Array, Array]:
         """Return the response of the tangent to a load, the solver's status, and whether the tangent was shifted."""
         xp, solver, system = self._xp, self._solver, tangent_system(self._operator, self._unknowns, u, load)
         diagonal = abs(system.values) * (np.arange(len(system.values)) < solver.pattern.size)
@@ -201,7 +233,7 @@ class Newton:
 
         def attempted(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values = system.values + xp.asarray(NEWTON.shifts)[attempt[2]] * diagonal
-            x, status = solver.for_newton(values, system.rhs)
+            x, status = solver.for_newton(values, system.rhs, accuracy, follows_like=follows_like & (attempt[2] == 0))
             return x, xp.asarray(status, float), attempt[2] + 1
 
         first = xp.zeros(solver.pattern.size), xp.asarray(SINGULAR, float), xp.asarray(0)
@@ -233,7 +265,10 @@ class Newton:
             is_long = ~(ratio <= LINE_SEARCH.accepted) | ~(ratio > xp.where(is_shifted, -np.inf, LINE_SEARCH.astray))
             is_good = ~is_long & (ratio >= xp.where(length == 1, LINE_SEARCH.too_short, -LINE_SEARCH.accepted))
             short, long = xp.where(is_long, now.short, length), xp.where(is_long, length, now.long)
-            shorter = length * xp.fmax((1 + ratio) ** -0.5, xp.minimum(length, 1 / 2))
+            # The first guess is exact if the residual grows as the square of the length.
+            halved = xp.minimum(length, 1 / 2)
+            guess = xp.maximum(abs(1 + ratio) ** -0.5, LINE_SEARCH.most_shortening * halved)
+            shorter = length * xp.where((ratio > 0) & (ratio < np.inf), guess, halved)
             longer = xp.where(long < np.inf, (short * long) ** 0.5, length * xp.maximum(length, 2))
             trials_left = xp.where(is_good | (long <= 2 * short) | is_predictor, 0, now.trials_left - 1)
             met_nan = now.met_nan | xp.isnan(ratio)

@@ -72,7 +72,10 @@ class NonlinearEquation(Equation):
         case = operator.case
         if self.form.motions is not None or not (STATE in case or START in case):
             return None
-        return case[STATE].u if STATE in case else case[START].u
+        if STATE in case:
+            return case[STATE].u
+        state, mesh = case[START]
+        return state.u if mesh is None else self.space.carried(mesh, state.u, operator.mesh)
 
     def solve_from(self, near: Float[Array, "m nodes"], mesh: Mesh, case: Case, rule: Rule) -> State:
         return self.solve_on_host(mesh, self.operator(mesh, case, rule).at(near).case, rule)
@@ -142,7 +145,10 @@ class EnergyEquation(NonlinearEquation):
             term.law.is_convex if term.law else not term.may_be_indefinite for term in self.form.terms
         ):
             return np.True_
-        system = tangent_system(self.operator(mesh, case, rule), self.unknowns, u, np.zeros(u.shape))
+        operator = self.operator(mesh, case, rule)
+        if not (tangent := operator.jacobian(u)).is_compiled and tangent.is_nowhere_negative():
+            return np.True_
+        system = tangent_system(operator, self.unknowns, u, np.zeros(u.shape))
         xp, scales = ops.namespace(system.values), abs(system.values[: self.pattern.size]) ** 0.5
         directions, responses = list[Array](), list[Array]()
         response = np.random.default_rng(0).normal(0.3, size=self.pattern.size)

@@ -15,6 +15,7 @@ from rfem_core.arrays.types import Array
 from rfem_core.fem.patch import Patch, bilinear_density, orders_in
 from rfem_core.fem.pieces import Piece, SelectedPiece
 from rfem_core.fem.quadrature import Rule
+from rfem_core.form.admissibility import are_semidefinite
 from rfem_core.form.terms import CheckedTerm
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
@@ -105,6 +106,10 @@ class BilinearForm:
     def _chunks(self) -> Iterator[tuple[Patch, Blocks]]:
         for piece in self.pieces:
             yield from map(self.blocks_in, piece.chunks(self.rule, self.is_compiled))
+
+    def is_nowhere_negative(self) -> bool:
+        """Return whether its blocks are semidefinite at every quadrature point, on the host."""
+        return all(are_semidefinite(blocks) for _, blocks in self._chunks())
 
     def product(self, u: Float[Array, "m nodes"], v: Float[Array, "m nodes"]) -> Array:
         """Return b(u, v), for the trial function u and the test function v."""

@@ -33,15 +33,18 @@ COMPILED_CHUNK_FACTOR = 64
 
 # By dimension, the most points along an axis beyond the degree, for a term that varies by fields alone.
 FIELD_POINTS = {1: 7, 2: 4, 3: 2}
+# On a mesh with more points than these in the shortest rule, such a term takes that rule.
+FINE_MESH_POINTS = 2**16
 
 
-def rule_limit(term: CheckedTerm, degree: int, dimension: int) -> Rule | None:
+def rule_limit(term: CheckedTerm, degree: int, mesh: Mesh) -> Rule | None:
     """Return the longest rule for a term that varies by fields alone, and None for any other.
 
     A table of k(T) has kinks inside cells, on which no rule converges. But it hides no narrow feature, and the error of
     its quadrature falls with that of the elements.
     """
-    return Rule(degree + FIELD_POINTS[dimension]) if term.varies_by_fields_alone else None
+    is_fine = mesh.cell_count * (degree + 1) ** mesh.dimension > FINE_MESH_POINTS
+    return Rule(degree + (1 if is_fine else FIELD_POINTS[mesh.dimension])) if term.varies_by_fields_alone else None
 
 
 def cells_per_chunk(entries_per_cell: int, *, is_compiled: bool) -> int:

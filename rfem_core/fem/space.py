@@ -156,6 +156,10 @@ class Space(ABC, Generic[MeshKind]):
         """Return the derivatives at each node, in one of the cells that hold it."""
         return np.asarray(self.evaluate(mesh, u, self.node_positions(mesh).T)[1:])
 
+    def carried(self, mesh: MeshKind, u: Array, moved: MeshKind) -> Float[Array, "m nodes"]:
+        """Return coefficients on the `moved` mesh, of about the function that u is on `mesh`."""
+        return self.interpolate(moved, lambda points: self.evaluate(mesh, u, points)[0])
+
     # Quadrature
 
     @abstractmethod

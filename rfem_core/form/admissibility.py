@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import STATE, Case
 from rfem_core.mesh.domain import Domain, Samples
 from rfem_core.mesh.names import written
-from rfem_core.problem.terms import MATRIX_SLACK, Requirements, is_positive_definite
+from rfem_core.problem.terms import MATRIX_SLACK, Blocks, Requirements, is_positive_definite
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 
@@ -53,16 +53,20 @@ def is_admissible(form: WeakForm, case: Case) -> Array:
 
 def has_semidefinite_blocks(form: WeakForm, case: Case) -> Array:
     """Return whether no term is negative at any sample point, in which case the form cannot be indefinite."""
-    tests: list[Any] = []
-    for term in (term for term in form.terms if term.may_be_indefinite):
-        blocks = term.coefficients(form.inputs(term, form.domain_at(case)), case).blocks
-        xp = ops.namespace(blocks)
-        orders = sorted({a for pair in blocks for a in pair})
-        zero = 0 * next(iter(blocks.values()))
-        matrix = xp.concatenate([xp.concatenate([blocks.get((a, b), zero) for b in orders], 1) for a in orders])
-        shift = MATRIX_SLACK * ops.absolute(matrix).max((0, 1)) + TINY
-        tests.append(is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]).all())
-    return all_true(ops.stack(tests))
+    terms = (term for term in form.terms if term.may_be_indefinite)
+    blocks = (term.coefficients(form.inputs(term, form.domain_at(case)), case).blocks for term in terms)
+    return all_true(ops.stack(list(map(are_semidefinite, blocks))))
+
+
+def are_semidefinite(blocks: Blocks) -> Array:
+    """Return whether symmetric blocks are nowhere negative, at all the points that their arrays end in."""
+    xp = ops.namespace(blocks)
+    orders = sorted({a for pair in blocks for a in pair})
+    zero = 0 * ops.total(blocks.values())
+    matrix = xp.concatenate([xp.concatenate([zero + blocks.get((a, b), 0) for b in orders], 1) for a in orders])
+    matrix = matrix.reshape(len(matrix), len(matrix), -1)
+    shift = MATRIX_SLACK * ops.absolute(matrix).max((0, 1)) + TINY
+    return is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]).all()
 
 
 def check_admissible(form: WeakForm, case: Case) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, Scalar
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START
+from rfem_core.equations.chain import START, TOLERANCE, Start
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import (
     SEARCHING,
@@ -23,6 +23,7 @@ from rfem_core.equations.guard import (
     rule_for_cases,
     search_demand,
 )
+from rfem_core.equations.newton import NEWTON
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors, point_force_weights
 from rfem_core.fem.quadrature import Rule
@@ -32,6 +33,9 @@ from rfem_core.solution.solution import Solution, estimate_of, result_of
 from rfem_core.studies.batch import Batch, constant_family, stays_on_host
 from rfem_core.util.errors import RfemError
 
+NEWTON_SHARE = 0.03  # of a typical squared error: what Newton's method may leave while a mesh is sought,
+MAX_NEWTON_TOLERANCE = 1e-5  # up to this
+TRAINING_FACTOR = 10  # on both, for a network, whose steps are noisy
 MIN_SCALE = 1e-280  # a smaller scale has underflowed, as it does for a problem with no load
 OTHER_PROBLEM_SHARE = 0.5  # of the cost of a problem: that of a further one with the same matrix
 
@@ -84,7 +88,12 @@ class Objective(ABC):
         """Return the case for a search near this mesh. Newton's method starts from the solution on that."""
         if not self.minimised.is_iterated:
             return case
-        return case | {START: self.minimised.solve_on_host(mesh, case, self._rough_rule).without_status()}
+        state = self.minimised.solve_on_host(mesh, case, self._rough_rule)
+        return case | {START: Start(state.without_status(), mesh), TOLERANCE: self._newton_tolerance}
+
+    @property
+    def _newton_tolerance(self) -> np.ndarray:
+        return np.clip(NEWTON_SHARE * self.minimised.typical_error, NEWTON.tolerance, MAX_NEWTON_TOLERANCE)
 
     @property
     def _rough_rule(self) -> Rule:
@@ -100,12 +109,13 @@ class Objective(ABC):
         if not equation.is_iterated:
             return cases
 
-        def row(shared: None, mesh: Mesh, case: Case) -> State:
-            return equation.solve(mesh, case.parameters, self._rough_rule).without_status()
+        def row(shared: None, mesh: Mesh, case: Case) -> Start:
+            return Start(equation.solve(mesh, case.parameters, self._rough_rule).without_status(), mesh)
 
         batch = Batch(equation, row, gradient_seconds(equation, self._rough_rule), is_sweep=False)
         on_host = stays_on_host(equation, cases.row_count)
-        return cases | {START: batch(constant_family(equation.form, equation.initial), cases, on_host=on_host)}
+        states = batch(constant_family(equation.form, equation.initial), cases, on_host=on_host)
+        return cases | {START: states, TOLERANCE: np.full(cases.row_count, TRAINING_FACTOR * self._newton_tolerance)}
 
     def continuation(self, mesh: Mesh, case: Case, rule: Rule) -> list[Case]:
         """Return easier cases, whose best meshes lead from this mesh to the best one for the case."""

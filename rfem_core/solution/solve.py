@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, untraced
 from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START
+from rfem_core.equations.chain import START, Start
 from rfem_core.equations.choice import equation_for, equation_on
 from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, REPORTED, CheckedState, Demand, checked_solve, report
 from rfem_core.estimates.resolution import resolution_warnings
@@ -105,7 +105,7 @@ def checked_solution(
 ) -> CheckedSolution:
     """Solve with checked quadrature, and find the outputs. Newton's method goes on from `start`."""
     mesh = to_host(mesh)
-    checked = checked_solve(equation, mesh, case if start is None else case | {START: start}, rule, demand)
+    checked = checked_solve(equation, mesh, case if start is None else case | {START: Start(start)}, rule, demand)
     show_stage("computing the outputs")
     outputs, messages = outputs_on_host(equation, mesh, case, checked.state, checked.rule)
     solution = solution_of(Result(mesh, case, checked.state, equation, checked.rule), outputs)

@@ -107,6 +107,12 @@ class HostCall:
             packed[..., -1] = self.ticket_for(error)
         return packed
 
+    @property
+    def latest_values(self) -> Float[np.ndarray, " k"] | None:
+        """The matrix whose factors it holds, if that is a single one."""
+        latest = self._latest
+        return latest.values[0] if latest is not None and len(latest.values) == 1 else None
+
     def ticket_for(self, error: BaseException) -> int:
         self._latest = None
         self._ticket += 1

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array, Scalar, to_host
+from rfem_core.arrays.types import TINY, Array, Scalar, to_host
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, check_fits, transpose_keywords
 from rfem_core.solver.host import HostCall
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
@@ -23,6 +24,8 @@ from rfem_core.util.errors import RfemError, SolverError
 # The residual that a rough solve asks for, and the one that it accepts. Backends measure it in norms of their own.
 ROUGH_TOLERANCE = 1e-4
 ROUGH_RESIDUAL = 1e-2
+# Newton's method reuses the factors of a matrix that is at least so large, for up to so many steps of GMRES.
+MIN_REUSED_SIZE, MIN_REUSED_BAND, MAX_REUSED_STEPS = 2000, 150, 20
 
 
 class Solved(NamedTuple):
@@ -63,26 +66,50 @@ class LinearSolver:
             solved = to_host(self._compiled(values, loads, transposed))
         return Solved(solved.x.reshape(rhs.shape), solved.status)
 
-    def for_newton(self, values: Float[Array, " k"], rhs: Float[Array, " n"]) -> Solved:
-        """Solve for a correction, with no derivative, and only `roughly` where that saves time.
+    def for_newton(
+        self, values: Float[Array, " k"], rhs: Float[Array, " n"], tolerance: Any, *, follows_like: Array
+    ) -> Solved:
+        """Solve for a correction, with no derivative, and only to a relative `tolerance` where that saves time.
 
-        The status may decide what a program does next. That of a differentiable solve may not, since `vmap` batches it
-        even if only tangents are batched.
+        If it `follows_like` matrices, the latest factors may serve as a preconditioner. The status may decide what a
+        program does next. That of a differentiable solve may not, since `vmap` batches it with the tangents.
         """
-        if not (self.pattern.size and ops.on_jax(values, rhs)):
-            return self.roughly(values, rhs) if self.backend.iterative and self.pattern.size else self(values, rhs)
+        if not self.pattern.size:
+            return self(values, rhs)
+        if not ops.on_jax(values, rhs):
+            if self.backend.iterative:
+                return self.roughly(np.asarray(values), np.asarray(rhs), float(tolerance))
+            is_costly = self.pattern.size >= MIN_REUSED_SIZE and self.pattern.band[0] >= MIN_REUSED_BAND
+            return (is_costly and follows_like and self._by_latest_factors(values, rhs, tolerance)) or self(values, rhs)
         values = jnp.asarray(values)
         x, status = self._substitute(self._factors(values), values, jnp.asarray(rhs)[None], False)
         return Solved(x[0], status)
+
+    def _by_latest_factors(self, values: Any, rhs: Any, tolerance: float) -> Solved | None:
+        """Solve roughly by GMRES, in the scaling of the diagonal. Return None if that takes too many steps."""
+        latest = None if self.host_call is None else self.host_call.latest_values
+        if latest is None or not np.isfinite(values.sum() + rhs.sum()):
+            return None
+        matrix, scales = self.pattern.matrix(values), np.sqrt(np.abs(values[: self.pattern.size]) + TINY)
+        with suppress(Exception), self.factorisation(latest) as solve:  # if those have failed, so will a new solve
+            # Preconditioned from the right, so that GMRES minimises the true residual.
+            operator = LinearOperator(matrix.shape, lambda y: matrix @ solve(scales * y) / scales, dtype=float)
+            y, has_failed = gmres(operator, rhs / scales, rtol=tolerance, restart=MAX_REUSED_STEPS, maxiter=1)
+            x = solve(scales * y)
+            if not has_failed and solution_status(self.pattern, values, rhs, x, ROUGH_RESIDUAL) == SOLVED:
+                return Solved(x, np.zeros(()))
+        return None
 
     def _factors(self, values: jax.Array) -> PyTree:
         with self._blaming_backend():
             return self.backend.factor(self.pattern, values) if isinstance(self.backend, DeviceBackend) else None
 
-    def roughly(self, values: Float[np.ndarray, " k"], rhs: Float[np.ndarray, " n"]) -> Solved:
+    def roughly(
+        self, values: Float[np.ndarray, " k"], rhs: Float[np.ndarray, " n"], tolerance: float = ROUGH_TOLERANCE
+    ) -> Solved:
         """Solve to a few digits, with a backend that is `iterative`. That is enough for a small correction."""
         assert self.host_call is not None
-        [x], ticket = self.host_call(values, rhs[None], tolerance=ROUGH_TOLERANCE)
+        [x], ticket = self.host_call(values, rhs[None], tolerance=tolerance)
         return Solved(x, np.maximum(ticket, solution_status(self.pattern, values, rhs, x, ROUGH_RESIDUAL)))
 
     def _in_program(self, values: jax.Array, loads: jax.Array, transposed: bool) -> Solved:

@@ -194,7 +194,7 @@ class Trainer:
         cases = list(zip(self.cases.last(RUN.origin_samples), self.monitor.scales[-RUN.origin_samples :]))
 
         def function(x: np.ndarray) -> Iterate:
-            losses, gradients, states = zip(*(self.loss.slope(self.first_rule, x, *pair) for pair in cases))
+            losses, gradients, states, _ = zip(*(self.loss.slope(self.first_rule, x, *pair) for pair in cases))
             self.minimised.solver.raise_for_backend(np.array([state.status for state in states]), " during training")
             is_finite = np.isfinite(losses).all() and np.isfinite(gradients).all()
             return Iterate(x, float(np.mean(losses)) if is_finite else np.inf, np.mean(gradients, 0))

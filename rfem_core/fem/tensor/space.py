@@ -93,7 +93,7 @@ class TensorSpace(Space[TensorMesh]):
                 elif is_separable(term, self.blocks):
                     fast_loads.append(SeparableLoad(piece, self.blocks))
                 else:
-                    limit = rule_limit(term, self.degree, self.form.dimension)
+                    limit = rule_limit(term, self.degree, self.initial)
                     pieces.append(
                         dataclasses.replace(piece, is_exact=not (piece.dimension and term.varies), max_rule=limit)
                     )

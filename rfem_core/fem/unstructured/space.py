@@ -77,9 +77,7 @@ class LagrangeSpace(Space[UnstructuredMesh]):
                 if load and load.count < len(site.cells):
                     fast_loads.append(load)
                 else:
-                    pieces.append(
-                        dataclasses.replace(piece, max_rule=rule_limit(term, self.degree, self.form.dimension))
-                    )
+                    pieces.append(dataclasses.replace(piece, max_rule=rule_limit(term, self.degree, self.initial)))
         self.pieces = grouped(pieces)
         self.fast_loads = fast_loads
 
@@ -144,6 +142,13 @@ class LagrangeSpace(Space[UnstructuredMesh]):
             patch = mapped_patch(self.numbering, mesh, kind, cells, reference)
             gradients[:, :, patch.nodes.T] = list(patch.derivatives(u, range(1, 1 + mesh.dimension)).values())
         return gradients
+
+    def carried(self, mesh: UnstructuredMesh, u: Array, moved: UnstructuredMesh) -> Array:
+        """Follow the gradient, which needs no search. A compiled program lets the function move with the nodes."""
+        if ops.namespace(mesh, u, moved) is not np:
+            return u
+        gaps = self.node_positions(moved) - self.node_positions(mesh)
+        return u + (self.node_gradients(mesh, np.asarray(u)) * gaps[:, None]).sum(0)
 
     def free(self, mesh: UnstructuredMesh) -> Array:
         return self._free

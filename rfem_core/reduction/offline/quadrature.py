@@ -113,7 +113,7 @@ class Candidates:
         self._rule = rule
         self._parts: list[tuple[SelectedPiece, Rule]] = []
         for term in (term for term in space.form.terms if term.law):
-            limited = min(rule, rule_limit(term, space.degree, space.form.dimension) or rule)
+            limited = min(rule, rule_limit(term, space.degree, space.initial) or rule)
             pieces = (piece for piece in space.pieces_at(term) if len(piece.cells(typical.mesh)))
             self._parts += [(sampled_points(piece, typical.mesh, limited, CANDIDATES), limited) for piece in pieces]
 

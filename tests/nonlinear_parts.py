@@ -233,3 +233,20 @@ def radiator():
         dirichlet={"xmin": lambda x, p: p["wall"]},
         outputs={"tip": rfem.Mean(value, on="xmax"), "heat": rfem.BoundaryReaction("xmin")},
     )
+
+
+KELVINS, CONDUCTIVITIES = np.array([300.0, 500, 800, 1100, 1500]), np.array([50.0, 44, 33, 27, 29]) / 1e3  # W / (mm K)
+
+
+def hot_bracket(mesh):
+    """The bracket in mm, with a hot pin and cold bolts. Its conductivity is a table, and its fillet radiates."""
+    return rfem.Problem(
+        name="hot bracket",
+        domain=mesh,
+        terms=[
+            rfem.Residual(lambda u, v, x, p: jnp.interp(u.value, KELVINS, CONDUCTIVITIES) * u.grad @ v.grad),
+            rfem.Radiation(0.8, 300.0, on="fillet", sigma=5.670374419e-14),
+        ],
+        dirichlet={"pin": 1400.0, ("bolt0", "bolt1", "bolt2", "bolt3"): 320.0},
+        outputs={"fillet": rfem.Mean(value, on="fillet")},
+    )
