@@ -1,4 +1,4 @@
-"""Nonlinear problems: whole solves against NGSolve's Newton method, and steps of `adapt` and `train` against linear ones."""
+"""Nonlinear solves against NGSolve's Newton method, and steps of `adapt` and `train` against linear ones."""
 
 import sys
 import tempfile

@@ -14,7 +14,7 @@ from rfem_core.adaptation.lbfgs import Iterate, Stopping, minimise
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.compiler import runs_on_host
 from rfem_core.arrays.types import Array, Scalar, to_host
-from rfem_core.equations.base import State
+from rfem_core.equations.state import State
 from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.cache import problem_of
 from rfem_core.kernels.case import Case

@@ -12,8 +12,8 @@ import numpy as np
 
 from rfem_core.adaptation.lbfgs import LOSS_NOISE, Iterate, Stopping, minimise
 from rfem_core.adaptation.loss import MeshLoss, Slope
-from rfem_core.equations.chain import START, Start
 from rfem_core.equations.guard import first_rule
+from rfem_core.equations.state import START, Start
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case
 from rfem_core.util.errors import warn

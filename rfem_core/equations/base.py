@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import compiler, ops
 from rfem_core.arrays.types import Array, to_host
-from rfem_core.equations.chain import START, SourceEquation
+from rfem_core.equations.chain import SourceEquation
 from rfem_core.equations.consistency import check_consistent, is_consistent
 from rfem_core.equations.implicit import with_derivatives
+from rfem_core.equations.state import START, State, worst_status
 from rfem_core.fem.fields import FieldFunction, fields_in, requirements_of_fields, with_state
 from rfem_core.fem.integrands import Integrand, energy_integrands, error_integrands
 from rfem_core.fem.operator import Operator
@@ -24,6 +25,7 @@ from rfem_core.fem.space import Space
 from rfem_core.fem.unknowns import Unknowns
 from rfem_core.form.admissibility import check_admissible, is_admissible
 from rfem_core.form.offset import without_offset
+from rfem_core.form.terms import all_true
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import STATE, Case
 from rfem_core.mesh.base import Mesh
@@ -31,55 +33,12 @@ from rfem_core.mesh.names import written
 from rfem_core.solver.backend import Backend, fastest_backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
-from rfem_core.solver.status import INACCURATE, NOT_FINITE, SOLVED
+from rfem_core.solver.status import NOT_FINITE, SOLVED
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 from rfem_core.util.terminal import show_stage
 
 Returned = TypeVar("Returned")
-
-
-class State(NamedTuple):
-    """A finite element solution. `stored` is half its squared norm, and `status` is the linear solver's."""
-
-    u: Float[Array, "m nodes"]
-    energy: Array
-    stored: Array
-    status: Array
-    # Unless a single mode was picked, all `modes` are there, and u is the lowest that is not rigid.
-    eigenvalues: Float[Array, " count"] | None = None
-    modes: Float[Array, "count m nodes"] | None = None
-    # The solutions of the problems that it reads, each on its mesh; and the same as coefficients in its own space.
-    sources: tuple[State, ...] = ()
-    fields: tuple[Float[Array, "k nodes"], ...] = ()
-    progress: tuple[Array, ...] | None = None  # of Newton's method
-
-    def without_status(self) -> State:
-        sources = tuple(source.without_status() for source in self.sources)
-        return self._replace(status=np.zeros(()), sources=sources, progress=None)
-
-    @property
-    def is_rigid_mode(self) -> bool:
-        return self.eigenvalues is not None and not self.stored > 0
-
-    def mode(self, index: int) -> State:
-        """Return the state of one of its modes."""
-        assert self.modes is not None and self.eigenvalues is not None
-        energy = self.eigenvalues[index] / 2
-        return self._replace(u=self.modes[index], energy=energy, stored=ops.stop_gradient(energy), modes=None)
-
-    def mapped(self, function: Callable[[Array], Array]) -> State:
-        """Return the state with a function applied to each of its differentiable arrays."""
-        arrays = {name: getattr(self, name) for name in ("u", "energy", "eigenvalues", "modes")}
-        return self._replace(**{name: function(array) for name, array in arrays.items() if array is not None})
-
-
-def worst_status(status: Array, others: Iterable[Array]) -> Array:
-    """Return the worst of a solver's status and those of other solvers.
-
-    A status above `INACCURATE` stands for an exception that only its own solver can look up, so the others are capped.
-    """
-    return ops.stack([status, *(ops.namespace(other).minimum(other, INACCURATE) for other in others)]).max()
 
 
 class Equation(ABC):
@@ -95,7 +54,7 @@ class Equation(ABC):
     # Whether the solution minimises its energy. It is then the best in its space, and no mesh makes it unstable.
     minimises_energy = False
 
-    sources: tuple[SourceEquation, ...] = ()  # those of its fields, which `equation_of` adds
+    sources: tuple[SourceEquation[Equation], ...] = ()  # those of its fields, which `equation_of` adds
 
     def __init__(self, space: Space, backend: Backend | None) -> None:
         self.space = space
@@ -190,8 +149,10 @@ class Equation(ABC):
         held = ops.stop_gradient((mesh, self.case_at(mesh, case, state)))
         failures = [fails.any() for *_, fails in requirements_of_fields(self.space, *held)]
         failures += [~ops.namespace(field).isfinite(field).all() for field in ops.stop_gradient(fields)]
-        has_failed = ops.stack([np.False_, *failures]).any()
-        status = worst_status(state.status, [*(each.status for each in sources), 1.0 * NOT_FINITE * has_failed])
+        has_failed = ~all_true([~failure for failure in failures])
+        status = worst_status(
+            state.status, [*(each.status for each in sources), ops.where(has_failed, NOT_FINITE, 0.0)]
+        )
         return state._replace(status=status, energy=state.energy + ops.where(has_failed, np.nan, 0.0))
 
     @abstractmethod
@@ -221,7 +182,7 @@ class Equation(ABC):
 
     def is_minimum(self, mesh: Mesh, case: Case, rule: Rule, u: Array) -> Array:
         """Return whether a solution is no saddle of its energy. Only that of a nonlinear equation can be one."""
-        return np.True_
+        return np.ones((), bool)
 
     def counterpart(self, mesh: Mesh, case: Case, rule: Rule, state: State, other: State) -> State:
         """Return the solution in `state` that stands for `other`, whose u is in the same space. Only modes differ."""

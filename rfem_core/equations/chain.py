@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
+from rfem_core.equations.state import START, TOLERANCE, Start
 from rfem_core.fem.fields import FieldFunction
 from rfem_core.fem.space import Space
 from rfem_core.kernels.case import STATE, Case, Key
@@ -16,25 +17,23 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.util.errors import RfemError
 
-if TYPE_CHECKING:
-    from rfem_core.equations.base import Equation, State
 
-# Entries that a case may hold for Newton's method: a `Start`, and a looser tolerance.
-START, TOLERANCE = Key("start"), Key("tolerance of Newton's method")
+class Solved(Protocol):
+    """What a reader asks of the `Equation` of a field."""
 
+    space: Space
 
-class Start(NamedTuple):
-    """A solution from which Newton's method goes on, and the mesh that it is on, unless that is the same."""
-
-    state: State
-    mesh: Mesh | None = None
+    def initial_at(self, case: Case) -> Mesh: ...
 
 
-class SourceEquation(NamedTuple):
+AnyEquation = TypeVar("AnyEquation", bound=Solved)
+
+
+class SourceEquation(NamedTuple, Generic[AnyEquation]):
     """The equation of the field under `key`, which is read in the space `reader`."""
 
     key: Key
-    equation: Equation
+    equation: AnyEquation
     shares_mesh: bool
     reader: Space
 
@@ -66,7 +65,8 @@ class SourceEquation(NamedTuple):
         for point in points[np.asarray(ops.stop_gradient(self.mesh_for(mesh, case)).locate_nearby(points)) < 0][:1]:
             form = self.reader.form
             raise RfemError(
-                f"The domain of the field {self.key.output!r} does not cover that of {form.name!r}{form.at_label(case)}: "
-                f"the point {written(point)} lies outside it. Solve {self.equation.form.name!r} on a domain that holds "
-                "the other. If that has a `shape`, give both the same one."
+                f"The domain of the field {self.key.output!r} does not cover that of {form.name!r}"
+                f"{form.at_label(case)}: the point {written(point)} lies outside it. Solve "
+                f"{self.equation.space.form.name!r} on a domain that holds the other. "
+                "If that has a `shape`, give both the same one."
             )

@@ -15,8 +15,8 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START, Start
+from rfem_core.equations.base import Equation
+from rfem_core.equations.state import START, Start, State
 from rfem_core.fem.adaptive import Density, Integral, apply_rule, integrate, integrate_smooth
 from rfem_core.fem.integrands import ENERGY, LOAD_SIZE, Integrand
 from rfem_core.fem.quadrature import Rule, longer, rules_by_cost, shortest_good
@@ -66,7 +66,7 @@ class _Part(NamedTuple):
 
 
 def _by_longer_rule(density: Density, cells: np.ndarray, dimension: int, limit: Rule) -> Integral:
-    """Integrate a term whose rule has a limit. At a singular corner, the material may be inverted between its points."""
+    """Integrate a term whose rule has a limit. At a singular corner, a solid may be inverted between its points."""
 
     def by(rule: Rule, cells: np.ndarray) -> np.ndarray:
         return apply_rule(density, cells, [rule.points().for_all_cells()] * dimension)

@@ -10,7 +10,7 @@ which takes one linear solve, in forward or in reverse mode. How u was found doe
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -25,11 +25,20 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.unknowns import System, Unknowns
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-
-if TYPE_CHECKING:
-    from rfem_core.equations.base import Equation
+from rfem_core.solver.linear import LinearSolver
 
 Coefficients = Float[Array, "m nodes"]
+
+
+class Equation(Protocol):
+    """What is needed of an equation."""
+
+    solver: LinearSolver
+
+    @property
+    def unknowns(self) -> Unknowns: ...
+
+    def operator(self, mesh: Mesh, case: Case, rule: Rule) -> Operator: ...
 
 
 def tangent_system(operator: Operator, unknowns: Unknowns, u: Coefficients, load: Coefficients) -> System:
@@ -47,6 +56,10 @@ def with_derivatives(equation: Equation, mesh: Mesh, case: Case, rule: Rule, u: 
     return _on_tape(equation, rule, (mesh, case), u) if is_taped else u
 
 
+def _operator(equation: Equation, inputs: tuple[Mesh, Case], rule: Rule) -> Operator:
+    return equation.operator(*inputs, rule)
+
+
 def _in_jax(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coefficients) -> Coefficients:
     """The derivative is that of one step of Newton's method. Its rule calls itself, so all orders are exact.
 
@@ -55,7 +68,9 @@ def _in_jax(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coeffi
     leaves, structure = jax.tree.flatten(inputs)
 
     def step(of_tangent: list[Array], of_residual: list[Array], u: Array) -> Array:
-        held, operator = (equation.operator(*jax.tree.unflatten(structure, x), rule) for x in (of_tangent, of_residual))
+        held, operator = (
+            _operator(equation, jax.tree.unflatten(structure, x), rule) for x in (of_tangent, of_residual)
+        )
         unknowns = u - held.prescribed()
         residual = operator.admissible(operator.residual(operator.completed(unknowns)))
         system = tangent_system(held, equation.unknowns, u, -residual)
@@ -80,7 +95,7 @@ def _in_jax(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coeffi
 def _on_tape(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coefficients) -> Coefficients:
     """The pullback of a cotangent g is -d/dx r(u, x; z), for the adjoint z with K^T z = g."""
     leaves, structure = jax.tree.flatten(inputs)
-    taped = {i: leaf for i, leaf in enumerate(leaves) if type(leaf) is tape.Taped}
+    taped: dict[int, Any] = {i: leaf for i, leaf in enumerate(leaves) if type(leaf) is tape.Taped}
     held = equation.operator(*ops.stop_gradient(inputs), rule)
     unknowns = u - held.prescribed()
 
@@ -90,7 +105,7 @@ def _on_tape(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coeff
 
         def tested_residual(*varied: Array) -> Array:
             x = dict(enumerate(leaves)) | dict(zip(taped, varied))
-            operator = equation.operator(*jax.tree.unflatten(structure, x.values()), rule)
+            operator = _operator(equation, jax.tree.unflatten(structure, x.values()), rule)
             return operator.tested(operator.completed(unknowns), operator.admissible(z))
 
         return -np.concatenate(gradients(tested_residual, [leaf.value for leaf in taped.values()]), axis=None)

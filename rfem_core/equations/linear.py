@@ -15,8 +15,9 @@ from scipy.sparse.linalg import splu
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
 from rfem_core.equations.matrices import matrix_of
+from rfem_core.equations.state import State
 from rfem_core.fem.mean import balanced
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import State
 from rfem_core.equations.linear import CoerciveEquation, stationary
+from rfem_core.equations.state import State
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.space import Space

@@ -18,8 +18,8 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
-from rfem_core.equations.chain import TOLERANCE
 from rfem_core.equations.implicit import tangent_system
+from rfem_core.equations.state import TOLERANCE
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.unknowns import Unknowns
 from rfem_core.solver.linear import LinearSolver
@@ -41,7 +41,7 @@ class NewtonSettings:
     max_setbacks: int = 10  # in one load step: corrections that grow, or that run into NaN
     max_total_steps: int = 1000
     min_load_step: float = 1e-3
-    # If the tangent is singular, or an energy's is indefinite, its diagonal grows by the first of these shares that helps.
+    # If the tangent is singular, or an energy's is indefinite, its diagonal grows by the first share that helps.
     shifts: tuple[float, ...] = (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
@@ -217,8 +217,8 @@ class Newton:
     def _size(self, correction: Vector, u: Vector) -> Array:
         xp = self._xp
         sizes = xp.maximum(abs(u), abs(u + correction)).max(1)
-        least = NEWTON.component_share * xp.maximum(sizes.max(), abs(self._start).max()) + NEWTON.least_solution
-        return (abs(correction).max(1) / (sizes + least)).max()
+        least = NEWTON.component_share * xp.maximum(sizes.max(), xp.abs(self._start).max()) + NEWTON.least_solution
+        return (xp.abs(correction).max(1) / (sizes + least)).max()
 
     def _correction(
         self, u: Vector, load: Vector, accuracy: Array, *, follows_like: Array
@@ -275,5 +275,6 @@ class Newton:
             kept = xp.where(is_long, now.residual, new)
             return _Bracket(xp.where(short > 0, longer, shorter), short, long, kept, met_nan, trials_left)
 
-        first = _Bracket(*np.array([1.0, 0.0, np.inf]), residual, np.False_, is_wanted * LINE_SEARCH.max_trials)
+        length, short, long = np.array([1.0, 0.0, np.inf])
+        first = _Bracket(length, short, long, residual, np.zeros((), bool), is_wanted * LINE_SEARCH.max_trials)
         return ops.while_loop(lambda now: now.trials_left > 0, tried, jax.tree.map(xp.asarray, first))

@@ -8,11 +8,11 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.elimination import inverse_factor
 from rfem_core.arrays.types import Array
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START
+from rfem_core.equations.base import Equation
 from rfem_core.equations.implicit import tangent_system, with_derivatives
 from rfem_core.equations.linear import stationary
 from rfem_core.equations.newton import Newton, Progress
+from rfem_core.equations.state import START, State
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import STATE, Case
@@ -107,8 +107,8 @@ class NonlinearEquation(Equation):
             cause = "Beyond that, the deformation inverts the material. Lower the load, or check the material's law."
         elif progress.reached > 0:
             cause = (
-                "Just beyond that lies a fold (a limit point), or a term leaves its range, so the full load may have no "
-                "solution. Lower the load; or if there is a solution far from this one, start near it with `initial`."
+                "Just beyond that lies a fold (a limit point), or a term leaves its range, so the full load may have "
+                "no solution. Lower the load; or if there is one far from here, start near it with `initial`."
             )
         else:
             cause = (
@@ -138,20 +138,20 @@ class EnergyEquation(NonlinearEquation):
     def is_minimum(self, mesh: Mesh, case: Case, rule: Rule, u: Array) -> Array:
         """Return whether the tangent seems positive definite.
 
-        Cholesky's method fails if it is not. For other solvers, the tangent is projected on a Krylov space of its inverse,
-        which holds the directions of least stiffness.
+        Cholesky's method fails if it is not. For other solvers, the tangent is projected on a Krylov space of its
+        inverse, which holds the directions of least stiffness.
         """
         if not self.pattern.size or all(
             term.law.is_convex if term.law else not term.may_be_indefinite for term in self.form.terms
         ):
-            return np.True_
+            return np.ones((), bool)
         operator = self.operator(mesh, case, rule)
         if not (tangent := operator.jacobian(u)).is_compiled and tangent.is_nowhere_negative():
-            return np.True_
+            return np.ones((), bool)
         system = tangent_system(operator, self.unknowns, u, np.zeros(u.shape))
-        xp, scales = ops.namespace(system.values), abs(system.values[: self.pattern.size]) ** 0.5
+        xp, scales = ops.namespace(system.values), ops.absolute(system.values[: self.pattern.size]) ** 0.5
         directions, responses = list[Array](), list[Array]()
-        response = np.random.default_rng(0).normal(0.3, size=self.pattern.size)
+        response: Array = np.random.default_rng(0).normal(0.3, 1.0, (self.pattern.size,))
         for _ in range(min(KRYLOV_SIZE if xp is np else 1, self.pattern.size)):
             for direction in 2 * directions:  # twice, since rounding undoes once
                 response = response - (response @ direction) * direction

@@ -14,7 +14,8 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
+from rfem_core.equations.state import State
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.patch import bilinear_density

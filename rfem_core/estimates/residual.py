@@ -16,8 +16,9 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import Equation, worst_status
+from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_of
+from rfem_core.equations.state import worst_status
 from rfem_core.fem.bilinear import coefficients_at
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.patch import Patch

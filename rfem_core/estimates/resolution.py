@@ -115,7 +115,7 @@ def detuning(equation: Equation, mesh: Mesh, case: Case, rule: Rule) -> Detuning
 
 
 def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
-    """Return the warnings for a mesh that is too coarse, or a solution that is unstable. Raises an `RfemError` at a resonance."""
+    """Return the warnings for a mesh that is too coarse, or an unstable solution. Raises at a resonance."""
     mesh, state = to_host((result.mesh, result.state))
     with np.errstate(all="ignore"):
         stages = list(result.equation.stages(mesh, result.given_case, state))

@@ -12,7 +12,7 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, to_host
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_of
 from rfem_core.equations.guard import (
     ESTIMATING,
@@ -23,6 +23,7 @@ from rfem_core.equations.guard import (
     rule_for_cases,
 )
 from rfem_core.equations.norm import Norm, norm_of
+from rfem_core.equations.state import State
 from rfem_core.estimates.point_forces import excluded_balls, stored_outside
 from rfem_core.fem.integrands import cell_energies
 from rfem_core.fem.quadrature import Rule

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_of
+from rfem_core.equations.state import State
 from rfem_core.estimates.point_forces import excluded_balls, stored_outside
 from rfem_core.estimates.richer import estimator_of, richer_case, richer_of
 from rfem_core.fem.fields import fields_in

@@ -124,9 +124,7 @@ class Operator:
         if self.form.is_general:
             linear = self._bilinear(Part.LINEAR).product(u / 2, u) - self.work(u)
         else:
-            stored, work = (
-                self.stored_and_work(u, part=Part.LINEAR) if self.form.is_nonlinear else self.stored_and_work(u)
-            )
+            stored, work = self.stored_and_work(u, part=Part.LINEAR)
             linear = stored - work
         return linear + self.nonlinear_energy(u) if self.form.is_nonlinear else linear
 

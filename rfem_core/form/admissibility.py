@@ -66,7 +66,7 @@ def are_semidefinite(blocks: Blocks) -> Array:
     matrix = xp.concatenate([xp.concatenate([zero + blocks.get((a, b), 0) for b in orders], 1) for a in orders])
     matrix = matrix.reshape(len(matrix), len(matrix), -1)
     shift = MATRIX_SLACK * ops.absolute(matrix).max((0, 1)) + TINY
-    return is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]).all()
+    return all_true(is_positive_definite(matrix + shift * np.eye(len(matrix))[..., None]))
 
 
 def check_admissible(form: WeakForm, case: Case) -> None:

@@ -148,7 +148,7 @@ class WeakForm:
         return [pin for pin in self.pins if not self.domain.has_nodes(pin.on, degree)]
 
     def with_stand_ins(self, case: Case, count: int) -> list[Case]:
-        """Return the case with constants for its fields, of so many sizes from 0.1 to 3000. Saved models depend on it."""
+        """Return the case with constant fields of so many sizes, from 0.1 to 3000. Saved models depend on it."""
         sizes = np.geomspace(0.1, 3e3, count) if self.has_fields else [1.0]
         return [case | {key: size * jet for key, jet in self.defaults.fields.items()} for size in sizes]
 

@@ -109,7 +109,7 @@ class Pointwise(Generic[Output]):
     @cached_property
     def field_orders(self) -> dict[Key, list[int]]:
         """Which of the value (0) and the derivatives (1 to d) of each field it may depend on."""
-        is_read = self.graph.dependence[:, self.dimension :].any(0)
+        is_read = np.asarray(self.graph.dependence[:, self.dimension :].any(0))
         jets = [self.example[key] for key in self.fields]
         spans = consecutive_slices([jet.size for jet in jets])
         return {

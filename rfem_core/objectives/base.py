@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays.types import Array, Scalar
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START, TOLERANCE, Start
+from rfem_core.equations.base import Equation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.equations.guard import (
     SEARCHING,
@@ -24,6 +23,7 @@ from rfem_core.equations.guard import (
     search_demand,
 )
 from rfem_core.equations.newton import NEWTON
+from rfem_core.equations.state import START, TOLERANCE, Start, State
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.indicators import cell_errors, point_force_weights
 from rfem_core.fem.quadrature import Rule

@@ -17,9 +17,9 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
-from rfem_core.equations.base import Equation, State, worst_status
-from rfem_core.equations.chain import START
+from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import TRAINING, Effort
+from rfem_core.equations.state import START, State, worst_status
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.quadrature import Rule
@@ -112,7 +112,7 @@ class LeastResidual(Objective):
         return Operator(self.norm.space, mesh, case, rule).stored(u)
 
     def solved(self, mesh: Mesh, case: Case, rule: Rule) -> tuple[Case, State | None]:
-        """Return the case with the fields that the form reads, and their derivatives; and the solution, if that took one."""
+        """Return the case with the differentiable fields that the form reads; and the solution, if that took one."""
         equation = self.minimised
         if not (equation.sources or equation.form.is_nonlinear):
             return case, None

@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array, Scalar
-from rfem_core.equations.base import State, worst_status
 from rfem_core.equations.guard import (
     SEARCHING,
     TRAINING,
@@ -24,6 +23,7 @@ from rfem_core.equations.guard import (
 )
 from rfem_core.equations.linear import LinearEquation
 from rfem_core.equations.norm import least_along, norm_of
+from rfem_core.equations.state import State, worst_status
 from rfem_core.estimates.indicators import error_and_size
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case, Key

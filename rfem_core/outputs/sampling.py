@@ -16,8 +16,9 @@ from jaxtyping import Float, Int
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, inside_trace, is_traced, padded, to_host
 from rfem_core.arrays.undefined import with_nan_slopes
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
 from rfem_core.equations.jumps import Jumps, jumps_of
+from rfem_core.equations.state import State
 from rfem_core.fem.patch import Patch
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import Rule

@@ -11,7 +11,8 @@ import numpy as np
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY, Array
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
+from rfem_core.equations.state import State
 from rfem_core.fem.adaptive import apply_rule, integrate
 from rfem_core.fem.operator import Operator
 from rfem_core.fem.patch import Patch, true_weights

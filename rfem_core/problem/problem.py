@@ -50,7 +50,7 @@ class Problem(CacheOwner):
       other ones keep their line or surface, and the inside follows. Coefficients, outputs, probes and results are
       all in the moved domain.
     - `modes`: find so many of the lowest modes of a(u, v) = lambda m(u, v), where `Mass` terms give m.
-    - `initial`: a coefficient at which Newton's method starts, if a term is nonlinear. It chooses among several solutions.
+    - `initial`: a coefficient at which Newton's method starts. It chooses among the solutions of a nonlinear problem.
     - `fields`: from name to another `Problem`, whose solution at x is then `p[name]`, for the same case. That problem's
       parameters are this one's too.
     - `outputs`: from name to `Integral`, `Mean`, `Maximum`, `AtPoint` or `BoundaryReaction`.

@@ -303,7 +303,7 @@ class Robin(Term):
 class Restraint(NamedTuple):
     """What the free strain e0 of a material gives where the displacement is zero.
 
-    The stress there is minus `stress`, which is C e0. In plane stress, the body still has the strain `across` its plane.
+    The stress there is minus `stress`, which is C e0. In plane stress, there is still a strain `across` the plane.
     """
 
     stress: Float[Array, "3 3"]

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from rfem_core.arrays.devices import is_writer
 from rfem_core.arrays.types import Array, is_traced
-from rfem_core.equations.base import State
+from rfem_core.equations.state import State
 from rfem_core.formats.archive import write_archive
 from rfem_core.kernels.case import Case
 from rfem_core.outputs.sampling import Result, as_points

@@ -154,8 +154,8 @@ def _check_linear_space(equation: Equation, cases: Sequence[Case]) -> None:
     for source in equation.sources:
         if not source.shares_mesh and (form.shape.moves or source.equation.form.shape.moves):
             raise RfemError(
-                f"`reduce` cannot follow the field {source.key.output!r} between two meshes that move. Give both problems "
-                "the same `domain` and the same `shape`, or use train."
+                f"`reduce` cannot follow the field {source.key.output!r} between two meshes that move. Give both "
+                "problems the same `domain` and the same `shape`, or use train."
             )
         _check_linear_space(source.equation, cases)
     if form.shape.moves and form.motions is not None:
@@ -183,8 +183,8 @@ def _check_stiffness_jumps(equation: Equation, case: Case) -> None:
         for fault, has_occurred in moving_jumps(function, traced, stiffness).items():
             if has_occurred and fault.order == 1:
                 raise RfemError(
-                    f"In {form.name!r}, the parameter {fault.parameter!r} moves a jump of {' or '.join(labels)} through the "
-                    "cells, which `reduce` cannot follow. Let the cells follow it: name a line of the Box by the "
+                    f"In {form.name!r}, the parameter {fault.parameter!r} moves a jump of {' or '.join(labels)} "
+                    "through the cells, which `reduce` cannot follow. Name a line of the Box by the "
                     f"parameter, as in Box(x=(0, {fault.parameter!r}, 1)), or move an interface with `shape`."
                 )
 
@@ -224,7 +224,7 @@ def _reduced(
     if rounds.holds_resonance():
         warn(
             f"The ranges of {request.problem.name!r} hold a resonance. The tolerance does not hold very near it, where "
-            "the solution grows without limit, and no row is flagged for that. Leave it out of the ranges, or add damping."
+            "the solution grows without limit, and no row is flagged for that. Narrow the ranges, or add damping."
         )
     record = _record(request, survey, rounds.best)
     record.settings |= {"snapshots": len(snapshots.by_row)} | ({} if is_finished else {"interrupted": True})

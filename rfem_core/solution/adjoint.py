@@ -19,8 +19,9 @@ import numpy as np
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.host_derivative import Arrays, with_derivative
 from rfem_core.arrays.types import Array, is_traced, to_host
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
 from rfem_core.equations.implicit import gradients
+from rfem_core.equations.state import State
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.values import Outputs, Rules, output_on_tape, outputs_in_program
@@ -81,7 +82,7 @@ def _pulled_back(
     state: State,
     cotangents: Arrays,
 ) -> Arrays | None:
-    """Return the gradient in the inputs of F, the sum of u, the energy, the fields and the outputs times their cotangents."""
+    """Return the gradient in the inputs of F: u, the energy, the fields and the outputs, times their cotangents."""
     of_u, of_energy, *others = cotangents
     of_fields, of_outputs = others[: len(state.fields)], others[len(state.fields) :]
 

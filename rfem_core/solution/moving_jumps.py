@@ -98,7 +98,7 @@ def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
 
 
 def moving_jumps(function: Function, traced: Traced, suspects: Sequence[Suspect] | None = None) -> Faults:
-    """Return the faults in the derivatives of a solution that moving jumps and kinks cause; by default, of all functions."""
+    """Return the faults in the derivatives of a solution that the moving jumps and kinks of some functions cause."""
     if not function.space.is_readable:
         return {}
     function = Function(function.space, *ops.stop_gradient(function[1:]))

@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rfem_core.arrays.types import Array, inside_trace, is_traced, to_host, untraced
-from rfem_core.equations.base import Equation, State
-from rfem_core.equations.chain import START, Start
+from rfem_core.equations.base import Equation
 from rfem_core.equations.choice import equation_for, equation_on
 from rfem_core.equations.guard import MAX_QUADRATURE_ERROR, REPORTED, CheckedState, Demand, checked_solve, report
+from rfem_core.equations.state import START, Start, State
 from rfem_core.estimates.resolution import resolution_warnings
 from rfem_core.estimates.richer import harmless_quadrature_error
 from rfem_core.fem.quadrature import Rule

@@ -22,7 +22,7 @@ from rfem_core.arrays import ops
 from rfem_core.arrays.host_derivative import is_differentiated_once
 from rfem_core.arrays.types import Array, is_traced, to_host, untraced
 from rfem_core.arrays.undefined import warn_if_differentiated
-from rfem_core.equations.base import Equation, State
+from rfem_core.equations.base import Equation
 from rfem_core.equations.guard import (
     MAX_QUADRATURE_ERROR,
     QUADRATURE_TOLERANCE,
@@ -31,6 +31,7 @@ from rfem_core.equations.guard import (
     quadrature_gap,
     rule_in_advance,
 )
+from rfem_core.equations.state import State
 from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.estimates.richer import harmless_quadrature_error
 from rfem_core.fem.quadrature import Rule

@@ -121,8 +121,8 @@ def _batch(
         energy = energy_by_longer_rule(equation, mesh, case, state, rule)
         is_finite = xp.isfinite(xp.concatenate(list(map(xp.ravel, case.parameters.values())))).all()
         is_plain = detuning(equation, mesh, case, rule).is_plain
-        for stage, *arguments, solved in equation.stages(mesh, case, state):
-            is_plain = is_plain & stage.is_minimum(*arguments, rule, solved.u)
+        for stage, its_mesh, its_case, solved in equation.stages(mesh, case, state):
+            is_plain = is_plain & stage.is_minimum(its_mesh, its_case, rule, solved.u)
         return _CheckedRows(
             Rows(energy, values, estimate, measures, as_row(outputs), output_estimates),
             state.status,

@@ -104,7 +104,7 @@ def _digest(form: WeakForm, part: ProblemPart) -> np.ndarray:
     return np.array([_sums(_data(form, part, points, row)) for row in cases])
 
 
-def _sums(data: np.ndarray) -> tuple[float, float]:
+def _sums(data: Any) -> tuple[float, float]:
     """Return the sum of the data with uneven weights, and the sum of their sizes."""
     data = np.nan_to_num(data.ravel(), posinf=0.0, neginf=0.0)
     return data @ (1 + PROBE_STRIDE * np.arange(len(data)) % 1), np.abs(data).sum()

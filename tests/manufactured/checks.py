@@ -72,3 +72,14 @@ def derivative(case, step=1e-5):
         return float(np.max(np.abs(jax.jit(jax.jacfwd(outputs))(1.0) - differences) / (1 + np.abs(differences))))
 
     return watched(gap)[0]
+
+
+def reduced(case, rng):
+    """Reduce for a random goal or the energy. Return the true error over the tolerance, or NaN if rfem declines."""
+    name = [None, *case.references][rng.integers(1 + len(case.references))]
+    wanted = 10 ** rng.uniform(-2.5, -1.5)
+    try:
+        fast, has_warned = watched(rfem.reduce, case.problem, goal=name, tolerance=wanted)
+    except rfem.ToleranceError:
+        return np.nan
+    return np.nan if has_warned else true_error(case, fast.solve({"a": 1.0}), name) / wanted

@@ -48,7 +48,8 @@ def drawn_traits(rng, kind):
     return {"kind": kind, "physics": physics, "support": support, "feature": feature}
 
 
-def manufactured(seed):
+def manufactured(seed, loaded=None):
+    """`loaded` takes the place of `Loaded`, with another material; see `laws`."""
     rng = np.random.default_rng(seed)
     traits = drawn_traits(rng, list(DIMENSIONS)[seed % len(DIMENSIONS)])
     d = DIMENSIONS[traits["kind"]]
@@ -63,7 +64,7 @@ def manufactured(seed):
         degree += degree == 1 and (d == 3 or (d, elements) == (1, 3))  # or there may be fewer unknowns than modes
     else:
         offset = 30.0 if has_units and traits["physics"] != "elasticity" else 3.0
-        statement, references = Loaded(rng, traits, region, size, offset, modulus).statement()
+        statement, references = (loaded or Loaded)(rng, traits, region, size, offset, modulus, domain).statement()
     parameters = {"a": rfem.Parameter(0.9, 1.1)}
     return Manufactured(
         traits, rfem.Problem(**domain, **statement, parameters=parameters), elements, degree, references
@@ -84,7 +85,8 @@ class Loaded:
     Its methods take x in units of the region's length. A layer has the width that b or c gives it unaided.
     """
 
-    def __init__(self, rng, traits, region, size, offset, modulus):
+    def __init__(self, rng, traits, region, size, offset, modulus, domain):
+        self.domain = domain  # the arguments of `Problem` that give it
         self.physics, self.support, self.region = traits["physics"], traits["support"], region
         self.size, self.offset, self.modulus = size, offset, modulus
         d = region.dimension
@@ -110,7 +112,7 @@ class Loaded:
         common = self.offset + (corner_part(x, xp) if with_corner and self.region.has_corner else 0.0)
         return xp.stack([common + wave(y, xp) + h * self.sharp(y, xp) for wave, h in zip(self.waves, self.heights)])
 
-    def response(self, x, grad, xp):
+    def response(self, x, grad, xp, a=1.0):
         """k grad u, or the stress, of shape (m, d, ...)."""
         if not self.is_elastic:
             return xp.exp(self.grading * x[0]) * xp.einsum("ab,mb...->ma...", self.matrix, grad)
@@ -118,6 +120,14 @@ class Loaded:
         along = np.outer(self.fibre, self.fibre).reshape(identity.shape)
         isotropic = LAME * xp.trace(grad) * identity + SHEAR * (grad + xp.swapaxes(grad, 0, 1))
         return isotropic + (along * grad).sum((0, 1)) * along
+
+    def material(self):
+        def conductivity(x, p):
+            return self.modulus * jnp.exp(self.grading * x[0] / self.region.length)
+
+        if self.is_elastic:
+            return self._elasticity()
+        return rfem.Diffusion(conductivity if self.grading else self.modulus * self.matrix)
 
     def _elasticity(self):
         if not self.fibre.any():
@@ -131,7 +141,7 @@ class Loaded:
         field = functools.partial(self.field, xp=jnp, a=a, with_corner=False)
 
         def response(x):
-            return self.response(x, jax.jacfwd(field)(x), jnp)
+            return self.response(x, jax.jacfwd(field)(x), jnp, a)
 
         divergence = jnp.trace(jax.jacfwd(response)(x), axis1=1, axis2=2)
         if self.physics == "axisymmetric":
@@ -146,17 +156,13 @@ class Loaded:
         def exact(x, p):
             return size * self.field(x / length, jnp, p["a"]).squeeze()
 
-        def conductivity(x, p):
-            return modulus * jnp.exp(self.grading * x[0] / length)
-
         def traction(v, x, p):
-            grad = jnp.atleast_2d(jax.jacfwd(exact)(x, p))
-            return modulus * (self.response(x / length, grad, jnp) @ v.normal * v.value).sum()
+            grad = jnp.atleast_2d(jax.jacfwd(exact)(x, p)) * length / size
+            response = modulus * size / length * self.response(x / length, grad, jnp, p["a"])
+            return (response @ v.normal * v.value).sum()
 
         terms = [
-            self._elasticity()
-            if self.is_elastic
-            else rfem.Diffusion(conductivity if self.grading else modulus * self.matrix),
+            self.material(),
             rfem.Source(lambda x, p: modulus * size / length**2 * self._source(x / length, p["a"])),
         ]
         if self.b.any():

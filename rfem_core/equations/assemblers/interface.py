@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array
 from rfem_core.equations.linear import linear_systems
+from rfem_core.fem.bilinear import Part
 from rfem_core.fem.integrands import Integrand, energy_integrands, error_integrands
 from rfem_core.fem.lifting import prescribed
 from rfem_core.fem.operator import Operator
@@ -152,7 +153,7 @@ class AssemblerOperator(Operator):
     def prescribed(self) -> Array:
         return self.assembler.prescribed(self.mesh, self.case)
 
-    def stored_and_work(self, u: Array, others: Sequence[Array] = ()) -> Energy:
+    def stored_and_work(self, u: Array, others: Sequence[Array] = (), part: Part = Part.NORM) -> Energy:
         stored, work = self.assembler.energy(self.mesh, self.case, u, self.rule, self.lifted)
         return Energy(ops.total([stored, *map(self.stored, others)]), work)
 

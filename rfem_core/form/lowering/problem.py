@@ -64,12 +64,14 @@ def traced_form(problem: Problem, sources: tuple[Source, ...], shape: Shape | No
         return Pointwise(lambda x, p: all_true(test(p)), dimension, parameters, "A test in `requires`")
 
     def traced_field(coefficient: Coefficient | None, what: str, example: Case) -> Pointwise[Array] | None:
-        function = partial(field_value, coefficient, what=what, components=m)
-        return None if coefficient is None else Pointwise(function, dimension, example, what)
+        if coefficient is None:
+            return None
+        return Pointwise(partial(field_value, coefficient, what=what, components=m), dimension, example, what)
 
     conditions, pins, rollers = supports_of(problem.dirichlet, domain, setting)
     terms = [
-        (nonlinear_term if isinstance(term, NonlinearTerm) else checked_term)(term, setting) for term in problem.terms
+        nonlinear_term(term, setting) if isinstance(term, NonlinearTerm) else checked_term(term, setting)
+        for term in problem.terms
     ]
     terms += [strain_load(term, setting) for term in terms if term.restraint is not None]
     for term in terms:

@@ -45,7 +45,7 @@ class Family:
 
     @cached_property
     def typical(self) -> Function:
-        """The case that gives the energy product: the defaults, or where that needs a solution, one that is no corner."""
+        """The case of the energy product: the defaults, or if that needs a solution, a row that is no corner."""
         if self._form.has_fields:
             return self.solution(int(np.setdiff1d(range(len(self.table)), self._request.corners)[0]))
         return self.inputs.function(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -63,7 +64,7 @@ class Inputs:
         It is traced for any coefficients. The bases are put in afterwards, so no step is as large as the mesh.
         """
         count, bases = self.program.input_count, self._trials + ([] if trial is None else [trial])
-        first, *spans = consecutive_slices([count, *(np.prod(basis.shape[1:]) for basis in bases)])
+        first, *spans = consecutive_slices([count, *(math.prod(basis.shape[1:]) for basis in bases)])
 
         def of_coefficients(numbers: Array) -> Array:
             arrays = [numbers[span].reshape(basis.shape[1:]) for span, basis in zip(spans, bases)]

@@ -66,9 +66,8 @@ def surveyed(full: FullOrder, request: Request, earlier: Sequence[Survey] = ()) 
             pilots = list(dict.fromkeys([*pilots, *_likely_worst(pilots, judged, request)]))
     for name in request.goal:
         if (point := singular_point(result_of(worst.solution), name)) is not None:
-            raise RfemError(
-                f"No mesh meets the tolerance {request.tolerance:g}. {singular_message(full.equation.form, name, point)}"
-            )
+            cause = singular_message(full.equation.form, name, point)
+            raise RfemError(f"No mesh meets the tolerance {request.tolerance:g}. {cause}")
     largest, warnings = np.max(errors, 0), list[str]()
     if request.judged(largest) <= request.tolerance:
         largest, warnings = _in_full(worst, largest, request)

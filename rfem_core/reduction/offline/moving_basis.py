@@ -15,8 +15,8 @@ from rfem_core.adaptation.loss import MeshLoss
 from rfem_core.arrays import ops
 from rfem_core.arrays.elimination import inverse_factor
 from rfem_core.arrays.types import to_host
-from rfem_core.equations.base import State
 from rfem_core.equations.linear import LinearEquation
+from rfem_core.equations.state import State
 from rfem_core.fem.bilinear import Part
 from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import Case, Key

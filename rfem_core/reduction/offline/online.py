@@ -37,8 +37,8 @@ class Sizes(NamedTuple):
 class Newton(NamedTuple):
     """Newton's method on a basis. It takes so many `steps`, and has failed unless the last is below `max_last_step`.
 
-    That is relative, in the norm that has this `gram` matrix on all functions. `start` takes the parameters to the first
-    weights of the basis.
+    That is relative, in the norm that has this `gram` matrix on all functions. `start` takes the parameters to the
+    first weights of the basis.
     """
 
     terms: ReducedTerms
@@ -72,7 +72,7 @@ class Ingredients:
     @property
     def largest(self) -> Sizes:
         points = {group: len(each.points) for group, each in self.interpolations.items()}
-        nonlinear = {NONLINEAR: len(self.newton.terms.rules.points)} if self.newton else {}
+        nonlinear: dict[Group, int] = {NONLINEAR: len(self.newton.terms.rules.points)} if self.newton else {}
         return Sizes(len(self.functions.basis), points | nonlinear)
 
 

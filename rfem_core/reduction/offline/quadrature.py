@@ -66,7 +66,7 @@ class EmpiricalRules:
 
 
 class _Values(NamedTuple):
-    """What one term gives at its points, times their weights. It is pulled back, so a and b are reference derivatives."""
+    """What one term gives at its points, times their weights. Its keys are derivatives on the reference cell."""
 
     fluxes: dict[int, Float[Array, "m points"]]
     tangents: dict[tuple[int, int], Float[Array, "m*m points"]]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays.types import TINY
+from rfem_core.equations.base import Equation
 from rfem_core.equations.chain import SourceEquation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.integrands import cell_energies
@@ -94,8 +95,8 @@ class Rounds:
             for name, miss in _misses(latest.ingredients).items():
                 if name in self._request.goal and miss.size > self._allowed:
                     return (
-                        f"since a few points cannot give the integral {name!r}, whose function jumps or kinks at places "
-                        "that move. Smooth it, as jnp.tanh does, or take it over a `region` that a named line bounds"
+                        f"since a few points cannot give the integral {name!r}, whose function jumps or kinks at "
+                        "places that move (smooth it with jnp.tanh, or use a `region` that a named line bounds)"
                     )
             if len(self.rows) >= limit or (has_stalled and latest.ingredients.largest.basis == ROUNDS.max_basis):
                 break
@@ -140,7 +141,7 @@ class Rounds:
         inputs = Inputs(self._full, [self._reduced_field(source) for source in self._full.equation.sources])
         return Family(inputs, self._request, self._rules, self._snapshots)
 
-    def _reduced_field(self, source: SourceEquation) -> ReducedField:
+    def _reduced_field(self, source: SourceEquation[Equation]) -> ReducedField:
         """Reduce the problem of a field. If that misses its share of the error, so will the checks of this one."""
         full, request = SourceOrder(self._full.record, self._full, source), dataclasses.replace(self._request, goal=())
         snapshots = self._of_sources.setdefault(source.key, self._snapshots.for_source(full))
@@ -167,7 +168,8 @@ class Rounds:
         for row in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
             self._snapshots.of([row])  # which raises with the cause
         for row in range(ROUNDS.weighing_cases):
-            by_cell = cell_energies(*self._family.solution(row), Rule(degree + 1).points())
+            space, mesh, case, u = self._family.solution(row)
+            by_cell = cell_energies(space, mesh, case, np.asarray(u), Rule(degree + 1).points())
             energies = energies + by_cell / (by_cell.sum() + TINY)
         return {
             group: self._samples.interpolation(
@@ -238,7 +240,7 @@ class Rounds:
                 cases = list(map(self._family.inputs.function, self._family.table[interpolation.cases]))
                 tables[group] = projections(self._family.matrices, functions, group, cases)
         fit = self._newton_fit(functions) if self._form.is_nonlinear else None
-        newton = fit and fit.first(functions, self._lift_weights())
+        newton = fit.first(functions, self._lift_weights()) if fit else None
         ingredients, trial = self._ingredients(functions, tables, newton), functions.trial(len(basis))
         builder, [best] = solutions_of(ingredients, ingredients.largest)
         results = BatchRunner(builder.program(best.weights, best.all_weights))(request.pool[:POOL_SIZE]).T
