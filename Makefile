@@ -34,7 +34,7 @@ accuracy: $(VENV)/.has-bench
 	$(BIN)/python ci/benchmarks/estimates.py
 
 benchmark: $(VENV)/.has-bench
-	for name in first_answer against_release reduced training_speed waits ngsolve_speed refinement goals fin shapes layers modes solids unstructured_speed mesh_files backends processes; do \
+	for name in first_answer against_release reduced training_speed waits ngsolve_speed refinement goals fin shapes layers modes nonlinear solids unstructured_speed mesh_files backends processes; do \
 		$(BIN)/python ci/benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.has-core: pyproject.toml ci/constraints.txt

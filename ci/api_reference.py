@@ -13,7 +13,8 @@ SECTIONS = {
     "Solving": "solve solve_many adapt train reduce load Solution Model ReducedModel Mesh plot_comparison "
     "plot_convergence",
     "Problems": "Problem Parameter Box read_mesh make_mesh Diffusion Reaction Source Neumann Robin Elasticity "
-    "AnisotropicElasticity Pressure PointLoad Advection Helmholtz Mass Bilinear Linear Separable SecondDerivative",
+    "AnisotropicElasticity Pressure PointLoad Advection Helmholtz Mass Bilinear Linear Separable "
+    "SecondDerivative Energy Residual Radiation",
     "Outputs": "Integral Mean Maximum AtPoint BoundaryReaction",
     "The registry": "problems get_problem backends get_backend register hookimpl",
     "Plugin interfaces": "Backend HostBackend DeviceBackend Pattern MeshMap Assembler",
