@@ -146,28 +146,6 @@ def nafems_le11(mesh):
     return problem, {"stress": -105e6}
 
 
-def mesh_le11(path, size=0.2):
-    import gmsh
-
-    s = np.sqrt(0.5)
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    geo = gmsh.model.geo
-    corners = [(1, 0), (1.4, 0), (np.sqrt(1.4**2 - 0.5), s), (1, s + 0.69), (1, s + 1.09), (s, s + 1.09), (s, s)]
-    centre, *points = (geo.addPoint(*xy, 0, size) for xy in [(0, 0), *corners])
-    ends = list(zip(points, points[1:] + points[:1]))
-    sides = [geo.addCircleArc(a, centre, b) if i in (1, 6) else geo.addLine(a, b) for i, (a, b) in enumerate(ends)]
-    section = geo.addPlaneSurface([geo.addCurveLoop(sides)])
-    geo.synchronize()
-    for dimension, tag, name in [(1, sides[0], "base"), (1, sides[4], "top"), (2, section, "section")]:
-        gmsh.model.addPhysicalGroup(dimension, [tag], name=name)
-    gmsh.model.mesh.generate(2)
-    gmsh.model.mesh.setOrder(3)
-    gmsh.write(str(path))
-    gmsh.finalize()
-    return path
-
-
 TUBE_RADII, TUBE_MATERIAL = (0.1, 0.2), (210e9, 0.3, 12e-6)
 
 

@@ -34,6 +34,7 @@ from rfem_core.solver.backend import Backend, fastest_backend
 from rfem_core.solver.linear import LinearSolver
 from rfem_core.solver.pattern import Pattern
 from rfem_core.solver.status import NOT_FINITE, SOLVED
+from rfem_core.solver.symmetric_part import backend_for_tangents
 from rfem_core.util.caching import cached_on_owner
 from rfem_core.util.errors import RfemError
 from rfem_core.util.terminal import show_stage
@@ -65,7 +66,12 @@ class Equation(ABC):
         self.runs_on_host = space.runs_on_host
         self.backend = backend
         show_stage("numbering the unknowns")
-        self.solver = LinearSolver(backend or fastest_backend(self.pattern), self.pattern)
+        self.solver = LinearSolver(self._backend_for(self.pattern), self.pattern)
+
+    def _backend_for(self, pattern: Pattern) -> Backend:
+        if STATE in self.form.defaults:  # it is nonlinear, or the dual of a nonlinear one
+            return backend_for_tangents(self.backend, pattern)
+        return self.backend or fastest_backend(pattern)
 
     @cached_property
     def unknowns(self) -> Unknowns:
@@ -79,7 +85,7 @@ class Equation(ABC):
         """Return the equation with the backend that `auto` picks for so many loads on each matrix."""
         pattern = copy.copy(self.pattern)
         pattern.load_count = max(count, pattern.load_count)
-        if self.backend or (backend := fastest_backend(pattern)).name == self.solver.name:
+        if self.backend or (backend := self._backend_for(pattern)).name == self.solver.name:
             return self
         other = object.__new__(type(self))  # `copy` would look this very equation up again
         vars(other).update(vars(self), solver=LinearSolver(backend, pattern))

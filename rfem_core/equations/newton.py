@@ -187,7 +187,9 @@ class Newton:
             ),
             status=status,
         )
-        is_stuck = (status != SOLVED) | (length == 0) | (is_predictor & (length < 1))
+        # Along a path, an indefinite tangent shows a fold or buckling. A shifted step would jump to another branch.
+        leaves_path = is_shifted & (now.progress.reached > 0)
+        is_stuck = (status != SOLVED) | (length == 0) | (is_predictor & (length < 1)) | leaves_path
         is_slow = (following.steps >= NEWTON.max_steps) | (following.setbacks > NEWTON.max_setbacks)
         return self._with_load_step(following, has_converged, ~has_converged & (is_stuck | is_slow))
 

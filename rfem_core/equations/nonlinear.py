@@ -103,8 +103,11 @@ class NonlinearEquation(Equation):
                 "A term gives NaN or infinity at the start, which by default is the mean of the boundary data. Look "
                 "for a root, logarithm or division outside its range, or start elsewhere with `initial`."
             )
-        elif progress.met_nan and any(law.is_finite_strain for law in laws):
-            cause = "Beyond that, the deformation inverts the material. Lower the load, or check the material's law."
+        elif any(law.is_finite_strain for law in laws) and (progress.met_nan or progress.reached > 0):
+            cause = (
+                "Beyond that, the deformation inverts the material, or the body buckles or snaps through at a fold. "
+                "Lower the load, or check the material's law."
+            )
         elif progress.reached > 0:
             cause = (
                 "Just beyond that lies a fold (a limit point), or a term leaves its range, so the full load may have "

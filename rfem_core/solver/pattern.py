@@ -184,6 +184,14 @@ def with_lower_triangle(upper: Pattern) -> Pattern:
     return pattern
 
 
+def upper_triangle(general: Pattern) -> Pattern:
+    """Return the symmetric pattern from which `with_lower_triangle` made this one."""
+    count = (general.size + len(general.rows)) // 2
+    upper = Pattern(general.rows[:count], general.cols[:count], general.points, general.nodes)
+    upper.layout, upper.load_count = general.layout, general.load_count
+    return upper
+
+
 def transposed_values(pattern: Pattern, values: Float[Array, " k"]) -> Float[Array, " k"]:
     """Return the values of the transposed matrix, on the same pattern."""
     if not pattern.general:

@@ -169,7 +169,7 @@ class Rounds:
             self._snapshots.of([row])  # which raises with the cause
         for row in range(ROUNDS.weighing_cases):
             space, mesh, case, u = self._family.solution(row)
-            by_cell = cell_energies(space, mesh, case, np.asarray(u), Rule(degree + 1).points())
+            by_cell = np.abs(cell_energies(space, mesh, case, np.asarray(u), Rule(degree + 1).points()))
             energies = energies + by_cell / (by_cell.sum() + TINY)
         return {
             group: self._samples.interpolation(

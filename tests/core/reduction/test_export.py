@@ -7,6 +7,7 @@ import subprocess
 import closed_forms as known
 import jax
 import jax.numpy as jnp
+import nonlinear_parts
 import numpy as np
 import pytest
 
@@ -52,9 +53,15 @@ def test_c_gives_the_outputs_and_a_status(rod, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [known.wall, known.flow, known.drum])
+@pytest.mark.parametrize("family", [known.wall, known.flow, known.drum, nonlinear_parts.bratu])
 def test_c_has_each_kind_of_equation(family, tmp_path):
     assert_agrees(rfem.reduce(family()[0], tolerance=1e-2), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [nonlinear_parts.radiator, nonlinear_parts.hot_tube])
+def test_c_has_radiation_and_chains(family, tmp_path):
+    assert_agrees(rfem.reduce(family(), tolerance=1e-2), tmp_path)
 
 
 def test_a_table_and_an_odd_name_in_c_and_in_an_fmu(tmp_path):

@@ -1,5 +1,6 @@
 """What a reduced model does, and how it treats rows that it cannot be trusted with."""
 
+import contextlib
 import copy
 import json
 import pickle
@@ -13,6 +14,7 @@ import pytest
 
 import rfem_core as rfem
 from rfem_core.cli.main import main
+from rfem_core.reduction.offline.rounds import Rounds
 from rfem_core.reduction.offline.snapshots import Snapshots
 
 PROBLEM, EXACT = known.fin()
@@ -46,6 +48,50 @@ def test_a_row_outside_the_range_is_flagged_and_solved_in_full(rod):
     with pytest.warns(rfem.RfemWarning, match="solved in full"):
         assert sweep.outputs["mean"][1] == pytest.approx(rod.solve({"m": 45.0, "q": 1.0}).outputs["mean"], rel=1e-10)
     assert sweep.outputs["mean"][1] == pytest.approx(EXACT(45.0, 1.0)["mean"], rel=1e-3)
+
+
+def test_a_row_with_an_indefinite_matrix_is_flagged(tmp_path):
+    problem = known.wall()[0]
+    problem = problem.replace(parameters=problem.parameters | {"k": rfem.Parameter(0.1, 10)})
+    rfem.reduce(problem, tolerance=1e-2).save(tmp_path / "wall.rfem")
+    with pytest.warns(rfem.RfemWarning, match="not solvable by the reduced model|1 case is flagged"):
+        sweep = rfem.load(tmp_path / "wall.rfem").solve_many({"joint": 0.5, "hot": 360.0, "k": [1.0, -30.0]})
+    assert sweep.flagged.tolist() == np.isnan(sweep.outputs["flow"]).tolist() == [False, True]
+
+
+def test_a_row_that_is_unlike_the_samples_is_flagged_even_after_loading(tmp_path):
+    table = {"m": np.linspace(1, 3, 200), "q": np.linspace(1, 2, 200)}
+    rfem.reduce(PROBLEM, tolerance=1e-3, goal="mean", samples=table).save(tmp_path / "rod.rfem")
+    cases = {"m": np.array([2.0, 20.0, 1.1]), "q": np.array([1.5, 1.5, 1.9])}
+    with pytest.warns(rfem.RfemWarning, match="2 unlike the samples"):
+        sweep = rfem.load(tmp_path / "rod.rfem", PROBLEM).solve_many(cases)
+    assert sweep.flagged.tolist() == [False, True, True]
+
+
+def test_a_range_that_holds_a_resonance_warns():
+    terms = [rfem.Diffusion(1.0), rfem.Helmholtz(lambda x, p: p["k"]), rfem.Source(1.0)]
+    problem = rfem.Problem(domain=known.LINE, parameters={"k": rfem.Parameter(1, 5)}, terms=terms, dirichlet=known.HELD)
+    with pytest.warns(rfem.RfemWarning, match="hold a resonance"), contextlib.suppress(rfem.ToleranceError):
+        rfem.reduce(problem, tolerance=1e-2)
+
+
+def test_an_interface_that_moves_through_the_cells_is_refused():
+    terms = [rfem.Diffusion(lambda x, p: jax.numpy.where(x[0] < p["s"], 1.0, 5.0)), rfem.Source(1.0)]
+    parameters = {"s": rfem.Parameter(0.2, 0.8)}
+    with pytest.raises(rfem.RfemError, match="'s' moves a jump"):
+        rfem.reduce(PROBLEM.replace(parameters=parameters, terms=terms), tolerance=1e-2)
+
+
+def test_an_interrupt_after_the_first_round_gives_that_model(monkeypatch):
+    def interrupted(self, result):
+        signal.raise_signal(signal.SIGINT)
+        return list(result.checked)  # as if all were missed, so that another round follows
+
+    monkeypatch.setattr(Rounds, "_missed_rows", interrupted)
+    with pytest.warns(rfem.RfemWarning, match="the best model so far"):
+        model = rfem.reduce(PROBLEM, tolerance=1e-3, goal="mean")
+    assert model.settings["interrupted"]
+    assert model.solve_many(CASE).outputs["mean"] == pytest.approx(EXACT(**CASE)["mean"], rel=1e-2)
 
 
 def test_the_evaluation_splits_the_error(rod):

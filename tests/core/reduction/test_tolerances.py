@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import parts
 import pytest
+from manufactured import checks
+from manufactured.problems import manufactured
 
 import rfem_core as rfem
 from rfem_core.reduction.sweeps import ReducedSweeper
@@ -84,3 +86,43 @@ def test_a_trained_model_and_a_table_stand_for_the_problem_and_its_ranges():
     model = rfem.reduce(trained, tolerance=1e-3, goal="mean", samples=table)
     assert model.evaluate()["network"]
     assert model.solve_many(table).outputs["mean"] == pytest.approx(exact(**table)["mean"], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_fifty_strong_conductivities_end_with_the_best_model_and_the_reason():
+    lines = [tuple(np.linspace(0, 1, count + 1)) for count in (10, 5)]
+    blocks = [{"x": lines[0][i : i + 2], "y": lines[1][j : j + 2]} for i in range(10) for j in range(5)]
+    terms = [rfem.Diffusion(lambda x, p, i=i: p["k"][i], region=block) for i, block in enumerate(blocks)]
+    problem = rfem.Problem(
+        domain=rfem.Box(*lines),
+        parameters={"k": rfem.Parameter(0.3, 3, scale="log", shape=50)},
+        terms=[*terms, rfem.Source(1.0)],
+        dirichlet={"boundary": 0.0},
+    )
+    with pytest.raises(rfem.ToleranceError, match="vary in too many ways") as caught:
+        rfem.reduce(problem, tolerance=5e-2)
+    assert 5e-2 < caught.value.best.evaluate()["errors"]["total"] < 1
+
+
+@pytest.mark.slow
+def test_a_peak_that_moves():
+    def load(x, p, width=0.1):
+        return jnp.exp(-(((x[0] - p["place"]) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+
+    problem = rfem.Problem(
+        domain=known.LINE,
+        parameters={"place": rfem.Parameter(0.2, 0.8)},
+        terms=[rfem.Diffusion(1.0), rfem.Source(load)],
+        dirichlet=known.HELD,
+        outputs={"peak": rfem.Maximum(lambda u, x, p: u.value)},
+    )
+    cases = known.random_cases(problem.parameters, 300)
+    true = rfem.solve_many(problem, cases, elements=40, degree=4).outputs["peak"]
+    peaks = rfem.reduce(problem, goal="peak", tolerance=1e-3).solve_many(cases).outputs["peak"]
+    assert_meets(np.abs(peaks / true - 1), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2, 13])
+def test_a_manufactured_problem(seed):
+    assert checks.reduced(manufactured(seed), np.random.default_rng(seed)) <= 1
