@@ -87,7 +87,7 @@ def stored_reduced_record(
         mesh_errors=arrays["mesh_errors"].astype(float).reshape(1 + len(own["outputs"])),
         scale=float(own["scale"]),
         settings={**own["settings"], "tolerance": float(own["settings"]["tolerance"])},
-        evaluation=dict(own["evaluation"]),
+        evaluation={**own["evaluation"], "goal": list(own["evaluation"]["goal"])},
         full=full,
     )
     if support := arrays_under("support/", arrays):
