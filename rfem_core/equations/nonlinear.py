@@ -111,7 +111,8 @@ class NonlinearEquation(Equation):
         elif progress.reached > 0:
             cause = (
                 "Just beyond that lies a fold (a limit point), or a term leaves its range, so the full load may have "
-                "no solution. Lower the load; or if there is one far from here, start near it with `initial`."
+                "no solution. The share counts from the start of the method, so it need not be that of your parameter. "
+                "Lower the load; or if there is a solution far from here, start near it with `initial`."
             )
         else:
             cause = (

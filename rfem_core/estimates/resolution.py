@@ -15,6 +15,7 @@ from jaxtyping import Float
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import Array, to_host
 from rfem_core.equations.base import Equation
+from rfem_core.estimates.plausibility import plausibility_warnings
 from rfem_core.estimates.residual import ResidualNorm
 from rfem_core.estimates.richer import estimator_of, richer_case, richer_of
 from rfem_core.fem.quadrature import Rule
@@ -120,11 +121,9 @@ def resolution_warnings(result: Result, is_adapted: bool = False) -> list[str]:
     with np.errstate(all="ignore"):
         stages = list(result.equation.stages(mesh, result.given_case, state))
         messages = [
-            f"The solution of {equation.form.case_label(case)} is stationary, but no minimum of its energy: it is "
-            "unstable, as a column is past buckling. Start from a disturbed function with `initial`, or add a small "
-            "load that breaks the symmetry."
+            message
             for equation, mesh, case, state in stages
-            if not equation.is_minimum(mesh, case, result.rule, state.u)
+            for message in plausibility_warnings(equation, mesh, case, result.rule, state)
         ]
     of_sources = [
         Result(mesh, case.parameters, state, equation, result.rule) for equation, mesh, case, state in stages[1:]

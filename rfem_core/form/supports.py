@@ -82,7 +82,8 @@ def _scalars(given: Any, m: int, what: str) -> dict[int, Any] | None:
         return {components[key]: scalar for key, scalar in given.items()}
     if isinstance(given, list | tuple):
         if len(given) != m:
-            raise RfemError(f"{what} has {len(given)} entries; give {m}, with None for a free component.")
+            cure = "with None for a free component" if m > 1 else "or give the terms `components`"
+            raise RfemError(f"{what} has {len(given)} entries; give {m}, {cure}.")
         return {i: scalar for i, scalar in enumerate(given) if scalar is not None}
     if isinstance(given, int | float):
         return dict.fromkeys(range(m), given)

@@ -62,7 +62,9 @@ class Case(dict[Any, Any]):
             value = self[field_key(name)][0]
             return value if len(value) > 1 else value[0]
         fields = [key.output for key in self.fields if key != STATE]
-        raise unknown("parameter", name, [*self.parameters, *fields], "Declare it in Problem(parameters=...).")
+        raise unknown(
+            "parameter", name, [*self.parameters, *fields], "Declare it in Problem(parameters=...), or in `fields`."
+        )
 
     def __or__(self, entries: Any) -> Case:
         return Case({**self, **entries})

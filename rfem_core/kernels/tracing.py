@@ -64,7 +64,8 @@ def trace(function: Callable[[Array, Case], Any], dimension: int, example: Case,
         raise RfemError(
             f"{what} failed with {type(error).__name__}: {error}. A coefficient is a number or a function f(x, p) "
             f"of one point x, of shape ({point_size},), and the dict p; a form takes u and v, or v, before them, and "
-            "an output u."
+            "an output u. A coefficient that depends on u belongs in a Residual. A field in p has no `grad`. A vector "
+            "u needs the right `components`."
         ) from error
     if is_traced(traced.program.consts):
         raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")

@@ -119,7 +119,7 @@ class Problem(CacheOwner):
             raise RfemError(f"The field {name!r} needs a problem with one solution, but {source.name!r} has modes.")
         if (source.dimension, bool(source.axisymmetric)) != (self.dimension, bool(self.axisymmetric)):
             raise RfemError(
-                f"The domain of the field {name!r} does not cover that of {self.name!r}: they differ in their "
+                f"The domain of the field {name!r} cannot cover that of {self.name!r}: they differ in their "
                 "dimension, or in `axisymmetric`. State both problems alike."
             )
         for key, parameter in source.parameters.items():

@@ -61,7 +61,7 @@ class Lagrange:
         if self.degree > 1 and not self.cell.is_simplex:  # a product over the axes, which is far cheaper
             line = lagrange(CELLS["line"], self.degree)
             factors = (line.table([t], int(order == axis + 1)) for axis, t in enumerate(xi))
-            return ops.product(factor[index] for factor, index in zip(factors, self._line_functions))
+            return ops.product(ops.take(factor, index) for factor, index in zip(factors, self._line_functions))
         if self.degree > 1:
             return ops.contract(self._from_bernstein, self._bernstein.table(xi, order), 0)
         by_vertex = self.cell.shape_derivatives(xi)[order - 1] if order else self.cell.shape_functions(xi)

@@ -19,6 +19,7 @@ from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.reference.geometry import determinant
 from rfem_core.problem.nonlinear import Jet, NonlinearTerm, Radiation
 from rfem_core.problem.terms import Coefficients, Loads, Requirements
+from rfem_core.util.errors import RfemError
 
 # The state is moved by this much, which only changes a zero. The derivatives of |grad u|^3 are NaN at zero itself.
 NUDGE = 1e-20
@@ -46,6 +47,14 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
     uses_normal = plain.depends_on(slice(d, None))
     acting = [a for a in orders if not plain.is_always_zero[a].all()]
     is_finite_strain = term.on is None and m == d > 1 and _is_objective(plain, defaults)
+
+    if is_finite_strain and is_revolved and 0 not in acting:
+        raise RfemError(
+            f"{what} is a law of finite strain, but leaves out the hoop stretch of a body of revolution. Make its "
+            "deformation gradient 3 x 3, with 1 + u.value[0] / x[0] as the entry [2, 2]."
+        )
+    if term.on is None and m == 1 < d and _is_solid(term, setting):
+        raise RfemError(f"{what} is a law of finite strain, but u is a scalar. Give it components={d}.")
 
     def usable(u: Jet, is_nudged: bool = plain.is_rough) -> Jet:
         """Return the state at which the term is taken. It is NaN where the material is inverted."""
@@ -82,6 +91,16 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
         law=Law(weighted(fluxes), weighted(density), fluxes, term.coercive, is_finite_strain),
     )
+
+
+def _is_solid(term: NonlinearTerm, setting: Setting) -> bool:
+    """Return whether a term would be a law of finite strain for a vector u. A scalar would only be broadcast."""
+    d = setting.dimension
+    example = setting.defaults | {STATE: example_jet(d, d)}
+    try:
+        return _is_objective(Pointwise(lambda x, p: term.flux(p[STATE], x, p), d, example, ""), example)
+    except RfemError:
+        return False
 
 
 def _is_objective(flux: Pointwise[Jet], defaults: Case) -> bool:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import nonlinear_parts as parts
 import numpy as np
 import pytest
-from support import value
+from support import block, value
 
 import rfem_core as rfem
 
@@ -111,6 +111,22 @@ def heat(domain=LINE, **more):
 def reader(source, **more):
     terms = [rfem.Diffusion(1.0), rfem.Source(lambda x, p: p["T"])]
     return rfem.Problem(domain=LINE, fields={"T": source}, terms=terms, dirichlet=HELD, **more)
+
+
+def test_a_feature_of_a_field_between_the_nodes_warns():
+    spot = [rfem.Diffusion(1.0), rfem.Reaction(1e6), rfem.Source(1e8, region={"x": (0.31, 0.32)})]
+    source = rfem.Problem(domain=rfem.Box((0, 0.3, 0.31, 0.32, 0.33, 1)), terms=spot)
+    with pytest.warns(rfem.RfemWarning, match="too coarse for the field 'T'"):
+        rfem.solve(reader(source), 2, degree=2)
+
+
+@pytest.mark.slow
+def test_nodes_move_over_a_field_on_quadrilaterals():
+    """The field is x, and the solution x (1 - x^2) / 6."""
+    source = rfem.Problem(domain=block((3, 2)), terms=[rfem.Diffusion(1.0)], dirichlet={"left": 0.0, "right": 1.0})
+    given = {"dirichlet": {("xmin", "xmax"): 0.0}, "outputs": {"mean": rfem.Mean(value)}}
+    problem = reader(heat()).replace(domain=rfem.Box((0, 1), (0, 1)), fields={"T": source}, **given)
+    assert rfem.adapt(problem, (4, 1), degree=2, goal="mean").outputs["mean"] == pytest.approx(1 / 24, rel=1e-6)
 
 
 def loop():

@@ -1,6 +1,7 @@
 """Newton's method: its answers, its derivatives, and what it says when it fails."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -144,6 +145,45 @@ def test_a_stationary_point_that_is_no_minimum_warns():
     assert column(9.0)([[0.5]])[0] == 0
     with pytest.warns(rfem.RfemWarning, match="no minimum"):
         column(11.0)
+
+
+@pytest.mark.parametrize(("rate", "constant"), [(5e-3, 1e-3), (5e-3, 1e-5), (1e-2, 1e-2)])
+def test_a_solution_across_a_pole_warns_and_the_cure_works(rate, constant):
+    """The uptake of Michaelis and Menten. Its first integral gives the flux into a layer that uses all up."""
+
+    def uptake(size):
+        term = rfem.Residual(lambda u, v, x, p: rate * u.value / (constant + size(u.value)) * v.value)
+        given = {"dirichlet": {"xmin": 0.2}, "outputs": {"flux": rfem.BoundaryReaction("xmin")}}
+        problem = rfem.Problem(domain=rfem.Box((0, 1e-3)), terms=[rfem.Diffusion(2e-9), term], **given)
+        return rfem.solve(problem, 64, degree=2).outputs["flux"]
+
+    with pytest.warns(rfem.RfemWarning) as caught:
+        uptake(lambda u: u)
+    assert any(f"both sides of u = {-constant:g}" in str(warning.message) for warning in caught)
+    flux = (2 * 2e-9 * rate * (0.2 - constant * np.log1p(0.2 / constant))) ** 0.5
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*quadrature")
+        assert uptake(jnp.abs) == pytest.approx(flux, rel=1e-3)
+
+
+def test_joule_heating_is_one_problem_with_two_components():
+    """Whatever sigma(T) is, T = V (1 - V) / 2 if k = sigma (Kohlrausch's relation)."""
+
+    def form(u, v, x, p):
+        (current, heat), sigma = u.grad, 1 / (1 + 10 * u.value[1])
+        return sigma * (current @ v.grad[0] + heat @ v.grad[1] - current @ current * v.value[1])
+
+    held = {"xmin": (0.0, 0.0), "xmax": (1.0, 0.0)}
+    problem = rfem.Problem(domain=SQUARE, terms=[rfem.Residual(form, components=2)], dirichlet=held)
+    voltage, temperature = rfem.solve(problem, (8, 1), degree=4)([[0.3, 0.5], [0.5, 0.5]]).T
+    np.testing.assert_allclose(temperature, voltage * (1 - voltage) / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("components", "axisymmetric", "message"), [(None, False, "components=2"), (2, True, "hoop")])
+def test_a_law_of_finite_strain_that_lacks_a_part_is_refused(components, axisymmetric, message):
+    terms = [rfem.Energy(lambda u, x, p: ((jnp.eye(2) + u.grad) ** 2).sum() ** 2, components=components)]
+    with pytest.raises(rfem.RfemError, match=message):
+        rfem.solve(rfem.Problem(domain=SQUARE, axisymmetric=axisymmetric, terms=terms, dirichlet=HELD), 2)
 
 
 def stretched(length):
