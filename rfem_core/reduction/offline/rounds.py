@@ -38,6 +38,7 @@ from rfem_core.reduction.offline.selection import Candidate, model_program, outp
 from rfem_core.reduction.offline.snapshots import Snapshots
 from rfem_core.reduction.offline.tuning import ROUNDS
 from rfem_core.reduction.record import Layout
+from rfem_core.util.errors import SolverError
 from rfem_core.util.terminal import show_stage
 
 
@@ -250,6 +251,8 @@ class Rounds:
         turned = functions._replace(coefficients=np.tensordot(turn, functions.coefficients, 1))
         weights = weights @ turn[np.ix_(trial, trial)].T
         ingredients, solved = self._ingredients(turned, tables, None), np.flatnonzero(np.isfinite(results).all(1))
+        if fit and not len(solved):
+            raise SolverError(f"Newton's method solves no case of {self._form.name!r} in the basis. Use solve_many.")
         return fit.with_fewest_steps(ingredients, solved, weights[solved]) if fit else ingredients, weights
 
     def _newton_fit(self, functions: Functions) -> NewtonFit:
