@@ -199,7 +199,9 @@ def fin():
 
 
 def thermal_block():
-    return with_full_solve(Study("thermal-block", 5e-2))  # no mesh gives 1e-2 at a checkerboard of 0.1 and 10
+    """With the built-in ranges, no mesh in float64 gives 1e-2 at a checkerboard of 0.1 and 10."""
+    problem, narrower = rfem.get_problem("thermal-block"), rfem.Parameter(0.3, 3, default=1, scale="log")
+    return with_full_solve(Study(problem.replace(parameters=dict.fromkeys(problem.parameters, narrower)), 1e-2))
 
 
 def bracket():
