@@ -31,8 +31,9 @@ NEWTON_STEPS = 3
 
 
 def is_slow_to_compile(equation: Equation) -> bool:
-    """Return whether compiling takes as long as about a thousand solves on the host, as it does for curved cells."""
-    return equation.initial.is_curved and equation.runs_on_host and jax.device_count() == 1
+    """Return whether compiling takes as long as about a thousand solves on the host: for curved cells, and a chain."""
+    is_large_program = equation.initial.is_curved or bool(equation.sources)
+    return is_large_program and equation.runs_on_host and jax.device_count() == 1
 
 
 def gradient_seconds(equation: Equation, rule: Rule, point_factor: float = 1.0) -> float:

@@ -122,12 +122,22 @@ def _components(form: WeakForm) -> dict[str, tuple[str, tuple[int, ...]]]:
     return names
 
 
+def chain_fields(form: WeakForm) -> dict[str, WeakForm]:
+    """Return the form of each field of a chain by its name, unless that is the name of a quantity of the solution."""
+    taken = _components(form).keys() | _ALIASES.keys()
+    return {source.key.output: source.form for source in form.sources if source.key.output not in taken}
+
+
 @cached_on_owner
 def named_field(form: WeakForm, name: str) -> Quantity:
-    known = _components(form)
+    """Return a quantity of the solution, or a field of a chain, by its name."""
+    known, of_chain = _components(form), chain_fields(form)
+    if name in of_chain:
+        count = of_chain[name].components
+        return traced_quantity(lambda u, x, p: p[name], form, f"The field {name!r}", shapes=[(count,) * (count > 1)])
     if _ALIASES.get(name, name) not in known:
         shown = [field for field in known if not re.fullmatch(r"u_?.|(stress|strain)_(?!xx|xy).*", field)]
-        raise unknown("field", name, [*shown, "deformed"], "Other components are named alike.")
+        raise unknown("field", name, [*shown, *of_chain, "deformed"], "Other components are named alike.")
     attribute, index = known[_ALIASES.get(name, name)]
     m, d = form.components, form.dimension
     shapes = {"value": (m,) * (m > 1), "flux": (m,) * (m > 1) + (d,), "stress": (3, 3), "strain": (3, 3)}

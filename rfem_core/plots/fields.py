@@ -36,8 +36,8 @@ EVEN_SPREAD = 1e-11
 EVEN_RANGE = 0.01
 MESH_COLOUR = "0.15"
 UNDEFORMED_COLOUR = "0.8"
-COLOURS = "YlGnBu"
-PEAK_COLOUR = "red"
+COLOURS = "YlOrRd"
+PEAK_COLOUR = "blue"
 # A face of a solid is cut at most so many times for each degree, along each axis.
 CUTS_PER_DEGREE = 4
 # A deformed body is drawn with about this many points.

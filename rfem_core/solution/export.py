@@ -20,7 +20,14 @@ from rfem_core.formats.atomic import check_writable
 from rfem_core.formats.mesh_writer import SUFFIXES, write_mesh
 from rfem_core.mesh.data import STRAIGHT, lagrange_cells
 from rfem_core.outputs.maxima import maximum
-from rfem_core.outputs.sampling import COEFFICIENTS_AT_ONCE, Result, as_points, named_field, quantity_in_cells
+from rfem_core.outputs.sampling import (
+    COEFFICIENTS_AT_ONCE,
+    Result,
+    as_points,
+    chain_fields,
+    named_field,
+    quantity_in_cells,
+)
 from rfem_core.plots.fields import Drawn, Motion, Slice, draw_field
 from rfem_core.problem.outputs import OutputFunction
 from rfem_core.util.errors import RfemError
@@ -147,7 +154,7 @@ def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.
             np.add.at(values, nodes[group], np.reshape(weighted.T, (len(group), *values.shape[1:])))
         return values
 
-    names = ["stress", "von_mises"] if form.is_elastic else ["flux"]
+    names = [*(["stress", "von_mises"] if form.is_elastic else ["flux"]), *chain_fields(form)]
     with np.errstate(all="ignore"):
         fields = {name: at_nodes(name) for name in ["u", *([] if is_gmsh else names)]}
     fields["u"][: len(vertex_values)] = vertex_values

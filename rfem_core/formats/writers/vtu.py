@@ -51,7 +51,7 @@ def write_vtu(path: Path, data: MeshData, fields: Mapping[str, np.ndarray], lagr
 
     point_data = SubElement(piece, "PointData")
     for name, field in fields.items():
-        _add_array(point_data, name, field if field.ndim < 3 else field.reshape(len(field), -1), "<f8")
+        _add_array(point_data, printable(name), field if field.ndim < 3 else field.reshape(len(field), -1), "<f8")
     indicators: dict[str, np.ndarray] = {}
     for group in data.groups:
         if group.members.keys() & blocks.keys():

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import meshio
 import nonlinear_parts as parts
 import numpy as np
 import pytest
@@ -102,6 +103,16 @@ def test_a_chain_of_three_whose_first_is_nonlinear():
         domain=LINE, fields={"w": second}, terms=[rfem.Diffusion(1.0)], dirichlet={"xmax": lambda x, p: p["w"]}
     )
     assert rfem.solve(third, 8, degree=4)([[0.3]])[0] == pytest.approx(14 / 9, rel=1e-8)
+
+
+def test_a_field_is_drawn_and_saved_by_its_name(tmp_path):
+    solution = rfem.solve(TUBE, (4, 1), degree=2, parameters=CASE)
+    solution.save(tmp_path / "tube.vtu")
+    saved = meshio.read(tmp_path / "tube.vtu")
+    expected = rfem.solve(TUBE.fields["T"], (4, 1), degree=2, parameters=CASE)(saved.points[:, :2])
+    np.testing.assert_allclose(saved.point_data["T"], expected, rtol=1e-9)
+    ax = solution.plot(field="T")
+    assert [*ax.images, *ax.collections][0].get_clim() == pytest.approx((expected.min(), 293 + CASE["rise"]))
 
 
 def heat(domain=LINE, **more):
