@@ -74,9 +74,10 @@ def adapt(
     progress: bool | None = None,
     goal: str | int | Sequence[str | int] | None = None,
 ) -> Solution:
-    """Move the nodes to minimise the error, and solve there. What is minimised is never above that of the start.
+    """Move the nodes to minimise the error of one case, and return the `Solution` on that mesh.
 
-    It is the Ritz energy; for a problem with general terms, the residual; and with `modes`, the eigenvalues.
+    It lowers the energy; for a flow or a wave, the residual; and with `modes`, the eigenvalues. That quantity never
+    ends above its value on the first mesh.
 
     - `degree`: 1 to 6; by default 1, or whatever `tolerance` needs.
     - `goal`: the name of an output, or a list of them. The mesh is then chosen for their errors. Eigenvalue i is

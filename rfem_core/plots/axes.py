@@ -79,6 +79,6 @@ def draw_history(history: Mapping[str, np.ndarray], ax: Axes | None) -> Axes:
     ax = axis_or_new(ax)
     for name in ("train", "test"):
         ax.plot(history["step"], history[name], label=name)
-    ax.set(xlabel="step", ylabel="mean balanced energy")
+    ax.set(xlabel="step", ylabel="mean loss")
     ax.legend()
     return ax

@@ -154,7 +154,7 @@ class Bilinear(WrittenForm):
 
 
 class Linear(WrittenForm):
-    """The integrand `form(v, x, p)` of a linear form; `v` has `.value` and `.grad`. It has places as `Bilinear` has."""
+    """The integrand `form(v, x, p)` of a linear form; `v` has `.value` and `.grad`. See `Bilinear` for the rest."""
 
     def _vector(self, x: Point, p: Case, m: int) -> Float[Array, "1+d m"]:
         return jax.grad(lambda v: self._integrand(x, p, v))(jnp.zeros((1 + len(x), m)))

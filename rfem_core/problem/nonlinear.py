@@ -47,7 +47,7 @@ class NonlinearTerm(Term):
 class Energy(Written, NonlinearTerm):
     """Adds the integral of `density(u, x, p)` to the energy that the solution minimises.
 
-    `u` has `.value` and `.grad`. It has places and `components` as `Bilinear` has.
+    `u` has `.value` and `.grad`. See `Bilinear` for `region`, `on` and `components`.
     """
 
     density: Callable[..., Array]
@@ -67,7 +67,7 @@ class Energy(Written, NonlinearTerm):
 class Residual(Written, NonlinearTerm):
     """Adds the integral of `form(u, v, x, p)` to the side of a(u, v). It is linear in v, and any function of u.
 
-    It has places and `components` as `Bilinear` has. If it is the derivative of an energy, `Energy` is faster.
+    See `Bilinear` for `region`, `on` and `components`. If the form is the derivative of an energy, `Energy` is faster.
     """
 
     form: Callable[..., Array]

@@ -52,7 +52,7 @@ class Integral(OverPlace):
 
 
 class Mean(OverPlace):
-    """An `Integral`, divided by the size of its place."""
+    """The mean of `f(u, x, p)`: its `Integral`, divided by the volume or the area over which that is taken."""
 
 
 class Maximum(OverPlace):

@@ -36,7 +36,7 @@ _FIELDS_WITH_FUNCTIONS = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Problem(CacheOwner):
-    """Find the u that takes the Dirichlet data and has a(u, v) = l(v) for all v.
+    """A boundary value problem: find the u that takes the Dirichlet data, and has a(u, v) = l(v) for all v.
 
     - `domain`: a `Box`, or a mesh from `read_mesh` or `make_mesh`.
     - `terms`: the terms of a and l. A boundary with no condition has zero flux.

@@ -59,7 +59,7 @@ def reduce(
 ) -> ReducedModel:
     """Build a reduced model, which gives the outputs of any case within the ranges in microseconds.
 
-    - `problem`: a trained `Model` may stand for it. Its meshes are kept if they are accurate enough.
+    - `problem`: a `Problem`, or a trained `Model` of one. Its meshes are kept if they are accurate enough.
     - `tolerance`: the relative error against the exact solution: of each output in `goal`, or else in the energy norm.
       If it cannot be met, the `ToleranceError` gives the reason and holds the best model.
     - `samples`: the number of cases that the model is chosen and checked on (4,096, and the corners of the ranges);

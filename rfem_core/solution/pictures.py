@@ -64,7 +64,7 @@ def _measure(solution: Solution, goal: Sequence[str]) -> str:
 
 
 def plot_convergence(solutions: Sequence[Solution], ax: Axes | None = None, *, label: str = "") -> Axes:
-    """Draw the error against N, the number of cells an axis, with the fitted slope in the legend.
+    """Draw the error against N, the number of cells along an axis, with the fitted slope in the legend.
 
     It uses the true error where that is known, and the estimate otherwise.
     """

@@ -89,13 +89,13 @@ class Solution(CacheOwner):
 
     @property
     def eigenvalues(self) -> Float[Array, " count"]:
-        """Those of a problem with `modes`, from the lowest up. They are the outputs `eigenvalue_0` and so on too."""
+        """The eigenvalues of a problem with `modes`, from the lowest up. Each is also an output, as `eigenvalue_0`."""
         if self._result.state.eigenvalues is None:
             raise RfemError(f"{self.problem.name!r} has no eigenvalues. Give it a Mass term, and modes=.")
         return user_copy(self._result.state.eigenvalues)
 
     def mode(self, i: int) -> Solution:
-        """The mode of `eigenvalues[i]`, with m(u, u) = 1, and with its own outputs and estimate."""
+        """Return the `Solution` of the mode of `eigenvalues[i]`, scaled so that m(u, u) = 1."""
         count, result = self.eigenvalues.shape[-1], self._result
         if result.state.modes is None or np.ndim(self.energy):
             raise RfemError("This is a single mode, or a batch. Ask the solution of one case for its modes.")
@@ -108,7 +108,7 @@ class Solution(CacheOwner):
         return solution_of(result, outputs)
 
     def locate(self, name: str) -> Float[Array, " d"]:
-        """The point at which the output of this name, a `Maximum`, is taken."""
+        """Return the point at which the `Maximum` of this name is taken."""
         outputs = self._result.equation.form.outputs
         if name not in outputs:
             raise unknown_output(name, outputs)
@@ -120,7 +120,7 @@ class Solution(CacheOwner):
             return np.array(maximum(outputs[name].place, outputs[name].quantity, to_host(self._result).function).point)
 
     def why_nan(self) -> str:
-        """The reasons for NaN in a solution from `jit`, `grad` or `vmap`, or in its derivatives; empty if none.
+        """Return why a solution from `jit`, `grad` or `vmap`, or a derivative, is NaN. The text is empty if none is.
 
         Return the solution from the transformed function, as with `has_aux=True`, and ask it afterwards.
         """
@@ -134,9 +134,10 @@ class Solution(CacheOwner):
         return true_error(self._result)
 
     def estimate_error(self, name: str | int | None = None) -> float:
-        """An estimate of the relative error in the energy norm, or of an output, from a solve in a richer space.
+        """Estimate the relative error of the output `name`, or else that of the solution in the energy norm.
 
-        It warns if a larger error may be hidden from it. For an output that is singular it warns, and is infinite.
+        It solves again at a higher degree, and warns if the estimate cannot be trusted. For an output that grows
+        without limit as the mesh is refined, it warns and returns infinity.
         """
         with stage_display(f"estimate the error of {self.problem.name}", None):
             estimate = estimate_of(self, output_name(self.problem, name))
@@ -154,13 +155,13 @@ class Solution(CacheOwner):
         return derivatives[:, 0] if derivatives.shape[1] == 1 else derivatives
 
     def solution(self, points: ArrayLike) -> Float[Array, "n ..."]:
-        """The values at points: shape `(n,)`, or `(n, m)` for a vector field. NaN outside the domain."""
+        """Return the values at n points: shape `(n,)`, or `(n, m)` for m components. Outside the domain, NaN."""
         return self._derivatives(points)[..., 0]
 
     __call__ = solution
 
     def gradient(self, points: ArrayLike) -> Float[Array, "n ... d"]:
-        """The gradient at points: shape `(n, d)`, or `(n, m, d)` for a vector field. NaN outside the domain."""
+        """Return the gradient at n points: shape `(n, d)`, or `(n, m, d)` for m components. It is NaN outside."""
         return self._derivatives(points)[..., 1:]
 
     def _field(self, name: str, points: ArrayLike) -> Array:
@@ -168,15 +169,18 @@ class Solution(CacheOwner):
         return self._result.quantity(quantity, as_points(points, self.problem.dimension))
 
     def flux(self, points: ArrayLike) -> Float[Array, "n ... d"]:
-        """-k grad u at points, of shape `(n, d)`. Where cells meet it is their mean, and outside the domain NaN."""
+        """Return -k grad u at n points, with shape `(n, d)`. It is the mean where cells meet, and NaN outside."""
         return self._field("flux", points)
 
     def stress(self, points: ArrayLike) -> Float[Array, "n 3 3"]:
-        """As `flux`, of shape `(n, 3, 3)`. In 2D, the last entry is the stress out of the plane, or the hoop stress."""
+        """Return the stress at n points, with shape `(n, 3, 3)`. It is the mean where cells meet, and NaN outside.
+
+        In 2D, the last entry is the stress across the plane, or the hoop stress.
+        """
         return self._field("stress", points)
 
     def von_mises(self, points: ArrayLike) -> Float[Array, " n"]:
-        """As `flux`, of shape `(n,)`."""
+        """Return the von Mises stress at n points. It is the mean where cells meet, and NaN outside the domain."""
         return self._field("von_mises", points)
 
     def plot(
@@ -192,9 +196,12 @@ class Solution(CacheOwner):
         """Draw a field with the mesh. A solid shows its surface and its peak; or the slice at `x`, `y` or `z`.
 
         `field` is `"u"`, `"flux"` or `"von_mises"`; a component, such as `"x"`, `"flux_y"`, `"stress_xy"` or
-        `"strain_zz"`; or a function `f(u, x, p)`, as of an output. Of a vector, the magnitude is drawn. `deformed`
-        draws it on the displaced body: by this factor, or if true by one that shows the shape. `field="deformed"`
-        is short for that. For a surface, `ax` must have `projection="3d"`; on flat axes a solid is sliced along z.
+        `"strain_zz"`; the name of one of the problem's `fields`; or a function `f(u, x, p)`, as of an output. For a
+        vector, the magnitude is drawn.
+
+        `deformed` is the factor by which the displacement moves the body, or True for one that shows the shape.
+        `field="deformed"` is short for `deformed=True`.
+        For a surface, `ax` must have `projection="3d"`; on flat axes a solid is sliced along z.
         """
         return draw_result(self._result, ax, (x, y, z), field, deformed)
 

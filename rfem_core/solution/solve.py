@@ -42,7 +42,9 @@ def solve(
     backend: str | Backend = "auto",
     progress: bool | None = False,
 ) -> Solution:
-    """Solve on the uniform mesh with `elements` cells an axis, on the problem's own mesh, or on `mesh`.
+    """Solve one case on a given mesh, and return its `Solution`.
+
+    The mesh is the uniform one with `elements` cells along each axis of a box, the problem's own mesh, or `mesh`.
 
     `mesh` is a `Mesh` or its node positions: one array an axis for a box, and points of shape `(n, d)`
     otherwise. Parameters that are left out take their defaults. The parameters and the positions may be traced,

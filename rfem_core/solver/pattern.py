@@ -37,10 +37,12 @@ class Pattern:
 
     If it is `general`, the matrix need be neither symmetric nor definite. The positions of the upper triangle are
     then followed by their mirror images, in the same order.
+
+    `load_count` is about how many loads are solved with each matrix. An eigensolver has many, which repay a
+    factorisation.
     """
 
     general = False
-    # About how many loads are solved with each matrix. An eigensolver has many, which repay a factorisation.
     load_count = 1
     # Set by rfem's own elements. Without it, the unknowns count as the values of a scalar.
     layout: Layout | None = None

@@ -48,10 +48,10 @@ PLOTTED_MESHES = 101
 
 
 class Model:
-    """Maps parameters to a mesh. `train` and `load` make one.
+    """Predicts a mesh for each case, and solves on it. `train` and `load` make one.
 
     - `problem`, `degree`, `elements`: what it was trained for.
-    - `history`: arrays `step`, `train` and `test`, the mean balanced energy on a fixed part of each set.
+    - `history`: arrays `step`, `train` and `test`. The last two hold the mean loss on a fixed part of each set.
     - `settings`: the seed, the number of steps and the other settings of its training.
     """
 
@@ -155,7 +155,7 @@ class Model:
             write_archive(path, *contents_of(self._record))
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
-        """Draw the balanced energy against the training step."""
+        """Draw the mean loss against the training step."""
         return draw_history(self.history, ax)
 
     def plot_meshes(

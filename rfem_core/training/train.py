@@ -90,12 +90,12 @@ def train(
     tolerance: float | None = None,
     max_dofs: int = 100_000,
 ) -> Model:
-    """Train a network that maps the parameters to a mesh, by minimising the mean of what `adapt` does.
+    """Train a network that predicts the best mesh for each case, and return it as a `Model`.
 
     - `tolerance`: choose the cells and, unless it is given, the degree, so that every case of the test set has an
       estimated error below this. If the limits are reached first, the `ToleranceError` holds the best model.
     - `steps`, `batch_size`: by default chosen from the size of the problem, the same on every machine. The
-      default run ends early once its gain is spent.
+      default run ends early once the error has stopped falling.
     - `hidden`: the widths of the tanh layers.
     - `samples`: draw this many Sobol points in place of the parameter grid; or your own table of cases, as
       `solve_many` takes it, with a column for every parameter. 70 % of the cases are trained on.

@@ -21,7 +21,7 @@ class RfemError(Exception):
 
 
 class SolverError(RfemError):
-    """A solver backend raised an exception, or returned something that does not solve the system."""
+    """A solve has failed: a backend raised an exception or gave no solution, or Newton's method did not converge."""
 
 
 class ToleranceError(RfemError):
