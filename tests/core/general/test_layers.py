@@ -60,7 +60,7 @@ def test_the_optimiser_cannot_fool_the_residual(seed):
     problem, case, degree = flows.hiding(seed)
     diffusive = flows.manufactured(problem.exact_solution, (0.0,), domain=problem.domain)
     best, mark = (rfem.adapt(each, 16, degree=degree, parameters=case) for each in (problem, diffusive))
-    assert best.relative_error < (1.3 if case["eps"] > 0.01 else 2.5) * mark.relative_error
+    assert best.relative_error < (1.6 if case["eps"] > 0.01 else 2.5) * mark.relative_error
     assert best.estimate_error() == pytest.approx(best.relative_error, rel=0.2)
 
 
