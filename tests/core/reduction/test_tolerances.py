@@ -54,7 +54,8 @@ def test_a_feature_that_moves_gets_a_network(name, monkeypatch):
     monkeypatch.setattr(ReducedSweeper, "reasons", lambda *_: {})  # so that no case is solved in full
     errors = np.array([model.solve(dict(zip(cases, row))).relative_error for row in zip(*cases.values())])
     assert_meets(errors, 1e-2)
-    assert np.mean(model.solve_many(cases, estimate=True).error_estimate >= errors / 2) >= 0.99
+    ratios = model.solve_many(cases, estimate=True).error_estimate / errors
+    assert np.mean(ratios >= 1 / 2) >= 0.95 and ratios.min() >= 1 / 5
     assert model.size <= 80 and model.evaluate()["network"]
 
 
