@@ -292,10 +292,11 @@ class Adaptation:
         form, mesh = self.minimised.form, self.minimised.initial_at(self.case)
         rules = [LineRule(fractions, np.ones(len(fractions))).for_all_cells()] * form.dimension
         sizes = np.zeros((len(fractions) ** form.dimension, mesh.cell_count))
-        u = np.asarray(self.best.assessment.checked.state.u)
+        state = self.best.assessment.checked.state
+        u, case = np.asarray(state.u), self.minimised.case_at(mesh, self.case, state)
         for integrand in self.minimised.integrands():
             if integrand.dimension == form.dimension:
                 cells = integrand.cells(mesh)
                 with np.errstate(all="ignore"):
-                    sizes[:, cells] += integrand.density(mesh, self.case, u)(cells, rules)[LOAD_SIZE]
+                    sizes[:, cells] += integrand.density(mesh, case, u)(cells, rules)[LOAD_SIZE]
         return sizes

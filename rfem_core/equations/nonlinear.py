@@ -54,12 +54,14 @@ class NonlinearEquation(Equation):
         return State(u, energy, stored, status, progress=progress)
 
     def _start(self, operator: Operator) -> Float[Array, "m nodes"]:
-        """Return the problem's `initial`, or else the constant that is the mean of the boundary data."""
+        """Return the problem's `initial`; or else the undeformed body, or the mean of the boundary data."""
         form, space, mesh, case = self.form, self.space, operator.mesh, operator.case
         if form.initial is not None:
             initial = form.initial
             start = space.interpolate(mesh, lambda points: initial(points.T, case))
             return start if space.representatives is None else start[:, space.representatives]
+        if any(term.law is not None and term.law.is_finite_strain for term in form.terms):
+            return space.constant(mesh, np.zeros(form.components))
         means = []
         for i in range(form.components):
             values = [d.data(form.anchor(d)[:, None], case).sum() for d in form.boundary_data if d.component == i]
@@ -100,8 +102,8 @@ class NonlinearEquation(Equation):
         operator = self.operator(mesh, case, Rule(self.degree + 2))
         if not np.isfinite(operator.residual(self._start(operator))[operator.free()]).all():
             cause = (
-                "A term gives NaN or infinity at the start, which by default is the mean of the boundary data. Look "
-                "for a root, logarithm or division outside its range, or start elsewhere with `initial`."
+                "A term gives NaN or infinity at the start, which by default is a constant. Look for a root, "
+                "logarithm or division outside its range, or start elsewhere with `initial`."
             )
         elif any(law.is_finite_strain for law in laws) and (progress.met_nan or progress.reached > 0):
             cause = (

@@ -31,7 +31,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.sampling import Result
 from rfem_core.util.caching import cached_on_owner
-from rfem_core.util.errors import RfemError
+from rfem_core.util.errors import RfemError, SolverError
 
 OFFSET_ROUNDING = 1e-12  # of the offset of a solution: a smaller difference of coefficients is rounding
 HIDDEN_SHARE = 0.3  # of the squared estimate: the energy of the data that quadrature may miss
@@ -178,7 +178,10 @@ def rough_estimator_of(equation: Equation) -> Estimator:
 @cached_on_owner
 def richer_of(result: Result) -> Richer:
     """Return the solution in the richer space. The result keeps it, for the estimates of its outputs."""
-    return estimator_of(result.equation).solved(result)
+    try:
+        return estimator_of(result.equation).solved(result)
+    except SolverError as error:
+        raise SolverError(f"An estimate of the error solves again at a higher degree, which failed. {error}") from error
 
 
 def richer_case(result: Result) -> Case:

@@ -22,11 +22,14 @@ from jaxtyping import Bool, Float
 
 from rfem_core.kernels.entrywise import ENTRYWISE, in_numpy
 from rfem_core.kernels.rearranging import REARRANGEMENTS, rearranged
+from rfem_core.kernels.windows import places_of
 
 # An operation on a larger array counts as unknown.
 LARGEST_ARRAY = 256
 
 REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
+# What `array.at[indices]` gives, each with how it joins an old entry and a new one. The first only keeps the new one.
+SCATTERS = {"scatter": None, "scatter_add": lax.add, "scatter_sub": lax.sub, "scatter_mul": lax.mul}
 UNKNOWN = "unknown"
 # An entry of a table that is the same at all points. It is linear in the table, so only its index can make it jump.
 LOOK_UP = "look-up"
@@ -93,12 +96,13 @@ class ScalarGraph:
     - `steps`: the nodes that the outputs need, each after its operands.
     - `is_complete`: whether every operation of the program is known.
     - `has_custom_derivatives`: whether a part has a rule of its own for its derivative, which the graph leaves out.
+    - `reads_past_end`: whether a constant index is out of range, where JAX takes the last entry.
     """
 
     def __init__(self, program: ClosedJaxpr) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.is_complete = True
-        self.has_custom_derivatives = False
+        self.has_custom_derivatives = self.reads_past_end = False
         point, *parameters = program.in_avals
         self.inputs = [np.array([Node("input", 1 << i) for i in range(point.size)])]
         for bit, array in enumerate(parameters, point.size):
@@ -199,6 +203,10 @@ class ScalarGraph:
         if name == "custom_jvp_call":
             self.has_custom_derivatives = True
             return self._expanded(settings["call_jaxpr"], operands)
+        if name == "platform_index":  # the last platform is the default
+            return [_entries(len(settings["platforms"]) - 1, np.dtype(np.int32))]
+        if name == "cond":
+            return self._expanded(settings["branches"][_constants(operands[0]).item()], operands[1:])
         arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
         if not equation.outvars or not all(0 < array.size <= LARGEST_ARRAY for array in arrays):
             raise _Unsupported
@@ -215,9 +223,25 @@ class ScalarGraph:
             return [self._dot(operands, settings, [array.dtype for array in arrays])]
         if name == "iota":
             return [_entries(np.indices(arrays[-1].shape)[settings["dimension"]], arrays[-1].dtype)]
+        if name == "gather":
+            array, starts = operands[0], _constants(operands[1])
+            places = places_of(settings["dimension_numbers"], array.shape, starts, arrays[-1].shape)
+            return [_mapped(array.ravel().__getitem__, places)]
+        if name == "dynamic_slice":
+            starts, array = _constants(np.array(operands[1:])), operands[0]
+            self.reads_past_end |= bool((starts + settings["slice_sizes"] > array.shape).any())
+        if name in SCATTERS:
+            return [self._scattered(SCATTERS[name], operands, settings["dimension_numbers"])]
         if (results := rearranged(name, operands, settings, arrays[-1])) is None:
             raise _Unsupported
         return results
+
+    def _scattered(self, operation: Binary | None, operands: list[np.ndarray], numbers: Any) -> np.ndarray:
+        array, starts, updates = operands
+        result, places = np.array(array), places_of(numbers, array.shape, _constants(starts), updates.shape)
+        for place, new in zip(np.ravel(places), updates.flat):
+            result.flat[place] = new if operation is None else self._binary(operation, result.flat[place], new)
+        return result
 
     def _applied(self, primitive: Primitive, operands: Sequence[Entry], settings: dict[str, Any]) -> Entry:
         """Return the result of an entrywise operation. Equal operations share one node."""
@@ -264,7 +288,7 @@ def operation_of(primitive: Primitive) -> str:
 
 @functools.cache
 def _exported_primitives() -> dict[Primitive | None, str]:
-    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS, "iota", "dot_general", "gather", "dynamic_slice"]
+    names = [*ENTRYWISE, *REDUCTIONS, *REARRANGEMENTS, *SCATTERS, "iota", "dot_general", "gather", "dynamic_slice"]
     primitives = {getattr(lax, f"{name}_p", None): name for name in names}
     primitives[getattr(ad, "add_jaxvals_p", None)] = "add_any"
     return primitives | {_equation_of(jax.jit(lax.add)).primitive: "jit"}
@@ -279,6 +303,13 @@ def _equation_of(operation: Binary) -> Any:
 def _entries(values: Any, dtype: np.dtype) -> np.ndarray:
     """Return an array of objects, each a NumPy scalar."""
     return _mapped(dtype.type, np.asarray(values, dtype))
+
+
+def _constants(indices: np.ndarray) -> np.ndarray:
+    """Return entries as whole numbers. They must not depend on any input."""
+    if _nodes_among(indices.flat):
+        raise _Unsupported
+    return indices.astype(int)
 
 
 def _mapped(function: Callable[..., Entry], *arrays: np.ndarray) -> np.ndarray:

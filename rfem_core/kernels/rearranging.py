@@ -43,9 +43,11 @@ def rearranged(
             strides = settings["strides"] or [1] * array.ndim
             spans = tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))
             return [array[spans] if spans else array]
-        case "pad" if all(min(margins) >= 0 for margins in settings["padding_config"]):
+        case "pad":  # a negative margin cuts entries off
+            margins = settings["padding_config"]
+            places = [low + (gap + 1) * np.arange(length) for (low, _, gap), length in zip(margins, array.shape)]
+            are_kept = [(each >= 0) & (each < length) for each, length in zip(places, result.shape)]
             padded = np.array(np.broadcast_to(operands[1], result.shape))
-            margins = zip(settings["padding_config"], result.shape)
-            padded[tuple(slice(low, length - high, gap + 1) for (low, high, gap), length in margins)] = array
+            padded[np.ix_(*map(np.compress, are_kept, places))] = array[np.ix_(*are_kept)]
             return [padded]
     return None

@@ -14,6 +14,18 @@ from rfem_core.kernels.case import Case
 from rfem_core.util.caching import ByIdentity
 from rfem_core.util.errors import RfemError
 
+_ARGUMENTS = (
+    "A coefficient is a number or a function f(x, p) of one point x, of shape ({},), and the dict p. A form takes u "
+    "and v, or v, before them, and an output u. A coefficient that depends on u belongs in a Residual. A vector "
+    "u needs the right `components`."
+)
+# What to tell the user, by a part of Python's message.
+_HINTS = {
+    "Field": "u and v are no numbers: write u.value or u.grad.",
+    "attribute 'grad'": "A field in p has a value, but no `grad`.",
+    "'list'": "Make a list an array, with np.array.",
+}
+
 
 class Trace(NamedTuple):
     """A program whose inputs are the point and then each array of the case, and the shapes of its outputs as a tree."""
@@ -61,12 +73,8 @@ def trace(function: Callable[[Array, Case], Any], dimension: int, example: Case,
                 f"{what} multiplies arrays whose shapes do not fit: {error} A stress or a strain is 3 x 3, so in 2D "
                 "use u.stress[:2, :2] @ u.normal."
             ) from error
-        raise RfemError(
-            f"{what} failed with {type(error).__name__}: {error}. A coefficient is a number or a function f(x, p) "
-            f"of one point x, of shape ({point_size},), and the dict p; a form takes u and v, or v, before them, and "
-            "an output u. A coefficient that depends on u belongs in a Residual. A field in p has no `grad`. A vector "
-            "u needs the right `components`."
-        ) from error
+        hint = next((hint for sign, hint in _HINTS.items() if sign in str(error)), _ARGUMENTS.format(point_size))
+        raise RfemError(f"{what} failed with {type(error).__name__}: {str(error).rstrip('.')}. {hint}") from error
     if is_traced(traced.program.consts):
         raise RfemError(f"{what} holds a traced value. Declare a Parameter for it, and pass it in `parameters`.")
     # Copies, so that the function does not change with the arrays that it closes over.

@@ -174,10 +174,14 @@ class Problem(CacheOwner):
     @property
     def components(self) -> int:
         """The number of components of the solution."""
-        required = (term.required_components(self.dimension) for term in self.terms)
-        counts = {count for count in required if count is not None}
+        required = {term.required_components(self.dimension): term for term in self.terms}
+        counts = {count: term for count, term in required.items() if count is not None}
         if len(counts) > 1:
-            raise RfemError(f"The terms disagree on the number of components, {sorted(counts)}; make them equal.")
+            needs = ", and ".join(f"{term!r} needs {count}" for count, term in counts.items())
+            raise RfemError(
+                f"The terms disagree on the number of components: {needs}. Give `components` to your own forms. For a "
+                "term that acts on one component alone, write a Residual with u.value[i] and v.value[i]."
+            )
         return max(counts, default=1)
 
     def __repr__(self) -> str:

@@ -16,6 +16,7 @@ from scipy import sparse
 from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.kernels.dependence import operation_of
 from rfem_core.kernels.rearranging import REARRANGEMENTS, rearranged
+from rfem_core.kernels.windows import strides_of, windows_of
 from rfem_core.programs.affine import Affine
 from rfem_core.programs.builder import Builder
 from rfem_core.programs.entrywise import KNOWN_ENTRYWISE, entrywise
@@ -183,15 +184,11 @@ def _compact(builder: Builder, value: Value, uses: int) -> Value:
 
 def _offsets(builder: Builder, starts: Value, axes: Sequence[int], shape: Any, sizes: Sequence[int]) -> Affine:
     """Return where slices begin in the flattened array. As in JAX, a slice that would not fit is moved inside."""
-    count, strides = starts.places.size // len(axes), _strides(shape)
+    count, strides = starts.places.size // len(axes), strides_of(shape)
     highest = np.tile([shape[axis] - sizes[axis] for axis in axes], count)
     at_least = builder.applied("max", starts.flat(), Affine.constant(0 * highest))
     inside = builder.applied("min", at_least, Affine.constant(highest))
     return inside.scaled(np.tile([strides[axis] for axis in axes], count)).sums(len(axes))
-
-
-def _strides(shape: Sequence[int]) -> list[int]:
-    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
 def _entries_at(builder: Builder, table: Value, indices: Affine) -> Affine:
@@ -212,17 +209,9 @@ def _gathered(builder: Builder, operands: list[Value], settings: Any, shape: tup
     (table, starts), numbers = operands, settings["dimension_numbers"]
     if not math.prod(shape):
         return Affine.constant([])
-    strides, grid = _strides(table.places.shape), np.indices(shape, sparse=True)
-    of_slices = [index for axis, index in enumerate(grid) if axis not in numbers.offset_dims]
-    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    kept = [axis for axis in range(len(strides)) if axis not in dropped]
-    zeros = np.zeros(shape, int)
-    within = sum((strides[axis] * grid[offset] for axis, offset in zip(kept, numbers.offset_dims)), zeros)
-    for axis, index_axis in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims):
-        within = within + strides[axis] * of_slices[index_axis]
-    slices = sum((stride * index for stride, index in zip(_strides(starts.places.shape[:-1]), of_slices)), zeros)
-    offsets = _offsets(builder, starts, numbers.start_index_map, table.places.shape, settings["slice_sizes"])
-    return _entries_at(builder, table, offsets[slices.ravel()] + Affine.constant(within))
+    row, within, axes = windows_of(numbers, table.places.shape, starts.places.shape, shape)
+    offsets = _offsets(builder, starts, axes, table.places.shape, settings["slice_sizes"])
+    return _entries_at(builder, table, offsets[row.ravel()] + Affine.constant(within))
 
 
 def _left_to_jax(builder: Builder, equation: Any, operands: list[Value], scope: str) -> list[Value]:

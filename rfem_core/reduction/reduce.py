@@ -19,7 +19,7 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.lowering.cache import weak_form
 from rfem_core.kernels.case import Case
 from rfem_core.objectives.choice import goal_names
-from rfem_core.outputs.sampling import function_of
+from rfem_core.outputs.sampling import Result, function_of
 from rfem_core.outputs.values import Rules, rule_for_integrals
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.reduction.checkpoint import ReductionCheckpoint
@@ -32,7 +32,7 @@ from rfem_core.reduction.offline.spaces import KEPT_CASES, chosen_space
 from rfem_core.reduction.record import ReducedRecord, with_mesh_errors
 from rfem_core.reduction.storage import unknown_operations
 from rfem_core.reduction.support import support_of
-from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
+from rfem_core.solution.moving_jumps import Traced, moving_jumps
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.backend import Backend
 from rfem_core.training.model import Model
@@ -176,12 +176,10 @@ def _check_stiffness_jumps(equation: Equation, case: Case) -> None:
     form = equation.form
     labels = [term.label for term in form.terms if term.has_blocks and term.coefficients.switches and not term.law]
     if labels:
-        mesh = equation.initial_at(case)
-        function = function_of(equation, mesh, case, equation.solve_on_host(mesh, case, Rule(equation.degree + 2)))
-        traced = Traced(tuple(form.parameters), False)
-        stiffness = [each for each in suspects_of(form, traced) if each.label in labels]
-        for fault, has_occurred in moving_jumps(function, traced, stiffness).items():
-            if has_occurred and fault.order == 1:
+        mesh, rule = equation.initial_at(case), Rule(equation.degree + 2)
+        result = Result(mesh, case, equation.solve_on_host(mesh, case, rule), equation, rule)
+        for fault, has_occurred in moving_jumps(result, Traced(tuple(form.parameters), False), labels).items():
+            if has_occurred and fault.order == 1 and fault.parameter:
                 raise RfemError(
                     f"In {form.name!r}, the parameter {fault.parameter!r} moves a jump of {' or '.join(labels)} "
                     "through the cells, which `reduce` cannot follow. Name a line of the Box by the "

@@ -129,7 +129,7 @@ class ReducedSweeper:
         """Warn of the rows that have been flagged so far."""
         if self._counts:
             counts = "; ".join(f"{count:,} {reason}" for reason, count in self._counts.items())
-            cure = "They were solved in full, on the model's mesh."
+            cure = "They were solved in full, but on the model's mesh, which may not suit them: pass estimate=True."
             if not isinstance(self._record.full, FullOrder):
                 cure = "Their results may be wrong. Load the model with its problem, to have them solved in full."
             total = self._counts.total()

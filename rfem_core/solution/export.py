@@ -124,7 +124,9 @@ def deformation_factor(results: Sequence[Result], deformed: bool | float) -> flo
         return float(deformed)
     largest = max(np.linalg.norm(r.equation.space.vertex_values(r.mesh, r.state.u), axis=0).max() for r in results)
     size = np.ptp(np.asarray(results[0].mesh.points), axis=0).max()
-    return float(f"{DEFORMED_SHARE * size / largest:.1g}") if largest else 1.0
+    factor = float(f"{DEFORMED_SHARE * size / largest:.1g}") if largest else 1.0
+    # A large displacement means nothing in linear elasticity, but a nonlinear law describes it.
+    return max(factor, 1.0) if results[0].equation.form.is_nonlinear else factor
 
 
 def save_result(result: Result, path: str | os.PathLike[str], vertex_values: np.ndarray) -> None:

@@ -8,7 +8,7 @@ and a jump may move together with the cells.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,16 +18,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import TINY, Array
+from rfem_core.arrays.types import TINY, Array, consecutive_slices
 from rfem_core.fem.quadrature import LineRule, gauss
 from rfem_core.form.outputs import Kind, Quantity
 from rfem_core.form.supports import Condition, Roller
 from rfem_core.form.terms import CheckedTerm, place_marker
 from rfem_core.form.weak_form import WeakForm
-from rfem_core.kernels.case import Case
+from rfem_core.kernels.case import Case, Key
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.outputs.maxima import maximum
-from rfem_core.outputs.sampling import Function, state_on
+from rfem_core.outputs.sampling import Function, Result, state_on
 from rfem_core.problem.parameters import uneven_step
 from rfem_core.solution.faults import Fault, Faults
 from rfem_core.util.caching import cached_on_owner
@@ -59,18 +59,30 @@ class Traced(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Suspect:
-    """A function that may jump or kink in the cells of `place`. For an output, `quantity` gives its further inputs."""
+    """A function that may jump or kink in the cells of `place`. For an output, `quantity` gives its further inputs.
+
+    Its last inputs are the jets of the `fields`. All from `state_start` on change with the solution.
+    """
 
     label: str
     function: Pointwise[Any]
     place: CheckedTerm
-    quantity: Quantity | None = None
-    output: str = ""
+    fields: Sequence[Key]
+    state_start: int
+    quantity: Quantity | None
+    output: str
+
+    @classmethod
+    def of(
+        cls, label: str, given: Pointwise[Any], place: CheckedTerm, quantity: Quantity | None = None, output: str = ""
+    ) -> Suspect:
+        state_start = given.dimension if quantity is None else quantity.state_start
+        return cls(label, _with_fields_as_inputs(given), place, given.fields, state_start, quantity, output)
 
     @property
     def may_follow_solution(self) -> bool:
         switches = self.function.switches
-        return bool(switches and self.quantity and max(switches.inputs) >= self.quantity.state_start)
+        return bool(switches and max(switches.inputs) >= self.state_start)
 
     def movers(self, form: WeakForm, traced: Traced) -> list[str]:
         """Return the traced parameters that may move its jumps, or move the cells past them."""
@@ -78,17 +90,30 @@ class Suspect:
         return [name for name in traced.parameters if switches and name in (*switches.names, *form.shape.names)]
 
 
+def _with_fields_as_inputs(function: Pointwise[Any]) -> Pointwise[Any]:
+    """Return the function with the jet of each field after its other inputs."""
+    examples = {key: function.example[key] for key in function.fields}
+    first, *spans = consecutive_slices([function.dimension, *(jet.size for jet in examples.values())])
+
+    def of_inputs(z: Array, p: Case) -> Any:
+        jets = {key: z[span].reshape(jet.shape) for (key, jet), span in zip(examples.items(), spans)}
+        return function.at(z[first], p | jets)
+
+    return function.derived(of_inputs, dimension=spans[-1].stop) if spans else function
+
+
 @cached_on_owner
 def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
     """Return the functions whose trace does not prove that their integrals are smooth in the traced inputs."""
-    every = [Suspect(term.label, term.coefficients, term) for term in form.terms]
+    every = [Suspect.of(term.label, term.law.flux if term.law else term.coefficients, term) for term in form.terms]
     supports: list[Condition | Roller] = [*form.conditions, *form.rollers]
     for support in supports:
         if support.data.varies and form.domain.has_faces(place := form.holding_place(support)):
-            every.append(Suspect(support.label, support.data, place_marker(support.label, None, place, form.dimension)))
+            marker = place_marker(support.label, None, place, form.dimension)
+            every.append(Suspect.of(support.label, support.data, marker))
     for name, output in form.outputs.items():
         if output.kind in (Kind.INTEGRAL, Kind.MEAN, Kind.MAXIMUM):
-            every.append(Suspect(output.label, output.quantity.function, output.place, output.quantity, name))
+            every.append(Suspect.of(output.label, output.quantity.function, output.place, output.quantity, name))
 
     def may_move(suspect: Suspect) -> bool:
         return bool(traced.has_nodes or suspect.may_follow_solution or suspect.movers(form, traced))
@@ -97,15 +122,24 @@ def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
     return tuple(s for s in has_extent if s.function.varies and s.function.switches and may_move(s))
 
 
-def moving_jumps(function: Function, traced: Traced, suspects: Sequence[Suspect] | None = None) -> Faults:
-    """Return the faults in the derivatives of a solution that the moving jumps and kinks of some functions cause."""
-    if not function.space.is_readable:
-        return {}
-    function = Function(function.space, *ops.stop_gradient(function[1:]))
-    suspects = suspects_of(function.space.form, traced) if suspects is None else suspects
+def has_suspects(form: WeakForm, traced: Traced) -> bool:
+    """Return whether a form, or that of one of its fields, has to be searched."""
+    return bool(suspects_of(form, traced)) or any(has_suspects(source.form, traced) for source in form.sources)
+
+
+def moving_jumps(result: Result, traced: Traced, labels: Container[str] | None = None) -> Faults:
+    """Return the faults in the derivatives of a solution that moving jumps and kinks cause, anywhere in its chain.
+
+    With `labels`, only the functions that have those are searched.
+    """
     faults: Faults = {}
-    for fault, has_occurred in (pair for suspect in suspects for pair in _faults_of(suspect, function, traced)):
-        faults[fault] = 1.0 * (has_occurred | (faults.get(fault, 0) > 0))
+    held = ops.stop_gradient((result.mesh, result.given_case, result.state))
+    for equation, mesh, case, state in result.equation.stages(*held):
+        function = Function(equation.space, mesh, case, state.u)
+        for suspect in suspects_of(equation.form, traced) if equation.space.is_readable else ():
+            if labels is None or suspect.label in labels:
+                for fault, has_occurred in _faults_of(suspect, function, traced):
+                    faults[fault] = 1.0 * (has_occurred | (faults.get(fault, 0) > 0))
     return faults
 
 
@@ -117,8 +151,8 @@ def _faults_of(suspect: Suspect, function: Function, traced: Traced) -> Iterator
         other = case | {name: case[name] + SEARCH.nudge * uneven_step(form.parameters[name])}
         moved = function._replace(mesh=form.placed(mesh, other), case=other) if name in form.shape.names else None
         nudged[name] = segments.ends if moved is None else _segments(suspect, moved).ends, other
-    if suspect.quantity is not None and suspect.may_follow_solution:
-        is_state = np.arange(segments.ends.shape[1])[:, None] >= suspect.quantity.state_start
+    if suspect.may_follow_solution:
+        is_state = np.arange(segments.ends.shape[1])[:, None] >= suspect.state_start
         nudged[""] = segments.ends + SEARCH.nudge * is_state * _largest(segments.ends[0]), case
 
     for order, f in enumerate(_with_slope(suspect.function), 1):
@@ -135,6 +169,8 @@ def _faults_of(suspect: Suspect, function: Function, traced: Traced) -> Iterator
                 "function, and moves with that. Round the kink off, as jnp.logaddexp does for a maximum."
             )
             peak = maximum(suspect.place, suspect.quantity, function).inputs
+            jets = [case[key].jets_at(peak[: form.dimension]).ravel() for key in suspect.fields]
+            peak = ops.concatenate([peak, *jets])
             yield Fault(1, reason, suspect.output), _Jumps(f, case, _segments_through(peak, segments)).exist()
 
 
@@ -176,6 +212,9 @@ def _segments(suspect: Suspect, function: Function) -> _Segments:
             patch = piece.cell_patch(function.mesh, cells, [rule.for_all_cells() for rule in rules])
             rows = [*patch.points, *patch.surroundings(source.uses_normal, source.masks)]
             rows += state_on(patch, function, suspect.quantity.orders) if suspect.quantity else []
+            for field in (function.case[key] for key in suspect.fields):
+                jets = patch.derivatives(field.u, range(1 + function.space.form.dimension))
+                rows += [entry for order in sorted(jets) for entry in jets[order]]
             mask = patch.mask(suspect.place)
             rows += [np.ones(patch.weights.shape) * (True if mask is None else mask)]
             grid = ops.stack(rows).reshape(len(rows), *(len(rule.nodes) for rule in rules), len(cells))

@@ -39,7 +39,7 @@ from rfem_core.form.geometry import is_well_placed
 from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.outputs.sampling import Function, Result, function_of, mean_of_sides
+from rfem_core.outputs.sampling import Result, mean_of_sides
 from rfem_core.outputs.values import (
     MAX_INTEGRAL_ERROR,
     Outputs,
@@ -51,7 +51,7 @@ from rfem_core.outputs.values import (
 from rfem_core.problem.parameters import as_case, end_cases, uneven_step
 from rfem_core.solution.adjoint import has_host_adjoint, with_adjoint
 from rfem_core.solution.faults import Fault, Faults, spoilt
-from rfem_core.solution.moving_jumps import Traced, moving_jumps, suspects_of
+from rfem_core.solution.moving_jumps import Traced, has_suspects, moving_jumps
 from rfem_core.solution.warnings import problem_warnings
 from rfem_core.solver.eigen import SETTINGS
 from rfem_core.util.caching import ByValue, cached_on_owner, few_cached_on_owner
@@ -125,8 +125,9 @@ def _solved_on_host(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> 
         faults = _faults_of_solution(equation, plan, held_mesh, held_case, state)
         if any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
             return None
-        faults |= moving_jumps(function_of(equation, held_mesh, held_case, state), plan.traced)
-        outputs, of_outputs = _outputs_and_faults(Result(held_mesh, held_case, state, equation, rule), plan.rules)
+        result = Result(held_mesh, held_case, state, equation, rule)
+        faults |= moving_jumps(result, plan.traced)
+        outputs, of_outputs = _outputs_and_faults(result, plan.rules)
     faults |= of_outputs
     if any(has_occurred for fault, has_occurred in faults.items() if fault.order < 2):
         return None
@@ -171,18 +172,18 @@ def _plan_for(
             if is_rough:  # rounded, so that like cases share a program
                 max_gap = 2.0 ** np.ceil(np.log2(max(harmless_quadrature_error(first), max_gap)))
 
-    def solutions() -> Iterator[Function]:
+    def solutions() -> Iterator[Result]:
         for placed, case in cases:
             with suppress(RfemError):
-                yield function_of(equation, placed, case, equation.solve_on_host(placed, case, rule))
+                yield Result(placed, case, equation.solve_on_host(placed, case, rule), equation, rule)
 
-    has_suspects = bool(suspects_of(form, traced))
+    is_searched = has_suspects(form, traced)
     with np.errstate(all="ignore"):
-        found = [moving_jumps(each, traced) for each in solutions()] if has_suspects else []
+        found = [moving_jumps(each, traced) for each in solutions()] if is_searched else []
     expected = [fault for faults in found for fault, has_occurred in faults.items() if has_occurred]
-    rules = Rules(rule, rule_for_integrals(equation, solutions()).rule)
+    rules = Rules(rule, rule_for_integrals(equation, (each.function for each in solutions())).rule)
     known_gap = 2.0 ** np.floor(np.log2(miss.size)) if miss.size > QUADRATURE_TOLERANCE else 0.0
-    searched = traced if has_suspects else Traced((), False)
+    searched = traced if is_searched else Traced((), False)
     plan = _Plan(
         rules, max_gap, known_gap, searched, any(name in traced.parameters for name in _names_that_move_loads(form))
     )
@@ -223,8 +224,8 @@ def _checked(equation: Equation, plan: _Plan, rest: Mesh, case: Case) -> _Solved
     mesh = equation.form.placed(rest, case)
     state = equation.solve(mesh, case, plan.rules.solution, adjoint=True)
     faults = _faults_of_solution(equation, plan, *ops.stop_gradient((mesh, case, state)))
-    faults |= moving_jumps(function_of(equation, mesh, case, state), plan.traced)
-    outputs, faults = traced_outputs(Result(mesh, case, state, equation, plan.rules.solution), plan.rules, faults)
+    result = Result(mesh, case, state, equation, plan.rules.solution)
+    outputs, faults = traced_outputs(result, plan.rules, faults | moving_jumps(result, plan.traced))
     # The faults tell what the status does. JAX batches it with the tangents, so `jacfwd` could not return it as aux.
     state = state.without_status().mapped(lambda array: spoilt(array, faults, mesh, case))
     return _Solved(mesh, case, state, outputs, faults)

@@ -25,7 +25,7 @@ from rfem_core.util.errors import RfemError, SolverError
 ROUGH_TOLERANCE = 1e-4
 ROUGH_RESIDUAL = 1e-2
 # Newton's method reuses the factors of a matrix that is at least so large, for up to so many steps of GMRES.
-MIN_REUSED_SIZE, MIN_REUSED_BAND, MAX_REUSED_STEPS = 2000, 150, 20
+MIN_REUSED_SIZE, MIN_REUSED_BAND, MAX_REUSED_STEPS = 2000, 150, 10
 
 
 class Solved(NamedTuple):

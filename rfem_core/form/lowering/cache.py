@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from rfem_core.arrays.types import untraced
-from rfem_core.form.lowering.fields import check_chain, shares_mesh
+from rfem_core.form.lowering.fields import check_chain, shares_mesh, warn_of_other_shape
 from rfem_core.form.lowering.problem import traced_form
 from rfem_core.form.points import Located
 from rfem_core.form.weak_form import Source, WeakForm
@@ -117,6 +117,7 @@ def _sources(problem: Problem) -> tuple[Source, ...]:
 
 @cached_on_owner
 def _as_source(problem: Problem, name: str) -> Problem:
+    warn_of_other_shape(problem, name)
     source = problem.fields[name]
     domain = problem.domain if shares_mesh(problem, source) else source.domain
     return source.replace(domain=domain, parameters=problem.parameters, outputs={})

@@ -140,6 +140,40 @@ def test_nodes_move_over_a_field_on_quadrilaterals():
     assert rfem.adapt(problem, (4, 1), degree=2, goal="mean").outputs["mean"] == pytest.approx(1 / 24, rel=1e-6)
 
 
+def test_a_goal_on_a_side_may_read_a_field():
+    tube = TUBE.replace(outputs={"axial": rfem.Mean(lambda u, x, p: u.stress[1, 1], on="xmax")})
+    accurate = rfem.solve(tube, (8, 1), degree=5, parameters=CASE).outputs["axial"]
+    best = rfem.adapt(tube, 4, degree=2, goal="axial", parameters=CASE)
+    assert best.outputs["axial"] == pytest.approx(accurate, rel=1e-2)
+
+
+def test_a_shape_that_only_one_problem_has_warns():
+    with pytest.warns(rfem.RfemWarning, match="same domain but not the same `shape`"):
+        rfem.solve(reader(heat(shape=lambda x, p: 2 * x)), 4)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "mover"),
+    [
+        (lambda x, p: jnp.where(x[0] < p["a"], 1.0, 0.0), lambda x, p: p["T"], "the parameter 'a'"),
+        (lambda x, p: p["a"], lambda x, p: jnp.where(p["T"] > 0.03, 1.0, 0.0), "the solution"),
+    ],
+    ids=["in the field", "by the field"],
+)
+@pytest.mark.filterwarnings("ignore:.*quadrature")
+def test_a_jump_that_moves_anywhere_in_a_chain_has_no_derivative(first, second, mover):
+    source = heat(parameters={"a": rfem.Parameter(0.4, 0.6)}).replace(terms=[rfem.Diffusion(1.0), rfem.Source(first)])
+    chain = reader(source).replace(terms=[rfem.Diffusion(1.0), rfem.Source(second)])
+
+    def energy(a):
+        solution = rfem.solve(chain, 7, degree=2, parameters={"a": a})
+        return solution.energy, solution
+
+    with pytest.warns(rfem.RfemWarning, match="moves a jump"):
+        slope, solution = jax.grad(energy, has_aux=True)(0.52)
+    assert np.isnan(slope) and f"{mover} moves a jump" in solution.why_nan()
+
+
 def loop():
     second = reader(first := heat())
     first.fields["back"] = second

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from skfem.helpers import dot, grad
-from support import mesh, need, to_skfem, value
+from support import block, mesh, need, to_skfem, value
 
 import rfem_core as rfem
 from rfem_core.solver.linear import LinearSolver
@@ -234,3 +234,71 @@ def test_a_pickled_solution_keeps_its_estimate():
     solution = rfem.solve(problem, 3)
     error = abs(solution.outputs["mean"] / (5 / 9) - 1)
     assert 0.9 * error < pickle.loads(pickle.dumps(solution)).estimate_error("mean") < 2 * error
+
+
+def test_a_temperature_that_runs_away_is_no_solution():
+    """Nothing cools this conductor. Where it is hot enough, its heat drowns in the rounding of the residual."""
+
+    def joule(u, v, x, p):
+        sigma = 6e7 / (1 + 0.0039 * (u.value[1] - 293))
+        heat = 2.44e-8 * u.value[1] * u.grad[1] @ v.grad[1] - u.grad[0] @ u.grad[0] * v.value[1]
+        return sigma * (u.grad[0] @ v.grad[0] + heat)
+
+    strip = rfem.Problem(
+        domain=rfem.Box(x=(0, 0.02), y=(0, 0.004), holes=[{"x": (0.008, 0.012), "y": (0.002, 0.004)}]),
+        terms=[rfem.Residual(joule, components=2)],
+        dirichlet={"xmin": (0.0, None), "xmax": (0.2, None)},
+    )
+    with pytest.raises((rfem.SolverError, rfem.RfemWarning), match="did not converge|nothing holds it in place"):
+        rfem.solve(strip, (20, 4), degree=2)  # rounding decides which, and the tests raise warnings
+
+
+@pytest.mark.parametrize("domain", [rfem.Box((0, 1), (0, 1)), block((4, 2))], ids=["box", "mesh"])
+def test_a_conductivity_that_turns_negative_warns(domain):
+    """The conductivity is 50 - 0.03 u, from two terms."""
+
+    def bar(wall):
+        terms = [rfem.Diffusion(50.0), rfem.Residual(lambda u, v, x, p: -0.03 * u.value * u.grad @ v.grad)]
+        return rfem.Problem(domain=domain, terms=[*terms, rfem.Source(1e3)], dirichlet={"xmin": wall})
+
+    elements = 4 if isinstance(domain, rfem.Box) else None
+    rfem.solve(bar(300.0), elements, degree=2)
+    with pytest.warns(rfem.RfemWarning, match="conductivity or stiffness is negative"):
+        rfem.solve(bar(2000.0), elements, degree=2)
+
+
+def test_a_hose_has_a_derivative_in_its_radius():
+    """Its law has a branch that depends on the radius, and on the gradient, which jumps between the cells."""
+
+    def density(u, x, p):
+        deformation = jnp.eye(3).at[:2, :2].add(u.grad).at[2, 2].add(u.value[0] / x[0])
+        volume = jnp.maximum(jnp.linalg.det(deformation), 1e-3)
+        return 0.4 * (volume ** (-2 / 3) * (deformation**2).sum() - 3) + 10 * (volume - 1) ** 2
+
+    hose = rfem.Problem(
+        domain=rfem.Box(x=(10, "outer"), y=(0, 5)),
+        axisymmetric=True,
+        parameters={"outer": rfem.Parameter(13, 25)},
+        terms=[rfem.Energy(density, components=2)],
+        dirichlet={("ymin", "ymax"): {"y": 0.0}, "xmin": {"x": 2.0}},
+        outputs={"force": rfem.BoundaryReaction("xmin", "x")},
+    )
+
+    def force(outer):
+        return rfem.solve(hose, (3, 1), degree=2, parameters={"outer": outer}).outputs["force"]
+
+    assert jax.grad(force)(20.0) == pytest.approx((force(20.01) - force(19.99)) / 0.02, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"outputs": {"s": rfem.Mean(lambda u, x, p: u.stress[3, 3])}}, "count from 0"),
+        ({"terms": [rfem.Residual(lambda u, v, x, p: (50 + u) * v.value[0], components=2)]}, "write u.value"),
+        ({"terms": [rfem.Elasticity(1.0, 0.3), rfem.Radiation(0.8, 300.0, on="xmax")]}, "one component alone"),
+    ],
+)
+def test_a_slip_in_a_vector_problem_names_its_cure(changes, message):
+    plate = rfem.Problem(domain=rfem.Box((0, 1), (0, 1)), terms=[rfem.Elasticity(1.0, 0.3)], dirichlet={"xmin": 0.0})
+    with pytest.raises(rfem.RfemError, match=message):
+        rfem.solve(plate.replace(**changes), 2)

@@ -33,6 +33,11 @@ SPELT_OUT = {
     "unpacking": lambda x, k: jnp.stack([a * b + k for a, b in jnp.outer(x, x**2)]),
     "custom derivatives": lambda x, k: jnp.hypot(*x) * jnp.log2(x[0]) + jax.nn.relu(x[0] - x[1]) + jnp.logaddexp(*x),
     "determinant": lambda x, k: jnp.linalg.det(jnp.outer(x, x**2) + k * jnp.eye(2)),
+    "updates": lambda x, k: jnp.eye(3).at[:2, 1:].add(jnp.outer(x, x)).at[2, 2].set(k).at[0].multiply(x[1]),
+    "constant indices": lambda x, k: jnp.diag(jnp.outer(x, x**2))[np.array([[1, 0], [1, 1]])] * k,
+    "derivatives of those": lambda x, k: jax.hessian(
+        lambda y: jnp.linalg.det(jnp.eye(3).at[:2, :2].add(jnp.outer(y, y)) + jnp.diag(jnp.pad(k * y, (1, 0))))
+    )(x),
     "derivatives": lambda x, k: jnp.trace(jax.hessian(lambda y: jnp.exp(-k * y @ y) * y[0])(x)),
 }
 LEFT_TO_XLA = {
