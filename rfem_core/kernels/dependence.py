@@ -230,7 +230,7 @@ class ScalarGraph:
         if name == "dynamic_slice":
             starts, array = _constants(np.array(operands[1:])), operands[0]
             self.reads_past_end |= bool((starts + settings["slice_sizes"] > array.shape).any())
-        if name in SCATTERS:
+        if name in SCATTERS and (SCATTERS[name] or settings["update_jaxpr"] is None):  # `apply` has its own function
             return [self._scattered(SCATTERS[name], operands, settings["dimension_numbers"])]
         if (results := rearranged(name, operands, settings, arrays[-1])) is None:
             raise _Unsupported

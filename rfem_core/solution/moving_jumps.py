@@ -105,7 +105,9 @@ def _with_fields_as_inputs(function: Pointwise[Any]) -> Pointwise[Any]:
 @cached_on_owner
 def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
     """Return the functions whose trace does not prove that their integrals are smooth in the traced inputs."""
-    every = [Suspect.of(term.label, term.law.flux if term.law else term.coefficients, term) for term in form.terms]
+    every = [
+        Suspect.of(term.label, term.law.written_flux if term.law else term.coefficients, term) for term in form.terms
+    ]
     supports: list[Condition | Roller] = [*form.conditions, *form.rollers]
     for support in supports:
         if support.data.varies and form.domain.has_faces(place := form.holding_place(support)):
@@ -156,6 +158,8 @@ def _faults_of(suspect: Suspect, function: Function, traced: Traced) -> Iterator
         nudged[""] = segments.ends + SEARCH.nudge * is_state * _largest(segments.ends[0]), case
 
     for order, f in enumerate(_with_slope(suspect.function), 1):
+        if not f.may_jump:  # as a function that only has kinks cannot
+            continue
         jumps = _Jumps(f, case, segments)
         for name, (ends, other) in nudged.items():
             reason = _reason(form, suspect, order, f"the parameter {name!r}" if name else "the solution")

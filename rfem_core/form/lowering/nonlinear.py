@@ -75,7 +75,7 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
     fluxes, tangents = traced(flux, uses_normal), without_zeros(traced(tangent, uses_normal))
     density = traced(lambda term, u, x, p: term.energy(usable(u), x, p), uses_normal)
     weighted = revolved if is_revolved else lambda function: function
-    coefficients = weighted(tangents)
+    coefficients, written = weighted(tangents), plain if is_finite_strain else fluxes
     return CheckedTerm(
         label=repr(term),
         region=term.region,
@@ -89,7 +89,7 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
         uses_normal=uses_normal,
         varies_by_fields_alone=not any(function.depends_on(slice(d)) for function in (plain, density)),
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
-        law=Law(weighted(fluxes), weighted(density), fluxes, term.coercive, is_finite_strain),
+        law=Law(weighted(fluxes), weighted(density), fluxes, written, term.coercive, is_finite_strain),
     )
 
 

@@ -83,6 +83,11 @@ def test_slopes_are_right_where_reverse_mode_gives_nan(rough, slope):
     assert np.asarray(in_jax(points)) == pytest.approx(np.array(slope))
 
 
+def test_an_update_by_a_function_is_no_plain_one():
+    kernel = Kernel(jax.make_jaxpr(lambda x: x.at[0].apply(jnp.sin))(np.zeros(2)))
+    assert kernel.values(np.ones((2, 1)), []).ravel() == pytest.approx([np.sin(1), 1])
+
+
 @pytest.mark.parametrize("size", [3, 300], ids=["rewritten", "compiled"])
 def test_a_case_may_hold_arrays_and_trees(size):
     key, points = Key("a pair"), np.linspace(0, 1, 7)[None]
