@@ -71,6 +71,15 @@ def test_importing_is_light_and_gives_float64():
     subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True)
 
 
+def test_a_plain_solve_imports_no_library_that_it_does_not_need():
+    code = """
+        import sys, rfem_core as rfem
+        rfem.solve("lshape", 4).estimate_error()
+        assert not {"scipy.optimize", "scipy.spatial", "matplotlib"} & set(sys.modules)
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True)
+
+
 def test_a_newer_built_in_gives_way_to_one_item_of_its_name(own_registry):
     own = rfem.get_problem("lshape").replace(name="spot")
     rfem.register(own)

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import nnls
 
 from rfem_core.arrays import ops
 from rfem_core.arrays.types import EPSILON, TINY, Array, consecutive_slices
@@ -60,6 +59,8 @@ class EmpiricalRules:
 
     def _weights(self, count: int) -> Float[np.ndarray, " count"]:
         """Return the weights of the rule of so many points, by non-negative least squares."""
+        from scipy.optimize import nnls
+
         triangle = np.linalg.qr(np.column_stack([self._columns[:, self.points[:count]], self._target]), "r")
         regular = np.vstack([triangle, EPSILON**0.5 * np.eye(count, count + 1)])  # equal columns would stall it
         return nnls(regular[:, :-1], regular[:, -1], maxiter=30 * count)[0] / self._sizes[self.points[:count]]

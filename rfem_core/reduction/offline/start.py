@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 
 from rfem_core.arrays.types import TINY
 from rfem_core.problem.parameters import Parameter, entries, fraction_of
@@ -33,7 +32,8 @@ class _Fit(NamedTuple):
 
 
 def _columns(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.hstack([np.ones((len(points), 1)), points, np.sqrt(cdist(points, centres, "sqeuclidean") + WIDTH**2)])
+    squares = ((points[:, None] - centres) ** 2).sum(2)
+    return np.hstack([np.ones((len(points), 1)), points, np.sqrt(squares + WIDTH**2)])
 
 
 def _fitted(points: np.ndarray, weights: np.ndarray, sizes: np.ndarray, tolerance: float, *, is_scaled: bool) -> _Fit:
