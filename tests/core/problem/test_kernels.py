@@ -36,7 +36,7 @@ SPELT_OUT = {
     "updates": lambda x, k: jnp.eye(3).at[:2, 1:].add(jnp.outer(x, x)).at[2, 2].set(k).at[0].multiply(x[1]),
     "constant indices": lambda x, k: jnp.diag(jnp.outer(x, x**2))[np.array([[1, 0], [1, 1]])] * k,
     "derivatives of those": lambda x, k: jax.hessian(
-        lambda y: jnp.linalg.det(jnp.eye(3).at[:2, :2].add(jnp.outer(y, y)) + jnp.diag(jnp.pad(k * y, (1, 0))))
+        lambda y: ((jnp.eye(3).at[:2, :2].add(jnp.outer(y, y)) + jnp.diag(jnp.pad(k * y, (1, 0)))) ** 3).sum()
     )(x),
     "derivatives": lambda x, k: jnp.trace(jax.hessian(lambda y: jnp.exp(-k * y @ y) * y[0])(x)),
 }
