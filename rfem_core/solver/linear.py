@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import TINY, Array, Scalar, to_host
+from rfem_core.arrays.types import Array, Scalar, to_host
 from rfem_core.solver.backend import Backend, DeviceBackend, HostBackend, can_solve, check_fits, transpose_keywords
 from rfem_core.solver.host import HostCall
+from rfem_core.solver.krylov import flexible_gmres
 from rfem_core.solver.pattern import Pattern, matrix_product, transposed_values
 from rfem_core.solver.status import FIRST_TICKET, INACCURATE, NOT_CONVERGED, SOLVED, cause_of, solution_status
 from rfem_core.util.errors import RfemError, SolverError
@@ -86,19 +86,14 @@ class LinearSolver:
         return Solved(x[0], status)
 
     def _by_latest_factors(self, values: Any, rhs: Any, tolerance: float) -> Solved | None:
-        """Solve roughly by GMRES, in the scaling of the diagonal. Return None if that takes too many steps."""
+        """Solve roughly by GMRES, with the latest factors. Return None if that takes too many steps."""
         latest = None if self.host_call is None else self.host_call.latest_values
         if latest is None or not np.isfinite(values.sum() + rhs.sum()):
             return None
-        matrix, scales = self.pattern.matrix(values), np.sqrt(np.abs(values[: self.pattern.size]) + TINY)
-        with suppress(Exception), self.factorisation(latest) as solve:  # if those have failed, so will a new solve
-            # Preconditioned from the right, so that GMRES minimises the true residual.
-            operator = LinearOperator(matrix.shape, lambda y: matrix @ solve(scales * y) / scales, dtype=float)
-            y, has_failed = gmres(operator, rhs / scales, rtol=tolerance, restart=MAX_REUSED_STEPS, maxiter=1)
-            x = solve(scales * y)
-            if not has_failed and solution_status(self.pattern, values, rhs, x, ROUGH_RESIDUAL) == SOLVED:
-                return Solved(x, np.zeros(()))
-        return None
+        with self._blaming_backend(), self.factorisation(latest) as solve:
+            x, is_met = flexible_gmres(self.pattern.matrix(values), rhs, solve, tolerance, steps=MAX_REUSED_STEPS)
+        is_solved = is_met and solution_status(self.pattern, values, rhs, x, ROUGH_RESIDUAL) == SOLVED
+        return Solved(x, np.zeros(())) if is_solved else None
 
     def _factors(self, values: jax.Array) -> PyTree:
         with self._blaming_backend():

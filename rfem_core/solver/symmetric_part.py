@@ -12,15 +12,14 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gcrotmk
 
-from rfem_core.arrays.types import TINY
 from rfem_core.solver.backend import Backend, HostBackend, can_solve, fastest_backend
+from rfem_core.solver.krylov import flexible_gmres
 from rfem_core.solver.pattern import Pattern, transposed_values, upper_triangle
 
 TOLERANCE = 1e-10  # of the residual, in the scaling of the diagonal
 INNER_TOLERANCE = 1e-2  # of a preconditioner that iterates
-RESTART, MAX_RESTARTS = 30, 3
+STEPS, CYCLES = 60, 3  # of GMRES
 # For `auto`, a solve costs as much as so many with the symmetric part, and so many seconds more.
 SYMMETRIC_SOLVES, SECONDS_PER_CALL = 3, 3e-2
 
@@ -57,12 +56,9 @@ class BySymmetricPart(HostBackend):
         symmetric = (values + transposed_values(pattern, values))[: len(self._upper.rows)] / 2
         inner, matrix = self._inner.factorize_batch(self._upper, symmetric[None]), pattern.matrix(values)
         options = {"tolerance": INNER_TOLERANCE} if self._inner.iterative else {}
-        scales = np.sqrt(np.abs(values[: pattern.size]) + TINY)
 
-        def preconditioned(residual: np.ndarray) -> np.ndarray:
-            if not np.isfinite(x := inner((scales * residual)[None], **options)[0]).all():
-                raise np.linalg.LinAlgError
-            return scales * x
+        def preconditioner(residual: np.ndarray) -> np.ndarray:
+            return inner(residual[None], **options)[0]
 
         @functools.cache
         def direct() -> Callable[..., np.ndarray]:
@@ -71,17 +67,8 @@ class BySymmetricPart(HostBackend):
 
         def solve(rhs: np.ndarray, transposed: bool = False, tolerance: float = TOLERANCE) -> np.ndarray:
             oriented = matrix.T if transposed else matrix
-            scaled = LinearOperator(matrix.shape, lambda y: oriented @ (y / scales) / scales, dtype=float)
-            inverse = LinearOperator(matrix.shape, preconditioned, dtype=float)
-            try:
-                y, has_failed = gcrotmk(
-                    scaled, rhs / scales, rtol=tolerance, maxiter=MAX_RESTARTS, M=inverse, m=RESTART
-                )
-            except np.linalg.LinAlgError:  # the symmetric part is not positive definite
-                y, has_failed = np.full(len(rhs), np.nan), True
-            if has_failed and self._fallback is not None:
-                return direct()(rhs[None], transposed=transposed)[0]
-            return y / scales
+            x, is_met = flexible_gmres(oriented, rhs, preconditioner, tolerance, steps=STEPS, cycles=CYCLES)
+            return x if is_met or self._fallback is None else direct()(rhs[None], transposed=transposed)[0]
 
         return solve
 
