@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,23 +17,15 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.util.errors import RfemError
 
-
-class Solved(Protocol):
-    """What a reader asks of the `Equation` of a field."""
-
-    space: Space
-
-    def initial_at(self, case: Case) -> Mesh: ...
+if TYPE_CHECKING:
+    from rfem_core.equations.base import Equation
 
 
-AnyEquation = TypeVar("AnyEquation", bound=Solved)
-
-
-class SourceEquation(NamedTuple, Generic[AnyEquation]):
+class SourceEquation(NamedTuple):
     """The equation of the field under `key`, which is read in the space `reader`."""
 
     key: Key
-    equation: AnyEquation
+    equation: Equation
     shares_mesh: bool
     reader: Space
 

@@ -9,8 +9,8 @@ which takes one linear solve, in forward or in reverse mode. How u was found doe
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -25,20 +25,11 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.unknowns import System, Unknowns
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-from rfem_core.solver.linear import LinearSolver
+
+if TYPE_CHECKING:
+    from rfem_core.equations.base import Equation
 
 Coefficients = Float[Array, "m nodes"]
-
-
-class Equation(Protocol):
-    """What is needed of an equation."""
-
-    solver: LinearSolver
-
-    @property
-    def unknowns(self) -> Unknowns: ...
-
-    def operator(self, mesh: Mesh, case: Case, rule: Rule) -> Operator: ...
 
 
 def tangent_system(operator: Operator, unknowns: Unknowns, u: Coefficients, load: Coefficients) -> System:
@@ -56,8 +47,17 @@ def with_derivatives(equation: Equation, mesh: Mesh, case: Case, rule: Rule, u: 
     return _on_tape(equation, rule, (mesh, case), u) if is_taped else u
 
 
-def _operator(equation: Equation, inputs: tuple[Mesh, Case], rule: Rule) -> Operator:
-    return equation.operator(*inputs, rule)
+def _flattened(
+    equation: Equation, rule: Rule, inputs: tuple[Mesh, Case]
+) -> tuple[list[Array], Callable[[Iterable[Array]], Operator]]:
+    """Return the arrays of a mesh and a case, and the function that gives the operator for other such arrays."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def operator_for(others: Iterable[Array]) -> Operator:
+        mesh, case = jax.tree.unflatten(structure, others)
+        return equation.operator(mesh, case, rule)
+
+    return leaves, operator_for
 
 
 def _in_jax(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coefficients) -> Coefficients:
@@ -65,12 +65,10 @@ def _in_jax(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coeffi
 
     The rule holds a traced program, and not the equation, which JAX's caches would keep alive.
     """
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, operator_for = _flattened(equation, rule, inputs)
 
     def step(of_tangent: list[Array], of_residual: list[Array], u: Array) -> Array:
-        held, operator = (
-            _operator(equation, jax.tree.unflatten(structure, x), rule) for x in (of_tangent, of_residual)
-        )
+        held, operator = (operator_for(x) for x in (of_tangent, of_residual))
         unknowns = u - held.prescribed()
         residual = operator.admissible(operator.residual(operator.completed(unknowns)))
         system = tangent_system(held, equation.unknowns, u, -residual)
@@ -94,7 +92,7 @@ def _in_jax(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coeffi
 
 def _on_tape(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coefficients) -> Coefficients:
     """The pullback of a cotangent g is -d/dx r(u, x; z), for the adjoint z with K^T z = g."""
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, operator_for = _flattened(equation, rule, inputs)
     taped: dict[int, Any] = {i: leaf for i, leaf in enumerate(leaves) if type(leaf) is tape.Taped}
     held = equation.operator(*ops.stop_gradient(inputs), rule)
     unknowns = u - held.prescribed()
@@ -104,8 +102,7 @@ def _on_tape(equation: Equation, rule: Rule, inputs: tuple[Mesh, Case], u: Coeff
         z = system.expand(equation.solver(system.values, system.rhs, transposed=True).x)
 
         def tested_residual(*varied: Array) -> Array:
-            x = dict(enumerate(leaves)) | dict(zip(taped, varied))
-            operator = _operator(equation, jax.tree.unflatten(structure, x.values()), rule)
+            operator = operator_for((dict(enumerate(leaves)) | dict(zip(taped, varied))).values())
             return operator.tested(operator.completed(unknowns), operator.admissible(z))
 
         return -np.concatenate(gradients(tested_residual, [leaf.value for leaf in taped.values()]), axis=None)

@@ -77,7 +77,6 @@ class Law(NamedTuple):
     flux: Pointwise[Loads]  # the factor on each D_a v in the residual
     density: Pointwise[Array]  # of the energy
     unweighted_flux: Pointwise[Loads]  # on a body of revolution, without the factor 2 pi r
-    written_flux: Pointwise[Any]  # that too, but with no branch of rfem's for an inverted material
     is_convex: bool  # whether that is known
     is_finite_strain: bool  # if so, all its functions are NaN where the material is inverted
 

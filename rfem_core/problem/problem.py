@@ -174,8 +174,7 @@ class Problem(CacheOwner):
     @property
     def components(self) -> int:
         """The number of components of the solution."""
-        required = {term.required_components(self.dimension): term for term in self.terms}
-        counts = {count: term for count, term in required.items() if count is not None}
+        counts = {n: term for term in self.terms if (n := term.required_components(self.dimension)) is not None}
         if len(counts) > 1:
             needs = ", and ".join(f"{term!r} needs {count}" for count, term in counts.items())
             raise RfemError(

@@ -106,7 +106,7 @@ def _with_fields_as_inputs(function: Pointwise[Any]) -> Pointwise[Any]:
 def suspects_of(form: WeakForm, traced: Traced) -> tuple[Suspect, ...]:
     """Return the functions whose trace does not prove that their integrals are smooth in the traced inputs."""
     every = [
-        Suspect.of(term.label, term.law.written_flux if term.law else term.coefficients, term) for term in form.terms
+        Suspect.of(term.label, term.law.unweighted_flux if term.law else term.coefficients, term) for term in form.terms
     ]
     supports: list[Condition | Roller] = [*form.conditions, *form.rollers]
     for support in supports:

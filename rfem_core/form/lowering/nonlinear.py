@@ -58,8 +58,9 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
 
     def usable(u: Jet, is_nudged: bool = plain.is_rough) -> Jet:
         """Return the state at which the term is taken. It is NaN where the material is inverted."""
-        if is_finite_strain:
-            u = u * jnp.where(determinant([list(row) for row in np.eye(d) + u[1:]]) > 0, 1.0, np.nan)
+        if is_finite_strain:  # a branch in place of the root would be taken for a jump of the user's law
+            root = jax.lax.stop_gradient(jnp.sqrt(determinant([list(row) for row in np.eye(d) + u[1:]])))
+            u = u * (root / root)
         return u + NUDGE * example_jet(d, m) if is_nudged else u
 
     def flux(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Loads:
@@ -75,7 +76,7 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
     fluxes, tangents = traced(flux, uses_normal), without_zeros(traced(tangent, uses_normal))
     density = traced(lambda term, u, x, p: term.energy(usable(u), x, p), uses_normal)
     weighted = revolved if is_revolved else lambda function: function
-    coefficients, written = weighted(tangents), plain if is_finite_strain else fluxes
+    coefficients = weighted(tangents)
     return CheckedTerm(
         label=repr(term),
         region=term.region,
@@ -89,7 +90,7 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
         uses_normal=uses_normal,
         varies_by_fields_alone=not any(function.depends_on(slice(d)) for function in (plain, density)),
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
-        law=Law(weighted(fluxes), weighted(density), fluxes, written, term.coercive, is_finite_strain),
+        law=Law(weighted(fluxes), weighted(density), fluxes, term.coercive, is_finite_strain),
     )
 
 
