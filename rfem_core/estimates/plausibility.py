@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from rfem_core.arrays import ops
+from rfem_core.arrays.types import Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.state import State
+from rfem_core.fem.adaptive import apply_rule
 from rfem_core.fem.bilinear import Part, coefficients_at
 from rfem_core.fem.fields import FieldFunction
-from rfem_core.fem.quadrature import Rule, gauss
-from rfem_core.form.terms import CheckedTerm
+from rfem_core.fem.pieces import Piece
+from rfem_core.fem.quadrature import LineRule, Rule, gauss
+from rfem_core.form.terms import CheckedTerm, all_true
 from rfem_core.kernels.case import STATE, Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
@@ -19,34 +26,62 @@ from rfem_core.problem.terms import MATRIX_SLACK
 
 # A pole is sought among so many values, in so many ever narrower ranges. Over those, the flux grows by this factor.
 SCANNED_VALUES, ZOOMS, POLE_GROWTH = 1025, 4, 1e3
+SIZED_EVERY = 32  # the size of the flux in a range is its median over every so many of the values
 LEAST_RESISTANCE = 1e-14  # of the tangent to a constant, as a share of that to a random function
 MAX_LOST_SHARE = 0.25  # of the range of a field: what its interpolation may lose at any of its nodes
 
 
+class _Findings(NamedTuple):
+    """The faults of one problem of a chain. A place or a value is NaN if there is no such fault."""
+
+    is_saddle: Array
+    has_loose_component: Array
+    negative_at: Float[Array, " d"]  # a point where the diffusion is negative
+    poles: dict[str, Array]  # by the label of a term, a value of u at which its flux is infinite
+
+
+def _findings(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> _Findings:
+    terms = [term for term in equation.form.terms if _may_have_pole(equation, term)]
+    return _Findings(
+        ~equation.is_minimum(mesh, case, rule, state.u),
+        _has_loose_component(equation, mesh, case, rule, state),
+        _point_of_negative_diffusion(equation, mesh, case),
+        {term.label: _pole_among_values(equation, term, mesh, case, state) for term in terms},
+    )
+
+
+def is_plausible(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> Array:
+    """Return whether `plausibility_warnings` has nothing to say of the solution itself, in a compiled program."""
+    found = _findings(equation, mesh, case, rule, state)
+    are_absent = [ops.namespace(each).isnan(each).all() for each in (found.negative_at, *found.poles.values())]
+    return all_true([~found.is_saddle, ~found.has_loose_component, *are_absent])
+
+
 def plausibility_warnings(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> Iterator[str]:
     """Yield the warnings for one problem of a chain. The case holds its fields."""
-    label = equation.form.case_label(case)
-    if not equation.is_minimum(mesh, case, rule, state.u):
+    label, found = equation.form.case_label(case), _findings(equation, mesh, case, rule, state)
+    if found.is_saddle:
         yield (
             f"The solution of {label} is stationary, but no minimum of its energy: it is unstable, as a column is past "
             "buckling. Start from a disturbed function with `initial`, or add a small load that breaks the symmetry."
         )
-    if _has_loose_component(equation, mesh, case, rule, state):
+    if found.has_loose_component:
         yield (
             f"The solution of {label} is probably false: at its values, which reach {np.abs(state.u).max():.3g}, "
             "nothing holds it in place any more, so there may be no steady state. Add a support: a Dirichlet "
             "condition, or a Robin term."
         )
-    if (point := _point_of_negative_diffusion(equation, mesh, case)) is not None:
+    if not np.isnan(found.negative_at).all():
         yield (
-            f"The solution of {label} is probably false: at x = {written(point)}, its conductivity or stiffness is "
-            "negative. Check the range in which the law holds, and its sign: k(u) * u.grad @ v.grad enters with a plus."
+            f"The solution of {label} is probably false: at x = {written(np.asarray(found.negative_at))}, its "
+            "conductivity or stiffness is negative. Check the range in which the law holds, and its sign: "
+            "k(u) * u.grad @ v.grad enters with a plus."
         )
-    for term in equation.form.terms:
-        if (pole := _pole_among_values(equation, term, mesh, case, state)) is not None:
+    for term, pole in found.poles.items():
+        if not np.isnan(pole):
             yield (
                 f"The solution of {label} is probably false: it takes values on both sides of u = {pole:.3g}, where "
-                f"{term.label} divides by zero. Keep that divisor away from zero, as K + abs(u) does for K + u, or "
+                f"{term} divides by zero. Keep that divisor away from zero, as K + abs(u) does for K + u, or "
                 "start elsewhere with `initial`."
             )
     for source, solved in zip(equation.sources, state.sources):
@@ -60,65 +95,76 @@ def plausibility_warnings(equation: Equation, mesh: Mesh, case: Case, rule: Rule
                 )
 
 
-def _has_loose_component(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> bool:
+def _has_loose_component(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> Array:
     """Return whether a constant can be added to a component, because the tangent resists that less than rounding."""
-    form = equation.form
-    if not form.is_nonlinear or form.rollers or form.motions is not None:
-        return False
+    form, is_loose = equation.form, np.zeros((), bool)
+    unheld = set(range(form.components)) - {support.component for support in form.held}
+    if not (form.is_nonlinear and unheld) or form.rollers or form.motions is not None:
+        return is_loose
     tangent = equation.operator(mesh, case, rule).jacobian(state.u)
-    for i in set(range(form.components)) - {support.component for support in form.held}:
-        axis = np.eye(form.components)[i]
+    for axis in np.eye(form.components)[sorted(unheld)]:
         constant = equation.space.constant(mesh, axis)
         rough = axis[:, None] * np.random.default_rng(0).normal(size=state.u.shape)
-        if np.abs(tangent.product(constant, constant)) < LEAST_RESISTANCE * np.abs(tangent.product(rough, rough)):
-            return True
-    return False
+        to_constant, to_rough = (ops.absolute(tangent.product(v, v)) for v in (constant, rough))
+        is_loose = is_loose | (to_constant < LEAST_RESISTANCE * to_rough)
+    return is_loose
 
 
-def _point_of_negative_diffusion(equation: Equation, mesh: Mesh, case: Case) -> np.ndarray | None:
+def _point_of_negative_diffusion(equation: Equation, mesh: Mesh, case: Case) -> Float[Array, " d"]:
     """Return a point in a cell where a `Residual` makes the mean of a diagonal entry of the diffusion negative."""
-    form, space = equation.form, equation.space
+    form, d = equation.form, equation.form.dimension
     if not any(term.law is not None and term.norm is not None for term in form.terms):
-        return None
-    m, d = form.components, form.dimension
-    diagonals, centres = np.zeros((d, m, mesh.cell_count)), np.zeros((d, mesh.cell_count))
-    for piece in (piece for piece in space.pieces if piece.dimension == d):
-        cells = piece.cells(mesh)
-        patch = piece.cell_patch(mesh, cells, [gauss(2).for_all_cells()] * d)
-        blocks = coefficients_at(form, piece.terms, patch, case, Part.FORM).blocks
-        zeros = np.zeros(patch.weights.shape)
-        for a in (a for a in range(1, 1 + d) if (a, a) in blocks):
-            entries = np.array([blocks[a, a][i, i] + zeros for i in range(m)])
-            diagonals[a - 1][:, piece.mesh_cells(cells)] += entries.reshape(m, -1, len(cells)).mean(1)
-        centres[:, piece.mesh_cells(cells)] = (patch.points + zeros).reshape(d, -1, len(cells)).mean(1)
-    is_negative = (diagonals < -MATRIX_SLACK * np.abs(diagonals).max((0, 2), keepdims=True)).any((0, 1))
-    return centres[:, is_negative.argmax()] if is_negative.any() else None
+        return np.full(d, np.nan)
+    diagonals: Array = np.zeros((d * form.components, mesh.cell_count))
+    centres: Array = np.zeros((d, mesh.cell_count))
+    for piece in (piece for piece in equation.space.pieces if piece.dimension == d):
+        cells = piece.possible_cells
+        integrals = apply_rule(partial(_diffusion_density, piece, mesh, case), cells, [gauss(2).for_all_cells()] * d)
+        means, owners = integrals[1:] / integrals[0], piece.mesh_cells(cells)
+        diagonals = ops.stack([ops.add_at(row, owners, more) for row, more in zip(diagonals, means[d:])])
+        centres = ops.stack([ops.add_at(row, owners, x - row[owners]) for row, x in zip(centres, means[:d])])
+    is_negative = (diagonals < -MATRIX_SLACK * ops.absolute(diagonals).max(1, keepdims=True)).any(0)
+    return ops.where(is_negative.any(), ops.namespace(diagonals).asarray(centres)[:, is_negative.argmax()], np.nan)
 
 
-def _pole_among_values(equation: Equation, term: CheckedTerm, mesh: Mesh, case: Case, state: State) -> float | None:
-    """Return a value within the range of a scalar solution at which the flux of a term is infinite, if there is one."""
-    form = equation.form
-    if (
-        term.law is None
-        or form.components > 1
-        or 0 not in (flux := term.law.unweighted_flux).field_orders.get(STATE, ())
-    ):
-        return None
-    taken = [np.zeros(0)]
+def _diffusion_density(piece: Piece, mesh: Mesh, case: Case, cells: np.ndarray, rules: Sequence[LineRule]) -> Any:
+    """Return the densities of 1, of x, and of each diagonal entry of the diffusion."""
+    form, patch = piece.form, piece.cell_patch(mesh, cells, rules)
+    blocks, zeros = coefficients_at(form, piece.terms, patch, case, Part.FORM).blocks, np.zeros((form.components,) * 2)
+    diagonal = [blocks.get((a, a), zeros)[i, i] for a in range(1, 1 + form.dimension) for i in range(form.components)]
+    rows = [patch.weights * row for row in (1.0, *patch.points, *diagonal)]
+    return ops.stack(rows).reshape(len(rows), -1, len(cells))
+
+
+def _may_have_pole(equation: Equation, term: CheckedTerm) -> bool:
+    """Return whether the flux of a term reads the value of a scalar solution, and has a formula that may divide."""
+    if term.law is None or equation.form.components > 1:
+        return False
+    return 0 in term.law.unweighted_flux.field_orders.get(STATE, ()) and term.law.unweighted_flux.may_divide_by_field
+
+
+def _pole_among_values(equation: Equation, term: CheckedTerm, mesh: Mesh, case: Case, state: State) -> Array:
+    """Return a value within the range of the solution at which the flux of a term is infinite, or NaN."""
+    assert term.law is not None
+    form, flux, xp = equation.form, term.law.unweighted_flux, ops.namespace(mesh, case, state.u)
+    low, high = np.inf, -np.inf
     for piece in equation.space.pieces_at(term):
         patch = piece.patch(mesh, Rule(2))
         values, mask = patch.derivatives(state.u, [0])[0][0], patch.mask(term)
-        taken.append(np.extract(np.broadcast_to(True if mask is None else mask, values.shape), values))
-    low, high = np.concatenate(taken).min(initial=np.inf), np.concatenate(taken).max(initial=-np.inf)
+        acts = True if mask is None else mask
+        low = xp.minimum(low, xp.where(acts, values, np.inf).min())
+        high = xp.maximum(high, xp.where(acts, values, -np.inf).max())
     points = np.resize(form.anchor(term), flux.dimension)[:, None].repeat(SCANNED_VALUES, 1)
-    jets, sizes = form.defaults[STATE][..., None].repeat(SCANNED_VALUES, -1), []
+    slopes, sizes = form.defaults[STATE][1:, :, None].repeat(SCANNED_VALUES, -1), []
     for _ in range(ZOOMS):
-        jets[0] = values = np.linspace(low, high, SCANNED_VALUES)
-        entries = np.vstack([row + 0 * values for row in flux(points, case | {STATE: jets}).values()])
-        sharpest = np.nan_to_num(np.abs(np.diff(entries, 2)).max(0)).argmax()
+        values = xp.linspace(low, high, SCANNED_VALUES)
+        jets = xp.concatenate([values[None, None], slopes])
+        entries = xp.vstack([row + 0 * values for row in flux(points, case | {STATE: jets}).values()])
+        sharpest = xp.nan_to_num(abs(xp.diff(entries, 2)).max(0)).argmax()
         low, high = values[sharpest], values[sharpest + 2]
-        sizes.append(np.median(np.abs(entries).max(0)))
-    return float(low) if sizes[-1] > POLE_GROWTH * np.max(sizes[:2]) > 0 else None
+        sizes.append(xp.median(abs(entries[:, ::SIZED_EVERY]).max(0)))
+    at_first = xp.maximum(*sizes[:2])
+    return xp.where((sizes[-1] > POLE_GROWTH * at_first) & (at_first > 0), low, np.nan)
 
 
 def _lost_share(own: FieldFunction, interpolated: FieldFunction) -> float:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rfem_core.arrays import ops
 from rfem_core.arrays.types import TINY
 from rfem_core.fem.quadrature import LineRule, gauss, lobatto
 
@@ -51,8 +52,11 @@ class _Boxes(NamedTuple):
     sides: Float[np.ndarray, "k n"]
 
 
-def apply_rule(density: Density, cells: np.ndarray, rules: Sequence[LineRule]) -> Float[np.ndarray, "outputs n"]:
-    """Integrate by one product rule in each cell. Each line rule has an axis of cells, or of length 1."""
+def apply_rule(density: Density, cells: np.ndarray, rules: Sequence[LineRule]) -> Any:
+    """Integrate by one product rule in each cell, to an array (outputs, cells). The density may be traced.
+
+    Each line rule has an axis of cells, or of length 1.
+    """
     step = max(1, POINTS_AT_ONCE // math.prod(len(rule.nodes) for rule in rules))
 
     def part(array: np.ndarray, start: int) -> np.ndarray:
@@ -62,7 +66,7 @@ def apply_rule(density: Density, cells: np.ndarray, rules: Sequence[LineRule]) -
     for start in range(0, len(cells), step):
         chunk_rules = [LineRule(*(part(np.asarray(array), start) for array in rule)) for rule in rules]
         sums.append(density(cells[start : start + step], chunk_rules).sum(1))
-    return np.concatenate(sums, axis=1)
+    return ops.concatenate(sums, 1)
 
 
 def _in_boxes(rule: LineRule, boxes: _Boxes, axis: int) -> LineRule:

@@ -41,6 +41,8 @@ COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 JUMPING_OPERATIONS = {UNKNOWN, *COMPARISONS, "sign", "floor", "ceil", "rem", "atan2"}
 # With these its slope can jump.
 KINKING_OPERATIONS = {"abs", "max", "min", "clamp"}
+# With these it can have a pole.
+DIVIDING_OPERATIONS = {UNKNOWN, "div", "integer_pow", "pow", "rsqrt", "tan"}
 # These take polynomials to polynomials, whatever their operands and settings.
 POLYNOMIAL_OPERATIONS = {"add", "sub", "neg", "mul", "square", "select_n", "stop_gradient", LOOK_UP}
 

@@ -14,9 +14,10 @@ from jaxtyping import Float
 from rfem_core.arrays import ops, tape
 from rfem_core.arrays.types import Array, consecutive_slices
 from rfem_core.kernels.case import Case, Key, Point, is_field_key
-from rfem_core.kernels.dependence import KINKING_OPERATIONS, ROUGH_OPERATIONS, ScalarGraph
+from rfem_core.kernels.dependence import DIVIDING_OPERATIONS, KINKING_OPERATIONS, ROUGH_OPERATIONS, ScalarGraph
 from rfem_core.kernels.kernel import Kernel, kernel_of
 from rfem_core.kernels.tracing import cost_at_a_point, trace, used_parameters, with_inputs_in_point
+from rfem_core.util.errors import RfemError
 
 Output = TypeVar("Output")
 Other = TypeVar("Other")
@@ -150,6 +151,13 @@ class Pointwise(Generic[Output]):
         """Whether its formula may have a step."""
         return any(node.may_jump for node in self.graph.steps)
 
+    @property
+    def may_divide_by_field(self) -> bool:
+        """Whether its formula may be infinite for finite values of its fields."""
+        of_fields = (1 << self._input_count) - (1 << self.dimension)
+        steps = (node for node in self.graph.steps if node.operation in DIVIDING_OPERATIONS)
+        return any(not node.is_polynomial_in(of_fields) for node in steps)
+
     @cached_property
     def switches(self) -> Switches | None:
         """What the jumps and kinks along x depend on; None if its formula proves that it has none."""
@@ -236,7 +244,13 @@ class Pointwise(Generic[Output]):
 
     @cached_property
     def _kernel(self) -> Kernel:
-        return kernel_of(self._program)
+        kernel = kernel_of(self._program)
+        if kernel.graph.reads_past_end:
+            raise RfemError(
+                f"{self.what} has an index that is out of range. Indices count from 0, so the last entry of a 3 x 3 "
+                "stress is [2, 2]."
+            )
+        return kernel
 
     def _on_host(self, points: Float[Array, "d n"], values: list[Array]) -> Float[Array, "outputs n"]:
         x, (parameters, key) = tape.value_of(points), _arrays_and_key(values)

@@ -32,6 +32,7 @@ from rfem_core.equations.guard import (
 from rfem_core.equations.norm import norm_of
 from rfem_core.estimates.energy import Estimate
 from rfem_core.estimates.outputs import output_change, relative_change
+from rfem_core.estimates.plausibility import is_plausible
 from rfem_core.estimates.resolution import detuning, resolution_warnings
 from rfem_core.estimates.richer import estimator_of
 from rfem_core.estimates.true_error import result_norm
@@ -65,7 +66,7 @@ class _CheckedRows(NamedTuple):
     rows: Rows
     status: Array
     is_admissible: Array  # 1 or 0, since only floats travel between devices
-    is_plain: Array  # far from a resonance, and no saddle of an energy
+    is_plain: Array  # far from a resonance, and plausible
     gap: Array
     output_gap: Array
 
@@ -122,7 +123,7 @@ def _batch(
         is_finite = xp.isfinite(xp.concatenate(list(map(xp.ravel, case.parameters.values())))).all()
         is_plain = detuning(equation, mesh, case, rule).is_plain
         for stage, its_mesh, its_case, solved in equation.stages(mesh, case, state):
-            is_plain = is_plain & stage.is_minimum(its_mesh, its_case, rule, solved.u)
+            is_plain = is_plain & is_plausible(stage, its_mesh, its_case, rule, solved)
         return _CheckedRows(
             Rows(energy, values, estimate, measures, as_row(outputs), output_estimates),
             state.status,
@@ -188,7 +189,7 @@ class Sweeper:
     @cached_property
     def _warnings(self) -> list[str]:
         messages = problem_warnings(self.equation, self._trials)
-        if flows(self.equation.form):
+        if flows(self.equation.form) or any(not source.shares_mesh for source in self.equation.sources):
             with suppress(RfemError):  # its own row will tell
                 of_trials = (resolution_warnings(result_of(self.solution(trial))) for trial in self._trials)
                 messages += next(filter(None, of_trials), [])

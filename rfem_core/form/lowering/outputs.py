@@ -245,8 +245,6 @@ def traced_quantity(
         return Quantity(Pointwise(function, inputs, form.defaults, what, d), d, uses_normal, masks)
 
     full = traced(has_normal, masked_terms(form))
-    if full.function.graph.reads_past_end:
-        raise RfemError(f"{what} has an index that is out of range. Indices count from 0, so zz is u.stress[2, 2].")
     uses_normal = any(asked)
     uses_masks = full.function.depends_on(slice(full.state_start - len(full.masks), full.state_start))
     if uses_normal == has_normal and uses_masks == bool(full.masks):

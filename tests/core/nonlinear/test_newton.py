@@ -1,6 +1,7 @@
 """Newton's method: its answers, its derivatives, and what it says when it fails."""
 
 import pickle
+import re
 import warnings
 
 import jax
@@ -267,6 +268,36 @@ def test_a_conductivity_that_turns_negative_warns(domain):
         rfem.solve(bar(2000.0), elements, degree=2)
 
 
+def negative_conductivity(domain):
+    terms = [rfem.Diffusion(50.0), rfem.Residual(lambda u, v, x, p: -0.03 * u.value * u.grad @ v.grad)]
+    given = {"parameters": {"a": rfem.Parameter(300, 2000)}, "dirichlet": {"xmin": lambda x, p: p["a"]}}
+    return rfem.Problem(domain=domain, terms=[*terms, rfem.Source(1e3)], **given)
+
+
+def uptake_with_pole():
+    term = rfem.Residual(lambda u, v, x, p: p["a"] * u.value / (1e-3 + u.value) * v.value)
+    given = {"parameters": {"a": rfem.Parameter(1e-5, 5e-3)}, "dirichlet": {"xmin": 0.2}}
+    return rfem.Problem(domain=rfem.Box((0, 1e-3)), terms=[rfem.Diffusion(2e-9), term], **given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "elements", "message"),
+    [
+        (negative_conductivity(rfem.Box((0, 1), (0, 1))), 4, "is negative"),
+        (negative_conductivity(block((4, 2))), None, "is negative"),
+        (uptake_with_pole(), 64, "both sides"),
+    ],
+    ids=["box", "mesh", "pole"],
+)
+def test_a_false_solution_warns_in_its_row_of_a_compiled_sweep(problem, elements, message):
+    column = np.full(300, float(problem.parameters["a"].low))
+    column[[100, 200]] = problem.parameters["a"].high
+    with pytest.warns(rfem.RfemWarning) as caught:
+        rfem.solve_many(problem, {"a": column}, elements=elements, degree=2, progress=False)
+    assert any(re.search(f"(?s)2 of 300 cases have warnings.*{message}", str(each.message)) for each in caught)
+
+
 def test_a_hose_has_a_derivative_in_its_radius():
     """Its law has a branch that depends on the radius, and on the gradient, which jumps between the cells."""
 
@@ -294,6 +325,7 @@ def test_a_hose_has_a_derivative_in_its_radius():
     ("changes", "message"),
     [
         ({"outputs": {"s": rfem.Mean(lambda u, x, p: u.stress[3, 3])}}, "count from 0"),
+        ({"terms": [rfem.Energy(lambda u, x, p: (u.grad**2).sum() + u.grad[2, 2] ** 4, components=2)]}, "count from 0"),
         ({"terms": [rfem.Residual(lambda u, v, x, p: (50 + u) * v.value[0], components=2)]}, "write u.value"),
         ({"terms": [rfem.Elasticity(1.0, 0.3), rfem.Radiation(0.8, 300.0, on="xmax")]}, "one component alone"),
     ],
