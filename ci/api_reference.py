@@ -67,6 +67,8 @@ def entry(name, item):
     if name == "hookimpl":
         return "### `hookimpl`\n\nMarks a function as a plugin's hook; see [Writing plugins](plugins.md).\n"
     lines = [f"### `{name}{'' if name in NOT_CALLED else signature(item)}`\n", f"{inspect.cleandoc(item.__doc__)}\n"]
+    if name in PUBLIC_MEMBERS:
+        lines.append("Its members that are not named here are private, even if they have no underscore.\n")
     for member, value in members(name, item).items():
         attribute = isinstance(value, property | functools.cached_property)
         if not member.startswith("_") and (attribute or inspect.isroutine(value)):

@@ -124,7 +124,8 @@ def _point_of_negative_diffusion(equation: Equation, mesh: Mesh, case: Case) -> 
         diagonals = ops.stack([ops.add_at(row, owners, more) for row, more in zip(diagonals, means[d:])])
         centres = ops.stack([ops.add_at(row, owners, x - row[owners]) for row, x in zip(centres, means[:d])])
     is_negative = (diagonals < -MATRIX_SLACK * ops.absolute(diagonals).max(1, keepdims=True)).any(0)
-    return ops.where(is_negative.any(), ops.namespace(diagonals).asarray(centres)[:, is_negative.argmax()], np.nan)
+    xp = ops.namespace(diagonals)
+    return xp.where(is_negative.any(), xp.asarray(centres)[:, is_negative.argmax()], np.nan)
 
 
 def _diffusion_density(piece: Piece, mesh: Mesh, case: Case, cells: np.ndarray, rules: Sequence[LineRule]) -> Any:

@@ -25,6 +25,7 @@ from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import Place
 from rfem_core.solver.layout import Layout
+from rfem_core.solver.pattern import set_layout
 from rfem_core.util.errors import RfemError
 from rfem_core.util.memory import total_bytes
 
@@ -116,9 +117,8 @@ class Space(ABC, Generic[MeshKind]):
         x, constraints = self.node_positions(self.initial), unknowns.constraints
         affine = np.asarray(self.interpolant(np.vstack([np.ones(self.node_count), x])))
         frames = None if self.rollers is None else np.asarray(self.rollers.frames(self.initial))
-        unknowns.pattern.layout = Layout(
-            constraints.unknown_of, constraints.representatives, affine, hat_functions, frames
-        )
+        layout = Layout(constraints.unknown_of, constraints.representatives, affine, hat_functions, frames)
+        set_layout(unknowns.pattern, layout)
         return unknowns
 
     # Functions

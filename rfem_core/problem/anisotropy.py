@@ -32,18 +32,14 @@ class AnisotropicElasticity(ElasticTerm):
     region: Place = field(default=None, kw_only=True)
     strain: Coefficient | None = field(default=None, kw_only=True)
 
-    def matrix(self, x: Point, p: Case) -> Float[Array, "6 6"]:
-        """Return the stiffness at a point."""
-        return coefficient_value(self.stiffness, x, p, "The stiffness of AnisotropicElasticity", (6, 6))
-
-    def restraint(self, x: Point, p: Case) -> Restraint:
-        stiffness, strain = self.matrix(x, p), as_vector(self.free_strain(x, p))
+    def _restraint(self, x: Point, p: Case) -> Restraint:
+        stiffness, strain = stiffness_of(self, x, p), as_vector(self._free_strain(x, p))
         stiffness, completion = without_stress_across(stiffness) if self.plane == "stress" else (stiffness, np.eye(6))
         return Restraint(as_tensor(stiffness @ strain), as_tensor(strain - completion @ strain) / (2 - np.eye(3)))
 
     def blocks(self, x: Point, p: Case, m: int) -> Blocks:
         """Return C_iajb, as block (a, b) with entries (i, j)."""
-        stiffness = self.matrix(x, p)
+        stiffness = stiffness_of(self, x, p)
         if self.plane == "stress":
             stiffness, _ = without_stress_across(stiffness)
         return {
@@ -53,11 +49,16 @@ class AnisotropicElasticity(ElasticTerm):
         }
 
     def requirements(self, x: Point, p: Case, m: int) -> Requirements:
-        stiffness = self.matrix(x, p)
+        stiffness = stiffness_of(self, x, p)
         return {
             "the stiffness must be symmetric": is_symmetric(stiffness),
             "the stiffness must be positive definite": is_positive_definite((stiffness + stiffness.T) / 2),
         }
+
+
+def stiffness_of(term: AnisotropicElasticity, x: Point, p: Case) -> Float[Array, "6 6"]:
+    """Return the stiffness of a material at a point."""
+    return coefficient_value(term.stiffness, x, p, "The stiffness of AnisotropicElasticity", (6, 6))
 
 
 def without_stress_across(stiffness: Float[Array, "6 6"]) -> tuple[Float[Array, "6 6"], Float[Array, "6 6"]]:

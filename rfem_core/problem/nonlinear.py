@@ -28,19 +28,32 @@ STEFAN_BOLTZMANN = 5.670374419e-8  # W / (m^2 K^4)
 class NonlinearTerm(Term):
     """A term that adds the integral of sum_a flux(u)[a] . D_a v to the side of a(u, v).
 
-    Unless it is `general`, the flux is the derivative of an `energy`. It is `coercive` if that is convex.
+    Unless it is `general`, the flux is the derivative of an energy. It is `coercive` if that is convex.
     """
 
-    def energy(self, u: Jet, x: Point, p: Case) -> Array:
-        """Return the density of its energy. For a general term that is flux(u) . Du / 2, as it is for a linear one."""
-        return (self.flux(u, x, p) * u).sum() / 2
+    def _energy(self, u: Jet, x: Point, p: Case) -> Array:
+        return (self._flux(u, x, p) * u).sum() / 2
 
-    def flux(self, u: Jet, x: Point, p: Case) -> Jet:
-        return jax.grad(self.energy)(u, x, p)
+    def _flux(self, u: Jet, x: Point, p: Case) -> Jet:
+        return jax.grad(self._energy)(u, x, p)
 
-    def requirements_at(self, u: Jet, x: Point, p: Case) -> Requirements:
-        """Return what must hold at every point, keyed by the message for when it does not."""
+    def _requirements_at(self, u: Jet, x: Point, p: Case) -> Requirements:
         return {}
+
+
+def energy_of(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Array:
+    """Return the density of a term's energy. For a general term that is flux(u) . Du / 2, as it is for a linear one."""
+    return term._energy(u, x, p)
+
+
+def flux_of(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Jet:
+    """Return the factor on each D_a v in a term's integrand."""
+    return term._flux(u, x, p)
+
+
+def requirements_of(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Requirements:
+    """Return what must hold at every point, keyed by the message for when it does not."""
+    return term._requirements_at(u, x, p)
 
 
 @dataclass(eq=False, repr=False)
@@ -58,7 +71,7 @@ class Energy(Written, NonlinearTerm):
     def __post_init__(self) -> None:
         self._check(self.density)
 
-    def energy(self, u: Jet, x: Point, p: Case) -> Array:
+    def _energy(self, u: Jet, x: Point, p: Case) -> Array:
         function = as_field(u, self._normal)
         return coefficient_value(lambda x, p: self.density(function, x, p), x, p, "The density of Energy")
 
@@ -84,11 +97,11 @@ class Residual(Written, NonlinearTerm):
         functions = as_field(u, self._normal), as_field(jnp.asarray(v), self._normal)
         return coefficient_value(lambda x, p: self.form(*functions, x, p), x, p, "The Residual form")
 
-    def flux(self, u: Jet, x: Point, p: Case) -> Jet:
+    def _flux(self, u: Jet, x: Point, p: Case) -> Jet:
         return jax.grad(self._integrand)(jnp.zeros(u.shape), u, x, p)
 
-    def requirements_at(self, u: Jet, x: Point, p: Case) -> Requirements:
-        flux, v = self.flux(u, x, p), arbitrary_functions(x, u.shape[1])[0]
+    def _requirements_at(self, u: Jet, x: Point, p: Case) -> Requirements:
+        flux, v = self._flux(u, x, p), arbitrary_functions(x, u.shape[1])[0]
         mismatches = jnp.stack([self._integrand(test, u, x, p) - (flux * test).sum() for test in (v, -v)])
         message = "the form must be linear in v, so multiply each of its parts by v.value or by v.grad"
         return {message: ~(jnp.abs(mismatches).max() > LINEARITY * jnp.abs(flux).max())}
@@ -120,13 +133,13 @@ class Radiation(NonlinearTerm):
         emissivity = coefficient_value(self.emissivity, x, p, "The emissivity of Radiation")
         return emissivity, coefficient_value(self.ambient, x, p, "The ambient temperature of Radiation")
 
-    def energy(self, u: Jet, x: Point, p: Case) -> Array:
+    def _energy(self, u: Jet, x: Point, p: Case) -> Array:
         """Return an energy that is convex below zero too, where Newton's method may pass."""
         (emissivity, ambient), temperature = self._data(x, p), u[0, 0]
         emitted = (jnp.abs(temperature) ** 5 - ambient**5) / 5
         return emissivity * self.sigma * (emitted - ambient**4 * (temperature - ambient))
 
-    def requirements_at(self, u: Jet, x: Point, p: Case) -> Requirements:
+    def _requirements_at(self, u: Jet, x: Point, p: Case) -> Requirements:
         emissivity, ambient = self._data(x, p)
         return {
             "the emissivity must lie between 0 and 1": (emissivity >= 0) & (emissivity <= 1),

@@ -328,13 +328,18 @@ class ElasticTerm(Term):
             )
         return dimension
 
-    def free_strain(self, x: Point, p: Case) -> Float[Array, "3 3"]:
+    def _free_strain(self, x: Point, p: Case) -> Float[Array, "3 3"]:
         assert self.strain is not None
         strain = coefficient_value(self.strain, x, p, f"The `strain` of {self!r}", (), (3, 3))
         return (strain + strain.T) / 2 if strain.ndim else strain * np.eye(3)
 
-    def restraint(self, x: Point, p: Case) -> Restraint:
+    def _restraint(self, x: Point, p: Case) -> Restraint:
         raise NotImplementedError
+
+
+def restraint_of(term: ElasticTerm, x: Point, p: Case) -> Restraint:
+    """Return what the free strain of a material does to a body that cannot move."""
+    return term._restraint(x, p)
 
 
 @dataclass(eq=False, repr=False)
@@ -363,8 +368,8 @@ class Elasticity(ElasticTerm):
             return 2 * mu * poisson / (1 - poisson), mu
         return 2 * mu * poisson / (1 - 2 * poisson), mu
 
-    def restraint(self, x: Point, p: Case) -> Restraint:
-        (lame_lambda, mu), strain = self._lame(x, p), self.free_strain(x, p)
+    def _restraint(self, x: Point, p: Case) -> Restraint:
+        (lame_lambda, mu), strain = self._lame(x, p), self._free_strain(x, p)
         axes = np.array([1.0, 1.0, self.plane != "stress"])
         held = strain * np.outer(axes, axes)
         dilation = lame_lambda * held.trace()

@@ -64,7 +64,7 @@ class Backend:
         return 0.0
 
     def fits_in_memory(self, pattern: Pattern) -> bool:
-        """Return whether this machine has the memory for one solve."""
+        """Return whether there is memory for one solve. Override this for a solver that uses that of a GPU."""
         return self.bytes_needed(pattern) <= total_bytes()
 
     def for_pattern(self, pattern: Pattern) -> Self:

@@ -44,8 +44,8 @@ class Pattern:
 
     general = False
     load_count = 1
-    # Set by rfem's own elements. Without it, the unknowns count as the values of a scalar.
-    layout: Layout | None = None
+    # rfem's own elements call `set_layout`. Without it, the unknowns count as the values of a scalar.
+    _layout: Layout | None = None
 
     def __init__(
         self,
@@ -127,7 +127,7 @@ class Pattern:
 
         They are those of the mesh before any node has moved.
         """
-        return np.ones((self.size, 1)) if self.layout is None else self.layout.rigid_motions()
+        return np.ones((self.size, 1)) if self._layout is None else self._layout.rigid_motions()
 
     @property
     def coarse_space(self) -> CoarseSpace | None:
@@ -135,7 +135,7 @@ class Pattern:
 
         The columns of the sparse `prolongation` are the functions, and `unknowns` names the one at which each is 1.
         """
-        return None if self.layout is None else self.layout.coarse_space()
+        return None if self._layout is None else self._layout.coarse_space()
 
     def multiply(self, values: Float[Array, " k"], x: Float[Array, " n"]) -> Float[jax.Array, " n"]:
         """Return the product of the matrix and a vector, in JAX."""
@@ -186,11 +186,16 @@ def with_lower_triangle(upper: Pattern) -> Pattern:
     return pattern
 
 
+def set_layout(pattern: Pattern, layout: Layout) -> None:
+    """Tell a pattern what its unknowns stand for, from which its rigid motions and its coarse space follow."""
+    pattern._layout = layout
+
+
 def upper_triangle(general: Pattern) -> Pattern:
     """Return the symmetric pattern from which `with_lower_triangle` made this one."""
     count = (general.size + len(general.rows)) // 2
     upper = Pattern(general.rows[:count], general.cols[:count], general.points, general.nodes)
-    upper.layout, upper.load_count = general.layout, general.load_count
+    upper._layout, upper.load_count = general._layout, general.load_count
     return upper
 
 

@@ -17,7 +17,7 @@ from rfem_core.form.terms import CheckedTerm, Law, all_true
 from rfem_core.kernels.case import STATE, Case, Point
 from rfem_core.kernels.pointwise import Pointwise
 from rfem_core.mesh.reference.geometry import determinant
-from rfem_core.problem.nonlinear import Jet, NonlinearTerm, Radiation
+from rfem_core.problem.nonlinear import Jet, NonlinearTerm, Radiation, energy_of, flux_of, requirements_of
 from rfem_core.problem.terms import Coefficients, Loads, Requirements
 from rfem_core.util.errors import RfemError
 
@@ -43,7 +43,7 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
 
         return Pointwise(of_inputs, d * (1 + uses_normal), defaults, what, d)
 
-    plain = traced(lambda term, *arguments: term.flux(*arguments), term.on is not None)
+    plain = traced(flux_of, term.on is not None)
     uses_normal = plain.depends_on(slice(d, None))
     acting = [a for a in orders if not plain.is_always_zero[a].all()]
     is_finite_strain = term.on is None and m == d > 1 and _is_objective(plain, defaults)
@@ -64,17 +64,17 @@ def nonlinear_term(term: NonlinearTerm, setting: Setting) -> CheckedTerm:
         return u + NUDGE * example_jet(d, m) if is_nudged else u
 
     def flux(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Loads:
-        return {a: row for a, row in enumerate(term.flux(usable(u), x, p)) if a in acting}
+        return {a: row for a, row in enumerate(flux_of(term, usable(u), x, p)) if a in acting}
 
     def tangent(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Coefficients:
-        slopes = jax.jacfwd(term.flux)(usable(u, True), x, p)
+        slopes = jax.jacfwd(flux_of, 1)(term, usable(u, True), x, p)
         return Coefficients({(a, b): slopes[a, :, b] for a in acting for b in plain.field_orders.get(STATE, ())}, {})
 
     def requirements(term: NonlinearTerm, u: Jet, x: Point, p: Case) -> Requirements:
-        return {message: all_true(passed) for message, passed in term.requirements_at(u, x, p).items()}
+        return {message: all_true(passed) for message, passed in requirements_of(term, u, x, p).items()}
 
     fluxes, tangents = traced(flux, uses_normal), without_zeros(traced(tangent, uses_normal))
-    density = traced(lambda term, u, x, p: term.energy(usable(u), x, p), uses_normal)
+    density = traced(lambda term, u, x, p: energy_of(term, usable(u), x, p), uses_normal)
     weighted = revolved if is_revolved else lambda function: function
     coefficients = weighted(tangents)
     return CheckedTerm(
@@ -99,7 +99,7 @@ def _is_solid(term: NonlinearTerm, setting: Setting) -> bool:
     d = setting.dimension
     example = setting.defaults | {STATE: example_jet(d, d)}
     try:
-        return _is_objective(Pointwise(lambda x, p: term.flux(p[STATE], x, p), d, example, ""), example)
+        return _is_objective(Pointwise(lambda x, p: flux_of(term, p[STATE], x, p), d, example, ""), example)
     except RfemError:
         return False
 

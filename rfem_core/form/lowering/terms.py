@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from rfem_core.form.supports import conditions_on
 from rfem_core.form.terms import CheckedTerm, Factor, added_term, all_true
 from rfem_core.kernels.case import Case, Point
 from rfem_core.kernels.pointwise import Output, Pointwise
-from rfem_core.problem.anisotropy import AnisotropicElasticity, as_tensor
+from rfem_core.problem.anisotropy import AnisotropicElasticity, as_tensor, stiffness_of
 from rfem_core.problem.coefficients import SecondDerivative, Separable, coefficient_value, factor_value
 from rfem_core.problem.forms import WrittenForm, prove_linear
 from rfem_core.problem.terms import (
@@ -32,6 +33,7 @@ from rfem_core.problem.terms import (
     Source,
     Term,
     lame_constants,
+    restraint_of,
 )
 from rfem_core.util.errors import RfemError
 
@@ -69,10 +71,13 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
     unweighted = coefficients = Pointwise(lambda z, p: _coefficients(*placed(z), p, m), inputs, defaults, what, d)
     if term.general:
         unweighted = coefficients = without_zeros(coefficients)
-    stiffness = Pointwise(term.matrix, d, defaults, what) if isinstance(term, AnisotropicElasticity) else None
+    stiffness = restraint = None
+    if isinstance(term, AnisotropicElasticity):
+        stiffness = Pointwise(partial(stiffness_of, term), d, defaults, what)
+    if isinstance(term, ElasticTerm) and term.strain is not None:
+        restraint = Pointwise(partial(restraint_of, term), d, defaults, what)
     is_revolved = setting.is_axisymmetric and not isinstance(term, PointLoad)
     is_constant = not coefficients.depends_on(slice(d))
-    has_strain = isinstance(term, ElasticTerm) and term.strain is not None
     if is_revolved:
         if isinstance(term, ElasticTerm):
             unweighted = with_hoop_strain(unweighted, term.plane, stiffness)
@@ -110,7 +115,7 @@ def checked_term(term: Term, setting: Setting) -> CheckedTerm:
         norm=norm_coefficients(coefficients, term.on is not None) if term.general else None,
         is_mass=isinstance(term, Mass),
         stiffness=stiffness,
-        restraint=Pointwise(cast(ElasticTerm, term).restraint, d, defaults, what) if has_strain else None,
+        restraint=restraint,
         varies_by_fields_alone=is_constant and bool(coefficients.fields),
     )
 
