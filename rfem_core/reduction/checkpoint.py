@@ -11,9 +11,9 @@ import numpy as np
 from rfem_core.arrays.devices import is_writer
 from rfem_core.formats.archive import write_archive
 from rfem_core.reduction.full_order import FullOrder
-from rfem_core.reduction.offline.mesh_errors import Survey
+from rfem_core.reduction.offline.basis.snapshots import Snapshot
+from rfem_core.reduction.offline.mesh.errors import Survey
 from rfem_core.reduction.offline.request import Request
-from rfem_core.reduction.offline.snapshots import Snapshot
 from rfem_core.reduction.storage import full_order_contents
 from rfem_core.training.checkpoint import SECONDS_BETWEEN_SAVES, saved_run
 from rfem_core.training.identity import MATCH

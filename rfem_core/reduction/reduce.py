@@ -24,11 +24,11 @@ from rfem_core.outputs.values import Rules, rule_for_integrals
 from rfem_core.problem.problem import Problem, as_problem
 from rfem_core.reduction.checkpoint import ReductionCheckpoint
 from rfem_core.reduction.model import ReducedModel
-from rfem_core.reduction.offline.mesh_errors import Survey
+from rfem_core.reduction.offline.basis.snapshots import Interrupted, Snapshot, Snapshots
+from rfem_core.reduction.offline.mesh.errors import Survey
+from rfem_core.reduction.offline.mesh.spaces import KEPT_CASES, chosen_space
 from rfem_core.reduction.offline.request import Request, is_table, pool_of
 from rfem_core.reduction.offline.rounds import Round, Rounds
-from rfem_core.reduction.offline.snapshots import Interrupted, Snapshot, Snapshots
-from rfem_core.reduction.offline.spaces import KEPT_CASES, chosen_space
 from rfem_core.reduction.record import ReducedRecord, with_mesh_errors
 from rfem_core.reduction.storage import unknown_operations
 from rfem_core.reduction.support import support_of

@@ -22,19 +22,24 @@ from rfem_core.outputs.values import Rules
 from rfem_core.programs.program import Program
 from rfem_core.programs.running import BatchRunner
 from rfem_core.reduction.full_order import FullOrder, SourceOrder
-from rfem_core.reduction.offline.basis import distances, pod_basis
-from rfem_core.reduction.offline.family import Family
+from rfem_core.reduction.offline.basis.family import Family
+from rfem_core.reduction.offline.basis.pod import distances, pod_basis
+from rfem_core.reduction.offline.basis.snapshots import Snapshots
+from rfem_core.reduction.offline.hyper_reduction.interpolation import Interpolation
+from rfem_core.reduction.offline.hyper_reduction.points import Finder, finder_of
+from rfem_core.reduction.offline.hyper_reduction.projection import (
+    Functions,
+    functions_for,
+    point_load_program,
+    projections,
+)
+from rfem_core.reduction.offline.hyper_reduction.samples import DIRICHLET, LOAD, DataSamples, Group
 from rfem_core.reduction.offline.inputs import Inputs, ReducedField
-from rfem_core.reduction.offline.interpolation import Interpolation
-from rfem_core.reduction.offline.newton import NewtonFit
-from rfem_core.reduction.offline.online import Ingredients, Newton, Sizes, solutions_of
-from rfem_core.reduction.offline.points import Finder, finder_of
-from rfem_core.reduction.offline.projection import Functions, functions_for, point_load_program, projections
-from rfem_core.reduction.offline.quantities import Miss, Solutions, quantities_of
+from rfem_core.reduction.offline.program.newton import NewtonFit
+from rfem_core.reduction.offline.program.online import Ingredients, Newton, Sizes, solutions_of
+from rfem_core.reduction.offline.program.quantities import Miss, Solutions, quantities_of
+from rfem_core.reduction.offline.program.selection import Candidate, model_program, output_errors, smallest_model
 from rfem_core.reduction.offline.request import POOL_SIZE, Request
-from rfem_core.reduction.offline.samples import DIRICHLET, LOAD, DataSamples, Group
-from rfem_core.reduction.offline.selection import Candidate, model_program, output_errors, smallest_model
-from rfem_core.reduction.offline.snapshots import Snapshots
 from rfem_core.reduction.offline.tuning import ROUNDS
 from rfem_core.reduction.record import Layout
 from rfem_core.util.errors import SolverError

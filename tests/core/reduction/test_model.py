@@ -14,8 +14,8 @@ import pytest
 
 import rfem_core as rfem
 from rfem_core.cli.main import main
+from rfem_core.reduction.offline.basis.snapshots import Snapshots
 from rfem_core.reduction.offline.rounds import Rounds
-from rfem_core.reduction.offline.snapshots import Snapshots
 
 PROBLEM, EXACT = known.fin()
 CASE = {"m": 7.0, "q": 1.3}

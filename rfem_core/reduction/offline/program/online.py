@@ -17,11 +17,11 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.programs.affine import Affine
 from rfem_core.programs.builder import Builder
 from rfem_core.programs.program import Program
-from rfem_core.reduction.offline.interpolation import Interpolation
-from rfem_core.reduction.offline.projection import Functions
-from rfem_core.reduction.offline.quadrature import ReducedTerms, Samples
-from rfem_core.reduction.offline.quantities import Quantities
-from rfem_core.reduction.offline.samples import DIRICHLET, LOAD, NONLINEAR, Group
+from rfem_core.reduction.offline.hyper_reduction.interpolation import Interpolation
+from rfem_core.reduction.offline.hyper_reduction.projection import Functions
+from rfem_core.reduction.offline.hyper_reduction.quadrature import ReducedTerms, Samples
+from rfem_core.reduction.offline.hyper_reduction.samples import DIRICHLET, LOAD, NONLINEAR, Group
+from rfem_core.reduction.offline.program.quantities import Quantities
 
 MAX_STEP = 0.5  # of the solution: no step of Newton's method is longer
 LEAST_VARYING_SHARE = 1e-12  # of a squared norm: what is left once its constant part is taken off

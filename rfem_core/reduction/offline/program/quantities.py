@@ -28,10 +28,10 @@ from rfem_core.programs.affine import Affine
 from rfem_core.programs.builder import Builder
 from rfem_core.programs.program import Program
 from rfem_core.programs.running import BatchRunner
+from rfem_core.reduction.offline.hyper_reduction.interpolation import interpolation_of
+from rfem_core.reduction.offline.hyper_reduction.points import Finder
+from rfem_core.reduction.offline.hyper_reduction.samples import at_points, sampled_points
 from rfem_core.reduction.offline.inputs import Inputs
-from rfem_core.reduction.offline.interpolation import interpolation_of
-from rfem_core.reduction.offline.points import Finder
-from rfem_core.reduction.offline.samples import at_points, sampled_points
 
 INTEGRAND_SAMPLES = 1024
 FITTED_CASES = 768  # so many cases choose the points of an integral; all choose those of a maximum

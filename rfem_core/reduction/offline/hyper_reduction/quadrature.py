@@ -24,9 +24,9 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.kernels.case import STATE
 from rfem_core.outputs.sampling import Function
 from rfem_core.programs.program import Program
+from rfem_core.reduction.offline.hyper_reduction.projection import Functions, reaction_correction, reactions_of
+from rfem_core.reduction.offline.hyper_reduction.samples import at_points, sampled_points
 from rfem_core.reduction.offline.inputs import Inputs
-from rfem_core.reduction.offline.projection import Functions, reaction_correction, reactions_of
-from rfem_core.reduction.offline.samples import at_points, sampled_points
 
 CANDIDATES = 1500  # the points of each term from which some are chosen
 MAX_POINTS = 500

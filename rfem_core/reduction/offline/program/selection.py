@@ -18,9 +18,9 @@ from rfem_core.programs.affine import Affine
 from rfem_core.programs.dense import quadratic_form
 from rfem_core.programs.program import Program
 from rfem_core.programs.running import BatchRunner
-from rfem_core.reduction.offline.online import Ingredients, Sizes, solutions_of
+from rfem_core.reduction.offline.hyper_reduction.samples import DIRICHLET, Group
+from rfem_core.reduction.offline.program.online import Ingredients, Sizes, solutions_of
 from rfem_core.reduction.offline.request import Request
-from rfem_core.reduction.offline.samples import DIRICHLET, Group
 from rfem_core.reduction.record import Layout
 
 JUDGED_CASES = 384  # half are the first of the pool, and half those that lean most on the last basis functions

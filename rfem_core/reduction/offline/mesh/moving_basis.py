@@ -23,8 +23,8 @@ from rfem_core.kernels.case import Case, Key
 from rfem_core.mesh.base import Mesh
 from rfem_core.objectives.base import Measurement, Objective, usable_scale
 from rfem_core.reduction.full_order import FullOrder, is_tensor
-from rfem_core.reduction.offline.basis import pod_basis
-from rfem_core.reduction.offline.matrices import Unconstrained
+from rfem_core.reduction.offline.basis.matrices import Unconstrained
+from rfem_core.reduction.offline.basis.pod import pod_basis
 from rfem_core.reduction.offline.request import Request
 from rfem_core.solver.status import SOLVED
 from rfem_core.training.optimizer import default_optimizer

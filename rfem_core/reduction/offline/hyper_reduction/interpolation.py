@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import qr
 
 from rfem_core.arrays.types import TINY
-from rfem_core.reduction.offline.basis import decomposed_rows
+from rfem_core.reduction.offline.basis.pod import decomposed_rows
 
 CASES_PER_POINT = 2  # there are at least so many cases for each point, so that the fit holds for others
 

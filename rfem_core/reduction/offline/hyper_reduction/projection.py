@@ -21,10 +21,10 @@ from rfem_core.outputs.reactions import reaction, reaction_function
 from rfem_core.outputs.sampling import Function
 from rfem_core.programs.program import Program
 from rfem_core.reduction.full_order import FullOrder
+from rfem_core.reduction.offline.basis.matrices import Unconstrained
+from rfem_core.reduction.offline.hyper_reduction.points import Finder
+from rfem_core.reduction.offline.hyper_reduction.samples import LOAD, Group
 from rfem_core.reduction.offline.inputs import Inputs
-from rfem_core.reduction.offline.matrices import Unconstrained
-from rfem_core.reduction.offline.points import Finder
-from rfem_core.reduction.offline.samples import LOAD, Group
 
 
 class Functions(NamedTuple):

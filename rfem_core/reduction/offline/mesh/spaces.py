@@ -18,8 +18,8 @@ from rfem_core.form.weak_form import WeakForm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.box.merging import merged
 from rfem_core.reduction.full_order import FullOrder, is_tensor, on_fixed_mesh
-from rfem_core.reduction.offline.mesh_errors import Survey, surveyed
-from rfem_core.reduction.offline.moving_basis import trained_for_basis
+from rfem_core.reduction.offline.mesh.errors import Survey, surveyed
+from rfem_core.reduction.offline.mesh.moving_basis import trained_for_basis
 from rfem_core.reduction.offline.request import Request
 from rfem_core.training.model import Model, record_of
 from rfem_core.training.network import has_varying_split

@@ -18,10 +18,10 @@ from rfem_core.form.outputs import Kind
 from rfem_core.outputs.sampling import Function
 from rfem_core.outputs.values import Rules
 from rfem_core.problem.parameters import as_table
+from rfem_core.reduction.offline.basis.matrices import Unconstrained
+from rfem_core.reduction.offline.basis.snapshots import Snapshots
 from rfem_core.reduction.offline.inputs import Inputs
-from rfem_core.reduction.offline.matrices import Unconstrained
 from rfem_core.reduction.offline.request import Request
-from rfem_core.reduction.offline.snapshots import Snapshots
 
 CANCELLED_SHARE = 0.03  # a goal nearly cancels if it has less than this share of its median, beside the solution's norm
 MAX_IMPORTANCE = 1e4

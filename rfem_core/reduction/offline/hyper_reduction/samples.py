@@ -22,8 +22,8 @@ from rfem_core.form.terms import CheckedTerm
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
 from rfem_core.outputs.sampling import Function
+from rfem_core.reduction.offline.hyper_reduction.interpolation import Interpolation, interpolation_of
 from rfem_core.reduction.offline.inputs import Inputs
-from rfem_core.reduction.offline.interpolation import Interpolation, interpolation_of
 
 LOAD, DIRICHLET = "load", "Dirichlet data"
 NONLINEAR = "nonlinear terms"

@@ -14,14 +14,14 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.form.outputs import Kind
 from rfem_core.outputs.sampling import Function
 from rfem_core.programs.running import BatchRunner
-from rfem_core.reduction.offline.family import Family
-from rfem_core.reduction.offline.online import Ingredients, Newton, solutions_of
-from rfem_core.reduction.offline.projection import Functions
-from rfem_core.reduction.offline.quadrature import Candidates, reduced_terms
-from rfem_core.reduction.offline.quantities import LEAST_VALUE
+from rfem_core.reduction.offline.basis.family import Family
+from rfem_core.reduction.offline.basis.snapshots import Snapshot
+from rfem_core.reduction.offline.hyper_reduction.projection import Functions
+from rfem_core.reduction.offline.hyper_reduction.quadrature import Candidates, reduced_terms
+from rfem_core.reduction.offline.program.online import Ingredients, Newton, solutions_of
+from rfem_core.reduction.offline.program.quantities import LEAST_VALUE
+from rfem_core.reduction.offline.program.start import start_program
 from rfem_core.reduction.offline.request import Request
-from rfem_core.reduction.offline.snapshots import Snapshot
-from rfem_core.reduction.offline.start import start_program
 from rfem_core.reduction.offline.tuning import ROUNDS
 
 

@@ -1,0 +1,1 @@
+"""The snapshots of the full-order model, and the reduced basis that they give."""

@@ -1,0 +1,1 @@
+"""Chooses the full-order model: the space, and the mesh for each case."""

@@ -1,0 +1,1 @@
+"""Writes the program of the online stage, and chooses its size."""
