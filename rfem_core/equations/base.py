@@ -55,7 +55,7 @@ class Equation(ABC):
     # Whether the solution minimises its energy. It is then the best in its space, and no mesh makes it unstable.
     minimises_energy = False
 
-    sources: tuple[SourceEquation, ...] = ()  # those of its fields, which `equation_of` adds
+    sources: tuple[SourceEquation[Equation], ...] = ()  # those of its fields, which `equation_of` adds
 
     def __init__(self, space: Space, backend: Backend | None) -> None:
         self.space = space

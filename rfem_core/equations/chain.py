@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -17,15 +17,23 @@ from rfem_core.mesh.base import Mesh
 from rfem_core.mesh.names import written
 from rfem_core.util.errors import RfemError
 
-if TYPE_CHECKING:
-    from rfem_core.equations.base import Equation
+
+class Solved(Protocol):
+    """What a reader asks of the `Equation` of a field, whose module imports this one."""
+
+    space: Space
+
+    def initial_at(self, case: Case) -> Mesh: ...
 
 
-class SourceEquation(NamedTuple):
+AnyEquation = TypeVar("AnyEquation", bound=Solved)
+
+
+class SourceEquation(NamedTuple, Generic[AnyEquation]):
     """The equation of the field under `key`, which is read in the space `reader`."""
 
     key: Key
-    equation: Equation
+    equation: AnyEquation
     shares_mesh: bool
     reader: Space
 

@@ -51,7 +51,7 @@ def _equation_of(form: WeakForm, topology: Hashable, degree: int, backend: ByIde
     return equation
 
 
-def _source_of(reader: Equation, source: Source) -> SourceEquation:
+def _source_of(reader: Equation, source: Source) -> SourceEquation[Equation]:
     """Return the equation of a field. A box of its own gets about as many cells as the reader has."""
     mesh, form = reader.initial, source.form
     if not source.shares_mesh:

@@ -10,7 +10,7 @@ which takes one linear solve, in forward or in reverse mode. How u was found doe
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -25,11 +25,20 @@ from rfem_core.fem.quadrature import Rule
 from rfem_core.fem.unknowns import System, Unknowns
 from rfem_core.kernels.case import Case
 from rfem_core.mesh.base import Mesh
-
-if TYPE_CHECKING:
-    from rfem_core.equations.base import Equation
+from rfem_core.solver.linear import LinearSolver
 
 Coefficients = Float[Array, "m nodes"]
+
+
+class Equation(Protocol):
+    """What is needed of an equation. Its own module imports this one."""
+
+    solver: LinearSolver
+
+    @property
+    def unknowns(self) -> Unknowns: ...
+
+    def operator(self, mesh: Mesh, case: Case, rule: Rule) -> Operator: ...
 
 
 def tangent_system(operator: Operator, unknowns: Unknowns, u: Coefficients, load: Coefficients) -> System:

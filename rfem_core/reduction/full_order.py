@@ -69,7 +69,7 @@ class SourceOrder(FullOrder):
     """The full-order model of the problem that is a field of the `reader`'s. It has the record of that."""
 
     reader: FullOrder
-    source: SourceEquation
+    source: SourceEquation[Equation]
 
     @property
     def equation(self) -> Equation:

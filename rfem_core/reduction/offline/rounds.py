@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rfem_core.arrays.types import TINY
+from rfem_core.equations.base import Equation
 from rfem_core.equations.chain import SourceEquation
 from rfem_core.equations.cost import gradient_seconds
 from rfem_core.fem.integrands import cell_energies
@@ -146,7 +147,7 @@ class Rounds:
         inputs = Inputs(self._full, [self._reduced_field(source) for source in self._full.equation.sources])
         return Family(inputs, self._request, self._rules, self._snapshots)
 
-    def _reduced_field(self, source: SourceEquation) -> ReducedField:
+    def _reduced_field(self, source: SourceEquation[Equation]) -> ReducedField:
         """Reduce the problem of a field. If that misses its share of the error, so will the checks of this one."""
         full, request = SourceOrder(self._full.record, self._full, source), dataclasses.replace(self._request, goal=())
         snapshots = self._of_sources.setdefault(source.key, self._snapshots.for_source(full))
