@@ -45,23 +45,25 @@ def training():
 
 def sweep():
     keep_to_one_core()
-    from fin_peer import AffineFin, fin_mesh
+    from affine_peers import fin, fin_mesh, fin_roots
 
     import rfem_core as rfem
 
     parameters = rfem.get_problem("fin").parameters
     low, high = np.log([[own.low, own.high] for own in parameters.values()]).T
     cases = np.exp(np.random.default_rng(0).uniform(low, high, (CASES, len(low))))
-    exact = AffineFin(fin_mesh(0.25, 5), 6).roots(cases)
+    exact = fin_roots(fin(fin_mesh(0.25, 5), 6), cases)
 
     def worst(roots):
         return np.abs(roots / exact[: len(roots)] - 1).max()
 
     settings = []
     for maxh, levels, order in itertools.product((3, 1, 0.5), range(4), range(1, 6)):
-        peer = AffineFin(fin_mesh(maxh, levels), order)
-        spent = seconds(partial(peer.roots, cases[:10]), budget=0)[0]
-        settings.append((spent, worst(peer.roots(cases[:40])), f"order {order}, maxh {maxh}, {levels} levels", peer))
+        peer = fin(fin_mesh(maxh, levels), order)
+        spent = seconds(partial(fin_roots, peer, cases[:10]), budget=0)[0]
+        settings.append(
+            (spent, worst(fin_roots(peer, cases[:40])), f"order {order}, maxh {maxh}, {levels} levels", peer)
+        )
     settings.sort(key=lambda setting: setting[0])
 
     def trained(goal):
@@ -75,11 +77,11 @@ def sweep():
         return model.solve_many(dict(zip(parameters, cases.T))).outputs["root"]
 
     def rows(goal):
-        good = (own[2:] for own in settings if own[1] <= goal and worst(own[3].roots(cases)) <= goal)
+        good = (own[2:] for own in settings if own[1] <= goal and worst(fin_roots(own[3], cases)) <= goal)
         finalists = list(itertools.islice(good, FINALISTS))
-        label, peer = finalists[np.argmin(seconds(*(partial(peer.roots, cases[:40]) for _, peer in finalists)))]
+        label, peer = finalists[np.argmin(seconds(*(partial(fin_roots, peer, cases[:40]) for _, peer in finalists)))]
         model = trained(goal)
-        runs = [partial(peer.roots, cases), partial(ours, model)]
+        runs = [partial(fin_roots, peer, cases), partial(ours, model)]
         times = np.array(seconds(*runs, least=7)) / CASES
         methods = [
             (f"NGSolve: {label}", peer.dofs),

@@ -9,8 +9,8 @@ from functools import partial
 
 import ngsolve
 import numpy as np
+from affine_peers import ReducedBasis, lshape
 from lshape_energies import lshape_mesh
-from lshape_peers import Affine, ReducedBasis
 from timing import duration, keep_to_one_core, seconds, table
 
 import rfem_core as rfem
@@ -30,7 +30,7 @@ def mean_error(energies, every=1):
 
 
 def sweep(solver, every=1):
-    return [solver.energy(*pair) for pair in SIGMAS[::every]]
+    return solver.energies(SIGMAS[::every])
 
 
 def their_settings():
@@ -41,7 +41,7 @@ def their_settings():
             continue
         mesh = lshape_mesh(maxh, levels, 0.25, corners)
         for order, condense in itertools.product(range(3, 8), (False, True)):
-            solver = Affine(mesh, order, condense)
+            solver = lshape(mesh, order, condense)
             error, spent = (
                 mean_error(sweep(solver, 23), 23),
                 seconds(partial(sweep, solver, 100), budget=0, least=2)[0],
@@ -54,10 +54,10 @@ def their_settings():
 
 def reduced_basis(goal):
     """The smallest that meets the goal, and the seconds to make it from nothing."""
-    for size in range(2, len(SNAPSHOTS)):
-        started = time.perf_counter()
-        basis = ReducedBasis(Affine(lshape_mesh(0.25, 10, 0.25, False), 7, True), SNAPSHOTS, size)
-        spent = time.perf_counter() - started
+    started = time.perf_counter()
+    largest = ReducedBasis(lshape(lshape_mesh(0.25, 10, 0.25, False), 7), SNAPSHOTS)
+    spent = time.perf_counter() - started
+    for basis in map(largest.first, range(2, len(SNAPSHOTS))):
         if mean_error(basis.energies(SIGMAS)) <= goal:
             return basis, spent
     raise AssertionError(f"No reduced basis meets {goal}")

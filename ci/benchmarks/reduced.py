@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+import affine_peers  # noqa: E402
 import jax  # noqa: E402
-import lshape_peers  # noqa: E402
 import modes  # noqa: E402
 import numpy as np  # noqa: E402
 import parts  # noqa: E402
@@ -27,6 +27,7 @@ from timing import duration, keep_to_one_core, peak_megabytes, seconds, table  #
 import rfem_core as rfem  # noqa: E402
 
 ROWS = 20_000  # in a timed call of a reduced model
+SNAPSHOTS = 200  # of a basis by hand
 JUDGED = 96  # cases on which the errors are measured, and the peers are timed
 
 
@@ -110,31 +111,59 @@ class Study:
             )
 
 
-def energy_errors(study):
-    exact = np.asarray(jax.lax.map(study.model.problem.exact_energy, study.cases))
+def energy_errors(exact):
     return lambda energies: np.sqrt(np.abs(1 - np.asarray(energies) / exact[: len(energies)])).max()
 
 
-def lshape():
+def exact_energies(study):
+    return np.asarray(jax.lax.map(study.model.problem.exact_energy, study.cases))
+
+
+def with_bases(study, truth, worst):
+    """Add the smallest basis by hand, from NGSolve's `truth`, whose `worst` error meets the tolerance."""
     from pymor.basic import LincombOperator, NumpyMatrixOperator, ProjectionParameterFunctional, StationaryModel
     from pymor.core.logger import set_log_levels
 
-    study = Study("lshape", 1e-2)
-    worst, snapshots = energy_errors(study), list(itertools.product(np.logspace(-1, 1, 6), repeat=2))
-    truth = lshape_peers.Affine(lshape_mesh(0.25, 10, 0.25, False), 7, True)
-    bases = (lshape_peers.ReducedBasis(truth, snapshots, size) for size in itertools.count(2))
+    snapshots = np.column_stack(list(random_cases(study.model.parameters, SNAPSHOTS, seed=2).values()))
+    bases = map(affine_peers.ReducedBasis(truth, snapshots).first, range(2, SNAPSHOTS))
     basis = next(basis for basis in bases if worst(basis.energies(study.rows)) <= study.tolerance)
     set_log_levels({"pymor": "ERROR"})
-    weights = [1.0, *(ProjectionParameterFunctional("sigma", 2, i) for i in range(2))]
+    count = len(basis.parts) - 1
+    weights = [1.0, *(ProjectionParameterFunctional("p", count, i) for i in range(count))]
     operator = LincombOperator(list(map(NumpyMatrixOperator, basis.parts)), weights)
     model = StationaryModel(operator, NumpyMatrixOperator(basis.load[:, None]))
     error, many = worst(basis.energies(study.rows)), np.column_stack(list(study.many.values()))
     study.error = worst(study.sweep.energy)
     study.peers += [
         (f"NumPy, a basis of {len(basis.load)} by hand", partial(basis.energies, many), ROWS, error),
-        ("pyMOR, with that basis", lambda: [model.solve({"sigma": row}) for row in study.rows], JUDGED, error),
+        ("pyMOR, with that basis", lambda: [model.solve({"p": row}) for row in study.rows], JUDGED, error),
     ]
     return study
+
+
+def lshape():
+    study, truth = Study("lshape", 1e-2), affine_peers.lshape(lshape_mesh(0.25, 10, 0.25, False), 7)
+    return with_bases(study, truth, energy_errors(exact_energies(study)))
+
+
+def fin():
+    """The goal is a multiple of the energy."""
+    study, truth = Study("fin", 1e-3, "root"), affine_peers.fin(affine_peers.fin_mesh(0.25, 5), 6)
+    exact = truth.energies(study.rows)
+    with_bases(study, truth, lambda energies: np.abs(energies / exact - 1).max())
+    study.error = np.abs(study.sweep.outputs["root"] / affine_peers.fin_roots(truth, study.rows) - 1).max()
+    return study
+
+
+def narrower_thermal_block():
+    """With the built-in ranges, no mesh in float64 gives 1e-2 at a checkerboard of 0.1 and 10."""
+    problem, narrower = rfem.get_problem("thermal-block"), rfem.Parameter(0.3, 3, default=1, scale="log")
+    return problem.replace(parameters=dict.fromkeys(problem.parameters, narrower))
+
+
+def thermal_block():
+    study, truth = Study(narrower_thermal_block(), 1e-2), affine_peers.thermal_block(0.25, 14, 7)
+    return with_bases(study, truth, energy_errors(truth.energies(study.rows)))
 
 
 def deformed(study, peer, name):
@@ -169,7 +198,7 @@ def shaft():
 
 def spot():
     study, trained = Study("spot", 1e-2), rfem.train("spot", 11, degree=3, progress=False)
-    worst, cases = energy_errors(study), {name: column[:512] for name, column in study.many.items()}
+    worst, cases = energy_errors(exact_energies(study)), {name: column[:512] for name, column in study.many.items()}
     study.error = worst([study.model.solve(dict(zip(study.cases, row))).energy for row in study.rows])
     error = worst(trained.solve_many(study.cases).energy)
     study.peers.append(("`train`, 11 × 11 cells of degree 3", partial(trained.solve_many, cases), 512, error))
@@ -185,33 +214,18 @@ def three_modes():
     return study
 
 
-def with_full_solve(study):
-    result = study.model.evaluate()
-    flagged = {name: [1.001 * parameter.high] for name, parameter in study.model.parameters.items()}
-    study.peers.append(
-        (f"its own mesh, {result['dofs']:,} unknowns", partial(study.model.solve_many, flagged), 1, None)
-    )
-    return study
-
-
-def fin():
-    return with_full_solve(Study("fin", 1e-3, "root"))
-
-
-def thermal_block():
-    """With the built-in ranges, no mesh in float64 gives 1e-2 at a checkerboard of 0.1 and 10."""
-    problem, narrower = rfem.get_problem("thermal-block"), rfem.Parameter(0.3, 3, default=1, scale="log")
-    return with_full_solve(Study(problem.replace(parameters=dict.fromkeys(problem.parameters, narrower)), 1e-2))
-
-
 def bracket():
     with tempfile.TemporaryDirectory() as folder:
         mesh = rfem.read_mesh(parts.mesh_bracket(f"{folder}/bracket.msh", 8))
-    return with_full_solve(Study(parts.varied_bracket(mesh), 2e-2, "peak"))
+    study = Study(parts.varied_bracket(mesh), 2e-2, "peak")
+    outside = {name: [1.001 * parameter.high] for name, parameter in study.model.parameters.items()}
+    label = f"one full solve, {study.model.evaluate()['dofs']:,} unknowns"
+    study.peers.append((label, partial(study.model.solve_many, outside), 1, None))
+    return study
 
 
 FAMILIES = {
-    each.__name__: each for each in (lshape, fin, hole, chip_6, spot, shaft, three_modes, bracket, thermal_block)
+    each.__name__: each for each in (lshape, fin, thermal_block, hole, chip_6, spot, shaft, three_modes, bracket)
 }
 
 if __name__ == "__main__":
