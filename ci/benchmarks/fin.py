@@ -24,7 +24,7 @@ TRAINING = "".join(line for line in SOURCE.splitlines(True) if "outputs=" not in
 )
 CASES = 400
 # For each worst error, the elements and the degrees of rfem to try, cheapest first.
-OURS = {1e-2: [((4, 12), 2), ((5, 14), 2), ((4, 12), 3)], 1e-3: [((5, 16), 3), ((6, 20), 3), ((6, 20), 4)]}
+OURS = {1e-2: [((4, 12), 2), ((5, 14), 2), ((4, 12), 3)], 1e-3: [((6, 20), 3), ((7, 22), 3), ((6, 20), 4)]}
 FINALISTS = 6
 
 

@@ -171,8 +171,9 @@ class Rounds:
         pool, degree = self._request.pool, self._full.equation.degree
         count = min(ROUNDS.sampled_cases_per_entry * pool.shape[1], ROUNDS.max_sampled_cases)
         values, energies = BatchRunner(self._samples.program)(self._family.table[:count]).T, 0.0
-        for row in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
+        for row in np.flatnonzero(~np.isfinite(values.sum(1)))[:1]:
             self._snapshots.of([row])  # which raises with the cause
+            values = np.nan_to_num(values)
         for row in range(ROUNDS.weighing_cases):
             space, mesh, case, u = self._family.solution(row)
             by_cell = np.abs(cell_energies(space, mesh, case, np.asarray(u), Rule(degree + 1).points()))
@@ -180,7 +181,7 @@ class Rounds:
         return {
             group: self._samples.interpolation(
                 group,
-                np.nan_to_num(values),
+                values,
                 np.asarray(energies),
                 self._tolerance(
                     ROUNDS.data_share * ROUNDS.dirichlet_share ** (group == DIRICHLET), self._data_tolerance

@@ -44,7 +44,7 @@ def interpolation_of(
 ) -> Interpolation:
     """Choose enough points that the samples of each case, times their importance, are met to a relative tolerance."""
     weighted = samples * importance
-    sizes = np.linalg.norm(weighted, axis=1)
+    sizes = np.sqrt(np.einsum("cs,cs->c", weighted, weighted))  # `norm` would copy what may be gigabytes
     sizes = np.where(sizes > TINY, sizes, 1.0)
     weighted /= sizes[:, None]
     decomposition = decomposed_rows(weighted, tolerance)

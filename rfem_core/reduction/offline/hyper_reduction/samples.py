@@ -126,7 +126,8 @@ def _importance(family: _Family, samples: Float[np.ndarray, "cases samples"], en
 
     A relative error e in a coefficient adds e^2 times the energy where it acts. A load or Dirichlet datum counts whole.
     """
-    sizes = np.linalg.norm(samples.reshape(len(samples), *family.values), axis=1)
+    by_point = samples.reshape(len(samples), *family.values)
+    sizes = np.sqrt(np.einsum("cep,cep->cp", by_point, by_point))
     if not isinstance(family.group, Part):
         return np.full(samples.shape[1], 1 / (np.linalg.norm(sizes) + TINY) * sizes.any())
     typical = np.exp(np.log(np.maximum(sizes, LEAST_SIZE * sizes.max(0)) + TINY).mean(0))
