@@ -32,6 +32,7 @@ accuracy: $(VENV)/.has-bench
 	$(BIN)/python ci/benchmarks/moving.py
 	$(BIN)/python ci/benchmarks/heuristics.py
 	$(BIN)/python ci/benchmarks/estimates.py
+	$(BIN)/python ci/benchmarks/reduced_errors.py
 
 benchmark: $(VENV)/.has-bench
 	for name in first_answer against_release reduced training_speed waits ngsolve_speed refinement goals fin shapes layers modes nonlinear solids unstructured_speed mesh_files backends processes; do \

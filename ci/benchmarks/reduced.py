@@ -15,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import affine_peers  # noqa: E402
 import jax  # noqa: E402
 import modes  # noqa: E402
+import nonlinear_parts  # noqa: E402
 import numpy as np  # noqa: E402
 import parts  # noqa: E402
 import shape_peers  # noqa: E402
@@ -214,6 +215,28 @@ def three_modes():
     return study
 
 
+def nonlinear(problem, elements):
+    """The peer is a compiled sweep on the snapshots' mesh. So many `elements` of degree 5 give the true outputs."""
+    study = Study(problem, 1e-3, list(problem.outputs))
+    exact, own = rfem.solve_many(problem, study.cases, elements=elements, degree=5).outputs, study.model.solve()
+    cases = {name: column[:1024] for name, column in study.many.items()}
+    in_full = partial(rfem.solve_many, problem, cases, mesh=own.mesh, degree=own.degree, progress=False)
+    study.error, error = (
+        max(np.abs(sweep.outputs[name][:JUDGED] / exact[name] - 1).max() for name in exact)
+        for sweep in (study.sweep, in_full())
+    )
+    study.peers.append((f"`rfem.solve_many`, {own.dofs:,} unknowns", in_full, 1024, error))
+    return study
+
+
+def grepl():
+    return nonlinear(nonlinear_parts.grepl(), 12)
+
+
+def radiator():
+    return nonlinear(nonlinear_parts.radiator(), (24, 3))
+
+
 def bracket():
     with tempfile.TemporaryDirectory() as folder:
         mesh = rfem.read_mesh(parts.mesh_bracket(f"{folder}/bracket.msh", 8))
@@ -225,7 +248,8 @@ def bracket():
 
 
 FAMILIES = {
-    each.__name__: each for each in (lshape, fin, thermal_block, hole, chip_6, spot, shaft, three_modes, bracket)
+    each.__name__: each
+    for each in (lshape, fin, thermal_block, hole, chip_6, spot, shaft, three_modes, grepl, radiator, bracket)
 }
 
 if __name__ == "__main__":

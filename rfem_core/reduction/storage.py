@@ -31,7 +31,7 @@ def require_plain_data(record: ReducedRecord, action: str) -> None:
 def unknown_operations(calls: list[str]) -> str:
     return (
         f"Only JAX can run {', and '.join(calls)}. Write that with arithmetic, jnp.where, jnp.interp, look-ups in "
-        "arrays and loops of a fixed length."
+        "arrays and loops of a fixed length. For a 3 x 3 jnp.linalg.det(F), write F[0] @ jnp.cross(F[1], F[2])."
     )
 
 
