@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from rfem_core.arrays import ops
-from rfem_core.arrays.types import Array
+from rfem_core.arrays.types import TINY, Array
 from rfem_core.equations.base import Equation
 from rfem_core.equations.state import State
 from rfem_core.fem.adaptive import apply_rule
@@ -32,12 +32,12 @@ MAX_LOST_SHARE = 0.25  # of the range of a field: what its interpolation may los
 
 
 class _Findings(NamedTuple):
-    """The faults of one problem of a chain. A place or a value is NaN if there is no such fault."""
+    """The faults of one problem of a chain."""
 
     is_saddle: Array
     has_loose_component: Array
-    negative_at: Float[Array, " d"]  # a point where the diffusion is negative
-    poles: dict[str, Array]  # by the label of a term, a value of u at which its flux is infinite
+    is_negative: Bool[Array, " cells"]  # whether the diffusion is
+    poles: dict[CheckedTerm, Array]  # a value of u at which the flux of each term is infinite, or NaN
 
 
 def _findings(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> _Findings:
@@ -45,16 +45,16 @@ def _findings(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: Sta
     return _Findings(
         ~equation.is_minimum(mesh, case, rule, state.u),
         _has_loose_component(equation, mesh, case, rule, state),
-        _point_of_negative_diffusion(equation, mesh, case),
-        {term.label: _pole_among_values(equation, term, mesh, case, state) for term in terms},
+        _has_negative_diffusion(equation, mesh, case),
+        {term: _pole_among_values(equation, term, mesh, case, state) for term in terms},
     )
 
 
 def is_plausible(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> Array:
     """Return whether `plausibility_warnings` has nothing to say of the solution itself, in a compiled program."""
     found = _findings(equation, mesh, case, rule, state)
-    are_absent = [ops.namespace(each).isnan(each).all() for each in (found.negative_at, *found.poles.values())]
-    return all_true([~found.is_saddle, ~found.has_loose_component, *are_absent])
+    are_absent = [ops.namespace(pole).isnan(pole) for pole in found.poles.values()]
+    return all_true([~found.is_saddle, ~found.has_loose_component, ~found.is_negative.any(), *are_absent])
 
 
 def plausibility_warnings(equation: Equation, mesh: Mesh, case: Case, rule: Rule, state: State) -> Iterator[str]:
@@ -71,17 +71,17 @@ def plausibility_warnings(equation: Equation, mesh: Mesh, case: Case, rule: Rule
             "nothing holds it in place any more, so there may be no steady state. Add a support: a Dirichlet "
             "condition, or a Robin term."
         )
-    if not np.isnan(found.negative_at).all():
+    if found.is_negative.any():
+        point = np.asarray(mesh.centres())[found.is_negative.argmax()]
         yield (
-            f"The solution of {label} is probably false: at x = {written(np.asarray(found.negative_at))}, its "
-            "conductivity or stiffness is negative. Check the range in which the law holds, and its sign: "
-            "k(u) * u.grad @ v.grad enters with a plus."
+            f"The solution of {label} is probably false: at x = {written(point)}, its conductivity or stiffness is "
+            "negative. Check the range in which the law holds, and its sign: k(u) * u.grad @ v.grad enters with a plus."
         )
     for term, pole in found.poles.items():
         if not np.isnan(pole):
             yield (
                 f"The solution of {label} is probably false: it takes values on both sides of u = {pole:.3g}, where "
-                f"{term} divides by zero. Keep that divisor away from zero, as K + abs(u) does for K + u, or "
+                f"{term.label} divides by zero. Keep that divisor away from zero, as K + abs(u) does for K + u, or "
                 "start elsewhere with `initial`."
             )
     for source, solved in zip(equation.sources, state.sources):
@@ -110,31 +110,26 @@ def _has_loose_component(equation: Equation, mesh: Mesh, case: Case, rule: Rule,
     return is_loose
 
 
-def _point_of_negative_diffusion(equation: Equation, mesh: Mesh, case: Case) -> Float[Array, " d"]:
-    """Return a point in a cell where a `Residual` makes the mean of a diagonal entry of the diffusion negative."""
+def _has_negative_diffusion(equation: Equation, mesh: Mesh, case: Case) -> Bool[Array, " cells"]:
+    """Return in which cells a `Residual` makes the mean of a diagonal entry of the diffusion negative."""
     form, d = equation.form, equation.form.dimension
     if not any(term.law is not None and term.norm is not None for term in form.terms):
-        return np.full(d, np.nan)
+        return np.zeros(mesh.cell_count, bool)
     diagonals: Array = np.zeros((d * form.components, mesh.cell_count))
-    centres: Array = np.zeros((d, mesh.cell_count))
     for piece in (piece for piece in equation.space.pieces if piece.dimension == d):
-        cells = piece.possible_cells
-        integrals = apply_rule(partial(_diffusion_density, piece, mesh, case), cells, [gauss(2).for_all_cells()] * d)
-        means, owners = integrals[1:] / integrals[0], piece.mesh_cells(cells)
-        diagonals = ops.stack([ops.add_at(row, owners, more) for row, more in zip(diagonals, means[d:])])
-        centres = ops.stack([ops.add_at(row, owners, x - row[owners]) for row, x in zip(centres, means[:d])])
-    is_negative = (diagonals < -MATRIX_SLACK * ops.absolute(diagonals).max(1, keepdims=True)).any(0)
-    xp = ops.namespace(diagonals)
-    return xp.where(is_negative.any(), xp.asarray(centres)[:, is_negative.argmax()], np.nan)
+        cells, rules = piece.possible_cells, [gauss(2).for_all_cells()] * d
+        volumes, *integrals = apply_rule(partial(_diffusion_density, piece, mesh, case), cells, rules)
+        means = [integral / (volumes + TINY) for integral in integrals]
+        diagonals = ops.stack([ops.add_at(row, piece.mesh_cells(cells), mean) for row, mean in zip(diagonals, means)])
+    return ops.namespace(diagonals).any(diagonals < -MATRIX_SLACK * ops.absolute(diagonals).max(1, keepdims=True), 0)
 
 
 def _diffusion_density(piece: Piece, mesh: Mesh, case: Case, cells: np.ndarray, rules: Sequence[LineRule]) -> Any:
-    """Return the densities of 1, of x, and of each diagonal entry of the diffusion."""
+    """Return the densities of 1, and of each diagonal entry of the diffusion."""
     form, patch = piece.form, piece.cell_patch(mesh, cells, rules)
     blocks, zeros = coefficients_at(form, piece.terms, patch, case, Part.FORM).blocks, np.zeros((form.components,) * 2)
     diagonal = [blocks.get((a, a), zeros)[i, i] for a in range(1, 1 + form.dimension) for i in range(form.components)]
-    rows = [patch.weights * row for row in (1.0, *patch.points, *diagonal)]
-    return ops.stack(rows).reshape(len(rows), -1, len(cells))
+    return ops.stack([patch.weights * row for row in (1.0, *diagonal)]).reshape(1 + len(diagonal), -1, len(cells))
 
 
 def _may_have_pole(equation: Equation, term: CheckedTerm) -> bool:

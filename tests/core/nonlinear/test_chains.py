@@ -129,6 +129,9 @@ def test_a_feature_of_a_field_between_the_nodes_warns():
     source = rfem.Problem(domain=rfem.Box((0, 0.3, 0.31, 0.32, 0.33, 1)), terms=spot)
     with pytest.warns(rfem.RfemWarning, match="too coarse for the field 'T'"):
         rfem.solve(reader(source), 2, degree=2)
+    family = reader(source, parameters={"a": rfem.Parameter(1, 2)})
+    with pytest.warns(rfem.RfemWarning, match="too coarse for the field 'T'"):
+        rfem.solve_many(family, {"a": np.linspace(1, 2, 300)}, elements=2, degree=2, progress=False)
 
 
 @pytest.mark.slow

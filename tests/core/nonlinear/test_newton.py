@@ -277,14 +277,15 @@ def negative_conductivity(domain):
 def uptake_with_pole():
     term = rfem.Residual(lambda u, v, x, p: p["a"] * u.value / (1e-3 + u.value) * v.value)
     given = {"parameters": {"a": rfem.Parameter(1e-5, 5e-3)}, "dirichlet": {"xmin": 0.2}}
-    return rfem.Problem(domain=rfem.Box((0, 1e-3)), terms=[rfem.Diffusion(2e-9), term], **given)
+    harmless = rfem.Residual(lambda u, v, x, p: 1e-9 * u.value / (1 + u.value**2) * v.value)
+    return rfem.Problem(domain=rfem.Box((0, 1e-3)), terms=[rfem.Diffusion(2e-9), term, harmless], **given)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "elements", "message"),
     [
-        (negative_conductivity(rfem.Box((0, 1), (0, 1))), 4, "is negative"),
+        (negative_conductivity(rfem.Box((0, 1), (0, 1), holes=[{"x": (0.5, 1), "y": (0, 0.5)}])), 4, "is negative"),
         (negative_conductivity(block((4, 2))), None, "is negative"),
         (uptake_with_pole(), 64, "both sides"),
     ],
