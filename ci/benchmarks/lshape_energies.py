@@ -8,6 +8,7 @@ from pathlib import Path
 
 import ngsolve as ng
 import numpy as np
+from affine_peers import lshape
 from netgen.geom2d import SplineGeometry
 
 # With these, the polynomial through the table gives the energy to about 1e-9.
@@ -38,37 +39,10 @@ def lshape_mesh(maxh: float, levels: int, factor: float, every_corner: bool) -> 
     return mesh
 
 
-class Solver:
-    """Assembles, factorises and solves for each pair of conductivities."""
-
-    def __init__(self, mesh: ng.Mesh, order: int, condense: bool = False) -> None:
-        self.space = ng.H1(mesh, order=order, dirichlet="wall")
-        self.condense = condense
-        u, v = self.space.TnT()
-        self.sigma1 = ng.Parameter(1.0)
-        self.sigma2 = ng.Parameter(1.0)
-        k = ng.CoefficientFunction([self.sigma1, 1.0, self.sigma2])
-        self.stiffness = ng.BilinearForm(k * ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True, condense=condense)
-        self.load = ng.LinearForm(v * ng.dx).Assemble().vec
-        self.u = self.load.CreateVector()
-
-    def energy(self, sigma1: float, sigma2: float) -> float:
-        """Return J = -l(u) / 2, where a(u, v) = l(v) for all v."""
-        self.sigma1.Set(sigma1)
-        self.sigma2.Set(sigma2)
-        a = self.stiffness.Assemble()
-        inverse = a.mat.Inverse(self.space.FreeDofs(self.condense), inverse="sparsecholesky")
-        if self.condense:
-            self.u.data = inverse * (self.load + a.harmonic_extension_trans * self.load)
-            self.u.data += a.harmonic_extension * self.u + a.inner_solve * self.load
-        else:
-            self.u.data = inverse * self.load
-        return -ng.InnerProduct(self.load, self.u) / 2
-
-
 def main() -> None:
     mesh = lshape_mesh(MAX_CELL_SIZE, REFINEMENT_LEVELS, REFINEMENT_FACTOR, every_corner=True)
-    energy = functools.cache(Solver(mesh, ORDER, condense=True).energy)
+    solver = lshape(mesh, ORDER)
+    energy = functools.cache(lambda *sigmas: solver.energies(np.array([sigmas]))[0])
     angles = np.pi * np.arange(CHEBYSHEV_POINTS) / (CHEBYSHEV_POINTS - 1)
     sigmas = (10 ** -np.cos(angles)).tolist()
     lines = ["sigma1,sigma2,energy"]
