@@ -16,6 +16,7 @@ from rfem_core.equations.state import State
 from rfem_core.fem.adaptive import apply_rule
 from rfem_core.fem.bilinear import Part, coefficients_at
 from rfem_core.fem.fields import FieldFunction
+from rfem_core.fem.integrands import weighted
 from rfem_core.fem.pieces import Piece
 from rfem_core.fem.quadrature import LineRule, Rule, gauss
 from rfem_core.form.terms import CheckedTerm, all_true
@@ -121,7 +122,9 @@ def _has_negative_diffusion(equation: Equation, mesh: Mesh, case: Case) -> Bool[
         volumes, *integrals = apply_rule(partial(_diffusion_density, piece, mesh, case), cells, rules)
         means = [integral / (volumes + TINY) for integral in integrals]
         diagonals = ops.stack([ops.add_at(row, piece.mesh_cells(cells), mean) for row, mean in zip(diagonals, means)])
-    return ops.namespace(diagonals).any(diagonals < -MATRIX_SLACK * ops.absolute(diagonals).max(1, keepdims=True), 0)
+    by_axis = diagonals.reshape(d, form.components, -1)
+    scales = ops.absolute(by_axis).max((0, 2), keepdims=True)  # of each component
+    return ops.namespace(by_axis).any(by_axis < -MATRIX_SLACK * scales, (0, 1))
 
 
 def _diffusion_density(piece: Piece, mesh: Mesh, case: Case, cells: np.ndarray, rules: Sequence[LineRule]) -> Any:
@@ -129,7 +132,7 @@ def _diffusion_density(piece: Piece, mesh: Mesh, case: Case, cells: np.ndarray, 
     form, patch = piece.form, piece.cell_patch(mesh, cells, rules)
     blocks, zeros = coefficients_at(form, piece.terms, patch, case, Part.FORM).blocks, np.zeros((form.components,) * 2)
     diagonal = [blocks.get((a, a), zeros)[i, i] for a in range(1, 1 + form.dimension) for i in range(form.components)]
-    return ops.stack([patch.weights * row for row in (1.0, *diagonal)]).reshape(1 + len(diagonal), -1, len(cells))
+    return weighted(patch, len(cells), 1.0, *diagonal)
 
 
 def _may_have_pole(equation: Equation, term: CheckedTerm) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,9 +46,9 @@ class Integrand(NamedTuple):
     max_rule: Rule | None = None  # as its piece has it
 
 
-def _weighted(patch: Patch, cell_count: int, *rows: Array | float) -> np.ndarray:
-    weights = np.asarray(patch.weights)
-    return np.stack(np.broadcast_arrays(*(weights * row for row in rows))).reshape(len(rows), -1, cell_count)
+def weighted(patch: Patch, cell_count: int, *rows: Array | float) -> Any:
+    """Return each row times the weights of a patch, in the shape that a `Density` gives."""
+    return ops.stack([patch.weights * row for row in rows]).reshape(len(rows), -1, cell_count)
 
 
 def _energy_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.ndarray) -> Density:
@@ -64,7 +64,7 @@ def _energy_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.nd
         energy = energy + density_at(space.form, piece.terms, patch, case)
         if masses:
             energy = energy - eigenvalue * bilinear_density(masses, of_u, of_u) / 2
-        return _weighted(patch, len(cells), energy, ops.absolute(linear_density(loads, patch.derivatives(ones, loads))))
+        return weighted(patch, len(cells), energy, ops.absolute(linear_density(loads, patch.derivatives(ones, loads))))
 
     return density
 
@@ -75,7 +75,7 @@ def _lift_density(space: Space, piece: Piece, mesh: Mesh, case: Case, u: np.ndar
     def density(cells: np.ndarray, rules: Sequence[LineRule]) -> np.ndarray:
         patch = piece.cell_patch(mesh, cells, rules)
         stored, work = lift.densities(piece, patch, u)
-        return _weighted(patch, len(cells), stored - work, 0.0)
+        return weighted(patch, len(cells), stored - work, 0.0)
 
     return density
 
@@ -93,7 +93,7 @@ def _stored_density(space: Space, piece: Piece, less_exact: bool, mesh: Mesh, ca
             # A point may round onto a singular vertex, where only the value exists.
             exact = [value, *np.where(np.isfinite(slopes), slopes, 0 * value)]
             e = {a: derivative - exact[a] for a, derivative in e.items()}
-        return _weighted(patch, len(cells), bilinear_density(blocks, e, e) / 2, 0.0)
+        return weighted(patch, len(cells), bilinear_density(blocks, e, e) / 2, 0.0)
 
     return density
 
